@@ -1,0 +1,56 @@
+"""Sensor selection and fusion for target tracking.
+
+The names in `__all__` are the library's public surface; every submodule is private. They load on
+first use, so that the programs can set the BLAS thread count before NumPy starts.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from sensorsel_ros.estimation.filter import Belief, predict, update
+    from sensorsel_ros.model.errors import InfeasibleError, InputError
+    from sensorsel_ros.model.scenario import Scenario, load_scenario, parse_scenario
+    from sensorsel_ros.selection.build import linear_problem, make_problem
+    from sensorsel_ros.selection.planner import Plan, evaluate, select
+    from sensorsel_ros.selection.problem import Problem
+    from sensorsel_ros.simulation.loop import simulate
+    from sensorsel_ros.simulation.metrics import Summary
+
+__version__ = "0.1.0"
+__all__ = [
+    "Belief",
+    "InfeasibleError",
+    "InputError",
+    "Plan",
+    "Problem",
+    "Scenario",
+    "Summary",
+    "evaluate",
+    "linear_problem",
+    "load_scenario",
+    "make_problem",
+    "parse_scenario",
+    "predict",
+    "select",
+    "simulate",
+    "update",
+]
+
+_HOMES = {
+    "estimation.filter": ("Belief", "predict", "update"),
+    "model.errors": ("InfeasibleError", "InputError"),
+    "model.scenario": ("Scenario", "load_scenario", "parse_scenario"),
+    "selection.build": ("linear_problem", "make_problem"),
+    "selection.planner": ("Plan", "evaluate", "select"),
+    "selection.problem": ("Problem",),
+    "simulation.loop": ("simulate",),
+    "simulation.metrics": ("Summary",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""Replay without ROS, calibration and the report."""

@@ -1,0 +1,1 @@
+"""The `sensorsel` command, a module per verb."""

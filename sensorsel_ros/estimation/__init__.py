@@ -1,0 +1,1 @@
+"""The generalized information filter and the tracker built on it."""

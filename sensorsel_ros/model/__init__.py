@@ -1,0 +1,1 @@
+"""What a network is: motion, sensor types, noise and the scenario file."""

@@ -1,0 +1,73 @@
+"""The array type and the small matrix helpers that every layer uses."""
+
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+Array = npt.NDArray[Any]
+
+LARGEST = 1e18
+"""No input may be larger than this, so that its square and products stay finite."""
+
+
+def transpose(matrices: Array) -> Array:
+    """Transpose the last two axes."""
+    return matrices.swapaxes(-1, -2)
+
+
+def symmetric(matrices: Array) -> Array:
+    """Remove the asymmetry that rounding leaves."""
+    return 0.5 * (matrices + transpose(matrices))
+
+
+def psd_root(matrix: Array) -> Array:
+    """Return G, (n, rank), with G G' = matrix, dropping eigenvalues that are rounding error."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale[scale == 0] = 1.0
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    keep = values > 1e-13 * len(values)
+    return scale[:, None] * vectors[:, keep] * np.sqrt(values[keep])
+
+
+def whitener(covariances: Array) -> Array:
+    """Return W, (..., m, m), with W R W' = I for each positive definite R."""
+    diagonal = np.diagonal(covariances, axis1=-2, axis2=-1)
+    if np.count_nonzero(covariances) == diagonal.size:
+        return np.eye(covariances.shape[-1]) / np.sqrt(diagonal)[..., None]
+    return np.linalg.inv(np.linalg.cholesky(covariances))
+
+
+def block_diagonal(blocks: Array) -> Array:
+    """Lay (k, m, m) blocks along the diagonal of one (k m, k m) matrix."""
+    count, size = blocks.shape[:2]
+    matrix = np.zeros((count, size, count, size))
+    matrix[np.arange(count), :, np.arange(count)] = blocks
+    return matrix.reshape(count * size, count * size)
+
+
+def covariance_fault(matrix: Array, *, definite: bool) -> str | None:
+    """Say why a square matrix is no covariance, or return None if it is one."""
+    fault = symmetry_fault(matrix)
+    if fault:
+        return fault
+    diagonal = np.diag(matrix)
+    if (diagonal < 0).any():
+        return "has a negative variance"
+    if definite and (diagonal < 1 / LARGEST).any():
+        return "has a variance of zero"
+    scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    smallest = np.linalg.eigvalsh(symmetric(matrix) / np.outer(scale, scale))[0]
+    if smallest < (1e-12 if definite else -1e-6):
+        return "is not positive definite" if definite else "is not positive semidefinite"
+    return None
+
+
+def symmetry_fault(matrix: Array) -> str | None:
+    """Say why a square matrix is not finite and symmetric, or return None."""
+    if not (np.abs(matrix) <= LARGEST).all():
+        return f"holds NaN, infinity or a value beyond {LARGEST:g}"
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    if (np.abs(matrix - matrix.T) > 1e-6 * (np.outer(scale, scale) + np.abs(matrix))).any():
+        return "is not symmetric"
+    return None

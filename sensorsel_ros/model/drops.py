@@ -1,0 +1,17 @@
+"""Counts of what was refused, by cause."""
+
+from collections import Counter
+from collections.abc import Callable
+
+
+class Drops:
+    """Counts refusals and tells a listener, such as a node's log, about each."""
+
+    def __init__(self, listener: Callable[[str, str], None] | None = None) -> None:
+        self.counts: Counter[str] = Counter()
+        self._listener = listener
+
+    def add(self, cause: str, detail: str) -> None:
+        self.counts[cause] += 1
+        if self._listener:
+            self._listener(cause, detail)

@@ -1,0 +1,68 @@
+"""The plain values that pass between sensors, selector and tracker, with or without ROS."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from sensorsel_ros.model.arrays import Array
+
+
+class Reading(NamedTuple):
+    """What one sensor measured. Nothing in it has been checked yet."""
+
+    sensor: int  # its place in the scenario's list
+    stamp: int  # nanoseconds
+    values: tuple[float, ...]
+    covariance: Array | None = None  # replaces the sensor's own noise for this reading
+    frame: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseReport:
+    """A new `noise` for one sensor, or a new `joint_noise` if `sensor` is None."""
+
+    sensor: int | None
+    values: Array  # the matrix, row by row
+
+
+@dataclass(frozen=True, eq=False)
+class PoseReport:
+    """A sensor, or an interference source, has moved."""
+
+    index: int
+    is_source: bool
+    position: Array  # (3,)
+    yaw: float
+    frame: str = ""
+
+
+Report = NoiseReport | PoseReport
+
+
+@dataclass(frozen=True)
+class Command:
+    """The sensors to wake at each of the steps from `first` on."""
+
+    first: int
+    active: tuple[tuple[int, ...], ...]
+
+    def at(self, step: int) -> tuple[int, ...] | None:
+        """Return the sensors for a step, or None if the command does not cover it."""
+        place = step - self.first
+        return self.active[place] if 0 <= place < len(self.active) else None
+
+
+class Commands:
+    """The commands heard so far. For any step, the latest one that covers it holds."""
+
+    def __init__(self) -> None:
+        self._steps: dict[int, tuple[int, ...]] = {}
+
+    def add(self, command: Command) -> None:
+        self._steps.update(enumerate(command.active, command.first))
+
+    def at(self, step: int) -> tuple[int, ...] | None:
+        return self._steps.get(step)
+
+    def keep(self, first: int, last: int) -> None:
+        """Forget the steps outside a span."""
+        self._steps = {step: on for step, on in self._steps.items() if first <= step <= last}

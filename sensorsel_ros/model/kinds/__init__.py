@@ -1,0 +1,12 @@
+"""The sensor types. A new one is a module here and a line in `KINDS`."""
+
+from sensorsel_ros.model.kinds import bearing, distance, linear, position, range_bearing, rssi
+
+KINDS = {
+    "position": position.KIND,
+    "linear": linear.KIND,
+    "range": distance.KIND,
+    "bearing": bearing.KIND,
+    "range_bearing": range_bearing.KIND,
+    "rssi": rssi.KIND,
+}

@@ -1,0 +1,22 @@
+"""z = H x, for any H."""
+
+from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.model.entry import Entry
+from sensorsel_ros.model.kinds.base import SensorKind, View
+from sensorsel_ros.model.motion import Motion
+
+MAX_ROWS = 32
+
+
+def _read(entry: Entry, motion: Motion) -> tuple[int, Array]:
+    matrix = entry["H"].matrix(columns=motion.size)
+    if len(matrix) > MAX_ROWS:
+        raise entry["H"].error(f"has {len(matrix)} rows; use at most {MAX_ROWS}")
+    return len(matrix), matrix
+
+
+def _measure(view: View) -> tuple[Array, Array]:
+    return (view.parameters @ view.states[..., None])[..., 0], view.parameters
+
+
+KIND = SensorKind(read=_read, measure=_measure, keys=("H",), linear=True)

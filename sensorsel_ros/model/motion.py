@@ -1,0 +1,132 @@
+"""How the target moves, and the grid of steps that every node shares."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.model.entry import Entry
+
+NANOSECONDS = 1_000_000_000
+MAX_STATE = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """x' = F x + w with Cov(w) = Q, once every `dt` seconds.
+
+    Step k is at k dt on the ROS clock, so nodes agree on steps without talking.
+    """
+
+    dt: float
+    transition: Array  # F, (n, n)
+    process_noise: Array  # Q, (n, n)
+    position: tuple[int, ...]  # where x, y and z stand in the state
+    velocity: tuple[int, ...]  # the same for their rates; may be empty
+    height: float = 0.0  # the target's z in a plane
+    intensity: float | None = None  # q of the constant-velocity model; None for any other
+
+    @property
+    def size(self) -> int:
+        return len(self.transition)
+
+    @property
+    def dims(self) -> int:
+        return len(self.position)
+
+    @cached_property
+    def period(self) -> int:
+        """The step in nanoseconds."""
+        return round(self.dt * NANOSECONDS)
+
+    @cached_property
+    def position_matrix(self) -> Array:
+        """The (3, n) matrix that picks x, y and z from a state."""
+        matrix = np.zeros((3, self.size))
+        matrix[range(self.dims), self.position] = 1.0
+        return matrix
+
+    def step_of(self, stamp: int) -> int:
+        """Return the step that owns a stamp: from 7/8 of a step before it to 1/8 after."""
+        return -((self.period // 8 - stamp) // self.period)
+
+    def point(self, states: Array) -> Array:
+        """Return x, y and z, (..., 3), of states (..., n)."""
+        points = states[..., : self.size] @ self.position_matrix.T
+        if self.dims < 3:
+            points[..., 2] = self.height
+        return points
+
+    def over(self, nanoseconds: int) -> tuple[Array, Array]:
+        """Return F and Q over an interval; a `linear` model rounds it to whole steps."""
+        if nanoseconds == self.period:
+            return self.transition, self.process_noise
+        if self.intensity is not None:
+            return constant_velocity(self.dims, np.array(nanoseconds / NANOSECONDS), self.intensity)
+        steps = round(nanoseconds / self.period)
+        total, noise = np.eye(self.size), np.zeros((self.size, self.size))
+        power, spread = self.transition, self.process_noise
+        while steps > 0:
+            if steps & 1:
+                total, noise = power @ total, power @ noise @ power.T + spread
+            power, spread = power @ power, power @ spread @ power.T + spread
+            steps >>= 1
+        return total, noise
+
+
+def constant_velocity(dims: int, seconds: Array, intensity: float) -> tuple[Array, Array]:
+    """Return F and Q, each (..., 2 dims, 2 dims), for intervals of any shape."""
+    transition = np.zeros((*seconds.shape, 2 * dims, 2 * dims))
+    noise = np.zeros_like(transition)
+    for x in range(0, 2 * dims, 2):
+        v = x + 1
+        transition[..., x, x] = transition[..., v, v] = 1.0
+        transition[..., x, v] = seconds
+        noise[..., x, x] = seconds**3 / 3
+        noise[..., x, v] = noise[..., v, x] = seconds**2 / 2
+        noise[..., v, v] = seconds
+    return transition, intensity * noise
+
+
+def read_motion(entry: Entry) -> Motion:
+    """Read the `motion` section."""
+    if not entry:
+        raise entry.error("is missing; add motion: {model: constant_velocity, dt: 1, q: 1}")
+    entry.allow("model", "dims", "dt", "height", "q", "F", "Q", "position", "velocity")
+    model = entry["model"].choice(("constant_velocity", "linear"), "constant_velocity")
+    dt = entry["dt"].number(least=1e-4, most=1e6)
+    height = entry["height"].number(0.0)
+    if model == "linear":
+        return _read_linear(entry, dt, height)
+    entry.allow("model", "dims", "dt", "height", "q")
+    dims = entry["dims"].integer(2, least=1, most=3)
+    intensity = entry["q"].number(1.0, least=0)
+    transition, noise = constant_velocity(dims, np.array(dt), intensity)
+    places = tuple(range(2 * dims))
+    return Motion(dt, transition, noise, places[::2], places[1::2], height, intensity)
+
+
+def _read_linear(entry: Entry, dt: float, height: float) -> Motion:
+    entry.allow("model", "dims", "dt", "height", "F", "Q", "position", "velocity")
+    size = len(entry["F"].matrix())
+    if size > MAX_STATE:
+        raise entry["F"].error(f"has {size} rows; use at most {MAX_STATE}")
+    transition = entry["F"].matrix(size, size)
+    noise = entry["Q"].covariance(size, definite=False)
+
+    def indices(key: str) -> tuple[int, ...]:
+        found = tuple(item.integer(most=size - 1) for item in entry[key].items())
+        if len(found) > 3 or len(set(found)) < len(found):
+            raise entry[key].error("give up to three different state indices, counted from 0")
+        return found
+
+    position, velocity = indices("position"), indices("velocity")
+    if not position:
+        dims = entry["dims"].integer({1: 1, 6: 3}.get(size, 2), least=1, most=min(3, size))
+        paired = size == 2 * dims
+        position = tuple(range(0, size, 2) if paired else range(dims))
+        velocity = velocity or (tuple(range(1, size, 2)) if paired else ())
+    if velocity and (len(velocity) != len(position) or set(velocity) & set(position)):
+        raise entry["velocity"].error("give one index per position, and none of the same")
+    return Motion(dt, transition, noise, position, velocity, height)

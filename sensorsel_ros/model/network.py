@@ -1,0 +1,201 @@
+"""All the sensors as arrays, and what they would measure of a given target."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sensorsel_ros.model.arrays import LARGEST, Array, covariance_fault, symmetric, symmetry_fault
+from sensorsel_ros.model.errors import RejectedError
+from sensorsel_ros.model.events import NoiseReport, PoseReport, Report
+from sensorsel_ros.model.kinds import KINDS
+from sensorsel_ros.model.kinds.base import NEAREST, SensorKind, View
+from sensorsel_ros.model.motion import Motion
+from sensorsel_ros.model.noise import Source, split_noise
+from sensorsel_ros.model.sensor import Sensor
+
+NOISE_FLOOR = 1e-3
+"""`noise_per_metre` counts at least this many metres, so that noise never vanishes."""
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """k sensors, linearised. Each is padded to m values with zero rows of unit noise."""
+
+    values: Array  # (k, m), with the bias
+    jacobians: Array  # (k, m, n)
+    noise: Array  # (k, m, m), each sensor's own
+    shared: Array  # (k, m, r), its rows of G
+    distances: Array  # (k,), NaN for a sensor with no position
+    in_range: Array  # (k,)
+
+
+class Catalogue:
+    """What never changes about the sensors, as arrays padded to the widest."""
+
+    def __init__(self, sensors: Sequence[Sensor]) -> None:
+        self.sensors = tuple(sensors)
+        self.ids = tuple(sensor.id for sensor in sensors)
+        self.index = {name: place for place, name in enumerate(self.ids)}
+        self.sizes = np.array([sensor.size for sensor in sensors])
+        self.width = int(self.sizes.max())
+        self.used = np.arange(self.width) < self.sizes[:, None]
+        self.bias = self._padded("bias")
+        self.noise_per_metre = self._padded("noise_per_metre")
+        self.drift_variance = self._padded("drift_variance")
+        self.drift_time = np.array([sensor.drift_time for sensor in sensors])
+        self.drifts = self.drift_variance.any(axis=1)
+        self.max_range = np.array([sensor.max_range for sensor in sensors])
+        self.budget = np.array([sensor.budget for sensor in sensors], dtype=float)  # NaN if none
+        self.battery = np.array([np.inf if s.battery is None else s.battery for s in sensors])
+        self.is_angle = np.zeros_like(self.used)
+        self.group = np.zeros(len(sensors), dtype=int)  # sensors of one type and size
+        self.place_in_group = np.zeros_like(self.group)
+        self.groups: list[tuple[SensorKind, Array]] = []
+        members: dict[tuple[str, int], list[int]] = {}
+        for place, sensor in enumerate(sensors):
+            members.setdefault((sensor.kind, sensor.size), []).append(place)
+        for number, ((name, _), places) in enumerate(members.items()):
+            self.group[places], self.place_in_group[places] = number, range(len(places))
+            self.groups.append((KINDS[name], np.array([sensors[p].parameters for p in places])))
+            for column in KINDS[name].angles:
+                self.is_angle[places, column] = True
+        self.is_linear = all(kind.linear for kind, _ in self.groups)
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def _padded(self, field: str) -> Array:
+        table = np.zeros(self.used.shape)
+        table[self.used] = np.concatenate([getattr(sensor, field) for sensor in self.sensors])
+        return table
+
+    def wrap(self, values: Array, sensors: Array) -> Array:
+        """Bring the angles among values (k, m) into [-pi, pi)."""
+        angles = self.is_angle[sensors]
+        if not angles.any():
+            return values
+        return np.where(angles, (values + np.pi) % (2 * np.pi) - np.pi, values)
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """The sensors as they stand now. A report gives a new network and leaves this one alone."""
+
+    frame: str
+    motion: Motion
+    catalogue: Catalogue
+    positions: Array  # (L, 3)
+    yaws: Array  # (L,)
+    noise: Array  # (L, m, m)
+    sources: tuple[Source, ...]
+    joint_noise: Array | None
+
+    @classmethod
+    def of(
+        cls,
+        frame: str,
+        motion: Motion,
+        sensors: Sequence[Sensor],
+        sources: tuple[Source, ...],
+        joint_noise: Array | None,
+    ) -> Network:
+        catalogue = Catalogue(sensors)
+        noise = np.repeat(np.eye(catalogue.width)[None], len(sensors), axis=0)
+        for block, sensor in zip(noise, sensors, strict=True):
+            block[: sensor.size, : sensor.size] = sensor.noise
+        positions = np.array([sensor.position for sensor in sensors])
+        yaws = np.array([sensor.yaw for sensor in sensors])
+        return cls(frame, motion, catalogue, positions, yaws, noise, sources, joint_noise)
+
+    @cached_property
+    def split(self) -> tuple[Array, Array]:
+        """Own noise (L, m, m) and G (L, m, r). Raises ValueError if they are no covariance."""
+        own, loadings = self.noise, np.zeros((*self.noise.shape[:2], 0))
+        if self.joint_noise is not None:
+            floor = NOISE_FLOOR * self.catalogue.noise_per_metre[..., None] * np.eye(own.shape[1])
+            own, loadings = split_noise(own + floor, self.joint_noise, self.catalogue.used)
+            own = own - floor
+        columns = [source.loadings(self.positions, own.shape[1]) for source in self.sources]
+        return own, np.concatenate([loadings, *columns], axis=2)
+
+    def observe(self, states: Array, sensors: Array) -> Observation:
+        """Linearise k sensors at one state (n,), or at a state each (k, n)."""
+        catalogue, motion = self.catalogue, self.motion
+        if states.ndim == 1:
+            states = np.repeat(states[None], len(sensors), axis=0)
+        offsets = motion.point(states) - self.positions[sensors]
+        distances = np.maximum(np.sqrt(np.einsum("ki,ki->k", offsets, offsets)), NEAREST)
+        values = catalogue.bias[sensors]
+        jacobians = np.zeros((*values.shape, motion.size))
+        for number, (kind, parameters) in enumerate(catalogue.groups):
+            part: Array | slice = slice(None)
+            if len(catalogue.groups) > 1:
+                part = np.flatnonzero(catalogue.group[sensors] == number)
+            chosen = sensors[part]
+            settings = parameters[catalogue.place_in_group[chosen]]
+            view = View(
+                motion, states[part], offsets[part], distances[part], self.yaws[chosen], settings
+            )
+            measured, slopes = kind.measure(view)
+            values[part, : measured.shape[1]] += measured
+            jacobians[part, : measured.shape[1]] = slopes
+        own, shared = self.split
+        extra = catalogue.noise_per_metre[sensors] * np.fmax(distances, NOISE_FLOOR)[:, None]
+        noise = own[sensors] + extra[..., None] * np.eye(catalogue.width)
+        in_range = ~(distances > catalogue.max_range[sensors])
+        return Observation(values, jacobians, noise, shared[sensors], distances, in_range)
+
+    def check_frame(self, frame: str, name: str) -> None:
+        """Refuse a frame that is neither empty nor the scenario's."""
+        if frame and frame.lstrip("/") != self.frame:
+            raise RejectedError(
+                "unknown_frame",
+                f"{name} is in frame '{frame[:80]}', not '{self.frame}'; "
+                "transform it, or set frame in the scenario",
+            )
+
+    def updated(self, report: Report) -> Network:
+        """Return the network after a report. Raises RejectedError if the report is unusable."""
+        return self._moved(report) if isinstance(report, PoseReport) else self._renoised(report)
+
+    def _moved(self, report: PoseReport) -> Network:
+        name = (self.sources if report.is_source else self.catalogue.sensors)[report.index].id
+        self.check_frame(report.frame, f"the pose of {name}")
+        if not (np.abs([*report.position, report.yaw]) <= 1e12).all():
+            raise RejectedError("bad_value", f"the pose of {name} is not finite, or is absurd")
+        if report.is_source:
+            sources = list(self.sources)
+            sources[report.index] = replace(sources[report.index], position=report.position)
+            return replace(self, sources=tuple(sources))
+        positions, yaws = self.positions.copy(), self.yaws.copy()
+        positions[report.index], yaws[report.index] = report.position, report.yaw
+        return replace(self, positions=positions, yaws=yaws)
+
+    def _renoised(self, report: NoiseReport) -> Network:
+        sensor, sizes = report.sensor, self.catalogue.sizes
+        size = int(sizes.sum() if sensor is None else sizes[sensor])
+        name = "all sensors" if sensor is None else self.catalogue.ids[sensor]
+        try:
+            if report.values.size != size * size:
+                raise ValueError(f"has {report.values.size} values, not {size} x {size}")
+            matrix = report.values.reshape(size, size)
+            if sensor is None:
+                if fault := symmetry_fault(matrix):
+                    raise ValueError(fault)
+                network = replace(self, joint_noise=symmetric(matrix))
+            else:
+                if fault := covariance_fault(matrix, definite=True):
+                    raise ValueError(fault)
+                if np.array_equal(matrix, self.noise[sensor, :size, :size]):
+                    return self
+                network = replace(self, noise=self.noise.copy())
+                network.noise[sensor, :size, :size] = symmetric(matrix)
+            if network.joint_noise is not None and not (network.split[0] <= LARGEST).all():
+                raise ValueError("is too large")
+        except ValueError as error:
+            raise RejectedError("bad_covariance", f"the covariance of {name} {error}") from None
+        return network

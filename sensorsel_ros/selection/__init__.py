@@ -1,0 +1,1 @@
+"""Which sensors to wake: the problem, its limits, bounds and methods."""

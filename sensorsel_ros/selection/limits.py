@@ -1,0 +1,114 @@
+"""The linear limits on a schedule. A schedule is a boolean mask, (N steps, L sensors)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from sensorsel_ros.model.arrays import Array
+
+TOLERANCE = 1e-7
+"""How far a row may miss its bound. Rows are scaled so that their largest coefficient is 1."""
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """lower <= matrix @ mask.ravel() <= upper."""
+
+    matrix: sparse.csr_matrix  # (P, N L)
+    lower: Array
+    upper: Array
+    names: tuple[str, ...] = ()  # the constraint behind each row
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+    def hold(self, activity: Array) -> Array:
+        """Tell which activities (..., P) lie within every bound."""
+        return ((activity >= self.lower - TOLERANCE) & (activity <= self.upper + TOLERANCE)).all(-1)
+
+    def part(self, keep: Array) -> Rows:
+        """Return some of the rows, by index."""
+        names = tuple(self.names[row] for row in keep) if self.names else ()
+        return Rows(self.matrix[keep], self.lower[keep], self.upper[keep], names)
+
+    def without(self, name: str) -> Rows:
+        """Return the rows of all other constraints."""
+        return self.part(np.flatnonzero([other != name for other in self.names]))
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """Counts, energy and general constraints."""
+
+    counts: Array | None  # (N,), exactly this many in each step
+    caps: Array  # (N, L), the most activations of a sensor in steps 0..n; never falls with n
+    rows: Rows | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.caps.shape[0], self.caps.shape[1]
+
+    @cached_property
+    def binding(self) -> Array:
+        """The caps, (N, L), that a schedule could break and that no later cap implies."""
+        binding = self.caps <= np.arange(len(self.caps))[:, None]
+        binding[:-1] &= self.caps[:-1] < self.caps[1:]
+        return binding
+
+    def admits(self, masks: Array) -> Array:
+        """Tell which of the masks (..., N, L) are feasible."""
+        feasible = (masks.cumsum(axis=-2, dtype=np.int16) <= self.caps).all(axis=(-2, -1))
+        if self.counts is not None:
+            feasible &= (masks.sum(axis=-1) == self.counts).all(axis=-1)
+        if self.rows:
+            activity = (self.rows.matrix @ masks.reshape(-1, self.caps.size).T.astype(float)).T
+            feasible &= self.rows.hold(activity).reshape(feasible.shape)
+        return feasible
+
+    def open_for(self, masks: Array) -> Array:
+        """Tell where, in masks (..., N, L), the caps leave room for one more activation."""
+        full = masks.cumsum(axis=-2, dtype=np.int16) >= self.caps
+        return ~(masks | np.logical_or.accumulate(full[..., ::-1, :], axis=-2)[..., ::-1, :])
+
+    def restricted(self, sensors: Array) -> Limits:
+        """Return the limits on some sensors, with the others asleep."""
+        rows = self.rows
+        if rows:
+            steps, total = self.shape
+            columns = (np.arange(steps)[:, None] * total + sensors).ravel()
+            rows = replace(rows, matrix=rows.matrix[:, columns])
+        return Limits(self.counts, self.caps[:, sensors], rows)
+
+    @cached_property
+    def stacked(self) -> Rows:
+        """Everything as rows: the counts first, then the binding caps, then the rest."""
+        steps, total = self.shape
+        last, sensor = np.nonzero(self.binding)
+        cap_row, cap_step = np.nonzero(np.arange(steps) <= last[:, None])
+        counts = np.zeros(0) if self.counts is None else self.counts
+        counted = np.arange(len(counts) * total)
+        row = np.concatenate([counted // total, len(counts) + cap_row])
+        column = np.concatenate([counted, cap_step * total + sensor[cap_row]])
+        shape = (len(counts) + len(last), steps * total)
+        matrix = sparse.csr_matrix((np.ones(len(row)), (row, column)), shape=shape)
+        lower = np.concatenate([counts, np.full(len(last), -np.inf)])
+        upper = np.concatenate([counts, self.caps[last, sensor]]).astype(float)
+        if not self.rows:
+            return Rows(matrix, lower, upper)
+        return Rows(
+            sparse.vstack([matrix, self.rows.matrix], format="csr"),
+            np.concatenate([lower, self.rows.lower]),
+            np.concatenate([upper, self.rows.upper]),
+        )
+
+
+def scaled_rows(matrix: sparse.csr_matrix, lower: Array, upper: Array, names: list[str]) -> Rows:
+    """Scale each row to a largest coefficient of 1, so that one tolerance suits any unit."""
+    scale = abs(matrix).max(axis=1).toarray().ravel()
+    scale[scale == 0] = 1.0
+    scaled = sparse.csr_matrix(sparse.diags(1 / scale) @ matrix)
+    return Rows(scaled, lower / scale, upper / scale, tuple(names))

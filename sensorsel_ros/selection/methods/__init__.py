@@ -1,0 +1,1 @@
+"""One module per method. Each has `solve(problem, options) -> Solution`."""

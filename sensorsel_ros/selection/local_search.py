@@ -15,7 +15,7 @@ from sensorsel_ros.selection.system import System, mask_of, slots_of
 
 _NARROW, _WIDE = 12, 120  # sensors shortlisted per step
 _MAX_MOVES = 200
-_ROUNDS = 12  # in which `construct` fills a step
+_FEW = 6  # with more sensors a step, the wide shortlist and pair moves find next to nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ def construct(system: System, limits: Limits, deadline: Deadline) -> Array:
         return round_scores(limits, promise + 1e-9 * promise.max())
     while (wanted := limits.counts - mask.sum(axis=1)).any():
         before, is_late = mask.sum(), deadline.passed
-        batch = wanted if is_late else np.minimum(wanted, 1 + mask.sum(axis=1) * 3 // _ROUNDS)
+        batch = wanted if is_late else np.minimum(wanted, 1 + mask.sum(axis=1) // 2)
         free = limits.open_for(mask)
         for step in np.flatnonzero(batch)[::-1]:
             ranked = np.where(free[step], -promise[step], np.inf)
@@ -79,6 +79,7 @@ def descend(
     When the narrow shortlist gives nothing, a `thorough` descent tries a wide one and pair moves.
     """
     best, depth = evaluated(system, mask), _NARROW
+    thorough = thorough and mask.sum(axis=1).max() <= _FEW
     for _ in range(moves):
         if deadline.passed:
             break

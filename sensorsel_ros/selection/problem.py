@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import inf
+from typing import Any
 
 import numpy as np
 
@@ -92,6 +93,7 @@ class Options:
     start: Array | None = None  # a feasible mask, such as the last plan moved on a step
     in_loop: bool = False  # a new plan follows next step, so refine `start` and go no further
     certify: bool = True  # whether `auto` should spend time on a bound
+    memory: dict[str, Any] = field(default_factory=dict)  # what a method keeps between replans
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from sensorsel_ros.selection.limits import Limits, Rows
 from sensorsel_ros.selection.problem import Deadline
 
 _INFEASIBLE = 2
-_SHORTLIST_FROM = 2000  # decisions
+_SHORTLIST_FROM = 500  # decisions
 
 
 def round_stepwise(limits: Limits, scores: Array, order: Array | None = None) -> Array:
@@ -38,24 +38,40 @@ def heaviest_first(weights: Array) -> Array:
 
 
 def round_scores(limits: Limits, scores: Array, order: Array | None = None) -> Array:
-    """Round step by step, or by integer programming where that breaks a limit."""
+    """Round step by step, or by integer programming where that breaks a limit.
+
+    Raises InfeasibleError, naming the limits that clash, if no schedule exists.
+    """
     mask = round_stepwise(limits, scores, order)
     return mask if limits.admits(mask) else nearest_feasible(limits, scores)
 
 
+def try_round(limits: Limits, scores: Array) -> Array | None:
+    """Do as `round_scores`, but return None if no schedule exists."""
+    mask = round_stepwise(limits, scores)
+    return mask if limits.admits(mask) else _best_feasible(limits, scores)
+
+
 def nearest_feasible(limits: Limits, scores: Array) -> Array:
     """Return a feasible mask of high total score. Raises InfeasibleError if none exists."""
+    mask = _best_feasible(limits, scores)
+    if mask is None:
+        raise clash(limits)
+    return mask
+
+
+def _best_feasible(limits: Limits, scores: Array) -> Array | None:
     if scores.size > _SHORTLIST_FROM and limits.counts is not None:
         sensors = shortlist(limits, scores)
+        if limits.rows:  # Whatever a row can demand must be on offer too.
+            demanding = limits.rows.matrix[(limits.rows.lower > 0) | (limits.rows.upper < 0)]
+            sensors = np.union1d(sensors, demanding.indices % limits.shape[1])
         part = solve_integer(limits.restricted(sensors).stacked, scores[:, sensors], gap=0.01)[0]
         if part is not None:
             mask = np.zeros(scores.shape, dtype=bool)
             mask[:, sensors] = part
             return mask
-    found = solve_integer(limits.stacked, scores, gap=0.01)[0]
-    if found is None:
-        raise clash(limits)
-    return found
+    return solve_integer(limits.stacked, scores, gap=0.01)[0]
 
 
 def shortlist(limits: Limits, scores: Array) -> Array:
@@ -94,10 +110,7 @@ def solve_integer(
 
 def is_feasible(limits: Limits) -> bool:
     """Tell whether any schedule meets the limits."""
-    scores = limits.caps.astype(float)
-    if limits.admits(round_stepwise(limits, scores)):
-        return True
-    return solve_integer(limits.stacked, np.zeros(limits.shape))[0] is not None
+    return try_round(limits, np.zeros(limits.shape)) is not None
 
 
 def clash(limits: Limits) -> InfeasibleError:

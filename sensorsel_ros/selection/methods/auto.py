@@ -33,7 +33,7 @@ def solve(problem: Problem, options: Options) -> Solution:
     if system.is_exact and subsets.fits(system, limits, _SMALL_TABLES):
         if is_information:
             start = construct(system, limits, deadline) if options.start is None else options.start
-            best = descend(system, limits, start, deadline)
+            best = descend(system, limits, start, deadline, thorough=False)
             if deadline.left < _LEAST_TIME:
                 return Solution(best.mask)
             tables = subsets.tabulate(system, limits)

@@ -1,10 +1,10 @@
-"""The paper's score for a sensor on its own, which ignores correlation between sensors."""
+"""The noise as the published methods see it: white, and either dense or uncorrelated."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from sensorsel_ros.model.arrays import Array, transpose
+from sensorsel_ros.model.arrays import Array, block_diagonal, transpose
 from sensorsel_ros.selection.problem import Problem
 
 
@@ -19,6 +19,14 @@ def white_noise(problem: Problem) -> Array:
     if problem.drift is None:
         return problem.noise
     return problem.noise + problem.drift.variance[..., None] * np.eye(problem.noise.shape[-1])
+
+
+def dense_noise(problem: Problem) -> Array:
+    """Return R over all sensors' stacked values, (N, L m, L m)."""
+    steps, total, width, signals = problem.shared.shape
+    shared = problem.shared.reshape(steps, total * width, signals)
+    own = np.array([block_diagonal(blocks) for blocks in white_noise(problem)])
+    return own + shared @ transpose(shared)
 
 
 def lone_scores(problem: Problem) -> Array:

@@ -1,0 +1,74 @@
+"""A simulated target and the sensors that watch it."""
+
+from math import ceil
+
+import numpy as np
+
+from sensorsel_ros.model.arrays import Array, psd_root
+from sensorsel_ros.model.events import Reading
+from sensorsel_ros.model.kinds import KINDS
+from sensorsel_ros.model.scenario import Scenario
+from sensorsel_ros.simulation.faults import Saboteur
+from sensorsel_ros.simulation.source import Frame
+
+EPOCH = 1000.0
+"""Simulated time starts here, in seconds, because ROS reads a time of zero as unset."""
+
+
+class SimulatedField:
+    """Draws a target from the prior, moves it by the model, and measures it with true noise.
+
+    Noise is drawn for sleeping sensors too, so one seed gives every method the same luck.
+    """
+
+    def __init__(self, scenario: Scenario, seed: int, steps: int | None) -> None:
+        self._scenario, self._steps = scenario, steps
+        self._random = np.random.default_rng([seed, 0])
+        self._saboteur = Saboteur(scenario, np.random.default_rng([seed, 1]))
+        self._process_root = psd_root(scenario.motion.process_noise)
+        catalogue = scenario.catalogue
+        self._decay = np.exp(-scenario.motion.dt / catalogue.drift_time)[:, None]
+        self._drift = np.sqrt(catalogue.drift_variance) * self._normal(*catalogue.used.shape)
+        self._is_float32 = [KINDS[s.kind].message.endswith("/Range") for s in catalogue.sensors]
+        self._done = 0
+        self.step = ceil(EPOCH / scenario.motion.dt)  # Set it to start at another time.
+        self.state = self._from_prior()
+
+    def next_step(self) -> int | None:
+        if self._done == self._steps:
+            return None
+        self._done += 1
+        if back := self._saboteur.amount("clock_jump", self._done):
+            self.step, self.state = max(self.step - ceil(back) - 1, 1), self._from_prior()
+        self.step += 1
+        motion, variance = self._scenario.motion, self._scenario.catalogue.drift_variance
+        push = self._process_root @ self._normal(self._process_root.shape[1])
+        self.state = motion.transition @ self.state + push
+        self.state[motion.position[0]] += self._saboteur.amount("target_jump", self._done)
+        fresh = np.sqrt((1 - self._decay**2) * variance) * self._normal(*variance.shape)
+        self._drift = self._decay * self._drift + fresh
+        return self.step
+
+    def frame(self, active: tuple[int, ...]) -> Frame:
+        network, sensors = self._scenario.network, np.array(active, dtype=int)
+        catalogue, seen = network.catalogue, network.observe(self.state, sensors)
+        own = self._normal(*catalogue.used.shape)[sensors, :, None]
+        noise = (np.linalg.cholesky(seen.noise) @ own)[..., 0] + self._drift[sensors]
+        noise += seen.shared @ self._normal(seen.shared.shape[2])
+        readings = []
+        for sensor, values, is_heard in zip(
+            active, catalogue.wrap(seen.values + noise, sensors), seen.in_range, strict=True
+        ):
+            if is_heard:  # A range is rounded as sensor_msgs/Range will round it.
+                sent = values.astype(np.float32) if self._is_float32[sensor] else values
+                sent = tuple(sent[: catalogue.sizes[sensor]].tolist())
+                readings.append(Reading(sensor, self.step * network.motion.period, sent, None, network.frame))
+        readings, reports = self._saboteur.spoil(self._done, readings)
+        return Frame(readings, reports, network.motion.point(self.state))
+
+    def _normal(self, *shape: int) -> Array:
+        return self._random.standard_normal(shape)
+
+    def _from_prior(self) -> Array:
+        root = np.linalg.cholesky(self._scenario.prior_covariance)
+        return self._scenario.prior_mean + root @ self._normal(len(root))

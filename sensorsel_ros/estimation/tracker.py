@@ -1,7 +1,7 @@
 """The tracker: checks readings, sorts them into steps, fuses them and finds a lost target."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,26 +36,24 @@ class _Record:
 class Tracker:
     """Turns readings that arrive in any order into one estimate per step.
 
-    The prior is the estimate at `step`. If it is not `anchored` there, the tracker coasts until
-    the first reading and then starts again from the prior, one step before that reading.
+    The prior is the estimate one step before the first reading; until that comes, it coasts.
+    With `run`, whose caller knows the steps, it is the estimate before the first step.
     """
 
-    def __init__(
-        self, scenario: Scenario, step: int, drops: Drops | None = None, *, anchored: bool = True
-    ) -> None:
+    def __init__(self, scenario: Scenario, step: int = 0, drops: Drops | None = None) -> None:
         self.network = scenario.network
         self.drops = drops or Drops()
         self.recoveries = 0
         self._scenario = scenario
         self._period = scenario.motion.period
         self._ahead = max(scenario.fusion.lag, 3) + round(scenario.fusion.wait / scenario.motion.dt)
-        self._commands = Commands()
-        self.restart(step, anchored=anchored)
+        self.restart(step)
 
-    def restart(self, step: int, *, anchored: bool = False) -> None:
+    def restart(self, step: int) -> None:
         """Forget the track and go back to the prior."""
         self.step = step
-        self._anchored = anchored
+        self._anchored = False
+        self._commands = Commands()
         self._records = deque([self._prior(step)], maxlen=self._scenario.fusion.lag + 1)
         self._readings: dict[int, dict[int, Reading]] = {}
         self._redo_from: int | None = None
@@ -116,11 +114,27 @@ class Tracker:
     def advance(self, step: int) -> Iterator[Estimate]:
         """Close every step up to this one, and yield an estimate for each."""
         if step - self.step > MAX_CATCH_UP:
-            self.skip_to(step - 1)
+            self._skip_to(step - 1)
         while self.step < step:
             yield self._close()
 
-    def skip_to(self, step: int) -> None:
+    def run(
+        self, command: Command, reports: Iterable[Report], readings: Iterable[Reading]
+    ) -> Estimate:
+        """Do the command's first step, given all that was sent in it."""
+        if not self._anchored or command.first <= self.step:
+            self.restart(command.first - 1)
+            self._anchored = True
+        elif command.first > self.step + 1:
+            self._skip_to(command.first - 1)
+        self.command(command)
+        for report in reports:
+            self.report(report)
+        for reading in readings:
+            self.add(reading)
+        return self._close()
+
+    def _skip_to(self, step: int) -> None:
         """Cross a gap in one prediction."""
         record = _Record(self.network, Fused(self._predict(self.track, step)))
         self._records.clear()

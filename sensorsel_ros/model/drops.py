@@ -9,9 +9,11 @@ class Drops:
 
     def __init__(self, listener: Callable[[str, str], None] | None = None) -> None:
         self.counts: Counter[str] = Counter()
+        self.first = ""  # what was wrong with the first
         self._listener = listener
 
     def add(self, cause: str, detail: str) -> None:
         self.counts[cause] += 1
+        self.first = self.first or detail
         if self._listener:
             self._listener(cause, detail)

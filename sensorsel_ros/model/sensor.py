@@ -21,7 +21,7 @@ _KEYS = (
     *("drift", "budget", "battery", "frame"),
 )
 _SINGLE_KEYS = ("position", "topic")
-_LAYOUT_KEYS = ("grid", "random", "area", "seed", "noise_up_to")
+LAYOUT_KEYS = ("grid", "random", "area", "seed", "noise_up_to")
 _TOPIC = re.compile(r"/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
 
 
@@ -122,10 +122,10 @@ def _is_layout(entry: Entry) -> bool:
 
 def _read_sensor(entry: Entry, motion: Motion, has_joint_noise: bool) -> Sensor:
     own_keys = (key for kind in KINDS.values() for key in kind.keys)
-    entry.allow(*_KEYS, *_SINGLE_KEYS, *_LAYOUT_KEYS, *own_keys)
+    entry.allow(*_KEYS, *_SINGLE_KEYS, *LAYOUT_KEYS, *own_keys)
     name = entry["type"].choice(KINDS)
     kind, layout = KINDS[name], _is_layout(entry)
-    entry.allow(*_KEYS, *kind.keys, *(_LAYOUT_KEYS if layout else _SINGLE_KEYS))
+    entry.allow(*_KEYS, *kind.keys, *(LAYOUT_KEYS if layout else _SINGLE_KEYS))
     size, parameters = kind.read(entry, motion)
     per_metre = entry["noise_per_metre"].spread(size, 0.0, least=0)
     placed = entry["position"] or not kind.linear or per_metre.any() or entry["max_range"]

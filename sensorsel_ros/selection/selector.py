@@ -91,11 +91,13 @@ class Selector:
         self.seconds = time.perf_counter() - began
         return command
 
-    def request(self, step: int, deadline: Deadline | None = None, certify: bool = False) -> Request:
+    def request(self, step: int, deadline: Deadline | None = None) -> Request:
         """Book the steps before this one as spent, and set up the problem from it on."""
         ledger, settings = self.ledger, self.scenario.selection
-        if ledger.standing and ledger.standing.first > step:  # The clock went back.
-            ledger.standing = Command(step - 1, ledger.standing.active[:1])
+        if ledger.standing and ledger.standing.first >= step:  # The clock went back.
+            ledger.standing = Command(step - 1, ledger.standing.active)
+            if self._track and self._track.stamp >= step * self.scenario.motion.period:
+                self.forget_track()
         ledger.settle(step - 1)
         problem = problem_at(self.scenario, self.network, self._predicted(step), ledger)
         sweeping = self._lost and bool(np.isfinite(self.scenario.catalogue.max_range).any())
@@ -112,7 +114,7 @@ class Selector:
             samples=settings.samples,
             start=None if last is None else fallback,
             in_loop=True,
-            certify=certify,
+            certify=False,
             memory=self._memory,
         )
         is_settled = sweeping or settings.method == "all" or not limits.caps.any()

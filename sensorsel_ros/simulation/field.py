@@ -15,6 +15,11 @@ EPOCH = 1000.0
 """Simulated time starts here, in seconds, because ROS reads a time of zero as unset."""
 
 
+def keeps_wall_time(scenario: Scenario, rate: float | str) -> bool:
+    """Tell whether a live field can use the wall clock, and so leave `/clock` alone."""
+    return rate == 1 and not any(fault.kind == "clock_jump" for fault in scenario.faults)
+
+
 class SimulatedField:
     """Draws a target from the prior, moves it by the model, and measures it with true noise.
 

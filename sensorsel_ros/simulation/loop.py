@@ -21,7 +21,7 @@ class Loop:
         self.history = History(scenario)
         self.drops = Drops()
         self.selector = Selector(scenario)
-        self.tracker = Tracker(scenario, 0, self.drops)
+        self.tracker = Tracker(scenario, drops=self.drops)
         self.planning_seconds = 0.0
 
     def run(self, source: Source) -> Summary:
@@ -33,25 +33,14 @@ class Loop:
         self, step: int, sense: Callable[[tuple[int, ...]], Frame], command: Command | None = None
     ) -> Estimate:
         """Run one step, under the selector's command unless another is given."""
-        selector, tracker = self.selector, self.tracker
-        if not len(self.history) or step != tracker.step + 1:
-            if not len(self.history) or step <= tracker.step:
-                tracker.restart(step - 1, anchored=True)
-                selector.forget_track()
-            else:
-                tracker.skip_to(step - 1)
         if command is None:
-            command = selector.plan(step)
-            self.planning_seconds += selector.seconds
-        tracker.command(command)
+            command = self.selector.plan(step)
+            self.planning_seconds += self.selector.seconds
         frame = sense(command.active[0])
+        estimate = self.tracker.run(command, frame.reports, frame.readings)
         for report in frame.reports:
-            tracker.report(report)
-            selector.report(report)
-        for reading in frame.readings:
-            tracker.add(reading)
-        (estimate,) = tracker.advance(step)
-        selector.observe(estimate)
+            self.selector.report(report)
+        self.selector.observe(estimate)
         self.history.add(estimate, command.active[0], frame.truth)
         return estimate
 

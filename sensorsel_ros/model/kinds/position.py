@@ -15,5 +15,5 @@ KIND = SensorKind(
     read=lambda _, motion: (motion.dims, NO_PARAMETERS),
     measure=_measure,
     linear=True,
-    message="geometry_msgs/msg/PointStamped",
+    message="geometry_msgs/msg/PoseWithCovarianceStamped",
 )

@@ -2,7 +2,8 @@
 
 It maximises the stand-in sum of w tr(H~' R^-1 H~), which gives no bound on the true objective.
 With t = 2 gamma - 1, the paper lifts [t; 1] into one matrix of side N L + 1. Its data touch only
-each step's block and the last row, an arrow, so N cones of side L + 1 give the same value.
+each step's block and the last row, an arrow, so N cones of side L + 1 give the same value. The
+cones are written over [gamma; 1], an exact change of variables in which SCS converges far sooner.
 """
 
 import warnings
@@ -26,7 +27,7 @@ _ACCURACY = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Relaxation:
-    """The cones' solution, (N, L + 1, L + 1), and the stand-in's relaxed maximum."""
+    """The moments of [t; 1] in each step, (N, L + 1, L + 1), and the stand-in's relaxed maximum."""
 
     moments: Array
     value: float
@@ -58,12 +59,12 @@ def relaxation(problem: Problem, options: Options) -> Relaxation:
     if program is None or program.shape != shape:
         program = options.memory["sdp"] = _Program(*shape)
     gains = standin_gains(problem)
-    lift = np.hstack([np.eye(total), np.ones((total, 1))]) / 2  # gamma from [t; 1]
-    lifted = lift.T @ gains @ lift
-    moments = program.solve(lifted, limits, options)
-    if moments is None:
-        moments = np.repeat(np.eye(total + 1)[None], steps, axis=0)
-    return Relaxation(moments, float((lifted * moments).sum()))
+    cones = program.solve(gains, limits, options)
+    if cones is None:
+        return Relaxation(np.repeat(np.eye(total + 1)[None], steps, axis=0), np.nan)
+    signs = 2 * np.eye(total + 1)  # [t; 1] from [gamma; 1]
+    signs[:, -1] -= 1
+    return Relaxation(signs @ cones @ signs.T, float((gains * cones[:, :-1, :-1]).sum()))
 
 
 def randomise(problem: Problem, options: Options, relaxed: Relaxation) -> Array:
@@ -91,23 +92,24 @@ class _Program:
         self.shape = (steps, total, has_counts, rows)
         side = total + 1
         self._cones = [cp.Variable((side, side), PSD=True) for _ in range(steps)]
-        self._gains = [cp.Parameter((side, side)) for _ in range(steps)]
+        self._gains = [cp.Parameter((total, total)) for _ in range(steps)]
         self._counts, self._caps = cp.Parameter(steps), cp.Parameter((steps, total))
         self._rows = cp.Parameter((2 * rows or 1, steps * total))
         self._sides = cp.Parameter(2 * rows or 1)
-        gamma = (cp.vstack([cone[-1, :-1] for cone in self._cones]) + 1) / 2
-        constraints = [cp.diag(cone) == 1 for cone in self._cones]
+        gamma = cp.vstack([cone[-1, :-1] for cone in self._cones])
+        constraints = [cp.diag(cone)[:-1] == cone[-1, :-1] for cone in self._cones]
+        constraints += [cone[-1, -1] == 1 for cone in self._cones]
         constraints.append(np.tri(steps) @ gamma <= self._caps)
         if has_counts:
             constraints.append(gamma @ np.ones(total) == self._counts)
         if rows:
             constraints.append(self._rows @ cp.vec(gamma, order="C") <= self._sides)
         pairs = zip(self._gains, self._cones, strict=True)
-        objective = cp.Maximize(sum(cp.sum(cp.multiply(gain, cone)) for gain, cone in pairs))
+        objective = cp.Maximize(sum(cp.sum(cp.multiply(gain, cone[:-1, :-1])) for gain, cone in pairs))
         self._problem = cp.Problem(objective, constraints)
 
     def solve(self, gains: Array, limits: Limits, options: Options) -> Array | None:
-        scale = np.abs(gains[:, :-1, :-1]).max() or 1.0
+        scale = np.abs(gains).max() or 1.0
         for parameter, gain in zip(self._gains, gains, strict=True):
             parameter.value = gain / scale
         self._caps.value = np.where(limits.binding, limits.caps, len(gains) + 1)

@@ -1,0 +1,133 @@
+"""The report's figures."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Ellipse
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+
+from sensorsel_ros.analysis.compare import Comparison, Run
+from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.model.motion import NANOSECONDS
+
+_POINTS = 3000  # per line; longer runs are thinned
+_NAMED = 40  # sensors that get labels
+_CHI2_95 = {1: 3.841, 2: 5.991, 3: 7.815}
+
+
+def _canvas(height: float) -> Figure:
+    return Figure(figsize=(9, height), constrained_layout=True)
+
+
+def _literal(text: str) -> str:
+    """Keep an id from being typeset as a formula."""
+    return "".join(c for c in text if c.isprintable()).replace("$", r"\$")
+
+
+def _plane(points: Array) -> Array:
+    return np.pad(points, ((0, 0), (0, 1)))[:, :2]
+
+
+def _seconds(run: Run) -> Array:
+    return (run.history.stamps - run.history.stamps[0]) / NANOSECONDS
+
+
+def _thinned(run: Run) -> slice:
+    return slice(None, None, 1 + len(run.history) // _POINTS)
+
+
+def track_map(comparison: Comparison, run: Run) -> Figure:
+    """The field, the track and the reference, with a close-up in which ellipses can be seen."""
+    figure, history = _canvas(4.6), run.history
+    network, ids = history.scenario.network, history.scenario.sensor_ids
+    track, truth, thin = _plane(history.positions), _plane(comparison.reference), _thinned(run)
+    whole, close = figure.subplots(1, 2, gridspec_kw={"width_ratios": [3, 2]})
+    middle = slice(len(track) // 2, len(track) // 2 + 20)
+    name = "truth" if comparison.has_truth else "all sensors"
+    for axes, part, every in ((whole, thin, 1 + len(track) // 25), (close, middle, 2)):
+        axes.plot(*truth[part].T, color="0.25", lw=1, label=name)
+        axes.plot(*track[part].T, color="C0", lw=1, label="estimate")
+        steps = np.arange(len(track))[middle if axes is close else slice(None)][::every]
+        _ellipses(axes, track[steps], history.covariances[steps])
+        axes.set(xlabel="x, m", ylabel="y, m")
+        axes.set_aspect("equal", adjustable="datalim")
+    use = np.array(list(run.summary.activations.values()), dtype=float)
+    sizes = (8 if len(ids) <= 400 else 1) + 110 * use / max(use.max(), 1)
+    whole.scatter(*network.positions[:, :2].T, s=sizes, c="C2", label="sensor, by use")
+    for name, position in zip(ids, network.positions, strict=True):
+        if len(ids) <= _NAMED and np.isfinite(position).all():
+            whole.annotate(_literal(name), position[:2], (5, 5), textcoords="offset points", size=7)
+    if network.sources:
+        sources = np.array([source.position[:2] for source in network.sources])
+        whole.scatter(*sources.T, marker="*", s=160, c="C3", label="interference", zorder=5)
+    whole.margins(0.08)
+    whole.legend(loc="lower left", bbox_to_anchor=(0, 1), ncol=4, fontsize=8, frameon=False)
+    close.set_title("20 steps, with 95% ellipses", size=9)
+    return figure
+
+
+def _ellipses(axes: Axes, centres: Array, covariances: Array) -> None:
+    for centre, covariance in zip(centres, covariances, strict=True):
+        values, vectors = np.linalg.eigh(np.pad(covariance, (0, 1))[:2, :2])
+        width, height = 2 * np.sqrt(_CHI2_95[2] * np.maximum(values, 0))
+        angle = np.degrees(np.arctan2(vectors[1, 0], vectors[0, 0]))
+        axes.add_patch(Ellipse(centre, width, height, angle=angle, fill=False, color="C1", lw=0.7))
+
+
+def error_over_time(comparison: Comparison, run: Run) -> Figure:
+    """The position error beside the filter's own bound on it."""
+    figure, thin = _canvas(2.6), _thinned(run)
+    axes, covariances = figure.subplots(), run.history.covariances
+    errors = run.history.errors(comparison.reference)[0]
+    bound = np.sqrt(_CHI2_95[covariances.shape[1]] * np.linalg.eigvalsh(covariances)[:, -1])
+    seconds = _seconds(run)[thin]
+    axes.fill_between(seconds, bound[thin], color="C1", alpha=0.25, lw=0, label="95% bound")
+    axes.plot(seconds, errors[thin], color="C0", lw=0.8, label="error")
+    top = 1.2 * max(np.nanpercentile(errors, 99.5), np.percentile(bound, 95))
+    axes.set(xlabel="time, s", ylabel="position error, m", ylim=(0, top))
+    axes.margins(x=0)
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncol=2, fontsize=8, frameon=False)
+    return figure
+
+
+def activity(run: Run) -> Figure:
+    """Who was on when, for the most used sensors."""
+    ids, use = run.history.scenario.sensor_ids, np.array(list(run.summary.activations.values()))
+    shown = np.sort(np.argsort(-use, kind="stable")[:_NAMED])
+    row_of = {sensor: row for row, sensor in enumerate(shown.tolist())}
+    columns = np.arange(len(run.history)) // (1 + len(run.history) // 800)
+    image = np.zeros((len(shown), columns[-1] + 1))
+    for column, active in zip(columns, run.history.active(), strict=True):
+        image[[row_of[sensor] for sensor in active if sensor in row_of], column] += 1
+    figure = _canvas(1.0 + 0.16 * len(shown))
+    axes = figure.subplots()
+    extent = (0, _seconds(run)[-1] + run.history.scenario.motion.dt, len(shown) - 0.5, -0.5)
+    axes.imshow(
+        image / np.bincount(columns), "Greens", vmin=0, vmax=1.2, aspect="auto", extent=extent, interpolation="nearest"
+    )
+    axes.set_yticks(range(len(shown)), [_literal(ids[sensor][:24]) for sensor in shown], size=7)
+    axes.set_xlabel("time, s" if len(ids) <= _NAMED else f"time, s (the {_NAMED} busiest sensors)")
+    return figure
+
+
+def accuracy_against_energy(comparison: Comparison) -> Figure:
+    """RMSE against sensors awake per step, a line per method."""
+    figure = _canvas(3.2)
+    axes = figure.subplots()
+    for number, method in enumerate(dict.fromkeys(run.method for run in comparison.runs)):
+        runs = sorted((r for r in comparison.runs if r.method == method), key=lambda r: r.per_step)
+        errors = [run.summary.rmse or 0.0 for run in runs]
+        axes.plot([run.per_step for run in runs], errors, marker="os^Dv"[number % 5], label=method)
+    axes.set(xlabel="sensors awake a step", ylabel="RMSE, m")
+    errors = [run.summary.rmse or 0.0 for run in comparison.runs]
+    if min(errors) > 0 and max(errors) > 10 * min(errors):
+        axes.set_yscale("log")
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        axes.yaxis.set_minor_formatter(NullFormatter())
+    else:
+        axes.set_ylim(0, 1.1 * max(errors) or 1)
+    axes.set_xlim(left=0)
+    axes.grid(alpha=0.3)
+    axes.legend(fontsize=8)
+    return figure

@@ -1,0 +1,181 @@
+"""Robust estimates of bias, drift, correlation, path loss and process noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from sensorsel_ros.model.arrays import Array, transpose
+
+_MAD = 1.4826  # turns a median absolute deviation into a Gaussian's sigma
+_OUTLIER = 4.5  # sigmas
+_MAX_LAG = 300
+_LEAST_WHITE = 0.05  # share of the variance that stays white, so that no reading looks perfect
+_POOL_WORTH = 20.0  # independent samples that the pooled drift counts for in each sensor's
+
+
+def inliers(errors: Array) -> Array:
+    """Tell which rows of errors (T, m) lie within 4.5 sigma, starting from median and MAD."""
+    apart = np.abs(errors - np.median(errors, axis=0))
+    sigma = _MAD * np.median(apart, axis=0)
+    sigma = np.where(sigma > 0, sigma, np.quantile(apart, 0.9, axis=0))  # coarsely quantised values
+    keep = (apart <= _OUTLIER * sigma).all(axis=1)
+    for _ in range(2):
+        sigma = np.maximum(errors[keep].std(axis=0), 1e-12)
+        keep = (np.abs(errors - errors[keep].mean(axis=0)) <= _OUTLIER * sigma).all(axis=1)
+    return keep
+
+
+@dataclass(frozen=True)
+class Memory:
+    """A share of the variance that decays with a time constant, in steps. The rest is white."""
+
+    share: float = 0.0
+    steps: float = 1.0
+
+    @property
+    def decay(self) -> float:
+        return float(np.exp(-1 / self.steps)) if self.share else 0.0
+
+
+def autocorrelation(series: Array) -> tuple[Array, Array]:
+    """Return the correlation at lags 1, 2... of a centred series with NaN gaps, and the pairs."""
+    known, size = np.isfinite(series), 2 * len(series)
+
+    def lagged(values: Array) -> Array:
+        sums = np.fft.irfft(np.abs(np.fft.rfft(values, size)) ** 2, size)
+        return sums[1 : 1 + min(_MAX_LAG, len(series) // 4)]
+
+    pairs = np.round(lagged(known.astype(float)))
+    variance = max(float(np.mean(series[known] ** 2)), 1e-300)
+    return lagged(np.where(known, series, 0.0)) / np.maximum(pairs, 1) / variance, pairs
+
+
+def fit_memory(correlation: Array, pairs: Array) -> Memory:
+    """Fit share * exp(-lag / steps), if the first lags stand clear of chance."""
+    lags, correlation, pairs = np.flatnonzero(pairs > 4) + 1, correlation[pairs > 4], pairs[pairs > 4]
+    if len(lags) < 3:
+        return Memory()
+    early = np.average(correlation[:3], weights=pairs[:3])
+    if early < max(0.05, 3.5 / np.sqrt(pairs[:3].sum())):
+        return Memory()
+    faded = np.flatnonzero(correlation < 0.1 * early)
+    span = slice(max(int(faded[0]) + 1 if len(faded) else len(lags), 3))
+    weights = np.sqrt(pairs[span] / pairs[0] / lags[span])
+    fit = least_squares(
+        lambda p: weights * (p[0] * np.exp(-lags[span] / np.exp(p[1])) - correlation[span]),
+        [min(early, 0.9), np.log(max(lags[span][-1] / 2, 1))],
+        bounds=([0, np.log(0.5)], [1 - _LEAST_WHITE, np.log(10.0 * lags[-1])]),
+    )
+    return Memory(float(fit.x[0]), float(np.exp(fit.x[1])))
+
+
+def fit_memories(series: list[Array]) -> list[Memory]:
+    """Fit each sensor's series (T, m), leaning on the others where its own record is short."""
+    curves = []
+    for table in series:
+        correlations, pairs = zip(*map(autocorrelation, table.T), strict=True)
+        curves.append((np.mean(correlations, axis=0), pairs[0]))
+    own = [fit_memory(*curve) for curve in curves]
+    drifting = [memory for memory in own if memory.share]
+    if not drifting:
+        return own
+    share = float(np.median([memory.share for memory in drifting]))
+    steps = float(np.median([memory.steps for memory in drifting]))
+    result = []
+    for memory, table in zip(own, series, strict=True):
+        samples = np.isfinite(table[:, 0]).sum() / (2 * max(memory.steps, steps))
+        trust = samples / (samples + _POOL_WORTH)
+        blend = Memory(trust * memory.share + (1 - trust) * share, memory.steps**trust * steps ** (1 - trust))
+        result.append(blend if memory.share else memory)
+    return result
+
+
+def white_correlation(series: Array, decays: Array, white_shares: Array) -> Array:
+    """Return the correlation (M, M) between the white parts of series (T, M) with NaN gaps.
+
+    e[k] - a e[k - 1] removes the drift's memory. A correlation that chance could explain is set
+    to zero, and the rest shrink until the matrix is positive definite.
+    """
+    fresh = series[1:] - np.where(decays > 0, decays * series[:-1], 0.0)
+    known = np.isfinite(fresh).astype(float)
+    fresh = np.nan_to_num(fresh)
+    pairs, power = known.T @ known, (fresh**2).T @ known
+    raw = fresh.T @ fresh / np.sqrt(np.maximum(power * power.T, 1e-300))
+    raw[(np.abs(raw) * np.sqrt(pairs) < 3.5) | (pairs < 20)] = 0.0
+    spread = np.sqrt((white_shares * (1 + decays**2) + (1 - white_shares) * (1 - decays**2)) / white_shares)
+    between = np.clip(raw * np.outer(spread, spread) / (1 + np.outer(decays, decays)), -1, 1)
+    np.fill_diagonal(between, 0.0)
+    np.fill_diagonal(raw, 1.0)
+    # Trust no direction to be quieter than the data show it, nor much quieter than chance allows.
+    floor = float(np.clip(np.linalg.eigvalsh(raw)[0], 1e-6, 0.3))
+    floor = 0.05 if np.linalg.eigvalsh(raw)[0] <= 0 else floor
+    lowest = float(np.linalg.eigvalsh(between)[0])
+    return np.eye(len(between)) + between * min(1.0, (1 - floor) / max(-lowest, 1e-12))
+
+
+def fit_path_loss(logs: list[Array], levels: list[Array]) -> list[float]:
+    """Fit level = reference - exponent * log for each receiver, where log is 10 log10(distance).
+
+    Exponents are drawn towards their common value as far as their scatter could be chance.
+    """
+    estimates, variances = [], []
+    for log, level in zip(logs, levels, strict=True):
+        design, keep = np.column_stack([np.ones(len(log)), -log]), inliers(level[:, None])
+        for _ in range(3):
+            solution = np.linalg.lstsq(design[keep], level[keep], rcond=None)[0]
+            errors = level - design @ solution
+            keep = inliers(errors[:, None])
+        memory = fit_memory(*autocorrelation(np.where(keep, errors, np.nan)))
+        inflation = 1 + 2 * memory.share * memory.steps
+        estimates.append(solution[1])
+        variances.append(inflation * errors[keep].var() / max(keep.sum() * log[keep].var(), 1e-9) + 1e-12)
+    estimate, variance = np.array(estimates), np.array(variances)
+    common = np.average(estimate, weights=1 / variance)
+    weight = 1 / variance  # DerSimonian and Laird's estimate of the spread between receivers
+    excess = (weight * (estimate - common) ** 2).sum() - (len(weight) - 1)
+    between = max(excess, 0.0) / max(weight.sum() - (weight**2).sum() / weight.sum(), 1e-12)
+    blended = common + (estimate - common) * between / (between + variance)
+    return [float(value) for value in np.clip(blended, 0.1, 10.0)]
+
+
+def fit_beside_interference(errors: Array, shared: Array, start: Array) -> tuple[Array, Array]:
+    """Return biases and own variances, each (M,), of errors (T, M) whose shared part is G u.
+
+    Expectation-maximisation over the unknown signals u, given G (M, r) and variances to `start`
+    from. What the data cannot tell, such as the own noise of a sensor at the jammer, stays put.
+    """
+    known = np.isfinite(errors)
+    errors, bias, variance = np.nan_to_num(errors), np.zeros(len(start)), start.copy()
+    used = known
+    for _ in range(60):
+        weighted = (used / variance)[..., None] * shared
+        unknown = np.linalg.inv(np.eye(shared.shape[1]) + transpose(weighted) @ shared)
+        signals = unknown @ (transpose(weighted) @ (errors - bias)[..., None])
+        rest = errors - signals[..., 0] @ shared.T
+        doubt = np.einsum("ir,trs,is->ti", shared, unknown, shared)
+        used = known & ((rest - bias) ** 2 <= _OUTLIER**2 * (variance + doubt))
+        count = used.sum(axis=0)
+        bias = (rest * used).sum(axis=0) / np.maximum(count, 1)
+        variance = ((((rest - bias) ** 2 + doubt) * used).sum(axis=0) + variance) / (count + 1)
+    return bias, variance
+
+
+def fit_intensity(path: Array, dt: float, resolution: float) -> float | None:
+    """Return q of a constant-velocity model, from a path (T, dims) with NaN gaps.
+
+    A second difference over h seconds has variance 2 q h^3 / 3. Real motion is smoother than the
+    model, so h matters: it is the shortest at which the sensors, with a position variance of
+    `resolution`, could notice the target turn.
+    """
+    result = None
+    for lag in np.unique(np.geomspace(1, max(len(path) // 20, 1), 30).astype(int)):
+        bends = (path[2 * lag :] - 2 * path[lag:-lag] + path[: -2 * lag]).ravel() ** 2
+        bends = bends[np.isfinite(bends)]
+        if len(bends) < 10:
+            continue
+        variance = float(np.minimum(bends, 10 * np.quantile(bends, 0.95)).mean())
+        result = 1.5 * variance / (lag * dt) ** 3
+        if variance >= 6 * resolution:
+            break
+    return result

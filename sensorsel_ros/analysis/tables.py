@@ -1,0 +1,93 @@
+"""A comparison as rows: for the terminal, for JSON and for spreadsheets."""
+
+import csv
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sensorsel_ros.analysis.compare import Comparison, Run
+from sensorsel_ros.model.motion import NANOSECONDS
+
+HEADER = ("Method", "RMSE, m", "NEES", "NIS", "Activations", "A step", "Busiest sensor", "Plan, ms")
+
+
+def figure(value: float | None, digits: int = 3) -> str:
+    """Show a number to a few significant digits, or a dash."""
+    return "-" if value is None else f"{value:#.{digits}g}".rstrip(".")
+
+
+def display_rows(comparison: Comparison) -> list[list[str]]:
+    """Return the cells under HEADER."""
+    return [
+        [
+            run.label,
+            *(figure(value) for value in (run.summary.rmse, run.summary.nees, run.summary.nis)),
+            str(sum(run.summary.activations.values())),
+            figure(run.per_step),
+            f"{run.busiest[0]} ({run.busiest[1] / run.summary.steps:.0%})",
+            figure(run.planning_ms, 2),
+        ]
+        for run in comparison.runs
+    ]
+
+
+def as_json(comparison: Comparison) -> dict[str, Any]:
+    return {
+        "reference": "truth" if comparison.has_truth else "all_sensors",
+        "runs": [_record(run) for run in comparison.runs],
+        "audit": asdict(comparison.audit) if comparison.audit else None,
+        "live_deviation": comparison.deviation,
+        "notes": comparison.notes,
+    }
+
+
+def _record(run: Run) -> dict[str, Any]:
+    return {
+        "method": run.method,
+        "count": run.count,
+        **asdict(run.summary),
+        "busiest": run.busiest[0],
+        "planning_ms": run.planning_ms,
+    }
+
+
+def write_summary(comparison: Comparison, path: Path) -> None:
+    """Write a row per run, with a column of activations per sensor."""
+    keys = ("method", "count", "steps", "rmse", "nees", "nis", "busiest", "planning_ms")
+    ids = comparison.runs[0].history.scenario.sensor_ids
+    records = map(_record, comparison.runs)
+    rows = ([*(record[key] for key in keys), *record["activations"].values()] for record in records)
+    _write(path, [*keys, *(f"activations {name}" for name in ids)], rows)
+
+
+def write_steps(comparison: Comparison, path: Path) -> None:
+    """Write a row per run and step."""
+
+    def rows() -> Iterable[list[Any]]:
+        for run in comparison.runs:
+            history, ids = run.history, run.history.scenario.sensor_ids
+            numbers = np.column_stack([history.positions, *history.errors(comparison.reference)])
+            for stamp, row, active in zip(history.stamps, numbers, history.active(), strict=True):
+                cells = [None if np.isnan(value) else value for value in row.tolist()]
+                awake = " ".join(ids[sensor] for sensor in active)
+                yield [run.method, run.count, int(stamp) / NANOSECONDS, *cells, awake]
+
+    axes = "xyz"[: comparison.reference.shape[1]]
+    _write(path, ["method", "count", "time", *axes, "error", "nees", "active"], rows())
+
+
+def _write(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(header)
+        writer.writerows([_as_text(cell) for cell in row] for row in rows)
+
+
+def _as_text(cell: Any) -> Any:
+    """Keep a spreadsheet from taking an id for a formula or a number."""
+    if isinstance(cell, str) and cell and (cell[0] in "=+-@\t\r" or cell[0].isdigit()):
+        return f"'{cell}"
+    return cell

@@ -1,0 +1,54 @@
+"""`sensorsel analyze`."""
+
+import argparse
+from pathlib import Path
+
+from sensorsel_ros.analysis import tables
+from sensorsel_ros.analysis.compare import compare
+from sensorsel_ros.cli.common import Result, add_recording, aligned, check_outputs, number
+from sensorsel_ros.model.scenario import load_scenario
+from sensorsel_ros.recording.recorded import Excerpt
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_recording(parser)
+    parser.add_argument(
+        "--method",
+        type=lambda text: [name.strip().lower() for name in text.split(",") if name.strip()],
+        default=[],
+        metavar="A,B",
+        help="methods to compare; recorded repeats the commands in the bag of a live run",
+    )
+    parser.add_argument(
+        "--count",
+        type=lambda text: [number(int, 0)(part) for part in text.split(",")],
+        default=[],
+        metavar="K,L",
+        help="numbers of sensors a step to try",
+    )
+    parser.add_argument("--report", type=Path, metavar="HTML", help="write a report")
+    parser.add_argument("--csv", type=Path, metavar="FILE", help="write a row per run")
+    parser.add_argument("--steps-csv", type=Path, metavar="FILE", help="write a row per run and step")
+    parser.add_argument("--force", action="store_true", help="replace existing output files")
+
+
+def run(options: argparse.Namespace) -> Result:
+    scenario = load_scenario(options.scenario)
+    check_outputs([options.report, options.csv, options.steps_csv], force=options.force)
+    excerpt = Excerpt(options.recording, options.truth, options.namespace, options.start, options.end)
+    comparison = compare(scenario, excerpt, options.method, options.count, progress=True)
+    if options.csv:
+        tables.write_summary(comparison, options.csv)
+    if options.steps_csv:
+        tables.write_steps(comparison, options.steps_csv)
+    if options.report:
+        from sensorsel_ros.analysis.report import write_report
+
+        write_report(comparison, options.report)
+    lines = [
+        aligned([tables.HEADER, *tables.display_rows(comparison)]),
+        f"{comparison.runs[0].summary.steps} steps. An honest filter has NEES near "
+        f"{scenario.motion.dims} and NIS near 1.",
+        *comparison.notes,
+    ]
+    return Result(tables.as_json(comparison), "\n".join(lines))

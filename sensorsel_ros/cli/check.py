@@ -1,0 +1,47 @@
+"""`sensorsel check`."""
+
+import argparse
+from collections import Counter
+
+from sensorsel_ros.cli.common import Result, aligned
+from sensorsel_ros.model.errors import listing
+from sensorsel_ros.model.scenario import load_scenario
+from sensorsel_ros.selection.selector import check_plannable
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("scenario", help="the scenario file")
+
+
+def run(options: argparse.Namespace) -> Result:
+    scenario = load_scenario(options.scenario)
+    check_plannable(scenario)
+    motion, network, selection = scenario.motion, scenario.network, scenario.selection
+    types = Counter(sensor.kind for sensor in scenario.catalogue.sensors)
+    data = {
+        "sensors": len(scenario.sensor_ids),
+        "ids": scenario.sensor_ids,
+        "types": types,
+        "state_size": motion.size,
+        "dt": motion.dt,
+        "horizon": selection.horizon,
+        "count": selection.count,
+        "budget": selection.budget,
+        "method": selection.method,
+        "objective": selection.objective,
+    }
+    shared = [f"{len(network.sources)} interference"] * bool(network.sources)
+    shared += ["joint noise"] * (network.joint_noise is not None)
+    shared += [f"drift in {scenario.catalogue.drifts.sum()}"] * bool(scenario.catalogue.drifts.any())
+    counts = list(map(str, selection.count or ["any number"]))
+    rows = [
+        ["sensors", f"{', '.join(f'{n} {kind}' for kind, n in types.items())}: {listing(scenario.sensor_ids, 8)}"],
+        ["motion", f"{motion.size} states, position at {list(motion.position)}, steps of {motion.dt:g} s"],
+        ["noise", ", ".join(shared) or "independent and white"],
+        ["plan", f"{counts[0] if len(set(counts)) == 1 else listing(counts)} a step over {selection.horizon} steps"],
+        ["method", f"{selection.method}, for the objective {selection.objective}"],
+        ["limits", f"budget {'none' if selection.budget is None else selection.budget}, {len(selection.constraints)} constraints"],
+    ]
+    if scenario.faults:
+        rows.append(["faults", listing(fault.kind for fault in scenario.faults)])
+    return Result(data, f"{scenario.source} is valid, and a schedule exists.\n{aligned(rows)}")

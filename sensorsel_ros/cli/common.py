@@ -1,0 +1,80 @@
+"""What the verbs share: argument types, results and tables."""
+
+import argparse
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from math import inf
+from pathlib import Path
+from typing import Any
+
+from sensorsel_ros.model.errors import InputError
+from sensorsel_ros.model.scenario import Scenario, load_scenario
+from sensorsel_ros.model.selection_settings import METHODS
+
+
+@dataclass(frozen=True)
+class Result:
+    """What a verb has to say, for `--json` and for people."""
+
+    data: dict[str, Any]
+    text: str
+    code: int = 0
+
+
+def number(kind: Callable[[str], Any], least: float, most: float = 1e15) -> Callable[[str], Any]:
+    """Return an argument type for numbers within bounds."""
+
+    def parse(text: str) -> Any:
+        try:
+            if least <= (value := kind(text)) <= most:
+                return value
+        except ValueError:
+            pass
+        noun = "a whole number" if kind is int else "a number"
+        raise argparse.ArgumentTypeError(f"'{text}' is not {noun} from {least:g} to {most:g}")
+
+    return parse
+
+
+def add_recording(parser: argparse.ArgumentParser, *, excerpt: bool = True) -> None:
+    parser.add_argument("recording", type=Path, help="a bag, a file of one, or a CSV file")
+    parser.add_argument("--scenario", required=True, help="the scenario file")
+    parser.add_argument("--truth", help="ground truth: a CSV file, a bag, or a topic of the recording")
+    parser.add_argument("--namespace", help="the namespace to read, if the bag has several")
+    if excerpt:
+        parser.add_argument("--start", type=number(float, 0), default=0.0, help="skip this many seconds")
+        parser.add_argument("--end", type=number(float, 0), default=inf, help="stop at this many seconds")
+
+
+def add_policy(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--method", help=f"one of: {', '.join(METHODS)}")
+    parser.add_argument("--count", type=number(int, 0), help="sensors awake in each step")
+
+
+def overrides(options: argparse.Namespace) -> dict[str, Any]:
+    """Return the keys of `selection` that the command line sets."""
+    given = {key: getattr(options, key, None) for key in ("method", "count", "objective")}
+    return {key: value for key, value in given.items() if value is not None}
+
+
+def scenario_of(options: argparse.Namespace) -> Scenario:
+    return load_scenario(options.scenario).with_selection(**overrides(options))
+
+
+def check_outputs(paths: Sequence[Path | None], *, force: bool) -> None:
+    """Refuse, before any work is done, outputs that could not be written or would replace a file."""
+    named = [path for path in paths if path]
+    for path in named:
+        if path.is_dir() or [other.resolve() for other in named].count(path.resolve()) > 1:
+            raise InputError(f"{path}: is a folder, or is named twice; give each output its own file")
+        if path.exists() and not force:
+            raise InputError(f"{path}: exists; choose another name, or replace it with --force")
+        if not path.absolute().parent.is_dir():
+            raise InputError(f"{path}: its folder does not exist; create it first")
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    """Lay rows out in columns."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ("  ".join(c.ljust(w) for c, w in zip(row, widths, strict=True)).rstrip() for row in rows)
+    return "\n".join(lines)

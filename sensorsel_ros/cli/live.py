@@ -1,0 +1,164 @@
+"""Start the node executables as processes of their own, watch them, and leave none behind."""
+
+import argparse
+import ctypes
+import json
+import os
+import random
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from importlib.util import find_spec
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import yaml
+
+from sensorsel_ros.analysis.tables import figure
+from sensorsel_ros.cli.common import Result, aligned, number, overrides
+from sensorsel_ros.model.errors import InputError
+from sensorsel_ros.model.scenario import Scenario
+from sensorsel_ros.programs import NO_ROS
+from sensorsel_ros.selection.selector import check_plannable
+
+_GRACE = 30.0  # seconds for a node to finish its files
+_PR_SET_PDEATHSIG = 1
+
+
+def add_rate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--rate",
+        type=lambda text: text if text == "max" else number(float, 1e-3, 1e4)(text),
+        default="max",
+        metavar="X|max",
+        help="a multiple of real time, or max (the default) for a repeatable run at full speed",
+    )
+
+
+@contextmanager
+def own_domain() -> Iterator[int]:
+    """Reserve a ROS domain that no other run of this package on this machine is using."""
+    for domain in random.sample(range(20, 101), 81):
+        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as lock:
+            try:  # The last port of the domain's own block, which DDS would need 120 nodes to reach.
+                lock.bind(("127.0.0.1", 7400 + 250 * domain + 249))
+            except OSError:
+                continue
+            yield domain
+            return
+    raise InputError("every ROS domain is taken; set ROS_DOMAIN_ID")
+
+
+def node_environment(domain: int) -> dict[str, str]:
+    """Stay on this machine, in a domain of our own, unless the user's environment says otherwise."""
+    environment = {"ROS_DOMAIN_ID": str(domain), **os.environ}
+    if not {"ROS_AUTOMATIC_DISCOVERY_RANGE", "ROS_LOCALHOST_ONLY"} & environment.keys():
+        if environment.get("ROS_DISTRO") == "humble":
+            environment["ROS_LOCALHOST_ONLY"] = "1"
+        environment["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+    environment.setdefault("RCUTILS_CONSOLE_OUTPUT_FORMAT", "{name}: {message}")
+    return environment
+
+
+def run_nodes(
+    scenario: Scenario, options: argparse.Namespace, driver: str, settings: Mapping[str, Any], *, sim_time: bool
+) -> Result:
+    """Run selector, fusion and a driver until the driver ends, and return its figures."""
+    check_plannable(scenario)
+    if find_spec("rclpy") is None:
+        raise InputError(NO_ROS)
+    with TemporaryDirectory(prefix="sensorsel-") as folder, own_domain() as domain:
+        summary, parameters = Path(folder, "summary.json"), Path(folder, "parameters.yaml")
+        is_lockstep = options.rate == "max"
+        common = {"scenario": scenario.source, "lockstep": is_lockstep, "use_sim_time": sim_time and not is_lockstep}
+        own = {"scenario": scenario.source, "rate": options.rate, "summary": str(summary), "progress": True, **settings}
+        nodes = {
+            "selector": {**common, **overrides(options), "energy_file": "none"},
+            "fusion": common,
+            driver: {key: value for key, value in own.items() if value is not None},
+        }
+        document = {name: {"ros__parameters": values} for name, values in nodes.items()}
+        parameters.write_text(yaml.dump(document, Dumper=_Quoting, allow_unicode=True), encoding="utf-8")
+        environment = node_environment(domain)
+        if not is_lockstep:
+            print(f"Running in ROS_DOMAIN_ID={environment['ROS_DOMAIN_ID']}.", file=sys.stderr)
+        code = _supervise(list(nodes), parameters, environment)
+        if code not in (0, 130) or not summary.exists():
+            raise SystemExit(code or 1)
+        figures = json.loads(summary.read_text(encoding="utf-8"))
+    return Result(figures, _described(figures, scenario, is_lockstep), code)
+
+
+class _Quoting(yaml.SafeDumper):
+    """Quotes every string, or ROS would read a path such as 1e3 as a number."""
+
+    def represent_str(self, data: str) -> yaml.ScalarNode:
+        return self.represent_scalar("tag:yaml.org,2002:str", data, style='"')
+
+
+_Quoting.add_representer(str, _Quoting.represent_str)
+
+
+def _die_with_parent() -> None:
+    with suppress(AttributeError, OSError):  # Only Linux has it.
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
+
+
+def _supervise(names: list[str], parameters: Path, environment: Mapping[str, str]) -> int:
+    """Return the exit code: the last node's, 130 if interrupted, or that of a node that failed."""
+    stops: list[int] = []
+    handlers = {
+        number: signal.signal(number, lambda received, _: stops.append(received))
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+    }
+    processes: dict[str, subprocess.Popen[bytes]] = {}
+    try:
+        for name in names:
+            processes[name] = subprocess.Popen(
+                [sys.executable, "-m", "sensorsel_ros.programs", name, "--ros-args", "--params-file", str(parameters)],
+                env=environment,
+                stdin=subprocess.DEVNULL,
+                stdout=2,  # Our stdout is for the result alone.
+                start_new_session=True,
+                preexec_fn=_die_with_parent,
+            )
+        while not stops:
+            for name, process in processes.items():
+                if (code := process.poll()) is not None:
+                    if code == 2 or (code == 0 and name == names[-1]):
+                        return code
+                    print(f"sensorsel: the {name} node ended early (code {code})", file=sys.stderr)
+                    return 1
+            time.sleep(0.05)
+        return 130
+    finally:
+        for process in processes.values():
+            process.terminate()
+        for name, process in reversed(processes.items()):
+            try:
+                process.wait(_GRACE if name == names[-1] else 2.0)
+            except subprocess.TimeoutExpired:
+                process.kill()
+                process.wait()
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+
+
+def _described(figures: dict[str, Any], scenario: Scenario, is_lockstep: bool) -> str:
+    steps, activations = figures["steps"], figures["activations"]
+    total, busiest = sum(activations.values()), max(activations, key=activations.get)
+    rows = [
+        ["steps", str(steps)],
+        ["error", "unknown without ground truth" if figures["rmse"] is None else f"RMSE {figure(figures['rmse'])} m"],
+        ["consistency", f"NEES {figure(figures['nees'])} (honest at {scenario.motion.dims}), NIS {figure(figures['nis'])} (honest at 1)"],
+        ["energy", f"{total} activations, {total / (steps * len(activations)):.1%} of all on; most by {busiest} ({activations[busiest]})"],
+    ]
+    if not is_lockstep:
+        latency = f"{figure(figures['latency_ms_median'])} ms (99%: {figure(figures['latency_ms_p99'])} ms)"
+        rows.append(["timing", f"{figures['missed_steps']} missed steps; reading to command {latency}"])
+    return aligned(rows)

@@ -1,0 +1,44 @@
+"""`sensorsel plan`."""
+
+import argparse
+from dataclasses import asdict
+
+from sensorsel_ros.cli.common import Result, add_policy, aligned, number, scenario_of
+from sensorsel_ros.model.errors import InputError
+from sensorsel_ros.model.selection_settings import MAX_SAMPLES, OBJECTIVES
+from sensorsel_ros.selection.build import make_problem
+from sensorsel_ros.selection.planner import select
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("scenario", help="the scenario file")
+    add_policy(parser)
+    parser.add_argument("--objective", help=f"one of: {', '.join(OBJECTIVES)}")
+    parser.add_argument("--time-limit", type=number(float, 1e-6), metavar="S", help="seconds to plan in")
+    parser.add_argument("--seed", type=number(int, 0), help="seed of randomised methods")
+    parser.add_argument("--samples", type=number(int, 1, MAX_SAMPLES), help="randomisations of sdp and liu")
+
+
+def run(options: argparse.Namespace) -> Result:
+    scenario = scenario_of(options)
+    try:
+        plan = select(
+            make_problem(scenario),
+            scenario.selection.method,
+            time_limit=options.time_limit,
+            seed=scenario.selection.seed if options.seed is None else options.seed,
+            samples=options.samples,
+        )
+    except InputError as error:
+        raise InputError(f"{scenario.source}: {error}") from None
+    rows = [[f"step {n}", " ".join(ids) or "-"] for n, ids in enumerate(plan.schedule, 1)]
+    bound = "none from this method"
+    if plan.bound is not None and plan.gap is not None:
+        gap = f"gap {plan.gap:.3g}" if plan.objective == "logdet" else f"gap {plan.gap:.2%}"
+        bound = f"{plan.bound:.6g} ({'proven optimal' if plan.gap < 1e-9 else gap})"
+    rows += [
+        [plan.objective, f"{plan.value:.6g}"],
+        ["bound", bound],
+        ["time", f"{plan.seconds:.3g} s by {plan.method}"],
+    ]
+    return Result({**asdict(plan), "gap": plan.gap}, aligned(rows))

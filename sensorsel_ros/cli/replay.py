@@ -1,0 +1,21 @@
+"""`sensorsel replay`."""
+
+import argparse
+
+from sensorsel_ros.cli.common import Result, add_policy, add_recording, scenario_of
+from sensorsel_ros.cli.live import add_rate, run_nodes
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_recording(parser, excerpt=False)
+    add_rate(parser)
+    add_policy(parser)
+
+
+def run(options: argparse.Namespace) -> Result:
+    settings = {
+        "recording": str(options.recording),
+        "truth": options.truth,
+        "recorded_namespace": options.namespace,
+    }
+    return run_nodes(scenario_of(options), options, "player", settings, sim_time=True)

@@ -1,0 +1,37 @@
+"""`sensorsel sim`."""
+
+import argparse
+from pathlib import Path
+
+from sensorsel_ros.cli.common import Result, add_policy, check_outputs, number, scenario_of
+from sensorsel_ros.cli.live import add_rate, run_nodes
+from sensorsel_ros.model.errors import InputError
+from sensorsel_ros.model.shipped import DEFAULT_SCENARIO, shipped
+from sensorsel_ros.simulation.field import keeps_wall_time
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("scenario", nargs="?", help="the scenario file; by default a field with a jammer")
+    parser.add_argument("--steps", type=number(int, 1), default=200, help="steps to run (200)")
+    parser.add_argument("--seed", type=number(int, 0), default=0, help="seed of the path and the noise (0)")
+    add_rate(parser)
+    add_policy(parser)
+    parser.add_argument("--record", type=Path, metavar="BAG", help="record an MCAP bag in this new folder")
+    parser.add_argument("--report", type=Path, metavar="HTML", help="write a report")
+    parser.add_argument("--force", action="store_true", help="replace an existing report")
+
+
+def run(options: argparse.Namespace) -> Result:
+    options.scenario = options.scenario or shipped(DEFAULT_SCENARIO)
+    scenario = scenario_of(options)
+    check_outputs([options.report], force=options.force)
+    if options.record and options.record.exists():
+        raise InputError(f"{options.record}: exists; record into a new folder")
+    settings = {
+        "steps": options.steps,
+        "seed": options.seed,
+        "record": options.record and str(options.record),
+        "report": options.report and str(options.report),
+    }
+    sim_time = not keeps_wall_time(scenario, options.rate)
+    return run_nodes(scenario, options, "sensor_field", settings, sim_time=sim_time)

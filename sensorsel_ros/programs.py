@@ -1,0 +1,53 @@
+"""The entry points. Each limits BLAS to one thread before NumPy loads.
+
+The matrices are small, so threads only cost time, and three nodes share the cores.
+"""
+
+import os
+import sys
+from importlib import import_module
+
+NO_ROS = (
+    "this needs ROS 2: source your ROS installation, or, where there is none, "
+    'install this package with its extra, as in pip install ".[ros]"'
+)
+
+
+def _run(module: str) -> int:
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    try:
+        return int(import_module(f"sensorsel_ros.{module}").main())
+    except KeyboardInterrupt:
+        return 130
+    except ModuleNotFoundError as error:
+        name = (error.name or "").partition(".")[0]
+        is_ros = name == "rclpy" or name.endswith(("_msgs", "_srvs", "_interfaces"))
+        print(f"sensorsel: {NO_ROS if is_ros else f'this needs {name}; install it'}", file=sys.stderr)
+        return 2
+
+
+def sensorsel() -> int:
+    return _run("cli.main")
+
+
+def selector() -> int:
+    return _run("ros.selector_node")
+
+
+def fusion() -> int:
+    return _run("ros.fusion_node")
+
+
+def sensor_field() -> int:
+    return _run("ros.field_node")
+
+
+def player() -> int:
+    return _run("ros.player_node")
+
+
+NODES = {node.__name__: node for node in (selector, fusion, sensor_field, player)}
+
+if __name__ == "__main__":  # How `sensorsel sim` starts a node, wherever scripts were installed.
+    sys.exit(NODES[sys.argv.pop(1)]())

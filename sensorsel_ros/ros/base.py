@@ -1,0 +1,161 @@
+"""What every node shares: parameters, guarded callbacks, a quiet log, diagnostics and `main`."""
+
+import signal
+import sys
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any, ClassVar
+
+import rclpy
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rcl_interfaces.msg import ParameterDescriptor
+from rclpy.clock import Clock, ClockType
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.node import Node
+from rclpy.signals import SignalHandlerOptions
+
+from sensorsel_ros.model.drops import Drops
+from sensorsel_ros.model.entry import Entry
+from sensorsel_ros.model.errors import InputError, RejectedError
+from sensorsel_ros.model.scenario import load_scenario
+from sensorsel_ros.ros.listener import Listener
+
+_FIRST_QUIET, _LONGEST_QUIET = 5.0, 300.0  # seconds between log lines of one kind
+
+
+class BaseNode(Node):  # type: ignore[misc]
+    """A node with a scenario."""
+
+    ROUTINE: ClassVar[tuple[str, ...]] = ("inactive", "outlier")  # drops that are no fault
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self.is_done = False
+        self._quiet: dict[str, tuple[float, float, int]] = {}
+        self._reported = 0
+        self.drops = Drops(self.complain)
+        path = self.setting("scenario", "", "Path of the scenario file.")
+        if not path:
+            raise path.error("is missing; start the node with -p scenario:=FILE")
+        self.scenario = load_scenario(path.text())
+        self.period = self.scenario.motion.period
+        self.listener = Listener(self, self.drops)
+        self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self.every(0.1, self.listener.poll)
+        self.every(1.0, self._publish_diagnostics)
+
+    def setting(self, name: str, default: Any, description: str, *, live: bool = False) -> Entry:
+        """Declare a parameter of any type, so that 2 will do for 2.0, and return it to be read."""
+        descriptor = ParameterDescriptor(description=description, read_only=not live, dynamic_typing=True)
+        return self.entry(name, self.declare_parameter(name, default, descriptor).value)
+
+    @staticmethod
+    def entry(name: str, value: Any) -> Entry:
+        is_list = hasattr(value, "__iter__") and not isinstance(value, str)
+        return Entry(list(value) if is_list else value, "", f"parameter {name}")
+
+    def flag(self, name: str, description: str) -> bool:
+        entry = self.setting(name, False, description)
+        return Entry(str(entry.value), "", entry.key).choice(("true", "false")) == "true"
+
+    def now(self) -> int:
+        """Return the ROS time in nanoseconds, 0 until a simulated clock has spoken."""
+        return int(self.get_clock().now().nanoseconds)
+
+    def every(self, seconds: float, callback: Callable[[], None], *, steady: bool = True) -> None:
+        """Call back by the wall clock, even while simulated time stands still, or by ROS time."""
+        clock = Clock(clock_type=ClockType.STEADY_TIME) if steady else None
+        self.create_timer(seconds, lambda: self.guarded(callback), clock=clock)
+
+    def guarded(self, callback: Callable[..., None], *arguments: Any) -> None:
+        """Run a callback so that no message can kill the node."""
+        try:
+            callback(*arguments)
+        except RejectedError as error:
+            self.drops.add(error.cause, str(error))
+        except Exception as error:
+            self.on_error(error)
+
+    def on_error(self, error: Exception) -> None:
+        self.drops.add("internal_error", repr(error))
+
+    def listen(self, name: str, types: tuple[str, ...], callback: Callable[[Any], None]) -> None:
+        self.listener.want(name, types, lambda message: self.guarded(callback, message))
+
+    def complain(self, kind: str, detail: str) -> None:
+        """Log a warning at once, and its repeats at ever longer intervals."""
+        now = time.monotonic()
+        until, quiet, held = self._quiet.get(kind, (0.0, _FIRST_QUIET, 0))
+        if now < until:
+            self._quiet[kind] = until, quiet, held + 1
+            return
+        quiet = _FIRST_QUIET if now > until + _LONGEST_QUIET else quiet
+        self._quiet[kind] = now + quiet, min(2 * quiet, _LONGEST_QUIET), 0
+        self.get_logger().warning(f"{kind}: {detail}" + (f" (and {held} more)" if held else ""))
+
+    def status(self) -> tuple[list[str], Mapping[str, Any]]:
+        """Return what is wrong just now, and figures for `/diagnostics`."""
+        return [], {}
+
+    @property
+    def is_diagnosed(self) -> bool:
+        return bool(self._diagnostics.get_subscription_count())
+
+    def _publish_diagnostics(self) -> None:
+        problems, values = self.status()
+        faults = sum(n for cause, n in self.drops.counts.items() if cause not in self.ROUTINE)
+        if faults > self._reported:
+            problems.append(f"{faults - self._reported} messages dropped")
+        self._reported = faults
+        values = {**values, **{f"dropped_{cause}": n for cause, n in self.drops.counts.items()}}
+        status = DiagnosticStatus(
+            level=DiagnosticStatus.WARN if problems else DiagnosticStatus.OK,
+            name=self.get_fully_qualified_name(),
+            hardware_id=self.get_namespace(),
+            message="; ".join(problems) or "OK",
+            values=[KeyValue(key=key, value=_shown(value)) for key, value in values.items()],
+        )
+        message = DiagnosticArray(status=[status])
+        message.header.stamp = self.get_clock().now().to_msg()
+        self._diagnostics.publish(message)
+
+    def close(self) -> None:
+        """Finish whatever must be whole when the process ends."""
+
+
+def _shown(value: Any) -> str:
+    return "" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _executor() -> Any:
+    """The events executor does not slow down with the number of subscriptions."""
+    with suppress(ImportError):
+        from rclpy.experimental import EventsExecutor
+
+        return EventsExecutor()
+    return SingleThreadedExecutor()
+
+
+def run(make: Callable[[], BaseNode]) -> int:
+    """Spin a node until it is done or told to stop. Bad input exits 2 with one message."""
+    stops: list[int] = []
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, lambda received, _: stops.append(received))
+    rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+    try:
+        node, executor = make(), _executor()
+        try:
+            executor.add_node(node)
+            while not stops and not node.is_done:
+                executor.spin_once(timeout_sec=0.1)
+        finally:
+            node.close()
+            executor.shutdown()
+            node.destroy_node()
+    except InputError as error:
+        print(f"sensorsel: {error}", file=sys.stderr)
+        return 2
+    finally:
+        rclpy.try_shutdown()
+    return 0

@@ -1,0 +1,44 @@
+"""The sensor field node: a simulated target, and sensors that obey `activation`."""
+
+from pathlib import Path
+
+from sensorsel_ros.ros.base import run
+from sensorsel_ros.ros.driver import Driver
+from sensorsel_ros.simulation.field import SimulatedField, keeps_wall_time
+from sensorsel_ros.simulation.metrics import History, Summary
+from sensorsel_ros.simulation.progress import progress_bar
+
+
+class FieldNode(Driver):
+    def __init__(self) -> None:
+        super().__init__("sensor_field")
+        steps = self.setting("steps", 0, "Steps to run. 0 runs until stopped, and keeps no figures.").integer()
+        seed = self.setting("seed", 0, "Seed of the target's path and of the noise.").integer()
+        self._report = self.setting("report", "", "A file to write the HTML report to, replacing it.").text("")
+        self._field = SimulatedField(self.scenario, seed, steps or None)
+        self._bar = progress_bar(steps or None, "step", shown=self.shows_progress)
+        self.start(self._field, on_wall_clock=keeps_wall_time(self.scenario, self.rate), keep_history=bool(steps))
+
+    def announce(self) -> None:
+        self.outlet.announce_noise()
+
+    def align(self, step: int) -> None:
+        self._field.step = step
+
+    def on_step(self) -> None:
+        self._bar.update()
+
+    def finish(self, history: History) -> Summary:
+        self._bar.close()
+        summary = super().finish(history)
+        if self._report:
+            from sensorsel_ros.analysis.compare import Comparison, Run
+            from sensorsel_ros.analysis.report import write_report
+
+            runs = [Run("simulation", None, history, summary, None)]
+            write_report(Comparison("Simulation", runs, history.truth, True), Path(self._report))
+        return summary
+
+
+def main() -> int:
+    return run(FieldNode)

@@ -1,0 +1,113 @@
+"""The fusion node: readings in, estimate and prediction out."""
+
+from collections import deque
+from collections.abc import Mapping
+from typing import Any
+
+from nav_msgs.msg import Odometry
+from sensor_msgs.msg import PointCloud2
+from std_srvs.srv import Trigger
+from visualization_msgs.msg import MarkerArray
+
+from sensorsel_ros.estimation.track import Estimate
+from sensorsel_ros.estimation.tracker import Tracker
+from sensorsel_ros.model.events import Command, Reading, Report
+from sensorsel_ros.model.motion import NANOSECONDS
+from sensorsel_ros.recording import topics
+from sensorsel_ros.recording.messages import command_from
+from sensorsel_ros.ros import conversions, lockstep, markers, qos
+from sensorsel_ros.ros.base import run
+from sensorsel_ros.ros.core_node import CoreNode
+
+_CONSISTENCY_STEPS = 100
+
+
+class FusionNode(CoreNode):
+    def __init__(self) -> None:
+        super().__init__("fusion", lockstep.FUSE)
+        network = self.scenario.network
+        self._tracker = Tracker(self.scenario, drops=self.drops)
+        self._wait = round(self.scenario.fusion.wait * NANOSECONDS)
+        self._command: Command | None = None
+        self._readings: list[Reading] = []  # held for the lockstep call
+        self._innovations: deque[tuple[float, int]] = deque(maxlen=_CONSISTENCY_STEPS)
+        self._is_lost, self._recoveries = False, 0
+        self._state = self.create_publisher(PointCloud2, topics.STATE, qos.LOSSLESS if self.barrier else qos.LATCHED)
+        self._estimate = self.create_publisher(Odometry, topics.ESTIMATE, qos.LOSSLESS if self.barrier else qos.STREAM)
+        self._prediction = self.create_publisher(Odometry, topics.PREDICTION, qos.STREAM)
+        self.receive(topics.ACTIVATION, (topics.ACTIVATION_TYPE,), self._on_activation)
+        self.receive_events({**topics.report_inputs(network), **topics.reading_inputs(network)}, self._on_event)
+        self.create_service(Trigger, "target/reset", self._on_reset)
+
+    def _on_activation(self, message: Any) -> None:
+        self._command = command_from(self.scenario.network, message, self.now())
+        if not self.barrier and self.has_clock:
+            self._tracker.command(self._command)
+
+    def _on_event(self, event: Reading | Report) -> None:
+        if not isinstance(event, Reading):
+            self._tracker.report(event)
+        elif self.barrier:
+            self._readings.append(event)
+        elif self.has_clock:
+            self._tracker.add(event)
+        else:
+            self.drops.add("no_clock", "use_sim_time is set, and nothing has come on /clock yet")
+
+    def _on_reset(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        self._restart(self._tracker.step)
+        response.success, response.message = True, "the track is back at the prior"
+        return response
+
+    def _restart(self, step: int) -> None:
+        self._tracker.restart(step)
+        self._innovations.clear()
+        if self._command and abs(self._command.first - step) <= len(self._command.active) + 1:
+            self._tracker.command(self._command)
+
+    def on_clock_start(self, now: int) -> None:
+        self._restart(now // self.period)
+
+    def on_time(self, now: int) -> None:
+        tracker = self._tracker
+        due = (now - self._wait) // self.period
+        is_near = now >= tracker.step * self.period + self.period // 2
+        if due <= tracker.step and is_near and tracker.next_is_complete():
+            due = tracker.step + 1
+        for estimate in tracker.advance(due):
+            self._publish(estimate)
+
+    def on_call(self, step: int) -> None:
+        readings, self._readings = self._readings, []
+        active = self._command.at(step) if self._command else None
+        self._publish(self._tracker.run(Command(step, (active or (),)), (), readings))
+
+    def _publish(self, estimate: Estimate) -> None:
+        network, track = self._tracker.network, estimate.track
+        self._state.publish(conversions.state_to_message(network, estimate))
+        self._estimate.publish(conversions.track_to_odometry(network, track))
+        ahead = track.predicted(network, track.stamp + self.period)
+        self._prediction.publish(conversions.track_to_odometry(network, ahead))
+        self._innovations.append((estimate.nis, estimate.degrees))
+        if self._tracker.recoveries > self._recoveries:
+            self.complain("track_lost", "the readings kept failing the gate; the track starts again from them")
+        self._is_lost, self._recoveries = estimate.lost, self._tracker.recoveries
+
+    def markers(self) -> MarkerArray:
+        return markers.track_markers(self._tracker.network, self._tracker.track)
+
+    def status(self) -> tuple[list[str], Mapping[str, Any]]:
+        degrees = sum(count for _, count in self._innovations)
+        nis = float(sum(value for value, _ in self._innovations) / degrees) if degrees else None
+        problems = ["coasting: no readings"] * self._is_lost + ["no clock"] * (not self.has_clock)
+        if nis is not None and degrees >= 50 and not 0.33 < nis < 2:
+            problems.append("the noise model does not fit the readings")
+        return problems, {
+            "nis": nis,
+            "track_recoveries": self._recoveries,
+            "drift_states": len(self._tracker.track.drifting),
+        }
+
+
+def main() -> int:
+    return run(FusionNode)

@@ -1,0 +1,82 @@
+"""Subscribe to topics as their publishers appear, with the type and QoS that those offer.
+
+A fixed subscription cannot do this job: a reliable one is deaf to best-effort drivers, a
+best-effort one loses what could be resent and misses latched values, a topic may carry one of
+several types, and a big field has thousands of possible topics, most of them unused.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, ReliabilityPolicy
+
+from sensorsel_ros.model.drops import Drops
+from sensorsel_ros.ros import qos
+
+_RECHECKS = 20  # known topics looked at again in each poll
+
+
+def message_class(name: str) -> Any:
+    """Return the class of a type such as `sensor_msgs/msg/Range`."""
+    package, _, kind = name.split("/")
+    return getattr(import_module(f"{package}.msg"), kind)
+
+
+@dataclass
+class _Topic:
+    name: str  # before remapping
+    types: tuple[str, ...]
+    callback: Callable[[Any], None]
+    offer: tuple[str, bool, bool] | None = None  # type, reliable, latched
+    subscription: Any = None
+
+
+class Listener:
+    """Holds a node's wanted topics. Call `poll` a few times a second."""
+
+    def __init__(self, node: Node, drops: Drops) -> None:
+        self._node, self._drops = node, drops
+        self._wanted: dict[str, _Topic] = {}
+        self._known: deque[str] = deque()
+
+    def want(self, name: str, types: tuple[str, ...], callback: Callable[[Any], None]) -> None:
+        self._wanted[self._node.resolve_topic_name(name)] = _Topic(name, types, callback)
+
+    def poll(self) -> None:
+        for _ in range(min(len(self._known), _RECHECKS)):
+            self._known.rotate()
+            self._match(self._known[0])
+        for name, _ in self._node.get_topic_names_and_types():
+            if name in self._wanted and self._wanted[name].offer is None and self._match(name):
+                self._known.append(name)
+
+    def _match(self, name: str) -> bool:
+        topic, publishers = self._wanted[name], self._node.get_publishers_info_by_topic(name)
+        if not publishers:
+            return False
+        suitable = [one for one in publishers if one.topic_type in topic.types]
+        kind = min(one.topic_type for one in suitable or publishers)
+        profiles = [one.qos_profile for one in publishers if one.topic_type == kind]
+        reliable = all(one.reliability == ReliabilityPolicy.RELIABLE for one in profiles)
+        latched = all(one.durability == DurabilityPolicy.TRANSIENT_LOCAL for one in profiles)
+        if topic.offer == (kind, reliable, latched):
+            return True
+        topic.offer = kind, reliable, latched
+        if topic.subscription is not None:
+            self._node.destroy_subscription(topic.subscription)
+            topic.subscription = None
+        if not suitable:
+            self._drops.add("wrong_type", f"{name} carries {kind}; send {' or '.join(topic.types)}")
+            return True
+        try:
+            topic.subscription = self._node.create_subscription(
+                message_class(kind), topic.name, topic.callback, qos.matching(reliable, latched)
+            )
+        except Exception as error:  # DDS may still hold the topic under its former type.
+            topic.offer = ("", False, False)
+            self._drops.add("wrong_type", f"cannot subscribe to {name} yet: {error}")
+        return True

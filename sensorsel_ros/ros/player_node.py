@@ -1,0 +1,60 @@
+"""The player node: a recording in the place of the sensors, passing on only what was commanded."""
+
+import logging
+from collections import Counter
+from math import ceil
+from pathlib import Path
+
+from sensorsel_ros.model.errors import InputError
+from sensorsel_ros.recording.recorded import Excerpt, Recorded
+from sensorsel_ros.ros.base import run
+from sensorsel_ros.ros.driver import Driver
+from sensorsel_ros.simulation.field import EPOCH
+from sensorsel_ros.simulation.metrics import History, Summary
+from sensorsel_ros.simulation.source import Frame
+
+
+class _Shifted:
+    """A recording moved later if it starts at or before zero, which ROS time cannot say."""
+
+    def __init__(self, recorded: Recorded, period: int, epoch: int) -> None:
+        self._recorded, self._period, self._epoch = recorded, period, epoch
+        self.shift: int | None = None  # in steps
+
+    def next_step(self) -> int | None:
+        step = self._recorded.next_step()
+        if step is None:
+            return None
+        if self.shift is None:
+            self.shift = self._epoch - step if step < 3 else 0
+        return step + self.shift
+
+    def frame(self, active: tuple[int, ...]) -> Frame:
+        frame, shift = self._recorded.frame(active), (self.shift or 0) * self._period
+        return Frame([r._replace(stamp=r.stamp + shift) for r in frame.readings], frame.reports)
+
+
+class PlayerNode(Driver):
+    def __init__(self) -> None:
+        super().__init__("player")
+        path = self.setting("recording", "", "A bag, a file of one, or a CSV file.").text()
+        truth = self.setting("truth", "", "A CSV file, a bag or a topic with the ground truth.").text("")
+        namespace = self.setting("recorded_namespace", "", "The namespace to read, if the bag has several.").text("")
+        self._path = Path(path).expanduser()
+        excerpt = Excerpt(self._path, truth or None, namespace or None)
+        self._recorded = Recorded(self.scenario, excerpt, progress=self.shows_progress)
+        self._shifted = _Shifted(self._recorded, self.period, ceil(EPOCH / self.scenario.motion.dt))
+        self.start(self._shifted, on_wall_clock=False)
+
+    def finish(self, history: History) -> Summary:
+        self._recorded.close()
+        truth = self._recorded.truth_at(history.stamps - (self._shifted.shift or 0) * self.period)
+        summary = history.summary(Counter(), truth)
+        if summary.nis is None and self.is_done:
+            raise InputError(f"{self._path}: no reading could be fused; see the fusion node's warnings")
+        return summary
+
+
+def main() -> int:
+    logging.basicConfig(format="sensorsel: warning: %(message)s")
+    return run(PlayerNode)

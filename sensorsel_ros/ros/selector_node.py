@@ -1,0 +1,185 @@
+"""The selector node: predictions and covariances in, activation commands out."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from math import inf
+from typing import Any
+
+import numpy as np
+from std_msgs.msg import Bool
+from trajectory_msgs.msg import JointTrajectory
+from visualization_msgs.msg import MarkerArray
+
+from sensorsel_ros.estimation.track import Estimate
+from sensorsel_ros.model.errors import RejectedError, listing
+from sensorsel_ros.model.events import Command, Reading, Report
+from sensorsel_ros.model.motion import NANOSECONDS
+from sensorsel_ros.recording import topics
+from sensorsel_ros.ros import conversions, lockstep, markers, qos
+from sensorsel_ros.ros.base import run
+from sensorsel_ros.ros.core_node import CoreNode
+from sensorsel_ros.ros.selector_settings import SelectorSettings
+from sensorsel_ros.selection.problem import Deadline
+from sensorsel_ros.selection.supervisor import Supervisor
+
+_PATIENCE = 0.5  # of a step; then it plans from the last estimate it has
+_TOO_LATE = 0.9  # of a step; then the standing command is left in force
+_STALE = 60 * NANOSECONDS  # or 100 steps, if longer
+
+
+class SelectorNode(CoreNode):
+    def __init__(self) -> None:
+        super().__init__("selector", lockstep.PLAN)
+        self._settings = SelectorSettings(self)
+        self._selector, self._supervisor = self._settings.selector, Supervisor()
+        self._planned: int | None = None  # the first step of the last command
+        self._state_stamp, self._track_stamp, self._has_odometry = 0, 0, False
+        self._pace, self._speed = (time.monotonic(), 0), 1.0
+        self._seconds: list[float] = []
+        self._missed, self._fallbacks, self._problems = 0, 0, set[str]()
+        self._awake: tuple[int, ...] = ()
+        self._activation = self.create_publisher(
+            JointTrajectory, topics.ACTIVATION, qos.LOSSLESS if self.barrier else qos.LATCHED
+        )
+        self._switches = [
+            self.create_publisher(Bool, f"{sensor.prefix}/active", qos.LATCHED)
+            for sensor in self._settings.addressed
+        ]
+        for switch in self._switches:
+            switch.publish(Bool(data=False))
+        self.receive(topics.STATE, (topics.CLOUD_TYPE,), self._on_state)
+        if not self.barrier:
+            self.listen(topics.PREDICTION, (topics.ODOMETRY_TYPE,), self._on_odometry)
+        self.receive_events(topics.report_inputs(self.scenario.network), self._on_report)
+
+    def _on_report(self, report: Reading | Report) -> None:
+        assert not isinstance(report, Reading)
+        self._selector.report(report)
+
+    def _on_state(self, message: Any) -> None:
+        estimate = conversions.state_from_message(self.scenario.network, message)
+        self._observe(estimate)
+        self._state_stamp = estimate.track.stamp
+        self.tick()
+
+    def _on_odometry(self, message: Any) -> None:
+        if self._state_stamp and self.now() - self._state_stamp < 3 * self.period:
+            return  # The whole state says more.
+        track, is_unknown = conversions.track_from_odometry(self.scenario, message)
+        if is_unknown:
+            self.complain("no_covariance", "the prediction lacks a covariance; using the prior's")
+        if not track.stamp:
+            self.complain("zero_stamp", "the prediction has a zero stamp; taking it as of now")
+            track = replace(track, stamp=self.now())
+        self._observe(Estimate(track))
+        self._has_odometry = True
+        self.tick()
+
+    def _observe(self, estimate: Estimate) -> None:
+        stamp, now = estimate.track.stamp, self.now()
+        if not self.barrier:
+            ahead = max((self.scenario.selection.horizon + 1) * self.period, NANOSECONDS)
+            if not now or stamp > now + ahead:
+                raise RejectedError("future_stamp", "a prediction is far ahead of the clock; check use_sim_time")
+            if stamp < now - max(_STALE, 100 * self.period):
+                raise RejectedError("late", "a prediction is far behind the clock; check use_sim_time")
+            if stamp < self._track_stamp <= now:
+                raise RejectedError("late", "a prediction is older than the one before")
+        self._track_stamp = stamp
+        self._selector.observe(estimate)
+
+    def on_clock_start(self, now: int) -> None:
+        if self._planned is not None:
+            self._selector.forget_track()
+        self._planned, self._state_stamp, self._track_stamp = None, 0, 0
+        self._pace = time.monotonic(), now
+
+    def on_time(self, now: int) -> None:
+        wall = time.monotonic()
+        if wall - self._pace[0] >= 0.25:  # Simulated time may run fast, which leaves less to plan in.
+            self._speed = max((now - self._pace[1]) / NANOSECONDS / (wall - self._pace[0]), 1.0)
+            self._pace = wall, now
+        step, phase = now // self.period + 1, now % self.period / self.period
+        if self._state_stamp == step * self.period:  # Fusion's clock is a moment ahead of ours.
+            step, phase = step + 1, 0.0
+        is_fresh = self._has_odometry or self._state_stamp >= (step - 1) * self.period
+        is_new = self._planned is None or step > self._planned
+        if is_new and (is_fresh or phase >= _PATIENCE) and phase < _TOO_LATE:
+            if self._planned is not None:
+                self._missed += step - self._planned - 1
+            self._planned, self._has_odometry = step, False
+            self._plan(step, 0.8 * (1 - phase) * self.scenario.motion.dt / self._speed)
+
+    def on_call(self, step: int) -> None:
+        self._plan(step, inf)
+
+    def _plan(self, step: int, seconds: float) -> None:
+        began, limit = time.perf_counter(), self._settings.time_limit or inf
+        end = Deadline(min(seconds, 2 * limit))
+        request = self._selector.request(step, Deadline(min(0.6 * seconds, limit)))
+        mask, failure = self._supervisor.solve(request, end.left if end.left < inf else None)
+        if not self.barrier and self.now() >= step * self.period:
+            self._missed += 1  # Too late to change that step: the standing command was obeyed.
+            return
+        command = self._selector.commit(request, mask)
+        self._settings.save_energy()  # Before the command is out, so that no crash can forget it.
+        self._activation.publish(conversions.command_to_message(self.scenario.network, command))
+        self._switch(command)
+        if not self._seconds and self.is_diagnosed:
+            self._supervisor.measure_gap(request, mask, Deadline(min(end.left, 0.5)))
+        self._seconds.append(time.perf_counter() - began)
+        if failure:
+            self._fallbacks += 1
+            self._warn("solver", f"{request.method} {failure}; a feasible plan stays in force")
+        if request.degraded:
+            self._warn("degraded", "too few sensors are left; the plan falls short of count or constraints")
+        if silent := self._selector.health.silent:
+            self._warn("silent", f"planning around {self._names(silent)}")
+
+    def _warn(self, kind: str, detail: str) -> None:
+        self._problems.add(kind)
+        self.complain(kind, detail)
+
+    def _switch(self, command: Command) -> None:
+        before, self._awake = self._awake, command.active[0]
+        if self._switches:
+            for sensor in set(before) ^ set(self._awake):
+                self._switches[sensor].publish(Bool(data=sensor in self._awake))
+
+    def _names(self, sensors: list[int]) -> str:
+        return listing((self.scenario.sensor_ids[sensor] for sensor in sensors), 50)
+
+    def markers(self) -> MarkerArray:
+        selector = self._selector
+        return markers.field_markers(selector.network, self._awake, [*selector.health.silent, *selector.disabled])
+
+    def status(self) -> tuple[list[str], Mapping[str, Any]]:
+        selector, seconds, problems = self._selector, self._seconds, sorted(self._problems)
+        self._seconds, self._problems = [], set()
+        if not self.barrier and self.now() - self._track_stamp > max(10 * self.period, 5 * NANOSECONDS):
+            problems.append("no prediction" if self.has_clock else "no clock")
+        left = np.maximum(self.scenario.catalogue.battery - selector.ledger.spent, 0)
+        lowest = [int(sensor) for sensor in np.argsort(left)[:50] if np.isfinite(left[sensor])]
+        return problems, {
+            "method": selector.scenario.selection.method,
+            "planning_ms": 1e3 * float(np.mean(seconds)) if seconds else None,
+            "planning_ms_max": 1e3 * max(seconds) if seconds else None,
+            "gap": self._supervisor.gap,
+            "missed_steps": self._missed,
+            "fallbacks": self._fallbacks,
+            "silent_sensors": self._names(selector.health.silent),
+            "disabled_sensors": self._names(selector.disabled),
+            "activations": int(selector.ledger.spent.sum()),
+            "energy_left": int(left[np.isfinite(left)].sum()) if lowest else "unlimited",
+            **{f"energy_left/{self.scenario.sensor_ids[s]}": int(left[s]) for s in lowest},
+        }
+
+    def close(self) -> None:
+        self._supervisor.close()
+        for sensor in self._awake if self._switches else ():  # Leave no simple driver running.
+            self._switches[sensor].publish(Bool(data=False))
+
+
+def main() -> int:
+    return run(SelectorNode)

@@ -1,0 +1,118 @@
+"""The selector's parameters, its per-sensor services and its energy file."""
+
+import os
+from functools import partial
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+
+from rcl_interfaces.msg import SetParametersResult
+from rclpy.parameter import Parameter
+from std_srvs.srv import SetBool
+
+from sensorsel_ros.model.entry import Entry
+from sensorsel_ros.model.errors import InputError
+from sensorsel_ros.model.sensor import find_sensors
+from sensorsel_ros.ros.base import BaseNode
+from sensorsel_ros.selection.energy import Ledger
+from sensorsel_ros.selection.selector import Selector, check_plannable
+
+_UNSET = -1  # ROS parameters have no null.
+_SELECTION = {
+    "count": "Sensors awake in each step: one number, or one per step. -1 leaves it free.",
+    "budget": "Default for a sensor's activations in any window of horizon steps. -1 is no limit.",
+    "method": "How to plan: auto, search, exact, sdp, lp, random and so on.",
+    "objective": "What to optimise: average, final, logdet or information.",
+}
+
+
+class SelectorSettings:
+    """Builds the selector from a node's parameters, and keeps it in line with them."""
+
+    def __init__(self, node: BaseNode) -> None:
+        self._node, scenario = node, node.scenario
+        self._path = self._energy_path()
+        ledger = Ledger.load(self._path, scenario) if self._path else None
+        self.selector = Selector(scenario, ledger, node.drops)
+        self.time_limit = 0.0
+        selection = scenario.selection
+        counts = list(selection.count or [_UNSET])
+        defaults = {
+            "count": counts if len(set(counts)) > 1 else counts[0],
+            "budget": _UNSET if selection.budget is None else selection.budget,
+            "method": selection.method,
+            "objective": selection.objective,
+        }
+        given = {name: node.setting(name, defaults[name], text, live=True) for name, text in _SELECTION.items()}
+        given["disabled"] = node.setting("disabled", [""], "Ids or patterns of sensors to keep asleep.", live=True)
+        given["time_limit"] = node.setting(
+            "time_limit", 0.0, "Seconds to plan in. 0 is about half of what is left of the step.", live=True
+        )
+        self._apply(given)
+        most = node.setting(
+            "per_sensor_limit", 64, "Up to this many sensors, each gets an active topic and an enable service."
+        )
+        self.addressed = scenario.catalogue.sensors if len(scenario.catalogue) <= most.integer() else ()
+        for place, sensor in enumerate(self.addressed):
+            node.create_service(SetBool, f"{sensor.prefix}/enable", partial(self._on_enable, place))
+        node.add_on_set_parameters_callback(self._on_parameters)
+        if self._path:
+            node.get_logger().info(f"energy is kept in {self._path}")
+
+    def _energy_path(self) -> Path | None:
+        node = self._node
+        name = node.setting(
+            "energy_file", "", "Where spent energy is kept. Empty is under ROS_HOME; none keeps nothing."
+        ).text("")
+        if name:
+            return None if name == "none" else Path(name).expanduser()
+        scenario = Path(node.scenario.source).resolve()
+        parts = (
+            os.environ.get("ROS_DOMAIN_ID", "0") + node.get_fully_qualified_name().replace("/", "."),
+            sha256(os.fsencode(scenario)).hexdigest()[:12],
+        )
+        home = Path(os.environ.get("ROS_HOME") or "~/.ros").expanduser()
+        return home / "sensorsel" / f"{'-'.join(parts)}.json"
+
+    def save_energy(self) -> None:
+        try:
+            if self._path:
+                self.selector.ledger.save(self._path)
+        except OSError as error:
+            self._node.drops.add("energy_file", f"cannot write {self._path}: {error.strerror}")
+
+    def _apply(self, given: dict[str, Entry]) -> None:
+        """Check every value, and only then take any of them. Raises InputError."""
+        selector = self.selector
+        scenario, disabled, time_limit = selector.scenario, selector.disabled, self.time_limit
+        changes: dict[str, Any] = {
+            name: None if entry.value == _UNSET else entry.value
+            for name, entry in given.items()
+            if name in _SELECTION and entry
+        }
+        if changes:
+            scenario = scenario.with_selection(**changes)
+            check_plannable(scenario)
+        if "disabled" in given:
+            entry = given["disabled"]
+            items = [item for item in (entry.items() if entry.is_list else [entry]) if item]
+            disabled = sorted({s for item in items for s in find_sensors(item, scenario.catalogue.index)})
+        if "time_limit" in given:
+            time_limit = given["time_limit"].number(0.0, least=0)
+        selector.health.forgive(*set(selector.disabled) - set(disabled))
+        selector.scenario, selector.disabled, self.time_limit = scenario, disabled, time_limit
+
+    def _on_parameters(self, parameters: list[Parameter]) -> SetParametersResult:
+        try:
+            self._apply({one.name: self._node.entry(one.name, one.value) for one in parameters})
+        except InputError as error:
+            return SetParametersResult(successful=False, reason=str(error))
+        return SetParametersResult(successful=True)
+
+    def _on_enable(self, sensor: int, request: SetBool.Request, response: SetBool.Response) -> SetBool.Response:
+        ids, disabled = self._node.scenario.sensor_ids, set(self.selector.disabled)
+        names = [ids[place] for place in sorted(disabled - {sensor} if request.data else disabled | {sensor})]
+        (result,) = self._node.set_parameters([Parameter("disabled", value=names or [""])])
+        response.success = result.successful
+        response.message = result.reason or f"{ids[sensor]} is {'in' if request.data else 'out'}"
+        return response

@@ -1,0 +1,53 @@
+"""Packaging, for pip and for colcon."""
+
+import os
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+NAME = "sensorsel_ros"
+SHARE = f"share/{NAME}"
+ROS_MESSAGES = ("std", "geometry", "nav", "sensor", "trajectory", "diagnostic", "visualization")
+NODES = ("selector", "fusion", "sensor_field", "player")
+
+
+def files(pattern: str) -> list[str]:
+    return sorted(os.fspath(path) for path in Path().glob(pattern) if path.is_file())
+
+
+setup(
+    name=NAME,
+    version="0.1.0",
+    description="Sensor selection and fusion for target tracking in large sensor networks",
+    maintainer="sensorsel_ros maintainers",
+    license="Apache-2.0",
+    python_requires=">=3.10",
+    packages=find_packages(include=[NAME, f"{NAME}.*"]),
+    package_data={NAME: ["py.typed"]},
+    data_files=[
+        ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
+        (SHARE, ["package.xml"]),
+        (f"{SHARE}/launch", files("launch/*.py")),
+        (f"{SHARE}/config", files("config/*")),
+    ],
+    install_requires=[
+        "numpy>=1.21",
+        "scipy>=1.9",
+        "pyyaml",
+        "cvxpy>=1.5",
+        "rosbags>=0.11.9",
+        "python-dateutil",
+        "matplotlib>=3.5",
+        "tqdm",
+        "joblib",
+    ],
+    extras_require={
+        "ros": ["ros-rclpy[fastrtps]", "ros-std-srvs", *(f"ros-{n}-msgs" for n in ROS_MESSAGES)],
+        "test": ["pytest"],
+        "dev": ["pytest", "pytest-xdist", "filterpy", "ruff", "mypy", "types-PyYAML"],
+        "benchmarks": ["filterpy", "stonesoup"],
+    },
+    entry_points={
+        "console_scripts": [f"{name} = {NAME}.programs:{name}" for name in ("sensorsel", *NODES)]
+    },
+)

@@ -23,7 +23,9 @@ def _run(module: str) -> int:
     except ModuleNotFoundError as error:
         name = (error.name or "").partition(".")[0]
         is_ros = name == "rclpy" or name.endswith(("_msgs", "_srvs", "_interfaces"))
-        print(f"sensorsel: {NO_ROS if is_ros else f'this needs {name}; install it'}", file=sys.stderr)
+        print(
+            f"sensorsel: {NO_ROS if is_ros else f'this needs {name}; install it'}", file=sys.stderr
+        )
         return 2
 
 

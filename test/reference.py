@@ -38,7 +38,9 @@ def measure(sensor, state):
 
 def jacobian(sensor, state):
     steps = 1e-5 * np.eye(len(state))
-    return np.array([measure(sensor, state + s) - measure(sensor, state - s) for s in steps]).T / 2e-5
+    return (
+        np.array([measure(sensor, state + s) - measure(sensor, state - s) for s in steps]).T / 2e-5
+    )
 
 
 def square(value, size):
@@ -53,7 +55,9 @@ def stacked(document, state):
     owner = np.concatenate([[i] * len(block) for i, block in enumerate(blocks)])
     own = [
         square(sensor["noise"], len(block))
-        + sensor.get("noise_per_metre", 0) * np.linalg.norm(offset(sensor, state)) * np.eye(len(block))
+        + sensor.get("noise_per_metre", 0)
+        * np.linalg.norm(offset(sensor, state))
+        * np.eye(len(block))
         for sensor, block in zip(sensors, blocks, strict=True)
     ]
     noise = block_diag(*own) + np.array(document.get("joint_noise", 0.0))
@@ -79,14 +83,20 @@ class Reference:
         self.steps = []
         for _ in range(self.horizon):
             state = transition @ state
-            reach = [np.linalg.norm(offset(s, state)) <= s.get("max_range", np.inf) for s in self.sensors]
+            reach = [
+                np.linalg.norm(offset(s, state)) <= s.get("max_range", np.inf) for s in self.sensors
+            ]
             self.steps.append((*stacked(document, state), reach))
         drifts = [self.sensors[i].get("drift") for i in self.steps[0][2]]
         self.variance = np.array([d["variance"] if d else 0.0 for d in drifts])
-        decay = np.array([np.exp(-document["motion"]["dt"] / d["time_constant"]) if d else 0 for d in drifts])
+        decay = np.array(
+            [np.exp(-document["motion"]["dt"] / d["time_constant"]) if d else 0 for d in drifts]
+        )
         self.transition = block_diag(transition, np.diag(decay))
         self.process_noise = block_diag(process_noise, np.diag(self.variance * (1 - decay**2)))
-        self.prior = block_diag(square(document["prior"]["covariance"], self.size), np.diag(self.variance))
+        self.prior = block_diag(
+            square(document["prior"]["covariance"], self.size), np.diag(self.variance)
+        )
 
     def indices(self, schedule):
         return [tuple(self.ids.index(name) for name in names) for names in schedule]
@@ -104,12 +114,22 @@ class Reference:
             rows = np.hstack([matrix, np.eye(len(on))])[on > 0]
             covariance = self.transition @ covariance @ self.transition.T + self.process_noise
             innovation = rows @ covariance @ rows.T + noise[on > 0][:, on > 0]
-            covariance = covariance - covariance @ rows.T @ np.linalg.solve(innovation, rows @ covariance)
+            covariance = covariance - covariance @ rows.T @ np.linalg.solve(
+                innovation, rows @ covariance
+            )
             target = covariance[: self.size, : self.size]
             weights = self.selection.get("state_weights", np.ones(self.size))
-            values.append(np.log(np.linalg.det(target)) if objective == "logdet" else weights @ np.diag(target))
+            values.append(
+                np.log(np.linalg.det(target))
+                if objective == "logdet"
+                else weights @ np.diag(target)
+            )
         if objective == "information":
-            return float(np.average(values) if "weights" not in self.selection else np.dot(self.selection["weights"], values))
+            return float(
+                np.average(values)
+                if "weights" not in self.selection
+                else np.dot(self.selection["weights"], values)
+            )
         return float(values[-1] if objective == "final" else np.mean(values))
 
     def counts(self):
@@ -117,7 +137,9 @@ class Reference:
         return count if isinstance(count, list) else [count] * self.horizon
 
     def is_feasible(self, schedule):
-        if any(c is not None and len(on) != c for on, c in zip(schedule, self.counts(), strict=True)):
+        if any(
+            c is not None and len(on) != c for on, c in zip(schedule, self.counts(), strict=True)
+        ):
             return False
         for i, sensor in enumerate(self.sensors):
             budget = sensor.get("budget", self.selection.get("budget", np.inf))
@@ -144,10 +166,16 @@ class Reference:
         """Return the best value by brute force, or None if nothing is feasible."""
         total = len(self.sensors)
         options = [
-            [on for size in (range(total + 1) if c is None else [c]) for on in combinations(range(total), size)]
+            [
+                on
+                for size in (range(total + 1) if c is None else [c])
+                for on in combinations(range(total), size)
+            ]
             for c in self.counts()
         ]
-        values = [self.value(schedule) for schedule in product(*options) if self.is_feasible(schedule)]
+        values = [
+            self.value(schedule) for schedule in product(*options) if self.is_feasible(schedule)
+        ]
         best = max if self.selection.get("objective") == "information" else min
         return best(values, default=None)
 
@@ -155,12 +183,26 @@ class Reference:
 def random_document(seed, sensors=5, horizon=2, *, independent=False, constrained=True, drift=True):
     """Return a small scenario that mixes sensor types, kinds of noise and constraints."""
     random = np.random.default_rng(seed)
-    kinds = ["position", "position", "position", "range", "bearing", "range_bearing", "rssi", "linear"]
+    kinds = [
+        "position",
+        "position",
+        "position",
+        "range",
+        "bearing",
+        "range_bearing",
+        "rssi",
+        "linear",
+    ]
     listed = []
     for i in range(sensors):
         kind = "position" if i < 2 else kinds[random.integers(len(kinds))]
         noise = random.uniform(0.5, 5) * (1e-3 if kind == "bearing" else 1)
-        sensor = {"id": f"s{i}", "type": kind, "position": random.uniform(-30, 30, 2).tolist(), "noise": noise}
+        sensor = {
+            "id": f"s{i}",
+            "type": kind,
+            "position": random.uniform(-30, 30, 2).tolist(),
+            "noise": noise,
+        }
         if kind == "linear":
             sensor["H"] = random.normal(size=(random.integers(1, 4), 4)).tolist()
         if kind == "rssi":

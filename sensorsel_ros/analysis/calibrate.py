@@ -67,7 +67,9 @@ def calibrate(scenario: Scenario, excerpt: Excerpt, *, progress: bool = False) -
     if left := [name for place, name in enumerate(catalogue.ids) if place not in samples]:
         notes.append(f"Too few readings with truth, so left as they were: {listing(left)}.")
     if jammed:
-        notes.append("Interference is kept as given; the sensors it reaches get bias and noise only.")
+        notes.append(
+            "Interference is kept as given; the sensors it reaches get bias and noise only."
+        )
     intensity = None
     if scenario.motion.intensity is not None:
         awake = np.mean(scenario.selection.count or len(catalogue))
@@ -77,7 +79,9 @@ def calibrate(scenario: Scenario, excerpt: Excerpt, *, progress: bool = False) -
     return Calibration(changes, joint, intensity, counts, notes)
 
 
-def _collect(scenario: Scenario, excerpt: Excerpt, progress: bool) -> tuple[dict[int, _Samples], Array]:
+def _collect(
+    scenario: Scenario, excerpt: Excerpt, progress: bool
+) -> tuple[dict[int, _Samples], Array]:
     """Return the samples of every sensor that has enough, and the true path at each step."""
     network, period = scenario.network, scenario.motion.period
     everyone, steps = tuple(range(len(scenario.catalogue))), array("q")
@@ -150,7 +154,9 @@ def _fit_path_loss(
         return
     logs = [10 * np.log10(samples[sensor].distances) for sensor in radios]
     levels = [
-        samples[sensor].errors[:, 0] + sensors[sensor].parameters[0] - sensors[sensor].parameters[1] * log
+        samples[sensor].errors[:, 0]
+        + sensors[sensor].parameters[0]
+        - sensors[sensor].parameters[1] * log
         for sensor, log in zip(radios, logs, strict=True)
     ]
     exponents = fitting.fit_path_loss(logs, levels)
@@ -191,8 +197,12 @@ def _fit_jammed(
     bias, variance = fitting.fit_beside_interference(errors, shared, start)
     ends = used.sum(axis=1).cumsum()[:-1]
     result = {}
-    for sensor, offset, own in zip(series, np.split(bias, ends), np.split(variance, ends), strict=True):
-        changes[sensor].update(_own_noise(scenario, sensor, samples[sensor], np.diag(own)), bias=offset, drift=None)
+    for sensor, offset, own in zip(
+        series, np.split(bias, ends), np.split(variance, ends), strict=True
+    ):
+        changes[sensor].update(
+            _own_noise(scenario, sensor, samples[sensor], np.diag(own)), bias=offset, drift=None
+        )
         result[sensor] = float(own[0])
     return result
 
@@ -207,7 +217,11 @@ def _fit_free(
     catalogue = scenario.catalogue
     first_row = np.concatenate([[0], catalogue.sizes.cumsum()])
     joint = scenario.network.joint_noise
-    joint = np.zeros((first_row[-1],) * 2) if joint is None and first_row[-1] <= MAX_JOINT_ROWS else joint
+    joint = (
+        np.zeros((first_row[-1],) * 2)
+        if joint is None and first_row[-1] <= MAX_JOINT_ROWS
+        else joint
+    )
     if joint is not None:  # Rows of refitted sensors are measured anew.
         joint = joint.copy()
         stale = np.repeat([sensor in samples for sensor in range(len(catalogue))], catalogue.sizes)
@@ -215,7 +229,9 @@ def _fit_free(
     biases = {sensor: np.nanmean(table, axis=0) for sensor, table in series.items()}
     centred = {sensor: table - biases[sensor] for sensor, table in series.items()}
     memories = dict(zip(centred, fitting.fit_memories(list(centred.values())), strict=True))
-    totals = {s: np.maximum(np.nanvar(table, axis=0, ddof=1), 1e-12) for s, table in centred.items()}
+    totals = {
+        s: np.maximum(np.nanvar(table, axis=0, ddof=1), 1e-12) for s, table in centred.items()
+    }
 
     def white(sensors: list[int]) -> Array:
         sizes = catalogue.sizes[sensors]
@@ -233,7 +249,10 @@ def _fit_free(
         covariance = white([sensor]) if joint is None else joint[block, block].copy()
         if joint is not None:
             joint[block, block] = 0.0
-        drift = {"variance": memory.share * totals[sensor], "time_constant": memory.steps * scenario.motion.dt}
+        drift = {
+            "variance": memory.share * totals[sensor],
+            "time_constant": memory.steps * scenario.motion.dt,
+        }
         is_radio = catalogue.sensors[sensor].kind == "rssi"
         changes[sensor].update(
             _own_noise(scenario, sensor, samples[sensor], covariance),

@@ -86,14 +86,21 @@ def compare(
             raise InputError(f"{excerpt.path}: has no activation topic; leave out '{RECORDED}'")
         usual = [scenario.selection.method, "random", "all"]
         methods = methods or ([RECORDED] if source.is_live_run and not counts else usual)
-        shown = list(dict.fromkeys(_policy(m, c, scenario) for m in methods for c in counts or [None]))
+        shown = list(
+            dict.fromkeys(_policy(m, c, scenario) for m in methods for c in counts or [None])
+        )
         needed = [("all", None)] * (not source.has_truth) + [(RECORDED, None)] * source.is_live_run
-        loops = {policy: _loop(scenario, *policy, bool(counts)) for policy in dict.fromkeys(shown + needed)}
+        loops = {
+            policy: _loop(scenario, *policy, bool(counts))
+            for policy in dict.fromkeys(shown + needed)
+        }
         everyone = tuple(range(len(scenario.catalogue)))
         while (step := source.next_step()) is not None:
             given = {"all": everyone, RECORDED: source.commands.at(step) or ()}
             for (method, _), loop in loops.items():
-                loop.step(step, source.frame, Command(step, (given[method],)) if method in given else None)
+                loop.step(
+                    step, source.frame, Command(step, (given[method],)) if method in given else None
+                )
         stamps = loops[shown[0]].history.stamps
         truth = source.truth_at(stamps)
     reference = loops["all", None].history.positions if truth is None else truth
@@ -104,10 +111,17 @@ def compare(
     live = loops[RECORDED, None].history if source.is_live_run else None
     deviation = None
     if live and (RECORDED, None) in shown:
-        apart = np.linalg.norm(live.positions - source.estimates.at(stamps)[:, : scenario.motion.dims], axis=1)
+        apart = np.linalg.norm(
+            live.positions - source.estimates.at(stamps)[:, : scenario.motion.dims], axis=1
+        )
         deviation = float(np.nanmax(apart)) if np.isfinite(apart).any() else None
     return Comparison(
-        str(excerpt.path), runs, reference, truth is not None, audit(live) if live else None, deviation
+        str(excerpt.path),
+        runs,
+        reference,
+        truth is not None,
+        audit(live) if live else None,
+        deviation,
     )
 
 

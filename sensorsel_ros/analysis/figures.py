@@ -103,7 +103,13 @@ def activity(run: Run) -> Figure:
     axes = figure.subplots()
     extent = (0, _seconds(run)[-1] + run.history.scenario.motion.dt, len(shown) - 0.5, -0.5)
     axes.imshow(
-        image / np.bincount(columns), "Greens", vmin=0, vmax=1.2, aspect="auto", extent=extent, interpolation="nearest"
+        image / np.bincount(columns),
+        "Greens",
+        vmin=0,
+        vmax=1.2,
+        aspect="auto",
+        extent=extent,
+        interpolation="nearest",
     )
     axes.set_yticks(range(len(shown)), [_literal(ids[sensor][:24]) for sensor in shown], size=7)
     axes.set_xlabel("time, s" if len(ids) <= _NAMED else f"time, s (the {_NAMED} busiest sensors)")

@@ -53,7 +53,11 @@ def autocorrelation(series: Array) -> tuple[Array, Array]:
 
 def fit_memory(correlation: Array, pairs: Array) -> Memory:
     """Fit share * exp(-lag / steps), if the first lags stand clear of chance."""
-    lags, correlation, pairs = np.flatnonzero(pairs > 4) + 1, correlation[pairs > 4], pairs[pairs > 4]
+    lags, correlation, pairs = (
+        np.flatnonzero(pairs > 4) + 1,
+        correlation[pairs > 4],
+        pairs[pairs > 4],
+    )
     if len(lags) < 3:
         return Memory()
     early = np.average(correlation[:3], weights=pairs[:3])
@@ -86,7 +90,9 @@ def fit_memories(series: list[Array]) -> list[Memory]:
     for memory, table in zip(own, series, strict=True):
         samples = np.isfinite(table[:, 0]).sum() / (2 * max(memory.steps, steps))
         trust = samples / (samples + _POOL_WORTH)
-        blend = Memory(trust * memory.share + (1 - trust) * share, memory.steps**trust * steps ** (1 - trust))
+        blend = Memory(
+            trust * memory.share + (1 - trust) * share, memory.steps**trust * steps ** (1 - trust)
+        )
         result.append(blend if memory.share else memory)
     return result
 
@@ -103,7 +109,9 @@ def white_correlation(series: Array, decays: Array, white_shares: Array) -> Arra
     pairs, power = known.T @ known, (fresh**2).T @ known
     raw = fresh.T @ fresh / np.sqrt(np.maximum(power * power.T, 1e-300))
     raw[(np.abs(raw) * np.sqrt(pairs) < 3.5) | (pairs < 20)] = 0.0
-    spread = np.sqrt((white_shares * (1 + decays**2) + (1 - white_shares) * (1 - decays**2)) / white_shares)
+    spread = np.sqrt(
+        (white_shares * (1 + decays**2) + (1 - white_shares) * (1 - decays**2)) / white_shares
+    )
     between = np.clip(raw * np.outer(spread, spread) / (1 + np.outer(decays, decays)), -1, 1)
     np.fill_diagonal(between, 0.0)
     np.fill_diagonal(raw, 1.0)
@@ -129,7 +137,9 @@ def fit_path_loss(logs: list[Array], levels: list[Array]) -> list[float]:
         memory = fit_memory(*autocorrelation(np.where(keep, errors, np.nan)))
         inflation = 1 + 2 * memory.share * memory.steps
         estimates.append(solution[1])
-        variances.append(inflation * errors[keep].var() / max(keep.sum() * log[keep].var(), 1e-9) + 1e-12)
+        variances.append(
+            inflation * errors[keep].var() / max(keep.sum() * log[keep].var(), 1e-9) + 1e-12
+        )
     estimate, variance = np.array(estimates), np.array(variances)
     common = np.average(estimate, weights=1 / variance)
     weight = 1 / variance  # DerSimonian and Laird's estimate of the spread between receivers

@@ -25,7 +25,9 @@ def calibrated_document(scenario: Scenario, calibration: Calibration) -> dict[st
     for place, (entry, sensor) in enumerate(zip(entries, scenario.catalogue.sensors, strict=True)):
         fitted = {key: value for key, value in entry.items() if key not in LAYOUT_KEYS}
         if len(fitted) < len(entry):
-            fitted.update(id=sensor.id, position=sensor.position.tolist(), noise=_rounded(sensor.noise))
+            fitted.update(
+                id=sensor.id, position=sensor.position.tolist(), noise=_rounded(sensor.noise)
+            )
         fitted.update({key: _rounded(v) for key, v in calibration.sensors.get(place, {}).items()})
         document["sensors"].append({key: v for key, v in fitted.items() if v is not None})
     if calibration.intensity is not None:
@@ -35,7 +37,7 @@ def calibrated_document(scenario: Scenario, calibration: Calibration) -> dict[st
         joint = calibration.joint_noise
         if joint is not None:
             scale = np.where(np.eye(len(joint), dtype=bool), 1.0, share)
-            document["joint_noise"] = _digits(joint * scale)
+            document["joint_noise"] = digits(joint * scale)
         try:
             parse_scenario(document, "the calibrated scenario")
         except InputError:
@@ -47,7 +49,9 @@ def calibrated_document(scenario: Scenario, calibration: Calibration) -> dict[st
 
 
 def as_yaml(document: dict[str, Any]) -> str:
-    body = yaml.safe_dump(document, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100)
+    body = yaml.safe_dump(
+        document, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100
+    )
     return f"# Fitted by sensorsel calibrate.\n{body}"
 
 
@@ -75,8 +79,9 @@ def _rounded(value: Any) -> Any:
     array = np.asarray(value, dtype=float)
     if array.ndim == 2 and not (array - np.diag(np.diag(array))).any():
         array = np.diag(array)
-    return _digits(array.reshape(()) if array.size == 1 else array)
+    return digits(array.reshape(()) if array.size == 1 else array)
 
 
-def _digits(array: Any) -> Any:
+def digits(array: Any) -> Any:
+    """Return an array as plain lists of numbers, cut to eight digits."""
     return np.vectorize(lambda number: float(f"{number:.8g}"))(array).tolist()

@@ -28,14 +28,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--report", type=Path, metavar="HTML", help="write a report")
     parser.add_argument("--csv", type=Path, metavar="FILE", help="write a row per run")
-    parser.add_argument("--steps-csv", type=Path, metavar="FILE", help="write a row per run and step")
+    parser.add_argument(
+        "--steps-csv", type=Path, metavar="FILE", help="write a row per run and step"
+    )
     parser.add_argument("--force", action="store_true", help="replace existing output files")
 
 
 def run(options: argparse.Namespace) -> Result:
     scenario = load_scenario(options.scenario)
     check_outputs([options.report, options.csv, options.steps_csv], force=options.force)
-    excerpt = Excerpt(options.recording, options.truth, options.namespace, options.start, options.end)
+    excerpt = Excerpt(
+        options.recording, options.truth, options.namespace, options.start, options.end
+    )
     comparison = compare(scenario, excerpt, options.method, options.count, progress=True)
     if options.csv:
         tables.write_summary(comparison, options.csv)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sensorsel_ros.analysis.calibrate import calibrate
+from sensorsel_ros.analysis.consistency import widen_drift
 from sensorsel_ros.analysis.scenario_writer import as_yaml, calibrated_document
 from sensorsel_ros.analysis.tables import figure
 from sensorsel_ros.cli.common import Result, add_recording, aligned, check_outputs
@@ -23,23 +24,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> Result:
     scenario = load_scenario(options.scenario)
     check_outputs([options.out], force=options.force)
-    excerpt = Excerpt(options.recording, options.truth, options.namespace, options.start, options.end)
+    excerpt = Excerpt(
+        options.recording, options.truth, options.namespace, options.start, options.end
+    )
     calibration = calibrate(scenario, excerpt, progress=True)
-    document = calibrated_document(scenario, calibration)
+    document, factor = widen_drift(calibrated_document(scenario, calibration), excerpt)
+    notes = list(calibration.notes)
+    if factor > 1:
+        notes.append(
+            f"Drift is widened {factor:.2f} times, for slow errors that the sensors share."
+        )
     options.out.write_text(as_yaml(document), encoding="utf-8")
     rows = [["Sensor", "Readings", "Outliers", "Bias or reference", "Noise", "Drift", "Over, s"]]
     for place, (used, outliers) in calibration.readings.items():
         sensor = document["sensors"][place]
         drift = sensor.get("drift", {})
-        figures = (sensor.get("reference", sensor.get("bias")), sensor["noise"], *map(drift.get, ("variance", "time_constant")))
+        figures = (
+            sensor.get("reference", sensor.get("bias")),
+            sensor["noise"],
+            *map(drift.get, ("variance", "time_constant")),
+        )
         rows.append([sensor["id"], str(used), str(outliers), *map(_shown, figures)])
     correlated = "with" if "joint_noise" in document else "without"
     lines = [
         aligned(rows),
-        *calibration.notes,
+        *notes,
         f"Wrote {options.out}: q {figure(calibration.intensity)}, {correlated} correlation between sensors.",
     ]
-    return Result({"out": str(options.out), "scenario": document, "notes": calibration.notes}, "\n".join(lines))
+    return Result({"out": str(options.out), "scenario": document, "notes": notes}, "\n".join(lines))
 
 
 def _shown(value: Any) -> str:

@@ -32,15 +32,29 @@ def run(options: argparse.Namespace) -> Result:
     }
     shared = [f"{len(network.sources)} interference"] * bool(network.sources)
     shared += ["joint noise"] * (network.joint_noise is not None)
-    shared += [f"drift in {scenario.catalogue.drifts.sum()}"] * bool(scenario.catalogue.drifts.any())
+    shared += [f"drift in {scenario.catalogue.drifts.sum()}"] * bool(
+        scenario.catalogue.drifts.any()
+    )
     counts = list(map(str, selection.count or ["any number"]))
     rows = [
-        ["sensors", f"{', '.join(f'{n} {kind}' for kind, n in types.items())}: {listing(scenario.sensor_ids, 8)}"],
-        ["motion", f"{motion.size} states, position at {list(motion.position)}, steps of {motion.dt:g} s"],
+        [
+            "sensors",
+            f"{', '.join(f'{n} {kind}' for kind, n in types.items())}: {listing(scenario.sensor_ids, 8)}",
+        ],
+        [
+            "motion",
+            f"{motion.size} states, position at {list(motion.position)}, steps of {motion.dt:g} s",
+        ],
         ["noise", ", ".join(shared) or "independent and white"],
-        ["plan", f"{counts[0] if len(set(counts)) == 1 else listing(counts)} a step over {selection.horizon} steps"],
+        [
+            "plan",
+            f"{counts[0] if len(set(counts)) == 1 else listing(counts)} a step over {selection.horizon} steps",
+        ],
         ["method", f"{selection.method}, for the objective {selection.objective}"],
-        ["limits", f"budget {'none' if selection.budget is None else selection.budget}, {len(selection.constraints)} constraints"],
+        [
+            "limits",
+            f"budget {'none' if selection.budget is None else selection.budget}, {len(selection.constraints)} constraints",
+        ],
     ]
     if scenario.faults:
         rows.append(["faults", listing(fault.kind for fault in scenario.faults)])

@@ -39,11 +39,17 @@ def number(kind: Callable[[str], Any], least: float, most: float = 1e15) -> Call
 def add_recording(parser: argparse.ArgumentParser, *, excerpt: bool = True) -> None:
     parser.add_argument("recording", type=Path, help="a bag, a file of one, or a CSV file")
     parser.add_argument("--scenario", required=True, help="the scenario file")
-    parser.add_argument("--truth", help="ground truth: a CSV file, a bag, or a topic of the recording")
+    parser.add_argument(
+        "--truth", help="ground truth: a CSV file, a bag, or a topic of the recording"
+    )
     parser.add_argument("--namespace", help="the namespace to read, if the bag has several")
     if excerpt:
-        parser.add_argument("--start", type=number(float, 0), default=0.0, help="skip this many seconds")
-        parser.add_argument("--end", type=number(float, 0), default=inf, help="stop at this many seconds")
+        parser.add_argument(
+            "--start", type=number(float, 0), default=0.0, help="skip this many seconds"
+        )
+        parser.add_argument(
+            "--end", type=number(float, 0), default=inf, help="stop at this many seconds"
+        )
 
 
 def add_policy(parser: argparse.ArgumentParser) -> None:
@@ -66,7 +72,9 @@ def check_outputs(paths: Sequence[Path | None], *, force: bool) -> None:
     named = [path for path in paths if path]
     for path in named:
         if path.is_dir() or [other.resolve() for other in named].count(path.resolve()) > 1:
-            raise InputError(f"{path}: is a folder, or is named twice; give each output its own file")
+            raise InputError(
+                f"{path}: is a folder, or is named twice; give each output its own file"
+            )
         if path.exists() and not force:
             raise InputError(f"{path}: exists; choose another name, or replace it with --force")
         if not path.absolute().parent.is_dir():
@@ -76,5 +84,7 @@ def check_outputs(paths: Sequence[Path | None], *, force: bool) -> None:
 def aligned(rows: Sequence[Sequence[str]]) -> str:
     """Lay rows out in columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ("  ".join(c.ljust(w) for c, w in zip(row, widths, strict=True)).rstrip() for row in rows)
+    lines = (
+        "  ".join(c.ljust(w) for c, w in zip(row, widths, strict=True)).rstrip() for row in rows
+    )
     return "\n".join(lines)

@@ -23,21 +23,31 @@ def run(options: argparse.Namespace) -> Result:
             counts = bag.counts
     else:
         counts = _table_counts(path)
-    topics = [{"name": name, "type": kind, "messages": n} for (name, kind), n in sorted(counts.items())]
+    topics = [
+        {"name": name, "type": kind, "messages": n} for (name, kind), n in sorted(counts.items())
+    ]
     total = sum(counts.values())
     rows = [["Name", "Type", "Messages"], *([str(value) for value in t.values()] for t in topics)]
-    return Result({"messages": total, "topics": topics}, f"{aligned(rows)}\n{total} messages in all")
+    return Result(
+        {"messages": total, "topics": topics}, f"{aligned(rows)}\n{total} messages in all"
+    )
 
 
 def _table_counts(path: Path) -> Counter[tuple[str, str]]:
     """Count the rows of each sensor, or else the filled cells of each column."""
     table = Table(path, Table.has_time, "a time; call that column time")
     long, counts = long_columns(table.header), Counter[tuple[str, str]]()
-    columns = [c for c, name in enumerate(table.header) if name and c not in (table.time_column, table.date_column)]
+    columns = [
+        c
+        for c, name in enumerate(table.header)
+        if name and c not in (table.time_column, table.date_column)
+    ]
     for _, row in table.rows():
         if long:
             counts[row[long[0]], "rows"] += 1
         else:
-            counts.update((table.header[c], "column") for c in columns if row[c].lower() not in EMPTY)
+            counts.update(
+                (table.header[c], "column") for c in columns if row[c].lower() not in EMPTY
+            )
     table.stamps()
     return counts

@@ -66,7 +66,12 @@ def node_environment(domain: int) -> dict[str, str]:
 
 
 def run_nodes(
-    scenario: Scenario, options: argparse.Namespace, driver: str, settings: Mapping[str, Any], *, sim_time: bool
+    scenario: Scenario,
+    options: argparse.Namespace,
+    driver: str,
+    settings: Mapping[str, Any],
+    *,
+    sim_time: bool,
 ) -> Result:
     """Run selector, fusion and a driver until the driver ends, and return its figures."""
     check_plannable(scenario)
@@ -75,15 +80,27 @@ def run_nodes(
     with TemporaryDirectory(prefix="sensorsel-") as folder, own_domain() as domain:
         summary, parameters = Path(folder, "summary.json"), Path(folder, "parameters.yaml")
         is_lockstep = options.rate == "max"
-        common = {"scenario": scenario.source, "lockstep": is_lockstep, "use_sim_time": sim_time and not is_lockstep}
-        own = {"scenario": scenario.source, "rate": options.rate, "summary": str(summary), "progress": True, **settings}
+        common = {
+            "scenario": scenario.source,
+            "lockstep": is_lockstep,
+            "use_sim_time": sim_time and not is_lockstep,
+        }
+        own = {
+            "scenario": scenario.source,
+            "rate": options.rate,
+            "summary": str(summary),
+            "progress": True,
+            **settings,
+        }
         nodes = {
             "selector": {**common, **overrides(options), "energy_file": "none"},
             "fusion": common,
             driver: {key: value for key, value in own.items() if value is not None},
         }
         document = {name: {"ros__parameters": values} for name, values in nodes.items()}
-        parameters.write_text(yaml.dump(document, Dumper=_Quoting, allow_unicode=True), encoding="utf-8")
+        parameters.write_text(
+            yaml.dump(document, Dumper=_Quoting, allow_unicode=True), encoding="utf-8"
+        )
         environment = node_environment(domain)
         if not is_lockstep:
             print(f"Running in ROS_DOMAIN_ID={environment['ROS_DOMAIN_ID']}.", file=sys.stderr)
@@ -120,7 +137,15 @@ def _supervise(names: list[str], parameters: Path, environment: Mapping[str, str
     try:
         for name in names:
             processes[name] = subprocess.Popen(
-                [sys.executable, "-m", "sensorsel_ros.programs", name, "--ros-args", "--params-file", str(parameters)],
+                [
+                    sys.executable,
+                    "-m",
+                    "sensorsel_ros.programs",
+                    name,
+                    "--ros-args",
+                    "--params-file",
+                    str(parameters),
+                ],
                 env=environment,
                 stdin=subprocess.DEVNULL,
                 stdout=2,  # Our stdout is for the result alone.
@@ -154,11 +179,24 @@ def _described(figures: dict[str, Any], scenario: Scenario, is_lockstep: bool) -
     total, busiest = sum(activations.values()), max(activations, key=activations.get)
     rows = [
         ["steps", str(steps)],
-        ["error", "unknown without ground truth" if figures["rmse"] is None else f"RMSE {figure(figures['rmse'])} m"],
-        ["consistency", f"NEES {figure(figures['nees'])} (honest at {scenario.motion.dims}), NIS {figure(figures['nis'])} (honest at 1)"],
-        ["energy", f"{total} activations, {total / (steps * len(activations)):.1%} of all on; most by {busiest} ({activations[busiest]})"],
+        [
+            "error",
+            "unknown without ground truth"
+            if figures["rmse"] is None
+            else f"RMSE {figure(figures['rmse'])} m",
+        ],
+        [
+            "consistency",
+            f"NEES {figure(figures['nees'])} (honest at {scenario.motion.dims}), NIS {figure(figures['nis'])} (honest at 1)",
+        ],
+        [
+            "energy",
+            f"{total} activations, {total / (steps * len(activations)):.1%} of all on; most by {busiest} ({activations[busiest]})",
+        ],
     ]
     if not is_lockstep:
         latency = f"{figure(figures['latency_ms_median'])} ms (99%: {figure(figures['latency_ms_p99'])} ms)"
-        rows.append(["timing", f"{figures['missed_steps']} missed steps; reading to command {latency}"])
+        rows.append(
+            ["timing", f"{figures['missed_steps']} missed steps; reading to command {latency}"]
+        )
     return aligned(rows)

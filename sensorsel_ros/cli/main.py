@@ -35,7 +35,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if arguments[:1] == [name]:  # Only the verb in use is imported.
             verb = import_module(f"sensorsel_ros.cli.{name}")
             verb.add_arguments(child)
-            child.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+            child.add_argument(
+                "--json", action="store_true", help="print one JSON object and nothing else"
+            )
     options = parser.parse_args(arguments)
     logging.basicConfig(format="sensorsel: warning: %(message)s")
     try:

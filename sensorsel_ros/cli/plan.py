@@ -14,9 +14,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scenario", help="the scenario file")
     add_policy(parser)
     parser.add_argument("--objective", help=f"one of: {', '.join(OBJECTIVES)}")
-    parser.add_argument("--time-limit", type=number(float, 1e-6), metavar="S", help="seconds to plan in")
+    parser.add_argument(
+        "--time-limit", type=number(float, 1e-6), metavar="S", help="seconds to plan in"
+    )
     parser.add_argument("--seed", type=number(int, 0), help="seed of randomised methods")
-    parser.add_argument("--samples", type=number(int, 1, MAX_SAMPLES), help="randomisations of sdp and liu")
+    parser.add_argument(
+        "--samples", type=number(int, 1, MAX_SAMPLES), help="randomisations of sdp and liu"
+    )
 
 
 def run(options: argparse.Namespace) -> Result:

@@ -11,12 +11,18 @@ from sensorsel_ros.simulation.field import keeps_wall_time
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("scenario", nargs="?", help="the scenario file; by default a field with a jammer")
+    parser.add_argument(
+        "scenario", nargs="?", help="the scenario file; by default a field with a jammer"
+    )
     parser.add_argument("--steps", type=number(int, 1), default=200, help="steps to run (200)")
-    parser.add_argument("--seed", type=number(int, 0), default=0, help="seed of the path and the noise (0)")
+    parser.add_argument(
+        "--seed", type=number(int, 0), default=0, help="seed of the path and the noise (0)"
+    )
     add_rate(parser)
     add_policy(parser)
-    parser.add_argument("--record", type=Path, metavar="BAG", help="record an MCAP bag in this new folder")
+    parser.add_argument(
+        "--record", type=Path, metavar="BAG", help="record an MCAP bag in this new folder"
+    )
     parser.add_argument("--report", type=Path, metavar="HTML", help="write a report")
     parser.add_argument("--force", action="store_true", help="replace an existing report")
 

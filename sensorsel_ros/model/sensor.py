@@ -112,7 +112,9 @@ def read_sensors(entry: Entry, motion: Motion, *, has_joint_noise: bool) -> list
                 owners[name] = one.id
             sensors.append(one)
     if not sensors:
-        raise entry.error("is missing; list at least one, such as {id: a, type: position, noise: 1}")
+        raise entry.error(
+            "is missing; list at least one, such as {id: a, type: position, noise: 1}"
+        )
     return sensors
 
 

@@ -89,11 +89,17 @@ def _extend(path: Path3, message: Any, time: int) -> int:
 class BagEvents:
     """Matches a bag's topics with a scenario's, and decodes them as they stream past."""
 
-    def __init__(self, bag: Bag, scenario: Scenario, namespace: str | None, truth: str | None) -> None:
+    def __init__(
+        self, bag: Bag, scenario: Scenario, namespace: str | None, truth: str | None
+    ) -> None:
         self.truth, self.estimates = Path3(), Path3()
         self._bag, self._network = bag, scenario.network
         readings = topics.reading_inputs(scenario.network)
-        prefix = self._namespace(readings) if namespace is None else f"/{namespace.strip('/')}".rstrip("/")
+        prefix = (
+            self._namespace(readings)
+            if namespace is None
+            else f"/{namespace.strip('/')}".rstrip("/")
+        )
         present = {(topic.lstrip("/"), kind): topic for (topic, kind), n in bag.counts.items() if n}
         self._inputs: dict[tuple[str, str], topics.Input] = {}
         heard = set()
@@ -110,7 +116,9 @@ class BagEvents:
             )
         self._activation = find_topic(bag, topics.ACTIVATION, (topics.ACTIVATION_TYPE,), prefix)
         self.is_live_run = self._activation is not None
-        self._estimate = self._activation and find_topic(bag, topics.ESTIMATE, topics.POSE_TYPES, prefix)
+        self._estimate = self._activation and find_topic(
+            bag, topics.ESTIMATE, topics.POSE_TYPES, prefix
+        )
         self.truth_topic = truth and find_topic(bag, truth, topics.TRUTH_TYPES, prefix)
         absent = [s.id for s in scenario.catalogue.sensors if s.reading_topic not in heard]
         if absent and topics.MEASUREMENTS not in heard and not self.is_live_run:
@@ -155,4 +163,6 @@ class BagEvents:
             except RejectedError as error:
                 drops.add(error.cause, str(error))
         if is_unstamped:
-            _LOG.warning("%s: some readings have no stamp; their time of recording was used", self._bag.path)
+            _LOG.warning(
+                "%s: some readings have no stamp; their time of recording was used", self._bag.path
+            )

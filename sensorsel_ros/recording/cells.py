@@ -9,7 +9,9 @@ from dateutil import parser
 
 from sensorsel_ros.model.motion import NANOSECONDS
 
-EMPTY = frozenset(("", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "na", "n/a", "#n/a", "nan", "null", "none"))
+EMPTY = frozenset(
+    ("", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "na", "n/a", "#n/a", "nan", "null", "none")
+)
 
 _UNITS = {
     **dict.fromkeys(("s", "sec", "secs", "seconds"), NANOSECONDS),
@@ -81,15 +83,21 @@ class Times:
         if clock["date"] not in self.days:
             _midnight(clock["date"], day_first=False)  # Raises now, while the line is known.
             self.days[clock["date"]] = len(self.days)
-        return self.days[clock["date"]], ((hours * 60 + minutes) * 60 + seconds) * NANOSECONDS + part
+        return self.days[clock["date"]], (
+            (hours * 60 + minutes) * 60 + seconds
+        ) * NANOSECONDS + part
 
     def _count(self, cell: str) -> int:
         try:
             number = Decimal(self._numbers.plain(cell))
             size = abs(number)
             # No clock counts seconds this far, so a larger number has a finer unit.
-            guess = 1 if size >= 10**17 else 1000 if size >= 10**14 else 10**6 if size >= 10**11 else 0
-            result = round(number * (self._unit or guess or NANOSECONDS)) if size < 10**19 else 2**63
+            guess = (
+                1 if size >= 10**17 else 1000 if size >= 10**14 else 10**6 if size >= 10**11 else 0
+            )
+            result = (
+                round(number * (self._unit or guess or NANOSECONDS)) if size < 10**19 else 2**63
+            )
         except ArithmeticError:
             raise ValueError(cell) from None
         if abs(result) >= 2**62:
@@ -109,7 +117,9 @@ class Times:
         spans = [max(option) - min(option) for option in options]
         is_tie = spans[0] == spans[1]
         chosen = options["." in dates[0] if is_tie else spans[1] < spans[0]]
-        return [0, *chosen], dates[0] if is_tie and options[0] != options[1] and "." not in dates[0] else None
+        return [0, *chosen], dates[0] if is_tie and options[0] != options[1] and "." not in dates[
+            0
+        ] else None
 
 
 def _midnight(text: str, *, day_first: bool) -> int:

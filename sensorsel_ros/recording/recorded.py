@@ -78,7 +78,9 @@ class Recorded:
 
     def frame(self, active: tuple[int, ...]) -> Frame:
         readings = self._now.readings
-        return Frame([one for sensor in active for one in readings.get(sensor, ())], self._now.reports)
+        return Frame(
+            [one for sensor in active for one in readings.get(sensor, ())], self._now.reports
+        )
 
     def truth_at(self, stamps: Array) -> Array | None:
         """Return the true positions (T, dims), or None if the recording has no truth."""
@@ -191,7 +193,9 @@ class Recorded:
             reason = self.drops.first or "check --start and --end, and that the cells hold numbers"
             raise InputError(f"{excerpt.path}: holds no usable readings; {reason}")
         if lost := sum(self.drops.counts.values()):
-            _LOG.warning("%s: %d messages were dropped; the first: %s", excerpt.path, lost, self.drops.first)
+            _LOG.warning(
+                "%s: %d messages were dropped; the first: %s", excerpt.path, lost, self.drops.first
+            )
 
 
 def _near(step: int, others: list[int], reach: int) -> bool:

@@ -37,7 +37,11 @@ class Raw(NamedTuple):
 
 def _inflate(name: str, data: bytes) -> BinaryIO:
     """Return as much of a chunk as can be decompressed."""
-    makers = {"zstd": zstd.ZstdDecompressor, "bz2": bz2.BZ2Decompressor, "lz4": lz4.frame.LZ4FrameDecompressor}
+    makers = {
+        "zstd": zstd.ZstdDecompressor,
+        "bz2": bz2.BZ2Decompressor,
+        "lz4": lz4.frame.LZ4FrameDecompressor,
+    }
     try:
         return BytesIO(makers[name]().decompress(data) if name in makers else data)
     except (zstd.ZstdError, OSError, RuntimeError):

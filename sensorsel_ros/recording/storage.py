@@ -107,7 +107,9 @@ def _scratch(stack: ExitStack) -> Path:
 def _storage_files(path: Path) -> list[Path]:
     if not path.is_dir():
         return [path]
-    files = {file.name: file for file in path.iterdir() if file.suffix in _SUFFIXES and file.is_file()}
+    files = {
+        file.name: file for file in path.iterdir() if file.suffix in _SUFFIXES and file.is_file()
+    }
     with suppress(InputError, LookupError, TypeError):
         listed = read_yaml(path / "metadata.yaml")["rosbag2_bagfile_information"]
         names = [Path(name).name for name in listed["relative_file_paths"]]

@@ -6,17 +6,15 @@ import re
 from array import array
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
-from math import isnan, nan
+from math import nan
 from pathlib import Path
 
 import numpy as np
 
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.errors import InputError, listing
-from sensorsel_ros.model.events import Reading
-from sensorsel_ros.model.scenario import Scenario
 from sensorsel_ros.model.text import open_text
-from sensorsel_ros.recording.cells import EMPTY, Numbers, Times
+from sensorsel_ros.recording.cells import Numbers, Times
 from sensorsel_ros.recording.truth import Path3
 
 _LOG = logging.getLogger(__name__)
@@ -40,7 +38,9 @@ def heading_key(cell: str) -> str:
 def _split(lines: Iterator[str], separator: str) -> Iterator[list[str]]:
     if separator == " ":
         lines = (line.strip() for line in lines)
-    for row in csv.reader((line.replace("\0", "") for line in lines), delimiter=separator, skipinitialspace=True):
+    for row in csv.reader(
+        (line.replace("\0", "") for line in lines), delimiter=separator, skipinitialspace=True
+    ):
         yield [cell.strip().strip("\ufeff\u200b\x1a") for cell in row]
 
 
@@ -140,21 +140,29 @@ class Table:
                 "other decimal mark; save the file without separators of thousands"
             )
         if self._skipped > len(self._stamps) / 2:
-            raise InputError(f"{self.path}: {self._problems[0]}, nor are many more; mend that column")
+            raise InputError(
+                f"{self.path}: {self._problems[0]}, nor are many more; mend that column"
+            )
         if not self._stamps:
             raise InputError(f"{self.path}: has a header and no rows; export the data too")
         if self._skipped:
-            _LOG.warning("%s: %s; %d such cells were skipped", self.path, self._problems[0], self._skipped)
+            _LOG.warning(
+                "%s: %s; %d such cells were skipped", self.path, self._problems[0], self._skipped
+            )
         midnights, assumed = self._times.midnights()
         if assumed:
-            _LOG.warning("%s: %r was read month first; write year-month-day to be sure", self.path, assumed)
+            _LOG.warning(
+                "%s: %r was read month first; write year-month-day to be sure", self.path, assumed
+            )
         return np.array(self._stamps) + np.array(midnights)[np.array(self._days)]
 
 
 def read_truth_table(path: Path) -> Path3:
     """Read the columns time, x, y and, if it is there, z."""
     table = Table(
-        path, lambda cells: {"x", "y"} <= set(map(heading_key, cells)), "time, x and y; rename the columns"
+        path,
+        lambda cells: {"x", "y"} <= set(map(heading_key, cells)),
+        "time, x and y; rename the columns",
     )
     columns = [table.keys.index(axis) for axis in "xyz" if axis in table.keys]
     if table.time_column in columns:

@@ -97,7 +97,9 @@ class TableReadings:
             for sensor, own in columns.items():
                 yield number, sensor, table.values(line, row, own)
 
-    def _by_row(self, table: Table, who: int, what: list[int]) -> Iterator[tuple[int, int, list[float]]]:
+    def _by_row(
+        self, table: Table, who: int, what: list[int]
+    ) -> Iterator[tuple[int, int, list[float]]]:
         strangers: dict[str, None] = {}
         is_known = False
         for number, (line, row) in enumerate(table.rows()):
@@ -105,7 +107,11 @@ class TableReadings:
                 is_known = True
                 filled = [column for column in what if row[column].lower() not in EMPTY]
                 size = self._sensors[sensor].size
-                yield number, sensor, table.values(line, row, (filled if len(filled) == size else what)[:size])
+                yield (
+                    number,
+                    sensor,
+                    table.values(line, row, (filled if len(filled) == size else what)[:size]),
+                )
             elif len(strangers) < 100:
                 strangers[repr(row[who][:40])] = None
         if strangers and not is_known:
@@ -130,6 +136,6 @@ def long_columns(header: list[str]) -> tuple[int, list[int]] | None:
     if who is None or not named:
         return None
     order = {key: place for place, key in enumerate(_PART_ORDER)}
-    return who, sorted(generic or named, key=lambda c: (order.get(keys[c], 0), len(keys[c]), keys[c]))
-
-
+    return who, sorted(
+        generic or named, key=lambda c: (order.get(keys[c], 0), len(keys[c]), keys[c])
+    )

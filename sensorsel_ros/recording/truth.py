@@ -41,5 +41,7 @@ class Path3:
         known = (times[before] <= stamps) & (stamps <= times[after])
         known &= span <= max(LONGEST_GAP * NANOSECONDS, 3 * usual)
         share = ((stamps - times[before]) / np.maximum(span, 1))[known, None]
-        result[known] = (1 - share) * points[first[before[known]]] + share * points[first[after[known]]]
+        result[known] = (1 - share) * points[first[before[known]]] + share * points[
+            first[after[known]]
+        ]
         return result

@@ -23,7 +23,9 @@ class BagWriter:
 
     def write(self, topic: str, kind: str, time: int, data: bytes) -> None:
         if topic not in self._connections:
-            self._connections[topic] = self._writer.add_connection(topic, kind, typestore=self._types)
+            self._connections[topic] = self._writer.add_connection(
+                topic, kind, typestore=self._types
+            )
         self._writer.write(self._connections[topic], time, data)
 
     def close(self) -> None:

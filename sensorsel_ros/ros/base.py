@@ -47,7 +47,9 @@ class BaseNode(Node):  # type: ignore[misc]
 
     def setting(self, name: str, default: Any, description: str, *, live: bool = False) -> Entry:
         """Declare a parameter of any type, so that 2 will do for 2.0, and return it to be read."""
-        descriptor = ParameterDescriptor(description=description, read_only=not live, dynamic_typing=True)
+        descriptor = ParameterDescriptor(
+            description=description, read_only=not live, dynamic_typing=True
+        )
         return self.entry(name, self.declare_parameter(name, default, descriptor).value)
 
     @staticmethod

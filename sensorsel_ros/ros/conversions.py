@@ -48,7 +48,9 @@ def cloud(stamp: int, frame: str, columns: Mapping[str, Array]) -> PointCloud2:
     columns = {name: values for name, values in columns.items() if values.shape[1]}
     table, fields, offset = np.hstack(list(columns.values())).astype("<f8"), [], 0
     for name, values in columns.items():
-        fields.append(PointField(name=name, offset=offset, datatype=PointField.FLOAT64, count=values.shape[1]))
+        fields.append(
+            PointField(name=name, offset=offset, datatype=PointField.FLOAT64, count=values.shape[1])
+        )
         offset += 8 * values.shape[1]
     return PointCloud2(
         header=header(stamp, frame),
@@ -73,7 +75,9 @@ def state_to_message(network: Network, estimate: Estimate) -> PointCloud2:
         "nis": estimate.nis,
         "degrees": estimate.degrees,
     }
-    return cloud(track.stamp, network.frame, {k: np.reshape(v, (1, np.size(v))) for k, v in parts.items()})
+    return cloud(
+        track.stamp, network.frame, {k: np.reshape(v, (1, np.size(v))) for k, v in parts.items()}
+    )
 
 
 def state_from_message(network: Network, message: PointCloud2) -> Estimate:
@@ -84,20 +88,30 @@ def state_from_message(network: Network, message: PointCloud2) -> Estimate:
     def sensors(name: str) -> tuple[int, ...]:
         found = fields.get(name, empty)
         if not ((found >= 0) & (found < len(network.catalogue))).all():
-            raise RejectedError("unknown_id", "the state names a sensor that is not in the scenario")
+            raise RejectedError(
+                "unknown_id", "the state names a sensor that is not in the scenario"
+            )
         return tuple(found.astype(int).tolist())
 
-    drifting, mean, covariance = sensors("drifting"), fields.get("mean", empty), fields.get("covariance", empty)
+    drifting, mean, covariance = (
+        sensors("drifting"),
+        fields.get("mean", empty),
+        fields.get("covariance", empty),
+    )
     size = network.motion.size + len(drifting) * network.catalogue.width
     if len(mean) != size or len(covariance) != size * size:
-        raise RejectedError("bad_message", "the state's size does not fit; use one scenario for all nodes")
+        raise RejectedError(
+            "bad_message", "the state's size does not fit; use one scenario for all nodes"
+        )
     if not (np.abs(mean) <= LARGEST).all():
         raise RejectedError("bad_value", "the state is not finite")
     covariance = covariance.reshape(size, size)
     scaled = covariance / max(1.0, np.nan_to_num(covariance, posinf=0.0).max() / LARGEST / 0.5)
     if fault := covariance_fault(scaled, definite=False):
         raise RejectedError("bad_covariance", f"the state's covariance {fault}")
-    lost, nis, degrees = (float(np.nan_to_num(fields.get(k, empty).sum())) for k in ("lost", "nis", "degrees"))
+    lost, nis, degrees = (
+        float(np.nan_to_num(fields.get(k, empty).sum())) for k in ("lost", "nis", "degrees")
+    )
     track = Track(stamp, mean, covariance, drifting, (stamp,) * len(drifting))
     return Estimate(track, sensors("heard"), sensors("missed"), bool(lost), nis, int(degrees))
 
@@ -127,7 +141,12 @@ def track_from_odometry(scenario: Scenario, message: Odometry) -> tuple[Track, b
     speed, is_unknown = message.twist.twist.linear, False
     for places, values, given, turn in (
         (motion.position, point_of(message), message.pose.covariance, np.eye(dims)),
-        (motion.velocity, (speed.x, speed.y, speed.z), message.twist.covariance, _turn(message, dims)),
+        (
+            motion.velocity,
+            (speed.x, speed.y, speed.z),
+            message.twist.covariance,
+            _turn(message, dims),
+        ),
     ):
         if not places:
             continue
@@ -188,7 +207,9 @@ def reading_to_message(kind: Any, reading: Reading) -> Any:
     elif kind is PoseWithCovarianceStamped:
         message.pose.pose.position = xyz(Point, reading.values)
         if reading.covariance is not None:
-            message.pose.covariance = np.pad(reading.covariance, (0, 6 - len(reading.values))).ravel()
+            message.pose.covariance = np.pad(
+                reading.covariance, (0, 6 - len(reading.values))
+            ).ravel()
     else:
         assert kind is Vector3Stamped
         message.vector = xyz(Vector3, reading.values)
@@ -200,7 +221,10 @@ def batch_to_message(readings: Sequence[Reading], stamp: int) -> PointCloud2:
     width = max(len(reading.values) for reading in readings)
     names = ["sensor", "sec", "nanosec", *(f"value{column}" for column in range(width))]
     table = np.array(
-        [(r.sensor, *divmod(r.stamp, NANOSECONDS), *r.values, *[0] * (width - len(r.values))) for r in readings]
+        [
+            (r.sensor, *divmod(r.stamp, NANOSECONDS), *r.values, *[0] * (width - len(r.values)))
+            for r in readings
+        ]
     )
     return cloud(stamp, readings[0].frame, dict(zip(names, table.T[..., None], strict=True)))
 

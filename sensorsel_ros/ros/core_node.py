@@ -36,7 +36,9 @@ class CoreNode(BaseNode):
 
         self.listener.want(name, types, counted)
 
-    def receive_events(self, inputs: Mapping[str, Input], callback: Callable[[Reading | Report], None]) -> None:
+    def receive_events(
+        self, inputs: Mapping[str, Input], callback: Callable[[Reading | Report], None]
+    ) -> None:
         def deliver(entry: Input) -> Callable[[Any], None]:
             def each(message: Any) -> None:
                 for event in entry.decode(message):

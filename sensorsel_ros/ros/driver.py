@@ -36,8 +36,12 @@ class Driver(BaseNode):
         super().__init__(name)
         rate = self.setting("rate", 1.0, "Speed as a multiple of real time, or max for lockstep.")
         self.rate = inf if str(rate.value).lower() == "max" else rate.number(least=1e-3, most=1e4)
-        self._patience = self.setting("patience", 15.0, "Seconds to wait for the other nodes before starting.").number(least=0)
-        self._summary_path = self.setting("summary", "", "A file to write the run's figures to, as JSON.").text("")
+        self._patience = self.setting(
+            "patience", 15.0, "Seconds to wait for the other nodes before starting."
+        ).number(least=0)
+        self._summary_path = self.setting(
+            "summary", "", "A file to write the run's figures to, as JSON."
+        ).text("")
         record = self.setting("record", "", "A new folder to record an MCAP bag in.").text("")
         self.shows_progress = self.flag("progress", "Show a progress bar.")
         self._record = Path(record).expanduser() if record else None
@@ -58,7 +62,9 @@ class Driver(BaseNode):
         self._step = None if on_wall_clock else source.next_step()
         self.outlet = Outlet(self, lossless=self.rate == inf, record=self._record)
         self._ticker = None if on_wall_clock else self.create_publisher(Clock, "/clock", 10)
-        self._time = self.outlet.time = self.now() if self._step is None else self._just_before(self._step)
+        self._time = self.outlet.time = (
+            self.now() if self._step is None else self._just_before(self._step)
+        )
         self.listen(topics.ACTIVATION, (topics.ACTIVATION_TYPE,), self._on_activation)
         self.listen(topics.STATE, (topics.CLOUD_TYPE,), self._on_state)
         self.listen(topics.ESTIMATE, (topics.ODOMETRY_TYPE,), self._on_estimate)
@@ -109,18 +115,25 @@ class Driver(BaseNode):
             self._advance_lockstep()
 
     def _on_estimate(self, message: Any) -> None:
-        if self._last_stamp is not None and (stamp := nanoseconds(message.header.stamp)) >= self._first_stamp:
+        if (
+            self._last_stamp is not None
+            and (stamp := nanoseconds(message.header.stamp)) >= self._first_stamp
+        ):
             self.outlet.record(topics.ESTIMATE, message)
             self._estimated = self._estimated or stamp == self._last_stamp
             self._advance_lockstep()
 
     @property
     def _is_answered(self) -> bool:
-        return self._last_stamp is None or (self._estimated and self._last_stamp // self.period not in self._pending)
+        return self._last_stamp is None or (
+            self._estimated and self._last_stamp // self.period not in self._pending
+        )
 
     def _call_for_plan(self) -> None:
         if self._step is not None:
-            self._calls.publish(lockstep.call(lockstep.PLAN, self._step, self.outlet.reports_sent + self._played))
+            self._calls.publish(
+                lockstep.call(lockstep.PLAN, self._step, self.outlet.reports_sent + self._played)
+            )
 
     def _advance_lockstep(self) -> None:
         if self.rate < inf or not self._is_answered:
@@ -150,7 +163,10 @@ class Driver(BaseNode):
         leap = min(round((wall - self._since) * self.rate * NANOSECONDS), self.period // 8)
         now = self.now() if self._on_wall_clock else self._time + leap
         if self._step is None:
-            self.is_done = self._is_answered or wall > self._ended + _LAST_WORD + 2 * self.scenario.motion.dt / self.rate
+            self.is_done = (
+                self._is_answered
+                or wall > self._ended + _LAST_WORD + 2 * self.scenario.motion.dt / self.rate
+            )
         elif not self._on_wall_clock and abs(self._step * self.period - now) > 2 * self.period:
             now = self._just_before(self._step)  # The source skipped a pause, or went back.
         elif now >= self._step * self.period:
@@ -170,7 +186,11 @@ class Driver(BaseNode):
         everyone = () if self._is_commanded else tuple(range(len(self.scenario.catalogue)))
         active = self._commands.at(step) or everyone
         frame = self._source.frame(active)
-        self._first_stamp = step * self.period if self._last_stamp is None else min(self._first_stamp, step * self.period)
+        self._first_stamp = (
+            step * self.period
+            if self._last_stamp is None
+            else min(self._first_stamp, step * self.period)
+        )
         self._last_stamp, self._estimated = step * self.period, False
         self._pending[step] = active, frame.truth
         self._pending.pop(step - _PENDING, None)
@@ -188,13 +208,19 @@ class Driver(BaseNode):
             return
         summary = self.finish(self.history)
         if not self._summary_path:
-            self.get_logger().info(f"{summary.steps} steps, RMSE {summary.rmse} m, NEES {summary.nees}")
+            self.get_logger().info(
+                f"{summary.steps} steps, RMSE {summary.rmse} m, NEES {summary.nees}"
+            )
             return
         figures = {key: value for key, value in asdict(summary).items() if key != "drops"}
         figures["missed_steps"] = self._missed
         for name, share in (("latency_ms_median", 50), ("latency_ms_p99", 99)):
-            figures[name] = 1e3 * float(np.percentile(self._latencies, share)) if self._latencies else None
+            figures[name] = (
+                1e3 * float(np.percentile(self._latencies, share)) if self._latencies else None
+            )
         try:
             Path(self._summary_path).write_text(json.dumps(figures), encoding="utf-8")
         except OSError as error:
-            raise InputError(f"{self._summary_path}: cannot be written ({error.strerror})") from None
+            raise InputError(
+                f"{self._summary_path}: cannot be written ({error.strerror})"
+            ) from None

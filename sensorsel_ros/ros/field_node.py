@@ -12,12 +12,20 @@ from sensorsel_ros.simulation.progress import progress_bar
 class FieldNode(Driver):
     def __init__(self) -> None:
         super().__init__("sensor_field")
-        steps = self.setting("steps", 0, "Steps to run. 0 runs until stopped, and keeps no figures.").integer()
+        steps = self.setting(
+            "steps", 0, "Steps to run. 0 runs until stopped, and keeps no figures."
+        ).integer()
         seed = self.setting("seed", 0, "Seed of the target's path and of the noise.").integer()
-        self._report = self.setting("report", "", "A file to write the HTML report to, replacing it.").text("")
+        self._report = self.setting(
+            "report", "", "A file to write the HTML report to, replacing it."
+        ).text("")
         self._field = SimulatedField(self.scenario, seed, steps or None)
         self._bar = progress_bar(steps or None, "step", shown=self.shows_progress)
-        self.start(self._field, on_wall_clock=keeps_wall_time(self.scenario, self.rate), keep_history=bool(steps))
+        self.start(
+            self._field,
+            on_wall_clock=keeps_wall_time(self.scenario, self.rate),
+            keep_history=bool(steps),
+        )
 
     def announce(self) -> None:
         self.outlet.announce_noise()

@@ -32,11 +32,17 @@ class FusionNode(CoreNode):
         self._readings: list[Reading] = []  # held for the lockstep call
         self._innovations: deque[tuple[float, int]] = deque(maxlen=_CONSISTENCY_STEPS)
         self._is_lost, self._recoveries = False, 0
-        self._state = self.create_publisher(PointCloud2, topics.STATE, qos.LOSSLESS if self.barrier else qos.LATCHED)
-        self._estimate = self.create_publisher(Odometry, topics.ESTIMATE, qos.LOSSLESS if self.barrier else qos.STREAM)
+        self._state = self.create_publisher(
+            PointCloud2, topics.STATE, qos.LOSSLESS if self.barrier else qos.LATCHED
+        )
+        self._estimate = self.create_publisher(
+            Odometry, topics.ESTIMATE, qos.LOSSLESS if self.barrier else qos.STREAM
+        )
         self._prediction = self.create_publisher(Odometry, topics.PREDICTION, qos.STREAM)
         self.receive(topics.ACTIVATION, (topics.ACTIVATION_TYPE,), self._on_activation)
-        self.receive_events({**topics.report_inputs(network), **topics.reading_inputs(network)}, self._on_event)
+        self.receive_events(
+            {**topics.report_inputs(network), **topics.reading_inputs(network)}, self._on_event
+        )
         self.create_service(Trigger, "target/reset", self._on_reset)
 
     def _on_activation(self, message: Any) -> None:
@@ -90,7 +96,9 @@ class FusionNode(CoreNode):
         self._prediction.publish(conversions.track_to_odometry(network, ahead))
         self._innovations.append((estimate.nis, estimate.degrees))
         if self._tracker.recoveries > self._recoveries:
-            self.complain("track_lost", "the readings kept failing the gate; the track starts again from them")
+            self.complain(
+                "track_lost", "the readings kept failing the gate; the track starts again from them"
+            )
         self._is_lost, self._recoveries = estimate.lost, self._tracker.recoveries
 
     def markers(self) -> MarkerArray:

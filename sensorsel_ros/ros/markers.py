@@ -16,7 +16,9 @@ from sensorsel_ros.ros.conversions import header, xyz
 _CHI2_95 = 5.991
 
 
-def _marker(network: Network, name: str, kind: int, size: float, colour: tuple[float, ...]) -> Marker:
+def _marker(
+    network: Network, name: str, kind: int, size: float, colour: tuple[float, ...]
+) -> Marker:
     return Marker(
         header=header(0, network.frame),
         ns=name,
@@ -56,7 +58,9 @@ def track_markers(network: Network, track: Track) -> MarkerArray:
     """The estimate, and its 95% error ellipse in the plane."""
     motion, size = network.motion, _dot_size(network)
     picks = motion.position_matrix[:2]
-    values, vectors = np.linalg.eigh(picks @ track.covariance[: motion.size, : motion.size] @ picks.T)
+    values, vectors = np.linalg.eigh(
+        picks @ track.covariance[: motion.size, : motion.size] @ picks.T
+    )
     target = _marker(network, "estimate", Marker.SPHERE, 0.4 * size, (0.1, 0.5, 1.0, 1.0))
     ellipse = _marker(network, "error_ellipse", Marker.CYLINDER, size, (0.1, 0.5, 1.0, 0.4))
     ellipse.scale = xyz(Vector3, [*2 * np.sqrt(_CHI2_95 * np.maximum(values, 1e-12)), 0.05 * size])

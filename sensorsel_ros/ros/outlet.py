@@ -67,17 +67,25 @@ class Outlet:
     def send(self, stamp: int, frame: Frame) -> None:
         self.time, sensors = stamp, self._network.catalogue.sensors
         if frame.truth is not None:
-            self._publish(self._node.scenario.truth_topic, conversions.pose_to_message(stamp, self._network.frame, frame.truth))
+            self._publish(
+                self._node.scenario.truth_topic,
+                conversions.pose_to_message(stamp, self._network.frame, frame.truth),
+            )
         for report in frame.reports[-_MOST_A_TOPIC:]:
             self._report(report)
         batch = []
-        for sensor, group in groupby(sorted(frame.readings, key=lambda r: r.sensor), lambda r: r.sensor):
+        for sensor, group in groupby(
+            sorted(frame.readings, key=lambda r: r.sensor), lambda r: r.sensor
+        ):
             readings = list(group)[-_MOST_A_TOPIC:]
             if sensor not in self._kinds:
                 batch += readings
                 continue
             for reading in readings:
-                self._publish(sensors[sensor].reading_topic, conversions.reading_to_message(self._kinds[sensor], reading))
+                self._publish(
+                    sensors[sensor].reading_topic,
+                    conversions.reading_to_message(self._kinds[sensor], reading),
+                )
             self.readings_sent += len(readings)
         for _, group in groupby(sorted(batch, key=lambda r: r.frame), lambda r: r.frame):
             self._publish(topics.MEASUREMENTS, conversions.batch_to_message(list(group), stamp))
@@ -86,9 +94,17 @@ class Outlet:
     def _report(self, report: Report) -> None:
         sensors = self._network.catalogue.sensors
         if isinstance(report, NoiseReport):
-            name = topics.JOINT_COVARIANCE if report.sensor is None else f"{sensors[report.sensor].prefix}/covariance"
+            name = (
+                topics.JOINT_COVARIANCE
+                if report.sensor is None
+                else f"{sensors[report.sensor].prefix}/covariance"
+            )
         else:
-            name = self._network.sources[report.index].pose_topic if report.is_source else f"{sensors[report.index].prefix}/pose"
+            name = (
+                self._network.sources[report.index].pose_topic
+                if report.is_source
+                else f"{sensors[report.index].prefix}/pose"
+            )
         message = conversions.report_to_message(report, self.time)
         if name not in self._publishers:
             profile = qos.LOSSLESS if self._lossless else qos.LATCHED
@@ -104,7 +120,9 @@ class Outlet:
         """Put a message in the bag, if there is one."""
         if self._bag:
             kind = f"{type(message).__module__.partition('.')[0]}/msg/{type(message).__name__}"
-            self._bag.write(self._node.resolve_topic_name(name), kind, self.time, serialize_message(message))
+            self._bag.write(
+                self._node.resolve_topic_name(name), kind, self.time, serialize_message(message)
+            )
 
     def close(self) -> None:
         if self._bag:

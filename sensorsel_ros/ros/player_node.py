@@ -38,8 +38,12 @@ class PlayerNode(Driver):
     def __init__(self) -> None:
         super().__init__("player")
         path = self.setting("recording", "", "A bag, a file of one, or a CSV file.").text()
-        truth = self.setting("truth", "", "A CSV file, a bag or a topic with the ground truth.").text("")
-        namespace = self.setting("recorded_namespace", "", "The namespace to read, if the bag has several.").text("")
+        truth = self.setting(
+            "truth", "", "A CSV file, a bag or a topic with the ground truth."
+        ).text("")
+        namespace = self.setting(
+            "recorded_namespace", "", "The namespace to read, if the bag has several."
+        ).text("")
         self._path = Path(path).expanduser()
         excerpt = Excerpt(self._path, truth or None, namespace or None)
         self._recorded = Recorded(self.scenario, excerpt, progress=self.shows_progress)
@@ -51,7 +55,9 @@ class PlayerNode(Driver):
         truth = self._recorded.truth_at(history.stamps - (self._shifted.shift or 0) * self.period)
         summary = history.summary(Counter(), truth)
         if summary.nis is None and self.is_done:
-            raise InputError(f"{self._path}: no reading could be fused; see the fusion node's warnings")
+            raise InputError(
+                f"{self._path}: no reading could be fused; see the fusion node's warnings"
+            )
         return summary
 
 

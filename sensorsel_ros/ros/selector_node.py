@@ -81,9 +81,13 @@ class SelectorNode(CoreNode):
         if not self.barrier:
             ahead = max((self.scenario.selection.horizon + 1) * self.period, NANOSECONDS)
             if not now or stamp > now + ahead:
-                raise RejectedError("future_stamp", "a prediction is far ahead of the clock; check use_sim_time")
+                raise RejectedError(
+                    "future_stamp", "a prediction is far ahead of the clock; check use_sim_time"
+                )
             if stamp < now - max(_STALE, 100 * self.period):
-                raise RejectedError("late", "a prediction is far behind the clock; check use_sim_time")
+                raise RejectedError(
+                    "late", "a prediction is far behind the clock; check use_sim_time"
+                )
             if stamp < self._track_stamp <= now:
                 raise RejectedError("late", "a prediction is older than the one before")
         self._track_stamp = stamp
@@ -97,7 +101,9 @@ class SelectorNode(CoreNode):
 
     def on_time(self, now: int) -> None:
         wall = time.monotonic()
-        if wall - self._pace[0] >= 0.25:  # Simulated time may run fast, which leaves less to plan in.
+        if (
+            wall - self._pace[0] >= 0.25
+        ):  # Simulated time may run fast, which leaves less to plan in.
             self._speed = max((now - self._pace[1]) / NANOSECONDS / (wall - self._pace[0]), 1.0)
             self._pace = wall, now
         step, phase = now // self.period + 1, now % self.period / self.period
@@ -133,7 +139,9 @@ class SelectorNode(CoreNode):
             self._fallbacks += 1
             self._warn("solver", f"{request.method} {failure}; a feasible plan stays in force")
         if request.degraded:
-            self._warn("degraded", "too few sensors are left; the plan falls short of count or constraints")
+            self._warn(
+                "degraded", "too few sensors are left; the plan falls short of count or constraints"
+            )
         if silent := self._selector.health.silent:
             self._warn("silent", f"planning around {self._names(silent)}")
 
@@ -152,12 +160,16 @@ class SelectorNode(CoreNode):
 
     def markers(self) -> MarkerArray:
         selector = self._selector
-        return markers.field_markers(selector.network, self._awake, [*selector.health.silent, *selector.disabled])
+        return markers.field_markers(
+            selector.network, self._awake, [*selector.health.silent, *selector.disabled]
+        )
 
     def status(self) -> tuple[list[str], Mapping[str, Any]]:
         selector, seconds, problems = self._selector, self._seconds, sorted(self._problems)
         self._seconds, self._problems = [], set()
-        if not self.barrier and self.now() - self._track_stamp > max(10 * self.period, 5 * NANOSECONDS):
+        if not self.barrier and self.now() - self._track_stamp > max(
+            10 * self.period, 5 * NANOSECONDS
+        ):
             problems.append("no prediction" if self.has_clock else "no clock")
         left = np.maximum(self.scenario.catalogue.battery - selector.ledger.spent, 0)
         lowest = [int(sensor) for sensor in np.argsort(left)[:50] if np.isfinite(left[sensor])]

@@ -43,16 +43,28 @@ class SelectorSettings:
             "method": selection.method,
             "objective": selection.objective,
         }
-        given = {name: node.setting(name, defaults[name], text, live=True) for name, text in _SELECTION.items()}
-        given["disabled"] = node.setting("disabled", [""], "Ids or patterns of sensors to keep asleep.", live=True)
+        given = {
+            name: node.setting(name, defaults[name], text, live=True)
+            for name, text in _SELECTION.items()
+        }
+        given["disabled"] = node.setting(
+            "disabled", [""], "Ids or patterns of sensors to keep asleep.", live=True
+        )
         given["time_limit"] = node.setting(
-            "time_limit", 0.0, "Seconds to plan in. 0 is about half of what is left of the step.", live=True
+            "time_limit",
+            0.0,
+            "Seconds to plan in. 0 is about half of what is left of the step.",
+            live=True,
         )
         self._apply(given)
         most = node.setting(
-            "per_sensor_limit", 64, "Up to this many sensors, each gets an active topic and an enable service."
+            "per_sensor_limit",
+            64,
+            "Up to this many sensors, each gets an active topic and an enable service.",
         )
-        self.addressed = scenario.catalogue.sensors if len(scenario.catalogue) <= most.integer() else ()
+        self.addressed = (
+            scenario.catalogue.sensors if len(scenario.catalogue) <= most.integer() else ()
+        )
         for place, sensor in enumerate(self.addressed):
             node.create_service(SetBool, f"{sensor.prefix}/enable", partial(self._on_enable, place))
         node.add_on_set_parameters_callback(self._on_parameters)
@@ -62,13 +74,16 @@ class SelectorSettings:
     def _energy_path(self) -> Path | None:
         node = self._node
         name = node.setting(
-            "energy_file", "", "Where spent energy is kept. Empty is under ROS_HOME; none keeps nothing."
+            "energy_file",
+            "",
+            "Where spent energy is kept. Empty is under ROS_HOME; none keeps nothing.",
         ).text("")
         if name:
             return None if name == "none" else Path(name).expanduser()
         scenario = Path(node.scenario.source).resolve()
         parts = (
-            os.environ.get("ROS_DOMAIN_ID", "0") + node.get_fully_qualified_name().replace("/", "."),
+            os.environ.get("ROS_DOMAIN_ID", "0")
+            + node.get_fully_qualified_name().replace("/", "."),
             sha256(os.fsencode(scenario)).hexdigest()[:12],
         )
         home = Path(os.environ.get("ROS_HOME") or "~/.ros").expanduser()
@@ -96,7 +111,9 @@ class SelectorSettings:
         if "disabled" in given:
             entry = given["disabled"]
             items = [item for item in (entry.items() if entry.is_list else [entry]) if item]
-            disabled = sorted({s for item in items for s in find_sensors(item, scenario.catalogue.index)})
+            disabled = sorted(
+                {s for item in items for s in find_sensors(item, scenario.catalogue.index)}
+            )
         if "time_limit" in given:
             time_limit = given["time_limit"].number(0.0, least=0)
         selector.health.forgive(*set(selector.disabled) - set(disabled))
@@ -109,9 +126,14 @@ class SelectorSettings:
             return SetParametersResult(successful=False, reason=str(error))
         return SetParametersResult(successful=True)
 
-    def _on_enable(self, sensor: int, request: SetBool.Request, response: SetBool.Response) -> SetBool.Response:
+    def _on_enable(
+        self, sensor: int, request: SetBool.Request, response: SetBool.Response
+    ) -> SetBool.Response:
         ids, disabled = self._node.scenario.sensor_ids, set(self.selector.disabled)
-        names = [ids[place] for place in sorted(disabled - {sensor} if request.data else disabled | {sensor})]
+        names = [
+            ids[place]
+            for place in sorted(disabled - {sensor} if request.data else disabled | {sensor})
+        ]
         (result,) = self._node.set_parameters([Parameter("disabled", value=names or [""])])
         response.success = result.successful
         response.message = result.reason or f"{ids[sensor]} is {'in' if request.data else 'out'}"

@@ -96,7 +96,9 @@ def linear_problem(
     steps = shell.selection.horizon
     transitions = _per_step("transition", transition, steps, size, size)
     process_noises = _per_step("process_noise", process_noise, steps, size, size)
-    matrices = [_per_step("measurement_matrices", h, steps, None, size) for h in measurement_matrices]
+    matrices = [
+        _per_step("measurement_matrices", h, steps, None, size) for h in measurement_matrices
+    ]
     sizes = np.array([matrix.shape[1] for matrix in matrices])
     used = np.arange(sizes.max()) < sizes[:, None]
     jacobians = np.zeros((steps, *used.shape, size))

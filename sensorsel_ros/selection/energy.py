@@ -78,7 +78,14 @@ class Ledger:
         try:
             if path.exists():
                 ledger._restore(json.loads(path.read_bytes()))
-        except (OSError, ValueError, LookupError, TypeError, AttributeError, OverflowError) as error:
+        except (
+            OSError,
+            ValueError,
+            LookupError,
+            TypeError,
+            AttributeError,
+            OverflowError,
+        ) as error:
             raise InputError(
                 f"{path}: not an energy file of version {VERSION} ({error!r}); "
                 "restore it, or move it away to start with full batteries"

@@ -73,7 +73,9 @@ class Neighbourhood:
                 columns = np.zeros((len(self.pool), len(touched)))
                 columns[:-1] = block[touched].toarray().T
                 leaving = columns[np.searchsorted(self.pool, self._members[step])]
-                able[step] &= rows.part(touched).hold(activity[touched] + columns - leaving[:, None])
+                able[step] &= rows.part(touched).hold(
+                    activity[touched] + columns - leaving[:, None]
+                )
         return able
 
     def swaps(self) -> list[Move]:
@@ -106,7 +108,9 @@ class Neighbourhood:
         slots = len(taking)
         stay = np.where(np.eye(slots, dtype=bool), 0.0, np.inf)
         useful = np.flatnonzero(np.isfinite(self._free).any(axis=0))
-        table = np.hstack([np.minimum(stay, taking) if taking.size else stay, self._free[:, useful]])
+        table = np.hstack(
+            [np.minimum(stay, taking) if taking.size else stay, self._free[:, useful]]
+        )
         source = linear_sum_assignment(table)[1]
         sensors = np.concatenate([self._members.ravel(), self.pool[useful]])[source].tolist()
         changes, takes = table[np.arange(slots), source].tolist(), source.tolist()
@@ -131,7 +135,9 @@ class Neighbourhood:
         slots = np.argsort(self._changes.min(axis=2), axis=1)[:, :3]
         leaving = slots[:, list(combinations(range(slots.shape[1]), 2))]  # (N, pairs, 2)
         rows = self._rows[self._steps[..., None], leaving]
-        appeal = np.where(self._open[:, self.pool[:-1]], self._changes[..., :-1].min(axis=1), np.inf)
+        appeal = np.where(
+            self._open[:, self.pool[:-1]], self._changes[..., :-1].min(axis=1), np.inf
+        )
         joining = self.pool[np.argsort(appeal, axis=1)[:, :_PAIR_POOL]]
         new = system.rows[self._steps, joining]
         old = rows.reshape(*rows.shape[:2], -1, rows.shape[-1])

@@ -92,7 +92,9 @@ def tabulate(system: System, limits: Limits) -> Tables:
             added, own = activity[:, general].toarray(), block[general]
             low = least[general] - np.asarray(own.minimum(0).sum(axis=1)).ravel() + added
             high = most[general] - np.asarray(own.maximum(0).sum(axis=1)).ravel() + added
-            able = (low <= rows.upper[general] + TOLERANCE) & (high >= rows.lower[general] - TOLERANCE)
+            able = (low <= rows.upper[general] + TOLERANCE) & (
+                high >= rows.lower[general] - TOLERANCE
+            )
             members, activity = members[able.all(axis=1)], activity[able.all(axis=1)]
         batches = np.array_split(members, 1 + members.size * system.rows[0, 0].size // 2_000_000)
         width = members.shape[1] * system.rows.shape[2], system.rows.shape[3]

@@ -55,7 +55,9 @@ class Tree:
         self._multipliers = empty
         if prune:
             slope = slopes(system, self._reference)[1].reshape(system.steps, -1)
-            self._multipliers = tables.price([f @ s for f, s in zip(self._flat, slope, strict=True)])
+            self._multipliers = tables.price(
+                [f @ s for f, s in zip(self._flat, slope, strict=True)]
+            )
         self._prices = [table.activity @ self._multipliers for table in tables.steps]
 
     def run(self, deadline: Deadline) -> Solution:
@@ -109,7 +111,9 @@ class Tree:
 
     def _child_bounds(self, nodes: _Nodes, step: int) -> Array:
         """Bound every child, (B, C), by tangents at a few Frank-Wolfe steps for its parent."""
-        spent = (self._is_cap & (nodes.activity + 1 - 2 * TOLERANCE > self._rows.upper + TOLERANCE)).T
+        spent = (
+            self._is_cap & (nodes.activity + 1 - 2 * TOLERANCE > self._rows.upper + TOLERANCE)
+        ).T
         ahead = range(step, self._system.steps if self._prune else step + 1)
         barred = [np.where((self._touches[u] @ spent).T > 0, np.inf, 0.0) for u in ahead]
         bounds = np.where(barred[0] > 0, np.inf, nodes.bound[:, None])

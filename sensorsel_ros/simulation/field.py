@@ -67,7 +67,9 @@ class SimulatedField:
             if is_heard:  # A range is rounded as sensor_msgs/Range will round it.
                 sent = values.astype(np.float32) if self._is_float32[sensor] else values
                 sent = tuple(sent[: catalogue.sizes[sensor]].tolist())
-                readings.append(Reading(sensor, self.step * network.motion.period, sent, None, network.frame))
+                readings.append(
+                    Reading(sensor, self.step * network.motion.period, sent, None, network.frame)
+                )
         readings, reports = self._saboteur.spoil(self._done, readings)
         return Frame(readings, reports, network.motion.point(self.state))
 

@@ -37,7 +37,9 @@ def solve(problem: Problem, options: Options) -> Solution:
             if deadline.left < _LEAST_TIME:
                 return Solution(best.mask)
             tables = subsets.tabulate(system, limits)
-            return subsets.most_information(system, tables, best.mask, best.cost, deadline.share(0.8))
+            return subsets.most_information(
+                system, tables, best.mask, best.cost, deadline.share(0.8)
+            )
         if prod(subsets.subset_counts(limits)) <= PROVABLE:
             best = search(problem, system, options, kicks=0)
             if deadline.left < _LEAST_TIME:

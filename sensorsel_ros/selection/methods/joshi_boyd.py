@@ -22,5 +22,7 @@ def solve(problem: Problem, options: Options) -> Solution:
     relaxed = relax(system, limits, start, deadline.share(0.7), tolerance=1e-4)
     rounded = round_scores(limits, relaxed.point - 0.5)
     mask = descend(system, limits, rounded, deadline, thorough=False).mask
-    is_their_problem = problem.objective == "logdet" and system.is_exact and not problem.shared.any()
+    is_their_problem = (
+        problem.objective == "logdet" and system.is_exact and not problem.shared.any()
+    )
     return Solution(mask, relaxed.bound) if is_their_problem else Solution(mask)

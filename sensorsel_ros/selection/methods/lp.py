@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from sensorsel_ros.selection.standins import is_additive, lone_scores
 from sensorsel_ros.selection.pricing import maximise
 from sensorsel_ros.selection.problem import Options, Problem, Solution
 from sensorsel_ros.selection.rounding import clash, heaviest_first, nearest_feasible, round_stepwise
+from sensorsel_ros.selection.standins import is_additive, lone_scores
 
 
 def solve(problem: Problem, options: Options) -> Solution:

@@ -76,7 +76,9 @@ def _all_sensor_estimator(problem: Problem) -> tuple[Array, sparse.csc_matrix, s
     for step, noise in enumerate(dense_noise(problem)):
         if step:
             transition, process = problem.transitions[step], problem.process_noises[step]
-            covariance, spread = (transition @ p @ transition.T + process for p in (covariance, spread))
+            covariance, spread = (
+                transition @ p @ transition.T + process for p in (covariance, spread)
+            )
             estimator, cross = transition @ estimator, transition @ cross
         matrix = problem.jacobians[step].reshape(total * width, size)
         gain = np.linalg.solve(matrix @ covariance @ matrix.T + noise, matrix @ covariance).T

@@ -73,7 +73,9 @@ def randomise(problem: Problem, options: Options, relaxed: Relaxation) -> Array:
     The steps share only the last coordinate, so they are drawn independently given that one.
     """
     means = relaxed.moments[:, :-1, -1]
-    values, vectors = np.linalg.eigh(relaxed.moments[:, :-1, :-1] - means[..., None] * means[:, None])
+    values, vectors = np.linalg.eigh(
+        relaxed.moments[:, :-1, :-1] - means[..., None] * means[:, None]
+    )
     roots = vectors * np.sqrt(np.maximum(values, 0.0))[:, None]  # SCS can be slightly indefinite.
 
     def draw(count: int) -> Array:
@@ -105,7 +107,9 @@ class _Program:
         if rows:
             constraints.append(self._rows @ cp.vec(gamma, order="C") <= self._sides)
         pairs = zip(self._gains, self._cones, strict=True)
-        objective = cp.Maximize(sum(cp.sum(cp.multiply(gain, cone[:-1, :-1])) for gain, cone in pairs))
+        objective = cp.Maximize(
+            sum(cp.sum(cp.multiply(gain, cone[:-1, :-1])) for gain, cone in pairs)
+        )
         self._problem = cp.Problem(objective, constraints)
 
     def solve(self, gains: Array, limits: Limits, options: Options) -> Array | None:

@@ -27,7 +27,9 @@ def search(problem: Problem, system: System, options: Options, kicks: int = _KIC
     """Search the problem's system; if that leaves drift out, search a shortlist again with it."""
     if system.is_exact:
         return _search(system, problem.limits, options, kicks)
-    rough = _search(system, problem.limits, replace(options, deadline=options.deadline.share(0.4)), 0)
+    rough = _search(
+        system, problem.limits, replace(options, deadline=options.deadline.share(0.4)), 0
+    )
     sensors = _shortlist(problem, system, rough.mask, options.start)
     starts = [rough.mask] if options.start is None else [rough.mask, options.start]
     start = min(starts, key=lambda mask: float(true_costs(problem, mask)))

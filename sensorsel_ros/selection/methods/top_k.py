@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sensorsel_ros.selection.standins import is_additive, lone_scores
 from sensorsel_ros.selection.problem import Options, Problem, Solution
 from sensorsel_ros.selection.rounding import heaviest_first, round_scores
+from sensorsel_ros.selection.standins import is_additive, lone_scores
 
 
 def solve(problem: Problem, options: Options) -> Solution:

@@ -1,0 +1,13 @@
+# Parameters for all nodes. The wildcard matches any node name in any namespace, and each node
+# ignores what it does not declare. Copy this file and pass it as params_file:=...
+# docs/nodes.md lists every parameter.
+/**:
+  ros__parameters:
+    time_limit: 0.0       # selector: seconds to plan in; 0 is about half of what is left of the step
+    per_sensor_limit: 64  # with more sensors, there are no per-sensor outputs or services
+    # energy_file: /var/lib/sensorsel/energy.json  # selector: by default, under ROS_HOME
+    # count: 3            # selector: these four replace the scenario's, also at run time
+    # budget: 2
+    # method: auto
+    # objective: average
+    # disabled: [s3]      # selector: sensors to keep asleep

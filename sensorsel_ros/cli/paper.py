@@ -1,0 +1,46 @@
+"""`sensorsel paper`."""
+
+import argparse
+from pathlib import Path
+
+from sensorsel_ros.cli.common import Result, check_outputs, number
+from sensorsel_ros.simulation.paper import correlated, uncorrelated
+from sensorsel_ros.simulation.paper.chart import files_of
+from sensorsel_ros.simulation.paper.runner import Runner
+
+EXAMPLES = {  # each with the numbers of its figures
+    1: (uncorrelated.example_1, (1, 2)),
+    2: (uncorrelated.example_2, (3, 4, 5)),
+    3: (uncorrelated.example_3, (6, 7, 8)),
+    4: (correlated.example_4, (9, 10, 14)),
+    5: (correlated.example_5, (11, 12)),
+    6: (correlated.example_6, (13,)),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("example", nargs="?", type=number(int, 1, 6), help="1 to 6; all by default")
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="DIR", help="a folder for the figures"
+    )
+    parser.add_argument("--quick", action="store_true", help="fewer runs and fewer points")
+    parser.add_argument(
+        "--jobs", type=number(int, 1, 1024), default=-1, help="processes; one per core by default"
+    )
+    parser.add_argument("--force", action="store_true", help="replace existing figures")
+
+
+def run(options: argparse.Namespace) -> Result:
+    chosen = [EXAMPLES[options.example]] if options.example else list(EXAMPLES.values())
+    options.out.mkdir(parents=True, exist_ok=True)
+    outputs = [
+        path for _, figures in chosen for one in figures for path in files_of(options.out, one)
+    ]
+    check_outputs(outputs, force=options.force)
+    runner, lines, files = Runner(options.quick, options.jobs), [], []
+    for experiment, _ in chosen:
+        for chart in experiment(runner):
+            paths = chart.write(options.out)
+            files += [str(path) for path in paths]
+            lines.append(f"{paths[0]}  {chart.title}")
+    return Result({"files": files}, "\n".join([*lines, "Each has its numbers in a CSV beside it."]))

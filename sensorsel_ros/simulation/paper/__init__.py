@@ -1,0 +1,1 @@
+"""The six numerical examples of Shen and Varshney's paper."""

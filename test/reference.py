@@ -1,4 +1,4 @@
-"""The paper's equations written plainly from a scenario document, sharing no code with the package."""
+"""The paper's equations, written plainly from a scenario document with no code of the package."""
 
 from itertools import combinations, product
 

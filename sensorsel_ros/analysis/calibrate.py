@@ -72,8 +72,8 @@ def calibrate(scenario: Scenario, excerpt: Excerpt, *, progress: bool = False) -
         )
     intensity = None
     if scenario.motion.intensity is not None:
-        awake = np.mean(scenario.selection.count or len(catalogue))
-        information = np.mean([samples[s].slope / variance for s, variance in variances.items()])
+        awake = float(np.mean(scenario.selection.count or len(catalogue)))
+        information = float(np.mean([samples[s].slope / v for s, v in variances.items()]))
         resolution = scenario.motion.dims / max(max(awake, 1) * information, 1e-12)
         intensity = fitting.fit_intensity(path, scenario.motion.dt, resolution)
     return Calibration(changes, joint, intensity, counts, notes)
@@ -89,7 +89,7 @@ def _collect(
     with closing(Recorded(scenario, excerpt, progress=progress)) as source:
         if not source.has_truth:
             raise InputError(
-                f"{excerpt.path}: has no ground truth on {scenario.truth_topic}; give it with --truth"
+                f"{excerpt.path}: has no ground truth on {scenario.truth_topic}; use --truth"
             )
         while (step := source.next_step()) is not None:
             frame, taken = source.frame(everyone), set()
@@ -132,7 +132,7 @@ def _samples(
     seen = scenario.network.observe(np.nan_to_num(states), sensors)
     errors = catalogue.bias[sensor] - seen.values
     errors[:, :size] += values.reshape(-1, size)
-    needed = seen.jacobians.any(axis=(0, 1))
+    needed = np.abs(seen.jacobians).sum(axis=(0, 1)) > 0
     needed[list(motion.position)] = True
     known = np.isfinite(states[:, needed]).all(axis=1)
     errors = catalogue.wrap(errors, sensors)[known, :size]

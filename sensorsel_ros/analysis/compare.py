@@ -84,11 +84,10 @@ def compare(
     with closing(Recorded(scenario, excerpt, progress=progress)) as source:
         if RECORDED in methods and not source.is_live_run:
             raise InputError(f"{excerpt.path}: has no activation topic; leave out '{RECORDED}'")
+        sizes: Sequence[int | None] = [*counts] or [None]
         usual = [scenario.selection.method, "random", "all"]
         methods = methods or ([RECORDED] if source.is_live_run and not counts else usual)
-        shown = list(
-            dict.fromkeys(_policy(m, c, scenario) for m in methods for c in counts or [None])
-        )
+        shown = list(dict.fromkeys(_policy(m, c, scenario) for m in methods for c in sizes))
         needed = [("all", None)] * (not source.has_truth) + [(RECORDED, None)] * source.is_live_run
         loops = {
             policy: _loop(scenario, *policy, bool(counts))

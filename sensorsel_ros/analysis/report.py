@@ -90,4 +90,5 @@ def _image(figure: Figure, description: str) -> str:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # The tables spell every id in full.
         figure.savefig(buffer, format="png", dpi=140)
-    return f'<img alt="{description}" src="data:image/png;base64,{b64encode(buffer.getvalue()).decode()}">'
+    data = b64encode(buffer.getvalue()).decode()
+    return f'<img alt="{description}" src="data:image/png;base64,{data}">'

@@ -49,7 +49,8 @@ def run(options: argparse.Namespace) -> Result:
     lines = [
         aligned(rows),
         *notes,
-        f"Wrote {options.out}: q {figure(calibration.intensity)}, {correlated} correlation between sensors.",
+        f"Wrote {options.out}: q {figure(calibration.intensity)}, "
+        f"{correlated} correlation between sensors.",
     ]
     return Result({"out": str(options.out), "scenario": document, "notes": notes}, "\n".join(lines))
 

@@ -36,25 +36,16 @@ def run(options: argparse.Namespace) -> Result:
         scenario.catalogue.drifts.any()
     )
     counts = list(map(str, selection.count or ["any number"]))
+    awake = counts[0] if len(set(counts)) == 1 else listing(counts)
+    kinds = ", ".join(f"{count} {kind}" for kind, count in types.items())
+    budget = "none" if selection.budget is None else selection.budget
     rows = [
-        [
-            "sensors",
-            f"{', '.join(f'{n} {kind}' for kind, n in types.items())}: {listing(scenario.sensor_ids, 8)}",
-        ],
-        [
-            "motion",
-            f"{motion.size} states, position at {list(motion.position)}, steps of {motion.dt:g} s",
-        ],
+        ["sensors", f"{kinds}: {listing(scenario.sensor_ids, 8)}"],
+        ["state", f"{motion.size} values, the position at {list(motion.position)}"],
         ["noise", ", ".join(shared) or "independent and white"],
-        [
-            "plan",
-            f"{counts[0] if len(set(counts)) == 1 else listing(counts)} a step over {selection.horizon} steps",
-        ],
+        ["plan", f"{awake} a step, over {selection.horizon} steps of {motion.dt:g} s"],
         ["method", f"{selection.method}, for the objective {selection.objective}"],
-        [
-            "limits",
-            f"budget {'none' if selection.budget is None else selection.budget}, {len(selection.constraints)} constraints",
-        ],
+        ["limits", f"budget {budget}, {len(selection.constraints)} constraints"],
     ]
     if scenario.faults:
         rows.append(["faults", listing(fault.kind for fault in scenario.faults)])

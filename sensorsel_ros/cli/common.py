@@ -68,7 +68,7 @@ def scenario_of(options: argparse.Namespace) -> Scenario:
 
 
 def check_outputs(paths: Sequence[Path | None], *, force: bool) -> None:
-    """Refuse, before any work is done, outputs that could not be written or would replace a file."""
+    """Refuse, before any work is done, outputs that cannot be written or would replace a file."""
     named = [path for path in paths if path]
     for path in named:
         if path.is_dir() or [other.resolve() for other in named].count(path.resolve()) > 1:

@@ -45,7 +45,7 @@ def own_domain() -> Iterator[int]:
     """Reserve a ROS domain that no other run of this package on this machine is using."""
     for domain in random.sample(range(20, 101), 81):
         with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as lock:
-            try:  # The last port of the domain's own block, which DDS would need 120 nodes to reach.
+            try:  # The last port of the domain's block, which DDS reaches only with 120 nodes.
                 lock.bind(("127.0.0.1", 7400 + 250 * domain + 249))
             except OSError:
                 continue
@@ -55,7 +55,7 @@ def own_domain() -> Iterator[int]:
 
 
 def node_environment(domain: int) -> dict[str, str]:
-    """Stay on this machine, in a domain of our own, unless the user's environment says otherwise."""
+    """Stay on this machine, in a domain of our own, unless the environment says otherwise."""
     environment = {"ROS_DOMAIN_ID": str(domain), **os.environ}
     if not {"ROS_AUTOMATIC_DISCOVERY_RANGE", "ROS_LOCALHOST_ONLY"} & environment.keys():
         if environment.get("ROS_DISTRO") == "humble":
@@ -130,8 +130,8 @@ def _supervise(names: list[str], parameters: Path, environment: Mapping[str, str
     """Return the exit code: the last node's, 130 if interrupted, or that of a node that failed."""
     stops: list[int] = []
     handlers = {
-        number: signal.signal(number, lambda received, _: stops.append(received))
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+        kind: signal.signal(kind, lambda received, _: stops.append(received))
+        for kind in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
     }
     processes: dict[str, subprocess.Popen[bytes]] = {}
     try:
@@ -170,33 +170,23 @@ def _supervise(names: list[str], parameters: Path, environment: Mapping[str, str
             except subprocess.TimeoutExpired:
                 process.kill()
                 process.wait()
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
+        for kind, handler in handlers.items():
+            signal.signal(kind, handler)
 
 
 def _described(figures: dict[str, Any], scenario: Scenario, is_lockstep: bool) -> str:
     steps, activations = figures["steps"], figures["activations"]
     total, busiest = sum(activations.values()), max(activations, key=activations.get)
+    shown = {key: figure(value) for key, value in figures.items() if key != "activations"}
+    share, dims = total / (steps * len(activations)), scenario.motion.dims
     rows = [
         ["steps", str(steps)],
-        [
-            "error",
-            "unknown without ground truth"
-            if figures["rmse"] is None
-            else f"RMSE {figure(figures['rmse'])} m",
-        ],
-        [
-            "consistency",
-            f"NEES {figure(figures['nees'])} (honest at {scenario.motion.dims}), NIS {figure(figures['nis'])} (honest at 1)",
-        ],
-        [
-            "energy",
-            f"{total} activations, {total / (steps * len(activations)):.1%} of all on; most by {busiest} ({activations[busiest]})",
-        ],
+        ["error", "no ground truth" if figures["rmse"] is None else f"RMSE {shown['rmse']} m"],
+        ["consistency", f"NEES {shown['nees']} (honest at {dims}), NIS {shown['nis']} (at 1)"],
+        ["energy", f"{total} activations, {share:.1%} of all on"],
+        ["busiest", f"{busiest}, {activations[busiest]} activations"],
     ]
     if not is_lockstep:
-        latency = f"{figure(figures['latency_ms_median'])} ms (99%: {figure(figures['latency_ms_p99'])} ms)"
-        rows.append(
-            ["timing", f"{figures['missed_steps']} missed steps; reading to command {latency}"]
-        )
+        latency = f"{shown['latency_ms_median']} ms (99%: {shown['latency_ms_p99']} ms)"
+        rows.append(["timing", f"{figures['missed_steps']} missed steps; {latency} to a command"])
     return aligned(rows)

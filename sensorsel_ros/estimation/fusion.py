@@ -143,7 +143,7 @@ class _Step:
         if self._back is not None:
             slopes, noise, shared = self._retrodict(jacobians, slopes, noise, shared)
         if shared.shape[2] > errors.size:
-            shared = np.linalg.qr(shared.reshape(errors.size, -1).T, mode="r").T
+            shared = np.transpose(np.linalg.qr(shared.reshape(errors.size, -1).T, mode="r"))
             shared = shared.reshape(*errors.shape, -1)
         whiten = whitener(noise)
         return whiten @ np.concatenate([slopes, shared, errors[..., None]], axis=2), whiten

@@ -47,7 +47,7 @@ class Catalogue:
         self.noise_per_metre = self._padded("noise_per_metre")
         self.drift_variance = self._padded("drift_variance")
         self.drift_time = np.array([sensor.drift_time for sensor in sensors])
-        self.drifts = self.drift_variance.any(axis=1)
+        self.drifts: Array = self.drift_variance.sum(axis=1) > 0
         self.max_range = np.array([sensor.max_range for sensor in sensors])
         self.budget = np.array([sensor.budget for sensor in sensors], dtype=float)  # NaN if none
         self.battery = np.array([np.inf if s.battery is None else s.battery for s in sensors])

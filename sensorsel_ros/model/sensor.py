@@ -175,7 +175,9 @@ def _lay_out(entry: Entry, pattern: Sensor, room: int) -> list[Sensor]:
     elif len(shape) != len(area):
         raise key.error(f"give {len(area)} numbers, one for each pair in area")
     else:
-        axes = [np.linspace(*ends, count) for ends, count in zip(area, shape, strict=True)]
+        axes = [
+            np.linspace(low, high, count) for (low, high), count in zip(area, shape, strict=True)
+        ]
         mesh = np.meshgrid(*axes, indexing="ij")
         points[:, : len(area)] = np.stack([axis.ravel(order="F") for axis in mesh], axis=1)
     noises = np.repeat(pattern.noise[None], len(points), axis=0)

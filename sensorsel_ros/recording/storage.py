@@ -180,8 +180,8 @@ class _File:
     def _read(self, topics: Collection[str] | None) -> Iterator[Raw]:
         if self.storage == "sqlite3":
             numbers = [str(n) for n, t in self._topics.items() if topics is None or t[0] in topics]
-            query = f"SELECT topic_id, timestamp, data FROM messages WHERE topic_id IN ({','.join(numbers)})"
-            for number, time, data in self._reader.execute(query):
+            query = "SELECT topic_id, timestamp, data FROM messages WHERE topic_id IN ({})"
+            for number, time, data in self._reader.execute(query.format(",".join(numbers))):
                 yield Raw(*self._topics[number], time, data)
         elif self._reader is None:
             read = salvage.ros1_messages if self.storage == "ros1" else salvage.mcap_messages

@@ -95,7 +95,7 @@ class Table:
                         continue
                     if any(row[width:]):
                         raise InputError(
-                            f"{self.path}: line {line} has {len(row)} cells under {width} headings; "
+                            f"{self.path}: line {line} has more cells than the header; "
                             "with decimal commas, separate the cells by semicolons"
                         )
                     row += [""] * (width - len(row))

@@ -117,7 +117,8 @@ class TableReadings:
         if strangers and not is_known:
             raise InputError(
                 f"{table.path}: no row names a sensor of the scenario "
-                f"({listing((s.id for s in self._sensors), 8)}); use those ids. Found {listing(strangers)}"
+                f"({listing((s.id for s in self._sensors), 8)}); use those ids. "
+                f"Found {listing(strangers)}"
             )
         if strangers:
             _LOG.warning("%s: skipped rows of unknown sensors: %s", table.path, listing(strangers))

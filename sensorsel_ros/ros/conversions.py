@@ -65,7 +65,7 @@ def cloud(stamp: int, frame: str, columns: Mapping[str, Array]) -> PointCloud2:
 
 def state_to_message(network: Network, estimate: Estimate) -> PointCloud2:
     track = estimate.track
-    parts = {
+    parts: dict[str, Any] = {
         "mean": track.mean,
         "covariance": track.covariance,
         "drifting": track.drifting,
@@ -82,8 +82,11 @@ def state_to_message(network: Network, estimate: Estimate) -> PointCloud2:
 
 def state_from_message(network: Network, message: PointCloud2) -> Estimate:
     network.check_frame(message.header.frame_id, "the state")
-    fields = {name: values.ravel() for name, values in cloud_fields(message).items()}
-    empty, stamp = np.zeros(0), nanoseconds(message.header.stamp)
+    fields: dict[str, Array] = {
+        name: values.ravel() for name, values in cloud_fields(message).items()
+    }
+    empty: Array = np.zeros(0)
+    stamp = nanoseconds(message.header.stamp)
 
     def sensors(name: str) -> tuple[int, ...]:
         found = fields.get(name, empty)

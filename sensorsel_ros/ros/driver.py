@@ -53,7 +53,8 @@ class Driver(BaseNode):
         self._sent_at, self._latencies = 0.0, array("f")
         self._last_stamp: int | None = None  # of the last step played
         self._estimated = False  # whether that step's Odometry is in
-        self._since = time.monotonic()
+        self._since = self._ended = time.monotonic()
+        self._first_stamp = 0
 
     def start(self, source: Source, *, on_wall_clock: bool, keep_history: bool = True) -> None:
         """Begin to play. On the wall clock, `align` is called once the others are ready."""

@@ -16,7 +16,7 @@ Arguments = Mapping[str, str]
 def describe(
     arguments: Mapping[str, tuple[str | None, str]], actions: Callable[[Arguments], list[Any]]
 ) -> LaunchDescription:
-    """Declare arguments (default, description) and the common ones, then build from their values."""
+    """Declare arguments (default, description) and the common ones, and build from them."""
     declared = {
         **arguments,
         "namespace": ("", "Namespace of all nodes and topics."),

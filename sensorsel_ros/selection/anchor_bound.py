@@ -72,7 +72,7 @@ def _most_in_step(
     rows, prices = system.rows[step, sensors], tangent.priced.prices[step, sensors]
     grams = transpose(rows) @ rows
     starts, ends = _bands(strength[sensors], count)
-    gains = np.zeros((len(ends), system.signals, size))
+    gains: Array = np.zeros((len(ends), system.signals, size))
     mixed, most = np.zeros((len(ends), *grams.shape[1:])), np.full(len(ends), np.inf)
     flat = grams.reshape(len(sensors), -1)
     for done in range(_ROUNDS):  # Fictitious play between K and the best members for it.

@@ -28,7 +28,8 @@ class Rows:
 
     def hold(self, activity: Array) -> Array:
         """Tell which activities (..., P) lie within every bound."""
-        return ((activity >= self.lower - TOLERANCE) & (activity <= self.upper + TOLERANCE)).all(-1)
+        inside = (activity >= self.lower - TOLERANCE) & (activity <= self.upper + TOLERANCE)
+        return np.all(inside, axis=-1)
 
     def part(self, keep: Array) -> Rows:
         """Return some of the rows, by index."""
@@ -61,7 +62,7 @@ class Limits:
 
     def admits(self, masks: Array) -> Array:
         """Tell which of the masks (..., N, L) are feasible."""
-        feasible = (masks.cumsum(axis=-2, dtype=np.int16) <= self.caps).all(axis=(-2, -1))
+        feasible = np.asarray((masks.cumsum(axis=-2, dtype=np.int16) <= self.caps).all((-2, -1)))
         if self.counts is not None:
             feasible &= (masks.sum(axis=-1) == self.counts).all(axis=-1)
         if self.rows:

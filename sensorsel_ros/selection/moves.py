@@ -41,7 +41,7 @@ class Neighbourhood:
             return np.arange(total + 1)
         losses = self._sensitivity.changes([(self._rows, -1.0)])
         key = self._rows[self._steps[:, 0], losses.argmax(axis=1)]
-        parts = [self._members.ravel(), [total]]
+        parts = [self._members.ravel(), np.array([total])]
         for without, size in ((None, depth), (key, depth // 3)):
             ranked = np.where(self._open, -self._sensitivity.promise(without), np.inf)
             parts.append(np.argpartition(ranked, size, axis=1)[:, :size].ravel())

@@ -4,19 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.selection.limits import Limits
 from sensorsel_ros.selection.local_search import Found, better, construct, descend, kick
+from sensorsel_ros.selection.moves import Neighbourhood
 from sensorsel_ros.selection.objective import true_costs
 from sensorsel_ros.selection.problem import Options, Problem, Solution
 from sensorsel_ros.selection.relaxation import relax
 from sensorsel_ros.selection.rounding import round_scores
-from sensorsel_ros.selection.sensitivity import sensitivity
 from sensorsel_ros.selection.system import MAX_DRIFT, System, slots_of, system_of
 
 _LOOP_MOVES = 8
 _FEW_SLOTS = 30
 _KICKS = 10
+_DEPTH, _LOOP_DEPTH = 24, 8  # sensors per step shortlisted to get drift states
 
 
 def solve(problem: Problem, options: Options) -> Solution:
@@ -30,26 +30,20 @@ def search(problem: Problem, system: System, options: Options, kicks: int = _KIC
     rough = _search(
         system, problem.limits, replace(options, deadline=options.deadline.share(0.4)), 0
     )
-    sensors = _shortlist(problem, system, rough.mask, options.start)
     starts = [rough.mask] if options.start is None else [rough.mask, options.start]
+    depth = _LOOP_DEPTH if options.in_loop else _DEPTH
+    pool = Neighbourhood(system, problem.limits, slots_of(rough.mask), depth).pool[:-1]
+    sensors = np.union1d(pool, np.flatnonzero(np.any(starts, axis=(0, 1))))
     start = min(starts, key=lambda mask: float(true_costs(problem, mask)))
     found = _search(
         system_of(problem, sensors, MAX_DRIFT),
         problem.limits.restricted(sensors),
-        replace(options, start=start[:, sensors], in_loop=True),
+        replace(options, start=start[:, sensors]),
         0,
     )
     mask = np.zeros_like(rough.mask)
     mask[:, sensors] = found.mask
     return Found(mask, found.cost)
-
-
-def _shortlist(problem: Problem, system: System, mask: Array, start: Array | None) -> Array:
-    """Return the sensors in use, and enough of the next best to spread the load over."""
-    promise = np.where(problem.limits.caps > 0, sensitivity(system, slots_of(mask)).promise(), 0.0)
-    used = (mask if start is None else mask | start).any(axis=0)
-    spare = np.argsort(np.where(used, np.inf, -promise.max(axis=0)))[: min(mask.sum() + 8, 32)]
-    return np.union1d(np.flatnonzero(used), spare)
 
 
 def _search(system: System, limits: Limits, options: Options, kicks: int) -> Found:

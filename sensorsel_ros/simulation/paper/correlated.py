@@ -127,7 +127,7 @@ def _track(scenario: Scenario, seed: int, steps: int, memories: dict[int, dict[s
     return loop.history.errors()[0]
 
 
-_TRACKED = {
+_TRACKED: dict[str, dict[str, Any]] = {
     "search (not in the paper)": {"method": "search"},
     "lp, ignores dependence": {"method": "lp"},
     **{f"sdp, S = {count}": {"method": "sdp", "samples": count} for count in (20, 100, 2000)},

@@ -1,0 +1,142 @@
+"""Time order, bad readings and a lost track."""
+
+import numpy as np
+import pytest
+from scenarios import plain, ring, with_faults
+
+from sensorsel_ros import parse_scenario
+from sensorsel_ros.estimation.tracker import Tracker
+from sensorsel_ros.model.events import Command, Reading
+from sensorsel_ros.simulation.field import SimulatedField
+from sensorsel_ros.simulation.loop import Loop
+
+STEP = 10**8
+
+
+def tracker():
+    return Tracker(parse_scenario(plain()), 100)
+
+
+def close(tracker, step):
+    return list(tracker.advance(step))[-1]
+
+
+def after(*readings, command=None):
+    one = tracker()
+    if command:
+        one.command(command)
+    for reading in readings:
+        one.add(reading)
+    return close(one, 101).track, one.drops.counts
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_late_and_shuffled_readings_give_the_result_of_ordered_ones(seed):
+    random = np.random.default_rng(seed)
+    readings = [
+        Reading(sensor, step * STEP - int(random.integers(STEP * 0.8)), tuple(random.normal(0, 0.3, 2)))
+        for step in range(101, 131)
+        for sensor in (0, 1, 1, 2)
+    ]
+    delays = random.integers(0, 9, len(readings))
+    results = []
+    for late in (0 * delays, delays):
+        one = tracker()
+        for step in range(101, 141):
+            for place in random.permutation(len(readings)):
+                if 101 + place // 4 + late[place] == step:
+                    one.add(readings[place])
+            track = close(one, step).track
+        results.append(np.r_[track.mean, track.covariance.ravel()])
+        assert not one.drops.counts["late"]
+    np.testing.assert_array_equal(*results)
+
+
+def test_an_activation_takes_the_one_reading_nearest_its_time():
+    best = Reading(0, 101 * STEP - 5, (0.3, 0.0))
+    others = [Reading(0, 101 * STEP + shift, (0.9, 0.9)) for shift in (-STEP // 2, 50)]
+    np.testing.assert_array_equal(after(others[0], best, others[1])[0].mean, after(best)[0].mean)
+
+
+def test_only_commanded_sensors_are_fused():
+    awake, asleep = Reading(0, 101 * STEP, (0.3, 0.0)), Reading(1, 101 * STEP, (1.0, 1.0))
+    track, drops = after(awake, asleep, command=Command(101, ((0,),)))
+    np.testing.assert_array_equal(track.mean, after(awake)[0].mean)
+    assert drops == {"inactive": 1}
+    assert after(awake, asleep)[0].mean[2] > 0.1
+
+
+def test_a_readings_own_covariance_replaces_the_files():
+    track = after(Reading(3, 101 * STEP, (0.3, 0.0), 0.1 * np.eye(2)))[0]
+    np.testing.assert_allclose(track.covariance, after(Reading(0, 101 * STEP, (0.3, 0.0)))[0].covariance)
+
+
+GOOD = Reading(1, 101 * STEP, (0.1, 0.1))
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        *(({"values": (bad, 0.0)}, "bad_value") for bad in (np.nan, np.inf, 1e308)),
+        ({"values": (1.0,)}, "bad_value"),
+        ({"values": (500.0, 0.0)}, "outlier"),
+        ({"sensor": 4}, "unknown_id"),
+        ({"sensor": -1}, "unknown_id"),
+        ({"sensor": 1}, "duplicate"),
+        ({"stamp": 0}, "zero_stamp"),
+        ({"stamp": 50 * STEP}, "late"),
+        ({"stamp": 500 * STEP}, "future_stamp"),
+        ({"frame": "base_link"}, "unknown_frame"),
+        ({"frame": "p0"}, "unknown_frame"),
+        ({"covariance": np.array([[1.0, 2], [2, 1]])}, "bad_covariance"),
+    ],
+)
+def test_a_bad_reading_is_counted_and_never_reaches_the_estimate(change, cause):
+    track, drops = after(GOOD, Reading(0, 101 * STEP, (0.2, 0.2))._replace(**change))
+    assert drops == {cause: 1}
+    np.testing.assert_allclose(track.mean, after(GOOD)[0].mean, atol=1e-12)
+
+
+def test_it_coasts_and_crosses_a_long_gap_at_once():
+    one = tracker()
+    one.add(GOOD)
+    first, later = close(one, 101), close(one, 110)
+    assert later.lost
+    assert not first.lost
+    assert later.track.mean[0] == pytest.approx(first.track.mean[0] + 0.9 * first.track.mean[1])
+    (last,) = one.advance(10**7)
+    assert np.linalg.eigvalsh(last.track.covariance).min() > 0
+
+
+def errors_of(document, steps, seed=0):
+    scenario = parse_scenario(document)
+    loop = Loop(scenario)
+    loop.run(SimulatedField(scenario, seed, steps))
+    return loop.history.errors()[0], loop
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("document", "metres"), [(plain(), 1e4), (ring(), 25)], ids=["position", "range"])
+def test_a_target_that_jumps_is_found_again(document, metres, seed):
+    errors, loop = errors_of(with_faults(document, {"kind": "target_jump", "from": 20, "amount": metres}), 70, seed)
+    assert errors[20] > metres / 2
+    assert errors[50:].max() < 1
+    assert loop.tracker.recoveries >= 1
+
+
+def test_one_broken_sensor_does_not_steal_the_track():
+    errors, loop = errors_of(with_faults(plain(2), {"kind": "outlier", "sensors": "p0", "from": 5}), 60)
+    assert errors.max() < 2
+    assert loop.tracker.recoveries == 0
+
+
+def test_a_target_lost_among_short_range_sensors_is_swept_for():
+    document = with_faults(plain(), {"kind": "target_jump", "from": 10, "amount": 60})
+    document["prior"] = {"mean": [10, 0, 40, 0], "covariance": 0.01}
+    document["motion"]["q"] = 0.01
+    document["sensors"] = [
+        {"grid": [8, 8], "area": [[0, 100], [0, 100]], "type": "position", "noise": 0.01, "max_range": 16}
+    ]
+    errors, _ = errors_of(document, 130)
+    assert errors[12] > 50
+    assert errors[-10:].max() < 0.5

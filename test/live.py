@@ -1,0 +1,30 @@
+"""Reading the nodes' messages, for the tests."""
+
+import numpy as np
+
+
+def stamp_of(message):
+    return message.header.stamp.sec * 10**9 + message.header.stamp.nanosec
+
+
+def awake(plan, step=0):
+    """Return the ids that an activation wakes in one of its steps."""
+    return {name for name, on in zip(plan.joint_names, plan.points[step].positions, strict=True) if on}
+
+
+def place_of(message):
+    pose = getattr(message.pose, "pose", message.pose)
+    return np.array([pose.position.x, pose.position.y])
+
+
+def errors(estimates, truths):
+    """Return the position errors of the estimates that have a truth of the same stamp."""
+    known = {stamp_of(truth): place_of(truth) for truth in truths}
+    return [np.linalg.norm(place_of(e) - known[stamp_of(e)]) for e in estimates if stamp_of(e) in known]
+
+
+def is_tracking(estimates, truths, since=0, metres=1.5):
+    """Tell whether ten estimates in a row since some index are near the truth and sure of it."""
+    recent = estimates[since:][-11:-1]
+    found = errors(recent, truths[-40:])
+    return len(found) == 10 and max(found) < metres and max(e.pose.covariance[0] for e in recent) < 1

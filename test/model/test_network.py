@@ -1,0 +1,108 @@
+"""Sensor types and noise, against formulas written out in the reference."""
+
+import numpy as np
+import pytest
+import reference
+from scenarios import mixed, plain
+from scipy.linalg import block_diag
+
+from sensorsel_ros import parse_scenario
+from sensorsel_ros.model.errors import RejectedError
+from sensorsel_ros.model.events import NoiseReport, PoseReport
+
+
+def dense(network, state):
+    seen = network.observe(state, np.arange(len(network.catalogue)))
+    used = network.catalogue.used
+    shared = seen.shared[used]
+    return block_diag(*seen.noise)[used.ravel()][:, used.ravel()] + shared @ shared.T
+
+
+@pytest.mark.parametrize("dims", [2, 3])
+def test_values_and_jacobians_of_every_type(dims):
+    document, random = mixed(dims), np.random.default_rng(dims)
+    network = parse_scenario(document).network
+    for _ in range(20):
+        state = random.normal(0, 20, 2 * dims)
+        seen = network.observe(state, np.arange(8))
+        for i, sensor in enumerate(document["sensors"]):
+            sensor = {"position": [0, 0], **sensor}
+            expected = reference.measure(sensor, state) + sensor.get("bias", 0)
+            np.testing.assert_allclose(seen.values[i, : len(expected)], expected, atol=1e-9)
+            slopes = reference.jacobian(sensor, state)
+            np.testing.assert_allclose(seen.jacobians[i, : len(expected)], slopes, atol=1e-6)
+        assert seen.in_range.tolist() == [True] * 7 + [False]
+
+
+def test_a_target_on_top_of_a_sensor_stays_finite():
+    network = parse_scenario(mixed()).network
+    for x, y, _ in network.positions[2:6]:
+        seen = network.observe(np.array([x, 0, y, 0]), np.arange(8))
+        assert np.isfinite(seen.values).all()
+        assert np.isfinite(seen.jacobians).all()
+
+
+def test_height_is_the_targets_z_in_a_plane():
+    document = plain()
+    document["motion"]["height"] = 1
+    document["sensors"][0] = {"id": "r", "type": "range", "position": [3, 0, 5], "noise": 1}
+    assert parse_scenario(document).network.observe(np.zeros(4), np.array([0])).values[0, 0] == 5
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_the_factored_noise_is_the_dense_noise(seed):
+    document, state = reference.random_document(seed, 6), np.array([3.0, 1, -4, 0])
+    expected = reference.stacked(document, state)[1]
+    np.testing.assert_allclose(dense(parse_scenario(document).network, state), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("own", [None, 0.3])
+def test_joint_noise_may_be_all_of_the_noise_or_only_its_off_diagonal(own):
+    document, total = plain(2), np.kron([[1, 0.75], [0.75, 1]], np.eye(2))
+    for sensor in document["sensors"]:
+        sensor["noise"] = own
+    document["joint_noise"] = (total - (own or 0) * np.eye(4)).tolist()
+    np.testing.assert_allclose(dense(parse_scenario(document).network, np.zeros(4)), total, atol=1e-12)
+
+
+def test_reports_change_a_copy_as_a_new_file_would():
+    document = mixed()
+    first = network = parse_scenario(document).network
+    before = dense(first, np.ones(4))
+    for report in (
+        NoiseReport(0, np.array([2.0, 1, 1, 3])),
+        PoseReport(1, False, np.array([1.0, 2, 0]), 0.0, "map"),
+        PoseReport(0, True, np.array([0.0, 3, 0]), 0.0),
+    ):
+        network = network.updated(report)
+    document["sensors"][0]["noise"] = [[2, 1], [1, 3]]
+    document["sensors"][1]["position"], document["interference"][0]["position"] = [1, 2], [0, 3]
+    np.testing.assert_allclose(dense(network, np.ones(4)), dense(parse_scenario(document).network, np.ones(4)))
+    np.testing.assert_array_equal(dense(first, np.ones(4)), before)
+
+
+@pytest.mark.parametrize(
+    ("report", "cause"),
+    [
+        *((NoiseReport(0, np.array(v, dtype=float)), "bad_covariance") for v in (
+            [0, 0, 0, 0], [1, 0.5, 0, 1], [1, 2, 2, 1], [1], [], [np.nan, 0, 0, 1], [np.inf, 0, 0, 1], [1e308, 0, 0, 1],
+        )),
+        (NoiseReport(None, -np.eye(8).ravel()), "bad_covariance"),
+        (PoseReport(0, False, np.array([np.nan, 0, 0]), 0.0), "bad_value"),
+        (PoseReport(0, False, np.zeros(3), 0.0, "odom"), "unknown_frame"),
+    ],
+)
+def test_a_bad_report_is_refused(report, cause):
+    with pytest.raises(RejectedError) as caught:
+        parse_scenario(plain()).network.updated(report)
+    assert caught.value.cause == cause
+
+
+def test_a_linear_model_over_many_steps_is_the_constant_velocity_one():
+    document = plain()
+    transition, noise = reference.motion(document)
+    continuous = parse_scenario(document).motion
+    document["motion"] = {"model": "linear", "dt": 0.1, "F": transition.tolist(), "Q": noise.tolist()}
+    linear = parse_scenario(document).motion
+    assert linear.position == (0, 2)
+    np.testing.assert_allclose(linear.over(13 * linear.period), continuous.over(13 * linear.period))

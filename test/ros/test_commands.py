@@ -1,0 +1,115 @@
+"""`sensorsel sim` and `replay`, which start the real nodes."""
+
+import json
+import signal
+import sys
+from pathlib import Path
+
+import pytest
+from scenarios import jammed, mixed, plain, with_faults
+from tables import record
+
+from sensorsel_ros import parse_scenario, simulate
+from sensorsel_ros.cli.live import node_environment
+from sensorsel_ros.model.fault_settings import FAULTS
+
+EVERY_FAULT = [{"kind": kind, "from": 3 * place + 2, "to": 3 * place + 2} for place, kind in enumerate(FAULTS)]
+
+
+@pytest.mark.parametrize(
+    "document",
+    [jammed(), mixed(2), mixed(3), jammed(9, count=4), with_faults(plain(), *EVERY_FAULT)],
+    ids=["jammer", "every type", "every type in 3-D", "batches", "every fault"],
+)
+def test_a_live_run_at_full_speed_equals_the_run_without_ros(cli, write, document):
+    live = cli.json("sim", write(document), "--steps", 70, "--seed", 4)
+    expected = simulate(parse_scenario(document), 70, 4)
+    assert (live["steps"], live["activations"]) == (70, expected.activations)
+    assert (live["rmse"], live["nees"]) == pytest.approx((expected.rmse, expected.nees), rel=1e-9)
+    for cause in expected.drops:
+        assert 1 <= cli.err.count(f"fusion: {cause}: ") <= 2
+
+
+def test_the_default_run_prints_error_consistency_and_energy_and_a_report(cli, tmp_path):
+    text = cli.text("sim", "--steps", 20, "--report", tmp_path / "report.html")
+    assert all(word in text for word in ("RMSE", "NEES", "40 activations"))
+    assert (tmp_path / "report.html").read_text().count("<img") == 4
+
+
+def test_a_recording_reproduces_the_live_run_and_is_never_overwritten(cli, write, tmp_path):
+    scenario, bag = write(mixed()), tmp_path / "bag"
+    live = cli.json("sim", scenario, "--steps", 40, "--record", bag, "--method", "auto")
+    result = cli.json("analyze", bag, "--scenario", scenario, "--method", "recorded,auto")
+    for run in result["runs"]:
+        assert (run["steps"], run["activations"]) == (40, live["activations"])
+        assert run["rmse"] == pytest.approx(live["rmse"], rel=1e-9)
+    assert result["live_deviation"] < 1e-9
+    assert result["audit"] == {"over_budget": {}, "over_battery": {}}
+    assert "exists" in cli.refusal("sim", scenario, "--record", bag)
+
+
+def test_ctrl_c_leaves_a_whole_bag_no_traceback_and_no_process(graph, cli, write, tmp_path):
+    from nav_msgs.msg import Odometry
+
+    scenario, bag = write(plain()), tmp_path / "bag"
+    estimates = graph.collect(Odometry, "target/estimate")
+    sim = graph.run(sys.executable, "-m", "sensorsel_ros", "sim", scenario, "--steps", 10**6, "--record", bag)
+    graph.more(estimates, 20)
+    children = Path(f"/proc/{sim.pid}/task/{sim.pid}/children").read_text().split()
+    sim.send_signal(signal.SIGINT)
+    assert sim.wait(60) == 130
+    assert len(children) == 3
+    assert not any(Path(f"/proc/{child}").exists() for child in children)
+    assert (bag / "metadata.yaml").exists()
+    assert cli.json("analyze", bag, "--scenario", scenario)["runs"][0]["steps"] >= 20
+
+
+@pytest.mark.parametrize("rate", ["max", 2])
+def test_replay_of_a_table_that_starts_at_zero(cli, write, tmp_path, rate):
+    readings, truth = record(plain(), tmp_path, 40)
+    for path in (readings, truth):
+        header, *rows = path.read_text().splitlines()
+        rows = [f"{float(time) - 1000.1:.1f},{rest}" for time, rest in (row.split(",", 1) for row in rows)]
+        path.write_text("\n".join([header, *rows]))
+    arguments = (readings, "--scenario", write(plain()), "--truth", truth)
+    live, (offline, *_) = cli.json("replay", *arguments, "--rate", rate), cli.json("analyze", *arguments)["runs"]
+    assert (live["steps"], live["activations"]) == (40, offline["activations"])
+    assert live["rmse"] == pytest.approx(offline["rmse"], rel=1e-9 if rate == "max" else 0.5)
+
+
+def test_replay_refuses_a_recording_that_does_not_match(cli, write, tmp_path):
+    (tmp_path / "r.csv").write_text("time,other\n1,2\n")
+    assert "Found 'time', 'other'" in cli.refusal("replay", tmp_path / "r.csv", "--scenario", write(plain()))
+
+
+def test_two_of_eight_real_anchors_through_the_live_nodes(cli, data):
+    result = cli.json("replay", data / "uwb" / "bag", "--scenario", data / "uwb" / "scenario.yaml", "--rate", "max")
+    assert sum(result["activations"].values()) == 2 * result["steps"] > 2600
+    assert result["rmse"] <= 0.11
+
+
+def test_it_stays_on_localhost_unless_told_otherwise(monkeypatch):
+    monkeypatch.delenv("ROS_AUTOMATIC_DISCOVERY_RANGE")
+    monkeypatch.delenv("ROS_LOCALHOST_ONLY", raising=False)
+    assert node_environment(33).items() >= {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_DOMAIN_ID": "33"}.items()
+    theirs = {"ROS_AUTOMATIC_DISCOVERY_RANGE": "OFF", "ROS_DOMAIN_ID": "7"}
+    for name, value in theirs.items():
+        monkeypatch.setenv(name, value)
+    assert node_environment(33).items() >= theirs.items()
+
+
+def test_two_networks_run_side_by_side_under_other_names(graph, write, tmp_path):
+    shipped = Path(__file__).parents[2] / "config" / "nodes.yaml"
+    scenario, fields = write(plain()), {}
+    for seed, name in enumerate(("north", "south")):
+        rules = ("-r", f"__ns:=/{name}", "-r", "activation:=orders", "--params-file", shipped)
+        graph.start("selector", scenario, *rules, "-r", "__node:=chooser", lockstep=True, time_limit=0)
+        graph.start("fusion", scenario, *rules, lockstep=True)
+        summary = str(tmp_path / f"{name}.json")
+        fields[name] = graph.start("sensor_field", scenario, *rules, rate="max", steps=30.0, seed=seed, summary=summary)
+    for seed, (name, field) in enumerate(fields.items()):
+        assert field.wait(90) == 0
+        rmse = json.loads((tmp_path / f"{name}.json").read_text())["rmse"]
+        assert rmse == pytest.approx(simulate(parse_scenario(plain()), 30, seed).rmse)
+    graph.wait(lambda: graph.node.count_publishers("/north/orders") == 1)
+    assert graph.node.count_publishers("/north/activation") == 0

@@ -1,0 +1,145 @@
+"""The selector alone, as another tracking stack would use it."""
+
+import json
+from math import pi, sin
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+pytest.importorskip("rclpy")
+
+from geometry_msgs.msg import Point, PoseStamped
+from live import awake, stamp_of
+from nav_msgs.msg import Odometry
+from rcl_interfaces.srv import DescribeParameters, ListParameters
+from rclpy.qos import qos_profile_sensor_data
+from scenarios import jammed, plain, worst_window
+from std_msgs.msg import Bool, Float64MultiArray
+from std_srvs.srv import SetBool
+from trajectory_msgs.msg import JointTrajectory
+from visualization_msgs.msg import MarkerArray
+
+from sensorsel_ros.ros import qos
+
+
+def until_awake(graph, plans, names, each=None):
+    start = len(plans)
+    graph.wait(lambda: len(plans) > start and awake(plans[-1]) == set(names), each)
+
+
+def test_it_follows_any_trackers_odometry_wired_as_for_robot_localization(graph, write):
+    document = plain(dt=0.2, count=1, method="nearest")
+    graph.start("selector", write(document), "-r", "target/prediction:=odometry/filtered")
+    plans, view = graph.collect(JointTrajectory, "activation"), graph.diagnostics()
+    tracker = graph.publisher(Odometry, "odometry/filtered", qos_profile_sensor_data)
+    message = Odometry(child_frame_id="base_link")
+    message.pose.pose.position = Point(x=40.0, y=5.0)
+    message.pose.pose.orientation.z, message.pose.pose.orientation.w = sin(pi / 2), 0.0
+    message.twist.twist.linear.x = 50.0  # Forwards, so towards lower x: a sensor every step.
+    message.pose.covariance = message.twist.covariance = np.diag([0.1, 0.1, 1e30, np.nan, 1e9, 0]).ravel()
+    graph.wait(
+        lambda: plans and [awake(plans[-1], step) for step in range(3)] == [{"p3"}, {"p2"}, {"p1"}],
+        lambda: tracker.publish(graph.stamped(message)),
+    )
+    assert [point.time_from_start.nanosec for point in plans[-1].points] == [0, 2 * 10**8, 4 * 10**8]
+    tracker.publish(graph.stamped(message, "odom"))
+    message.pose.pose.position.x = np.nan
+    graph.wait(
+        lambda: {"dropped_bad_value", "dropped_unknown_frame"} <= view["/selector"].keys(),
+        lambda: [tracker.publish(graph.stamped(message, frame)) for frame in ("odom", "map")],
+    )
+    assert len(graph.more(plans, 3)) >= 3  # It goes on from the last good prediction.
+
+
+def test_covariances_services_and_parameters_change_the_plan(graph, write):
+    graph.start("selector", write(plain()))
+    plans, view = graph.collect(JointTrajectory, "activation"), graph.diagnostics()
+    switch = graph.collect(Bool, "sensors/p3/active", qos.LATCHED)
+    until_awake(graph, plans, ["p0", "p1"])
+    covariance = graph.node.create_publisher(Float64MultiArray, "sensors/p3/covariance", qos.LATCHED)
+    covariance.publish(Float64MultiArray(data=[0.01, 0.0, 0.0, 0.01]))  # Before anyone listens.
+    until_awake(graph, plans, ["p0", "p3"])
+    graph.wait(lambda: switch and switch[-1].data)
+    covariance.publish(Float64MultiArray(data=[9.0, 99.0, 99.0, 9.0]))
+    graph.wait(lambda: view["/selector"].get("dropped_bad_covariance") == "1")
+    assert graph.call(SetBool, "sensors/p0/enable", data=False).success
+    until_awake(graph, plans, ["p1", "p3"])
+    assert graph.set("selector", count=3.0, method="lp").successful
+    until_awake(graph, plans, ["p1", "p2", "p3"])
+    for values, reason in (
+        ({"count": 9}, "asks for 9 of 4"),
+        ({"method": "gredy"}, "did you mean 'greedy'"),
+        ({"budget": 1}, "no schedule meets"),
+        ({"disabled": ["p7"]}, "no sensor is called 'p7'"),
+        ({"scenario": "other.yaml"}, "read-only"),
+    ):
+        result = graph.set("selector", **values)
+        assert not result.successful
+        assert reason in result.reason
+    assert graph.set("selector", disabled="p[0-1]").successful
+    until_awake(graph, plans, ["p2", "p3"])
+    graph.wait(lambda: "degraded" in view["/selector"]["message"])
+    assert graph.set("selector", disabled=[""], count=1, budget=1).successful
+    recent = graph.more(plans, 12)[-6:]
+    assert worst_window([[f"p{i}" in awake(plan) for i in range(4)] for plan in recent], 3).max() == 1
+    graph.wait(lambda: view["/selector"]["gap"] and float(view["/selector"]["planning_ms"] or 0) > 0)
+    names = graph.call(ListParameters, "selector/list_parameters").result.names
+    ours = [name for name in names if name not in ("use_sim_time", "start_type_description_service")]
+    described = graph.call(DescribeParameters, "selector/describe_parameters", names=ours).descriptors
+    assert len(described) >= 9
+    assert all(one.description for one in described)
+
+
+def test_sensors_and_jammers_move_and_markers_show_them(graph, write):
+    document = plain(count=1)
+    document["interference"] = [{"id": "jam", "position": [900, 0], "power": 100}]
+    graph.start("selector", write(document))
+    plans, markers = graph.collect(JointTrajectory, "activation"), graph.collect(MarkerArray, "markers")
+    until_awake(graph, plans, ["p0"])
+    pose = graph.stamped(PoseStamped())
+    graph.publisher(PoseStamped, "interference/jam/pose").publish(pose)
+    until_awake(graph, plans, ["p3"])
+    pose.pose.position.x = 500.0
+    graph.publisher(PoseStamped, "sensors/p0/pose").publish(pose)
+    until_awake(graph, plans, ["p0"])
+    shown = {marker.ns: [p.x for p in marker.points] for marker in graph.more(markers, 3)[-1].markers}
+    assert shown == {"sensors": [500, 10, 20, 30], "active": [500], "out": [], "interference": [0]}
+
+
+def test_a_killed_selector_remembers_its_energy(graph, write, tmp_path):
+    document = plain(3, count=1)
+    document["sensors"][0]["battery"] = 25
+    scenario, plans, view = write(document), graph.collect(JointTrajectory, "activation", qos.LOSSLESS), graph.diagnostics()
+    first = graph.start("selector", scenario)
+    graph.more(plans, 10)
+    first.kill()
+    first.wait()
+    graph.start("selector", scenario)
+    graph.wait(lambda: view["/selector"].get("energy_left/p0") == "0")
+    commanded = {}
+    for plan in plans:
+        commanded.update({stamp_of(plan) + step * 10**8: awake(plan, step) for step in range(3)})
+    assert 22 <= sum("p0" in names for names in commanded.values()) <= 25  # The probe may miss a plan.
+    (saved,) = Path(tmp_path, "ros_home", "sensorsel").glob("*.json")
+    assert json.loads(saved.read_text())["spent"]["p0"] == 25
+
+
+def test_a_solver_that_overruns_leaves_feasible_plans(graph, write):
+    selector = graph.start("selector", write(jammed(dt=0.1, method="mo")))
+    plans, view = graph.collect(JointTrajectory, "activation"), graph.diagnostics()
+    graph.wait(lambda: int(view["/selector"].get("fallbacks", 0)) >= 5)
+    for plan in graph.more(plans, 10):
+        table = np.array([point.positions for point in plan.points])
+        assert table.sum(axis=1).tolist() == [2] * 5
+        assert table.sum(axis=0).max() <= 2
+    assert "a feasible plan stays in force" in selector.log()
+
+
+def test_a_node_with_a_faulty_scenario_or_parameter_exits_2(graph, write):
+    for node, words in (
+        (graph.start("selector", write(plain(), "good.yaml"), count=7), "asks for 7 of 4"),
+        (graph.start("fusion", write(plain(horizn=1))), "did you mean 'horizon'"),
+    ):
+        assert node.wait(60) == 2
+        assert words in node.log()

@@ -1,0 +1,65 @@
+"""The public surface, the layering and the shipped files."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pytest
+
+import sensorsel_ros
+from sensorsel_ros.model.selection_settings import METHODS
+from sensorsel_ros.selection.selector import check_plannable
+
+ROOT = Path(__file__).resolve().parents[1]
+LAYERS = ["model", "estimation", "selection", "simulation", "recording", "analysis", "ros", "cli"]
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield node.module
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_layer_imports_only_those_above_it(layer):
+    names = {n for path in (ROOT / "sensorsel_ros" / layer).rglob("*.py") for n in imports_of(path)}
+    used = {name.split(".")[1] for name in names if name.startswith("sensorsel_ros.")}
+    assert not used & set(LAYERS[LAYERS.index(layer) + 1 :])
+    assert any(name.startswith("rclpy") for name in names) == (layer == "ros")
+
+
+def test_planning_loads_no_heavy_library():
+    code = (
+        "import sys, sensorsel_ros as s;"
+        f"s.simulate(s.load_scenario({str(ROOT / 'config/jammer.yaml')!r}), steps=2);"
+        "print(sorted({'cvxpy', 'matplotlib', 'rosbags', 'rclpy'} & set(sys.modules)))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_every_public_name_resolves():
+    assert all(callable(getattr(sensorsel_ros, name)) for name in sensorsel_ros.__all__)
+    with pytest.raises(AttributeError):
+        _ = sensorsel_ros.Tracker
+
+
+def test_the_method_table_matches_the_modules():
+    folder = ROOT / "sensorsel_ros" / "selection" / "methods"
+    assert {path.stem for path in folder.glob("*.py")} - {"__init__"} == set(METHODS)
+
+
+def test_versions_agree():
+    version = ElementTree.parse(ROOT / "package.xml").findtext("version")
+    assert version == sensorsel_ros.__version__
+    assert f'version="{version}"' in (ROOT / "setup.py").read_text()
+
+
+def test_shipped_scenarios_load_and_can_be_planned():
+    paths = [path for path in (ROOT / "config").glob("*.yaml") if path.name != "nodes.yaml"]
+    assert len(paths) >= 10
+    for path in paths:
+        check_plannable(sensorsel_ros.load_scenario(path))

@@ -9,7 +9,9 @@ def stamp_of(message):
 
 def awake(plan, step=0):
     """Return the ids that an activation wakes in one of its steps."""
-    return {name for name, on in zip(plan.joint_names, plan.points[step].positions, strict=True) if on}
+    return {
+        name for name, on in zip(plan.joint_names, plan.points[step].positions, strict=True) if on
+    }
 
 
 def place_of(message):
@@ -20,11 +22,15 @@ def place_of(message):
 def errors(estimates, truths):
     """Return the position errors of the estimates that have a truth of the same stamp."""
     known = {stamp_of(truth): place_of(truth) for truth in truths}
-    return [np.linalg.norm(place_of(e) - known[stamp_of(e)]) for e in estimates if stamp_of(e) in known]
+    return [
+        np.linalg.norm(place_of(e) - known[stamp_of(e)]) for e in estimates if stamp_of(e) in known
+    ]
 
 
 def is_tracking(estimates, truths, since=0, metres=1.5):
     """Tell whether ten estimates in a row since some index are near the truth and sure of it."""
     recent = estimates[since:][-11:-1]
     found = errors(recent, truths[-40:])
-    return len(found) == 10 and max(found) < metres and max(e.pose.covariance[0] for e in recent) < 1
+    return (
+        len(found) == 10 and max(found) < metres and max(e.pose.covariance[0] for e in recent) < 1
+    )

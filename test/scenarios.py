@@ -33,12 +33,22 @@ def ring(sensors=6, radius=40.0, **extra):
 
 def jammed(side=5, dt=1.0, **selection):
     """The wide jammer field, with every sensor listed."""
-    places = [[x, y] for y in np.linspace(-100, 500, side).tolist() for x in np.linspace(0, 600, side).tolist()]
+    places = [
+        [x, y]
+        for y in np.linspace(-100, 500, side).tolist()
+        for x in np.linspace(0, 600, side).tolist()
+    ]
     return {
         "motion": {"model": "constant_velocity", "dt": dt, "q": 1},
         "prior": {"mean": [600, -20, 200, 0], "covariance": 10},
         "sensors": [
-            {"id": f"s{i}", "type": "position", "position": place, "noise": 10, "noise_per_metre": 0.05}
+            {
+                "id": f"s{i}",
+                "type": "position",
+                "position": place,
+                "noise": 10,
+                "noise_per_metre": 0.05,
+            }
             for i, place in enumerate(places)
         ],
         "interference": [{"position": [550, 200], "power": 1.5e6}],
@@ -62,10 +72,29 @@ def mixed(dims=2):
             {"id": "no", "type": "position", "position": at(5, 5, 0), "noise": 0.4, "bias": 1},
             {"id": "r-1", "type": "range", "position": at(0, 30, 4), "noise": 0.02, "drift": drift},
             {"id": "b", "type": "bearing", "position": at(10, 0, 2), "noise": 1e-4},
-            {"id": "rb", "type": "range_bearing", "position": at(0, -20, 3), "noise": 0.002, "yaw": 2},
-            {"id": "w", "type": "rssi", "position": at(-25, 8, 5), "noise": 1, "reference": -40, "exponent": 2},
+            {
+                "id": "rb",
+                "type": "range_bearing",
+                "position": at(0, -20, 3),
+                "noise": 0.002,
+                "yaw": 2,
+            },
+            {
+                "id": "w",
+                "type": "rssi",
+                "position": at(-25, 8, 5),
+                "noise": 1,
+                "reference": -40,
+                "exponent": 2,
+            },
             {"id": "all", "type": "linear", "H": np.eye(size).tolist(), "noise": 1},
-            {"id": "far", "type": "range", "position": at(500, 0, 0), "noise": 0.01, "max_range": 50},
+            {
+                "id": "far",
+                "type": "range",
+                "position": at(500, 0, 0),
+                "noise": 0.01,
+                "max_range": 50,
+            },
         ],
         "interference": [{"position": at(6, 6, 0), "power": 20}],
         "selection": {"horizon": 4, "count": 3, "budget": 2, "method": "round_robin"},

@@ -14,7 +14,9 @@ def record(document, folder, steps, seed=0):
         frame = field.frame(tuple(range(len(ids))))
         time = f"{step * scenario.motion.dt:.3f}"
         truth.append(",".join([time, *map(repr, frame.truth.tolist())]))
-        readings += [",".join([time, f'"{ids[r.sensor]}"', *map(repr, r.values)]) for r in frame.readings]
+        readings += [
+            ",".join([time, f'"{ids[r.sensor]}"', *map(repr, r.values)]) for r in frame.readings
+        ]
     (folder / "readings.csv").write_text("\n".join(readings), encoding="utf-8")
     (folder / "truth.csv").write_text("\n".join(truth), encoding="utf-8")
     return folder / "readings.csv", folder / "truth.csv"

@@ -12,6 +12,7 @@ from sensorsel_ros.model.errors import InputError, RejectedError, listing
 from sensorsel_ros.model.events import Command, Reading, Report
 from sensorsel_ros.model.scenario import Scenario
 from sensorsel_ros.recording import messages, topics
+from sensorsel_ros.recording.cdr import read_cdr
 from sensorsel_ros.recording.salvage import Raw
 from sensorsel_ros.recording.storage import Bag
 from sensorsel_ros.recording.truth import Path3
@@ -49,8 +50,9 @@ class Decoder:
         for _ in range(len(stores)):
             store = _typestore(stores[0])
             try:
-                decode = store.deserialize_ros1 if self._is_ros1 else store.deserialize_cdr
-                return decode(raw.data, raw.type)
+                if self._is_ros1:
+                    return store.deserialize_ros1(raw.data, raw.type)
+                return read_cdr(store, raw.data, raw.type)[0]
             except Exception:  # Bad bytes raise anything from struct.error to AssertionError.
                 stores.reverse()
         raise RejectedError("undecodable", f"a message on {raw.topic} does not decode")

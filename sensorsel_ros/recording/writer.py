@@ -7,6 +7,7 @@ from rosbags.rosbag2 import StoragePlugin, Writer, WriterError
 from rosbags.typesys import Stores, get_typestore
 
 from sensorsel_ros.model.errors import InputError
+from sensorsel_ros.recording.cdr import read_cdr
 
 
 class BagWriter:
@@ -26,7 +27,8 @@ class BagWriter:
             self._connections[topic] = self._writer.add_connection(
                 topic, kind, typestore=self._types
             )
-        self._writer.write(self._connections[topic], time, data)
+        length = read_cdr(self._types, data, kind)[1]  # What follows is stray memory.
+        self._writer.write(self._connections[topic], time, data[:length])
 
     def close(self) -> None:
         self._writer.close()

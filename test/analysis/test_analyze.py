@@ -18,9 +18,17 @@ def test_replaying_a_recording_equals_having_run_each_policy(cli, write, tmp_pat
     readings, truth = record(mixed(), tmp_path, 40)
     arguments = ("analyze", readings, "--scenario", write(mixed()), "--truth", truth)
     runs = cli.json(*arguments, "--method", "auto,nearest,all", "--count", "1,3")["runs"]
-    assert [(run["method"], run["count"]) for run in runs] == [("auto", 1), ("auto", 3), ("nearest", 1), ("nearest", 3), ("all", None)]
+    assert [(run["method"], run["count"]) for run in runs] == [
+        ("auto", 1),
+        ("auto", 3),
+        ("nearest", 1),
+        ("nearest", 3),
+        ("all", None),
+    ]
     for run in runs:
-        expected = simulate(parse_scenario(mixed()).with_selection(method=run["method"], count=run["count"]), 40)
+        expected = simulate(
+            parse_scenario(mixed()).with_selection(method=run["method"], count=run["count"]), 40
+        )
         assert (run["steps"], run["activations"]) == (40, expected.activations)
         assert (run["rmse"], run["nees"]) == pytest.approx((expected.rmse, expected.nees))
 
@@ -63,8 +71,21 @@ def test_ids_stay_text_in_the_report_and_the_spreadsheets(cli, write, tmp_path):
     for sensor, name in zip(document["sensors"], names, strict=True):
         sensor["id"] = name
     readings, truth = record(document, tmp_path, 30)
-    outputs = {"--report": tmp_path / "r.html", "--csv": tmp_path / "r.csv", "--steps-csv": tmp_path / "s.csv"}
-    arguments = ["analyze", readings, "--scenario", write(document), "--truth", truth, "--method", "auto"]
+    outputs = {
+        "--report": tmp_path / "r.html",
+        "--csv": tmp_path / "r.csv",
+        "--steps-csv": tmp_path / "s.csv",
+    }
+    arguments = [
+        "analyze",
+        readings,
+        "--scenario",
+        write(document),
+        "--truth",
+        truth,
+        "--method",
+        "auto",
+    ]
     arguments += [part for pair in outputs.items() for part in pair]
     (run,) = cli.json(*arguments)["runs"]
     page = Page(outputs["--report"].read_text(encoding="utf-8"))
@@ -75,7 +96,9 @@ def test_ids_stay_text_in_the_report_and_the_spreadsheets(cli, write, tmp_path):
     steps = list(csv.DictReader(outputs["--steps-csv"].read_text().splitlines()))
     assert (summary["busiest"], float(summary["rmse"])) == ("'=1+1", run["rmse"])
     assert steps[0]["active"].startswith("'=1+1")
-    assert np.sqrt(np.mean([float(step["error"]) ** 2 for step in steps])) == pytest.approx(run["rmse"])
+    assert np.sqrt(np.mean([float(step["error"]) ** 2 for step in steps])) == pytest.approx(
+        run["rmse"]
+    )
     outputs["--csv"].write_text("mine")
     assert "--force" in cli.refusal(*arguments)
     assert outputs["--csv"].read_text() == "mine"
@@ -93,13 +116,22 @@ def test_the_audit_counts_windows_over_budget_and_flat_batteries():
 
 def test_the_uwb_bag_gives_the_published_reference_figures(cli, data):
     uwb = data / "uwb"
-    runs = cli.json("analyze", uwb / "bag", "--scenario", uwb / "scenario.yaml", "--method", "all,nearest")["runs"]
+    runs = cli.json(
+        "analyze", uwb / "bag", "--scenario", uwb / "scenario.yaml", "--method", "all,nearest"
+    )["runs"]
     assert [run["rmse"] for run in runs] == pytest.approx([0.067, 0.121], rel=0.06)
 
 
 def test_the_impossible_values_of_a_bluetooth_walk_are_gated(cli, data):
     walk = data / "ble" / "straight_05"
-    arguments = ("--scenario", data / "ble" / "scenario.yaml", "--truth", walk / "truth.csv", "--method", "all")
+    arguments = (
+        "--scenario",
+        data / "ble" / "scenario.yaml",
+        "--truth",
+        walk / "truth.csv",
+        "--method",
+        "all",
+    )
     (run,) = cli.json("analyze", walk / "readings.csv", *arguments)["runs"]
     assert run["drops"]["outlier"] >= 1
     assert run["rmse"] < 4

@@ -26,7 +26,9 @@ def test_bias_noise_drift_correlation_and_q_despite_outliers(fitted):
     truth["motion"]["q"], start["motion"]["q"] = 0.05, 7
     truth["sensors"][0].update(bias=0.4, drift={"variance": 0.02, "time_constant": 1.0})
     truth["joint_noise"] = [[0, 0, 0, 0], [0, 0, 0.006, 0], [0, 0.006, 0, 0], [0, 0, 0, 0]]
-    result = fitted(with_faults(truth, {"kind": "outlier", "probability": 0.03, "amount": 3}), start, 4000)
+    result = fitted(
+        with_faults(truth, {"kind": "outlier", "probability": 0.03, "amount": 3}), start, 4000
+    )
     sensors = result["sensors"]
     assert [sensor["bias"] for sensor in sensors] == pytest.approx([0.4, 0, 0, 0], abs=0.025)
     assert [sensor["noise"] for sensor in sensors] == pytest.approx([0.01] * 4, rel=0.2)
@@ -48,9 +50,13 @@ def test_path_loss(fitted):
 def test_own_noise_beside_a_jammer_in_a_layout(fitted):
     truth, start = jammed(), jammed()
     for document, noise in ((truth, 4), (start, 30)):
-        document["sensors"] = [{"grid": [3, 3], "area": [[0, 400], [-100, 500]], "type": "position", "noise": noise}]
+        document["sensors"] = [
+            {"grid": [3, 3], "area": [[0, 400], [-100, 500]], "type": "position", "noise": noise}
+        ]
     result = fitted(truth, start, 600)
-    assert np.median([sensor["noise"] for sensor in result["sensors"]]) == pytest.approx(4, rel=0.15)
+    assert np.median([sensor["noise"] for sensor in result["sensors"]]) == pytest.approx(
+        4, rel=0.15
+    )
     assert result["interference"][0]["power"] == 1.5e6
 
 
@@ -75,7 +81,9 @@ def test_it_needs_truth_and_overwrites_nothing(cli, write, tmp_path):
 
 
 @pytest.mark.parametrize(("learn", "check"), [("--end", "--start"), ("--start", "--end")])
-def test_on_the_other_half_of_the_uwb_run_planning_wins_and_is_honest(cli, data, tmp_path, learn, check):
+def test_on_the_other_half_of_the_uwb_run_planning_wins_and_is_honest(
+    cli, data, tmp_path, learn, check
+):
     uwb, out = data / "uwb", tmp_path / "fitted.yaml"
     recording = (uwb / "ranges.csv", "--truth", uwb / "truth.csv", "--scenario")
     cli.text("calibrate", *recording, uwb / "scenario.yaml", learn, 67.5, "--out", out)

@@ -7,7 +7,9 @@ from scenarios import jammed, plain
 
 def test_plan_prints_the_promised_keys_and_obeys_its_flags(cli, write):
     document = jammed(3, horizon=2)
-    plan = cli.json("plan", write(document), "--method", "exact", "--objective", "logdet", "--time-limit", 30)
+    plan = cli.json(
+        "plan", write(document), "--method", "exact", "--objective", "logdet", "--time-limit", 30
+    )
     document["selection"]["objective"] = "logdet"
     reference = Reference(document)
     assert plan["value"] == pytest.approx(reference.value(reference.indices(plan["schedule"])))
@@ -34,7 +36,12 @@ def test_a_faulty_scenario_exits_2_with_file_key_and_mend(cli, write, verb):
 
 @pytest.mark.parametrize(
     "arguments",
-    [["sim", "--steps", "0"], ["sim", "--rate", "fast"], ["sim", "--seed", "-1"], ["plan", "x", "--time-limit", "nan"]],
+    [
+        ["sim", "--steps", "0"],
+        ["sim", "--rate", "fast"],
+        ["sim", "--seed", "-1"],
+        ["plan", "x", "--time-limit", "nan"],
+    ],
 )
 def test_a_bad_flag_exits_2_and_is_named(cli, arguments):
     assert f"argument {arguments[-2]}" in cli.refusal(*arguments)
@@ -42,6 +49,8 @@ def test_a_bad_flag_exits_2_and_is_named(cli, arguments):
 
 def test_inspect_reads_tables_too(cli, tmp_path):
     (tmp_path / "r.csv").write_text("time;a;b\n1;2;\n2;3;4\n")
-    assert [(t["name"], t["messages"]) for t in cli.json("inspect", tmp_path / "r.csv")["topics"]] == [("a", 2), ("b", 1)]
+    assert [
+        (t["name"], t["messages"]) for t in cli.json("inspect", tmp_path / "r.csv")["topics"]
+    ] == [("a", 2), ("b", 1)]
     (tmp_path / "empty").mkdir()
     assert "no readable" in cli.refusal("inspect", tmp_path / "empty")

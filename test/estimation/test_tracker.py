@@ -34,7 +34,9 @@ def after(*readings, command=None):
 def test_late_and_shuffled_readings_give_the_result_of_ordered_ones(seed):
     random = np.random.default_rng(seed)
     readings = [
-        Reading(sensor, step * STEP - int(random.integers(STEP * 0.8)), tuple(random.normal(0, 0.3, 2)))
+        Reading(
+            sensor, step * STEP - int(random.integers(STEP * 0.8)), tuple(random.normal(0, 0.3, 2))
+        )
         for step in range(101, 131)
         for sensor in (0, 1, 1, 2)
     ]
@@ -68,7 +70,9 @@ def test_only_commanded_sensors_are_fused():
 
 def test_a_readings_own_covariance_replaces_the_files():
     track = after(Reading(3, 101 * STEP, (0.3, 0.0), 0.1 * np.eye(2)))[0]
-    np.testing.assert_allclose(track.covariance, after(Reading(0, 101 * STEP, (0.3, 0.0)))[0].covariance)
+    np.testing.assert_allclose(
+        track.covariance, after(Reading(0, 101 * STEP, (0.3, 0.0)))[0].covariance
+    )
 
 
 GOOD = Reading(1, 101 * STEP, (0.1, 0.1))
@@ -116,16 +120,22 @@ def errors_of(document, steps, seed=0):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize(("document", "metres"), [(plain(), 1e4), (ring(), 25)], ids=["position", "range"])
+@pytest.mark.parametrize(
+    ("document", "metres"), [(plain(), 1e4), (ring(), 25)], ids=["position", "range"]
+)
 def test_a_target_that_jumps_is_found_again(document, metres, seed):
-    errors, loop = errors_of(with_faults(document, {"kind": "target_jump", "from": 20, "amount": metres}), 70, seed)
+    errors, loop = errors_of(
+        with_faults(document, {"kind": "target_jump", "from": 20, "amount": metres}), 70, seed
+    )
     assert errors[20] > metres / 2
     assert errors[50:].max() < 1
     assert loop.tracker.recoveries >= 1
 
 
 def test_one_broken_sensor_does_not_steal_the_track():
-    errors, loop = errors_of(with_faults(plain(2), {"kind": "outlier", "sensors": "p0", "from": 5}), 60)
+    errors, loop = errors_of(
+        with_faults(plain(2), {"kind": "outlier", "sensors": "p0", "from": 5}), 60
+    )
     assert errors.max() < 2
     assert loop.tracker.recoveries == 0
 
@@ -135,7 +145,13 @@ def test_a_target_lost_among_short_range_sensors_is_swept_for():
     document["prior"] = {"mean": [10, 0, 40, 0], "covariance": 0.01}
     document["motion"]["q"] = 0.01
     document["sensors"] = [
-        {"grid": [8, 8], "area": [[0, 100], [0, 100]], "type": "position", "noise": 0.01, "max_range": 16}
+        {
+            "grid": [8, 8],
+            "area": [[0, 100], [0, 100]],
+            "type": "position",
+            "noise": 0.01,
+            "max_range": 16,
+        }
     ]
     errors, _ = errors_of(document, 130)
     assert errors[12] > 50

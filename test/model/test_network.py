@@ -62,7 +62,9 @@ def test_joint_noise_may_be_all_of_the_noise_or_only_its_off_diagonal(own):
     for sensor in document["sensors"]:
         sensor["noise"] = own
     document["joint_noise"] = (total - (own or 0) * np.eye(4)).tolist()
-    np.testing.assert_allclose(dense(parse_scenario(document).network, np.zeros(4)), total, atol=1e-12)
+    np.testing.assert_allclose(
+        dense(parse_scenario(document).network, np.zeros(4)), total, atol=1e-12
+    )
 
 
 def test_reports_change_a_copy_as_a_new_file_would():
@@ -77,16 +79,28 @@ def test_reports_change_a_copy_as_a_new_file_would():
         network = network.updated(report)
     document["sensors"][0]["noise"] = [[2, 1], [1, 3]]
     document["sensors"][1]["position"], document["interference"][0]["position"] = [1, 2], [0, 3]
-    np.testing.assert_allclose(dense(network, np.ones(4)), dense(parse_scenario(document).network, np.ones(4)))
+    np.testing.assert_allclose(
+        dense(network, np.ones(4)), dense(parse_scenario(document).network, np.ones(4))
+    )
     np.testing.assert_array_equal(dense(first, np.ones(4)), before)
 
 
 @pytest.mark.parametrize(
     ("report", "cause"),
     [
-        *((NoiseReport(0, np.array(v, dtype=float)), "bad_covariance") for v in (
-            [0, 0, 0, 0], [1, 0.5, 0, 1], [1, 2, 2, 1], [1], [], [np.nan, 0, 0, 1], [np.inf, 0, 0, 1], [1e308, 0, 0, 1],
-        )),
+        *(
+            (NoiseReport(0, np.array(v, dtype=float)), "bad_covariance")
+            for v in (
+                [0, 0, 0, 0],
+                [1, 0.5, 0, 1],
+                [1, 2, 2, 1],
+                [1],
+                [],
+                [np.nan, 0, 0, 1],
+                [np.inf, 0, 0, 1],
+                [1e308, 0, 0, 1],
+            )
+        ),
         (NoiseReport(None, -np.eye(8).ravel()), "bad_covariance"),
         (PoseReport(0, False, np.array([np.nan, 0, 0]), 0.0), "bad_value"),
         (PoseReport(0, False, np.zeros(3), 0.0, "odom"), "unknown_frame"),
@@ -102,7 +116,12 @@ def test_a_linear_model_over_many_steps_is_the_constant_velocity_one():
     document = plain()
     transition, noise = reference.motion(document)
     continuous = parse_scenario(document).motion
-    document["motion"] = {"model": "linear", "dt": 0.1, "F": transition.tolist(), "Q": noise.tolist()}
+    document["motion"] = {
+        "model": "linear",
+        "dt": 0.1,
+        "F": transition.tolist(),
+        "Q": noise.tolist(),
+    }
     linear = parse_scenario(document).motion
     assert linear.position == (0, 2)
     np.testing.assert_allclose(linear.over(13 * linear.period), continuous.over(13 * linear.period))

@@ -30,7 +30,9 @@ def load(tmp_path, text, encoding="utf-8"):
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"]
+)
 def test_a_file_means_what_its_writer_meant(tmp_path, encoding, ending):
     scenario = load(tmp_path, TEXT.replace("\n", ending), encoding)
     assert scenario.sensor_ids == ("010", "no", "küche")
@@ -56,7 +58,11 @@ def test_a_declared_code_page_is_honoured(tmp_path):
         ("count: 2", "count: 4", "selection.count: asks for 4 of 3 sensors"),
         ("count: 2", "count: [1, 1, 1]", "has 3 values; give one number, or 2"),
         ("count: 2", "method: serch", "did you mean 'search'?"),
-        ("type: range", "type: rnage", "sensors[2].type: 'rnage' is not known; did you mean 'range'?"),
+        (
+            "type: range",
+            "type: rnage",
+            "sensors[2].type: 'rnage' is not known; did you mean 'range'?",
+        ),
         ("noise: .01", "noise: -1", "sensors[2].noise: has a negative variance"),
         ("noise: .01", "noise: 0", "sensors[2].noise: has a variance of zero"),
         ("noise: .01", "noise: nan", "sensors[2].noise: is 'nan'"),
@@ -73,10 +79,18 @@ def test_a_declared_code_page_is_honoured(tmp_path):
         ("[1, 0, 2, 0]", "[1, 2]", "prior.mean: has 2 values; give 4"),
         ("power: 1.5e6", "power: 1, sensors: [no, küche]", "the same number of values"),
         ("version: 1.0", "version: 2", "this release reads version 1; upgrade"),
-        ("version: 1.0", "joint_noise: -5", "joint_noise: with the sensors' own noise it has a negative"),
+        (
+            "version: 1.0",
+            "joint_noise: -5",
+            "joint_noise: with the sensors' own noise it has a negative",
+        ),
         ("  horizon", "\thorizon", "not valid YAML"),
         ("horizon: 2.0", "horizon: 101", "give a number from 1 to 100"),
-        ("position: [50, 0]", "grid: [1000, 1000], area: [[0, 1], [0, 1]]", "more than 100,000 sensors"),
+        (
+            "position: [50, 0]",
+            "grid: [1000, 1000], area: [[0, 1], [0, 1]]",
+            "more than 100,000 sensors",
+        ),
         (TEXT, "", "is no scenario"),
         (TEXT, "a: " + "[" * 50 + "]" * 50, "nested deeper than 32"),
         (TEXT, "a: &a [*a]", "has no anchor above it"),

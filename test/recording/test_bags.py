@@ -26,7 +26,8 @@ def read(path, **options):
 
 @pytest.mark.parametrize(
     ("storage", "compression"),
-    [(s, c) for s in ("mcap", "sqlite3") for c in (None, "FILE", "MESSAGE")] + [("mcap", "STORAGE")],
+    [(s, c) for s in ("mcap", "sqlite3") for c in (None, "FILE", "MESSAGE")]
+    + [("mcap", "STORAGE")],
 )
 def test_every_storage_as_a_folder_a_bare_file_and_without_metadata(tmp_path, storage, compression):
     bag = write_bag(tmp_path / "bag", ranges(), storage, compression=compression, junk=True)
@@ -38,7 +39,10 @@ def test_every_storage_as_a_folder_a_bare_file_and_without_metadata(tmp_path, st
 
 @pytest.mark.parametrize("compression", [None, "lz4"])
 def test_a_ros_1_bag(tmp_path, compression):
-    assert read(write_bag(tmp_path / "old.bag", ranges(), "ros1", compression=compression))[0] == ranges()
+    assert (
+        read(write_bag(tmp_path / "old.bag", ranges(), "ros1", compression=compression))[0]
+        == ranges()
+    )
 
 
 def test_a_humble_bag_without_type_definitions(tmp_path):
@@ -52,11 +56,15 @@ def test_split_files_are_read_in_numeric_order(tmp_path):
     (tmp_path / "bag").mkdir()
     parts = [ranges(60, first=60 * part) for part in range(11)]
     for part, rows in enumerate(parts):
-        (write_bag(tmp_path / f"p{part}", rows) / f"p{part}.mcap").rename(tmp_path / "bag" / f"run_{part}.mcap")
+        (write_bag(tmp_path / f"p{part}", rows) / f"p{part}.mcap").rename(
+            tmp_path / "bag" / f"run_{part}.mcap"
+        )
     assert read(tmp_path / "bag")[0] == [row for rows in parts for row in rows]
 
 
-@pytest.mark.parametrize(("storage", "name"), [("mcap", "bag/bag.mcap"), ("sqlite3", "bag/bag.db3"), ("ros1", "bag")])
+@pytest.mark.parametrize(
+    ("storage", "name"), [("mcap", "bag/bag.mcap"), ("sqlite3", "bag/bag.db3"), ("ros1", "bag")]
+)
 def test_a_bag_cut_short_yields_its_beginning_with_a_warning(tmp_path, caplog, storage, name):
     rows = ranges(400)
     bag, file = write_bag(tmp_path / "bag", rows, storage), tmp_path / name

@@ -61,7 +61,9 @@ def test_the_order_of_day_and_month_follows_from_midnight(tmp_path):
     assert readings[2][1] - readings[0][1] == 2 * 10**9
 
 
-@pytest.mark.parametrize("text", ["t,p0.y,p0.x\n1,4,3\n", "t,p0[0],p0[1]\n1,3,4\n", "t,id,x,y\n1,p0,3,4\n"])
+@pytest.mark.parametrize(
+    "text", ["t,p0.y,p0.x\n1,4,3\n", "t,p0[0],p0[1]\n1,3,4\n", "t,id,x,y\n1,p0,3,4\n"]
+)
 def test_a_sensor_with_two_values(tmp_path, text):
     assert read(tmp_path, text, document=plain(1)) == [(0, 10**9, (3, 4))]
 
@@ -87,5 +89,7 @@ def test_what_cannot_be_read_is_refused_with_the_reason(tmp_path, text, words):
 
 def test_truth_is_interpolated_but_not_beyond_its_ends_or_across_gaps(tmp_path):
     (tmp_path / "t.csv").write_text("time,x,y\n1.2,4,8\n1,0,0\n1.1,2,4\n1.3,,\n9,0,0\n")
-    points = read_truth_table(tmp_path / "t.csv").at(np.array([900, 1050, 1200, 5000, 9001]) * 10**6)
+    points = read_truth_table(tmp_path / "t.csv").at(
+        np.array([900, 1050, 1200, 5000, 9001]) * 10**6
+    )
     np.testing.assert_allclose(points[:, 0], [np.nan, 1, 4, np.nan, np.nan])

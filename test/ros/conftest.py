@@ -30,7 +30,11 @@ class Graph:
         path = self.folder / f"log{len(self.processes)}.txt"
         with path.open("w") as log:
             process = subprocess.Popen(
-                list(map(str, command)), env=self.environment, stdout=log, stderr=log, start_new_session=True
+                list(map(str, command)),
+                env=self.environment,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
             )
         process.log = path.read_text
         self.processes.append(process)
@@ -38,7 +42,9 @@ class Graph:
 
     def start(self, executable, scenario, *arguments, **parameters):
         path = self.folder / f"parameters{len(self.processes)}.yaml"
-        path.write_text(yaml.safe_dump({"/**": {"ros__parameters": {"scenario": str(scenario), **parameters}}}))
+        path.write_text(
+            yaml.safe_dump({"/**": {"ros__parameters": {"scenario": str(scenario), **parameters}}})
+        )
         program = (sys.executable, "-m", "sensorsel_ros.programs", executable)
         return self.run(*program, "--ros-args", *arguments, "--params-file", path)
 
@@ -80,8 +86,12 @@ class Graph:
         from rcl_interfaces.srv import SetParametersAtomically
         from rclpy.parameter import Parameter
 
-        parameters = [Parameter(name, value=value).to_parameter_msg() for name, value in values.items()]
-        return self.call(SetParametersAtomically, f"{node}/set_parameters_atomically", parameters=parameters).result
+        parameters = [
+            Parameter(name, value=value).to_parameter_msg() for name, value in values.items()
+        ]
+        return self.call(
+            SetParametersAtomically, f"{node}/set_parameters_atomically", parameters=parameters
+        ).result
 
     def diagnostics(self):
         """Return a live view: node name to its latest values."""
@@ -91,7 +101,10 @@ class Graph:
 
         def note(message):
             for status in message.status:
-                view[status.name] = {"message": status.message, **{v.key: v.value for v in status.values}}
+                view[status.name] = {
+                    "message": status.message,
+                    **{v.key: v.value for v in status.values},
+                }
 
         self.node.create_subscription(DiagnosticArray, "/diagnostics", note, 50)
         return view

@@ -16,8 +16,13 @@ def show(kind, message, pose, variance=0.0):
 if __name__ == "__main__":
     rclpy.init()
     node = rclpy.create_node("observer")
-    node.create_subscription(PoseStamped, "ground_truth", lambda m: show("truth", m, m.pose), qos_profile_sensor_data)
     node.create_subscription(
-        Odometry, "target/estimate", lambda m: show("estimate", m, m.pose.pose, m.pose.covariance[0]), qos_profile_sensor_data
+        PoseStamped, "ground_truth", lambda m: show("truth", m, m.pose), qos_profile_sensor_data
+    )
+    node.create_subscription(
+        Odometry,
+        "target/estimate",
+        lambda m: show("estimate", m, m.pose.pose, m.pose.covariance[0]),
+        qos_profile_sensor_data,
     )
     rclpy.spin(node)

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from rosbags.highlevel import AnyReader
 from scenarios import jammed, mixed, plain, with_faults
 from tables import record
 
@@ -13,7 +14,9 @@ from sensorsel_ros import parse_scenario, simulate
 from sensorsel_ros.cli.live import node_environment
 from sensorsel_ros.model.fault_settings import FAULTS
 
-EVERY_FAULT = [{"kind": kind, "from": 3 * place + 2, "to": 3 * place + 2} for place, kind in enumerate(FAULTS)]
+EVERY_FAULT = [
+    {"kind": kind, "from": 3 * place + 2, "to": 3 * place + 2} for place, kind in enumerate(FAULTS)
+]
 
 
 @pytest.mark.parametrize(
@@ -46,6 +49,11 @@ def test_a_recording_reproduces_the_live_run_and_is_never_overwritten(cli, write
     assert result["live_deviation"] < 1e-9
     assert result["audit"] == {"over_budget": {}, "over_battery": {}}
     assert "exists" in cli.refusal("sim", scenario, "--record", bag)
+    with AnyReader([bag]) as reader:  # A strict reader, going by the bag's own definitions.
+        kinds = {
+            reader.deserialize(raw, one.msgtype).__msgtype__ for one, _, raw in reader.messages()
+        }
+    assert {"trajectory_msgs/msg/JointTrajectory", "sensor_msgs/msg/Range"} <= kinds
 
 
 def test_ctrl_c_leaves_a_whole_bag_no_traceback_and_no_process(graph, cli, write, tmp_path):
@@ -53,7 +61,9 @@ def test_ctrl_c_leaves_a_whole_bag_no_traceback_and_no_process(graph, cli, write
 
     scenario, bag = write(plain()), tmp_path / "bag"
     estimates = graph.collect(Odometry, "target/estimate")
-    sim = graph.run(sys.executable, "-m", "sensorsel_ros", "sim", scenario, "--steps", 10**6, "--record", bag)
+    sim = graph.run(
+        sys.executable, "-m", "sensorsel_ros", "sim", scenario, "--steps", 10**6, "--record", bag
+    )
     graph.more(estimates, 20)
     children = Path(f"/proc/{sim.pid}/task/{sim.pid}/children").read_text().split()
     sim.send_signal(signal.SIGINT)
@@ -69,21 +79,36 @@ def test_replay_of_a_table_that_starts_at_zero(cli, write, tmp_path, rate):
     readings, truth = record(plain(), tmp_path, 40)
     for path in (readings, truth):
         header, *rows = path.read_text().splitlines()
-        rows = [f"{float(time) - 1000.1:.1f},{rest}" for time, rest in (row.split(",", 1) for row in rows)]
+        rows = [
+            f"{float(time) - 1000.1:.1f},{rest}"
+            for time, rest in (row.split(",", 1) for row in rows)
+        ]
         path.write_text("\n".join([header, *rows]))
     arguments = (readings, "--scenario", write(plain()), "--truth", truth)
-    live, (offline, *_) = cli.json("replay", *arguments, "--rate", rate), cli.json("analyze", *arguments)["runs"]
+    live, (offline, *_) = (
+        cli.json("replay", *arguments, "--rate", rate),
+        cli.json("analyze", *arguments)["runs"],
+    )
     assert (live["steps"], live["activations"]) == (40, offline["activations"])
     assert live["rmse"] == pytest.approx(offline["rmse"], rel=1e-9 if rate == "max" else 0.5)
 
 
 def test_replay_refuses_a_recording_that_does_not_match(cli, write, tmp_path):
     (tmp_path / "r.csv").write_text("time,other\n1,2\n")
-    assert "Found 'time', 'other'" in cli.refusal("replay", tmp_path / "r.csv", "--scenario", write(plain()))
+    assert "Found 'time', 'other'" in cli.refusal(
+        "replay", tmp_path / "r.csv", "--scenario", write(plain())
+    )
 
 
 def test_two_of_eight_real_anchors_through_the_live_nodes(cli, data):
-    result = cli.json("replay", data / "uwb" / "bag", "--scenario", data / "uwb" / "scenario.yaml", "--rate", "max")
+    result = cli.json(
+        "replay",
+        data / "uwb" / "bag",
+        "--scenario",
+        data / "uwb" / "scenario.yaml",
+        "--rate",
+        "max",
+    )
     assert sum(result["activations"].values()) == 2 * result["steps"] > 2600
     assert result["rmse"] <= 0.11
 
@@ -91,7 +116,10 @@ def test_two_of_eight_real_anchors_through_the_live_nodes(cli, data):
 def test_it_stays_on_localhost_unless_told_otherwise(monkeypatch):
     monkeypatch.delenv("ROS_AUTOMATIC_DISCOVERY_RANGE")
     monkeypatch.delenv("ROS_LOCALHOST_ONLY", raising=False)
-    assert node_environment(33).items() >= {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_DOMAIN_ID": "33"}.items()
+    assert (
+        node_environment(33).items()
+        >= {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_DOMAIN_ID": "33"}.items()
+    )
     theirs = {"ROS_AUTOMATIC_DISCOVERY_RANGE": "OFF", "ROS_DOMAIN_ID": "7"}
     for name, value in theirs.items():
         monkeypatch.setenv(name, value)
@@ -103,10 +131,14 @@ def test_two_networks_run_side_by_side_under_other_names(graph, write, tmp_path)
     scenario, fields = write(plain()), {}
     for seed, name in enumerate(("north", "south")):
         rules = ("-r", f"__ns:=/{name}", "-r", "activation:=orders", "--params-file", shipped)
-        graph.start("selector", scenario, *rules, "-r", "__node:=chooser", lockstep=True, time_limit=0)
+        graph.start(
+            "selector", scenario, *rules, "-r", "__node:=chooser", lockstep=True, time_limit=0
+        )
         graph.start("fusion", scenario, *rules, lockstep=True)
         summary = str(tmp_path / f"{name}.json")
-        fields[name] = graph.start("sensor_field", scenario, *rules, rate="max", steps=30.0, seed=seed, summary=summary)
+        fields[name] = graph.start(
+            "sensor_field", scenario, *rules, rate="max", steps=30.0, seed=seed, summary=summary
+        )
     for seed, (name, field) in enumerate(fields.items()):
         assert field.wait(90) == 0
         rmse = json.loads((tmp_path / f"{name}.json").read_text())["rmse"]

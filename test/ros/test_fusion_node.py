@@ -24,10 +24,16 @@ STEP = 10**8
 def test_it_hears_any_qos_and_type_drops_bad_messages_coasts_and_resets(graph, write):
     node = graph.start("fusion", write(plain()))
     estimates, view = graph.collect(Odometry, "target/estimate"), graph.diagnostics()
-    predictions, markers = graph.collect(Odometry, "target/prediction"), graph.collect(MarkerArray, "markers")
+    predictions, markers = (
+        graph.collect(Odometry, "target/prediction"),
+        graph.collect(MarkerArray, "markers"),
+    )
     quick = graph.publisher(PointStamped, "sensors/p0/measurement", qos_profile_sensor_data)
     sure = graph.publisher(PoseWithCovarianceStamped, "sensors/p1/measurement")
-    bad, batch = graph.publisher(PointStamped, "sensors/p2/measurement"), graph.publisher(PointCloud2, "measurements")
+    bad, batch = (
+        graph.publisher(PointStamped, "sensors/p2/measurement"),
+        graph.publisher(PointCloud2, "measurements"),
+    )
     graph.node.create_publisher(String, "sensors/p3/measurement", 1)
     pose = PoseWithCovarianceStamped()
     pose.pose.pose.position, pose.pose.covariance = Point(x=1.0, y=0.9), 0.1 * np.eye(6).ravel()
@@ -43,22 +49,39 @@ def test_it_hears_any_qos_and_type_drops_bad_messages_coasts_and_resets(graph, w
         bad.publish(graph.stamped(PointStamped(), "base_link"))
         bad.publish(PointStamped())
         bad.publish(PointStamped(header=header(2 * 10**18, "map")))
-        batch.publish(PointCloud2(height=1, width=9, point_step=8, fields=[PointField(name="sensor", datatype=8)]))
+        batch.publish(
+            PointCloud2(
+                height=1, width=9, point_step=8, fields=[PointField(name="sensor", datatype=8)]
+            )
+        )
 
     def is_between():  # Equal variances: midway only if both publishers are heard.
         return estimates and np.allclose(place_of(estimates[-1]), [1, 0.7], atol=0.02)
 
     graph.wait(is_between, send)
-    causes = {"bad_value", "unknown_frame", "zero_stamp", "future_stamp", "bad_message", "wrong_type"}
-    graph.wait(lambda: {f"dropped_{cause}" for cause in causes} <= view["/fusion"].keys(), send_bad_too)
-    graph.wait(lambda: int(view["/fusion"]["dropped_bad_value"]) > 60 and is_between(), send_bad_too)
+    causes = {
+        "bad_value",
+        "unknown_frame",
+        "zero_stamp",
+        "future_stamp",
+        "bad_message",
+        "wrong_type",
+    }
+    graph.wait(
+        lambda: {f"dropped_{cause}" for cause in causes} <= view["/fusion"].keys(), send_bad_too
+    )
+    graph.wait(
+        lambda: int(view["/fusion"]["dropped_bad_value"]) > 60 and is_between(), send_bad_too
+    )
     assert 1 <= node.log().count("bad_value") <= 4
     assert view["/fusion"]["nis"]
     graph.wait(lambda: "coasting" in view["/fusion"]["message"])
     one, two = graph.more(estimates, 2)[:2]
     assert (stamp_of(two) - stamp_of(one), one.header.frame_id) == (STEP, "map")
     (ahead,) = [p for p in predictions if stamp_of(p) == stamp_of(two)]
-    assert one.pose.covariance[0] < two.pose.covariance[0] == pytest.approx(ahead.pose.covariance[0])
+    assert (
+        one.pose.covariance[0] < two.pose.covariance[0] == pytest.approx(ahead.pose.covariance[0])
+    )
     assert [marker.ns for marker in markers[-1].markers] == ["estimate", "error_ellipse"]
     assert graph.call(Trigger, "target/reset").success
     graph.wait(lambda: estimates[-1].twist.twist.linear.x == 1.0)
@@ -67,7 +90,10 @@ def test_it_hears_any_qos_and_type_drops_bad_messages_coasts_and_resets(graph, w
 def test_on_simulated_time_late_readings_count_and_a_clock_that_goes_back_restarts(graph, write):
     node = graph.start("fusion", write(plain()), use_sim_time=True)
     estimates = graph.collect(Odometry, "target/estimate")
-    clock, sensor = graph.publisher(Clock, "/clock"), graph.publisher(PointStamped, "sensors/p0/measurement")
+    clock, sensor = (
+        graph.publisher(Clock, "/clock"),
+        graph.publisher(PointStamped, "sensors/p0/measurement"),
+    )
     view = graph.diagnostics()
 
     def go_to(step):
@@ -79,19 +105,29 @@ def test_on_simulated_time_late_readings_count_and_a_clock_that_goes_back_restar
         return estimates[-1]
 
     def start_at(step):
-        graph.wait(lambda: view["/fusion"].get("message") == "OK", lambda: clock.publish(Clock(clock=time_of(step * STEP))))
+        graph.wait(
+            lambda: view["/fusion"].get("message") == "OK",
+            lambda: clock.publish(Clock(clock=time_of(step * STEP))),
+        )
 
     def send(*steps):
         """Send readings, then a duplicate whose count shows that they have arrived."""
         before = int(view["/fusion"].get("dropped_duplicate", 0))
         for step in (*steps, steps[-1]):
-            sensor.publish(PointStamped(header=header(step * STEP, "map"), point=Point(x=0.1 * step - 10, y=0.3)))
+            sensor.publish(
+                PointStamped(
+                    header=header(step * STEP, "map"), point=Point(x=0.1 * step - 10, y=0.3)
+                )
+            )
         graph.wait(lambda: int(view["/fusion"].get("dropped_duplicate", 0)) > before)
 
     start_at(100)
     send(101, 102, 103, 104)
     ordered = go_to(106)
-    graph.wait(lambda: "clock went back" in node.log(), lambda: clock.publish(Clock(clock=time_of(100 * STEP))))
+    graph.wait(
+        lambda: "clock went back" in node.log(),
+        lambda: clock.publish(Clock(clock=time_of(100 * STEP))),
+    )
     send(101, 104)
     assert go_to(105).pose.covariance[0] > 0
     send(103, 102)

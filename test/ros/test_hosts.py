@@ -37,7 +37,19 @@ def hosts():
         switch = ("-n", spaces.pop("switch"))
         ip(*switch, "link", "add", "hub", "up", "type", "bridge", "mcast_snooping", "0")
         for number, space in enumerate(spaces.values(), 1):
-            ip(*switch, "link", "add", f"port{number}", "type", "veth", "peer", "name", "eth0", "netns", space)
+            ip(
+                *switch,
+                "link",
+                "add",
+                f"port{number}",
+                "type",
+                "veth",
+                "peer",
+                "name",
+                "eth0",
+                "netns",
+                space,
+            )
             ip(*switch, "link", "set", f"port{number}", "master", "hub", "up")
             ip("-n", space, "address", "add", f"192.0.2.{number}/24", "dev", "eth0")
             for device in ("lo", "eth0"):
@@ -61,7 +73,9 @@ class Watch:
         self.lines, self.truth, self.estimate = Queue(), {}, {}
 
     def follow(self, process):
-        Thread(target=lambda: [self.lines.put(line) for line in process.stdout], daemon=True).start()
+        Thread(
+            target=lambda: [self.lines.put(line) for line in process.stdout], daemon=True
+        ).start()
 
     def until(self, condition):
         for _ in range(4000):
@@ -72,9 +86,15 @@ class Watch:
         pytest.fail("the condition never held")
 
     def is_tracking(self, since):
-        steps = sorted(step for step in self.truth.keys() & self.estimate.keys() if step > since)[-30:]
+        steps = sorted(step for step in self.truth.keys() & self.estimate.keys() if step > since)[
+            -30:
+        ]
         errors = [np.linalg.norm((self.truth[step] - self.estimate[step])[:2]) for step in steps]
-        return len(steps) == 30 and max(errors) < 1.5 and max(self.estimate[step][2] for step in steps) < 0.5
+        return (
+            len(steps) == 30
+            and max(errors) < 1.5
+            and max(self.estimate[step][2] for step in steps) < 0.5
+        )
 
 
 def test_tracking_survives_packet_loss_and_a_partition(hosts, write, tmp_path):
@@ -89,18 +109,37 @@ def test_tracking_survives_packet_loss_and_a_partition(hosts, write, tmp_path):
     with ExitStack() as stack:
 
         def start(host, *command, **options):
-            process = subprocess.Popen(["ip", "netns", "exec", hosts[host], sys.executable, *command], env=environment, **options)
+            process = subprocess.Popen(
+                ["ip", "netns", "exec", hosts[host], sys.executable, *command],
+                env=environment,
+                **options,
+            )
             stack.callback(process.wait)
             stack.callback(process.kill)
             return process
 
         for host in HOSTS:
             lose(hosts[host], 20)
-            nodes[host] = start(host, "-m", "sensorsel_ros.programs", host, "--ros-args", "-p", f"scenario:={scenario}")
+            nodes[host] = start(
+                host,
+                "-m",
+                "sensorsel_ros.programs",
+                host,
+                "--ros-args",
+                "-p",
+                f"scenario:={scenario}",
+            )
         for host in ("fusion", "sensor_field"):
-            watch.follow(start(host, Path(__file__).with_name("observer.py"), stdout=subprocess.PIPE, text=True))
+            watch.follow(
+                start(
+                    host, Path(__file__).with_name("observer.py"), stdout=subprocess.PIPE, text=True
+                )
+            )
         watch.until(lambda: watch.is_tracking(0))
-        assert "packets 0 " not in ip("netns", "exec", hosts["fusion"], "nft", "list", "ruleset").stdout
+        assert (
+            "packets 0 "
+            not in ip("netns", "exec", hosts["fusion"], "nft", "list", "ruleset").stdout
+        )
         for space in hosts.values():
             lose(space, 100)
         cut = max(watch.truth)
@@ -112,5 +151,8 @@ def test_tracking_survives_packet_loss_and_a_partition(hosts, write, tmp_path):
         assert all(node.poll() is None for node in nodes.values())
         (saved,) = (tmp_path / "ros_home" / "sensorsel").glob("*.json")
         recent = json.loads(saved.read_text())["recent"]
-        windows = [[name for on in recent[start : start + 5] for name in on] for start in range(len(recent))]
+        windows = [
+            [name for on in recent[start : start + 5] for name in on]
+            for start in range(len(recent))
+        ]
         assert max(names.count(name) for names in windows for name in names) == 3

@@ -23,7 +23,9 @@ pytestmark = pytest.mark.skipif(
 
 def launch(graph, name, **arguments):
     pairs = [f"{key}:={value}" for key, value in arguments.items()]
-    return graph.run("ros2", "launch", "--noninteractive", "sensorsel_ros", f"{name}.launch.py", *pairs)
+    return graph.run(
+        "ros2", "launch", "--noninteractive", "sensorsel_ros", f"{name}.launch.py", *pairs
+    )
 
 
 def test_sim_runs_with_no_arguments(graph):
@@ -37,11 +39,16 @@ def test_sim_obeys_its_arguments_records_and_ends(graph, cli, write, tmp_path):
     arguments = {"method": "random", "namespace": "north", "seed": 5, "steps": 25, "rate": "max"}
     assert launch(graph, "sim", scenario=scenario, record=bag, **arguments).wait(120) == 0
     (run,) = cli.json("analyze", bag, "--scenario", scenario, "--namespace", "north")["runs"]
-    assert run["rmse"] == pytest.approx(simulate(parse_scenario(plain(method="random")), 25, 5).rmse)
+    assert run["rmse"] == pytest.approx(
+        simulate(parse_scenario(plain(method="random")), 25, 5).rmse
+    )
 
 
 def test_tracking_starts_selector_and_fusion_alone(graph, write):
-    plans, estimates = graph.collect(JointTrajectory, "a/activation"), graph.collect(Odometry, "a/target/estimate")
+    plans, estimates = (
+        graph.collect(JointTrajectory, "a/activation"),
+        graph.collect(Odometry, "a/target/estimate"),
+    )
     launch(graph, "tracking", scenario=write(plain()), namespace="a")
     graph.wait(lambda: plans and estimates)
     assert sorted(graph.node.get_node_names()) == ["fusion", "probe", "selector"]
@@ -50,4 +57,8 @@ def test_tracking_starts_selector_and_fusion_alone(graph, write):
 def test_replay_puts_both_nodes_on_simulated_time(graph, write):
     launch(graph, "replay", scenario=write(plain()))
     for node in ("selector", "fusion"):
-        assert graph.call(GetParameters, f"{node}/get_parameters", names=["use_sim_time"]).values[0].bool_value
+        assert (
+            graph.call(GetParameters, f"{node}/get_parameters", names=["use_sim_time"])
+            .values[0]
+            .bool_value
+        )

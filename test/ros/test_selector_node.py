@@ -10,7 +10,7 @@ import pytest
 pytest.importorskip("rclpy")
 
 from geometry_msgs.msg import Point, PoseStamped
-from live import awake, stamp_of
+from live import awake
 from nav_msgs.msg import Odometry
 from rcl_interfaces.srv import DescribeParameters, ListParameters
 from rclpy.qos import qos_profile_sensor_data
@@ -37,12 +37,18 @@ def test_it_follows_any_trackers_odometry_wired_as_for_robot_localization(graph,
     message.pose.pose.position = Point(x=40.0, y=5.0)
     message.pose.pose.orientation.z, message.pose.pose.orientation.w = sin(pi / 2), 0.0
     message.twist.twist.linear.x = 50.0  # Forwards, so towards lower x: a sensor every step.
-    message.pose.covariance = message.twist.covariance = np.diag([0.1, 0.1, 1e30, np.nan, 1e9, 0]).ravel()
+    message.pose.covariance = message.twist.covariance = np.diag(
+        [0.1, 0.1, 1e30, np.nan, 1e9, 0]
+    ).ravel()
     graph.wait(
         lambda: plans and [awake(plans[-1], step) for step in range(3)] == [{"p3"}, {"p2"}, {"p1"}],
         lambda: tracker.publish(graph.stamped(message)),
     )
-    assert [point.time_from_start.nanosec for point in plans[-1].points] == [0, 2 * 10**8, 4 * 10**8]
+    assert [point.time_from_start.nanosec for point in plans[-1].points] == [
+        0,
+        2 * 10**8,
+        4 * 10**8,
+    ]
     tracker.publish(graph.stamped(message, "odom"))
     message.pose.pose.position.x = np.nan
     graph.wait(
@@ -57,7 +63,9 @@ def test_covariances_services_and_parameters_change_the_plan(graph, write):
     plans, view = graph.collect(JointTrajectory, "activation"), graph.diagnostics()
     switch = graph.collect(Bool, "sensors/p3/active", qos.LATCHED)
     until_awake(graph, plans, ["p0", "p1"])
-    covariance = graph.node.create_publisher(Float64MultiArray, "sensors/p3/covariance", qos.LATCHED)
+    covariance = graph.node.create_publisher(
+        Float64MultiArray, "sensors/p3/covariance", qos.LATCHED
+    )
     covariance.publish(Float64MultiArray(data=[0.01, 0.0, 0.0, 0.01]))  # Before anyone listens.
     until_awake(graph, plans, ["p0", "p3"])
     graph.wait(lambda: switch and switch[-1].data)
@@ -82,11 +90,19 @@ def test_covariances_services_and_parameters_change_the_plan(graph, write):
     graph.wait(lambda: "degraded" in view["/selector"]["message"])
     assert graph.set("selector", disabled=[""], count=1, budget=1).successful
     recent = graph.more(plans, 12)[-6:]
-    assert worst_window([[f"p{i}" in awake(plan) for i in range(4)] for plan in recent], 3).max() == 1
-    graph.wait(lambda: view["/selector"]["gap"] and float(view["/selector"]["planning_ms"] or 0) > 0)
+    assert (
+        worst_window([[f"p{i}" in awake(plan) for i in range(4)] for plan in recent], 3).max() == 1
+    )
+    graph.wait(
+        lambda: view["/selector"]["gap"] and float(view["/selector"]["planning_ms"] or 0) > 0
+    )
     names = graph.call(ListParameters, "selector/list_parameters").result.names
-    ours = [name for name in names if name not in ("use_sim_time", "start_type_description_service")]
-    described = graph.call(DescribeParameters, "selector/describe_parameters", names=ours).descriptors
+    ours = [
+        name for name in names if name not in ("use_sim_time", "start_type_description_service")
+    ]
+    described = graph.call(
+        DescribeParameters, "selector/describe_parameters", names=ours
+    ).descriptors
     assert len(described) >= 9
     assert all(one.description for one in described)
 
@@ -95,38 +111,45 @@ def test_sensors_and_jammers_move_and_markers_show_them(graph, write):
     document = plain(count=1)
     document["interference"] = [{"id": "jam", "position": [900, 0], "power": 100}]
     graph.start("selector", write(document))
-    plans, markers = graph.collect(JointTrajectory, "activation"), graph.collect(MarkerArray, "markers")
+    plans, markers = (
+        graph.collect(JointTrajectory, "activation"),
+        graph.collect(MarkerArray, "markers"),
+    )
     until_awake(graph, plans, ["p0"])
     pose = graph.stamped(PoseStamped())
     graph.publisher(PoseStamped, "interference/jam/pose").publish(pose)
-    until_awake(graph, plans, ["p3"])
+    until_awake(graph, plans, ["p2"])
     pose.pose.position.x = 500.0
     graph.publisher(PoseStamped, "sensors/p0/pose").publish(pose)
     until_awake(graph, plans, ["p0"])
-    shown = {marker.ns: [p.x for p in marker.points] for marker in graph.more(markers, 3)[-1].markers}
+    shown = {
+        marker.ns: [p.x for p in marker.points] for marker in graph.more(markers, 3)[-1].markers
+    }
     assert shown == {"sensors": [500, 10, 20, 30], "active": [500], "out": [], "interference": [0]}
 
 
 def test_a_killed_selector_remembers_its_energy(graph, write, tmp_path):
     document = plain(3, count=1)
-    document["sensors"][0]["battery"] = 25
-    scenario, plans, view = write(document), graph.collect(JointTrajectory, "activation", qos.LOSSLESS), graph.diagnostics()
+    document["sensors"][0]["battery"] = 12
+    document["sensors"][1]["battery"] = 10**6
+    scenario, view = write(document), graph.diagnostics()
     first = graph.start("selector", scenario)
-    graph.more(plans, 10)
+    graph.wait(lambda: view["/selector"].get("energy_left/p0") == "0")
     first.kill()
     first.wait()
-    graph.start("selector", scenario)
-    graph.wait(lambda: view["/selector"].get("energy_left/p0") == "0")
-    commanded = {}
-    for plan in plans:
-        commanded.update({stamp_of(plan) + step * 10**8: awake(plan, step) for step in range(3)})
-    assert 22 <= sum("p0" in names for names in commanded.values()) <= 25  # The probe may miss a plan.
     (saved,) = Path(tmp_path, "ros_home", "sensorsel").glob("*.json")
-    assert json.loads(saved.read_text())["spent"]["p0"] == 25
+    before = json.loads(saved.read_text())
+    graph.start("selector", scenario, "-r", "activation:=again")
+    assert all(
+        awake(plan) == {"p1"} for plan in graph.more(graph.collect(JointTrajectory, "again"), 5)
+    )
+    spent = json.loads(saved.read_text())["spent"]
+    assert spent["p0"] == 12
+    assert spent["p1"] >= before["spent"].get("p1", 0) + len(before["standing"]) + 4
 
 
 def test_a_solver_that_overruns_leaves_feasible_plans(graph, write):
-    selector = graph.start("selector", write(jammed(dt=0.1, method="mo")))
+    selector = graph.start("selector", write(jammed(dt=0.1, method="mo")), time_limit=0.002)
     plans, view = graph.collect(JointTrajectory, "activation"), graph.diagnostics()
     graph.wait(lambda: int(view["/selector"].get("fallbacks", 0)) >= 5)
     for plan in graph.more(plans, 10):

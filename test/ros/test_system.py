@@ -24,12 +24,23 @@ STEP = 10**8
 
 def test_the_documented_driver_measures_only_when_told(graph, write):
     scenario = write(plain(3, dt=0.2, count=1, budget=1))
-    plans, estimates = graph.collect(JointTrajectory, "activation"), graph.collect(Odometry, "target/estimate")
+    plans, estimates = (
+        graph.collect(JointTrajectory, "activation"),
+        graph.collect(Odometry, "target/estimate"),
+    )
     readings = graph.collect(PointStamped, "sensors/p0/measurement", qos.matching(False, False))
     graph.start("selector", scenario)
     graph.start("fusion", scenario)
-    graph.run(sys.executable, Path(__file__).parents[2] / "docs/examples/driver.py", "--ros-args", "-p", "id:=p0")
-    graph.wait(lambda: len(readings) >= 5 and np.allclose(place_of(estimates[-1]), [1, 0.5], atol=0.1))
+    graph.run(
+        sys.executable,
+        Path(__file__).parents[2] / "docs/examples/driver.py",
+        "--ros-args",
+        "-p",
+        "id:=p0",
+    )
+    graph.wait(
+        lambda: len(readings) >= 5 and np.allclose(place_of(estimates[-1]), [1, 0.5], atol=0.1)
+    )
     commanded = {}
     for plan in plans:
         commanded.update({stamp_of(plan) // (2 * STEP) + n: awake(plan, n) for n in range(3)})
@@ -40,7 +51,10 @@ def test_the_documented_driver_measures_only_when_told(graph, write):
 
 def test_any_node_may_be_killed_and_restarted(graph, write):
     scenario = write(plain())
-    estimates, truths = graph.collect(Odometry, "target/estimate"), graph.collect(PoseStamped, "ground_truth")
+    estimates, truths = (
+        graph.collect(Odometry, "target/estimate"),
+        graph.collect(PoseStamped, "ground_truth"),
+    )
     plans = graph.collect(JointTrajectory, "activation")
     nodes = {name: graph.start(name, scenario) for name in ("selector", "fusion", "sensor_field")}
     graph.wait(lambda: is_tracking(estimates, truths))
@@ -63,9 +77,14 @@ def test_silence_a_lost_track_and_a_clock_jump_are_named_and_survived(graph, wri
         {"kind": "clock_jump", "from": 100},
     )
     scenario, summary = write(with_faults(plain(), *faults)), tmp_path / "summary.json"
-    estimates, truths = graph.collect(Odometry, "target/estimate"), graph.collect(PoseStamped, "ground_truth")
+    estimates, truths = (
+        graph.collect(Odometry, "target/estimate"),
+        graph.collect(PoseStamped, "ground_truth"),
+    )
     plans, view = graph.collect(JointTrajectory, "activation"), graph.diagnostics()
-    selector, fusion = (graph.start(name, scenario, use_sim_time=True) for name in ("selector", "fusion"))
+    selector, fusion = (
+        graph.start(name, scenario, use_sim_time=True) for name in ("selector", "fusion")
+    )
     field = graph.start("sensor_field", scenario, steps=150, summary=str(summary))
     graph.wait(lambda: view["/selector"].get("silent_sensors") == "p0")
     graph.wait(lambda: awake(plans[-1]) == {"p1", "p2"})
@@ -100,5 +119,10 @@ def test_under_a_played_clock_only_commanded_sensors_of_a_full_stream_count(grap
             sensor.publish(message)
 
     graph.more(estimates, 25, play)
-    graph.wait(lambda: abs(place_of(estimates[-1])[1] - 0.5) < 0.02 and "dropped_inactive" in view["/fusion"], play)
+    graph.wait(
+        lambda: (
+            abs(place_of(estimates[-1])[1] - 0.5) < 0.02 and "dropped_inactive" in view["/fusion"]
+        ),
+        play,
+    )
     assert stamp_of(estimates[-1]) // 10**9 < 1_660_000_100

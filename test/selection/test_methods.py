@@ -7,7 +7,14 @@ import pytest
 from reference import Reference, random_document
 from scenarios import jammed, plain
 
-from sensorsel_ros import InfeasibleError, InputError, evaluate, make_problem, parse_scenario, select
+from sensorsel_ros import (
+    InfeasibleError,
+    InputError,
+    evaluate,
+    make_problem,
+    parse_scenario,
+    select,
+)
 from sensorsel_ros.model.selection_settings import METHODS
 from sensorsel_ros.selection.branching import branch_and_bound
 from sensorsel_ros.selection.local_search import Found, evaluated
@@ -74,7 +81,9 @@ def test_the_relaxation_and_anchor_bounds_hold_from_any_schedule(seed):
 @pytest.mark.parametrize("objective", ["average", "information", "logdet", "final"])
 def test_the_anchor_bound_holds_with_many_sensors_to_a_band(objective):
     document = jammed(horizon=1, count=3, objective=objective)
-    document["sensors"] = [{**document["sensors"][0], "random": 90, "area": [[0, 600], [-100, 500]]}]
+    document["sensors"] = [
+        {**document["sensors"][0], "random": 90, "area": [[0, 600], [-100, 500]]}
+    ]
     del document["sensors"][0]["position"]
     problem = make_problem(parse_scenario(document))
     optimum, system = select(problem, "exhaustive"), system_of(problem)
@@ -97,7 +106,10 @@ def test_branching_on_activations_reaches_the_optimum_even_with_drift_left_out(s
 @pytest.mark.parametrize("seed", range(8))
 def test_auto_equals_exhaustive_at_ten_sensors_and_three_steps(seed):
     document = random_document(100 + seed, 10, 3, constrained=False, drift=False)
-    rules = [{"never_together": ["s0", "s1"]}, {"coefficients": {"s2": [1, 2, 1], "s3": 1}, "exactly": 2}]
+    rules = [
+        {"never_together": ["s0", "s1"]},
+        {"coefficients": {"s2": [1, 2, 1], "s3": 1}, "exactly": 2},
+    ]
     document["selection"].update(count=[2, 3, 2], budget=2, constraints=rules)
     problem = make_problem(parse_scenario(document))
     assert select(problem).value == close(select(problem, "exhaustive").value)
@@ -108,7 +120,9 @@ def test_the_papers_theorems_for_independent_noise(seed):
     document = random_document(seed, 5, 2, independent=True, constrained=False)
     for sensor in document["sensors"]:
         sensor.pop("battery", None)
-    assert select(make_problem(parse_scenario(document)), "top_k").value == close(Reference(document).optimum())
+    assert select(make_problem(parse_scenario(document)), "top_k").value == close(
+        Reference(document).optimum()
+    )
     document["selection"]["budget"] = 1
     plan = select(make_problem(parse_scenario(document)), "lp")
     assert plan.value == close(Reference(document).optimum())
@@ -156,7 +170,10 @@ def test_a_big_field_with_drift_is_truly_valued_and_spreads_its_load():
 @pytest.mark.parametrize("method", [name for name in METHODS if name not in ("all", "exhaustive")])
 def test_with_no_time_at_all_a_plan_is_still_feasible(method):
     document = jammed(3, constraints=[{"never_together": ["s0", "s3"]}])
-    plan, reference = select(make_problem(parse_scenario(document)), method, time_limit=1e-6), Reference(document)
+    plan, reference = (
+        select(make_problem(parse_scenario(document)), method, time_limit=1e-6),
+        Reference(document),
+    )
     assert reference.is_feasible(reference.indices(plan.schedule))
 
 
@@ -167,10 +184,17 @@ def test_too_large_a_problem_is_refused_with_a_method_that_suits(method):
 
 
 def test_an_infeasible_request_names_just_the_constraints_that_clash():
-    rules = [{"always_on": ["p0", "p1"]}, {"group": "p*", "at_most": 3}, {"never_together": ["p0", "p1"], "name": "radio"}]
+    rules = [
+        {"always_on": ["p0", "p1"]},
+        {"group": "p*", "at_most": 3},
+        {"never_together": ["p0", "p1"], "name": "radio"},
+    ]
     with pytest.raises(InfeasibleError) as caught:
         select(make_problem(parse_scenario(plain(constraints=rules))))
-    assert "meets selection.constraints[0] (always_on), selection.constraints[2] (radio) together" in str(caught.value)
+    assert (
+        "meets selection.constraints[0] (always_on), selection.constraints[2] (radio) together"
+        in str(caught.value)
+    )
     with pytest.raises(InfeasibleError, match=r"selection\.count, selection\.budget"):
         select(make_problem(parse_scenario(plain(budget=1))))
 

@@ -24,10 +24,14 @@ def options(**changes):
 
 @pytest.mark.parametrize("in_loop", [False, True])
 def test_the_split_cones_have_the_value_of_the_papers_single_cone(in_loop):
-    plain = run_path(str(Path(__file__).parents[2] / "benchmarks" / "plain_sdp.py"))["plain_relaxation"]
+    plain = run_path(str(Path(__file__).parents[2] / "benchmarks" / "plain_sdp.py"))[
+        "plain_relaxation"
+    ]
     shared = options(in_loop=in_loop)
     for power in (1e5, 5e5):
-        document = jammed(2, horizon=3, constraints=[{"coefficients": {"s0": [1, 2, 0], "s3": 1}, "at_least": 3}])
+        document = jammed(
+            2, horizon=3, constraints=[{"coefficients": {"s0": [1, 2, 0], "s3": 1}, "at_least": 3}]
+        )
         document["interference"][0]["power"] = power
         problem = make_problem(parse_scenario(document))
         assert sdp.relaxation(problem, shared).value == pytest.approx(plain(problem), rel=2e-3)
@@ -50,19 +54,35 @@ def test_a_relaxation_reaches_the_optimum_that_cvxpy_finds(method):
     document["selection"].update(count=3, objective="logdet")
     reference = Reference(document)
     matrix, noise, owner, _ = reference.steps[0]
-    prior = np.linalg.inv((reference.transition @ reference.prior @ reference.transition.T + reference.process_noise)[:4, :4])
+    prior = np.linalg.inv(
+        (reference.transition @ reference.prior @ reference.transition.T + reference.process_noise)[
+            :4, :4
+        ]
+    )
     on = cp.Variable(6, bounds=[0, 1])
     if is_liu:
         floor = 0.999 * np.linalg.eigvalsh(noise)[0]
         rest = np.linalg.inv(noise - floor * np.eye(len(noise)))
         total = cp.Variable((4, 4), symmetric=True)
         corner = rest + cp.diag(on[owner]) / floor
-        rules = [cp.bmat([[prior + matrix.T @ rest @ matrix - total, matrix.T @ rest], [rest @ matrix, corner]]) >> 0]
+        rules = [
+            cp.bmat(
+                [
+                    [prior + matrix.T @ rest @ matrix - total, matrix.T @ rest],
+                    [rest @ matrix, corner],
+                ]
+            )
+            >> 0
+        ]
     else:
         parts = [matrix[owner == i].T @ np.linalg.inv(noise)[owner == i] @ matrix for i in range(6)]
         total, rules = prior + sum(on[i] * parts[i] for i in range(6)), []
-    optimum = -cp.Problem(cp.Maximize(cp.log_det(total)), [*rules, cp.sum(on) == 3]).solve(solver=cp.CLARABEL)
-    assert select(make_problem(parse_scenario(document)), method).bound == pytest.approx(optimum, abs=0.02)
+    optimum = -cp.Problem(cp.Maximize(cp.log_det(total)), [*rules, cp.sum(on) == 3]).solve(
+        solver=cp.CLARABEL
+    )
+    assert select(make_problem(parse_scenario(document)), method).bound == pytest.approx(
+        optimum, abs=0.02
+    )
 
 
 def test_mos_quadratic_form_is_the_excess_error_of_an_estimator():
@@ -71,7 +91,9 @@ def test_mos_quadratic_form_is_the_excess_error_of_an_estimator():
     problem, reference = make_problem(parse_scenario(document)), Reference(document)
     ideal, quadratic, _ = mo._all_sensor_estimator(problem)
     excess = 3 * (reference.value([()] * 3) - reference.value([range(4)] * 3))
-    assert ideal @ quadratic @ ideal * np.trace(problem.covariance) == pytest.approx(excess, rel=1e-6)
+    assert ideal @ quadratic @ ideal * np.trace(problem.covariance) == pytest.approx(
+        excess, rel=1e-6
+    )
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -112,7 +134,10 @@ def test_time_varying_f_q_h_and_r(seed):
             on, transition = np.isin(owner, chosen), given["transition"][step]
             rows = np.vstack([matrix[step] for matrix in given["measurement_matrices"]])[on]
             prior = transition @ covariance @ transition.T + given["process_noise"][step]
-            covariance = np.linalg.inv(np.linalg.inv(prior) + rows.T @ np.linalg.solve(given["noise"][step][on][:, on], rows))
+            covariance = np.linalg.inv(
+                np.linalg.inv(prior)
+                + rows.T @ np.linalg.solve(given["noise"][step][on][:, on], rows)
+            )
             total += np.trace(covariance) / 3
         return total
 
@@ -126,7 +151,15 @@ def test_time_varying_f_q_h_and_r(seed):
     assert select(problem).value == pytest.approx(min(values.values()))
 
 
-@pytest.mark.parametrize("change", [{"noise": -np.eye(6)}, {"noise": np.eye(5)}, {"transition": np.full((3, 3), np.nan)}, {"cont": 2}])
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"noise": -np.eye(6)},
+        {"noise": np.eye(5)},
+        {"transition": np.full((3, 3), np.nan)},
+        {"cont": 2},
+    ],
+)
 def test_linear_problem_refuses_bad_arrays(change):
     with pytest.raises(InputError, match=next(iter(change))):
         linear_problem(**{**varying(0), **change})

@@ -23,7 +23,9 @@ def commanded(document, steps=40):
     return np.array([np.isin(range(len(scenario.sensor_ids)), on) for on in loop.history.active()])
 
 
-@pytest.mark.parametrize("method", ["auto", "greedy", "lp", "top_k", "random", "nearest", "round_robin", "sdp"])
+@pytest.mark.parametrize(
+    "method", ["auto", "greedy", "lp", "top_k", "random", "nearest", "round_robin", "sdp"]
+)
 @pytest.mark.parametrize("sensors", [5, 7])
 def test_budgets_hold_over_every_window_even_with_no_slack(method, sensors):
     mask = commanded(plain(sensors, horizon=5, budget=2, method=method), 25)
@@ -62,7 +64,9 @@ def test_round_robin_keeps_turning():
 
 
 def test_a_silent_sensor_is_planned_around_and_taken_back():
-    mask = commanded(with_faults(plain(), {"kind": "silent", "sensors": "p0", "from": 5, "to": 50}), 120)
+    mask = commanded(
+        with_faults(plain(), {"kind": "silent", "sensors": "p0", "from": 5, "to": 50}), 120
+    )
     assert mask[:7, 0].all()
     assert 1 <= mask[7:50, 0].sum() <= 5
     assert mask[-15:, 0].all()
@@ -81,7 +85,9 @@ def test_with_too_few_sensors_counts_give_way_evenly_and_budgets_never():
 
 
 def test_a_demand_on_a_disabled_sensor_gives_way_but_a_ban_does_not():
-    selector = Selector(parse_scenario(plain(constraints=[{"always_on": "p3"}, {"never_together": ["p0", "p1"]}])))
+    selector = Selector(
+        parse_scenario(plain(constraints=[{"always_on": "p3"}, {"never_together": ["p0", "p1"]}]))
+    )
     selector.disabled = [3]
     assert selector.plan(1).active[0] == (0, 2)
 
@@ -109,7 +115,9 @@ def test_a_bad_solver_leaves_a_feasible_plan(trouble):
 
     request, supervisor = Selector(parse_scenario(plain(budget=2))).request(1), Supervisor()
     try:
-        mask, reason = supervisor.solve(Troubled(**vars(request)), 0.01 if trouble == "overran" else None)
+        mask, reason = supervisor.solve(
+            Troubled(**vars(request)), 0.01 if trouble == "overran" else None
+        )
         assert trouble in reason
         assert mask.sum(axis=1).tolist() == [2, 2, 2]
         assert mask.sum(axis=0).max() <= 2
@@ -152,7 +160,9 @@ def test_version_1_energy_files_open_whole(tmp_path):
     assert json.loads(path.read_text())["spent"] == {"p0": 1, "p1": 7, "gone": 3}
 
 
-@pytest.mark.parametrize("text", ["", "[]", '{"version": 2}', json.dumps({**VERSION_1, "spent": {"p1": -1}})])
+@pytest.mark.parametrize(
+    "text", ["", "[]", '{"version": 2}', json.dumps({**VERSION_1, "spent": {"p1": -1}})]
+)
 def test_a_broken_energy_file_is_refused_and_left_alone(tmp_path, text):
     (tmp_path / "energy.json").write_text(text)
     with pytest.raises(InputError, match="move it away"):

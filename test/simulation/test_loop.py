@@ -19,7 +19,9 @@ def test_the_field_draws_the_dense_covariance():
     while field.next_step():
         errors.append(np.ravel([reading.values for reading in field.frame((0, 1, 2, 3)).readings]))
     root = np.linalg.cholesky(reference.stacked(document, field.state)[1])
-    np.testing.assert_allclose(np.cov(np.linalg.solve(root, np.transpose(errors))), np.eye(8), atol=0.08)
+    np.testing.assert_allclose(
+        np.cov(np.linalg.solve(root, np.transpose(errors))), np.eye(8), atol=0.08
+    )
 
 
 def last_nees(truth, assumed, runs, steps):
@@ -57,7 +59,10 @@ def test_modelling_drift_is_honest_and_tracks_better_than_taking_it_for_white():
     drifting, white = ring(drift={"variance": 0.09, "time_constant": 5}), ring(noise=0.1)
     results = []
     for assumed in (drifting, white):
-        runs = [Loop(parse_scenario(assumed)).run(SimulatedField(parse_scenario(drifting), s, 80)) for s in range(8)]
+        runs = [
+            Loop(parse_scenario(assumed)).run(SimulatedField(parse_scenario(drifting), s, 80))
+            for s in range(8)
+        ]
         results.append(np.mean([[run.rmse, run.nees] for run in runs], axis=0))
     assert 1.2 < results[0][1] < 3 < 6 < results[1][1]
     assert results[0][0] < results[1][0]
@@ -74,12 +79,28 @@ def test_a_seed_repeats_and_planning_beats_chance():
     ("kind", "cause"),
     [
         *((kind, "bad_value") for kind in ("nan", "infinity", "huge")),
-        *((f"{kind}_covariance", "bad_covariance") for kind in ("zero", "asymmetric", "indefinite", "wrong_size")),
-        *((kind, kind) for kind in ("outlier", "duplicate", "zero_stamp", "future_stamp", "unknown_id", "unknown_frame")),
+        *(
+            (f"{kind}_covariance", "bad_covariance")
+            for kind in ("zero", "asymmetric", "indefinite", "wrong_size")
+        ),
+        *(
+            (kind, kind)
+            for kind in (
+                "outlier",
+                "duplicate",
+                "zero_stamp",
+                "future_stamp",
+                "unknown_id",
+                "unknown_frame",
+            )
+        ),
     ],
 )
 def test_each_injected_fault_is_counted_under_its_cause(kind, cause):
-    summary = simulate(parse_scenario(with_faults(plain(), {"kind": kind, "sensors": "p0", "from": 5, "to": 6})), 30)
+    summary = simulate(
+        parse_scenario(with_faults(plain(), {"kind": kind, "sensors": "p0", "from": 5, "to": 6})),
+        30,
+    )
     assert summary.drops == {cause: 2}
     assert summary.rmse < 0.5
 

@@ -14,7 +14,9 @@ def columns(folder, number, layout=""):
 def test_the_quick_run_draws_every_figure_and_its_numbers_obey_theory(cli, tmp_path):
     out = tmp_path / "figures"
     assert len(cli.json("paper", "--out", out, "--quick", "--jobs", 1)["files"]) == 28
-    assert all((out / f"figure_{n:02}.png").read_bytes().startswith(b"\x89PNG") for n in range(1, 15))
+    assert all(
+        (out / f"figure_{n:02}.png").read_bytes().startswith(b"\x89PNG") for n in range(1, 15)
+    )
     assert (np.diff(columns(out, 1)) < 0).all()
     for number in (3, 4):
         exhaustive, *others = columns(out, number)

@@ -16,7 +16,8 @@ from sensorsel_ros.selection.system import MAX_DRIFT, System, slots_of, system_o
 _LOOP_MOVES = 8
 _FEW_SLOTS = 30
 _KICKS = 10
-_DEPTH, _LOOP_DEPTH = 24, 8  # sensors per step shortlisted to get drift states
+# Sensors per step that get drift states, and rounds of moves among them.
+_DRIFT_ONCE, _DRIFT_IN_LOOP = (24, 30), (6, 2)
 
 
 def solve(problem: Problem, options: Options) -> Solution:
@@ -24,24 +25,25 @@ def solve(problem: Problem, options: Options) -> Solution:
 
 
 def search(problem: Problem, system: System, options: Options, kicks: int = _KICKS) -> Found:
-    """Search the problem's system; if that leaves drift out, search a shortlist again with it."""
+    """Search the problem's system. If that takes drift for white, search a shortlist with drift."""
+    limits, start = problem.limits, options.start
     if system.is_exact:
-        return _search(system, problem.limits, options, kicks)
-    rough = _search(
-        system, problem.limits, replace(options, deadline=options.deadline.share(0.4)), 0
-    )
-    starts = [rough.mask] if options.start is None else [rough.mask, options.start]
-    depth = _LOOP_DEPTH if options.in_loop else _DEPTH
-    pool = Neighbourhood(system, problem.limits, slots_of(rough.mask), depth).pool[:-1]
-    sensors = np.union1d(pool, np.flatnonzero(np.any(starts, axis=(0, 1))))
-    start = min(starts, key=lambda mask: float(true_costs(problem, mask)))
-    found = _search(
+        return _search(system, limits, options, kicks)
+    if start is None or not options.in_loop:
+        rough = _search(system, limits, replace(options, deadline=options.deadline.share(0.4)), 0)
+        starts = [rough.mask] if start is None else [rough.mask, start]
+        start = min(starts, key=lambda mask: float(true_costs(problem, mask)))
+    depth, moves = _DRIFT_IN_LOOP if options.in_loop else _DRIFT_ONCE
+    sensors = Neighbourhood(system, limits, slots_of(start), depth).pool[:-1]
+    found = descend(
         system_of(problem, sensors, MAX_DRIFT),
-        problem.limits.restricted(sensors),
-        replace(options, start=start[:, sensors]),
-        0,
+        limits.restricted(sensors),
+        start[:, sensors],
+        options.deadline,
+        moves=moves,
+        thorough=not options.in_loop,
     )
-    mask = np.zeros_like(rough.mask)
+    mask = np.zeros_like(start)
     mask[:, sensors] = found.mask
     return Found(mask, found.cost)
 

@@ -1,0 +1,93 @@
+"""Stone Soup's sensor managers on one of our problems.
+
+They plan one step at a time and know no constraints, so the reward refuses what breaks the count,
+and sensors that have spent their budget are withheld. The reward is our true one-step objective,
+correlation included, computed in plain NumPy: cheaper and better informed than Stone Soup's own.
+"""
+
+from datetime import datetime
+
+import numpy as np
+from scipy.linalg import block_diag
+from stonesoup.base import Property
+from stonesoup.sensormanager import BruteForceSensorManager, GreedySensorManager
+from stonesoup.sensormanager.action import Action, Actionable
+
+from sensorsel_ros import InputError
+
+MAX_BRUTE_FORCE = 16  # sensors; it visits all 2^L combinations of actions
+
+
+class Wake(Action):
+    def act(self, current_time, timestamp, init_value, **kwargs):
+        return self.target_value
+
+
+class Switch(Actionable):
+    """A sensor that is on or off."""
+
+    index: int = Property()
+
+    def actions(self, timestamp, start_timestamp=None):
+        return [[Wake(generator=None, end_time=timestamp, target_value=on) for on in (False, True)]]
+
+    def validate_timestamp(self):
+        return True
+
+
+def manage(scenario, problem, kind):
+    """Return the schedule that a manager chooses."""
+    total, (count, *_) = len(problem.ids), scenario.selection.count
+    if kind == "brute" and total > MAX_BRUTE_FORCE:
+        raise InputError("too many combinations")
+    left, covariance, schedule = np.full(total, scenario.selection.budget), problem.covariance, []
+    for step in range(scenario.selection.horizon):
+
+        def outcome(on, step=step, prior=covariance):
+            rows, shared = (
+                np.vstack(problem.jacobians[step, on]),
+                np.vstack(problem.shared[step, on]),
+            )
+            gain = rows.T @ np.linalg.solve(
+                block_diag(*problem.noise[step, on]) + shared @ shared.T, rows
+            )
+            after = np.linalg.inv(np.linalg.inv(prior) + gain)
+            return np.trace(gain) if problem.objective == "information" else -np.trace(after), after
+
+        switches = {Switch(index=int(index)) for index in np.flatnonzero(left)}
+        chosen = (_brute if kind == "brute" else _greedy)(
+            switches, count, lambda on: outcome(on)[0]
+        )
+        left[chosen] -= 1
+        schedule.append([problem.ids[index] for index in chosen])
+        covariance = problem.transitions[0] @ outcome(chosen)[1] @ problem.transitions[0].T
+        covariance = covariance + problem.process_noises[0]
+    return schedule
+
+
+def _awake(configuration):
+    return [switch.index for switch, actions in configuration.items() if actions[0].target_value]
+
+
+def _brute(switches, count, score):
+    def reward(configuration, *_, **__):
+        return score(on) if len(on := _awake(configuration)) == count else -np.inf
+
+    manager = BruteForceSensorManager(sensors=switches, reward_function=reward)
+    return _awake(manager.choose_actions(set(), datetime.now())[0])
+
+
+def _greedy(switches, count, score):
+    """The greedy manager scores each sensor alone; the best `count` of its scores are kept."""
+    scores = {}
+
+    def reward(configuration, *_, **__):
+        for index in _awake(configuration):
+            scores[index] = score([index])
+            return scores[index]
+        return -1e300
+
+    GreedySensorManager(sensors=switches, reward_function=reward).choose_actions(
+        set(), datetime.now()
+    )
+    return sorted(scores, key=scores.get)[-count:]

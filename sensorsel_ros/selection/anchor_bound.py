@@ -7,11 +7,13 @@ step is split into cases by the band of its strongest member. Within a case, for
 
     tr(slope J) <= tr(K slope K') + sum over members of tr((A - G K) slope (A - G K)'),
 
-which is linear in the members, with one whole sensor from that band. Each case gets its own K, and
-the worst case bounds the step. Prices stand in for the limits that couple the steps.
+which is linear in the members, with one whole sensor from that band. Each case gets its own K.
+Prices stand in for the limits that couple the steps. The strongest sensors are bands of their
+own, and their budgets hold exactly: the bound is the best assignment of cases to steps.
 """
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from sensorsel_ros.model.arrays import Array, transpose
 from sensorsel_ros.selection.limits import Limits
@@ -20,7 +22,8 @@ from sensorsel_ros.selection.problem import Deadline
 from sensorsel_ros.selection.relaxation import Tangent, relax
 from sensorsel_ros.selection.system import System
 
-_BANDS = 48
+_BANDS = 40
+_ALONE = 10  # the strongest sensors, each a band
 _ROUNDS = 8
 _MAX_WIDTH = 20
 
@@ -44,12 +47,17 @@ def anchor_bound(
     ).tangent
     if near is None:
         return -np.inf
-    total = near.level - near.priced.allowance
-    for step in range(system.steps):
+    steps = system.steps
+    shared, by_anchor = np.full((steps, steps), -np.inf), np.full(limits.shape, -np.inf)
+    for step in range(steps):
         if deadline.passed:
             return -np.inf
-        total -= _most_in_step(system, limits, near, strength[step], step)
-    return total
+        anchors, most = _cases(system, limits, near, strength[step], step)
+        shared[step, step] = most[anchors < 0].max(initial=-np.inf)
+        by_anchor[step, anchors[anchors >= 0]] = most[anchors >= 0]
+    named = np.flatnonzero(np.isfinite(by_anchor).any(axis=0))
+    table = np.hstack([shared, np.repeat(by_anchor[:, named], limits.caps[-1, named], axis=1)])
+    return near.level - near.priced.allowance - table[linear_sum_assignment(-table)].sum()
 
 
 def _strength(system: System) -> Array:
@@ -59,14 +67,14 @@ def _strength(system: System) -> Array:
     return np.sqrt(squares[..., system.size :].sum(axis=2) / np.where(signal > 0, signal, 1.0))
 
 
-def _most_in_step(
+def _cases(
     system: System, limits: Limits, tangent: Tangent, strength: Array, step: int
-) -> float:
-    """Return an upper bound on tr(slope J) less the members' prices."""
+) -> tuple[Array, Array]:
+    """Return each band's only sensor, or -1, and its bound on tr(slope J) less the prices."""
     assert limits.counts is not None
     count, size, slope = int(limits.counts[step]), system.size, tangent.slopes[step]
     if not count:
-        return 0.0
+        return np.array([-1]), np.zeros(1)
     sensors = np.flatnonzero(limits.caps[step] > 0)
     sensors = sensors[np.argsort(strength[sensors], kind="stable")]
     rows, prices = system.rows[step, sensors], tangent.priced.prices[step, sensors]
@@ -89,7 +97,7 @@ def _most_in_step(
             mixed[band] += (grams[members].sum(axis=0) - mixed[band]) / max(done, 1)
         identity = np.eye(system.signals)
         gains = np.linalg.solve(identity + mixed[:, size:, size:], mixed[:, size:, :size])
-    return float(most.max())
+    return np.where(ends - starts == 1, sensors[starts], -1), most
 
 
 def _bands(strength: Array, count: int) -> tuple[Array, Array]:
@@ -99,6 +107,7 @@ def _bands(strength: Array, count: int) -> tuple[Array, Array]:
     else:
         levels = np.log(np.maximum(strength, 1e-6 * strength[-1] + 1e-300))
         edges = np.linspace(levels[0], levels[-1], _BANDS + 1)[1:]
-        ends = np.unique(np.searchsorted(levels, edges, side="right"))
+        alone = len(strength) - np.arange(_ALONE + 1)
+        ends = np.union1d(np.searchsorted(levels, edges, side="right"), alone)
     starts = np.concatenate([[0], ends[:-1]])
     return starts[ends >= count], ends[ends >= count]

@@ -109,6 +109,19 @@ def kick(system: System, limits: Limits, mask: Array, random: np.random.Generato
     return round_scores(limits, scores, random.permutation(steps))
 
 
+def trade_steps(system: System, limits: Limits, best: Found, deadline: Deadline) -> Found:
+    """Let neighbouring steps trade all their sensors, and descend from there.
+
+    A step's sensors suit the one that cancels the jammer for them, so they move only together.
+    """
+    for step in range(system.steps - 1):
+        mask = best.mask.copy()
+        mask[[step, step + 1]] = mask[[step + 1, step]]
+        if not deadline.passed and limits.admits(mask):
+            best = better(best, descend(system, limits, mask, deadline))
+    return best
+
+
 def _best_of(
     system: System, limits: Limits, members: Array, moves: list[Move], current: Found
 ) -> Found:

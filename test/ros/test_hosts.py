@@ -62,7 +62,8 @@ def lose(space, percent):
     """Drop a share of the packets that reach a host from the others."""
     chance = f"numgen random mod 100 < {percent}" if percent < 100 else ""
     rule = f"iifname eth0 {chance} counter drop"
-    rules = f"flush ruleset\ntable ip loss {{\nchain input {{\ntype filter hook input priority 0;\n{rule}\n}}\n}}\n"
+    chain = f"chain input {{\ntype filter hook input priority 0;\n{rule}\n}}"
+    rules = f"flush ruleset\ntable ip loss {{\n{chain}\n}}\n"
     ip("netns", "exec", space, "nft", "-f", "-", input=rules)
 
 

@@ -16,6 +16,7 @@ from sensorsel_ros import (
     select,
 )
 from sensorsel_ros.model.selection_settings import METHODS
+from sensorsel_ros.selection.anchor_bound import anchor_bound
 from sensorsel_ros.selection.branching import branch_and_bound
 from sensorsel_ros.selection.local_search import Found, evaluated
 from sensorsel_ros.selection.methods.auto import certify
@@ -151,8 +152,14 @@ def test_search_escapes_greedys_trap_and_is_repeatable():
 
 def test_a_big_field_gets_a_tight_certified_gap():
     document = jammed(20, count=10)
-    plan, reference = select(make_problem(parse_scenario(document))), Reference(document)
-    assert 0 <= plan.gap < 0.01
+    problem = make_problem(parse_scenario(document))
+    plan, reference, system = select(problem), Reference(document), system_of(problem)
+    assert 0 <= plan.gap < 0.001
+    best = np.array([np.isin(problem.ids, names) for names in plan.schedule])
+    for mask in (best, round_scores(problem.limits, np.ones(best.shape))):
+        assert_bounds(
+            problem, anchor_bound(system, problem.limits, mask, Deadline(), 30), plan.value
+        )
     assert reference.is_feasible(reference.indices(plan.schedule))
 
 

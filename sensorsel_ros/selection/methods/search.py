@@ -5,7 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from sensorsel_ros.selection.limits import Limits
-from sensorsel_ros.selection.local_search import Found, better, construct, descend, kick
+from sensorsel_ros.selection.local_search import (
+    Found,
+    better,
+    construct,
+    descend,
+    kick,
+    trade_steps,
+)
 from sensorsel_ros.selection.moves import Neighbourhood
 from sensorsel_ros.selection.objective import true_costs
 from sensorsel_ros.selection.problem import Options, Problem, Solution
@@ -16,6 +23,7 @@ from sensorsel_ros.selection.system import MAX_DRIFT, System, slots_of, system_o
 _LOOP_MOVES = 8
 _FEW_SLOTS = 30
 _KICKS = 10
+_DENSE_FIELD = 1000  # sensors; so many put a few of them right beside a jammer
 # Sensors per step that get drift states, and rounds of moves among them.
 _DRIFT_ONCE, _DRIFT_IN_LOOP = (24, 30), (6, 2)
 
@@ -55,8 +63,11 @@ def _search(system: System, limits: Limits, options: Options, kicks: int) -> Fou
     best = descend(system, limits, construct(system, limits, deadline.share(0.5)), deadline)
     if start is not None:
         best = better(descend(system, limits, start, deadline), best)
-    if not kicks or options.in_loop or (best.mask.sum() > _FEW_SLOTS and not limits.rows):
-        return best  # With many sensors a step, local optima differ very little.
+    if not kicks or options.in_loop:
+        return best
+    if best.mask.sum() > _FEW_SLOTS and not limits.rows:  # Local optima then differ very little.
+        is_dense = system.signals and system.nobody >= _DENSE_FIELD
+        return trade_steps(system, limits, best, deadline) if is_dense else best
     if not deadline.passed:
         point = relax(system, limits, best.mask, deadline.share(0.3), iterations=4).point
         best = better(best, descend(system, limits, round_scores(limits, point - 0.5), deadline))

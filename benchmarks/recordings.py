@@ -25,7 +25,9 @@ def sensorsel(*arguments):
 
 
 def cells(*arguments):
-    runs = sensorsel("analyze", *arguments, "--method", "auto,random,nearest,all")[0]["runs"]
+    runs = sensorsel("analyze", *arguments, "--method", "auto,random,round_robin,nearest,all")[0][
+        "runs"
+    ]
     return [f"{run['rmse']:#.3g} ({run['nees']:.1f})" for run in runs]
 
 
@@ -55,7 +57,11 @@ def accuracy(fitted):
                 *cells(*walk, fitted, "--start", half),
             ]
         )
-    table("RMSE in metres (NEES)", ["Recording", "`auto`", "`random`", "`nearest`", "`all`"], rows)
+    table(
+        "RMSE in metres (NEES)",
+        ["Recording", "`auto`", "`random`", "`round_robin`", "`nearest`", "`all`"],
+        rows,
+    )
 
 
 def repeat_bag(path, times):

@@ -60,7 +60,9 @@ def track_map(comparison: Comparison, run: Run) -> Figure:
     if network.sources:
         sources = np.array([source.position[:2] for source in network.sources])
         whole.scatter(*sources.T, marker="*", s=160, c="C3", label="interference", zorder=5)
-    whole.margins(0.08)
+    corners = whole.dataLim.get_points()
+    whole.update_datalim(corners + 0.06 * np.ptp(corners, axis=0).max() * np.array([[-1], [1]]))
+    whole.autoscale_view()
     whole.legend(loc="lower left", bbox_to_anchor=(0, 1), ncol=4, fontsize=8, frameon=False)
     close.set_title("20 steps, with 95% ellipses", size=9)
     return figure

@@ -31,20 +31,22 @@ def write_report(comparison: Comparison, path: Path) -> None:
     """Write the page. It needs no network and runs no script."""
     first = comparison.runs[0]
     scenario = first.history.scenario
+    sections = [_section(comparison, run, run is first) for run in comparison.runs]
+    overview = "<h2>Accuracy against energy</h2>" + _image(
+        figures.accuracy_against_energy(comparison), "RMSE against sensors awake a step"
+    )
     parts = [
         '<!DOCTYPE html><html lang="en"><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{escape(comparison.title)}</title><style>{_STYLE}</style>",
         f"<h1>Sensor selection</h1><p>{escape(comparison.title)}: {first.summary.steps} steps of "
         f"{scenario.motion.dt:g} s, {len(scenario.sensor_ids)} sensors, from "
-        f"{escape(scenario.source)}.</p>",
+        f"{escape(Path(scenario.source).name)}.</p>",
         _table(HEADER, display_rows(comparison)),
         f'<p class="key">An honest filter has NEES near {scenario.motion.dims} and NIS near 1. '
         "Higher means overconfident.</p>",
         *(f'<p class="note">{escape(note)}</p>' for note in comparison.notes),
-        "<h2>Accuracy against energy</h2>",
-        _image(figures.accuracy_against_energy(comparison), "RMSE against sensors awake a step"),
-        *(_section(comparison, run, run is first) for run in comparison.runs),
+        *([overview, *sections] if len(sections) > 1 else [*sections, overview]),
         "<details><summary>Activations by sensor</summary>",
         _use_table(comparison),
         "</details></html>",

@@ -36,7 +36,7 @@ def fuse(network: Network, track: Track, readings: Sequence[Reading], gate: floa
 
     A reading is gated when it disagrees with the prediction *and the other readings*. Testing it
     against the prediction alone would let gross errors hide in a jammer's variance, which the
-    update then cancels. The worst goes first, and the rest are tested again.
+    update then cancels. The worst go first, and the rest are tested again.
     """
     track = track.using(network, [reading.sensor for reading in readings])
     if not readings:
@@ -58,7 +58,8 @@ def fuse(network: Network, track: Track, readings: Sequence[Reading], gate: floa
                 nis,
                 int(sizes[keep].sum()),
             )
-        keep[np.flatnonzero(keep)[excess.argmax()]] = False
+        worst = np.argsort(-excess)[: 1 + int((excess > 1).sum()) // 8]
+        keep[np.flatnonzero(keep)[worst]] = False
     return Fused(track, gated=tuple(step.sensors.tolist()))
 
 

@@ -4,6 +4,7 @@ import re
 from datetime import date
 from decimal import Decimal
 from math import nan
+from unicodedata import normalize
 
 from dateutil import parser
 
@@ -38,7 +39,8 @@ class Numbers:
     def plain(self, cell: str) -> str:
         """Return a cell with a decimal point and no separators of thousands."""
         if not cell.isascii() or " " in cell or "'" in cell:
-            cell = _SPACED.sub("", cell.replace("\N{MINUS SIGN}", "-")).lstrip("'")
+            cell = normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-")
+            cell = _SPACED.sub("", cell).lstrip("'")
         mark = "," if "," in cell else "." if "." in cell else ""
         if mark and (grouped := _GROUPED.fullmatch(cell)):
             if not grouped[2] and cell.count(mark) == 1:

@@ -1,6 +1,7 @@
 """What RViz shows: the field from the selector, and the error ellipse from fusion."""
 
 from collections.abc import Collection
+from functools import lru_cache
 from math import atan2, cos, sin
 
 import numpy as np
@@ -34,22 +35,29 @@ def _dot_size(network: Network) -> float:
     return (extent or 10.0) / max(40.0, 4 * len(placed) ** 0.5)
 
 
+def _dots(
+    network: Network, name: str, points: Array, scale: float, colour: tuple[float, ...]
+) -> Marker:
+    marker = _marker(network, name, Marker.SPHERE_LIST, scale * _dot_size(network), colour)
+    marker.points = [xyz(Point, point) for point in points if np.isfinite(point[0])]
+    marker.action = Marker.ADD if marker.points else Marker.DELETE
+    return marker
+
+
+@lru_cache(maxsize=1)
+def _all_sensors(network: Network) -> Marker:
+    return _dots(network, "sensors", network.positions, 1.0, (0.6, 0.6, 0.6, 1.0))
+
+
 def field_markers(network: Network, active: Collection[int], out: Collection[int]) -> MarkerArray:
     """Sensors in grey, awake ones in green, silent or disabled ones in amber, jammers in red."""
-    size, sources = _dot_size(network), np.array([s.position for s in network.sources])
-
-    def dots(name: str, points: Array, scale: float, colour: tuple[float, ...]) -> Marker:
-        marker = _marker(network, name, Marker.SPHERE_LIST, scale * size, colour)
-        marker.points = [xyz(Point, point) for point in points if np.isfinite(point[0])]
-        marker.action = Marker.ADD if marker.points else Marker.DELETE
-        return marker
-
+    sources = np.array([source.position for source in network.sources])
     return MarkerArray(
         markers=[
-            dots("sensors", network.positions, 1.0, (0.6, 0.6, 0.6, 1.0)),
-            dots("active", network.positions[list(active)], 1.8, (0.1, 0.9, 0.2, 1.0)),
-            dots("out", network.positions[list(out)], 1.3, (1.0, 0.6, 0.0, 1.0)),
-            dots("interference", sources, 2.5, (0.9, 0.1, 0.1, 1.0)),
+            _all_sensors(network),
+            _dots(network, "active", network.positions[list(active)], 1.8, (0.1, 0.9, 0.2, 1.0)),
+            _dots(network, "out", network.positions[list(out)], 1.3, (1.0, 0.6, 0.0, 1.0)),
+            _dots(network, "interference", sources, 2.5, (0.9, 0.1, 0.1, 1.0)),
         ]
     )
 

@@ -15,6 +15,7 @@ from sensorsel_ros.selection.system import System, mask_of, slots_of
 
 _NARROW, _WIDE = 12, 120  # sensors shortlisted per step
 _MAX_MOVES = 200
+_SECONDS_A_SWAP = 7e-7  # a rough guess, to tell whether even one round fits a time limit
 _FEW = 6  # with more sensors a step, the wide shortlist and pair moves find next to nothing
 
 
@@ -41,8 +42,9 @@ def construct(system: System, limits: Limits, deadline: Deadline) -> Array:
     promise = sensitivity(system, slots_of(mask)).promise()
     if limits.counts is None:
         return round_scores(limits, promise + 1e-9 * promise.max())
+    rounds = deadline.rounds(mask.size)
     while (wanted := limits.counts - mask.sum(axis=1)).any():
-        before, is_late = mask.sum(), deadline.passed
+        before, is_late = mask.sum(), next(rounds, None) is None
         batch = wanted if is_late else np.minimum(wanted, 1 + mask.sum(axis=1) // 2)
         free = limits.open_for(mask)
         for step in np.flatnonzero(batch)[::-1]:
@@ -80,9 +82,8 @@ def descend(
     """
     best, depth = evaluated(system, mask), _NARROW
     thorough = thorough and mask.sum(axis=1).max() <= _FEW
-    for _ in range(moves):
-        if deadline.passed:
-            break
+    swaps = mask.sum() * min(system.nobody, mask.sum() + len(mask) * _NARROW)
+    for _ in deadline.rounds(moves if swaps * _SECONDS_A_SWAP < deadline.left else 0):
         members = slots_of(best.mask, spare=limits.counts is None)
         near = Neighbourhood(system, limits, members, depth)
         found = _best_of(system, limits, members, near.swaps() + near.exchanges(), best)

@@ -17,6 +17,8 @@ from sensorsel_ros.selection.problem import Deadline, Options, Problem, Solution
 
 Schedule = Sequence[Sequence[str]]
 
+_SOLVING_SHARE = 0.85  # of a time limit; the rest is for the last round and the true value
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -74,12 +76,22 @@ def select(
     began = time.perf_counter()
     mask = None if start is None else _mask(problem, start)
     options = Options(
-        deadline=Deadline(time_limit),
+        deadline=Deadline(time_limit).share(_SOLVING_SHARE),
         random=np.random.default_rng(given["seed"].integer()),
         samples=given["samples"].integer(problem.samples, least=1, most=MAX_SAMPLES),
         start=mask if mask is not None and problem.limits.admits(mask) else None,
     )
-    return plan_of(problem, method, solve(problem, options), began)
+    try:
+        with np.errstate(over="raise"):
+            plan = plan_of(problem, method, solve(problem, options), began)
+        if isfinite(plan.value):
+            return plan
+    except (np.linalg.LinAlgError, FloatingPointError):
+        pass
+    raise InputError(
+        "the covariance becomes singular or overflows within the horizon; "
+        "check motion and prior, and use units that keep the numbers moderate"
+    )
 
 
 def plan_of(problem: Problem, method: str, solution: Solution, began: float) -> Plan:

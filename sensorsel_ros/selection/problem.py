@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import inf
@@ -77,6 +78,16 @@ class Deadline:
     @property
     def passed(self) -> bool:
         return time.perf_counter() >= self._end
+
+    def rounds(self, most: int) -> Iterator[int]:
+        """Count up to `most`, as long as another round like the last one would end in time."""
+        lap = 0.0
+        for number in range(most):
+            began = time.perf_counter()
+            if began + lap >= self._end:
+                return
+            yield number
+            lap = time.perf_counter() - began
 
     def share(self, fraction: float) -> Deadline:
         """Return a deadline that uses a fraction of the time left."""

@@ -63,9 +63,11 @@ def nearest_feasible(limits: Limits, scores: Array) -> Array:
 def _best_feasible(limits: Limits, scores: Array) -> Array | None:
     if scores.size > _SHORTLIST_FROM and limits.counts is not None:
         sensors = shortlist(limits, scores)
-        if limits.rows:  # Whatever a row can demand must be on offer too.
+        if limits.rows:  # The best of what each row demands must be on offer too.
             demanding = limits.rows.matrix[(limits.rows.lower > 0) | (limits.rows.upper < 0)]
-            sensors = np.union1d(sensors, demanding.indices % limits.shape[1])
+            for columns in np.split(demanding.indices, demanding.indptr[1:-1]):
+                best = columns[np.argsort(-scores.flat[columns])[: limits.counts.sum()]]
+                sensors = np.union1d(sensors, best % limits.shape[1])
         part = solve_integer(limits.restricted(sensors).stacked, scores[:, sensors], gap=0.01)[0]
         if part is not None:
             mask = np.zeros(scores.shape, dtype=bool)

@@ -17,7 +17,7 @@ from sensorsel_ros.selection.degrade import degraded, without
 from sensorsel_ros.selection.energy import Ledger
 from sensorsel_ros.selection.health import Health
 from sensorsel_ros.selection.limits import Limits
-from sensorsel_ros.selection.planner import load_method
+from sensorsel_ros.selection.planner import load_method, select
 from sensorsel_ros.selection.problem import Deadline, Options, Problem, Solution
 from sensorsel_ros.selection.rounding import try_round
 
@@ -44,7 +44,7 @@ def check_plannable(scenario: Scenario) -> None:
     """Raise InputError if the limits clash or the method does not suit, and load the method."""
     method, problem = scenario.selection.method, make_problem(scenario)
     try:
-        load_method(method)(problem, Options(Deadline(0.0), np.random.default_rng(0), samples=1))
+        select(problem, method, time_limit=1e-9, samples=1)
     except InputError as error:
         raise type(error)(f"{scenario.source}: {error}") from None
 

@@ -65,7 +65,11 @@ class SimulatedField:
             active, catalogue.wrap(seen.values + noise, sensors), seen.in_range, strict=True
         ):
             if is_heard:  # A range is rounded as sensor_msgs/Range will round it.
-                sent = values.astype(np.float32) if self._is_float32[sensor] else values
+                sent = (
+                    values.clip(-1e38, 1e38).astype(np.float32)
+                    if self._is_float32[sensor]
+                    else values
+                )
                 sent = tuple(sent[: catalogue.sizes[sensor]].tolist())
                 readings.append(
                     Reading(sensor, self.step * network.motion.period, sent, None, network.frame)

@@ -28,7 +28,7 @@ def timed(first, second, header="time"):
     [
         WIDE,
         WIDE.replace("\n", "\r\n"),
-        WIDE.replace(",", "\t"),
+        WIDE.replace(",", "\t").replace("1.5", "\uff11\uff0e\uff15"),
         WIDE.replace(",", " | "),
         WIDE.replace(",", ";").replace(".", ","),
         "sep=;\n" + WIDE.replace(",", ";"),

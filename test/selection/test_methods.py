@@ -206,6 +206,13 @@ def test_an_infeasible_request_names_just_the_constraints_that_clash():
         select(make_problem(parse_scenario(plain(budget=1))))
 
 
+def test_a_covariance_that_collapses_is_an_error_and_not_a_value():
+    document = plain(objective="logdet")
+    document["motion"] = {"model": "linear", "dt": 1, "F": np.zeros((4, 4)).tolist(), "Q": 0}
+    with pytest.raises(InputError, match="singular or overflows"):
+        select(make_problem(parse_scenario(document)))
+
+
 def test_baselines_do_what_their_names_say():
     problem = make_problem(parse_scenario(plain(5)))
     assert select(problem, "round_robin").schedule == (("p0", "p1"), ("p2", "p3"), ("p0", "p4"))

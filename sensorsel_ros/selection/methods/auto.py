@@ -19,11 +19,14 @@ PROVABLE = 2**30
 """Up to this many schedules, `auto` proves the optimum: any 10 sensors over 3 steps."""
 
 _SMALL_TABLES = 1.5e6
-_LEAST_TIME = 0.01  # seconds that a linear or integer program takes, however small
+_WIDE = 100  # states and shared signals, from which a round of the relaxation is slow
+_LEAST_TIME = 0.015  # seconds that a linear or integer program takes, however small
 
 
 def solve(problem: Problem, options: Options) -> Solution:
     system, limits, deadline = system_of(problem), problem.limits, options.deadline
+    if limits.admits(everyone := limits.caps > 0):  # A reading never does harm.
+        return Solution(everyone, float(true_costs(problem, everyone)))
     if options.in_loop or deadline.left < _LEAST_TIME:
         best = search(problem, system, options)
         return certify(problem, system, best, options) if options.certify else Solution(best.mask)
@@ -66,8 +69,8 @@ def certify(problem: Problem, system: System, best: Found, options: Options) -> 
     """Bound the optimum, and try the relaxation's own schedule as another start."""
     limits, deadline = problem.limits, options.deadline.share(0.9)
     optimistic, bound = optimistic_system(problem, system), -np.inf
-    iterations = 4 if options.in_loop else 30
-    if deadline.left < _LEAST_TIME / 2:
+    iterations = 4 if options.in_loop else 10 if system.rows.shape[3] > _WIDE else 30
+    if deadline.left < _LEAST_TIME / 3:
         return Solution(best.mask)
     if anchor_bound.applies(optimistic, limits):
         bound = anchor_bound.anchor_bound(optimistic, limits, best.mask, deadline, iterations)

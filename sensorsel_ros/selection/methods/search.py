@@ -21,7 +21,7 @@ from sensorsel_ros.selection.rounding import round_scores
 from sensorsel_ros.selection.system import MAX_DRIFT, System, slots_of, system_of
 
 _LOOP_MOVES = 8
-_FEW_SLOTS = 30
+_FEW_SLOTS, _FEW_COLUMNS = 30, 64
 _KICKS = 10
 _DENSE_FIELD = 1000  # sensors; so many put a few of them right beside a jammer
 # Sensors per step that get drift states, and rounds of moves among them.
@@ -35,6 +35,8 @@ def solve(problem: Problem, options: Options) -> Solution:
 def search(problem: Problem, system: System, options: Options, kicks: int = _KICKS) -> Found:
     """Search the problem's system. If that takes drift for white, search a shortlist with drift."""
     limits, start = problem.limits, options.start
+    if limits.admits(everyone := limits.caps > 0):  # A reading never does harm.
+        return Found(everyone, float(true_costs(problem, everyone)))
     if system.is_exact:
         return _search(system, limits, options, kicks)
     if start is None or not options.in_loop:
@@ -65,15 +67,14 @@ def _search(system: System, limits: Limits, options: Options, kicks: int) -> Fou
         best = better(descend(system, limits, start, deadline), best)
     if not kicks or options.in_loop:
         return best
-    if best.mask.sum() > _FEW_SLOTS and not limits.rows:  # Local optima then differ very little.
+    is_small = best.mask.sum() <= _FEW_SLOTS and system.rows.shape[3] <= _FEW_COLUMNS
+    if not is_small and not limits.rows:  # Kicks would then gain very little, or cost a lot.
         is_dense = system.signals and system.nobody >= _DENSE_FIELD
         return trade_steps(system, limits, best, deadline) if is_dense else best
     if not deadline.passed:
         point = relax(system, limits, best.mask, deadline.share(0.3), iterations=4).point
         best = better(best, descend(system, limits, round_scores(limits, point - 0.5), deadline))
-    for _ in range(kicks):
-        if deadline.passed:
-            break
+    for _ in deadline.rounds(kicks if is_small else 1):
         kicked = kick(system, limits, best.mask, options.random)
         found = descend(system, limits, kicked, deadline, thorough=False)
         if better(best, found) is found:

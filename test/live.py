@@ -14,6 +14,15 @@ def awake(plan, step=0):
     }
 
 
+def commanded(plans, period):
+    """Return the ids awake at each step: the latest plan that covers a step holds."""
+    return {
+        stamp_of(plan) // period + step: awake(plan, step)
+        for plan in plans
+        for step in range(len(plan.points))
+    }
+
+
 def place_of(message):
     pose = getattr(message.pose, "pose", message.pose)
     return np.array([pose.position.x, pose.position.y])

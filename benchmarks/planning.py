@@ -7,6 +7,9 @@ from stonesoup_peer import manage
 from swap_baseline import greedy_then_swaps
 
 from sensorsel_ros import InputError, evaluate, make_problem, parse_scenario, select
+from sensorsel_ros.selection.methods import mo
+from sensorsel_ros.selection.objective import true_costs
+from sensorsel_ros.selection.problem import Deadline, Options
 
 
 def by(method, **options):
@@ -15,6 +18,11 @@ def by(method, **options):
 
 def stone_soup(kind):
     return lambda scenario, problem: evaluate(problem, manage(scenario, problem, kind))
+
+
+def mo_as_printed(_, problem):
+    mask = mo.reweighted(problem, Options(Deadline(), np.random.default_rng(0)), as_printed=True)
+    return problem.sign * float(true_costs(problem, mask))
 
 
 METHODS = {
@@ -26,6 +34,7 @@ METHODS = {
     "`sdp`, 2000 samples": by("sdp", samples=2000),
     "`liu`": by("liu"),
     "`mo`": by("mo"),
+    "`mo`, weights as printed": mo_as_printed,
     "`joshi_boyd`": by("joshi_boyd"),
     "`lp`": by("lp"),
     "Stone Soup, brute force": stone_soup("brute"),

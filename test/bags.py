@@ -11,12 +11,12 @@ RANGE = "sensor_msgs/msg/Range"
 
 def ranges(steps=60, prefix="", first=0):
     """Return (topic, stamp, range) for a target at rest in the middle of `scenarios.ring`."""
-    noise = np.random.default_rng(first).normal(0, 0.1, (steps, 6)).astype(np.float32)
+    noise = np.random.default_rng(first).normal(0, 0.1, (steps, 6))
     return [
         (
             f"{prefix}/sensors/a{i}/measurement",
             START + (first + step) * STEP,
-            float(40 + noise[step, i]),
+            float(np.float32(40 + noise[step, i])),
         )
         for step in range(steps)
         for i in range(6)

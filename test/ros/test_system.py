@@ -10,7 +10,7 @@ import pytest
 pytest.importorskip("rclpy")
 
 from geometry_msgs.msg import PointStamped, PoseStamped
-from live import awake, is_tracking, place_of, stamp_of
+from live import awake, commanded, is_tracking, place_of, stamp_of
 from nav_msgs.msg import Odometry
 from rosgraph_msgs.msg import Clock
 from scenarios import plain, with_faults
@@ -41,11 +41,9 @@ def test_the_documented_driver_measures_only_when_told(graph, write):
     graph.wait(
         lambda: len(readings) >= 5 and np.allclose(place_of(estimates[-1]), [1, 0.5], atol=0.1)
     )
-    commanded = {}
-    for plan in plans:
-        commanded.update({stamp_of(plan) // (2 * STEP) + n: awake(plan, n) for n in range(3)})
+    told = commanded(plans, 2 * STEP)
     steps = [stamp_of(reading) // (2 * STEP) for reading in readings]
-    assert all(commanded[step] == {"p0"} for step in steps if step in commanded)
+    assert all(told[step] == {"p0"} for step in steps if step in told)
     assert min(np.diff(steps)) >= 3
 
 

@@ -23,6 +23,7 @@ MAX_ENTRIES = 30_000
 """The most entries that the cones may have together: 75 sensors over 5 steps, or 170 over one."""
 
 _ACCURACY = 1e-4
+_BETWEEN_STEPS = 0.9  # the correlation of a sensor's draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,18 +71,20 @@ def relaxation(problem: Problem, options: Options) -> Relaxation:
 def randomise(problem: Problem, options: Options, relaxed: Relaxation) -> Array:
     """Draw from the Gaussian with the relaxation's moments, scoring each sample and its negative.
 
-    The steps share only the last coordinate, so they are drawn independently given that one.
+    The cones leave the moments between steps open, and any choice is an optimum of the paper's
+    single cone. Closely correlated steps are taken, so that one lucky draw serves several steps.
     """
     means = relaxed.moments[:, :-1, -1]
-    values, vectors = np.linalg.eigh(
-        relaxed.moments[:, :-1, :-1] - means[..., None] * means[:, None]
-    )
-    roots = vectors * np.sqrt(np.maximum(values, 0.0))[:, None]  # SCS can be slightly indefinite.
+    spread = relaxed.moments[:, :-1, :-1] - means[..., None] * means[:, None]
+    values, vectors = np.linalg.eigh(spread)
+    values = np.maximum(values, 0.0)  # SCS can be slightly indefinite.
+    roots = (vectors * np.sqrt(values)[:, None]) @ transpose(vectors)
+    normal = options.random.standard_normal
 
     def draw(count: int) -> Array:
-        noise = options.random.standard_normal((count, means.size + 1))
-        spread = roots @ noise[:, :-1].reshape(count, *means.shape, 1)
-        samples = noise[:, -1, None, None] * means + spread[..., 0]
+        noise = np.sqrt(_BETWEEN_STEPS) * normal((count, 1, means.shape[1], 1))
+        noise = noise + np.sqrt(1 - _BETWEEN_STEPS) * normal((count, *means.shape, 1))
+        samples = normal((count, 1, 1)) * means + (roots @ noise)[..., 0]
         return np.concatenate([samples, -samples])
 
     return best_sample(problem, options, draw)

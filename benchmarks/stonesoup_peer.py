@@ -1,8 +1,9 @@
 """Stone Soup's sensor managers on one of our problems.
 
-They plan one step at a time and know no constraints, so the reward refuses what breaks the count,
-and sensors that have spent their budget are withheld. The reward is our true one-step objective,
-correlation included, computed in plain NumPy: cheaper and better informed than Stone Soup's own.
+They plan one step at a time and know no constraints, so sensors that have spent their budget are
+withheld. For brute force, each of `count` slots chooses a sensor. The greedy manager scores each
+sensor alone, and the best are kept. The reward is our true one-step objective, correlation
+included, in plain NumPy: cheaper and better informed than Stone Soup's own.
 """
 
 from datetime import datetime
@@ -15,7 +16,7 @@ from stonesoup.sensormanager.action import Action, Actionable
 
 from sensorsel_ros import InputError
 
-MAX_BRUTE_FORCE = 16  # sensors; it visits all 2^L combinations of actions
+MAX_COMBINATIONS = 1_000_000
 
 
 class Wake(Action):
@@ -23,13 +24,13 @@ class Wake(Action):
         return self.target_value
 
 
-class Switch(Actionable):
-    """A sensor that is on or off."""
+class Slot(Actionable):
+    """Something that wakes one of several sensors."""
 
-    index: int = Property()
+    choices: list = Property()
 
     def actions(self, timestamp, start_timestamp=None):
-        return [[Wake(generator=None, end_time=timestamp, target_value=on) for on in (False, True)]]
+        return [[Wake(generator=None, end_time=timestamp, target_value=i) for i in self.choices]]
 
     def validate_timestamp(self):
         return True
@@ -38,7 +39,7 @@ class Switch(Actionable):
 def manage(scenario, problem, kind):
     """Return the schedule that a manager chooses."""
     total, (count, *_) = len(problem.ids), scenario.selection.count
-    if kind == "brute" and total > MAX_BRUTE_FORCE:
+    if kind == "brute" and total**count > MAX_COMBINATIONS:
         raise InputError("too many combinations")
     left, covariance, schedule = np.full(total, scenario.selection.budget), problem.covariance, []
     for step in range(scenario.selection.horizon):
@@ -54,10 +55,8 @@ def manage(scenario, problem, kind):
             after = np.linalg.inv(np.linalg.inv(prior) + gain)
             return np.trace(gain) if problem.objective == "information" else -np.trace(after), after
 
-        switches = {Switch(index=int(index)) for index in np.flatnonzero(left)}
-        chosen = (_brute if kind == "brute" else _greedy)(
-            switches, count, lambda on: outcome(on)[0]
-        )
+        free = np.flatnonzero(left).tolist()
+        chosen = (_brute if kind == "brute" else _greedy)(free, count, lambda on: outcome(on)[0])
         left[chosen] -= 1
         schedule.append([problem.ids[index] for index in chosen])
         covariance = problem.transitions[0] @ outcome(chosen)[1] @ problem.transitions[0].T
@@ -66,28 +65,26 @@ def manage(scenario, problem, kind):
 
 
 def _awake(configuration):
-    return [switch.index for switch, actions in configuration.items() if actions[0].target_value]
+    return sorted({actions[0].target_value for actions in configuration.values()})
 
 
-def _brute(switches, count, score):
+def _brute(free, count, score):
     def reward(configuration, *_, **__):
         return score(on) if len(on := _awake(configuration)) == count else -np.inf
 
-    manager = BruteForceSensorManager(sensors=switches, reward_function=reward)
+    slots = {Slot(choices=free) for _ in range(count)}
+    manager = BruteForceSensorManager(sensors=slots, reward_function=reward)
     return _awake(manager.choose_actions(set(), datetime.now())[0])
 
 
-def _greedy(switches, count, score):
-    """The greedy manager scores each sensor alone; the best `count` of its scores are kept."""
+def _greedy(free, count, score):
     scores = {}
 
     def reward(configuration, *_, **__):
-        for index in _awake(configuration):
-            scores[index] = score([index])
-            return scores[index]
-        return -1e300
+        (index,) = _awake(configuration)
+        scores[index] = score([index])
+        return scores[index]
 
-    GreedySensorManager(sensors=switches, reward_function=reward).choose_actions(
-        set(), datetime.now()
-    )
+    manager = GreedySensorManager(sensors={Slot(choices=free)}, reward_function=reward)
+    manager.choose_actions(set(), datetime.now())
     return sorted(scores, key=scores.get)[-count:]

@@ -20,6 +20,7 @@ class CoreNode(BaseNode):
         self._latest = 0
         if self.flag("lockstep", lockstep.DESCRIPTION):
             self.barrier = lockstep.Barrier(self, action, self.on_call)
+            self.listener.lossless_only = True
         else:
             self.every(self.scenario.motion.dt / 8, self.tick, steady=False)
             self.every(0.1, self.tick)

@@ -71,6 +71,7 @@ class Driver(BaseNode):
         self.listen(topics.ESTIMATE, (topics.ODOMETRY_TYPE,), self._on_estimate)
         self.announce()
         if self.rate == inf:
+            self.listener.lossless_only = True
             self._calls = self.create_publisher(Int64MultiArray, lockstep.TOPIC, qos.LOSSLESS)
             self._call_for_plan()
         else:

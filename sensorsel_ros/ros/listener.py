@@ -26,6 +26,15 @@ def message_class(name: str) -> Any:
     return getattr(import_module(f"{package}.msg"), kind)
 
 
+def _policies(publisher: Any) -> tuple[bool, bool]:
+    """Tell whether a publisher is reliable, and whether it is latched."""
+    profile = publisher.qos_profile
+    return (
+        profile.reliability == ReliabilityPolicy.RELIABLE,
+        profile.durability == DurabilityPolicy.TRANSIENT_LOCAL,
+    )
+
+
 @dataclass
 class _Topic:
     name: str  # before remapping
@@ -42,6 +51,7 @@ class Listener:
         self._node, self._drops = node, drops
         self._wanted: dict[str, _Topic] = {}
         self._known: deque[str] = deque()
+        self.lossless_only = False  # A lockstep counts its messages, so it must hear no stranger.
 
     def want(self, name: str, types: tuple[str, ...], callback: Callable[[Any], None]) -> None:
         self._wanted[self._node.resolve_topic_name(name)] = _Topic(name, types, callback)
@@ -56,13 +66,14 @@ class Listener:
 
     def _match(self, name: str) -> bool:
         topic, publishers = self._wanted[name], self._node.get_publishers_info_by_topic(name)
+        if self.lossless_only:
+            publishers = [one for one in publishers if all(_policies(one))]
         if not publishers:
             return False
         suitable = [one for one in publishers if one.topic_type in topic.types]
         kind = min(one.topic_type for one in suitable or publishers)
-        profiles = [one.qos_profile for one in publishers if one.topic_type == kind]
-        reliable = all(one.reliability == ReliabilityPolicy.RELIABLE for one in profiles)
-        latched = all(one.durability == DurabilityPolicy.TRANSIENT_LOCAL for one in profiles)
+        policies = [_policies(one) for one in publishers if one.topic_type == kind]
+        reliable, latched = map(all, zip(*policies, strict=True))
         if topic.offer == (kind, reliable, latched):
             return True
         topic.offer = kind, reliable, latched

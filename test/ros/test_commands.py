@@ -126,6 +126,19 @@ def test_it_stays_on_localhost_unless_told_otherwise(monkeypatch):
     assert node_environment(33).items() >= theirs.items()
 
 
+def test_a_strangers_messages_do_not_disturb_a_lockstep(graph, write, tmp_path):
+    from geometry_msgs.msg import PoseWithCovarianceStamped
+
+    stranger = graph.node.create_publisher(PoseWithCovarianceStamped, "sensors/p0/measurement", 5)
+    scenario, summary = write(plain()), tmp_path / "summary.json"
+    for name in ("selector", "fusion"):
+        graph.start(name, scenario, lockstep=True)
+    field = graph.start("sensor_field", scenario, rate="max", steps=100, summary=str(summary))
+    graph.wait(lambda: field.poll() == 0, lambda: stranger.publish(PoseWithCovarianceStamped()))
+    expected = simulate(parse_scenario(plain()), 100).rmse
+    assert json.loads(summary.read_text())["rmse"] == pytest.approx(expected)
+
+
 def test_two_networks_run_side_by_side_under_other_names(graph, write, tmp_path):
     shipped = Path(__file__).parents[2] / "config" / "nodes.yaml"
     scenario, fields = write(plain()), {}

@@ -20,7 +20,7 @@ from sensorsel_ros.selection.randomise import best_sample
 from sensorsel_ros.selection.standins import dense_noise
 
 MAX_ENTRIES = 30_000
-"""The most entries that the cones may have together: 75 sensors over 5 steps, or 170 over one."""
+"""The most entries that the cones may have together: 76 sensors over 5 steps, or 172 over one."""
 
 _ACCURACY = 1e-4
 _BETWEEN_STEPS = 0.9  # the correlation of a sensor's draws

@@ -13,7 +13,7 @@ from sensorsel_ros import make_problem, parse_scenario, select
 from sensorsel_ros.selection.methods import sdp
 from sensorsel_ros.selection.problem import Deadline, Options
 
-SEEDS, PLAIN_SEEDS = 40, 4
+SEEDS, PLAIN_SEEDS = 40, 2
 
 
 def optimum_over_pairs(problem):

@@ -52,7 +52,8 @@ def calibrate(scenario: Scenario, excerpt: Excerpt, *, progress: bool = False) -
         )
     changes: dict[int, dict[str, Any]] = {sensor: {} for sensor in samples}
     _fit_path_loss(scenario, samples, changes)
-    series, counts = {}, {}
+    series: dict[int, Array] = {}
+    counts = {}
     for sensor, own in samples.items():
         keep = fitting.inliers(own.errors)
         series[sensor] = np.full((len(path), own.errors.shape[1]), np.nan)

@@ -65,7 +65,8 @@ class Motion:
         if self.intensity is not None:
             return constant_velocity(self.dims, np.array(nanoseconds / NANOSECONDS), self.intensity)
         steps = round(nanoseconds / self.period)
-        total, noise = np.eye(self.size), np.zeros((self.size, self.size))
+        total: Array = np.eye(self.size)
+        noise = np.zeros_like(total)
         power, spread = self.transition, self.process_noise
         while steps > 0:
             if steps & 1:

@@ -65,7 +65,7 @@ def cloud_fields(cloud: Any) -> dict[str, Array]:
     try:
         if cloud.height * cloud.width > len(data):
             raise ValueError("more points than bytes")
-        fields = {}
+        fields: dict[str, Array] = {}
         for field in cloud.fields:
             kind = np.dtype(order + _FIELD_TYPES[field.datatype])
             shape = (cloud.height, cloud.width, max(field.count, 1))

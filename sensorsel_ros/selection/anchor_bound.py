@@ -103,7 +103,7 @@ def _cases(
 def _bands(strength: Array, count: int) -> tuple[Array, Array]:
     """Split sorted strengths into runs, evenly by logarithm, that can hold a step's strongest."""
     if len(strength) <= _BANDS:
-        ends = np.arange(1, len(strength) + 1)
+        ends: Array = np.arange(1, len(strength) + 1)
     else:
         levels = np.log(np.maximum(strength, 1e-6 * strength[-1] + 1e-300))
         edges = np.linspace(levels[0], levels[-1], _BANDS + 1)[1:]

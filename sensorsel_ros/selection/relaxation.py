@@ -61,7 +61,8 @@ def relax(
         system = system.without_shared_noise()
     point, bound, best = start.astype(float), -np.inf, None
     is_inside = bool(start.dtype == bool and on is None and off is None and limits.admits(start))
-    points, grams, weights = [point], _gram(system, point)[None], np.ones(1)
+    points, grams = [point], _gram(system, point)[None]
+    weights: Array = np.ones(1)
     for _ in deadline.rounds(iterations):
         gains, gain = _reduce(system, np.tensordot(weights, grams, 1))
         cost, slope = slopes(system, gains)

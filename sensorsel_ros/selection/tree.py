@@ -52,7 +52,7 @@ class Tree:
         self._touches = [(table.activity >= 1 - TOLERANCE).astype(float) for table in tables.steps]
         self._flat = [table.gains.reshape(len(table.gains), -1) for table in tables.steps]
         self._reference = information(system.gather(slots_of(start.mask)), system.size)[0]
-        self._multipliers = empty
+        self._multipliers: Array = empty
         if prune:
             slope = slopes(system, self._reference)[1].reshape(system.steps, -1)
             self._multipliers = tables.price(

@@ -13,7 +13,8 @@ from sensorsel_ros.selection.system import slots_of, system_of
 
 def solve(problem: Problem, options: Options) -> Solution:
     system, limits = system_of(problem), problem.limits
-    mask, gains = np.zeros(limits.shape, dtype=bool), np.zeros(limits.shape)
+    mask = np.zeros(limits.shape, dtype=bool)
+    gains: Array = np.zeros(limits.shape)
     while (able := _can_add(limits, mask)).any():
         changes = sensitivity(system, slots_of(mask)).changes([(system.rows[:, :-1], 1.0)])
         gains = np.where(np.isfinite(changes), -changes, 0.0)

@@ -71,7 +71,9 @@ def _all_sensor_estimator(problem: Problem) -> tuple[Array, sparse.csc_matrix, s
     """Return all G*_k as one vector, the quadratic form on it, and who owns each entry."""
     steps, total, width, size = problem.jacobians.shape
     covariance = spread = problem.covariance[:size, :size]  # of the error, and of the state
-    estimator, cross, readings = np.zeros((size, 0)), np.zeros((size, 0)), np.zeros((0, 0))
+    estimator: Array = np.zeros((size, 0))
+    cross: Array = np.zeros((size, 0))  # of the state with the readings so far
+    readings: Array = np.zeros((0, 0))
     ideal, blocks, owner = [], [], []
     for step, noise in enumerate(dense_noise(problem)):
         if step:

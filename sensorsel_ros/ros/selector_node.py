@@ -123,7 +123,8 @@ class SelectorNode(CoreNode):
     def _plan(self, step: int, seconds: float) -> None:
         began, limit = time.perf_counter(), self._settings.time_limit or inf
         end = Deadline(min(seconds, 2 * limit))
-        request = self._selector.request(step, Deadline(min(0.6 * seconds, limit)))
+        soft = Deadline(min(0.6 * seconds, limit))
+        request = self._selector.request(step, soft, self._supervisor.late_plan(step))
         mask, failure = self._supervisor.solve(request, end.left if end.left < inf else None)
         if not self.barrier and self.now() >= step * self.period:
             self._missed += 1  # Too late to change that step: the standing command was obeyed.

@@ -91,8 +91,13 @@ class Selector:
         self.seconds = time.perf_counter() - began
         return command
 
-    def request(self, step: int, deadline: Deadline | None = None) -> Request:
-        """Book the steps before this one as spent, and set up the problem from it on."""
+    def request(
+        self, step: int, deadline: Deadline | None = None, hint: Array | None = None
+    ) -> Request:
+        """Book the steps before this one as spent, and set up the problem from it on.
+
+        The fallback and the solver's start keep close to the mask `hint`, or else to the last plan.
+        """
         ledger, settings = self.ledger, self.scenario.selection
         if ledger.standing and ledger.standing.first >= step:  # The clock went back.
             ledger.standing = Command(step - 1, ledger.standing.active)
@@ -102,7 +107,7 @@ class Selector:
         problem = problem_at(self.scenario, self.network, self._predicted(step), ledger)
         sweeping = self._lost and bool(np.isfinite(self.scenario.catalogue.max_range).any())
         self._swept &= sweeping
-        last = self._last_plan(problem.limits)
+        last = self._last_plan(problem.limits) if hint is None else hint
         if settings.method == "all":
             limits, is_degraded = problem.limits, False
             fallback = self._everyone(limits)

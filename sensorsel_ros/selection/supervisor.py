@@ -4,6 +4,8 @@ import time
 from concurrent import futures
 from dataclasses import replace
 
+import numpy as np
+
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.selection.local_search import Found
 from sensorsel_ros.selection.methods.auto import certify
@@ -21,7 +23,20 @@ class Supervisor:
         self._pool = futures.ThreadPoolExecutor(2, "planner")
         self._solving: futures.Future[Solution] | None = None
         self._bounding: futures.Future[None] | None = None
+        self._overrun: int | None = None  # the step of a solve that was not waited for
         self.gap: float | None = None
+
+    def late_plan(self, step: int) -> Array | None:
+        """Return, once, the plan of a solve that has ended too late, moved on to start at a step.
+
+        Without it a solver that always overruns would leave the same sensors on for ever.
+        """
+        if self._overrun is None or not self._solving or not self._solving.done():
+            return None
+        first, self._overrun = self._overrun, None
+        if self._solving.exception():
+            return None
+        return np.roll(self._solving.result().mask, first - step, axis=0)
 
     def solve(self, request: Request, seconds: float | None) -> tuple[Array, str | None]:
         """Return a feasible mask within so many seconds, and why if it is only the fallback."""
@@ -29,10 +44,11 @@ class Supervisor:
             return request.fallback, None
         if self._solving and not self._solving.done():
             return request.fallback, "is still busy with an earlier step"
-        self._solving = self._pool.submit(request.solve)
+        self._solving, self._overrun = self._pool.submit(request.solve), None
         try:
             mask = self._solving.result(seconds).mask
         except futures.TimeoutError:
+            self._overrun = request.step
             return request.fallback, "overran"
         except Exception as error:
             return request.fallback, f"failed ({error!r})"

@@ -127,6 +127,26 @@ def test_a_bad_solver_leaves_a_feasible_plan(trouble):
         supervisor.close()
 
 
+def test_a_plan_that_came_too_late_shapes_the_next_fallback():
+    release, wanted = threading.Event(), np.array([[0, 0, 1, 1], [0, 1, 0, 1], [0, 1, 1, 0]]) > 0
+
+    class Slow(Request):
+        def solve(self):
+            release.wait()
+            return Solution(wanted)
+
+    selector, supervisor = Selector(parse_scenario(plain())), Supervisor()
+    request = selector.request(1)
+    selector.commit(request, supervisor.solve(Slow(**vars(request)), 0.001)[0])
+    assert supervisor.late_plan(2) is None
+    release.set()
+    supervisor._solving.result()
+    fallback = selector.request(2, hint=supervisor.late_plan(2)).fallback
+    assert fallback.tolist() == wanted[[1, 2, 0]].tolist()
+    assert supervisor.late_plan(3) is None
+    supervisor.close()
+
+
 def test_a_restart_from_the_energy_file_changes_nothing(tmp_path):
     scenario, path = parse_scenario(plain(5, horizon=5, budget=2)), tmp_path / "energy.json"
     steady, restarted = Selector(scenario), Selector(scenario)

@@ -7,9 +7,9 @@ from joblib import Parallel, delayed
 from scipy.stats import chi2
 
 from sensorsel_ros import load_scenario, parse_scenario
-from sensorsel_ros.model.shipped import DEFAULT_SCENARIO, shipped
+from sensorsel_ros.loop.closed_loop import Loop
+from sensorsel_ros.scenario.shipped import DEFAULT_SCENARIO, shipped
 from sensorsel_ros.simulation.field import SimulatedField
-from sensorsel_ros.simulation.loop import Loop
 
 METHODS = (
     "auto",

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 from scipy.linalg import block_diag
 
-from sensorsel_ros.selection.methods.sdp import standin_gains
+from sensorsel_ros.planning.methods.sdp import standin_gains
 
 
 def plain_relaxation(problem):

@@ -7,9 +7,9 @@ from stonesoup_peer import manage
 from swap_baseline import greedy_then_swaps
 
 from sensorsel_ros import InputError, evaluate, make_problem, parse_scenario, select
-from sensorsel_ros.selection.methods import mo
-from sensorsel_ros.selection.objective import true_costs
-from sensorsel_ros.selection.problem import Deadline, Options
+from sensorsel_ros.planning.methods import mo
+from sensorsel_ros.planning.problem.objective import true_costs
+from sensorsel_ros.planning.problem.problem import Deadline, Options
 
 
 def by(method, **options):

@@ -16,9 +16,9 @@ from rclpy.executors import SingleThreadedExecutor
 from sensor_msgs.msg import PointCloud2
 
 from sensorsel_ros.cli.live import node_environment, own_domain
-from sensorsel_ros.model.shipped import DEFAULT_SCENARIO, shipped
-from sensorsel_ros.recording.messages import cloud_fields
+from sensorsel_ros.messages.cloud import cloud_fields
 from sensorsel_ros.ros.qos import LOSSLESS
+from sensorsel_ros.scenario.shipped import DEFAULT_SCENARIO, shipped
 
 STEPS = int(sys.argv[1]) if len(sys.argv) > 1 else 100_000
 NODES = ("selector", "fusion", "sensor_field")

@@ -6,11 +6,11 @@ algorithms and not between a tuned and an untuned implementation.
 
 import numpy as np
 
-from sensorsel_ros.selection.local_search import evaluated
-from sensorsel_ros.selection.methods import greedy
-from sensorsel_ros.selection.problem import Deadline, Options
-from sensorsel_ros.selection.sensitivity import sensitivity
-from sensorsel_ros.selection.system import slots_of, system_of
+from sensorsel_ros.planning.methods import greedy
+from sensorsel_ros.planning.problem.information_form import slots_of, system_of
+from sensorsel_ros.planning.problem.problem import Deadline, Options
+from sensorsel_ros.planning.search.local_search import evaluated
+from sensorsel_ros.planning.search.sensitivity import sensitivity
 
 
 def greedy_then_swaps(problem):

@@ -6,9 +6,9 @@ from launch import LaunchDescription
 from launch.actions import Shutdown
 from launch_ros.actions import Node
 
-from sensorsel_ros.model.scenario import load_scenario
-from sensorsel_ros.model.shipped import DEFAULT_SCENARIO, shipped
 from sensorsel_ros.ros import launching
+from sensorsel_ros.scenario.scenario import load_scenario
+from sensorsel_ros.scenario.shipped import DEFAULT_SCENARIO, shipped
 from sensorsel_ros.simulation.field import keeps_wall_time
 
 

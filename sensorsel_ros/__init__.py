@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from sensorsel_ros.estimation.filter import Belief, predict, update
+    from sensorsel_ros.loop.metrics import Summary
     from sensorsel_ros.model.errors import InfeasibleError, InputError
-    from sensorsel_ros.model.scenario import Scenario, load_scenario, parse_scenario
-    from sensorsel_ros.selection.build import linear_problem, make_problem
-    from sensorsel_ros.selection.planner import Plan, evaluate, select
-    from sensorsel_ros.selection.problem import Problem
-    from sensorsel_ros.simulation.loop import simulate
-    from sensorsel_ros.simulation.metrics import Summary
+    from sensorsel_ros.planning.planner import Plan, evaluate, select
+    from sensorsel_ros.planning.problem.build import linear_problem, make_problem
+    from sensorsel_ros.planning.problem.problem import Problem
+    from sensorsel_ros.scenario.scenario import Scenario, load_scenario, parse_scenario
+    from sensorsel_ros.simulation.run import simulate
 
 __version__ = "0.1.0"
 __all__ = [
@@ -40,12 +40,12 @@ __all__ = [
 _HOMES = {
     "estimation.filter": ("Belief", "predict", "update"),
     "model.errors": ("InfeasibleError", "InputError"),
-    "model.scenario": ("Scenario", "load_scenario", "parse_scenario"),
-    "selection.build": ("linear_problem", "make_problem"),
-    "selection.planner": ("Plan", "evaluate", "select"),
-    "selection.problem": ("Problem",),
-    "simulation.loop": ("simulate",),
-    "simulation.metrics": ("Summary",),
+    "scenario.scenario": ("Scenario", "load_scenario", "parse_scenario"),
+    "planning.problem.build": ("linear_problem", "make_problem"),
+    "planning.planner": ("Plan", "evaluate", "select"),
+    "planning.problem.problem": ("Problem",),
+    "simulation.run": ("simulate",),
+    "loop.metrics": ("Summary",),
 }
 
 

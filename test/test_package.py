@@ -9,11 +9,16 @@ from xml.etree import ElementTree
 import pytest
 
 import sensorsel_ros
-from sensorsel_ros.model.selection_settings import METHODS
-from sensorsel_ros.selection.selector import check_plannable
+from sensorsel_ros.loop.selector import check_plannable
+from sensorsel_ros.scenario.selection import METHODS
 
 ROOT = Path(__file__).resolve().parents[1]
-LAYERS = ["model", "estimation", "selection", "simulation", "recording", "analysis", "ros", "cli"]
+LAYERS = [
+    *("model", "scenario", "estimation", "messages"),
+    *("planning/problem", "planning/search", "planning/bounds", "planning/exact"),
+    *("planning/methods", "loop", "simulation", "recording", "analysis", "calibration"),
+    *("paper", "ros", "cli"),
+]
 
 
 def imports_of(path):
@@ -27,9 +32,15 @@ def imports_of(path):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_layer_imports_only_those_above_it(layer):
     names = {n for path in (ROOT / "sensorsel_ros" / layer).rglob("*.py") for n in imports_of(path)}
-    used = {name.split(".")[1] for name in names if name.startswith("sensorsel_ros.")}
-    assert not used & set(LAYERS[LAYERS.index(layer) + 1 :])
+    below = [one.replace("/", ".") for one in LAYERS[LAYERS.index(layer) + 1 :]]
+    banned = tuple(f"sensorsel_ros.{one}." for one in below)
+    assert [name for name in names if f"{name}.".startswith(banned)] == []
     assert any(name.startswith("rclpy") for name in names) == (layer == "ros")
+
+
+def test_every_package_is_a_layer():
+    packages = {path.parent.name for path in (ROOT / "sensorsel_ros").glob("*/__init__.py")}
+    assert packages == {layer.split("/")[0] for layer in LAYERS}
 
 
 def test_planning_loads_no_heavy_library():
@@ -48,7 +59,7 @@ def test_every_public_name_resolves():
 
 
 def test_the_method_table_matches_the_modules():
-    folder = ROOT / "sensorsel_ros" / "selection" / "methods"
+    folder = ROOT / "sensorsel_ros" / "planning" / "methods"
     assert {path.stem for path in folder.glob("*.py")} - {"__init__"} == set(METHODS)
 
 

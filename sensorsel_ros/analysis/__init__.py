@@ -1,1 +1,1 @@
-"""Replay without ROS, calibration and the report."""
+"""Policies compared on a recording, and the report."""

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sensorsel_ros.loop.metrics import History
 from sensorsel_ros.model.errors import listing
-from sensorsel_ros.selection.constraints import budgets_of
-from sensorsel_ros.simulation.metrics import History
+from sensorsel_ros.planning.problem.constraints import budgets_of
 
 
 @dataclass(frozen=True)

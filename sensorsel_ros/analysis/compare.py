@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from sensorsel_ros.analysis.audit import Audit, audit
+from sensorsel_ros.loop.closed_loop import Loop
+from sensorsel_ros.loop.metrics import History, Summary
+from sensorsel_ros.loop.selector import check_plannable
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.errors import InputError
 from sensorsel_ros.model.events import Command
-from sensorsel_ros.model.scenario import Scenario
 from sensorsel_ros.recording.recorded import Excerpt, Recorded
-from sensorsel_ros.selection.selector import check_plannable
-from sensorsel_ros.simulation.loop import Loop
-from sensorsel_ros.simulation.metrics import History, Summary
+from sensorsel_ros.scenario.scenario import Scenario
 
 RECORDED = "recorded"
 """The policy that repeats the commands stored in the bag of a live run."""

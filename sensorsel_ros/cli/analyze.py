@@ -6,8 +6,8 @@ from pathlib import Path
 from sensorsel_ros.analysis import tables
 from sensorsel_ros.analysis.compare import compare
 from sensorsel_ros.cli.common import Result, add_recording, aligned, check_outputs, number
-from sensorsel_ros.model.scenario import load_scenario
 from sensorsel_ros.recording.recorded import Excerpt
+from sensorsel_ros.scenario.scenario import load_scenario
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from sensorsel_ros.analysis.calibrate import calibrate
-from sensorsel_ros.analysis.consistency import widen_drift
-from sensorsel_ros.analysis.scenario_writer import as_yaml, calibrated_document
 from sensorsel_ros.analysis.tables import figure
+from sensorsel_ros.calibration.calibrate import calibrate
+from sensorsel_ros.calibration.consistency import widen_drift
+from sensorsel_ros.calibration.scenario_writer import as_yaml, calibrated_document
 from sensorsel_ros.cli.common import Result, add_recording, aligned, check_outputs
-from sensorsel_ros.model.scenario import load_scenario
 from sensorsel_ros.recording.recorded import Excerpt
+from sensorsel_ros.scenario.scenario import load_scenario
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

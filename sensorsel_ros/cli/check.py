@@ -4,9 +4,9 @@ import argparse
 from collections import Counter
 
 from sensorsel_ros.cli.common import Result, aligned
+from sensorsel_ros.loop.selector import check_plannable
 from sensorsel_ros.model.errors import listing
-from sensorsel_ros.model.scenario import load_scenario
-from sensorsel_ros.selection.selector import check_plannable
+from sensorsel_ros.scenario.scenario import load_scenario
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

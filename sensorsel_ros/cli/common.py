@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from sensorsel_ros.model.errors import InputError
-from sensorsel_ros.model.scenario import Scenario, load_scenario
-from sensorsel_ros.model.selection_settings import METHODS
+from sensorsel_ros.scenario.scenario import Scenario, load_scenario
+from sensorsel_ros.scenario.selection import METHODS
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from contextlib import closing
 from pathlib import Path
 
 from sensorsel_ros.cli.common import Result, aligned
-from sensorsel_ros.recording.cells import EMPTY
-from sensorsel_ros.recording.storage import Bag, is_bag
-from sensorsel_ros.recording.table import Table
-from sensorsel_ros.recording.table_readings import long_columns
+from sensorsel_ros.recording.bags.storage import Bag, is_bag
+from sensorsel_ros.recording.tables.cells import EMPTY
+from sensorsel_ros.recording.tables.readings import long_columns
+from sensorsel_ros.recording.tables.table import Table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

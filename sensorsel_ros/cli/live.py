@@ -21,10 +21,10 @@ import yaml
 
 from sensorsel_ros.analysis.tables import figure
 from sensorsel_ros.cli.common import Result, aligned, number, overrides
+from sensorsel_ros.loop.selector import check_plannable
 from sensorsel_ros.model.errors import InputError
-from sensorsel_ros.model.scenario import Scenario
 from sensorsel_ros.programs import NO_ROS
-from sensorsel_ros.selection.selector import check_plannable
+from sensorsel_ros.scenario.scenario import Scenario
 
 _GRACE = 30.0  # seconds for a node to finish its files
 _PR_SET_PDEATHSIG = 1
@@ -68,12 +68,12 @@ def node_environment(domain: int) -> dict[str, str]:
 def run_nodes(
     scenario: Scenario,
     options: argparse.Namespace,
-    driver: str,
+    source: str,
     settings: Mapping[str, Any],
     *,
     sim_time: bool,
 ) -> Result:
-    """Run selector, fusion and a driver until the driver ends, and return its figures."""
+    """Run selector, fusion and a source of readings until that ends, and return its figures."""
     check_plannable(scenario)
     if find_spec("rclpy") is None:
         raise InputError(NO_ROS)
@@ -95,7 +95,7 @@ def run_nodes(
         nodes = {
             "selector": {**common, **overrides(options), "energy_file": "none"},
             "fusion": common,
-            driver: {key: value for key, value in own.items() if value is not None},
+            source: {key: value for key, value in own.items() if value is not None},
         }
         document = {name: {"ros__parameters": values} for name, values in nodes.items()}
         parameters.write_text(

@@ -4,9 +4,9 @@ import argparse
 from pathlib import Path
 
 from sensorsel_ros.cli.common import Result, check_outputs, number
-from sensorsel_ros.simulation.paper import correlated, uncorrelated
-from sensorsel_ros.simulation.paper.chart import files_of
-from sensorsel_ros.simulation.paper.runner import Runner
+from sensorsel_ros.paper import correlated, uncorrelated
+from sensorsel_ros.paper.chart import files_of
+from sensorsel_ros.paper.runner import Runner
 
 EXAMPLES = {  # each with the numbers of its figures
     1: (uncorrelated.example_1, (1, 2)),

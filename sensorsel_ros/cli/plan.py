@@ -5,9 +5,9 @@ from dataclasses import asdict
 
 from sensorsel_ros.cli.common import Result, add_policy, aligned, number, scenario_of
 from sensorsel_ros.model.errors import InputError
-from sensorsel_ros.model.selection_settings import MAX_SAMPLES, OBJECTIVES
-from sensorsel_ros.selection.build import make_problem
-from sensorsel_ros.selection.planner import select
+from sensorsel_ros.planning.planner import select
+from sensorsel_ros.planning.problem.build import make_problem
+from sensorsel_ros.scenario.selection import MAX_SAMPLES, OBJECTIVES
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

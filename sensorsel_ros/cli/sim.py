@@ -6,7 +6,7 @@ from pathlib import Path
 from sensorsel_ros.cli.common import Result, add_policy, check_outputs, number, scenario_of
 from sensorsel_ros.cli.live import add_rate, run_nodes
 from sensorsel_ros.model.errors import InputError
-from sensorsel_ros.model.shipped import DEFAULT_SCENARIO, shipped
+from sensorsel_ros.scenario.shipped import DEFAULT_SCENARIO, shipped
 from sensorsel_ros.simulation.field import keeps_wall_time
 
 

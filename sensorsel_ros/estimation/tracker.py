@@ -14,8 +14,8 @@ from sensorsel_ros.model.errors import RejectedError
 from sensorsel_ros.model.events import Command, Commands, Reading, Report
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.model.network import Network
-from sensorsel_ros.model.scenario import Scenario
-from sensorsel_ros.model.selection_settings import MAX_HORIZON
+from sensorsel_ros.scenario.scenario import Scenario
+from sensorsel_ros.scenario.selection import MAX_HORIZON
 
 MAX_READING = 1e12
 MAX_CATCH_UP = 200

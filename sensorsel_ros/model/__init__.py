@@ -1,1 +1,1 @@
-"""What a network is: motion, sensor types, noise and the scenario file."""
+"""Motion, sensor types, noise, and the plain values that nodes exchange."""

@@ -4,7 +4,6 @@ Given the few shared signals behind G the sensors are independent, so no other m
 matrix over all sensors.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,10 +17,8 @@ from sensorsel_ros.model.arrays import (
     transpose,
     whitener,
 )
-from sensorsel_ros.model.entry import Entry
-from sensorsel_ros.model.sensor import Sensor, find_sensors, topic_token
+from sensorsel_ros.model.sensor import topic_token
 
-MAX_SOURCES = 100
 MAX_JOINT_ROWS = 2000
 
 
@@ -48,42 +45,6 @@ class Source:
         loadings = np.zeros((len(positions), width, self.root.shape[1]))
         loadings[self.sensors, : len(self.root)] = beta[:, None, None] * self.root
         return loadings
-
-
-def read_sources(entry: Entry, sensors: Sequence[Sensor]) -> tuple[Source, ...]:
-    """Read the `interference` list."""
-    index = {sensor.id: place for place, sensor in enumerate(sensors)}
-    if len(entry.items()) > MAX_SOURCES:
-        raise entry.error(f"has more than {MAX_SOURCES} sources; keep the strongest")
-    sources: list[Source] = []
-    for number, item in enumerate(entry.items(), 1):
-        item.allow("id", "position", "power", "scale", "decay", "covariance", "sensors")
-        if item["sensors"]:
-            reached = find_sensors(item["sensors"], index)
-        else:
-            reached = [place for place, one in enumerate(sensors) if one.kind == "position"]
-        sizes = {sensors[place].size for place in reached}
-        if len(sizes) != 1:
-            raise item["sensors"].error(
-                "list the sensors that this source reaches; "
-                "they must all measure the same number of values"
-            )
-        for place in reached:
-            if np.isnan(sensors[place].position).any():
-                raise item.error(f"reaches '{sensors[place].id}'; give that sensor a position")
-        source = Source(
-            id=item["id"].text(f"source{number}"),
-            position=item["position"].point(),
-            power=item["power"].number(least=0, most=1e12),
-            scale=item["scale"].number(1.0, least=0),
-            decay=item["decay"].number(2.0, least=0, most=10),
-            root=psd_root(item["covariance"].covariance(sizes.pop(), 1.0, definite=False)),
-            sensors=np.array(reached),
-        )
-        if any(other.pose_topic == source.pose_topic for other in sources):
-            raise item["id"].error("is used twice; give each source its own")
-        sources.append(source)
-    return tuple(sources)
 
 
 def split_noise(own: Array, joint: Array, used: Array) -> tuple[Array, Array]:

@@ -11,19 +11,26 @@ from pathlib import Path
 
 import numpy as np
 
+from sensorsel_ros.loop.progress import progress_bar
+from sensorsel_ros.loop.source import Frame
+from sensorsel_ros.messages import topics
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.drops import Drops
 from sensorsel_ros.model.errors import InputError
 from sensorsel_ros.model.events import Command, Commands, Reading, Report
-from sensorsel_ros.model.scenario import Scenario
-from sensorsel_ros.recording import topics
-from sensorsel_ros.recording.bag import BagEvents, Event, Tick, describe, find_topic, read_path
-from sensorsel_ros.recording.storage import Bag, is_bag
-from sensorsel_ros.recording.table import read_truth_table
-from sensorsel_ros.recording.table_readings import TableReadings
+from sensorsel_ros.recording.bags.events import (
+    BagEvents,
+    Event,
+    Tick,
+    describe,
+    find_topic,
+    read_path,
+)
+from sensorsel_ros.recording.bags.storage import Bag, is_bag
+from sensorsel_ros.recording.tables.readings import TableReadings
+from sensorsel_ros.recording.tables.table import read_truth_table
 from sensorsel_ros.recording.truth import Path3
-from sensorsel_ros.simulation.progress import progress_bar
-from sensorsel_ros.simulation.source import Frame
+from sensorsel_ros.scenario.scenario import Scenario
 
 _LOG = logging.getLogger(__name__)
 _REORDER = 5.0  # seconds by which a reading may be recorded late

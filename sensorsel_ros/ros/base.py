@@ -18,8 +18,8 @@ from rclpy.signals import SignalHandlerOptions
 from sensorsel_ros.model.drops import Drops
 from sensorsel_ros.model.entry import Entry
 from sensorsel_ros.model.errors import InputError, RejectedError
-from sensorsel_ros.model.scenario import load_scenario
 from sensorsel_ros.ros.listener import Listener
+from sensorsel_ros.scenario.scenario import load_scenario
 
 _FIRST_QUIET, _LONGEST_QUIET = 5.0, 300.0  # seconds between log lines of one kind
 

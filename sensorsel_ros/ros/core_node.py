@@ -5,8 +5,8 @@ from typing import Any
 
 from visualization_msgs.msg import MarkerArray
 
+from sensorsel_ros.messages.topics import Input
 from sensorsel_ros.model.events import Reading, Report
-from sensorsel_ros.recording.topics import Input
 from sensorsel_ros.ros import lockstep
 from sensorsel_ros.ros.base import BaseNode
 

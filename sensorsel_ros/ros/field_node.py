@@ -2,14 +2,14 @@
 
 from pathlib import Path
 
+from sensorsel_ros.loop.metrics import History, Summary
+from sensorsel_ros.loop.progress import progress_bar
 from sensorsel_ros.ros.base import run
-from sensorsel_ros.ros.driver import Driver
+from sensorsel_ros.ros.source_node import SourceNode
 from sensorsel_ros.simulation.field import SimulatedField, keeps_wall_time
-from sensorsel_ros.simulation.metrics import History, Summary
-from sensorsel_ros.simulation.progress import progress_bar
 
 
-class FieldNode(Driver):
+class FieldNode(SourceNode):
     def __init__(self) -> None:
         super().__init__("sensor_field")
         steps = self.setting(
@@ -28,7 +28,7 @@ class FieldNode(Driver):
         )
 
     def announce(self) -> None:
-        self.outlet.announce_noise()
+        self.sensors.announce_noise()
 
     def align(self, step: int) -> None:
         self._field.step = step

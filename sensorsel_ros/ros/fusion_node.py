@@ -11,11 +11,13 @@ from visualization_msgs.msg import MarkerArray
 
 from sensorsel_ros.estimation.track import Estimate
 from sensorsel_ros.estimation.tracker import Tracker
+from sensorsel_ros.messages import markers, topics
+from sensorsel_ros.messages.activation import command_from_message
+from sensorsel_ros.messages.odometry import track_to_odometry
+from sensorsel_ros.messages.state import state_to_message
 from sensorsel_ros.model.events import Command, Reading, Report
 from sensorsel_ros.model.motion import NANOSECONDS
-from sensorsel_ros.recording import topics
-from sensorsel_ros.recording.messages import command_from
-from sensorsel_ros.ros import conversions, lockstep, markers, qos
+from sensorsel_ros.ros import lockstep, qos
 from sensorsel_ros.ros.base import run
 from sensorsel_ros.ros.core_node import CoreNode
 
@@ -46,7 +48,7 @@ class FusionNode(CoreNode):
         self.create_service(Trigger, "target/reset", self._on_reset)
 
     def _on_activation(self, message: Any) -> None:
-        self._command = command_from(self.scenario.network, message, self.now())
+        self._command = command_from_message(self.scenario.network, message, self.now())
         if not self.barrier and self.has_clock:
             self._tracker.command(self._command)
 
@@ -90,10 +92,10 @@ class FusionNode(CoreNode):
 
     def _publish(self, estimate: Estimate) -> None:
         network, track = self._tracker.network, estimate.track
-        self._state.publish(conversions.state_to_message(network, estimate))
-        self._estimate.publish(conversions.track_to_odometry(network, track))
+        self._state.publish(state_to_message(network, estimate))
+        self._estimate.publish(track_to_odometry(network, track))
         ahead = track.predicted(network, track.stamp + self.period)
-        self._prediction.publish(conversions.track_to_odometry(network, ahead))
+        self._prediction.publish(track_to_odometry(network, ahead))
         self._innovations.append((estimate.nis, estimate.degrees))
         if self._tracker.recoveries > self._recoveries:
             self.complain(

@@ -8,7 +8,7 @@ from launch.actions import DeclareLaunchArgument, OpaqueFunction
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
-from sensorsel_ros.model.shipped import shipped
+from sensorsel_ros.scenario.shipped import shipped
 
 Arguments = Mapping[str, str]
 

@@ -8,22 +8,16 @@ several types, and a big field has thousands of possible topics, most of them un
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from importlib import import_module
 from typing import Any
 
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, ReliabilityPolicy
 
+from sensorsel_ros.messages.basics import message_class
 from sensorsel_ros.model.drops import Drops
 from sensorsel_ros.ros import qos
 
 _RECHECKS = 20  # known topics looked at again in each poll
-
-
-def message_class(name: str) -> Any:
-    """Return the class of a type such as `sensor_msgs/msg/Range`."""
-    package, _, kind = name.split("/")
-    return getattr(import_module(f"{package}.msg"), kind)
 
 
 def _policies(publisher: Any) -> tuple[bool, bool]:

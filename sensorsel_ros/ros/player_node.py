@@ -5,13 +5,13 @@ from collections import Counter
 from math import ceil
 from pathlib import Path
 
+from sensorsel_ros.loop.metrics import History, Summary
+from sensorsel_ros.loop.source import Frame
 from sensorsel_ros.model.errors import InputError
 from sensorsel_ros.recording.recorded import Excerpt, Recorded
 from sensorsel_ros.ros.base import run
-from sensorsel_ros.ros.driver import Driver
+from sensorsel_ros.ros.source_node import SourceNode
 from sensorsel_ros.simulation.field import EPOCH
-from sensorsel_ros.simulation.metrics import History, Summary
-from sensorsel_ros.simulation.source import Frame
 
 
 class _Shifted:
@@ -34,7 +34,7 @@ class _Shifted:
         return Frame([r._replace(stamp=r.stamp + shift) for r in frame.readings], frame.reports)
 
 
-class PlayerNode(Driver):
+class PlayerNode(SourceNode):
     def __init__(self) -> None:
         super().__init__("player")
         path = self.setting("recording", "", "A bag, a file of one, or a CSV file.").text()

@@ -12,16 +12,19 @@ from trajectory_msgs.msg import JointTrajectory
 from visualization_msgs.msg import MarkerArray
 
 from sensorsel_ros.estimation.track import Estimate
+from sensorsel_ros.loop.supervisor import Supervisor
+from sensorsel_ros.messages import markers, topics
+from sensorsel_ros.messages.activation import command_to_message
+from sensorsel_ros.messages.odometry import track_from_odometry
+from sensorsel_ros.messages.state import state_from_message
 from sensorsel_ros.model.errors import RejectedError, listing
 from sensorsel_ros.model.events import Command, Reading, Report
 from sensorsel_ros.model.motion import NANOSECONDS
-from sensorsel_ros.recording import topics
-from sensorsel_ros.ros import conversions, lockstep, markers, qos
+from sensorsel_ros.planning.problem.problem import Deadline
+from sensorsel_ros.ros import lockstep, qos
 from sensorsel_ros.ros.base import run
 from sensorsel_ros.ros.core_node import CoreNode
 from sensorsel_ros.ros.selector_settings import SelectorSettings
-from sensorsel_ros.selection.problem import Deadline
-from sensorsel_ros.selection.supervisor import Supervisor
 
 _PATIENCE = 0.5  # of a step; then it plans from the last estimate it has
 _TOO_LATE = 0.9  # of a step; then the standing command is left in force
@@ -58,7 +61,7 @@ class SelectorNode(CoreNode):
         self._selector.report(report)
 
     def _on_state(self, message: Any) -> None:
-        estimate = conversions.state_from_message(self.scenario.network, message)
+        estimate = state_from_message(self.scenario.network, message)
         self._observe(estimate)
         self._state_stamp = estimate.track.stamp
         self.tick()
@@ -66,7 +69,7 @@ class SelectorNode(CoreNode):
     def _on_odometry(self, message: Any) -> None:
         if self._state_stamp and self.now() - self._state_stamp < 3 * self.period:
             return  # The whole state says more.
-        track, is_unknown = conversions.track_from_odometry(self.scenario, message)
+        track, is_unknown = track_from_odometry(self.scenario, message)
         if is_unknown:
             self.complain("no_covariance", "the prediction lacks a covariance; using the prior's")
         if not track.stamp:
@@ -131,7 +134,7 @@ class SelectorNode(CoreNode):
             return
         command = self._selector.commit(request, mask)
         self._settings.save_energy()  # Before the command is out, so that no crash can forget it.
-        self._activation.publish(conversions.command_to_message(self.scenario.network, command))
+        self._activation.publish(command_to_message(self.scenario.network, command))
         self._switch(command)
         if not self._seconds and self.is_diagnosed:
             self._supervisor.measure_gap(request, mask, Deadline(min(end.left, 0.5)))

@@ -10,12 +10,12 @@ from rcl_interfaces.msg import SetParametersResult
 from rclpy.parameter import Parameter
 from std_srvs.srv import SetBool
 
+from sensorsel_ros.loop.selector import Selector, check_plannable
 from sensorsel_ros.model.entry import Entry
 from sensorsel_ros.model.errors import InputError
-from sensorsel_ros.model.sensor import find_sensors
+from sensorsel_ros.planning.problem.energy import Ledger
 from sensorsel_ros.ros.base import BaseNode
-from sensorsel_ros.selection.energy import Ledger
-from sensorsel_ros.selection.selector import Selector, check_plannable
+from sensorsel_ros.scenario.sensors import find_sensors
 
 _UNSET = -1  # ROS parameters have no null.
 _SELECTION = {

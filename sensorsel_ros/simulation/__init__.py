@@ -1,1 +1,1 @@
-"""The simulated sensor field, the closed loop and the paper's experiments."""
+"""The simulated sensor field and its faults."""

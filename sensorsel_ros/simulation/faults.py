@@ -6,9 +6,9 @@ import numpy as np
 
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.events import NoiseReport, Reading, Report
-from sensorsel_ros.model.fault_settings import Fault
 from sensorsel_ros.model.motion import NANOSECONDS
-from sensorsel_ros.model.scenario import Scenario
+from sensorsel_ros.scenario.faults import Fault
+from sensorsel_ros.scenario.scenario import Scenario
 
 _BAD_VALUES = {"nan": nan, "infinity": inf, "huge": 1e308}
 _A_DAY = 86_400 * NANOSECONDS

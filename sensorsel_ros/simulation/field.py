@@ -4,12 +4,12 @@ from math import ceil
 
 import numpy as np
 
+from sensorsel_ros.loop.source import Frame
 from sensorsel_ros.model.arrays import Array, psd_root
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.kinds import KINDS
-from sensorsel_ros.model.scenario import Scenario
+from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.simulation.faults import Saboteur
-from sensorsel_ros.simulation.source import Frame
 
 EPOCH = 1000.0
 """Simulated time starts here, in seconds, because ROS reads a time of zero as unset."""

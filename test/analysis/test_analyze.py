@@ -11,7 +11,7 @@ from tables import record
 from sensorsel_ros import parse_scenario, simulate
 from sensorsel_ros.analysis.audit import audit
 from sensorsel_ros.estimation.track import Estimate, Track
-from sensorsel_ros.simulation.metrics import History
+from sensorsel_ros.loop.metrics import History
 
 
 def test_replaying_a_recording_equals_having_run_each_policy(cli, write, tmp_path):

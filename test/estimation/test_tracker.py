@@ -6,9 +6,9 @@ from scenarios import plain, ring, with_faults
 
 from sensorsel_ros import parse_scenario
 from sensorsel_ros.estimation.tracker import Tracker
+from sensorsel_ros.loop.closed_loop import Loop
 from sensorsel_ros.model.events import Command, Reading
 from sensorsel_ros.simulation.field import SimulatedField
-from sensorsel_ros.simulation.loop import Loop
 
 STEP = 10**8
 

@@ -10,8 +10,8 @@ import yaml
 from rosbags.highlevel import AnyReader
 
 from sensorsel_ros import load_scenario
+from sensorsel_ros.planning.problem.energy import Ledger
 from sensorsel_ros.recording.recorded import Excerpt, Recorded
-from sensorsel_ros.selection.energy import Ledger
 
 STORED = Path(__file__).with_name("stored_0.1.0")
 

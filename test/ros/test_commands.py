@@ -12,7 +12,7 @@ from tables import record
 
 from sensorsel_ros import parse_scenario, simulate
 from sensorsel_ros.cli.live import node_environment
-from sensorsel_ros.model.fault_settings import FAULTS
+from sensorsel_ros.scenario.faults import FAULTS
 
 EVERY_FAULT = [
     {"kind": kind, "from": 3 * place + 2, "to": 3 * place + 2} for place, kind in enumerate(FAULTS)

@@ -16,7 +16,7 @@ from std_msgs.msg import String
 from std_srvs.srv import Trigger
 from visualization_msgs.msg import MarkerArray
 
-from sensorsel_ros.ros.conversions import header, time_of
+from sensorsel_ros.messages.basics import header, time_of
 
 STEP = 10**8
 

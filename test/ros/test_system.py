@@ -16,8 +16,8 @@ from rosgraph_msgs.msg import Clock
 from scenarios import plain, with_faults
 from trajectory_msgs.msg import JointTrajectory
 
+from sensorsel_ros.messages.basics import header, time_of
 from sensorsel_ros.ros import qos
-from sensorsel_ros.ros.conversions import header, time_of
 
 STEP = 10**8
 

@@ -1,0 +1,1 @@
+"""A scenario's figures, fitted to recordings with ground truth."""

@@ -1,0 +1,87 @@
+"""Write a calibrated scenario: the user's own, with the fitted values put in."""
+
+from math import prod
+from typing import Any
+
+import numpy as np
+import yaml
+
+from sensorsel_ros.calibration.calibrate import Calibration
+from sensorsel_ros.model.errors import InputError
+from sensorsel_ros.scenario.scenario import VERSION, Scenario, parse_scenario
+from sensorsel_ros.scenario.sensors import LAYOUT_KEYS
+
+_NAMES = ("id", "frame", "name", "sensors", "group", "always_on", "always_off", "never_together")
+
+
+def calibrated_document(scenario: Scenario, calibration: Calibration) -> dict[str, Any]:
+    """Return a document that loads. Layouts become lists, as each sensor now differs."""
+    document = {"version": VERSION, **_typed(scenario.document.value)}
+    entries = []
+    for entry in document["sensors"]:
+        copies = prod(entry.get("grid") or [entry.get("random") or 1])
+        entries += [entry] * int(copies)
+    document["sensors"] = []
+    for place, (entry, sensor) in enumerate(zip(entries, scenario.catalogue.sensors, strict=True)):
+        fitted = {key: value for key, value in entry.items() if key not in LAYOUT_KEYS}
+        if len(fitted) < len(entry):
+            fitted.update(
+                id=sensor.id, position=sensor.position.tolist(), noise=_rounded(sensor.noise)
+            )
+        fitted.update({key: _rounded(v) for key, v in calibration.sensors.get(place, {}).items()})
+        document["sensors"].append({key: v for key, v in fitted.items() if v is not None})
+    if calibration.intensity is not None:
+        document["motion"]["q"] = _rounded(calibration.intensity)
+    document.pop("joint_noise", None)
+    for share in (1.0, 0.99, 0.9, 0.5, 0.0):  # Part of each variance may sit in noise_per_metre.
+        joint = calibration.joint_noise
+        if joint is not None:
+            scale = np.where(np.eye(len(joint), dtype=bool), 1.0, share)
+            document["joint_noise"] = digits(joint * scale)
+        try:
+            parse_scenario(document, "the calibrated scenario")
+        except InputError:
+            if joint is None or not share:
+                raise
+        else:
+            break
+    return document
+
+
+def as_yaml(document: dict[str, Any]) -> str:
+    body = yaml.safe_dump(
+        document, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100
+    )
+    return f"# Fitted by sensorsel calibrate.\n{body}"
+
+
+def _typed(value: Any, is_name: bool = False) -> Any:
+    """Turn the file's text back into numbers, so that any YAML reader sees them as such."""
+    if isinstance(value, dict):
+        return {key: _typed(item, key in _NAMES) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_typed(item, is_name) for item in value]
+    if isinstance(value, str) and not is_name:
+        try:
+            number = float(value.replace("\N{MINUS SIGN}", "-"))
+        except ValueError:
+            return None if value.strip().lower() in ("", "~", "null") else value
+        return int(number) if number.is_integer() and abs(number) < 1e15 else number
+    return value
+
+
+def _rounded(value: Any) -> Any:
+    """Write a covariance in its shortest form: a variance, a diagonal or a matrix."""
+    if value is None:
+        return None
+    if isinstance(value, dict):
+        return {key: _rounded(item) for key, item in value.items()}
+    array = np.asarray(value, dtype=float)
+    if array.ndim == 2 and not (array - np.diag(np.diag(array))).any():
+        array = np.diag(array)
+    return digits(array.reshape(()) if array.size == 1 else array)
+
+
+def digits(array: Any) -> Any:
+    """Return an array as plain lists of numbers, cut to eight digits."""
+    return np.vectorize(lambda number: float(f"{number:.8g}"))(array).tolist()

@@ -1,0 +1,1 @@
+"""Planning step after step: what live nodes, replay and Monte Carlo runs share."""

@@ -1,0 +1,181 @@
+"""The receding-horizon selector that the node, replay and Monte Carlo runs all use."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sensorsel_ros.estimation.track import Estimate, Track
+from sensorsel_ros.loop.health import Health
+from sensorsel_ros.model.arrays import LARGEST, Array
+from sensorsel_ros.model.drops import Drops
+from sensorsel_ros.model.errors import InputError, RejectedError
+from sensorsel_ros.model.events import Command, Report
+from sensorsel_ros.planning.planner import load_method, select
+from sensorsel_ros.planning.problem.build import make_problem, problem_at
+from sensorsel_ros.planning.problem.degrade import degraded, without
+from sensorsel_ros.planning.problem.energy import Ledger
+from sensorsel_ros.planning.problem.limits import Limits
+from sensorsel_ros.planning.problem.problem import Deadline, Options, Problem, Solution
+from sensorsel_ros.planning.problem.rounding import try_round
+from sensorsel_ros.scenario.scenario import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """One replan. It is a snapshot, so `solve` may run on another thread."""
+
+    step: int
+    problem: Problem
+    method: str
+    options: Options
+    fallback: Array  # feasible, and in force if the solver fails or overruns
+    degraded: bool  # too few sensors are left for the scenario's limits
+    is_settled: bool  # the fallback is the plan; there is nothing to solve
+
+    def solve(self) -> Solution:
+        if self.is_settled:
+            return Solution(self.fallback)
+        return load_method(self.method)(self.problem, self.options)
+
+
+def check_plannable(scenario: Scenario) -> None:
+    """Raise InputError if the limits clash or the method does not suit, and load the method."""
+    method, problem = scenario.selection.method, make_problem(scenario)
+    try:
+        select(problem, method, time_limit=1e-9, samples=1)
+    except InputError as error:
+        raise type(error)(f"{scenario.source}: {error}") from None
+
+
+class Selector:
+    """Plans every step anew, and keeps the limits over what was really commanded."""
+
+    def __init__(
+        self, scenario: Scenario, ledger: Ledger | None = None, drops: Drops | None = None
+    ) -> None:
+        self.scenario = scenario  # Its `selection` may be replaced between plans.
+        self.network = scenario.network
+        self.ledger = ledger or Ledger(scenario)
+        self.drops = drops or Drops()
+        self.disabled: list[int] = []
+        self.seconds = 0.0  # that the last `plan` took
+        self._memory: dict[str, Any] = {}
+        self._swept = np.zeros(len(scenario.catalogue), dtype=bool)
+        self.forget_track()
+
+    def forget_track(self) -> None:
+        """Go back to the prior. Energy stays spent."""
+        self.health = Health()
+        self._track: Track | None = None
+        self._lost = False
+
+    def observe(self, estimate: Estimate) -> None:
+        """Plan from this estimate from now on."""
+        self._track, self._lost = estimate.track, estimate.lost
+        self.health.note(estimate)
+
+    def report(self, report: Report) -> None:
+        """Take a new covariance or pose into account."""
+        try:
+            self.network = self.network.updated(report)
+        except RejectedError as error:
+            self.drops.add(error.cause, str(error))
+
+    def plan(self, step: int) -> Command:
+        """Plan the steps from this one on, without a time limit, and commit to them."""
+        began = time.perf_counter()
+        request = self.request(step)
+        command = self.commit(request, request.solve().mask)
+        self.seconds = time.perf_counter() - began
+        return command
+
+    def request(
+        self, step: int, deadline: Deadline | None = None, hint: Array | None = None
+    ) -> Request:
+        """Book the steps before this one as spent, and set up the problem from it on.
+
+        The fallback and the solver's start keep close to the mask `hint`, or else to the last plan.
+        """
+        ledger, settings = self.ledger, self.scenario.selection
+        if ledger.standing and ledger.standing.first >= step:  # The clock went back.
+            ledger.standing = Command(step - 1, ledger.standing.active)
+            if self._track and self._track.stamp >= step * self.scenario.motion.period:
+                self.forget_track()
+        ledger.settle(step - 1)
+        problem = problem_at(self.scenario, self.network, self._predicted(step), ledger)
+        sweeping = self._lost and bool(np.isfinite(self.scenario.catalogue.max_range).any())
+        self._swept &= sweeping
+        last = self._last_plan(problem.limits) if hint is None else hint
+        if settings.method == "all":
+            limits, is_degraded = problem.limits, False
+            fallback = self._everyone(limits)
+        else:
+            limits, fallback, is_degraded = self._feasible(problem, None if sweeping else last)
+        options = Options(
+            deadline=deadline or Deadline(),
+            random=np.random.default_rng([settings.seed, ledger.steps]),
+            samples=settings.samples,
+            start=None if last is None else fallback,
+            in_loop=True,
+            certify=False,
+            memory=self._memory,
+        )
+        is_settled = sweeping or settings.method == "all" or not limits.caps.any()
+        problem = problem.with_limits(limits)
+        return Request(step, problem, settings.method, options, fallback, is_degraded, is_settled)
+
+    def commit(self, request: Request, mask: Array) -> Command:
+        """Make a schedule the standing command."""
+        command = Command(request.step, tuple(tuple(np.flatnonzero(on).tolist()) for on in mask))
+        self.ledger.standing = command
+        self._swept |= mask[0] & self._lost
+        return command
+
+    def _predicted(self, step: int) -> Track:
+        scenario, period = self.scenario, self.scenario.motion.period
+        if self._track is not None:
+            with np.errstate(over="ignore", invalid="ignore"):
+                track = self._track.predicted(self.network, step * period)
+            if max(np.abs(track.covariance).max(), np.abs(track.mean).max()) < LARGEST:
+                return track
+        self._track = Track((step - 1) * period, scenario.prior_mean, scenario.prior_covariance)
+        return self._track.predicted(self.network, step * period)
+
+    def _last_plan(self, limits: Limits) -> Array | None:
+        """Return the standing plan, with the steps just settled moved to its end."""
+        if not self.ledger.standing or not self.ledger.standing.active:
+            return None
+        ahead = self.ledger.standing.active[: len(limits.caps)]
+        mask = np.zeros(limits.shape, dtype=bool)
+        mask[len(ahead) :] = self.ledger.history(len(mask) - len(ahead))
+        for row, sensors in zip(mask, ahead, strict=False):
+            row[list(sensors)] = True
+        return mask
+
+    def _everyone(self, limits: Limits) -> Array:
+        left = self.scenario.catalogue.battery - self.ledger.spent
+        left[self.disabled] = 0
+        return np.arange(len(limits.caps))[:, None] < left
+
+    def _feasible(self, problem: Problem, last: Array | None) -> tuple[Limits, Array, bool]:
+        """Return the strictest limits that can be met, a mask that does, and if any gave way.
+
+        The mask keeps what it can of the last plan and otherwise prefers near sensors. While a
+        lost target is swept for, it prefers those not yet tried, so the search spreads outwards.
+        """
+        scores = np.nan_to_num(1 / (2 + problem.distances), nan=1e-9)
+        if last is not None:
+            scores = scores + last
+        usable = without(problem.limits, self.disabled)
+        if (self._swept | (usable.caps[-1] == 0)).all():
+            self._swept[:] = False
+        scores = scores + 0.5 * ~self._swept
+        resting = [] if self._lost else self.health.resting
+        for limits in [without(usable, resting), usable][not resting :]:
+            if last is not None and limits.admits(last):
+                return limits, last, False
+            if (mask := try_round(limits, scores)) is not None:
+                return limits, mask, False
+        return (*degraded(usable), True)

@@ -1,0 +1,1 @@
+"""ROS messages to plain values and back, for nodes and bags alike. No rclpy."""

@@ -1,0 +1,53 @@
+"""Commands, as a `JointTrajectory` with a joint per sensor."""
+
+from typing import Any
+
+import numpy as np
+
+from sensorsel_ros.messages.basics import header, make, nanoseconds
+from sensorsel_ros.model.errors import RejectedError
+from sensorsel_ros.model.events import Command
+from sensorsel_ros.model.motion import NANOSECONDS
+from sensorsel_ros.model.network import Network
+from sensorsel_ros.scenario.selection import MAX_HORIZON
+
+
+def command_to_message(network: Network, command: Command) -> Any:
+    period, used = network.motion.period, sorted(set().union(*command.active))
+    message = make(
+        "trajectory_msgs/msg/JointTrajectory",
+        header=header(command.first * period, network.frame),
+        joint_names=[network.catalogue.ids[sensor] for sensor in used],
+    )
+    for step, active in enumerate(map(set, command.active)):
+        seconds, rest = divmod(step * period, NANOSECONDS)
+        message.points.append(
+            make(
+                "trajectory_msgs/msg/JointTrajectoryPoint",
+                positions=[float(sensor in active) for sensor in used],
+                time_from_start=make("builtin_interfaces/msg/Duration", sec=seconds, nanosec=rest),
+            )
+        )
+    return message
+
+
+def command_from_message(network: Network, message: Any, now: int = 0) -> Command:
+    """Read an activation. As in any trajectory, a zero stamp means now."""
+    index, start = network.catalogue.index, nanoseconds(message.header.stamp) or now
+    for name in message.joint_names:
+        if name not in index:
+            raise RejectedError("unknown_id", f"an activation names '{name[:80]}', who is unknown")
+    sensors = [index[name] for name in message.joint_names]
+    points: dict[int, tuple[int, ...]] = {}
+    for point in message.points:
+        if len(point.positions) != len(sensors) or not np.isfinite(point.positions).all():
+            raise RejectedError("bad_message", "an activation needs a 0 or 1 for each name")
+        awake = {sensor for sensor, on in zip(sensors, point.positions, strict=True) if on > 0.5}
+        step = network.motion.step_of(start + nanoseconds(point.time_from_start))
+        points[step] = tuple(sorted(awake))
+    if not points:
+        raise RejectedError("bad_message", "an activation has no points")
+    first, active = min(points), [points[min(points)]]
+    for step in range(first + 1, min(max(points) + 1, first + MAX_HORIZON)):
+        active.append(points.get(step, active[-1]))
+    return Command(first, tuple(active))

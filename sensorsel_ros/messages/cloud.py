@@ -1,0 +1,61 @@
+"""`PointCloud2` as a table of numbers, for what no other standard message can hold."""
+
+from array import array
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sensorsel_ros.messages.basics import header, make
+from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.model.errors import RejectedError
+
+_FIELD_TYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8"), 1))
+_FLOAT64 = 8
+
+
+def cloud(stamp: int, frame: str, columns: Mapping[str, Array]) -> Any:
+    """Pack arrays, each (points, count), as float64 fields. Empty ones are left out."""
+    columns = {name: values for name, values in columns.items() if values.shape[1]}
+    table, fields, offset = np.hstack(list(columns.values())).astype("<f8"), [], 0
+    for name, values in columns.items():
+        fields.append(
+            make(
+                "sensor_msgs/msg/PointField",
+                name=name,
+                offset=offset,
+                datatype=_FLOAT64,
+                count=values.shape[1],
+            )
+        )
+        offset += 8 * values.shape[1]
+    return make(
+        "sensor_msgs/msg/PointCloud2",
+        header=header(stamp, frame),
+        height=1,
+        width=len(table),
+        fields=fields,
+        point_step=offset,
+        row_step=offset * len(table),
+        data=array("B", table.tobytes()),
+    )
+
+
+def cloud_fields(cloud: Any) -> dict[str, Array]:
+    """Return a point cloud's fields as float64 arrays, each (points, count)."""
+    order, data = ">" if cloud.is_bigendian else "<", bytes(cloud.data)
+    if not cloud.height * cloud.width:
+        return {field.name: np.zeros((0, 1)) for field in cloud.fields}
+    try:
+        if cloud.height * cloud.width > len(data):
+            raise ValueError("more points than bytes")
+        fields: dict[str, Array] = {}
+        for field in cloud.fields:
+            kind = np.dtype(order + _FIELD_TYPES[field.datatype])
+            shape = (cloud.height, cloud.width, max(field.count, 1))
+            strides = (cloud.row_step, cloud.point_step, kind.itemsize)
+            view: Array = np.ndarray(shape, kind, data, field.offset, strides)
+            fields[field.name] = view.reshape(-1, shape[2]).astype(float)
+    except (KeyError, TypeError, ValueError):
+        raise RejectedError("bad_message", "a point cloud's layout does not fit its data") from None
+    return fields

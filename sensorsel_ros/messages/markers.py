@@ -1,0 +1,79 @@
+"""What RViz shows: the field from the selector, and the error ellipse from fusion."""
+
+from collections.abc import Collection
+from functools import lru_cache
+from math import atan2, cos, sin
+
+import numpy as np
+from std_msgs.msg import ColorRGBA
+from visualization_msgs.msg import Marker, MarkerArray
+
+from sensorsel_ros.estimation.track import Track
+from sensorsel_ros.messages.basics import header, xyz
+from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.model.network import Network
+
+_CHI2_95 = 5.991
+
+
+def _marker(
+    network: Network, name: str, kind: int, size: float, colour: tuple[float, ...]
+) -> Marker:
+    return Marker(
+        header=header(0, network.frame),
+        ns=name,
+        type=kind,
+        scale=xyz("Vector3", [size] * 3),
+        color=ColorRGBA(**dict(zip("rgba", colour, strict=True))),
+    )
+
+
+def _dot_size(network: Network) -> float:
+    placed = network.positions[np.isfinite(network.positions[:, 0])]
+    extent = float(np.ptp(placed, axis=0).max()) if len(placed) else 0.0
+    return (extent or 10.0) / max(40.0, 4 * len(placed) ** 0.5)
+
+
+def _dots(
+    network: Network, name: str, points: Array, scale: float, colour: tuple[float, ...]
+) -> Marker:
+    marker = _marker(network, name, Marker.SPHERE_LIST, scale * _dot_size(network), colour)
+    marker.points = [xyz("Point", point) for point in points if np.isfinite(point[0])]
+    marker.action = Marker.ADD if marker.points else Marker.DELETE
+    return marker
+
+
+@lru_cache(maxsize=1)
+def _all_sensors(network: Network) -> Marker:
+    return _dots(network, "sensors", network.positions, 1.0, (0.6, 0.6, 0.6, 1.0))
+
+
+def field_markers(network: Network, active: Collection[int], out: Collection[int]) -> MarkerArray:
+    """Sensors in grey, awake ones in green, silent or disabled ones in amber, jammers in red."""
+    sources = np.array([source.position for source in network.sources])
+    return MarkerArray(
+        markers=[
+            _all_sensors(network),
+            _dots(network, "active", network.positions[list(active)], 1.8, (0.1, 0.9, 0.2, 1.0)),
+            _dots(network, "out", network.positions[list(out)], 1.3, (1.0, 0.6, 0.0, 1.0)),
+            _dots(network, "interference", sources, 2.5, (0.9, 0.1, 0.1, 1.0)),
+        ]
+    )
+
+
+def track_markers(network: Network, track: Track) -> MarkerArray:
+    """The estimate, and its 95% error ellipse in the plane."""
+    motion, size = network.motion, _dot_size(network)
+    picks = motion.position_matrix[:2]
+    values, vectors = np.linalg.eigh(
+        picks @ track.covariance[: motion.size, : motion.size] @ picks.T
+    )
+    target = _marker(network, "estimate", Marker.SPHERE, 0.4 * size, (0.1, 0.5, 1.0, 1.0))
+    ellipse = _marker(network, "error_ellipse", Marker.CYLINDER, size, (0.1, 0.5, 1.0, 0.4))
+    ellipse.scale = xyz(
+        "Vector3", [*2 * np.sqrt(_CHI2_95 * np.maximum(values, 1e-12)), 0.05 * size]
+    )
+    half = atan2(vectors[1, 0], vectors[0, 0]) / 2
+    ellipse.pose.orientation.z, ellipse.pose.orientation.w = sin(half), cos(half)
+    target.pose.position = ellipse.pose.position = xyz("Point", motion.point(track.mean))
+    return MarkerArray(markers=[target, ellipse])

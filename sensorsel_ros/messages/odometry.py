@@ -1,0 +1,84 @@
+"""A track as `Odometry`, ours or another tracker's."""
+
+from math import cos, sin
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from sensorsel_ros.estimation.track import Track
+from sensorsel_ros.messages.basics import header, make, nanoseconds, point_of, xyz, yaw_of
+from sensorsel_ros.model.arrays import Array, covariance_fault, symmetric
+from sensorsel_ros.model.errors import RejectedError
+from sensorsel_ros.model.network import Network
+from sensorsel_ros.scenario.scenario import Scenario
+
+UNKNOWN_VARIANCE = 1e6
+"""Published for the axes of an Odometry that the state does not have."""
+
+_WIDEST = 1e9  # A tracker's larger variances say no more, and would cost precision.
+
+
+def track_to_odometry(network: Network, track: Track) -> Any:
+    """The child frame is aligned with the scenario's, so the twist is in both."""
+    motion = network.motion
+    message = make(
+        "nav_msgs/msg/Odometry", header=header(track.stamp, network.frame), child_frame_id="target"
+    )
+    message.pose.pose.position = xyz("Point", motion.point(track.mean))
+    message.twist.twist.linear = xyz("Vector3", track.mean[list(motion.velocity)])
+    for part, places in ((message.pose, motion.position), (message.twist, motion.velocity)):
+        covariance = UNKNOWN_VARIANCE * np.eye(6)
+        covariance[: len(places), : len(places)] = track.covariance[np.ix_(places, places)]
+        part.covariance = covariance.ravel()
+    return message
+
+
+def track_from_odometry(scenario: Scenario, message: Any) -> tuple[Track, bool]:
+    """Read any tracker's Odometry, on the axes that the state has.
+
+    What it does not give comes from the prior. The flag tells if that includes a covariance,
+    given as zeros or as the -1 that means unknown.
+    """
+    motion, dims = scenario.motion, scenario.motion.dims
+    scenario.network.check_frame(message.header.frame_id, "the prediction")
+    mean, covariance = scenario.prior_mean.copy(), np.diag(np.diag(scenario.prior_covariance))
+    speed, is_unknown = message.twist.twist.linear, False
+    for places, values, given, turn in (
+        (motion.position, point_of(message), message.pose.covariance, np.eye(dims)),
+        (
+            motion.velocity,
+            (speed.x, speed.y, speed.z),
+            message.twist.covariance,
+            _turn(message, dims),
+        ),
+    ):
+        if not places:
+            continue
+        if not (np.abs(values[:dims]) <= 1e12).all() or not np.isfinite(turn).all():
+            raise RejectedError("bad_value", "the prediction is not finite, or is absurd")
+        mean[list(places)] = turn @ values[:dims]
+        block = np.reshape(given, (6, 6))[:dims, :dims]
+        if not block.any() or block[0, 0] == -1:
+            is_unknown = True
+            continue
+        with np.errstate(all="ignore"):
+            shrink = np.sqrt(np.minimum(_WIDEST / np.abs(np.diag(block)), 1.0))
+            block = block * shrink * shrink[:, None]
+        if fault := covariance_fault(block, definite=False):
+            raise RejectedError("bad_covariance", f"the prediction's covariance {fault}")
+        covariance[np.ix_(places, places)] = symmetric(turn @ block @ turn.T)
+    return Track(nanoseconds(message.header.stamp), mean, covariance), is_unknown
+
+
+def _turn(message: Any, dims: int) -> Array:
+    """Return the rotation from the child frame. In a plane only the heading counts, since the
+    slightest tilt would leak the huge variance of an unused axis into the others."""
+    turn = message.pose.pose.orientation
+    parts = np.array([turn.x, turn.y, turn.z, turn.w])
+    if not (np.abs(parts) < 1e6).all():
+        return np.full((dims, dims), np.nan)
+    if dims == 3 and np.abs(parts).max() > 1e-6:
+        return np.array(Rotation.from_quat(parts).as_matrix())
+    yaw = yaw_of(turn)
+    return np.array([[cos(yaw), -sin(yaw), 0], [sin(yaw), cos(yaw), 0], [0, 0, 1]])[:dims, :dims]

@@ -1,0 +1,90 @@
+"""Readings, on a sensor's own topic or in a gateway's batch."""
+
+from collections.abc import Sequence
+from math import inf, isfinite
+from typing import Any
+
+import numpy as np
+
+from sensorsel_ros.messages.basics import header, make, nanoseconds, point_of, xyz
+from sensorsel_ros.messages.cloud import cloud, cloud_fields
+from sensorsel_ros.model.errors import RejectedError
+from sensorsel_ros.model.events import Reading
+from sensorsel_ros.model.motion import NANOSECONDS
+from sensorsel_ros.model.network import Network
+from sensorsel_ros.model.sensor import Sensor
+
+
+def reading_to_message(kind: str, reading: Reading) -> Any:
+    """Return a reading as a Range, a PoseWithCovarianceStamped or a Vector3Stamped."""
+    message = make(kind, header=header(reading.stamp, reading.frame))
+    if hasattr(message, "range"):
+        with np.errstate(over="ignore"):
+            message.range, message.max_range = float(np.float32(reading.values[0])), inf
+        if reading.covariance is not None and hasattr(message, "variance"):
+            message.variance = float(reading.covariance[0, 0])
+    elif hasattr(message, "pose"):
+        message.pose.pose.position = xyz("Point", reading.values)
+        if reading.covariance is not None:
+            padded = np.pad(reading.covariance, (0, 6 - len(reading.values)))
+            message.pose.covariance = padded.ravel()
+    else:
+        message.vector = xyz("Vector3", reading.values)
+    return message
+
+
+def readings_from_message(place: int, sensor: Sensor, message: Any) -> list[Reading]:
+    """Read a sensor's own topic. A covariance or variance of zero means unknown."""
+    header, covariance = message.header, None
+    if hasattr(message, "range"):
+        values: tuple[float, ...] = (message.range,)
+        is_outside = 0 < message.max_range < values[0] or values[0] < message.min_range > 0
+        if is_outside and isfinite(values[0]):
+            raise RejectedError("out_of_range", f"{sensor.id} sent a range outside its own limits")
+        if variance := getattr(message, "variance", 0.0):
+            covariance = np.array([[variance]], dtype=float)
+    else:
+        values = point_of(message)[: sensor.size]
+        given = getattr(getattr(message, "pose", None), "covariance", None)
+        if given is not None:
+            block = np.reshape(given, (6, 6))[: len(values), : len(values)]
+            covariance = block.copy() if block.any() else None
+    return [Reading(place, nanoseconds(header.stamp), values, covariance, header.frame_id)]
+
+
+def batch_to_message(readings: Sequence[Reading], stamp: int) -> Any:
+    """Return readings of one frame as a gateway's batch."""
+    width = max(len(reading.values) for reading in readings)
+    names = ["sensor", "sec", "nanosec", *(f"value{column}" for column in range(width))]
+    table = np.array(
+        [
+            (r.sensor, *divmod(r.stamp, NANOSECONDS), *r.values, *[0] * (width - len(r.values)))
+            for r in readings
+        ]
+    )
+    return cloud(stamp, readings[0].frame, dict(zip(names, table.T[..., None], strict=True)))
+
+
+def batch_from_message(network: Network, cloud: Any) -> list[Reading]:
+    """Read a gateway's batch: `sensor`, `value0`, `value1`..., and optionally `sec`, `nanosec`."""
+    columns = {name: values[:, 0] for name, values in cloud_fields(cloud).items()}
+    if "sensor" not in columns or "value0" not in columns:
+        raise RejectedError("bad_message", "a batch needs the fields sensor and value0")
+    sensors, count = network.catalogue.sensors, len(columns["sensor"])
+    names = [f"value{column}" for column in range(network.catalogue.width)]
+    values = np.column_stack([columns.get(name, np.full(count, np.nan)) for name in names])
+    stamps = [nanoseconds(cloud.header.stamp)] * count
+    if "sec" in columns:
+        times = zip(columns["sec"].tolist(), columns.get("nanosec", np.zeros(count)), strict=True)
+        stamps = [
+            int(sec) * NANOSECONDS + round(sec % 1 * NANOSECONDS + rest)
+            if 0 <= sec < 2**32 and 0 <= rest < 2**32
+            else 0
+            for sec, rest in times
+        ]
+    readings = []
+    for number, stamp, row in zip(columns["sensor"].tolist(), stamps, values.tolist(), strict=True):
+        place = int(number) if number.is_integer() and abs(number) < 2**31 else -1
+        size = sensors[place].size if 0 <= place < len(sensors) else len(row)
+        readings.append(Reading(place, stamp, tuple(row[:size]), None, cloud.header.frame_id))
+    return readings

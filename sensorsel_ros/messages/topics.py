@@ -1,0 +1,63 @@
+"""The topic names, and the message types that each may carry."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from sensorsel_ros.messages.readings import batch_from_message, readings_from_message
+from sensorsel_ros.messages.reports import noise_from_message, pose_from_message
+from sensorsel_ros.model.events import Reading, Report
+from sensorsel_ros.model.network import Network
+
+ACTIVATION = "activation"
+ESTIMATE = "target/estimate"
+PREDICTION = "target/prediction"
+STATE = "target/state"
+MEASUREMENTS = "measurements"
+JOINT_COVARIANCE = "sensors/joint_covariance"
+
+POSE_TYPES = (
+    "geometry_msgs/msg/PoseStamped",
+    "geometry_msgs/msg/PoseWithCovarianceStamped",
+    "geometry_msgs/msg/PointStamped",
+    "nav_msgs/msg/Odometry",
+)
+TRUTH_TYPES = (*POSE_TYPES, "geometry_msgs/msg/TransformStamped")
+READING_TYPES = (*POSE_TYPES, "sensor_msgs/msg/Range", "geometry_msgs/msg/Vector3Stamped")
+CLOUD_TYPE = "sensor_msgs/msg/PointCloud2"
+ACTIVATION_TYPE = "trajectory_msgs/msg/JointTrajectory"
+ODOMETRY_TYPE = "nav_msgs/msg/Odometry"
+MATRIX_TYPE = "std_msgs/msg/Float64MultiArray"
+
+
+@dataclass(frozen=True)
+class Input:
+    """A topic from the sensors. `decode` turns a message into events or raises RejectedError."""
+
+    types: tuple[str, ...]
+    decode: Callable[[Any], list[Reading] | list[Report]]
+
+
+def reading_inputs(network: Network) -> dict[str, Input]:
+    """Return the topics that carry readings."""
+    inputs = {MEASUREMENTS: Input((CLOUD_TYPE,), partial(batch_from_message, network))}
+    for place, sensor in enumerate(network.catalogue.sensors):
+        decode = partial(readings_from_message, place, sensor)
+        inputs[sensor.reading_topic] = Input(READING_TYPES, decode)
+    return inputs
+
+
+def report_inputs(network: Network) -> dict[str, Input]:
+    """Return the topics that carry covariances and poses."""
+    inputs = {JOINT_COVARIANCE: Input((MATRIX_TYPE,), partial(noise_from_message, None))}
+    for place, sensor in enumerate(network.catalogue.sensors):
+        inputs[f"{sensor.prefix}/covariance"] = Input(
+            (MATRIX_TYPE,), partial(noise_from_message, place)
+        )
+        inputs[f"{sensor.prefix}/pose"] = Input(
+            POSE_TYPES, partial(pose_from_message, place, False, sensor.yaw)
+        )
+    for place, source in enumerate(network.sources):
+        inputs[source.pose_topic] = Input(POSE_TYPES, partial(pose_from_message, place, True, 0.0))
+    return inputs

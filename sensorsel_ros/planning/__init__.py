@@ -1,0 +1,1 @@
+"""One problem in, one schedule out."""

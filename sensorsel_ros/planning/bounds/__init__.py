@@ -1,0 +1,1 @@
+"""Certified bounds, from convex and linear relaxations."""

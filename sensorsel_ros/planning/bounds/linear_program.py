@@ -1,0 +1,124 @@
+"""Linear programs over the limits, with bounds that do not rest on the solver's accuracy.
+
+Any multipliers of the right sign give a true bound (weak duality), so the solver only suggests
+them and the bound is then added up here.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
+
+from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.planning.problem.limits import Limits, Rows
+from sensorsel_ros.planning.problem.rounding import shortlist
+
+_ROUNDS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Priced:
+    """The outcome of maximising scores over the relaxed limits.
+
+    For every feasible mask, the sum of `prices` over its activations is at most `allowance`.
+    """
+
+    point: Array  # (N, L), the maximiser
+    prices: Array  # (N, L)
+    allowance: float
+    bound: float  # no feasible mask scores more
+
+
+def solve_linear(rows: Rows, scores: Array, box: Array) -> tuple[Array, Array] | None:
+    """Maximise scores over rows and bounds `box` (V, 2). Returns x and a multiplier per row.
+
+    A positive multiplier belongs to a row's upper bound, a negative one to its lower.
+    """
+    scale = float(np.abs(scores).max(initial=0.0)) or 1.0
+    equal = rows.lower == rows.upper
+    above, below = np.isfinite(rows.upper) & ~equal, np.isfinite(rows.lower) & ~equal
+    inequalities = rows.matrix[above]
+    if below.any():
+        inequalities = sparse.vstack([inequalities, -rows.matrix[below]])
+    result = linprog(
+        -scores / scale * 1e3,
+        A_ub=inequalities,
+        b_ub=np.concatenate([rows.upper[above], -rows.lower[below]]),
+        A_eq=rows.matrix[equal],
+        b_eq=rows.upper[equal],
+        bounds=box,
+        method="highs-ds",
+        options={"presolve": False},
+    )
+    if result.status:
+        return None
+    multipliers, signed = np.zeros(len(rows)), np.maximum(-result.ineqlin.marginals, 0.0)
+    multipliers[equal] = -result.eqlin.marginals
+    multipliers[above] += signed[: above.sum()]
+    multipliers[below] -= signed[above.sum() :]
+    return result.x, multipliers * scale / 1e3
+
+
+def allowance_of(rows: Rows, multipliers: Array) -> float:
+    """Return the most that the rows, weighted by multipliers, can add up to."""
+    sides = np.where(multipliers > 0, rows.upper, np.where(multipliers < 0, rows.lower, 0.0))
+    return float(multipliers @ sides)
+
+
+def best_per_step(limits: Limits, scores: Array, on: Array, off: Array) -> Array | None:
+    """Return the best mask under the counts alone, with `on` forced and `off` barred."""
+    ranked = np.where(on, np.inf, np.where(off, -np.inf, scores))
+    if limits.counts is None:
+        return ranked > 0
+    mask = np.zeros(scores.shape, dtype=bool)
+    for step, count in enumerate(limits.counts):
+        if count:
+            mask[step, np.argpartition(-ranked[step], count - 1)[:count]] = True
+    return None if (on & ~mask).any() or (off & mask).any() else mask
+
+
+def maximise(
+    limits: Limits, scores: Array, on: Array | None = None, off: Array | None = None
+) -> Priced | None:
+    """Maximise scores (N, L) over the relaxed limits. Returns None if they are infeasible."""
+    on = np.zeros(scores.shape, dtype=bool) if on is None else on
+    off = limits.caps == 0 if off is None else off | (limits.caps == 0)
+    best = best_per_step(limits, scores, on, off)
+    if best is None:
+        return None
+    if limits.admits(best):
+        return Priced(best.astype(float), np.zeros(scores.shape), 0.0, float(scores[best].sum()))
+    barred = np.where(off, -np.inf, scores)
+    sensors = np.union1d(shortlist(limits, barred), np.flatnonzero(on.any(axis=0)))
+    for attempt in range(_ROUNDS):  # Sensors join while their prices say that they would help.
+        priced = _maximise_over(limits, scores, on, off, sensors)
+        if len(sensors) == scores.shape[1]:
+            break
+        if priced is None or attempt == _ROUNDS - 2:
+            sensors = np.arange(scores.shape[1])
+        elif priced.bound - (scores * priced.point).sum() <= 1e-7 * abs(priced.bound):
+            break
+        else:
+            sensors = np.union1d(sensors, shortlist(limits, barred - priced.prices))
+    return priced
+
+
+def _maximise_over(
+    limits: Limits, scores: Array, on: Array, off: Array, sensors: Array
+) -> Priced | None:
+    part = limits.restricted(sensors)
+    box = np.stack([on[:, sensors].ravel(), ~off[:, sensors].ravel()], axis=1).astype(float)
+    solved = solve_linear(part.stacked, scores[:, sensors].ravel(), box)
+    if solved is None:
+        return None
+    values, multipliers = solved
+    multipliers[: 0 if limits.counts is None else len(limits.counts)] = 0.0
+    point, prices = np.zeros(scores.shape), np.zeros(scores.shape)
+    point[:, sensors] = values.reshape(len(scores), -1)
+    if limits.rows:
+        prices += (limits.rows.matrix.T @ multipliers[-len(limits.rows) :]).reshape(scores.shape)
+    prices[:, sensors] = (part.stacked.matrix.T @ multipliers).reshape(len(scores), -1)
+    allowance, reduced = allowance_of(part.stacked, multipliers), scores - prices
+    bound = allowance + reduced[best_per_step(limits, reduced, on, off)].sum()
+    return Priced(point, prices, allowance, float(bound))

@@ -1,0 +1,145 @@
+"""Every subset that a step could wake, tabulated, for problems small enough to list them."""
+
+from dataclasses import dataclass
+from itertools import chain, combinations
+from math import comb
+
+import numpy as np
+from scipy import sparse
+
+from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.planning.bounds.linear_program import allowance_of, solve_linear
+from sensorsel_ros.planning.problem.information_form import System, mask_of
+from sensorsel_ros.planning.problem.limits import TOLERANCE, Limits, Rows
+from sensorsel_ros.planning.problem.objective import information
+from sensorsel_ros.planning.problem.problem import Deadline, Solution
+from sensorsel_ros.planning.problem.rounding import solve_integer
+
+MAX_CELLS = 4e7
+"""The most numbers that the tables of all steps may hold."""
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The C subsets of one step."""
+
+    members: Array  # (C, k), padded with the index of nobody
+    gains: Array  # (C, n, n)
+    activity: sparse.csr_matrix  # (C, R), what each adds to the rows that couple the steps
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """A table per step, and the rows that a choice of one subset from each must meet."""
+
+    steps: list[Table]
+    rows: Rows
+
+    def mask(self, choice: Array, total: int) -> Array:
+        parts = zip(self.steps, choice, strict=True)
+        return np.concatenate([mask_of(table.members[[one]], total) for table, one in parts])
+
+    def program(self) -> Rows:
+        """Return the rows over one variable per subset: the coupling rows, then one per step."""
+        picks = sparse.block_diag([np.ones((1, len(table.gains))) for table in self.steps])
+        coupling = sparse.vstack([table.activity for table in self.steps]).T
+        ones = np.ones(len(self.steps))
+        return Rows(
+            sparse.vstack([coupling, picks], format="csr"),
+            np.concatenate([self.rows.lower, ones]),
+            np.concatenate([self.rows.upper, ones]),
+        )
+
+    def price(self, scores: list[Array]) -> Array:
+        """Return multipliers of the coupling rows for maximising the subsets' scores."""
+        flat = np.concatenate(scores)
+        box = np.tile([0.0, np.inf], (len(flat), 1))
+        solved = solve_linear(self.program(), flat, box) if len(self.rows) else None
+        return np.zeros(len(self.rows)) if solved is None else solved[1][: len(self.rows)]
+
+
+def subset_counts(limits: Limits) -> list[int]:
+    """Return how many subsets each step has."""
+    sizes = (limits.caps > 0).sum(axis=1).tolist()
+    if limits.counts is None:
+        return [2**size for size in sizes]
+    return [comb(size, int(count)) for size, count in zip(sizes, limits.counts, strict=True)]
+
+
+def fits(system: System, limits: Limits, most: float = MAX_CELLS) -> bool:
+    """Tell whether the tables would hold at most this many numbers."""
+    members = limits.shape[1] if limits.counts is None else int(limits.counts.max())
+    return sum(subset_counts(limits)) * (system.size**2 + 4 * members + 4) <= most
+
+
+def tabulate(system: System, limits: Limits) -> Tables:
+    """List each step's subsets, leaving out those that break a row whatever other steps do."""
+    total = limits.shape[1]
+    rows = Limits(None, limits.caps, limits.rows).stacked
+    least = np.asarray(rows.matrix.minimum(0).sum(axis=1)).ravel()
+    most = np.asarray(rows.matrix.maximum(0).sum(axis=1)).ravel()
+    tables = []
+    for step in range(system.steps):
+        members = _subsets(limits, step)
+        starts = np.arange(len(members) + 1) * members.shape[1]
+        incidence = sparse.csr_matrix(
+            (np.ones(members.size), members.ravel(), starts), shape=(len(members), total + 1)
+        )
+        block = rows.matrix[:, step * total : (step + 1) * total]
+        activity = sparse.csr_matrix(incidence[:, :-1] @ block.T)
+        if limits.rows:
+            general = slice(len(rows) - len(limits.rows), None)
+            added, own = activity[:, general].toarray(), block[general]
+            low = least[general] - np.asarray(own.minimum(0).sum(axis=1)).ravel() + added
+            high = most[general] - np.asarray(own.maximum(0).sum(axis=1)).ravel() + added
+            able = (low <= rows.upper[general] + TOLERANCE) & (
+                high >= rows.lower[general] - TOLERANCE
+            )
+            members, activity = members[able.all(axis=1)], activity[able.all(axis=1)]
+        batches = np.array_split(members, 1 + members.size * system.rows[0, 0].size // 2_000_000)
+        width = members.shape[1] * system.rows.shape[2], system.rows.shape[3]
+        gains = [
+            information(system.rows[step, part].reshape(len(part), *width), system.size)[0]
+            for part in batches
+        ]
+        tables.append(Table(members, np.concatenate(gains), activity))
+    return Tables(tables, rows)
+
+
+def _subsets(limits: Limits, step: int) -> Array:
+    sensors, nobody = np.flatnonzero(limits.caps[step] > 0), limits.shape[1]
+    if not len(sensors) or (limits.counts is not None and not limits.counts[step]):
+        return np.array([[nobody]])
+    if limits.counts is None:
+        bits = np.arange(2 ** len(sensors))[:, None] >> np.arange(len(sensors)) & 1
+        return np.where(bits, sensors, nobody)
+    count = int(limits.counts[step])
+    flat = np.fromiter(chain.from_iterable(combinations(sensors.tolist(), count)), dtype=int)
+    return flat.reshape(-1, count)
+
+
+def most_information(
+    system: System, tables: Tables, mask: Array, cost: float, deadline: Deadline
+) -> Solution:
+    """Solve `information` as an integer program over subsets, given a feasible mask and its cost.
+
+    Its linear relaxation is nearly tight, so prices rule out most subsets before the search.
+    """
+    scores = [
+        weight * np.einsum("cii->c", table.gains)
+        for weight, table in zip(system.step_weights, tables.steps, strict=True)
+    ]
+    multipliers = tables.price(scores)
+    reduced = [s - t.activity @ multipliers for s, t in zip(scores, tables.steps, strict=True)]
+    bound = allowance_of(tables.rows, multipliers) + sum(part.max() for part in reduced)
+    if bound + cost <= 1e-10 * abs(cost) or deadline.passed:
+        return Solution(mask, -bound)
+    regret = np.concatenate([part.max() - part for part in reduced])
+    keep = np.flatnonzero(regret <= bound + cost + 1e-9 * abs(cost))
+    program, flat = tables.program(), np.concatenate(scores)
+    narrowed = Rows(program.matrix[:, keep], program.lower, program.upper)
+    chosen, proven = solve_integer(narrowed, flat[keep], deadline=deadline)
+    if chosen is not None and -flat[keep[chosen]].sum() < cost:
+        offsets = np.cumsum([0, *map(len, scores[:-1])])
+        mask = tables.mask(keep[chosen] - offsets, system.nobody)
+    return Solution(mask, -min(bound, max(proven, -cost)))

@@ -1,0 +1,25 @@
+"""The paper's algorithm for uncorrelated noise: a linear program, rounded step by step."""
+
+import numpy as np
+
+from sensorsel_ros.planning.bounds.linear_program import maximise
+from sensorsel_ros.planning.problem.problem import Options, Problem, Solution
+from sensorsel_ros.planning.problem.rounding import (
+    clash,
+    heaviest_first,
+    nearest_feasible,
+    round_stepwise,
+)
+from sensorsel_ros.planning.problem.surrogates import is_additive, lone_scores
+
+
+def solve(problem: Problem, options: Options) -> Solution:
+    limits, scores = problem.limits, problem.weights[:, None] * lone_scores(problem)
+    priced = maximise(limits, scores)
+    if priced is None:
+        raise clash(limits)
+    mask = round_stepwise(limits, priced.point - 0.5, heaviest_first(problem.weights))
+    if not limits.admits(mask):
+        mask = nearest_feasible(limits, scores)
+    # Elsewhere the program's optimum bounds only its own stand-in.
+    return Solution(mask, -priced.bound if is_additive(problem) else -np.inf)

@@ -1,0 +1,18 @@
+"""The paper's sorting theorem: wake the sensors with the largest tr(H' R^-1 H)."""
+
+import numpy as np
+
+from sensorsel_ros.planning.problem.problem import Options, Problem, Solution
+from sensorsel_ros.planning.problem.rounding import heaviest_first, round_scores
+from sensorsel_ros.planning.problem.surrogates import is_additive, lone_scores
+
+
+def solve(problem: Problem, options: Options) -> Solution:
+    limits, scores = problem.limits, lone_scores(problem)
+    order = None if options.in_loop else heaviest_first(problem.weights)
+    mask = round_scores(limits, scores, order)
+    if not is_additive(problem):
+        return Solution(mask)
+    counts = [None] * len(scores) if limits.counts is None else limits.counts
+    best = [np.sort(row)[::-1][:count].sum() for row, count in zip(scores, counts, strict=True)]
+    return Solution(mask, -float(problem.weights @ best))

@@ -1,0 +1,126 @@
+"""`select`: run a method on a problem and report its plan at the true value."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from importlib import import_module
+from math import isfinite
+
+import numpy as np
+
+from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.model.entry import Entry
+from sensorsel_ros.model.errors import InputError, suggestion
+from sensorsel_ros.planning.problem.objective import true_costs
+from sensorsel_ros.planning.problem.problem import Deadline, Options, Problem, Solution
+from sensorsel_ros.scenario.selection import MAX_SAMPLES, METHODS, OBJECTIVES
+
+Schedule = Sequence[Sequence[str]]
+
+_SOLVING_SHARE = 0.85  # of a time limit; the rest is for the last round and the true value
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A schedule and how good it is."""
+
+    schedule: tuple[tuple[str, ...], ...]  # the ids to wake at each step
+    value: float  # the true objective
+    bound: float | None  # no feasible schedule has a better value
+    seconds: float
+    method: str
+    objective: str
+
+    @property
+    def gap(self) -> float | None:
+        """How far the optimum can lie from `value`, as a share of it; absolute for `logdet`."""
+        if self.bound is None:
+            return None
+        scale = 1.0 if self.objective == "logdet" else abs(self.value) or abs(self.bound) or 1.0
+        return abs(self.value - self.bound) / scale
+
+
+def load_method(name: str) -> Callable[[Problem, Options], Solution]:
+    """Import a method, with whatever heavy library it needs."""
+    if name not in METHODS:
+        raise InputError(f"method '{name}' is not known; {suggestion(name, METHODS)}")
+    try:
+        module = import_module(f"sensorsel_ros.planning.methods.{name}")
+    except ModuleNotFoundError as error:
+        raise InputError(f"method {name} needs {error.name}; install it, or use auto") from None
+    solve: Callable[[Problem, Options], Solution] = module.solve
+    return solve
+
+
+def select(
+    problem: Problem,
+    method: str = "auto",
+    *,
+    objective: str | None = None,
+    time_limit: float | None = None,
+    seed: int = 0,
+    samples: int | None = None,
+    start: Schedule | None = None,
+) -> Plan:
+    """Choose a schedule. Without `time_limit` (seconds) the same call gives the same plan.
+
+    `samples` is the number of randomisations of `sdp` and `liu`, and `start` a schedule for
+    `search`, `auto` and `exact` to improve on if it is feasible. Raises InfeasibleError if no
+    schedule meets the limits, and InputError if the method does not suit the problem.
+    """
+    solve = load_method(method)
+    given = Entry({"objective": objective, "seed": seed, "samples": samples}, "")
+    problem = replace(problem, objective=given["objective"].choice(OBJECTIVES, problem.objective))
+    if time_limit is not None and not time_limit > 0:
+        raise InputError(f"time_limit is {time_limit}; give seconds above 0")
+    began = time.perf_counter()
+    mask = None if start is None else _mask(problem, start)
+    options = Options(
+        deadline=Deadline(time_limit).share(_SOLVING_SHARE),
+        random=np.random.default_rng(given["seed"].integer()),
+        samples=given["samples"].integer(problem.samples, least=1, most=MAX_SAMPLES),
+        start=mask if mask is not None and problem.limits.admits(mask) else None,
+    )
+    try:
+        with np.errstate(over="raise"):
+            plan = plan_of(problem, method, solve(problem, options), began)
+        if isfinite(plan.value):
+            return plan
+    except (np.linalg.LinAlgError, FloatingPointError):
+        pass
+    raise InputError(
+        "the covariance becomes singular or overflows within the horizon; "
+        "check motion and prior, and use units that keep the numbers moderate"
+    )
+
+
+def plan_of(problem: Problem, method: str, solution: Solution, began: float) -> Plan:
+    """Put a solution in users' terms. `began` is the solve's `time.perf_counter`."""
+    cost = float(true_costs(problem, solution.mask))
+    bound = problem.sign * min(float(solution.bound), cost) if isfinite(solution.bound) else None
+    return Plan(
+        schedule=tuple(tuple(problem.ids[i] for i in np.flatnonzero(on)) for on in solution.mask),
+        value=problem.sign * cost,
+        bound=bound,
+        seconds=time.perf_counter() - began,
+        method=method,
+        objective=problem.objective,
+    )
+
+
+def evaluate(problem: Problem, schedule: Schedule) -> float:
+    """Return the true objective of any schedule, feasible or not."""
+    return problem.sign * float(true_costs(problem, _mask(problem, schedule)))
+
+
+def _mask(problem: Problem, schedule: Schedule) -> Array:
+    mask = np.zeros(problem.limits.shape, dtype=bool)
+    if len(schedule) != len(mask):
+        raise InputError(f"the schedule has {len(schedule)} steps; give {len(mask)}")
+    index = {name: place for place, name in enumerate(problem.ids)}
+    for row, names in zip(mask, schedule, strict=True):
+        for name in names:
+            if name not in index:
+                raise InputError(f"no sensor is called '{name}'; {suggestion(name, index)}")
+            row[index[name]] = True
+    return mask

@@ -1,0 +1,1 @@
+"""The problem: its limits, its objectives, and rounding to a feasible schedule."""

@@ -1,0 +1,146 @@
+"""Make a problem from a scenario, or from the arrays of any time-varying linear system."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sensorsel_ros.estimation.track import Track
+from sensorsel_ros.model.arrays import LARGEST, Array, covariance_fault
+from sensorsel_ros.model.errors import InputError
+from sensorsel_ros.model.network import Network
+from sensorsel_ros.model.noise import split_noise
+from sensorsel_ros.planning.problem.constraints import limits_after
+from sensorsel_ros.planning.problem.energy import Ledger
+from sensorsel_ros.planning.problem.problem import Drift, Problem
+from sensorsel_ros.scenario.scenario import Scenario, parse_scenario
+
+
+def make_problem(scenario: Scenario) -> Problem:
+    """Return the problem of steps 1 to N, from the scenario's prior and full batteries."""
+    prior = Track(0, scenario.prior_mean, scenario.prior_covariance)
+    first = prior.predicted(scenario.network, scenario.motion.period)
+    return problem_at(scenario, scenario.network, first, Ledger(scenario))
+
+
+def problem_at(scenario: Scenario, network: Network, first: Track, ledger: Ledger) -> Problem:
+    """Return the problem whose first step has the predicted track `first`."""
+    settings, motion, catalogue = scenario.selection, network.motion, network.catalogue
+    horizon, total = settings.horizon, len(catalogue)
+    states = [first.mean[: motion.size]]
+    for _ in range(horizon - 1):
+        states.append(motion.transition @ states[-1])
+    seen = network.observe(np.repeat(states, total, axis=0), np.tile(np.arange(total), horizon))
+
+    def by_step(array: Array) -> Array:
+        return array.reshape(horizon, total, *array.shape[1:])
+
+    decay = np.exp(-motion.dt / catalogue.drift_time)
+    drift = Drift(catalogue.drift_variance, decay, first.drifting)
+    heard = seen.in_range[:, None, None]
+    return Problem(
+        ids=catalogue.ids,
+        covariance=first.covariance,
+        transitions=np.repeat(motion.transition[None], horizon, axis=0),
+        process_noises=np.repeat(motion.process_noise[None], horizon, axis=0),
+        jacobians=by_step(seen.jacobians * heard),
+        noise=by_step(seen.noise),
+        shared=by_step(seen.shared * heard),
+        distances=by_step(seen.distances),
+        limits=limits_after(scenario, ledger),
+        objective=settings.objective,
+        weights=settings.weights,
+        state_weights=settings.state_weights,
+        drift=drift if catalogue.drifts.any() else None,
+        elapsed=ledger.steps,
+        samples=settings.samples,
+    )
+
+
+def linear_problem(
+    *,
+    covariance: ArrayLike,
+    transition: ArrayLike,
+    process_noise: ArrayLike,
+    measurement_matrices: Sequence[ArrayLike],
+    noise: ArrayLike,
+    horizon: int,
+    ids: Sequence[str] | None = None,
+    **selection: Any,
+) -> Problem:
+    """Return the paper's general problem, in which F, Q, H and R may differ at every step.
+
+    `covariance` (n, n) is that of step 0. `transition` and `process_noise` (n, n) lead into a
+    step. `measurement_matrices` holds an (m, n) matrix per sensor, and `noise` is the covariance
+    of all their values stacked. Each matrix but `covariance` may have a leading axis of N steps.
+    Other arguments are keys of a scenario's `selection`; ids default to s1, s2 and so on.
+    """
+    if not len(measurement_matrices):
+        raise InputError("measurement_matrices is empty; give a matrix for each sensor")
+    names = [f"s{i + 1}" for i in range(len(measurement_matrices))] if ids is None else list(ids)
+    if len(names) != len(measurement_matrices):
+        raise InputError("ids and measurement_matrices differ in length; give one id per sensor")
+    size = len(np.atleast_2d(covariance))
+    shell = parse_scenario(  # Checks the prior, the ids and the selection as a file's would be.
+        {
+            "motion": {"model": "linear", "dt": 1, "F": np.eye(size).tolist(), "Q": 0},
+            "prior": {"mean": [0] * size, "covariance": np.atleast_2d(covariance).tolist()},
+            "sensors": [{"id": name, "type": "position", "noise": 1} for name in names],
+            "selection": {"horizon": horizon, **selection},
+        },
+        source="linear_problem",
+    )
+    steps = shell.selection.horizon
+    transitions = _per_step("transition", transition, steps, size, size)
+    process_noises = _per_step("process_noise", process_noise, steps, size, size)
+    matrices = [
+        _per_step("measurement_matrices", h, steps, None, size) for h in measurement_matrices
+    ]
+    sizes = np.array([matrix.shape[1] for matrix in matrices])
+    used = np.arange(sizes.max()) < sizes[:, None]
+    jacobians = np.zeros((steps, *used.shape, size))
+    jacobians[:, used] = np.concatenate(matrices, axis=1)
+    for matrix in process_noises:
+        if fault := covariance_fault(matrix, definite=False):
+            raise InputError(f"process_noise {fault}; give a covariance matrix")
+    own, shared = _split(_per_step("noise", noise, steps, sizes.sum(), sizes.sum()), used)
+    return Problem(
+        ids=shell.sensor_ids,
+        covariance=transitions[0] @ shell.prior_covariance @ transitions[0].T + process_noises[0],
+        transitions=transitions,
+        process_noises=process_noises,
+        jacobians=jacobians,
+        noise=own,
+        shared=shared,
+        distances=np.full((steps, len(names)), np.nan),
+        limits=limits_after(shell, Ledger(shell)),
+        objective=shell.selection.objective,
+        weights=shell.selection.weights,
+        state_weights=shell.selection.state_weights,
+        samples=shell.selection.samples,
+    )
+
+
+def _per_step(name: str, value: ArrayLike, steps: int, rows: int | None, columns: int) -> Array:
+    array = np.asarray(value, dtype=float)
+    shape = (steps, rows or (array.shape[-2] if array.ndim > 1 else 1), columns)
+    if array.shape not in (shape, shape[1:]) or not (np.abs(array) <= LARGEST).all():
+        raise InputError(
+            f"{name} has shape {array.shape}; give finite values of shape {shape[1:]} or {shape}"
+        )
+    return np.array(np.broadcast_to(array, shape))
+
+
+def _split(noises: Array, used: Array) -> tuple[Array, Array]:
+    padding = np.eye(used.shape[1]) * ~used[..., None]
+    try:
+        parts = [split_noise(padding, noise, used) for noise in noises]
+    except ValueError as error:
+        raise InputError(f"noise {error}; give a covariance matrix") from None
+    shared = np.zeros((len(parts), *used.shape, max(part.shape[2] for _, part in parts)))
+    for step, (_, part) in enumerate(parts):
+        shared[step, ..., : part.shape[2]] = part
+    return np.array([own for own, _ in parts]), shared

@@ -1,0 +1,112 @@
+"""The ledger of what was commanded, and its file."""
+
+from __future__ import annotations
+
+import json
+from collections import deque
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.model.errors import InputError
+from sensorsel_ros.model.events import Command
+from sensorsel_ros.scenario.scenario import Scenario
+from sensorsel_ros.scenario.selection import MAX_HORIZON
+
+VERSION = 1
+
+
+class Ledger:
+    """Counts a step as spent once no new plan can change it."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._ids, self._index = scenario.catalogue.ids, scenario.catalogue.index
+        self._period = scenario.motion.period
+        self._retired: dict[str, int] = {}  # saved sensors that this scenario lacks
+        self.spent = np.zeros(len(self._ids), dtype=int)
+        self.steps = 0  # settled since the first plan
+        self.recent: deque[tuple[int, ...]] = deque(maxlen=MAX_HORIZON)
+        self.standing: Command | None = None  # starts at the first unsettled step
+
+    def settle(self, step: int) -> None:
+        """Book the standing command up to and including a step."""
+        if self.standing is None or step < self.standing.first:
+            return
+        passed = step - self.standing.first + 1
+        done, rest = self.standing.active[:passed], self.standing.active[passed:]
+        for sensors in done:
+            self.spent[list(sensors)] += 1
+        self.recent.extend([*done, *[()] * min(passed - len(done), MAX_HORIZON)])
+        self.steps += passed
+        self.standing = Command(step + 1, rest)
+
+    def history(self, steps: int) -> Array:
+        """Return the last settled steps as a mask (steps, L), oldest first."""
+        mask = np.zeros((steps, len(self.spent)), dtype=bool)
+        for row, sensors in zip(mask[::-1], reversed(self.recent), strict=False):
+            row[list(sensors)] = True
+        return mask
+
+    def save(self, path: Path) -> None:
+        """Write the ledger, replacing the file in one move so that a kill cannot tear it."""
+
+        def named(steps: Sequence[tuple[int, ...]]) -> list[list[str]]:
+            return [[self._ids[sensor] for sensor in sensors] for sensors in steps]
+
+        standing = self.standing or Command(0, ())
+        spent = {self._ids[s]: int(self.spent[s]) for s in np.flatnonzero(self.spent)}
+        state = {
+            "version": VERSION,
+            "spent": {**self._retired, **spent},
+            "steps": self.steps,
+            "recent": named(self.recent),
+            "standing_from_ns": standing.first * self._period,
+            "standing": named(standing.active),
+        }
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft = path.with_name(path.name + ".new")
+        draft.write_text(json.dumps(state), encoding="utf-8")
+        draft.replace(path)
+
+    @classmethod
+    def load(cls, path: Path, scenario: Scenario) -> Ledger:
+        """Read a saved ledger, matching sensors by id. A missing file is a fresh start."""
+        ledger = cls(scenario)
+        try:
+            if path.exists():
+                ledger._restore(json.loads(path.read_bytes()))
+        except (
+            OSError,
+            ValueError,
+            LookupError,
+            TypeError,
+            AttributeError,
+            OverflowError,
+        ) as error:
+            raise InputError(
+                f"{path}: not an energy file of version {VERSION} ({error!r}); "
+                "restore it, or move it away to start with full batteries"
+            ) from None
+        return ledger
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        def indexed(steps: list[list[str]]) -> tuple[tuple[int, ...], ...]:
+            return tuple(tuple(self._index[n] for n in on if n in self._index) for on in steps)
+
+        if state["version"] != VERSION:
+            raise ValueError(f"it has version {state['version']}")
+        for name, count in state["spent"].items():
+            if int(count) < 0:
+                raise ValueError(f"{name} has spent less than nothing")
+            if name in self._index:
+                self.spent[self._index[name]] = int(count)
+            else:
+                self._retired[name] = int(count)
+        self.steps = int(state["steps"])
+        self.recent.extend(indexed(state["recent"]))
+        if state["standing"]:
+            first = int(state["standing_from_ns"]) // self._period
+            self.standing = Command(first, indexed(state["standing"]))

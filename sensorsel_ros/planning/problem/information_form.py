@@ -1,0 +1,127 @@
+"""A problem in the form that methods compute with: whitened rows over one linear state.
+
+Drift joins the state and shared noise joins the rows, so that information adds up sensor by
+sensor, exactly: J = J0 + sum of A'A with A = R^(-1/2) [H, G].
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sensorsel_ros.estimation.track import shared_states, with_drift
+from sensorsel_ros.model.arrays import Array, whitener
+from sensorsel_ros.planning.problem.problem import Problem
+
+SMALL_DRIFT = 48
+"""Methods carry all drift states up to this many; beyond, they choose which to carry."""
+
+MAX_DRIFT = 2000
+"""A schedule's value counts drift states up to this many, and the rest as white noise."""
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """N steps, L sensors of m rows each, n states and r shared signals."""
+
+    rows: Array  # (N, L + 1, m, n + r); the last sensor is all zeros and fills empty slots
+    covariance: Array  # (n, n), predicted for the first step
+    transitions: Array  # (N, n, n)
+    process_noises: Array  # (N, n, n)
+    objective: str
+    step_weights: Array  # (N,)
+    state_weights: Array  # (n,), zero for drift states
+    target: int  # the first this many states are the target's
+    is_exact: bool = True  # false if some drift is taken for white noise
+
+    @property
+    def size(self) -> int:
+        return len(self.covariance)
+
+    @property
+    def steps(self) -> int:
+        return len(self.rows)
+
+    @property
+    def nobody(self) -> int:
+        """The index that stands for an empty slot."""
+        return self.rows.shape[1] - 1
+
+    @property
+    def signals(self) -> int:
+        return self.rows.shape[3] - self.size
+
+    def without_shared_noise(self) -> System:
+        return replace(self, rows=self.rows[..., : self.size])
+
+    def gather(self, members: Array) -> Array:
+        """Return the stacked rows (..., N, k m, n + r) of the sensors in slots (..., N, k)."""
+        rows = self.rows[np.arange(self.steps)[:, None], members]
+        return rows.reshape(*members.shape[:-1], -1, rows.shape[-1])
+
+
+def system_of(problem: Problem, sensors: Array | None = None, most: int = SMALL_DRIFT) -> System:
+    """Return the system of all or some sensors, with drift states if there are at most `most`."""
+    chosen = np.arange(len(problem.ids)) if sensors is None else sensors
+    part: Array | slice = slice(None) if sensors is None else sensors
+    jacobians, noise = problem.jacobians[:, part], problem.noise[:, part]
+    steps, count, width, size = jacobians.shape
+    covariance, drift, is_exact = problem.covariance[:size, :size], problem.drift, True
+    transitions, process_noises = problem.transitions, problem.process_noises
+    columns = [jacobians]
+    if drift is not None:
+        places = np.flatnonzero(drift.variance[chosen].any(axis=1))
+        if problem.objective == "information" or len(places) * width > most:
+            noise = noise + drift.variance[chosen][..., None] * np.eye(width)
+            is_exact = problem.objective == "information"
+        else:
+            carried = chosen[places]
+            variance, decay = drift.variance[carried], drift.decay[carried]
+            old, new = shared_states(size, width, drift.tracked, carried.tolist())
+            covariance = np.diag(np.concatenate([np.zeros(size), variance.ravel()]))
+            covariance[np.ix_(new, new)] = problem.covariance[np.ix_(old, old)]
+            pairs = zip(transitions, process_noises, strict=True)
+            transitions, process_noises = map(
+                np.array, zip(*(with_drift(f, q, decay, variance) for f, q in pairs), strict=True)
+            )
+            own = np.zeros((count, width, variance.size))
+            own[places] = np.eye(variance.size).reshape(len(places), width, variance.size)
+            columns.append(own * jacobians.any(axis=(2, 3), keepdims=True))
+    stacked = np.concatenate([*columns, problem.shared[:, part]], axis=3)
+    rows = np.zeros((steps, count + 1, *stacked.shape[2:]))
+    np.matmul(whitener(noise), stacked, out=rows[:, :-1])
+    state_weights = np.zeros(len(covariance))
+    state_weights[:size] = problem.state_weights
+    return System(
+        rows,
+        covariance,
+        transitions,
+        process_noises,
+        problem.objective,
+        problem.step_weights,
+        state_weights,
+        size,
+        is_exact,
+    )
+
+
+def optimistic_system(problem: Problem, system: System) -> System:
+    """Return a system in which no schedule costs more than it truly does, for bounds."""
+    return system if system.is_exact else system_of(replace(problem, drift=None))
+
+
+def slots_of(masks: Array, spare: int = 0) -> Array:
+    """Turn masks (..., N, L) into slots (..., N, k) of sensor indices, padded with L."""
+    counts = masks.sum(axis=-1)
+    width = max(int(counts.max()) + spare, 1)
+    members = np.full((*counts.shape, width), masks.shape[-1])
+    members[np.arange(width) < counts[..., None]] = np.nonzero(masks)[-1]
+    return members
+
+
+def mask_of(members: Array, total: int) -> Array:
+    """Turn slots (N, k) back into a mask (N, L)."""
+    mask = np.zeros((len(members), total + 1), dtype=bool)
+    mask[np.arange(len(members))[:, None], members] = True
+    return mask[:, :-1]

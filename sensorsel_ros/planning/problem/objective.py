@@ -1,0 +1,129 @@
+"""The four objectives as costs to minimise, and their slopes, for whole batches at once.
+
+A step enters only through its information J = H' R^-1 H, and every cost is convex in the J's.
+"""
+
+import numpy as np
+
+from sensorsel_ros.model.arrays import Array, transpose
+from sensorsel_ros.planning.problem.information_form import MAX_DRIFT, System, slots_of, system_of
+from sensorsel_ros.planning.problem.problem import Problem
+
+
+def information(rows: Array, size: int) -> tuple[Array, Array]:
+    """Return J (..., n, n) and K (..., r, n) of stacked whitened rows [A, G].
+
+    J = A'(I + G G')^-1 A is the least, over K, of (A - G K)'(A - G K) + K'K. That form is a sum
+    of squares, so it survives a jammer a million times stronger than the noise.
+    """
+    direct, shared = rows[..., :size], rows[..., size:]
+    count, signals = shared.shape[-2:]
+    if not signals:
+        return transpose(direct) @ direct, np.zeros((*rows.shape[:-2], 0, size))
+    across = transpose(shared)
+    if signals <= count:
+        gain = np.linalg.solve(_plus_identity(across @ shared), across @ direct)
+    else:
+        gain = across @ np.linalg.solve(_plus_identity(shared @ across), direct)
+    rest = direct - shared @ gain
+    return transpose(rest) @ rest + transpose(gain) @ gain, gain
+
+
+def _plus_identity(gram: Array) -> Array:
+    """Add I, and a hair more where the diagonal is so large that I would be rounded away."""
+    return gram * (1 + 1e-15 * np.eye(gram.shape[-1])) + np.eye(gram.shape[-1])
+
+
+def projector(gain: Array) -> Array:
+    """Return T = [I; -K], (..., n + r, n), which takes a row [A, G] to A - G K."""
+    size = gain.shape[-1]
+    identity = np.broadcast_to(np.eye(size), (*gain.shape[:-2], size, size))
+    return np.concatenate([identity, -gain], axis=-2)
+
+
+def predicted(system: System, step: int, covariance: Array) -> Array:
+    """Carry covariances into a step from the one before."""
+    transition = system.transitions[step]
+    return transition @ covariance @ transition.T + system.process_noises[step]
+
+
+def updated(system: System, step: int, prior: Array, gains: Array) -> tuple[Array, Array]:
+    """Return the covariances after a step with information `gains`, and that step's costs."""
+    if system.objective == "information":
+        return prior, -system.step_weights[step] * np.einsum("...ii->...", gains)
+    matrix = np.eye(system.size) + prior @ gains
+    covariance = np.linalg.solve(matrix, np.broadcast_to(prior, matrix.shape))
+    return covariance, system.step_weights[step] * measure(system, covariance)
+
+
+def measure(system: System, covariance: Array) -> Array:
+    """Return the weighted trace, or the log determinant, of the target's covariances."""
+    if system.objective == "logdet":
+        return np.linalg.slogdet(covariance[..., : system.target, : system.target])[1]
+    return np.einsum("...ii,i->...", covariance, system.state_weights)
+
+
+def measure_slope(system: System, covariance: Array) -> Array:
+    """Return the derivative of `measure` with respect to the covariance."""
+    if system.objective != "logdet":
+        return np.diag(system.state_weights)
+    slope, size = np.zeros_like(covariance), system.target
+    slope[..., :size, :size] = np.linalg.inv(covariance[..., :size, :size])
+    return slope
+
+
+def costs(system: System, gains: Array) -> Array:
+    """Return the costs (...) of schedules with information (..., N, n, n)."""
+    covariance, total = updated(system, 0, system.covariance, gains[..., 0, :, :])
+    for step in range(1, system.steps):
+        prior = predicted(system, step, covariance)
+        covariance, cost = updated(system, step, prior, gains[..., step, :, :])
+        total = total + cost
+    return total
+
+
+def costs_of_slots(system: System, members: Array) -> Array:
+    """Return the costs (...) of schedules given as slots (..., N, k)."""
+    return costs(system, information(system.gather(members), system.size)[0])
+
+
+def slopes(
+    system: System, gains: Array, first: int = 0, prior: Array | None = None
+) -> tuple[Array, Array]:
+    """Return the costs of the steps from `first` on, and minus their derivative in each J.
+
+    `gains` is (..., N - first, n, n), and `prior` the covariance predicted for step `first`.
+    """
+    identity, weights = np.eye(system.size), system.step_weights[first:]
+    if system.objective == "information":
+        result = np.broadcast_to(weights[:, None, None] * identity, gains.shape)
+        return -np.einsum("...tii,t->...", gains, weights), result
+    covariance = system.covariance if prior is None else prior
+    total, trail = np.zeros(gains.shape[:-3]), []
+    for place, weight in enumerate(weights):
+        if place:
+            covariance = predicted(system, first + place, covariance)
+        shrink = np.linalg.inv(identity + covariance @ gains[..., place, :, :])
+        covariance = shrink @ covariance
+        total = total + weight * measure(system, covariance)
+        trail.append((covariance, shrink @ system.transitions[first + place]))
+    result, later = np.empty(gains.shape), np.zeros_like(identity)
+    for place, (covariance, carry) in reversed(list(enumerate(trail))):
+        later = later + weights[place] * measure_slope(system, covariance)
+        result[..., place, :, :] = transpose(covariance) @ later @ covariance
+        later = transpose(carry) @ later @ carry
+    return total, result
+
+
+def quadratic_scores(system: System, matrices: Array) -> Array:
+    """Return tr(A M A') for every sensor's rows A, (N, L), given one M per step."""
+    steps, count, width, size = system.rows.shape
+    flat = system.rows.reshape(steps, count * width, size)
+    products = (flat @ matrices).reshape(steps, count, width * size)
+    return np.einsum("tik,tik->ti", products, flat.reshape(products.shape))[:, :-1]
+
+
+def true_costs(problem: Problem, masks: Array) -> Array:
+    """Return the costs of masks (..., N, L) under the whole model, drift included."""
+    used = np.flatnonzero(masks.reshape(-1, masks.shape[-1]).any(axis=0))
+    return costs_of_slots(system_of(problem, used, MAX_DRIFT), slots_of(masks[..., used]))

@@ -1,0 +1,115 @@
+"""A selection problem, the options of a solve, and what a method returns."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.planning.problem.limits import Limits
+
+
+@dataclass(frozen=True, eq=False)
+class Drift:
+    """Each sensor's Gauss-Markov error, and what the filter already knows of it."""
+
+    variance: Array  # (L, m)
+    decay: Array  # (L,), over one step
+    tracked: tuple[int, ...]  # the sensors whose drift follows the target in `Problem.covariance`
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """L sensors to schedule over N steps. Make one with `make_problem` or `linear_problem`.
+
+    Step n has x = F x + w from step n - 1 (unused at n = 0), and sensor i reads H x + v + G u,
+    where v is its own noise and u, of unit variance, is shared by all.
+    """
+
+    ids: tuple[str, ...]
+    covariance: Array  # predicted for the first step
+    transitions: Array  # F, (N, n, n)
+    process_noises: Array  # Q, (N, n, n)
+    jacobians: Array  # H, (N, L, m, n)
+    noise: Array  # Cov(v), (N, L, m, m)
+    shared: Array  # G, (N, L, m, r)
+    distances: Array  # (N, L), to the predicted target; NaN where unknown
+    limits: Limits
+    objective: str
+    weights: Array  # (N,), for `information`
+    state_weights: Array  # (n,), for `final` and `average`
+    drift: Drift | None = None
+    elapsed: int = 0  # steps commanded before this plan
+    samples: int = 100  # the default number of randomisations
+
+    @property
+    def sign(self) -> float:
+        """Methods minimise cost = sign * value."""
+        return -1.0 if self.objective == "information" else 1.0
+
+    @cached_property
+    def step_weights(self) -> Array:
+        """What each step counts for in the objective, (N,)."""
+        steps = len(self.weights)
+        if self.objective == "information":
+            return self.weights
+        return np.eye(steps)[-1] if self.objective == "final" else np.full(steps, 1 / steps)
+
+    def with_limits(self, limits: Limits) -> Problem:
+        return replace(self, limits=limits)
+
+
+class Deadline:
+    """The time by which a solve must be over."""
+
+    def __init__(self, seconds: float | None = None) -> None:
+        self._end = inf if seconds is None else time.perf_counter() + seconds
+
+    @property
+    def left(self) -> float:
+        return max(self._end - time.perf_counter(), 0.0)
+
+    @property
+    def passed(self) -> bool:
+        return time.perf_counter() >= self._end
+
+    def rounds(self, most: int) -> Iterator[int]:
+        """Count up to `most`, as long as another round like the last one would end in time."""
+        lap = 0.0
+        for number in range(most):
+            began = time.perf_counter()
+            if began + lap >= self._end:
+                return
+            yield number
+            lap = time.perf_counter() - began
+
+    def share(self, fraction: float) -> Deadline:
+        """Return a deadline that uses a fraction of the time left."""
+        return Deadline(fraction * self.left)
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """How to solve."""
+
+    deadline: Deadline
+    random: np.random.Generator
+    samples: int = 100
+    start: Array | None = None  # a feasible mask, such as the last plan moved on a step
+    in_loop: bool = False  # a new plan follows next step, so refine `start` and go no further
+    certify: bool = True  # whether `auto` should spend time on a bound
+    memory: dict[str, Any] = field(default_factory=dict)  # what a method keeps between replans
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A method's schedule, with a bound below every feasible schedule's cost if it has one."""
+
+    mask: Array
+    bound: float = -inf

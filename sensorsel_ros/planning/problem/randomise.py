@@ -1,0 +1,32 @@
+"""Gaussian randomisation: round many random scores and keep the best schedule."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.planning.problem.objective import true_costs
+from sensorsel_ros.planning.problem.problem import Options, Problem
+from sensorsel_ros.planning.problem.rounding import heaviest_first, nearest_feasible, round_stepwise
+
+_BATCH = 500
+_REPAIRS = 3
+
+
+def best_sample(problem: Problem, options: Options, draw: Callable[[int], Array]) -> Array:
+    """Return the best feasible mask, by the true objective, from scores `draw(S)`, (S', N, L).
+
+    If rounding makes no sample feasible, a few are repaired by integer programming.
+    """
+    limits, order = problem.limits, heaviest_first(problem.weights)
+    best: list[Array] = []
+    for done in range(0, options.samples, _BATCH):
+        scores = draw(min(_BATCH, options.samples - done))
+        masks = round_stepwise(limits, scores, order)
+        masks = masks[limits.admits(masks)]
+        if len(masks):
+            best.append(masks[true_costs(problem, masks).argmin()])
+        if options.deadline.passed:
+            break
+    best = best or [nearest_feasible(limits, sample) for sample in scores[:_REPAIRS]]
+    return best[int(true_costs(problem, np.array(best)).argmin())]

@@ -1,0 +1,40 @@
+"""The noise as the published methods see it: white, and either dense or uncorrelated."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sensorsel_ros.model.arrays import Array, block_diagonal, transpose
+from sensorsel_ros.planning.problem.problem import Problem
+
+
+def decorrelated(problem: Problem) -> Problem:
+    """Return the problem in which each sensor keeps its whole variance but shares none of it."""
+    noise = problem.noise + problem.shared @ transpose(problem.shared)
+    return replace(problem, noise=noise, shared=problem.shared[..., :0])
+
+
+def white_noise(problem: Problem) -> Array:
+    """Return each sensor's own noise, (N, L, m, m), with its drift counted as white."""
+    if problem.drift is None:
+        return problem.noise
+    return problem.noise + problem.drift.variance[..., None] * np.eye(problem.noise.shape[-1])
+
+
+def dense_noise(problem: Problem) -> Array:
+    """Return R over all sensors' stacked values, (N, L m, L m)."""
+    steps, total, width, signals = problem.shared.shape
+    shared = problem.shared.reshape(steps, total * width, signals)
+    own = np.array([block_diagonal(blocks) for blocks in white_noise(problem)])
+    return own + shared @ transpose(shared)
+
+
+def lone_scores(problem: Problem) -> Array:
+    """Return tr(H' R^-1 H) of every sensor and step, (N, L)."""
+    solved = np.linalg.solve(white_noise(decorrelated(problem)), problem.jacobians)
+    return (problem.jacobians * solved).sum(axis=(2, 3))
+
+
+def is_additive(problem: Problem) -> bool:
+    """Tell whether the objective is just the weighted sum of those scores."""
+    return problem.objective == "information" and not problem.shared.any()

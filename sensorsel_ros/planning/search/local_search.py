@@ -1,0 +1,173 @@
+"""Local search on the true cost: build a schedule, descend, kick, descend again."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.planning.problem.information_form import System, mask_of, slots_of
+from sensorsel_ros.planning.problem.limits import Limits
+from sensorsel_ros.planning.problem.objective import costs_of_slots
+from sensorsel_ros.planning.problem.problem import Deadline
+from sensorsel_ros.planning.problem.rounding import nearest_feasible, round_scores
+from sensorsel_ros.planning.search.moves import Move, Neighbourhood
+from sensorsel_ros.planning.search.sensitivity import sensitivity
+
+_NARROW, _WIDE = 12, 120  # sensors shortlisted per step
+_MAX_MOVES = 200
+_SECONDS_A_SWAP = 7e-7  # a rough guess, to tell whether even one round fits a time limit
+_FEW = 6  # with more sensors a step, the wide shortlist and pair moves find next to nothing
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """A feasible schedule and its cost."""
+
+    mask: Array
+    cost: float
+
+
+def better(one: Found, other: Found) -> Found:
+    """Return the cheaper schedule, or the first if they are as good as equal."""
+    return other if other.cost < one.cost - 1e-12 * abs(one.cost) else one
+
+
+def evaluated(system: System, mask: Array) -> Found:
+    return Found(mask, float(costs_of_slots(system, slots_of(mask))))
+
+
+def construct(system: System, limits: Limits, deadline: Deadline) -> Array:
+    """Return a feasible schedule, filling all steps side by side with what promises most."""
+    mask = np.zeros(limits.shape, dtype=bool)
+    promise = sensitivity(system, slots_of(mask)).promise()
+    if limits.counts is None:
+        return round_scores(limits, promise + 1e-9 * promise.max())
+    rounds = deadline.rounds(mask.size)
+    while (wanted := limits.counts - mask.sum(axis=1)).any():
+        before, is_late = mask.sum(), next(rounds, None) is None
+        batch = wanted if is_late else np.minimum(wanted, 1 + mask.sum(axis=1) // 2)
+        free = limits.open_for(mask)
+        for step in np.flatnonzero(batch)[::-1]:
+            ranked = np.where(free[step], -promise[step], np.inf)
+            chosen = np.argpartition(ranked, batch[step] - 1)[: batch[step]]
+            chosen = chosen[free[step, chosen]]
+            mask[step, chosen] = True
+            free[:, chosen] = Limits(None, limits.caps[:, chosen]).open_for(mask[:, chosen])
+        if mask.sum() == before:
+            break
+        if not is_late:
+            promise = sensitivity(system, slots_of(mask)).promise()
+    return repair(limits, mask, promise)
+
+
+def repair(limits: Limits, mask: Array, promise: Array) -> Array:
+    """Return the mask if it is feasible, else the nearest that is, breaking ties by promise."""
+    if limits.admits(mask):
+        return mask
+    return nearest_feasible(limits, mask + 0.5 * promise / (np.abs(promise).max() or 1.0))
+
+
+def descend(
+    system: System,
+    limits: Limits,
+    mask: Array,
+    deadline: Deadline,
+    *,
+    moves: int = _MAX_MOVES,
+    thorough: bool = True,
+) -> Found:
+    """Improve a feasible schedule until no move helps.
+
+    When the narrow shortlist gives nothing, a `thorough` descent tries a wide one and pair moves.
+    """
+    best, depth = evaluated(system, mask), _NARROW
+    thorough = thorough and mask.sum(axis=1).max() <= _FEW
+    swaps = mask.sum() * min(system.nobody, mask.sum() + len(mask) * _NARROW)
+    for _ in deadline.rounds(moves if swaps * _SECONDS_A_SWAP < deadline.left else 0):
+        members = slots_of(best.mask, spare=limits.counts is None)
+        near = Neighbourhood(system, limits, members, depth)
+        found = _best_of(system, limits, members, near.swaps() + near.exchanges(), best)
+        is_widest = depth == _WIDE or len(near.pool) > system.nobody
+        if found is best and thorough and is_widest and not deadline.passed:
+            found = _best_of(system, limits, members, near.pairs(), best)
+        if found is best:
+            if is_widest or not thorough:
+                break
+            depth = _WIDE
+        best = found
+    return best
+
+
+def kick(system: System, limits: Limits, mask: Array, random: np.random.Generator) -> Array:
+    """Return a feasible schedule that keeps part of this one and draws the rest at random."""
+    steps = len(mask)
+    kept = mask & (random.random(mask.shape) < 0.8)
+    kept[random.integers(steps)] = False
+    promise = sensitivity(system, slots_of(kept)).promise()
+    ranks = promise.argsort(axis=1).argsort(axis=1)
+    reach = 4 * max(int(mask.sum(axis=1).max()), 3)
+    scores = 2.0 * kept + random.random(mask.shape) * np.exp((ranks - ranks.max()) / reach)
+    return round_scores(limits, scores, random.permutation(steps))
+
+
+def trade_steps(system: System, limits: Limits, best: Found, deadline: Deadline) -> Found:
+    """Let neighbouring steps trade all their sensors, and descend from there.
+
+    A step's sensors suit the one that cancels the jammer for them, so they move only together.
+    """
+    for step in range(system.steps - 1):
+        mask = best.mask.copy()
+        mask[[step, step + 1]] = mask[[step + 1, step]]
+        if not deadline.passed and limits.admits(mask):
+            best = better(best, descend(system, limits, mask, deadline))
+    return best
+
+
+def _best_of(
+    system: System, limits: Limits, members: Array, moves: list[Move], current: Found
+) -> Found:
+    """Score the best moves exactly, alone and several at a time."""
+    moves = sorted(move for move in moves if move[0] < -1e-10 * abs(current.cost))
+    if not moves:
+        return current
+    trials = np.repeat(members.reshape(1, -1), len(moves), axis=0)
+    for trial, (_, slots, sensors) in zip(trials, moves, strict=True):
+        trial[slots] = sensors
+    feasible = np.flatnonzero(_admits(limits, trials.reshape(-1, *members.shape)))
+    if not len(feasible):
+        return current
+    trials = trials[feasible[:12]]
+    if len(together := _combined(members, [moves[place] for place in feasible])):
+        is_allowed = _admits(limits, together.reshape(-1, *members.shape)) if limits.rows else ...
+        trials = np.concatenate([trials, together[is_allowed]])
+    trials = trials.reshape(-1, *members.shape)
+    costs = np.nan_to_num(costs_of_slots(system, trials), nan=np.inf)
+    best = int(costs.argmin())
+    return better(current, Found(mask_of(trials[best], system.nobody), float(costs[best])))
+
+
+def _combined(members: Array, moves: list[Move]) -> Array:
+    """Return schedules that apply ever more of the moves that share no slot and no newcomer."""
+    trial, results = members.ravel().copy(), []
+    changed: set[int] = set()
+    joined: set[int] = set()
+    for _, slots, sensors in moves:
+        if changed.isdisjoint(slots) and joined.isdisjoint(sensors):
+            changed.update(slots)
+            joined.update(sensors)
+            trial[slots] = sensors
+            results.append(trial.copy())
+    if len(results) < 2:
+        return np.zeros((0, members.size), dtype=int)
+    return np.array(results)[np.unique(np.geomspace(1, len(results) - 1, 8).round().astype(int))]
+
+
+def _admits(limits: Limits, members: Array) -> Array:
+    """Tell which schedules in slots (B, N, k) are feasible, looking only at sensors in use."""
+    batch, steps, _ = members.shape
+    sensors = np.union1d(members, [limits.shape[1]])
+    cells = np.arange(batch * steps).reshape(batch, steps, 1) * len(sensors)
+    uses = np.bincount(
+        (cells + np.searchsorted(sensors, members)).ravel(), minlength=batch * steps * len(sensors)
+    ).reshape(batch, steps, -1)[..., :-1]
+    return (uses <= 1).all(axis=(1, 2)) & limits.restricted(sensors[:-1]).admits(uses)

@@ -1,0 +1,174 @@
+"""How a schedule's cost changes when sensors join or leave one step, for many moves at once.
+
+Let u be a step's state and shared signals. For each later step s that the cost counts, S is the
+covariance of u given the readings up to s, and M = C' W C, where C is the covariance of that
+step's state with u. Changing rows A with signs D (+1 joins, -1 leaves) changes a trace by
+
+    -tr((D + A S A')^-1 A M A'),
+
+and a log determinant by log|D + A (S - M) A'| - log|D + A S A'|. No filter is run again.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sensorsel_ros.model.arrays import Array, transpose
+from sensorsel_ros.planning.problem.information_form import System
+from sensorsel_ros.planning.problem.objective import (
+    information,
+    measure_slope,
+    predicted,
+    projector,
+    quadratic_scores,
+)
+
+_TERMS = 3
+"""Later steps share the last term. The changes are exact up to this horizon and close beyond."""
+
+_Triangle = list[list[Array]]
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """S and M for every step and term."""
+
+    system: System
+    matrices: Array  # (2, N, terms, n + r, n + r), S then M
+    weights: Array  # (N, terms)
+
+    def changes(self, blocks: Sequence[tuple[Array, float]]) -> Array:
+        """Return the change in cost, (N, K1, K2, ...), for each choice of one item per block.
+
+        A block is rows (N, K, rows, n + r) and their sign.
+        """
+        spread, effect = self._grams(blocks)
+        with np.errstate(all="ignore"):
+            if self.system.objective == "logdet":
+                known = [
+                    [s - m for s, m in zip(*rows, strict=True)]
+                    for rows in zip(spread, effect, strict=True)
+                ]
+                change = np.log(_determinant(known) / _determinant(spread))
+            else:
+                change = -_trace_of_quotient(spread, effect)
+            change = np.einsum("td...,td->t...", change, self.weights)
+        return np.where(np.isfinite(change), change, np.inf)
+
+    def promise(self, without: Array | None = None) -> Array:
+        """Return roughly what adding each sensor would gain, (N, L), for a shortlist.
+
+        If rows `without`, (N, m, n + r), are given, it is the gain once those have left.
+        """
+        spread = self.matrices[0, :, 0]
+        effect = np.einsum("tdij,td->tij", self.matrices[1], self.weights)
+        if without is not None:
+            inner = (1 + 1e-12) * np.eye(without.shape[1]) - without @ spread @ transpose(without)
+            grow = spread @ transpose(without) @ np.linalg.pinv(inner) @ without
+            grow += np.eye(len(spread[0]))
+            spread, effect = grow @ spread, grow @ effect @ transpose(grow)
+        width = self.system.rows.shape[2]
+        saturation = 1 + np.abs(quadratic_scores(self.system, spread)) / width
+        return quadratic_scores(self.system, effect) / saturation
+
+    def _grams(self, blocks: Sequence[tuple[Array, float]]) -> tuple[_Triangle, _Triangle]:
+        """Return the lower triangles of D + A S A' and A M A', with an axis per block."""
+        lines = [
+            (axis, np.ascontiguousarray(rows[:, None, :, line]), sign)
+            for axis, (rows, sign) in enumerate(blocks)
+            for line in range(rows.shape[2])
+        ]
+        spread: _Triangle = []
+        effect: _Triangle = []
+        for place, (axis, line, sign) in enumerate(lines):
+            weighted, entries = line @ self.matrices, []
+            for other_axis, other, _ in lines[: place + 1]:
+                shape = [*weighted.shape[:3]] + [1] * len(blocks)
+                shape[3 + axis], shape[3 + other_axis] = line.shape[2], other.shape[2]
+                if other_axis == axis:
+                    entry = np.einsum("ptdki,tki->ptdk", weighted, other[:, 0])
+                else:
+                    entry = other @ transpose(weighted)
+                entries.append(entry.reshape(shape))
+            entries[-1][0] += sign
+            spread.append([entry[0] for entry in entries])
+            effect.append([entry[1] for entry in entries])
+        return spread, effect
+
+
+def sensitivity(system: System, members: Array) -> Sensitivity:
+    """Return the sensitivity of the schedule in slots (N, k)."""
+    rows, size = system.gather(members), system.size
+    gains, gain = information(rows, size)
+    matrices, weights = _state_terms(system, gains)
+    if system.signals:
+        lift, shared = projector(gain)[:, None], rows[..., size:]
+        matrices = lift @ matrices @ transpose(lift)
+        gram = transpose(shared) @ shared
+        identity = np.eye(system.signals)
+        unknown = np.linalg.inv(gram * (1 + 1e-15 * identity) + identity)
+        matrices[0, :, :, size:, size:] += unknown[:, None]
+    return Sensitivity(system, matrices, weights)
+
+
+def _state_terms(system: System, gains: Array) -> tuple[Array, Array]:
+    """Return S and M over the state alone, and the weight of each term."""
+    steps, size, identity = system.steps, system.size, np.eye(system.size)
+    terms = min(steps, _TERMS) if system.objective in ("average", "logdet") else 1
+    matrices, weights = np.zeros((2, steps, terms, size, size)), np.zeros((steps, terms))
+    if system.objective == "information":
+        matrices[1] = identity
+        return matrices, system.step_weights[:, None]
+    own, cross = np.zeros((2, steps, size, size))  # Cov(x_t) and Cov(x_s, x_t), given steps to s
+    covariance, every = system.covariance, np.arange(steps)
+    for step, weight in enumerate(system.step_weights):
+        if step:
+            covariance = predicted(system, step, covariance)
+        shrink = np.linalg.inv(identity + covariance @ gains[step])
+        covariance = shrink @ covariance
+        ahead = system.transitions[step] @ cross[:step]
+        cross[:step] = shrink @ ahead
+        own[:step] -= transpose(ahead) @ (gains[step] @ cross[:step])
+        own[step] = cross[step] = covariance
+        if weight:
+            past = slice(step + 1)
+            where = every[past], np.minimum(step - every[past], terms - 1)
+            effect = transpose(cross[past]) @ measure_slope(system, covariance) @ cross[past]
+            matrices[0][where] += weight * own[past]
+            matrices[1][where] += weight * effect
+            weights[where] += weight
+    return matrices / np.where(weights > 0, weights, 1.0)[..., None, None], weights
+
+
+def _eliminate(matrix: _Triangle) -> tuple[list[Array], _Triangle]:
+    """Do one step of symmetric elimination. Returns the multipliers and what remains."""
+    factors = [row[0] / matrix[0][0] for row in matrix[1:]]
+    rest = [
+        [row[j + 1] - factor * matrix[j + 1][0] for j in range(len(row) - 1)]
+        for row, factor in zip(matrix[1:], factors, strict=True)
+    ]
+    return factors, rest
+
+
+def _determinant(matrix: _Triangle) -> Array:
+    product = matrix[0][0]
+    while len(matrix) > 1:
+        matrix = _eliminate(matrix)[1]
+        product = product * matrix[0][0]
+    return product
+
+
+def _trace_of_quotient(matrix: _Triangle, other: _Triangle) -> Array:
+    """Return tr(matrix^-1 other), by the congruence that makes `matrix` diagonal."""
+    total = other[0][0] / matrix[0][0]
+    while len(matrix) > 1:
+        factors, matrix = _eliminate(matrix)
+        half = other[0][0] / 2
+        column = [row[0] - f * half for row, f in zip(other[1:], factors, strict=True)]
+        other = [
+            [row[j + 1] - factors[i] * column[j] - factors[j] * column[i] for j in range(i + 1)]
+            for i, row in enumerate(other[1:])
+        ]
+        total = total + other[0][0] / matrix[0][0]
+    return total

@@ -1,0 +1,191 @@
+"""Raw messages from a bag: a folder or a bare file, in MCAP, SQLite or ROS 1 format.
+
+The storage files are read directly. `metadata.yaml` is often missing or stale, so it only serves
+to notice files that are gone.
+"""
+
+from __future__ import annotations
+
+import logging
+import re
+import shutil
+import sqlite3
+from collections import Counter
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from rosbags import rosbag1, rosbag2
+
+from sensorsel_ros.model.errors import InputError, listing
+from sensorsel_ros.recording.bags import salvage
+from sensorsel_ros.recording.bags.salvage import Raw, zstd
+from sensorsel_ros.scenario.yaml_file import read_yaml
+
+_LOG = logging.getLogger(__name__)
+_ZSTD = b"\x28\xb5\x2f\xfd"
+_MAGIC = {b"\x89MCAP": "mcap", b"SQLite format 3": "sqlite3", b"#ROSBAG V2": "ros1", _ZSTD: "zstd"}
+_SUFFIXES = (".mcap", ".db3", ".bag", ".active", ".zstd", ".zst")
+
+
+def storage_of(path: Path) -> str | None:
+    """Tell a file's format by its first bytes."""
+    try:
+        with path.open("rb") as file:
+            head = file.read(16)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
+    return next((name for magic, name in _MAGIC.items() if head.startswith(magic)), None)
+
+
+def is_bag(path: Path) -> bool:
+    """Tell a bag from a table."""
+    return (
+        path.is_dir()
+        or bool(storage_of(path))
+        or path.suffix in _SUFFIXES
+        or path.name == "metadata.yaml"
+    )
+
+
+class Bag:
+    """An open bag. `counts` holds the messages per topic and type."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._stack = ExitStack()
+        self._files: list[_File] = []
+        try:
+            for file in _storage_files(path.parent if path.name == "metadata.yaml" else path):
+                self._open(file)
+            if not self._files:
+                raise InputError(
+                    f"{path}: holds no readable .mcap, .db3 or .bag file; give a bag or a CSV file"
+                )
+        except BaseException:
+            self.close()
+            raise
+        self.is_ros1 = self._files[0].storage == "ros1"
+        self.counts: Counter[tuple[str, str]] = Counter()
+        for opened in self._files:
+            self.counts.update(opened.counts)
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def messages(self, topics: Collection[str]) -> Iterator[Raw]:
+        """Yield the messages of some topics, in the order recorded."""
+        for file in self._files:
+            for raw in file.messages(topics):
+                if not self.is_ros1 and raw.data[:4] == _ZSTD:
+                    with suppress(zstd.ZstdError):  # Left as it is, it counts as undecodable.
+                        raw = raw._replace(data=zstd.decompress(raw.data))
+                yield raw
+
+    def _open(self, path: Path) -> None:
+        plain, storage = path, storage_of(path)
+        if storage == "zstd":
+            plain = _scratch(self._stack) / path.stem
+            with zstd.open(path) as packed, plain.open("wb") as unpacked:
+                try:
+                    shutil.copyfileobj(packed, unpacked, 4096)
+                except (EOFError, zstd.ZstdError):
+                    _LOG.warning("%s: cut short or damaged; reading what it holds", path)
+            storage = storage_of(plain)
+        if storage in (None, "zstd"):
+            _LOG.warning("%s: empty or not a bag; skipped", path)
+        else:
+            self._files.append(_File(plain, path, str(storage), self._stack))
+
+
+def _scratch(stack: ExitStack) -> Path:
+    return Path(stack.enter_context(TemporaryDirectory(prefix="sensorsel-")))
+
+
+def _storage_files(path: Path) -> list[Path]:
+    if not path.is_dir():
+        return [path]
+    files = {
+        file.name: file for file in path.iterdir() if file.suffix in _SUFFIXES and file.is_file()
+    }
+    with suppress(InputError, LookupError, TypeError):
+        listed = read_yaml(path / "metadata.yaml")["rosbag2_bagfile_information"]
+        names = [Path(name).name for name in listed["relative_file_paths"]]
+        if gone := [name for name in names if name not in files and Path(name).stem not in files]:
+            _LOG.warning("%s: %s missing; reading the rest", path, listing(gone))
+    # Playing a compressed bag leaves an unpacked twin of each file.
+    unique = [file for file in files.values() if file.stem not in files]
+    return sorted(unique, key=lambda file: re.sub(r"\d+", lambda n: n[0].zfill(12), file.name))
+
+
+class _File:
+    """One storage file."""
+
+    def __init__(self, path: Path, shown: Path, storage: str, stack: ExitStack) -> None:
+        self.storage, self._path, self._shown = storage, path, shown
+        self._reader: Any = None
+        self._is_damaged = False
+        self.counts: Counter[tuple[str, str]] = Counter()
+        try:
+            if storage == "sqlite3":
+                self._open_database(stack)
+            else:
+                self._open_indexed(stack)
+        except Exception:  # The libraries raise all sorts on a broken file.
+            self._note_damage()
+            self._reader = self._reader if storage == "sqlite3" else None
+            self.counts = Counter((raw.topic, raw.type) for raw in self.messages(None))
+
+    def _note_damage(self) -> None:
+        if not self._is_damaged:
+            _LOG.warning("%s: cut short or damaged; reading what it holds", self._shown)
+        self._is_damaged = True
+
+    def _open_indexed(self, stack: ExitStack) -> None:
+        path = self._path
+        if self.storage == "mcap" and path.suffix != ".mcap":  # rosbags goes by the suffix.
+            path = _scratch(stack) / "bag.mcap"
+            path.symlink_to(self._path.resolve())
+        reader = rosbag1.Reader(path) if self.storage == "ros1" else rosbag2.Reader(path)
+        reader.open()
+        stack.callback(reader.close)
+        self._reader = reader
+        for connection in reader.connections:
+            self.counts[connection.topic, connection.msgtype] += connection.msgcount
+
+    def _open_database(self, stack: ExitStack) -> None:
+        journal = self._path.with_name(self._path.name + "-wal")
+        address = f"{self._path.resolve().as_uri()}?immutable=1"
+        if journal.exists() and journal.stat().st_size:  # A killed recorder's last messages.
+            folder = _scratch(stack)
+            shutil.copyfile(journal, folder / "bag.db3-wal")
+            address = shutil.copyfile(self._path, folder / "bag.db3").as_uri()
+        database = stack.enter_context(closing(sqlite3.connect(address, uri=True)))
+        database.execute("PRAGMA writable_schema = ON")  # Lets a truncated file open at all.
+        rows = database.execute("SELECT id, name, type FROM topics")
+        self._topics = {number: (name, kind) for number, name, kind in rows}
+        self._reader = database
+        counted = dict(database.execute("SELECT topic_id, count(*) FROM messages GROUP BY 1"))
+        for number, topic in self._topics.items():
+            self.counts[topic] += counted.get(number, 0)
+
+    def messages(self, topics: Collection[str] | None) -> Iterator[Raw]:
+        try:
+            yield from self._read(topics)
+        except Exception:  # As above.
+            self._note_damage()
+
+    def _read(self, topics: Collection[str] | None) -> Iterator[Raw]:
+        if self.storage == "sqlite3":
+            numbers = [str(n) for n, t in self._topics.items() if topics is None or t[0] in topics]
+            query = "SELECT topic_id, timestamp, data FROM messages WHERE topic_id IN ({})"
+            for number, time, data in self._reader.execute(query.format(",".join(numbers))):
+                yield Raw(*self._topics[number], time, data)
+        elif self._reader is None:
+            read = salvage.ros1_messages if self.storage == "ros1" else salvage.mcap_messages
+            yield from (raw for raw in read(self._path) if topics is None or raw.topic in topics)
+        elif wanted := [c for c in self._reader.connections if topics is None or c.topic in topics]:
+            for connection, time, data in self._reader.messages(wanted):
+                yield Raw(connection.topic, connection.msgtype, time, data)

@@ -1,0 +1,131 @@
+"""Publishes what a field's sensors send, and records it if asked."""
+
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from geometry_msgs.msg import PoseStamped
+from rclpy.serialization import serialize_message
+from sensor_msgs.msg import Range
+
+from sensorsel_ros.loop.source import Frame
+from sensorsel_ros.messages import topics
+from sensorsel_ros.messages.basics import message_class
+from sensorsel_ros.messages.readings import batch_to_message, reading_to_message
+from sensorsel_ros.messages.reports import pose_to_message, report_to_message
+from sensorsel_ros.model.arrays import covariance_fault
+from sensorsel_ros.model.events import NoiseReport, Report
+from sensorsel_ros.model.kinds import KINDS
+from sensorsel_ros.ros import qos
+from sensorsel_ros.ros.base import BaseNode
+
+_MOST_A_TOPIC = qos.DEPTH // 2  # messages in one step; a queue could not hold more
+
+
+class SensorPublishers:
+    """Small fields use a topic per sensor, and big ones the `measurements` batch."""
+
+    def __init__(self, node: BaseNode, *, lossless: bool, record: Path | None) -> None:
+        self._node, self._network = node, node.scenario.network
+        self._lossless = lossless
+        self.readings_sent = self.reports_sent = 0
+        self.time = 0  # for the bag
+        self._bag = None
+        most = node.setting(
+            "per_sensor_limit", 64, "Up to this many sensors, each publishes on its own topics."
+        ).integer()
+        sensors = self._network.catalogue.sensors
+        self._kinds = {
+            place: KINDS[sensor.kind].message
+            for place, sensor in enumerate(sensors if len(sensors) <= most else ())
+            if sensor.size <= 3
+        }
+        profile = qos.LOSSLESS if lossless else qos.STREAM
+        kinds = {sensors[place].reading_topic: kind for place, kind in self._kinds.items()}
+        self._publishers = {
+            name: node.create_publisher(message_class(kind), name, profile)
+            for name, kind in {**kinds, topics.MEASUREMENTS: topics.CLOUD_TYPE}.items()
+        }
+        self._for_readings = list(self._publishers.values())
+        truth = node.scenario.truth_topic
+        self._publishers[truth] = node.create_publisher(PoseStamped, truth, qos.STREAM)
+        if record:
+            from sensorsel_ros.recording.bags.writer import BagWriter
+
+            self._bag = BagWriter(record, is_humble=not hasattr(Range(), "variance"))
+
+    @property
+    def is_heard(self) -> bool:
+        return all(publisher.get_subscription_count() for publisher in self._for_readings)
+
+    def announce_noise(self) -> None:
+        """Publish each sensor's covariance, latched, as a driver would at start-up."""
+        for place in self._kinds:
+            noise = self._network.catalogue.sensors[place].noise
+            if not covariance_fault(noise, definite=True):
+                self._report(NoiseReport(place, np.ravel(noise)))
+
+    def send(self, stamp: int, frame: Frame) -> None:
+        self.time, sensors = stamp, self._network.catalogue.sensors
+        if frame.truth is not None:
+            self._publish(
+                self._node.scenario.truth_topic,
+                pose_to_message(stamp, self._network.frame, frame.truth),
+            )
+        for report in frame.reports[-_MOST_A_TOPIC:]:
+            self._report(report)
+        batch = []
+        for sensor, group in groupby(
+            sorted(frame.readings, key=lambda r: r.sensor), lambda r: r.sensor
+        ):
+            readings = list(group)[-_MOST_A_TOPIC:]
+            if sensor not in self._kinds:
+                batch += readings
+                continue
+            for reading in readings:
+                self._publish(
+                    sensors[sensor].reading_topic,
+                    reading_to_message(self._kinds[sensor], reading),
+                )
+            self.readings_sent += len(readings)
+        for _, group in groupby(sorted(batch, key=lambda r: r.frame), lambda r: r.frame):
+            self._publish(topics.MEASUREMENTS, batch_to_message(list(group), stamp))
+            self.readings_sent += 1
+
+    def _report(self, report: Report) -> None:
+        sensors = self._network.catalogue.sensors
+        if isinstance(report, NoiseReport):
+            name = (
+                topics.JOINT_COVARIANCE
+                if report.sensor is None
+                else f"{sensors[report.sensor].prefix}/covariance"
+            )
+        else:
+            name = (
+                self._network.sources[report.index].pose_topic
+                if report.is_source
+                else f"{sensors[report.index].prefix}/pose"
+            )
+        message = report_to_message(report, self.time)
+        if name not in self._publishers:
+            profile = qos.LOSSLESS if self._lossless else qos.LATCHED
+            self._publishers[name] = self._node.create_publisher(type(message), name, profile)
+        self._publish(name, message)
+        self.reports_sent += 1
+
+    def _publish(self, name: str, message: Any) -> None:
+        self._publishers[name].publish(message)
+        self.record(name, message)
+
+    def record(self, name: str, message: Any) -> None:
+        """Put a message in the bag, if there is one."""
+        if self._bag:
+            kind = f"{type(message).__module__.partition('.')[0]}/msg/{type(message).__name__}"
+            self._bag.write(
+                self._node.resolve_topic_name(name), kind, self.time, serialize_message(message)
+            )
+
+    def close(self) -> None:
+        if self._bag:
+            self._bag.close()

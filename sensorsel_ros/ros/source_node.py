@@ -1,0 +1,230 @@
+"""Plays a sensor field, simulated or recorded, against the live selector and fusion nodes."""
+
+import json
+import time
+from array import array
+from collections import Counter
+from dataclasses import asdict
+from math import inf
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rosgraph_msgs.msg import Clock
+from std_msgs.msg import Int64MultiArray
+
+from sensorsel_ros.loop.metrics import History, Summary
+from sensorsel_ros.loop.source import Source
+from sensorsel_ros.messages import topics
+from sensorsel_ros.messages.activation import command_from_message
+from sensorsel_ros.messages.basics import nanoseconds, time_of
+from sensorsel_ros.messages.state import state_from_message
+from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.model.errors import InputError
+from sensorsel_ros.model.events import Commands
+from sensorsel_ros.model.motion import NANOSECONDS
+from sensorsel_ros.ros import lockstep, qos
+from sensorsel_ros.ros.base import BaseNode
+from sensorsel_ros.ros.sensor_publishers import SensorPublishers
+
+_PENDING = 1000  # steps that may await their estimates
+_LAST_WORD = 3.0  # seconds to wait for the last estimate
+
+
+class SourceNode(BaseNode):
+    """At `rate` max it leads a lockstep; at any other it keeps time and waits for nobody."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        rate = self.setting("rate", 1.0, "Speed as a multiple of real time, or max for lockstep.")
+        self.rate = inf if str(rate.value).lower() == "max" else rate.number(least=1e-3, most=1e4)
+        self._patience = self.setting(
+            "patience", 15.0, "Seconds to wait for the other nodes before starting."
+        ).number(least=0)
+        self._summary_path = self.setting(
+            "summary", "", "A file to write the run's figures to, as JSON."
+        ).text("")
+        record = self.setting("record", "", "A new folder to record an MCAP bag in.").text("")
+        self.shows_progress = self.flag("progress", "Show a progress bar.")
+        self._record = Path(record).expanduser() if record else None
+        self.history: History | None = None
+        self._commands, self._first_steps = Commands(), set[int]()
+        self._is_commanded = self._is_running = False
+        self._pending: dict[int, tuple[tuple[int, ...], Array | None]] = {}
+        self._played = self._missed = 0
+        self._sent_at, self._latencies = 0.0, array("f")
+        self._last_stamp: int | None = None  # of the last step played
+        self._estimated = False  # whether that step's Odometry is in
+        self._since = self._ended = time.monotonic()
+        self._first_stamp = 0
+
+    def start(self, source: Source, *, on_wall_clock: bool, keep_history: bool = True) -> None:
+        """Begin to play. On the wall clock, `align` is called once the others are ready."""
+        self._source, self._on_wall_clock = source, on_wall_clock
+        self.history = History(self.scenario) if keep_history else None
+        self._step = None if on_wall_clock else source.next_step()
+        self.sensors = SensorPublishers(self, lossless=self.rate == inf, record=self._record)
+        self._ticker = None if on_wall_clock else self.create_publisher(Clock, "/clock", 10)
+        self._time = self.sensors.time = (
+            self.now() if self._step is None else self._just_before(self._step)
+        )
+        self.listen(topics.ACTIVATION, (topics.ACTIVATION_TYPE,), self._on_activation)
+        self.listen(topics.STATE, (topics.CLOUD_TYPE,), self._on_state)
+        self.listen(topics.ESTIMATE, (topics.ODOMETRY_TYPE,), self._on_estimate)
+        self.announce()
+        if self.rate == inf:
+            self.listener.lossless_only = True
+            self._calls = self.create_publisher(Int64MultiArray, lockstep.TOPIC, qos.LOSSLESS)
+            self._call_for_plan()
+        else:
+            self.every(min(self.scenario.motion.dt / 16 / self.rate, 0.01), self._tick)
+
+    def announce(self) -> None:
+        """Publish whatever comes before the first step."""
+
+    def align(self, step: int) -> None:
+        """Make the source's next step follow this one."""
+
+    def on_step(self) -> None:
+        """Note that a step was played."""
+
+    def finish(self, history: History) -> Summary:
+        """Sum up the run."""
+        return history.summary(Counter())
+
+    def on_error(self, error: Exception) -> None:
+        raise error  # A run that cannot go on must end, not hang.
+
+    def _just_before(self, step: int) -> int:
+        """A time at which the selector plans this step without waiting for an estimate."""
+        return step * self.period - self.period * 7 // 16
+
+    def _on_activation(self, message: Any) -> None:
+        command = command_from_message(self.scenario.network, message, self._time)
+        self.sensors.record(topics.ACTIVATION, message)
+        self._commands.add(command)
+        self._first_steps.add(command.first)
+        self._is_commanded = True
+        if self._sent_at and command.first == self._step:
+            self._latencies.append(time.perf_counter() - self._sent_at)
+            self._sent_at = 0.0
+        self._advance_lockstep()
+
+    def _on_state(self, message: Any) -> None:
+        estimate = state_from_message(self.scenario.network, message)
+        if pending := self._pending.pop(estimate.track.stamp // self.period, None):
+            self.sensors.record(topics.STATE, message)
+            if self.history is not None:
+                self.history.add(estimate, *pending)
+            self._advance_lockstep()
+
+    def _on_estimate(self, message: Any) -> None:
+        if (
+            self._last_stamp is not None
+            and (stamp := nanoseconds(message.header.stamp)) >= self._first_stamp
+        ):
+            self.sensors.record(topics.ESTIMATE, message)
+            self._estimated = self._estimated or stamp == self._last_stamp
+            self._advance_lockstep()
+
+    @property
+    def _is_answered(self) -> bool:
+        return self._last_stamp is None or (
+            self._estimated and self._last_stamp // self.period not in self._pending
+        )
+
+    def _call_for_plan(self) -> None:
+        if self._step is not None:
+            self._calls.publish(
+                lockstep.call(lockstep.PLAN, self._step, self.sensors.reports_sent + self._played)
+            )
+
+    def _advance_lockstep(self) -> None:
+        if self.rate < inf or not self._is_answered:
+            return
+        if self._step is None:
+            self.is_done = True
+        elif (step := self._step) in self._first_steps:
+            self._set_clock(step * self.period)
+            self._play(step)
+            sent = self.sensors.readings_sent + self.sensors.reports_sent + self._played
+            self._calls.publish(lockstep.call(lockstep.FUSE, step, sent))
+            self._call_for_plan()
+
+    def _tick(self) -> None:
+        wall = time.monotonic()
+        if not self._is_running:
+            is_ready = self._is_commanded and self.sensors.is_heard
+            self._is_running = is_ready or wall > self._since + self._patience
+            if self._is_running:
+                self._since = wall
+                if self._on_wall_clock:
+                    self.align(self.now() // self.period + 1)
+                    self._step = self._source.next_step()
+            self._set_clock(self._time)
+            return
+        # A simulated clock never leaps: if this process stalls, the others get their time back.
+        leap = min(round((wall - self._since) * self.rate * NANOSECONDS), self.period // 8)
+        now = self.now() if self._on_wall_clock else self._time + leap
+        if self._step is None:
+            self.is_done = (
+                self._is_answered
+                or wall > self._ended + _LAST_WORD + 2 * self.scenario.motion.dt / self.rate
+            )
+        elif not self._on_wall_clock and abs(self._step * self.period - now) > 2 * self.period:
+            now = self._just_before(self._step)  # The source skipped a pause, or went back.
+        elif now >= self._step * self.period:
+            self._missed += self._step not in self._first_steps and self._is_commanded
+            self._play(self._step)
+            self._ended = wall
+        self._since = wall
+        self._set_clock(now)
+
+    def _set_clock(self, now: int) -> None:
+        self._time = now
+        if self._ticker:
+            self._ticker.publish(Clock(clock=time_of(now)))
+
+    def _play(self, step: int) -> None:
+        """Obey the command for a step. With no selector at all, every sensor is on."""
+        everyone = () if self._is_commanded else tuple(range(len(self.scenario.catalogue)))
+        active = self._commands.at(step) or everyone
+        frame = self._source.frame(active)
+        self._first_stamp = (
+            step * self.period
+            if self._last_stamp is None
+            else min(self._first_stamp, step * self.period)
+        )
+        self._last_stamp, self._estimated = step * self.period, False
+        self._pending[step] = active, frame.truth
+        self._pending.pop(step - _PENDING, None)
+        self.sensors.send(step * self.period, frame)
+        self._sent_at = time.perf_counter() if self.history is not None else 0.0
+        self._played += 1
+        self._commands.keep(step + 1, step + _PENDING)
+        self._first_steps = {first for first in self._first_steps if first > step}
+        self._step = self._source.next_step()
+        self.on_step()
+
+    def close(self) -> None:
+        self.sensors.close()
+        if not self.history:
+            return
+        summary = self.finish(self.history)
+        if not self._summary_path:
+            self.get_logger().info(
+                f"{summary.steps} steps, RMSE {summary.rmse} m, NEES {summary.nees}"
+            )
+            return
+        figures = {key: value for key, value in asdict(summary).items() if key != "drops"}
+        figures["missed_steps"] = self._missed
+        for name, share in (("latency_ms_median", 50), ("latency_ms_p99", 99)):
+            figures[name] = (
+                1e3 * float(np.percentile(self._latencies, share)) if self._latencies else None
+            )
+        try:
+            Path(self._summary_path).write_text(json.dumps(figures), encoding="utf-8")
+        except OSError as error:
+            raise InputError(
+                f"{self._summary_path}: cannot be written ({error.strerror})"
+            ) from None

@@ -1,0 +1,51 @@
+"""The `motion` section."""
+
+import numpy as np
+
+from sensorsel_ros.model.entry import Entry
+from sensorsel_ros.model.motion import Motion, constant_velocity
+
+MAX_STATE = 64
+
+
+def read_motion(entry: Entry) -> Motion:
+    """Read the `motion` section."""
+    if not entry:
+        raise entry.error("is missing; add motion: {model: constant_velocity, dt: 1, q: 1}")
+    entry.allow("model", "dims", "dt", "height", "q", "F", "Q", "position", "velocity")
+    model = entry["model"].choice(("constant_velocity", "linear"), "constant_velocity")
+    dt = entry["dt"].number(least=1e-4, most=1e6)
+    height = entry["height"].number(0.0)
+    if model == "linear":
+        return _read_linear(entry, dt, height)
+    entry.allow("model", "dims", "dt", "height", "q")
+    dims = entry["dims"].integer(2, least=1, most=3)
+    intensity = entry["q"].number(1.0, least=0)
+    transition, noise = constant_velocity(dims, np.array(dt), intensity)
+    places = tuple(range(2 * dims))
+    return Motion(dt, transition, noise, places[::2], places[1::2], height, intensity)
+
+
+def _read_linear(entry: Entry, dt: float, height: float) -> Motion:
+    entry.allow("model", "dims", "dt", "height", "F", "Q", "position", "velocity")
+    size = len(entry["F"].matrix())
+    if size > MAX_STATE:
+        raise entry["F"].error(f"has {size} rows; use at most {MAX_STATE}")
+    transition = entry["F"].matrix(size, size)
+    noise = entry["Q"].covariance(size, definite=False)
+
+    def indices(key: str) -> tuple[int, ...]:
+        found = tuple(item.integer(most=size - 1) for item in entry[key].items())
+        if len(found) > 3 or len(set(found)) < len(found):
+            raise entry[key].error("give up to three different state indices, counted from 0")
+        return found
+
+    position, velocity = indices("position"), indices("velocity")
+    if not position:
+        dims = entry["dims"].integer({1: 1, 6: 3}.get(size, 2), least=1, most=min(3, size))
+        paired = size == 2 * dims
+        position = tuple(range(0, size, 2) if paired else range(dims))
+        velocity = velocity or (tuple(range(1, size, 2)) if paired else ())
+    if velocity and (len(velocity) != len(position) or set(velocity) & set(position)):
+        raise entry["velocity"].error("give one index per position, and none of the same")
+    return Motion(dt, transition, noise, position, velocity, height)

@@ -1,0 +1,157 @@
+"""The scenario file: one description of a network for every node and verb."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from math import ceil
+from pathlib import Path
+from typing import Any
+
+from sensorsel_ros.model.arrays import Array, symmetric, symmetry_fault
+from sensorsel_ros.model.entry import Entry
+from sensorsel_ros.model.motion import Motion
+from sensorsel_ros.model.network import Catalogue, Network
+from sensorsel_ros.model.noise import MAX_JOINT_ROWS
+from sensorsel_ros.scenario.faults import Fault, read_faults
+from sensorsel_ros.scenario.interference import read_sources
+from sensorsel_ros.scenario.motion import read_motion
+from sensorsel_ros.scenario.selection import SelectionSettings, read_selection
+from sensorsel_ros.scenario.sensors import read_sensors, read_topic
+from sensorsel_ros.scenario.yaml_file import Table, read_yaml
+
+VERSION = 1
+MAX_LAG_STEPS = 1000
+MAX_DECISIONS = 2_000_000
+
+
+@dataclass(frozen=True)
+class FusionSettings:
+    """The `fusion` section, checked."""
+
+    gate: float | None  # the share of good readings that pass; None lets all pass
+    lag: int  # steps for which a late reading is still fused
+    wait: float  # seconds after a step's time at which it closes without its stragglers
+    lost_after: int  # steps of rejected or absent readings after which the track counts as lost
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """A checked scenario. Make one with `load_scenario` or `parse_scenario`."""
+
+    document: Entry
+    network: Network
+    prior_mean: Array  # (n,)
+    prior_covariance: Array  # (n, n)
+    selection: SelectionSettings
+    fusion: FusionSettings
+    faults: tuple[Fault, ...]
+    truth_topic: str
+
+    @property
+    def source(self) -> str:
+        """The file that it came from."""
+        return self.document.source
+
+    @property
+    def motion(self) -> Motion:
+        return self.network.motion
+
+    @property
+    def catalogue(self) -> Catalogue:
+        return self.network.catalogue
+
+    @property
+    def sensor_ids(self) -> tuple[str, ...]:
+        return self.catalogue.ids
+
+    def with_selection(self, **changes: Any) -> Scenario:
+        """Return a copy with other values for keys of `selection`, checked as in a file."""
+        old = self.document["selection"]
+        section = Table()
+        section.update({key: old[key].value for key in old.names()}, **changes)
+        lines = getattr(old.value, "lines", {})
+        section.lines = {key: line for key, line in lines.items() if key not in changes}
+        document = replace(self.document, value={**self.document.value, "selection": section})
+        return replace(self, document=document, selection=_selection(document, self.network))
+
+
+def load_scenario(path: str | Path) -> Scenario:
+    """Read and check a scenario file. Raises InputError, naming the key at fault."""
+    return _read(Entry(read_yaml(Path(path)), str(path)))
+
+
+def parse_scenario(document: Mapping[str, Any], source: str = "scenario") -> Scenario:
+    """Check a scenario given as dicts and lists, laid out as in the file."""
+    return _read(Entry(dict(document), source))
+
+
+def _read(root: Entry) -> Scenario:
+    if not isinstance(root.value, dict):
+        raise root.error("is no scenario; it needs the keys motion, prior and sensors")
+    if root["version"].integer(VERSION, least=1) > VERSION:
+        raise root["version"].error(f"this release reads version {VERSION}; upgrade sensorsel_ros")
+    root.allow(
+        *("version", "frame", "truth_topic", "motion", "prior", "sensors", "interference"),
+        *("joint_noise", "selection", "fusion", "faults"),
+    )
+    motion = read_motion(root["motion"])
+    prior = root["prior"].allow("mean", "covariance")
+    mean = prior["mean"].vector(motion.size)
+    covariance = prior["covariance"].covariance(motion.size, definite=True)
+    network = _network(root, motion)
+    return Scenario(
+        document=root,
+        network=network,
+        prior_mean=mean,
+        prior_covariance=covariance,
+        selection=_selection(root, network),
+        fusion=_fusion(root["fusion"], motion.dt),
+        faults=read_faults(root["faults"], network.catalogue.index),
+        truth_topic=read_topic(root["truth_topic"], "ground_truth"),
+    )
+
+
+def _network(root: Entry, motion: Motion) -> Network:
+    entry = root["joint_noise"]
+    sensors = read_sensors(root["sensors"], motion, has_joint_noise=bool(entry))
+    sources = read_sources(root["interference"], sensors)
+    frame = root["frame"].text("map").lstrip("/")
+    if not entry:
+        return Network.of(frame, motion, sensors, sources, None)
+    rows = sum(sensor.size for sensor in sensors)
+    if rows > MAX_JOINT_ROWS:
+        raise entry.error(f"would have over {MAX_JOINT_ROWS} rows; use interference sources")
+    joint = entry.square(rows)
+    if fault := symmetry_fault(joint):
+        raise entry.error(f"{fault}; mirror it across the diagonal")
+    network = Network.of(frame, motion, sensors, sources, symmetric(joint))
+    try:
+        _ = network.split
+    except ValueError as error:
+        raise entry.error(
+            f"with the sensors' own noise it {error}; raise the variances or lower the rest"
+        ) from None
+    return network
+
+
+def _selection(root: Entry, network: Network) -> SelectionSettings:
+    settings = read_selection(root["selection"], network.catalogue.index, network.motion.size)
+    if settings.horizon * len(network.catalogue) > MAX_DECISIONS:
+        raise root["selection"]["horizon"].error(
+            f"times the number of sensors is over {MAX_DECISIONS:,}; shorten it"
+        )
+    return settings
+
+
+def _fusion(entry: Entry, dt: float) -> FusionSettings:
+    entry.allow("gate", "lag", "wait", "lost_after")
+    no_gate = str(entry["gate"].value).lower() in ("off", "no", "false")
+    gate = 1.0 if no_gate else entry["gate"].number(0.9999, least=0.5, most=1)
+    lag = entry["lag"].number(min(max(1.0, 3 * dt), 100 * dt), least=0, most=MAX_LAG_STEPS * dt)
+    return FusionSettings(
+        gate=gate if gate < 1 else None,
+        lag=ceil(lag / dt - 1e-9),
+        wait=entry["wait"].number(dt / 4, least=0, most=10 * dt),
+        lost_after=entry["lost_after"].integer(5, least=2, most=10_000),
+    )

@@ -1,0 +1,132 @@
+"""The `selection` section: what to optimise, how, and under which constraints."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import inf
+
+import numpy as np
+
+from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.model.entry import Entry
+from sensorsel_ros.scenario.sensors import find_sensors
+
+MAX_HORIZON = 100
+MAX_CONSTRAINTS = 10_000
+MAX_SAMPLES = 1_000_000
+
+OBJECTIVES = ("average", "final", "logdet", "information")
+METHODS = (  # Each is a module of sensorsel_ros.planning.methods.
+    *("auto", "search", "exact", "exhaustive", "greedy"),
+    *("top_k", "lp", "sdp", "joshi_boyd", "mo", "liu"),
+    *("random", "round_robin", "nearest", "all"),
+)
+_FORMS = ("coefficients", "cost", "group", "always_on", "always_off", "never_together")
+_BOUNDS = ("at_most", "at_least", "exactly")
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """lower <= sum of coefficient times activation <= upper, in each step or over the horizon."""
+
+    name: str
+    sensors: Array  # (k,) indices
+    coefficients: Array  # (N, k)
+    lower: float
+    upper: float
+    each_step: bool
+
+
+@dataclass(frozen=True, eq=False)
+class SelectionSettings:
+    """The `selection` section, checked."""
+
+    horizon: int
+    count: tuple[int, ...] | None  # one per step; None leaves the number free
+    budget: int | None
+    method: str
+    objective: str
+    weights: Array  # (N,), for `information`
+    state_weights: Array  # (n,), for `final` and `average`
+    constraints: tuple[Constraint, ...]
+    seed: int
+    samples: int  # randomisations of `sdp` and `liu`
+
+
+def read_selection(entry: Entry, index: Mapping[str, int], state_size: int) -> SelectionSettings:
+    """Read the `selection` section for sensors with the given ids."""
+    entry.allow(
+        *("horizon", "count", "budget", "method", "objective", "weights", "state_weights"),
+        *("constraints", "seed", "samples"),
+    )
+    horizon = entry["horizon"].integer(1, least=1, most=MAX_HORIZON)
+    items = entry["constraints"].items()
+    if len(items) > MAX_CONSTRAINTS:
+        raise entry["constraints"].error(f"has over {MAX_CONSTRAINTS:,}; merge them with patterns")
+    return SelectionSettings(
+        horizon=horizon,
+        count=read_count(entry["count"], horizon, len(index)),
+        budget=entry["budget"].integer() if entry["budget"] else None,
+        method=entry["method"].choice(METHODS, "auto"),
+        objective=entry["objective"].choice(OBJECTIVES, "average"),
+        weights=entry["weights"].spread(horizon, 1 / horizon, least=0),
+        state_weights=entry["state_weights"].spread(state_size, 1.0, least=0),
+        constraints=tuple(_read_constraint(item, index, horizon) for item in items),
+        seed=entry["seed"].integer(0),
+        samples=entry["samples"].integer(100, least=1, most=MAX_SAMPLES),
+    )
+
+
+def read_count(entry: Entry, horizon: int, sensors: int) -> tuple[int, ...] | None:
+    """Read one count, or one per step."""
+    if not entry:
+        return None
+    items = entry.items() if entry.is_list else [entry] * horizon
+    if len(items) != horizon:
+        raise entry.error(f"has {len(items)} values; give one number, or {horizon}, one per step")
+    for item in items:
+        if item.integer() > sensors:
+            raise item.error(f"asks for {item.integer()} of {sensors} sensors; give at most that")
+    return tuple(item.integer() for item in items)
+
+
+def _read_constraint(entry: Entry, index: Mapping[str, int], horizon: int) -> Constraint:
+    entry.allow("name", "per", *_FORMS, *_BOUNDS)
+    forms = [form for form in _FORMS if form in entry.names()]
+    if len(forms) != 1:
+        raise entry.error(f"give exactly one of: {', '.join(_FORMS)}")
+    form = forms[0]
+    if form in ("coefficients", "cost"):
+        sensors, coefficients = _read_coefficients(entry[form], index, horizon)
+    else:
+        sensors = find_sensors(entry[form], index)
+        coefficients = np.ones((horizon, len(sensors)))
+    fixed = {"always_on": (len(sensors), inf), "always_off": (-inf, 0), "never_together": (-inf, 1)}
+    if form in fixed:
+        entry.allow("name", form)
+    lower, upper = fixed.get(form) or _read_bounds(entry)
+    per = entry["per"].choice(("step", "horizon"), "horizon" if form == "coefficients" else "step")
+    name = f"{entry.key} ({entry['name'].text(form)})"
+    return Constraint(name, np.array(sensors), coefficients, lower, upper, per == "step")
+
+
+def _read_coefficients(
+    entry: Entry, index: Mapping[str, int], horizon: int
+) -> tuple[list[int], Array]:
+    columns: dict[int, Array] = {}
+    for name in sorted(entry.names(), key=lambda name: name in index):  # An id beats a pattern.
+        column = entry[name].spread(horizon)
+        columns.update(dict.fromkeys(find_sensors(entry[name], index, name), column))
+    if not columns:
+        raise entry.error("is empty; give a number for each sensor, such as {s1: 1, s2: 2}")
+    return list(columns), np.array(list(columns.values())).T
+
+
+def _read_bounds(entry: Entry) -> tuple[float, float]:
+    if entry["exactly"] and not (entry["at_most"] or entry["at_least"]):
+        return entry["exactly"].number(), entry["exactly"].number()
+    if entry["exactly"] or not (entry["at_most"] or entry["at_least"]):
+        raise entry.error("give at_most, at_least or both, or else exactly")
+    lower, upper = entry["at_least"].number(-inf), entry["at_most"].number(inf)
+    if lower > upper:
+        raise entry["at_least"].error("is above at_most; swap them")
+    return lower, upper

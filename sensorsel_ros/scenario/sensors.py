@@ -1,0 +1,148 @@
+"""The `sensors` section: sensors listed singly or laid out by the hundred."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from fnmatch import fnmatchcase
+from math import inf, prod
+
+import numpy as np
+
+from sensorsel_ros.model.entry import Entry
+from sensorsel_ros.model.errors import suggestion
+from sensorsel_ros.model.kinds import KINDS
+from sensorsel_ros.model.motion import Motion
+from sensorsel_ros.model.sensor import Sensor, topic_token
+
+MAX_SENSORS = 100_000
+
+_KEYS = (
+    *("id", "type", "noise", "noise_per_metre", "bias", "max_range"),
+    *("drift", "budget", "battery", "frame"),
+)
+_SINGLE_KEYS = ("position", "topic")
+LAYOUT_KEYS = ("grid", "random", "area", "seed", "noise_up_to")
+_TOPIC = re.compile(r"/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
+
+
+def read_topic(entry: Entry, default: str = "") -> str:
+    """Read a ROS topic name."""
+    topic = entry.text(default)
+    if topic and (len(topic) > 200 or not _TOPIC.fullmatch(topic)):
+        raise entry.error("is no ROS topic name; use letters, digits and _, as in /uwb/a0/range")
+    return topic
+
+
+def find_sensors(entry: Entry, index: Mapping[str, int], name: str | None = None) -> list[int]:
+    """Resolve an id, a pattern such as `north*`, or a list of them, to sensor indices."""
+    if name is None and entry.is_list:
+        found = [one for item in entry.items() for one in find_sensors(item, index)]
+        if not found:
+            raise entry.error("is empty; list at least one sensor id")
+        return list(dict.fromkeys(found))
+    name = entry.text() if name is None else name
+    if name in index:
+        return [index[name]]
+    found = [place for known, place in index.items() if fnmatchcase(known, name)]
+    if not found:
+        raise entry.error(f"no sensor is called '{name}'; {suggestion(name, index)}")
+    return found
+
+
+def read_sensors(entry: Entry, motion: Motion, *, has_joint_noise: bool) -> list[Sensor]:
+    """Read the `sensors` list, expanding layouts in place."""
+    sensors: list[Sensor] = []
+    owners: dict[str, str] = {}
+    if entry.is_list and len(entry.value) > MAX_SENSORS:
+        raise entry.error(f"lists more than {MAX_SENSORS:,} sensors; split the network")
+    for item in entry.items():
+        sensor = _read_sensor(item, motion, has_joint_noise)
+        room = MAX_SENSORS - len(sensors)
+        for one in _lay_out(item, sensor, room) if _is_layout(item) else [sensor]:
+            for key, name in (("id", one.prefix), ("topic", one.reading_topic.lstrip("/"))):
+                if name in owners:
+                    raise item[key].error(
+                        f"'{one.id}' clashes with '{owners[name]}' (both use {name}); "
+                        f"give each sensor its own {key}"
+                    )
+                owners[name] = one.id
+            sensors.append(one)
+    if not sensors:
+        raise entry.error(
+            "is missing; list at least one, such as {id: a, type: position, noise: 1}"
+        )
+    return sensors
+
+
+def _is_layout(entry: Entry) -> bool:
+    return bool(entry["grid"] or entry["random"])
+
+
+def _read_sensor(entry: Entry, motion: Motion, has_joint_noise: bool) -> Sensor:
+    own_keys = (key for kind in KINDS.values() for key in kind.keys)
+    entry.allow(*_KEYS, *_SINGLE_KEYS, *LAYOUT_KEYS, *own_keys)
+    name = entry["type"].choice(KINDS)
+    kind, layout = KINDS[name], _is_layout(entry)
+    entry.allow(*_KEYS, *kind.keys, *(LAYOUT_KEYS if layout else _SINGLE_KEYS))
+    size, parameters = kind.read(entry, motion)
+    per_metre = entry["noise_per_metre"].spread(size, 0.0, least=0)
+    placed = entry["position"] or not kind.linear or per_metre.any() or entry["max_range"]
+    has_other_noise = has_joint_noise or bool(per_metre.all())
+    drift = entry["drift"].allow("variance", "time_constant")
+    sensor = Sensor(
+        id=entry["id"].text("s" if layout else None),
+        kind=name,
+        parameters=parameters,
+        position=entry["position"].point() if placed and not layout else np.full(3, np.nan),
+        yaw=entry["yaw"].number(0.0),
+        noise=entry["noise"].covariance(
+            size, 0.0 if has_other_noise else None, definite=not has_other_noise
+        ),
+        noise_per_metre=per_metre,
+        bias=entry["bias"].spread(size, 0.0),
+        max_range=entry["max_range"].number(inf, least=0),
+        drift_variance=drift["variance"].spread(size, None if drift else 0.0, least=0),
+        drift_time=drift["time_constant"].number(None if drift else 1.0, least=1e-6),
+        budget=entry["budget"].integer() if entry["budget"] else None,
+        battery=entry["battery"].integer() if entry["battery"] else None,
+        topic=read_topic(entry["topic"]) or None,
+        frame=entry["frame"].text("") or None,
+    )
+    if len(topic_token(sensor.id)) > 150:
+        raise entry["id"].error("is too long for a topic name; shorten it")
+    return sensor
+
+
+def _lay_out(entry: Entry, pattern: Sensor, room: int) -> list[Sensor]:
+    """Place copies of a sensor on a grid or at random. Ids count from 1; x runs fastest."""
+    if entry["grid"] and entry["random"]:
+        raise entry["random"].error("cannot stand beside grid; keep one of them")
+    area = entry["area"].matrix(columns=2)
+    if len(area) not in (2, 3) or (area[:, 0] > area[:, 1]).any():
+        raise entry["area"].error("give [[x min, x max], [y min, y max]], and z's pair if wanted")
+    key = entry["grid"] or entry["random"]
+    shape = [item.integer(least=1) for item in (key.items() if entry["grid"] else [key])]
+    if prod(shape) > room:
+        raise key.error(f"makes more than {MAX_SENSORS:,} sensors; split the network")
+    random = np.random.default_rng(entry["seed"].integer(0))
+    points = np.zeros((prod(shape), 3))
+    if entry["random"]:
+        points[:, : len(area)] = random.uniform(area[:, 0], area[:, 1], (len(points), len(area)))
+    elif len(shape) != len(area):
+        raise key.error(f"give {len(area)} numbers, one for each pair in area")
+    else:
+        axes = [
+            np.linspace(low, high, count) for (low, high), count in zip(area, shape, strict=True)
+        ]
+        mesh = np.meshgrid(*axes, indexing="ij")
+        points[:, : len(area)] = np.stack([axis.ravel(order="F") for axis in mesh], axis=1)
+    noises = np.repeat(pattern.noise[None], len(points), axis=0)
+    if entry["noise_up_to"]:
+        extra = entry["noise_up_to"].spread(pattern.size) - np.diag(pattern.noise)
+        if (extra < 0).any():
+            raise entry["noise_up_to"].error("is below noise; give the largest variance")
+        noises += np.eye(pattern.size) * extra * random.random((len(points), 1, pattern.size))
+    return [
+        replace(pattern, id=f"{pattern.id}{number}", position=point, noise=noise)
+        for number, (point, noise) in enumerate(zip(points, noises, strict=True), 1)
+    ]

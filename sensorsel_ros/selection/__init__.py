@@ -1,1 +1,0 @@
-"""Which sensors to wake: the problem, its limits, bounds and methods."""

@@ -1,9 +1,0 @@
-"""Baseline: every sensor, whatever the counts, budgets and constraints say."""
-
-import numpy as np
-
-from sensorsel_ros.selection.problem import Options, Problem, Solution
-
-
-def solve(problem: Problem, options: Options) -> Solution:
-    return Solution(np.ones(problem.limits.shape, dtype=bool))

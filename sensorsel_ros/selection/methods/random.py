@@ -1,8 +1,0 @@
-"""Baseline: a feasible schedule drawn at random."""
-
-from sensorsel_ros.selection.problem import Options, Problem, Solution
-from sensorsel_ros.selection.rounding import round_scores
-
-
-def solve(problem: Problem, options: Options) -> Solution:
-    return Solution(round_scores(problem.limits, options.random.random(problem.limits.shape)))

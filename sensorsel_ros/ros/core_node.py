@@ -5,6 +5,7 @@ from typing import Any
 
 from visualization_msgs.msg import MarkerArray
 
+from sensorsel_ros.loop.timing import ClockEvent, ClockWatch
 from sensorsel_ros.messages.topics import Input
 from sensorsel_ros.model.events import Reading, Report
 from sensorsel_ros.ros import lockstep
@@ -17,7 +18,7 @@ class CoreNode(BaseNode):
     def __init__(self, name: str, action: int) -> None:
         super().__init__(name)
         self.barrier = None
-        self._latest = 0
+        self._clock_watch = ClockWatch(self.period)
         if self.flag("lockstep", lockstep.DESCRIPTION):
             self.barrier = lockstep.Barrier(self, action, self.on_call)
             self.listener.lossless_only = True
@@ -55,17 +56,15 @@ class CoreNode(BaseNode):
         """Act on the time, if a clock drives this node and has started."""
         if self.barrier or not (now := self.now()):
             return
-        if not self._latest or now < self._latest - self.period:
-            if self._latest:
+        if event := self._clock_watch.note(now):
+            if event is ClockEvent.WENT_BACK:
                 self.complain("clock_jump", "the clock went back; the track starts again")
-            self._latest = now
             self.on_clock_start(now)
-        self._latest = max(self._latest, now)
         self.on_time(now)
 
     @property
     def has_clock(self) -> bool:
-        return bool(self._latest or self.barrier)
+        return bool(self._clock_watch.has_started or self.barrier)
 
     def _publish_markers(self) -> None:
         if self._markers.get_subscription_count():

@@ -11,6 +11,7 @@ from visualization_msgs.msg import MarkerArray
 
 from sensorsel_ros.estimation.track import Estimate
 from sensorsel_ros.estimation.tracker import Tracker
+from sensorsel_ros.loop.timing import step_to_close
 from sensorsel_ros.messages import markers, topics
 from sensorsel_ros.messages.activation import command_from_message
 from sensorsel_ros.messages.odometry import track_to_odometry
@@ -77,12 +78,7 @@ class FusionNode(CoreNode):
         self._restart(now // self.period)
 
     def on_time(self, now: int) -> None:
-        tracker = self._tracker
-        due = (now - self._wait) // self.period
-        is_near = now >= tracker.step * self.period + self.period // 2
-        if due <= tracker.step and is_near and tracker.next_is_complete():
-            due = tracker.step + 1
-        for estimate in tracker.advance(due):
+        for estimate in self._tracker.advance(step_to_close(self._tracker, now, self._wait)):
             self._publish(estimate)
 
     def on_call(self, step: int) -> None:

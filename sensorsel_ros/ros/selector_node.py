@@ -13,22 +13,18 @@ from visualization_msgs.msg import MarkerArray
 
 from sensorsel_ros.estimation.track import Estimate
 from sensorsel_ros.loop.supervisor import Supervisor
+from sensorsel_ros.loop.timing import PlanTimer
 from sensorsel_ros.messages import markers, topics
 from sensorsel_ros.messages.activation import command_to_message
 from sensorsel_ros.messages.odometry import track_from_odometry
 from sensorsel_ros.messages.state import state_from_message
-from sensorsel_ros.model.errors import RejectedError, listing
+from sensorsel_ros.model.errors import listing
 from sensorsel_ros.model.events import Command, Reading, Report
-from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.planning.problem.problem import Deadline
 from sensorsel_ros.ros import lockstep, qos
 from sensorsel_ros.ros.base import run
 from sensorsel_ros.ros.core_node import CoreNode
 from sensorsel_ros.ros.selector_settings import SelectorSettings
-
-_PATIENCE = 0.5  # of a step; then it plans from the last estimate it has
-_TOO_LATE = 0.9  # of a step; then the standing command is left in force
-_STALE = 60 * NANOSECONDS  # or 100 steps, if longer
 
 
 class SelectorNode(CoreNode):
@@ -36,11 +32,9 @@ class SelectorNode(CoreNode):
         super().__init__("selector", lockstep.PLAN)
         self._settings = SelectorSettings(self)
         self._selector, self._supervisor = self._settings.selector, Supervisor()
-        self._planned: int | None = None  # the first step of the last command
-        self._state_stamp, self._track_stamp, self._has_odometry = 0, 0, False
-        self._pace, self._speed = (time.monotonic(), 0), 1.0
+        self._timer = PlanTimer(self.scenario)
         self._seconds: list[float] = []
-        self._missed, self._fallbacks, self._problems = 0, 0, set[str]()
+        self._fallbacks, self._problems = 0, set[str]()
         self._awake: tuple[int, ...] = ()
         self._activation = self.create_publisher(
             JointTrajectory, topics.ACTIVATION, qos.LOSSLESS if self.barrier else qos.LATCHED
@@ -61,64 +55,33 @@ class SelectorNode(CoreNode):
         self._selector.report(report)
 
     def _on_state(self, message: Any) -> None:
-        estimate = state_from_message(self.scenario.network, message)
-        self._observe(estimate)
-        self._state_stamp = estimate.track.stamp
-        self.tick()
+        self._observe(state_from_message(self.scenario.network, message), is_state=True)
 
     def _on_odometry(self, message: Any) -> None:
-        if self._state_stamp and self.now() - self._state_stamp < 3 * self.period:
-            return  # The whole state says more.
+        if not self._timer.wants_odometry(self.now()):
+            return
         track, is_unknown = track_from_odometry(self.scenario, message)
         if is_unknown:
             self.complain("no_covariance", "the prediction lacks a covariance; using the prior's")
         if not track.stamp:
             self.complain("zero_stamp", "the prediction has a zero stamp; taking it as of now")
             track = replace(track, stamp=self.now())
-        self._observe(Estimate(track))
-        self._has_odometry = True
+        self._observe(Estimate(track), is_state=False)
+
+    def _observe(self, estimate: Estimate, *, is_state: bool) -> None:
+        if not self.barrier:
+            self._timer.accept(estimate.track.stamp, self.now(), is_state=is_state)
+        self._selector.observe(estimate)
         self.tick()
 
-    def _observe(self, estimate: Estimate) -> None:
-        stamp, now = estimate.track.stamp, self.now()
-        if not self.barrier:
-            ahead = max((self.scenario.selection.horizon + 1) * self.period, NANOSECONDS)
-            if not now or stamp > now + ahead:
-                raise RejectedError(
-                    "future_stamp", "a prediction is far ahead of the clock; check use_sim_time"
-                )
-            if stamp < now - max(_STALE, 100 * self.period):
-                raise RejectedError(
-                    "late", "a prediction is far behind the clock; check use_sim_time"
-                )
-            if stamp < self._track_stamp <= now:
-                raise RejectedError("late", "a prediction is older than the one before")
-        self._track_stamp = stamp
-        self._selector.observe(estimate)
-
     def on_clock_start(self, now: int) -> None:
-        if self._planned is not None:
+        if self._timer.has_planned:
             self._selector.forget_track()
-        self._planned, self._state_stamp, self._track_stamp = None, 0, 0
-        self._pace = time.monotonic(), now
+        self._timer.restart(now, time.monotonic())
 
     def on_time(self, now: int) -> None:
-        wall = time.monotonic()
-        if (
-            wall - self._pace[0] >= 0.25
-        ):  # Simulated time may run fast, which leaves less to plan in.
-            self._speed = max((now - self._pace[1]) / NANOSECONDS / (wall - self._pace[0]), 1.0)
-            self._pace = wall, now
-        step, phase = now // self.period + 1, now % self.period / self.period
-        if self._state_stamp == step * self.period:  # Fusion's clock is a moment ahead of ours.
-            step, phase = step + 1, 0.0
-        is_fresh = self._has_odometry or self._state_stamp >= (step - 1) * self.period
-        is_new = self._planned is None or step > self._planned
-        if is_new and (is_fresh or phase >= _PATIENCE) and phase < _TOO_LATE:
-            if self._planned is not None:
-                self._missed += step - self._planned - 1
-            self._planned, self._has_odometry = step, False
-            self._plan(step, 0.8 * (1 - phase) * self.scenario.motion.dt / self._speed)
+        if turn := self._timer.turn(now, time.monotonic()):
+            self._plan(turn.step, turn.seconds)
 
     def on_call(self, step: int) -> None:
         self._plan(step, inf)
@@ -129,9 +92,8 @@ class SelectorNode(CoreNode):
         soft = Deadline(min(0.6 * seconds, limit))
         request = self._selector.request(step, soft, self._supervisor.late_plan(step))
         mask, failure = self._supervisor.solve(request, end.left if end.left < inf else None)
-        if not self.barrier and self.now() >= step * self.period:
-            self._missed += 1  # Too late to change that step: the standing command was obeyed.
-            return
+        if not self.barrier and not self._timer.is_in_time(step, self.now()):
+            return  # The standing command was obeyed.
         command = self._selector.commit(request, mask)
         self._settings.save_energy()  # Before the command is out, so that no crash can forget it.
         self._activation.publish(command_to_message(self.scenario.network, command))
@@ -171,9 +133,7 @@ class SelectorNode(CoreNode):
     def status(self) -> tuple[list[str], Mapping[str, Any]]:
         selector, seconds, problems = self._selector, self._seconds, sorted(self._problems)
         self._seconds, self._problems = [], set()
-        if not self.barrier and self.now() - self._track_stamp > max(
-            10 * self.period, 5 * NANOSECONDS
-        ):
+        if not self.barrier and self._timer.is_unfed(self.now()):
             problems.append("no prediction" if self.has_clock else "no clock")
         left = np.maximum(self.scenario.catalogue.battery - selector.ledger.spent, 0)
         lowest = [int(sensor) for sensor in np.argsort(left)[:50] if np.isfinite(left[sensor])]
@@ -182,7 +142,7 @@ class SelectorNode(CoreNode):
             "planning_ms": 1e3 * float(np.mean(seconds)) if seconds else None,
             "planning_ms_max": 1e3 * max(seconds) if seconds else None,
             "gap": self._supervisor.gap,
-            "missed_steps": self._missed,
+            "missed_steps": self._timer.missed,
             "fallbacks": self._fallbacks,
             "silent_sensors": self._names(selector.health.silent),
             "disabled_sensors": self._names(selector.disabled),

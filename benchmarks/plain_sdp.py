@@ -4,12 +4,12 @@ import cvxpy as cp
 import numpy as np
 from scipy.linalg import block_diag
 
-from sensorsel_ros.planning.methods.sdp import standin_gains
+from sensorsel_ros.planning.methods.sdp import surrogate_gains
 
 
 def plain_relaxation(problem):
     """Return the relaxed maximum of the stand-in, by SCS at its default settings."""
-    standin = -block_diag(*standin_gains(problem))
+    standin = -block_diag(*surrogate_gains(problem))
     size = len(standin)
 
     def arrow(block, column):

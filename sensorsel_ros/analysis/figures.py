@@ -7,12 +7,11 @@ from matplotlib.patches import Ellipse
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from sensorsel_ros.analysis.compare import Comparison, Run
-from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.model.arrays import CHI2_95, Array
 from sensorsel_ros.model.motion import NANOSECONDS
 
 _POINTS = 3000  # per line; longer runs are thinned
 _NAMED = 40  # sensors that get labels
-_CHI2_95 = {1: 3.841, 2: 5.991, 3: 7.815}
 
 
 def _canvas(height: float) -> Figure:
@@ -71,7 +70,7 @@ def track_map(comparison: Comparison, run: Run) -> Figure:
 def _ellipses(axes: Axes, centres: Array, covariances: Array) -> None:
     for centre, covariance in zip(centres, covariances, strict=True):
         values, vectors = np.linalg.eigh(np.pad(covariance, (0, 1))[:2, :2])
-        width, height = 2 * np.sqrt(_CHI2_95[2] * np.maximum(values, 0))
+        width, height = 2 * np.sqrt(CHI2_95[2] * np.maximum(values, 0))
         angle = np.degrees(np.arctan2(vectors[1, 0], vectors[0, 0]))
         axes.add_patch(Ellipse(centre, width, height, angle=angle, fill=False, color="C1", lw=0.7))
 
@@ -81,7 +80,7 @@ def error_over_time(comparison: Comparison, run: Run) -> Figure:
     figure, thin = _canvas(2.6), _thinned(run)
     axes, covariances = figure.subplots(), run.history.covariances
     errors = run.history.errors(comparison.reference)[0]
-    bound = np.sqrt(_CHI2_95[covariances.shape[1]] * np.linalg.eigvalsh(covariances)[:, -1])
+    bound = np.sqrt(CHI2_95[covariances.shape[1]] * np.linalg.eigvalsh(covariances)[:, -1])
     seconds = _seconds(run)[thin]
     axes.fill_between(seconds, bound[thin], color="C1", alpha=0.25, lw=0, label="95% bound")
     axes.plot(seconds, errors[thin], color="C0", lw=0.8, label="error")

@@ -74,8 +74,8 @@ def run_nodes(
     sim_time: bool,
 ) -> Result:
     """Run selector, fusion and a source of readings until that ends, and return its figures."""
-    check_plannable(scenario)
     if find_spec("rclpy") is None:
+        check_plannable(scenario)  # Otherwise the selector node does.
         raise InputError(NO_ROS)
     with TemporaryDirectory(prefix="sensorsel-") as folder, own_domain() as domain:
         summary, parameters = Path(folder, "summary.json"), Path(folder, "parameters.yaml")

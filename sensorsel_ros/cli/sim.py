@@ -5,6 +5,7 @@ from pathlib import Path
 
 from sensorsel_ros.cli.common import Result, add_policy, check_outputs, number, scenario_of
 from sensorsel_ros.cli.live import add_rate, run_nodes
+from sensorsel_ros.loop.selector import check_plannable
 from sensorsel_ros.model.errors import InputError
 from sensorsel_ros.scenario.shipped import DEFAULT_SCENARIO, shipped
 from sensorsel_ros.simulation.field import keeps_wall_time
@@ -33,6 +34,8 @@ def run(options: argparse.Namespace) -> Result:
     check_outputs([options.report], force=options.force)
     if options.record and options.record.exists():
         raise InputError(f"{options.record}: exists; record into a new folder")
+    if options.record:  # The selector's own refusal would come after the bag is begun.
+        check_plannable(scenario)
     settings = {
         "steps": options.steps,
         "seed": options.seed,

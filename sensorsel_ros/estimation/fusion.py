@@ -17,7 +17,7 @@ from sensorsel_ros.model.network import Network, Observation
 MAX_COUPLED_ROWS = 64
 """Up to this many values, the motion between unsynchronised readings is treated jointly."""
 
-_ITERATIONS = 15
+_ITERATIONS = 15  # of Gauss-Newton, which converges in a few if it converges at all
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,11 @@ def _gate_limits(gate: float | None) -> Array:
 
 
 def _surprise(rows: Array, shift: Array, spread: Array) -> Array:
-    """Return each sensor's squared Mahalanobis distance from what all else predicts for it."""
+    """Return each sensor's squared Mahalanobis distance from what all else predicts for it, (k,).
+
+    With the posterior N(shift, spread spread') of all rows, a sensor's residual e = b - A shift has
+    covariance I - A spread spread' A'. Weighing e by that equals leaving the sensor out.
+    """
     residuals = rows[..., -1] - rows[..., :-1] @ shift
     explained = rows[..., :-1] @ spread
     variances = (1 + 1e-9) * np.eye(rows.shape[1]) - explained @ transpose(explained)
@@ -77,7 +81,20 @@ def _surprise(rows: Array, shift: Array, spread: Array) -> Array:
 
 
 class _Step:
-    """A step's readings as whitened rows over unit normals: the state's, then shared noise's."""
+    """A step's k readings, as a least-squares problem over unit normals.
+
+    Write the track's state (target and drift) as x = mean + S u, with S = `root`, (d, rank), and
+    the shared signals as w, (r,). Both u and w are N(0, I). Reading i, with own noise R, is
+
+        z = h(x) + drift + G w + v.
+
+    Linearise at a point u0, with H the slope in x, and multiply by W, (m, m), where W R W' = I:
+
+        b = A [u; w] + unit noise,    A = W [H S, G],    b = W (z - h(x0) - drift0 + H S u0).
+
+    `rows` is [A, b], (k, m, rank + r + 1), which is what `absorb` takes. A reading from before
+    the step sees the state moved back by `_back`, (k, n, n).
+    """
 
     def __init__(self, network: Network, track: Track, readings: Sequence[Reading]) -> None:
         self._network, self._track, self._readings = network, track, readings
@@ -98,7 +115,7 @@ class _Step:
         self._start = self._linearise(np.zeros(self.rank))
 
     def solve(self, keep: Array) -> tuple[Array, Array, Array, float]:
-        """Return the kept rows (k, m, d + 1) and what `absorb` makes of them.
+        """Return the kept rows and what `absorb` makes of them.
 
         The rows are linearised at the prediction. Only where that errs by more than the noise,
         as after a loss of track, do damped Gauss-Newton steps move the point.
@@ -166,8 +183,9 @@ class _Step:
     ) -> tuple[Array, Array, Array]:
         """Account for the process noise w between each reading and the step.
 
-        A reading sees H F^-1 (x - w). The part of w that the step's state x explains moves into
-        the slopes; the rest is noise, shared between readings whose intervals overlap.
+        A reading of age t sees J (x - w), with J = H F(t)^-1, (k, m, n), and Cov(w) = Q(t). As
+        Cov(J w, u) = J Q(t) S^+' is `explained`, that part moves into the slopes. The rest is
+        noise that readings share: Cov(J_a w_a, J_b w_b) = J_a Q(min(t_a, t_b)) J_b'.
         """
         motion = self._network.motion
         ages = np.maximum(self._ages, 0.0)

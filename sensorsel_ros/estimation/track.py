@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sensorsel_ros.model.arrays import Array, symmetric
+from sensorsel_ros.model.arrays import LARGEST, Array, symmetric
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.model.network import Network
+from sensorsel_ros.scenario.scenario import Scenario
 
 MAX_IDLE_DRIFTS = 32
 """Sleeping sensors that keep a drift state. The longest asleep lose theirs first."""
@@ -63,6 +64,20 @@ class Track:
         mean = np.zeros(len(covariance))
         mean[new] = self.mean[old]
         return Track(self.stamp, mean, covariance, sensors, (self.stamp,) * len(sensors))
+
+
+def prior_track(scenario: Scenario, stamp: int) -> Track:
+    """Return the scenario's prior as the track at a time."""
+    return Track(stamp, scenario.prior_mean, scenario.prior_covariance)
+
+
+def predicted_or_prior(scenario: Scenario, track: Track, stamp: int) -> Track:
+    """Predict a track, or start again from the prior if it has coasted out of all bounds."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        track = track.predicted(scenario.network, stamp)
+    if (np.abs(track.covariance) < LARGEST).all() and (np.abs(track.mean) < LARGEST).all():
+        return track
+    return prior_track(scenario, stamp - scenario.motion.period).predicted(scenario.network, stamp)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sensorsel_ros.estimation.fusion import Fused, fuse
-from sensorsel_ros.estimation.track import Estimate, Track
-from sensorsel_ros.model.arrays import LARGEST, covariance_fault
+from sensorsel_ros.estimation.track import Estimate, Track, predicted_or_prior, prior_track
+from sensorsel_ros.model.arrays import covariance_fault
 from sensorsel_ros.model.drops import Drops
 from sensorsel_ros.model.errors import RejectedError
 from sensorsel_ros.model.events import Command, Commands, Reading, Report
@@ -76,10 +76,8 @@ class Tracker:
 
     def report(self, report: Report) -> None:
         """Take a new covariance or pose into account from the next step on."""
-        try:
+        with self.drops.counting():
             self.network = self.network.updated(report)
-        except RejectedError as error:
-            self.drops.add(error.cause, str(error))
 
     def add(self, reading: Reading) -> None:
         """Keep a reading for its step if it is sound and the nearest in time from its sensor."""
@@ -148,15 +146,10 @@ class Tracker:
         self._redo_from = step if self._redo_from is None else min(step, self._redo_from)
 
     def _prior(self, step: int) -> _Record:
-        scenario = self._scenario
-        track = Track(step * self._period, scenario.prior_mean, scenario.prior_covariance)
-        return _Record(self.network, Fused(track))
+        return _Record(self.network, Fused(prior_track(self._scenario, step * self._period)))
 
     def _predict(self, track: Track, step: int) -> Track:
-        with np.errstate(over="ignore", invalid="ignore"):
-            track = track.predicted(self.network, step * self._period)
-        is_sound = np.abs(track.covariance).max() < LARGEST**2 and np.isfinite(track.mean).all()
-        return track if is_sound else self._prior(step).fused.track
+        return predicted_or_prior(self._scenario, track, step * self._period)
 
     def _step_for(self, reading: Reading) -> int:
         step = self.network.motion.step_of(reading.stamp)

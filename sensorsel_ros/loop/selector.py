@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from sensorsel_ros.estimation.track import Estimate, Track
+from sensorsel_ros.estimation.track import Estimate, Track, predicted_or_prior, prior_track
 from sensorsel_ros.loop.health import Health
-from sensorsel_ros.model.arrays import LARGEST, Array
+from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.drops import Drops
-from sensorsel_ros.model.errors import InputError, RejectedError
+from sensorsel_ros.model.errors import InputError
 from sensorsel_ros.model.events import Command, Report
 from sensorsel_ros.planning.planner import load_method, select
 from sensorsel_ros.planning.problem.build import make_problem, problem_at
@@ -78,10 +78,8 @@ class Selector:
 
     def report(self, report: Report) -> None:
         """Take a new covariance or pose into account."""
-        try:
+        with self.drops.counting():
             self.network = self.network.updated(report)
-        except RejectedError as error:
-            self.drops.add(error.cause, str(error))
 
     def plan(self, step: int) -> Command:
         """Plan the steps from this one on, without a time limit, and commit to them."""
@@ -119,7 +117,6 @@ class Selector:
             samples=settings.samples,
             start=None if last is None else fallback,
             in_loop=True,
-            certify=False,
             memory=self._memory,
         )
         is_settled = sweeping or settings.method == "all" or not limits.caps.any()
@@ -134,14 +131,9 @@ class Selector:
         return command
 
     def _predicted(self, step: int) -> Track:
-        scenario, period = self.scenario, self.scenario.motion.period
-        if self._track is not None:
-            with np.errstate(over="ignore", invalid="ignore"):
-                track = self._track.predicted(self.network, step * period)
-            if max(np.abs(track.covariance).max(), np.abs(track.mean).max()) < LARGEST:
-                return track
-        self._track = Track((step - 1) * period, scenario.prior_mean, scenario.prior_covariance)
-        return self._track.predicted(self.network, step * period)
+        period = self.scenario.motion.period
+        self._track = self._track or prior_track(self.scenario, (step - 1) * period)
+        return predicted_or_prior(self.scenario, self._track, step * period)
 
     def _last_plan(self, limits: Limits) -> Array | None:
         """Return the standing plan, with the steps just settled moved to its end."""

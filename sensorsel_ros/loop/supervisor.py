@@ -10,7 +10,7 @@ from sensorsel_ros.loop.selector import Request
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.planning.methods.auto import certify
 from sensorsel_ros.planning.planner import plan_of
-from sensorsel_ros.planning.problem.information_form import system_of
+from sensorsel_ros.planning.problem.information_form import information_form
 from sensorsel_ros.planning.problem.objective import true_costs
 from sensorsel_ros.planning.problem.problem import Deadline, Solution
 from sensorsel_ros.planning.search.local_search import Found
@@ -64,7 +64,7 @@ class Supervisor:
     def _bound(self, request: Request, mask: Array, deadline: Deadline) -> None:
         problem, options = request.problem, replace(request.options, deadline=deadline)
         found = Found(mask, float(true_costs(problem, mask)))
-        solution = certify(problem, system_of(problem), found, options)
+        solution = certify(problem, information_form(problem), found, options)
         self.gap = plan_of(problem, request.method, solution, time.perf_counter()).gap
 
     def close(self) -> None:

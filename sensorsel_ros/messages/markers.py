@@ -10,10 +10,8 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from sensorsel_ros.estimation.track import Track
 from sensorsel_ros.messages.basics import header, xyz
-from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.model.arrays import CHI2_95, Array
 from sensorsel_ros.model.network import Network
-
-_CHI2_95 = 5.991
 
 
 def _marker(
@@ -71,7 +69,7 @@ def track_markers(network: Network, track: Track) -> MarkerArray:
     target = _marker(network, "estimate", Marker.SPHERE, 0.4 * size, (0.1, 0.5, 1.0, 1.0))
     ellipse = _marker(network, "error_ellipse", Marker.CYLINDER, size, (0.1, 0.5, 1.0, 0.4))
     ellipse.scale = xyz(
-        "Vector3", [*2 * np.sqrt(_CHI2_95 * np.maximum(values, 1e-12)), 0.05 * size]
+        "Vector3", [*2 * np.sqrt(CHI2_95[2] * np.maximum(values, 1e-12)), 0.05 * size]
     )
     half = atan2(vectors[1, 0], vectors[0, 0]) / 2
     ellipse.pose.orientation.z, ellipse.pose.orientation.w = sin(half), cos(half)

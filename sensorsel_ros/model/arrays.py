@@ -10,6 +10,9 @@ Array = npt.NDArray[Any]
 LARGEST = 1e18
 """No input may be larger than this, so that its square and products stay finite."""
 
+CHI2_95 = {1: 3.841, 2: 5.991, 3: 7.815}
+"""The squared Mahalanobis distance that holds 95% of a Gaussian, by its dimensions."""
+
 
 def transpose(matrices: Array) -> Array:
     """Transpose the last two axes."""

@@ -1,7 +1,10 @@
 """Counts of what was refused, by cause."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from sensorsel_ros.model.errors import RejectedError
 
 
 class Drops:
@@ -17,3 +20,11 @@ class Drops:
         self.first = self.first or detail
         if self._listener:
             self._listener(cause, detail)
+
+    @contextmanager
+    def counting(self) -> Iterator[None]:
+        """Count a RejectedError in place of raising it."""
+        try:
+            yield
+        except RejectedError as error:
+            self.add(error.cause, str(error))

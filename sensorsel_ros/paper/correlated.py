@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sensorsel_ros.estimation.track import Track
+from sensorsel_ros.estimation.track import prior_track
 from sensorsel_ros.loop.closed_loop import Loop
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.events import Command
@@ -107,7 +107,7 @@ def _track(scenario: Scenario, seed: int, steps: int, memories: dict[int, dict[s
     """Return one run's errors. As in the paper, a plan is carried out whole, on a fresh budget."""
     settings, period = scenario.selection, scenario.motion.period
     field, loop = SimulatedField(scenario, seed, steps), Loop(scenario)
-    track = Track(field.step * period, scenario.prior_mean, scenario.prior_covariance)
+    track = prior_track(scenario, field.step * period)
     while (step := field.next_step()) is not None:
         block, place = divmod(len(loop.history), settings.horizon)
         if not place:
@@ -118,7 +118,6 @@ def _track(scenario: Scenario, seed: int, steps: int, memories: dict[int, dict[s
                 settings.samples,
                 in_loop=settings.method == "sdp",  # The same block of the last run warm-starts it.
                 memory=memories.setdefault(block, {}),
-                certify=False,
             )
             problem = problem_at(scenario, scenario.network, first, Ledger(scenario))
             mask = load_method(settings.method)(problem, options).mask

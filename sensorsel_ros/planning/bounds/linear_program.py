@@ -1,7 +1,13 @@
 """Linear programs over the limits, with bounds that do not rest on the solver's accuracy.
 
-Any multipliers of the right sign give a true bound (weak duality), so the solver only suggests
-them and the bound is then added up here.
+The limits are lower <= C w <= upper for activations w, (N L,). Take any multipliers y, one a row,
+and let `prices` = C'y and `allowance` = the sum of y upper where y > 0 and y lower where y < 0.
+Then for every feasible w (weak duality)
+
+    scores . w <= allowance + (scores - prices) . w,
+
+and the right side is largest at the best `count` sensors of each step. So the solver only suggests
+y, and the bound is added up here.
 """
 
 from dataclasses import dataclass
@@ -14,11 +20,11 @@ from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.planning.problem.limits import Limits, Rows
 from sensorsel_ros.planning.problem.rounding import shortlist
 
-_ROUNDS = 6
+_ROUNDS = 6  # of widening the shortlist, before the program takes in every sensor
 
 
 @dataclass(frozen=True, eq=False)
-class Priced:
+class LinearOptimum:
     """The outcome of maximising scores over the relaxed limits.
 
     For every feasible mask, the sum of `prices` over its activations is at most `allowance`.
@@ -80,7 +86,7 @@ def best_per_step(limits: Limits, scores: Array, on: Array, off: Array) -> Array
 
 def maximise(
     limits: Limits, scores: Array, on: Array | None = None, off: Array | None = None
-) -> Priced | None:
+) -> LinearOptimum | None:
     """Maximise scores (N, L) over the relaxed limits. Returns None if they are infeasible."""
     on = np.zeros(scores.shape, dtype=bool) if on is None else on
     off = limits.caps == 0 if off is None else off | (limits.caps == 0)
@@ -88,25 +94,27 @@ def maximise(
     if best is None:
         return None
     if limits.admits(best):
-        return Priced(best.astype(float), np.zeros(scores.shape), 0.0, float(scores[best].sum()))
+        return LinearOptimum(
+            best.astype(float), np.zeros(scores.shape), 0.0, float(scores[best].sum())
+        )
     barred = np.where(off, -np.inf, scores)
     sensors = np.union1d(shortlist(limits, barred), np.flatnonzero(on.any(axis=0)))
     for attempt in range(_ROUNDS):  # Sensors join while their prices say that they would help.
-        priced = _maximise_over(limits, scores, on, off, sensors)
+        optimum = _maximise_over(limits, scores, on, off, sensors)
         if len(sensors) == scores.shape[1]:
             break
-        if priced is None or attempt == _ROUNDS - 2:
+        if optimum is None or attempt == _ROUNDS - 2:
             sensors = np.arange(scores.shape[1])
-        elif priced.bound - (scores * priced.point).sum() <= 1e-7 * abs(priced.bound):
+        elif optimum.bound - (scores * optimum.point).sum() <= 1e-7 * abs(optimum.bound):
             break
         else:
-            sensors = np.union1d(sensors, shortlist(limits, barred - priced.prices))
-    return priced
+            sensors = np.union1d(sensors, shortlist(limits, barred - optimum.prices))
+    return optimum
 
 
 def _maximise_over(
     limits: Limits, scores: Array, on: Array, off: Array, sensors: Array
-) -> Priced | None:
+) -> LinearOptimum | None:
     part = limits.restricted(sensors)
     box = np.stack([on[:, sensors].ravel(), ~off[:, sensors].ravel()], axis=1).astype(float)
     solved = solve_linear(part.stacked, scores[:, sensors].ravel(), box)
@@ -121,4 +129,4 @@ def _maximise_over(
     prices[:, sensors] = (part.stacked.matrix.T @ multipliers).reshape(len(scores), -1)
     allowance, reduced = allowance_of(part.stacked, multipliers), scores - prices
     bound = allowance + reduced[best_per_step(limits, reduced, on, off)].sum()
-    return Priced(point, prices, allowance, float(bound))
+    return LinearOptimum(point, prices, allowance, float(bound))

@@ -1,7 +1,16 @@
 """The convex relaxation, solved by fully corrective Frank-Wolfe.
 
-With activations between 0 and 1 every cost is convex, so its tangent plane at any point lies
-below it. The least of that plane over the limits is a linear program, and a true bound.
+Let activations w (N, L) lie between 0 and 1, and let sensor i have whitened rows [A_i, G_i], of
+shape (m, n + r). A step's information is
+
+    J(w) = least over K (r, n) of K'K + sum of w_i (A_i - G_i K)'(A_i - G_i K),
+
+which is concave in w, so every cost is convex in it. With slope = -d cost / d J, (n, n) a step,
+
+    cost(w) >= level - sum over steps of (tr(K slope K') + sum of w_i score_i),
+    score_i = tr((A_i - G_i K) slope (A_i - G_i K)').
+
+The least of that plane over the limits is a linear program, and a true bound.
 """
 
 from dataclasses import dataclass
@@ -10,8 +19,8 @@ import numpy as np
 from scipy.optimize import minimize
 
 from sensorsel_ros.model.arrays import Array, transpose
-from sensorsel_ros.planning.bounds.linear_program import Priced, maximise
-from sensorsel_ros.planning.problem.information_form import System
+from sensorsel_ros.planning.bounds.linear_program import LinearOptimum, maximise
+from sensorsel_ros.planning.problem.information_form import InformationForm
 from sensorsel_ros.planning.problem.limits import Limits
 from sensorsel_ros.planning.problem.objective import costs, projector, quadratic_scores, slopes
 from sensorsel_ros.planning.problem.problem import Deadline
@@ -28,7 +37,7 @@ class Tangent:
 
     level: float
     slopes: Array  # (N, n, n)
-    priced: Priced  # the limits' prices at this tangent
+    optimum: LinearOptimum  # the limits' prices at this tangent
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +50,7 @@ class Relaxed:
 
 
 def relax(
-    system: System,
+    form: InformationForm,
     limits: Limits,
     start: Array,
     deadline: Deadline,
@@ -57,60 +66,60 @@ def relax(
     `start` need not be feasible. It stops early once the bound reaches `cutoff`, and the bound is
     infinite if the limits are infeasible.
     """
-    if system.signals > MAX_SIGNALS:
-        system = system.without_shared_noise()
+    if form.signals > MAX_SIGNALS:
+        form = form.without_shared_noise()
     point, bound, best = start.astype(float), -np.inf, None
     is_inside = bool(start.dtype == bool and on is None and off is None and limits.admits(start))
-    points, grams = [point], _gram(system, point)[None]
+    points, grams = [point], _gram(form, point)[None]
     weights: Array = np.ones(1)
     for _ in deadline.rounds(iterations):
-        gains, gain = _reduce(system, np.tensordot(weights, grams, 1))
-        cost, slope = slopes(system, gains)
+        gains, gain = _reduce(form, np.tensordot(weights, grams, 1))
+        cost, slope = slopes(form, gains)
         lift = projector(gain)
-        priced = maximise(limits, quadratic_scores(system, lift @ slope @ transpose(lift)), on, off)
-        if priced is None:
+        optimum = maximise(limits, quadratic_scores(form, lift @ slope @ transpose(lift)), on, off)
+        if optimum is None:
             return Relaxed(point, np.inf if on is not None else bound, None)
         level = float(cost + (slope * gains).sum())
-        candidate = level - float(((gain @ slope) * gain).sum()) - priced.bound
+        candidate = level - float(((gain @ slope) * gain).sum()) - optimum.bound
         if candidate > bound:
-            bound, best = candidate, Tangent(level, slope, priced)
-        scale = 1.0 if system.objective == "logdet" else abs(cost)
+            bound, best = candidate, Tangent(level, slope, optimum)
+        scale = 1.0 if form.objective == "logdet" else abs(cost)
         if bound >= cutoff or (is_inside and cost - bound <= tolerance * scale):
             break
-        gram = _gram(system, priced.point)[None]
+        gram = _gram(form, optimum.point)[None]
         if is_inside:
-            points, grams = [*points, priced.point], np.concatenate([grams, gram])
-            weights = _reweigh(system, grams, weights, deadline)
+            points, grams = [*points, optimum.point], np.concatenate([grams, gram])
+            weights = _reweigh(form, grams, weights, deadline)
             keep = np.flatnonzero(weights > 1e-12)
             points, grams, weights = [points[k] for k in keep], grams[keep], weights[keep]
         else:
-            points, grams, is_inside = [priced.point], gram, True
+            points, grams, is_inside = [optimum.point], gram, True
         point = np.tensordot(weights, np.array(points), 1)
     return Relaxed(point, bound, best)
 
 
-def _gram(system: System, point: Array) -> Array:
+def _gram(form: InformationForm, point: Array) -> Array:
     """Return the information (N, n + r, n + r) of a relaxed schedule, before reduction."""
     used = np.flatnonzero(point.any(axis=0))
-    rows = system.rows[:, used] * np.sqrt(np.maximum(point[:, used], 0.0))[..., None, None]
-    rows = rows.reshape(system.steps, -1, rows.shape[-1])
+    rows = form.rows[:, used] * np.sqrt(np.maximum(point[:, used], 0.0))[..., None, None]
+    rows = rows.reshape(form.steps, -1, rows.shape[-1])
     return transpose(rows) @ rows
 
 
-def _reduce(system: System, gram: Array) -> tuple[Array, Array]:
+def _reduce(form: InformationForm, gram: Array) -> tuple[Array, Array]:
     """Return J and K as `objective.information` does, from the information over all signals."""
-    size = system.size
-    if not system.signals:
+    size = form.size
+    if not form.signals:
         return gram, gram[..., size:, :]
     cross = gram[..., size:, :size]
-    gain = np.linalg.solve(np.eye(system.signals) + gram[..., size:, size:], cross)
+    gain = np.linalg.solve(np.eye(form.signals) + gram[..., size:, size:], cross)
     return gram[..., :size, :size] - transpose(cross) @ gain, gain
 
 
-def _reweigh(system: System, grams: Array, weights: Array, deadline: Deadline) -> Array:
+def _reweigh(form: InformationForm, grams: Array, weights: Array, deadline: Deadline) -> Array:
     """Return the best mixture of the points, of which the last is new."""
     trials = np.column_stack([np.outer(1 - _STEP_SIZES, weights), _STEP_SIZES])
-    tried = costs(system, _reduce(system, np.tensordot(trials, grams, 1))[0])
+    tried = costs(form, _reduce(form, np.tensordot(trials, grams, 1))[0])
     start, scale = trials[tried.argmin()], abs(tried.min()) or 1.0
     if deadline.passed:
         return start
@@ -118,8 +127,8 @@ def _reweigh(system: System, grams: Array, weights: Array, deadline: Deadline) -
     units = np.sqrt(start + 1e-9)
 
     def cost_and_slope(scaled: Array) -> tuple[float, Array]:
-        gains, gain = _reduce(system, np.tensordot(np.maximum(scaled * units, 0.0), grams, 1))
-        cost, slope = slopes(system, gains)
+        gains, gain = _reduce(form, np.tensordot(np.maximum(scaled * units, 0.0), grams, 1))
+        cost, slope = slopes(form, gains)
         lift = projector(gain)
         falls = np.tensordot(grams, lift @ slope @ transpose(lift), 3)
         return float(cost) / scale, -falls * units / scale

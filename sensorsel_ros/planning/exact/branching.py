@@ -7,7 +7,7 @@ import numpy as np
 
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.planning.bounds.relaxation import relax
-from sensorsel_ros.planning.problem.information_form import System
+from sensorsel_ros.planning.problem.information_form import InformationForm
 from sensorsel_ros.planning.problem.limits import Limits
 from sensorsel_ros.planning.problem.objective import true_costs
 from sensorsel_ros.planning.problem.problem import Deadline, Problem, Solution
@@ -16,7 +16,7 @@ from sensorsel_ros.planning.search.local_search import Found, better
 
 
 def branch_and_bound(
-    problem: Problem, optimistic: System, best: Found, bound: float, deadline: Deadline
+    problem: Problem, optimistic: InformationForm, best: Found, bound: float, deadline: Deadline
 ) -> Solution:
     """Split on one activation at a time, lowest bound first, from a known bound."""
     limits = problem.limits

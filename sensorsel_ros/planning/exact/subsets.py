@@ -9,7 +9,7 @@ from scipy import sparse
 
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.planning.bounds.linear_program import allowance_of, solve_linear
-from sensorsel_ros.planning.problem.information_form import System, mask_of
+from sensorsel_ros.planning.problem.information_form import InformationForm, mask_of
 from sensorsel_ros.planning.problem.limits import TOLERANCE, Limits, Rows
 from sensorsel_ros.planning.problem.objective import information
 from sensorsel_ros.planning.problem.problem import Deadline, Solution
@@ -66,20 +66,20 @@ def subset_counts(limits: Limits) -> list[int]:
     return [comb(size, int(count)) for size, count in zip(sizes, limits.counts, strict=True)]
 
 
-def fits(system: System, limits: Limits, most: float = MAX_CELLS) -> bool:
+def fits(form: InformationForm, limits: Limits, most: float = MAX_CELLS) -> bool:
     """Tell whether the tables would hold at most this many numbers."""
     members = limits.shape[1] if limits.counts is None else int(limits.counts.max())
-    return sum(subset_counts(limits)) * (system.size**2 + 4 * members + 4) <= most
+    return sum(subset_counts(limits)) * (form.size**2 + 4 * members + 4) <= most
 
 
-def tabulate(system: System, limits: Limits) -> Tables:
+def tabulate(form: InformationForm, limits: Limits) -> Tables:
     """List each step's subsets, leaving out those that break a row whatever other steps do."""
     total = limits.shape[1]
     rows = Limits(None, limits.caps, limits.rows).stacked
     least = np.asarray(rows.matrix.minimum(0).sum(axis=1)).ravel()
     most = np.asarray(rows.matrix.maximum(0).sum(axis=1)).ravel()
     tables = []
-    for step in range(system.steps):
+    for step in range(form.steps):
         members = _subsets(limits, step)
         starts = np.arange(len(members) + 1) * members.shape[1]
         incidence = sparse.csr_matrix(
@@ -96,10 +96,10 @@ def tabulate(system: System, limits: Limits) -> Tables:
                 high >= rows.lower[general] - TOLERANCE
             )
             members, activity = members[able.all(axis=1)], activity[able.all(axis=1)]
-        batches = np.array_split(members, 1 + members.size * system.rows[0, 0].size // 2_000_000)
-        width = members.shape[1] * system.rows.shape[2], system.rows.shape[3]
+        batches = np.array_split(members, 1 + members.size * form.rows[0, 0].size // 2_000_000)
+        width = members.shape[1] * form.rows.shape[2], form.rows.shape[3]
         gains = [
-            information(system.rows[step, part].reshape(len(part), *width), system.size)[0]
+            information(form.rows[step, part].reshape(len(part), *width), form.size)[0]
             for part in batches
         ]
         tables.append(Table(members, np.concatenate(gains), activity))
@@ -119,7 +119,7 @@ def _subsets(limits: Limits, step: int) -> Array:
 
 
 def most_information(
-    system: System, tables: Tables, mask: Array, cost: float, deadline: Deadline
+    form: InformationForm, tables: Tables, mask: Array, cost: float, deadline: Deadline
 ) -> Solution:
     """Solve `information` as an integer program over subsets, given a feasible mask and its cost.
 
@@ -127,7 +127,7 @@ def most_information(
     """
     scores = [
         weight * np.einsum("cii->c", table.gains)
-        for weight, table in zip(system.step_weights, tables.steps, strict=True)
+        for weight, table in zip(form.step_weights, tables.steps, strict=True)
     ]
     multipliers = tables.price(scores)
     reduced = [s - t.activity @ multipliers for s, t in zip(scores, tables.steps, strict=True)]
@@ -141,5 +141,5 @@ def most_information(
     chosen, proven = solve_integer(narrowed, flat[keep], deadline=deadline)
     if chosen is not None and -flat[keep[chosen]].sum() < cost:
         offsets = np.cumsum([0, *map(len, scores[:-1])])
-        mask = tables.mask(keep[chosen] - offsets, system.nobody)
+        mask = tables.mask(keep[chosen] - offsets, form.nobody)
     return Solution(mask, -min(bound, max(proven, -cost)))

@@ -9,7 +9,7 @@ import numpy as np
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.planning.bounds.linear_program import allowance_of
 from sensorsel_ros.planning.exact.subsets import Tables
-from sensorsel_ros.planning.problem.information_form import System, slots_of
+from sensorsel_ros.planning.problem.information_form import InformationForm, slots_of
 from sensorsel_ros.planning.problem.limits import TOLERANCE
 from sensorsel_ros.planning.problem.objective import information, predicted, slopes, updated
 from sensorsel_ros.planning.problem.problem import Deadline, Solution
@@ -36,8 +36,8 @@ class _Nodes:
 class Tree:
     """Depth-first search from a feasible schedule. Without `prune` it scores every schedule."""
 
-    def __init__(self, system: System, tables: Tables, start: Found, *, prune: bool) -> None:
-        self._system, self._tables, self._best, self._prune = system, tables, start, prune
+    def __init__(self, form: InformationForm, tables: Tables, start: Found, *, prune: bool) -> None:
+        self._form, self._tables, self._best, self._prune = form, tables, start, prune
         self._rows = tables.rows
         empty = np.zeros(len(self._rows))
         ends = [
@@ -51,10 +51,10 @@ class Tree:
         self._is_cap = np.array([low >= 0 for low, _ in ends]).all(axis=0)
         self._touches = [(table.activity >= 1 - TOLERANCE).astype(float) for table in tables.steps]
         self._flat = [table.gains.reshape(len(table.gains), -1) for table in tables.steps]
-        self._reference = information(system.gather(slots_of(start.mask)), system.size)[0]
+        self._reference = information(form.gather(slots_of(start.mask)), form.size)[0]
         self._multipliers: Array = empty
         if prune:
-            slope = slopes(system, self._reference)[1].reshape(system.steps, -1)
+            slope = slopes(form, self._reference)[1].reshape(form.steps, -1)
             self._multipliers = tables.price(
                 [f @ s for f, s in zip(self._flat, slope, strict=True)]
             )
@@ -62,13 +62,13 @@ class Tree:
 
     def run(self, deadline: Deadline) -> Solution:
         """Return the best schedule, and the lowest bound of what the deadline left unsearched."""
-        system, rows = self._system, len(self._rows)
+        form, rows = self._form, len(self._rows)
         nothing = np.zeros((1, 0), dtype=int)
         root = _Nodes(
-            nothing, system.covariance[None], np.zeros(1), np.zeros((1, rows)), np.full(1, -np.inf)
+            nothing, form.covariance[None], np.zeros(1), np.zeros((1, rows)), np.full(1, -np.inf)
         )
         widest = max(map(len, self._flat))
-        size = max(1, _BATCH // (widest * (system.size + rows // 4)))
+        size = max(1, _BATCH // (widest * (form.size + rows // 4)))
         stack = [root]
         while stack and not deadline.passed:
             nodes = stack.pop()
@@ -86,7 +86,7 @@ class Tree:
         return self._best.cost - 1e-11 * abs(self._best.cost) if self._prune else np.inf
 
     def _expand(self, nodes: _Nodes) -> _Nodes | None:
-        system, step = self._system, nodes.choices.shape[1]
+        form, step = self._form, nodes.choices.shape[1]
         table = self._tables.steps[step]
         bounds = self._child_bounds(nodes, step)
         parent, subset = np.nonzero(bounds < self._cutoff)
@@ -99,14 +99,14 @@ class Tree:
         if not able.any():
             return None
         parent, subset, activity = parent[able], subset[able], activity[able]
-        covariance, cost = updated(system, step, nodes.prior[parent], table.gains[subset])
+        covariance, cost = updated(form, step, nodes.prior[parent], table.gains[subset])
         cost = cost + nodes.cost[parent]
         choices = np.column_stack([nodes.choices[parent], subset])
-        if step == system.steps - 1:
-            mask = self._tables.mask(choices[cost.argmin()], system.nobody)
+        if step == form.steps - 1:
+            mask = self._tables.mask(choices[cost.argmin()], form.nobody)
             self._best = better(self._best, Found(mask, float(cost.min())))
             return None
-        prior, bound = predicted(system, step + 1, covariance), bounds[parent, subset]
+        prior, bound = predicted(form, step + 1, covariance), bounds[parent, subset]
         return _Nodes(choices, prior, cost, activity, bound).part(np.argsort(bound, kind="stable"))
 
     def _child_bounds(self, nodes: _Nodes, step: int) -> Array:
@@ -114,7 +114,7 @@ class Tree:
         spent = (
             self._is_cap & (nodes.activity + 1 - 2 * TOLERANCE > self._rows.upper + TOLERANCE)
         ).T
-        ahead = range(step, self._system.steps if self._prune else step + 1)
+        ahead = range(step, self._form.steps if self._prune else step + 1)
         barred = [np.where((self._touches[u] @ spent).T > 0, np.inf, 0.0) for u in ahead]
         bounds = np.where(barred[0] > 0, np.inf, nodes.bound[:, None])
         if not self._prune:
@@ -123,7 +123,7 @@ class Tree:
         points = np.repeat(self._reference[None, step:], len(bounds), axis=0)
         alive = np.arange(len(bounds))
         for turn in range(_TANGENTS):
-            cost, slope = slopes(self._system, points, step, nodes.prior[alive])
+            cost, slope = slopes(self._form, points, step, nodes.prior[alive])
             level = nodes.cost[alive] + cost + (slope * points).sum(axis=(1, 2, 3))
             plain, priced = level.copy(), level - allowance[alive]
             for place, later in reversed(list(enumerate(ahead))):

@@ -10,7 +10,11 @@ from sensorsel_ros.planning.bounds.relaxation import relax
 from sensorsel_ros.planning.exact import subsets
 from sensorsel_ros.planning.exact.tree import Tree
 from sensorsel_ros.planning.methods.search import search
-from sensorsel_ros.planning.problem.information_form import System, optimistic_system, system_of
+from sensorsel_ros.planning.problem.information_form import (
+    InformationForm,
+    information_form,
+    optimistic_form,
+)
 from sensorsel_ros.planning.problem.objective import quadratic_scores, true_costs
 from sensorsel_ros.planning.problem.problem import Options, Problem, Solution
 from sensorsel_ros.planning.problem.rounding import clash, round_scores, solve_integer
@@ -25,60 +29,58 @@ _LEAST_TIME = 0.015  # seconds that a linear or integer program takes, however s
 
 
 def solve(problem: Problem, options: Options) -> Solution:
-    system, limits, deadline = system_of(problem), problem.limits, options.deadline
-    if limits.admits(everyone := limits.caps > 0):  # A reading never does harm.
+    form, limits, deadline = information_form(problem), problem.limits, options.deadline
+    if (everyone := limits.everyone) is not None:
         return Solution(everyone, float(true_costs(problem, everyone)))
     if options.in_loop or deadline.left < _LEAST_TIME:
-        best = search(problem, system, options)
-        return certify(problem, system, best, options) if options.certify else Solution(best.mask)
+        best = search(problem, form, options)
+        return Solution(best.mask) if options.in_loop else certify(problem, form, best, options)
     is_information = problem.objective == "information"
-    if is_information and not system.signals:
-        return _linear(problem, system, options)
-    if system.is_exact and subsets.fits(system, limits, _SMALL_TABLES):
+    if is_information and not form.signals:
+        return _linear(problem, form, options)
+    if form.is_exact and subsets.fits(form, limits, _SMALL_TABLES):
         if is_information:
-            start = construct(system, limits, deadline) if options.start is None else options.start
-            best = descend(system, limits, start, deadline, thorough=False)
+            start = construct(form, limits, deadline) if options.start is None else options.start
+            best = descend(form, limits, start, deadline, thorough=False)
             if deadline.left < _LEAST_TIME:
                 return Solution(best.mask)
-            tables = subsets.tabulate(system, limits)
-            return subsets.most_information(
-                system, tables, best.mask, best.cost, deadline.share(0.8)
-            )
+            tables = subsets.tabulate(form, limits)
+            return subsets.most_information(form, tables, best.mask, best.cost, deadline.share(0.8))
         if prod(subsets.subset_counts(limits)) <= PROVABLE:
-            best = search(problem, system, options, kicks=0)
+            best = search(problem, form, options, kicks=0)
             if deadline.left < _LEAST_TIME:
                 return Solution(best.mask)
-            return Tree(system, subsets.tabulate(system, limits), best, prune=True).run(deadline)
-    return certify(problem, system, search(problem, system, options), options)
+            return Tree(form, subsets.tabulate(form, limits), best, prune=True).run(deadline)
+    return certify(problem, form, search(problem, form, options), options)
 
 
-def _linear(problem: Problem, system: System, options: Options) -> Solution:
+def _linear(problem: Problem, form: InformationForm, options: Options) -> Solution:
     """With independent noise, `information` is linear: an LP, or with general rows a MILP."""
     limits = problem.limits
-    scores = quadratic_scores(system, problem.weights[:, None, None] * np.eye(system.size))
-    priced = maximise(limits, scores)
-    if priced is None:
+    scores = quadratic_scores(form, problem.weights[:, None, None] * np.eye(form.size))
+    optimum = maximise(limits, scores)
+    if optimum is None:
         raise clash(limits)
-    if limits.admits(mask := priced.point > 0.5) and np.allclose(mask, priced.point):
-        return Solution(mask, -priced.bound)
+    if limits.admits(mask := optimum.point > 0.5) and np.allclose(mask, optimum.point):
+        return Solution(mask, -optimum.bound)
     found, bound = solve_integer(limits.stacked, scores, deadline=options.deadline.share(0.7))
-    mask = round_scores(limits, priced.point - 0.5) if found is None else found
-    return Solution(mask, -min(bound, priced.bound))
+    mask = round_scores(limits, optimum.point - 0.5) if found is None else found
+    return Solution(mask, -min(bound, optimum.bound))
 
 
-def certify(problem: Problem, system: System, best: Found, options: Options) -> Solution:
+def certify(problem: Problem, form: InformationForm, best: Found, options: Options) -> Solution:
     """Bound the optimum, and try the relaxation's own schedule as another start."""
     limits, deadline = problem.limits, options.deadline.share(0.9)
-    optimistic, bound = optimistic_system(problem, system), -np.inf
-    iterations = 4 if options.in_loop else 10 if system.rows.shape[3] > _WIDE else 30
+    optimistic, bound = optimistic_form(problem, form), -np.inf
+    iterations = 4 if options.in_loop else 10 if form.rows.shape[3] > _WIDE else 30
     if deadline.left < _LEAST_TIME / 3:
         return Solution(best.mask)
     if cancellation.applies(optimistic, limits):
-        bound = cancellation.anchor_bound(optimistic, limits, best.mask, deadline, iterations)
+        bound = cancellation.cancellation_bound(optimistic, limits, best.mask, deadline, iterations)
         if best.cost - bound < 0.005 * abs(best.cost):
             return Solution(best.mask, bound)
     relaxed = relax(optimistic, limits, best.mask, deadline.share(0.7), iterations=iterations)
     if not options.in_loop and not deadline.passed:
-        mask = descend(system, limits, round_scores(limits, relaxed.point - 0.5), deadline).mask
+        mask = descend(form, limits, round_scores(limits, relaxed.point - 0.5), deadline).mask
         best = better(best, Found(mask, float(true_costs(problem, mask))))
     return Solution(best.mask, max(bound, relaxed.bound))

@@ -6,7 +6,7 @@ from sensorsel_ros.planning.exact import subsets
 from sensorsel_ros.planning.exact.branching import branch_and_bound
 from sensorsel_ros.planning.exact.tree import Tree
 from sensorsel_ros.planning.methods import auto
-from sensorsel_ros.planning.problem.information_form import optimistic_system, system_of
+from sensorsel_ros.planning.problem.information_form import information_form, optimistic_form
 from sensorsel_ros.planning.problem.objective import true_costs
 from sensorsel_ros.planning.problem.problem import Deadline, Options, Problem, Solution
 from sensorsel_ros.planning.search.local_search import Found
@@ -20,18 +20,18 @@ def solve(problem: Problem, options: Options) -> Solution:
     deadline = options.deadline
     if deadline.left == float("inf"):
         deadline = Deadline(DEFAULT_SECONDS)
-    first = auto.solve(problem, replace(options, deadline=deadline, in_loop=False, certify=True))
+    first = auto.solve(problem, replace(options, deadline=deadline, in_loop=False))
     best = Found(first.mask, float(true_costs(problem, first.mask)))
     if best.cost - first.bound <= 1e-9 * abs(best.cost) or deadline.passed:
         return first
-    system, limits = system_of(problem), problem.limits
+    form, limits = information_form(problem), problem.limits
     cells = min(subsets.MAX_CELLS, _CELLS_A_SECOND * deadline.left)
-    if not (system.is_exact and subsets.fits(system, limits, cells)):
-        optimistic = optimistic_system(problem, system)
+    if not (form.is_exact and subsets.fits(form, limits, cells)):
+        optimistic = optimistic_form(problem, form)
         return branch_and_bound(problem, optimistic, best, first.bound, deadline)
-    tables = subsets.tabulate(system, limits)
+    tables = subsets.tabulate(form, limits)
     if problem.objective == "information":
-        last = subsets.most_information(system, tables, best.mask, best.cost, deadline)
+        last = subsets.most_information(form, tables, best.mask, best.cost, deadline)
     else:
-        last = Tree(system, tables, best, prune=True).run(deadline)
+        last = Tree(form, tables, best, prune=True).run(deadline)
     return Solution(last.mask, max(first.bound, last.bound))

@@ -7,7 +7,7 @@ import numpy as np
 from sensorsel_ros.model.errors import InputError
 from sensorsel_ros.planning.exact import subsets
 from sensorsel_ros.planning.exact.tree import Tree
-from sensorsel_ros.planning.problem.information_form import MAX_DRIFT, system_of
+from sensorsel_ros.planning.problem.information_form import MAX_DRIFT, information_form
 from sensorsel_ros.planning.problem.problem import Options, Problem, Solution
 from sensorsel_ros.planning.problem.rounding import round_scores
 from sensorsel_ros.planning.search.local_search import evaluated
@@ -19,11 +19,11 @@ def solve(problem: Problem, options: Options) -> Solution:
     limits = problem.limits
     schedules = prod(subsets.subset_counts(limits))
     if schedules <= MAX_SCHEDULES:
-        system = system_of(problem, most=MAX_DRIFT)
-        if system.is_exact and subsets.fits(system, limits):
-            start = evaluated(system, round_scores(limits, np.ones(limits.shape)))
-            tables = subsets.tabulate(system, limits)
-            return Tree(system, tables, start, prune=False).run(options.deadline)
+        form = information_form(problem, most=MAX_DRIFT)
+        if form.is_exact and subsets.fits(form, limits):
+            start = evaluated(form, round_scores(limits, np.ones(limits.shape)))
+            tables = subsets.tabulate(form, limits)
+            return Tree(form, tables, start, prune=False).run(options.deadline)
     size = f"{schedules:.3g}" if schedules < 1e300 else f"1e+{log10(schedules):.0f}"
     raise InputError(
         f"method exhaustive would score {size} schedules, too many for it; use exact or auto"

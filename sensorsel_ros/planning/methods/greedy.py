@@ -3,7 +3,7 @@
 import numpy as np
 
 from sensorsel_ros.model.arrays import Array
-from sensorsel_ros.planning.problem.information_form import slots_of, system_of
+from sensorsel_ros.planning.problem.information_form import information_form, slots_of
 from sensorsel_ros.planning.problem.limits import TOLERANCE, Limits
 from sensorsel_ros.planning.problem.problem import Options, Problem, Solution
 from sensorsel_ros.planning.problem.rounding import round_scores
@@ -12,11 +12,11 @@ from sensorsel_ros.planning.search.sensitivity import sensitivity
 
 
 def solve(problem: Problem, options: Options) -> Solution:
-    system, limits = system_of(problem), problem.limits
+    form, limits = information_form(problem), problem.limits
     mask = np.zeros(limits.shape, dtype=bool)
     gains: Array = np.zeros(limits.shape)
     while (able := _can_add(limits, mask)).any():
-        changes = sensitivity(system, slots_of(mask)).changes([(system.rows[:, :-1], 1.0)])
+        changes = sensitivity(form, slots_of(mask)).changes([(form.rows[:, :-1], 1.0)])
         gains = np.where(np.isfinite(changes), -changes, 0.0)
         if options.deadline.passed:
             return Solution(round_scores(limits, mask + 0.5 * gains / (gains.max() or 1.0)))

@@ -8,7 +8,7 @@ rank. Over several steps the criterion is summed, which for one step is their pr
 from dataclasses import replace
 
 from sensorsel_ros.planning.bounds.relaxation import relax
-from sensorsel_ros.planning.problem.information_form import system_of
+from sensorsel_ros.planning.problem.information_form import information_form
 from sensorsel_ros.planning.problem.problem import Options, Problem, Solution
 from sensorsel_ros.planning.problem.rounding import round_scores
 from sensorsel_ros.planning.problem.surrogates import decorrelated, lone_scores
@@ -17,12 +17,10 @@ from sensorsel_ros.planning.search.local_search import descend
 
 def solve(problem: Problem, options: Options) -> Solution:
     limits, deadline = problem.limits, options.deadline
-    system = system_of(replace(decorrelated(problem), objective="logdet"), most=0)
+    form = information_form(replace(decorrelated(problem), objective="logdet"), most=0)
     start = round_scores(limits, lone_scores(problem))
-    relaxed = relax(system, limits, start, deadline.share(0.7), tolerance=1e-4)
+    relaxed = relax(form, limits, start, deadline.share(0.7), tolerance=1e-4)
     rounded = round_scores(limits, relaxed.point - 0.5)
-    mask = descend(system, limits, rounded, deadline, thorough=False).mask
-    is_their_problem = (
-        problem.objective == "logdet" and system.is_exact and not problem.shared.any()
-    )
+    mask = descend(form, limits, rounded, deadline, thorough=False).mask
+    is_their_problem = problem.objective == "logdet" and form.is_exact and not problem.shared.any()
     return Solution(mask, relaxed.bound) if is_their_problem else Solution(mask)

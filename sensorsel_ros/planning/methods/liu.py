@@ -12,7 +12,7 @@ import numpy as np
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.errors import InputError
 from sensorsel_ros.planning.bounds.relaxation import MAX_SIGNALS, relax
-from sensorsel_ros.planning.problem.information_form import system_of
+from sensorsel_ros.planning.problem.information_form import information_form
 from sensorsel_ros.planning.problem.problem import Options, Problem, Solution
 from sensorsel_ros.planning.problem.randomise import best_sample
 from sensorsel_ros.planning.problem.rounding import round_scores
@@ -36,7 +36,9 @@ def solve(problem: Problem, options: Options) -> Solution:
         problem, noise=own, shared=shared, drift=None, covariance=problem.covariance[:size, :size]
     )
     start = round_scores(limits, lone_scores(problem))
-    relaxed = relax(system_of(split), limits, start, options.deadline.share(0.7), iterations=30)
+    relaxed = relax(
+        information_form(split), limits, start, options.deadline.share(0.7), iterations=30
+    )
     point = np.clip(relaxed.point, 0.0, 1.0)
 
     def draw(count: int) -> Array:

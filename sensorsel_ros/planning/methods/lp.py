@@ -15,11 +15,11 @@ from sensorsel_ros.planning.problem.surrogates import is_additive, lone_scores
 
 def solve(problem: Problem, options: Options) -> Solution:
     limits, scores = problem.limits, problem.weights[:, None] * lone_scores(problem)
-    priced = maximise(limits, scores)
-    if priced is None:
+    optimum = maximise(limits, scores)
+    if optimum is None:
         raise clash(limits)
-    mask = round_stepwise(limits, priced.point - 0.5, heaviest_first(problem.weights))
+    mask = round_stepwise(limits, optimum.point - 0.5, heaviest_first(problem.weights))
     if not limits.admits(mask):
         mask = nearest_feasible(limits, scores)
     # Elsewhere the program's optimum bounds only its own stand-in.
-    return Solution(mask, -priced.bound if is_additive(problem) else -np.inf)
+    return Solution(mask, -optimum.bound if is_additive(problem) else -np.inf)

@@ -38,7 +38,7 @@ def solve(problem: Problem, options: Options) -> Solution:
     return Solution(randomise(problem, options, relaxation(problem, options)))
 
 
-def standin_gains(problem: Problem) -> Array:
+def surrogate_gains(problem: Problem) -> Array:
     """Return minus the paper's B, weighted, (N, L, L): the stand-in is the sum of g' B g."""
     steps, total, width, size = problem.jacobians.shape
     rows = problem.jacobians.reshape(steps, total * width, size)
@@ -59,7 +59,7 @@ def relaxation(problem: Problem, options: Options) -> Relaxation:
     program = options.memory.get("sdp")
     if program is None or program.shape != shape:
         program = options.memory["sdp"] = _Program(*shape)
-    gains = standin_gains(problem)
+    gains = surrogate_gains(problem)
     cones = program.solve(gains, limits, options)
     if cones is None:
         return Relaxation(np.repeat(np.eye(total + 1)[None], steps, axis=0), np.nan)

@@ -5,7 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from sensorsel_ros.planning.bounds.relaxation import relax
-from sensorsel_ros.planning.problem.information_form import MAX_DRIFT, System, slots_of, system_of
+from sensorsel_ros.planning.problem.information_form import (
+    MAX_DRIFT,
+    InformationForm,
+    information_form,
+    slots_of,
+)
 from sensorsel_ros.planning.problem.limits import Limits
 from sensorsel_ros.planning.problem.objective import true_costs
 from sensorsel_ros.planning.problem.problem import Options, Problem, Solution
@@ -29,24 +34,24 @@ _DRIFT_ONCE, _DRIFT_IN_LOOP = (24, 30), (6, 2)
 
 
 def solve(problem: Problem, options: Options) -> Solution:
-    return Solution(search(problem, system_of(problem), options).mask)
+    if (everyone := problem.limits.everyone) is not None:
+        return Solution(everyone)
+    return Solution(search(problem, information_form(problem), options).mask)
 
 
-def search(problem: Problem, system: System, options: Options, kicks: int = _KICKS) -> Found:
-    """Search the problem's system. If that takes drift for white, search a shortlist with drift."""
+def search(problem: Problem, form: InformationForm, options: Options, kicks: int = _KICKS) -> Found:
+    """Search the information form. If that takes drift for white, search a shortlist with drift."""
     limits, start = problem.limits, options.start
-    if limits.admits(everyone := limits.caps > 0):  # A reading never does harm.
-        return Found(everyone, float(true_costs(problem, everyone)))
-    if system.is_exact:
-        return _search(system, limits, options, kicks)
+    if form.is_exact:
+        return _search(form, limits, options, kicks)
     if start is None or not options.in_loop:
-        rough = _search(system, limits, replace(options, deadline=options.deadline.share(0.4)), 0)
+        rough = _search(form, limits, replace(options, deadline=options.deadline.share(0.4)), 0)
         starts = [rough.mask] if start is None else [rough.mask, start]
         start = min(starts, key=lambda mask: float(true_costs(problem, mask)))
     depth, moves = _DRIFT_IN_LOOP if options.in_loop else _DRIFT_ONCE
-    sensors = Neighbourhood(system, limits, slots_of(start), depth).pool[:-1]
+    sensors = Neighbourhood(form, limits, slots_of(start), depth).pool[:-1]
     found = descend(
-        system_of(problem, sensors, MAX_DRIFT),
+        information_form(problem, sensors, MAX_DRIFT),
         limits.restricted(sensors),
         start[:, sensors],
         options.deadline,
@@ -58,25 +63,25 @@ def search(problem: Problem, system: System, options: Options, kicks: int = _KIC
     return Found(mask, found.cost)
 
 
-def _search(system: System, limits: Limits, options: Options, kicks: int) -> Found:
+def _search(form: InformationForm, limits: Limits, options: Options, kicks: int) -> Found:
     deadline, start = options.deadline, options.start
     if options.in_loop and start is not None:
-        return descend(system, limits, start, deadline, moves=_LOOP_MOVES, thorough=False)
-    best = descend(system, limits, construct(system, limits, deadline.share(0.5)), deadline)
+        return descend(form, limits, start, deadline, moves=_LOOP_MOVES, thorough=False)
+    best = descend(form, limits, construct(form, limits, deadline.share(0.5)), deadline)
     if start is not None:
-        best = better(descend(system, limits, start, deadline), best)
+        best = better(descend(form, limits, start, deadline), best)
     if not kicks or options.in_loop:
         return best
-    is_small = best.mask.sum() <= _FEW_SLOTS and system.rows.shape[3] <= _FEW_COLUMNS
+    is_small = best.mask.sum() <= _FEW_SLOTS and form.rows.shape[3] <= _FEW_COLUMNS
     if not is_small and not limits.rows:  # Kicks would then gain very little, or cost a lot.
-        is_dense = system.signals and system.nobody >= _DENSE_FIELD
-        return trade_steps(system, limits, best, deadline) if is_dense else best
+        is_dense = form.signals and form.nobody >= _DENSE_FIELD
+        return trade_steps(form, limits, best, deadline) if is_dense else best
     if not deadline.passed:
-        point = relax(system, limits, best.mask, deadline.share(0.3), iterations=4).point
-        best = better(best, descend(system, limits, round_scores(limits, point - 0.5), deadline))
+        point = relax(form, limits, best.mask, deadline.share(0.3), iterations=4).point
+        best = better(best, descend(form, limits, round_scores(limits, point - 0.5), deadline))
     for _ in deadline.rounds(kicks if is_small else 1):
-        kicked = kick(system, limits, best.mask, options.random)
-        found = descend(system, limits, kicked, deadline, thorough=False)
+        kicked = kick(form, limits, best.mask, options.random)
+        found = descend(form, limits, kicked, deadline, thorough=False)
         if better(best, found) is found:
-            best = descend(system, limits, found.mask, deadline)
+            best = descend(form, limits, found.mask, deadline)
     return best

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sensorsel_ros.estimation.track import Track
+from sensorsel_ros.estimation.track import Track, prior_track
 from sensorsel_ros.model.arrays import LARGEST, Array, covariance_fault
 from sensorsel_ros.model.errors import InputError
 from sensorsel_ros.model.network import Network
@@ -21,8 +21,7 @@ from sensorsel_ros.scenario.scenario import Scenario, parse_scenario
 
 def make_problem(scenario: Scenario) -> Problem:
     """Return the problem of steps 1 to N, from the scenario's prior and full batteries."""
-    prior = Track(0, scenario.prior_mean, scenario.prior_covariance)
-    first = prior.predicted(scenario.network, scenario.motion.period)
+    first = prior_track(scenario, 0).predicted(scenario.network, scenario.motion.period)
     return problem_at(scenario, scenario.network, first, Ledger(scenario))
 
 

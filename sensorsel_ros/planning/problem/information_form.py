@@ -22,7 +22,7 @@ MAX_DRIFT = 2000
 
 
 @dataclass(frozen=True, eq=False)
-class System:
+class InformationForm:
     """N steps, L sensors of m rows each, n states and r shared signals."""
 
     rows: Array  # (N, L + 1, m, n + r); the last sensor is all zeros and fills empty slots
@@ -52,7 +52,7 @@ class System:
     def signals(self) -> int:
         return self.rows.shape[3] - self.size
 
-    def without_shared_noise(self) -> System:
+    def without_shared_noise(self) -> InformationForm:
         return replace(self, rows=self.rows[..., : self.size])
 
     def gather(self, members: Array) -> Array:
@@ -61,8 +61,10 @@ class System:
         return rows.reshape(*members.shape[:-1], -1, rows.shape[-1])
 
 
-def system_of(problem: Problem, sensors: Array | None = None, most: int = SMALL_DRIFT) -> System:
-    """Return the system of all or some sensors, with drift states if there are at most `most`."""
+def information_form(
+    problem: Problem, sensors: Array | None = None, most: int = SMALL_DRIFT
+) -> InformationForm:
+    """Return the form of all or some sensors, with drift states if there are at most `most`."""
     chosen = np.arange(len(problem.ids)) if sensors is None else sensors
     part: Array | slice = slice(None) if sensors is None else sensors
     jacobians, noise = problem.jacobians[:, part], problem.noise[:, part]
@@ -93,7 +95,7 @@ def system_of(problem: Problem, sensors: Array | None = None, most: int = SMALL_
     np.matmul(whitener(noise), stacked, out=rows[:, :-1])
     state_weights = np.zeros(len(covariance))
     state_weights[:size] = problem.state_weights
-    return System(
+    return InformationForm(
         rows,
         covariance,
         transitions,
@@ -106,9 +108,9 @@ def system_of(problem: Problem, sensors: Array | None = None, most: int = SMALL_
     )
 
 
-def optimistic_system(problem: Problem, system: System) -> System:
-    """Return a system in which no schedule costs more than it truly does, for bounds."""
-    return system if system.is_exact else system_of(replace(problem, drift=None))
+def optimistic_form(problem: Problem, form: InformationForm) -> InformationForm:
+    """Return a form in which no schedule costs more than it truly does, for bounds."""
+    return form if form.is_exact else information_form(replace(problem, drift=None))
 
 
 def slots_of(masks: Array, spare: int = 0) -> Array:

@@ -60,6 +60,12 @@ class Limits:
         binding[:-1] &= self.caps[:-1] < self.caps[1:]
         return binding
 
+    @property
+    def everyone(self) -> Array | None:
+        """The mask that wakes all who can, if feasible. A reading never harms, so it is best."""
+        mask = self.caps > 0
+        return mask if self.admits(mask) else None
+
     def admits(self, masks: Array) -> Array:
         """Tell which of the masks (..., N, L) are feasible."""
         feasible = np.asarray((masks.cumsum(axis=-2, dtype=np.int16) <= self.caps).all((-2, -1)))

@@ -6,7 +6,12 @@ A step enters only through its information J = H' R^-1 H, and every cost is conv
 import numpy as np
 
 from sensorsel_ros.model.arrays import Array, transpose
-from sensorsel_ros.planning.problem.information_form import MAX_DRIFT, System, slots_of, system_of
+from sensorsel_ros.planning.problem.information_form import (
+    MAX_DRIFT,
+    InformationForm,
+    information_form,
+    slots_of,
+)
 from sensorsel_ros.planning.problem.problem import Problem
 
 
@@ -41,84 +46,84 @@ def projector(gain: Array) -> Array:
     return np.concatenate([identity, -gain], axis=-2)
 
 
-def predicted(system: System, step: int, covariance: Array) -> Array:
+def predicted(form: InformationForm, step: int, covariance: Array) -> Array:
     """Carry covariances into a step from the one before."""
-    transition = system.transitions[step]
-    return transition @ covariance @ transition.T + system.process_noises[step]
+    transition = form.transitions[step]
+    return transition @ covariance @ transition.T + form.process_noises[step]
 
 
-def updated(system: System, step: int, prior: Array, gains: Array) -> tuple[Array, Array]:
+def updated(form: InformationForm, step: int, prior: Array, gains: Array) -> tuple[Array, Array]:
     """Return the covariances after a step with information `gains`, and that step's costs."""
-    if system.objective == "information":
-        return prior, -system.step_weights[step] * np.einsum("...ii->...", gains)
-    matrix = np.eye(system.size) + prior @ gains
+    if form.objective == "information":
+        return prior, -form.step_weights[step] * np.einsum("...ii->...", gains)
+    matrix = np.eye(form.size) + prior @ gains
     covariance = np.linalg.solve(matrix, np.broadcast_to(prior, matrix.shape))
-    return covariance, system.step_weights[step] * measure(system, covariance)
+    return covariance, form.step_weights[step] * measure(form, covariance)
 
 
-def measure(system: System, covariance: Array) -> Array:
+def measure(form: InformationForm, covariance: Array) -> Array:
     """Return the weighted trace, or the log determinant, of the target's covariances."""
-    if system.objective == "logdet":
-        return np.linalg.slogdet(covariance[..., : system.target, : system.target])[1]
-    return np.einsum("...ii,i->...", covariance, system.state_weights)
+    if form.objective == "logdet":
+        return np.linalg.slogdet(covariance[..., : form.target, : form.target])[1]
+    return np.einsum("...ii,i->...", covariance, form.state_weights)
 
 
-def measure_slope(system: System, covariance: Array) -> Array:
+def measure_slope(form: InformationForm, covariance: Array) -> Array:
     """Return the derivative of `measure` with respect to the covariance."""
-    if system.objective != "logdet":
-        return np.diag(system.state_weights)
-    slope, size = np.zeros_like(covariance), system.target
+    if form.objective != "logdet":
+        return np.diag(form.state_weights)
+    slope, size = np.zeros_like(covariance), form.target
     slope[..., :size, :size] = np.linalg.inv(covariance[..., :size, :size])
     return slope
 
 
-def costs(system: System, gains: Array) -> Array:
+def costs(form: InformationForm, gains: Array) -> Array:
     """Return the costs (...) of schedules with information (..., N, n, n)."""
-    covariance, total = updated(system, 0, system.covariance, gains[..., 0, :, :])
-    for step in range(1, system.steps):
-        prior = predicted(system, step, covariance)
-        covariance, cost = updated(system, step, prior, gains[..., step, :, :])
+    covariance, total = updated(form, 0, form.covariance, gains[..., 0, :, :])
+    for step in range(1, form.steps):
+        prior = predicted(form, step, covariance)
+        covariance, cost = updated(form, step, prior, gains[..., step, :, :])
         total = total + cost
     return total
 
 
-def costs_of_slots(system: System, members: Array) -> Array:
+def costs_of_slots(form: InformationForm, members: Array) -> Array:
     """Return the costs (...) of schedules given as slots (..., N, k)."""
-    return costs(system, information(system.gather(members), system.size)[0])
+    return costs(form, information(form.gather(members), form.size)[0])
 
 
 def slopes(
-    system: System, gains: Array, first: int = 0, prior: Array | None = None
+    form: InformationForm, gains: Array, first: int = 0, prior: Array | None = None
 ) -> tuple[Array, Array]:
     """Return the costs of the steps from `first` on, and minus their derivative in each J.
 
     `gains` is (..., N - first, n, n), and `prior` the covariance predicted for step `first`.
     """
-    identity, weights = np.eye(system.size), system.step_weights[first:]
-    if system.objective == "information":
+    identity, weights = np.eye(form.size), form.step_weights[first:]
+    if form.objective == "information":
         result = np.broadcast_to(weights[:, None, None] * identity, gains.shape)
         return -np.einsum("...tii,t->...", gains, weights), result
-    covariance = system.covariance if prior is None else prior
+    covariance = form.covariance if prior is None else prior
     total, trail = np.zeros(gains.shape[:-3]), []
     for place, weight in enumerate(weights):
         if place:
-            covariance = predicted(system, first + place, covariance)
+            covariance = predicted(form, first + place, covariance)
         shrink = np.linalg.inv(identity + covariance @ gains[..., place, :, :])
         covariance = shrink @ covariance
-        total = total + weight * measure(system, covariance)
-        trail.append((covariance, shrink @ system.transitions[first + place]))
+        total = total + weight * measure(form, covariance)
+        trail.append((covariance, shrink @ form.transitions[first + place]))
     result, later = np.empty(gains.shape), np.zeros_like(identity)
     for place, (covariance, carry) in reversed(list(enumerate(trail))):
-        later = later + weights[place] * measure_slope(system, covariance)
+        later = later + weights[place] * measure_slope(form, covariance)
         result[..., place, :, :] = transpose(covariance) @ later @ covariance
         later = transpose(carry) @ later @ carry
     return total, result
 
 
-def quadratic_scores(system: System, matrices: Array) -> Array:
+def quadratic_scores(form: InformationForm, matrices: Array) -> Array:
     """Return tr(A M A') for every sensor's rows A, (N, L), given one M per step."""
-    steps, count, width, size = system.rows.shape
-    flat = system.rows.reshape(steps, count * width, size)
+    steps, count, width, size = form.rows.shape
+    flat = form.rows.reshape(steps, count * width, size)
     products = (flat @ matrices).reshape(steps, count, width * size)
     return np.einsum("tik,tik->ti", products, flat.reshape(products.shape))[:, :-1]
 
@@ -126,4 +131,4 @@ def quadratic_scores(system: System, matrices: Array) -> Array:
 def true_costs(problem: Problem, masks: Array) -> Array:
     """Return the costs of masks (..., N, L) under the whole model, drift included."""
     used = np.flatnonzero(masks.reshape(-1, masks.shape[-1]).any(axis=0))
-    return costs_of_slots(system_of(problem, used, MAX_DRIFT), slots_of(masks[..., used]))
+    return costs_of_slots(information_form(problem, used, MAX_DRIFT), slots_of(masks[..., used]))

@@ -103,7 +103,6 @@ class Options:
     samples: int = 100
     start: Array | None = None  # a feasible mask, such as the last plan moved on a step
     in_loop: bool = False  # a new plan follows next step, so refine `start` and go no further
-    certify: bool = True  # whether `auto` should spend time on a bound
     memory: dict[str, Any] = field(default_factory=dict)  # what a method keeps between replans
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sensorsel_ros.model.arrays import Array
-from sensorsel_ros.planning.problem.information_form import System, mask_of, slots_of
+from sensorsel_ros.planning.problem.information_form import InformationForm, mask_of, slots_of
 from sensorsel_ros.planning.problem.limits import Limits
 from sensorsel_ros.planning.problem.objective import costs_of_slots
 from sensorsel_ros.planning.problem.problem import Deadline
@@ -32,14 +32,14 @@ def better(one: Found, other: Found) -> Found:
     return other if other.cost < one.cost - 1e-12 * abs(one.cost) else one
 
 
-def evaluated(system: System, mask: Array) -> Found:
-    return Found(mask, float(costs_of_slots(system, slots_of(mask))))
+def evaluated(form: InformationForm, mask: Array) -> Found:
+    return Found(mask, float(costs_of_slots(form, slots_of(mask))))
 
 
-def construct(system: System, limits: Limits, deadline: Deadline) -> Array:
+def construct(form: InformationForm, limits: Limits, deadline: Deadline) -> Array:
     """Return a feasible schedule, filling all steps side by side with what promises most."""
     mask = np.zeros(limits.shape, dtype=bool)
-    promise = sensitivity(system, slots_of(mask)).promise()
+    promise = sensitivity(form, slots_of(mask)).promise()
     if limits.counts is None:
         return round_scores(limits, promise + 1e-9 * promise.max())
     rounds = deadline.rounds(mask.size)
@@ -56,7 +56,7 @@ def construct(system: System, limits: Limits, deadline: Deadline) -> Array:
         if mask.sum() == before:
             break
         if not is_late:
-            promise = sensitivity(system, slots_of(mask)).promise()
+            promise = sensitivity(form, slots_of(mask)).promise()
     return repair(limits, mask, promise)
 
 
@@ -68,7 +68,7 @@ def repair(limits: Limits, mask: Array, promise: Array) -> Array:
 
 
 def descend(
-    system: System,
+    form: InformationForm,
     limits: Limits,
     mask: Array,
     deadline: Deadline,
@@ -80,16 +80,16 @@ def descend(
 
     When the narrow shortlist gives nothing, a `thorough` descent tries a wide one and pair moves.
     """
-    best, depth = evaluated(system, mask), _NARROW
+    best, depth = evaluated(form, mask), _NARROW
     thorough = thorough and mask.sum(axis=1).max() <= _FEW
-    swaps = mask.sum() * min(system.nobody, mask.sum() + len(mask) * _NARROW)
+    swaps = mask.sum() * min(form.nobody, mask.sum() + len(mask) * _NARROW)
     for _ in deadline.rounds(moves if swaps * _SECONDS_A_SWAP < deadline.left else 0):
         members = slots_of(best.mask, spare=limits.counts is None)
-        near = Neighbourhood(system, limits, members, depth)
-        found = _best_of(system, limits, members, near.swaps() + near.exchanges(), best)
-        is_widest = depth == _WIDE or len(near.pool) > system.nobody
+        near = Neighbourhood(form, limits, members, depth)
+        found = _best_of(form, limits, members, near.swaps() + near.exchanges(), best)
+        is_widest = depth == _WIDE or len(near.pool) > form.nobody
         if found is best and thorough and is_widest and not deadline.passed:
-            found = _best_of(system, limits, members, near.pairs(), best)
+            found = _best_of(form, limits, members, near.pairs(), best)
         if found is best:
             if is_widest or not thorough:
                 break
@@ -98,33 +98,33 @@ def descend(
     return best
 
 
-def kick(system: System, limits: Limits, mask: Array, random: np.random.Generator) -> Array:
+def kick(form: InformationForm, limits: Limits, mask: Array, random: np.random.Generator) -> Array:
     """Return a feasible schedule that keeps part of this one and draws the rest at random."""
     steps = len(mask)
     kept = mask & (random.random(mask.shape) < 0.8)
     kept[random.integers(steps)] = False
-    promise = sensitivity(system, slots_of(kept)).promise()
+    promise = sensitivity(form, slots_of(kept)).promise()
     ranks = promise.argsort(axis=1).argsort(axis=1)
     reach = 4 * max(int(mask.sum(axis=1).max()), 3)
     scores = 2.0 * kept + random.random(mask.shape) * np.exp((ranks - ranks.max()) / reach)
     return round_scores(limits, scores, random.permutation(steps))
 
 
-def trade_steps(system: System, limits: Limits, best: Found, deadline: Deadline) -> Found:
+def trade_steps(form: InformationForm, limits: Limits, best: Found, deadline: Deadline) -> Found:
     """Let neighbouring steps trade all their sensors, and descend from there.
 
     A step's sensors suit the one that cancels the jammer for them, so they move only together.
     """
-    for step in range(system.steps - 1):
+    for step in range(form.steps - 1):
         mask = best.mask.copy()
         mask[[step, step + 1]] = mask[[step + 1, step]]
         if not deadline.passed and limits.admits(mask):
-            best = better(best, descend(system, limits, mask, deadline))
+            best = better(best, descend(form, limits, mask, deadline))
     return best
 
 
 def _best_of(
-    system: System, limits: Limits, members: Array, moves: list[Move], current: Found
+    form: InformationForm, limits: Limits, members: Array, moves: list[Move], current: Found
 ) -> Found:
     """Score the best moves exactly, alone and several at a time."""
     moves = sorted(move for move in moves if move[0] < -1e-10 * abs(current.cost))
@@ -141,9 +141,9 @@ def _best_of(
         is_allowed = _admits(limits, together.reshape(-1, *members.shape)) if limits.rows else ...
         trials = np.concatenate([trials, together[is_allowed]])
     trials = trials.reshape(-1, *members.shape)
-    costs = np.nan_to_num(costs_of_slots(system, trials), nan=np.inf)
+    costs = np.nan_to_num(costs_of_slots(form, trials), nan=np.inf)
     best = int(costs.argmin())
-    return better(current, Found(mask_of(trials[best], system.nobody), float(costs[best])))
+    return better(current, Found(mask_of(trials[best], form.nobody), float(costs[best])))
 
 
 def _combined(members: Array, moves: list[Move]) -> Array:

@@ -1,4 +1,14 @@
-"""The moves that local search tries from one schedule."""
+"""The moves that local search tries from one schedule.
+
+A schedule is `members`, (N steps, k slots), of sensor indices; `nobody` marks an empty slot. Slots
+are also counted across steps, from 0 to N k. Newcomers are drawn from a `pool` of P sensors.
+One table serves all moves:
+
+    changes[t, j, p] = the change in cost if pool[p] replaces members[t, j],    (N, k, P).
+
+A move over several slots is scored as the sum of its entries. That ignores how they interact, so
+the caller scores the best ones again, exactly.
+"""
 
 from collections.abc import Iterator
 from itertools import combinations
@@ -7,36 +17,41 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from sensorsel_ros.model.arrays import Array
-from sensorsel_ros.planning.problem.information_form import System, mask_of
+from sensorsel_ros.planning.problem.information_form import InformationForm, mask_of
 from sensorsel_ros.planning.problem.limits import Limits
 from sensorsel_ros.planning.search.sensitivity import sensitivity
 
 Move = tuple[float, list[int], list[int]]
 """The expected change in cost, the slots that change (counted across steps), and who fills them."""
 
-_MAX_EXCHANGE_SLOTS = 1200
-_PAIR_POOL = 26
-_MAX_PAIR_WIDTH = 4
+_MAX_EXCHANGE_SLOTS = 1200  # the table of exchanges has slots^2 entries, and assigning is cubic
+_PAIR_POOL = 26  # newcomers a step for two-for-two swaps, which score its square
+_MAX_PAIR_WIDTH = 4  # values a sensor; such a swap eliminates four times as many rows
 
 
 class Neighbourhood:
     """Scores the moves from a schedule in slots (N, k) to the `depth` best sensors per step."""
 
-    def __init__(self, system: System, limits: Limits, members: Array, depth: int) -> None:
-        self._system, self._limits, self._members = system, limits, members
-        self._sensitivity = sensitivity(system, members)
-        self._steps = np.arange(system.steps)[:, None]
-        self._rows = system.rows[self._steps, members]
-        self._mask = mask_of(members, system.nobody)
+    def __init__(self, form: InformationForm, limits: Limits, members: Array, depth: int) -> None:
+        self._form, self._limits, self._members = form, limits, members
+        self._sensitivity = sensitivity(form, members)
+        self._steps = np.arange(form.steps)[:, None]
+        self._rows = form.rows[self._steps, members]
+        self._mask = mask_of(members, form.nobody)
         self._open = limits.open_for(self._mask)
-        self._tries = 200 if limits.rows else 6
+        self._tries = 200 if limits.rows else 6  # General rows rule out most exchanges later.
         self.pool = self._pool(depth)
         self._changes = self._swap_changes()
+        # (N k, P): the changes of the swaps that are feasible alone, and infinity elsewhere.
         self._free = np.where(self._can_join(), self._changes, np.inf).reshape(members.size, -1)
 
     def _pool(self, depth: int) -> Array:
-        """Return the sensors in use and the most promising others; last of all, nobody."""
-        total = self._system.nobody
+        """Return the sensors in use and the most promising others; last of all, nobody.
+
+        Some are chosen for their promise once a step's `key` member, the costliest to lose, has
+        left. Those could take over its part, such as cancelling a jammer.
+        """
+        total = self._form.nobody
         if total <= 3 * depth + self._members.size:
             return np.arange(total + 1)
         losses = self._sensitivity.changes([(self._rows, -1.0)])
@@ -49,11 +64,11 @@ class Neighbourhood:
 
     def _swap_changes(self) -> Array:
         """Return the change, (N, k, P), from giving each slot to each sensor of the pool."""
-        system = self._system
-        changes = self._sensitivity.changes([(self._rows, -1.0), (system.rows[:, self.pool], 1.0)])
+        form = self._form
+        changes = self._sensitivity.changes([(self._rows, -1.0), (form.rows[:, self.pool], 1.0)])
         barred = (self._mask | (self._limits.caps == 0))[:, self.pool[:-1]]
         changes[..., :-1] += np.where(barred, np.inf, 0.0)[:, None]
-        is_empty = self._members == system.nobody
+        is_empty = self._members == form.nobody
         if self._limits.counts is None:
             changes[is_empty, -1] = np.inf
         else:
@@ -87,7 +102,11 @@ class Neighbourhood:
         ]
 
     def exchanges(self) -> list[Move]:
-        """Return moves that pass sensors from step to step, as a spent budget demands."""
+        """Return moves that pass sensors from step to step, as a spent budget demands.
+
+        taking[a, b], (N k, N k), is the change if slot a takes the sensor of slot b. Then b takes
+        a's sensor, at taking[a, b] + taking[b, a], or the best free one, or one along a chain.
+        """
         occupants = self._members.ravel()
         slots = len(occupants)
         if slots > _MAX_EXCHANGE_SLOTS:
@@ -104,7 +123,10 @@ class Neighbourhood:
         return moves
 
     def _chains(self, taking: Array) -> list[Move]:
-        """Reassign all slots at once, and split the outcome into its cycles and chains."""
+        """Reassign all slots at once, and split the outcome into its cycles and chains.
+
+        In the assignment a row is a slot, and a column a slot's present sensor or a free one.
+        """
         slots = len(taking)
         stay = np.where(np.eye(slots, dtype=bool), 0.0, np.inf)
         useful = np.flatnonzero(np.isfinite(self._free).any(axis=0))
@@ -127,10 +149,13 @@ class Neighbourhood:
         return moves
 
     def pairs(self) -> list[Move]:
-        """Return two-for-two swaps in a step: a pair can cancel a jammer where one cannot."""
-        system, members = self._system, self._members
+        """Return two-for-two swaps in a step: a pair can cancel a jammer where one cannot.
+
+        Their changes are (N, pairs that leave, first newcomer, second newcomer).
+        """
+        form, members = self._form, self._members
         width = members.shape[1]
-        if width < 2 or system.rows.shape[2] > _MAX_PAIR_WIDTH:
+        if width < 2 or form.rows.shape[2] > _MAX_PAIR_WIDTH:
             return []
         slots = np.argsort(self._changes.min(axis=2), axis=1)[:, :3]
         leaving = slots[:, list(combinations(range(slots.shape[1]), 2))]  # (N, pairs, 2)
@@ -139,13 +164,13 @@ class Neighbourhood:
             self._open[:, self.pool[:-1]], self._changes[..., :-1].min(axis=1), np.inf
         )
         joining = self.pool[np.argsort(appeal, axis=1)[:, :_PAIR_POOL]]
-        new = system.rows[self._steps, joining]
+        new = form.rows[self._steps, joining]
         old = rows.reshape(*rows.shape[:2], -1, rows.shape[-1])
         changes = self._sensitivity.changes([(old, -1.0), (new, 1.0), (new, 1.0)])
         free = self._open[self._steps, joining]
         able = np.triu(free[:, :, None] & free[:, None], 1)[:, None]
         if self._limits.counts is not None:
-            is_full = (members[self._steps[..., None], leaving] != system.nobody).all(axis=2)
+            is_full = (members[self._steps[..., None], leaving] != form.nobody).all(axis=2)
             able = able & is_full[..., None, None]
         moves: list[Move] = []
         for change, place in _lowest(np.where(able, changes, np.inf), 2 * self._tries):

@@ -1,12 +1,20 @@
 """How a schedule's cost changes when sensors join or leave one step, for many moves at once.
 
-Let u be a step's state and shared signals. For each later step s that the cost counts, S is the
-covariance of u given the readings up to s, and M = C' W C, where C is the covariance of that
-step's state with u. Changing rows A with signs D (+1 joins, -1 leaves) changes a trace by
+Let u, (n + r,), be the state and the shared signals of the step that changes. For each later step
+s that the cost counts, given the readings up to s,
+
+    S = Cov(u), (n + r, n + r),    C = Cov(x_s, u), (n, n + r),    M = C' W C,
+
+where W (n, n) is the cost's slope in Cov(x_s). Stack the whitened rows that change as A,
+(j, n + r), with signs D = diag(+1 joins, -1 leaves). By the matrix inversion lemma, Cov(x_s) falls
+by C A'(D + A S A')^-1 A C'. So a trace changes by
 
     -tr((D + A S A')^-1 A M A'),
 
 and a log determinant by log|D + A (S - M) A'| - log|D + A S A'|. No filter is run again.
+
+The j x j matrices are tiny and the moves many, so each is held as a `_Triangle`: entry [i][k], for
+k <= i, is an array over all moves, and elimination is written out on those arrays.
 """
 
 from collections.abc import Sequence
@@ -15,7 +23,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sensorsel_ros.model.arrays import Array, transpose
-from sensorsel_ros.planning.problem.information_form import System
+from sensorsel_ros.planning.problem.information_form import InformationForm
 from sensorsel_ros.planning.problem.objective import (
     information,
     measure_slope,
@@ -34,7 +42,7 @@ _Triangle = list[list[Array]]
 class Sensitivity:
     """S and M for every step and term."""
 
-    system: System
+    form: InformationForm
     matrices: Array  # (2, N, terms, n + r, n + r), S then M
     weights: Array  # (N, terms)
 
@@ -45,7 +53,7 @@ class Sensitivity:
         """
         spread, effect = self._grams(blocks)
         with np.errstate(all="ignore"):
-            if self.system.objective == "logdet":
+            if self.form.objective == "logdet":
                 known = [
                     [s - m for s, m in zip(*rows, strict=True)]
                     for rows in zip(spread, effect, strict=True)
@@ -68,12 +76,16 @@ class Sensitivity:
             grow = spread @ transpose(without) @ np.linalg.pinv(inner) @ without
             grow += np.eye(len(spread[0]))
             spread, effect = grow @ spread, grow @ effect @ transpose(grow)
-        width = self.system.rows.shape[2]
-        saturation = 1 + np.abs(quadratic_scores(self.system, spread)) / width
-        return quadratic_scores(self.system, effect) / saturation
+        width = self.form.rows.shape[2]
+        saturation = 1 + np.abs(quadratic_scores(self.form, spread)) / width
+        return quadratic_scores(self.form, effect) / saturation
 
     def _grams(self, blocks: Sequence[tuple[Array, float]]) -> tuple[_Triangle, _Triangle]:
-        """Return the lower triangles of D + A S A' and A M A', with an axis per block."""
+        """Return the lower triangles of D + A S A' and A M A'.
+
+        An entry broadcasts to (N, terms, K1, K2, ...). In the sums, p is S or M, t the step, d the
+        term, k the item of a block and i the column.
+        """
         lines = [
             (axis, np.ascontiguousarray(rows[:, None, :, line]), sign)
             for axis, (rows, sign) in enumerate(blocks)
@@ -97,44 +109,51 @@ class Sensitivity:
         return spread, effect
 
 
-def sensitivity(system: System, members: Array) -> Sensitivity:
+def sensitivity(form: InformationForm, members: Array) -> Sensitivity:
     """Return the sensitivity of the schedule in slots (N, k)."""
-    rows, size = system.gather(members), system.size
+    rows, size = form.gather(members), form.size
     gains, gain = information(rows, size)
-    matrices, weights = _state_terms(system, gains)
-    if system.signals:
+    matrices, weights = _state_terms(form, gains)
+    if form.signals:
         lift, shared = projector(gain)[:, None], rows[..., size:]
         matrices = lift @ matrices @ transpose(lift)
         gram = transpose(shared) @ shared
-        identity = np.eye(system.signals)
+        identity = np.eye(form.signals)
         unknown = np.linalg.inv(gram * (1 + 1e-15 * identity) + identity)
         matrices[0, :, :, size:, size:] += unknown[:, None]
-    return Sensitivity(system, matrices, weights)
+    return Sensitivity(form, matrices, weights)
 
 
-def _state_terms(system: System, gains: Array) -> tuple[Array, Array]:
-    """Return S and M over the state alone, and the weight of each term."""
-    steps, size, identity = system.steps, system.size, np.eye(system.size)
-    terms = min(steps, _TERMS) if system.objective in ("average", "logdet") else 1
+def _state_terms(form: InformationForm, gains: Array) -> tuple[Array, Array]:
+    """Return S and M over the state alone, (2, N, terms, n, n), and the weights (N, terms).
+
+    This is a fixed-point smoother for every step t at once. As step s comes in with information J,
+    prediction P and shrink = (I + P J)^-1:
+
+        Cov(x_s, x_t) = shrink F Cov(x_s-1, x_t),
+        Cov(x_t) falls by (F Cov(x_s-1, x_t))' J Cov(x_s, x_t).
+    """
+    steps, size, identity = form.steps, form.size, np.eye(form.size)
+    terms = min(steps, _TERMS) if form.objective in ("average", "logdet") else 1
     matrices, weights = np.zeros((2, steps, terms, size, size)), np.zeros((steps, terms))
-    if system.objective == "information":
+    if form.objective == "information":
         matrices[1] = identity
-        return matrices, system.step_weights[:, None]
+        return matrices, form.step_weights[:, None]
     own, cross = np.zeros((2, steps, size, size))  # Cov(x_t) and Cov(x_s, x_t), given steps to s
-    covariance, every = system.covariance, np.arange(steps)
-    for step, weight in enumerate(system.step_weights):
+    covariance, every = form.covariance, np.arange(steps)
+    for step, weight in enumerate(form.step_weights):
         if step:
-            covariance = predicted(system, step, covariance)
+            covariance = predicted(form, step, covariance)
         shrink = np.linalg.inv(identity + covariance @ gains[step])
         covariance = shrink @ covariance
-        ahead = system.transitions[step] @ cross[:step]
+        ahead = form.transitions[step] @ cross[:step]
         cross[:step] = shrink @ ahead
         own[:step] -= transpose(ahead) @ (gains[step] @ cross[:step])
         own[step] = cross[step] = covariance
         if weight:
             past = slice(step + 1)
             where = every[past], np.minimum(step - every[past], terms - 1)
-            effect = transpose(cross[past]) @ measure_slope(system, covariance) @ cross[past]
+            effect = transpose(cross[past]) @ measure_slope(form, covariance) @ cross[past]
             matrices[0][where] += weight * own[past]
             matrices[1][where] += weight * effect
             weights[where] += weight

@@ -15,10 +15,10 @@ from sensorsel_ros import (
     parse_scenario,
     select,
 )
-from sensorsel_ros.planning.bounds.cancellation import anchor_bound
+from sensorsel_ros.planning.bounds.cancellation import cancellation_bound
 from sensorsel_ros.planning.exact.branching import branch_and_bound
 from sensorsel_ros.planning.methods.auto import certify
-from sensorsel_ros.planning.problem.information_form import optimistic_system, system_of
+from sensorsel_ros.planning.problem.information_form import information_form, optimistic_form
 from sensorsel_ros.planning.problem.objective import true_costs
 from sensorsel_ros.planning.problem.problem import Deadline, Options
 from sensorsel_ros.planning.problem.rounding import round_scores
@@ -66,12 +66,12 @@ def test_feasible_truly_valued_and_never_bounded_wrongly(method):
 
 
 @pytest.mark.parametrize("seed", range(60))
-def test_the_relaxation_and_anchor_bounds_hold_from_any_schedule(seed):
+def test_the_relaxation_and_cancellation_bounds_hold_from_any_schedule(seed):
     problem, _, optimum = case(seed)
     if optimum is not None:
-        random, system = np.random.default_rng(seed), system_of(problem)
-        start = evaluated(system, round_scores(problem.limits, random.random(problem.limits.shape)))
-        bound = certify(problem, system, start, Options(Deadline(), random)).bound
+        random, form = np.random.default_rng(seed), information_form(problem)
+        start = evaluated(form, round_scores(problem.limits, random.random(problem.limits.shape)))
+        bound = certify(problem, form, start, Options(Deadline(), random)).bound
         assert np.isfinite(bound)
         assert_bounds(problem, problem.sign * bound, optimum)
     else:
@@ -80,16 +80,16 @@ def test_the_relaxation_and_anchor_bounds_hold_from_any_schedule(seed):
 
 
 @pytest.mark.parametrize("objective", ["average", "information", "logdet", "final"])
-def test_the_anchor_bound_holds_with_many_sensors_to_a_band(objective):
+def test_the_cancellation_bound_holds_with_many_sensors_to_a_band(objective):
     document = jammed(horizon=1, count=3, objective=objective)
     document["sensors"] = [
         {**document["sensors"][0], "random": 90, "area": [[0, 600], [-100, 500]]}
     ]
     del document["sensors"][0]["position"]
     problem = make_problem(parse_scenario(document))
-    optimum, system = select(problem, "exhaustive"), system_of(problem)
-    start = evaluated(system, round_scores(problem.limits, np.ones(problem.limits.shape)))
-    bound = certify(problem, system, start, Options(Deadline(), np.random.default_rng(0))).bound
+    optimum, form = select(problem, "exhaustive"), information_form(problem)
+    start = evaluated(form, round_scores(problem.limits, np.ones(problem.limits.shape)))
+    bound = certify(problem, form, start, Options(Deadline(), np.random.default_rng(0))).bound
     assert_bounds(problem, problem.sign * bound, optimum.value)
 
 
@@ -98,7 +98,7 @@ def test_branching_on_activations_reaches_the_optimum_even_with_drift_left_out(s
     problem, _, optimum = case(seed)
     mask = round_scores(problem.limits, np.ones(problem.limits.shape))
     start = Found(mask, float(true_costs(problem, mask)))
-    optimistic = optimistic_system(problem, system_of(problem, most=0))
+    optimistic = optimistic_form(problem, information_form(problem, most=0))
     solution = branch_and_bound(problem, optimistic, start, -np.inf, Deadline())
     assert problem.sign * float(true_costs(problem, solution.mask)) == close(optimum)
     assert problem.sign * solution.bound == close(optimum)
@@ -153,12 +153,12 @@ def test_search_escapes_greedys_trap_and_is_repeatable():
 def test_a_big_field_gets_a_tight_certified_gap():
     document = jammed(20, count=10)
     problem = make_problem(parse_scenario(document))
-    plan, reference, system = select(problem), Reference(document), system_of(problem)
+    plan, reference, form = select(problem), Reference(document), information_form(problem)
     assert 0 <= plan.gap < 0.001
     best = np.array([np.isin(problem.ids, names) for names in plan.schedule])
     for mask in (best, round_scores(problem.limits, np.ones(best.shape))):
         assert_bounds(
-            problem, anchor_bound(system, problem.limits, mask, Deadline(), 30), plan.value
+            problem, cancellation_bound(form, problem.limits, mask, Deadline(), 30), plan.value
         )
     assert reference.is_feasible(reference.indices(plan.schedule))
 

@@ -11,7 +11,7 @@ from sensorsel_ros.estimation.filter import absorb, covariance_root
 from sensorsel_ros.estimation.track import Track
 from sensorsel_ros.model.arrays import Array, psd_root, symmetric, transpose, whitener
 from sensorsel_ros.model.events import Reading
-from sensorsel_ros.model.motion import NANOSECONDS, constant_velocity
+from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.model.network import Network, Observation
 
 MAX_COUPLED_ROWS = 64
@@ -111,7 +111,7 @@ class _Step:
         self._ages = np.array([track.stamp - r.stamp for r in readings]) / NANOSECONDS
         self._back: Array | None = None
         if motion.intensity is not None and self._ages.any():
-            self._back = constant_velocity(motion.dims, -self._ages, 0.0)[0]
+            self._back = motion.through(-self._ages)[0]
         self._start = self._linearise(np.zeros(self.rank))
 
     def solve(self, keep: Array) -> tuple[Array, Array, Array, float]:
@@ -189,7 +189,7 @@ class _Step:
         """
         motion = self._network.motion
         ages = np.maximum(self._ages, 0.0)
-        weighted = jacobians @ constant_velocity(motion.dims, ages, motion.intensity or 0.0)[1]
+        weighted = jacobians @ motion.through(ages)[1]
         explained = weighted @ np.linalg.pinv(self.root).T[: motion.size]
         count, width = jacobians.shape[:2]
         if count * width > MAX_COUPLED_ROWS:

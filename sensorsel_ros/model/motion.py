@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import inf
 
 import numpy as np
 
@@ -23,7 +24,8 @@ class Motion:
     position: tuple[int, ...]  # where x, y and z stand in the state
     velocity: tuple[int, ...]  # the same for their rates; may be empty
     height: float = 0.0  # the target's z in a plane
-    intensity: float | None = None  # q of the constant-velocity model; None for any other
+    intensity: float | None = None  # q of the two velocity models; None for a `linear` one
+    memory: float = inf  # seconds over which a velocity is kept
 
     @property
     def size(self) -> int:
@@ -61,7 +63,7 @@ class Motion:
         if nanoseconds == self.period:
             return self.transition, self.process_noise
         if self.intensity is not None:
-            return constant_velocity(self.dims, np.array(nanoseconds / NANOSECONDS), self.intensity)
+            return self.through(np.array(nanoseconds / NANOSECONDS))
         steps = round(nanoseconds / self.period)
         total: Array = np.eye(self.size)
         noise = np.zeros_like(total)
@@ -73,16 +75,36 @@ class Motion:
             steps >>= 1
         return total, noise
 
+    def through(self, seconds: Array) -> tuple[Array, Array]:
+        """Return a velocity model's F and Q, (..., n, n), for intervals of any shape and sign."""
+        return velocity_model(self.dims, seconds, self.intensity or 0.0, self.memory)
 
-def constant_velocity(dims: int, seconds: Array, intensity: float) -> tuple[Array, Array]:
-    """Return F and Q, each (..., 2 dims, 2 dims), for intervals of any shape."""
+
+def velocity_model(
+    dims: int, seconds: Array, intensity: float, memory: float = inf
+) -> tuple[Array, Array]:
+    """Return F and Q, each (..., 2 dims, 2 dims), of dv = -v dt / memory + white noise.
+
+    With endless memory this is constant velocity. Otherwise, with a = 1 - exp(-t / memory),
+
+        F = [[1, memory a], [0, 1 - a]],
+        Q / q = [[memory^2 (t - memory (a + a^2 / 2)), (memory a)^2 / 2],
+                 [(memory a)^2 / 2, memory (a - a^2 / 2)]].
+    """
+    if memory == inf:
+        reach, kept, speed, place = seconds, np.ones_like(seconds), seconds, seconds**3 / 3
+    else:
+        ratio = seconds / memory
+        lost = -np.expm1(-ratio)
+        reach, kept, speed = memory * lost, 1 - lost, memory * (lost - lost**2 / 2)
+        # For short intervals the exact form cancels to rounding error, and its series does not.
+        series = seconds**3 * (1 / 3 - ratio / 4 + 7 * ratio**2 / 60)
+        place = np.where(np.abs(ratio) < 1e-3, series, memory**3 * (ratio - lost - lost**2 / 2))
     transition = np.zeros((*seconds.shape, 2 * dims, 2 * dims))
     noise = np.zeros_like(transition)
     for x in range(0, 2 * dims, 2):
         v = x + 1
-        transition[..., x, x] = transition[..., v, v] = 1.0
-        transition[..., x, v] = seconds
-        noise[..., x, x] = seconds**3 / 3
-        noise[..., x, v] = noise[..., v, x] = seconds**2 / 2
-        noise[..., v, v] = seconds
+        transition[..., x, x], transition[..., x, v], transition[..., v, v] = 1.0, reach, kept
+        noise[..., x, x], noise[..., v, v] = place, speed
+        noise[..., x, v] = noise[..., v, x] = reach**2 / 2
     return transition, intensity * noise

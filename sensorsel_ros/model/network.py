@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from sensorsel_ros.model.arrays import LARGEST, Array, covariance_fault, symmetric, symmetry_fault
+from sensorsel_ros.model.catalogue import Catalogue
 from sensorsel_ros.model.errors import RejectedError
 from sensorsel_ros.model.events import NoiseReport, PoseReport, Report
-from sensorsel_ros.model.kinds import KINDS
 from sensorsel_ros.model.kinds.base import NEAREST, SensorKind, View
 from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.noise import Source, split_noise
@@ -31,54 +31,6 @@ class Observation:
     shared: Array  # (k, m, r), its rows of G
     distances: Array  # (k,), NaN for a sensor with no position
     in_range: Array  # (k,)
-
-
-class Catalogue:
-    """What never changes about the sensors, as arrays padded to the widest."""
-
-    def __init__(self, sensors: Sequence[Sensor]) -> None:
-        self.sensors = tuple(sensors)
-        self.ids = tuple(sensor.id for sensor in sensors)
-        self.index = {name: place for place, name in enumerate(self.ids)}
-        self.sizes = np.array([sensor.size for sensor in sensors])
-        self.width = int(self.sizes.max())
-        self.used = np.arange(self.width) < self.sizes[:, None]
-        self.bias = self._padded("bias")
-        self.noise_per_metre = self._padded("noise_per_metre")
-        self.drift_variance = self._padded("drift_variance")
-        self.drift_time = np.array([sensor.drift_time for sensor in sensors])
-        self.drifts: Array = self.drift_variance.sum(axis=1) > 0
-        self.max_range = np.array([sensor.max_range for sensor in sensors])
-        self.budget = np.array([sensor.budget for sensor in sensors], dtype=float)  # NaN if none
-        self.battery = np.array([np.inf if s.battery is None else s.battery for s in sensors])
-        self.is_angle = np.zeros_like(self.used)
-        self.group = np.zeros(len(sensors), dtype=int)  # sensors of one type and size
-        self.place_in_group = np.zeros_like(self.group)
-        self.groups: list[tuple[SensorKind, Array]] = []
-        members: dict[tuple[str, int], list[int]] = {}
-        for place, sensor in enumerate(sensors):
-            members.setdefault((sensor.kind, sensor.size), []).append(place)
-        for number, ((name, _), places) in enumerate(members.items()):
-            self.group[places], self.place_in_group[places] = number, range(len(places))
-            self.groups.append((KINDS[name], np.array([sensors[p].parameters for p in places])))
-            for column in KINDS[name].angles:
-                self.is_angle[places, column] = True
-        self.is_linear = all(kind.linear for kind, _ in self.groups)
-
-    def __len__(self) -> int:
-        return len(self.ids)
-
-    def _padded(self, field: str) -> Array:
-        table = np.zeros(self.used.shape)
-        table[self.used] = np.concatenate([getattr(sensor, field) for sensor in self.sensors])
-        return table
-
-    def wrap(self, values: Array, sensors: Array) -> Array:
-        """Bring the angles among values (k, m) into [-pi, pi)."""
-        angles = self.is_angle[sensors]
-        if not angles.any():
-            return values
-        return np.where(angles, (values + np.pi) % (2 * np.pi) - np.pi, values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,30 +76,58 @@ class Network:
 
     def observe(self, states: Array, sensors: Array) -> Observation:
         """Linearise k sensors at one state (n,), or at a state each (k, n)."""
-        catalogue, motion = self.catalogue, self.motion
+        catalogue = self.catalogue
         if states.ndim == 1:
             states = np.repeat(states[None], len(sensors), axis=0)
+        values, distances = np.zeros((len(sensors), catalogue.width)), np.zeros(len(sensors))
+        jacobians = np.zeros((*values.shape, self.motion.size))
+        for kind, part, view in self._views(states, sensors):
+            measured, distances[part] = kind.measure(view), view.distances
+            values[part, : measured.shape[1]] = measured
+            jacobians[part, : measured.shape[1]] = kind.slopes(view)
+        scale = catalogue.scale[sensors]
+        return Observation(
+            values=scale * values + catalogue.bias[sensors],
+            jacobians=scale[..., None] * jacobians,
+            noise=self.own_noise(sensors, distances),
+            shared=self.split[1][sensors],
+            distances=distances,
+            in_range=~(distances > catalogue.max_range[sensors]),
+        )
+
+    def expect(self, states: Array, sensors: Array) -> tuple[Array, Array]:
+        """Return the values (..., k, m) and distances (..., k) at states (..., k or 1, n)."""
+        catalogue, shape = self.catalogue, (*states.shape[:-2], len(sensors))
+        values, distances = np.zeros((*shape, catalogue.width)), np.zeros(shape)
+        for kind, part, view in self._views(states, sensors):
+            measured, distances[..., part] = kind.measure(view), view.distances
+            values[..., part, : measured.shape[-1]] = measured
+        return catalogue.scale[sensors] * values + catalogue.bias[sensors], distances
+
+    def own_noise(self, sensors: Array, distances: Array) -> Array:
+        """Return the covariance (..., k, m, m) of k sensors' own noise at distances (..., k)."""
+        catalogue, metres = self.catalogue, np.fmax(distances, NOISE_FLOOR)[..., None]
+        per_metre = catalogue.noise_per_metre[sensors]
+        extra = (per_metre + catalogue.noise_per_square_metre[sensors] * metres) * metres
+        return self.split[0][sensors] + extra[..., None] * np.eye(catalogue.width)
+
+    def _views(
+        self, states: Array, sensors: Array
+    ) -> Iterator[tuple[SensorKind, Array | slice, View]]:
+        """Yield each type, where its sensors stand among `sensors`, and what they see."""
+        catalogue, motion = self.catalogue, self.motion
         offsets = motion.point(states) - self.positions[sensors]
-        distances = np.maximum(np.sqrt(np.einsum("ki,ki->k", offsets, offsets)), NEAREST)
-        values = catalogue.bias[sensors]
-        jacobians = np.zeros((*values.shape, motion.size))
+        distances = np.maximum(np.sqrt(np.einsum("...i,...i->...", offsets, offsets)), NEAREST)
+        states = np.broadcast_to(states, (*distances.shape, motion.size))
         for number, (kind, parameters) in enumerate(catalogue.groups):
             part: Array | slice = slice(None)
             if len(catalogue.groups) > 1:
                 part = np.flatnonzero(catalogue.group[sensors] == number)
             chosen = sensors[part]
-            settings = parameters[catalogue.place_in_group[chosen]]
-            view = View(
-                motion, states[part], offsets[part], distances[part], self.yaws[chosen], settings
-            )
-            measured, slopes = kind.measure(view)
-            values[part, : measured.shape[1]] += measured
-            jacobians[part, : measured.shape[1]] = slopes
-        own, shared = self.split
-        extra = catalogue.noise_per_metre[sensors] * np.fmax(distances, NOISE_FLOOR)[:, None]
-        noise = own[sensors] + extra[..., None] * np.eye(catalogue.width)
-        in_range = ~(distances > catalogue.max_range[sensors])
-        return Observation(values, jacobians, noise, shared[sensors], distances, in_range)
+            if len(chosen):
+                own = states[..., part, :], offsets[..., part, :], distances[..., part]
+                settings = parameters[catalogue.place_in_group[chosen]]
+                yield kind, part, View(motion, *own, self.yaws[chosen], settings)
 
     def check_frame(self, frame: str, name: str) -> None:
         """Refuse a frame that is neither empty nor the scenario's."""

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 
 from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.model.error_shapes import Blocked, Tails
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +18,12 @@ class Sensor:
     yaw: float
     noise: Array  # (m, m)
     noise_per_metre: Array  # (m,)
+    noise_per_square_metre: Array  # (m,)
+    tails: Tails
+    blocked: Blocked
     bias: Array  # (m,)
+    scale: float  # of a range
+    detection: float
     max_range: float
     drift_variance: Array  # (m,), zero without drift
     drift_time: float  # seconds

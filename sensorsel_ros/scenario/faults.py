@@ -7,7 +7,7 @@ from sensorsel_ros.model.entry import Entry
 from sensorsel_ros.scenario.sensors import find_sensors
 
 FAULTS = (
-    *("nan", "infinity", "huge", "outlier", "silent", "duplicate", "late"),
+    *("nan", "infinity", "huge", "outlier", "silent", "duplicate", "late", "zero", "stuck"),
     *("zero_stamp", "future_stamp", "unknown_id", "unknown_frame"),
     *("zero_covariance", "asymmetric_covariance", "indefinite_covariance", "wrong_size_covariance"),
     *("target_jump", "clock_jump"),

@@ -1,33 +1,42 @@
 """The `motion` section."""
 
+from math import inf
+
 import numpy as np
 
 from sensorsel_ros.model.entry import Entry
-from sensorsel_ros.model.motion import Motion, constant_velocity
+from sensorsel_ros.model.motion import Motion, velocity_model
 
 MAX_STATE = 64
+
+_MODELS = ("constant_velocity", "damped_velocity", "linear")
+_SHARED_KEYS = ("model", "dims", "dt", "height")
 
 
 def read_motion(entry: Entry) -> Motion:
     """Read the `motion` section."""
     if not entry:
         raise entry.error("is missing; add motion: {model: constant_velocity, dt: 1, q: 1}")
-    entry.allow("model", "dims", "dt", "height", "q", "F", "Q", "position", "velocity")
-    model = entry["model"].choice(("constant_velocity", "linear"), "constant_velocity")
+    entry.allow(*_SHARED_KEYS, "q", "time_constant", "F", "Q", "position", "velocity")
+    model = entry["model"].choice(_MODELS, "constant_velocity")
     dt = entry["dt"].number(least=1e-4, most=1e6)
     height = entry["height"].number(0.0)
     if model == "linear":
         return _read_linear(entry, dt, height)
-    entry.allow("model", "dims", "dt", "height", "q")
+    entry.allow(*_SHARED_KEYS, "q", "time_constant")
     dims = entry["dims"].integer(2, least=1, most=3)
-    intensity = entry["q"].number(1.0, least=0)
-    transition, noise = constant_velocity(dims, np.array(dt), intensity)
+    intensity, memory = entry["q"].number(1.0, least=0), inf
+    if model == "damped_velocity":  # With less memory, a reading could not be moved back a step.
+        memory = entry["time_constant"].number(least=dt / 2, most=1e9)
+    elif entry["time_constant"]:
+        raise entry["time_constant"].error("belongs to another model; set model: damped_velocity")
+    transition, noise = velocity_model(dims, np.array(dt), intensity, memory)
     places = tuple(range(2 * dims))
-    return Motion(dt, transition, noise, places[::2], places[1::2], height, intensity)
+    return Motion(dt, transition, noise, places[::2], places[1::2], height, intensity, memory)
 
 
 def _read_linear(entry: Entry, dt: float, height: float) -> Motion:
-    entry.allow("model", "dims", "dt", "height", "F", "Q", "position", "velocity")
+    entry.allow(*_SHARED_KEYS, "F", "Q", "position", "velocity")
     size = len(entry["F"].matrix())
     if size > MAX_STATE:
         raise entry["F"].error(f"has {size} rows; use at most {MAX_STATE}")

@@ -9,13 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from sensorsel_ros.model.arrays import Array, symmetric, symmetry_fault
+from sensorsel_ros.model.catalogue import Catalogue
 from sensorsel_ros.model.entry import Entry
 from sensorsel_ros.model.motion import Motion
-from sensorsel_ros.model.network import Catalogue, Network
+from sensorsel_ros.model.network import Network
 from sensorsel_ros.model.noise import MAX_JOINT_ROWS
 from sensorsel_ros.scenario.faults import Fault, read_faults
 from sensorsel_ros.scenario.interference import read_sources
 from sensorsel_ros.scenario.motion import read_motion
+from sensorsel_ros.scenario.prior import read_area, read_prior
 from sensorsel_ros.scenario.selection import SelectionSettings, read_selection
 from sensorsel_ros.scenario.sensors import read_sensors, read_topic
 from sensorsel_ros.scenario.yaml_file import Table, read_yaml
@@ -47,6 +49,7 @@ class Scenario:
     fusion: FusionSettings
     faults: tuple[Fault, ...]
     truth_topic: str
+    area: Array | None  # (axes, 2), the least and most that the position can be
 
     @property
     def source(self) -> str:
@@ -93,12 +96,11 @@ def _read(root: Entry) -> Scenario:
         raise root["version"].error(f"this release reads version {VERSION}; upgrade sensorsel_ros")
     root.allow(
         *("version", "frame", "truth_topic", "motion", "prior", "sensors", "interference"),
-        *("joint_noise", "selection", "fusion", "faults"),
+        *("area", "joint_noise", "selection", "fusion", "faults"),
     )
     motion = read_motion(root["motion"])
-    prior = root["prior"].allow("mean", "covariance")
-    mean = prior["mean"].vector(motion.size)
-    covariance = prior["covariance"].covariance(motion.size, definite=True)
+    area = read_area(root["area"], motion)
+    mean, covariance = read_prior(root["prior"], motion, area)
     network = _network(root, motion)
     return Scenario(
         document=root,
@@ -109,6 +111,7 @@ def _read(root: Entry) -> Scenario:
         fusion=_fusion(root["fusion"], motion.dt),
         faults=read_faults(root["faults"], network.catalogue.index),
         truth_topic=read_topic(root["truth_topic"], "ground_truth"),
+        area=area,
     )
 
 

@@ -9,6 +9,7 @@ from math import inf, prod
 import numpy as np
 
 from sensorsel_ros.model.entry import Entry
+from sensorsel_ros.model.error_shapes import Blocked, Tails
 from sensorsel_ros.model.errors import suggestion
 from sensorsel_ros.model.kinds import KINDS
 from sensorsel_ros.model.motion import Motion
@@ -18,7 +19,7 @@ MAX_SENSORS = 100_000
 
 _KEYS = (
     *("id", "type", "noise", "noise_per_metre", "bias", "max_range"),
-    *("drift", "budget", "battery", "frame"),
+    *("noise_per_square_metre", "tails", "detection", "drift", "budget", "battery", "frame"),
 )
 _SINGLE_KEYS = ("position", "topic")
 LAYOUT_KEYS = ("grid", "random", "area", "seed", "noise_up_to")
@@ -86,7 +87,9 @@ def _read_sensor(entry: Entry, motion: Motion, has_joint_noise: bool) -> Sensor:
     entry.allow(*_KEYS, *kind.keys, *(LAYOUT_KEYS if layout else _SINGLE_KEYS))
     size, parameters = kind.read(entry, motion)
     per_metre = entry["noise_per_metre"].spread(size, 0.0, least=0)
-    placed = entry["position"] or not kind.linear or per_metre.any() or entry["max_range"]
+    per_square_metre = entry["noise_per_square_metre"].spread(size, 0.0, least=0)
+    grows = per_metre.any() or per_square_metre.any()
+    placed = entry["position"] or not kind.linear or grows or entry["max_range"]
     has_other_noise = has_joint_noise or bool(per_metre.all())
     drift = entry["drift"].allow("variance", "time_constant")
     sensor = Sensor(
@@ -99,7 +102,12 @@ def _read_sensor(entry: Entry, motion: Motion, has_joint_noise: bool) -> Sensor:
             size, 0.0 if has_other_noise else None, definite=not has_other_noise
         ),
         noise_per_metre=per_metre,
+        noise_per_square_metre=per_square_metre,
+        tails=_read_tails(entry["tails"]),
+        blocked=_read_blocked(entry["blocked"]),
         bias=entry["bias"].spread(size, 0.0),
+        scale=entry["scale"].number(1.0, least=0.1, most=10),
+        detection=entry["detection"].number(1.0, least=1e-3, most=1),
         max_range=entry["max_range"].number(inf, least=0),
         drift_variance=drift["variance"].spread(size, None if drift else 0.0, least=0),
         drift_time=drift["time_constant"].number(None if drift else 1.0, least=1e-6),
@@ -111,6 +119,24 @@ def _read_sensor(entry: Entry, motion: Motion, has_joint_noise: bool) -> Sensor:
     if len(topic_token(sensor.id)) > 150:
         raise entry["id"].error("is too long for a topic name; shorten it")
     return sensor
+
+
+def _read_tails(entry: Entry) -> Tails:
+    if not entry.allow("share", "factor"):
+        return Tails()
+    return Tails(
+        entry["share"].number(least=0, most=0.5), entry["factor"].number(least=1, most=1e3)
+    )
+
+
+def _read_blocked(entry: Entry) -> Blocked:
+    if not entry.allow("excess", "power", "share"):
+        return Blocked()
+    return Blocked(
+        entry["excess"].number(least=0, most=1e6),
+        entry["power"].number(1.0, least=0, most=3),
+        entry["share"].number(1.0, least=1e-3, most=1),
+    )
 
 
 def _lay_out(entry: Entry, pattern: Sensor, room: int) -> list[Sensor]:

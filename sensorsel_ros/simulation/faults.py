@@ -20,6 +20,7 @@ class Saboteur:
     def __init__(self, scenario: Scenario, random: np.random.Generator) -> None:
         self._faults, self._catalogue, self._random = scenario.faults, scenario.catalogue, random
         self._held: dict[int, list[Reading]] = {}
+        self._frozen: dict[tuple[Fault, int], tuple[float, ...]] = {}
 
     def amount(self, kind: str, step: int) -> float:
         """Return how hard a fault of the whole field strikes in a step, or 0."""
@@ -39,6 +40,9 @@ class Saboteur:
                     sent.append(reading)
                     matrix = _bad_covariance(fault.kind, len(reading.values))
                     reports.append(NoiseReport(reading.sensor, matrix.ravel()))
+                elif fault.kind == "stuck":
+                    values = self._frozen.setdefault((fault, reading.sensor), reading.values)
+                    sent.append(reading._replace(values=values))
                 elif fault.kind == "late":
                     self._held.setdefault(step + max(ceil(fault.amount), 1), []).append(reading)
                 else:
@@ -53,6 +57,7 @@ class Saboteur:
         first = _BAD_VALUES.get(fault.kind, reading.values[0] + fault.amount)
         return {
             "silent": [],
+            "zero": [reading._replace(values=(0.0,) * len(reading.values))],
             "duplicate": [reading, reading],
             "zero_stamp": [reading._replace(stamp=0)],
             "future_stamp": [reading._replace(stamp=reading.stamp + _A_DAY)],

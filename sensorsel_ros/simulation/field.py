@@ -6,6 +6,7 @@ import numpy as np
 
 from sensorsel_ros.loop.source import Frame
 from sensorsel_ros.model.arrays import Array, psd_root
+from sensorsel_ros.model.error_shapes import detour
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.kinds import KINDS
 from sensorsel_ros.scenario.scenario import Scenario
@@ -30,6 +31,7 @@ class SimulatedField:
         self._scenario, self._steps = scenario, steps
         self._random = np.random.default_rng([seed, 0])
         self._saboteur = Saboteur(scenario, np.random.default_rng([seed, 1]))
+        self._shape_random = np.random.default_rng([seed, 2])  # Its draws disturb no others.
         self._process_root = psd_root(scenario.motion.process_noise)
         catalogue = scenario.catalogue
         self._decay = np.exp(-scenario.motion.dt / catalogue.drift_time)[:, None]
@@ -50,6 +52,7 @@ class SimulatedField:
         push = self._process_root @ self._normal(self._process_root.shape[1])
         self.state = motion.transition @ self.state + push
         self.state[motion.position[0]] += self._saboteur.amount("target_jump", self._done)
+        self.state = self._inside(self.state)
         fresh = np.sqrt((1 - self._decay**2) * variance) * self._normal(*variance.shape)
         self._drift = self._decay * self._drift + fresh
         return self.step
@@ -58,11 +61,16 @@ class SimulatedField:
         network, sensors = self._scenario.network, np.array(active, dtype=int)
         catalogue, seen = network.catalogue, network.observe(self.state, sensors)
         own = self._normal(*catalogue.used.shape)[sensors, :, None]
-        noise = (np.linalg.cholesky(seen.noise) @ own)[..., 0] + self._drift[sensors]
+        widening, detours, answers = self._shapes(sensors, seen.distances)
+        noise = widening * (np.linalg.cholesky(seen.noise) @ own)[..., 0] + self._drift[sensors]
         noise += seen.shared @ self._normal(seen.shared.shape[2])
+        noise[:, 0] += detours
         readings = []
         for sensor, values, is_heard in zip(
-            active, catalogue.wrap(seen.values + noise, sensors), seen.in_range, strict=True
+            active,
+            catalogue.wrap(seen.values + noise, sensors),
+            seen.in_range & answers,
+            strict=True,
         ):
             if is_heard:  # A range is rounded as sensor_msgs/Range will round it.
                 sent = (
@@ -77,9 +85,31 @@ class SimulatedField:
         readings, reports = self._saboteur.spoil(self._done, readings)
         return Frame(readings, reports, network.motion.point(self.state))
 
+    def _shapes(self, sensors: Array, distances: Array) -> tuple[Array, Array, Array]:
+        """Draw the factors on own noise (k, m), the detours (k,), and who answers (k,)."""
+        catalogue, random = self._scenario.catalogue, self._shape_random
+        share, factor = catalogue.tails[sensors].T[..., None]
+        widening = np.where(random.random(catalogue.used.shape)[sensors] < share, factor, 1.0)
+        deviation = np.sqrt(catalogue.drift_variance[sensors, 0])
+        blocking = random.standard_normal(len(catalogue))[sensors]
+        np.divide(self._drift[sensors, 0], deviation, out=blocking, where=deviation > 0)
+        detours = detour(catalogue.blocked[sensors], np.nan_to_num(distances), blocking)
+        answers = random.random(len(catalogue))[sensors] < catalogue.detection[sensors]
+        return widening, detours, answers
+
+    def _inside(self, state: Array) -> Array:
+        """Let the target bounce off the walls of the area."""
+        motion, area = self._scenario.motion, self._scenario.area
+        for axis, (low, high) in enumerate(() if area is None else area):
+            bounces, rest = divmod(state[motion.position[axis]] - low, high - low)
+            if bounces:
+                state[motion.position[axis]] = high - rest if bounces % 2 else low + rest
+                state[list(motion.velocity[axis : axis + 1])] *= -1 if bounces % 2 else 1
+        return state
+
     def _normal(self, *shape: int) -> Array:
         return self._random.standard_normal(shape)
 
     def _from_prior(self) -> Array:
         root = np.linalg.cholesky(self._scenario.prior_covariance)
-        return self._scenario.prior_mean + root @ self._normal(len(root))
+        return self._inside(self._scenario.prior_mean + root @ self._normal(len(root)))

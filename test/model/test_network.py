@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import reference
 from scenarios import mixed, plain
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, expm
 
 from sensorsel_ros import parse_scenario
 from sensorsel_ros.model.errors import RejectedError
@@ -125,3 +125,14 @@ def test_a_linear_model_over_many_steps_is_the_constant_velocity_one():
     linear = parse_scenario(document).motion
     assert linear.position == (0, 2)
     np.testing.assert_allclose(linear.over(13 * linear.period), continuous.over(13 * linear.period))
+
+
+@pytest.mark.parametrize("memory", [0.3, 5, 1e4])
+def test_damped_velocity_equals_van_loans_discretisation(memory):
+    document = plain(dt=0.5)
+    document["motion"].update(model="damped_velocity", time_constant=memory)
+    motion = parse_scenario(document).motion
+    rates = np.kron(np.eye(2), [[0, 1], [0, -1 / memory]])
+    block = expm(0.5 * np.block([[-rates, np.diag([0, 0.5, 0, 0.5])], [0 * rates, rates.T]]))
+    np.testing.assert_allclose(motion.transition, block[4:, 4:].T, atol=1e-12)
+    np.testing.assert_allclose(motion.process_noise, block[4:, 4:].T @ block[:4, 4:], atol=1e-10)

@@ -15,12 +15,12 @@ NEAREST = 1e-6
 
 @dataclass(frozen=True)
 class View:
-    """The target as k sensors of one type see it."""
+    """The target as k sensors of one type see it. Leading axes hold other guesses at its state."""
 
     motion: Motion
-    states: Array  # (k, n), the target's state for each sensor
-    offsets: Array  # (k, 3), target minus sensor
-    distances: Array  # (k,), at least NEAREST
+    states: Array  # (..., k, n), the target's state for each sensor
+    offsets: Array  # (..., k, 3), target minus sensor
+    distances: Array  # (..., k), at least NEAREST
     yaws: Array  # (k,)
     parameters: Array  # (k, ...), what `SensorKind.read` returned for each
 
@@ -30,11 +30,16 @@ class SensorKind:
     """A sensor type."""
 
     read: Callable[[Entry, Motion], tuple[int, Array]]  # its size m and its parameters
-    measure: Callable[[View], tuple[Array, Array]]  # values (k, m) and Jacobians (k, m, n)
+    measure: Callable[[View], Array]  # values (..., k, m)
+    slopes: Callable[[View], Array]  # their Jacobians (k, m, n), with no leading axes
     keys: tuple[str, ...] = ()  # its own keys in the scenario file
     linear: bool = False  # a linear type needs no `position`
     angles: tuple[int, ...] = ()  # the values that wrap at pi
+    zero_is_no_reply: bool = False  # drivers send a first value of exactly 0 when they have none
     message: str = "geometry_msgs/msg/Vector3Stamped"  # what the simulator publishes
 
+
+RANGING_KEYS = ("scale", "blocked")
+"""The keys of the types whose first value is a distance."""
 
 NO_PARAMETERS = np.zeros(0)

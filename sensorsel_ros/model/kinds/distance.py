@@ -1,16 +1,18 @@
 """`range`: the straight distance to the target, in metres."""
 
 from sensorsel_ros.model.arrays import Array
-from sensorsel_ros.model.kinds.base import NO_PARAMETERS, SensorKind, View
+from sensorsel_ros.model.kinds.base import NO_PARAMETERS, RANGING_KEYS, SensorKind, View
 
 
-def _measure(view: View) -> tuple[Array, Array]:
-    distances = view.distances[:, None]
-    return distances, ((view.offsets / distances) @ view.motion.position_matrix)[:, None]
+def _slopes(view: View) -> Array:
+    return ((view.offsets / view.distances[:, None]) @ view.motion.position_matrix)[:, None]
 
 
 KIND = SensorKind(
     read=lambda _entry, _motion: (1, NO_PARAMETERS),
-    measure=_measure,
+    measure=lambda view: view.distances[..., None],
+    slopes=_slopes,
+    keys=RANGING_KEYS,
+    zero_is_no_reply=True,
     message="sensor_msgs/msg/Range",
 )

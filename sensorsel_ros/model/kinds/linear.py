@@ -2,7 +2,7 @@
 
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.entry import Entry
-from sensorsel_ros.model.kinds.base import SensorKind, View
+from sensorsel_ros.model.kinds.base import SensorKind
 from sensorsel_ros.model.motion import Motion
 
 MAX_ROWS = 32
@@ -15,8 +15,10 @@ def _read(entry: Entry, motion: Motion) -> tuple[int, Array]:
     return len(matrix), matrix
 
 
-def _measure(view: View) -> tuple[Array, Array]:
-    return (view.parameters @ view.states[..., None])[..., 0], view.parameters
-
-
-KIND = SensorKind(read=_read, measure=_measure, keys=("H",), linear=True)
+KIND = SensorKind(
+    read=_read,
+    measure=lambda view: (view.parameters @ view.states[..., None])[..., 0],
+    slopes=lambda view: view.parameters,
+    keys=("H",),
+    linear=True,
+)

@@ -2,19 +2,16 @@
 
 import numpy as np
 
-from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.kinds import bearing, distance
-from sensorsel_ros.model.kinds.base import NO_PARAMETERS, SensorKind, View
+from sensorsel_ros.model.kinds.base import NO_PARAMETERS, RANGING_KEYS, SensorKind
 
-
-def _measure(view: View) -> tuple[Array, Array]:
-    values, jacobians = zip(distance.KIND.measure(view), bearing.KIND.measure(view), strict=True)
-    return np.concatenate(values, axis=1), np.concatenate(jacobians, axis=1)
-
+_PARTS = (distance.KIND, bearing.KIND)
 
 KIND = SensorKind(
     read=lambda _, motion: (3 if motion.dims == 3 else 2, NO_PARAMETERS),
-    measure=_measure,
-    keys=("yaw",),
+    measure=lambda view: np.concatenate([part.measure(view) for part in _PARTS], axis=-1),
+    slopes=lambda view: np.concatenate([part.slopes(view) for part in _PARTS], axis=1),
+    keys=("yaw", *RANGING_KEYS),
     angles=(1,),
+    zero_is_no_reply=True,
 )

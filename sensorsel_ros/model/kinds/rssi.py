@@ -13,11 +13,20 @@ def _read(entry: Entry, _: Motion) -> tuple[int, Array]:
     return 1, np.array([entry["reference"].number(), entry["exponent"].number(least=0, most=20)])
 
 
-def _measure(view: View) -> tuple[Array, Array]:
-    reference, exponent = view.parameters[:, :1], view.parameters[:, 1:]
-    distances, directions = distance.KIND.measure(view)
-    slopes = -10 * exponent / (np.log(10) * distances)
-    return reference - 10 * exponent * np.log10(distances), slopes[..., None] * directions
+def _measure(view: View) -> Array:
+    reference, exponent = view.parameters.T
+    return (reference - 10 * exponent * np.log10(view.distances))[..., None]
 
 
-KIND = SensorKind(read=_read, measure=_measure, keys=("reference", "exponent"))
+def _slopes(view: View) -> Array:
+    per_metre = -10 * view.parameters[:, 1] / (np.log(10) * view.distances)
+    return per_metre[:, None, None] * distance.KIND.slopes(view)
+
+
+KIND = SensorKind(
+    read=_read,
+    measure=_measure,
+    slopes=_slopes,
+    keys=("reference", "exponent"),
+    zero_is_no_reply=True,
+)

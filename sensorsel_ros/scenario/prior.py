@@ -1,0 +1,43 @@
+"""The `area` and `prior` sections: where the target can be, and where it starts."""
+
+import numpy as np
+
+from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.model.entry import Entry
+from sensorsel_ros.model.motion import Motion
+
+
+def read_area(entry: Entry, motion: Motion) -> Array | None:
+    """Return the least and most of x, y and perhaps z, (axes, 2)."""
+    if not entry:
+        return None
+    area = entry.matrix(columns=2)
+    if not min(2, motion.dims) <= len(area) <= motion.dims or (area[:, 0] >= area[:, 1]).any():
+        pairs = ", ".join(f"[{axis} min, {axis} max]" for axis in "xyz"[: motion.dims])
+        raise entry.error(f"give [{pairs}], each min below its max")
+    return area
+
+
+def read_prior(entry: Entry, motion: Motion, area: Array | None) -> tuple[Array, Array]:
+    """Return the mean (n,) and covariance (n, n). By default it is anywhere in the area."""
+    if entry or area is None:
+        entry.allow("mean", "covariance")
+        mean = entry["mean"].vector(motion.size)
+        return mean, entry["covariance"].covariance(motion.size, definite=True)
+    if motion.intensity is None or len(area) < motion.dims:
+        raise entry.error(
+            "is missing; area stands in for it only with a velocity model and a pair for every axis"
+        )
+    mean, variances = np.zeros((2, motion.size))
+    widths = area[:, 1] - area[:, 0]
+    mean[list(motion.position)], variances[list(motion.position)] = area.mean(1), widths**2 / 12
+    variances[list(motion.velocity)] = _usual_speed(motion, float(widths.max())) ** 2
+    return mean, np.diag(variances)
+
+
+def _usual_speed(motion: Motion, width: float) -> float:
+    """Return the speed that the model builds up while it crosses a width: q t^3 / 3 = width^2."""
+    if not motion.intensity:
+        return width / motion.dt  # The model says nothing, so allow any speed that stays inside.
+    seconds = (3 * width**2 / motion.intensity) ** (1 / 3)
+    return float(np.sqrt(motion.through(np.array(seconds))[1][1, 1]))

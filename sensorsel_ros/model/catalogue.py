@@ -26,15 +26,17 @@ class Catalogue:
         self.scale = np.ones(self.used.shape)
         self.scale[:, 0] = [sensor.scale for sensor in sensors]
         self.tails = np.array([sensor.tails for sensor in sensors])  # (L, 2)
-        self.blocked = np.array([sensor.blocked for sensor in sensors])  # (L, 3)
+        self.blocked = np.array([sensor.blocked for sensor in sensors])  # (L, 4)
         self.is_gaussian: Array = (self.tails[:, 0] == 0) & (self.blocked[:, 0] == 0)
         self.detection = np.array([sensor.detection for sensor in sensors])
         self.drift_variance = self._padded("drift_variance")
+        self.white_share = np.array([sensor.white_share for sensor in sensors])[:, None, None]
         self.drift_time = np.array([sensor.drift_time for sensor in sensors])
         self.drifts: Array = self.drift_variance.sum(axis=1) > 0
         self.max_range = np.array([sensor.max_range for sensor in sensors])
         self.budget = np.array([sensor.budget for sensor in sensors], dtype=float)  # NaN if none
         self.battery = np.array([np.inf if s.battery is None else s.battery for s in sensors])
+        self.is_float32 = [KINDS[s.kind].message.endswith("/Range") for s in sensors]
         self.is_angle = np.zeros_like(self.used)
         self.group = np.zeros(len(sensors), dtype=int)  # sensors of one type and size
         self.place_in_group = np.zeros_like(self.group)

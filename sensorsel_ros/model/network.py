@@ -109,7 +109,8 @@ class Network:
         catalogue, metres = self.catalogue, np.fmax(distances, NOISE_FLOOR)[..., None]
         per_metre = catalogue.noise_per_metre[sensors]
         extra = (per_metre + catalogue.noise_per_square_metre[sensors] * metres) * metres
-        return self.split[0][sensors] + extra[..., None] * np.eye(catalogue.width)
+        own = self.split[0][sensors] * catalogue.white_share[sensors]
+        return own + extra[..., None] * np.eye(catalogue.width)
 
     def _views(
         self, states: Array, sensors: Array

@@ -1,10 +1,15 @@
 """One sensor, and how its id is spelt in topic names."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.error_shapes import Blocked, Tails
+
+SLOW = 10.0
+"""Seconds that noise taken for drift lasts: about the time to walk out of a radio shadow."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,14 +32,26 @@ class Sensor:
     max_range: float
     drift_variance: Array  # (m,), zero without drift
     drift_time: float  # seconds
+    slow_share: float  # of its noise that a tracker should take for drift
     budget: int | None
     battery: int | None
     topic: str | None
     frame: str | None
+    white_share: float = 1.0  # of any `noise` given for it; the rest is in `drift_variance`
 
     @property
     def size(self) -> int:
         return len(self.bias)
+
+    def as_tracked(self) -> "Sensor":
+        """Return the sensor with the slow share of its noise turned into drift."""
+        if not self.slow_share:
+            return self
+        slow = self.slow_share * np.diag(self.noise)
+        share = 1 - self.slow_share
+        return replace(
+            self, drift_variance=slow, drift_time=SLOW, slow_share=0.0, white_share=share
+        )
 
     @property
     def prefix(self) -> str:

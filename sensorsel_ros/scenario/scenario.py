@@ -35,6 +35,7 @@ class FusionSettings:
     lag: int  # steps for which a late reading is still fused
     wait: float  # seconds after a step's time at which it closes without its stragglers
     lost_after: int  # steps of rejected or absent readings after which the track counts as lost
+    hidden_error: float  # m^2 on each axis, that no reading can show; added to what is reported
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +68,14 @@ class Scenario:
     @property
     def sensor_ids(self) -> tuple[str, ...]:
         return self.catalogue.ids
+
+    def as_tracked(self) -> Scenario:
+        """Return what a running filter and selector assume; see `Sensor.as_tracked`."""
+        sensors = self.catalogue.sensors
+        if not any(sensor.slow_share for sensor in sensors):
+            return self
+        catalogue = Catalogue([sensor.as_tracked() for sensor in sensors])
+        return replace(self, network=replace(self.network, catalogue=catalogue))
 
     def with_selection(self, **changes: Any) -> Scenario:
         """Return a copy with other values for keys of `selection`, checked as in a file."""
@@ -148,7 +157,7 @@ def _selection(root: Entry, network: Network) -> SelectionSettings:
 
 
 def _fusion(entry: Entry, dt: float) -> FusionSettings:
-    entry.allow("gate", "lag", "wait", "lost_after")
+    entry.allow("gate", "lag", "wait", "lost_after", "hidden_error")
     no_gate = str(entry["gate"].value).lower() in ("off", "no", "false")
     gate = 1.0 if no_gate else entry["gate"].number(0.9999, least=0.5, most=1)
     lag = entry["lag"].number(min(max(1.0, 3 * dt), 100 * dt), least=0, most=MAX_LAG_STEPS * dt)
@@ -157,4 +166,5 @@ def _fusion(entry: Entry, dt: float) -> FusionSettings:
         lag=ceil(lag / dt - 1e-9),
         wait=entry["wait"].number(dt / 4, least=0, most=10 * dt),
         lost_after=entry["lost_after"].integer(5, least=2, most=10_000),
+        hidden_error=entry["hidden_error"].number(0.0, least=0, most=1e12),
     )

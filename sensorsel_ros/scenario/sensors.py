@@ -104,13 +104,14 @@ def _read_sensor(entry: Entry, motion: Motion, has_joint_noise: bool) -> Sensor:
         noise_per_metre=per_metre,
         noise_per_square_metre=per_square_metre,
         tails=_read_tails(entry["tails"]),
-        blocked=_read_blocked(entry["blocked"]),
+        blocked=_read_blocked(entry["blocked"], drift),
         bias=entry["bias"].spread(size, 0.0),
         scale=entry["scale"].number(1.0, least=0.1, most=10),
         detection=entry["detection"].number(1.0, least=1e-3, most=1),
         max_range=entry["max_range"].number(inf, least=0),
         drift_variance=drift["variance"].spread(size, None if drift else 0.0, least=0),
         drift_time=drift["time_constant"].number(None if drift else 1.0, least=1e-6),
+        slow_share=0.0 if drift or has_other_noise else kind.slow_share,
         budget=entry["budget"].integer() if entry["budget"] else None,
         battery=entry["battery"].integer() if entry["battery"] else None,
         topic=read_topic(entry["topic"]) or None,
@@ -129,13 +130,18 @@ def _read_tails(entry: Entry) -> Tails:
     )
 
 
-def _read_blocked(entry: Entry) -> Blocked:
-    if not entry.allow("excess", "power", "share"):
+def _read_blocked(entry: Entry, drift: Entry) -> Blocked:
+    if not entry.allow("excess", "power", "share", "slow"):
         return Blocked()
+    slow = entry["slow"].number(0.0, least=0, most=1)
+    variance = drift["variance"].items()[:1] if drift["variance"].is_list else [drift["variance"]]
+    if slow and not any(first.number(0.0) for first in variance):
+        raise entry["slow"].error("follows the drift of the range; give the sensor a drift")
     return Blocked(
         entry["excess"].number(least=0, most=1e6),
         entry["power"].number(1.0, least=0, most=3),
         entry["share"].number(1.0, least=1e-3, most=1),
+        slow,
     )
 
 

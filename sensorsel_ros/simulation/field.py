@@ -8,7 +8,6 @@ from sensorsel_ros.loop.source import Frame
 from sensorsel_ros.model.arrays import Array, psd_root
 from sensorsel_ros.model.error_shapes import detour
 from sensorsel_ros.model.events import Reading
-from sensorsel_ros.model.kinds import KINDS
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.simulation.faults import Saboteur
 
@@ -36,7 +35,6 @@ class SimulatedField:
         catalogue = scenario.catalogue
         self._decay = np.exp(-scenario.motion.dt / catalogue.drift_time)[:, None]
         self._drift = np.sqrt(catalogue.drift_variance) * self._normal(*catalogue.used.shape)
-        self._is_float32 = [KINDS[s.kind].message.endswith("/Range") for s in catalogue.sensors]
         self._done = 0
         self.step = ceil(EPOCH / scenario.motion.dt)  # Set it to start at another time.
         self.state = self._from_prior()
@@ -75,7 +73,7 @@ class SimulatedField:
             if is_heard:  # A range is rounded as sensor_msgs/Range will round it.
                 sent = (
                     values.clip(-1e38, 1e38).astype(np.float32)
-                    if self._is_float32[sensor]
+                    if catalogue.is_float32[sensor]
                     else values
                 )
                 sent = tuple(sent[: catalogue.sizes[sensor]].tolist())
@@ -90,9 +88,9 @@ class SimulatedField:
         catalogue, random = self._scenario.catalogue, self._shape_random
         share, factor = catalogue.tails[sensors].T[..., None]
         widening = np.where(random.random(catalogue.used.shape)[sensors] < share, factor, 1.0)
-        deviation = np.sqrt(catalogue.drift_variance[sensors, 0])
-        blocking = random.standard_normal(len(catalogue))[sensors]
-        np.divide(self._drift[sensors, 0], deviation, out=blocking, where=deviation > 0)
+        slow, variance = catalogue.blocked[sensors, 3], catalogue.drift_variance[sensors, 0]
+        blocking = np.sqrt(slow / np.where(slow > 0, variance, 1.0)) * self._drift[sensors, 0]
+        blocking += np.sqrt(1 - slow) * random.standard_normal(len(catalogue))[sensors]
         detours = detour(catalogue.blocked[sensors], np.nan_to_num(distances), blocking)
         answers = random.random(len(catalogue))[sensors] < catalogue.detection[sensors]
         return widening, detours, answers

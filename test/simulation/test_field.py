@@ -89,7 +89,9 @@ def test_a_blocked_path_only_lengthens_by_an_exponential_and_lasts_with_drift():
     assert errors.min() > -0.005
     assert (errors > 0.005).mean() == pytest.approx(0.6, abs=0.03)
     assert kstest(errors[errors > 0.005], expon(scale=2).cdf).pvalue > 0.01
-    lasting = errors_at(10, 3000, blocked=blocked, drift={"variance": 1e-6, "time_constant": 20})
+    lasting = errors_at(
+        10, 3000, blocked={**blocked, "slow": 1}, drift={"variance": 1e-6, "time_constant": 20}
+    )
     assert np.corrcoef(errors[1:], errors[:-1])[0, 1] < 0.1
     assert np.corrcoef(lasting[1:], lasting[:-1])[0, 1] > 0.85
 

@@ -29,4 +29,7 @@ KIND = SensorKind(
     slopes=_slopes,
     keys=("reference", "exponent"),
     zero_is_no_reply=True,
+    # Walls and bodies shadow a radio for metres on end, so its noise is never white. Taken for
+    # white, it makes a planner ask the same few receivers for the same wrong answer.
+    slow_share=1 / 3,
 )

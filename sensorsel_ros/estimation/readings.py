@@ -1,0 +1,90 @@
+"""Readings as the filters take them: checked one by one, and stacked for a step."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sensorsel_ros.model.arrays import Array, covariance_fault, symmetric
+from sensorsel_ros.model.errors import RejectedError
+from sensorsel_ros.model.events import Reading
+from sensorsel_ros.model.kinds import KINDS
+from sensorsel_ros.model.motion import NANOSECONDS
+from sensorsel_ros.model.network import Network
+
+MAX_READING = 1e12
+
+
+def check_reading(network: Network, reading: Reading) -> None:
+    """Raise RejectedError unless a reading is fit to fuse."""
+    sensors = network.catalogue.sensors
+    if not 0 <= reading.sensor < len(sensors):
+        raise RejectedError("unknown_id", f"there is no sensor number {reading.sensor}")
+    sensor = sensors[reading.sensor]
+    if len(reading.values) != sensor.size:
+        raise RejectedError(
+            "bad_value", f"{sensor.id} sent {len(reading.values)} values, not {sensor.size}"
+        )
+    for value in reading.values:
+        if not abs(value) <= MAX_READING:
+            raise RejectedError("bad_value", f"{sensor.id} sent the value {value:g}")
+    # A position is a point of the scenario's frame; anything else is relative to the sensor.
+    is_own_frame = sensor.kind != "position" and sensor.id in reading.frame
+    if not is_own_frame and reading.frame != sensor.frame:
+        network.check_frame(reading.frame, f"a reading of {sensor.id}")
+    if reading.covariance is not None and (
+        fault := covariance_fault(reading.covariance, definite=True)
+    ):
+        raise RejectedError("bad_covariance", f"the covariance in a reading of {sensor.id} {fault}")
+
+
+def is_no_reply(network: Network, reading: Reading) -> bool:
+    """Tell whether a reading is the zero that drivers send when they have measured nothing."""
+    kind = KINDS[network.catalogue.sensors[reading.sensor].kind]
+    return kind.zero_is_no_reply and reading.values[0] == 0
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """The k readings of one step, each padded to m values."""
+
+    readings: Sequence[Reading]
+    sensors: Array  # (k,)
+    measured: Array  # (k, m)
+    ages: Array  # (k,), seconds before the step
+    back: Array | None  # (k, n, n), from the step's state to each reading's; None if they are one
+
+    @classmethod
+    def of(cls, network: Network, stamp: int, readings: Sequence[Reading]) -> Batch:
+        motion, width = network.motion, network.catalogue.width
+        ages = np.array([stamp - reading.stamp for reading in readings]) / NANOSECONDS
+        return cls(
+            readings=readings,
+            sensors=np.array([reading.sensor for reading in readings]),
+            measured=np.array([r.values + (0.0,) * (width - len(r.values)) for r in readings]),
+            ages=ages,
+            back=motion.through(-ages)[0] if motion.intensity is not None and ages.any() else None,
+        )
+
+    def own_noise(self, network: Network, distances: Array) -> Array:
+        """Return own noise (..., k, m, m) at distances (..., k), or what came with a reading."""
+        noise = network.own_noise(self.sensors, distances)
+        for place, reading in enumerate(self.readings):
+            if reading.covariance is not None:
+                size = len(reading.values)
+                moved = network.split[0][reading.sensor] - network.noise[reading.sensor]
+                own = symmetric(reading.covariance) + moved[:size, :size]
+                if not moved.any() or np.linalg.eigvalsh(own)[0] > 0:
+                    noise[..., place, :size, :size] = own
+        return noise
+
+
+def fewest_signals(shared: Array) -> Array:
+    """Return loadings (k, m, r) with the same G G' and no more columns than values."""
+    count, width, signals = shared.shape
+    if signals <= count * width:
+        return shared
+    root = np.transpose(np.linalg.qr(shared.reshape(count * width, -1).T, mode="r"))
+    return root.reshape(count, width, -1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from sensorsel_ros.analysis.audit import Audit, audit
 from sensorsel_ros.loop.closed_loop import Loop
-from sensorsel_ros.loop.metrics import History, Summary
+from sensorsel_ros.loop.metrics import History, Summary, named_faults
 from sensorsel_ros.loop.selector import check_plannable
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.errors import InputError
@@ -63,6 +63,11 @@ class Comparison:
                 "No ground truth: errors are distances from the all-sensor estimate, "
                 "and NEES against it reads low."
             )
+        for run in self.runs:
+            if run.summary.faults:
+                notes.append(
+                    f"Faulty sensors under {run.label}: {named_faults(run.summary.faults)}."
+                )
         if self.audit:
             notes.append(self.audit.verdict)
             if any(run.method != RECORDED for run in self.runs):

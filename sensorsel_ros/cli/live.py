@@ -21,6 +21,7 @@ import yaml
 
 from sensorsel_ros.analysis.tables import figure
 from sensorsel_ros.cli.common import Result, aligned, number, overrides
+from sensorsel_ros.loop.metrics import named_faults
 from sensorsel_ros.loop.selector import check_plannable
 from sensorsel_ros.model.errors import InputError
 from sensorsel_ros.programs import NO_ROS
@@ -177,7 +178,7 @@ def _supervise(names: list[str], parameters: Path, environment: Mapping[str, str
 def _described(figures: dict[str, Any], scenario: Scenario, is_lockstep: bool) -> str:
     steps, activations = figures["steps"], figures["activations"]
     total, busiest = sum(activations.values()), max(activations, key=activations.get)
-    shown = {key: figure(value) for key, value in figures.items() if key != "activations"}
+    shown = {key: figure(value) for key, value in figures.items() if not isinstance(value, dict)}
     share, dims = total / (steps * len(activations)), scenario.motion.dims
     rows = [
         ["steps", str(steps)],
@@ -186,6 +187,8 @@ def _described(figures: dict[str, Any], scenario: Scenario, is_lockstep: bool) -
         ["energy", f"{total} activations, {share:.1%} of all on"],
         ["busiest", f"{busiest}, {activations[busiest]} activations"],
     ]
+    if figures["faults"]:
+        rows.append(["faulty", named_faults(figures["faults"])])
     if not is_lockstep:
         latency = f"{shown['latency_ms_median']} ms (99%: {shown['latency_ms_p99']} ms)"
         rows.append(["timing", f"{figures['missed_steps']} missed steps; {latency} to a command"])

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sensorsel_ros.estimation.mixture import Mixture, point_estimate
 from sensorsel_ros.model.arrays import LARGEST, Array, symmetric
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.model.network import Network
@@ -15,25 +16,72 @@ from sensorsel_ros.scenario.scenario import Scenario
 MAX_IDLE_DRIFTS = 32
 """Sleeping sensors that keep a drift state. The longest asleep lose theirs first."""
 
+FAULT_NAMES = ("stuck", "zero", "biased")
+
 MEMORY = 4.0
 """Time constants after which a sleeping sensor's drift state is dropped: e^-4 of it is left."""
 
 
 @dataclass(frozen=True, eq=False)
 class Track:
-    """A Gaussian over the target's n states, then m drift values for each sensor in `drifting`."""
+    """A belief in the target's n states, then m drift values for each sensor in `drifting`.
+
+    Where one Gaussian is not enough, `mixture` is the belief, and `mean` and `covariance` are the
+    estimate to report and its error. Outside the tracker it covers the target's states alone.
+    """
 
     stamp: int  # nanoseconds
     mean: Array
     covariance: Array
     drifting: tuple[int, ...] = ()
     last_used: tuple[int, ...] = ()  # a stamp for each of `drifting`
+    mixture: Mixture | None = None
+
+    @property
+    def components(self) -> Mixture:
+        return self.mixture or Mixture.single(self.mean, self.covariance)
+
+    @property
+    def is_ambiguous(self) -> bool:
+        """Whether the estimate is one of several modes, and not the belief's mean."""
+        if self.mixture is None:
+            return False
+        means = self.mixture.means
+        return not np.allclose(self.mixture.weights @ means, self.mean[: means.shape[1]])
+
+    def holding(self, network: Network, mixture: Mixture) -> Track:
+        """Return the track with a new belief in the same states."""
+        if len(mixture) == 1:
+            mean, covariance = mixture.moments()
+            return replace(self, mean=mean, covariance=covariance, mixture=None)
+        position = list(network.motion.position)
+        sensors = network.positions[:, : len(position)]
+        mean, covariance = point_estimate(mixture, position, self.mean[position], sensors)
+        return replace(self, mean=mean, covariance=covariance, mixture=mixture)
+
+    def for_others(self, network: Network) -> Track:
+        """Return the track without the components' drift, which only the tracker needs."""
+        if self.mixture is None:
+            return self
+        return replace(self, mixture=self.mixture.marginal(range(network.motion.size)))
 
     def predicted(self, network: Network, stamp: int) -> Track:
         """Return the track at a later time."""
         transition, noise = dynamics(network, self.drifting, max(stamp - self.stamp, 0))
         covariance = symmetric(transition @ self.covariance @ transition.T + noise)
-        return Track(stamp, transition @ self.mean, covariance, self.drifting, self.last_used)
+        mixture = self.mixture and self.mixture.predicted(transition, noise)
+        mean = transition @ self.mean
+        return Track(stamp, mean, covariance, self.drifting, self.last_used, mixture)
+
+    def drift_rows(self, network: Network, sensors: Array) -> Array:
+        """Return the rows (k, m, d) that pick k sensors' drift from the state."""
+        width = network.catalogue.width
+        rows = np.zeros((len(sensors), width, len(self.mean)))
+        for row, sensor in enumerate(sensors):
+            if sensor in self.drifting:
+                column = network.motion.size + width * self.drifting.index(sensor)
+                rows[row, range(width), range(column, column + width)] = 1.0
+        return rows
 
     def using(self, network: Network, sensors: Sequence[int]) -> Track:
         """Give these sensors drift states, and drop those of sensors long asleep."""
@@ -59,16 +107,34 @@ class Track:
         size, width = network.motion.size, network.catalogue.width
         old, new = shared_states(size, width, self.drifting, sensors)
         variances = network.catalogue.drift_variance[list(sensors)].ravel()
-        covariance = np.diag(np.concatenate([np.zeros(size), variances]))
-        covariance[np.ix_(new, new)] = self.covariance[np.ix_(old, old)]
-        mean = np.zeros(len(covariance))
-        mean[new] = self.mean[old]
-        return Track(self.stamp, mean, covariance, sensors, (self.stamp,) * len(sensors))
+        fresh = np.diag(np.concatenate([np.zeros(size), variances]))
+
+        def carried(means: Array, covariances: Array) -> tuple[Array, Array]:
+            wider = np.zeros((*means.shape[:-1], len(fresh)))
+            spread = np.broadcast_to(fresh, (*wider.shape, len(fresh))).copy()
+            wider[..., new] = means[..., old]
+            spread[..., np.array(new)[:, None], new] = covariances[..., old, :][..., old]
+            return wider, spread
+
+        mixture = self.mixture and Mixture(
+            self.mixture.weights, *carried(self.mixture.means, self.mixture.covariances)
+        )
+        last_used = (self.stamp,) * len(sensors)
+        return Track(self.stamp, *carried(self.mean, self.covariance), sensors, last_used, mixture)
 
 
 def prior_track(scenario: Scenario, stamp: int) -> Track:
     """Return the scenario's prior as the track at a time."""
     return Track(stamp, scenario.prior_mean, scenario.prior_covariance)
+
+
+def reported(scenario: Scenario, track: Track) -> Track:
+    """Return the track as users get it: with the error that no reading can show."""
+    if not scenario.fusion.hidden_error:
+        return track
+    covariance, places = track.covariance.copy(), scenario.motion.position
+    covariance[places, places] += scenario.fusion.hidden_error
+    return replace(track, covariance=covariance)
 
 
 def predicted_or_prior(scenario: Scenario, track: Track, stamp: int) -> Track:
@@ -86,10 +152,15 @@ class Estimate:
 
     track: Track
     heard: tuple[int, ...] = ()  # sensors fused since the last estimate, late ones included
-    missed: tuple[int, ...] = ()  # sensors commanded and in range that gave nothing usable
+    missed: tuple[int, ...] = ()  # sensors commanded and in range that gave no reading
     lost: bool = False  # nothing has been fused for a while
     nis: float = 0.0  # the normalised innovation squared of this step
     degrees: int = 0  # its expected value
+    late: tuple[int, ...] = ()  # those of `heard` that an earlier estimate called missed
+    refused: tuple[int, ...] = ()  # sensors that gave a reading which was not fused
+    distrusted: tuple[int, ...] = ()  # sensors whose reading showed a lasting fault
+    disputed: bool = False  # readings contradict the track, and it is open which is wrong
+    faults: tuple[tuple[int, str], ...] = ()  # each faulty sensor, with one of FAULT_NAMES
 
 
 def shared_states(

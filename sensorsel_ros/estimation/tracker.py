@@ -1,14 +1,13 @@
-"""The tracker: checks readings, sorts them into steps, fuses them and finds a lost target."""
+"""The tracker: checks readings, sorts them into steps, and does a step again if one comes late."""
 
 from collections import deque
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
-from sensorsel_ros.estimation.fusion import Fused, fuse
-from sensorsel_ros.estimation.track import Estimate, Track, predicted_or_prior, prior_track
-from sensorsel_ros.model.arrays import covariance_fault
+from sensorsel_ros.estimation.readings import check_reading
+from sensorsel_ros.estimation.step import Step, first_step, next_step
+from sensorsel_ros.estimation.track import Estimate, Track, prior_track
 from sensorsel_ros.model.drops import Drops
 from sensorsel_ros.model.errors import RejectedError
 from sensorsel_ros.model.events import Command, Commands, Reading, Report
@@ -17,20 +16,15 @@ from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.scenario.selection import MAX_HORIZON
 
-MAX_READING = 1e12
 MAX_CATCH_UP = 200
 """A longer gap, in steps, is crossed in one prediction with no estimates on the way."""
 
-
-@dataclass(frozen=True, eq=False)
-class _Record:
-    """A closed step, with all that is needed to redo the next one."""
-
-    network: Network
-    fused: Fused
-    verdicts: tuple[Fused, ...] = ()  # the last few steps that had readings
-    quiet: int = 0  # steps since a reading was fused
-    restarted: bool = False
+_REFUSALS = {
+    "outlier": "a reading of {} failed the gate",
+    "biased": "{} keeps disagreeing with the other sensors, so it is left out",
+    "repeated": "{} repeats one value while other sensors change",
+    "zero": "{} sent 0, which is taken for no reply",
+}
 
 
 class Tracker:
@@ -41,6 +35,7 @@ class Tracker:
     """
 
     def __init__(self, scenario: Scenario, step: int = 0, drops: Drops | None = None) -> None:
+        scenario = scenario.as_tracked()
         self.network = scenario.network
         self.drops = drops or Drops()
         self.recoveries = 0
@@ -57,7 +52,7 @@ class Tracker:
         self._records = deque([self._prior(step)], maxlen=self._scenario.fusion.lag + 1)
         self._readings: dict[int, dict[int, Reading]] = {}
         self._redo_from: int | None = None
-        self._heard: set[int] = set()
+        self._late: set[int] = set()
 
     @property
     def track(self) -> Track:
@@ -134,7 +129,7 @@ class Tracker:
 
     def _skip_to(self, step: int) -> None:
         """Cross a gap in one prediction."""
-        record = _Record(self.network, Fused(self._predict(self.track, step)))
+        record = next_step(self._scenario, self._records[-1], step, self.network, ())
         self._records.clear()
         self._records.append(record)
         self.step, self._redo_from = step, None
@@ -145,11 +140,8 @@ class Tracker:
     def _redo(self, step: int) -> None:
         self._redo_from = step if self._redo_from is None else min(step, self._redo_from)
 
-    def _prior(self, step: int) -> _Record:
-        return _Record(self.network, Fused(prior_track(self._scenario, step * self._period)))
-
-    def _predict(self, track: Track, step: int) -> Track:
-        return predicted_or_prior(self._scenario, track, step * self._period)
+    def _prior(self, step: int) -> Step:
+        return first_step(self.network, prior_track(self._scenario, step * self._period))
 
     def _step_for(self, reading: Reading) -> int:
         step = self.network.motion.step_of(reading.stamp)
@@ -177,17 +169,24 @@ class Tracker:
         for step in [step for step in self._readings if step < oldest]:
             del self._readings[step]
         self._commands.keep(oldest, self.step + self._ahead + 2 * MAX_HORIZON)
-        record, heard, self._heard = self._records[-1], self._heard, set()
+        record, late, self._late = self._records[-1], self._late, set()
+        fused, screened = record.fused, record.screened
+        refused = (*fused.gated, *(r.sensor for r in screened.biased + screened.stale))
         return Estimate(
-            track=record.fused.track,
-            heard=tuple(sorted(heard)),
-            missed=self._missed(record.fused),
+            track=fused.track.for_others(self.network),
+            heard=tuple(sorted({*late, *fused.accepted})),
+            missed=self._missed(fused.track, {*fused.accepted, *refused}),
             lost=record.quiet >= self._scenario.fusion.lost_after,
-            nis=record.fused.nis,
-            degrees=record.fused.degrees,
+            nis=fused.nis,
+            degrees=fused.degrees,
+            late=tuple(sorted(late)),
+            refused=refused,
+            distrusted=record.distrusted,
+            disputed=record.is_disputed,
+            faults=record.trust.faults,
         )
 
-    def _append(self, step: int, network: Network, old: _Record | None) -> None:
+    def _append(self, step: int, network: Network, old: Step | None) -> None:
         """Fuse a step, for the first time or again, and count what is new about it."""
         arrived, active = self._readings.get(step, {}), self._commands.at(step)
         awake = sorted(arrived if active is None else arrived.keys() & active)
@@ -198,73 +197,27 @@ class Tracker:
         if readings and not self._anchored:
             self._anchored = True
             self._records[-1] = self._prior(step - 1)
-        record = self._fuse(self._records[-1], step, network, readings)
+        record = next_step(self._scenario, self._records[-1], step, network, readings)
         self._records.append(record)
-        known = old.fused if old else Fused(record.fused.track)
-        self._heard.update(set(record.fused.accepted) - set(known.accepted))
-        for sensor in set(record.fused.gated) - set(known.gated):
-            self.drops.add("outlier", f"a reading of {self._name(sensor)} failed the gate")
+        if old:
+            self._late.update(set(record.fused.accepted) - set(old.fused.accepted))
+        for cause, sensor in sorted(_refusals(record) - _refusals(old)):
+            self.drops.add(cause, _REFUSALS[cause].format(self._name(sensor)))
         self.recoveries += record.restarted and not (old and old.restarted)
 
-    def _fuse(self, last: _Record, step: int, network: Network, readings: list[Reading]) -> _Record:
-        settings = self._scenario.fusion
-        track = self._predict(last.fused.track, step)
-        fused = fuse(network, track, readings, settings.gate)
-        verdicts = (*last.verdicts, fused)[-settings.lost_after :] if readings else last.verdicts
-        restarted = bool(fused.gated) and _is_lost(verdicts, settings.lost_after)
-        if restarted:
-            fused, verdicts = self._reacquire(network, track, readings, fused), ()
-        return _Record(network, fused, verdicts, 0 if fused.accepted else last.quiet + 1, restarted)
-
-    def _reacquire(
-        self, network: Network, track: Track, readings: list[Reading], best: Fused
-    ) -> Fused:
-        """Widen the track until as many readings fit as can, then start afresh from them."""
-        size = network.motion.size
-        variances = np.diag(track.covariance)[:size]
-        for factor in 100.0 ** np.arange(1, 8):
-            wide = Track(track.stamp, track.mean[:size], np.diag(factor * variances))
-            fused = fuse(network, wide, readings, self._scenario.fusion.gate)
-            if len(fused.gated) < len(best.gated):
-                best = fused
-            if not best.gated:
-                break
-        return best
-
-    def _missed(self, fused: Fused) -> tuple[int, ...]:
-        absent = np.array(sorted(set(self._commands.at(self.step) or ()) - set(fused.accepted)))
+    def _missed(self, track: Track, answered: set[int]) -> tuple[int, ...]:
+        absent = np.array(sorted(set(self._commands.at(self.step) or ()) - answered))
         if not absent.size:
             return ()
-        seen = self.network.observe(fused.track.mean[: self.network.motion.size], absent)
+        seen = self.network.observe(track.mean[: self.network.motion.size], absent)
         return tuple(absent[seen.in_range].tolist())
 
 
-def _is_lost(verdicts: tuple[Fused, ...], steps: int) -> bool:
-    """Half of the recent readings were gated, and one broken sensor cannot explain it."""
-    gated = [sensor for verdict in verdicts for sensor in verdict.gated]
-    accepted = sum(len(verdict.accepted) for verdict in verdicts)
-    many_disagree = len(set(gated)) > 1 or not accepted
-    return len(verdicts) >= steps and len(gated) >= accepted and many_disagree
-
-
-def check_reading(network: Network, reading: Reading) -> None:
-    """Raise RejectedError unless a reading is fit to fuse."""
-    sensors = network.catalogue.sensors
-    if not 0 <= reading.sensor < len(sensors):
-        raise RejectedError("unknown_id", f"there is no sensor number {reading.sensor}")
-    sensor = sensors[reading.sensor]
-    if len(reading.values) != sensor.size:
-        raise RejectedError(
-            "bad_value", f"{sensor.id} sent {len(reading.values)} values, not {sensor.size}"
-        )
-    for value in reading.values:
-        if not abs(value) <= MAX_READING:
-            raise RejectedError("bad_value", f"{sensor.id} sent the value {value:g}")
-    # A position is a point of the scenario's frame; anything else is relative to the sensor.
-    is_own_frame = sensor.kind != "position" and sensor.id in reading.frame
-    if not is_own_frame and reading.frame != sensor.frame:
-        network.check_frame(reading.frame, f"a reading of {sensor.id}")
-    if reading.covariance is not None and (
-        fault := covariance_fault(reading.covariance, definite=True)
-    ):
-        raise RejectedError("bad_covariance", f"the covariance in a reading of {sensor.id} {fault}")
+def _refusals(step: Step | None) -> set[tuple[str, int]]:
+    """Return the cause and the sensor of each reading that a step did not fuse."""
+    if step is None:
+        return set()
+    screened = step.screened
+    kinds = {"biased": screened.biased, "repeated": screened.stale, "zero": screened.zeros}
+    found = {(cause, reading.sensor) for cause, readings in kinds.items() for reading in readings}
+    return found | {("outlier", sensor) for sensor in step.fused.gated}

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sensorsel_ros.estimation.track import Estimate
+from sensorsel_ros.estimation.track import Estimate, reported
 from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.model.errors import listing
 from sensorsel_ros.scenario.scenario import Scenario
 
 
@@ -21,6 +22,12 @@ class Summary:
     nis: float | None  # normalised innovation squared per measured value; honest at 1
     activations: dict[str, int]
     drops: dict[str, int] = field(default_factory=dict)
+    faults: dict[str, str] = field(default_factory=dict)  # id to stuck, zero or biased, if ever
+
+
+def named_faults(faults: Mapping[str, str]) -> str:
+    """Put a summary's faults in words, as in `a (stuck), b (zero)`."""
+    return listing(f"{name} ({fault})" for name, fault in faults.items())
 
 
 class History:
@@ -33,12 +40,13 @@ class History:
         self._steps, self._numbers = array("q"), array("d")
         self._active, self._ends = array("i"), array("q")
         self._nis, self._degrees = 0.0, 0
+        self._faults: dict[int, str] = {}
 
     def __len__(self) -> int:
         return len(self._steps)
 
     def add(self, estimate: Estimate, active: tuple[int, ...], truth: Array | None = None) -> None:
-        track, dims = estimate.track, len(self._place)
+        track, dims = reported(self.scenario, estimate.track), len(self._place)
         self._steps.append(track.stamp // self.scenario.motion.period)
         self._numbers.extend(track.mean[self._place])
         self._numbers.extend([np.nan] * dims if truth is None else truth[:dims])
@@ -47,6 +55,7 @@ class History:
         self._ends.append(len(self._active))
         self._nis += estimate.nis
         self._degrees += estimate.degrees
+        self._faults.update(estimate.faults)
 
     @property
     def _table(self) -> Array:
@@ -95,4 +104,5 @@ class History:
             nis=float(self._nis / self._degrees) if self._degrees else None,
             activations=dict(zip(ids, counts.tolist(), strict=True)),
             drops=dict(sorted(drops.items())),
+            faults={ids[sensor]: fault for sensor, fault in sorted(self._faults.items())},
         )

@@ -47,7 +47,7 @@ def _all_sensors(network: Network) -> Marker:
 
 
 def field_markers(network: Network, active: Collection[int], out: Collection[int]) -> MarkerArray:
-    """Sensors in grey, awake ones in green, silent or disabled ones in amber, jammers in red."""
+    """Sensors in grey, awake ones in green, failed or disabled ones in amber, jammers in red."""
     sources = np.array([source.position for source in network.sources])
     return MarkerArray(
         markers=[

@@ -4,65 +4,102 @@ from typing import Any
 
 import numpy as np
 
-from sensorsel_ros.estimation.track import Estimate, Track
+from sensorsel_ros.estimation.mixture import Mixture
+from sensorsel_ros.estimation.track import FAULT_NAMES, Estimate, Track
 from sensorsel_ros.messages.basics import nanoseconds
 from sensorsel_ros.messages.cloud import cloud, cloud_fields
 from sensorsel_ros.model.arrays import LARGEST, Array, covariance_fault
 from sensorsel_ros.model.errors import RejectedError
 from sensorsel_ros.model.network import Network
 
+_AS_THEY_ARE = (
+    "heard",
+    "missed",
+    "lost",
+    "nis",
+    "degrees",
+    "late",
+    "refused",
+    "distrusted",
+    "disputed",
+)
+_MIXTURE = ("component_weights", "component_means", "component_covariances")
+_EMPTY: Array = np.zeros(0)
+
 
 def state_to_message(network: Network, estimate: Estimate) -> Any:
     track = estimate.track
-    parts: dict[str, Any] = {
-        "mean": track.mean,
-        "covariance": track.covariance,
-        "drifting": track.drifting,
-        "heard": estimate.heard,
-        "missed": estimate.missed,
-        "lost": estimate.lost,
-        "nis": estimate.nis,
-        "degrees": estimate.degrees,
-    }
-    return cloud(
-        track.stamp, network.frame, {k: np.reshape(v, (1, np.size(v))) for k, v in parts.items()}
-    )
+    parts: dict[str, Any] = {"mean": track.mean, "covariance": track.covariance}
+    parts["drifting"] = track.drifting
+    parts.update({name: getattr(estimate, name) for name in _AS_THEY_ARE})
+    for name in FAULT_NAMES:
+        parts[name] = [sensor for sensor, fault in estimate.faults if fault == name]
+    if track.mixture:
+        parts.update(zip(_MIXTURE, vars(track.mixture).values(), strict=True))
+    columns = {name: np.reshape(part, (1, np.size(part))) for name, part in parts.items()}
+    return cloud(track.stamp, network.frame, columns)
 
 
 def state_from_message(network: Network, message: Any) -> Estimate:
     network.check_frame(message.header.frame_id, "the state")
-    fields: dict[str, Array] = {
-        name: values.ravel() for name, values in cloud_fields(message).items()
-    }
-    empty: Array = np.zeros(0)
-    stamp = nanoseconds(message.header.stamp)
+    fields = {name: values.ravel() for name, values in cloud_fields(message).items()}
 
     def sensors(name: str) -> tuple[int, ...]:
-        found = fields.get(name, empty)
+        found = fields.get(name, _EMPTY)
         if not ((found >= 0) & (found < len(network.catalogue))).all():
             raise RejectedError(
                 "unknown_id", "the state names a sensor that is not in the scenario"
             )
         return tuple(found.astype(int).tolist())
 
-    drifting, mean, covariance = (
-        sensors("drifting"),
-        fields.get("mean", empty),
-        fields.get("covariance", empty),
-    )
+    def number(name: str) -> float:
+        return float(np.nan_to_num(fields.get(name, _EMPTY).sum()))
+
+    stamp, drifting = nanoseconds(message.header.stamp), sensors("drifting")
     size = network.motion.size + len(drifting) * network.catalogue.width
-    if len(mean) != size or len(covariance) != size * size:
+    mean, covariance = _gaussians(fields.get("mean"), fields.get("covariance"), 1, size)
+    scaled = covariance[0] / max(1.0, np.abs(covariance).max() / LARGEST / 0.5)
+    if fault := covariance_fault(scaled, definite=False):
+        raise RejectedError("bad_covariance", f"the state's covariance {fault}")
+    last_used, mixture = (stamp,) * len(drifting), _mixture(network, fields)
+    return Estimate(
+        track=Track(stamp, mean[0], covariance[0], drifting, last_used, mixture),
+        heard=sensors("heard"),
+        missed=sensors("missed"),
+        lost=bool(number("lost")),
+        nis=number("nis"),
+        degrees=int(number("degrees")),
+        late=sensors("late"),
+        refused=sensors("refused"),
+        distrusted=sensors("distrusted"),
+        disputed=bool(number("disputed")),
+        faults=tuple(sorted((sensor, name) for name in FAULT_NAMES for sensor in sensors(name))),
+    )
+
+
+def _mixture(network: Network, fields: dict[str, Array]) -> Mixture | None:
+    weights, means, covariances = map(fields.get, _MIXTURE)
+    if weights is None:
+        return None
+    if not ((weights > 0).all() and abs(weights.sum() - 1) < 1e-6):
+        raise RejectedError("bad_value", "the state's weights are not positive with a sum of 1")
+    return Mixture(weights, *_gaussians(means, covariances, len(weights), network.motion.size))
+
+
+def _gaussians(
+    means: Array | None, covariances: Array | None, count: int, size: int
+) -> tuple[Array, Array]:
+    """Return flat fields as (count, size) and (count, size, size)."""
+    if (
+        means is None
+        or covariances is None
+        or (means.size, covariances.size) != (count * size, count * size**2)
+    ):
         raise RejectedError(
             "bad_message", "the state's size does not fit; use one scenario for all nodes"
         )
-    if not (np.abs(mean) <= LARGEST).all():
+    if not (np.abs(means) <= LARGEST).all():
         raise RejectedError("bad_value", "the state is not finite")
-    covariance = covariance.reshape(size, size)
-    scaled = covariance / max(1.0, np.nan_to_num(covariance, posinf=0.0).max() / LARGEST / 0.5)
-    if fault := covariance_fault(scaled, definite=False):
-        raise RejectedError("bad_covariance", f"the state's covariance {fault}")
-    lost, nis, degrees = (
-        float(np.nan_to_num(fields.get(k, empty).sum())) for k in ("lost", "nis", "degrees")
-    )
-    track = Track(stamp, mean, covariance, drifting, (stamp,) * len(drifting))
-    return Estimate(track, sensors("heard"), sensors("missed"), bool(lost), nis, int(degrees))
+    if not np.isfinite(covariances).all():
+        raise RejectedError("bad_covariance", "the state's covariance holds NaN or infinity")
+    return means.reshape(count, size), covariances.reshape(count, size, size)

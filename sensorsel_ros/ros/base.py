@@ -27,7 +27,8 @@ _FIRST_QUIET, _LONGEST_QUIET = 5.0, 300.0  # seconds between log lines of one ki
 class BaseNode(Node):  # type: ignore[misc]
     """A node with a scenario."""
 
-    ROUTINE: ClassVar[tuple[str, ...]] = ("inactive", "outlier")  # drops that are no fault
+    ROUTINE: ClassVar[tuple[str, ...]] = ("inactive", "outlier", "zero", "biased", "repeated")
+    """Drops that are no fault, or whose sensor diagnostics name if they last."""
 
     def __init__(self, name: str) -> None:
         super().__init__(name)

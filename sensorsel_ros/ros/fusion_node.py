@@ -9,13 +9,14 @@ from sensor_msgs.msg import PointCloud2
 from std_srvs.srv import Trigger
 from visualization_msgs.msg import MarkerArray
 
-from sensorsel_ros.estimation.track import Estimate
+from sensorsel_ros.estimation.track import FAULT_NAMES, Estimate, reported
 from sensorsel_ros.estimation.tracker import Tracker
 from sensorsel_ros.loop.timing import step_to_close
 from sensorsel_ros.messages import markers, topics
 from sensorsel_ros.messages.activation import command_from_message
 from sensorsel_ros.messages.odometry import track_to_odometry
 from sensorsel_ros.messages.state import state_to_message
+from sensorsel_ros.model.errors import listing
 from sensorsel_ros.model.events import Command, Reading, Report
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.ros import lockstep, qos
@@ -34,7 +35,7 @@ class FusionNode(CoreNode):
         self._command: Command | None = None
         self._readings: list[Reading] = []  # held for the lockstep call
         self._innovations: deque[tuple[float, int]] = deque(maxlen=_CONSISTENCY_STEPS)
-        self._is_lost, self._recoveries = False, 0
+        self._latest, self._recoveries = Estimate(self._tracker.track), 0
         self._state = self.create_publisher(
             PointCloud2, topics.STATE, qos.LOSSLESS if self.barrier else qos.LATCHED
         )
@@ -89,29 +90,45 @@ class FusionNode(CoreNode):
     def _publish(self, estimate: Estimate) -> None:
         network, track = self._tracker.network, estimate.track
         self._state.publish(state_to_message(network, estimate))
-        self._estimate.publish(track_to_odometry(network, track))
+        self._estimate.publish(track_to_odometry(network, reported(self.scenario, track)))
         ahead = track.predicted(network, track.stamp + self.period)
-        self._prediction.publish(track_to_odometry(network, ahead))
+        self._prediction.publish(track_to_odometry(network, reported(self.scenario, ahead)))
         self._innovations.append((estimate.nis, estimate.degrees))
         if self._tracker.recoveries > self._recoveries:
             self.complain(
-                "track_lost", "the readings kept failing the gate; the track starts again from them"
+                "track_lost", "most sensors contradicted the track; it starts again from them"
             )
-        self._is_lost, self._recoveries = estimate.lost, self._tracker.recoveries
+        self._latest, self._recoveries = estimate, self._tracker.recoveries
 
     def markers(self) -> MarkerArray:
-        return markers.track_markers(self._tracker.network, self._tracker.track)
+        return markers.track_markers(
+            self._tracker.network, reported(self.scenario, self._tracker.track)
+        )
 
     def status(self) -> tuple[list[str], Mapping[str, Any]]:
         degrees = sum(count for _, count in self._innovations)
         nis = float(sum(value for value, _ in self._innovations) / degrees) if degrees else None
-        problems = ["coasting: no readings"] * self._is_lost + ["no clock"] * (not self.has_clock)
+        latest, ids = self._latest, self.scenario.sensor_ids
+        troubles = {
+            "coasting: no readings": latest.lost,
+            "no clock": not self.has_clock,
+            "readings contradict the track": latest.disputed,
+            "the readings fit several places": latest.track.is_ambiguous,
+        }
+        faulty = {
+            name: listing((ids[sensor] for sensor, fault in latest.faults if fault == name), 50)
+            for name in FAULT_NAMES
+        }
+        problems = [trouble for trouble, holds in troubles.items() if holds]
+        problems += [f"{name}: {sensors}" for name, sensors in faulty.items() if sensors]
         if nis is not None and degrees >= 50 and not 0.33 < nis < 2:
             problems.append("the noise model does not fit the readings")
         return problems, {
             "nis": nis,
             "track_recoveries": self._recoveries,
             "drift_states": len(self._tracker.track.drifting),
+            "components": len(latest.track.components),
+            **{f"{name}_sensors": sensors for name, sensors in faulty.items()},
         }
 
 

@@ -117,9 +117,9 @@ def test_the_audit_counts_windows_over_budget_and_flat_batteries():
 def test_the_uwb_bag_gives_the_published_reference_figures(cli, data):
     uwb = data / "uwb"
     runs = cli.json(
-        "analyze", uwb / "bag", "--scenario", uwb / "scenario.yaml", "--method", "all,nearest"
+        "analyze", uwb / "bag", "--scenario", uwb / "scenario.yaml", "--method", "all,random"
     )["runs"]
-    assert [run["rmse"] for run in runs] == pytest.approx([0.067, 0.121], rel=0.06)
+    assert [run["rmse"] for run in runs] == pytest.approx([0.067, 0.085], rel=0.06)
 
 
 def test_the_impossible_values_of_a_bluetooth_walk_are_gated(cli, data):

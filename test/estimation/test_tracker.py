@@ -156,3 +156,22 @@ def test_a_target_lost_among_short_range_sensors_is_swept_for():
     errors, _ = errors_of(document, 130)
     assert errors[12] > 50
     assert errors[-10:].max() < 0.5
+
+
+def test_late_readings_give_the_ordered_result_while_the_belief_has_several_modes():
+    document = ring(4, radius=5)
+    document["prior"]["covariance"] = [25, 1, 25, 1]
+    readings = [
+        Reading(s, t * STEP, (4.0 + 0.01 * t % 0.1,)) for t in range(101, 107) for s in (0, 1)
+    ]
+    tracks = []
+    for first in (readings, readings[:1] + readings[5:]):
+        one = Tracker(parse_scenario(document), 100)
+        for reading in first:
+            one.add(reading)
+        close(one, 106)
+        for reading in set(readings) - set(first):
+            one.add(reading)
+        tracks.append(close(one, 107).track)
+    assert tracks[0].is_ambiguous
+    np.testing.assert_array_equal(tracks[0].mixture.means, tracks[1].mixture.means)

@@ -1,0 +1,46 @@
+"""`target/state` carries all that the selector needs, and nothing unsound gets through."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scenarios import plain
+
+from sensorsel_ros import parse_scenario
+from sensorsel_ros.estimation.mixture import Mixture
+from sensorsel_ros.estimation.track import Estimate, Track
+from sensorsel_ros.messages.state import state_from_message, state_to_message
+from sensorsel_ros.model.errors import RejectedError
+
+pytest.importorskip("sensor_msgs")
+
+NETWORK = parse_scenario(plain()).network
+MODES = Mixture(np.array([0.25, 0.75]), np.arange(8.0).reshape(2, 4), np.array([np.eye(4)] * 2))
+
+
+def sent(mixture):
+    track = Track(10**9, np.ones(4), np.eye(4), mixture=mixture)
+    faults = ((0, "zero"), (2, "biased"), (3, "stuck"))
+    estimate = Estimate(track, (1,), (0,), True, 2.5, 2, (1,), (2, 3), (3,), True, faults)
+    return estimate, state_from_message(NETWORK, state_to_message(NETWORK, estimate))
+
+
+def test_an_estimate_arrives_as_it_was_sent():
+    before, after = sent(MODES)
+    assert {**vars(after), "track": None} == {**vars(before), "track": None}
+    np.testing.assert_equal(vars(after.track.mixture), vars(MODES))
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"weights": np.array([1.5, -0.5])}, "bad_value"),
+        ({"weights": np.array([np.nan, 1])}, "bad_value"),
+        ({"means": np.zeros((2, 3))}, "bad_message"),
+        ({"covariances": np.full((2, 4, 4), np.inf)}, "bad_covariance"),
+    ],
+)
+def test_unsound_components_are_refused(change, cause):
+    with pytest.raises(RejectedError) as refusal:
+        sent(replace(MODES, **change))
+    assert refusal.value.cause == cause

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sensorsel_ros.estimation.track import Estimate, Track, predicted_or_prior, prior_track
+from sensorsel_ros.loop.cross_check import CrossCheck, with_one_of
 from sensorsel_ros.loop.health import Health
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.drops import Drops
@@ -21,6 +22,11 @@ from sensorsel_ros.planning.problem.problem import Deadline, Options, Problem, S
 from sensorsel_ros.planning.problem.rounding import try_round
 from sensorsel_ros.scenario.scenario import Scenario
 
+BASELINES = ("random", "round_robin", "nearest", "all")
+"""These do what their names say, so no cross-check changes their plans."""
+
+_MOST_CHECKS = 8  # candidates tried in a step; if the limits bar so many, the next step tries again
+
 
 @dataclass(frozen=True, eq=False)
 class Request:
@@ -33,6 +39,8 @@ class Request:
     fallback: Array  # feasible, and in force if the solver fails or overruns
     degraded: bool  # too few sensors are left for the scenario's limits
     is_settled: bool  # the fallback is the plan; there is nothing to solve
+    checks: list[int]  # sensors of which one should wake at once, whatever the plan
+    usable: Limits  # which a check must keep; resting sensors may wake in them
 
     def solve(self) -> Solution:
         if self.is_settled:
@@ -55,6 +63,7 @@ class Selector:
     def __init__(
         self, scenario: Scenario, ledger: Ledger | None = None, drops: Drops | None = None
     ) -> None:
+        scenario = scenario.as_tracked()
         self.scenario = scenario  # Its `selection` may be replaced between plans.
         self.network = scenario.network
         self.ledger = ledger or Ledger(scenario)
@@ -67,7 +76,8 @@ class Selector:
 
     def forget_track(self) -> None:
         """Go back to the prior. Energy stays spent."""
-        self.health = Health()
+        self.health = Health(self.scenario.catalogue)
+        self._cross_check = CrossCheck(self.scenario)
         self._track: Track | None = None
         self._lost = False
 
@@ -75,6 +85,7 @@ class Selector:
         """Plan from this estimate from now on."""
         self._track, self._lost = estimate.track, estimate.lost
         self.health.note(estimate)
+        self._cross_check.note(estimate)
 
     def report(self, report: Report) -> None:
         """Take a new covariance or pose into account."""
@@ -102,7 +113,8 @@ class Selector:
             if self._track and self._track.stamp >= step * self.scenario.motion.period:
                 self.forget_track()
         ledger.settle(step - 1)
-        problem = problem_at(self.scenario, self.network, self._predicted(step), ledger)
+        first, detection = self._predicted(step), self.health.detection
+        problem = problem_at(self.scenario, self.network, first, ledger, detection)
         sweeping = self._lost and bool(np.isfinite(self.scenario.catalogue.max_range).any())
         self._swept &= sweeping
         last = self._last_plan(problem.limits) if hint is None else hint
@@ -120,11 +132,25 @@ class Selector:
             memory=self._memory,
         )
         is_settled = sweeping or settings.method == "all" or not limits.caps.any()
-        problem = problem.with_limits(limits)
-        return Request(step, problem, settings.method, options, fallback, is_degraded, is_settled)
+        usable, checks = without(problem.limits, self.disabled), []
+        if not is_settled and settings.method not in BASELINES:
+            open_problem = problem.with_limits(usable)
+            checks = self._cross_check.candidates(open_problem, self.network, first, self.health)
+        return Request(
+            step=step,
+            problem=problem.with_limits(limits),
+            method=settings.method,
+            options=options,
+            fallback=fallback,
+            degraded=is_degraded,
+            is_settled=is_settled,
+            checks=checks[:_MOST_CHECKS],
+            usable=limits if is_degraded else usable,
+        )
 
     def commit(self, request: Request, mask: Array) -> Command:
-        """Make a schedule the standing command."""
+        """Make a schedule the standing command, with a cross-check in it if one is due."""
+        mask = with_one_of(request.problem, request.usable, mask, request.checks)
         command = Command(request.step, tuple(tuple(np.flatnonzero(on).tolist()) for on in mask))
         self.ledger.standing = command
         self._swept |= mask[0] & self._lost
@@ -164,7 +190,7 @@ class Selector:
         if (self._swept | (usable.caps[-1] == 0)).all():
             self._swept[:] = False
         scores = scores + 0.5 * ~self._swept
-        resting = [] if self._lost else self.health.resting
+        resting = [] if last is None and self._lost else self.health.resting
         for limits in [without(usable, resting), usable][not resting :]:
             if last is not None and limits.admits(last):
                 return limits, last, False

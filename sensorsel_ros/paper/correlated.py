@@ -119,7 +119,8 @@ def _track(scenario: Scenario, seed: int, steps: int, memories: dict[int, dict[s
                 in_loop=settings.method == "sdp",  # The same block of the last run warm-starts it.
                 memory=memories.setdefault(block, {}),
             )
-            problem = problem_at(scenario, scenario.network, first, Ledger(scenario))
+            detection = scenario.catalogue.detection
+            problem = problem_at(scenario, scenario.network, first, Ledger(scenario), detection)
             mask = load_method(settings.method)(problem, options).mask
         active = tuple(np.flatnonzero(mask[place]).tolist())
         track = loop.step(step, field.frame, Command(step, (active,))).track

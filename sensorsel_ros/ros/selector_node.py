@@ -126,9 +126,8 @@ class SelectorNode(CoreNode):
 
     def markers(self) -> MarkerArray:
         selector = self._selector
-        return markers.field_markers(
-            selector.network, self._awake, [*selector.health.silent, *selector.disabled]
-        )
+        out = [*selector.health.silent, *selector.health.faults, *selector.disabled]
+        return markers.field_markers(selector.network, self._awake, out)
 
     def status(self) -> tuple[list[str], Mapping[str, Any]]:
         selector, seconds, problems = self._selector, self._seconds, sorted(self._problems)

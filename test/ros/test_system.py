@@ -13,7 +13,7 @@ from geometry_msgs.msg import PointStamped, PoseStamped
 from live import awake, commanded, is_tracking, place_of, stamp_of
 from nav_msgs.msg import Odometry
 from rosgraph_msgs.msg import Clock
-from scenarios import plain, with_faults
+from scenarios import plain, ring, with_faults
 from trajectory_msgs.msg import JointTrajectory
 
 from sensorsel_ros.messages.basics import header, time_of
@@ -124,3 +124,29 @@ def test_under_a_played_clock_only_commanded_sensors_of_a_full_stream_count(grap
         play,
     )
     assert stamp_of(estimates[-1]) // 10**9 < 1_660_000_100
+
+
+def test_diagnostics_name_stuck_zero_and_biased_sensors_until_they_mend(graph, write):
+    document = ring(7)
+    document["motion"]["q"], document["selection"]["count"] = 0.5, 7
+    kinds = {"stuck": "a0", "zero": "a2", "outlier": "a4"}
+    faults = [
+        {"kind": k, "sensors": s, "from": 10, "to": 70, "amount": 3} for k, s in kinds.items()
+    ]
+    scenario, view = write(with_faults(document, *faults)), graph.diagnostics()
+    for name in ("selector", "fusion", "sensor_field"):
+        graph.start(name, scenario)
+
+    def named():
+        return [view["/fusion"].get(f"{fault}_sensors") for fault in ("stuck", "zero", "biased")]
+
+    graph.wait(lambda: named() == ["a0", "a2", "a4"])
+    assert "stuck: a0; zero: a2; biased: a4" in view["/fusion"]["message"]
+    graph.wait(lambda: named() == [""] * 3)
+
+
+def test_the_odometry_carries_the_hidden_error(graph, write):
+    estimates = graph.collect(Odometry, "target/estimate")
+    graph.start("fusion", write({**plain(), "fusion": {"hidden_error": 1e4}}))
+    pose = graph.more(estimates, 1)[0].pose
+    assert (pose.covariance[0], pose.covariance[7]) == pytest.approx((1e4, 1e4), rel=0.01)

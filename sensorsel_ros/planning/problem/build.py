@@ -16,39 +16,53 @@ from sensorsel_ros.model.noise import split_noise
 from sensorsel_ros.planning.problem.constraints import limits_after
 from sensorsel_ros.planning.problem.energy import Ledger
 from sensorsel_ros.planning.problem.problem import Drift, Problem
+from sensorsel_ros.planning.problem.sensing import (
+    Sensing,
+    along_the_path,
+    as_gaussian,
+    over_the_belief,
+)
 from sensorsel_ros.scenario.scenario import Scenario, parse_scenario
 
 
 def make_problem(scenario: Scenario) -> Problem:
-    """Return the problem of steps 1 to N, from the scenario's prior and full batteries."""
-    first = prior_track(scenario, 0).predicted(scenario.network, scenario.motion.period)
-    return problem_at(scenario, scenario.network, first, Ledger(scenario))
+    """Return the problem of steps 1 to N, from the scenario's prior and full batteries.
+
+    Nonlinear sensors are linearised along the predicted path, as in the paper. With an `area` the
+    prior may say too little for that, and they are regressed over all of it, as in the loop.
+    """
+    network = scenario.network
+    first = prior_track(scenario, 0).predicted(network, scenario.motion.period)
+    linearise = along_the_path if scenario.area is None else over_the_belief
+    sensing = linearise(network, first, scenario.selection.horizon)
+    sensing = as_gaussian(network, first, sensing, scenario.catalogue.detection)
+    return _problem(scenario, first, sensing, Ledger(scenario))
 
 
-def problem_at(scenario: Scenario, network: Network, first: Track, ledger: Ledger) -> Problem:
-    """Return the problem whose first step has the predicted track `first`."""
-    settings, motion, catalogue = scenario.selection, network.motion, network.catalogue
-    horizon, total = settings.horizon, len(catalogue)
-    states = [first.mean[: motion.size]]
-    for _ in range(horizon - 1):
-        states.append(motion.transition @ states[-1])
-    seen = network.observe(np.repeat(states, total, axis=0), np.tile(np.arange(total), horizon))
+def problem_at(
+    scenario: Scenario, network: Network, first: Track, ledger: Ledger, detection: Array
+) -> Problem:
+    """Return the problem whose first step has the predicted track `first`.
 
-    def by_step(array: Array) -> Array:
-        return array.reshape(horizon, total, *array.shape[1:])
+    `detection`, (L,), is the chance of a reading from each sensor that has the target in range.
+    """
+    sensing = over_the_belief(network, first, scenario.selection.horizon)
+    return _problem(scenario, first, as_gaussian(network, first, sensing, detection), ledger)
 
-    decay = np.exp(-motion.dt / catalogue.drift_time)
-    drift = Drift(catalogue.drift_variance, decay, first.drifting)
-    heard = seen.in_range[:, None, None]
+
+def _problem(scenario: Scenario, first: Track, sensing: Sensing, ledger: Ledger) -> Problem:
+    settings, motion, catalogue = scenario.selection, scenario.motion, scenario.catalogue
+    horizon, decay = settings.horizon, np.exp(-motion.dt / catalogue.drift_time)
+    drift = Drift(catalogue.drift_variance, decay, first.drifting, sensing.loadings)
     return Problem(
         ids=catalogue.ids,
         covariance=first.covariance,
         transitions=np.repeat(motion.transition[None], horizon, axis=0),
         process_noises=np.repeat(motion.process_noise[None], horizon, axis=0),
-        jacobians=by_step(seen.jacobians * heard),
-        noise=by_step(seen.noise),
-        shared=by_step(seen.shared * heard),
-        distances=by_step(seen.distances),
+        jacobians=sensing.jacobians,
+        noise=sensing.noise,
+        shared=sensing.shared,
+        distances=sensing.distances,
         limits=limits_after(scenario, ledger),
         objective=settings.objective,
         weights=settings.weights,

@@ -75,7 +75,7 @@ def information_form(
     if drift is not None:
         places = np.flatnonzero(drift.variance[chosen].any(axis=1))
         if problem.objective == "information" or len(places) * width > most:
-            noise = noise + drift.variance[chosen][..., None] * np.eye(width)
+            noise = noise + drift.as_white[:, part]
             is_exact = problem.objective == "information"
         else:
             carried = chosen[places]
@@ -89,7 +89,8 @@ def information_form(
             )
             own = np.zeros((count, width, variance.size))
             own[places] = np.eye(variance.size).reshape(len(places), width, variance.size)
-            columns.append(own * jacobians.any(axis=(2, 3), keepdims=True))
+            is_heard = jacobians.any(axis=(2, 3), keepdims=True)
+            columns.append(own * drift.loadings[:, part, :, None] * is_heard)
     stacked = np.concatenate([*columns, problem.shared[:, part]], axis=3)
     rows = np.zeros((steps, count + 1, *stacked.shape[2:]))
     np.matmul(whitener(noise), stacked, out=rows[:, :-1])

@@ -22,6 +22,12 @@ class Drift:
     variance: Array  # (L, m)
     decay: Array  # (L,), over one step
     tracked: tuple[int, ...]  # the sensors whose drift follows the target in `Problem.covariance`
+    loadings: Array  # (N, L, m), how much of it shows in a reading: 1, or more on a blocked path
+
+    @property
+    def as_white(self) -> Array:
+        """What it adds to each sensor's noise if it is taken for white, (N, L, m, m)."""
+        return (self.loadings**2 * self.variance)[..., None] * np.eye(self.variance.shape[1])
 
 
 @dataclass(frozen=True, eq=False)

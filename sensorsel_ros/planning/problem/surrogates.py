@@ -18,7 +18,7 @@ def white_noise(problem: Problem) -> Array:
     """Return each sensor's own noise, (N, L, m, m), with its drift counted as white."""
     if problem.drift is None:
         return problem.noise
-    return problem.noise + problem.drift.variance[..., None] * np.eye(problem.noise.shape[-1])
+    return problem.noise + problem.drift.as_white
 
 
 def dense_noise(problem: Problem) -> Array:

@@ -1,0 +1,160 @@
+"""What each sensor would tell, as the linear Gaussian model that the methods plan with.
+
+Linearised at the mean, a sensor looks best where it confirms the estimate. So nonlinear sensors
+are regressed on the position over the whole belief: the slope is large for a sensor that tells the
+modes apart, and what the line misses joins the noise. Errors that are not Gaussian, and readings
+that may not come, are replaced by Gaussian noise that leaves a linear estimator as well off.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sensorsel_ros.estimation.mixture import Mixture, merged, principal_roots
+from sensorsel_ros.estimation.regression import position_shifts, unit_points
+from sensorsel_ros.estimation.track import Track
+from sensorsel_ros.model.arrays import Array, transpose
+from sensorsel_ros.model.error_shapes import detour
+from sensorsel_ros.model.network import Network
+
+_EVALUATIONS = 5000  # components x points x sensors a step, which take about half a millisecond
+_FEWEST_COMPONENTS = 4  # A big field still sees a mirror image, or two.
+_MISFIT_SIGNALS = 4  # Smooth misfits have few shapes; further ones count as each sensor's own.
+_FAINT = 0.1  # deviations of the noise: a misfit below this is not worth a signal
+_BLOCKING, _BLOCKING_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+
+
+@dataclass(frozen=True, eq=False)
+class Sensing:
+    """L sensors over N steps. Each reads H x + loading * drift + G u + own noise."""
+
+    jacobians: Array  # H, (N, L, m, n)
+    noise: Array  # (N, L, m, m)
+    shared: Array  # G, (N, L, m, r)
+    loadings: Array  # (N, L, m)
+    distances: Array  # (N, L)
+    chances: Array  # (N, L), that the target is in range
+
+
+def along_the_path(network: Network, first: Track, horizon: int) -> Sensing:
+    """Linearise every sensor at the predicted mean of each step."""
+    motion, total = network.motion, len(network.catalogue)
+    states = [first.mean[: motion.size]]
+    for _ in range(horizon - 1):
+        states.append(motion.transition @ states[-1])
+    seen = network.observe(np.repeat(states, total, axis=0), np.tile(np.arange(total), horizon))
+    loadings, chances = np.ones(seen.values.shape), seen.in_range.astype(float)
+    parts = (seen.jacobians, seen.noise, seen.shared, loadings, seen.distances, chances)
+    return Sensing(*(part.reshape(horizon, total, *part.shape[1:]) for part in parts))
+
+
+def over_the_belief(network: Network, first: Track, horizon: int) -> Sensing:
+    """Regress every nonlinear sensor on the position, over the belief predicted for each step.
+
+    With points x_p of weight w_p, (M,), and readings z_p less their mean, (M, L m):
+    slope = Cov(z, x) Cov(x)^-1, and the misfits e_p = z_p - slope x_p have the covariance
+    sum of w_p e_p e_p'. Its leading directions become columns of G.
+    """
+    motion, catalogue = network.motion, network.catalogue
+    if catalogue.is_linear and first.mixture is None:
+        return along_the_path(network, first, horizon)
+    sensors, shape = np.arange(len(catalogue)), (horizon, *catalogue.used.shape)
+    weights, states = _points(network, first, horizon)
+    values, distances = network.expect(states[:, :, None], sensors)
+    values = catalogue.wrap(values - values[:, [weights.argmax()]], sensors)
+    values[:, :, catalogue.linear] = 0.0
+    scaled = np.sqrt(weights)[:, None]
+    places, values = states[..., list(motion.position)], values.reshape(horizon, len(weights), -1)
+    places, values = (scaled * (part - (weights @ part)[:, None]) for part in (places, values))
+    whiten = principal_roots(transpose(places) @ places)[1]
+    slopes = transpose(values) @ places @ transpose(whiten) @ whiten  # (N, L m, dims)
+    jacobians = (slopes @ motion.position_matrix[: motion.dims]).reshape(*shape, -1)
+    if (linear := catalogue.linear).any():
+        jacobians[:, linear] = network.observe(states[0, 0], sensors[linear]).jacobians
+    mean_distances = weights @ distances
+    noise = network.own_noise(sensors, mean_distances)
+    signals, rest = _factored(values - places @ transpose(slopes), noise)
+    known = np.broadcast_to(network.split[1], (horizon, *network.split[1].shape))
+    return Sensing(
+        jacobians=jacobians,
+        noise=noise + rest[..., None] * np.eye(catalogue.width),
+        shared=np.concatenate([known, signals], axis=3),
+        loadings=np.ones(shape),
+        distances=mean_distances,
+        chances=1 - weights @ (distances > catalogue.max_range),
+    )
+
+
+def _points(network: Network, first: Track, horizon: int) -> tuple[Array, Array]:
+    """Return the weights (M,) and the states (N, M, n) that stand for the belief at each step."""
+    motion = network.motion
+    unit_weights, beliefs = unit_points(motion.dims)[0], [first.components]
+    beliefs[0] = beliefs[0].marginal(range(motion.size))
+    most = max(_EVALUATIONS // (len(unit_weights) * len(network.catalogue)), _FEWEST_COMPONENTS)
+    if len(beliefs[0]) > most:
+        beliefs[0] = merged(beliefs[0], motion.position, most)
+    for _ in range(horizon - 1):
+        beliefs.append(beliefs[-1].predicted(motion.transition, motion.process_noise))
+    every = Mixture(*map(np.concatenate, zip(*(vars(b).values() for b in beliefs), strict=True)))
+    states = every.means[:, None] + position_shifts(network, every)[0]
+    weights = np.outer(beliefs[0].weights, unit_weights).ravel()
+    return weights, states.reshape(horizon, len(weights), motion.size)
+
+
+def _factored(misfits: Array, noise: Array) -> tuple[Array, Array]:
+    """Split weighted misfits (N, M, L m) into loadings (N, L, m, r) and own variances (N, L, m)."""
+    deviations = np.sqrt(np.einsum("...ii->...i", noise))
+    scaled = misfits / deviations.reshape(len(misfits), 1, -1)
+    variances, loadings = (scaled**2).sum(axis=1), np.zeros((len(misfits), scaled.shape[2], 0))
+    if variances.max() > _FAINT**2:
+        sizes, shapes = np.linalg.svd(scaled, full_matrices=False)[1:]
+        count = min(int((sizes > _FAINT).sum(axis=1).max()), _MISFIT_SIGNALS)
+        loadings = transpose(sizes[:, :count, None] * shapes[:, :count])
+    rest = np.maximum(variances - (loadings**2).sum(axis=2), 0.0).reshape(deviations.shape)
+    loadings = loadings.reshape(*deviations.shape, loadings.shape[2])
+    return deviations[..., None] * loadings, deviations**2 * rest
+
+
+def as_gaussian(network: Network, first: Track, sensing: Sensing, detection: Array) -> Sensing:
+    """Fold heavy tails, blocked paths and the chance of no reading, (L,), into the noise.
+
+    A reading that comes with chance p, and has the variance V apart from its own noise R, is worth
+    as much to a linear estimator as a sure one with the noise (R + (1 - p) V) / p.
+    """
+    catalogue = network.catalogue
+    if not catalogue.is_gaussian.all():
+        # The filter sees through a wild value, so it costs about what a missing one does.
+        detection = detection * (1 - catalogue.tails[:, 0])
+        sensing = _with_detours(network, first, sensing)
+    chances = (sensing.chances * detection)[..., None, None]
+    is_heard = chances > 1e-6  # Less is rounding error in the belief's weights.
+    jacobians, shared = sensing.jacobians * is_heard, sensing.shared * is_heard
+    noise, chances = sensing.noise, np.where(is_heard, chances, 1.0)
+    if (chances < 1).any():
+        size = network.motion.size
+        others = jacobians @ first.covariance[:size, :size] @ transpose(jacobians)
+        noise = (noise + (1 - chances) * others) / chances
+    return replace(sensing, jacobians=jacobians, noise=noise, shared=shared)
+
+
+def _with_detours(network: Network, first: Track, sensing: Sensing) -> Sensing:
+    """Regress each range's detour on its drift, over what is known of how blocked its path is.
+
+    That is g = c drift + white, with c = `coupling`. By Stein's lemma the detour's slope in the
+    drift is c times its slope in g.
+    """
+    catalogue, size, slow = network.catalogue, network.motion.size, network.catalogue.blocked[:, 3]
+    mean, variance = np.zeros(len(catalogue)), catalogue.drift_variance[:, 0].copy()  # of the drift
+    coupling = np.sqrt(slow / np.where(slow > 0, variance, 1.0))
+    drifting, states = list(first.drifting), slice(size, None, catalogue.width)
+    mean[drifting], variance[drifting] = first.mean[states], np.diag(first.covariance)[states]
+    deviation = np.sqrt(np.maximum(coupling**2 * variance + 1 - slow, 1e-12))
+    blocking = (coupling * mean)[:, None] + deviation[:, None] * _BLOCKING
+    distances, weights = np.nan_to_num(sensing.distances), _BLOCKING_WEIGHTS / np.sqrt(2 * np.pi)
+    detours = detour(catalogue.blocked[:, None], distances[..., None], blocking)  # (N, L, points)
+    detours -= (detours @ weights)[..., None]
+    slopes = coupling * (detours @ (weights * _BLOCKING)) / deviation
+    noise, loadings = sensing.noise.copy(), sensing.loadings.copy()
+    noise[..., 0, 0] += np.maximum(detours**2 @ weights - slopes**2 * variance, 0.0)
+    loadings[..., 0] += slopes
+    return replace(sensing, noise=noise, loadings=loadings)

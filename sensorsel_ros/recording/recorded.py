@@ -35,6 +35,7 @@ from sensorsel_ros.scenario.scenario import Scenario
 _LOG = logging.getLogger(__name__)
 _REORDER = 5.0  # seconds by which a reading may be recorded late
 _PAUSE = 60.0  # seconds without readings, and at least 100 steps, that are skipped in one go
+_NEAR = 1e4  # metres; a longer range would lose over half a millimetre in 32 bits
 _VOTERS = 15  # readings whose median stamp tells how far the stream has come
 
 
@@ -63,7 +64,7 @@ class Recorded:
         self.drops = Drops()
         self.commands = Commands()  # of a live run
         self.truth, self.estimates = Path3(), Path3()
-        self.has_truth = self.is_live_run = False
+        self.has_truth = self.is_live_run = self._is_table = False
         self._stack = ExitStack()
         try:
             self._steps = self._in_excerpt(self._in_order(self._open(progress)))
@@ -84,9 +85,19 @@ class Recorded:
         return self.step
 
     def frame(self, active: tuple[int, ...]) -> Frame:
-        readings = self._now.readings
-        return Frame(
-            [one for sensor in active for one in readings.get(sensor, ())], self._now.reports
+        readings = (one for sensor in active for one in self._now.readings.get(sensor, ()))
+        return Frame([self._as_sent(one) for one in readings], self._now.reports)
+
+    def _as_sent(self, reading: Reading) -> Reading:
+        """Round a table's range as `sensor_msgs/Range` does, so that `replay` equals `analyze`.
+
+        A plan can turn on the last digit, and the runs would then part.
+        """
+        if not (self._is_table and self._scenario.catalogue.is_float32[reading.sensor]):
+            return reading
+        (value,) = reading.values
+        return (
+            reading._replace(values=(float(np.float32(value)),)) if abs(value) < _NEAR else reading
         )
 
     def truth_at(self, stamps: Array) -> Array | None:
@@ -113,7 +124,7 @@ class Recorded:
             self.has_truth, self.is_live_run = bool(events.truth_topic), events.is_live_run
             total, stream = events.total, events.read(self.drops, lambda n: bar.update(n))
         else:
-            table = TableReadings(excerpt.path, scenario)
+            table, self._is_table = TableReadings(excerpt.path, scenario), True
             total, stream = table.total, table.read(lambda n: bar.update(n))
         if is_file:
             self.truth, self.has_truth = _read_truth(Path(str(excerpt.truth)), scenario), True

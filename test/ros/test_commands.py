@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import yaml
 from rosbags.highlevel import AnyReader
 from scenarios import jammed, mixed, plain, with_faults
 from tables import record
@@ -158,3 +159,19 @@ def test_two_networks_run_side_by_side_under_other_names(graph, write, tmp_path)
         assert rmse == pytest.approx(simulate(parse_scenario(plain()), 30, seed).rmse)
     graph.wait(lambda: graph.node.count_publishers("/north/orders") == 1)
     assert graph.node.count_publishers("/north/activation") == 0
+
+
+def test_the_live_replay_of_a_wifi_walk_matches_analyze(cli, data, write):
+    wifi = data / "wifi"
+    document = yaml.safe_load((wifi / "scenario.yaml").read_text())
+    document["fusion"] = {"hidden_error": 0.1}
+    for sensor in document["sensors"]:
+        sensor.update(noise=0.2, noise_per_metre=0, drift={"variance": 0.1, "time_constant": 10})
+        sensor["blocked"] = {"excess": 0.05, "power": 1.5, "slow": 0.7}
+    source = (wifi / "walk1/readings.csv", "--truth", wifi / "walk1/truth.csv", "--scenario")
+    live = cli.json("replay", *source, write(document))
+    (offline,) = cli.json("analyze", *source, write(document), "--method", "auto")["runs"]
+    assert live["activations"] == offline["activations"]
+    assert (live["rmse"], live["nees"]) == pytest.approx(
+        (offline["rmse"], offline["nees"]), rel=1e-6
+    )

@@ -1,17 +1,22 @@
-"""Robust estimates of bias, drift, correlation, path loss and process noise."""
+"""Robust estimates of outliers, memory and correlation, and how sensors lend each other data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import least_squares
+from scipy.special import chdtri, ndtr
 
 from sensorsel_ros.model.arrays import Array, transpose
 
 _MAD = 1.4826  # turns a median absolute deviation into a Gaussian's sigma
 _OUTLIER = 4.5  # sigmas
 _MAX_LAG = 300
-_LEAST_WHITE = 0.05  # share of the variance that stays white, so that no reading looks perfect
-_POOL_WORTH = 20.0  # independent samples that the pooled drift counts for in each sensor's
+
+CLEAR = 3.5
+"""Standard errors that an effect needs to be fitted. Of dozens, none has so many by luck."""
+
+LEAST_WHITE = 0.05  # share of the variance that stays white, so that no reading looks perfect
 
 
 def inliers(errors: Array) -> Array:
@@ -37,6 +42,11 @@ class Memory:
     def decay(self) -> float:
         return float(np.exp(-1 / self.steps)) if self.share else 0.0
 
+    @property
+    def inflation(self) -> float:
+        """How many readings, one a step, tell as much about their mean as one independent one."""
+        return 1 + 2 * self.share * self.decay / (1 - self.decay)
+
 
 def autocorrelation(series: Array) -> tuple[Array, Array]:
     """Return the correlation at lags 1, 2... of a centred series with NaN gaps, and the pairs."""
@@ -61,40 +71,43 @@ def fit_memory(correlation: Array, pairs: Array) -> Memory:
     if len(lags) < 3:
         return Memory()
     early = np.average(correlation[:3], weights=pairs[:3])
-    if early < max(0.05, 3.5 / np.sqrt(pairs[:3].sum())):
+    if early < max(0.05, CLEAR / np.sqrt(pairs[:3].sum())):
         return Memory()
     faded = np.flatnonzero(correlation < 0.1 * early)
     span = slice(max(int(faded[0]) + 1 if len(faded) else len(lags), 3))
-    weights = np.sqrt(pairs[span] / pairs[0] / lags[span])
+    weights = np.sqrt(pairs[span] / pairs[0])  # Long lags matter as much: filters average them.
     fit = least_squares(
         lambda p: weights * (p[0] * np.exp(-lags[span] / np.exp(p[1])) - correlation[span]),
         [min(early, 0.9), np.log(max(lags[span][-1] / 2, 1))],
-        bounds=([0, np.log(0.5)], [1 - _LEAST_WHITE, np.log(10.0 * lags[-1])]),
+        bounds=([0, np.log(0.5)], [1 - LEAST_WHITE, np.log(10.0 * lags[-1])]),
     )
     return Memory(float(fit.x[0]), float(np.exp(fit.x[1])))
 
 
-def fit_memories(series: list[Array]) -> list[Memory]:
-    """Fit each sensor's series (T, m), leaning on the others where its own record is short."""
-    curves = []
-    for table in series:
-        correlations, pairs = zip(*map(autocorrelation, table.T), strict=True)
-        curves.append((np.mean(correlations, axis=0), pairs[0]))
-    own = [fit_memory(*curve) for curve in curves]
-    drifting = [memory for memory in own if memory.share]
-    if not drifting:
-        return own
-    share = float(np.median([memory.share for memory in drifting]))
-    steps = float(np.median([memory.steps for memory in drifting]))
-    result = []
-    for memory, table in zip(own, series, strict=True):
-        samples = np.isfinite(table[:, 0]).sum() / (2 * max(memory.steps, steps))
-        trust = samples / (samples + _POOL_WORTH)
-        blend = Memory(
-            trust * memory.share + (1 - trust) * share, memory.steps**trust * steps ** (1 - trust)
-        )
-        result.append(blend if memory.share else memory)
-    return result
+def common_memory(series: Sequence[Array]) -> Memory:
+    """Fit one memory to several centred series (T,), weighing each by its pairs of readings."""
+    correlations, pairs = map(np.array, zip(*map(autocorrelation, series), strict=True))
+    total = pairs.sum(axis=0)
+    return fit_memory((correlations * pairs).sum(axis=0) / np.maximum(total, 1), total)
+
+
+def pooled(estimates: Array, variances: Array) -> tuple[Array, Array]:
+    """Draw several sensors' estimates of one figure together. Returns them and their variances.
+
+    They are taken for one value unless they differ by more than chance allows. If they do, each
+    moves towards the common value as far as its own doubt compares with the spread between
+    sensors, which is DerSimonian and Laird's estimate.
+    """
+    weights = 1 / np.maximum(variances, 1e-200)
+    common = np.average(estimates, weights=weights)
+    scatter, degrees = weights @ (estimates - common) ** 2, len(weights) - 1
+    if not degrees or scatter < chdtri(degrees, 2 * ndtr(-CLEAR)):
+        return np.full(len(weights), common), np.full(len(weights), 1 / weights.sum())
+    shares = weights / weights.sum()
+    between = (scatter - degrees) / weights.sum() / max(1 - shares @ shares, 1e-12)
+    common = np.average(estimates, weights=1 / (variances + between))
+    trust = between / (between + variances)
+    return common + trust * (estimates - common), trust * variances
 
 
 def white_correlation(series: Array, decays: Array, white_shares: Array) -> Array:
@@ -108,7 +121,7 @@ def white_correlation(series: Array, decays: Array, white_shares: Array) -> Arra
     fresh = np.nan_to_num(fresh)
     pairs, power = known.T @ known, (fresh**2).T @ known
     raw = fresh.T @ fresh / np.sqrt(np.maximum(power * power.T, 1e-300))
-    raw[(np.abs(raw) * np.sqrt(pairs) < 3.5) | (pairs < 20)] = 0.0
+    raw[(np.abs(raw) * np.sqrt(pairs) < CLEAR) | (pairs < 20)] = 0.0
     spread = np.sqrt(
         (white_shares * (1 + decays**2) + (1 - white_shares) * (1 - decays**2)) / white_shares
     )
@@ -120,33 +133,6 @@ def white_correlation(series: Array, decays: Array, white_shares: Array) -> Arra
     floor = 0.05 if np.linalg.eigvalsh(raw)[0] <= 0 else floor
     lowest = float(np.linalg.eigvalsh(between)[0])
     return np.eye(len(between)) + between * min(1.0, (1 - floor) / max(-lowest, 1e-12))
-
-
-def fit_path_loss(logs: list[Array], levels: list[Array]) -> list[float]:
-    """Fit level = reference - exponent * log for each receiver, where log is 10 log10(distance).
-
-    Exponents are drawn towards their common value as far as their scatter could be chance.
-    """
-    estimates, variances = [], []
-    for log, level in zip(logs, levels, strict=True):
-        design, keep = np.column_stack([np.ones(len(log)), -log]), inliers(level[:, None])
-        for _ in range(3):
-            solution = np.linalg.lstsq(design[keep], level[keep], rcond=None)[0]
-            errors = level - design @ solution
-            keep = inliers(errors[:, None])
-        memory = fit_memory(*autocorrelation(np.where(keep, errors, np.nan)))
-        inflation = 1 + 2 * memory.share * memory.steps
-        estimates.append(solution[1])
-        variances.append(
-            inflation * errors[keep].var() / max(keep.sum() * log[keep].var(), 1e-9) + 1e-12
-        )
-    estimate, variance = np.array(estimates), np.array(variances)
-    common = np.average(estimate, weights=1 / variance)
-    weight = 1 / variance  # DerSimonian and Laird's estimate of the spread between receivers
-    excess = (weight * (estimate - common) ** 2).sum() - (len(weight) - 1)
-    between = max(excess, 0.0) / max(weight.sum() - (weight**2).sum() / weight.sum(), 1e-12)
-    blended = common + (estimate - common) * between / (between + variance)
-    return [float(value) for value in np.clip(blended, 0.1, 10.0)]
 
 
 def fit_beside_interference(errors: Array, shared: Array, start: Array) -> tuple[Array, Array]:
@@ -169,23 +155,3 @@ def fit_beside_interference(errors: Array, shared: Array, start: Array) -> tuple
         bias = (rest * used).sum(axis=0) / np.maximum(count, 1)
         variance = ((((rest - bias) ** 2 + doubt) * used).sum(axis=0) + variance) / (count + 1)
     return bias, variance
-
-
-def fit_intensity(path: Array, dt: float, resolution: float) -> float | None:
-    """Return q of a constant-velocity model, from a path (T, dims) with NaN gaps.
-
-    A second difference over h seconds has variance 2 q h^3 / 3. Real motion is smoother than the
-    model, so h matters: it is the shortest at which the sensors, with a position variance of
-    `resolution`, could notice the target turn.
-    """
-    result = None
-    for lag in np.unique(np.geomspace(1, max(len(path) // 20, 1), 30).astype(int)):
-        bends = (path[2 * lag :] - 2 * path[lag:-lag] + path[: -2 * lag]).ravel() ** 2
-        bends = bends[np.isfinite(bends)]
-        if len(bends) < 10:
-            continue
-        variance = float(np.minimum(bends, 10 * np.quantile(bends, 0.95)).mean())
-        result = 1.5 * variance / (lag * dt) ** 3
-        if variance >= 6 * resolution:
-            break
-    return result

@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 import yaml
 
-from sensorsel_ros.calibration.calibrate import Calibration
-from sensorsel_ros.model.errors import InputError
-from sensorsel_ros.scenario.scenario import VERSION, Scenario, parse_scenario
+from sensorsel_ros.calibration.sensors import SensorFit
+from sensorsel_ros.scenario.scenario import VERSION, Scenario
 from sensorsel_ros.scenario.sensors import LAYOUT_KEYS
 
 _NAMES = ("id", "frame", "name", "sensors", "group", "always_on", "always_off", "never_together")
 
 
-def calibrated_document(scenario: Scenario, calibration: Calibration) -> dict[str, Any]:
+def calibrated_document(scenario: Scenario, fit: SensorFit) -> dict[str, Any]:
     """Return a document that loads. Layouts become lists, as each sensor now differs."""
     document = {"version": VERSION, **_typed(scenario.document.value)}
     entries = []
@@ -28,23 +27,11 @@ def calibrated_document(scenario: Scenario, calibration: Calibration) -> dict[st
             fitted.update(
                 id=sensor.id, position=sensor.position.tolist(), noise=_rounded(sensor.noise)
             )
-        fitted.update({key: _rounded(v) for key, v in calibration.sensors.get(place, {}).items()})
+        fitted.update({key: _rounded(v) for key, v in fit.keys.get(place, {}).items()})
         document["sensors"].append({key: v for key, v in fitted.items() if v is not None})
-    if calibration.intensity is not None:
-        document["motion"]["q"] = _rounded(calibration.intensity)
     document.pop("joint_noise", None)
-    for share in (1.0, 0.99, 0.9, 0.5, 0.0):  # Part of each variance may sit in noise_per_metre.
-        joint = calibration.joint_noise
-        if joint is not None:
-            scale = np.where(np.eye(len(joint), dtype=bool), 1.0, share)
-            document["joint_noise"] = digits(joint * scale)
-        try:
-            parse_scenario(document, "the calibrated scenario")
-        except InputError:
-            if joint is None or not share:
-                raise
-        else:
-            break
+    if fit.joint_noise is not None:
+        document["joint_noise"] = digits(fit.joint_noise)
     return document
 
 

@@ -1,22 +1,32 @@
 """`sensorsel calibrate`."""
 
 import argparse
+import logging
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sensorsel_ros.analysis.tables import figure
-from sensorsel_ros.calibration.calibrate import calibrate
-from sensorsel_ros.calibration.consistency import widen_drift
-from sensorsel_ros.calibration.scenario_writer import as_yaml, calibrated_document
+from sensorsel_ros.calibration.calibrate import Calibration, calibrate
+from sensorsel_ros.calibration.scenario_writer import as_yaml
 from sensorsel_ros.cli.common import Result, add_recording, aligned, check_outputs
+from sensorsel_ros.model.errors import InputError
 from sensorsel_ros.recording.recorded import Excerpt
 from sensorsel_ros.scenario.scenario import load_scenario
 
+_FURTHER_KEYS = (
+    "scale",
+    "noise_per_metre",
+    "noise_per_square_metre",
+    "tails",
+    "blocked",
+    "detection",
+)
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_recording(parser)
+    add_recording(parser, several=True)
     parser.add_argument("--out", type=Path, required=True, help="the scenario file to write")
     parser.add_argument("--force", action="store_true", help="replace it if it exists")
 
@@ -24,35 +34,58 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> Result:
     scenario = load_scenario(options.scenario)
     check_outputs([options.out], force=options.force)
-    excerpt = Excerpt(
-        options.recording, options.truth, options.namespace, options.start, options.end
-    )
-    calibration = calibrate(scenario, excerpt, progress=True)
-    document, factor = widen_drift(calibrated_document(scenario, calibration), excerpt)
-    notes = list(calibration.notes)
-    if factor > 1:
-        notes.append(
-            f"Drift is widened {factor:.2f} times, for slow errors that the sensors share."
-        )
+    calibration = calibrate(scenario, _excerpts(options), progress=True)
+    document, held_out = calibration.document, calibration.held_out
     options.out.write_text(as_yaml(document), encoding="utf-8")
-    rows = [["Sensor", "Readings", "Outliers", "Bias or reference", "Noise", "Drift", "Over, s"]]
-    for place, (used, outliers) in calibration.readings.items():
-        sensor = document["sensors"][place]
-        drift = sensor.get("drift", {})
-        figures = (
-            sensor.get("reference", sensor.get("bias")),
-            sensor["noise"],
-            *map(drift.get, ("variance", "time_constant")),
-        )
-        rows.append([sensor["id"], str(used), str(outliers), *map(_shown, figures)])
+    lines = [_sensor_table(calibration), *calibration.notes]
+    if held_out:
+        rows = [[name, figure(own["rmse"]), figure(own["nees"])] for name, own in held_out.items()]
+        lines.append(aligned([["Held out", "RMSE, m", "NEES"], *rows]))
+    motion = document["motion"]
+    model = (
+        f"{motion['model']} with q {_shown(motion['q'])}"
+        if {"model", "q"} <= motion.keys()
+        else "motion as given"
+    )
     correlated = "with" if "joint_noise" in document else "without"
-    lines = [
-        aligned(rows),
-        *notes,
-        f"Wrote {options.out}: q {figure(calibration.intensity)}, "
-        f"{correlated} correlation between sensors.",
+    lines.append(f"Wrote {options.out}: {model}, {correlated} correlation between sensors.")
+    for warning in calibration.warnings:
+        logging.getLogger(__name__).warning("%s", warning)
+    data = {
+        "out": str(options.out),
+        "scenario": document,
+        "notes": [*calibration.notes, *calibration.warnings],
+        "held_out": held_out,
+        "warnings": calibration.warnings,
+    }
+    return Result(data, "\n".join(lines))
+
+
+def _excerpts(options: argparse.Namespace) -> list[Excerpt]:
+    paths, truths = options.recording, options.truth or [None]
+    if len(paths) == 1 or len(truths) == 1:
+        truths = truths[-1:] * len(paths)
+    if len(truths) != len(paths):
+        raise InputError(
+            f"--truth is given {len(truths)} times for {len(paths)} recordings; "
+            "give it once for all, or once for each in their order"
+        )
+    return [
+        Excerpt(path, truth, options.namespace, options.start, options.end)
+        for path, truth in zip(paths, truths, strict=True)
     ]
-    return Result({"out": str(options.out), "scenario": document, "notes": notes}, "\n".join(lines))
+
+
+def _sensor_table(calibration: Calibration) -> str:
+    figures = ["Bias or reference", "Noise", "Drift", "Over, s"]
+    rows = [["Sensor", "Readings", "Outliers", *figures, "Also fitted"]]
+    for place, (used, outliers) in calibration.readings.items():
+        sensor = calibration.document["sensors"][place]
+        values = [sensor.get("reference", sensor.get("bias")), sensor["noise"]]
+        values += map(sensor.get("drift", {}).get, ("variance", "time_constant"))
+        further = " ".join(key for key in _FURTHER_KEYS if key in sensor) or "-"
+        rows.append([str(sensor["id"]), str(used), str(outliers), *map(_shown, values), further])
+    return aligned(rows)
 
 
 def _shown(value: Any) -> str:

@@ -36,12 +36,21 @@ def number(kind: Callable[[str], Any], least: float, most: float = 1e15) -> Call
     return parse
 
 
-def add_recording(parser: argparse.ArgumentParser, *, excerpt: bool = True) -> None:
-    parser.add_argument("recording", type=Path, help="a bag, a file of one, or a CSV file")
+def add_recording(
+    parser: argparse.ArgumentParser, *, excerpt: bool = True, several: bool = False
+) -> None:
+    kinds, truth = "a bag, a file of one, or a CSV file", "a CSV file, a bag, or a topic"
+    if several:
+        parser.add_argument("recording", type=Path, nargs="+", help=f"each is {kinds}")
+        parser.add_argument(
+            "--truth",
+            action="append",
+            help=f"ground truth: {truth}; once for all, or once for each",
+        )
+    else:
+        parser.add_argument("recording", type=Path, help=kinds)
+        parser.add_argument("--truth", help=f"ground truth: {truth} of the recording")
     parser.add_argument("--scenario", required=True, help="the scenario file")
-    parser.add_argument(
-        "--truth", help="ground truth: a CSV file, a bag, or a topic of the recording"
-    )
     parser.add_argument("--namespace", help="the namespace to read, if the bag has several")
     if excerpt:
         parser.add_argument(

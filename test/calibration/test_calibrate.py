@@ -80,13 +80,111 @@ def test_it_needs_truth_and_overwrites_nothing(cli, write, tmp_path):
     assert "exists" in cli.refusal(*arguments, scenario)
 
 
-@pytest.mark.parametrize(("learn", "check"), [("--end", "--start"), ("--start", "--end")])
-def test_on_the_other_half_of_the_uwb_run_planning_wins_and_is_honest(
-    cli, data, tmp_path, learn, check
+def walker(sensors=5, **keys):
+    """Range sensors around a room, and a target that wanders in it."""
+    document = ring(sensors, radius=12, **keys)
+    document["motion"] = {"model": "damped_velocity", "dt": 0.5, "q": 0.3, "time_constant": 5}
+    return {**document, "area": [[-10, 10], [-10, 10]]}
+
+
+def test_scale_growth_tails_and_detection(fitted):
+    errors = {"scale": 1.03, "noise_per_square_metre": 2e-4, "tails": {"share": 0.1, "factor": 4}}
+    sensors = fitted(walker(detection=0.8, **errors), walker(), 1500)["sensors"]
+
+    def mean(value):
+        return np.mean([value(sensor) for sensor in sensors])
+
+    assert mean(lambda s: s["scale"]) == pytest.approx(1.03, abs=0.003)
+    assert mean(lambda s: s["detection"]) == pytest.approx(0.8, abs=0.02)
+    for metres in (5, 20):
+        variance = mean(lambda s, d=metres: s["noise"] + s["noise_per_square_metre"] * d**2)
+        assert variance == pytest.approx(0.01 + 2e-4 * metres**2, rel=0.25)
+    assert sensors[0]["tails"] == pytest.approx(errors["tails"], rel=0.25)
+
+
+def test_blocked_paths_from_two_recordings_track_better_and_honestly(cli, write, tmp_path):
+    truth, arguments = walker(blocked={"excess": 0.01, "power": 2, "share": 0.7}), []
+    truth["sensors"][0]["blocked"] = {"excess": 0.03, "power": 2, "share": 0.7}
+    for seed in range(2):
+        (tmp_path / str(seed)).mkdir()
+        arguments.append(record(truth, tmp_path / str(seed), 200, seed))
+    readings, (one, two) = zip(*arguments, strict=True)
+    command = ("calibrate", *readings, "--scenario", write(walker()), "--out", tmp_path / "o.yaml")
+    assert "3 times for 2" in cli.refusal(*command, *["--truth", one] * 3)
+    result = cli.json(*command, "--truth", one, "--truth", two)
+    blocked = [sensor["blocked"] for sensor in result["scenario"]["sensors"]]
+    at_12_metres = [own["excess"] * 12 ** own["power"] for own in blocked]
+    assert at_12_metres == pytest.approx([4.32, *[1.44] * 4], rel=0.25)
+    assert (blocked[0]["power"], blocked[0]["share"]) == pytest.approx((2, 0.7), rel=0.15)
+    before, after = result["held_out"].values()
+    assert after["rmse"] < before["rmse"] / 2
+    assert 1 < after["nees"] < 3.5 < before["nees"]
+    assert result["warnings"] == []
+
+
+def test_a_short_run_gives_every_sensor_the_common_drift_and_lends_it_to_one_unheard(fitted):
+    drifting = walker(8, drift={"variance": 0.004, "time_constant": 3})
+    sensors = fitted(with_faults(drifting, {"kind": "silent", "sensors": "a7"}), walker(8), 150)[
+        "sensors"
+    ]
+    variances = [sensor["drift"]["variance"] for sensor in sensors]
+    assert 0.002 < min(variances) <= max(variances) < 0.01
+    assert [sensor["noise"] for sensor in sensors] == pytest.approx([0.01] * 8, rel=0.25)
+
+
+def test_truth_that_belongs_to_another_run_earns_a_warning(cli, write, tmp_path, caplog):
+    readings = record(walker(), tmp_path, 120)[0].rename(tmp_path / "first.csv")
+    truth = record(walker(), tmp_path, 120, seed=1)[1]
+    arguments = ("--truth", truth, "--scenario", write(walker()), "--out", tmp_path / "o.yaml")
+    assert "Held out" in cli.text("calibrate", readings, *arguments)
+    assert "The fit is poor" in caplog.text
+
+
+def test_an_error_that_all_sensors_share_is_added_to_the_covariance(cli, write, tmp_path):
+    readings, truth = record(walker(), tmp_path, 400)
+    table = np.loadtxt(truth, delimiter=",", skiprows=1)
+    table[:, 1:3] += 0.3 * np.column_stack([np.cos(table[:, 0] / 3), np.sin(table[:, 0] / 3)])
+    np.savetxt(truth, table, delimiter=",", header="time,x,y,z", comments="")
+    source, out = (readings, "--truth", truth, "--scenario"), tmp_path / "o.yaml"
+    cli.text("calibrate", *source, write(walker()), "--out", out)
+    given, fit = (
+        cli.json("analyze", *source, scenario, "--method", "round_robin")["runs"][0]["nees"]
+        for scenario in (write(walker()), out)
+    )
+    assert 1.3 < fit < 3 < given
+
+
+def on_the_other_run(cli, tmp_path, scenario, learn, check):
+    """Calibrate on one source, and return the runs of auto, round_robin and all on another."""
+    out = tmp_path / "fitted.yaml"
+    cli.text("calibrate", *learn, "--scenario", scenario, "--out", out)
+    return cli.json("analyze", *check, "--scenario", out, "--method", "auto,round_robin,all")[
+        "runs"
+    ]
+
+
+def walk(folder):
+    return folder / "readings.csv", "--truth", folder / "truth.csv"
+
+
+def test_on_the_other_half_of_the_uwb_run(cli, data, tmp_path):
+    uwb = data / "uwb"
+    source = (uwb / "ranges.csv", "--truth", uwb / "truth.csv")
+    halves = (*source, "--end", 67.5), (*source, "--start", 67.5)
+    planned, _, everyone = on_the_other_run(cli, tmp_path, uwb / "scenario.yaml", *halves)
+    assert planned["rmse"] < min(0.079, 1.2 * everyone["rmse"])  # Release 0.1.0 gave 0.079.
+    assert 1 < planned["nees"] < 3.5
+
+
+@pytest.mark.parametrize(
+    ("name", "learn", "check", "most"),
+    [("ble", "zigzagging", "straight_05", 3.0), ("wifi", "walk1", "walk2", 2.6)],
+)
+def test_on_another_real_walk_planning_beats_taking_turns(
+    cli, data, tmp_path, name, learn, check, most
 ):
-    uwb, out = data / "uwb", tmp_path / "fitted.yaml"
-    recording = (uwb / "ranges.csv", "--truth", uwb / "truth.csv", "--scenario")
-    cli.text("calibrate", *recording, uwb / "scenario.yaml", learn, 67.5, "--out", out)
-    planned, random, everyone = cli.json("analyze", *recording, out, check, 67.5)["runs"]
-    assert planned["rmse"] < min(random["rmse"], 1.2 * everyone["rmse"])
+    folder = data / name
+    walks = walk(folder / learn), walk(folder / check)
+    planned, turns, _ = on_the_other_run(cli, tmp_path, folder / "scenario.yaml", *walks)
+    assert planned["rmse"] < min(most, turns["rmse"])
     assert 1 < planned["nees"] < 3.5

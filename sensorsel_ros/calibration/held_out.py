@@ -1,0 +1,129 @@
+"""How a fitted scenario tracks on stretches that it was not fitted to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+from scipy.optimize import brentq
+
+from sensorsel_ros.calibration.samples import Walk
+from sensorsel_ros.loop.closed_loop import Loop
+from sensorsel_ros.loop.source import Frame
+from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.model.events import Command
+from sensorsel_ros.scenario.scenario import Scenario
+
+_FOLDS = 4  # Each fit then has three quarters of the data, and is nearly the final one.
+_LONGEST = 200  # steps run in a fold, which bounds the time that calibration takes
+_SETTLING = 10  # steps at the start of a run that do not count, as it starts at the truth
+_MOST_AWAKE = 20  # sensors taking turns in a step; more would take long and choose no better
+_BLOCKS = 12  # stretches whose scores are taken as independent, for a standard error
+_WORST_NEES = 50.0  # Beyond this a track is simply lost, and one such spell must not decide all.
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    """A stretch to track on, and the rest to fit to."""
+
+    held_out: Walk
+    rest: list[Walk]
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Every held-out step that has truth, along the axes of its covariance."""
+
+    squares: Array  # (T, dims), of the errors
+    variances: Array  # (T, dims)
+
+    @property
+    def nees(self) -> Array:
+        return (self.squares / self.variances).sum(axis=1)
+
+    @property
+    def scores(self) -> Array:
+        """Minus the log density of the truth under each estimate, (T,). Lower is better.
+
+        It rewards an estimate that is near, and one that knows how near it is.
+        """
+        return (np.minimum(self.nees, _WORST_NEES) + np.log(self.variances).sum(axis=1)) / 2
+
+    @property
+    def figures(self) -> dict[str, float]:
+        rmse = np.sqrt(self.squares.sum(axis=1).mean())
+        return {"rmse": float(rmse), "nees": float(self.nees.mean())}
+
+    def hidden_error(self) -> float:
+        """Return the variance that must be added on each axis for an honest NEES, if any."""
+        dims = self.squares.shape[1]
+
+        def excess(added: float) -> Array:
+            return (
+                np.minimum(Outcome(self.squares, self.variances + added).nees, _WORST_NEES) - dims
+            )
+
+        if standard_errors(excess(0.0)) < 1:
+            return 0.0
+        return float(brentq(lambda added: excess(added).mean(), 0, self.squares.mean(), xtol=1e-30))
+
+
+def standard_errors(values: Array) -> float:
+    """Return how many of its standard errors the mean of a series (T,) lies above zero."""
+    blocks = np.array([part.mean() for part in np.array_split(values, _BLOCKS)])
+    return float(values.mean() / max(blocks.std(ddof=1) / np.sqrt(_BLOCKS), 1e-12))
+
+
+def folds_of(scenario: Scenario, walks: Sequence[Walk]) -> list[Fold]:
+    """Hold out each quarter of the steps in turn. Returns none if they are too short to judge."""
+    starts, folds = np.cumsum([0, *map(len, walks)]), []
+    for low, high in pairwise(np.linspace(0, starts[-1], _FOLDS + 1).astype(int)):
+        spans = [
+            (max(low - s, 0), min(high - s, len(w))) for s, w in zip(starts, walks, strict=False)
+        ]
+        place = int(np.argmax([end - start for start, end in spans]))
+        walk, (start, end) = walks[place], spans[place]
+        known = start + np.flatnonzero(
+            np.isfinite(walk.truth[start:end, scenario.motion.position[0]])
+        )
+        if len(known) >= _SETTLING + _BLOCKS:
+            start, end = int(known[0]), min(int(known[0]) + _LONGEST, end)
+            rest = [
+                *walks[:place],
+                walk.part(0, start),
+                walk.part(end, len(walk)),
+                *walks[place + 1 :],
+            ]
+            folds.append(Fold(walk.part(start, end), [part for part in rest if len(part)]))
+    counted = sum(
+        np.isfinite(f.held_out.truth[_SETTLING:, scenario.motion.position[0]]).sum() for f in folds
+    )
+    return folds if counted >= _BLOCKS and all(fold.rest for fold in folds) else []
+
+
+def outcome(scenarios: Sequence[Scenario], folds: Sequence[Fold], *, planned: bool) -> Outcome:
+    """Track each fold's stretch with its scenario. Sensors take turns, unless `planned`."""
+    parts = [_track(s, fold.held_out, planned) for s, fold in zip(scenarios, folds, strict=True)]
+    return Outcome(*np.concatenate(parts, axis=1))
+
+
+def _track(scenario: Scenario, walk: Walk, planned: bool) -> Array:
+    """Return the squared errors and the variances of one run, (2, T, dims)."""
+    start = np.where(np.isfinite(walk.truth[0]), walk.truth[0], scenario.prior_mean)
+    loop, turn = Loop(replace(scenario, prior_mean=start)), 0
+    count = min(round(float(np.mean(scenario.selection.count or _MOST_AWAKE))), _MOST_AWAKE)
+    for row, asked in enumerate(walk.asked):
+        awake = np.flatnonzero(asked)
+        awake = np.roll(awake, -int(np.searchsorted(awake, turn)))[: max(count, 1)]
+        turn = awake[-1] + 1 if len(awake) else turn
+        command = None if planned else Command(walk.first + row, (tuple(awake.tolist()),))
+        loop.step(walk.first + row, partial(_frame, scenario, walk, row), command)
+    errors = loop.history.positions - walk.truth[:, scenario.motion.position]
+    variances, axes = np.linalg.eigh(loop.history.covariances)
+    table = np.array([(errors[:, None] @ axes)[:, 0] ** 2, np.maximum(variances, 1e-300)])
+    return table[:, _SETTLING:][:, np.isfinite(errors[_SETTLING:]).all(axis=1)]
+
+
+def _frame(scenario: Scenario, walk: Walk, row: int, awake: tuple[int, ...]) -> Frame:
+    return Frame(walk.readings(scenario, row, awake))

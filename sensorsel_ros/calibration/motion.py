@@ -1,0 +1,59 @@
+"""Motion models that fit a true path."""
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from sensorsel_ros.model.arrays import Array
+
+_LAGS = (1, 2, 4, 8)  # steps
+_KURTOSIS = 4.5  # A Gaussian has 3; a path with stops and corners has far more.
+_ALIKE = 1.5  # times; with a few hundred steps, chance moves q at the longest lag by less
+
+
+def white_intensity(path: Array, dt: float) -> float | None:
+    """Return q if a path (T, dims), with NaN gaps, has the white acceleration of the models.
+
+    A second difference over h seconds then has the variance 2 q h^3 / 3, whatever h. Real motion is
+    smoother and real truth is noisier, so their q depends on h, and only trials can settle it.
+    """
+    found = []
+    for lag in _LAGS:
+        bends = (path[2 * lag :] - 2 * path[lag:-lag] + path[: -2 * lag]).ravel() ** 2
+        bends = bends[np.isfinite(bends)]
+        if len(bends) < 10 or np.mean(bends**2) > _KURTOSIS * bends.mean() ** 2:
+            return None
+        found.append(1.5 * float(bends.mean()) / (lag * dt) ** 3)
+    return found[0] if 0 < max(found) < _ALIKE * min(found) else None
+
+
+def fit_damping(path: Array, dt: float) -> tuple[float, float] | None:
+    """Return q and the time constant T of a damped velocity, from a path (T, dims) with NaN gaps.
+
+    The target moves q T^3 (h / T - 1 + exp(-h / T)) in the mean square over h seconds, on each
+    axis: it keeps its velocity at first, and later wanders.
+    """
+    lags, travels = [], []
+    for lag in np.unique(
+        np.geomspace(1, max(np.isfinite(path[:, 0]).sum() // 4, 1), 20).astype(int)
+    ):
+        squares = (path[lag:] - path[:-lag]).ravel() ** 2
+        squares = squares[np.isfinite(squares)]
+        if len(squares) >= 10 and squares.any():
+            lags.append(lag * dt)
+            travels.append(squares.mean())
+    if len(lags) < 3:
+        return None
+    seconds, logs = np.array(lags), np.log(travels)
+
+    def per_intensity(log_memory: Array) -> Array:
+        ratio = seconds / np.exp(log_memory)
+        return 3 * log_memory + np.log(ratio + np.expm1(-ratio))
+
+    def misfit(log_memory: Array) -> Array:
+        apart = logs - per_intensity(log_memory)
+        return apart - apart.mean()
+
+    # A path cannot show that a velocity is kept for longer than the longest lag.
+    ends = np.log([dt, seconds[-1]])
+    best = least_squares(misfit, [ends.mean()], bounds=ends).x
+    return float(np.exp((logs - per_intensity(best)).mean())), float(np.exp(best[0]))

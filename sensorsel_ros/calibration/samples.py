@@ -1,0 +1,175 @@
+"""Recordings as calibration needs them: one reading a sensor and step, beside the truth."""
+
+from __future__ import annotations
+
+from array import array
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass
+
+import numpy as np
+
+from sensorsel_ros.estimation.readings import check_reading, is_no_reply
+from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.model.errors import InputError, RejectedError
+from sensorsel_ros.model.events import PoseReport, Reading
+from sensorsel_ros.model.motion import NANOSECONDS
+from sensorsel_ros.recording.recorded import Excerpt, Recorded
+from sensorsel_ros.scenario.scenario import Scenario
+
+LEAST_READINGS = 20
+"""With fewer, a variance is uncertain by a third, and the scenario's figures are kept."""
+
+_APART = 300  # empty rows between walks, so that no lag of a correlation spans two of them
+
+
+@dataclass(frozen=True, eq=False)
+class Walk:
+    """T steps without a pause, and their k readings in order of time."""
+
+    first: int  # the number of its first step
+    truth: Array  # (T, n), the target's state; NaN where unknown
+    asked: Array  # (T, L), the sensors that were awake and in range
+    rows: Array  # (k,), each reading's step, counted from `first`
+    sensors: Array  # (k,)
+    stamps: Array  # (k,)
+    values: Array  # (k, m)
+    states: Array  # (k, n), the truth at each stamp
+
+    def __len__(self) -> int:
+        return len(self.truth)
+
+    def part(self, start: int, end: int) -> Walk:
+        """Return the steps from `start` up to `end`."""
+        own = slice(*np.searchsorted(self.rows, [start, end]))
+        columns = (self.sensors[own], self.stamps[own], self.values[own], self.states[own])
+        steps = self.truth[start:end], self.asked[start:end]
+        return Walk(self.first + start, *steps, self.rows[own] - start, *columns)
+
+    def readings(self, scenario: Scenario, row: int, awake: Sequence[int]) -> list[Reading]:
+        """Return what some sensors gave in one step."""
+        sizes = scenario.catalogue.sizes
+        return [
+            Reading(sensor, int(self.stamps[k]), tuple(self.values[k, : sizes[sensor]].tolist()))
+            for k in range(*np.searchsorted(self.rows, [row, row + 1]))
+            if (sensor := int(self.sensors[k])) in awake
+        ]
+
+
+def read_walks(scenario: Scenario, excerpt: Excerpt, progress: bool) -> list[Walk]:
+    """Read a recording, as one walk for each stretch between its pauses."""
+    catalogue, everyone = scenario.catalogue, tuple(range(len(scenario.catalogue)))
+    steps, asked, numbers, values = array("q"), bytearray(), array("q"), array("d")
+    with closing(Recorded(scenario, excerpt, progress=progress)) as source:
+        if not source.has_truth:
+            raise InputError(
+                f"{excerpt.path}: has no ground truth on {scenario.truth_topic}; use --truth"
+            )
+        while (step := source.next_step()) is not None:
+            frame = source.frame(everyone)
+            if any(isinstance(report, PoseReport) for report in frame.reports):
+                raise InputError(f"{excerpt.path}: sensors move in it; calibrate with them at rest")
+            for reading in _one_each(scenario, step, frame.readings):
+                numbers.extend([len(steps), reading.sensor, reading.stamp])
+                values.extend(reading.values + (0.0,) * (catalogue.width - len(reading.values)))
+            awake = source.commands.at(step) or () if source.is_live_run else everyone
+            asked += np.isin(everyone, awake).tobytes()
+            steps.append(step)
+    times, (rows, sensors, stamps) = np.array(steps), np.array(numbers).reshape(-1, 3).T
+    source.truth_at(times * scenario.motion.period)  # Raises if the truth lies elsewhere in time.
+    truth = _states(scenario, source, times * scenario.motion.period)
+    is_asked = np.frombuffer(asked, dtype=bool).reshape(len(times), -1).copy()
+    for sensor in np.flatnonzero(np.isfinite(catalogue.max_range)):
+        offsets = scenario.motion.point(np.nan_to_num(truth)) - scenario.network.positions[sensor]
+        is_asked[:, sensor] &= np.linalg.norm(offsets, axis=1) <= catalogue.max_range[sensor]
+    measured = np.array(values).reshape(-1, catalogue.width)
+    columns = rows, sensors, stamps, measured, _states(scenario, source, stamps)
+    starts = [0, *(np.flatnonzero(np.diff(times) > 1) + 1).tolist()]
+    return [
+        Walk(int(times[start]) - start, truth, is_asked, *columns).part(start, end)
+        for start, end in zip(starts, [*starts[1:], len(times)], strict=True)
+    ]
+
+
+def _one_each(scenario: Scenario, step: int, readings: Sequence[Reading]) -> list[Reading]:
+    """Return each sensor's sound reading that is nearest to the step, as the filter takes it."""
+    taken: dict[int, Reading] = {}
+    for reading in sorted(readings, key=lambda r: abs(r.stamp - step * scenario.motion.period)):
+        if reading.sensor not in taken:
+            try:
+                check_reading(scenario.network, reading)
+            except RejectedError:
+                continue
+            taken[reading.sensor] = reading
+    return [reading for reading in taken.values() if not is_no_reply(scenario.network, reading)]
+
+
+def _states(scenario: Scenario, source: Recorded, stamps: Array) -> Array:
+    motion = scenario.motion
+    states, reach = np.full((len(stamps), motion.size), np.nan), motion.period // 2
+    states[:, motion.position] = source.truth.at(stamps)[:, : motion.dims]
+    if motion.velocity:
+        travel = source.truth.at(stamps + reach) - source.truth.at(stamps - reach)
+        states[:, motion.velocity] = travel[:, : motion.dims] * NANOSECONDS / (2 * reach)
+    return states
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """One sensor's k readings with truth, out of T rows that hold all walks end to end."""
+
+    length: int  # T
+    rows: Array  # (k,)
+    errors: Array  # (k, m), measured less what the scenario expects without bias and scale
+    distances: Array  # (k,)
+    detection: float  # readings over the steps in which one could have come
+
+    def series(self, values: Array) -> Array:
+        """Lay values (k, ...) out in time, (T, ...), with NaN where there is none."""
+        table = np.full((self.length, *values.shape[1:]), np.nan)
+        table[self.rows] = values
+        return table
+
+
+def joined_path(scenario: Scenario, walks: Sequence[Walk]) -> Array:
+    """Return the true positions (T, dims) of all walks, end to end."""
+    gap = np.full((sum(map(len, walks)) // 4 + _APART, scenario.motion.dims), np.nan)
+    return np.vstack([p for w in walks for p in (w.truth[:, scenario.motion.position], gap)][:-1])
+
+
+def samples_of(scenario: Scenario, walks: Sequence[Walk]) -> dict[int, Samples]:
+    """Return the samples of every sensor that has enough."""
+    starts = np.cumsum([0, *(len(walk) + _APART for walk in walks)])
+    rows = np.concatenate([w.rows + start for w, start in zip(walks, starts, strict=False)])
+    sensors, values, states = (
+        np.concatenate([getattr(walk, name) for walk in walks])
+        for name in ("sensors", "values", "states")
+    )
+    asked, result = np.sum([walk.asked.sum(axis=0) for walk in walks], axis=0), {}
+    for sensor in np.flatnonzero(np.bincount(sensors, minlength=1) >= LEAST_READINGS).tolist():
+        own = sensors == sensor
+        known, errors, distances = _errors(scenario, sensor, values[own], states[own])
+        if known.sum() >= LEAST_READINGS:
+            detection = float(own.sum() / max(asked[sensor], own.sum()))
+            length = int(starts[-1]) - _APART
+            result[sensor] = Samples(length, rows[own][known], errors, distances, detection)
+    return result
+
+
+def _errors(
+    scenario: Scenario, sensor: int, values: Array, states: Array
+) -> tuple[Array, Array, Array]:
+    """Return which readings have truth, and those ones' errors and distances."""
+    motion, catalogue = scenario.motion, scenario.catalogue
+    size, sensors = catalogue.sizes[sensor], np.full(len(states), sensor)
+    seen = scenario.network.observe(np.nan_to_num(states), sensors)
+    needed = np.abs(seen.jacobians).sum(axis=(0, 1)) > 0
+    needed[list(motion.position)] = True
+    known = np.asarray(np.isfinite(states[:, needed]).all(axis=1))
+    bare = (seen.values - catalogue.bias[sensor]) / catalogue.scale[sensor]
+    errors = catalogue.wrap(values - bare, sensors)[known, :size]
+    angles = catalogue.is_angle[sensor, :size]
+    if angles.any() and known.any():  # Unwrap around their mean, which may lie near pi.
+        centre = np.angle(np.exp(1j * errors[:, angles]).mean(axis=0))
+        errors[:, angles] = centre + np.angle(np.exp(1j * (errors[:, angles] - centre)))
+    return known, errors, seen.distances[known]

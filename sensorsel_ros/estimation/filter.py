@@ -57,6 +57,8 @@ def absorb(rows: Array) -> tuple[Array, Array, float]:
     Returns the mean of u, a root of its covariance, and b' (A A' + I)^-1 b.
     """
     count, size = len(rows), rows.shape[1] - 1
+    if not size:  # The state is certain, and LAPACK refuses an empty matrix.
+        return np.zeros(0), np.zeros((0, 0)), float((rows**2).sum())
     stacked = np.eye(count + size, size + 1, -count, order="F")
     stacked[:count] = rows
     packed = lapack.dgeqrf(stacked, overwrite_a=1)[0]

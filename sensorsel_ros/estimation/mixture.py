@@ -96,6 +96,23 @@ def split(mixture: Mixture, columns: Array) -> Mixture:
     )
 
 
+def mended(mixture: Mixture) -> Mixture:
+    """Undo what rounding does when a very sharp reading meets a very wide belief.
+
+    The update subtracts, and can leave a variance just below zero. That is turned positive.
+    """
+    scales = np.sqrt(np.maximum(np.abs(np.einsum("kii->ki", mixture.covariances)), 1e-300))
+    outer = scales[:, :, None] * scales[:, None]
+    unit = symmetric(mixture.covariances) / outer
+    try:
+        np.linalg.cholesky(unit + 1e-9 * np.eye(unit.shape[1]))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(unit.clip(-1, 1))
+        covariances = outer * ((vectors * np.abs(values)[:, None]) @ transpose(vectors))
+        return Mixture(mixture.weights, mixture.means, covariances)
+    return mixture
+
+
 def principal_roots(covariances: Array) -> tuple[Array, Array]:
     """Return roots S, with S S' = P, and their inverses, for covariances that may be singular."""
     values, vectors = np.linalg.eigh(covariances)

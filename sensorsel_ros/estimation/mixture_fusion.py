@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from sensorsel_ros.estimation.fusion import USUAL, Fused, fuse, gate_limits
-from sensorsel_ros.estimation.mixture import Mixture, merged
+from sensorsel_ros.estimation.mixture import Mixture, mended, merged
 from sensorsel_ros.estimation.readings import Batch, fewest_signals
 from sensorsel_ros.estimation.regression import Regression
 from sensorsel_ros.estimation.splitting import STRAIGHT, refine
@@ -57,9 +57,10 @@ def fuse_belief(
     worst = np.zeros(len(readings))  # each reading's chance of holding an outlier
     np.maximum.at(worst, owners, np.array(outliers) @ mixture.weights)
     mixture = mixture.part(mixture.weights > _LIGHTEST).marginal(range(len(track.mean)))
+    mixture = mended(merged(mixture, network.motion.position, min(MOST_KEPT, most // 2)))
     good, unusual = worst <= 0.5, worst > np.exp((gate_limits(USUAL)[1] - limit) / 2)
     return Fused(
-        track.holding(network, merged(mixture, network.motion.position, min(MOST_KEPT, most // 2))),
+        track.holding(network, mixture),
         accepted=tuple(batch.sensors[good].tolist()),
         gated=tuple(batch.sensors[~good].tolist()),
         nis=float(np.dot(nis, good[owners])),

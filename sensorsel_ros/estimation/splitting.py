@@ -41,6 +41,10 @@ def refine(
         weights = _rough_weights(network, mixture, batch, fit, noise, limit)
         keep = weights > _NEGLIGIBLE
         wanted = np.flatnonzero((bend > STRAIGHT) & (weights > _WORTH_SPLITTING))
+        if weights @ bend > 1 and keep.sum() + (PIECES - 1) * len(wanted) > most:
+            # The lines still err by more than the noise, so light pieces must give way.
+            order = np.argsort(weights)
+            keep[order[weights[order].cumsum() < _WORTH_SPLITTING]] = False
         room = max(most - int(keep.sum()), 0) // (PIECES - 1)
         chosen = wanted[np.argsort(-(weights * bend)[wanted], kind="stable")[:room]]
         if not len(chosen):
@@ -66,7 +70,9 @@ def _rough_weights(
     catalogue, sensors, size = network.catalogue, batch.sensors, network.motion.size
     target = mixture.covariances[:, None, :size, :size]
     share, factor = catalogue.tails[sensors].T[..., None]
-    variances = ((fit.jacobians @ target) * fit.jacobians).sum(axis=3) + fit.misfit_variances
+    variances = (
+        np.abs(((fit.jacobians @ target) * fit.jacobians).sum(axis=3)) + fit.misfit_variances
+    )
     variances += noise * np.where(share > 0, factor**2, 1.0) + catalogue.drift_variance[sensors]
     variances += (network.split[1][sensors] ** 2).sum(axis=2)
     errors = catalogue.wrap(batch.measured - fit.values, sensors)

@@ -78,7 +78,8 @@ def condition(mixture: Mixture, value: Value, limit: float) -> Conditioned:
     chances, outlier = np.exp(logs - top[:, None]), np.exp(floor - top)
     total = chances.sum(axis=1) + outlier
     shift, change = _moments(terms, chances / total[:, None], outlier / total)
-    weights = mixture.weights * total * np.exp(top - top[mixture.weights > 0].max())
+    log_weights = np.log(mixture.weights * total) + top
+    weights = np.maximum(np.exp(log_weights - log_weights.max()), 1e-100)  # Their logs stay finite.
     result = Mixture(
         weights / weights.sum(),
         mixture.means + (terms.columns @ shift[..., None])[..., 0],

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sensorsel_ros.estimation.region import restarted_if_adrift
 from sensorsel_ros.estimation.track import Estimate, Track, predicted_or_prior, prior_track
 from sensorsel_ros.loop.cross_check import CrossCheck, with_one_of
 from sensorsel_ros.loop.health import Health
@@ -159,7 +160,11 @@ class Selector:
     def _predicted(self, step: int) -> Track:
         period = self.scenario.motion.period
         self._track = self._track or prior_track(self.scenario, (step - 1) * period)
-        return predicted_or_prior(self.scenario, self._track, step * period)
+        track = predicted_or_prior(self.scenario, self._track, step * period)
+        if step - self._track.stamp // period <= self.scenario.fusion.lost_after:
+            return track
+        last = self._track.mean[list(self.scenario.motion.position)]
+        return restarted_if_adrift(self.scenario, self.network, track, last)
 
     def _last_plan(self, limits: Limits) -> Array | None:
         """Return the standing plan, with the steps just settled moved to its end."""

@@ -185,3 +185,9 @@ def test_a_bearing_across_pi_is_a_small_innovation():
     track = Track(0, np.array([-100.0, 0, 0.1, 0]), np.eye(4))
     fused = fuse(parse_scenario(document).network, track, [Reading(0, 0, (-np.pi + 0.001,))], 0.999)
     assert fused.track.mean[2] == pytest.approx(-0.1, abs=0.005)
+
+
+def test_a_certain_state_is_left_as_it_is_and_nothing_is_printed(capfd):
+    result = update(Belief(np.ones(2), np.zeros((2, 2))), np.eye(2), np.eye(2), np.zeros(2))
+    assert (result.mean.tolist(), result.covariance.any()) == ([1, 1], False)
+    assert capfd.readouterr() == ("", "")

@@ -170,3 +170,14 @@ def test_the_area_truncates_the_belief_but_does_not_hold_a_target_that_has_left(
     assert (track.mean[0], track.covariance[0, 0]) == pytest.approx(exact.stats(), rel=0.01)
     outside = confined(scenario, Track(0, np.array([-3.0, 0, 0, 0]), 0.01 * np.eye(4)))
     assert outside.mean[0] == pytest.approx(-3)
+
+
+@pytest.mark.parametrize("variance", [1e4, 1e8, 1e12])
+def test_sharp_ranges_find_the_target_from_a_vast_prior_and_leave_a_covariance(variance):
+    places = np.array([[0, 0], [10, 0], [10, 10], [0, 10]])
+    scenario = site(*({"type": "range", "position": p, "noise": 1e-6} for p in places.tolist()))
+    track = fused(scenario, np.linalg.norm(places - [7, 4], axis=1), variance)
+    error, covariance = track.mean[::2] - [7, 4], track.covariance[::2, ::2]
+    assert np.trace(covariance) < 0.1
+    assert error @ np.linalg.solve(covariance, error) < 14
+    assert np.linalg.eigvalsh(track.covariance).min() > 0

@@ -2,11 +2,14 @@
 
 import os
 import time
+from pathlib import Path
 
 for _name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(_name, "1")
 
 import numpy as np  # noqa: E402
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
 def jammer_field(sensors, count, objective="average", seed=0, dt=1.0):

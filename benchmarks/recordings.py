@@ -1,119 +1,103 @@
-"""Accuracy after calibration on the public recordings, and the speed and memory of `analyze`."""
+"""Accuracy on the public recordings, on runs that the scenario was not fitted to."""
 
-import json
-import os
-import subprocess
 import sys
-from pathlib import Path
-from tempfile import TemporaryDirectory
+from itertools import permutations
 
-from common import table, timed
+from common import DATA, table
 
-from rosbags.highlevel import AnyReader
-from rosbags.rosbag2 import StoragePlugin, Writer
+import numpy as np
+from joblib import Parallel, delayed
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+from sensorsel_ros import load_scenario, parse_scenario
+from sensorsel_ros.analysis.compare import compare
+from sensorsel_ros.calibration.calibrate import calibrate
+from sensorsel_ros.recording.recorded import Excerpt
+
+SEEDS = 5  # of `random`
+BLOCKS, DRAWS = 10, 2000  # a run's stretches, which the bootstrap takes as independent
 WALKS = ("rectangular", "zigzagging", "straight_05")
 
 
-def sensorsel(*arguments):
-    """Return the command's JSON and its peak memory in MB."""
-    command = [sys.executable, "-m", "sensorsel_ros", *map(str, arguments), "--json"]
-    process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
-    output = process.stdout.read()
-    return json.loads(output), os.wait4(process.pid, 0)[2].ru_maxrss / 1024
+def run(folder, readings="readings.csv", **span):
+    return Excerpt(DATA / folder / readings, str(DATA / folder / "truth.csv"), **span)
 
 
-def cells(*arguments):
-    runs = sensorsel("analyze", *arguments, "--method", "auto,random,round_robin,nearest,all")[0][
-        "runs"
+def halves(folder, seconds, **names):
+    return [*permutations([run(folder, end=seconds, **names), run(folder, start=seconds, **names)])]
+
+
+def cases():
+    """Return each row's scenario, and its pairs of a run to fit to and a run to check on."""
+    walks = [run(f"ble/{name}") for name in WALKS]
+    return {
+        "Bluetooth, calibrated": ("ble/scenario.yaml", [*permutations(walks, 2)]),
+        "Bluetooth, as given": ("ble/scenario.yaml", [(None, walk) for walk in walks]),
+        "Wi-Fi, calibrated": (
+            "wifi/scenario.yaml",
+            [*permutations([run("wifi/walk1"), run("wifi/walk2")])],
+        ),
+        "Wi-Fi, other layout, by halves": ("wifi/scenario_walk6.yaml", halves("wifi/walk6", 445)),
+        "Wi-Fi, as given": ("wifi/scenario.yaml", [(None, run("wifi/walk1"))]),
+        "UWB, calibrated by halves": (
+            "uwb/scenario.yaml",
+            halves("uwb", 67.5, readings="ranges.csv"),
+        ),
+        "UWB, as given": ("uwb/scenario.yaml", [(None, run("uwb", "ranges.csv"))]),
+    }
+
+
+def errors_of(path, learn, check):
+    """Return the errors and NEES, (policies, 2, T), of auto, round_robin, all and each random."""
+    scenario = load_scenario(DATA / path)
+    if learn:
+        scenario = parse_scenario(calibrate(scenario, [learn]).document)
+    comparisons = [compare(scenario, check, ["auto", "round_robin", "all"])]
+    comparisons += [
+        compare(scenario.with_selection(seed=s), check, ["random"]) for s in range(SEEDS)
     ]
-    return [f"{run['rmse']:#.3g} ({run['nees']:.1f})" for run in runs]
+    found = np.array([one.history.errors(c.reference) for c in comparisons for one in c.runs])
+    return found[..., np.isfinite(found[0, 0])]
 
 
-def accuracy(fitted):
-    uwb = (DATA / "uwb/bag", "--scenario")
-    rows = [["UWB, whole run, as given", *cells(*uwb, DATA / "uwb/scenario.yaml")]]
-    for name, learn, check in (("second", "--end", "--start"), ("first", "--start", "--end")):
-        sensorsel(
-            "calibrate", *uwb, DATA / "uwb/scenario.yaml", learn, 67.5, "--out", fitted, "--force"
+def row(results):
+    """Sum up the runs. Differences are paired: a draw takes the same stretches for each policy."""
+    random, draws = np.random.default_rng(0), []
+    for found in results:
+        blocks = np.array(
+            [part.mean(1) for part in np.array_split(found[:, 0] ** 2, BLOCKS, axis=1)]
         )
-        rows.append(
-            [f"UWB, {name} half, calibrated on the other", *cells(*uwb, fitted, check, 67.5)]
-        )
-    for name in WALKS:
-        walk = (DATA / "ble" / name / "readings.csv", "--truth", DATA / "ble" / name / "truth.csv")
-        walk += ("--scenario",)
-        given, times = (
-            DATA / "ble/scenario.yaml",
-            [float(line.split(",")[0]) for line in walk[0].read_text().splitlines()[1:]],
-        )
-        half = (max(times) - min(times)) / 2
-        rows.append([f"Bluetooth {name}, whole, as given", *cells(*walk, given)])
-        sensorsel("calibrate", *walk, given, "--end", half, "--out", fitted, "--force")
-        rows.append(
-            [
-                f"Bluetooth {name}, second half, calibrated on the first",
-                *cells(*walk, fitted, "--start", half),
-            ]
-        )
-    table(
-        "RMSE in metres (NEES)",
-        ["Recording", "`auto`", "`random`", "`round_robin`", "`nearest`", "`all`"],
-        rows,
-    )
+        draws.append(np.sqrt(blocks[random.integers(BLOCKS, size=(DRAWS, BLOCKS))].mean(axis=1)))
+    draws = np.mean(draws, axis=0)  # (DRAWS, policies)
+    rmse = np.mean([np.sqrt((found[:, 0] ** 2).mean(axis=1)) for found in results], axis=0)
+    nees = np.mean([found[0, 1].mean() for found in results])
+    chance = f"{rmse[3:].mean():#.3g} ± {rmse[3:].std(ddof=1) / SEEDS**0.5:.1g}"
+    against = []
+    for other in (slice(1, 2), slice(3, None), slice(2, 3)):
+        doubt = (draws[:, 0] / draws[:, other].mean(axis=1)).std()
+        against.append(f"{rmse[0] / rmse[other].mean() - 1:+.0%} ± {doubt:.0%}")
+    return [
+        len(results),
+        f"{rmse[0]:#.3g} ({nees:.1f})",
+        f"{rmse[1]:#.3g}",
+        chance,
+        f"{rmse[2]:#.3g}",
+        *against,
+    ]
 
 
-def repeat_bag(path, times):
-    with (
-        AnyReader([DATA / "uwb/bag"]) as reader,
-        Writer(path, version=8, storage_plugin=StoragePlugin.MCAP) as writer,
-    ):
-        types = reader.typestore
-        topics = {
-            c.topic: writer.add_connection(c.topic, c.msgtype, typestore=types)
-            for c in reader.connections
-        }
-        for lap in range(times):
-            for connection, time, raw in reader.messages():
-                message = reader.deserialize(raw, connection.msgtype)
-                message.header.stamp.sec += 144 * lap
-                data = types.serialize_cdr(message, connection.msgtype)
-                writer.write(topics[connection.topic], time + 144 * lap * 10**9, data)
-
-
-def speed(folder):
-    repeat_bag(folder / "long", 10)
-    rows = []
-    for name, bag, methods in (
-        ("UWB bag", DATA / "uwb/bag", "auto"),
-        ("UWB bag", DATA / "uwb/bag", "random"),
-        ("UWB bag", DATA / "uwb/bag", "auto,random,all"),
-        ("Ten times as long", folder / "long", "auto"),
-    ):
-        (result, megabytes), seconds = timed(
-            sensorsel, "analyze", bag, "--scenario", DATA / "uwb/scenario.yaml", "--method", methods
-        )
-        recorded = 0.1 * sum(run["steps"] for run in result["runs"])
-        rows.append(
-            [
-                name,
-                f"`{methods}`",
-                f"{seconds:.1f}",
-                f"{recorded / seconds:.0f}",
-                f"{megabytes:.0f}",
-            ]
-        )
-    table(
-        "The whole command",
-        ["Recording", "Methods", "Seconds", "Times real time, a method", "Peak MB"],
-        rows,
-    )
+def main():
+    jobs = [(name, path, *pair) for name, (path, pairs) in cases().items() for pair in pairs]
+    results = Parallel(-1)(delayed(errors_of)(*job[1:]) for job in jobs)
+    rows = [
+        [name, *row([found for job, found in zip(jobs, results, strict=True) if job[0] == name])]
+        for name in cases()
+    ]
+    header = ["Recording", "Runs", "`auto` (NEES)", "`round_robin`", "`random`", "`all`"]
+    header += ["`auto` against turns", "against `random`", "against `all`"]
+    table("Mean RMSE in metres, ± one standard error", header, rows)
 
 
 if __name__ == "__main__":
     if not DATA.is_dir():
         sys.exit("the public recordings are not in ../shared/data")
-    with TemporaryDirectory() as scratch:
-        accuracy(Path(scratch, "fitted.yaml"))
-        speed(Path(scratch))
+    main()

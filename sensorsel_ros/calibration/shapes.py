@@ -8,7 +8,7 @@ from sensorsel_ros.calibration.fitting import CLEAR, common_memory, inliers, poo
 from sensorsel_ros.calibration.samples import Samples
 from sensorsel_ros.model.arrays import Array
 
-_GROWING_SHARES = np.linspace(0, 0.9, 10)  # A tenth stays, so that no reading looks perfect.
+_GROWING_SHARES = np.linspace(0, 0.9, 46)  # A tenth stays, so that no reading looks perfect.
 _GROSS = 15.0  # deviations; an error beyond this is a fault for the gate, and no tail
 _LEAST_FACTOR = 2.0  # Tails that are less wide than this differ too little from a Gaussian.
 

@@ -96,13 +96,22 @@ class SimulatedField:
         return widening, detours, answers
 
     def _inside(self, state: Array) -> Array:
-        """Let the target bounce off the walls of the area."""
+        """Keep the target in the area: it brakes before a wall, and bounces if it still hits.
+
+        Under white acceleration q, the gentlest stop from a speed v within a distance d is
+        exp(-2 v^3 / 9 q d) times as likely as going on. So speeds up to (4.5 q d)^(1/3) are
+        allowed, and braking is no more abrupt than the target's usual moves.
+        """
         motion, area = self._scenario.motion, self._scenario.area
         for axis, (low, high) in enumerate(() if area is None else area):
             bounces, rest = divmod(state[motion.position[axis]] - low, high - low)
             if bounces:
                 state[motion.position[axis]] = high - rest if bounces % 2 else low + rest
                 state[list(motion.velocity[axis : axis + 1])] *= -1 if bounces % 2 else 1
+            if motion.intensity:
+                place, speed = state[motion.position[axis]], motion.velocity[axis]
+                room = np.array([low - place, high - place])
+                state[speed] = np.clip(state[speed], *np.cbrt(4.5 * motion.intensity * room))
         return state
 
     def _normal(self, *shape: int) -> Array:

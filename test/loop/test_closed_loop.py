@@ -59,3 +59,26 @@ def test_a_seed_repeats_and_planning_beats_chance():
     first = simulate(scenario, 150, seed=3)
     assert first == simulate(scenario, 150, seed=3) != simulate(scenario, 150, seed=4)
     assert first.rmse < simulate(scenario.with_selection(method="random"), 150, seed=3).rmse
+
+
+@pytest.mark.parametrize(
+    "errors",
+    [
+        {},
+        {"tails": {"share": 0.1, "factor": 5}, "scale": 1.05, "detection": 0.7},
+        {"noise_per_square_metre": 1e-3},
+        {
+            "blocked": {"excess": 0.2, "share": 0.6, "slow": 0.7},
+            "drift": {"variance": 0.01, "time_constant": 3},
+        },
+    ],
+    ids=["plain", "tails", "growing", "blocked"],
+)
+def test_real_errors_in_an_area_are_tracked_honestly_and_blame_nobody(errors):
+    document = {**ring(6, radius=10, **errors), "area": [[-6, 6], [-6, 6]]}
+    document["motion"] = {"model": "damped_velocity", "dt": 0.5, "q": 0.2, "time_constant": 10}
+    del document["prior"]
+    summary = simulate(parse_scenario(document), 400)
+    assert 1.5 < summary.nees < 2.6
+    assert 0.8 < summary.nis < 1.2
+    assert summary.faults == {}

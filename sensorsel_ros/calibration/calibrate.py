@@ -11,7 +11,7 @@ from sensorsel_ros.calibration.choice import chosen_recipe
 from sensorsel_ros.calibration.held_out import Fold, Outcome, folds_of, outcome
 from sensorsel_ros.calibration.recipes import Fits, Recipe
 from sensorsel_ros.calibration.samples import LEAST_READINGS, Walk, joined_path, read_walks
-from sensorsel_ros.calibration.sensors import blockable, reached_by_interference
+from sensorsel_ros.calibration.sensors import blockable
 from sensorsel_ros.loop.progress import progress_bar
 from sensorsel_ros.model.errors import InputError, listing
 from sensorsel_ros.recording.recorded import Excerpt
@@ -94,7 +94,7 @@ def _notes(scenario: Scenario, fits: Fits, recipe: Recipe) -> list[str]:
         short = [n for s, n in enumerate(ids) if s not in fits.samples and (s in fitted) == done]
         if short:
             notes.append(f"Too few readings with truth, so {fate}: {listing(short)}.")
-    if reached_by_interference(scenario) & fits.samples.keys():
+    if scenario.network.jammed & fits.samples.keys():
         notes.append(
             "Interference is kept as given; the sensors it reaches get bias and noise only."
         )

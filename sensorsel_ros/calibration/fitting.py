@@ -1,11 +1,10 @@
-"""Robust estimates of outliers, memory and correlation, and how sensors lend each other data."""
+"""Robust estimates of outliers, memory and correlation."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import least_squares
-from scipy.special import chdtri, ndtr
 
 from sensorsel_ros.model.arrays import Array, transpose
 
@@ -89,25 +88,6 @@ def common_memory(series: Sequence[Array]) -> Memory:
     correlations, pairs = map(np.array, zip(*map(autocorrelation, series), strict=True))
     total = pairs.sum(axis=0)
     return fit_memory((correlations * pairs).sum(axis=0) / np.maximum(total, 1), total)
-
-
-def pooled(estimates: Array, variances: Array) -> tuple[Array, Array]:
-    """Draw several sensors' estimates of one figure together. Returns them and their variances.
-
-    They are taken for one value unless they differ by more than chance allows. If they do, each
-    moves towards the common value as far as its own doubt compares with the spread between
-    sensors, which is DerSimonian and Laird's estimate.
-    """
-    weights = 1 / np.maximum(variances, 1e-200)
-    common = np.average(estimates, weights=weights)
-    scatter, degrees = weights @ (estimates - common) ** 2, len(weights) - 1
-    if not degrees or scatter < chdtri(degrees, 2 * ndtr(-CLEAR)):
-        return np.full(len(weights), common), np.full(len(weights), 1 / weights.sum())
-    shares = weights / weights.sum()
-    between = (scatter - degrees) / weights.sum() / max(1 - shares @ shares, 1e-12)
-    common = np.average(estimates, weights=1 / (variances + between))
-    trust = between / (between + variances)
-    return common + trust * (estimates - common), trust * variances
 
 
 def white_correlation(series: Array, decays: Array, white_shares: Array) -> Array:

@@ -6,6 +6,7 @@ from array import array
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from sensorsel_ros.model.events import PoseReport, Reading
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.recording.recorded import Excerpt, Recorded
 from sensorsel_ros.scenario.scenario import Scenario
+
+Keys = dict[str, Any]
+"""New values for keys of a sensor. None removes a key."""
 
 LEAST_READINGS = 20
 """With fewer, a variance is uncertain by a third, and the scenario's figures are kept."""

@@ -1,28 +1,23 @@
-"""Fit the sensors' figures. Sensors of one type lend each other data where their own are short."""
+"""Fit the sensors' figures, one type of sensor at a time."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from sensorsel_ros.calibration import fitting, shapes
 from sensorsel_ros.calibration.blocking import fit_blocking, is_lopsided
-from sensorsel_ros.calibration.fitting import LEAST_WHITE, Memory, pooled
-from sensorsel_ros.calibration.samples import Samples
+from sensorsel_ros.calibration.correlation import Residuals, fit_correlation
+from sensorsel_ros.calibration.fitting import LEAST_WHITE
+from sensorsel_ros.calibration.pooling import borrowed_keys, pooled, pooled_memories
+from sensorsel_ros.calibration.samples import Keys, Samples
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.kinds import KINDS
-from sensorsel_ros.model.noise import MAX_JOINT_ROWS
 from sensorsel_ros.model.sensor import Sensor
 from sensorsel_ros.scenario.scenario import Scenario
 
-Keys = dict[str, Any]
-"""New values for keys of a sensor. None removes a key."""
-
 _REFITTED = ("bias", "scale", "drift", "tails", "blocked", "noise_per_square_metre")
 _USUALLY = 0.98  # A sensor that answers more often than this needs no `detection`.
-_LEAST_LENDERS = 3  # sensors, for a median
-_LEAST_DRIFT = 0.05  # of the variance; less is not worth a state in the filter
 _SCALE_SHOWS = 2.0  # standard errors; the ranges are pooled, so this is one test and not dozens
 _VAGUE_EXPONENT = 0.5  # standard error; then the distances vary too little, and the given one stays
 
@@ -36,21 +31,9 @@ class SensorFit:
     outliers: dict[int, int]  # readings beyond 4.5 deviations, by sensor
 
 
-@dataclass(frozen=True, eq=False)
-class _Noise:
-    """What the correlation between sensors is fitted from."""
-
-    series: Array  # (T, m), centred errors without outliers
-    memory: Memory
-
-
-def reached_by_interference(scenario: Scenario) -> set[int]:
-    return {sensor for source in scenario.network.sources for sensor in source.sensors.tolist()}
-
-
 def blockable(scenario: Scenario, samples: dict[int, Samples]) -> list[int]:
     """Return the range sensors, if their errors look like those of blocked paths."""
-    free, sensors = samples.keys() - reached_by_interference(scenario), scenario.catalogue.sensors
+    free, sensors = samples.keys() - scenario.network.jammed, scenario.catalogue.sensors
     ranges = [sensor for sensor in sorted(free) if sensors[sensor].kind == "range"]
     return ranges if ranges and is_lopsided([samples[sensor] for sensor in ranges]) else []
 
@@ -66,41 +49,16 @@ def fit_sensors(
         fits = fit_blocking([samples[sensor] for sensor in ranges], scenario.motion.dt)
         for sensor, fit in zip(ranges, fits, strict=True):
             keys[sensor].update(fit, noise_per_metre=None)
-    jammed = sorted(samples.keys() & reached_by_interference(scenario))
+    jammed = sorted(samples.keys() & scenario.network.jammed)
     _fit_jammed(scenario, {sensor: samples[sensor] for sensor in jammed}, keys)
     free, noises = sorted(samples.keys() - {*jammed, *ranges}), {}
     for number in np.unique(scenario.catalogue.group[free]):
         group = {s: samples[s] for s in free if scenario.catalogue.group[s] == number}
         noises.update(_fit_group(scenario, _without_trend(scenario, group, keys), keys))
     outliers = {s: int((~fitting.inliers(own.errors)).sum()) for s, own in samples.items()}
-    joint = _fit_correlation(scenario, dict(sorted(noises.items())), keys)
-    keys.update(_borrowed(scenario, keys))
+    joint = fit_correlation(scenario, dict(sorted(noises.items())), keys)
+    keys.update(borrowed_keys(scenario, keys))
     return SensorFit(keys, joint, {**outliers, **dict.fromkeys(ranges, 0)})
-
-
-def _borrowed(scenario: Scenario, keys: dict[int, Keys]) -> dict[int, Keys]:
-    """Give sensors with too few readings the median figures of the others of their type.
-
-    Left with a guess that is more hopeful than the fitted figures, they would be chosen first.
-    """
-    catalogue, jammed, result = scenario.catalogue, reached_by_interference(scenario), {}
-    for number in range(len(catalogue.groups)):
-        members = set(np.flatnonzero(catalogue.group == number).tolist()) - jammed
-        fitted = [keys[sensor] for sensor in sorted(members & keys.keys())]
-        if len(fitted) >= _LEAST_LENDERS and not catalogue.linear[min(members)]:
-            typical = {key: value for key, value in _median(fitted).items() if key != "detection"}
-            result.update(dict.fromkeys(members - keys.keys(), typical))
-    return result
-
-
-def _median(values: Sequence[Any]) -> Any:
-    """Return the median of numbers, arrays, or mappings of them; None if most are None."""
-    given = [value for value in values if value is not None]
-    if 2 * len(given) < len(values):
-        return None
-    if isinstance(given[0], dict):
-        return {key: _median([one.get(key) for one in given]) for key in given[0]}
-    return np.median([np.diag(np.diag(v)) if np.ndim(v) == 2 else v for v in given], axis=0)
 
 
 def _without_trend(
@@ -131,7 +89,7 @@ def _without_trend(
 
 def _fit_group(
     scenario: Scenario, group: dict[int, Samples], keys: dict[int, Keys]
-) -> dict[int, _Noise]:
+) -> dict[int, Residuals]:
     """Fit the bias, drift and noise of sensors of one type. Arrays are (sensors, m)."""
     members, kept = list(group.values()), [fitting.inliers(own.errors) for own in group.values()]
     tables = [
@@ -140,7 +98,7 @@ def _fit_group(
     ]
     counts, means = np.array([keep.sum() for keep in kept]), np.nanmean(tables, axis=1)
     tables = [table - mean for table, mean in zip(tables, means, strict=True)]
-    memories = _memories(tables)
+    memories = pooled_memories(tables)
     inflation = np.array([memory.inflation for memory in memories])
     totals = np.maximum(np.nanvar(tables, axis=1, ddof=1), 1e-12)
     # The logarithm of a variance from n independent readings has the variance 2 / n.
@@ -174,40 +132,8 @@ def _fit_group(
         elif KINDS[given.kind].slow_share:  # Without a drift, one would be assumed.
             new["drift"] = {"variance": 0.0, "time_constant": 1.0}
         new.update(_by_distance(given, own, white[place], growth))
-        noises[sensor] = _Noise(tables[place], memory)
+        noises[sensor] = Residuals(tables[place], memory)
     return noises
-
-
-def _memories(tables: Sequence[Array]) -> list[Memory]:
-    """Fit each sensor's memory from centred errors (T, m), leaning on the others.
-
-    A short record often hides a drift. A sensor wrongly thought free of it would be the planner's
-    favourite, so it takes clear evidence for one to differ from the rest.
-    """
-    common = fitting.common_memory([column for table in tables for column in table.T])
-    own = [fitting.common_memory(list(table.T)) for table in tables]
-    if not common.share:
-        return own
-    shares, doubts = [], []
-    for table in tables:
-        correlation, pairs = np.mean([fitting.autocorrelation(c) for c in table.T], axis=0)
-        curve = common.decay ** np.arange(1, len(pairs) + 1)
-        weight = max(pairs @ curve**2, 1e-9)
-        shares.append((pairs * curve) @ correlation / weight)
-        doubts.append(common.inflation**2 / 2 / weight)
-    result = []
-    for share, memory, table in zip(
-        pooled(*np.array([shares, doubts]))[0], own, tables, strict=True
-    ):
-        spans = np.isfinite(table[:, 0]).sum() / (2 * max(memory.steps, common.steps))
-        if memory.share and spans > 100:  # So many time constants give its own to a tenth or two.
-            result.append(memory)
-        else:
-            is_drifting = share >= _LEAST_DRIFT
-            result.append(
-                Memory(min(share, 1 - LEAST_WHITE), common.steps) if is_drifting else Memory()
-            )
-    return result
 
 
 def _growing_values(sensor: Sensor) -> Array:
@@ -243,40 +169,6 @@ def _by_distance(
     mean = given * own.distances.mean()
     share = min(1.0, 0.9 * variances.min() / mean.max())
     return {"noise": np.diag(variances - share * mean), "noise_per_metre": share * given}
-
-
-def _fit_correlation(
-    scenario: Scenario, noises: dict[int, _Noise], keys: dict[int, Keys]
-) -> Array | None:
-    """Return the new `joint_noise`, and put correlation within a sensor into its `noise`."""
-    sizes, joint = scenario.catalogue.sizes, scenario.network.joint_noise
-    first_row = np.concatenate([[0], sizes.cumsum()])
-    if joint is None and first_row[-1] <= MAX_JOINT_ROWS:
-        joint = np.zeros((first_row[-1],) * 2)
-    if joint is not None:  # Rows of refitted sensors are measured anew.
-        stale = np.repeat([sensor in keys for sensor in range(len(sizes))], sizes)
-        joint = np.where(stale | stale[:, None], 0.0, joint)
-
-    def covariance(sensors: list[int]) -> Array:
-        memories = [noises[sensor].memory for sensor in sensors]
-        shares = 1 - np.repeat([memory.share for memory in memories], sizes[sensors])
-        decays = np.repeat([memory.decay for memory in memories], sizes[sensors])
-        # Only the constant part of the noise is correlated, so the sum is valid at any distance.
-        sigmas = np.sqrt(np.concatenate([np.diag(keys[sensor]["noise"]) for sensor in sensors]))
-        tables = np.hstack([noises[sensor].series for sensor in sensors])
-        return fitting.white_correlation(tables, decays, shares) * np.outer(sigmas, sigmas)
-
-    if joint is not None and noises:
-        rows = np.concatenate([np.arange(first_row[s], first_row[s + 1]) for s in noises])
-        joint[np.ix_(rows, rows)] = covariance(list(noises))
-    for sensor in noises:
-        block = slice(first_row[sensor], first_row[sensor + 1])
-        keys[sensor]["noise"] = (
-            covariance([sensor]) if joint is None else joint[block, block].copy()
-        )
-        if joint is not None:
-            joint[block, block] = 0.0
-    return joint if joint is not None and joint.any() else None
 
 
 def _fit_jammed(scenario: Scenario, samples: dict[int, Samples], keys: dict[int, Keys]) -> None:

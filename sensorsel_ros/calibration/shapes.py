@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sensorsel_ros.calibration.fitting import CLEAR, common_memory, inliers, pooled
+from sensorsel_ros.calibration.fitting import CLEAR, common_memory, inliers
+from sensorsel_ros.calibration.pooling import pooled
 from sensorsel_ros.calibration.samples import Samples
 from sensorsel_ros.model.arrays import Array
 

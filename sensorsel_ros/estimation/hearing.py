@@ -37,10 +37,10 @@ class Evidence:
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """The track to go on with, if it is another, and how many sensors agree with the winner."""
+    """The track to go on with, if it is another, and the sensors that agree with the winner."""
 
     challenger: Track | None
-    votes: int
+    supporters: set[int]
 
 
 def is_ripe(scenario: Scenario, case: Sequence[Evidence]) -> bool:
@@ -59,16 +59,16 @@ def hear(scenario: Scenario, case: Sequence[Evidence]) -> Verdict:
     """
     heard = Counter(reading.sensor for step in case for reading in step.readings)
     supporters = _agreeing(heard, Counter(sensor for step in case for sensor in step.gated))
-    best, start = Verdict(None, len(supporters)), _start(scenario, case[0])
+    best, start = Verdict(None, set(supporters)), _start(scenario, case[0])
     trials: list[Collection[int]] = [()]
     if 2 * len(supporters) <= len(heard) + 1:
         is_few = len(supporters) <= _MOST_LEFT_OUT
         trials += [[sensor] for sensor in supporters] if is_few else [supporters]
     for left_out in trials:
-        if best.votes < len(heard) - len(left_out):
+        if len(best.supporters) < len(heard) - len(left_out):
             track, gated = _challenge(scenario, start, case, left_out)
-            votes = len(set(_agreeing(heard, gated)) - set(left_out))
-            best = Verdict(track, votes) if votes > best.votes else best
+            votes = set(_agreeing(heard, gated)) - set(left_out)
+            best = Verdict(track, votes) if len(votes) > len(best.supporters) else best
     return best
 
 

@@ -91,7 +91,7 @@ def _settled(scenario: Scenario, step: Step) -> Step:
         return replace(
             step, fused=replace(step.fused, track=track), case=(), quiet=0, restarted=True
         )
-    guilty = [sensor for sensor, count in strikes.items() if count >= IN_A_ROW]
-    if guilty and verdict.votes >= len(guilty):
+    guilty = {sensor for sensor, count in strikes.items() if count >= IN_A_ROW}
+    if guilty and len(verdict.supporters - guilty) >= len(guilty):
         step.trust.convict(guilty)
     return replace(step, case=())

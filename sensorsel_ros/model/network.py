@@ -130,6 +130,11 @@ class Network:
                 settings = parameters[catalogue.place_in_group[chosen]]
                 yield kind, part, View(motion, *own, self.yaws[chosen], settings)
 
+    @property
+    def jammed(self) -> set[int]:
+        """The sensors that some interference source reaches."""
+        return {sensor for source in self.sources for sensor in source.sensors.tolist()}
+
     def check_frame(self, frame: str, name: str) -> None:
         """Refuse a frame that is neither empty nor the scenario's."""
         if frame and frame.lstrip("/") != self.frame:

@@ -175,3 +175,12 @@ def test_late_readings_give_the_ordered_result_while_the_belief_has_several_mode
         tracks.append(close(one, 107).track)
     assert tracks[0].is_ambiguous
     np.testing.assert_array_equal(tracks[0].mixture.means, tracks[1].mixture.means)
+
+
+@pytest.mark.parametrize("burst", range(12, 20))
+def test_outliers_just_before_a_jump_do_not_get_the_only_sensor_blamed(burst):
+    outliers = {"kind": "outlier", "from": burst, "to": burst + 1}
+    jump = {"kind": "target_jump", "from": 20, "amount": 1e4}
+    errors, loop = errors_of(with_faults(plain(1), outliers, jump), 50)
+    assert errors[40:].max() < 1.5
+    assert loop.history.summary({}).faults == {}

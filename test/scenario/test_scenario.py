@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from scenarios import ring
 
-from sensorsel_ros import InputError, load_scenario
+from sensorsel_ros import InputError, load_scenario, parse_scenario
 from sensorsel_ros.scenario import yaml_file
 
 TEXT = """\
@@ -128,3 +129,27 @@ interference:"""
     assert network.positions[3:7, :2].tolist() == [[0, 5], [5, 5], [10, 5], [0, 6]]
     assert (np.floor(network.positions[9:]) == [0, 2, 4]).all()
     assert 1 <= network.noise[9:, 0, 0].min() < 1.3 < 1.7 < network.noise[9:, 0, 0].max() <= 2
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"area": [[0, 5]]}, "area: give [[x min, x max], [y min, y max]]"),
+        ({"area": [[5, 0], [0, 5]]}, "each min below its max"),
+        ({"prior": None}, "prior.mean: is missing"),
+        ({"prior": None, "area": [[0, 1]] * 2, "motion": {"dt": 1, "dims": 3}}, "a pair for every"),
+        ({"motion": {"dt": 1, "time_constant": 5}}, "set model: damped_velocity"),
+        ({"motion": {"dt": 1, "model": "damped_velocity"}}, "time_constant: is missing"),
+        ({"sensors": ring(2, detection=0)["sensors"]}, "detection: is '0'"),
+        ({"sensors": ring(2, tails={"share": 0.1})["sensors"]}, "tails.factor: is missing"),
+        (
+            {"sensors": ring(2, blocked={"excess": 1, "slow": 1})["sensors"]},
+            "give the sensor a drift",
+        ),
+        ({"sensors": ring(2, type="bearing", scale=2)["sensors"]}, "scale: unknown key"),
+    ],
+)
+def test_a_fault_in_the_area_the_motion_or_an_error_model_is_named(change, words):
+    with pytest.raises(InputError) as refusal:
+        parse_scenario({**ring(2), **change})
+    assert words in str(refusal.value)

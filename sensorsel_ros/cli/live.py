@@ -25,13 +25,19 @@ from sensorsel_ros.loop.metrics import named_faults
 from sensorsel_ros.loop.selector import check_plannable
 from sensorsel_ros.model.errors import InputError
 from sensorsel_ros.programs import NO_ROS
+from sensorsel_ros.ros.environment import check_log_folder, on_this_machine, stop_signals
 from sensorsel_ros.scenario.scenario import Scenario
 
 _GRACE = 30.0  # seconds for a node to finish its files
 _PR_SET_PDEATHSIG = 1
 
 
-def add_rate(parser: argparse.ArgumentParser) -> None:
+def add_live(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--network",
+        action="store_true",
+        help="let the nodes reach other hosts, as the ROS environment says; real sensors will obey",
+    )
     parser.add_argument(
         "--rate",
         type=lambda text: text if text == "max" else number(float, 1e-3, 1e4)(text),
@@ -55,13 +61,11 @@ def own_domain() -> Iterator[int]:
     raise InputError("every ROS domain is taken; set ROS_DOMAIN_ID")
 
 
-def node_environment(domain: int) -> dict[str, str]:
-    """Stay on this machine, in a domain of our own, unless the environment says otherwise."""
+def node_environment(domain: int, *, network: bool = False) -> dict[str, str]:
+    """Use a domain of our own unless one is set, and stay on this machine unless told not to."""
     environment = {"ROS_DOMAIN_ID": str(domain), **os.environ}
-    if not {"ROS_AUTOMATIC_DISCOVERY_RANGE", "ROS_LOCALHOST_ONLY"} & environment.keys():
-        if environment.get("ROS_DISTRO") == "humble":
-            environment["ROS_LOCALHOST_ONLY"] = "1"
-        environment["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+    if not network:
+        environment = on_this_machine(environment)
     environment.setdefault("RCUTILS_CONSOLE_OUTPUT_FORMAT", "{name}: {message}")
     return environment
 
@@ -78,6 +82,7 @@ def run_nodes(
     if find_spec("rclpy") is None:
         check_plannable(scenario)  # Otherwise the selector node does.
         raise InputError(NO_ROS)
+    check_log_folder()
     with TemporaryDirectory(prefix="sensorsel-") as folder, own_domain() as domain:
         summary, parameters = Path(folder, "summary.json"), Path(folder, "parameters.yaml")
         is_lockstep = options.rate == "max"
@@ -102,7 +107,7 @@ def run_nodes(
         parameters.write_text(
             yaml.dump(document, Dumper=_Quoting, allow_unicode=True), encoding="utf-8"
         )
-        environment = node_environment(domain)
+        environment = node_environment(domain, network=options.network)
         if not is_lockstep:
             print(f"Running in ROS_DOMAIN_ID={environment['ROS_DOMAIN_ID']}.", file=sys.stderr)
         code = _supervise(list(nodes), parameters, environment)
@@ -132,7 +137,7 @@ def _supervise(names: list[str], parameters: Path, environment: Mapping[str, str
     stops: list[int] = []
     handlers = {
         kind: signal.signal(kind, lambda received, _: stops.append(received))
-        for kind in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+        for kind in stop_signals()
     }
     processes: dict[str, subprocess.Popen[bytes]] = {}
     try:

@@ -3,12 +3,12 @@
 import argparse
 
 from sensorsel_ros.cli.common import Result, add_policy, add_recording, scenario_of
-from sensorsel_ros.cli.live import add_rate, run_nodes
+from sensorsel_ros.cli.live import add_live, run_nodes
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_recording(parser, excerpt=False)
-    add_rate(parser)
+    add_live(parser)
     add_policy(parser)
 
 

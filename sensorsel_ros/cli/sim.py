@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from sensorsel_ros.cli.common import Result, add_policy, check_outputs, number, scenario_of
-from sensorsel_ros.cli.live import add_rate, run_nodes
+from sensorsel_ros.cli.live import add_live, run_nodes
 from sensorsel_ros.loop.selector import check_plannable
 from sensorsel_ros.model.errors import InputError
 from sensorsel_ros.scenario.shipped import DEFAULT_SCENARIO, shipped
@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--seed", type=number(int, 0), default=0, help="seed of the path and the noise (0)"
     )
-    add_rate(parser)
+    add_live(parser)
     add_policy(parser)
     parser.add_argument(
         "--record", type=Path, metavar="BAG", help="record an MCAP bag in this new folder"

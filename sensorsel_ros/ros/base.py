@@ -18,6 +18,7 @@ from rclpy.signals import SignalHandlerOptions
 from sensorsel_ros.model.drops import Drops
 from sensorsel_ros.model.entry import Entry
 from sensorsel_ros.model.errors import InputError, RejectedError
+from sensorsel_ros.ros.environment import check_log_folder, stop_signals
 from sensorsel_ros.ros.listener import Listener
 from sensorsel_ros.scenario.scenario import load_scenario
 
@@ -78,10 +79,26 @@ class BaseNode(Node):  # type: ignore[misc]
         except RejectedError as error:
             self.drops.add(error.cause, str(error))
         except Exception as error:
-            self.on_error(error)
+            self.on_failure(error)
 
-    def on_error(self, error: Exception) -> None:
+    def on_failure(self, error: Exception) -> None:
         self.drops.add("internal_error", repr(error))
+
+    def guard_services(self) -> None:
+        """Let no request kill the node, whether to our services or to rclpy's own."""
+
+        def guard(answer: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+            def guarded(request: Any, response: Any) -> Any:
+                try:
+                    return answer(request, response)
+                except Exception as error:
+                    self.drops.add("bad_request", repr(error))
+                    return response  # Its fields say no by default.
+
+            return guarded
+
+        for service in self.services:
+            service.callback = guard(service.callback)
 
     def listen(self, name: str, types: tuple[str, ...], callback: Callable[[Any], None]) -> None:
         self.listener.want(name, types, lambda message: self.guarded(callback, message))
@@ -143,12 +160,14 @@ def _executor() -> Any:
 def run(make: Callable[[], BaseNode]) -> int:
     """Spin a node until it is done or told to stop. Bad input exits 2 with one message."""
     stops: list[int] = []
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+    for number in stop_signals():
         signal.signal(number, lambda received, _: stops.append(received))
-    rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     try:
+        check_log_folder()
+        rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
         node, executor = make(), _executor()
         try:
+            node.guard_services()
             executor.add_node(node)
             while not stops and not node.is_done:
                 executor.spin_once(timeout_sec=0.1)

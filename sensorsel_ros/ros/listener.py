@@ -17,6 +17,11 @@ from sensorsel_ros.messages.basics import message_class
 from sensorsel_ros.model.drops import Drops
 from sensorsel_ros.ros import qos
 
+try:
+    from rclpy.event_handler import SubscriptionEventCallbacks
+except ImportError:  # Humble
+    from rclpy.qos_event import SubscriptionEventCallbacks
+
 _RECHECKS = 20  # known topics looked at again in each poll
 
 
@@ -59,7 +64,8 @@ class Listener:
                 self._known.append(name)
 
     def _match(self, name: str) -> bool:
-        topic, publishers = self._wanted[name], self._node.get_publishers_info_by_topic(name)
+        topic = self._wanted[name]
+        publishers = self._node.get_publishers_info_by_topic(topic.name)  # It remaps by itself.
         if self.lossless_only:
             publishers = [one for one in publishers if all(_policies(one))]
         if not publishers:
@@ -79,7 +85,13 @@ class Listener:
             return True
         try:
             topic.subscription = self._node.create_subscription(
-                message_class(kind), topic.name, topic.callback, qos.matching(reliable, latched)
+                message_class(kind),
+                topic.name,
+                topic.callback,
+                qos.matching(reliable, latched),
+                # A QoS event that is still queued when its subscription is destroyed crashes the
+                # process (rclpy issue 1644).
+                event_callbacks=SubscriptionEventCallbacks(use_default_callbacks=False),
             )
         except Exception as error:  # DDS may still hold the topic under its former type.
             topic.offer = ("", False, False)

@@ -15,6 +15,7 @@ from sensorsel_ros.model.entry import Entry
 from sensorsel_ros.model.errors import InputError
 from sensorsel_ros.planning.problem.energy import Ledger
 from sensorsel_ros.ros.base import BaseNode
+from sensorsel_ros.ros.environment import ros_home
 from sensorsel_ros.scenario.sensors import find_sensors
 
 _UNSET = -1  # ROS parameters have no null.
@@ -32,7 +33,9 @@ class SelectorSettings:
     def __init__(self, node: BaseNode) -> None:
         self._node, scenario = node, node.scenario
         self._path = self._energy_path()
-        ledger = Ledger.load(self._path, scenario) if self._path else None
+        ledger = (
+            Ledger.load(self._path, scenario, node.get_logger().warning) if self._path else None
+        )
         self.selector = Selector(scenario, ledger, node.drops)
         self.time_limit = 0.0
         selection = scenario.selection
@@ -86,8 +89,7 @@ class SelectorSettings:
             + node.get_fully_qualified_name().replace("/", "."),
             sha256(os.fsencode(scenario)).hexdigest()[:12],
         )
-        home = Path(os.environ.get("ROS_HOME") or "~/.ros").expanduser()
-        return home / "sensorsel" / f"{'-'.join(parts)}.json"
+        return ros_home() / "sensorsel" / f"{'-'.join(parts)}.json"
 
     def save_energy(self) -> None:
         try:
@@ -120,6 +122,9 @@ class SelectorSettings:
         selector.scenario, selector.disabled, self.time_limit = scenario, disabled, time_limit
 
     def _on_parameters(self, parameters: list[Parameter]) -> SetParametersResult:
+        if deleted := [one.name for one in parameters if one.value is None]:
+            reason = f"{deleted[0]} cannot be deleted; set it to another value"
+            return SetParametersResult(successful=False, reason=reason)
         try:
             self._apply({one.name: self._node.entry(one.name, one.value) for one in parameters})
         except InputError as error:

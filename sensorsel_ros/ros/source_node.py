@@ -92,7 +92,7 @@ class SourceNode(BaseNode):
         """Sum up the run."""
         return history.summary(Counter())
 
-    def on_error(self, error: Exception) -> None:
+    def on_failure(self, error: Exception) -> None:
         raise error  # A run that cannot go on must end, not hang.
 
     def _just_before(self, step: int) -> int:

@@ -1,6 +1,7 @@
 """Limits over what was really commanded, failing sensors, failing solvers and the energy file."""
 
 import json
+import os
 import threading
 
 import numpy as np
@@ -181,10 +182,31 @@ def test_version_1_energy_files_open_whole(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "text", ["", "[]", '{"version": 2}', json.dumps({**VERSION_1, "spent": {"p1": -1}})]
+    "text", ['{"vers', "[]", '{"version": 2}', json.dumps({**VERSION_1, "spent": {"p1": -1}})]
 )
 def test_a_broken_energy_file_is_refused_and_left_alone(tmp_path, text):
     (tmp_path / "energy.json").write_text(text)
     with pytest.raises(InputError, match="move it away"):
         Ledger.load(tmp_path / "energy.json", parse_scenario(plain()))
     assert (tmp_path / "energy.json").read_text() == text
+
+
+@pytest.mark.parametrize("text", ["", "\0" * 200])
+def test_an_energy_file_that_a_power_cut_left_blank_is_a_fresh_start(tmp_path, caplog, text):
+    (tmp_path / "energy.json").write_text(text)
+    assert not Ledger.load(tmp_path / "energy.json", parse_scenario(plain())).spent.any()
+    assert "taking batteries as full" in caplog.text
+
+
+def test_the_contents_reach_the_disk_before_the_name_and_then_the_name_does(tmp_path, monkeypatch):
+    path, synced, sync = tmp_path / "energy.json", [], os.fsync
+
+    def watched(descriptor):
+        status = os.fstat(descriptor)
+        synced.append((status.st_ino, status.st_size > 0, path.exists()))
+        sync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", watched)
+    Ledger(parse_scenario(plain())).save(path)
+    assert synced[0] == (path.stat().st_ino, True, False)
+    assert synced[1][::2] == (tmp_path.stat().st_ino, True)

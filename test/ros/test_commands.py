@@ -1,6 +1,7 @@
 """`sensorsel sim` and `replay`, which start the real nodes."""
 
 import json
+import os
 import signal
 import sys
 from pathlib import Path
@@ -114,17 +115,54 @@ def test_two_of_eight_real_anchors_through_the_live_nodes(cli, data):
     assert result["rmse"] <= 0.11
 
 
-def test_it_stays_on_localhost_unless_told_otherwise(monkeypatch):
-    monkeypatch.delenv("ROS_AUTOMATIC_DISCOVERY_RANGE")
-    monkeypatch.delenv("ROS_LOCALHOST_ONLY", raising=False)
-    assert (
-        node_environment(33).items()
-        >= {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_DOMAIN_ID": "33"}.items()
-    )
+def test_it_stays_on_this_machine_whatever_sourcing_ros_set(monkeypatch):
+    sourced = {
+        "ROS_AUTOMATIC_DISCOVERY_RANGE": "SUBNET",
+        "ROS_LOCALHOST_ONLY": "0",
+        "ROS_STATIC_PEERS": "robot",
+    }
+    for name, value in {**sourced, "ROS_DISTRO": "jazzy"}.items():
+        monkeypatch.setenv(name, value)
+    found = node_environment(33)
+    assert [found.get(name) for name in (*sourced, "ROS_DOMAIN_ID")] == [
+        "LOCALHOST",
+        None,
+        None,
+        "33",
+    ]
+    assert node_environment(33, network=True).items() >= sourced.items()
+    monkeypatch.setenv("ROS_DISTRO", "humble")
+    assert node_environment(33)["ROS_LOCALHOST_ONLY"] == "1"
     theirs = {"ROS_AUTOMATIC_DISCOVERY_RANGE": "OFF", "ROS_DOMAIN_ID": "7"}
     for name, value in theirs.items():
         monkeypatch.setenv(name, value)
     assert node_environment(33).items() >= theirs.items()
+
+
+def test_under_nohup_a_hang_up_stops_nothing(graph, write):
+    from nav_msgs.msg import Odometry
+
+    estimates = graph.collect(Odometry, "target/estimate")
+    command = (sys.executable, "-m", "sensorsel_ros", "sim", write(plain()), "--rate", 1)
+    sim = graph.run("nohup", *command, "--steps", 10**6)
+    graph.more(estimates, 5)
+    for process in (sim.pid, *Path(f"/proc/{sim.pid}/task/{sim.pid}/children").read_text().split()):
+        os.kill(int(process), signal.SIGHUP)
+    graph.more(estimates, 15)
+    assert sim.poll() is None
+
+
+def test_an_unwritable_ros_home_gets_one_line(graph, cli, write, monkeypatch):
+    scenario = write(plain())
+    graph.environment["ROS_HOME"] = str(scenario / "home")  # Not even root can write in a file.
+    graph.environment.pop("ROS_LOG_DIR", None)
+    node = graph.start("fusion", scenario)
+    assert node.wait(60) == 2
+    monkeypatch.setenv("ROS_HOME", str(scenario / "home"))
+    monkeypatch.delenv("ROS_LOG_DIR", raising=False)
+    for text in (node.log(), cli.refusal("sim", scenario)):
+        assert text.count("\n") == 1
+        assert "set ROS_HOME" in text
 
 
 def test_a_strangers_messages_do_not_disturb_a_lockstep(graph, write, tmp_path):

@@ -1,6 +1,7 @@
 """The selector alone, as another tracking stack would use it."""
 
 import json
+from itertools import count, islice
 from math import pi, sin
 from pathlib import Path
 
@@ -166,3 +167,46 @@ def test_a_node_with_a_faulty_scenario_or_parameter_exits_2(graph, write):
     ):
         assert node.wait(60) == 2
         assert words in node.log()
+
+
+def test_no_request_kills_the_node(graph, write):
+    node = graph.start("selector", write(plain()))
+    plans = graph.collect(JointTrajectory, "activation")
+    for name in ("disabled", "count", "time_limit"):
+        assert "cannot be deleted" in graph.set("selector", **{name: None}).reason
+    for value in ([True], [b"x"], 1e300, float("nan"), [1.5, 2.5]):
+        for name in ("disabled", "count", "method", "time_limit", "nonsense"):
+            assert not graph.set("selector", **{name: value}).successful
+    assert graph.call(SetBool, "sensors/p0/enable", data=False).success
+    until_awake(graph, plans, ["p1", "p2"])
+    assert node.poll() is None
+
+
+def test_it_survives_publishers_that_keep_restarting_with_another_qos(graph, write):
+    node, topics = (
+        graph.start("selector", write(plain(20))),
+        [f"sensors/p{i}/pose" for i in range(20)],
+    )
+    publishers = [graph.publisher(PoseStamped, topic) for topic in topics]
+    plans, turns = graph.collect(JointTrajectory, "activation"), count()
+
+    def restart_some():
+        for turn in islice(turns, 5):
+            profile = 10 if turn // 20 % 2 else qos_profile_sensor_data
+            graph.node.destroy_publisher(publishers[turn % 20])
+            publishers[turn % 20] = graph.node.create_publisher(
+                PoseStamped, topics[turn % 20], profile
+            )
+
+    graph.wait(lambda: len(plans) > 60 or node.poll() is not None, restart_some)
+    assert node.poll() is None
+
+
+def test_remaps_are_applied_once_even_where_they_chain(graph, write):
+    rules = ("-r", "sensors/p3/covariance:=first", "-r", "first:=second")
+    graph.start("selector", write(plain(count=1)), *rules)
+    plans = graph.collect(JointTrajectory, "activation")
+    graph.publisher(Float64MultiArray, "first").publish(
+        Float64MultiArray(data=[0.01, 0.0, 0.0, 0.01])
+    )
+    until_awake(graph, plans, ["p3"])

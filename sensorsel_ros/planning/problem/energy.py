@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import json
+import logging
+import os
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,8 @@ from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.scenario.selection import MAX_HORIZON
 
 VERSION = 1
+
+_LOG = logging.getLogger(__name__)
 
 
 class Ledger:
@@ -51,7 +55,7 @@ class Ledger:
         return mask
 
     def save(self, path: Path) -> None:
-        """Write the ledger, replacing the file in one move so that a kill cannot tear it."""
+        """Write the ledger, so that a kill or a power cut leaves the old file or the new one."""
 
         def named(steps: Sequence[tuple[int, ...]]) -> list[list[str]]:
             return [[self._ids[sensor] for sensor in sensors] for sensors in steps]
@@ -68,16 +72,32 @@ class Ledger:
         }
         path.parent.mkdir(parents=True, exist_ok=True)
         draft = path.with_name(path.name + ".new")
-        draft.write_text(json.dumps(state), encoding="utf-8")
+        with draft.open("w", encoding="utf-8") as file:
+            file.write(json.dumps(state))
+            file.flush()
+            os.fsync(file.fileno())  # Or the new name could reach the disk before the contents.
         draft.replace(path)
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
 
     @classmethod
-    def load(cls, path: Path, scenario: Scenario) -> Ledger:
-        """Read a saved ledger, matching sensors by id. A missing file is a fresh start."""
+    def load(
+        cls, path: Path, scenario: Scenario, warn: Callable[[str], object] = _LOG.warning
+    ) -> Ledger:
+        """Read a saved ledger, matching sensors by id. A missing file is a fresh start.
+
+        So is a blank one, with a warning: a power cut could leave that of release 0.1.0.
+        """
         ledger = cls(scenario)
         try:
             if path.exists():
-                ledger._restore(json.loads(path.read_bytes()))
+                if (text := path.read_bytes()).strip(b"\0 \n"):
+                    ledger._restore(json.loads(text))
+                else:
+                    warn(f"{path} is empty, so what was spent is unknown; taking batteries as full")
         except (
             OSError,
             ValueError,

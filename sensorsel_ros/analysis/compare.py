@@ -102,9 +102,9 @@ def compare(
         while (step := source.next_step()) is not None:
             given = {"all": everyone, RECORDED: source.commands.at(step) or ()}
             for (method, _), loop in loops.items():
-                loop.step(
-                    step, source.frame, Command(step, (given[method],)) if method in given else None
-                )
+                # In a live run, a slow driver's reading may have come after its step.
+                sense = (lambda _: source.frame(everyone)) if method == RECORDED else source.frame
+                loop.step(step, sense, Command(step, (given[method],)) if method in given else None)
         stamps = loops[shown[0]].history.stamps
         truth = source.truth_at(stamps)
     reference = loops["all", None].history.positions if truth is None else truth

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
+from sensorsel_ros.estimation.activations import Owed
 from sensorsel_ros.estimation.fusion import Fused
 from sensorsel_ros.estimation.hearing import Evidence, hear, is_ripe
 from sensorsel_ros.estimation.mixture_fusion import fuse_belief
@@ -30,6 +31,7 @@ class Step:
     case: tuple[Evidence, ...] = ()  # the steps since the first strike that still stands
     quiet: int = 0  # steps since a reading was fused
     restarted: bool = False  # a challenger took over
+    owed: Owed = ()
 
     @property
     def is_disputed(self) -> bool:

@@ -2,19 +2,20 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from sensorsel_ros.estimation.activations import claimed
 from sensorsel_ros.estimation.readings import check_reading
 from sensorsel_ros.estimation.step import Step, first_step, next_step
 from sensorsel_ros.estimation.track import Estimate, Track, prior_track
 from sensorsel_ros.model.drops import Drops
 from sensorsel_ros.model.errors import RejectedError
-from sensorsel_ros.model.events import Command, Commands, Reading, Report
+from sensorsel_ros.model.events import MAX_HORIZON, Command, Commands, Reading, Report
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.scenario import Scenario
-from sensorsel_ros.scenario.selection import MAX_HORIZON
 
 MAX_CATCH_UP = 200
 """A longer gap, in steps, is crossed in one prediction with no estimates on the way."""
@@ -91,9 +92,10 @@ class Tracker:
             if (abs(other.stamp - time), other.stamp) < (abs(reading.stamp - time), reading.stamp):
                 return
         readings[reading.sensor] = reading
-        active = self._commands.at(step)
-        if step <= self.step and (active is None or reading.sensor in active):
-            self._redo(step)
+        if step <= self.step:
+            active, before = self._commands.at(step), self._records[step - self.step - 2]
+            if active is None or reading.sensor in (*active, *(one for _, one in before.owed)):
+                self._redo(step)
 
     def next_is_complete(self) -> bool:
         """Tell whether every awake sensor has given its best reading for the next step."""
@@ -189,7 +191,8 @@ class Tracker:
     def _append(self, step: int, network: Network, old: Step | None) -> None:
         """Fuse a step, for the first time or again, and count what is new about it."""
         arrived, active = self._readings.get(step, {}), self._commands.at(step)
-        awake = sorted(arrived if active is None else arrived.keys() & active)
+        patience = max(self._scenario.fusion.lag, 1)
+        awake, slow, owed = claimed(self._records[-1].owed, step, active, arrived, patience)
         readings = [arrived[sensor] for sensor in awake]
         if old is None:
             for sensor in arrived.keys() - awake:
@@ -198,9 +201,9 @@ class Tracker:
             self._anchored = True
             self._records[-1] = self._prior(step - 1)
         record = next_step(self._scenario, self._records[-1], step, network, readings)
-        self._records.append(record)
-        if old:
-            self._late.update(set(record.fused.accepted) - set(old.fused.accepted))
+        self._records.append(replace(record, owed=owed))
+        fresh = set(record.fused.accepted) - set(old.fused.accepted if old else ())
+        self._late.update(fresh if old else fresh.intersection(slow))
         for cause, sensor in sorted(_refusals(record) - _refusals(old)):
             self.drops.add(cause, _REFUSALS[cause].format(self._name(sensor)))
         self.recoveries += record.restarted and not (old and old.restarted)

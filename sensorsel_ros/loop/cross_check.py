@@ -54,7 +54,7 @@ class CrossCheck:
         if not self._is_disputed and not self._is_unchecked:
             checks = self._against_the_mirror(problem, network, track)
             return [*(s for s in checks if s not in health.resting), *health.due]
-        scores = lone_scores(problem)[0] * (problem.limits.caps[0] > 0)
+        scores = lone_scores(problem)[0] * (problem.limits.caps[-1] > 0)
         scores[[s for s in health.resting if health.faults.get(s) != "biased"]] = 0.0
         if not self._is_disputed:
             scores[[*health.resting, *self._recent]] = 0.0

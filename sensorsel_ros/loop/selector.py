@@ -10,6 +10,7 @@ from sensorsel_ros.estimation.region import restarted_if_adrift
 from sensorsel_ros.estimation.track import Estimate, Track, predicted_or_prior, prior_track
 from sensorsel_ros.loop.cross_check import CrossCheck, with_one_of
 from sensorsel_ros.loop.health import Health
+from sensorsel_ros.loop.warm_up import WarmUp
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.drops import Drops
 from sensorsel_ros.model.errors import InputError
@@ -73,6 +74,7 @@ class Selector:
         self.seconds = 0.0  # that the last `plan` took
         self._memory: dict[str, Any] = {}
         self._swept = np.zeros(len(scenario.catalogue), dtype=bool)
+        self._warm_up = WarmUp(scenario.network.leads)
         self.forget_track()
 
     def forget_track(self) -> None:
@@ -114,8 +116,10 @@ class Selector:
             if self._track and self._track.stamp >= step * self.scenario.motion.period:
                 self.forget_track()
         ledger.settle(step - 1)
+        self._warm_up.settle(step)
         first, detection = self._predicted(step), self.health.detection
         problem = problem_at(self.scenario, self.network, first, ledger, detection)
+        problem = problem.with_limits(self._warm_up.within_reach(problem.limits))
         sweeping = self._lost and bool(np.isfinite(self.scenario.catalogue.max_range).any())
         self._swept &= sweeping
         last = self._last_plan(problem.limits) if hint is None else hint
@@ -152,10 +156,18 @@ class Selector:
     def commit(self, request: Request, mask: Array) -> Command:
         """Make a schedule the standing command, with a cross-check in it if one is due."""
         mask = with_one_of(request.problem, request.usable, mask, request.checks)
-        command = Command(request.step, tuple(tuple(np.flatnonzero(on).tolist()) for on in mask))
+        command = self._warm_up.command(request.step, mask, request.checks[:1])
         self.ledger.standing = command
         self._swept |= mask[0] & self._lost
         return command
+
+    def rest(self, step: int) -> Command:
+        """Commit to keeping every sensor asleep from a step on."""
+        self.ledger.settle(step - 1)
+        self._warm_up.settle(step)
+        nobody = np.zeros((self.scenario.selection.horizon, len(self._swept)), dtype=bool)
+        self.ledger.standing = self._warm_up.command(step, nobody, [])
+        return self.ledger.standing
 
     def _predicted(self, step: int) -> Track:
         period = self.scenario.motion.period
@@ -180,7 +192,8 @@ class Selector:
     def _everyone(self, limits: Limits) -> Array:
         left = self.scenario.catalogue.battery - self.ledger.spent
         left[self.disabled] = 0
-        return np.arange(len(limits.caps))[:, None] < left
+        ready = self._warm_up.ready(len(limits.caps))
+        return ready & (ready.cumsum(axis=0) <= left)
 
     def _feasible(self, problem: Problem, last: Array | None) -> tuple[Limits, Array, bool]:
         """Return the strictest limits that can be met, a mask that does, and if any gave way.

@@ -3,6 +3,7 @@
 Stamps and `now` are nanoseconds of ROS time; `wall` is seconds of a steady clock.
 """
 
+from collections import deque
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -14,6 +15,7 @@ from sensorsel_ros.scenario.scenario import Scenario
 _PATIENCE = 0.5  # of a step: wait this long for an estimate, and leave the rest to plan in
 _TOO_LATE = 0.9  # of a step: a command sent later would not reach the sensors in time
 _PLANNING_SHARE = 0.8  # of what is left of the step; the rest is for saving and publishing
+_SHORT_OF_A_TICK = 0.85  # so that a paused clock is never taken to have reached its next time
 _PACE_WINDOW = 0.25  # wall seconds: long enough to hold several ticks of a simulated clock
 _STALE = 60 * NANOSECONDS  # or 100 steps: no delay is this long, so it is another clock
 _UNFED = 5 * NANOSECONDS  # or 10 steps without an estimate, which diagnostics then report
@@ -74,6 +76,7 @@ class PlanTimer:
         self._state_stamp = self._track_stamp = 0  # of the last whole state, and of any estimate
         self._has_odometry = False  # since the last turn
         self._pace, self._speed = (0.0, 0), 1.0
+        self._ticks: deque[tuple[int, float]] = deque(maxlen=3)  # the clock's last times, and when
         self.missed = 0  # steps that got no command of their own
 
     @property
@@ -112,7 +115,7 @@ class PlanTimer:
     def turn(self, now: int, wall: float) -> Turn | None:
         """Return the plan to make now, if one is due."""
         self._follow_pace(now, wall)
-        period = self._period
+        period, now = self._period, self._between_ticks(now, wall)
         step, phase = now // period + 1, now % period / period
         if self._state_stamp == step * period:  # Fusion's clock is a moment ahead of ours.
             step, phase = step + 1, 0.0
@@ -130,6 +133,22 @@ class PlanTimer:
         is_late = now >= step * self._period
         self.missed += is_late
         return not is_late
+
+    def _between_ticks(self, now: int, wall: float) -> int:
+        """Return the time that a coarse clock would show if it ran smoothly.
+
+        One that ticks once a step, as some simulators' does, never shows mid-step. The time is
+        carried on at the pace of the last ticks, if they were even, and stops short of the next.
+        """
+        if not self._ticks or now != self._ticks[-1][0]:
+            self._ticks.append((now, wall))
+        if len(self._ticks) < 3:
+            return now
+        (first, _), (second, then), (_, since) = self._ticks
+        tick = now - second
+        if tick <= self._period / 4 or abs(tick - (second - first)) > tick / 4 or since <= then:
+            return now
+        return now + round(tick * min((wall - since) / (since - then), _SHORT_OF_A_TICK))
 
     def _follow_pace(self, now: int, wall: float) -> None:
         """Simulated time may run fast, which leaves less wall time to plan in."""

@@ -6,14 +6,15 @@ import numpy as np
 
 from sensorsel_ros.messages.basics import header, make, nanoseconds
 from sensorsel_ros.model.errors import RejectedError
-from sensorsel_ros.model.events import Command
+from sensorsel_ros.model.events import MAX_HORIZON, Command
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.model.network import Network
-from sensorsel_ros.scenario.selection import MAX_HORIZON
 
 
 def command_to_message(network: Network, command: Command) -> Any:
-    period, used = network.motion.period, sorted(set().union(*command.active))
+    """A position of 1 is on. If sensors warm up, an effort of 1 says that a reading is wanted."""
+    period, powered = network.motion.period, command.powered
+    used = sorted(set().union(*powered))
     message = make(
         "trajectory_msgs/msg/JointTrajectory",
         header=header(command.first * period, network.frame),
@@ -24,7 +25,8 @@ def command_to_message(network: Network, command: Command) -> Any:
         message.points.append(
             make(
                 "trajectory_msgs/msg/JointTrajectoryPoint",
-                positions=[float(sensor in active) for sensor in used],
+                positions=[float(sensor in powered[step]) for sensor in used],
+                effort=[float(sensor in active) for sensor in used if command.warming],
                 time_from_start=make("builtin_interfaces/msg/Duration", sec=seconds, nanosec=rest),
             )
         )
@@ -42,7 +44,9 @@ def command_from_message(network: Network, message: Any, now: int = 0) -> Comman
     for point in message.points:
         if len(point.positions) != len(sensors) or not np.isfinite(point.positions).all():
             raise RejectedError("bad_message", "an activation needs a 0 or 1 for each name")
-        awake = {sensor for sensor, on in zip(sensors, point.positions, strict=True) if on > 0.5}
+        wanted = point.effort if len(point.effort) == len(sensors) else point.positions
+        flags = zip(sensors, point.positions, wanted, strict=True)
+        awake = {sensor for sensor, on, measures in flags if on > 0.5 and measures > 0.5}
         step = network.motion.step_of(start + nanoseconds(point.time_from_start))
         points[step] = tuple(sorted(awake))
     if not points:

@@ -1,9 +1,13 @@
 """The plain values that pass between sensors, selector and tracker, with or without ROS."""
 
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import NamedTuple
 
 from sensorsel_ros.model.arrays import Array
+
+MAX_HORIZON = 100
+"""The most steps that a command covers."""
 
 
 class Reading(NamedTuple):
@@ -44,6 +48,12 @@ class Command:
 
     first: int
     active: tuple[tuple[int, ...], ...]
+    warming: tuple[tuple[int, ...], ...] = ()  # on, to be ready for a later step; empty if none is
+
+    @property
+    def powered(self) -> list[set[int]]:
+        """The sensors that are switched on at each step, whether to measure or to warm up."""
+        return [{*on, *early} for on, early in zip_longest(self.active, self.warming, fillvalue=())]
 
     def at(self, step: int) -> tuple[int, ...] | None:
         """Return the sensors for a step, or None if the command does not cover it."""

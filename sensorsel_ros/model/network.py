@@ -130,6 +130,12 @@ class Network:
                 settings = parameters[catalogue.place_in_group[chosen]]
                 yield kind, part, View(motion, *own, self.yaws[chosen], settings)
 
+    @cached_property
+    def leads(self) -> Array:
+        """The steps by which each sensor must be switched on before it measures, (L,)."""
+        wakes = np.array([sensor.wake for sensor in self.catalogue.sensors])
+        return np.ceil(wakes / self.motion.dt - 1e-9).astype(int)
+
     @property
     def jammed(self) -> set[int]:
         """The sensors that some interference source reaches."""

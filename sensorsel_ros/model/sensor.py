@@ -29,6 +29,7 @@ class Sensor:
     bias: Array  # (m,)
     scale: float  # of a range
     detection: float
+    wake: float  # seconds from being switched on to the first reading
     max_range: float
     drift_variance: Array  # (m,), zero without drift
     drift_time: float  # seconds

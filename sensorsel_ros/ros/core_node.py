@@ -24,7 +24,7 @@ class CoreNode(BaseNode):
             self.listener.lossless_only = True
         else:
             self.every(self.scenario.motion.dt / 8, self.tick, steady=False)
-            self.every(0.1, self.tick)
+            self.every(min(max(self.scenario.motion.dt / 8, 0.005), 0.1), self.tick)
         self._markers = self.create_publisher(MarkerArray, "markers", 2)
         self.every(min(max(self.scenario.motion.dt, 0.1), 0.5), self._publish_markers)
 

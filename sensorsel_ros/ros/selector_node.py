@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import replace
 from math import inf
 from typing import Any
@@ -20,6 +21,7 @@ from sensorsel_ros.messages.odometry import track_from_odometry
 from sensorsel_ros.messages.state import state_from_message
 from sensorsel_ros.model.errors import listing
 from sensorsel_ros.model.events import Command, Reading, Report
+from sensorsel_ros.planning.problem.energy import Ledger
 from sensorsel_ros.planning.problem.problem import Deadline
 from sensorsel_ros.ros import lockstep, qos
 from sensorsel_ros.ros.base import run
@@ -33,6 +35,7 @@ class SelectorNode(CoreNode):
         self._settings = SelectorSettings(self)
         self._selector, self._supervisor = self._settings.selector, Supervisor()
         self._timer = PlanTimer(self.scenario)
+        self._unspent: Ledger | None = None  # as the clock started, until any sensor is heard
         self._seconds: list[float] = []
         self._fallbacks, self._problems = 0, set[str]()
         self._awake: tuple[int, ...] = ()
@@ -72,11 +75,18 @@ class SelectorNode(CoreNode):
         if not self.barrier:
             self._timer.accept(estimate.track.stamp, self.now(), is_state=is_state)
         self._selector.observe(estimate)
+        if estimate.heard or estimate.refused or not is_state:
+            self._unspent = None
         self.tick()
 
     def on_clock_start(self, now: int) -> None:
         if self._timer.has_planned:
             self._selector.forget_track()
+            if self._unspent is not None and self.get_parameter("use_sim_time").value:
+                # Time ran with no sensor behind it, as during `ros2 bag play --delay`.
+                self._selector.ledger = self._unspent
+                self._settings.save_energy()
+        self._unspent = deepcopy(self._selector.ledger)
         self._timer.restart(now, time.monotonic())
 
     def on_time(self, now: int) -> None:
@@ -116,7 +126,7 @@ class SelectorNode(CoreNode):
         self.complain(kind, detail)
 
     def _switch(self, command: Command) -> None:
-        before, self._awake = self._awake, command.active[0]
+        before, self._awake = self._awake, tuple(command.powered[0])
         if self._switches:
             for sensor in set(before) ^ set(self._awake):
                 self._switches[sensor].publish(Bool(data=sensor in self._awake))

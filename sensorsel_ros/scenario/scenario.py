@@ -148,7 +148,12 @@ def _network(root: Entry, motion: Motion) -> Network:
 
 
 def _selection(root: Entry, network: Network) -> SelectionSettings:
-    settings = read_selection(root["selection"], network.catalogue.index, network.motion.size)
+    entry, least = root["selection"], int(network.leads.max()) + 1
+    settings = read_selection(entry, network.catalogue.index, network.motion.size, least)
+    if settings.horizon < least:
+        raise entry["horizon"].error(
+            f"ends before the slowest sensor can wake; give at least {least}"
+        )
     if settings.horizon * len(network.catalogue) > MAX_DECISIONS:
         raise root["selection"]["horizon"].error(
             f"times the number of sensors is over {MAX_DECISIONS:,}; shorten it"

@@ -8,9 +8,9 @@ import numpy as np
 
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.entry import Entry
+from sensorsel_ros.model.events import MAX_HORIZON
 from sensorsel_ros.scenario.sensors import find_sensors
 
-MAX_HORIZON = 100
 MAX_CONSTRAINTS = 10_000
 MAX_SAMPLES = 1_000_000
 
@@ -52,13 +52,15 @@ class SelectionSettings:
     samples: int  # randomisations of `sdp` and `liu`
 
 
-def read_selection(entry: Entry, index: Mapping[str, int], state_size: int) -> SelectionSettings:
+def read_selection(
+    entry: Entry, index: Mapping[str, int], state_size: int, default_horizon: int
+) -> SelectionSettings:
     """Read the `selection` section for sensors with the given ids."""
     entry.allow(
         *("horizon", "count", "budget", "method", "objective", "weights", "state_weights"),
         *("constraints", "seed", "samples"),
     )
-    horizon = entry["horizon"].integer(1, least=1, most=MAX_HORIZON)
+    horizon = entry["horizon"].integer(default_horizon, least=1, most=MAX_HORIZON)
     items = entry["constraints"].items()
     if len(items) > MAX_CONSTRAINTS:
         raise entry["constraints"].error(f"has over {MAX_CONSTRAINTS:,}; merge them with patterns")

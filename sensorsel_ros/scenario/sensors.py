@@ -11,6 +11,7 @@ import numpy as np
 from sensorsel_ros.model.entry import Entry
 from sensorsel_ros.model.error_shapes import Blocked, Tails
 from sensorsel_ros.model.errors import suggestion
+from sensorsel_ros.model.events import MAX_HORIZON
 from sensorsel_ros.model.kinds import KINDS
 from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.sensor import Sensor, topic_token
@@ -19,7 +20,8 @@ MAX_SENSORS = 100_000
 
 _KEYS = (
     *("id", "type", "noise", "noise_per_metre", "bias", "max_range"),
-    *("noise_per_square_metre", "tails", "detection", "drift", "budget", "battery", "frame"),
+    *("noise_per_square_metre", "tails", "detection", "drift"),
+    *("wake", "budget", "battery", "frame"),
 )
 _SINGLE_KEYS = ("position", "topic")
 LAYOUT_KEYS = ("grid", "random", "area", "seed", "noise_up_to")
@@ -108,6 +110,7 @@ def _read_sensor(entry: Entry, motion: Motion, has_joint_noise: bool) -> Sensor:
         bias=entry["bias"].spread(size, 0.0),
         scale=entry["scale"].number(1.0, least=0.1, most=10),
         detection=entry["detection"].number(1.0, least=1e-3, most=1),
+        wake=entry["wake"].number(0.0, least=0, most=(MAX_HORIZON - 1) * motion.dt),
         max_range=entry["max_range"].number(inf, least=0),
         drift_variance=drift["variance"].spread(size, None if drift else 0.0, least=0),
         drift_time=drift["time_constant"].number(None if drift else 1.0, least=1e-6),

@@ -184,3 +184,28 @@ def test_outliers_just_before_a_jump_do_not_get_the_only_sensor_blamed(burst):
     errors, loop = errors_of(with_faults(plain(1), outliers, jump), 50)
     assert errors[40:].max() < 1.5
     assert loop.history.summary({}).faults == {}
+
+
+@pytest.mark.parametrize("delay", [0.2, 0.9, 1.5, 3.4])
+@pytest.mark.parametrize("turns", [[0, 1, 2], [0, 0, 1, 1, 1, 2]], ids=["singly", "in runs"])
+def test_every_reading_of_a_slow_driver_is_fused_as_if_all_were_awake(delay, turns):
+    told, free = tracker(), tracker()
+    for step in range(101, 140):
+        sensor = turns[step % len(turns)]
+        told.command(Command(step, ((sensor,),) if step < 130 else ((),)))
+        for one in (told, free) if step < 130 else ():
+            values = tuple(np.random.default_rng([step]).normal(0, 0.3, 2))
+            one.add(Reading(sensor, round((step + delay) * STEP), values))
+        tracks = [close(one, step).track for one in (told, free)]
+    assert told.drops.counts == {}
+    np.testing.assert_array_equal(tracks[0].mean, tracks[1].mean)
+
+
+def test_an_activation_earns_one_reading_and_not_for_ever():
+    one = tracker()
+    one.command(Command(101, ((0, 1), *[()] * 20)))
+    for sensor, step in ((0, 102), (0, 103), (1, 112)):
+        list(one.advance(step - 1))
+        one.add(Reading(sensor, step * STEP, (0.1 * step - 10, 0.0)))
+        assert close(one, step).late == ((0,) if step == 102 else ())
+    assert one.drops.counts == {"inactive": 2}

@@ -79,3 +79,12 @@ def test_an_estimate_with_a_wrong_time_is_refused(timer, stamp, cause):
     with pytest.raises(RejectedError) as refusal:
         timer.accept(at(stamp), at(1000), is_state=False)
     assert refusal.value.cause == cause
+
+
+@pytest.mark.parametrize("phase", [0, 0.3, 0.95])
+def test_a_clock_that_ticks_once_a_step_gets_a_plan_each_step_and_none_while_paused(timer, phase):
+    walls = [0.01 * count for count in range(900)]
+    turns = [timer.turn(at(1000 + min(wall // 0.25, 20) + phase), wall) for wall in walls]
+    steps = [turn.step for turn in turns if turn]
+    assert steps == list(range(steps[0], steps[-1] + 1))
+    assert (steps[0], steps[-1]) == (1003 + (phase > 0.9), 1021 + (phase > 0.9))

@@ -15,12 +15,14 @@ from live import awake
 from nav_msgs.msg import Odometry
 from rcl_interfaces.srv import DescribeParameters, ListParameters
 from rclpy.qos import qos_profile_sensor_data
+from rosgraph_msgs.msg import Clock
 from scenarios import jammed, plain, worst_window
 from std_msgs.msg import Bool, Float64MultiArray
 from std_srvs.srv import SetBool
 from trajectory_msgs.msg import JointTrajectory
 from visualization_msgs.msg import MarkerArray
 
+from sensorsel_ros.messages.basics import time_of
 from sensorsel_ros.ros import qos
 
 
@@ -210,3 +212,30 @@ def test_remaps_are_applied_once_even_where_they_chain(graph, write):
         Float64MultiArray(data=[0.01, 0.0, 0.0, 0.01])
     )
     until_awake(graph, plans, ["p3"])
+
+
+def test_a_slow_sensor_is_switched_on_before_its_reading_is_wanted(graph, write):
+    document = plain(2, count=1)
+    for sensor in document["sensors"]:
+        sensor["wake"] = 0.2
+    plans = graph.collect(JointTrajectory, "activation", qos.matching(True, True))
+    switch = graph.collect(Bool, "sensors/p0/active", qos.LATCHED)
+    graph.start("selector", write(document), use_sim_time=True)
+    clock = graph.publisher(Clock, "/clock")
+    graph.wait(lambda: plans, lambda: clock.publish(Clock(clock=time_of(10**10 + 6 * 10**7))))
+    assert plans[0].joint_names == ["p0"]
+    assert [(p.positions[0], p.effort[0]) for p in plans[0].points] == [(1, 0), (1, 0), (1, 1)]
+    graph.wait(lambda: switch and switch[-1].data)
+
+
+def test_a_clock_that_runs_idle_and_jumps_back_spends_no_battery(graph, write):
+    """What `ros2 bag play --clock --delay` does."""
+    document = plain(2, count=1)
+    document["sensors"][0]["battery"] = 5
+    graph.start("selector", write(document), use_sim_time=True)
+    clock, plans = graph.publisher(Clock, "/clock"), graph.collect(JointTrajectory, "activation")
+    for names in (["p1"], ["p0"]):  # Until its battery is flat, and then from the start again.
+        times = count(10**10, 2 * 10**7)
+        until_awake(
+            graph, plans, names, lambda t=times: clock.publish(Clock(clock=time_of(next(t))))
+        )

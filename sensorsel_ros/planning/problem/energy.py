@@ -14,9 +14,8 @@ import numpy as np
 
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.errors import InputError
-from sensorsel_ros.model.events import Command
+from sensorsel_ros.model.events import MAX_HORIZON, Command
 from sensorsel_ros.scenario.scenario import Scenario
-from sensorsel_ros.scenario.selection import MAX_HORIZON
 
 VERSION = 1
 

@@ -40,6 +40,7 @@ setup(
         "matplotlib>=3.5",
         "tqdm",
         "joblib",
+        "pymap3d",
     ],
     extras_require={
         "ros": ["ros-rclpy[fastrtps]", "ros-std-srvs", *(f"ros-{n}-msgs" for n in ROS_MESSAGES)],

@@ -10,10 +10,12 @@ import numpy as np
 from sensorsel_ros.calibration.choice import chosen_recipe
 from sensorsel_ros.calibration.held_out import Fold, Outcome, folds_of, outcome
 from sensorsel_ros.calibration.recipes import Fits, Recipe
-from sensorsel_ros.calibration.samples import LEAST_READINGS, Walk, joined_path, read_walks
-from sensorsel_ros.calibration.sensors import blockable
+from sensorsel_ros.calibration.samples import LEAST_READINGS, Keys, Walk, joined_path, read_walks
+from sensorsel_ros.calibration.scenario_writer import calibrated_document
+from sensorsel_ros.calibration.sensors import SensorFit, blockable
 from sensorsel_ros.loop.progress import progress_bar
 from sensorsel_ros.model.errors import InputError, listing
+from sensorsel_ros.model.events import PoseReport
 from sensorsel_ros.recording.recorded import Excerpt
 from sensorsel_ros.scenario.scenario import Scenario, parse_scenario
 
@@ -38,7 +40,9 @@ def calibrate(
     scenario: Scenario, excerpts: Sequence[Excerpt], *, progress: bool = False
 ) -> Calibration:
     """Fit the sensors' errors and the target's motion."""
-    walks = [walk for excerpt in excerpts for walk in read_walks(scenario, excerpt, progress)]
+    poses: dict[int, PoseReport] = {}
+    walks = [walk for one in excerpts for walk in read_walks(scenario, one, poses, progress)]
+    scenario = _placed(scenario, poses)
     fits, folds = Fits(scenario, walks), folds_of(scenario, walks)
     if not fits.samples:
         raise InputError(
@@ -60,6 +64,18 @@ def calibrate(
         )
     readings = {s: (len(own.rows) - outliers[s], outliers[s]) for s, own in fits.samples.items()}
     return Calibration(document, readings, held_out, _notes(scenario, fits, recipe), warnings)
+
+
+def _placed(scenario: Scenario, poses: dict[int, PoseReport]) -> Scenario:
+    """Put the sensors where the recordings say that they stand, as the filter would."""
+    if not poses:
+        return scenario
+    keys: dict[int, Keys] = {sensor: {"position": pose.position} for sensor, pose in poses.items()}
+    for sensor, pose in poses.items():
+        if scenario.catalogue.is_angle[sensor].any():
+            keys[sensor]["yaw"] = pose.yaw
+    fit = SensorFit(keys, scenario.network.joint_noise, {})
+    return parse_scenario(calibrated_document(scenario, fit), scenario.source)
 
 
 def _tried(

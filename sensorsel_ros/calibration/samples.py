@@ -24,6 +24,7 @@ Keys = dict[str, Any]
 LEAST_READINGS = 20
 """With fewer, a variance is uncertain by a third, and the scenario's figures are kept."""
 
+_STILL = 1e-3  # metres and radians
 _APART = 300  # empty rows between walks, so that no lag of a correlation spans two of them
 
 
@@ -60,8 +61,13 @@ class Walk:
         ]
 
 
-def read_walks(scenario: Scenario, excerpt: Excerpt, progress: bool) -> list[Walk]:
-    """Read a recording, as one walk for each stretch between its pauses."""
+def read_walks(
+    scenario: Scenario, excerpt: Excerpt, poses: dict[int, PoseReport], progress: bool
+) -> list[Walk]:
+    """Read a recording, as one walk for each stretch between its pauses.
+
+    Where it says that a sensor stands is added to `poses`, and must agree with what is there.
+    """
     catalogue, everyone = scenario.catalogue, tuple(range(len(scenario.catalogue)))
     steps, asked, numbers, values = array("q"), bytearray(), array("q"), array("d")
     with closing(Recorded(scenario, excerpt, progress=progress)) as source:
@@ -71,8 +77,11 @@ def read_walks(scenario: Scenario, excerpt: Excerpt, progress: bool) -> list[Wal
             )
         while (step := source.next_step()) is not None:
             frame = source.frame(everyone)
-            if any(isinstance(report, PoseReport) for report in frame.reports):
-                raise InputError(f"{excerpt.path}: sensors move in it; calibrate with them at rest")
+            for report in frame.reports:
+                if isinstance(report, PoseReport) and not _is_at_rest(scenario, report, poses):
+                    raise InputError(
+                        f"{excerpt.path}: sensors move in it; calibrate with them at rest"
+                    )
             for reading in _one_each(scenario, step, frame.readings):
                 numbers.extend([len(steps), reading.sensor, reading.stamp])
                 values.extend(reading.values + (0.0,) * (catalogue.width - len(reading.values)))
@@ -93,6 +102,15 @@ def read_walks(scenario: Scenario, excerpt: Excerpt, progress: bool) -> list[Wal
         Walk(int(times[start]) - start, truth, is_asked, *columns).part(start, end)
         for start, end in zip(starts, [*starts[1:], len(times)], strict=True)
     ]
+
+
+def _is_at_rest(scenario: Scenario, report: PoseReport, poses: dict[int, PoseReport]) -> bool:
+    if report.is_source or report.frame.lstrip("/") not in ("", scenario.network.frame):
+        return False
+    first = poses.setdefault(report.index, report)
+    return bool(
+        np.abs([*(report.position - first.position), report.yaw - first.yaw]).max() < _STILL
+    )
 
 
 def _one_each(scenario: Scenario, step: int, readings: Sequence[Reading]) -> list[Reading]:

@@ -10,7 +10,17 @@ from sensorsel_ros.calibration.sensors import SensorFit
 from sensorsel_ros.scenario.scenario import VERSION, Scenario
 from sensorsel_ros.scenario.sensors import LAYOUT_KEYS
 
-_NAMES = ("id", "frame", "name", "sensors", "group", "always_on", "always_off", "never_together")
+_NAMES = (
+    "id",
+    "frame",
+    "own_frame",
+    "name",
+    "sensors",
+    "group",
+    "always_on",
+    "always_off",
+    "never_together",
+)
 
 
 def calibrated_document(scenario: Scenario, fit: SensorFit) -> dict[str, Any]:

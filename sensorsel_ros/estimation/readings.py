@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import isinf
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.model.network import Network
 
 MAX_READING = 1e12
+OUT_OF_RANGE = "out_of_range"
 
 
 def check_reading(network: Network, reading: Reading) -> None:
@@ -27,12 +29,14 @@ def check_reading(network: Network, reading: Reading) -> None:
         raise RejectedError(
             "bad_value", f"{sensor.id} sent {len(reading.values)} values, not {sensor.size}"
         )
+    if sensor.kind == "range" and isinf(reading.values[0]):  # REP 117's word for no target
+        raise RejectedError(OUT_OF_RANGE, f"{sensor.id} has no target within its limits")
     for value in reading.values:
         if not abs(value) <= MAX_READING:
             raise RejectedError("bad_value", f"{sensor.id} sent the value {value:g}")
     # A position is a point of the scenario's frame; anything else is relative to the sensor.
-    is_own_frame = sensor.kind != "position" and sensor.id in reading.frame
-    if not is_own_frame and reading.frame != sensor.frame:
+    is_own_frame = sensor.kind != "position" and sensor.is_own(reading.frame)
+    if not is_own_frame and reading.frame.lstrip("/") != sensor.frame:
         network.check_frame(reading.frame, f"a reading of {sensor.id}")
     if reading.covariance is not None and (
         fault := covariance_fault(reading.covariance, definite=True)

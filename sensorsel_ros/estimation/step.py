@@ -51,6 +51,8 @@ def next_step(
     quiet = last.quiet + number - last.fused.track.stamp // period
     if quiet > scenario.fusion.lost_after:
         before = restarted_if_adrift(scenario, network, before, last.last_seen)
+    for reading in readings:
+        network = network.updated(reading.pose) if reading.pose else network
     trust = last.trust.copy()
     screened = trust.screen(network, number, readings)
     fused = fuse_belief(network, before, screened.usable, gate)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from sensorsel_ros.estimation.activations import claimed
-from sensorsel_ros.estimation.readings import check_reading
+from sensorsel_ros.estimation.readings import OUT_OF_RANGE, check_reading
 from sensorsel_ros.estimation.step import Step, first_step, next_step
 from sensorsel_ros.estimation.track import Estimate, Track, prior_track
 from sensorsel_ros.model.drops import Drops
@@ -54,6 +54,7 @@ class Tracker:
         self._readings: dict[int, dict[int, Reading]] = {}
         self._redo_from: int | None = None
         self._late: set[int] = set()
+        self._alive: set[int] = set()  # sensors that have said that they see no target
 
     @property
     def track(self) -> Track:
@@ -82,6 +83,8 @@ class Tracker:
             step = self._step_for(reading)
         except RejectedError as error:
             self.drops.add(error.cause, str(error))
+            if error.cause == OUT_OF_RANGE:
+                self._alive.add(reading.sensor)
             return
         readings = self._readings.setdefault(step, {})
         if other := readings.get(reading.sensor):
@@ -172,7 +175,7 @@ class Tracker:
             del self._readings[step]
         self._commands.keep(oldest, self.step + self._ahead + 2 * MAX_HORIZON)
         record, late, self._late = self._records[-1], self._late, set()
-        fused, screened = record.fused, record.screened
+        fused, screened, alive, self._alive = record.fused, record.screened, self._alive, set()
         refused = (*fused.gated, *(r.sensor for r in screened.biased + screened.stale))
         return Estimate(
             track=fused.track.for_others(self.network),
@@ -182,7 +185,7 @@ class Tracker:
             nis=fused.nis,
             degrees=fused.degrees,
             late=tuple(sorted(late)),
-            refused=refused,
+            refused=tuple(sorted({*refused, *alive}.difference(fused.accepted))),
             distrusted=record.distrusted,
             disputed=record.is_disputed,
             faults=record.trust.faults,

@@ -71,7 +71,7 @@ class Health:
         self.forgive(*answered.difference(estimate.distrusted))
         for sensor in estimate.distrusted:
             self._send_to_rest(sensor)
-        self._count(estimate, list(answered))
+        self._count(estimate, list(answered - set(estimate.missed).difference(estimate.late)))
 
     def forgive(self, *sensors: int) -> None:
         """End these sensors' rests, and their runs of misses."""

@@ -111,12 +111,7 @@ class Selector:
         The fallback and the solver's start keep close to the mask `hint`, or else to the last plan.
         """
         ledger, settings = self.ledger, self.scenario.selection
-        if ledger.standing and ledger.standing.first >= step:  # The clock went back.
-            ledger.standing = Command(step - 1, ledger.standing.active)
-            if self._track and self._track.stamp >= step * self.scenario.motion.period:
-                self.forget_track()
-        ledger.settle(step - 1)
-        self._warm_up.settle(step)
+        self._settle(step)
         first, detection = self._predicted(step), self.health.detection
         problem = problem_at(self.scenario, self.network, first, ledger, detection)
         problem = problem.with_limits(self._warm_up.within_reach(problem.limits))
@@ -163,11 +158,21 @@ class Selector:
 
     def rest(self, step: int) -> Command:
         """Commit to keeping every sensor asleep from a step on."""
-        self.ledger.settle(step - 1)
-        self._warm_up.settle(step)
+        if not self.ledger.standing or self.ledger.standing.first != step:
+            self._settle(step)  # A plan for this very step is simply taken back.
         nobody = np.zeros((self.scenario.selection.horizon, len(self._swept)), dtype=bool)
         self.ledger.standing = self._warm_up.command(step, nobody, [])
         return self.ledger.standing
+
+    def _settle(self, step: int) -> None:
+        """Book the steps before this one as spent."""
+        ledger = self.ledger
+        if ledger.standing and ledger.standing.first >= step:  # The clock went back.
+            ledger.standing = Command(step - 1, ledger.standing.active)
+            if self._track and self._track.stamp >= step * self.scenario.motion.period:
+                self.forget_track()
+        ledger.settle(step - 1)
+        self._warm_up.settle(step)
 
     def _predicted(self, step: int) -> Track:
         period = self.scenario.motion.period

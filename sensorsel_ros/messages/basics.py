@@ -10,6 +10,9 @@ from importlib import import_module
 from math import atan2
 from typing import Any
 
+import numpy as np
+from scipy.spatial.transform import Rotation
+
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.motion import NANOSECONDS
 
@@ -60,3 +63,17 @@ def yaw_of(turn: Any) -> float:
     """Return the heading of a quaternion of any length."""
     w, x, y, z = turn.w, turn.x, turn.y, turn.z
     return atan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z)
+
+
+def rotation_of(turn: Any) -> Array:
+    """Return a quaternion of any length as a matrix. All zeros is no turn; one not finite, NaN."""
+    parts = np.array([turn.x, turn.y, turn.z, turn.w])
+    if not (np.abs(parts) < 1e6).all():
+        return np.full((3, 3), np.nan)
+    return Rotation.from_quat(parts).as_matrix() if np.abs(parts).max() > 1e-6 else np.eye(3)
+
+
+def is_unknown(covariance: Array) -> bool:
+    """Tell whether a covariance is marked as unknown: by -1, by NaN, or by a variance of zero."""
+    variances = np.diag(covariance)
+    return bool(np.isnan(covariance).any() or (variances == -1).any() or (variances == 0).any())

@@ -4,10 +4,18 @@ from math import cos, sin
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from sensorsel_ros.estimation.track import Track
-from sensorsel_ros.messages.basics import header, make, nanoseconds, point_of, xyz, yaw_of
+from sensorsel_ros.messages.basics import (
+    header,
+    is_unknown,
+    make,
+    nanoseconds,
+    point_of,
+    rotation_of,
+    xyz,
+    yaw_of,
+)
 from sensorsel_ros.model.arrays import Array, covariance_fault, symmetric
 from sensorsel_ros.model.errors import RejectedError
 from sensorsel_ros.model.network import Network
@@ -37,13 +45,13 @@ def track_to_odometry(network: Network, track: Track) -> Any:
 def track_from_odometry(scenario: Scenario, message: Any) -> tuple[Track, bool]:
     """Read any tracker's Odometry, on the axes that the state has.
 
-    What it does not give comes from the prior. The flag tells if that includes a covariance,
-    given as zeros or as the -1 that means unknown.
+    What it does not give comes from the prior. The flag tells if that includes a covariance
+    that is marked as unknown.
     """
     motion, dims = scenario.motion, scenario.motion.dims
     scenario.network.check_frame(message.header.frame_id, "the prediction")
     mean, covariance = scenario.prior_mean.copy(), np.diag(np.diag(scenario.prior_covariance))
-    speed, is_unknown = message.twist.twist.linear, False
+    speed, lacks_covariance = message.twist.twist.linear, False
     for places, values, given, turn in (
         (motion.position, point_of(message), message.pose.covariance, np.eye(dims)),
         (
@@ -59,8 +67,8 @@ def track_from_odometry(scenario: Scenario, message: Any) -> tuple[Track, bool]:
             raise RejectedError("bad_value", "the prediction is not finite, or is absurd")
         mean[list(places)] = turn @ values[:dims]
         block = np.reshape(given, (6, 6))[:dims, :dims]
-        if not block.any() or block[0, 0] == -1:
-            is_unknown = True
+        if is_unknown(block):
+            lacks_covariance = True
             continue
         with np.errstate(all="ignore"):
             shrink = np.sqrt(np.minimum(_WIDEST / np.abs(np.diag(block)), 1.0))
@@ -68,17 +76,25 @@ def track_from_odometry(scenario: Scenario, message: Any) -> tuple[Track, bool]:
         if fault := covariance_fault(block, definite=False):
             raise RejectedError("bad_covariance", f"the prediction's covariance {fault}")
         covariance[np.ix_(places, places)] = symmetric(turn @ block @ turn.T)
-    return Track(nanoseconds(message.header.stamp), mean, covariance), is_unknown
+    return Track(nanoseconds(message.header.stamp), mean, covariance), lacks_covariance
 
 
 def _turn(message: Any, dims: int) -> Array:
     """Return the rotation from the child frame. In a plane only the heading counts, since the
     slightest tilt would leak the huge variance of an unused axis into the others."""
     turn = message.pose.pose.orientation
-    parts = np.array([turn.x, turn.y, turn.z, turn.w])
-    if not (np.abs(parts) < 1e6).all():
-        return np.full((dims, dims), np.nan)
-    if dims == 3 and np.abs(parts).max() > 1e-6:
-        return np.array(Rotation.from_quat(parts).as_matrix())
+    if dims == 3 or not np.isfinite(rotation_of(turn)).all():
+        return rotation_of(turn)[:dims, :dims]
     yaw = yaw_of(turn)
     return np.array([[cos(yaw), -sin(yaw), 0], [sin(yaw), cos(yaw), 0], [0, 0, 1]])[:dims, :dims]
+
+
+def odometry_to_transform(odometry: Any) -> Any:
+    """Return an Odometry's pose as a message for `/tf`."""
+    transform = make(
+        "geometry_msgs/msg/TransformStamped",
+        header=odometry.header,
+        child_frame_id=odometry.child_frame_id,
+    )
+    transform.transform.translation = xyz("Vector3", point_of(odometry))
+    return make("tf2_msgs/msg/TFMessage", transforms=[transform])

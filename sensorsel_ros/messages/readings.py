@@ -1,18 +1,22 @@
 """Readings, on a sensor's own topic or in a gateway's batch."""
 
 from collections.abc import Sequence
-from math import inf, isfinite
+from math import inf, nan
 from typing import Any
 
 import numpy as np
 
+from sensorsel_ros.estimation.readings import OUT_OF_RANGE
 from sensorsel_ros.messages.basics import header, make, nanoseconds, point_of, xyz
 from sensorsel_ros.messages.cloud import cloud, cloud_fields
+from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.errors import RejectedError
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.model.sensor import Sensor
+
+_NO_FIX, _COVARIANCE_UNKNOWN = -1, 0  # of NavSatFix
 
 
 def reading_to_message(kind: str, reading: Reading) -> Any:
@@ -33,23 +37,48 @@ def reading_to_message(kind: str, reading: Reading) -> Any:
     return message
 
 
-def readings_from_message(place: int, sensor: Sensor, message: Any) -> list[Reading]:
-    """Read a sensor's own topic. A covariance or variance of zero means unknown."""
-    header, covariance = message.header, None
+def readings_from_message(
+    place: int, sensor: Sensor, origin: tuple[float, float, float] | None, message: Any
+) -> list[Reading]:
+    """Read a sensor's own topic. A point keeps x, y and z, until `Frames` has placed it."""
+    stamp, frame = nanoseconds(message.header.stamp), message.header.frame_id
+    covariance: Array | None = None
     if hasattr(message, "range"):
         values: tuple[float, ...] = (message.range,)
-        is_outside = 0 < message.max_range < values[0] or values[0] < message.min_range > 0
-        if is_outside and isfinite(values[0]):
-            raise RejectedError("out_of_range", f"{sensor.id} sent a range outside its own limits")
-        if variance := getattr(message, "variance", 0.0):
-            covariance = np.array([[variance]], dtype=float)
+        if 0 < message.max_range < values[0] or values[0] < message.min_range > 0:
+            values = (inf,)  # To be discarded, says the message; REP 117 would send infinity.
+        covariance = np.array([[getattr(message, "variance", 0.0)]], dtype=float)
+    elif hasattr(message, "latitude"):
+        values, frame = _east_north_up(sensor, origin, message), ""  # The frame is the antenna's.
+        if message.position_covariance_type != _COVARIANCE_UNKNOWN:
+            covariance = np.reshape(message.position_covariance, (3, 3)).copy()
     else:
-        values = point_of(message)[: sensor.size]
-        given = getattr(getattr(message, "pose", None), "covariance", None)
-        if given is not None:
-            block = np.reshape(given, (6, 6))[: len(values), : len(values)]
-            covariance = block.copy() if block.any() else None
-    return [Reading(place, nanoseconds(header.stamp), values, covariance, header.frame_id)]
+        values = point_of(message)
+        if (given := getattr(getattr(message, "pose", None), "covariance", None)) is not None:
+            covariance = np.reshape(given, (6, 6))[:3, :3].copy()
+            covariance[range(3), range(3)] = -1 if given[0] == -1 else np.diag(covariance)
+    return [Reading(place, stamp, values, covariance, frame)]
+
+
+def _east_north_up(
+    sensor: Sensor, origin: tuple[float, float, float] | None, fix: Any
+) -> tuple[float, ...]:
+    import pymap3d
+
+    if origin is None or sensor.kind != "position":
+        raise RejectedError(
+            "no_origin", f"{sensor.id} sends NavSatFix; that needs type: position, and an origin"
+        )
+    if fix.status.status == _NO_FIX:
+        raise RejectedError(OUT_OF_RANGE, f"{sensor.id} has no fix")
+    if not (abs(fix.latitude) <= 90 and abs(fix.longitude) <= 360):
+        raise RejectedError("bad_value", f"{sensor.id} sent a fix that is not on the Earth")
+    has_altitude = abs(fix.altitude) < 1e9  # NaN means that it has none.
+    altitude = fix.altitude if has_altitude else origin[2]
+    east, north, up = map(
+        float, pymap3d.geodetic2enu(fix.latitude, fix.longitude, altitude, *origin)
+    )
+    return east, north, up if has_altitude else nan
 
 
 def batch_to_message(readings: Sequence[Reading], stamp: int) -> Any:

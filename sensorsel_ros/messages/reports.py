@@ -5,7 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from sensorsel_ros.messages.basics import header, make, point_of, xyz, yaw_of
+from sensorsel_ros.messages.basics import (
+    header,
+    make,
+    nanoseconds,
+    point_of,
+    rotation_of,
+    xyz,
+    yaw_of,
+)
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.events import NoiseReport, PoseReport, Report
 
@@ -24,7 +32,7 @@ def report_to_message(report: NoiseReport | PoseReport, stamp: int) -> Any:
 
 def noise_from_message(place: int | None, message: Any) -> list[Report]:
     """Read a covariance topic."""
-    return [NoiseReport(place, np.array(message.data, dtype=float))]
+    return [NoiseReport(place, np.array(message.data[message.layout.data_offset :], dtype=float))]
 
 
 def pose_to_message(stamp: int, frame: str, position: Array, yaw: float = 0.0) -> Any:
@@ -36,6 +44,8 @@ def pose_to_message(stamp: int, frame: str, position: Array, yaw: float = 0.0) -
 
 def pose_from_message(place: int, is_source: bool, yaw: float, message: Any) -> list[Report]:
     """Read a pose topic. A message without an orientation leaves the scenario's yaw."""
+    position, stamp, rotation = np.array(point_of(message)), nanoseconds(message.header.stamp), None
     if hasattr(message, "pose"):
-        yaw = yaw_of(getattr(message.pose, "pose", message.pose).orientation)
-    return [PoseReport(place, is_source, np.array(point_of(message)), yaw, message.header.frame_id)]
+        turn = getattr(message.pose, "pose", message.pose).orientation
+        yaw, rotation = yaw_of(turn), rotation_of(turn)
+    return [PoseReport(place, is_source, position, yaw, message.header.frame_id, stamp, rotation)]

@@ -9,6 +9,7 @@ from sensorsel_ros.messages.readings import batch_from_message, readings_from_me
 from sensorsel_ros.messages.reports import noise_from_message, pose_from_message
 from sensorsel_ros.model.events import Reading, Report
 from sensorsel_ros.model.network import Network
+from sensorsel_ros.scenario.scenario import Scenario
 
 ACTIVATION = "activation"
 ESTIMATE = "target/estimate"
@@ -16,6 +17,7 @@ PREDICTION = "target/prediction"
 STATE = "target/state"
 MEASUREMENTS = "measurements"
 JOINT_COVARIANCE = "sensors/joint_covariance"
+TF, TF_STATIC = "/tf", "/tf_static"
 
 POSE_TYPES = (
     "geometry_msgs/msg/PoseStamped",
@@ -24,7 +26,11 @@ POSE_TYPES = (
     "nav_msgs/msg/Odometry",
 )
 TRUTH_TYPES = (*POSE_TYPES, "geometry_msgs/msg/TransformStamped")
-READING_TYPES = (*POSE_TYPES, "sensor_msgs/msg/Range", "geometry_msgs/msg/Vector3Stamped")
+READING_TYPES = (
+    *POSE_TYPES,
+    *("sensor_msgs/msg/Range", "geometry_msgs/msg/Vector3Stamped", "sensor_msgs/msg/NavSatFix"),
+)
+TF_TYPES = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")  # the second in old ROS 1 bags
 CLOUD_TYPE = "sensor_msgs/msg/PointCloud2"
 ACTIVATION_TYPE = "trajectory_msgs/msg/JointTrajectory"
 ODOMETRY_TYPE = "nav_msgs/msg/Odometry"
@@ -39,11 +45,12 @@ class Input:
     decode: Callable[[Any], list[Reading] | list[Report]]
 
 
-def reading_inputs(network: Network) -> dict[str, Input]:
+def reading_inputs(scenario: Scenario) -> dict[str, Input]:
     """Return the topics that carry readings."""
+    network = scenario.network
     inputs = {MEASUREMENTS: Input((CLOUD_TYPE,), partial(batch_from_message, network))}
     for place, sensor in enumerate(network.catalogue.sensors):
-        decode = partial(readings_from_message, place, sensor)
+        decode = partial(readings_from_message, place, sensor, scenario.origin)
         inputs[sensor.reading_topic] = Input(READING_TYPES, decode)
     return inputs
 

@@ -18,6 +18,7 @@ class Reading(NamedTuple):
     values: tuple[float, ...]
     covariance: Array | None = None  # replaces the sensor's own noise for this reading
     frame: str = ""
+    pose: "PoseReport | None" = None  # where a moving sensor was just then
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,8 @@ class PoseReport:
     position: Array  # (3,)
     yaw: float
     frame: str = ""
+    stamp: int = 0  # nanoseconds; 0 is now
+    rotation: Array | None = None  # (3, 3), the whole orientation if the message had one
 
 
 Report = NoiseReport | PoseReport

@@ -147,7 +147,7 @@ class Network:
             raise RejectedError(
                 "unknown_frame",
                 f"{name} is in frame '{frame[:80]}', not '{self.frame}'; "
-                "transform it, or set frame in the scenario",
+                "publish its transform, or give the sensor own_frame and yaw, or frame",
             )
 
     def updated(self, report: Report) -> Network:

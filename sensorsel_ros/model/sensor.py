@@ -37,12 +37,18 @@ class Sensor:
     budget: int | None
     battery: int | None
     topic: str | None
-    frame: str | None
+    frame: str | None  # accepted on its readings as if it were the scenario's
+    own_frame: str | None  # the frame that is fixed to it
+    mounting: Array | None  # (3, 3), its orientation, if the scenario gives one
     white_share: float = 1.0  # of any `noise` given for it; the rest is in `drift_variance`
 
     @property
     def size(self) -> int:
         return len(self.bias)
+
+    def is_own(self, frame: str) -> bool:
+        """Tell whether a frame's name says that it is fixed to this sensor."""
+        return self.id in frame or frame.lstrip("/") == self.own_frame
 
     def as_tracked(self) -> "Sensor":
         """Return the sensor with the slow share of its noise turned into drift."""

@@ -15,6 +15,7 @@ from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 
+from sensorsel_ros.estimation.readings import OUT_OF_RANGE
 from sensorsel_ros.model.drops import Drops
 from sensorsel_ros.model.entry import Entry
 from sensorsel_ros.model.errors import InputError, RejectedError
@@ -28,7 +29,14 @@ _FIRST_QUIET, _LONGEST_QUIET = 5.0, 300.0  # seconds between log lines of one ki
 class BaseNode(Node):  # type: ignore[misc]
     """A node with a scenario."""
 
-    ROUTINE: ClassVar[tuple[str, ...]] = ("inactive", "outlier", "zero", "biased", "repeated")
+    ROUTINE: ClassVar[tuple[str, ...]] = (
+        "inactive",
+        "outlier",
+        "zero",
+        "biased",
+        "repeated",
+        OUT_OF_RANGE,
+    )
     """Drops that are no fault, or whose sensor diagnostics name if they last."""
 
     def __init__(self, name: str) -> None:
@@ -59,8 +67,8 @@ class BaseNode(Node):  # type: ignore[misc]
         is_list = hasattr(value, "__iter__") and not isinstance(value, str)
         return Entry(list(value) if is_list else value, "", f"parameter {name}")
 
-    def flag(self, name: str, description: str) -> bool:
-        entry = self.setting(name, False, description)
+    def flag(self, name: str, description: str, *, default: bool = False) -> bool:
+        entry = self.setting(name, default, description)
         return Entry(str(entry.value), "", entry.key).choice(("true", "false")) == "true"
 
     def now(self) -> int:
@@ -84,8 +92,8 @@ class BaseNode(Node):  # type: ignore[misc]
     def on_failure(self, error: Exception) -> None:
         self.drops.add("internal_error", repr(error))
 
-    def guard_services(self) -> None:
-        """Let no request kill the node, whether to our services or to rclpy's own."""
+    def begin(self) -> None:
+        """Start once built. From now on no request, to rclpy's services or ours, kills the node."""
 
         def guard(answer: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
             def guarded(request: Any, response: Any) -> Any:
@@ -105,6 +113,8 @@ class BaseNode(Node):  # type: ignore[misc]
 
     def complain(self, kind: str, detail: str) -> None:
         """Log a warning at once, and its repeats at ever longer intervals."""
+        if kind == OUT_OF_RANGE:  # A ranger that sees nothing is doing its job.
+            return
         now = time.monotonic()
         until, quiet, held = self._quiet.get(kind, (0.0, _FIRST_QUIET, 0))
         if now < until:
@@ -167,7 +177,7 @@ def run(make: Callable[[], BaseNode]) -> int:
         rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
         node, executor = make(), _executor()
         try:
-            node.guard_services()
+            node.begin()
             executor.add_node(node)
             while not stops and not node.is_done:
                 executor.spin_once(timeout_sec=0.1)

@@ -1,23 +1,33 @@
 """What the selector and fusion nodes share: inputs, and keeping step with a clock or a barrier."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
+from rclpy.lifecycle import LifecycleNodeMixin, LifecycleState, TransitionCallbackReturn
 from visualization_msgs.msg import MarkerArray
 
 from sensorsel_ros.loop.timing import ClockEvent, ClockWatch
+from sensorsel_ros.messages import topics
+from sensorsel_ros.messages.frames import Frames
 from sensorsel_ros.messages.topics import Input
 from sensorsel_ros.model.events import Reading, Report
 from sensorsel_ros.ros import lockstep
 from sensorsel_ros.ros.base import BaseNode
 
 
-class CoreNode(BaseNode):
-    """Subclasses say what happens as time passes, as it jumps back, and at a lockstep call."""
+class CoreNode(LifecycleNodeMixin, BaseNode):  # type: ignore[misc]
+    """A lifecycle node. Subclasses say what happens with time, a clock jump or a lockstep call."""
 
     def __init__(self, name: str, action: int) -> None:
-        super().__init__(name)
-        self.barrier = None
+        BaseNode.__init__(self, name)
+        LifecycleNodeMixin.__init__(self)
+        self.barrier, self.is_active = None, False
+        self._autostart = self.flag(
+            "autostart", "Configure and activate without being told to.", default=True
+        )
+        self._frames = Frames(self.scenario, self.drops)
         self._clock_watch = ClockWatch(self.period)
         if self.flag("lockstep", lockstep.DESCRIPTION):
             self.barrier = lockstep.Barrier(self, action, self.on_call)
@@ -41,16 +51,54 @@ class CoreNode(BaseNode):
     def receive_events(
         self, inputs: Mapping[str, Input], callback: Callable[[Reading | Report], None]
     ) -> None:
-        def deliver(entry: Input) -> Callable[[Any], None]:
-            def each(message: Any) -> None:
-                for event in entry.decode(message):
-                    callback(event)
-                self.tick()
+        """Listen to the sensors and, where tf2 is installed, to the frames that they stand in."""
 
-            return each
+        def deliver(events: Iterable[Reading | Report]) -> None:
+            for event in events:
+                callback(event)
+            self.tick()
+
+        def on_message(entry: Input, message: Any) -> None:
+            deliver(placed for one in entry.decode(message) for placed in self._frames.place(one))
+
+        def on_transforms(static: bool, message: Any) -> None:
+            deliver(self._frames.transforms(message, static=static))
 
         for name, entry in inputs.items():
-            self.receive(name, entry.types, deliver(entry))
+            self.receive(name, entry.types, partial(on_message, entry))
+        if not self.barrier and find_spec("tf2_msgs"):
+            for name in (topics.TF, topics.TF_STATIC):
+                self.listen(
+                    name, topics.TF_TYPES[:1], partial(on_transforms, name == topics.TF_STATIC)
+                )
+
+    def begin(self) -> None:
+        super().begin()
+        if self._autostart:
+            self.trigger_configure()
+            self.trigger_activate()
+
+    def on_activate(self, state: LifecycleState) -> TransitionCallbackReturn:
+        self.is_active = True
+        return TransitionCallbackReturn.SUCCESS
+
+    def on_deactivate(self, state: LifecycleState) -> TransitionCallbackReturn:
+        self.is_active = False
+        self.on_pause()
+        return TransitionCallbackReturn.SUCCESS
+
+    def on_shutdown(self, state: LifecycleState) -> TransitionCallbackReturn:
+        return self.on_deactivate(state)
+
+    def on_cleanup(self, state: LifecycleState) -> TransitionCallbackReturn:
+        self.forget_track()
+        return TransitionCallbackReturn.SUCCESS
+
+    def on_pause(self) -> None:
+        """Do what must be done on ceasing to be active."""
+
+    def forget_track(self) -> None:
+        raise NotImplementedError
 
     def tick(self) -> None:
         """Act on the time, if a clock drives this node and has started."""
@@ -67,7 +115,7 @@ class CoreNode(BaseNode):
         return bool(self._clock_watch.has_started or self.barrier)
 
     def _publish_markers(self) -> None:
-        if self._markers.get_subscription_count():
+        if self.is_active and self._markers.get_subscription_count():
             self._markers.publish(self.markers())
 
     def on_clock_start(self, now: int) -> None:

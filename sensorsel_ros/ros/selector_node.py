@@ -88,13 +88,27 @@ class SelectorNode(CoreNode):
                 self._settings.save_energy()
         self._unspent = deepcopy(self._selector.ledger)
         self._timer.restart(now, time.monotonic())
+        if not self.is_active:
+            self.on_pause()
 
     def on_time(self, now: int) -> None:
-        if turn := self._timer.turn(now, time.monotonic()):
+        if self.is_active and (turn := self._timer.turn(now, time.monotonic())):
             self._plan(turn.step, turn.seconds)
 
     def on_call(self, step: int) -> None:
-        self._plan(step, inf)
+        if self.is_active:
+            self._plan(step, inf)
+        else:
+            self._send(self._selector.rest(step))
+
+    def on_pause(self) -> None:
+        """Take back the standing plan, so that no sensor wakes for it."""
+        if self.has_clock and not self.barrier:
+            self._send(self._selector.rest(self.now() // self.period + 1))
+            self._timer.restart(self.now(), time.monotonic())  # The steps to come are not missed.
+
+    def forget_track(self) -> None:
+        self._selector.forget_track()
 
     def _plan(self, step: int, seconds: float) -> None:
         began, limit = time.perf_counter(), self._settings.time_limit or inf
@@ -104,10 +118,7 @@ class SelectorNode(CoreNode):
         mask, failure = self._supervisor.solve(request, end.left if end.left < inf else None)
         if not self.barrier and not self._timer.is_in_time(step, self.now()):
             return  # The standing command was obeyed.
-        command = self._selector.commit(request, mask)
-        self._settings.save_energy()  # Before the command is out, so that no crash can forget it.
-        self._activation.publish(command_to_message(self.scenario.network, command))
-        self._switch(command)
+        self._send(self._selector.commit(request, mask))
         if not self._seconds and self.is_diagnosed:
             self._supervisor.measure_gap(request, mask, Deadline(min(end.left, 0.5)))
         self._seconds.append(time.perf_counter() - began)
@@ -125,7 +136,9 @@ class SelectorNode(CoreNode):
         self._problems.add(kind)
         self.complain(kind, detail)
 
-    def _switch(self, command: Command) -> None:
+    def _send(self, command: Command) -> None:
+        self._settings.save_energy()  # Before the command is out, so that no crash can forget it.
+        self._activation.publish(command_to_message(self.scenario.network, command))
         before, self._awake = self._awake, tuple(command.powered[0])
         if self._switches:
             for sensor in set(before) ^ set(self._awake):
@@ -142,7 +155,9 @@ class SelectorNode(CoreNode):
     def status(self) -> tuple[list[str], Mapping[str, Any]]:
         selector, seconds, problems = self._selector, self._seconds, sorted(self._problems)
         self._seconds, self._problems = [], set()
-        if not self.barrier and self._timer.is_unfed(self.now()):
+        if not self.is_active:
+            problems.append("not active")
+        elif not self.barrier and self._timer.is_unfed(self.now()):
             problems.append("no prediction" if self.has_clock else "no clock")
         left = np.maximum(self.scenario.catalogue.battery - selector.ledger.spent, 0)
         lowest = [int(sensor) for sensor in np.argsort(left)[:50] if np.isfinite(left[sensor])]

@@ -111,20 +111,22 @@ class SensorPublishers:
         if name not in self._publishers:
             profile = qos.LOSSLESS if self._lossless else qos.LATCHED
             self._publishers[name] = self._node.create_publisher(type(message), name, profile)
-        self._publish(name, message)
+        self._publish(name, message, latched=True)
         self.reports_sent += 1
 
-    def _publish(self, name: str, message: Any) -> None:
+    def _publish(self, name: str, message: Any, *, latched: bool = False) -> None:
         self._publishers[name].publish(message)
-        self.record(name, message)
+        self.record(name, message, latched=latched)
 
-    def record(self, name: str, message: Any) -> None:
-        """Put a message in the bag, if there is one."""
+    def record(self, name: str, message: Any, *, latched: bool = False) -> None:
+        """Put a message in the bag, if there is one, with the QoS of a run on a clock."""
         if self._bag:
             kind = f"{type(message).__module__.partition('.')[0]}/msg/{type(message).__name__}"
-            self._bag.write(
-                self._node.resolve_topic_name(name), kind, self.time, serialize_message(message)
+            topic, depth = (
+                self._node.resolve_topic_name(name),
+                (qos.LATCHED if latched else qos.STREAM).depth,
             )
+            self._bag.write(topic, kind, self.time, serialize_message(message), (depth, latched))
 
     def close(self) -> None:
         if self._bag:

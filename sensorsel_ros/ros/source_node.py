@@ -101,7 +101,7 @@ class SourceNode(BaseNode):
 
     def _on_activation(self, message: Any) -> None:
         command = command_from_message(self.scenario.network, message, self._time)
-        self.sensors.record(topics.ACTIVATION, message)
+        self.sensors.record(topics.ACTIVATION, message, latched=True)
         self._commands.add(command)
         self._first_steps.add(command.first)
         self._is_commanded = True
@@ -113,7 +113,7 @@ class SourceNode(BaseNode):
     def _on_state(self, message: Any) -> None:
         estimate = state_from_message(self.scenario.network, message)
         if pending := self._pending.pop(estimate.track.stamp // self.period, None):
-            self.sensors.record(topics.STATE, message)
+            self.sensors.record(topics.STATE, message, latched=True)
             if self.history is not None:
                 self.history.add(estimate, *pending)
             self._advance_lockstep()

@@ -51,6 +51,7 @@ class Scenario:
     faults: tuple[Fault, ...]
     truth_topic: str
     area: Array | None  # (axes, 2), the least and most that the position can be
+    origin: tuple[float, float, float] | None  # latitude, longitude and altitude of the frame's
 
     @property
     def source(self) -> str:
@@ -105,7 +106,7 @@ def _read(root: Entry) -> Scenario:
         raise root["version"].error(f"this release reads version {VERSION}; upgrade sensorsel_ros")
     root.allow(
         *("version", "frame", "truth_topic", "motion", "prior", "sensors", "interference"),
-        *("area", "joint_noise", "selection", "fusion", "faults"),
+        *("area", "origin", "joint_noise", "selection", "fusion", "faults"),
     )
     motion = read_motion(root["motion"])
     area = read_area(root["area"], motion)
@@ -121,6 +122,17 @@ def _read(root: Entry) -> Scenario:
         faults=read_faults(root["faults"], network.catalogue.index),
         truth_topic=read_topic(root["truth_topic"], "ground_truth"),
         area=area,
+        origin=_origin(root["origin"]),
+    )
+
+
+def _origin(entry: Entry) -> tuple[float, float, float] | None:
+    if not entry.allow("latitude", "longitude", "altitude"):
+        return None
+    return (
+        entry["latitude"].number(least=-90, most=90),
+        entry["longitude"].number(least=-180, most=180),
+        entry["altitude"].number(0.0, least=-1e5, most=1e7),
     )
 
 

@@ -7,6 +7,7 @@ from fnmatch import fnmatchcase
 from math import inf, prod
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from sensorsel_ros.model.entry import Entry
 from sensorsel_ros.model.error_shapes import Blocked, Tails
@@ -23,7 +24,7 @@ _KEYS = (
     *("noise_per_square_metre", "tails", "detection", "drift"),
     *("wake", "budget", "battery", "frame"),
 )
-_SINGLE_KEYS = ("position", "topic")
+_SINGLE_KEYS = ("position", "topic", "own_frame")
 LAYOUT_KEYS = ("grid", "random", "area", "seed", "noise_up_to")
 _TOPIC = re.compile(r"/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
 
@@ -91,7 +92,8 @@ def _read_sensor(entry: Entry, motion: Motion, has_joint_noise: bool) -> Sensor:
     per_metre = entry["noise_per_metre"].spread(size, 0.0, least=0)
     per_square_metre = entry["noise_per_square_metre"].spread(size, 0.0, least=0)
     grows = per_metre.any() or per_square_metre.any()
-    placed = entry["position"] or not kind.linear or grows or entry["max_range"]
+    angles = [entry["roll"], entry["pitch"], entry["yaw"]]
+    placed = entry["position"] or any(angles) or not kind.linear or grows or entry["max_range"]
     has_other_noise = has_joint_noise or bool(per_metre.all())
     drift = entry["drift"].allow("variance", "time_constant")
     sensor = Sensor(
@@ -118,7 +120,11 @@ def _read_sensor(entry: Entry, motion: Motion, has_joint_noise: bool) -> Sensor:
         budget=entry["budget"].integer() if entry["budget"] else None,
         battery=entry["battery"].integer() if entry["battery"] else None,
         topic=read_topic(entry["topic"]) or None,
-        frame=entry["frame"].text("") or None,
+        frame=entry["frame"].text("").lstrip("/") or None,
+        own_frame=entry["own_frame"].text("").lstrip("/") or None,
+        mounting=Rotation.from_euler("xyz", [a.number(0.0) for a in angles]).as_matrix()
+        if any(angles)
+        else None,
     )
     if len(topic_token(sensor.id)) > 150:
         raise entry["id"].error("is too long for a topic name; shorten it")

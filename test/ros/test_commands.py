@@ -55,7 +55,12 @@ def test_a_recording_reproduces_the_live_run_and_is_never_overwritten(cli, write
         kinds = {
             reader.deserialize(raw, one.msgtype).__msgtype__ for one, _, raw in reader.messages()
         }
+        offered = {
+            c.topic: c.ext.offered_qos_profiles[0].durability.name for c in reader.connections
+        }
     assert {"trajectory_msgs/msg/JointTrajectory", "sensor_msgs/msg/Range"} <= kinds
+    latched = {topic for topic, durability in offered.items() if durability == "TRANSIENT_LOCAL"}
+    assert latched == {"/activation", "/target/state", *(t for t in offered if "covariance" in t)}
 
 
 def test_ctrl_c_leaves_a_whole_bag_no_traceback_and_no_process(graph, cli, write, tmp_path):

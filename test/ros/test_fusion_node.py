@@ -5,7 +5,7 @@ import pytest
 
 pytest.importorskip("rclpy")
 
-from geometry_msgs.msg import Point, PointStamped, PoseWithCovarianceStamped
+from geometry_msgs.msg import Point, PointStamped, PoseWithCovarianceStamped, TransformStamped
 from live import place_of, stamp_of
 from nav_msgs.msg import Odometry
 from rclpy.qos import qos_profile_sensor_data
@@ -17,6 +17,7 @@ from std_srvs.srv import Trigger
 from visualization_msgs.msg import MarkerArray
 
 from sensorsel_ros.messages.basics import header, time_of
+from sensorsel_ros.ros import qos
 
 STEP = 10**8
 
@@ -134,3 +135,47 @@ def test_on_simulated_time_late_readings_count_and_a_clock_that_goes_back_restar
     late = go_to(106)
     assert late is not ordered
     assert (late.pose, late.twist) == (ordered.pose, ordered.twist)
+
+
+def test_with_no_input_it_says_what_it_waits_for(graph, write):
+    node = graph.start("fusion", write(plain(1)), "-r", "__ns:=/north", use_sim_time=True)
+    topics = "/north/sensors/p0/measurement or /north/measurements"
+    graph.wait(lambda: f"waiting for readings on {topics}, and for /clock" in node.log())
+
+
+def test_with_tf2_a_camera_on_a_robot_is_placed_and_the_target_is_broadcast(graph, write):
+    messages = pytest.importorskip("tf2_msgs.msg", reason="tf2 is not installed")
+    scenario = write(plain(1))
+    graph.start("fusion", scenario, publish_tf=True)
+    graph.start("selector", scenario)
+    heard, markers = graph.collect(messages.TFMessage, "/tf"), graph.collect(MarkerArray, "markers")
+    mount, robot = (
+        TransformStamped(child_frame_id="p0_link"),
+        TransformStamped(child_frame_id="base"),
+    )
+    mount.header.frame_id, mount.transform.translation.x = "base", 0.5
+    robot.transform.translation.x = 1.0
+    robot.transform.rotation.z = robot.transform.rotation.w = 0.5**0.5
+    static = graph.node.create_publisher(messages.TFMessage, "/tf_static", qos.LATCHED)
+    static.publish(messages.TFMessage(transforms=[mount]))
+    moving, camera = (
+        graph.publisher(messages.TFMessage, "/tf"),
+        graph.publisher(PointStamped, "sensors/p0/measurement"),
+    )
+
+    def send():
+        camera.publish(graph.stamped(PointStamped(point=Point(x=1.0)), "p0_link"))
+        moving.publish(messages.TFMessage(transforms=[graph.stamped(robot)]))
+
+    def is_found():
+        own = [
+            t.transform.translation
+            for m in heard[-9:]
+            for t in m.transforms
+            if t.child_frame_id == "target"
+        ]
+        dots = [m.points for array in markers[-4:] for m in array.markers if m.ns == "sensors"]
+        places = [(p.x, p.y) for p in (own[-1], dots[-1][0])] if own and dots else np.nan
+        return np.allclose(places, [(1, 1.5), (1, 0.5)], atol=0.02)
+
+    graph.wait(is_found, send)

@@ -1,4 +1,4 @@
-"""A sensor that reports where the target is, in the scenario's frame."""
+"""A sensor that reports where the target is. `messages.frames` deals with other frames."""
 
 import numpy as np
 
@@ -15,6 +15,7 @@ KIND = SensorKind(
     read=lambda _, motion: (motion.dims, NO_PARAMETERS),
     measure=lambda view: view.states[..., list(view.motion.position)],
     slopes=_slopes,
+    keys=("yaw", "pitch", "roll"),
     linear=True,
     message="geometry_msgs/msg/PoseWithCovarianceStamped",
 )

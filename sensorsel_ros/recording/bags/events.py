@@ -10,6 +10,7 @@ from rosbags.typesys import Stores, get_typestore
 from sensorsel_ros.messages import topics
 from sensorsel_ros.messages.activation import command_from_message
 from sensorsel_ros.messages.basics import nanoseconds, point_of
+from sensorsel_ros.messages.frames import Frames
 from sensorsel_ros.model.drops import Drops
 from sensorsel_ros.model.errors import InputError, RejectedError, listing
 from sensorsel_ros.model.events import Command, Reading, Report
@@ -53,7 +54,9 @@ class Decoder:
             store = _typestore(stores[0])
             try:
                 if self._is_ros1:
-                    return store.deserialize_ros1(raw.data, raw.type)
+                    return store.deserialize_ros1(
+                        raw.data, topics.TF_TYPES[0] if raw.type in topics.TF_TYPES else raw.type
+                    )
                 return read_cdr(store, raw.data, raw.type)[0]
             except Exception:  # Bad bytes raise anything from struct.error to AssertionError.
                 stores.reverse()
@@ -97,8 +100,8 @@ class BagEvents:
         self, bag: Bag, scenario: Scenario, namespace: str | None, truth: str | None
     ) -> None:
         self.truth, self.estimates = Path3(), Path3()
-        self._bag, self._network = bag, scenario.network
-        readings = topics.reading_inputs(scenario.network)
+        self._bag, self._scenario, self._network = bag, scenario, scenario.network
+        readings = topics.reading_inputs(scenario)
         prefix = (
             self._namespace(readings)
             if namespace is None
@@ -127,7 +130,11 @@ class BagEvents:
         absent = [s.id for s in scenario.catalogue.sensors if s.reading_topic not in heard]
         if absent and topics.MEASUREMENTS not in heard and not self.is_live_run:
             _LOG.warning("%s: no readings of %s; check their topics", bag.path, listing(absent))
-        extra = (self._activation, self._estimate, self.truth_topic)
+        self._tf, self._tf_static = (
+            find_topic(bag, name[1:], topics.TF_TYPES, prefix)
+            for name in (topics.TF, topics.TF_STATIC)
+        )
+        extra = (self._activation, self._estimate, self.truth_topic, self._tf)
         self._wanted = {topic for topic, _ in self._inputs} | {topic for topic in extra if topic}
         self.total = sum(n for (topic, _), n in bag.counts.items() if topic in self._wanted)
 
@@ -148,7 +155,10 @@ class BagEvents:
 
     def read(self, drops: Drops, advance: Callable[[int], object]) -> Iterator[Event]:
         """Yield the events in the order recorded. Truth and estimates are set aside."""
-        decode, is_unstamped = Decoder(self._bag), False
+        decode, frames, is_unstamped = Decoder(self._bag), Frames(self._scenario, drops), False
+        for raw in self._bag.messages([self._tf_static] if self._tf_static else []):
+            with drops.counting():  # These hold from the start, wherever they were recorded.
+                yield from frames.transforms(decode(raw), static=True)
         for number, raw in enumerate(self._bag.messages(self._wanted), 1):
             if not number % 500:
                 advance(500)
@@ -157,7 +167,9 @@ class BagEvents:
                     for event in entry.decode(decode(raw)):
                         if isinstance(event, Reading) and not event.stamp and not self.is_live_run:
                             is_unstamped, event = True, event._replace(stamp=raw.time)
-                        yield event
+                        yield from frames.place(event)
+                elif raw.topic == self._tf:
+                    yield from frames.transforms(decode(raw), static=False)
                 elif raw.topic == self._activation:
                     yield command_from_message(self._network, decode(raw), raw.time)
                 elif raw.topic == self._estimate:

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from rosbags import interfaces
 from rosbags.rosbag2 import StoragePlugin, Writer, WriterError
 from rosbags.typesys import Stores, get_typestore
 
@@ -22,13 +23,30 @@ class BagWriter:
         except (WriterError, OSError) as error:
             raise InputError(f"{path}: cannot record here ({error}); choose a new folder") from None
 
-    def write(self, topic: str, kind: str, time: int, data: bytes) -> None:
+    def write(self, topic: str, kind: str, time: int, data: bytes, qos: tuple[int, bool]) -> None:
+        """Store a message of a reliable publisher with this depth, and latched or not."""
         if topic not in self._connections:
             self._connections[topic] = self._writer.add_connection(
-                topic, kind, typestore=self._types
+                topic, kind, typestore=self._types, offered_qos_profiles=[_profile(*qos)]
             )
         length = read_cdr(self._types, data, kind)[1]  # What follows is stray memory.
         self._writer.write(self._connections[topic], time, data[:length])
 
     def close(self) -> None:
         self._writer.close()
+
+
+def _profile(depth: int, latched: bool) -> interfaces.Qos:
+    """A player offers this again, so that latched topics reach those who join late."""
+    durability, forever = interfaces.QosDurability, interfaces.QosTime(9223372036, 854775807)
+    return interfaces.Qos(
+        history=interfaces.QosHistory.KEEP_LAST,
+        depth=depth,
+        reliability=interfaces.QosReliability.RELIABLE,
+        durability=durability.TRANSIENT_LOCAL if latched else durability.VOLATILE,
+        deadline=forever,
+        lifespan=forever,
+        liveliness=interfaces.QosLiveliness.AUTOMATIC,
+        liveliness_lease_duration=forever,
+        avoid_ros_namespace_conventions=False,
+    )

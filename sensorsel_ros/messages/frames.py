@@ -1,0 +1,167 @@
+"""Bring readings and poses into the scenario's frame: by tf, a pose topic, or a mounting."""
+
+from collections import deque
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sensorsel_ros.messages.basics import is_unknown
+from sensorsel_ros.messages.transform_tree import TransformTree
+from sensorsel_ros.model.drops import Drops
+from sensorsel_ros.model.errors import RejectedError
+from sensorsel_ros.model.events import NoiseReport, PoseReport, Reading, Report
+from sensorsel_ros.model.motion import NANOSECONDS
+from sensorsel_ros.model.pose import Pose
+from sensorsel_ros.scenario.scenario import Scenario
+
+_OPTICAL = Pose(np.zeros(3), np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]]))
+"""REP 103's optical frame, with z forwards and x to the right, in a body's."""
+
+_USUAL_NAMES = ("{}", "{}_link", "{}_frame")  # a sensor's frame, from its id
+_MOST_WAITING = 10_000  # events; a second of a hundred sensors at 100 Hz
+
+
+class Frames:
+    """Every decoded event passes through here. One may wait until tf has caught up with it."""
+
+    def __init__(self, scenario: Scenario, drops: Drops) -> None:
+        self._drops, self._tree = drops, TransformTree()
+        self._frame, self._period = scenario.network.frame, scenario.motion.period
+        self._sensors = sensors = scenario.catalogue.sensors
+        self._patience = max(scenario.fusion.lag * self._period, NANOSECONDS)
+        self._waiting: deque[Reading | PoseReport] = deque()
+        self._mounted = {
+            place: Pose(sensor.position, sensor.mounting)
+            for place, sensor in enumerate(sensors)
+            if sensor.mounting is not None
+        }
+        self._named = {  # frames whose sensors follow tf even while they sleep
+            name: place
+            for place, sensor in enumerate(sensors)
+            for name in (
+                [sensor.own_frame]
+                if sensor.own_frame
+                else [n.format(sensor.id) for n in _USUAL_NAMES]
+            )
+            if name not in (sensor.frame, self._frame)
+        }
+        self._followed: dict[str, int | None] = {}  # those in tf, and the step of the last report
+
+    def place(self, event: Reading | Report) -> list[Reading | Report]:
+        """Return what an event comes to in the scenario's frame; nothing, if it must wait."""
+        if isinstance(event, NoiseReport):
+            return [event]
+        if isinstance(event, Reading) and not 0 <= event.sensor < len(self._sensors):
+            return [event]  # The tracker refuses it.
+        self._give_up(event.stamp)
+        frame = event.frame.lstrip("/")
+        accepted = self._sensors[event.sensor].frame if isinstance(event, Reading) else None
+        if frame in ("", self._frame, accepted):
+            return self._moved(event, None)
+        if not self._tree.connects(self._frame, frame):
+            return self._moved(event, self._by_mounting(event, frame))
+        latest = self._tree.latest(self._frame, frame) or 0
+        if pose := self._tree.pose(self._frame, frame, event.stamp or latest):
+            return self._moved(event, pose)
+        if event.stamp < latest:
+            self._drops.add("no_transform", f"tf no longer has '{frame[:80]}' at a message's time")
+        else:
+            self._waiting.append(event)
+        return []
+
+    def transforms(self, message: Any, *, static: bool) -> list[Reading | Report]:
+        """Take in a message of tf. Returns the sensors' new poses, and events that had waited."""
+        for transform in message.transforms:
+            with self._drops.counting():
+                self._tree.add(transform, static=static)
+                child = transform.child_frame_id.lstrip("/")
+                if child in self._named:
+                    self._followed.setdefault(child, None)
+        events: list[Reading | Report] = []
+        for frame, reported in self._followed.items():
+            stamp = self._tree.latest(self._frame, frame) or 0
+            is_due = (
+                static or stamp // self._period != reported
+            )  # Once a step is enough to plan by.
+            if is_due and (pose := self._tree.pose(self._frame, frame, stamp)):
+                self._followed[frame] = stamp // self._period
+                events.append(_report(self._named[frame], frame, pose, stamp))
+        waiting, self._waiting = self._waiting, deque()
+        for event in waiting:
+            with self._drops.counting():
+                events += self.place(event)
+        return events
+
+    def _give_up(self, now: int) -> None:
+        waiting = self._waiting
+        while waiting and (now - waiting[0].stamp > self._patience or len(waiting) > _MOST_WAITING):
+            frame = waiting.popleft().frame[:80]
+            self._drops.add("no_transform", f"tf never reached the time of a message in '{frame}'")
+
+    def _by_mounting(self, event: Reading | PoseReport, frame: str) -> Pose | None:
+        """Return the pose of a position sensor's own frame, if its mounting is known."""
+        if not isinstance(event, Reading) or event.sensor not in self._mounted:
+            return None
+        sensor, pose = self._sensors[event.sensor], self._mounted[event.sensor]
+        if sensor.kind != "position" or not sensor.is_own(frame):
+            return None
+        return pose.then(_OPTICAL) if "optical" in frame else pose
+
+    def _moved(self, event: Reading | PoseReport, pose: Pose | None) -> list[Reading | Report]:
+        """Apply the pose of the event's frame. With None, the event stays in its frame."""
+        if isinstance(event, PoseReport):
+            return [self._moved_report(event, pose)]
+        sensor = self._sensors[event.sensor]
+        if pose is None or sensor.kind == "linear":
+            return [_cut(event, sensor.size)]
+        if sensor.kind == "position":
+            return [_transformed(event, pose, sensor.size)]
+        report = _report(event.sensor, event.frame, pose, event.stamp)  # It measures from there.
+        return [report, _cut(event._replace(frame="", pose=report), sensor.size)]
+
+    def _moved_report(self, report: PoseReport, outer: Pose | None) -> PoseReport:
+        if outer is not None:
+            pose = outer.then(
+                Pose(report.position, np.eye(3) if report.rotation is None else report.rotation)
+            )
+            report = replace(report, position=pose.position, frame="")
+            if report.rotation is not None:
+                report = replace(report, yaw=pose.yaw, rotation=pose.rotation)
+        if not report.is_source and report.frame.lstrip("/") in ("", self._frame):
+            before = self._mounted.get(report.index)
+            rotation = before.rotation if before and report.rotation is None else report.rotation
+            if rotation is not None and np.isfinite([*report.position, rotation[0, 0]]).all():
+                self._mounted[report.index] = Pose(report.position, rotation)
+        return report
+
+
+def _report(sensor: int, frame: str, pose: Pose, stamp: int) -> PoseReport:
+    body = pose.then(_OPTICAL.inverse()) if "optical" in frame else pose
+    return PoseReport(sensor, False, body.position, body.yaw, "", stamp, body.rotation)
+
+
+def _cut(reading: Reading, size: int) -> Reading:
+    """Keep the values that the sensor measures, and their covariance if it is known."""
+    covariance = None if reading.covariance is None else reading.covariance[:size, :size]
+    known = None if covariance is None or is_unknown(covariance) else covariance
+    return reading._replace(values=reading.values[:size], covariance=known)
+
+
+def _transformed(reading: Reading, pose: Pose, size: int) -> Reading:
+    """Return a point as R p + t, with the covariance R C R', on the first `size` axes.
+
+    Axes of p that those do not depend on may hold anything, as planar sensors' z often does.
+    """
+    used = np.flatnonzero(np.abs(pose.rotation[:size]).max(axis=0) > 1e-9)
+    if len(reading.values) < max(size, 2):
+        raise RejectedError(
+            "bad_value", f"a point has {len(reading.values)} values, too few to turn"
+        )
+    turn, covariance = pose.rotation[:size, used], None
+    with np.errstate(all="ignore"):  # What is not finite stays so, and the tracker refuses it.
+        values = turn @ np.array([*reading.values, 0.0, 0.0])[used] + pose.position[:size]
+        if reading.covariance is not None:
+            block = reading.covariance[np.ix_(used, used)]
+            covariance = None if is_unknown(block) else turn @ block @ turn.T
+    return Reading(reading.sensor, reading.stamp, tuple(values.tolist()), covariance)

@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> Result:
     scenario = load_scenario(options.scenario)
-    check_plannable(scenario)
+    is_known = check_plannable(scenario)
     motion, network, selection = scenario.motion, scenario.network, scenario.selection
     types = Counter(sensor.kind for sensor in scenario.catalogue.sensors)
     data = {
@@ -29,6 +29,7 @@ def run(options: argparse.Namespace) -> Result:
         "budget": selection.budget,
         "method": selection.method,
         "objective": selection.objective,
+        "feasible": is_known or None,
     }
     shared = [f"{len(network.sources)} interference"] * bool(network.sources)
     shared += ["joint noise"] * (network.joint_noise is not None)
@@ -49,4 +50,7 @@ def run(options: argparse.Namespace) -> Result:
     ]
     if scenario.faults:
         rows.append(["faults", listing(fault.kind for fault in scenario.faults)])
-    return Result(data, f"{scenario.source} is valid, and a schedule exists.\n{aligned(rows)}")
+    verdict = (
+        "and a schedule exists" if is_known else "but no schedule was found or ruled out in time"
+    )
+    return Result(data, f"{scenario.source} is valid, {verdict}.\n{aligned(rows)}")

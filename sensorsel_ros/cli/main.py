@@ -1,11 +1,13 @@
 """Parse the command line, run a verb, and turn bad input into one message and exit code 2."""
 
 import argparse
+import ctypes
 import json
 import logging
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 
 from sensorsel_ros import __version__
@@ -21,6 +23,21 @@ VERBS = {
     "inspect": "list the topics, types and counts in a recording",
     "paper": "run the paper's experiments",
 }
+
+
+@contextmanager
+def _stdout_kept_clean() -> Iterator[None]:
+    """Send what solvers print, also from C, to stderr. Stdout is for the result alone."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        ctypes.CDLL(None).fflush(None)
+        os.dup2(saved, 1)
+        os.close(saved)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -41,7 +58,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     logging.basicConfig(format="sensorsel: warning: %(message)s")
     try:
-        result = verb.run(options)
+        with _stdout_kept_clean():
+            result = verb.run(options)
         text = json.dumps(result.data, allow_nan=False) if options.json else result.text
         encoding = sys.stdout.encoding or "utf-8"
         print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)

@@ -1,7 +1,6 @@
 """The receding-horizon selector that the node, replay and Monte Carlo runs all use."""
 
 import time
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,18 +9,20 @@ from sensorsel_ros.estimation.region import restarted_if_adrift
 from sensorsel_ros.estimation.track import Estimate, Track, predicted_or_prior, prior_track
 from sensorsel_ros.loop.cross_check import CrossCheck, with_one_of
 from sensorsel_ros.loop.health import Health
+from sensorsel_ros.loop.request import Request
 from sensorsel_ros.loop.warm_up import WarmUp
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.drops import Drops
-from sensorsel_ros.model.errors import InputError
+from sensorsel_ros.model.errors import InputError, UndecidedError
 from sensorsel_ros.model.events import Command, Report
 from sensorsel_ros.planning.planner import load_method, select
 from sensorsel_ros.planning.problem.build import make_problem, problem_at
-from sensorsel_ros.planning.problem.degrade import degraded, without
+from sensorsel_ros.planning.problem.degrade import trimmed, without
 from sensorsel_ros.planning.problem.energy import Ledger
+from sensorsel_ros.planning.problem.integer import FEASIBILITY_SECONDS, Allowance, allowing
 from sensorsel_ros.planning.problem.limits import Limits
-from sensorsel_ros.planning.problem.problem import Deadline, Options, Problem, Solution
-from sensorsel_ros.planning.problem.rounding import try_round
+from sensorsel_ros.planning.problem.problem import Deadline, Options, Problem
+from sensorsel_ros.planning.problem.rounding import round_stepwise
 from sensorsel_ros.scenario.scenario import Scenario
 
 BASELINES = ("random", "round_robin", "nearest", "all")
@@ -30,33 +31,21 @@ BASELINES = ("random", "round_robin", "nearest", "all")
 _MOST_CHECKS = 8  # candidates tried in a step; if the limits bar so many, the next step tries again
 
 
-@dataclass(frozen=True, eq=False)
-class Request:
-    """One replan. It is a snapshot, so `solve` may run on another thread."""
+def check_plannable(scenario: Scenario, seconds: float = FEASIBILITY_SECONDS) -> bool:
+    """Raise InputError if the limits clash or the method does not suit, and load the method.
 
-    step: int
-    problem: Problem
-    method: str
-    options: Options
-    fallback: Array  # feasible, and in force if the solver fails or overruns
-    degraded: bool  # too few sensors are left for the scenario's limits
-    is_settled: bool  # the fallback is the plan; there is nothing to solve
-    checks: list[int]  # sensors of which one should wake at once, whatever the plan
-    usable: Limits  # which a check must keep; resting sensors may wake in them
-
-    def solve(self) -> Solution:
-        if self.is_settled:
-            return Solution(self.fallback)
-        return load_method(self.method)(self.problem, self.options)
-
-
-def check_plannable(scenario: Scenario) -> None:
-    """Raise InputError if the limits clash or the method does not suit, and load the method."""
+    Returns False if so many seconds neither find a schedule nor rule one out.
+    """
     method, problem = scenario.selection.method, make_problem(scenario)
+    load_method(method)
     try:
-        select(problem, method, time_limit=1e-9, samples=1)
+        with allowing(Allowance(Deadline(0), Deadline(seconds))):
+            select(problem, method, time_limit=1e-9, samples=1)
+    except UndecidedError:
+        return False
     except InputError as error:
         raise type(error)(f"{scenario.source}: {error}") from None
+    return True
 
 
 class Selector:
@@ -99,7 +88,7 @@ class Selector:
         """Plan the steps from this one on, without a time limit, and commit to them."""
         began = time.perf_counter()
         request = self.request(step)
-        command = self.commit(request, request.solve().mask)
+        command = self.commit(request.feasible, request.solve().mask)
         self.seconds = time.perf_counter() - began
         return command
 
@@ -118,11 +107,12 @@ class Selector:
         sweeping = self._lost and bool(np.isfinite(self.scenario.catalogue.max_range).any())
         self._swept &= sweeping
         last = self._last_plan(problem.limits) if hint is None else hint
+        usable = limits = without(problem.limits, self.disabled)
         if settings.method == "all":
-            limits, is_degraded = problem.limits, False
-            fallback = self._everyone(limits)
+            fallback, scores = self._everyone(limits), None
         else:
-            limits, fallback, is_degraded = self._feasible(problem, None if sweeping else last)
+            limits = usable if sweeping else without(usable, self.health.resting)
+            fallback, scores = self._fallback(problem, limits, usable, None if sweeping else last)
         options = Options(
             deadline=deadline or Deadline(),
             random=np.random.default_rng([settings.seed, ledger.steps]),
@@ -131,8 +121,8 @@ class Selector:
             in_loop=True,
             memory=self._memory,
         )
-        is_settled = sweeping or settings.method == "all" or not limits.caps.any()
-        usable, checks = without(problem.limits, self.disabled), []
+        is_settled = sweeping or settings.method == "all" or not usable.caps.any()
+        checks = []
         if not is_settled and settings.method not in BASELINES:
             open_problem = problem.with_limits(usable)
             checks = self._cross_check.candidates(open_problem, self.network, first, self.health)
@@ -142,10 +132,10 @@ class Selector:
             method=settings.method,
             options=options,
             fallback=fallback,
-            degraded=is_degraded,
             is_settled=is_settled,
             checks=checks[:_MOST_CHECKS],
-            usable=limits if is_degraded else usable,
+            usable=usable,
+            scores=scores,
         )
 
     def commit(self, request: Request, mask: Array) -> Command:
@@ -200,8 +190,10 @@ class Selector:
         ready = self._warm_up.ready(len(limits.caps))
         return ready & (ready.cumsum(axis=0) <= left)
 
-    def _feasible(self, problem: Problem, last: Array | None) -> tuple[Limits, Array, bool]:
-        """Return the strictest limits that can be met, a mask that does, and if any gave way.
+    def _fallback(
+        self, problem: Problem, limits: Limits, usable: Limits, last: Array | None
+    ) -> tuple[Array, Array | None]:
+        """Return a safe mask, found without a solver, and scores to repair it by if it falls short.
 
         The mask keeps what it can of the last plan and otherwise prefers near sensors. While a
         lost target is swept for, it prefers those not yet tried, so the search spreads outwards.
@@ -209,14 +201,11 @@ class Selector:
         scores = np.nan_to_num(1 / (2 + problem.distances), nan=1e-9)
         if last is not None:
             scores = scores + last
-        usable = without(problem.limits, self.disabled)
         if (self._swept | (usable.caps[-1] == 0)).all():
             self._swept[:] = False
         scores = scores + 0.5 * ~self._swept
-        resting = [] if last is None and self._lost else self.health.resting
-        for limits in [without(usable, resting), usable][not resting :]:
-            if last is not None and limits.admits(last):
-                return limits, last, False
-            if (mask := try_round(limits, scores)) is not None:
-                return limits, mask, False
-        return (*degraded(usable), True)
+        if last is not None and limits.admits(last):
+            return last, None
+        if limits.admits(mask := round_stepwise(limits, scores)):
+            return mask, None
+        return trimmed(usable, mask if last is None else last), scores

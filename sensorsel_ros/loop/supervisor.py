@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sensorsel_ros.loop.selector import Request
+from sensorsel_ros.loop.request import Request
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.planning.methods.auto import certify
 from sensorsel_ros.planning.planner import plan_of
@@ -39,8 +39,8 @@ class Supervisor:
         return np.roll(self._solving.result().mask, first - step, axis=0)
 
     def solve(self, request: Request, seconds: float | None) -> tuple[Array, str | None]:
-        """Return a feasible mask within so many seconds, and why if it is only the fallback."""
-        if request.is_settled:
+        """Return a mask within so many seconds, and why if it is only the fallback."""
+        if request.is_settled and request.scores is None:
             return request.fallback, None
         if self._solving and not self._solving.done():
             return request.fallback, "is still busy with an earlier step"
@@ -52,7 +52,7 @@ class Supervisor:
             return request.fallback, "overran"
         except Exception as error:
             return request.fallback, f"failed ({error!r})"
-        if not request.problem.limits.admits(mask):
+        if not (request.feasible.is_settled or request.feasible.problem.limits.admits(mask)):
             return request.fallback, "broke a limit"
         return mask, None
 

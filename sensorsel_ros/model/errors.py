@@ -13,6 +13,10 @@ class InfeasibleError(InputError):
     """No schedule meets the limits. The message names the ones that clash."""
 
 
+class UndecidedError(InputError):
+    """Time ran out before a schedule was found or ruled out."""
+
+
 class RejectedError(ValueError):
     """One message is unusable. `cause` is the short name under which it is counted."""
 

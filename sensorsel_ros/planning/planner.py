@@ -11,6 +11,7 @@ import numpy as np
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.entry import Entry
 from sensorsel_ros.model.errors import InputError, suggestion
+from sensorsel_ros.planning.problem.integer import Allowance, allowance, allowing
 from sensorsel_ros.planning.problem.objective import true_costs
 from sensorsel_ros.planning.problem.problem import Deadline, Options, Problem, Solution
 from sensorsel_ros.scenario.selection import MAX_SAMPLES, METHODS, OBJECTIVES
@@ -66,7 +67,8 @@ def select(
 
     `samples` is the number of randomisations of `sdp` and `liu`, and `start` a schedule for
     `search`, `auto` and `exact` to improve on if it is feasible. Raises InfeasibleError if no
-    schedule meets the limits, and InputError if the method does not suit the problem.
+    schedule meets the limits, and InputError if the method does not suit the problem, or if ten
+    seconds neither find a schedule nor rule one out.
     """
     solve = load_method(method)
     given = Entry({"objective": objective, "seed": seed, "samples": samples}, "")
@@ -81,8 +83,10 @@ def select(
         samples=given["samples"].integer(problem.samples, least=1, most=MAX_SAMPLES),
         start=mask if mask is not None and problem.limits.admits(mask) else None,
     )
+    known = None if options.start is None else (problem.limits, options.start)
+    last_resort = allowance().last_resort
     try:
-        with np.errstate(over="raise"):
+        with np.errstate(over="raise"), allowing(Allowance(options.deadline, last_resort, known)):
             plan = plan_of(problem, method, solve(problem, options), began)
         if isfinite(plan.value):
             return plan

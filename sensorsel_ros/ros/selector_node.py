@@ -118,13 +118,15 @@ class SelectorNode(CoreNode):
         mask, failure = self._supervisor.solve(request, end.left if end.left < inf else None)
         if not self.barrier and not self._timer.is_in_time(step, self.now()):
             return  # The standing command was obeyed.
+        request = request if failure else request.feasible
         self._send(self._selector.commit(request, mask))
-        if not self._seconds and self.is_diagnosed:
+        if not self._seconds and self.is_diagnosed and request.scores is None:
             self._supervisor.measure_gap(request, mask, Deadline(min(end.left, 0.5)))
         self._seconds.append(time.perf_counter() - began)
         if failure:
             self._fallbacks += 1
-            self._warn("solver", f"{request.method} {failure}; a feasible plan stays in force")
+            plan = "a feasible plan" if request.scores is None else "what is safe of the last plan"
+            self._warn("solver", f"{request.method} {failure}; {plan} stays in force")
         if request.degraded:
             self._warn(
                 "degraded", "too few sensors are left; the plan falls short of count or constraints"

@@ -14,6 +14,7 @@ from sensorsel_ros.loop.selector import Selector, check_plannable
 from sensorsel_ros.model.entry import Entry
 from sensorsel_ros.model.errors import InputError
 from sensorsel_ros.planning.problem.energy import Ledger
+from sensorsel_ros.planning.problem.integer import FEASIBILITY_SECONDS
 from sensorsel_ros.ros.base import BaseNode
 from sensorsel_ros.ros.environment import ros_home
 from sensorsel_ros.scenario.sensors import find_sensors
@@ -59,7 +60,7 @@ class SelectorSettings:
             "Seconds to plan in. 0 is about half of what is left of the step.",
             live=True,
         )
-        self._apply(given)
+        self._apply(given, FEASIBILITY_SECONDS)
         most = node.setting(
             "per_sensor_limit",
             64,
@@ -98,8 +99,8 @@ class SelectorSettings:
         except OSError as error:
             self._node.drops.add("energy_file", f"cannot write {self._path}: {error.strerror}")
 
-    def _apply(self, given: dict[str, Entry]) -> None:
-        """Check every value, and only then take any of them. Raises InputError."""
+    def _apply(self, given: dict[str, Entry], seconds: float) -> None:
+        """Check every value, for up to so long, and only then take them. Raises InputError."""
         selector = self.selector
         scenario, disabled, time_limit = selector.scenario, selector.disabled, self.time_limit
         changes: dict[str, Any] = {
@@ -109,7 +110,8 @@ class SelectorSettings:
         }
         if changes:
             scenario = scenario.with_selection(**changes)
-            check_plannable(scenario)
+            if not check_plannable(scenario, seconds):
+                self._node.complain("undecided", "no schedule was found yet; the limits may clash")
         if "disabled" in given:
             entry = given["disabled"]
             items = [item for item in (entry.items() if entry.is_list else [entry]) if item]
@@ -126,7 +128,9 @@ class SelectorSettings:
             reason = f"{deleted[0]} cannot be deleted; set it to another value"
             return SetParametersResult(successful=False, reason=reason)
         try:
-            self._apply({one.name: self._node.entry(one.name, one.value) for one in parameters})
+            given = {one.name: self._node.entry(one.name, one.value) for one in parameters}
+            # ROS wants the answer on this thread, so the check may take only part of a step.
+            self._apply(given, min(self._node.scenario.motion.dt / 4, 1.0))
         except InputError as error:
             return SetParametersResult(successful=False, reason=str(error))
         return SetParametersResult(successful=True)

@@ -10,7 +10,8 @@ from scenarios import plain, with_faults, worst_window
 
 from sensorsel_ros import InputError, parse_scenario
 from sensorsel_ros.loop.closed_loop import Loop
-from sensorsel_ros.loop.selector import Request, Selector
+from sensorsel_ros.loop.request import Request
+from sensorsel_ros.loop.selector import Selector
 from sensorsel_ros.loop.supervisor import Supervisor
 from sensorsel_ros.planning.problem.energy import Ledger
 from sensorsel_ros.planning.problem.problem import Solution
@@ -77,7 +78,7 @@ def test_a_silent_sensor_is_planned_around_and_taken_back():
 def test_with_too_few_sensors_counts_give_way_evenly_and_budgets_never():
     selector = Selector(parse_scenario(plain(6, horizon=5, budget=2)))
     selector.disabled = [0, 1, 2]
-    assert selector.request(1).degraded
+    assert selector.request(1).feasible.degraded
     mask = [np.isin(range(6), selector.plan(step).active[0]) for step in range(1, 21)]
     assert worst_window(mask, 5).tolist() == [0, 0, 0, 2, 2, 2]
     assert np.sum(mask, axis=1).min() == 1

@@ -10,10 +10,10 @@ from scipy import sparse
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.planning.bounds.linear_program import allowance_of, solve_linear
 from sensorsel_ros.planning.problem.information_form import InformationForm, mask_of
+from sensorsel_ros.planning.problem.integer import solve_integer
 from sensorsel_ros.planning.problem.limits import TOLERANCE, Limits, Rows
 from sensorsel_ros.planning.problem.objective import information
 from sensorsel_ros.planning.problem.problem import Deadline, Solution
-from sensorsel_ros.planning.problem.rounding import solve_integer
 
 MAX_CELLS = 4e7
 """The most numbers that the tables of all steps may hold."""
@@ -138,7 +138,7 @@ def most_information(
     keep = np.flatnonzero(regret <= bound + cost + 1e-9 * abs(cost))
     program, flat = tables.program(), np.concatenate(scores)
     narrowed = Rows(program.matrix[:, keep], program.lower, program.upper)
-    chosen, proven = solve_integer(narrowed, flat[keep], deadline=deadline)
+    chosen, proven = solve_integer(narrowed, flat[keep], deadline)
     if chosen is not None and -flat[keep[chosen]].sum() < cost:
         offsets = np.cumsum([0, *map(len, scores[:-1])])
         mask = tables.mask(keep[chosen] - offsets, form.nobody)

@@ -15,9 +15,10 @@ from sensorsel_ros.planning.problem.information_form import (
     information_form,
     optimistic_form,
 )
+from sensorsel_ros.planning.problem.integer import solve_integer
 from sensorsel_ros.planning.problem.objective import quadratic_scores, true_costs
 from sensorsel_ros.planning.problem.problem import Options, Problem, Solution
-from sensorsel_ros.planning.problem.rounding import clash, round_scores, solve_integer
+from sensorsel_ros.planning.problem.rounding import clash, round_scores
 from sensorsel_ros.planning.search.local_search import Found, better, construct, descend
 
 PROVABLE = 2**30
@@ -63,7 +64,7 @@ def _linear(problem: Problem, form: InformationForm, options: Options) -> Soluti
         raise clash(limits)
     if limits.admits(mask := optimum.point > 0.5) and np.allclose(mask, optimum.point):
         return Solution(mask, -optimum.bound)
-    found, bound = solve_integer(limits.stacked, scores, deadline=options.deadline.share(0.7))
+    found, bound = solve_integer(limits.stacked, scores, options.deadline.share(0.7))
     mask = round_scores(limits, optimum.point - 0.5) if found is None else found
     return Solution(mask, -min(bound, optimum.bound))
 

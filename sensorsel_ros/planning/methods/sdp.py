@@ -6,6 +6,8 @@ each step's block and the last row, an arrow, so N cones of side L + 1 give the 
 cones are written over [gamma; 1], an exact change of variables in which SCS converges far sooner.
 """
 
+import logging
+import signal
 import warnings
 from dataclasses import dataclass
 
@@ -23,6 +25,7 @@ MAX_ENTRIES = 30_000
 """The most entries that the cones may have together: 76 sensors over 5 steps, or 172 over one."""
 
 _ACCURACY = 1e-4
+_INTERRUPTED = -5  # SCS's status after Ctrl-C
 _BETWEEN_STEPS = 0.9  # the correlation of a sensor's draws
 
 
@@ -48,7 +51,7 @@ def surrogate_gains(problem: Problem) -> Array:
 
 
 def relaxation(problem: Problem, options: Options) -> Relaxation:
-    """Solve the relaxation. If SCS fails outright, the samples will be drawn blind."""
+    """Solve the relaxation. If SCS fails outright, the samples are drawn blind, with a warning."""
     limits = problem.limits
     steps, total = limits.shape
     if steps * (total + 1) ** 2 > MAX_ENTRIES:
@@ -62,6 +65,10 @@ def relaxation(problem: Problem, options: Options) -> Relaxation:
     gains = surrogate_gains(problem)
     cones = program.solve(gains, limits, options)
     if cones is None:
+        if not options.deadline.passed:
+            logging.getLogger(__name__).warning(
+                "SCS gave no answer, so sdp draws its samples blind"
+            )
         return Relaxation(np.repeat(np.eye(total + 1)[None], steps, axis=0), np.nan)
     signs = 2 * np.eye(total + 1)  # [t; 1] from [gamma; 1]
     signs[:, -1] -= 1
@@ -127,18 +134,18 @@ class _Program:
             self._rows.value = matrix
             self._sides.value = np.minimum(sides, np.abs(matrix).sum(axis=1) + 1)
         left = 0.7 * options.deadline.left
+        settings = {"eps_abs": _ACCURACY, "eps_rel": _ACCURACY, "max_iters": 20_000}
+        settings.update({"time_limit_secs": max(left, 1e-3)} if left < np.inf else {})
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # An early stop is still worth sampling from.
-                self._problem.solve(
-                    solver=cp.SCS,
-                    warm_start=True,
-                    ignore_dpp=not options.in_loop,
-                    eps_abs=_ACCURACY,
-                    eps_rel=_ACCURACY,
-                    max_iters=20_000,
-                    **({"time_limit_secs": max(left, 1e-3)} if left < np.inf else {}),
+                data, chain, inverse = self._problem.get_problem_data(
+                    cp.SCS, ignore_dpp=not options.in_loop, solver_opts=settings
                 )
+                result = chain.solve_via_data(self._problem, data, True, False, settings)
+                if result["info"]["status_val"] == _INTERRUPTED:
+                    signal.raise_signal(signal.SIGINT)  # SCS took it; pass it to whom it was for.
+                self._problem.unpack_results(result, chain, inverse)
         except cp.SolverError:
             return None
         values = [cone.value for cone in self._cones]

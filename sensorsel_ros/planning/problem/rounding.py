@@ -3,14 +3,15 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from sensorsel_ros.model.arrays import Array
-from sensorsel_ros.model.errors import InfeasibleError, listing
-from sensorsel_ros.planning.problem.limits import Limits, Rows
+from sensorsel_ros.model.errors import InfeasibleError, UndecidedError, listing
+from sensorsel_ros.planning.problem.integer import Allowance, allowance, allowing, solve_integer
+from sensorsel_ros.planning.problem.limits import Limits
 from sensorsel_ros.planning.problem.problem import Deadline
 
-_INFEASIBLE = 2
+_NODES = 100  # of branch and bound for a repair; limited by work, it repeats and cannot run away
+_NARROWING = 0.5  # seconds to learn whether one limit is part of a clash; it only words an error
 _SHORTLIST_FROM = 500  # decisions
 
 
@@ -40,10 +41,11 @@ def heaviest_first(weights: Array) -> Array:
 def round_scores(limits: Limits, scores: Array, order: Array | None = None) -> Array:
     """Round step by step, or by integer programming where that breaks a limit.
 
-    Raises InfeasibleError, naming the limits that clash, if no schedule exists.
+    Raises InfeasibleError, naming the limits that clash, if no schedule exists, and UndecidedError
+    if time runs out before that is known.
     """
     mask = round_stepwise(limits, scores, order)
-    return mask if limits.admits(mask) else nearest_feasible(limits, scores)
+    return _noted(limits, mask) if limits.admits(mask) else nearest_feasible(limits, scores)
 
 
 def try_round(limits: Limits, scores: Array) -> Array | None:
@@ -57,10 +59,17 @@ def nearest_feasible(limits: Limits, scores: Array) -> Array:
     mask = _best_feasible(limits, scores)
     if mask is None:
         raise clash(limits)
+    return _noted(limits, mask)
+
+
+def _noted(limits: Limits, mask: Array) -> Array:
+    allowance().known = limits, mask
     return mask
 
 
 def _best_feasible(limits: Limits, scores: Array) -> Array | None:
+    """Return a good mask if one is found in time, and otherwise any, or None if there is none."""
+    allowed = allowance()
     if scores.size > _SHORTLIST_FROM and limits.counts is not None:
         sensors = shortlist(limits, scores)
         if limits.rows:  # The best of what each row demands must be on offer too.
@@ -68,12 +77,28 @@ def _best_feasible(limits: Limits, scores: Array) -> Array | None:
             for columns in np.split(demanding.indices, demanding.indptr[1:-1]):
                 best = columns[np.argsort(-scores.flat[columns])[: limits.counts.sum()]]
                 sensors = np.union1d(sensors, best % limits.shape[1])
-        part = solve_integer(limits.restricted(sensors).stacked, scores[:, sensors], gap=0.01)[0]
+        part = _repaired(
+            limits.restricted(sensors), scores[:, sensors], allowed.deadline.share(0.5)
+        )[0]
         if part is not None:
             mask = np.zeros(scores.shape, dtype=bool)
             mask[:, sensors] = part
             return mask
-    return solve_integer(limits.stacked, scores, gap=0.01)[0]
+    found, bound = _repaired(limits, scores, allowed.deadline)
+    if found is None and bound > -np.inf:
+        if allowed.known and allowed.known[0] is limits:
+            return allowed.known[1]
+        found, bound = solve_integer(limits.stacked, np.zeros(scores.shape), allowed.last_resort)
+    if found is None and bound > -np.inf:
+        raise UndecidedError(
+            "no schedule was found in time, and none is ruled out; "
+            "constraints with exactly are the hardest, so try at_least and at_most"
+        )
+    return found
+
+
+def _repaired(limits: Limits, scores: Array, deadline: Deadline) -> tuple[Array | None, float]:
+    return solve_integer(limits.stacked, scores, deadline, gap=0.01, nodes=_NODES)
 
 
 def shortlist(limits: Limits, scores: Array) -> Array:
@@ -84,54 +109,32 @@ def shortlist(limits: Limits, scores: Array) -> Array:
     return np.unique(np.argpartition(ranked, depth, axis=1)[:, :depth])
 
 
-def solve_integer(
-    rows: Rows, scores: Array, *, gap: float = 0.0, deadline: Deadline | None = None
-) -> tuple[Array | None, float]:
-    """Maximise scores over binary variables. Returns the best found, if any, and an upper bound.
-
-    The bound is minus infinity if the rows are infeasible.
-    """
-    scale = (float(np.abs(scores).max(initial=0.0)) or 1.0) / 1e4  # HiGHS stops at a gap of 1e-6.
-    options: dict[str, float] = {"mip_rel_gap": gap}
-    if deadline and deadline.left < np.inf:
-        options["time_limit"] = deadline.left
-    # HiGHS lets a row miss by 1e-6; stretching the rows keeps that inside our own tolerance.
-    stretched = LinearConstraint(100 * rows.matrix, 100 * rows.lower, 100 * rows.upper)
-    result = milp(
-        -scores.ravel() / scale,
-        integrality=np.ones(scores.size),
-        bounds=Bounds(0, 1),
-        constraints=[stretched] if len(rows) else [],
-        options=options,
-    )
-    if result.x is None:
-        return None, -np.inf if result.status == _INFEASIBLE else np.inf
-    bound = result.fun if result.mip_dual_bound is None else result.mip_dual_bound
-    return result.x.reshape(scores.shape) > 0.5, -bound * scale
-
-
-def is_feasible(limits: Limits) -> bool:
-    """Tell whether any schedule meets the limits."""
-    return try_round(limits, np.zeros(limits.shape)) is not None
+def _may_be_feasible(limits: Limits) -> bool:
+    seconds = min(allowance().last_resort.left, _NARROWING)
+    try:
+        with allowing(Allowance(Deadline(0), Deadline(seconds))):
+            return try_round(limits, np.zeros(limits.shape)) is not None
+    except UndecidedError:
+        return True
 
 
 def clash(limits: Limits) -> InfeasibleError:
-    """Name limits that cannot hold together, none of which could be left out."""
+    """Name limits that cannot hold together, none of which is known to be dispensable."""
     names = list(dict.fromkeys(limits.rows.names)) if limits.rows else []
     needed = []
     for name in names:
         assert limits.rows is not None
         looser = replace(limits, rows=limits.rows.without(name))
-        if is_feasible(looser):
+        if _may_be_feasible(looser):
             needed.append(name)
         else:
             limits = looser
     no_caps = replace(limits, caps=np.full_like(limits.caps, len(limits.caps)))
-    if is_feasible(no_caps):
+    if _may_be_feasible(no_caps):
         needed.insert(0, "selection.budget (with each sensor's budget and battery)")
     else:
         limits = no_caps
-    if is_feasible(replace(limits, counts=None)):
+    if _may_be_feasible(replace(limits, counts=None)):
         needed.insert(0, "selection.count")
     together = " together; relax one of them" if len(needed) > 1 else "; relax it"
     return InfeasibleError(f"no schedule meets {listing(needed)}{together}")

@@ -6,6 +6,7 @@ import numpy as np
 
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.planning.problem.information_form import InformationForm, mask_of, slots_of
+from sensorsel_ros.planning.problem.integer import allowance
 from sensorsel_ros.planning.problem.limits import Limits
 from sensorsel_ros.planning.problem.objective import costs_of_slots
 from sensorsel_ros.planning.problem.problem import Deadline
@@ -63,6 +64,7 @@ def construct(form: InformationForm, limits: Limits, deadline: Deadline) -> Arra
 def repair(limits: Limits, mask: Array, promise: Array) -> Array:
     """Return the mask if it is feasible, else the nearest that is, breaking ties by promise."""
     if limits.admits(mask):
+        allowance().known = limits, mask
         return mask
     return nearest_feasible(limits, mask + 0.5 * promise / (np.abs(promise).max() or 1.0))
 

@@ -1,0 +1,70 @@
+"""One replan, as a snapshot that another thread can solve."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.model.errors import UndecidedError
+from sensorsel_ros.planning.planner import load_method
+from sensorsel_ros.planning.problem.degrade import degraded
+from sensorsel_ros.planning.problem.integer import FEASIBILITY_SECONDS, Allowance, allowing
+from sensorsel_ros.planning.problem.limits import Limits
+from sensorsel_ros.planning.problem.problem import Deadline, Options, Problem, Solution
+from sensorsel_ros.planning.problem.rounding import try_round
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """Making one takes no solver, so a node's own thread is never held up."""
+
+    step: int
+    problem: Problem  # resting sensors are asleep in its limits
+    method: str
+    options: Options
+    fallback: Array  # in force if the solver fails or overruns
+    is_settled: bool  # there is nothing to optimise
+    checks: list[int]  # sensors of which one should wake at once, whatever the plan
+    usable: Limits  # in which resting sensors may wake
+    scores: Array | None = None  # (N, L), to repair the fallback by; None if it is feasible
+    degraded: bool = False  # too few sensors are left for the scenario's limits
+
+    @cached_property
+    def feasible(self) -> Request:
+        """The request under the strictest limits that can be met, with a fallback that does."""
+        if self.scores is None:
+            return self
+        with allowing(Allowance(self.options.deadline, Deadline(FEASIBILITY_SECONDS))):
+            for limits in dict.fromkeys([self.problem.limits, self.usable]):
+                try:
+                    if (mask := try_round(limits, self.scores)) is not None:
+                        return self._under(limits, mask)
+                except UndecidedError:
+                    break
+        with allowing(Allowance(self.options.deadline, Deadline(FEASIBILITY_SECONDS))):
+            limits, mask = degraded(self.usable)
+        return replace(self._under(limits, mask), usable=limits, degraded=True)
+
+    def _under(self, limits: Limits, mask: Array) -> Request:
+        options = replace(self.options, start=None if self.options.start is None else mask)
+        problem, is_settled = (
+            self.problem.with_limits(limits),
+            self.is_settled or not limits.caps.any(),
+        )
+        return replace(
+            self,
+            problem=problem,
+            options=options,
+            fallback=mask,
+            is_settled=is_settled,
+            scores=None,
+        )
+
+    def solve(self) -> Solution:
+        own = self.feasible
+        if own.is_settled:
+            return Solution(own.fallback)
+        known = own.problem.limits, own.fallback
+        with allowing(Allowance(own.options.deadline, own.options.deadline, known)):
+            return load_method(own.method)(own.problem, own.options)

@@ -8,17 +8,25 @@ from sensorsel_ros.ros import launching
 
 
 def actions(given: launching.Arguments) -> list[Any]:
-    shared = {"use_sim_time": launching.is_true(given["use_sim_time"])}
-    respawn = launching.is_true(given["respawn"])
-    return launching.core_nodes(
-        given, shared, given["energy_file"], respawn=respawn, respawn_delay=1.0
+    shared = {name: given.flag(name) for name in ("use_sim_time", "autostart")}
+    nodes = launching.core_nodes(
+        given,
+        shared,
+        given["energy_file"].text(""),
+        respawn=bool(given.flag("respawn")),
+        respawn_delay=1.0,
     )
+    return launching.watched(nodes, together=False)
 
 
 def generate_launch_description() -> LaunchDescription:
     arguments = {
         "scenario": (None, "The scenario file."),
-        "use_sim_time": ("false", "Take the time from /clock."),
+        "use_sim_time": (
+            "",
+            "Take the time from /clock; false unless a parent or params_file sets it.",
+        ),
+        "autostart": ("", "False leaves both nodes unconfigured, for a lifecycle manager."),
         "energy_file": ("", "Where spent energy is kept; empty is under ROS_HOME."),
         "respawn": ("false", "Start a node again if it dies."),
     }

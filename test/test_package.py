@@ -6,11 +6,13 @@ import sys
 from pathlib import Path
 from xml.etree import ElementTree
 
+import numpy as np
 import pytest
 
 import sensorsel_ros
 from sensorsel_ros.loop.selector import check_plannable
 from sensorsel_ros.scenario.selection import METHODS
+from sensorsel_ros.simulation.field import SimulatedField
 
 ROOT = Path(__file__).resolve().parents[1]
 LAYERS = [
@@ -74,3 +76,12 @@ def test_shipped_scenarios_load_and_can_be_planned():
     assert len(paths) >= 10
     for path in paths:
         check_plannable(sensorsel_ros.load_scenario(path))
+
+
+def test_the_demos_target_stays_in_the_field_and_is_tracked_honestly():
+    scenario = sensorsel_ros.load_scenario(ROOT / "config" / "demo.yaml")
+    field, places = SimulatedField(scenario, 0, 5000), []
+    while field.next_step():
+        places.append(field.state[::2].copy())
+    assert (np.abs(np.subtract(places, [300, 200])) <= 300).all()
+    assert 1.5 < sensorsel_ros.simulate(scenario, 600).nees < 2.6

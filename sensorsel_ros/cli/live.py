@@ -29,6 +29,7 @@ from sensorsel_ros.ros.environment import check_log_folder, on_this_machine, sto
 from sensorsel_ros.scenario.scenario import Scenario
 
 _GRACE = 30.0  # seconds for a node to finish its files
+_PATIENCE = 600.0  # seconds; we watch the other nodes, so a slow start is no reason to go without
 _PR_SET_PDEATHSIG = 1
 
 
@@ -96,6 +97,7 @@ def run_nodes(
             "rate": options.rate,
             "summary": str(summary),
             "progress": True,
+            "patience": _PATIENCE,
             **settings,
         }
         nodes = {

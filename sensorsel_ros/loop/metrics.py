@@ -30,6 +30,38 @@ def named_faults(faults: Mapping[str, str]) -> str:
     return listing(f"{name} ({fault})" for name, fault in faults.items())
 
 
+class Tally:
+    """Running sums over a run of any length, for a line of status."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self.steps = self._activations = self._judged = 0
+        self._squares = self._nees = 0.0
+
+    def add(self, estimate: Estimate, active: tuple[int, ...], truth: Array | None = None) -> None:
+        self.steps += 1
+        self._activations += len(active)
+        if truth is not None:
+            track, places = reported(self._scenario, estimate.track), self._scenario.motion.position
+            error = track.mean[list(places)] - truth[: len(places)]
+            self._judged += 1
+            self._squares += error @ error
+            self._nees += error @ np.linalg.pinv(track.covariance[np.ix_(places, places)]) @ error
+
+    @property
+    def has_truth(self) -> bool:
+        return bool(self._judged)
+
+    def __str__(self) -> str:
+        total, dims = len(self._scenario.sensor_ids), self._scenario.motion.dims
+        awake = self._activations / max(self.steps, 1)
+        text = f"{self.steps} steps, {awake:.3g} of {total} sensors awake"
+        if not self._judged:
+            return text
+        rmse, nees = (self._squares / self._judged) ** 0.5, self._nees / self._judged
+        return f"{text}, RMSE {rmse:.3g} m, NEES {nees:.3g} (honest at {dims})"
+
+
 class History:
     """Position, covariance and active sensors per step, in about a hundred bytes a step."""
 

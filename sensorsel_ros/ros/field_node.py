@@ -13,7 +13,7 @@ class FieldNode(SourceNode):
     def __init__(self) -> None:
         super().__init__("sensor_field")
         steps = self.setting(
-            "steps", 0, "Steps to run. 0 runs until stopped, and keeps no figures."
+            "steps", 0, "Steps to run. 0 runs until stopped, and keeps no history."
         ).integer()
         seed = self.setting("seed", 0, "Seed of the target's path and of the noise.").integer()
         self._report = self.setting(

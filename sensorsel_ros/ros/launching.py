@@ -1,70 +1,158 @@
 """What the launch files share. Only they import this, as it needs `launch` and `launch_ros`."""
 
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Callable, Collection, Mapping
+from pathlib import Path
+from tempfile import NamedTemporaryFile
 from typing import Any
 
+import yaml
 from launch import LaunchDescription
-from launch.actions import DeclareLaunchArgument, OpaqueFunction
+from launch.actions import DeclareLaunchArgument, OpaqueFunction, RegisterEventHandler, Shutdown
+from launch.event_handlers import OnProcessExit
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
+from sensorsel_ros.model.entry import Entry
+from sensorsel_ros.model.errors import InputError
+from sensorsel_ros.ros.environment import on_this_machine
+from sensorsel_ros.scenario.scenario import load_scenario
+from sensorsel_ros.scenario.selection import METHODS
 from sensorsel_ros.scenario.shipped import shipped
 
-Arguments = Mapping[str, str]
+NETWORK = ("false", "Let the nodes reach other hosts, where real sensors would obey them.")
+
+_BAD_INPUT = 2  # the exit code of a node that would only fail again
+
+
+class Arguments:
+    """A launch file's arguments, checked as they are read. An empty one is not given."""
+
+    def __init__(self, values: Mapping[str, str], pushed_namespace: str) -> None:
+        self._values = values
+        # A parent may both push its namespace and hold it in an argument of the same name.
+        own = values["namespace"].strip("/")
+        is_pushed = f"/{pushed_namespace.strip('/')}".endswith(f"/{own}")
+        self.namespace = None if is_pushed or not own else values["namespace"]
+        self.scenario = load_scenario(self["scenario"].text())
+        if self["method"]:
+            self["method"].choice(METHODS)
+        if not Path(self["params_file"].text()).is_file():
+            raise self["params_file"].error("is no file; check the path")
+
+    def __getitem__(self, name: str) -> Entry:
+        return Entry(self._values[name], "", f"argument {name}")
+
+    def flag(self, name: str) -> bool | None:
+        return (
+            self[name].choice(("true", "false", "1", "0")) in ("true", "1") if self[name] else None
+        )
+
+    @property
+    def environment(self) -> dict[str, str] | None:
+        """The environment that keeps simulated commands on this machine, unless `network`."""
+        return None if self.flag("network") else on_this_machine(os.environ)
 
 
 def describe(
     arguments: Mapping[str, tuple[str | None, str]], actions: Callable[[Arguments], list[Any]]
 ) -> LaunchDescription:
-    """Declare arguments (default, description) and the common ones, and build from them."""
+    """Declare arguments (default, description) and the common ones, and build from them.
+
+    All is checked before anything starts. `launch` shows an error in one line and exits with 1.
+    """
     declared = {
         **arguments,
         "namespace": ("", "Namespace of all nodes and topics."),
         "method": ("", "Selection method; empty keeps the scenario's."),
         "params_file": (str(shipped("nodes.yaml")), "Parameter file for all nodes."),
     }
-    return LaunchDescription(
-        [
-            *(
-                DeclareLaunchArgument(n, default_value=d, description=text)
-                for n, (d, text) in declared.items()
-            ),
-            OpaqueFunction(
-                function=lambda context: actions(
-                    {n: context.launch_configurations[n] for n in declared}
-                )
-            ),
-        ]
+
+    def build(context: Any) -> list[Any]:
+        values = context.launch_configurations
+        return actions(Arguments({n: values[n] for n in declared}, values.get("ros_namespace", "")))
+
+    declarations = (
+        DeclareLaunchArgument(name, default_value=default, description=text)
+        for name, (default, text) in declared.items()
     )
+    return LaunchDescription([*declarations, OpaqueFunction(function=build)])
 
 
 def node(name: str, given: Arguments, parameters: Mapping[str, Any], **options: Any) -> Node:
-    """Return one of the package's nodes. Empty values leave the parameter file's in force."""
+    """Return one of the package's nodes. Values that are not given leave the file's in force."""
     values = {
         key: ParameterValue(value, value_type=str) if isinstance(value, str) else value
-        for key, value in {"scenario": given["scenario"], **parameters}.items()
-        if value != ""
+        for key, value in {"scenario": given["scenario"].text(), **parameters}.items()
+        if value not in ("", None)
     }
     return Node(
         package="sensorsel_ros",
         executable=name,
-        namespace=given["namespace"] or None,
-        parameters=[given["params_file"], values],
+        name=name,
+        namespace=given.namespace or "",
+        parameters=[_without(Path(given["params_file"].text()), values), values],
         output="screen",
         **options,
     )
+
+
+def _without(path: Path, names: Collection[str]) -> str:
+    """Return a parameter file, or a copy of it that lacks some parameters.
+
+    Coming later is not enough for an argument to win. rcl prefers a section that names the node,
+    and within a section a number to a string.
+    """
+
+    def prune(part: yaml.Node, is_parameters: bool) -> bool:
+        if not isinstance(part, yaml.MappingNode):
+            return False
+        before = part.value
+        pruned = [prune(value, key.value == "ros__parameters") for key, value in before]
+        part.value = [
+            (key, value)
+            for key, value in before
+            if not (is_parameters and key.value in names) and value.value != []
+        ]
+        return any(pruned) or len(part.value) < len(before)
+
+    try:
+        document = yaml.compose(path.read_bytes(), yaml.SafeLoader)
+    except yaml.YAMLError as error:
+        raise InputError(f"argument params_file: {path} is not valid YAML ({error})") from None
+    if document is None or not prune(document, False):
+        return str(path)
+    if not document.value:  # rcl refuses an empty file.
+        return str(shipped("nodes.yaml"))
+    with NamedTemporaryFile("w", encoding="utf-8", prefix="launch_params_", delete=False) as copy:
+        yaml.serialize(document, copy)
+    return copy.name
 
 
 def core_nodes(
     given: Arguments, shared: Mapping[str, Any], energy_file: str, **options: Any
 ) -> list[Node]:
     """Return the selector and the fusion node."""
-    own = {"method": given["method"], "energy_file": energy_file}
+    own = {"method": given["method"].text(""), "energy_file": energy_file}
     return [
         node("selector", given, {**shared, **own}, **options),
         node("fusion", given, shared, **options),
     ]
 
 
-def is_true(text: str) -> bool:
-    return text.lower() in ("true", "1")
+def watched(processes: list[Any], *, together: bool) -> list[Any]:
+    """Return the processes, with handlers that stop everything and say why when one fails.
+
+    Unless they run `together`, only bad input counts, and the others outlive one that is killed.
+    """
+
+    def on_exit(event: Any, context: Any) -> list[Any]:
+        code = event.returncode
+        if context.is_shutdown or not (together or code == _BAD_INPUT):
+            return []
+        if code:
+            raise InputError(f"{event.process_name} failed with code {code}; see its last message")
+        return [Shutdown(reason=f"{event.process_name} has ended")]
+
+    handlers = (OnProcessExit(target_action=process, on_exit=on_exit) for process in processes)
+    return [*map(RegisterEventHandler, handlers), *processes]

@@ -13,21 +13,22 @@ import numpy as np
 from rosgraph_msgs.msg import Clock
 from std_msgs.msg import Int64MultiArray
 
-from sensorsel_ros.loop.metrics import History, Summary
+from sensorsel_ros.loop.metrics import History, Summary, Tally
 from sensorsel_ros.loop.source import Source
 from sensorsel_ros.messages import topics
-from sensorsel_ros.messages.activation import command_from_message
-from sensorsel_ros.messages.basics import nanoseconds, time_of
+from sensorsel_ros.messages.activation import command_from_message, command_to_message
+from sensorsel_ros.messages.basics import message_class, nanoseconds, time_of
 from sensorsel_ros.messages.state import state_from_message
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.errors import InputError
-from sensorsel_ros.model.events import Commands
+from sensorsel_ros.model.events import Command, Commands
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.ros import lockstep, qos
 from sensorsel_ros.ros.base import BaseNode
 from sensorsel_ros.ros.sensor_publishers import SensorPublishers
 
 _PENDING = 1000  # steps that may await their estimates
+_STATUS = 10.0  # seconds between lines of status
 _LAST_WORD = 3.0  # seconds to wait for the last estimate
 
 
@@ -57,6 +58,9 @@ class SourceNode(BaseNode):
         self._estimated = False  # whether that step's Odometry is in
         self._since = self._ended = time.monotonic()
         self._first_stamp = 0
+        self._tally = Tally(self.scenario)
+        self._own_commands: Any = None  # the publisher that stands in for an absent selector
+        self._is_fused = True  # unless a lockstep has given up on the fusion node
 
     def start(self, source: Source, *, on_wall_clock: bool, keep_history: bool = True) -> None:
         """Begin to play. On the wall clock, `align` is called once the others are ready."""
@@ -76,8 +80,10 @@ class SourceNode(BaseNode):
             self.listener.lossless_only = True
             self._calls = self.create_publisher(Int64MultiArray, lockstep.TOPIC, qos.LOSSLESS)
             self._call_for_plan()
+            self.every(0.1, self._stop_waiting)
         else:
             self.every(min(self.scenario.motion.dt / 16 / self.rate, 0.01), self._tick)
+        self.every(_STATUS, self._say_status)
 
     def announce(self) -> None:
         """Publish whatever comes before the first step."""
@@ -94,6 +100,38 @@ class SourceNode(BaseNode):
 
     def on_failure(self, error: Exception) -> None:
         raise error  # A run that cannot go on must end, not hang.
+
+    def _say(self, text: str) -> None:
+        if not self._summary_path:  # Whoever asks for the file shows the run in their own way.
+            self.get_logger().info(text)
+
+    @property
+    def _figures(self) -> str:
+        return str(self._tally) if self._tally.steps else f"{self._played} steps, and no estimate"
+
+    def _say_status(self) -> None:
+        self._say(f"so far {self._figures}" if self._played else "waiting for the other nodes")
+
+    def _stop_waiting(self) -> None:
+        """Go on with a lockstep whose selector or fusion node has not come within `patience`."""
+        if self._is_running or time.monotonic() < self._since + self._patience:
+            self._advance_lockstep()  # The first step waits for fusion to listen.
+            return
+        self._is_running = True
+        self._is_fused = bool(self.count_publishers(self.resolve_topic_name(topics.STATE)))
+        if not self.count_publishers(self.resolve_topic_name(topics.ACTIVATION)):
+            kind = message_class(topics.ACTIVATION_TYPE)
+            self._own_commands = self.create_publisher(kind, topics.ACTIVATION, qos.LOSSLESS)
+        self._warn_of_absent(has_selector=not self._own_commands, has_fusion=self._is_fused)
+        if self._own_commands:
+            self._call_for_plan()
+        self._advance_lockstep()
+
+    def _warn_of_absent(self, *, has_selector: bool, has_fusion: bool) -> None:
+        if not has_selector:
+            self.complain("no_selector", "none came in time, so every sensor is on")
+        if not has_fusion:
+            self.complain("no_fusion", "no fusion node came in time, so there are no estimates")
 
     def _just_before(self, step: int) -> int:
         """A time at which the selector plans this step without waiting for an estimate."""
@@ -114,6 +152,7 @@ class SourceNode(BaseNode):
         estimate = state_from_message(self.scenario.network, message)
         if pending := self._pending.pop(estimate.track.stamp // self.period, None):
             self.sensors.record(topics.STATE, message, latched=True)
+            self._tally.add(estimate, *pending)
             if self.history is not None:
                 self.history.add(estimate, *pending)
             self._advance_lockstep()
@@ -129,22 +168,31 @@ class SourceNode(BaseNode):
 
     @property
     def _is_answered(self) -> bool:
-        return self._last_stamp is None or (
-            self._estimated and self._last_stamp // self.period not in self._pending
+        return (
+            self._last_stamp is None
+            or not self._is_fused
+            or (self._estimated and self._last_stamp // self.period not in self._pending)
         )
 
     def _call_for_plan(self) -> None:
-        if self._step is not None:
-            self._calls.publish(
-                lockstep.call(lockstep.PLAN, self._step, self.sensors.reports_sent + self._played)
-            )
+        if self._step is None:
+            return
+        if self._own_commands:
+            everyone = Command(self._step, (tuple(range(len(self.scenario.catalogue))),))
+            self._own_commands.publish(command_to_message(self.scenario.network, everyone))
+        else:
+            sent = self.sensors.reports_sent + self._played * self._is_fused
+            self._calls.publish(lockstep.call(lockstep.PLAN, self._step, sent))
 
     def _advance_lockstep(self) -> None:
         if self.rate < inf or not self._is_answered:
             return
         if self._step is None:
             self.is_done = True
-        elif (step := self._step) in self._first_steps:
+        elif (step := self._step) in self._first_steps and (
+            self._is_running or self.sensors.is_heard
+        ):
+            self._is_running = True
             self._set_clock(step * self.period)
             self._play(step)
             sent = self.sensors.readings_sent + self.sensors.reports_sent + self._played
@@ -158,6 +206,9 @@ class SourceNode(BaseNode):
             self._is_running = is_ready or wall > self._since + self._patience
             if self._is_running:
                 self._since = wall
+                self._warn_of_absent(
+                    has_selector=self._is_commanded, has_fusion=self.sensors.is_heard
+                )
                 if self._on_wall_clock:
                     self.align(self.now() // self.period + 1)
                     self._step = self._source.next_step()
@@ -190,6 +241,8 @@ class SourceNode(BaseNode):
         everyone = () if self._is_commanded else tuple(range(len(self.scenario.catalogue)))
         active = self._commands.at(step) or everyone
         frame = self._source.frame(active)
+        if not self._played:
+            self._say(f"ready: {len(self.scenario.catalogue)} sensors of {self.scenario.source}")
         self._first_stamp = (
             step * self.period
             if self._last_stamp is None
@@ -209,12 +262,14 @@ class SourceNode(BaseNode):
     def close(self) -> None:
         self.sensors.close()
         if not self.history:
+            self._say(f"in all {self._figures}")
             return
         summary = self.finish(self.history)
         if not self._summary_path:
-            self.get_logger().info(
-                f"{summary.steps} steps, RMSE {summary.rmse} m, NEES {summary.nees}"
+            known = (
+                f", RMSE {summary.rmse:.3g} m" if summary.rmse and not self._tally.has_truth else ""
             )
+            self._say(f"in all {self._tally}{known}")
             return
         figures = {key: value for key, value in asdict(summary).items() if key != "drops"}
         figures["missed_steps"] = self._missed

@@ -218,3 +218,22 @@ def test_the_live_replay_of_a_wifi_walk_matches_analyze(cli, data, write):
     assert (live["rmse"], live["nees"]) == pytest.approx(
         (offline["rmse"], offline["nees"]), rel=1e-6
     )
+
+
+@pytest.mark.parametrize("partner", ["fusion", "selector"])
+def test_at_full_speed_the_field_goes_on_without_a_node_that_never_comes(graph, write, partner):
+    scenario, view = write(plain()), graph.diagnostics()
+    graph.start(partner, scenario, lockstep=True)
+    graph.wait(lambda: view[f"/{partner}"])
+    field = graph.start("sensor_field", scenario, rate="max", steps=30, patience=5)
+    assert field.wait(60) == 0
+    assert "ready: 4 sensors" in field.log()
+    if partner == "fusion":
+        rmse = simulate(parse_scenario(plain(method="all")), 30).rmse
+        assert f"in all 30 steps, 4 of 4 sensors awake, RMSE {rmse:.3g} m" in field.log()
+    else:
+        assert "in all 30 steps, and no estimate" in field.log()
+    assert ("no_selector" in field.log(), "no_fusion" in field.log()) == (
+        partner == "fusion",
+        partner == "selector",
+    )

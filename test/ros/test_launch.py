@@ -1,6 +1,10 @@
 """The launch files, under the real `ros2 launch`, after `colcon build`."""
 
+import re
 import shutil
+import signal
+from importlib.util import find_spec
+from pathlib import Path
 
 import pytest
 
@@ -28,10 +32,16 @@ def launch(graph, name, **arguments):
     )
 
 
-def test_sim_runs_with_no_arguments(graph):
+def test_sim_runs_with_no_arguments_and_says_how_it_goes(graph):
     plans = graph.collect(JointTrajectory, "activation")
-    launch(graph, "sim")
+    process = launch(graph, "sim")
     assert len(awake(graph.more(plans, 3)[-1])) == 2
+    graph.wait(
+        lambda: "ready: 25 sensors" in process.log() and "2 of 25 sensors awake" in process.log()
+    )
+    process.send_signal(signal.SIGINT)
+    assert process.wait(60) == 0
+    assert "in all" in process.log()
 
 
 def test_sim_obeys_its_arguments_records_and_ends(graph, cli, write, tmp_path):
@@ -62,3 +72,60 @@ def test_replay_puts_both_nodes_on_simulated_time(graph, write):
             .values[0]
             .bool_value
         )
+
+
+@pytest.mark.parametrize(
+    "section", ["/**", "sensor_field", "/north/sensor_field", "/**/sensor_field"]
+)
+def test_arguments_beat_the_parameter_file_and_defaults_do_not(graph, write, section):
+    file = write({section: {"ros__parameters": {"steps": 40, "seed": 5}}}, "parameters.yaml")
+    namespace = {"namespace": "north"} if "north" in section else {}
+    process = launch(
+        graph, "sim", scenario=write(plain()), params_file=file, steps=12, rate="max", **namespace
+    )
+    assert process.wait(120) == 0
+    rmse = simulate(parse_scenario(plain()), 12, 5).rmse
+    assert f"12 steps, 2 of 4 sensors awake, RMSE {rmse:.3g} m" in process.log()
+
+
+@pytest.mark.parametrize("passed", ["", '<arg name="namespace" default="north"/>'])
+def test_a_parents_namespace_and_clock_carry_through(graph, write, tmp_path, passed):
+    (tmp_path / "parent.launch.xml").write_text(f"""<launch>{passed}<group>
+        <push_ros_namespace namespace="north"/><set_parameter name="use_sim_time" value="true"/>
+        <include file="$(find-pkg-share sensorsel_ros)/launch/tracking.launch.py">
+        <arg name="scenario" value="{write(plain())}"/></include></group></launch>""")
+    graph.run("ros2", "launch", "--noninteractive", tmp_path / "parent.launch.xml")
+    for node in ("selector", "fusion"):
+        reply = graph.call(GetParameters, f"/north/{node}/get_parameters", names=["use_sim_time"])
+        assert reply.values[0].bool_value
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "words"),
+    [
+        ("sim", {"rate": "fast"}, "argument rate: is 'fast'"),
+        ("sim", {"steps": "many"}, "argument steps: is 'many'"),
+        ("sim", {"rviz": "true"}, "RViz is not installed"),
+        ("sim", {"scenario": plain(horizn=1)}, "did you mean 'horizon'"),
+        ("sim", {"scenario": plain(budget=1)}, "no schedule meets"),
+        ("tracking", {"scenario": plain(budget=1), "respawn": "true"}, "no schedule meets"),
+        ("replay", {"scenario": plain(), "bag": "/"}, "needs ros2 bag"),
+    ],
+)
+def test_a_failure_stops_everything_and_says_why(graph, write, name, arguments, words):
+    if ("RViz" in words and shutil.which("rviz2")) or ("bag" in words and find_spec("ros2bag")):
+        pytest.skip("what should be missing is installed")
+    given = {key: write(value) if key == "scenario" else value for key, value in arguments.items()}
+    process = launch(graph, name, **given)
+    assert process.wait(60) == 1
+    assert words in process.log()
+
+
+def test_simulated_commands_stay_on_this_machine(graph):
+    """The launcher's environment is that of a sourced ROS. Its nodes must not inherit that."""
+    graph.environment = {**graph.environment, "ROS_LOCALHOST_ONLY": "0"}
+    process = launch(graph, "sim")
+    graph.wait(lambda: "ready" in process.log())
+    for pid in re.findall(r"with pid \[(\d+)", process.log()):
+        assert b"ROS_LOCALHOST_ONLY=0" not in Path(f"/proc/{pid}/environ").read_bytes()
+    assert process.log().count("with pid") == 3

@@ -21,6 +21,7 @@ def fitted(cli, write, tmp_path):
     return fitted
 
 
+@pytest.mark.slow
 def test_bias_noise_drift_correlation_and_q_despite_outliers(fitted):
     truth, start = ring(4, radius=3000), ring(4, radius=3000, noise=1)
     truth["motion"]["q"], start["motion"]["q"] = 0.05, 7
@@ -38,6 +39,7 @@ def test_bias_noise_drift_correlation_and_q_despite_outliers(fitted):
     assert result["motion"]["q"] == pytest.approx(0.05, rel=0.3)
 
 
+@pytest.mark.slow
 def test_path_loss(fitted):
     truth, start = (ring(3, 5, type="rssi", reference=-40, exponent=2, noise=4) for _ in range(2))
     truth["motion"]["q"] = 0.05
@@ -60,6 +62,7 @@ def test_own_noise_beside_a_jammer_in_a_layout(fitted):
     assert result["interference"][0]["power"] == 1.5e6
 
 
+@pytest.mark.slow
 def test_every_type_gets_its_bias_back_and_odd_ids_survive(fitted):
     truth = mixed()
     for place, bias in ((2, 2), (3, 3.14), (6, [1, 2, 3, 4])):
@@ -87,6 +90,7 @@ def walker(sensors=5, **keys):
     return {**document, "area": [[-10, 10], [-10, 10]]}
 
 
+@pytest.mark.slow
 def test_scale_growth_tails_and_detection(fitted):
     errors = {"scale": 1.03, "noise_per_square_metre": 2e-4, "tails": {"share": 0.1, "factor": 4}}
     sensors = fitted(walker(detection=0.8, **errors), walker(), 1500)["sensors"]
@@ -102,6 +106,7 @@ def test_scale_growth_tails_and_detection(fitted):
     assert sensors[0]["tails"] == pytest.approx(errors["tails"], rel=0.25)
 
 
+@pytest.mark.slow
 def test_blocked_paths_from_two_recordings_track_better_and_honestly(cli, write, tmp_path):
     truth, arguments = walker(blocked={"excess": 0.01, "power": 2, "share": 0.7}), []
     truth["sensors"][0]["blocked"] = {"excess": 0.03, "power": 2, "share": 0.7}
@@ -140,6 +145,7 @@ def test_truth_that_belongs_to_another_run_earns_a_warning(cli, write, tmp_path,
     assert "The fit is poor" in caplog.text
 
 
+@pytest.mark.slow
 def test_an_error_that_all_sensors_share_is_added_to_the_covariance(cli, write, tmp_path):
     readings, truth = record(walker(), tmp_path, 400)
     table = np.loadtxt(truth, delimiter=",", skiprows=1)
@@ -154,24 +160,23 @@ def test_an_error_that_all_sensors_share_is_added_to_the_covariance(cli, write, 
     assert 1.3 < fit < 3 < given
 
 
-def on_the_other_run(cli, tmp_path, scenario, learn, check):
-    """Calibrate on one source, and return the runs of auto, round_robin and all on another."""
+def on_the_other_run(cli, tmp_path, scenario, learn, check, rival):
+    """Calibrate on one source, and return the runs of auto and a rival on another."""
     out = tmp_path / "fitted.yaml"
     cli.text("calibrate", *learn, "--scenario", scenario, "--out", out)
-    return cli.json("analyze", *check, "--scenario", out, "--method", "auto,round_robin,all")[
-        "runs"
-    ]
+    return cli.json("analyze", *check, "--scenario", out, "--method", f"auto,{rival}")["runs"]
 
 
 def walk(folder):
     return folder / "readings.csv", "--truth", folder / "truth.csv"
 
 
+@pytest.mark.slow
 def test_on_the_other_half_of_the_uwb_run(cli, data, tmp_path):
     uwb = data / "uwb"
     source = (uwb / "ranges.csv", "--truth", uwb / "truth.csv")
     halves = (*source, "--end", 67.5), (*source, "--start", 67.5)
-    planned, _, everyone = on_the_other_run(cli, tmp_path, uwb / "scenario.yaml", *halves)
+    planned, everyone = on_the_other_run(cli, tmp_path, uwb / "scenario.yaml", *halves, "all")
     assert planned["rmse"] < min(0.079, 1.2 * everyone["rmse"])  # Release 0.1.0 gave 0.079.
     assert 1 < planned["nees"] < 3.5
 
@@ -180,11 +185,14 @@ def test_on_the_other_half_of_the_uwb_run(cli, data, tmp_path):
     ("name", "learn", "check", "most"),
     [("ble", "zigzagging", "straight_05", 3.0), ("wifi", "walk1", "walk2", 2.6)],
 )
+@pytest.mark.slow
 def test_on_another_real_walk_planning_beats_taking_turns(
     cli, data, tmp_path, name, learn, check, most
 ):
     folder = data / name
     walks = walk(folder / learn), walk(folder / check)
-    planned, turns, _ = on_the_other_run(cli, tmp_path, folder / "scenario.yaml", *walks)
+    planned, turns = on_the_other_run(
+        cli, tmp_path, folder / "scenario.yaml", *walks, "round_robin"
+    )
     assert planned["rmse"] < min(most, turns["rmse"])
     assert 1 < planned["nees"] < 3.5

@@ -167,7 +167,9 @@ def test_the_area_truncates_the_belief_but_does_not_hold_a_target_that_has_left(
     scenario = site({"type": "position", "noise": 1}, area=[[0, 10], [-100, 100]])
     track = confined(scenario, Track(0, np.array([1.0, 0, 0, 0]), 4 * np.eye(4)))
     exact = truncnorm(-0.5, 4.5, 1, 2)
-    assert (track.mean[0], track.covariance[0, 0]) == pytest.approx(exact.stats(), rel=0.01)
+    assert (track.mean[0], track.covariance[0, 0]) == pytest.approx(
+        (exact.mean(), exact.var()), rel=0.01
+    )
     outside = confined(scenario, Track(0, np.array([-3.0, 0, 0, 0]), 0.01 * np.eye(4)))
     assert outside.mean[0] == pytest.approx(-3)
 

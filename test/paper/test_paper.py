@@ -3,6 +3,7 @@
 import csv
 
 import numpy as np
+import pytest
 
 
 def columns(folder, number, layout=""):
@@ -11,6 +12,7 @@ def columns(folder, number, layout=""):
     return np.array(rows, dtype=float).T
 
 
+@pytest.mark.slow
 def test_the_quick_run_draws_every_figure_and_its_numbers_obey_theory(cli, tmp_path):
     out = tmp_path / "figures"
     assert len(cli.json("paper", "--out", out, "--quick", "--jobs", 1)["files"]) == 28

@@ -39,7 +39,7 @@ class Driver(Node):
             column = plan.joint_names.index(self.id)
             for point in plan.points:
                 time = start + Duration.from_msg(point.time_from_start)
-                if point.positions[column] and time > now:
+                if (point.effort or point.positions)[column] and time > now:
                     self.due.append(time)
 
     def on_timer(self) -> None:

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from sensorsel_ros.analysis import figures
 from sensorsel_ros.analysis.compare import Comparison, Run
 from sensorsel_ros.analysis.tables import HEADER, display_rows
+from sensorsel_ros.model.files import replacing
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2330; background: #fff;
@@ -51,7 +52,8 @@ def write_report(comparison: Comparison, path: Path) -> None:
         _use_table(comparison),
         "</details></html>",
     ]
-    path.write_text("\n".join(parts), encoding="utf-8")
+    with replacing(path) as file:
+        file.write("\n".join(parts))
 
 
 def _section(comparison: Comparison, run: Run, is_open: bool) -> str:

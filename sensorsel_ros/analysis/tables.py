@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sensorsel_ros.analysis.compare import Comparison, Run
+from sensorsel_ros.model.files import replacing
 from sensorsel_ros.model.motion import NANOSECONDS
 
 HEADER = ("Method", "RMSE, m", "NEES", "NIS", "Activations", "A step", "Busiest sensor", "Plan, ms")
@@ -80,7 +81,7 @@ def write_steps(comparison: Comparison, path: Path) -> None:
 
 
 def _write(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
+    with replacing(path) as file:
         writer = csv.writer(file)
         writer.writerow(header)
         writer.writerows([_as_text(cell) for cell in row] for row in rows)

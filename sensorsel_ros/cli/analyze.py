@@ -5,7 +5,8 @@ from pathlib import Path
 
 from sensorsel_ros.analysis import tables
 from sensorsel_ros.analysis.compare import compare
-from sensorsel_ros.cli.common import Result, add_recording, aligned, check_outputs, number
+from sensorsel_ros.cli.common import Result, add_recording, aligned, number
+from sensorsel_ros.recording.outputs import check_outputs
 from sensorsel_ros.recording.recorded import Excerpt
 from sensorsel_ros.scenario.scenario import load_scenario
 
@@ -36,7 +37,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> Result:
     scenario = load_scenario(options.scenario)
-    check_outputs([options.report, options.csv, options.steps_csv], force=options.force)
+    check_outputs(
+        [options.report, options.csv, options.steps_csv],
+        [options.scenario, options.recording, options.truth],
+        force=options.force,
+    )
     excerpt = Excerpt(
         options.recording, options.truth, options.namespace, options.start, options.end
     )

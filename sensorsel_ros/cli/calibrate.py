@@ -10,8 +10,10 @@ import numpy as np
 from sensorsel_ros.analysis.tables import figure
 from sensorsel_ros.calibration.calibrate import Calibration, calibrate
 from sensorsel_ros.calibration.scenario_writer import as_yaml
-from sensorsel_ros.cli.common import Result, add_recording, aligned, check_outputs
+from sensorsel_ros.cli.common import Result, add_recording, aligned
 from sensorsel_ros.model.errors import InputError
+from sensorsel_ros.model.files import replacing
+from sensorsel_ros.recording.outputs import check_outputs
 from sensorsel_ros.recording.recorded import Excerpt
 from sensorsel_ros.scenario.scenario import load_scenario
 
@@ -33,10 +35,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> Result:
     scenario = load_scenario(options.scenario)
-    check_outputs([options.out], force=options.force)
+    check_outputs(
+        [options.out],
+        [options.scenario, *options.recording, *(options.truth or ())],
+        force=options.force,
+    )
     calibration = calibrate(scenario, _excerpts(options), progress=True)
     document, held_out = calibration.document, calibration.held_out
-    options.out.write_text(as_yaml(document), encoding="utf-8")
+    with replacing(options.out) as file:
+        file.write(as_yaml(document))
     lines = [_sensor_table(calibration), *calibration.notes]
     if held_out:
         rows = [[name, figure(own["rmse"]), figure(own["nees"])] for name, own in held_out.items()]

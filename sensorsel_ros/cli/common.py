@@ -7,7 +7,6 @@ from math import inf
 from pathlib import Path
 from typing import Any
 
-from sensorsel_ros.model.errors import InputError
 from sensorsel_ros.scenario.scenario import Scenario, load_scenario
 from sensorsel_ros.scenario.selection import METHODS
 
@@ -74,20 +73,6 @@ def overrides(options: argparse.Namespace) -> dict[str, Any]:
 
 def scenario_of(options: argparse.Namespace) -> Scenario:
     return load_scenario(options.scenario).with_selection(**overrides(options))
-
-
-def check_outputs(paths: Sequence[Path | None], *, force: bool) -> None:
-    """Refuse, before any work is done, outputs that cannot be written or would replace a file."""
-    named = [path for path in paths if path]
-    for path in named:
-        if path.is_dir() or [other.resolve() for other in named].count(path.resolve()) > 1:
-            raise InputError(
-                f"{path}: is a folder, or is named twice; give each output its own file"
-            )
-        if path.exists() and not force:
-            raise InputError(f"{path}: exists; choose another name, or replace it with --force")
-        if not path.absolute().parent.is_dir():
-            raise InputError(f"{path}: its folder does not exist; create it first")
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> str:

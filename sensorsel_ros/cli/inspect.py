@@ -6,7 +6,8 @@ from contextlib import closing
 from pathlib import Path
 
 from sensorsel_ros.cli.common import Result, aligned
-from sensorsel_ros.recording.bags.storage import Bag, is_bag
+from sensorsel_ros.recording.bags.storage import Bag
+from sensorsel_ros.recording.formats import is_bag
 from sensorsel_ros.recording.tables.cells import EMPTY
 from sensorsel_ros.recording.tables.readings import long_columns
 from sensorsel_ros.recording.tables.table import Table

@@ -3,10 +3,11 @@
 import argparse
 from pathlib import Path
 
-from sensorsel_ros.cli.common import Result, check_outputs, number
+from sensorsel_ros.cli.common import Result, number
 from sensorsel_ros.paper import correlated, uncorrelated
 from sensorsel_ros.paper.chart import files_of
 from sensorsel_ros.paper.runner import Runner
+from sensorsel_ros.recording.outputs import check_outputs
 
 EXAMPLES = {  # each with the numbers of its figures
     1: (uncorrelated.example_1, (1, 2)),

@@ -3,10 +3,11 @@
 import argparse
 from pathlib import Path
 
-from sensorsel_ros.cli.common import Result, add_policy, check_outputs, number, scenario_of
+from sensorsel_ros.cli.common import Result, add_policy, number, scenario_of
 from sensorsel_ros.cli.live import add_live, run_nodes
 from sensorsel_ros.loop.selector import check_plannable
 from sensorsel_ros.model.errors import InputError
+from sensorsel_ros.recording.outputs import check_outputs
 from sensorsel_ros.scenario.shipped import DEFAULT_SCENARIO, shipped
 from sensorsel_ros.simulation.field import keeps_wall_time
 
@@ -31,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> Result:
     options.scenario = options.scenario or shipped(DEFAULT_SCENARIO)
     scenario = scenario_of(options)
-    check_outputs([options.report], force=options.force)
+    check_outputs([options.report], [options.scenario], force=options.force)
     if options.record and options.record.exists():
         raise InputError(f"{options.record}: exists; record into a new folder")
     if options.record:  # The selector's own refusal would come after the bag is begun.

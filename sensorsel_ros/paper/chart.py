@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.model.files import replacing
 
 _MARKERS = "os^vDx"
 
@@ -36,8 +37,9 @@ class Chart:
 
     def write(self, folder: Path) -> list[Path]:
         picture, table = files_of(folder, self.number)
-        self._figure().savefig(picture, dpi=130)
-        with table.open("w", newline="", encoding="utf-8") as file:
+        with replacing(picture, "wb") as file:
+            self._figure().savefig(file, format="png", dpi=130)
+        with replacing(table) as file:
             writer = csv.writer(file)
             writer.writerow(["layout", self.x_label, *self.panels[0].series])
             for panel in self.panels:

@@ -26,7 +26,8 @@ from sensorsel_ros.recording.bags.events import (
     find_topic,
     read_path,
 )
-from sensorsel_ros.recording.bags.storage import Bag, is_bag
+from sensorsel_ros.recording.bags.storage import Bag
+from sensorsel_ros.recording.formats import is_bag
 from sensorsel_ros.recording.tables.readings import TableReadings
 from sensorsel_ros.recording.tables.table import read_truth_table
 from sensorsel_ros.recording.truth import Path3

@@ -19,6 +19,7 @@ class FieldNode(SourceNode):
         self._report = self.setting(
             "report", "", "A file to write the HTML report to, replacing it."
         ).text("")
+        self.check_outputs([self._report], [])
         self._field = SimulatedField(self.scenario, seed, steps or None)
         self._bar = progress_bar(steps or None, "step", shown=self.shows_progress)
         self.start(

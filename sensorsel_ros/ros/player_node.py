@@ -45,6 +45,7 @@ class PlayerNode(SourceNode):
             "recorded_namespace", "", "The namespace to read, if the bag has several."
         ).text("")
         self._path = Path(path).expanduser()
+        self.check_outputs([], [str(self._path), truth])
         excerpt = Excerpt(self._path, truth or None, namespace or None)
         self._recorded = Recorded(self.scenario, excerpt, progress=self.shows_progress)
         self._shifted = _Shifted(self._recorded, self.period, ceil(EPOCH / self.scenario.motion.dt))

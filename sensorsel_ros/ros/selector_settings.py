@@ -96,8 +96,8 @@ class SelectorSettings:
         try:
             if self._path:
                 self.selector.ledger.save(self._path)
-        except OSError as error:
-            self._node.drops.add("energy_file", f"cannot write {self._path}: {error.strerror}")
+        except (InputError, OSError) as error:
+            self._node.drops.add("energy_file", str(error))
 
     def _apply(self, given: dict[str, Entry], seconds: float) -> None:
         """Check every value, for up to so long, and only then take them. Raises InputError."""

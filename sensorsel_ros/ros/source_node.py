@@ -20,9 +20,10 @@ from sensorsel_ros.messages.activation import command_from_message, command_to_m
 from sensorsel_ros.messages.basics import message_class, nanoseconds, time_of
 from sensorsel_ros.messages.state import state_from_message
 from sensorsel_ros.model.arrays import Array
-from sensorsel_ros.model.errors import InputError
 from sensorsel_ros.model.events import Command, Commands
+from sensorsel_ros.model.files import replacing
 from sensorsel_ros.model.motion import NANOSECONDS
+from sensorsel_ros.recording.outputs import check_outputs
 from sensorsel_ros.ros import lockstep, qos
 from sensorsel_ros.ros.base import BaseNode
 from sensorsel_ros.ros.sensor_publishers import SensorPublishers
@@ -84,6 +85,11 @@ class SourceNode(BaseNode):
         else:
             self.every(min(self.scenario.motion.dt / 16 / self.rate, 0.01), self._tick)
         self.every(_STATUS, self._say_status)
+
+    def check_outputs(self, outputs: list[str], inputs: list[str]) -> None:
+        """Refuse, before the run, a summary or other output that is an input or is unwritable."""
+        paths = [Path(name) for name in (self._summary_path, *outputs) if name]
+        check_outputs(paths, [self.scenario.source, *inputs], force=True)
 
     def announce(self) -> None:
         """Publish whatever comes before the first step."""
@@ -277,9 +283,5 @@ class SourceNode(BaseNode):
             figures[name] = (
                 1e3 * float(np.percentile(self._latencies, share)) if self._latencies else None
             )
-        try:
-            Path(self._summary_path).write_text(json.dumps(figures), encoding="utf-8")
-        except OSError as error:
-            raise InputError(
-                f"{self._summary_path}: cannot be written ({error.strerror})"
-            ) from None
+        with replacing(Path(self._summary_path)) as file:
+            file.write(json.dumps(figures))

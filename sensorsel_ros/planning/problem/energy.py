@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import logging
-import os
 from collections import deque
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -15,6 +14,7 @@ import numpy as np
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.errors import InputError
 from sensorsel_ros.model.events import MAX_HORIZON, Command
+from sensorsel_ros.model.files import replacing
 from sensorsel_ros.scenario.scenario import Scenario
 
 VERSION = 1
@@ -70,17 +70,8 @@ class Ledger:
             "standing": named(standing.active),
         }
         path.parent.mkdir(parents=True, exist_ok=True)
-        draft = path.with_name(path.name + ".new")
-        with draft.open("w", encoding="utf-8") as file:
+        with replacing(path) as file:
             file.write(json.dumps(state))
-            file.flush()
-            os.fsync(file.fileno())  # Or the new name could reach the disk before the contents.
-        draft.replace(path)
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
 
     @classmethod
     def load(

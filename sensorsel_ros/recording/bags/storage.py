@@ -22,32 +22,10 @@ from rosbags import rosbag1, rosbag2
 from sensorsel_ros.model.errors import InputError, listing
 from sensorsel_ros.recording.bags import salvage
 from sensorsel_ros.recording.bags.salvage import Raw, zstd
+from sensorsel_ros.recording.formats import BAG_SUFFIXES, ZSTD, storage_of
 from sensorsel_ros.scenario.yaml_file import read_yaml
 
 _LOG = logging.getLogger(__name__)
-_ZSTD = b"\x28\xb5\x2f\xfd"
-_MAGIC = {b"\x89MCAP": "mcap", b"SQLite format 3": "sqlite3", b"#ROSBAG V2": "ros1", _ZSTD: "zstd"}
-_SUFFIXES = (".mcap", ".db3", ".bag", ".active", ".zstd", ".zst")
-
-
-def storage_of(path: Path) -> str | None:
-    """Tell a file's format by its first bytes."""
-    try:
-        with path.open("rb") as file:
-            head = file.read(16)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
-    return next((name for magic, name in _MAGIC.items() if head.startswith(magic)), None)
-
-
-def is_bag(path: Path) -> bool:
-    """Tell a bag from a table."""
-    return (
-        path.is_dir()
-        or bool(storage_of(path))
-        or path.suffix in _SUFFIXES
-        or path.name == "metadata.yaml"
-    )
 
 
 class Bag:
@@ -79,7 +57,7 @@ class Bag:
         """Yield the messages of some topics, in the order recorded."""
         for file in self._files:
             for raw in file.messages(topics):
-                if not self.is_ros1 and raw.data[:4] == _ZSTD:
+                if not self.is_ros1 and raw.data[:4] == ZSTD:
                     with suppress(zstd.ZstdError):  # Left as it is, it counts as undecodable.
                         raw = raw._replace(data=zstd.decompress(raw.data))
                 yield raw
@@ -108,7 +86,7 @@ def _storage_files(path: Path) -> list[Path]:
     if not path.is_dir():
         return [path]
     files = {
-        file.name: file for file in path.iterdir() if file.suffix in _SUFFIXES and file.is_file()
+        file.name: file for file in path.iterdir() if file.suffix in BAG_SUFFIXES and file.is_file()
     }
     with suppress(InputError, LookupError, TypeError):
         listed = read_yaml(path / "metadata.yaml")["rosbag2_bagfile_information"]

@@ -1,0 +1,39 @@
+"""Tell bags from tables."""
+
+from pathlib import Path
+
+from sensorsel_ros.model.errors import InputError
+
+ZSTD = b"\x28\xb5\x2f\xfd"
+_MAGIC = {b"\x89MCAP": "mcap", b"SQLite format 3": "sqlite3", b"#ROSBAG V2": "ros1", ZSTD: "zstd"}
+BAG_SUFFIXES = (".mcap", ".db3", ".bag", ".active", ".zstd", ".zst")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+
+
+def storage_of(path: Path) -> str | None:
+    """Tell a file's format by its first bytes."""
+    try:
+        with path.open("rb") as file:
+            head = file.read(16)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
+    return next((name for magic, name in _MAGIC.items() if head.startswith(magic)), None)
+
+
+def is_part_of_bag(path: Path) -> bool:
+    """Tell whether a file is, or by its name would be, one of a bag's."""
+    is_stored = path.is_file() and storage_of(path) is not None
+    return is_stored or path.suffix in BAG_SUFFIXES or path.name == "metadata.yaml"
+
+
+def tables_in(folder: Path) -> list[Path]:
+    return sorted(
+        f for f in folder.iterdir() if f.suffix.lower() in _TABLE_SUFFIXES and f.is_file()
+    )
+
+
+def is_bag(path: Path) -> bool:
+    """Tell a bag from a table, or from a folder of tables."""
+    if path.is_dir():
+        return any(map(is_part_of_bag, path.iterdir())) or not tables_in(path)
+    return bool(storage_of(path)) or is_part_of_bag(path)

@@ -1,0 +1,53 @@
+"""Check output files before the work, so that none replaces what was measured."""
+
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from tempfile import TemporaryFile
+
+from sensorsel_ros.model.errors import InputError
+from sensorsel_ros.recording.formats import is_part_of_bag, tables_in
+
+
+def check_outputs(
+    paths: Sequence[Path | None], inputs: Iterable[Path | str | None] = (), *, force: bool
+) -> None:
+    """Raise InputError for an output that is an input or a bag, exists, or cannot be written."""
+    named, sources = (
+        [path for path in paths if path],
+        [f for one in inputs if one for f in _files(Path(one))],
+    )
+    for place, path in enumerate(named):
+        is_repeated = any(os.path.realpath(path) == os.path.realpath(p) for p in named[:place])
+        if path.is_dir() or is_repeated:
+            raise InputError(
+                f"{path}: is a folder, or is named twice; give each output its own file"
+            )
+        if is_part_of_bag(path):
+            raise InputError(f"{path}: belongs to a bag, which is never replaced; name another")
+        if path.is_file() and any(one.exists() and path.samefile(one) for one in sources):
+            raise InputError(f"{path}: is an input, which is never replaced; name another file")
+        if path.exists() and not force:
+            raise InputError(f"{path}: exists; choose another name, or replace it with --force")
+        _check_writable(path)
+
+
+def _files(path: Path) -> list[Path]:
+    """Return the files that reading a recording reads. A report beside them is not one."""
+    if not path.is_dir():
+        return [path]
+    return [file for file in path.iterdir() if is_part_of_bag(file)] or tables_in(path)
+
+
+def _check_writable(path: Path) -> None:
+    if path.exists() and not os.access(path, os.W_OK):
+        raise InputError(f"{path}: is read-only; name another file")
+    if path.exists() and not path.is_file():
+        return
+    folder = Path(os.path.realpath(path)).parent
+    if not folder.is_dir():
+        raise InputError(f"{path}: its folder does not exist; create it first")
+    try:
+        TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror}); name another") from None

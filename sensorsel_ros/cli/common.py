@@ -7,6 +7,7 @@ from math import inf
 from pathlib import Path
 from typing import Any
 
+from sensorsel_ros.recording.excerpt import TABLE_FLAGS, Excerpt
 from sensorsel_ros.scenario.scenario import Scenario, load_scenario
 from sensorsel_ros.scenario.selection import METHODS
 
@@ -36,21 +37,26 @@ def number(kind: Callable[[str], Any], least: float, most: float = 1e15) -> Call
 
 
 def add_recording(
-    parser: argparse.ArgumentParser, *, excerpt: bool = True, several: bool = False
+    parser: argparse.ArgumentParser,
+    *,
+    scenario: bool = True,
+    excerpt: bool = True,
+    several: bool = False,
 ) -> None:
-    kinds, truth = "a bag, a file of one, or a CSV file", "a CSV file, a bag, or a topic"
+    kinds = "a bag, a file of one, a CSV file, or a folder of those"
+    truth = "ground truth: a CSV file, a bag, BAG:TOPIC, a topic of the recording, or /tf:FRAME"
     if several:
         parser.add_argument("recording", type=Path, nargs="+", help=f"each is {kinds}")
-        parser.add_argument(
-            "--truth",
-            action="append",
-            help=f"ground truth: {truth}; once for all, or once for each",
-        )
+        parser.add_argument("--truth", action="append", help=f"{truth}; once, or once for each")
     else:
         parser.add_argument("recording", type=Path, help=kinds)
-        parser.add_argument("--truth", help=f"ground truth: {truth} of the recording")
-    parser.add_argument("--scenario", required=True, help="the scenario file")
-    parser.add_argument("--namespace", help="the namespace to read, if the bag has several")
+        parser.add_argument("--truth", help=truth)
+    if scenario:
+        parser.add_argument("--scenario", required=True, help="the scenario file")
+        parser.add_argument("--namespace", help="the namespace to read, if the bag has several")
+    for flag, (form, purpose) in TABLE_FLAGS.items():
+        name = f"--{flag.replace('_', '-')}"
+        parser.add_argument(name, action="append", default=[], metavar=form, help=purpose)
     if excerpt:
         parser.add_argument(
             "--start", type=number(float, 0), default=0.0, help="skip this many seconds"
@@ -58,6 +64,17 @@ def add_recording(
         parser.add_argument(
             "--end", type=number(float, 0), default=inf, help="stop at this many seconds"
         )
+
+
+def table_flags(options: argparse.Namespace) -> dict[str, str]:
+    return {flag: ",".join(getattr(options, flag)) for flag in TABLE_FLAGS}
+
+
+def excerpt_of(options: argparse.Namespace, path: Path, truth: str | None) -> Excerpt:
+    start, end = getattr(options, "start", 0.0), getattr(options, "end", inf)
+    return Excerpt(
+        path, truth, getattr(options, "namespace", None), start, end, **table_flags(options)
+    )
 
 
 def add_policy(parser: argparse.ArgumentParser) -> None:

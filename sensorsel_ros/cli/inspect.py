@@ -6,11 +6,16 @@ from contextlib import closing
 from pathlib import Path
 
 from sensorsel_ros.cli.common import Result, aligned
+from sensorsel_ros.model.errors import InputError
 from sensorsel_ros.recording.bags.storage import Bag
+from sensorsel_ros.recording.excerpt import Excerpt
 from sensorsel_ros.recording.formats import is_bag
 from sensorsel_ros.recording.tables.cells import EMPTY
-from sensorsel_ros.recording.tables.readings import long_columns
+from sensorsel_ros.recording.tables.headings import SENSOR_NAMES, named
+from sensorsel_ros.recording.tables.hints import Hints
+from sensorsel_ros.recording.tables.layout import named_values
 from sensorsel_ros.recording.tables.table import Table
+from sensorsel_ros.recording.tables.timeline import Timeline
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,7 +28,7 @@ def run(options: argparse.Namespace) -> Result:
         with closing(Bag(path)) as bag:
             counts = bag.counts
     else:
-        counts = _table_counts(path)
+        counts = sum(map(_table_counts, Excerpt(path).tables), Counter())
     topics = [
         {"name": name, "type": kind, "messages": n} for (name, kind), n in sorted(counts.items())
     ]
@@ -36,19 +41,18 @@ def run(options: argparse.Namespace) -> Result:
 
 def _table_counts(path: Path) -> Counter[tuple[str, str]]:
     """Count the rows of each sensor, or else the filled cells of each column."""
-    table = Table(path, Table.has_time, "a time; call that column time")
-    long, counts = long_columns(table.header), Counter[tuple[str, str]]()
-    columns = [
-        c
-        for c, name in enumerate(table.header)
-        if name and c not in (table.time_column, table.date_column)
-    ]
+    table, counts = Table(path), Counter[tuple[str, str]]()
+    if not table.samples:
+        table.finish(0)
+    try:
+        columns = Timeline(table, Hints(), None).free
+    except InputError:  # That is for --columns to settle, which needs this list.
+        columns = table.columns
+    who = named(columns, SENSOR_NAMES) if named_values(columns) else None
     for _, row in table.rows():
-        if long:
-            counts[row[long[0]], "rows"] += 1
+        if who:
+            counts[row[who.place], "rows"] += 1
         else:
-            counts.update(
-                (table.header[c], "column") for c in columns if row[c].lower() not in EMPTY
-            )
-    table.stamps()
+            filled = (column for column in columns if row[column.place].lower() not in EMPTY)
+            counts.update((column.text or str(column), "column") for column in filled)
     return counts

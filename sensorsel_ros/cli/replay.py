@@ -2,7 +2,7 @@
 
 import argparse
 
-from sensorsel_ros.cli.common import Result, add_policy, add_recording, scenario_of
+from sensorsel_ros.cli.common import Result, add_policy, add_recording, scenario_of, table_flags
 from sensorsel_ros.cli.live import add_live, run_nodes
 
 
@@ -17,5 +17,6 @@ def run(options: argparse.Namespace) -> Result:
         "recording": str(options.recording),
         "truth": options.truth,
         "recorded_namespace": options.namespace,
+        **table_flags(options),
     }
     return run_nodes(scenario_of(options), options, "player", settings, sim_time=True)

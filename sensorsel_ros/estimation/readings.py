@@ -23,7 +23,7 @@ def check_reading(network: Network, reading: Reading) -> None:
     """Raise RejectedError unless a reading is fit to fuse."""
     sensors = network.catalogue.sensors
     if not 0 <= reading.sensor < len(sensors):
-        raise RejectedError("unknown_id", f"there is no sensor number {reading.sensor}")
+        raise stranger(reading)
     sensor = sensors[reading.sensor]
     if len(reading.values) != sensor.size:
         raise RejectedError(
@@ -42,6 +42,12 @@ def check_reading(network: Network, reading: Reading) -> None:
         fault := covariance_fault(reading.covariance, definite=True)
     ):
         raise RejectedError("bad_covariance", f"the covariance in a reading of {sensor.id} {fault}")
+
+
+def stranger(reading: Reading) -> RejectedError:
+    """Return the error for an unknown sensor. A reading without values has its name as frame."""
+    name = f"number {reading.sensor}" if reading.values else f"called '{reading.frame[:80]}'"
+    return RejectedError("unknown_id", f"there is no sensor {name}")
 
 
 def is_no_reply(network: Network, reading: Reading) -> bool:

@@ -1,6 +1,6 @@
 """The tracker: checks readings, sorts them into steps, and does a step again if one comes late."""
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
@@ -20,7 +20,7 @@ from sensorsel_ros.scenario.scenario import Scenario
 MAX_CATCH_UP = 200
 """A longer gap, in steps, is crossed in one prediction with no estimates on the way."""
 
-_REFUSALS = {
+REFUSALS = {
     "outlier": "a reading of {} failed the gate",
     "biased": "{} keeps disagreeing with the other sensors, so it is left out",
     "repeated": "{} repeats one value while other sensors change",
@@ -40,6 +40,8 @@ class Tracker:
         self.network = scenario.network
         self.drops = drops or Drops()
         self.recoveries = 0
+        self.received: Counter[int] = Counter()  # readings, by sensor
+        self.tried: Counter[int] = Counter()  # those of them that stood for a step
         self._scenario = scenario
         self._period = scenario.motion.period
         self._ahead = max(scenario.fusion.lag, 3) + round(scenario.fusion.wait / scenario.motion.dt)
@@ -78,18 +80,21 @@ class Tracker:
 
     def add(self, reading: Reading) -> None:
         """Keep a reading for its step if it is sound and the nearest in time from its sensor."""
+        sensor = reading.sensor if 0 <= reading.sensor < len(self.network.catalogue) else None
+        self.received[-1 if sensor is None else sensor] += 1
         try:
             check_reading(self.network, reading)
             step = self._step_for(reading)
         except RejectedError as error:
-            self.drops.add(error.cause, str(error))
+            self.drops.add(error.cause, str(error), sensor)
             if error.cause == OUT_OF_RANGE:
                 self._alive.add(reading.sensor)
             return
         readings = self._readings.setdefault(step, {})
         if other := readings.get(reading.sensor):
             if other.stamp == reading.stamp:
-                self.drops.add("duplicate", f"{self._name(reading.sensor)} sent a reading twice")
+                name = self._name(reading.sensor)
+                self.drops.add("duplicate", f"{name} sent a reading twice", sensor)
                 return
             time = step * self._period
             if (abs(other.stamp - time), other.stamp) < (abs(reading.stamp - time), reading.stamp):
@@ -199,7 +204,8 @@ class Tracker:
         readings = [arrived[sensor] for sensor in awake]
         if old is None:
             for sensor in arrived.keys() - awake:
-                self.drops.add("inactive", f"{self._name(sensor)} reported while asleep")
+                self.drops.add("inactive", f"{self._name(sensor)} reported while asleep", sensor)
+            self.tried.update(awake)
         if readings and not self._anchored:
             self._anchored = True
             self._records[-1] = self._prior(step - 1)
@@ -208,7 +214,7 @@ class Tracker:
         fresh = set(record.fused.accepted) - set(old.fused.accepted if old else ())
         self._late.update(fresh if old else fresh.intersection(slow))
         for cause, sensor in sorted(_refusals(record) - _refusals(old)):
-            self.drops.add(cause, _REFUSALS[cause].format(self._name(sensor)))
+            self.drops.add(cause, REFUSALS[cause].format(self._name(sensor)), sensor)
         self.recoveries += record.restarted and not (old and old.restarted)
 
     def _missed(self, track: Track, answered: set[int]) -> tuple[int, ...]:

@@ -36,7 +36,7 @@ class Frames:
             for place, sensor in enumerate(sensors)
             if sensor.mounting is not None
         }
-        self._named = {  # frames whose sensors follow tf even while they sleep
+        self.named = {  # frames whose sensors follow tf even while they sleep
             name: place
             for place, sensor in enumerate(sensors)
             for name in (
@@ -65,7 +65,11 @@ class Frames:
         if pose := self._tree.pose(self._frame, frame, event.stamp or latest):
             return self._moved(event, pose)
         if event.stamp < latest:
-            self._drops.add("no_transform", f"tf no longer has '{frame[:80]}' at a message's time")
+            self._drops.add(
+                "no_transform",
+                f"tf no longer has '{frame[:80]}' at a message's time",
+                _sensor_of(event),
+            )
         else:
             self._waiting.append(event)
         return []
@@ -76,7 +80,7 @@ class Frames:
             with self._drops.counting():
                 self._tree.add(transform, static=static)
                 child = transform.child_frame_id.lstrip("/")
-                if child in self._named:
+                if child in self.named:
                     self._followed.setdefault(child, None)
         events: list[Reading | Report] = []
         for frame, reported in self._followed.items():
@@ -86,18 +90,23 @@ class Frames:
             )  # Once a step is enough to plan by.
             if is_due and (pose := self._tree.pose(self._frame, frame, stamp)):
                 self._followed[frame] = stamp // self._period
-                events.append(_report(self._named[frame], frame, pose, stamp))
+                events.append(_report(self.named[frame], frame, pose, stamp))
         waiting, self._waiting = self._waiting, deque()
         for event in waiting:
             with self._drops.counting():
                 events += self.place(event)
         return events
 
+    def finish(self) -> None:
+        """Count the events that still wait, at the end of a recording."""
+        self._give_up(2**63)
+
     def _give_up(self, now: int) -> None:
         waiting = self._waiting
         while waiting and (now - waiting[0].stamp > self._patience or len(waiting) > _MOST_WAITING):
-            frame = waiting.popleft().frame[:80]
-            self._drops.add("no_transform", f"tf never reached the time of a message in '{frame}'")
+            event = waiting.popleft()
+            detail = f"tf never reached the time of a message in '{event.frame[:80]}'"
+            self._drops.add("no_transform", detail, _sensor_of(event))
 
     def _by_mounting(self, event: Reading | PoseReport, frame: str) -> Pose | None:
         """Return the pose of a position sensor's own frame, if its mounting is known."""
@@ -134,6 +143,10 @@ class Frames:
             if rotation is not None and np.isfinite([*report.position, rotation[0, 0]]).all():
                 self._mounted[report.index] = Pose(report.position, rotation)
         return report
+
+
+def _sensor_of(event: Reading | PoseReport) -> int | None:
+    return event.sensor if isinstance(event, Reading) else None
 
 
 def _report(sensor: int, frame: str, pose: Pose, stamp: int) -> PoseReport:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from sensorsel_ros.messages.fields import readings_from_fields
 from sensorsel_ros.messages.readings import batch_from_message, readings_from_message
 from sensorsel_ros.messages.reports import noise_from_message, pose_from_message
 from sensorsel_ros.model.events import Reading, Report
@@ -41,7 +42,7 @@ MATRIX_TYPE = "std_msgs/msg/Float64MultiArray"
 class Input:
     """A topic from the sensors. `decode` turns a message into events or raises RejectedError."""
 
-    types: tuple[str, ...]
+    types: tuple[str, ...]  # none, if the scenario names its fields; then any will do
     decode: Callable[[Any], list[Reading] | list[Report]]
 
 
@@ -52,6 +53,10 @@ def reading_inputs(scenario: Scenario) -> dict[str, Input]:
     for place, sensor in enumerate(network.catalogue.sensors):
         decode = partial(readings_from_message, place, sensor, scenario.origin)
         inputs[sensor.reading_topic] = Input(READING_TYPES, decode)
+    spelt = {name.lstrip("/"): name for name in inputs}
+    for name, form in scenario.messages.items():
+        inputs.pop(spelt.get(name.lstrip("/"), name), None)
+        inputs[name] = Input((), partial(readings_from_fields, network.catalogue, form))
     return inputs
 
 

@@ -1,12 +1,14 @@
 """What never changes about the sensors, as arrays."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.kinds import KINDS
 from sensorsel_ros.model.kinds.base import SensorKind
+from sensorsel_ros.model.names import SensorNames
 from sensorsel_ros.model.sensor import Sensor
 
 
@@ -54,6 +56,10 @@ class Catalogue:
 
     def __len__(self) -> int:
         return len(self.ids)
+
+    @cached_property
+    def names(self) -> SensorNames:
+        return SensorNames(self.sensors)
 
     def _padded(self, field: str) -> Array:
         table = np.zeros(self.used.shape)

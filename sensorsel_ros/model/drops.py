@@ -13,18 +13,22 @@ class Drops:
     def __init__(self, listener: Callable[[str, str], None] | None = None) -> None:
         self.counts: Counter[str] = Counter()
         self.first = ""  # what was wrong with the first
+        self.by_sensor: Counter[tuple[int | None, str]] = Counter()  # None where it is not known
+        self.details: dict[tuple[int | None, str], str] = {}  # of the first of each
         self._listener = listener
 
-    def add(self, cause: str, detail: str) -> None:
+    def add(self, cause: str, detail: str, sensor: int | None = None) -> None:
         self.counts[cause] += 1
+        self.by_sensor[sensor, cause] += 1
+        self.details.setdefault((sensor, cause), detail)
         self.first = self.first or detail
         if self._listener:
             self._listener(cause, detail)
 
     @contextmanager
-    def counting(self) -> Iterator[None]:
+    def counting(self, sensor: int | None = None) -> Iterator[None]:
         """Count a RejectedError in place of raising it."""
         try:
             yield
         except RejectedError as error:
-            self.add(error.cause, str(error))
+            self.add(error.cause, str(error), sensor)

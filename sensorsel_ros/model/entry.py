@@ -36,7 +36,17 @@ class Entry:
         place = (self.source, f"line {self.line}" if self.line else "", self.key, problem)
         return InputError(": ".join(part for part in place if part))
 
+    @property
+    def is_unknown(self) -> bool:
+        """Whether it is still the word that `sensorsel init` writes for what it cannot know."""
+        return isinstance(self.value, str) and self.value.strip().lower() == "unknown"
+
     def _expected(self, wanted: str) -> InputError:
+        if self.is_unknown:
+            return self.error(
+                f"is unknown; give {wanted}. With ground truth, sensorsel calibrate can find "
+                "positions and the area"
+            )
         if not self:
             return self.error(f"is missing; give {wanted}")
         found = {list: "a list", dict: "a mapping"}

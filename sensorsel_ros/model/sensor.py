@@ -7,6 +7,7 @@ import numpy as np
 
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.error_shapes import Blocked, Tails
+from sensorsel_ros.model.kinds import KINDS
 
 SLOW = 10.0
 """Seconds that noise taken for drift lasts: about the time to walk out of a radio shadow."""
@@ -17,6 +18,7 @@ class Sensor:
     """One sensor that measures m values."""
 
     id: str
+    alias: str | None  # what logs and vendors' messages call it
     kind: str
     parameters: Array  # whatever its type needs
     position: Array  # (3,), NaN if it has none
@@ -45,6 +47,11 @@ class Sensor:
     @property
     def size(self) -> int:
         return len(self.bias)
+
+    @property
+    def value_names(self) -> tuple[str, ...]:
+        """What it measures, such as range and bearing; empty names for a `linear` one."""
+        return KINDS[self.kind].values[: self.size] or ("",) * self.size
 
     def is_own(self, frame: str) -> bool:
         """Tell whether a frame's name says that it is fixed to this sensor."""

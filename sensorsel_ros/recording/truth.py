@@ -2,14 +2,20 @@
 
 from array import array
 from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import datetime, timezone
 
 import numpy as np
 
 from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.model.errors import InputError, listing
 from sensorsel_ros.model.motion import NANOSECONDS
+from sensorsel_ros.recording.tables.times import Times
 
 LONGEST_GAP = 1.0
 """Seconds to interpolate across, or three times the usual spacing if that is more."""
+
+_LEAP = 3.0  # One body gets farther in two samples than in one, and noise alone as far.
 
 
 class Path3:
@@ -27,13 +33,29 @@ class Path3:
             self._stamps.append(stamp)
             self._points.extend(point)
 
+    @property
+    def stamps(self) -> Array:
+        return np.frombuffer(self._stamps, dtype=np.int64)
+
+    @property
+    def points(self) -> Array:
+        return np.frombuffer(self._points).reshape(-1, 3)
+
+    def holds_two_bodies(self) -> bool:
+        """Tell whether the points, in order of time, mostly leap away and come straight back."""
+        points = self.points[np.argsort(self.stamps, kind="stable"), :2]
+        if len(points) < 6:
+            return False
+        one, two = (np.median(np.linalg.norm(points[n:] - points[:-n], axis=1)) for n in (1, 2))
+        return bool(one > _LEAP * two > 0 or (one > 0.1 and not two))
+
     def at(self, stamps: Array) -> Array:
         """Return points (T, 3) by linear interpolation, NaN outside the path and in its gaps."""
         result = np.full((len(stamps), 3), np.nan)
         if not len(self):
             return result
-        times, first = np.unique(np.frombuffer(self._stamps, dtype=np.int64), return_index=True)
-        points = np.frombuffer(self._points).reshape(-1, 3)
+        times, first = np.unique(self.stamps, return_index=True)
+        points = self.points
         after = np.minimum(np.searchsorted(times, stamps), len(times) - 1)
         before = np.where(times[after] == stamps, after, np.maximum(after - 1, 0))
         span = times[after] - times[before]
@@ -41,7 +63,60 @@ class Path3:
         known = (times[before] <= stamps) & (stamps <= times[after])
         known &= span <= max(LONGEST_GAP * NANOSECONDS, 3 * usual)
         share = ((stamps - times[before]) / np.maximum(span, 1))[known, None]
-        result[known] = (1 - share) * points[first[before[known]]] + share * points[
-            first[after[known]]
-        ]
+        start, end = points[first[before[known]]], points[first[after[known]]]
+        result[known] = (1 - share) * start + share * end
         return result
+
+
+@dataclass
+class Truth:
+    """The true paths in a file or on a topic, and how they were read."""
+
+    source: str
+    paths: dict[str, Path3]  # by the name of the body, which may be empty
+    description: str
+    frames: set[str] = field(default_factory=set)  # that the points are still in
+    how_to_choose: str = ""  # a flag that picks one body, with {} for its name
+    times: Times | None = None  # of a table
+
+    @property
+    def span(self) -> tuple[int, int] | None:
+        stamps = [path.stamps for path in self.paths.values()]
+        return (min(map(np.min, stamps)), max(map(np.max, stamps))) if stamps else None
+
+    def shift(self, nanoseconds: int) -> None:
+        for path in self.paths.values():
+            path.stamps[:] += nanoseconds
+
+    def only_path(self) -> Path3:
+        """Return the path of the one target. Raises InputError if there are several."""
+        names = sorted(self.paths)
+        if len(names) > 1:
+            raise InputError(
+                f"{self.source}: the truth holds several bodies ({listing(names, 8)}); "
+                f"choose one, as in {self.how_to_choose.replace('{}', names[0])}"
+            )
+        return self.paths[names[0]] if names else Path3()
+
+    def doubts(self, frame: str) -> list[str]:
+        """Say why errors against this truth may mean nothing."""
+        doubts = []
+        if others := sorted({one.lstrip("/") for one in self.frames} - {"", frame}):
+            doubts.append(
+                f"The truth is in frame {listing(others, 3)} and the scenario in {frame}, and no "
+                "transform joins them; the errors hold only if the two coincide."
+            )
+        if any(path.holds_two_bodies() for path in self.paths.values()):
+            doubts.append(
+                "The truth leaps back and forth, as if it held two bodies; if so, the errors "
+                "mean nothing. Choose one, in a table with --truth-where."
+            )
+        return doubts
+
+
+def shown_span(first: int, last: int) -> str:
+    """Put a span of stamps in words, with dates if it lies after 1973."""
+    if not 10**17 < first <= last < 2**62:
+        return f"{first / NANOSECONDS:.10g} to {last / NANOSECONDS:.10g} s"
+    ends = (datetime.fromtimestamp(int(end) // NANOSECONDS, timezone.utc) for end in (first, last))
+    return " to ".join(f"{end:%Y-%m-%d %H:%M:%S}" for end in ends) + " UTC"

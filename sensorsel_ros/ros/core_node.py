@@ -1,6 +1,6 @@
 """What the selector and fusion nodes share: inputs, and keeping step with a clock or a barrier."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
@@ -53,16 +53,18 @@ class CoreNode(LifecycleNodeMixin, BaseNode):  # type: ignore[misc]
     ) -> None:
         """Listen to the sensors and, where tf2 is installed, to the frames that they stand in."""
 
-        def deliver(events: Iterable[Reading | Report]) -> None:
-            for event in events:
-                callback(event)
+        def on_message(entry: Input, message: Any) -> None:
+            for event in entry.decode(message):
+                if not entry.types and isinstance(event, Reading) and not event.stamp:
+                    event = event._replace(stamp=self.now())  # Many vendors' types have no time.
+                for placed in self._frames.place(event):
+                    callback(placed)
             self.tick()
 
-        def on_message(entry: Input, message: Any) -> None:
-            deliver(placed for one in entry.decode(message) for placed in self._frames.place(one))
-
         def on_transforms(static: bool, message: Any) -> None:
-            deliver(self._frames.transforms(message, static=static))
+            for event in self._frames.transforms(message, static=static):
+                callback(event)
+            self.tick()
 
         for name, entry in inputs.items():
             self.receive(name, entry.types, partial(on_message, entry))

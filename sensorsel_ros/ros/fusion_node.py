@@ -130,9 +130,8 @@ class FusionNode(CoreNode):
         )
 
     def _awaited(self) -> str:
-        names = [sensor.reading_topic for sensor in self.scenario.catalogue.sensors[:3]]
-        more = ", ..." * (len(self.scenario.sensor_ids) > len(names))
-        shown = ", ".join(map(self.resolve_topic_name, names)) + more
+        own = [sensor.reading_topic for sensor in self.scenario.catalogue.sensors[:4]]
+        shown = listing(map(self.resolve_topic_name, self.scenario.messages or own), 3)
         batch = self.resolve_topic_name(topics.MEASUREMENTS)
         return f"waiting for readings on {shown} or {batch}" + ", and for /clock" * (
             not self.has_clock

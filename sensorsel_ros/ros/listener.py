@@ -70,7 +70,7 @@ class Listener:
             publishers = [one for one in publishers if all(_policies(one))]
         if not publishers:
             return False
-        suitable = [one for one in publishers if one.topic_type in topic.types]
+        suitable = [one for one in publishers if one.topic_type in topic.types or not topic.types]
         kind = min(one.topic_type for one in suitable or publishers)
         policies = [_policies(one) for one in publishers if one.topic_type == kind]
         reliable, latched = map(all, zip(*policies, strict=True))
@@ -92,6 +92,10 @@ class Listener:
                 # A QoS event that is still queued when its subscription is destroyed crashes the
                 # process (rclpy issue 1644).
                 event_callbacks=SubscriptionEventCallbacks(use_default_callbacks=False),
+            )
+        except ModuleNotFoundError:
+            self._drops.add(
+                "wrong_type", f"{name} carries {kind}; source the workspace that has it"
             )
         except Exception as error:  # DDS may still hold the topic under its former type.
             topic.offer = ("", False, False)

@@ -2,13 +2,14 @@
 
 import logging
 from collections import Counter
-from math import ceil
+from math import ceil, inf
 from pathlib import Path
 
 from sensorsel_ros.loop.metrics import History, Summary
 from sensorsel_ros.loop.source import Frame
 from sensorsel_ros.model.errors import InputError
-from sensorsel_ros.recording.recorded import Excerpt, Recorded
+from sensorsel_ros.recording.excerpt import TABLE_FLAGS, Excerpt
+from sensorsel_ros.recording.recorded import Recorded
 from sensorsel_ros.ros.base import run
 from sensorsel_ros.ros.source_node import SourceNode
 from sensorsel_ros.simulation.field import EPOCH
@@ -46,8 +47,16 @@ class PlayerNode(SourceNode):
         ).text("")
         self._path = Path(path).expanduser()
         self.check_outputs([], [str(self._path), truth])
-        excerpt = Excerpt(self._path, truth or None, namespace or None)
+        flags = {
+            name: self.setting(name, "", f"As the flag of sensorsel replay: {purpose}.").text("")
+            for name, (_, purpose) in TABLE_FLAGS.items()
+        }
+        excerpt = Excerpt(self._path, truth or None, namespace or None, 0.0, inf, **flags)
         self._recorded = Recorded(self.scenario, excerpt, progress=self.shows_progress)
+        for description in self._recorded.descriptions:
+            self.get_logger().info(description)
+        for doubt in self._recorded.doubts:
+            self.get_logger().warning(doubt)
         self._shifted = _Shifted(self._recorded, self.period, ceil(EPOCH / self.scenario.motion.dt))
         self.start(self._shifted, on_wall_clock=False)
 

@@ -36,10 +36,11 @@ class SensorPublishers:
             "per_sensor_limit", 64, "Up to this many sensors, each publishes on its own topics."
         ).integer()
         sensors = self._network.catalogue.sensors
+        vendors = {name.lstrip("/") for name in node.scenario.messages}  # We lack their types.
         self._kinds = {
             place: KINDS[sensor.kind].message
             for place, sensor in enumerate(sensors if len(sensors) <= most else ())
-            if sensor.size <= 3
+            if sensor.size <= 3 and sensor.reading_topic.lstrip("/") not in vendors
         }
         profile = qos.LOSSLESS if lossless else qos.STREAM
         kinds = {sensors[place].reading_topic: kind for place, kind in self._kinds.items()}
@@ -49,7 +50,8 @@ class SensorPublishers:
         }
         self._for_readings = list(self._publishers.values())
         truth = node.scenario.truth_topic
-        self._publishers[truth] = node.create_publisher(PoseStamped, truth, qos.STREAM)
+        self._truth = "ground_truth" if truth.lstrip("/") == "tf" else truth  # Never poses on tf.
+        self._publishers[self._truth] = node.create_publisher(PoseStamped, self._truth, qos.STREAM)
         if record:
             from sensorsel_ros.recording.bags.writer import BagWriter
 
@@ -70,7 +72,7 @@ class SensorPublishers:
         self.time, sensors = stamp, self._network.catalogue.sensors
         if frame.truth is not None:
             self._publish(
-                self._node.scenario.truth_topic,
+                self._truth,
                 pose_to_message(stamp, self._network.frame, frame.truth),
             )
         for report in frame.reports[-_MOST_A_TOPIC:]:

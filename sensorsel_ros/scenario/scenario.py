@@ -16,6 +16,7 @@ from sensorsel_ros.model.network import Network
 from sensorsel_ros.model.noise import MAX_JOINT_ROWS
 from sensorsel_ros.scenario.faults import Fault, read_faults
 from sensorsel_ros.scenario.interference import read_sources
+from sensorsel_ros.scenario.messages import MessageFormat, read_messages
 from sensorsel_ros.scenario.motion import read_motion
 from sensorsel_ros.scenario.prior import read_area, read_prior
 from sensorsel_ros.scenario.selection import SelectionSettings, read_selection
@@ -50,6 +51,8 @@ class Scenario:
     fusion: FusionSettings
     faults: tuple[Fault, ...]
     truth_topic: str
+    truth_frame: str  # the target's frame, if the truth is on tf; may be empty
+    messages: Mapping[str, MessageFormat]  # by topic
     area: Array | None  # (axes, 2), the least and most that the position can be
     origin: tuple[float, float, float] | None  # latitude, longitude and altitude of the frame's
 
@@ -91,15 +94,15 @@ class Scenario:
 
 def load_scenario(path: str | Path) -> Scenario:
     """Read and check a scenario file. Raises InputError, naming the key at fault."""
-    return _read(Entry(read_yaml(Path(path)), str(path)))
+    return read_scenario(Entry(read_yaml(Path(path)), str(path)))
 
 
 def parse_scenario(document: Mapping[str, Any], source: str = "scenario") -> Scenario:
     """Check a scenario given as dicts and lists, laid out as in the file."""
-    return _read(Entry(dict(document), source))
+    return read_scenario(Entry(dict(document), source))
 
 
-def _read(root: Entry) -> Scenario:
+def read_scenario(root: Entry) -> Scenario:
     if not isinstance(root.value, dict):
         raise root.error("is no scenario; it needs the keys motion, prior and sensors")
     if root["version"].integer(VERSION, least=1) > VERSION:
@@ -107,6 +110,7 @@ def _read(root: Entry) -> Scenario:
     root.allow(
         *("version", "frame", "truth_topic", "motion", "prior", "sensors", "interference"),
         *("area", "origin", "joint_noise", "selection", "fusion", "faults"),
+        *("truth_frame", "messages"),
     )
     motion = read_motion(root["motion"])
     area = read_area(root["area"], motion)
@@ -120,7 +124,11 @@ def _read(root: Entry) -> Scenario:
         selection=_selection(root, network),
         fusion=_fusion(root["fusion"], motion.dt),
         faults=read_faults(root["faults"], network.catalogue.index),
-        truth_topic=read_topic(root["truth_topic"], "ground_truth"),
+        truth_topic=read_topic(
+            root["truth_topic"], "/tf" if root["truth_frame"] else "ground_truth"
+        ),
+        truth_frame=root["truth_frame"].text("").lstrip("/"),
+        messages=read_messages(root["messages"], network.catalogue),
         area=area,
         origin=_origin(root["origin"]),
     )

@@ -24,7 +24,7 @@ _KEYS = (
     *("noise_per_square_metre", "tails", "detection", "drift"),
     *("wake", "budget", "battery", "frame"),
 )
-_SINGLE_KEYS = ("position", "topic", "own_frame")
+_SINGLE_KEYS = ("position", "topic", "own_frame", "alias")
 LAYOUT_KEYS = ("grid", "random", "area", "seed", "noise_up_to")
 _TOPIC = re.compile(r"/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
 
@@ -63,7 +63,8 @@ def read_sensors(entry: Entry, motion: Motion, *, has_joint_noise: bool) -> list
         sensor = _read_sensor(item, motion, has_joint_noise)
         room = MAX_SENSORS - len(sensors)
         for one in _lay_out(item, sensor, room) if _is_layout(item) else [sensor]:
-            for key, name in (("id", one.prefix), ("topic", one.reading_topic.lstrip("/"))):
+            names = [("id", one.prefix), ("topic", one.reading_topic.lstrip("/"))]
+            for key, name in names + [("alias", f"the alias {one.alias}")] * bool(one.alias):
                 if name in owners:
                     raise item[key].error(
                         f"'{one.id}' clashes with '{owners[name]}' (both use {name}); "
@@ -98,6 +99,7 @@ def _read_sensor(entry: Entry, motion: Motion, has_joint_noise: bool) -> Sensor:
     drift = entry["drift"].allow("variance", "time_constant")
     sensor = Sensor(
         id=entry["id"].text("s" if layout else None),
+        alias=entry["alias"].text("") or None,
         kind=name,
         parameters=parameters,
         position=entry["position"].point() if placed and not layout else np.full(3, np.nan),

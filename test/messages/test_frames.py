@@ -13,7 +13,8 @@ from scipy.spatial.transform import Rotation
 from sensorsel_ros import parse_scenario
 from sensorsel_ros.loop.closed_loop import Loop
 from sensorsel_ros.messages.transform_tree import TransformTree
-from sensorsel_ros.recording.recorded import Excerpt, Recorded
+from sensorsel_ros.recording.excerpt import Excerpt
+from sensorsel_ros.recording.recorded import Recorded
 
 STORE = get_typestore(Stores.ROS2_JAZZY)
 TOPIC = "/sensors/cam/measurement"
@@ -134,7 +135,7 @@ def test_tf_is_taken_at_the_readings_time_and_waited_for(tmp_path):
     ]
     (reading,), _, drops = read(tmp_path, site(), messages)
     assert reading.values == pytest.approx((2 + 2**0.5, 2**0.5))
-    assert drops == {"no_transform": 2}
+    assert drops == {"no_transform": 3}
 
 
 def test_a_ranger_on_a_fast_robot_finds_a_still_target_and_is_followed_while_silent(tmp_path):

@@ -10,8 +10,8 @@ from live import place_of, stamp_of
 from nav_msgs.msg import Odometry
 from rclpy.qos import qos_profile_sensor_data
 from rosgraph_msgs.msg import Clock
-from scenarios import plain
-from sensor_msgs.msg import PointCloud2, PointField
+from scenarios import plain, ring
+from sensor_msgs.msg import JointState, PointCloud2, PointField
 from std_msgs.msg import String
 from std_srvs.srv import Trigger
 from visualization_msgs.msg import MarkerArray
@@ -179,3 +179,20 @@ def test_with_tf2_a_camera_on_a_robot_is_placed_and_the_target_is_broadcast(grap
         return np.allclose(places, [(1, 1.5), (1, 0.5)], atol=0.02)
 
     graph.wait(is_found, send)
+
+
+def test_any_type_is_read_by_the_fields_that_the_scenario_names(graph, write):
+    document = ring(3, radius=5.0)
+    document["prior"]["covariance"] = 1
+    document["messages"] = [{"topic": "uwb", "sensor": "name", "value": "position", "unit": "cm"}]
+    estimates = graph.collect(Odometry, "target/estimate")
+    graph.start("fusion", write(document))
+    publisher, sensors = graph.publisher(JointState, "uwb"), document["sensors"][::-1]
+    ranges = [100 * float(np.hypot(*np.subtract(s["position"], [1, -0.5]))) for s in sensors]
+    message = JointState(name=[sensor["id"] for sensor in sensors], position=ranges)
+
+    def is_found():
+        place = estimates[-1].pose.pose.position if estimates else None
+        return place and np.hypot(place.x - 1, place.y + 0.5) < 0.02
+
+    assert graph.wait(is_found, lambda: publisher.publish(message))

@@ -71,6 +71,7 @@ def test_outputs_services_parameters_and_diagnostics(graph, write):
         graph.start(name, write(document, f"{name}.yaml"))
     for name, topics in PUBLISHED.items():
         assert_parameters(graph, name)
+        graph.wait(lambda n=name: n in graph.node.get_node_names())
         graph.wait(
             lambda n=name, t=topics: has(
                 graph.node.get_publisher_names_and_types_by_node(n, "/"), t

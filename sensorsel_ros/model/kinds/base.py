@@ -32,6 +32,7 @@ class SensorKind:
     read: Callable[[Entry, Motion], tuple[int, Array]]  # its size m and its parameters
     measure: Callable[[View], Array]  # values (..., k, m)
     slopes: Callable[[View], Array]  # their Jacobians (k, m, n), with no leading axes
+    values: tuple[str, ...] = ()  # their names, as in `units.QUANTITIES`, if they have any
     keys: tuple[str, ...] = ()  # its own keys in the scenario file
     linear: bool = False  # a linear type needs no `position`
     angles: tuple[int, ...] = ()  # the values that wrap at pi

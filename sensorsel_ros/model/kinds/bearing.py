@@ -27,6 +27,7 @@ KIND = SensorKind(
     read=lambda _, motion: (2 if motion.dims == 3 else 1, NO_PARAMETERS),
     measure=_measure,
     slopes=_slopes,
+    values=("bearing", "elevation"),
     keys=("yaw",),
     angles=(0,),
 )

@@ -12,6 +12,7 @@ KIND = SensorKind(
     read=lambda _entry, _motion: (1, NO_PARAMETERS),
     measure=lambda view: view.distances[..., None],
     slopes=_slopes,
+    values=("range",),
     keys=RANGING_KEYS,
     zero_is_no_reply=True,
     message="sensor_msgs/msg/Range",

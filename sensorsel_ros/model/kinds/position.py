@@ -15,6 +15,7 @@ KIND = SensorKind(
     read=lambda _, motion: (motion.dims, NO_PARAMETERS),
     measure=lambda view: view.states[..., list(view.motion.position)],
     slopes=_slopes,
+    values=("x", "y", "z"),
     keys=("yaw", "pitch", "roll"),
     linear=True,
     message="geometry_msgs/msg/PoseWithCovarianceStamped",

@@ -11,6 +11,7 @@ KIND = SensorKind(
     read=lambda _, motion: (3 if motion.dims == 3 else 2, NO_PARAMETERS),
     measure=lambda view: np.concatenate([part.measure(view) for part in _PARTS], axis=-1),
     slopes=lambda view: np.concatenate([part.slopes(view) for part in _PARTS], axis=1),
+    values=("range", "bearing", "elevation"),
     keys=("yaw", *RANGING_KEYS),
     angles=(1,),
     zero_is_no_reply=True,

@@ -27,6 +27,7 @@ KIND = SensorKind(
     read=_read,
     measure=_measure,
     slopes=_slopes,
+    values=("rssi",),
     keys=("reference", "exponent"),
     zero_is_no_reply=True,
     # Walls and bodies shadow a radio for metres on end, so its noise is never white. Taken for

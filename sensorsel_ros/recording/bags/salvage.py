@@ -64,8 +64,8 @@ def _mcap_records(stream: BinaryIO) -> Iterator[tuple[int, bytes]]:
             yield code, body
 
 
-def mcap_messages(path: Path) -> Iterator[Raw]:
-    """Yield every whole message of an MCAP file."""
+def mcap_messages(path: Path, definitions: dict[str, str]) -> Iterator[Raw]:
+    """Yield every whole message of an MCAP file, and note the definitions of their types."""
     schemas: dict[int, str] = {}
     channels: dict[int, tuple[str, str]] = {}
     with path.open("rb") as file:
@@ -73,7 +73,9 @@ def mcap_messages(path: Path) -> Iterator[Raw]:
         for code, body in _mcap_records(file):
             try:
                 if code == 0x03:
-                    schemas[unpack_from("<H", body)[0]] = _string(body, 2)
+                    name = schemas[unpack_from("<H", body)[0]] = _string(body, 2)
+                    encoding = _string(body, 6 + len(name))
+                    definitions[name] = _string(body, 10 + len(name) + len(encoding))
                 elif code == 0x04:
                     channel, schema = unpack_from("<HH", body)
                     channels[channel] = _string(body, 4), schemas.get(schema, "")
@@ -109,8 +111,8 @@ def _ros1_records(stream: BinaryIO) -> Iterator[tuple[dict[bytes, bytes], bytes]
             yield fields, body
 
 
-def ros1_messages(path: Path) -> Iterator[Raw]:
-    """Yield every whole message of a ROS 1 bag."""
+def ros1_messages(path: Path, definitions: dict[str, str]) -> Iterator[Raw]:
+    """Yield every whole message of a ROS 1 bag, and note the definitions of their types."""
     connections: dict[bytes, tuple[str, str]] = {}
     with path.open("rb") as file:
         file.readline()
@@ -119,6 +121,7 @@ def ros1_messages(path: Path) -> Iterator[Raw]:
                 if fields[b"op"] == b"\x07":
                     kind = _ros1_fields(body)[b"type"].decode().replace("/", "/msg/")
                     connections[fields[b"conn"]] = fields[b"topic"].decode(), kind
+                    definitions[kind] = _ros1_fields(body)[b"message_definition"].decode()
                 elif fields[b"op"] == b"\x02":
                     seconds, rest = unpack("<II", fields[b"time"])
                     yield Raw(*connections[fields[b"conn"]], seconds * 10**9 + rest, body)

@@ -47,11 +47,26 @@ class Bag:
             raise
         self.is_ros1 = self._files[0].storage == "ros1"
         self.counts: Counter[tuple[str, str]] = Counter()
+        self.definitions: dict[str, str] = {}  # the text of each type that has one
         for opened in self._files:
             self.counts.update(opened.counts)
+            self.definitions.update({k: text for k, text in opened.definitions.items() if text})
 
     def close(self) -> None:
         self._stack.close()
+
+    def described(self) -> str:
+        """List the topics for an error message."""
+        found = (f"{topic} ({kind}, {n})" for (topic, kind), n in sorted(self.counts.items()))
+        return listing(found, 40) or "no topics"
+
+    def find_topic(self, name: str, types: tuple[str, ...], namespace: str = "") -> str | None:
+        """Return the bag's spelling of a topic that has messages of a suitable type."""
+        usable = {topic for (topic, kind), count in self.counts.items() if count and kind in types}
+        spellings = (
+            [name, name[1:]] if name[0] == "/" else [f"{namespace}/{name}", f"/{name}", name]
+        )
+        return next((topic for topic in spellings if topic in usable), None)
 
     def messages(self, topics: Collection[str]) -> Iterator[Raw]:
         """Yield the messages of some topics, in the order recorded."""
@@ -105,6 +120,7 @@ class _File:
         self.storage, self._path, self._shown = storage, path, shown
         self._reader: Any = None
         self._is_damaged = False
+        self.definitions: dict[str, str] = {}
         self.counts: Counter[tuple[str, str]] = Counter()
         try:
             if storage == "sqlite3":
@@ -132,6 +148,7 @@ class _File:
         self._reader = reader
         for connection in reader.connections:
             self.counts[connection.topic, connection.msgtype] += connection.msgcount
+            self.definitions[connection.msgtype] = connection.msgdef.data
 
     def _open_database(self, stack: ExitStack) -> None:
         journal = self._path.with_name(self._path.name + "-wal")
@@ -145,6 +162,9 @@ class _File:
         rows = database.execute("SELECT id, name, type FROM topics")
         self._topics = {number: (name, kind) for number, name, kind in rows}
         self._reader = database
+        with suppress(sqlite3.Error):  # Bags up to Humble's have no such table.
+            query = "SELECT topic_type, encoded_message_definition FROM message_definitions"
+            self.definitions.update(database.execute(query))
         counted = dict(database.execute("SELECT topic_id, count(*) FROM messages GROUP BY 1"))
         for number, topic in self._topics.items():
             self.counts[topic] += counted.get(number, 0)
@@ -163,7 +183,8 @@ class _File:
                 yield Raw(*self._topics[number], time, data)
         elif self._reader is None:
             read = salvage.ros1_messages if self.storage == "ros1" else salvage.mcap_messages
-            yield from (raw for raw in read(self._path) if topics is None or raw.topic in topics)
+            found = read(self._path, self.definitions)
+            yield from (raw for raw in found if topics is None or raw.topic in topics)
         elif wanted := [c for c in self._reader.connections if topics is None or c.topic in topics]:
             for connection, time, data in self._reader.messages(wanted):
                 yield Raw(connection.topic, connection.msgtype, time, data)

@@ -1,142 +1,135 @@
-"""Readings from a CSV file, with a row each or a column per sensor."""
+"""Readings from CSV files, with a row each or a column per sensor."""
 
 import logging
-import re
 from array import array
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from math import isnan, nan
 from pathlib import Path
 
 import numpy as np
 
-from sensorsel_ros.model.errors import InputError, listing
+from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.model.errors import listing
 from sensorsel_ros.model.events import Reading
-from sensorsel_ros.recording.tables.cells import EMPTY
-from sensorsel_ros.recording.tables.table import Table, heading_key, name_and_unit
+from sensorsel_ros.recording.tables.headings import Column
+from sensorsel_ros.recording.tables.hints import Hints
+from sensorsel_ros.recording.tables.layout import Slot, extras_of, slots_of
+from sensorsel_ros.recording.tables.table import Table
+from sensorsel_ros.recording.tables.timeline import Timeline
 from sensorsel_ros.scenario.scenario import Scenario
 
 _LOG = logging.getLogger(__name__)
-_SENSOR = ("sensor", "sensorid", "id", "anchor", "receiver", "name")
-_VALUE = re.compile(r"(value|reading|measurement)\d*|range|distance|rssi|bearing|elevation|[xyz]")
-_PART = re.compile(r"(.+?)[._\[ :](\d+|[xyz]|range|bearing|elevation)\]?")
-_PART_ORDER = ("x", "y", "z", "range", "bearing", "elevation")
+_TWOFOLD = 0.25  # of the readings; coarse stamps make a few coincide, and a second tag half
 
 
 class TableReadings:
-    """The readings of a CSV file, held compactly and sorted by time."""
+    """The readings of some CSV files, held compactly and sorted by time."""
 
-    def __init__(self, path: Path, scenario: Scenario) -> None:
-        self._sensors = scenario.catalogue.sensors
-        self._width = scenario.catalogue.width
-        self._exact = {s.topic: place for place, s in enumerate(self._sensors) if s.topic}
-        self._exact.update(scenario.catalogue.index)
-        self._loose: dict[str, int | None] = {}  # Spreadsheets change case and drop zeros.
-        for name, place in self._exact.items():
-            self._loose[_loosely(name)] = None if _loosely(name) in self._loose else place
-        table = Table(
-            path,
-            lambda cells: bool(self._columns(cells) or long_columns(cells)),
-            f"a sensor of {scenario.source} ({listing(scenario.sensor_ids, 8)}), nor the columns "
-            "time, sensor and value; rename the columns",
-        )
-        rows, sensors, values = array("q"), array("i"), array("d")
-        for row, sensor, measured in self._cells(table):
-            if not all(map(isnan, measured)):
-                rows.append(row)
-                sensors.append(sensor)
-                values.extend(measured + [nan] * (self._width - len(measured)))
-        self._stamps = table.stamps()[np.array(rows, dtype=int)]
-        self._order = np.argsort(self._stamps, kind="stable")
-        self._who, self._values = np.array(sensors), np.array(values).reshape(-1, self._width)
-        self.total = len(sensors)
-        heard = set(np.unique(self._who).tolist())
+    def __init__(self, paths: Sequence[Path], scenario: Scenario, hints: Hints) -> None:
+        self._scenario, self._sensors = scenario, scenario.catalogue.sensors
+        self._who, self._values, self._labels = array("i"), array("d"), array("i")
+        self._label_numbers: dict[tuple[str, str], int] = {}  # of each target and frame
+        self.timelines = [Timeline(Table(path), hints, scenario.motion.dt) for path in paths]
+        self.descriptions: list[str] = []
+        self.stamps: Array = np.concatenate([self._read(one) for one in self.timelines])
+        self.total = len(self.stamps)
+        place, heard = paths[0].parent if len(paths) > 1 else paths[0], set(self._who)
         if heard and (absent := [s.id for i, s in enumerate(self._sensors) if i not in heard]):
-            _LOG.warning("%s: no readings of %s", path, listing(absent))
+            _LOG.warning("%s: no readings of %s", place, listing(absent))
+        self._warn_if_twofold(place)
 
     def read(self, advance: Callable[[int], object]) -> Iterator[Reading]:
+        order, labels = np.argsort(self.stamps, kind="stable"), list(self._label_numbers)
+        columns = (np.array(self._who), self.stamps, self._table, np.array(self._labels))
         for start in range(0, self.total, 2000):
-            part = self._order[start : start + 2000]
-            columns = (self._who[part], self._stamps[part], self._values[part])
-            for sensor, stamp, values in zip(*(c.tolist() for c in columns), strict=True):
-                yield Reading(sensor, stamp, tuple(values[: self._sensors[sensor].size]))
+            part = order[start : start + 2000]
+            rows = zip(*(column[part].tolist() for column in columns), strict=True)
+            for place, stamp, values, label in rows:
+                sensor = self._sensors[place]
+                frame = labels[label][1] if sensor.kind == "position" else ""
+                yield Reading(place, stamp, tuple(values[: sensor.size]), None, frame)
             advance(len(part))
 
-    def _find(self, name: str) -> int | None:
-        return self._exact[name] if name in self._exact else self._loose.get(_loosely(name))
+    @property
+    def _table(self) -> Array:
+        return np.frombuffer(self._values).reshape(-1, self._scenario.catalogue.width)
 
-    def _columns(self, header: list[str]) -> dict[int, list[int]]:
-        """Return each sensor's columns: `a0`, or `a0.x`, `a0.y`, or `a0[0]`, `a0[1]`."""
-        found: dict[int, list[tuple[int, int]]] = {}
-        for column, cell in enumerate(header):
-            name, order = name_and_unit(cell)[0], 0
-            sensor = self._find(cell)
-            sensor = self._find(name) if sensor is None else sensor
-            if sensor is None and (part := _PART.fullmatch(name)):
-                sensor = self._find(part[1])
-                order = int(part[2]) if part[2].isdigit() else _PART_ORDER.index(part[2])
-            if sensor is not None:
-                found.setdefault(sensor, []).append((order, column))
-        return {sensor: [column for _, column in sorted(parts)] for sensor, parts in found.items()}
+    def _read(self, timeline: Timeline) -> Array:
+        """Keep a file's readings, and return their stamps."""
+        table, catalogue = timeline.table, self._scenario.catalogue
+        slots = slots_of(timeline, catalogue)
+        extras = extras_of(timeline, slots)
+        target, frame = extras.get("target"), extras.get("frame")
+        found: dict[tuple[int, int], list[tuple[Column, float]]] = {}  # by slot and sensor type
+        groups, rows, strangers = catalogue.group.tolist(), array("q"), dict[str, None]()
+        for number, (line, row) in enumerate(timeline.rows()):
+            label = row[target.place] if target else "", row[frame.place] if frame else ""
+            for place, slot in enumerate(slots):
+                name = row[slot.who.place] if slot.who else ""
+                sensor = catalogue.names.find(name) if slot.who else slot.sensor
+                if sensor is None:
+                    if name and len(strangers) < 100 and not row[0].startswith("#"):
+                        strangers[repr(name[:40])] = None
+                    continue
+                if (key := (place, groups[sensor])) not in found:
+                    found[key] = slot.columns_for(table, self._sensors[sensor])
+                values = [table.number(line, row[c.place]) * worth for c, worth in found[key]]
+                if not all(map(isnan, values)):
+                    rows.append(number)
+                    self._keep(sensor, values, label)
+        stamps = timeline.stamps()
+        self._check_names(timeline, list(strangers), bool(found), target)
+        timeline.check_pace(stamps)
+        self.descriptions.append(self._described(timeline, slots, found))
+        return stamps[np.array(rows, dtype=int)]
 
-    def _cells(self, table: Table) -> Iterator[tuple[int, int, list[float]]]:
-        """Yield the row number, the sensor and the values of each possible reading."""
-        if long := long_columns(table.header):
-            yield from self._by_row(table, *long)
-            return
-        columns = self._columns(table.header)
-        for sensor, own in columns.items():
-            one = self._sensors[sensor]
-            if table.time_column in own:
-                raise InputError(f"{table.path}: has no column of times; add one called time")
-            if len(own) != one.size:
-                raise InputError(
-                    f"{table.path}: {len(own)} columns belong to {one.id}, which measures "
-                    f"{one.size} values; give one each, as {one.id}.0, {one.id}.1"
-                )
-        for number, (line, row) in enumerate(table.rows()):
-            for sensor, own in columns.items():
-                yield number, sensor, table.values(line, row, own)
+    def _keep(self, sensor: int, values: list[float], label: tuple[str, str]) -> None:
+        self._who.append(sensor)
+        self._values.extend(values + [nan] * (self._scenario.catalogue.width - len(values)))
+        self._labels.append(self._label_numbers.setdefault(label, len(self._label_numbers)))
 
-    def _by_row(
-        self, table: Table, who: int, what: list[int]
-    ) -> Iterator[tuple[int, int, list[float]]]:
-        strangers: dict[str, None] = {}
-        is_known = False
-        for number, (line, row) in enumerate(table.rows()):
-            if (sensor := self._find(row[who])) is not None:
-                is_known = True
-                filled = [column for column in what if row[column].lower() not in EMPTY]
-                size = self._sensors[sensor].size
-                yield (
-                    number,
-                    sensor,
-                    table.values(line, row, (filled if len(filled) == size else what)[:size]),
-                )
-            elif len(strangers) < 100:
-                strangers[repr(row[who][:40])] = None
+    def _check_names(
+        self, timeline: Timeline, strangers: list[str], is_known: bool, target: Column | None
+    ) -> None:
+        table = timeline.table
         if strangers and not is_known:
-            raise InputError(
-                f"{table.path}: no row names a sensor of the scenario "
-                f"({listing((s.id for s in self._sensors), 8)}); use those ids. "
-                f"Found {listing(strangers)}"
+            raise table.error(
+                f"no row names a sensor of the scenario ({listing(self._scenario.sensor_ids, 8)}); "
+                f"use those ids, or give each sensor its alias. Found {listing(strangers)}"
             )
         if strangers:
             _LOG.warning("%s: skipped rows of unknown sensors: %s", table.path, listing(strangers))
+        targets = sorted({name for name, _ in self._label_numbers if name})
+        if target and len(targets) > 1:
+            raise table.error(
+                f"holds readings of several targets ({target}: {listing(targets, 8)}); "
+                f"choose one, as in --where {target.text or target.place + 1}={targets[0]}"
+            )
 
+    def _warn_if_twofold(self, path: Path) -> None:
+        order = np.lexsort((self.stamps, np.array(self._who)))
+        stamps, who, values = self.stamps[order], np.array(self._who)[order], self._table[order, 0]
+        twice = (np.diff(stamps) == 0) & (np.diff(who) == 0) & (values[1:] != values[:-1])
+        if twice.sum() > _TWOFOLD * self.total:
+            _LOG.warning(
+                "%s: sensors have different readings at one time, of which a step takes one; "
+                "if they are of several targets, choose one with --where",
+                path,
+            )
 
-def _loosely(name: str) -> str:
-    return name.casefold().lstrip("'").lstrip("0") or name
-
-
-def long_columns(header: list[str]) -> tuple[int, list[int]] | None:
-    """Return the sensor column and the value columns of a file with a row per reading."""
-    keys = [heading_key(cell) for cell in header]
-    who = next((keys.index(key) for key in _SENSOR if key in keys), None)
-    named = [column for column, key in enumerate(keys) if _VALUE.fullmatch(key)]
-    generic = [column for column in named if keys[column].startswith("value")]
-    if who is None or not named:
-        return None
-    order = {key: place for place, key in enumerate(_PART_ORDER)}
-    return who, sorted(
-        generic or named, key=lambda c: (order.get(keys[c], 0), len(keys[c]), keys[c])
-    )
+    def _described(
+        self,
+        timeline: Timeline,
+        slots: list[Slot],
+        found: dict[tuple[int, int], list[tuple[Column, float]]],
+    ) -> str:
+        parts = []
+        for (place, group), columns in sorted(found.items()):
+            slot, member = slots[place], int(np.argmax(self._scenario.catalogue.group == group))
+            sensor = self._sensors[member if slot.sensor is None else slot.sensor]
+            shown = " and ".join(
+                f"{c} in {c.unit}" if worth != 1 else str(c) for c, worth in columns
+            )
+            named = f"sensor from {slot.who}, {sensor.kind}" if slot.who else sensor.id
+            parts.append(f"{named} from {shown}")
+        return f"{timeline.table.path}: {timeline.described()}; {listing(parts, 4)}."

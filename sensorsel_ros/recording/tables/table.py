@@ -1,176 +1,199 @@
-"""A CSV file with a column of times, as a spreadsheet or a logger saved it."""
+"""A CSV file as cells: its separator, its header if it has one, and its undamaged lines."""
 
 import csv
 import logging
-import re
-from array import array
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import lru_cache
 from itertools import islice
-from math import nan
+from math import isfinite
 from pathlib import Path
 
-import numpy as np
-
-from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.errors import InputError, listing
-from sensorsel_ros.recording.tables.cells import Numbers, Times
-from sensorsel_ros.recording.truth import Path3
+from sensorsel_ros.model.units import is_unit
+from sensorsel_ros.recording.tables.cells import EMPTY, Numbers
+from sensorsel_ros.recording.tables.headings import Column
+from sensorsel_ros.recording.tables.times import is_clock
 from sensorsel_ros.scenario.text import open_text
 
 _LOG = logging.getLogger(__name__)
-_TIME = ("time", "timestamp", "stamp", "datetime", "t", "%time", "seconds", "date")
-_UNIT = re.compile(r"\s*[(\[]\s*([^\d)\]]*?)\s*[)\]]$|_(s|sec|ms|us|ns)$")
-_HEADER_WITHIN = 50  # lines
-
-
-def name_and_unit(cell: str) -> tuple[str, str]:
-    """Split a heading such as `Time (ms)`, in lower case."""
-    cell = cell.strip("# ").casefold()
-    unit = _UNIT.search(cell)
-    return (cell[: unit.start()], unit[1] or unit[2] or "") if unit else (cell, "")
-
-
-def heading_key(cell: str) -> str:
-    """Reduce a heading to what tells it from others: `Sensor ID` is `sensorid`."""
-    return re.sub(r"[\s_-]", "", name_and_unit(cell)[0])
-
-
-def _split(lines: Iterator[str], separator: str) -> Iterator[list[str]]:
-    if separator == " ":
-        lines = (line.strip() for line in lines)
-    for row in csv.reader(
-        (line.replace("\0", "") for line in lines), delimiter=separator, skipinitialspace=True
-    ):
-        yield [cell.strip().strip("\ufeff\u200b\x1a") for cell in row]
+_SAMPLED = 300  # lines that the layout is found from
+_SEPARATORS = ",;\t| "  # A space stands for any run of blanks.
+_INVISIBLE = "\ufeff\u200b\x1a"
 
 
 class Table:
-    """A CSV file, from the first line that `is_header` accepts, whatever its separator."""
+    """`columns` have no text if there is no header, and `samples` are the first rows."""
 
-    def __init__(self, path: Path, is_header: Callable[[list[str]], bool], wanted: str) -> None:
-        self.path = path
-        self.numbers = Numbers()
-        self._problems: list[str] = []
-        self._skipped = 0
+    def __init__(self, path: Path) -> None:
+        self.path, self.numbers = path, Numbers()
+        self._problem, self._skipped = "", 0
         with open_text(path) as file:
             self._encoding = file.encoding
-            head = [line[:100_000] for line in islice(file, _HEADER_WITHIN)]
-        candidates = [
-            (number, separator, next(_split(iter([line]), separator), []))
-            for number, line in enumerate(head)
-            for separator in ",;\t| "
-        ]
-        for number, separator, cells in candidates:
-            below = [c for n, s, c in candidates if n > number and s == separator and any(c)]
-            is_alike = any(len(row) > 1 for row in below) or not below
-            is_title = separator == " " and not any(len(row) == len(cells) for row in below)
-            if sum(map(bool, cells)) > 1 and is_alike and not is_title and is_header(cells):
-                self._start, self._separator, self.header = number + 1, separator, cells
-                break
+            head = list(islice(file, _SAMPLED))
+        splits = {mark: [_split(line, mark) for line in head] for mark in _SEPARATORS}
+        self._separator = max(splits, key=lambda mark: _sense(splits[mark]))
+        lines = splits[self._separator]
+        widths = Counter(len(cells) for cells in lines if _is_data(cells))
+        width, usual = widths.most_common(1)[0] if widths else (0, 0)
+        self.header_line = _header_line(lines, width if self._separator == " " else None)
+        self._start = self.header_line or 0
+        self._header = lines[self._start - 1] if self._start else []
+        if self._header:
+            self.columns = [Column.of(*cell) for cell in enumerate(self._header)]
+            self._take_units(lines[self._start : self._start + 1])
         else:
-            found = max((c for _, s, c in candidates if s != " "), key=len, default=[])
-            shown = listing((repr(cell[:40]) for cell in found), 40) or "nothing"
-            raise InputError(f"{path}: no header names {wanted}. Found {shown}")
-        self.keys = [heading_key(cell) for cell in self.header]
-        first = next(column for column, cell in enumerate(self.header) if cell)
-        self.time_column = next((self.keys.index(key) for key in _TIME if key in self.keys), first)
-        has_date = "date" in self.keys and self.keys[self.time_column] != "date"
-        self.date_column = self.keys.index("date") if has_date else None
-        self._times = Times(name_and_unit(self.header[self.time_column])[1], self.numbers)
-        self._days, self._stamps = array("i"), array("q")
+            self.columns = [Column(place) for place in range(max(widths, default=0))]
+            if usual >= min(0.9 * widths.total(), widths.total() - 1):  # The rest are damaged.
+                del self.columns[width:]
+        self.samples = [
+            cells + [""] * (len(self.columns) - len(cells))
+            for cells in lines[self._start :]
+            if any(map(is_number, cells)) and cells != self._header
+        ]
 
-    @staticmethod
-    def has_time(cells: list[str]) -> bool:
-        """Tell whether a row names a column of times."""
-        return any(heading_key(cell) in _TIME for cell in cells)
+    def _take_units(self, following: list[list[str]]) -> None:
+        units = [cell.strip("()[]").casefold() for cells in following for cell in cells]
+        if _are_units(units):
+            self._start += 1
+            for place, unit in enumerate(units[: len(self.columns)]):
+                if unit not in EMPTY:
+                    self.columns[place] = replace(self.columns[place], unit=unit)
+
+    def cells_of(self, column: Column) -> list[str]:
+        """Return a column's first cells that are not empty."""
+        cells = (row[column.place] for row in self.samples)
+        return [cell for cell in cells if cell.lower() not in EMPTY]
+
+    def error(self, problem: str) -> InputError:
+        return InputError(f"{self.path}: {problem}")
+
+    def unknown_layout(self, lack: str, mend: str) -> InputError:
+        """Return an error that shows the header, or says that there is none."""
+        if self._header or not self.samples:
+            found = listing((str(column) for column in self.columns), 40) or "nothing"
+            return self.error(f"line {self.header_line or 1} {lack}; {mend}. Found {found}")
+        first = listing((f"{n}={cell[:30]}" for n, cell in enumerate(self.samples[0], 1)), 40)
+        return self.error(f"has no header; {mend}. Its first row is {first}")
 
     def rows(self) -> Iterator[tuple[int, list[str]]]:
-        """Yield each row that has a time, with its line. `stamps` then holds those times."""
-        width = len(self.header)
+        """Yield each row, as wide as the columns, with its line."""
+        width = len(self.columns)
         with self.path.open(encoding=self._encoding, errors="replace") as file:
-            rows = _split(islice(file, self._start, None), self._separator)
-            try:
-                for line, row in enumerate(rows, self._start + 1):
-                    if not any(row) or row[0].startswith("#") or row == self.header:
-                        continue
-                    if any(row[width:]):
-                        raise InputError(
-                            f"{self.path}: line {line} has more cells than the header; "
-                            "with decimal commas, separate the cells by semicolons"
-                        )
-                    row += [""] * (width - len(row))
-                    if self._read_time(line, row):
-                        yield line, row
-            except csv.Error as error:
-                raise InputError(f"{self.path}: {error}; check for an unclosed quote") from None
+            for line, text in enumerate(islice(file, self._start, None), self._start + 1):
+                row = _split(text, self._separator)
+                if not any(row) or row == self._header:
+                    continue
+                is_comment = row[0].startswith("#")
+                if any(row[width:]) and not is_comment:
+                    self.skip(f"line {line} has more cells than the others")
+                elif len(row) < width and not text.endswith("\n") and self._is_regular:
+                    self.skip(f"line {line} is cut short")
+                else:
+                    yield line, row + [""] * (width - len(row))
 
-    def _read_time(self, line: int, row: list[str]) -> bool:
-        cell = row[self.time_column]
-        if self.date_column is not None and ":" in cell:
-            cell = f"{row[self.date_column]} {cell}"
+    @property
+    def _is_regular(self) -> bool:
+        return all(row[-1] for row in self.samples[:-1]) and len(self.samples) > 2
+
+    def number(self, line: int, cell: str) -> float:
+        """Return a cell's number, or NaN if it has none."""
         try:
-            day, stamp = self._times.read(cell)
+            return self.numbers.value(cell)
         except ValueError:
-            self._skip(line, cell, "time")
-            return False
-        self._days.append(day)
-        self._stamps.append(stamp)
-        return True
+            self.skip(f"line {line}: {cell[:40]!r} is no number")
+            return float("nan")
 
-    def values(self, line: int, row: list[str], columns: Sequence[int]) -> list[float]:
-        """Return the numbers in some columns, NaN where there is none."""
-        result = []
-        for column in columns:
-            try:
-                result.append(self.numbers.value(row[column]))
-            except ValueError:
-                self._skip(line, row[column], "number")
-                result.append(nan)
-        return result
-
-    def _skip(self, line: int, cell: str, wanted: str) -> None:
+    def skip(self, problem: str) -> None:
         self._skipped += 1
-        self._problems = self._problems or [f"line {line}: {cell[:40]!r} is no {wanted}"]
+        self._problem = self._problem or problem
 
-    def stamps(self) -> Array:
-        """Finish reading: report what was skipped, and return the rows' times in nanoseconds."""
+    def finish(self, rows: int) -> None:
+        """Report what was skipped beside so many good rows, or refuse the file."""
         if cell := self.numbers.ambiguous():
-            raise InputError(
-                f"{self.path}: {cell!r} may or may not be in thousands, as other numbers use the "
+            raise self.error(
+                f"{cell!r} may or may not be in thousands, as other numbers use the "
                 "other decimal mark; save the file without separators of thousands"
             )
-        if self._skipped > len(self._stamps) / 2:
-            raise InputError(
-                f"{self.path}: {self._problems[0]}, nor are many more; mend that column"
+        if self._skipped > max(rows / 2, bool(rows)):
+            is_wide = "more cells" in self._problem and self._separator == ","
+            mend = "with decimal commas, separate the cells by semicolons"
+            raise self.error(
+                f"{self._problem.replace('the others', 'the header')}, and so for many more; "
+                + (mend if is_wide else "mend that, or choose other columns with --columns")
             )
-        if not self._stamps:
-            raise InputError(f"{self.path}: has a header and no rows; export the data too")
+        if not rows:
+            raise self.error("has a header and no rows; export the data too")
         if self._skipped:
-            _LOG.warning(
-                "%s: %s; %d such cells were skipped", self.path, self._problems[0], self._skipped
-            )
-        midnights, assumed = self._times.midnights()
-        if assumed:
-            _LOG.warning(
-                "%s: %r was read month first; write year-month-day to be sure", self.path, assumed
-            )
-        return np.array(self._stamps) + np.array(midnights)[np.array(self._days)]
+            more = f", and {self._skipped - 1} more like it" * (self._skipped > 1)
+            _LOG.warning("%s: %s; skipped that%s", self.path, self._problem, more)
 
 
-def read_truth_table(path: Path) -> Path3:
-    """Read the columns time, x, y and, if it is there, z."""
-    table = Table(
-        path,
-        lambda cells: {"x", "y"} <= set(map(heading_key, cells)),
-        "time, x and y; rename the columns",
-    )
-    columns = [table.keys.index(axis) for axis in "xyz" if axis in table.keys]
-    if table.time_column in columns:
-        raise InputError(f"{path}: has no column of times; add one called time")
-    points = array("d")
-    for line, row in table.rows():
-        points.extend([*table.values(line, row, columns), nan][:3])
-    truth = Path3()
-    for row_number, stamp in enumerate(table.stamps().tolist()):
-        truth.add(stamp, points[3 * row_number : 3 * row_number + 3])
-    return truth
+@lru_cache(maxsize=1 << 14)
+def is_number(cell: str) -> bool:
+    """Tell whether a cell holds a number or a time."""
+    try:
+        return isfinite(Numbers().value(cell))
+    except ValueError:
+        return is_clock(cell)
+
+
+def _split(line: str, separator: str) -> list[str]:
+    """Split one line alone, so that an unclosed quote cannot swallow the next ones."""
+    line = line.replace("\0", "").strip(_INVISIBLE)
+    if separator == " ":  # A unit stays with its heading, and the mark of a comment goes.
+        line = " ".join(line.split()).replace(" (", "(").replace(" [", "[").replace("# ", "#")
+    try:
+        quoted = csv.reader([line], delimiter=separator, skipinitialspace=True)
+        cells = next(quoted, []) if '"' in line else line.split(separator)
+    except csv.Error:
+        cells = line.split(separator)
+    return [cell.strip().strip(_INVISIBLE) for cell in cells]
+
+
+def _sense(lines: list[list[str]]) -> tuple[float, int]:
+    """Rate a separator by the share of cells that it makes numbers, and then by its splits."""
+    split = [cells for cells in lines if len(cells) > 1]
+    numbers = sum(sum(map(is_number, cells)) for cells in split)
+    data = [cells for cells in lines if any(map(is_number, cells)) or len(cells) == 1]
+    return numbers / max(sum(sum(map(bool, cells)) for cells in data), 1), bool(split)
+
+
+def _is_data(cells: list[str]) -> bool:
+    return len(cells) > 1 and any(map(is_number, cells))
+
+
+def _are_units(cells: list[str]) -> bool:
+    units = [cell.strip("()[]").casefold() for cell in cells if cell.lower() not in EMPTY]
+    return bool(units) and all(map(is_unit, units))
+
+
+def _header_line(lines: list[list[str]], width: int | None) -> int | None:
+    """Return the header's line, from 1. With a `width`, it must have so many cells.
+
+    It is the fullest line that names a time, as titles and settings above it are short. Failing
+    that, it is the line before the data, if it has words where those have their first number.
+    """
+
+    def fullness(number: int) -> tuple[int, int]:
+        filled = [cell for cell in lines[number] if cell]
+        return len(filled), -sum(map(is_number, filled))
+
+    wide = [n for n, cells in enumerate(lines) if fullness(n)[0] > 1]
+    wide = [n for n in wide if not width or len(lines[n]) == width or _is_data(lines[n])]
+    timed = [
+        number
+        for number in wide
+        if any(not is_number(cell) and Column.of(0, cell).hints_at_time for cell in lines[number])
+    ]
+    data = [lines[n] for n in wide if n not in timed and _is_data(lines[n])]
+    numeric = Counter(p for cells in data for p, cell in enumerate(cells) if is_number(cell))
+    place = min((p for p, count in numeric.items() if 2 * count > len(data)), default=0)
+    timed = [n for n in timed if not any(map(is_number, lines[n][place : place + 1]))]
+    if timed:
+        return max(timed, key=lambda n: (not _are_units(lines[n]), fullness(n))) + 1
+    first = next((n for n in wide if any(map(is_number, lines[n][place : place + 1]))), len(lines))
+    above = [n for n in wide if n < first and not _are_units(lines[n])]
+    is_header = above and len(lines[above[-1]]) >= min(map(len, data), default=0)
+    return above[-1] + 1 if is_header else None

@@ -10,7 +10,8 @@ from rosbags.typesys import Stores
 from scenarios import ring
 
 from sensorsel_ros import InputError, parse_scenario
-from sensorsel_ros.recording.recorded import Excerpt, Recorded
+from sensorsel_ros.recording.excerpt import Excerpt
+from sensorsel_ros.recording.recorded import Recorded
 
 
 def read(path, **options):

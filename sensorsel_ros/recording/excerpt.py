@@ -1,0 +1,106 @@
+"""Which recording to read, and its truth."""
+
+from contextlib import closing
+from dataclasses import dataclass
+from math import inf
+from pathlib import Path
+
+from sensorsel_ros.model.errors import InputError
+from sensorsel_ros.recording.bags.storage import Bag
+from sensorsel_ros.recording.bags.truth import read_bag_truth
+from sensorsel_ros.recording.formats import is_bag, tables_in
+from sensorsel_ros.recording.tables.hints import Hints
+from sensorsel_ros.recording.tables.table import Table
+from sensorsel_ros.recording.tables.truth import positions_under, read_truth_table
+from sensorsel_ros.recording.truth import Truth
+
+TABLE_FLAGS = {
+    "columns": ("ROLE=COLUMN,...", "a table's columns, as in time=1[ms],sensor=anchor,value=4[mm]"),
+    "where": ("COLUMN=VALUE,...", "the rows to read, as in tag=A,quality>50"),
+    "truth_columns": ("ROLE=COLUMN,...", "the same for the truth, as in time=1,x=5[cm],y=6[cm]"),
+    "truth_where": ("COLUMN=VALUE,...", "the rows of the truth to read, as in body=cart"),
+}
+"""What users can say of a table, with its form and purpose."""
+
+
+@dataclass(frozen=True)
+class Excerpt:
+    """A recording, how to read it, and which part of it."""
+
+    path: Path
+    truth: str | None = None  # a CSV file, a bag, or a topic of the recording
+    namespace: str | None = None
+    start: float = 0.0  # seconds from the first reading
+    end: float = inf
+    columns: str = ""  # These four are the TABLE_FLAGS.
+    where: str = ""
+    truth_columns: str = ""
+    truth_where: str = ""
+
+    @property
+    def hints(self) -> Hints:
+        return Hints(self.columns, self.where)
+
+    @property
+    def truth_hints(self) -> Hints:
+        return Hints(self.truth_columns, self.truth_where, "--truth-")
+
+    @property
+    def tables(self) -> list[Path]:
+        """The files of readings, if it is no bag: one, or those of a folder but the truth."""
+        if not self.path.is_dir():
+            return [self.path]
+        truth = Path(self.truth or self.path).resolve()
+        files = [file for file in tables_in(self.path) if file.resolve() != truth]
+        if not files:
+            raise InputError(f"{self.path}: holds no table but the truth; give the readings too")
+        return files
+
+
+@dataclass(frozen=True)
+class TruthWanted:
+    """What a scenario says of the truth."""
+
+    topic: str = "ground_truth"
+    body: str = ""
+    frame: str = "map"
+    dt: float | None = None
+    sensor_frames: frozenset[str] = frozenset()
+
+
+def read_truth(
+    excerpt: Excerpt, wanted: TruthWanted, bag: Bag | None, namespace: str = ""
+) -> Truth | None:
+    """Return the truth that was asked for, or else any that is on the usual topic."""
+    usual = f"{wanted.topic}:{wanted.body}".rstrip(":")
+    given, hints, frames = excerpt.truth or usual, excerpt.truth_hints, wanted.sensor_frames
+    file, _, topic = (given, "", "") if Path(given).exists() else given.partition(":")
+    if excerpt.truth and Path(file).exists():
+        if not is_bag(Path(file)):
+            return read_truth_table(Table(Path(file)), hints, topic or wanted.topic, wanted.dt)
+        with closing(Bag(Path(file))) as other:
+            if truth := read_bag_truth(other, topic or usual, wanted.frame, "", frames):
+                return truth
+            raise InputError(
+                f"{file}: has no poses on {topic or usual}; give --truth {file}:TOPIC, or set "
+                f"truth_topic in the scenario. Found {other.described()}"
+            )
+    if bag:
+        given += f":{wanted.body}" * (bool(wanted.body) and given.lstrip("/") == "tf")
+        truth = read_bag_truth(bag, given, wanted.frame, namespace, frames)
+        if not truth and not excerpt.truth:  # A simulation records poses, whatever the real truth.
+            truth = (
+                read_bag_truth(bag, "ground_truth", wanted.frame, namespace)
+                if wanted.body
+                else None
+            )
+    else:
+        table = Table(excerpt.tables[0])
+        is_there = bool(hints.columns) or positions_under(table, given)
+        truth = read_truth_table(table, hints, given, wanted.dt) if is_there else None
+    if excerpt.truth and not truth:
+        raise InputError(
+            f"{excerpt.truth}: neither a file nor a topic of poses in {excerpt.path}; check "
+            f"--truth. The recording has {bag.described() if bag else 'no such columns'}"
+        )
+    return truth

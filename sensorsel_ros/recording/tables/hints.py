@@ -1,0 +1,85 @@
+"""What the user says of a table: which column holds what, and which rows count."""
+
+import operator
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from sensorsel_ros.model.errors import suggestion
+from sensorsel_ros.model.names import loosely
+from sensorsel_ros.recording.tables.cells import Numbers
+from sensorsel_ros.recording.tables.headings import Column
+from sensorsel_ros.recording.tables.table import Table
+
+_ITEM = re.compile(r"(?:\[[^\]]*\]|[^,])+")  # A heading may be covariance[0,0].
+_UNIT = re.compile(r"(.+?)\s*\[([^\]]+)\]")
+_CONDITION = re.compile(r"(.+?)\s*(!=|<=|>=|==?|<|>)\s*(.*)")
+_ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+
+
+@dataclass(frozen=True)
+class Hints:
+    """The flags as they were typed."""
+
+    columns: str = ""  # as in time=1[ms],sensor=anchor
+    where: str = ""  # as in tag=A,quality>50
+    prefix: str = "--"  # of the flags' names, for messages
+
+    def __bool__(self) -> bool:
+        return bool(self.columns or self.where)
+
+    def mapped(self, table: Table) -> list[tuple[str, Column]]:
+        """Return each role and its column, in the order given."""
+        pairs = []
+        for item in _ITEM.findall(self.columns):
+            role, _, name = (part.strip() for part in item.partition("="))
+            if not (role and name):
+                raise table.error(
+                    f"{self.prefix}columns: '{item}' is not ROLE=COLUMN, as in time=1[ms]"
+                )
+            pairs.append((role, self._column(table, name, "columns")))
+        return pairs
+
+    def filter(self, table: Table) -> Callable[[list[str]], bool]:
+        """Return a test of whether a row meets every condition."""
+        tests = [self._test(table, item.strip()) for item in _ITEM.findall(self.where)]
+        return lambda row: all(test(row) for test in tests)
+
+    def _test(self, table: Table, item: str) -> Callable[[list[str]], bool]:
+        if not (parts := _CONDITION.fullmatch(item)):
+            raise table.error(f"{self.prefix}where: '{item}' is not like tag=A or quality>50")
+        place, sign, wanted = self._column(table, parts[1], "where").place, parts[2], parts[3]
+        if sign not in _ORDERINGS:
+            return lambda row: (loosely(row[place]) == loosely(wanted)) == (sign != "!=")
+        numbers = Numbers()
+        try:
+            bound = float(wanted)
+        except ValueError:
+            raise table.error(f"{self.prefix}where: '{wanted}' is no number") from None
+
+        def holds(row: list[str]) -> bool:
+            try:
+                return bool(_ORDERINGS[sign](numbers.value(row[place]), bound))
+            except ValueError:
+                return False
+
+        return holds
+
+    def _column(self, table: Table, name: str, flag: str) -> Column:
+        if name.isdecimal() and 0 < int(name) <= len(table.columns):
+            return table.columns[int(name) - 1]
+        for spelling in ("text", "name"):
+            found = [c for c in table.columns if getattr(c, spelling).casefold() == name.casefold()]
+            if len(found) > 1:
+                numbers = " or ".join(str(column.place + 1) for column in found)
+                raise table.error(f"{self.prefix}{flag}: '{name}' is ambiguous; say {numbers}")
+            if found:
+                return found[0]
+        if with_unit := _UNIT.fullmatch(name):
+            return replace(self._column(table, with_unit[1], flag), unit=with_unit[2].casefold())
+        texts = [column.text for column in table.columns if column.text]
+        hint = f"; {suggestion(name, texts)}" if texts else ""
+        raise table.error(
+            f"{self.prefix}{flag}: '{name}' is no heading, and no number from 1 to "
+            f"{len(table.columns)}{hint}"
+        )

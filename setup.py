@@ -23,7 +23,7 @@ setup(
     license="Apache-2.0",
     python_requires=">=3.10",
     packages=find_packages(include=[NAME, f"{NAME}.*"]),
-    package_data={NAME: ["py.typed"]},
+    package_data={NAME: ["py.typed", "analysis/*.js"]},
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
         (SHARE, ["package.xml"]),
@@ -45,7 +45,7 @@ setup(
     extras_require={
         "ros": ["ros-rclpy[fastrtps]", "ros-std-srvs", *(f"ros-{n}-msgs" for n in ROS_MESSAGES)],
         "test": ["pytest", "pytest-xdist"],
-        "dev": ["pytest", "pytest-xdist", "filterpy", "ruff", "mypy", "types-PyYAML"],
+        "dev": ["pytest", "pytest-xdist", "filterpy", "selenium", "ruff", "mypy", "types-PyYAML"],
         "benchmarks": ["filterpy", "stonesoup"],
     },
     entry_points={

@@ -1,80 +1,25 @@
 """What each policy would have achieved on one recording."""
 
 from collections.abc import Sequence
-from contextlib import closing
-from dataclasses import dataclass
+from contextlib import closing, suppress
 
 import numpy as np
 
 from sensorsel_ros.analysis.audit import Audit, audit
+from sensorsel_ros.analysis.dropped import dropped_by, in_words
+from sensorsel_ros.analysis.runs import RECORDED, Comparison, Policy, Run
 from sensorsel_ros.loop.closed_loop import Loop
-from sensorsel_ros.loop.metrics import History, Summary, named_faults
+from sensorsel_ros.loop.metrics import named_faults
 from sensorsel_ros.loop.selector import check_plannable
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.errors import InputError
 from sensorsel_ros.model.events import Command
-from sensorsel_ros.recording.recorded import Excerpt, Recorded
+from sensorsel_ros.recording.excerpt import Excerpt
+from sensorsel_ros.recording.recorded import Recorded
 from sensorsel_ros.scenario.scenario import Scenario
 
-RECORDED = "recorded"
-"""The policy that repeats the commands stored in the bag of a live run."""
-
-
-@dataclass(frozen=True, eq=False)
-class Run:
-    """One policy's outcome."""
-
-    method: str
-    count: int | None
-    history: History
-    summary: Summary
-    planning_ms: float | None  # the mean per step
-
-    @property
-    def label(self) -> str:
-        return self.method if self.count is None else f"{self.method}, {self.count} a step"
-
-    @property
-    def per_step(self) -> float:
-        return sum(self.summary.activations.values()) / max(self.summary.steps, 1)
-
-    @property
-    def busiest(self) -> tuple[str, int]:
-        return max(self.summary.activations.items(), key=lambda item: item[1])
-
-
-@dataclass(frozen=True, eq=False)
-class Comparison:
-    """Several runs over the same steps."""
-
-    title: str
-    runs: list[Run]
-    reference: Array  # (T, dims), what errors are measured against
-    has_truth: bool
-    audit: Audit | None = None
-    deviation: float | None = None  # metres, the most that `recorded` differs from the live run
-
-    @property
-    def notes(self) -> list[str]:
-        """What a reader must know beside the table."""
-        notes = []
-        if not self.has_truth:
-            notes.append(
-                "No ground truth: errors are distances from the all-sensor estimate, "
-                "and NEES against it reads low."
-            )
-        for run in self.runs:
-            if run.summary.faults:
-                notes.append(
-                    f"Faulty sensors under {run.label}: {named_faults(run.summary.faults)}."
-                )
-        if self.audit:
-            notes.append(self.audit.verdict)
-            if any(run.method != RECORDED for run in self.runs):
-                notes.append("Sensors that slept in the live run are silent for other methods.")
-        if self.deviation is not None:
-            notes.append(f"'recorded' is within {self.deviation:.2g} m of the live estimates.")
-        return notes
+_ALL, _LIVE = Policy("all"), Policy(RECORDED)
+_WELL_COVERED = 0.9  # of the steps; truth often starts a moment late, which is not worth a note
 
 
 def compare(
@@ -89,61 +34,108 @@ def compare(
     with closing(Recorded(scenario, excerpt, progress=progress)) as source:
         if RECORDED in methods and not source.is_live_run:
             raise InputError(f"{excerpt.path}: has no activation topic; leave out '{RECORDED}'")
-        sizes: Sequence[int | None] = [*counts] or [None]
-        usual = [scenario.selection.method, "random", "all"]
-        methods = methods or ([RECORDED] if source.is_live_run and not counts else usual)
-        shown = list(dict.fromkeys(_policy(m, c, scenario) for m in methods for c in sizes))
-        needed = [("all", None)] * (not source.has_truth) + [(RECORDED, None)] * source.is_live_run
-        loops = {
-            policy: _loop(scenario, *policy, bool(counts))
-            for policy in dict.fromkeys(shown + needed)
-        }
-        everyone = tuple(range(len(scenario.catalogue)))
-        while (step := source.next_step()) is not None:
-            given = {"all": everyone, RECORDED: source.commands.at(step) or ()}
-            for (method, _), loop in loops.items():
-                # In a live run, a slow driver's reading may have come after its step.
-                sense = (lambda _: source.frame(everyone)) if method == RECORDED else source.frame
-                loop.step(step, sense, Command(step, (given[method],)) if method in given else None)
-        stamps = loops[shown[0]].history.stamps
-        truth = source.truth_at(stamps)
-    reference = loops["all", None].history.positions if truth is None else truth
-    runs = [_run(policy, loops[policy], source, reference) for policy in shown]
-    if all(run.summary.nis is None for run in runs):
-        reason = loops[shown[0]].drops.first or "the commanded sensors have none in it"
-        raise InputError(f"{excerpt.path}: no reading could be fused; {reason}")
-    live = loops[RECORDED, None].history if source.is_live_run else None
-    deviation = None
-    if live and (RECORDED, None) in shown:
-        apart = np.linalg.norm(
-            live.positions - source.estimates.at(stamps)[:, : scenario.motion.dims], axis=1
+        is_repeat = source.is_live_run and not counts
+        names = methods or (
+            [RECORDED] if is_repeat else [scenario.selection.method, "random", "all"]
         )
+        sizes: Sequence[int | None] = [*counts] or [_usual_count(scenario)]
+        asked = [Policy(m, None if m in ("all", RECORDED) else c) for m in names for c in sizes]
+        asked = list(dict.fromkeys(asked))
+        needed = [_ALL] * (not source.has_truth) + [_LIVE] * source.is_live_run
+        loops = {policy: _loop(scenario, policy) for policy in dict.fromkeys(asked + needed)}
+        further = [] if methods or is_repeat else _for_the_verdict(scenario, counts)
+        for policy in further:
+            with suppress(InputError):  # The limits may rule it out, and nobody asked for it.
+                loops[policy] = loops.get(policy) or _loop(scenario, policy)
+        _play(source, loops)
+        truth = source.truth_at(loops[asked[0]].history.stamps)
+    reference = loops[_ALL].history.positions if truth is None else truth
+    runs = {policy: _run(policy, loop, source, reference) for policy, loop in loops.items()}
+    if all(runs[policy].summary.nis is None for policy in asked):
+        reason = loops[asked[0]].drops.first or "the commanded sensors have none in it"
+        raise InputError(f"{excerpt.path}: no reading could be fused; {reason}")
+    shown, deviation = [runs[policy] for policy in asked], None
+    if _LIVE in asked:
+        live = runs[_LIVE].history
+        stored = source.estimates.at(live.stamps)[:, : scenario.motion.dims]
+        apart = np.linalg.norm(live.positions - stored, axis=1)
         deviation = float(np.nanmax(apart)) if np.isfinite(apart).any() else None
+    audited = audit(runs[_LIVE].history) if source.is_live_run else None
     return Comparison(
-        str(excerpt.path),
-        runs,
-        reference,
-        truth is not None,
-        audit(live) if live else None,
-        deviation,
+        title=str(excerpt.path),
+        runs=shown,
+        reference=reference,
+        has_truth=truth is not None,
+        further=[runs[policy] for policy in further if policy in runs and policy not in asked],
+        doubts=source.doubts,
+        notes=_notes(shown, truth, audited, deviation),
+        descriptions=source.descriptions,
+        audit=audited,
+        deviation=deviation,
     )
 
 
-def _policy(method: str, count: int | None, scenario: Scenario) -> tuple[str, int | None]:
-    if method in ("all", RECORDED):
-        return method, None
-    usual = set(scenario.selection.count or ())
-    return method, usual.pop() if count is None and len(usual) == 1 else count
+def _usual_count(scenario: Scenario) -> int | None:
+    counts = set(scenario.selection.count or ())
+    return counts.pop() if len(counts) == 1 else None
 
 
-def _loop(scenario: Scenario, method: str, count: int | None, set_count: bool) -> Loop:
-    if method not in ("all", RECORDED):
-        scenario = scenario.with_selection(method=method, **({"count": count} if set_count else {}))
+def _for_the_verdict(scenario: Scenario, counts: Sequence[int]) -> list[Policy]:
+    """Return taking turns, and unless counts were given, planning with fewer and with more."""
+    usual, method = _usual_count(scenario), scenario.selection.method.replace("all", "auto")
+    if counts or (usual is None and scenario.selection.count):
+        return [Policy("round_robin", count) for count in counts] or [Policy("round_robin")]
+    middle, total = usual or 2, len(scenario.catalogue)
+    ladder = sorted({count for count in (middle // 2, middle, 2 * middle) if 0 < count < total})
+    turns = [Policy("round_robin", middle)] * (middle < total)
+    return [*turns, *(Policy(method, count) for count in ladder)]
+
+
+def _loop(scenario: Scenario, policy: Policy) -> Loop:
+    if policy not in (_ALL, _LIVE):
+        count = {} if policy.sensors is None else {"count": policy.sensors}
+        scenario = scenario.with_selection(method=policy.method, **count)
         check_plannable(scenario)
     return Loop(scenario)
 
 
-def _run(policy: tuple[str, int | None], loop: Loop, source: Recorded, reference: Array) -> Run:
+def _play(source: Recorded, loops: dict[Policy, Loop]) -> None:
+    everyone = tuple(range(len(next(iter(loops.values())).tracker.network.catalogue)))
+    while (step := source.next_step()) is not None:
+        given = {_ALL: everyone, _LIVE: source.commands.at(step) or ()}
+        for policy, loop in loops.items():
+            # In a live run, a slow driver's reading may have come after its step.
+            sense = (lambda _: source.frame(everyone)) if policy == _LIVE else source.frame
+            loop.step(step, sense, Command(step, (given[policy],)) if policy in given else None)
+
+
+def _run(policy: Policy, loop: Loop, source: Recorded, reference: Array) -> Run:
     summary = loop.history.summary(loop.drops.counts + source.drops.counts, reference)
     planning = 1e3 * loop.planning_seconds / summary.steps if loop.planning_seconds else None
-    return Run(*policy, loop.history, summary, planning)
+    return Run(policy, loop.history, summary, planning, dropped_by(loop.tracker, source))
+
+
+def _notes(
+    runs: Sequence[Run], truth: Array | None, audited: Audit | None, deviation: float | None
+) -> list[str]:
+    notes = []
+    if truth is None:
+        notes.append(
+            "No ground truth: errors are distances from the all-sensor estimate, "
+            "and NEES against it reads low."
+        )
+    elif (known := int(np.isfinite(truth).all(axis=1).sum())) < _WELL_COVERED * len(truth):
+        notes.append(
+            f"The truth covers {known} of {len(truth)} steps; RMSE and NEES rest on those."
+        )
+    notes += in_words(max(runs, key=lambda run: run.per_step).dropped)
+    for run in runs:
+        if run.summary.faults:
+            notes.append(f"Faulty sensors under {run.policy}: {named_faults(run.summary.faults)}.")
+    if audited:
+        notes.append(audited.verdict)
+        if any(run.policy != _LIVE for run in runs):
+            notes.append("Sensors that slept in the live run are silent for other methods.")
+    if deviation is not None:
+        notes.append(f"'recorded' is within {deviation:.2g} m of the live estimates.")
+    return notes

@@ -6,7 +6,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from sensorsel_ros.analysis.compare import Comparison, Run
+from sensorsel_ros.analysis.player import ellipses, plane
+from sensorsel_ros.analysis.runs import Comparison, Run
 from sensorsel_ros.model.arrays import CHI2_95, Array
 from sensorsel_ros.model.motion import NANOSECONDS
 
@@ -23,10 +24,6 @@ def _literal(text: str) -> str:
     return "".join(c for c in text if c.isprintable()).replace("$", r"\$")
 
 
-def _plane(points: Array) -> Array:
-    return np.pad(points, ((0, 0), (0, 1)))[:, :2]
-
-
 def _seconds(run: Run) -> Array:
     return (run.history.stamps - run.history.stamps[0]) / NANOSECONDS
 
@@ -39,13 +36,13 @@ def track_map(comparison: Comparison, run: Run) -> Figure:
     """The field, the track and the reference, with a close-up in which ellipses can be seen."""
     figure, history = _canvas(4.6), run.history
     network, ids = history.scenario.network, history.scenario.sensor_ids
-    track, truth, thin = _plane(history.positions), _plane(comparison.reference), _thinned(run)
+    track, truth, thin = plane(history.positions), plane(comparison.reference), _thinned(run)
     whole, close = figure.subplots(1, 2, gridspec_kw={"width_ratios": [3, 2]})
     middle = slice(len(track) // 2, len(track) // 2 + 20)
     name = "truth" if comparison.has_truth else "all sensors"
     for axes, part, every in ((whole, thin, 1 + len(track) // 25), (close, middle, 2)):
-        axes.plot(*truth[part].T, color="0.25", lw=1, label=name)
-        axes.plot(*track[part].T, color="C0", lw=1, label="estimate")
+        axes.plot(*truth[part].T, color="k", lw=0.9, label=name, zorder=4)
+        axes.plot(*track[part].T, color="C0", lw=1.6, alpha=0.7, label="estimate")
         steps = np.arange(len(track))[middle if axes is close else slice(None)][::every]
         _ellipses(axes, track[steps], history.covariances[steps])
         axes.set(xlabel="x, m", ylabel="y, m")
@@ -68,10 +65,8 @@ def track_map(comparison: Comparison, run: Run) -> Figure:
 
 
 def _ellipses(axes: Axes, centres: Array, covariances: Array) -> None:
-    for centre, covariance in zip(centres, covariances, strict=True):
-        values, vectors = np.linalg.eigh(np.pad(covariance, (0, 1))[:2, :2])
-        width, height = 2 * np.sqrt(CHI2_95[2] * np.maximum(values, 0))
-        angle = np.degrees(np.arctan2(vectors[1, 0], vectors[0, 0]))
+    for centre, (*halves, angle) in zip(centres, ellipses(covariances), strict=True):
+        width, height = 2 * np.array(halves)
         axes.add_patch(Ellipse(centre, width, height, angle=angle, fill=False, color="C1", lw=0.7))
 
 
@@ -121,12 +116,13 @@ def accuracy_against_energy(comparison: Comparison) -> Figure:
     """RMSE against sensors awake per step, a line per method."""
     figure = _canvas(3.2)
     axes = figure.subplots()
-    for number, method in enumerate(dict.fromkeys(run.method for run in comparison.runs)):
-        runs = sorted((r for r in comparison.runs if r.method == method), key=lambda r: r.per_step)
+    every = sorted(comparison.all_runs, key=lambda run: run.per_step)
+    for number, method in enumerate(dict.fromkeys(r.policy.method for r in comparison.all_runs)):
+        runs = [run for run in every if run.policy.method == method]
         errors = [run.summary.rmse or 0.0 for run in runs]
         axes.plot([run.per_step for run in runs], errors, marker="os^Dv"[number % 5], label=method)
     axes.set(xlabel="sensors awake a step", ylabel="RMSE, m")
-    errors = [run.summary.rmse or 0.0 for run in comparison.runs]
+    errors = [run.summary.rmse or 0.0 for run in every]
     if min(errors) > 0 and max(errors) > 10 * min(errors):
         axes.set_yscale("log")
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))

@@ -10,8 +10,11 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from sensorsel_ros.analysis import figures
-from sensorsel_ros.analysis.compare import Comparison, Run
+from sensorsel_ros.analysis.dropped import in_words
+from sensorsel_ros.analysis.player import player
+from sensorsel_ros.analysis.runs import Comparison, Run
 from sensorsel_ros.analysis.tables import HEADER, display_rows
+from sensorsel_ros.analysis.verdict import explanation, verdict_of
 from sensorsel_ros.model.files import replacing
 
 _STYLE = """
@@ -24,18 +27,26 @@ img { width: 100% }
 summary { font-size: 1.25rem; font-weight: 600; cursor: pointer; margin-top: 1.2rem }
 .note { border-left: 3px solid #d98a00; padding-left: .7rem }
 .key { color: #556 }
+#verdict { background: #eef4fb; border-radius: 6px; padding: .8rem 1rem .8rem 2rem }
+#map { width: 100%; max-height: 70vh; border: 1px solid #d8dce3; border-radius: 6px }
+#map * { vector-effect: non-scaling-stroke }
+#controls { display: flex; flex-wrap: wrap; gap: .6rem; align-items: center }
+#step { flex: 1; min-width: 8rem }
+#play { min-width: 4.5rem }
+#status { min-height: 3em }
 """
 _LISTED = 200  # sensors in the table of use
 
 
 def write_report(comparison: Comparison, path: Path) -> None:
-    """Write the page. It needs no network and runs no script."""
+    """Write the page. It needs no network, and only its moving map needs a script."""
     first = comparison.runs[0]
     scenario = first.history.scenario
     sections = [_section(comparison, run, run is first) for run in comparison.runs]
     overview = "<h2>Accuracy against energy</h2>" + _image(
         figures.accuracy_against_energy(comparison), "RMSE against sensors awake a step"
     )
+    keys = [explanation(scenario.motion.dims), *comparison.descriptions]
     parts = [
         '<!DOCTYPE html><html lang="en"><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
@@ -43,10 +54,13 @@ def write_report(comparison: Comparison, path: Path) -> None:
         f"<h1>Sensor selection</h1><p>{escape(comparison.title)}: {first.summary.steps} steps of "
         f"{scenario.motion.dt:g} s, {len(scenario.sensor_ids)} sensors, from "
         f"{escape(Path(scenario.source).name)}.</p>",
-        _table(HEADER, display_rows(comparison)),
-        f'<p class="key">An honest filter has NEES near {scenario.motion.dims} and NIS near 1. '
-        "Higher means overconfident.</p>",
+        '<ul id="verdict">',
+        *(f"<li>{escape(sentence)}</li>" for sentence in verdict_of(comparison).text),
+        "</ul>",
         *(f'<p class="note">{escape(note)}</p>' for note in comparison.notes),
+        player(comparison),
+        _table(HEADER, display_rows(comparison)),
+        *(f'<p class="key">{escape(text)}</p>' for text in keys),
         *([overview, *sections] if len(sections) > 1 else [*sections, overview]),
         "<details><summary>Activations by sensor</summary>",
         _use_table(comparison),
@@ -57,16 +71,16 @@ def write_report(comparison: Comparison, path: Path) -> None:
 
 
 def _section(comparison: Comparison, run: Run, is_open: bool) -> str:
-    drops = ", ".join(f"{count} {cause}" for cause, count in run.summary.drops.items())
+    drops = " ".join(in_words(run.dropped)) or "No reading was dropped."
     return "\n".join(
         [
-            f"<details{' open' * is_open}><summary>{escape(run.label)}</summary>",
+            f"<details{' open' * is_open}><summary>{escape(str(run.policy))}</summary>",
             _image(figures.track_map(comparison, run), "Map of sensors, track and error ellipses"),
             "<h3>Error against time</h3>",
             _image(figures.error_over_time(comparison, run), "Position error and its bound"),
             "<h3>Who was on when</h3>",
             _image(figures.activity(run), "Active sensors against time"),
-            f'<p class="key">Dropped: {escape(drops or "nothing")}.</p></details>',
+            f'<p class="key">{escape(drops)}</p></details>',
         ]
     )
 
@@ -79,7 +93,7 @@ def _use_table(comparison: Comparison) -> str:
         [sensor.id, sensor.reading_topic, *(str(r.summary.activations[sensor.id]) for r in runs)]
         for sensor in busiest[:_LISTED]
     )
-    return _table(["Sensor", "Topic", *(run.label for run in runs)], rows)
+    return _table(["Sensor", "Topic", *(str(run.policy) for run in runs)], rows)
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

@@ -8,50 +8,56 @@ from typing import Any
 
 import numpy as np
 
-from sensorsel_ros.analysis.compare import Comparison, Run
+from sensorsel_ros.analysis.runs import Comparison, Run
+from sensorsel_ros.analysis.verdict import figure, verdict_of
 from sensorsel_ros.model.files import replacing
 from sensorsel_ros.model.motion import NANOSECONDS
 
 HEADER = ("Method", "RMSE, m", "NEES", "NIS", "Activations", "A step", "Busiest sensor", "Plan, ms")
 
 
-def figure(value: float | None, digits: int = 3) -> str:
-    """Show a number to a few significant digits, or a dash."""
-    return "-" if value is None else f"{value:#.{digits}g}".rstrip(".")
-
-
 def display_rows(comparison: Comparison) -> list[list[str]]:
     """Return the cells under HEADER."""
     return [
         [
-            run.label,
+            str(run.policy),
             *(figure(value) for value in (run.summary.rmse, run.summary.nees, run.summary.nis)),
             str(sum(run.summary.activations.values())),
             figure(run.per_step),
             f"{run.busiest[0]} ({run.busiest[1] / run.summary.steps:.0%})",
             figure(run.planning_ms, 2),
         ]
-        for run in comparison.runs
+        for run in comparison.all_runs
     ]
 
 
 def as_json(comparison: Comparison) -> dict[str, Any]:
+    verdict = verdict_of(comparison)
     return {
+        "verdict": {
+            "text": verdict.text,
+            "count": verdict.enough and verdict.enough.policy.sensors,
+            "beats_turns": verdict.beats_turns,
+            "honest": verdict.is_honest,
+            "further_runs": [_record(run) for run in comparison.further],
+        },
+        "read": comparison.descriptions,
         "reference": "truth" if comparison.has_truth else "all_sensors",
         "runs": [_record(run) for run in comparison.runs],
         "audit": asdict(comparison.audit) if comparison.audit else None,
         "live_deviation": comparison.deviation,
-        "notes": comparison.notes,
+        "notes": [*comparison.doubts, *comparison.notes],
     }
 
 
 def _record(run: Run) -> dict[str, Any]:
     return {
-        "method": run.method,
-        "count": run.count,
+        "method": run.policy.method,
+        "count": run.policy.sensors,
         **asdict(run.summary),
         "busiest": run.busiest[0],
         "planning_ms": run.planning_ms,
+        "dropped": [asdict(one) for one in run.dropped],
     }
 
 
@@ -74,7 +80,7 @@ def write_steps(comparison: Comparison, path: Path) -> None:
             for stamp, row, active in zip(history.stamps, numbers, history.active(), strict=True):
                 cells = [None if np.isnan(value) else value for value in row.tolist()]
                 awake = " ".join(ids[sensor] for sensor in active)
-                yield [run.method, run.count, int(stamp) / NANOSECONDS, *cells, awake]
+                yield [*run.policy[:2], int(stamp) / NANOSECONDS, *cells, awake]
 
     axes = "xyz"[: comparison.reference.shape[1]]
     _write(path, ["method", "count", "time", *axes, "error", "nees", "active"], rows())

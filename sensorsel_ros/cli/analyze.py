@@ -5,9 +5,9 @@ from pathlib import Path
 
 from sensorsel_ros.analysis import tables
 from sensorsel_ros.analysis.compare import compare
-from sensorsel_ros.cli.common import Result, add_recording, aligned, number
+from sensorsel_ros.analysis.verdict import explanation, verdict_of
+from sensorsel_ros.cli.common import Result, add_recording, aligned, excerpt_of, number
 from sensorsel_ros.recording.outputs import check_outputs
-from sensorsel_ros.recording.recorded import Excerpt
 from sensorsel_ros.scenario.scenario import load_scenario
 
 
@@ -42,9 +42,7 @@ def run(options: argparse.Namespace) -> Result:
         [options.scenario, options.recording, options.truth],
         force=options.force,
     )
-    excerpt = Excerpt(
-        options.recording, options.truth, options.namespace, options.start, options.end
-    )
+    excerpt = excerpt_of(options, options.recording, options.truth)
     comparison = compare(scenario, excerpt, options.method, options.count, progress=True)
     if options.csv:
         tables.write_summary(comparison, options.csv)
@@ -55,9 +53,12 @@ def run(options: argparse.Namespace) -> Result:
 
         write_report(comparison, options.report)
     lines = [
+        *verdict_of(comparison).text,
+        "",
         aligned([tables.HEADER, *tables.display_rows(comparison)]),
-        f"{comparison.runs[0].summary.steps} steps. An honest filter has NEES near "
-        f"{scenario.motion.dims} and NIS near 1.",
+        f"{comparison.runs[0].summary.steps} steps. {explanation(scenario.motion.dims)}",
+        *[""] * bool(comparison.notes or comparison.descriptions),
         *comparison.notes,
+        *comparison.descriptions,
     ]
     return Result(tables.as_json(comparison), "\n".join(lines))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sensorsel_ros.analysis.tables import figure
+from sensorsel_ros.analysis.verdict import figure
 from sensorsel_ros.calibration.calibrate import Calibration, calibrate
 from sensorsel_ros.calibration.scenario_writer import as_yaml
 from sensorsel_ros.cli.common import Result, add_recording, aligned

@@ -19,7 +19,7 @@ from typing import Any
 
 import yaml
 
-from sensorsel_ros.analysis.tables import figure
+from sensorsel_ros.analysis.verdict import explanation, figure
 from sensorsel_ros.cli.common import Result, aligned, number, overrides
 from sensorsel_ros.loop.metrics import named_faults
 from sensorsel_ros.loop.selector import check_plannable
@@ -190,7 +190,7 @@ def _described(figures: dict[str, Any], scenario: Scenario, is_lockstep: bool) -
     rows = [
         ["steps", str(steps)],
         ["error", "no ground truth" if figures["rmse"] is None else f"RMSE {shown['rmse']} m"],
-        ["consistency", f"NEES {shown['nees']} (honest at {dims}), NIS {shown['nis']} (at 1)"],
+        ["consistency", f"NEES {shown['nees']}, NIS {shown['nis']}"],
         ["energy", f"{total} activations, {share:.1%} of all on"],
         ["busiest", f"{busiest}, {activations[busiest]} activations"],
     ]
@@ -199,4 +199,4 @@ def _described(figures: dict[str, Any], scenario: Scenario, is_lockstep: bool) -
     if not is_lockstep:
         latency = f"{shown['latency_ms_median']} ms (99%: {shown['latency_ms_p99']} ms)"
         rows.append(["timing", f"{figures['missed_steps']} missed steps; {latency} to a command"])
-    return aligned(rows)
+    return f"{aligned(rows)}\n{explanation(dims)}"

@@ -41,10 +41,10 @@ class FieldNode(SourceNode):
         self._bar.close()
         summary = super().finish(history)
         if self._report:
-            from sensorsel_ros.analysis.compare import Comparison, Run
             from sensorsel_ros.analysis.report import write_report
+            from sensorsel_ros.analysis.runs import Comparison, Policy, Run
 
-            runs = [Run("simulation", None, history, summary, None)]
+            runs = [Run(Policy("simulation"), history, summary)]
             write_report(Comparison("Simulation", runs, history.truth, True), Path(self._report))
         return summary
 

@@ -55,11 +55,10 @@ def test_it_never_gives_an_empty_result_in_silence(cli, write, tmp_path):
 class Page(HTMLParser):
     def __init__(self, text):
         super().__init__()
-        self.tags, self.words, self.sources = set(), [], []
+        self.words, self.sources = [], []
         self.feed(text)
 
     def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
         self.sources += [value for name, value in attributes if name in ("src", "href")]
 
     def handle_data(self, text):
@@ -89,7 +88,7 @@ def test_ids_stay_text_in_the_report_and_the_spreadsheets(cli, write, tmp_path):
     arguments += [part for pair in outputs.items() for part in pair]
     (run,) = cli.json(*arguments)["runs"]
     page = Page(outputs["--report"].read_text(encoding="utf-8"))
-    assert "script" not in page.tags
+    assert "alert(1)" not in page.words
     assert set(names) <= set(page.words)
     assert [source[:15] for source in page.sources] == ["data:image/png;"] * 4
     (summary,) = csv.DictReader(outputs["--csv"].read_text().splitlines())

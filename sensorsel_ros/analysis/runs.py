@@ -1,0 +1,66 @@
+"""The outcomes of several policies on one recording."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from sensorsel_ros.analysis.audit import Audit
+from sensorsel_ros.analysis.dropped import Dropped
+from sensorsel_ros.loop.metrics import History, Summary
+from sensorsel_ros.model.arrays import Array
+
+RECORDED = "recorded"
+"""The method that repeats the commands stored in the bag of a live run."""
+
+
+class Policy(NamedTuple):
+    """A method, and how many sensors it wakes in a step if that is one number."""
+
+    method: str
+    sensors: int | None = None
+
+    def __str__(self) -> str:
+        return self.method if self.sensors is None else f"{self.method}, {self.sensors} a step"
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """One policy's outcome."""
+
+    policy: Policy
+    history: History
+    summary: Summary
+    planning_ms: float | None = None  # the mean per step
+    dropped: list[Dropped] = field(default_factory=list)
+
+    @property
+    def per_step(self) -> float:
+        return sum(self.summary.activations.values()) / max(self.summary.steps, 1)
+
+    @property
+    def busiest(self) -> tuple[str, int]:
+        return max(self.summary.activations.items(), key=lambda item: item[1])
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Several runs over the same steps."""
+
+    title: str
+    runs: list[Run]  # that were asked for
+    reference: Array  # (T, dims), what errors are measured against
+    has_truth: bool
+    further: list[Run] = field(default_factory=list)  # that only the verdict needs
+    doubts: list[str] = field(default_factory=list)  # about the truth
+    notes: list[str] = field(default_factory=list)  # what a reader must know beside the table
+    descriptions: list[str] = field(default_factory=list)  # of how the files were read
+    audit: Audit | None = None
+    deviation: float | None = None  # metres, the most that `recorded` differs from the live run
+
+    @property
+    def all_runs(self) -> list[Run]:
+        return [*self.runs, *self.further]
+
+    @property
+    def fullest(self) -> Run:
+        """The run that saw most of the readings."""
+        return max(self.runs, key=lambda run: run.per_step)

@@ -1,0 +1,181 @@
+"""A comparison's answer, in words: how few sensors do, and how far to believe it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from sensorsel_ros.analysis.runs import RECORDED, Comparison, Run
+from sensorsel_ros.loop.selector import BASELINES
+from sensorsel_ros.model.arrays import CHI2_95, Array
+
+NEAR_ENOUGH = 1.25
+"""Times the error with all sensors on. Whoever needs another figure reads it from the table."""
+
+_STRETCHES = 10  # of a run; errors last for seconds, so only long stretches are independent
+_LEAST_STEPS = 4 * _STRETCHES
+_CONFIDENCE = 0.95
+_HONEST = (0.5, 1.75)  # times the honest NEES or NIS: deviations are then right within a third
+_RIVALS = {"round_robin": "taking turns", "random": "choosing at random"}
+_MOSTLY = 0.5  # of a sensor's readings; with more dropped, its setup is wrong
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The sentences, and what they say for programs. None is for what cannot be told."""
+
+    text: list[str]
+    enough: Run | None  # the cheapest run that comes near all sensors
+    beats_turns: bool | None  # by more than chance
+    is_honest: bool | None  # the covariance
+
+
+def figure(value: float | None, digits: int = 3) -> str:
+    """Show a number to a few significant digits, or a dash."""
+    return "-" if value is None else f"{value:#.{digits}g}".rstrip(".")
+
+
+def nees_explained(dims: int) -> str:
+    return (
+        f"NEES is the squared error over what the filter expects of it: {dims} is honest, and more "
+        "is overconfident."
+    )
+
+
+def explanation(dims: int) -> str:
+    nis = "NIS is the same for how far readings lie from the prediction. It needs no truth"
+    return f"{nees_explained(dims)} {nis}, and 1 is honest."
+
+
+def verdict_of(comparison: Comparison) -> Verdict:
+    runs = comparison.all_runs
+    fewer = [run for run in runs if run.policy.method != "all"]
+    planned = [run for run in fewer if run.policy.method not in (*BASELINES, RECORDED)]
+    how_few, enough = _how_few(comparison, planned or fewer)
+    rivals = [_against(comparison, planned, method) for method in _RIVALS]
+    told = [
+        text
+        for n, (text, lead) in enumerate(rivals)
+        if text and (not n or lead == -1 or not rivals[0][0])
+    ]
+    trust, is_honest = _trust(comparison, enough or comparison.runs[0])
+    leads = [lead for _, lead in rivals]
+    beats_turns = None if leads[0] is None else leads[0] == 1
+    advice = _advice(comparison, enough, is_honest, leads, is_compared=bool(rivals[0][0]))
+    return Verdict(
+        [*comparison.doubts, how_few, *told, trust, f"Next: {advice}"],
+        enough,
+        beats_turns,
+        is_honest,
+    )
+
+
+def _error(comparison: Comparison, run: Run) -> float:
+    """Return the RMSE, or without truth the one that the filter expects."""
+    if comparison.has_truth:
+        return run.summary.rmse or 0.0
+    return float(np.sqrt(np.einsum("tii->t", run.history.covariances).mean()))
+
+
+def _how_few(comparison: Comparison, candidates: list[Run]) -> tuple[str, Run | None]:
+    total = len(comparison.runs[0].summary.activations)
+    error = "RMSE" if comparison.has_truth else "an expected error of"
+    everyone = next((run for run in comparison.all_runs if run.policy.method == "all"), None)
+    least = _error(comparison, everyone) if everyone else None
+    if not candidates:
+        return f"With every sensor on, it tracks with {error} {figure(least)} m.", None
+    near = [run for run in candidates if least and _error(comparison, run) <= NEAR_ENOUGH * least]
+    best = min(near, key=lambda run: (run.per_step, _error(comparison, run)), default=None)
+    run = best or min(candidates, key=lambda run: _error(comparison, run))
+    own, saving = _error(comparison, run), 1 - run.per_step / total
+    text = f"{run.per_step:.3g} of {total} sensors a step"
+    text += " will do: " if best else ": " if len(candidates) == 1 else " is the best tried: "
+    text += f"{error} {figure(own)} m with {run.policy.method}"
+    if least:
+        text += f", against {figure(least)} m with all on ({own / least - 1:+.0%})"
+    return f"{text}. That saves {saving:.0%} of the activations.", best
+
+
+def _against(comparison: Comparison, planned: list[Run], method: str) -> tuple[str, int | None]:
+    """Compare planning with a baseline at the same count. The lead is 1, 0 or -1, if known."""
+    rivals = {run.policy.sensors: run for run in comparison.all_runs if run.policy.method == method}
+    ours = next((run for run in planned if run.policy.sensors in rivals), None)
+    if ours is None:
+        return "", None
+    theirs, name = rivals[ours.policy.sensors], _RIVALS[method]
+    squares = np.array([run.history.errors(comparison.reference)[0] ** 2 for run in (ours, theirs)])
+    squares = squares[:, np.isfinite(squares).all(axis=0)]
+    figures = f"{figure(ours.summary.rmse)} m against {figure(theirs.summary.rmse)} m"
+    figures += f" at {ours.per_step:.3g} a step"
+    if squares.shape[1] < _LEAST_STEPS:
+        return f"The run is too short to tell planning from {name}: {figures}.", None
+    lead = _lead(squares[1] - squares[0])
+    if not lead:
+        return f"Planning and {name} differ by no more than chance could: {figures}.", 0
+    return (
+        f"Planning {'beats' if lead > 0 else 'loses to'} {name} by more than chance: {figures}.",
+        lead,
+    )
+
+
+def _lead(gains: Array) -> int:
+    """Return the sign of a series' mean, or 0 if a t-test over its stretches leaves that open."""
+    means = np.array([part.mean() for part in np.array_split(gains, _STRETCHES)])
+    doubt = stdtrit(_STRETCHES - 1, (1 + _CONFIDENCE) / 2) * means.std(ddof=1) / _STRETCHES**0.5
+    return int(np.sign(means.mean())) if abs(means.mean()) > doubt else 0
+
+
+def _trust(comparison: Comparison, run: Run) -> tuple[str, bool | None]:
+    summary, dims = run.summary, run.history.scenario.motion.dims
+    if comparison.has_truth and summary.nees is not None:
+        nees = run.history.errors(comparison.reference)[1]
+        inside = np.mean(nees[np.isfinite(nees)] <= CHI2_95[dims])
+        ratio = summary.nees / dims
+        evidence = f"its 95% region holds the truth in {inside:.0%} of the steps"
+        evidence += f" (NEES {figure(summary.nees)})"
+    elif summary.nis is not None:
+        ratio, evidence = (
+            summary.nis,
+            f"NIS is {figure(summary.nis)}, and there is no truth to check",
+        )
+    else:
+        return "Nothing was fused, so the covariance cannot be judged.", None
+    if ratio > _HONEST[1]:
+        return f"The covariance is too small to trust: {evidence}.", False
+    if ratio < _HONEST[0]:
+        return f"The covariance is larger than need be: {evidence}.", False
+    finding = "can be trusted" if comparison.has_truth else "fits the readings"
+    return f"The covariance {finding}: {evidence}.", True
+
+
+def _advice(
+    comparison: Comparison,
+    enough: Run | None,
+    is_honest: bool | None,
+    leads: list[int | None],
+    *,
+    is_compared: bool,
+) -> str:
+    if comparison.doubts:
+        return "mend the truth, as all the figures rest on it."
+    run = comparison.fullest
+    suspects = [one.sensor for one in run.dropped if one.sensor and one.share > _MOSTLY]
+    if suspects := list(dict.fromkeys([*suspects, *run.summary.faults])):
+        return f"check the position, unit and frame of {', '.join(suspects[:5])}; see the notes."
+    if not is_honest or -1 in leads:
+        if comparison.has_truth:
+            return (
+                "fit the noise with sensorsel calibrate, and analyze another run with the result."
+            )
+        return "record a run with ground truth, and fit the noise with sensorsel calibrate."
+    if comparison.audit:
+        return "record with every sensor on, to learn what other counts would give."
+    if not any(other.policy.method == "all" for other in comparison.all_runs) or not (
+        is_compared or enough
+    ):
+        return "leave out --method, to see how few sensors do and whether planning pays."
+    if not enough:
+        return "try more sensors a step with --count, or accept this error for the energy."
+    count = f"count: {enough.policy.sensors}" if enough.policy.sensors else "these limits"
+    turns = " Taking turns would do about as well." * (leads[0] == 0)
+    return f"put {count} in the scenario's selection, and try it with sensorsel replay.{turns}"

@@ -32,7 +32,8 @@ from sensorsel_ros import parse_scenario
 from sensorsel_ros.estimation.tracker import Tracker
 from sensorsel_ros.loop.closed_loop import Loop
 from sensorsel_ros.model.events import Command
-from sensorsel_ros.recording.recorded import Excerpt, Recorded
+from sensorsel_ros.recording.excerpt import Excerpt
+from sensorsel_ros.recording.recorded import Recorded
 from sensorsel_ros.simulation.field import SimulatedField
 
 PARTICLES, SEEDS = 5000, 3

@@ -11,7 +11,7 @@ from joblib import Parallel, delayed
 from sensorsel_ros import load_scenario, parse_scenario
 from sensorsel_ros.analysis.compare import compare
 from sensorsel_ros.calibration.calibrate import calibrate
-from sensorsel_ros.recording.recorded import Excerpt
+from sensorsel_ros.recording.excerpt import Excerpt
 
 SEEDS = 5  # of `random`
 BLOCKS, DRAWS = 10, 2000  # a run's stretches, which the bootstrap takes as independent

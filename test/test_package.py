@@ -18,7 +18,7 @@ ROOT = Path(__file__).resolve().parents[1]
 LAYERS = [
     *("model", "scenario", "estimation", "messages"),
     *("planning/problem", "planning/search", "planning/bounds", "planning/exact"),
-    *("planning/methods", "loop", "simulation", "recording", "analysis", "calibration"),
+    *("planning/methods", "loop", "simulation", "recording", "analysis", "calibration", "drafting"),
     *("paper", "ros", "cli"),
 ]
 

@@ -47,8 +47,10 @@ def fit_blocking(group: Sequence[Samples], dt: float) -> list[dict[str, Any]]:
 
     def cost(figures: Array, sigma: float) -> tuple[float, Array]:
         inputs = of_readings(figures)
-        here = _costs(inputs)
-        slopes = [(_costs(inputs + _STEP * unit[:, None]) - here) / _STEP for unit in np.eye(4)]
+        here = reading_costs(inputs)
+        slopes = [
+            (reading_costs(inputs + _STEP * unit[:, None]) - here) / _STEP for unit in np.eye(4)
+        ]
         common = [slopes[2].sum(), slopes[3].sum(), slopes[1] @ (logs - middle)]
         each = [np.bincount(owner, -slopes[0]), np.bincount(owner, slopes[1])]
         # Biases differ by about sigma, and excesses by a factor of about e. Without the first, a
@@ -96,8 +98,9 @@ def _parts(inputs: Array) -> tuple[Array, Array, Array]:
     return scaled, expit(inputs[3]), ratio**2 / 2 - scaled * ratio + log_ndtr(scaled - ratio)
 
 
-def _costs(inputs: Array) -> Array:
-    """Return each reading's negative log likelihood."""
+def reading_costs(inputs: Array) -> Array:
+    """Return each reading's negative log likelihood, from its error, log mean, log sigma and
+    logit share, (4, k)."""
     scaled, share, blocked = _parts(inputs)
     clear = np.exp(-(scaled**2) / 2 - inputs[2]) / np.sqrt(2 * np.pi)
     mean = np.exp(np.maximum(inputs[1], inputs[2] - 7))

@@ -1,6 +1,7 @@
 """Fit a scenario to recordings with ground truth, and choose its models on data held out."""
 
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -9,19 +10,23 @@ import numpy as np
 
 from sensorsel_ros.calibration.choice import chosen_recipe
 from sensorsel_ros.calibration.held_out import Fold, Outcome, folds_of, outcome
+from sensorsel_ros.calibration.placing import Placement, placement
 from sensorsel_ros.calibration.recipes import Fits, Recipe
 from sensorsel_ros.calibration.samples import LEAST_READINGS, Keys, Walk, joined_path, read_walks
 from sensorsel_ros.calibration.scenario_writer import calibrated_document
 from sensorsel_ros.calibration.sensors import SensorFit, blockable
+from sensorsel_ros.calibration.unknowns import Unknowns, area_around
 from sensorsel_ros.loop.progress import progress_bar
 from sensorsel_ros.model.errors import InputError, listing
 from sensorsel_ros.model.events import PoseReport
-from sensorsel_ros.recording.recorded import Excerpt
+from sensorsel_ros.recording.excerpt import Excerpt
+from sensorsel_ros.recording.recorded import Recorded
 from sensorsel_ros.scenario.scenario import Scenario, parse_scenario
 
 _MOST_PLANNED = 100  # sensors; in a larger network the check lets them take turns, to save time
 _BLIND = 0.7  # of the error of a fixed guess: the sensors then explain under half of the motion
 _ODD_SCALE = 1.25  # No ranging hardware is a quarter off.
+_VAGUE_PLACE = 0.25  # of the path's spread; the direction to the sensor is then 15 degrees out
 _DISHONEST = 2.0  # times too high a NEES, or twice that too low, earns a warning
 
 
@@ -34,15 +39,28 @@ class Calibration:
     held_out: dict[str, dict[str, float]] | None  # `before` and `after`, each with rmse and nees
     notes: list[str]
     warnings: list[str]
+    descriptions: list[str]  # of how the files were read
 
 
 def calibrate(
-    scenario: Scenario, excerpts: Sequence[Excerpt], *, progress: bool = False
+    scenario: Scenario,
+    excerpts: Sequence[Excerpt],
+    unknowns: Unknowns | None = None,
+    *,
+    progress: bool = False,
 ) -> Calibration:
-    """Fit the sensors' errors and the target's motion."""
+    """Fit the sensors' errors and the target's motion, after finding what is unknown."""
     poses: dict[int, PoseReport] = {}
-    walks = [walk for one in excerpts for walk in read_walks(scenario, one, poses, progress)]
-    scenario = _placed(scenario, poses)
+    walks, descriptions, doubts = [], [], []
+    for excerpt in excerpts:
+        with closing(Recorded(scenario, excerpt, progress=progress)) as source:
+            walks += read_walks(scenario, source, poses)
+        descriptions += source.descriptions
+        doubts += source.doubts
+    unknowns = unknowns or Unknowns()
+    found = {s: placement(scenario, walks, s) for s in unknowns.positions if s not in poses}
+    area = area_around(joined_path(scenario, walks)) if unknowns.area else None
+    scenario = _placed(scenario, poses, found, area)
     fits, folds = Fits(scenario, walks), folds_of(scenario, walks)
     if not fits.samples:
         raise InputError(
@@ -63,19 +81,47 @@ def calibrate(
             "Check their unit, and that the truth is of this run."
         )
     readings = {s: (len(own.rows) - outliers[s], outliers[s]) for s, own in fits.samples.items()}
-    return Calibration(document, readings, held_out, _notes(scenario, fits, recipe), warnings)
+    placed, unsure = _placements_in_words(scenario, walks, found)
+    notes = [*placed, *_notes(scenario, fits, recipe)]
+    return Calibration(
+        document, readings, held_out, notes, doubts + unsure + warnings, descriptions
+    )
 
 
-def _placed(scenario: Scenario, poses: dict[int, PoseReport]) -> Scenario:
+def _placed(
+    scenario: Scenario,
+    poses: dict[int, PoseReport],
+    found: dict[int, Placement],
+    area: list[list[float]] | None,
+) -> Scenario:
     """Put the sensors where the recordings say that they stand, as the filter would."""
-    if not poses:
+    if not (poses or found or area):
         return scenario
-    keys: dict[int, Keys] = {sensor: {"position": pose.position} for sensor, pose in poses.items()}
+    keys: dict[int, Keys] = {sensor: one.keys for sensor, one in found.items()}
     for sensor, pose in poses.items():
+        keys[sensor] = {"position": pose.position}
         if scenario.catalogue.is_angle[sensor].any():
             keys[sensor]["yaw"] = pose.yaw
-    fit = SensorFit(keys, scenario.network.joint_noise, {})
-    return parse_scenario(calibrated_document(scenario, fit), scenario.source)
+    document = calibrated_document(scenario, SensorFit(keys, scenario.network.joint_noise, {}))
+    return parse_scenario({**document, "area": area} if area else document, scenario.source)
+
+
+def _placements_in_words(
+    scenario: Scenario, walks: Sequence[Walk], found: dict[int, Placement]
+) -> tuple[list[str], list[str]]:
+    """Return a note for each position found, and warnings of those that are in doubt."""
+    notes, warnings = [], []
+    spread = float(np.sqrt(np.nanvar(joined_path(scenario, walks), axis=0).sum()))
+    for sensor, one in found.items():
+        name, place = scenario.sensor_ids[sensor], one.keys["position"].round(2).tolist()
+        notes.append(f"{name} stands at {place}, to about {one.doubt:.2g} m in the plane.")
+        if one.rival is not None or one.doubt > _VAGUE_PLACE * spread:
+            rival = "" if one.rival is None else f": {one.rival.round(2).tolist()} fits too"
+            warnings.append(
+                f"The position of {name} is in doubt{rival}. Measure it, or record a path that "
+                "goes around more of the site."
+            )
+    return notes, warnings
 
 
 def _tried(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from array import array
 from collections.abc import Sequence
-from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +14,7 @@ from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.errors import InputError, RejectedError
 from sensorsel_ros.model.events import PoseReport, Reading
 from sensorsel_ros.model.motion import NANOSECONDS
-from sensorsel_ros.recording.recorded import Excerpt, Recorded
+from sensorsel_ros.recording.recorded import Recorded
 from sensorsel_ros.scenario.scenario import Scenario
 
 Keys = dict[str, Any]
@@ -61,33 +60,28 @@ class Walk:
         ]
 
 
-def read_walks(
-    scenario: Scenario, excerpt: Excerpt, poses: dict[int, PoseReport], progress: bool
-) -> list[Walk]:
+def read_walks(scenario: Scenario, source: Recorded, poses: dict[int, PoseReport]) -> list[Walk]:
     """Read a recording, as one walk for each stretch between its pauses.
 
     Where it says that a sensor stands is added to `poses`, and must agree with what is there.
     """
     catalogue, everyone = scenario.catalogue, tuple(range(len(scenario.catalogue)))
     steps, asked, numbers, values = array("q"), bytearray(), array("q"), array("d")
-    with closing(Recorded(scenario, excerpt, progress=progress)) as source:
-        if not source.has_truth:
-            raise InputError(
-                f"{excerpt.path}: has no ground truth on {scenario.truth_topic}; use --truth"
-            )
-        while (step := source.next_step()) is not None:
-            frame = source.frame(everyone)
-            for report in frame.reports:
-                if isinstance(report, PoseReport) and not _is_at_rest(scenario, report, poses):
-                    raise InputError(
-                        f"{excerpt.path}: sensors move in it; calibrate with them at rest"
-                    )
-            for reading in _one_each(scenario, step, frame.readings):
-                numbers.extend([len(steps), reading.sensor, reading.stamp])
-                values.extend(reading.values + (0.0,) * (catalogue.width - len(reading.values)))
-            awake = source.commands.at(step) or () if source.is_live_run else everyone
-            asked += np.isin(everyone, awake).tobytes()
-            steps.append(step)
+    if not source.has_truth:
+        raise InputError(
+            f"{source.path}: has no ground truth on {scenario.truth_topic}; use --truth"
+        )
+    while (step := source.next_step()) is not None:
+        frame = source.frame(everyone)
+        for report in frame.reports:
+            if isinstance(report, PoseReport) and not _is_at_rest(scenario, report, poses):
+                raise InputError(f"{source.path}: sensors move in it; calibrate with them at rest")
+        for reading in _one_each(scenario, step, frame.readings):
+            numbers.extend([len(steps), reading.sensor, reading.stamp])
+            values.extend(reading.values + (0.0,) * (catalogue.width - len(reading.values)))
+        awake = source.commands.at(step) or () if source.is_live_run else everyone
+        asked += np.isin(everyone, awake).tobytes()
+        steps.append(step)
     times, (rows, sensors, stamps) = np.array(steps), np.array(numbers).reshape(-1, 3).T
     source.truth_at(times * scenario.motion.period)  # Raises if the truth lies elsewhere in time.
     truth = _states(scenario, source, times * scenario.motion.period)

@@ -1,6 +1,8 @@
 """Write a calibrated scenario: the user's own, with the fitted values put in."""
 
+import os
 from math import prod
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,8 +14,11 @@ from sensorsel_ros.scenario.sensors import LAYOUT_KEYS
 
 _NAMES = (
     "id",
+    "alias",
     "frame",
     "own_frame",
+    "truth_frame",
+    "messages",
     "name",
     "sensors",
     "group",
@@ -45,6 +50,13 @@ def calibrated_document(scenario: Scenario, fit: SensorFit) -> dict[str, Any]:
     return document
 
 
+def rebase_definitions(document: dict[str, Any], old: Path, new: Path) -> None:
+    """Keep paths that are relative to the scenario's folder true in another."""
+    for item in document.get("messages") or ():
+        if (path := item.get("definitions")) and not path.startswith(("/", "~")):
+            item["definitions"] = os.path.relpath(old / path, new)
+
+
 def as_yaml(document: dict[str, Any]) -> str:
     body = yaml.safe_dump(
         document, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100
@@ -55,7 +67,8 @@ def as_yaml(document: dict[str, Any]) -> str:
 def _typed(value: Any, is_name: bool = False) -> Any:
     """Turn the file's text back into numbers, so that any YAML reader sees them as such."""
     if isinstance(value, dict):
-        return {key: _typed(item, key in _NAMES) for key, item in value.items()}
+        is_sensor = "type" in value  # The list of these is called sensors, as lists of ids are.
+        return {k: _typed(v, k in _NAMES or (is_name and not is_sensor)) for k, v in value.items()}
     if isinstance(value, list):
         return [_typed(item, is_name) for item in value]
     if isinstance(value, str) and not is_name:

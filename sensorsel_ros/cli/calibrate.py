@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from sensorsel_ros.analysis.verdict import figure
+from sensorsel_ros.analysis.verdict import figure, nees_explained
 from sensorsel_ros.calibration.calibrate import Calibration, calibrate
-from sensorsel_ros.calibration.scenario_writer import as_yaml
-from sensorsel_ros.cli.common import Result, add_recording, aligned
+from sensorsel_ros.calibration.scenario_writer import as_yaml, rebase_definitions
+from sensorsel_ros.calibration.unknowns import load_unfinished
+from sensorsel_ros.cli.common import Result, add_recording, aligned, excerpt_of
 from sensorsel_ros.model.errors import InputError
 from sensorsel_ros.model.files import replacing
+from sensorsel_ros.recording.excerpt import Excerpt
 from sensorsel_ros.recording.outputs import check_outputs
-from sensorsel_ros.recording.recorded import Excerpt
-from sensorsel_ros.scenario.scenario import load_scenario
 
 _FURTHER_KEYS = (
     "scale",
@@ -30,24 +30,31 @@ _FURTHER_KEYS = (
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_recording(parser, several=True)
     parser.add_argument("--out", type=Path, required=True, help="the scenario file to write")
+    parser.add_argument(
+        "--find-positions",
+        action="store_true",
+        help="find where all sensors stand, and not only those with position: unknown",
+    )
     parser.add_argument("--force", action="store_true", help="replace it if it exists")
 
 
 def run(options: argparse.Namespace) -> Result:
-    scenario = load_scenario(options.scenario)
+    scenario, unknowns = load_unfinished(options.scenario, find_all=options.find_positions)
     check_outputs(
         [options.out],
         [options.scenario, *options.recording, *(options.truth or ())],
         force=options.force,
     )
-    calibration = calibrate(scenario, _excerpts(options), progress=True)
+    calibration = calibrate(scenario, _excerpts(options), unknowns, progress=True)
     document, held_out = calibration.document, calibration.held_out
+    rebase_definitions(document, Path(options.scenario).parent, options.out.parent)
     with replacing(options.out) as file:
         file.write(as_yaml(document))
-    lines = [_sensor_table(calibration), *calibration.notes]
+    lines = [*calibration.descriptions, _sensor_table(calibration), *calibration.notes]
     if held_out:
         rows = [[name, figure(own["rmse"]), figure(own["nees"])] for name, own in held_out.items()]
         lines.append(aligned([["Held out", "RMSE, m", "NEES"], *rows]))
+        lines.append(nees_explained(scenario.motion.dims))
     motion = document["motion"]
     model = (
         f"{motion['model']} with q {_shown(motion['q'])}"
@@ -62,6 +69,7 @@ def run(options: argparse.Namespace) -> Result:
         "out": str(options.out),
         "scenario": document,
         "notes": [*calibration.notes, *calibration.warnings],
+        "read": calibration.descriptions,
         "held_out": held_out,
         "warnings": calibration.warnings,
     }
@@ -77,10 +85,7 @@ def _excerpts(options: argparse.Namespace) -> list[Excerpt]:
             f"--truth is given {len(truths)} times for {len(paths)} recordings; "
             "give it once for all, or once for each in their order"
         )
-    return [
-        Excerpt(path, truth, options.namespace, options.start, options.end)
-        for path, truth in zip(paths, truths, strict=True)
-    ]
+    return [excerpt_of(options, *pair) for pair in zip(paths, truths, strict=True)]
 
 
 def _sensor_table(calibration: Calibration) -> str:

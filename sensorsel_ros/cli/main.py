@@ -16,6 +16,7 @@ from sensorsel_ros.model.errors import InputError
 VERBS = {
     "sim": "run selector, fusion and a simulated field as live ROS 2 nodes",
     "replay": "feed a recording to the live selector and fusion nodes",
+    "init": "write a first scenario from a recording",
     "analyze": "show what each policy would have achieved on a recording",
     "calibrate": "fit biases and noise to a recording with ground truth",
     "plan": "compute one schedule from the scenario's prior",

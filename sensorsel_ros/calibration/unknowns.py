@@ -1,0 +1,46 @@
+"""A scenario that leaves positions, or its area, for `calibrate` to find."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.model.entry import Entry
+from sensorsel_ros.scenario.scenario import Scenario, read_scenario
+from sensorsel_ros.scenario.yaml_file import read_yaml
+
+_MARGIN = 0.25  # of the path's extent, around it; a later run may go a little farther
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """What a scenario leaves to be found. It holds stand-ins for them meanwhile."""
+
+    positions: tuple[int, ...] = ()
+    area: bool = False
+
+
+def load_unfinished(path: str, *, find_all: bool) -> tuple[Scenario, Unknowns]:
+    """Load a scenario in which positions and the area may be `unknown`."""
+    root, names = Entry(read_yaml(Path(path)), path), []
+    if not isinstance(root.value, dict):
+        return read_scenario(root), Unknowns()  # It raises.
+    for item in root["sensors"].items():
+        if item["position"].is_unknown:
+            item.value["position"] = ["0", "0"]
+            names.append(item["id"].text())
+    if lacks_area := root["area"].is_unknown:
+        root.value["area"] = [["-1", "1"]] * root["motion"]["dims"].integer(2, least=1, most=3)
+    scenario = read_scenario(root)
+    catalogue = scenario.catalogue
+    positions = np.flatnonzero(~catalogue.linear).tolist() if find_all else []
+    positions = sorted({*positions, *(catalogue.index[name] for name in names)})
+    return scenario, Unknowns(tuple(positions), lacks_area)
+
+
+def area_around(points: Array) -> list[list[float]]:
+    """Return an `area` for a path (T, dims), which may have gaps of NaN."""
+    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+    margin = max(_MARGIN * float((high - low).max()), 1.0)
+    return np.column_stack([np.floor(low - margin), np.ceil(high + margin)]).tolist()

@@ -1,0 +1,42 @@
+"""`sensorsel init`."""
+
+import argparse
+from pathlib import Path
+
+from sensorsel_ros.cli.common import Result, add_recording, excerpt_of
+from sensorsel_ros.drafting.draft import draft
+from sensorsel_ros.model.errors import listing
+from sensorsel_ros.model.files import replacing
+from sensorsel_ros.recording.outputs import check_outputs
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_recording(parser, scenario=False, excerpt=False)
+    parser.add_argument(
+        "--out", type=Path, default=Path("scenario.yaml"), help="the file to write (scenario.yaml)"
+    )
+    parser.add_argument("--force", action="store_true", help="replace it if it exists")
+
+
+def run(options: argparse.Namespace) -> Result:
+    check_outputs([options.out], [options.recording, options.truth], force=options.force)
+    result = draft(excerpt_of(options, options.recording, options.truth))
+    with replacing(options.out) as file:
+        file.write(result.text)
+    if not result.has_truth:
+        following = (
+            "fill that in, and run sensorsel analyze" if result.missing else "run sensorsel analyze"
+        )
+    elif result.missing:
+        following = "fill that in, or let sensorsel calibrate find it from the truth"
+    else:
+        following = "fit the noise with sensorsel calibrate"
+    lines = [
+        *result.descriptions,
+        f"Wrote {options.out}, with {len(result.sensors)} sensors: {listing(result.sensors, 12)}.",
+        *(f"Fill in {item}." for item in result.missing),
+        *(f"Check: {check}" for check in result.checks),
+        f"Next: {following}.",
+    ]
+    data = {"out": str(options.out), "ids": result.sensors, "fill_in": result.missing}
+    return Result({**data, "check": result.checks, "read": result.descriptions}, "\n".join(lines))

@@ -1,0 +1,197 @@
+"""Write a first scenario, with comments, from a survey and from the readings themselves."""
+
+import json
+import re
+import textwrap
+from collections.abc import Iterable
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from sensorsel_ros.calibration.unknowns import area_around
+from sensorsel_ros.drafting.from_bags import survey_bag
+from sensorsel_ros.drafting.from_tables import survey_tables
+from sensorsel_ros.drafting.survey import Survey
+from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.model.drops import Drops
+from sensorsel_ros.model.errors import InputError, listing
+from sensorsel_ros.model.events import PoseReport, Reading
+from sensorsel_ros.model.motion import NANOSECONDS
+from sensorsel_ros.recording.bags.events import BagEvents, Event
+from sensorsel_ros.recording.bags.storage import Bag
+from sensorsel_ros.recording.excerpt import Excerpt, TruthWanted, read_truth
+from sensorsel_ros.recording.formats import is_bag
+from sensorsel_ros.recording.tables.readings import TableReadings
+from sensorsel_ros.scenario.scenario import Scenario, parse_scenario
+
+_MOST_EVENTS = 200_000  # enough to judge rates and noise by
+_STEPS = (0.1, 0.2, 0.25, 0.5, 1, 2, 5, 10, 20, 30, 60, 120, 300, 600)  # seconds
+_FLYING = 1.0  # metres of change in height; a walker's tag moves less
+_RADIO = {"reference": -60, "exponent": 2}  # Bluetooth at a metre, and free space
+# Variances. Readings scatter less from one to the next than they err, so these are a floor.
+_LEAST_NOISE = {
+    "range": 0.01,
+    "position": 0.01,
+    "rssi": 25.0,
+    "bearing": 1e-3,
+    "range_bearing": 0.01,
+}
+_FAR = 300.0  # metres; a usual range beyond this is more likely in millimetres or centimetres
+_PLAIN = re.compile(r"[A-Za-z/][\w/.-]*", re.ASCII)
+
+
+@dataclass(frozen=True)
+class Draft:
+    text: str
+    sensors: list[str]
+    missing: list[str]  # what the user must fill in
+    checks: list[str]  # what was guessed
+    descriptions: list[str]  # of how the files were read
+    has_truth: bool
+
+
+def draft(excerpt: Excerpt) -> Draft:
+    with ExitStack() as stack:
+        bag = stack.enter_context(closing(Bag(excerpt.path))) if is_bag(excerpt.path) else None
+        survey = survey_bag(bag, excerpt.truth) if bag else survey_tables(excerpt)
+        if not survey.sensors:
+            found = bag.described() if bag else "none"
+            raise InputError(f"{excerpt.path}: no topic looks like a sensor's. Found {found}")
+        topic, frame = survey.top.get("truth_topic", "ground_truth"), survey.top.get("frame", "map")
+        frames = frozenset(sensor.get("own_frame", "") for sensor in survey.sensors)
+        truth = read_truth(excerpt, TruthWanted(topic, "", frame, None, frames), bag)
+        path = truth.only_path().points if truth and truth.paths else None
+        if truth and (excerpt.truth or "").lstrip("/").partition(":")[0] == "tf":
+            survey.top.update(truth_topic="/tf", truth_frame=next(iter(truth.paths), ""))
+        heights = np.quantile(path[:, 2], [0.05, 0.5, 0.95]) if path is not None else [np.nan] * 3
+        dims = 3 if heights[2] - heights[0] > _FLYING else 2
+        scenario = _stand_in(survey, dims)
+        if bag:
+            descriptions, events = [], BagEvents(bag, scenario, "").read(Drops(), lambda _: None)
+        else:
+            table = TableReadings(excerpt.tables, scenario, excerpt.hints)
+            descriptions, events = table.descriptions, table.read(lambda _: None)
+        series = _series(survey, islice(events, _MOST_EVENTS))
+    descriptions += [f"{truth.source}: {truth.description}."] if truth else []
+    motion = {"model": "constant_velocity", "dims": dims, "dt": _step(series.values()), "q": 0.3}
+    if dims == 2:
+        motion["height"] = round(float(np.nan_to_num(heights[1])), 2)
+    _add_noise(survey, series)
+    seen = [rows[:, 1:] for n, rows in series.items() if survey.sensors[n]["type"] == "position"]
+    if path is None and seen:
+        path = np.quantile(np.vstack(seen), [0.01, 0.99], axis=0)
+    area = "unknown" if path is None else area_around(path[:, :dims])
+    unplaced = [sensor["id"] for sensor in survey.sensors if sensor.get("position") == "unknown"]
+    missing = [f"position: [x, y, z] of {listing(unplaced)}"] * bool(unplaced)
+    missing += ["area: [[x min, x max], [y min, y max]], where the target can be"] * (path is None)
+    ids, text = [sensor["id"] for sensor in survey.sensors], _text(survey, motion, area, missing)
+    return Draft(text, ids, missing, survey.checks, descriptions, truth is not None)
+
+
+def _stand_in(survey: Survey, dims: int) -> Scenario:
+    """Return a scenario that is good enough to read the recording by."""
+    sensors = [
+        {**sensor, "position": [0, 0], "noise": 1, **(_RADIO if sensor["type"] == "rssi" else {})}
+        for sensor in survey.sensors
+    ]
+    motion = {"dt": min(max(survey.spacing, 1e-3), 1e6), "dims": dims}
+    document = {"motion": motion, "area": [[0, 1]] * dims, "messages": survey.messages}
+    return parse_scenario({**survey.top, **document, "sensors": sensors}, "the first scenario")
+
+
+def _series(survey: Survey, events: Iterable[Event]) -> dict[int, Array]:
+    """Return each sensor's seconds and values, (k, 1 + m), and note where sensors stand."""
+    rows: dict[int, list[tuple[float, ...]]] = {}
+    for sensor in survey.sensors:
+        sensor.update({} if sensor["type"] == "position" else {"position": "unknown"})
+    for event in events:
+        if isinstance(event, Reading) and event.sensor >= 0 and np.isfinite(event.values).all():
+            rows.setdefault(event.sensor, []).append((event.stamp / NANOSECONDS, *event.values))
+        elif isinstance(event, PoseReport) and not event.is_source:
+            survey.sensors[event.index]["position"] = event.position.round(4).tolist()
+    return {sensor: np.array(own) for sensor, own in rows.items()}
+
+
+def _step(series: Iterable[Array]) -> float:
+    """Return the shortest round step in which most sensors have a reading."""
+    gaps = [np.median(np.diff(np.unique(own[:, 0]))) for own in series if np.ptp(own[:, 0]) > 0]
+    usual = float(np.median(gaps)) if gaps else 0.0
+    return next((step for step in _STEPS if step > 0.9 * usual), float(f"{usual:.2g}"))
+
+
+def _add_noise(survey: Survey, series: dict[int, Array]) -> None:
+    """A second difference of white noise has six times its variance, and little of the motion."""
+    far = []
+    for place, sensor in enumerate(survey.sensors):
+        values, kind = series.get(place, np.zeros((0, 2)))[:, 1], sensor["type"]
+        scatter = 1.4826 * np.median(np.abs(np.diff(values, 2))) if len(values) > 10 else 0.0
+        sensor["noise"] = float(f"{max(scatter**2 / 6, _LEAST_NOISE[kind]):.2g}")
+        sensor.update(_RADIO if kind == "rssi" else {})
+        far += [sensor["id"]] * bool(kind == "range" and len(values) and np.median(values) > _FAR)
+    if far:
+        survey.checks.append(
+            f"The ranges of {listing(far, 5)} are over {_FAR:g} m. If they are not in metres, "
+            "give their unit: in --columns for a table, or under messages for a bag."
+        )
+
+
+def _flow(value: Any) -> str:
+    """Write a value on one line. JSON's quoted strings are YAML's too."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key}: {_flow(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_flow, value)) + "]"
+    if isinstance(value, str):
+        is_plain = _PLAIN.fullmatch(value) and value.lower() not in (
+            "null",
+            "no",
+            "yes",
+            "on",
+            "off",
+        )
+        return value if is_plain else json.dumps(value, ensure_ascii=not value.isprintable())
+    return f"{value:.12g}"
+
+
+def _comment(text: str) -> str:
+    printable = "".join(c if c.isprintable() else " " for c in text)
+    return textwrap.fill(printable, 100, initial_indent="# ", subsequent_indent="# ")
+
+
+def _text(survey: Survey, motion: dict[str, Any], area: Any, missing: list[str]) -> str:
+    kinds = {sensor["type"] for sensor in survey.sensors}
+    count = 1 if kinds <= {"position", "range_bearing"} else motion["dims"] + ("rssi" in kinds)
+    selection = {"horizon": 3, "count": min(count, len(survey.sensors))}
+    return "\n".join(
+        [
+            "# A first scenario, by sensorsel init. Units are metres, seconds and radians.",
+            *(_comment(f"FILL IN {item}.") for item in missing),
+            *(_comment(f"CHECK: {check}") for check in survey.checks),
+            "version: 1",
+            *(f"{key}: {_flow(value)}" for key, value in survey.top.items()),
+            "",
+            "# dt is the seconds between decisions. q is how lively the target is.",
+            *["# height is the target's z, which ranges depend on."] * ("height" in motion),
+            f"motion: {_flow(motion)}",
+            "",
+            "# Where the target can be, as [least, most] for each axis. It starts anywhere in it.",
+            f"area: {_flow(area)}",
+            "",
+            "# noise is a variance, and a first guess. With ground truth, sensorsel calibrate",
+            "# fits it, and finds any position that is unknown.",
+            *["# reference is the signal strength at 1 m, in dBm; a guess too."]
+            * ("rssi" in kinds),
+            "sensors:",
+            *(f"  - {_flow(sensor)}" for sensor in survey.sensors),
+            *["", "# The fields that hold the readings.", "messages:"] * bool(survey.messages),
+            *(f"  - {_flow(entry)}" for entry in survey.messages),
+            "",
+            "# count sensors are awake in each step; sensorsel analyze shows how few will do.",
+            "# state_weights say that the position matters, and the velocity does not.",
+            f"selection: {_flow({**selection, 'state_weights': [1, 0] * motion['dims']})}",
+            "",
+        ]
+    )

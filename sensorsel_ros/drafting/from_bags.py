@@ -1,0 +1,159 @@
+"""The sensors in a bag, from its topics and their first messages."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+from typing import Any
+
+from sensorsel_ros.drafting.survey import Survey, ids_of_topics, is_truth, naturally
+from sensorsel_ros.messages import topics
+from sensorsel_ros.messages.fields import ARRAYS, field_names, picked
+from sensorsel_ros.model.errors import InputError, RejectedError, listing
+from sensorsel_ros.recording.bags.decoder import Decoder
+from sensorsel_ros.recording.bags.storage import Bag
+from sensorsel_ros.recording.tables.headings import SENSOR_NAMES, TARGET_NAMES, Column, value_name
+from sensorsel_ros.scenario.messages import FieldPath
+
+_TYPES = {
+    "sensor_msgs/msg/Range": "range",
+    "sensor_msgs/msg/NavSatFix": "position",
+    **dict.fromkeys(topics.POSE_TYPES, "position"),
+}
+_OURS = (topics.ESTIMATE, topics.PREDICTION)
+_NO_READINGS = (
+    "sensor_msgs/",
+    "std_msgs/",
+    "rcl_",
+    "rosgraph",
+    "visual",
+    "diagnostic",
+    "tf",
+    "traj",
+)
+_SAMPLED = 2000  # messages of a vendor's topic, in which every anchor should turn up
+
+
+def survey_bag(bag: Bag, truth: str | None) -> Survey:
+    """`truth` is the topic that was named as such, if any."""
+    survey, decode = Survey(), Decoder(bag)
+    found: dict[str, tuple[str, Any]] = {}
+    frames: list[str] = []
+    unread: list[str] = []
+    for topic, kind in sorted(+bag.counts, key=lambda pair: naturally(pair[0])):
+        is_named = topic.lstrip("/") == (truth or "").lstrip("/").partition(":")[0]
+        is_pose = kind in topics.TRUTH_TYPES and (is_named or is_truth(topic))
+        is_own = topic.endswith(_OURS) or (topic.endswith("/pose") and "sensors/" in topic)
+        if is_own or (kind not in _TYPES and kind.startswith(_NO_READINGS)):
+            unread += [f"{topic} ({kind})"] * ("Array" in kind and kind.startswith("std_msgs"))
+            continue
+        messages = _first(bag, decode, topic, 1 if kind.startswith("geometry") else _SAMPLED)
+        if messages and is_pose:
+            if is_named or "truth_topic" not in survey.top:
+                survey.top["truth_topic"] = topic
+                frames.insert(0, messages[0].header.frame_id)
+        elif messages and kind in _TYPES:
+            found[topic] = _TYPES[kind], messages[0]
+            _note_origin(survey, messages)
+        elif not (messages and _add_vendor(survey, topic, messages)):
+            unread.append(f"{topic} ({kind})")
+    frame = _frame(
+        bag,
+        decode,
+        frames
+        + [
+            m.header.frame_id
+            for k, m in found.values()
+            if hasattr(m, "pose") or hasattr(m, "point")
+        ],
+    )
+    survey.top["frame"] = frame
+    own_frames = [message.header.frame_id.lstrip("/") for _, message in found.values()]
+    for topic, name, own in zip(
+        found, ids_of_topics(list(found)) if found else [], own_frames, strict=True
+    ):
+        sensor = {"id": name, "type": found[topic][0], "topic": topic}
+        if own not in ("", frame) and not hasattr(found[topic][1], "latitude"):
+            sensor["own_frame" if own_frames.count(own) == 1 else "frame"] = own
+        survey.sensors.append(sensor)
+    if unread:
+        survey.checks.append(
+            f"Not read: {listing(unread)}. If one has readings, name its fields under messages."
+        )
+    return survey
+
+
+def _first(bag: Bag, decode: Decoder, topic: str, count: int) -> list[Any]:
+    messages = []
+    with suppress(InputError):  # Its type is not defined.
+        for raw in islice(bag.messages([topic]), count):
+            with suppress(RejectedError):
+                messages.append(decode(raw))
+    return messages
+
+
+def _frame(bag: Bag, decode: Decoder, seen: list[str]) -> str:
+    """Return the root of tf, or else the first frame in which points were seen."""
+    links = {
+        one.child_frame_id.lstrip("/"): one.header.frame_id.lstrip("/")
+        for name in (topics.TF, topics.TF_STATIC)
+        if (topic := bag.find_topic(name, topics.TF_TYPES))
+        for message in _first(bag, decode, topic, 200)
+        for one in message.transforms
+    }
+    roots = sorted(set(links.values()) - links.keys())
+    usual = ["map"] * ("map" in links.values()) + roots * (len(roots) == 1)
+    return next((name.lstrip("/") for name in (*usual, *seen) if name), "map")
+
+
+def _note_origin(survey: Survey, messages: list[Any]) -> None:
+    for fix in messages if hasattr(messages[0], "latitude") else ():
+        if fix.status.status >= 0 and abs(fix.latitude) <= 90 and abs(fix.longitude) <= 180:
+            height = fix.altitude if abs(fix.altitude) < 1e5 else 0.0
+            origin = {"latitude": fix.latitude, "longitude": fix.longitude, "altitude": height}
+            survey.top.setdefault("origin", origin)
+
+
+def _leaves(value: Any, path: FieldPath = ()) -> Iterator[FieldPath]:
+    if isinstance(value, ARRAYS):
+        yield from _leaves(value[0], path) if len(value) else ()
+    elif names := field_names(value):
+        for name in names:
+            yield from _leaves(getattr(value, name), (*path, name))
+    else:
+        yield path
+
+
+def _add_vendor(survey: Survey, topic: str, messages: list[Any]) -> bool:
+    """Add the sensors of a type that has a field named like a range or a signal strength."""
+    leaves = {path: Column.of(0, path[-1]) for m in messages[:50] for path in _leaves(m) if path}
+    kinds = {value_name(column.words): path for path, column in reversed(leaves.items())}
+    kind = next((kind for kind in ("range", "rssi") if kind in kinds), None)
+    if kind is None:
+        return False
+    path, unit = kinds[kind], leaves[kinds[kind]].unit
+    values = [picked(message, path) for message in messages]
+    entry: dict[str, Any] = {
+        "topic": topic,
+        "value": ".".join(path),
+        **({"unit": unit} if unit else {}),
+    }
+    names = [
+        other
+        for other, column in leaves.items()
+        if (column.key.rstrip("s") in SENSOR_NAMES or column.words[-1:] in (["id"], ["ids"]))
+        and column.key not in (*TARGET_NAMES, "frameid")
+        and isinstance(picked(messages[0], other), list) == isinstance(values[0], list)
+    ]
+    if names:
+        entry["sensor"] = ".".join(names[0])
+        found = picked([picked(message, names[0]) for message in messages], ())
+        ids = sorted(set(map(str, found)), key=naturally)
+    else:
+        stem = ids_of_topics([topic])[0]
+        count = max(len(value) for value in values) if isinstance(values[0], list) else 0
+        ids = entry["sensors"] = [f"{stem}{number}" for number in range(count)] or [stem]
+    known = {sensor["id"] for sensor in survey.sensors}
+    survey.sensors += [{"id": name, "type": kind} for name in ids if name not in known]
+    survey.messages.append(entry)
+    survey.checks.append(f"The fields of {topic}, and their unit, are guessed from their names.")
+    return True

@@ -11,7 +11,8 @@ from rosbags.highlevel import AnyReader
 
 from sensorsel_ros import load_scenario
 from sensorsel_ros.planning.problem.energy import Ledger
-from sensorsel_ros.recording.recorded import Excerpt, Recorded
+from sensorsel_ros.recording.excerpt import Excerpt
+from sensorsel_ros.recording.recorded import Recorded
 
 STORED = Path(__file__).with_name("stored_0.1.0")
 

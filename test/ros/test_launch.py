@@ -11,6 +11,7 @@ import pytest
 pytest.importorskip("launch_ros", reason="launch_ros is not installed")
 
 from ament_index_python import get_packages_with_prefixes
+from guide import guide_commands
 from live import awake
 from nav_msgs.msg import Odometry
 from rcl_interfaces.srv import GetParameters
@@ -129,3 +130,11 @@ def test_simulated_commands_stay_on_this_machine(graph):
     for pid in re.findall(r"with pid \[(\d+)", process.log()):
         assert b"ROS_LOCALHOST_ONLY=0" not in Path(f"/proc/{pid}/environ").read_bytes()
     assert process.log().count("with pid") == 3
+
+
+def test_the_guides_last_command_goes_live(graph, write, tmp_path, monkeypatch):
+    monkeypatch.chdir(write(plain(), "fitted.yaml").parent)
+    estimates = graph.collect(Odometry, "target/estimate")
+    (command,) = guide_commands("ros2")
+    graph.run(*command)
+    assert graph.more(estimates, 2)

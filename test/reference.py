@@ -101,22 +101,34 @@ class Reference:
     def indices(self, schedule):
         return [tuple(self.ids.index(name) for name in names) for names in schedule]
 
+    def errors(self, schedule):
+        """Return the root of the position covariance's trace after each step."""
+        covariance, errors = self.prior, []
+        for step, chosen in enumerate(schedule):
+            covariance = self.after(covariance, step, chosen)
+            errors.append(np.sqrt(np.diag(covariance)[: self.size : 2].sum()))
+        return errors
+
+    def after(self, covariance, step, chosen):
+        matrix, noise, owner, reach = self.steps[step]
+        on = np.isin(owner, [i for i in chosen if reach[i]])
+        rows = np.hstack([matrix, np.eye(len(on))])[on]
+        covariance = self.transition @ covariance @ self.transition.T + self.process_noise
+        innovation = rows @ covariance @ rows.T + noise[on][:, on]
+        return covariance - covariance @ rows.T @ np.linalg.solve(innovation, rows @ covariance)
+
     def value(self, schedule):
         covariance, values = self.prior, []
         objective = self.selection.get("objective", "average")
-        for (matrix, noise, owner, reach), chosen in zip(self.steps, schedule, strict=True):
+        for step, chosen in enumerate(schedule):
+            matrix, noise, owner, reach = self.steps[step]
             on = np.isin(owner, [i for i in chosen if reach[i]]).astype(float)
             if objective == "information":
                 masked = np.outer(on, on) * (noise + np.diag(self.variance))
                 rows = on[:, None] * matrix
                 values.append(np.trace(rows.T @ np.linalg.pinv(masked) @ rows))
                 continue
-            rows = np.hstack([matrix, np.eye(len(on))])[on > 0]
-            covariance = self.transition @ covariance @ self.transition.T + self.process_noise
-            innovation = rows @ covariance @ rows.T + noise[on > 0][:, on > 0]
-            covariance = covariance - covariance @ rows.T @ np.linalg.solve(
-                innovation, rows @ covariance
-            )
+            covariance = self.after(covariance, step, chosen)
             target = covariance[: self.size, : self.size]
             weights = self.selection.get("state_weights", np.ones(self.size))
             values.append(
@@ -138,7 +150,8 @@ class Reference:
 
     def is_feasible(self, schedule):
         if any(
-            c is not None and len(on) != c for on, c in zip(schedule, self.counts(), strict=True)
+            c is not None and (len(on) > c if "max_error" in self.selection else len(on) != c)
+            for on, c in zip(schedule, self.counts(), strict=True)
         ):
             return False
         for i, sensor in enumerate(self.sensors):

@@ -18,7 +18,16 @@ ROOT = Path(__file__).resolve().parents[1]
 LAYERS = [
     *("model", "scenario", "estimation", "messages"),
     *("planning/problem", "planning/search", "planning/bounds", "planning/exact"),
-    *("planning/methods", "loop", "simulation", "recording", "analysis", "calibration", "drafting"),
+    *(
+        "planning/methods",
+        "planning/sparing",
+        "loop",
+        "simulation",
+        "recording",
+        "analysis",
+        "calibration",
+        "drafting",
+    ),
     *("paper", "ros", "cli"),
 ]
 

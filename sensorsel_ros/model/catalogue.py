@@ -38,6 +38,7 @@ class Catalogue:
         self.max_range = np.array([sensor.max_range for sensor in sensors])
         self.budget = np.array([sensor.budget for sensor in sensors], dtype=float)  # NaN if none
         self.battery = np.array([np.inf if s.battery is None else s.battery for s in sensors])
+        self.cost = np.array([sensor.cost for sensor in sensors])
         self.is_float32 = [KINDS[s.kind].message.endswith("/Range") for s in sensors]
         self.is_angle = np.zeros_like(self.used)
         self.group = np.zeros(len(sensors), dtype=int)  # sensors of one type and size

@@ -38,6 +38,7 @@ class Sensor:
     slow_share: float  # of its noise that a tracker should take for drift
     budget: int | None
     battery: int | None
+    cost: float  # the energy of an activation, beside other sensors'
     topic: str | None
     frame: str | None  # accepted on its readings as if it were the scenario's
     own_frame: str | None  # the frame that is fixed to it

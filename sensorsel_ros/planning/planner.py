@@ -14,6 +14,8 @@ from sensorsel_ros.model.errors import InputError, suggestion
 from sensorsel_ros.planning.problem.integer import Allowance, allowance, allowing
 from sensorsel_ros.planning.problem.objective import true_costs
 from sensorsel_ros.planning.problem.problem import Deadline, Options, Problem, Solution
+from sensorsel_ros.planning.sparing import accuracy, priced
+from sensorsel_ros.planning.sparing.errors import SLACK, true_variances
 from sensorsel_ros.scenario.selection import MAX_SAMPLES, METHODS, OBJECTIVES
 
 Schedule = Sequence[Sequence[str]]
@@ -30,7 +32,9 @@ class Plan:
     bound: float | None  # no feasible schedule has a better value
     seconds: float
     method: str
-    objective: str
+    objective: str  # `energy`, under `max_error`
+    errors: tuple[float, ...] | None = None  # under `max_error`: the predicted error at each step
+    holds: bool | None = None  # whether they all keep that limit
 
     @property
     def gap(self) -> float | None:
@@ -53,6 +57,14 @@ def load_method(name: str) -> Callable[[Problem, Options], Solution]:
     return solve
 
 
+def solved(problem: Problem, method: str, options: Options) -> Solution:
+    """Run a method for whatever the problem aims at."""
+    if problem.accuracy is None or method == "all":
+        is_priced = problem.prices is not None
+        return (priced.solve if is_priced else load_method(method))(problem, options)
+    return accuracy.solve(problem, method, options)
+
+
 def select(
     problem: Problem,
     method: str = "auto",
@@ -70,7 +82,7 @@ def select(
     schedule meets the limits, and InputError if the method does not suit the problem, or if ten
     seconds neither find a schedule nor rule one out.
     """
-    solve = load_method(method)
+    load_method(method)
     given = Entry({"objective": objective, "seed": seed, "samples": samples}, "")
     problem = replace(problem, objective=given["objective"].choice(OBJECTIVES, problem.objective))
     if time_limit is not None and not time_limit > 0:
@@ -87,7 +99,7 @@ def select(
     last_resort = allowance().last_resort
     try:
         with np.errstate(over="raise"), allowing(Allowance(options.deadline, last_resort, known)):
-            plan = plan_of(problem, method, solve(problem, options), began)
+            plan = plan_of(problem, method, solved(problem, method, options), began)
         if isfinite(plan.value):
             return plan
     except (np.linalg.LinAlgError, FloatingPointError):
@@ -100,21 +112,36 @@ def select(
 
 def plan_of(problem: Problem, method: str, solution: Solution, began: float) -> Plan:
     """Put a solution in users' terms. `began` is the solve's `time.perf_counter`."""
-    cost = float(true_costs(problem, solution.mask))
-    bound = problem.sign * min(float(solution.bound), cost) if isfinite(solution.bound) else None
+    value, errors, holds = _value(problem, solution.mask), None, None
+    sign = 1.0 if problem.accuracy else problem.sign
+    bound = sign * min(float(solution.bound), sign * value) if isfinite(solution.bound) else None
+    if aim := problem.accuracy:
+        squares = true_variances(problem, solution.mask) + aim.hidden
+        errors, holds = (
+            tuple(np.sqrt(squares).tolist()),
+            bool(squares.max() <= SLACK**2 * aim.max_error**2),
+        )
     return Plan(
         schedule=tuple(tuple(problem.ids[i] for i in np.flatnonzero(on)) for on in solution.mask),
-        value=problem.sign * cost,
+        value=value,
         bound=bound,
         seconds=time.perf_counter() - began,
         method=method,
-        objective=problem.objective,
+        objective="energy" if problem.accuracy else problem.objective,
+        errors=errors,
+        holds=holds,
     )
+
+
+def _value(problem: Problem, mask: Array) -> float:
+    if problem.accuracy:
+        return float(mask.sum(axis=0) @ problem.accuracy.energy)
+    return problem.sign * float(true_costs(problem, mask))
 
 
 def evaluate(problem: Problem, schedule: Schedule) -> float:
     """Return the true objective of any schedule, feasible or not."""
-    return problem.sign * float(true_costs(problem, _mask(problem, schedule)))
+    return _value(problem, _mask(problem, schedule))
 
 
 def _mask(problem: Problem, schedule: Schedule) -> Array:

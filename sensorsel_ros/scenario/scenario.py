@@ -8,6 +8,8 @@ from math import ceil
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from sensorsel_ros.model.arrays import Array, symmetric, symmetry_fault
 from sensorsel_ros.model.catalogue import Catalogue
 from sensorsel_ros.model.entry import Entry
@@ -174,6 +176,8 @@ def _selection(root: Entry, network: Network) -> SelectionSettings:
         raise entry["horizon"].error(
             f"ends before the slowest sensor can wake; give at least {least}"
         )
+    if settings.lifetime and not np.isfinite(network.catalogue.battery).any():
+        raise entry["lifetime"].error("is for batteries, and no sensor has one; give them battery")
     if settings.horizon * len(network.catalogue) > MAX_DECISIONS:
         raise root["selection"]["horizon"].error(
             f"times the number of sensors is over {MAX_DECISIONS:,}; shorten it"

@@ -50,6 +50,13 @@ class SelectionSettings:
     constraints: tuple[Constraint, ...]
     seed: int
     samples: int  # randomisations of `sdp` and `liu`
+    max_error: float | None  # metres, the root of the position covariance's trace
+    lifetime: float | None  # seconds that the batteries must last
+
+    @property
+    def is_sparing(self) -> bool:
+        """Whether `count` is the most in a step, and not the number."""
+        return self.max_error is not None or self.lifetime is not None
 
 
 def read_selection(
@@ -58,7 +65,7 @@ def read_selection(
     """Read the `selection` section for sensors with the given ids."""
     entry.allow(
         *("horizon", "count", "budget", "method", "objective", "weights", "state_weights"),
-        *("constraints", "seed", "samples"),
+        *("constraints", "seed", "samples", "max_error", "lifetime"),
     )
     horizon = entry["horizon"].integer(default_horizon, least=1, most=MAX_HORIZON)
     items = entry["constraints"].items()
@@ -75,6 +82,8 @@ def read_selection(
         constraints=tuple(_read_constraint(item, index, horizon) for item in items),
         seed=entry["seed"].integer(0),
         samples=entry["samples"].integer(100, least=1, most=MAX_SAMPLES),
+        max_error=entry["max_error"].number(least=1e-9, most=1e9) if entry["max_error"] else None,
+        lifetime=entry["lifetime"].number(least=1e-3, most=1e12) if entry["lifetime"] else None,
     )
 
 

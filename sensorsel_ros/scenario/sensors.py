@@ -22,7 +22,7 @@ MAX_SENSORS = 100_000
 _KEYS = (
     *("id", "type", "noise", "noise_per_metre", "bias", "max_range"),
     *("noise_per_square_metre", "tails", "detection", "drift"),
-    *("wake", "budget", "battery", "frame"),
+    *("wake", "budget", "battery", "cost", "frame"),
 )
 _SINGLE_KEYS = ("position", "topic", "own_frame", "alias")
 LAYOUT_KEYS = ("grid", "random", "area", "seed", "noise_up_to")
@@ -121,6 +121,7 @@ def _read_sensor(entry: Entry, motion: Motion, has_joint_noise: bool) -> Sensor:
         slow_share=0.0 if drift or has_other_noise else kind.slow_share,
         budget=entry["budget"].integer() if entry["budget"] else None,
         battery=entry["battery"].integer() if entry["battery"] else None,
+        cost=entry["cost"].number(1.0, least=1e-9, most=1e9),
         topic=read_topic(entry["topic"]) or None,
         frame=entry["frame"].text("").lstrip("/") or None,
         own_frame=entry["own_frame"].text("").lstrip("/") or None,

@@ -61,6 +61,9 @@ class Tables:
 def subset_counts(limits: Limits) -> list[int]:
     """Return how many subsets each step has."""
     sizes = (limits.caps > 0).sum(axis=1).tolist()
+    if limits.most is not None:
+        pairs = zip(sizes, limits.most.tolist(), strict=True)
+        return [sum(comb(size, k) for k in range(min(most, size) + 1)) for size, most in pairs]
     if limits.counts is None:
         return [2**size for size in sizes]
     return [comb(size, int(count)) for size, count in zip(sizes, limits.counts, strict=True)]
@@ -110,6 +113,10 @@ def _subsets(limits: Limits, step: int) -> Array:
     sensors, nobody = np.flatnonzero(limits.caps[step] > 0), limits.shape[1]
     if not len(sensors) or (limits.counts is not None and not limits.counts[step]):
         return np.array([[nobody]])
+    if limits.most is not None:
+        most = min(int(limits.most[step]), len(sensors))
+        found = (one for k in range(most + 1) for one in combinations(sensors.tolist(), k))
+        return np.array([[*one, *[nobody] * (max(most, 1) - len(one))] for one in found])
     if limits.counts is None:
         bits = np.arange(2 ** len(sensors))[:, None] >> np.arange(len(sensors)) & 1
         return np.where(bits, sensors, nobody)

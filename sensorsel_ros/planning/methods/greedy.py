@@ -4,7 +4,6 @@ import numpy as np
 
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.planning.problem.information_form import information_form, slots_of
-from sensorsel_ros.planning.problem.limits import TOLERANCE, Limits
 from sensorsel_ros.planning.problem.problem import Options, Problem, Solution
 from sensorsel_ros.planning.problem.rounding import round_scores
 from sensorsel_ros.planning.search.local_search import repair
@@ -15,22 +14,10 @@ def solve(problem: Problem, options: Options) -> Solution:
     form, limits = information_form(problem), problem.limits
     mask = np.zeros(limits.shape, dtype=bool)
     gains: Array = np.zeros(limits.shape)
-    while (able := _can_add(limits, mask)).any():
+    while (able := limits.can_add(mask)).any():
         changes = sensitivity(form, slots_of(mask)).changes([(form.rows[:, :-1], 1.0)])
         gains = np.where(np.isfinite(changes), -changes, 0.0)
         if options.deadline.passed:
             return Solution(round_scores(limits, mask + 0.5 * gains / (gains.max() or 1.0)))
         mask.flat[np.where(able, gains, -np.inf).argmax()] = True
     return Solution(repair(limits, mask, gains))
-
-
-def _can_add(limits: Limits, mask: Array) -> Array:
-    """Tell where one more activation would break no upper limit."""
-    able = limits.open_for(mask)
-    if limits.counts is not None:
-        able[mask.sum(axis=1) >= limits.counts] = False
-    if rows := limits.rows:
-        entries = rows.matrix.tocoo()
-        room = (rows.upper - rows.matrix @ mask.ravel().astype(float))[entries.row]
-        able.flat[entries.col[entries.data > np.maximum(room, 0.0) + TOLERANCE]] = False
-    return able

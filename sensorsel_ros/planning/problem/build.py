@@ -15,7 +15,7 @@ from sensorsel_ros.model.network import Network
 from sensorsel_ros.model.noise import split_noise
 from sensorsel_ros.planning.problem.constraints import limits_after
 from sensorsel_ros.planning.problem.energy import Ledger
-from sensorsel_ros.planning.problem.problem import Drift, Problem
+from sensorsel_ros.planning.problem.problem import Accuracy, Drift, Problem
 from sensorsel_ros.planning.problem.sensing import (
     Sensing,
     along_the_path,
@@ -32,6 +32,8 @@ def make_problem(scenario: Scenario) -> Problem:
     prior may say too little for that, and they are regressed over all of it, as in the loop.
     """
     network = scenario.network
+    if scenario.selection.lifetime:  # It is kept step by step, by the running selector.
+        scenario = scenario.with_selection(lifetime=None)
     first = prior_track(scenario, 0).predicted(network, scenario.motion.period)
     linearise = along_the_path if scenario.area is None else over_the_belief
     sensing = linearise(network, first, scenario.selection.horizon)
@@ -69,8 +71,18 @@ def _problem(scenario: Scenario, first: Track, sensing: Sensing, ledger: Ledger)
         state_weights=settings.state_weights,
         drift=drift if catalogue.drifts.any() else None,
         elapsed=ledger.steps,
+        activations=int(ledger.spent.sum()),
         samples=settings.samples,
+        accuracy=_accuracy(scenario),
     )
+
+
+def _accuracy(scenario: Scenario) -> Accuracy | None:
+    motion, max_error = scenario.motion, scenario.selection.max_error
+    if max_error is None:
+        return None
+    hidden = motion.dims * scenario.fusion.hidden_error
+    return Accuracy(max_error, motion.position_matrix.sum(axis=0), hidden, scenario.catalogue.cost)
 
 
 def linear_problem(
@@ -82,6 +94,8 @@ def linear_problem(
     noise: ArrayLike,
     horizon: int,
     ids: Sequence[str] | None = None,
+    position: Sequence[int] | None = None,
+    costs: Sequence[float] | None = None,
     **selection: Any,
 ) -> Problem:
     """Return the paper's general problem, in which F, Q, H and R may differ at every step.
@@ -90,18 +104,26 @@ def linear_problem(
     step. `measurement_matrices` holds an (m, n) matrix per sensor, and `noise` is the covariance
     of all their values stacked. Each matrix but `covariance` may have a leading axis of N steps.
     Other arguments are keys of a scenario's `selection`; ids default to s1, s2 and so on.
+    For `max_error`, `position` lists the states that it is about (by default as in a scenario's
+    `linear` motion), and `costs` the energy of each sensor's activation.
     """
     if not len(measurement_matrices):
         raise InputError("measurement_matrices is empty; give a matrix for each sensor")
     names = [f"s{i + 1}" for i in range(len(measurement_matrices))] if ids is None else list(ids)
     if len(names) != len(measurement_matrices):
         raise InputError("ids and measurement_matrices differ in length; give one id per sensor")
-    size = len(np.atleast_2d(covariance))
+    if costs is not None and len(costs) != len(names):
+        raise InputError("costs and measurement_matrices differ in length; give one per sensor")
+    size, energies = len(np.atleast_2d(covariance)), [1] * len(names) if costs is None else costs
+    motion = {"model": "linear", "dt": 1, "F": np.eye(size).tolist(), "Q": 0}
     shell = parse_scenario(  # Checks the prior, the ids and the selection as a file's would be.
         {
-            "motion": {"model": "linear", "dt": 1, "F": np.eye(size).tolist(), "Q": 0},
+            "motion": {**motion, "position": None if position is None else list(position)},
             "prior": {"mean": [0] * size, "covariance": np.atleast_2d(covariance).tolist()},
-            "sensors": [{"id": name, "type": "position", "noise": 1} for name in names],
+            "sensors": [
+                {"id": name, "type": "position", "noise": 1, "cost": cost}
+                for name, cost in zip(names, energies, strict=True)
+            ],
             "selection": {"horizon": horizon, **selection},
         },
         source="linear_problem",
@@ -134,6 +156,7 @@ def linear_problem(
         weights=shell.selection.weights,
         state_weights=shell.selection.state_weights,
         samples=shell.selection.samples,
+        accuracy=_accuracy(shell),
     )
 
 

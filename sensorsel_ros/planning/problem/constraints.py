@@ -28,7 +28,8 @@ def limits_after(scenario: Scenario, ledger: Ledger) -> Limits:
     caps = np.minimum(budgets - in_window, catalogue.battery - ledger.spent)
     counts = None if settings.count is None else np.roll(settings.count, -ledger.steps % horizon)
     rows = _rows(settings.constraints, history, ledger.steps) if settings.constraints else None
-    return Limits(counts, np.clip(caps, 0, horizon).astype(np.int16), rows)
+    caps = np.clip(caps, 0, horizon).astype(np.int16)
+    return Limits(None, caps, rows, counts) if settings.is_sparing else Limits(counts, caps, rows)
 
 
 def budgets_of(scenario: Scenario) -> Array:

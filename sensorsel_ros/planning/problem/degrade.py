@@ -23,7 +23,8 @@ def trimmed(limits: Limits, mask: Array) -> Array:
     safe = np.zeros(limits.shape, dtype=bool)
     for step, wanted in enumerate(mask):
         chosen = np.flatnonzero(wanted & limits.open_for(safe)[step])
-        safe[step, chosen if limits.counts is None else chosen[: limits.counts[step]]] = True
+        counts = limits.most if limits.counts is None else limits.counts
+        safe[step, chosen if counts is None else chosen[: counts[step]]] = True
     if rows := limits.rows:
         lower, upper = np.minimum(rows.lower, 0.0), np.maximum(rows.upper, 0.0)
         bans = replace(rows, lower=lower, upper=upper)

@@ -15,6 +15,7 @@ from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.errors import InputError
 from sensorsel_ros.model.events import MAX_HORIZON, Command
 from sensorsel_ros.model.files import replacing
+from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.scenario.scenario import Scenario
 
 VERSION = 1
@@ -31,6 +32,7 @@ class Ledger:
         self._retired: dict[str, int] = {}  # saved sensors that this scenario lacks
         self.spent = np.zeros(len(self._ids), dtype=int)
         self.steps = 0  # settled since the first plan
+        self.served = 0.0  # their seconds
         self.recent: deque[tuple[int, ...]] = deque(maxlen=MAX_HORIZON)
         self.standing: Command | None = None  # starts at the first unsettled step
 
@@ -44,6 +46,7 @@ class Ledger:
             self.spent[list(sensors)] += 1
         self.recent.extend([*done, *[()] * min(passed - len(done), MAX_HORIZON)])
         self.steps += passed
+        self.served = round(self.served + passed * self._period / NANOSECONDS, 9)
         self.standing = Command(step + 1, rest)
 
     def history(self, steps: int) -> Array:
@@ -65,6 +68,7 @@ class Ledger:
             "version": VERSION,
             "spent": {**self._retired, **spent},
             "steps": self.steps,
+            "served": self.served,
             "recent": named(self.recent),
             "standing_from_ns": standing.first * self._period,
             "standing": named(standing.active),
@@ -116,6 +120,9 @@ class Ledger:
             else:
                 self._retired[name] = int(count)
         self.steps = int(state["steps"])
+        self.served = float(state.get("served", self.steps * self._period / NANOSECONDS))
+        if not 0 <= self.served < 1e18:
+            raise ValueError("the time served is no number of seconds")
         self.recent.extend(indexed(state["recent"]))
         if state["standing"]:
             first = int(state["standing_from_ns"]) // self._period

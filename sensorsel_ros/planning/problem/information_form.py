@@ -34,6 +34,7 @@ class InformationForm:
     state_weights: Array  # (n,), zero for drift states
     target: int  # the first this many states are the target's
     is_exact: bool = True  # false if some drift is taken for white noise
+    prices: Array | None = None  # (L + 1,)
 
     @property
     def size(self) -> int:
@@ -106,6 +107,7 @@ def information_form(
         state_weights,
         size,
         is_exact,
+        None if problem.prices is None else np.append(problem.prices[part], 0.0),
     )
 
 

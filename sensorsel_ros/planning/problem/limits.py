@@ -48,6 +48,7 @@ class Limits:
     counts: Array | None  # (N,), exactly this many in each step
     caps: Array  # (N, L), the most activations of a sensor in steps 0..n; never falls with n
     rows: Rows | None = None
+    most: Array | None = None  # (N,), in each step, where there are no counts
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -71,6 +72,8 @@ class Limits:
         feasible = np.asarray((masks.cumsum(axis=-2, dtype=np.int16) <= self.caps).all((-2, -1)))
         if self.counts is not None:
             feasible &= (masks.sum(axis=-1) == self.counts).all(axis=-1)
+        if self.most is not None:
+            feasible &= (masks.sum(axis=-1) <= self.most).all(axis=-1)
         if self.rows:
             activity = (self.rows.matrix @ masks.reshape(-1, self.caps.size).T.astype(float)).T
             feasible &= self.rows.hold(activity).reshape(feasible.shape)
@@ -81,6 +84,24 @@ class Limits:
         full = masks.cumsum(axis=-2, dtype=np.int16) >= self.caps
         return ~(masks | np.logical_or.accumulate(full[..., ::-1, :], axis=-2)[..., ::-1, :])
 
+    def can_add(self, mask: Array) -> Array:
+        """Tell where, (N, L), one more activation would break no upper limit."""
+        able = self.open_for(mask)
+        if (most := self.most if self.counts is None else self.counts) is not None:
+            able[mask.sum(axis=1) >= most] = False
+        if rows := self.rows:
+            entries = rows.matrix.tocoo()
+            room = (rows.upper - rows.matrix @ mask.ravel().astype(float))[entries.row]
+            able.flat[entries.col[entries.data > np.maximum(room, 0.0) + TOLERANCE]] = False
+        return able
+
+    def with_counts(self, counts: Array) -> Limits:
+        """Return the limits with exactly so many in each step, or as many as may and can wake."""
+        counts = np.minimum(counts, (self.caps > 0).sum(axis=1))
+        return replace(
+            self, counts=counts if self.most is None else np.minimum(counts, self.most), most=None
+        )
+
     def restricted(self, sensors: Array) -> Limits:
         """Return the limits on some sensors, with the others asleep."""
         rows = self.rows
@@ -88,7 +109,7 @@ class Limits:
             steps, total = self.shape
             columns = (np.arange(steps)[:, None] * total + sensors).ravel()
             rows = replace(rows, matrix=rows.matrix[:, columns])
-        return Limits(self.counts, self.caps[:, sensors], rows)
+        return replace(self, caps=self.caps[:, sensors], rows=rows)
 
     @cached_property
     def stacked(self) -> Rows:
@@ -96,13 +117,13 @@ class Limits:
         steps, total = self.shape
         last, sensor = np.nonzero(self.binding)
         cap_row, cap_step = np.nonzero(np.arange(steps) <= last[:, None])
-        counts = np.zeros(0) if self.counts is None else self.counts
+        counts = next((one for one in (self.counts, self.most) if one is not None), np.zeros(0))
         counted = np.arange(len(counts) * total)
         row = np.concatenate([counted // total, len(counts) + cap_row])
         column = np.concatenate([counted, cap_step * total + sensor[cap_row]])
         shape = (len(counts) + len(last), steps * total)
         matrix = sparse.csr_matrix((np.ones(len(row)), (row, column)), shape=shape)
-        lower = np.concatenate([counts, np.full(len(last), -np.inf)])
+        lower = np.concatenate([counts * (self.most is None), np.full(len(last), -np.inf)])
         upper = np.concatenate([counts, self.caps[last, sensor]]).astype(float)
         if not self.rows:
             return Rows(matrix, lower, upper)

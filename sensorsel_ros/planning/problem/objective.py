@@ -89,7 +89,8 @@ def costs(form: InformationForm, gains: Array) -> Array:
 
 def costs_of_slots(form: InformationForm, members: Array) -> Array:
     """Return the costs (...) of schedules given as slots (..., N, k)."""
-    return costs(form, information(form.gather(members), form.size)[0])
+    total = costs(form, information(form.gather(members), form.size)[0])
+    return total if form.prices is None else total + form.prices[members].sum(axis=(-2, -1))
 
 
 def slopes(

@@ -31,6 +31,21 @@ class Drift:
 
 
 @dataclass(frozen=True, eq=False)
+class Accuracy:
+    """The aim of spending as little energy as keeps the position's error within a limit."""
+
+    max_error: float  # metres
+    position: Array  # (n,), 1 for the states of the position and 0 for the others
+    hidden: float  # the variance, over all axes, that no reading can remove
+    energy: Array  # (L,), of an activation
+
+    @property
+    def variance(self) -> float:
+        """The most that the trace of the position's covariance may be."""
+        return max(self.max_error**2 - self.hidden, 1e-6 * self.max_error**2)
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     """L sensors to schedule over N steps. Make one with `make_problem` or `linear_problem`.
 
@@ -52,7 +67,10 @@ class Problem:
     state_weights: Array  # (n,), for `final` and `average`
     drift: Drift | None = None
     elapsed: int = 0  # steps commanded before this plan
+    activations: int = 0  # in those
     samples: int = 100  # the default number of randomisations
+    accuracy: Accuracy | None = None  # if set, it is the aim, in place of the objective
+    prices: Array | None = None  # (L,), that an activation adds to the cost
 
     @property
     def sign(self) -> float:

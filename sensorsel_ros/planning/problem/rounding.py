@@ -24,8 +24,10 @@ def round_stepwise(limits: Limits, scores: Array, order: Array | None = None) ->
     for step in range(len(limits.caps)) if order is None else order:
         free = limits.open_for(masks)[..., step, :]
         if limits.counts is None:
-            masks[..., step, :] = free & (scores[..., step, :] > 0)
-        elif count := limits.counts[step]:
+            free = free & (scores[..., step, :] > 0)
+        if (counts := limits.most if limits.counts is None else limits.counts) is None:
+            masks[..., step, :] = free
+        elif count := counts[step]:
             ranked = np.where(free, -scores[..., step, :], np.inf)
             best = np.argsort(ranked, axis=-1, kind="stable")[..., :count]
             np.put_along_axis(masks[..., step, :], best, True, axis=-1)
@@ -134,7 +136,7 @@ def clash(limits: Limits) -> InfeasibleError:
         needed.insert(0, "selection.budget (with each sensor's budget and battery)")
     else:
         limits = no_caps
-    if _may_be_feasible(replace(limits, counts=None)):
+    if _may_be_feasible(replace(limits, counts=None, most=None)):
         needed.insert(0, "selection.count")
     together = " together; relax one of them" if len(needed) > 1 else "; relax it"
     return InfeasibleError(f"no schedule meets {listing(needed)}{together}")

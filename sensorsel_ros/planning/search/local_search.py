@@ -140,7 +140,11 @@ def _best_of(
         return current
     trials = trials[feasible[:12]]
     if len(together := _combined(members, [moves[place] for place in feasible])):
-        is_allowed = _admits(limits, together.reshape(-1, *members.shape)) if limits.rows else ...
+        is_allowed = (
+            _admits(limits, together.reshape(-1, *members.shape))
+            if limits.rows or limits.most is not None
+            else ...
+        )
         trials = np.concatenate([trials, together[is_allowed]])
     trials = trials.reshape(-1, *members.shape)
     costs = np.nan_to_num(costs_of_slots(form, trials), nan=np.inf)

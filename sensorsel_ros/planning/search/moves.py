@@ -58,7 +58,10 @@ class Neighbourhood:
         key = self._rows[self._steps[:, 0], losses.argmax(axis=1)]
         parts = [self._members.ravel(), np.array([total])]
         for without, size in ((None, depth), (key, depth // 3)):
-            ranked = np.where(self._open, -self._sensitivity.promise(without), np.inf)
+            promise, prices = self._sensitivity.promise(without), self._form.prices
+            ranked = np.where(
+                self._open, -promise if prices is None else prices[:-1] - promise, np.inf
+            )
             parts.append(np.argpartition(ranked, size, axis=1)[:, :size].ravel())
         return np.unique(np.concatenate(parts))
 
@@ -66,11 +69,15 @@ class Neighbourhood:
         """Return the change, (N, k, P), from giving each slot to each sensor of the pool."""
         form = self._form
         changes = self._sensitivity.changes([(self._rows, -1.0), (form.rows[:, self.pool], 1.0)])
+        if form.prices is not None:
+            changes += form.prices[self.pool] - form.prices[self._members][..., None]
         barred = (self._mask | (self._limits.caps == 0))[:, self.pool[:-1]]
         changes[..., :-1] += np.where(barred, np.inf, 0.0)[:, None]
         is_empty = self._members == form.nobody
         if self._limits.counts is None:
             changes[is_empty, -1] = np.inf
+            if (most := self._limits.most) is not None:
+                changes[is_empty & (self._mask.sum(axis=1) >= most)[:, None]] = np.inf
         else:
             changes[is_empty] = changes[..., -1] = np.inf
         return changes

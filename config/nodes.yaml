@@ -6,8 +6,10 @@
     time_limit: 0.0       # selector: seconds to plan in; 0 is about half of what is left of the step
     per_sensor_limit: 64  # with more sensors, there are no per-sensor outputs or services
     # energy_file: /var/lib/sensorsel/energy.json  # selector: by default, under ROS_HOME
-    # count: 3            # selector: these four replace the scenario's, also at run time
+    # count: 3            # selector: these six replace the scenario's, also at run time
     # budget: 2
     # method: auto
     # objective: average
+    # max_error: 0.5
+    # lifetime: 86400.0
     # disabled: [s3]      # selector: sensors to keep asleep

@@ -30,6 +30,7 @@ class Step:
     distrusted: tuple[int, ...] = ()  # sensors whose reading showed a lasting fault
     case: tuple[Evidence, ...] = ()  # the steps since the first strike that still stands
     quiet: int = 0  # steps since a reading was fused
+    unanswered: int = 0  # those of them in which a sensor was awake
     restarted: bool = False  # a challenger took over
     owed: Owed = ()
 

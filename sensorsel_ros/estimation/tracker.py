@@ -141,7 +141,7 @@ class Tracker:
         """Cross a gap in one prediction."""
         record = next_step(self._scenario, self._records[-1], step, self.network, ())
         self._records.clear()
-        self._records.append(record)
+        self._records.append(replace(record, unanswered=record.quiet))
         self.step, self._redo_from = step, None
 
     def _name(self, sensor: int) -> str:
@@ -186,7 +186,7 @@ class Tracker:
             track=fused.track.for_others(self.network),
             heard=tuple(sorted({*late, *fused.accepted})),
             missed=self._missed(fused.track, {*fused.accepted, *refused}),
-            lost=record.quiet >= self._scenario.fusion.lost_after,
+            lost=record.unanswered >= self._scenario.fusion.lost_after,
             nis=fused.nis,
             degrees=fused.degrees,
             late=tuple(sorted(late)),
@@ -210,7 +210,8 @@ class Tracker:
             self._anchored = True
             self._records[-1] = self._prior(step - 1)
         record = next_step(self._scenario, self._records[-1], step, network, readings)
-        self._records.append(replace(record, owed=owed))
+        unanswered = min(self._records[-1].unanswered + (active != ()), record.quiet)
+        self._records.append(replace(record, owed=owed, unanswered=unanswered))
         fresh = set(record.fused.accepted) - set(old.fused.accepted if old else ())
         self._late.update(fresh if old else fresh.intersection(slow))
         for cause, sensor in sorted(_refusals(record) - _refusals(old)):

@@ -21,6 +21,7 @@ class Loop:
         self.selector = Selector(scenario)
         self.tracker = Tracker(scenario, drops=self.drops)
         self.planning_seconds = 0.0
+        self.unreached = 0  # steps whose plan could not hold `max_error`
 
     def run(self, source: Source) -> Summary:
         while (step := source.next_step()) is not None:
@@ -34,6 +35,7 @@ class Loop:
         if command is None:
             command = self.selector.plan(step)
             self.planning_seconds += self.selector.seconds
+            self.unreached += self.selector.is_over_max_error
         frame = sense(command.active[0])
         estimate = self.tracker.run(command, frame.reports, frame.readings)
         for report in frame.reports:

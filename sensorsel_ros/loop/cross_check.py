@@ -14,6 +14,7 @@ from sensorsel_ros.planning.problem.limits import Limits
 from sensorsel_ros.planning.problem.objective import true_costs
 from sensorsel_ros.planning.problem.problem import Problem
 from sensorsel_ros.planning.problem.surrogates import lone_scores, white_noise
+from sensorsel_ros.planning.sparing.errors import best_for_accuracy
 from sensorsel_ros.scenario.scenario import Scenario
 
 UNCHECKED_STEPS = 20
@@ -108,7 +109,8 @@ def with_one_of(problem: Problem, limits: Limits, mask: Array, candidates: list[
     It takes the place of the sensor that is missed least, which in turn takes over a later
     activation of the candidate if a budget demands it.
     """
-    for sensor in candidates:
+    is_asleep = limits.counts is None and not mask[0].any()  # The check can wait for a reading.
+    for sensor in () if is_asleep else candidates:
         if mask[0, sensor]:
             return mask
         trials = []
@@ -120,6 +122,8 @@ def with_one_of(problem: Problem, limits: Limits, mask: Array, candidates: list[
                 trials.append(trial)
         masks = np.array(trials)
         if len(masks := masks[limits.admits(masks)]):
+            if problem.accuracy:
+                return best_for_accuracy(problem, masks)
             return masks[true_costs(problem, masks).argmin()]
     return mask
 

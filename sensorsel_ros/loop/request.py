@@ -7,7 +7,7 @@ from functools import cached_property
 
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.errors import UndecidedError
-from sensorsel_ros.planning.planner import load_method
+from sensorsel_ros.planning.planner import solved
 from sensorsel_ros.planning.problem.degrade import degraded
 from sensorsel_ros.planning.problem.integer import FEASIBILITY_SECONDS, Allowance, allowing
 from sensorsel_ros.planning.problem.limits import Limits
@@ -28,6 +28,8 @@ class Request:
     checks: list[int]  # sensors of which one should wake at once, whatever the plan
     usable: Limits  # in which resting sensors may wake
     scores: Array | None = None  # (N, L), to repair the fallback by; None if it is feasible
+    thrifty: Problem | None = None  # with prices, for when `max_error` would cost the lifetime
+    overspent: Array | None = None  # (L,), the sensors that then count
     degraded: bool = False  # too few sensors are left for the scenario's limits
 
     @cached_property
@@ -67,4 +69,10 @@ class Request:
             return Solution(own.fallback)
         known = own.problem.limits, own.fallback
         with allowing(Allowance(own.options.deadline, own.options.deadline, known)):
-            return load_method(own.method)(own.problem, own.options)
+            solution = solved(own.problem, own.method, own.options)
+            if own.thrifty is None or not (solution.mask[0] & own.overspent).any():
+                return solution
+            thrifty, prices = own.thrifty.with_limits(own.problem.limits), own.thrifty.prices
+            other = solved(thrifty, own.method, own.options)
+            is_dearer = (solution.mask.sum(axis=0) - other.mask.sum(axis=0)) @ prices > 0
+            return other if is_dearer else solution

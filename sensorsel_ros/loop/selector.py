@@ -9,6 +9,7 @@ from sensorsel_ros.estimation.region import restarted_if_adrift
 from sensorsel_ros.estimation.track import Estimate, Track, predicted_or_prior, prior_track
 from sensorsel_ros.loop.cross_check import CrossCheck, with_one_of
 from sensorsel_ros.loop.health import Health
+from sensorsel_ros.loop.pace import Pace, spared
 from sensorsel_ros.loop.request import Request
 from sensorsel_ros.loop.warm_up import WarmUp
 from sensorsel_ros.model.arrays import Array
@@ -23,6 +24,7 @@ from sensorsel_ros.planning.problem.integer import FEASIBILITY_SECONDS, Allowanc
 from sensorsel_ros.planning.problem.limits import Limits
 from sensorsel_ros.planning.problem.problem import Deadline, Options, Problem
 from sensorsel_ros.planning.problem.rounding import round_stepwise
+from sensorsel_ros.planning.sparing.errors import true_variances
 from sensorsel_ros.scenario.scenario import Scenario
 
 BASELINES = ("random", "round_robin", "nearest", "all")
@@ -36,6 +38,8 @@ def check_plannable(scenario: Scenario, seconds: float = FEASIBILITY_SECONDS) ->
 
     Returns False if so many seconds neither find a schedule nor rule one out.
     """
+    if scenario.selection.lifetime and not scenario.selection.max_error:
+        scenario = scenario.with_selection(lifetime=None, count=None)
     method, problem = scenario.selection.method, make_problem(scenario)
     load_method(method)
     try:
@@ -64,6 +68,9 @@ class Selector:
         self._memory: dict[str, Any] = {}
         self._swept = np.zeros(len(scenario.catalogue), dtype=bool)
         self._warm_up = WarmUp(scenario.network.leads)
+        self._pace: Pace | None = None
+        self._is_sweeping = False
+        self.expected_error: float | None = None  # after the plan's first step, under `max_error`
         self.forget_track()
 
     def forget_track(self) -> None:
@@ -104,8 +111,16 @@ class Selector:
         first, detection = self._predicted(step), self.health.detection
         problem = problem_at(self.scenario, self.network, first, ledger, detection)
         problem = problem.with_limits(self._warm_up.within_reach(problem.limits))
-        sweeping = self._lost and bool(np.isfinite(self.scenario.catalogue.max_range).any())
-        self._swept &= sweeping
+        # A sparing plan wakes nobody for a target out of everyone's range, so none would miss it.
+        is_lost = self._lost or (settings.is_sparing and not problem.jacobians[0].any())
+        sweeping = is_lost and bool(np.isfinite(self.scenario.catalogue.max_range).any())
+        self._is_sweeping, self._swept = sweeping, self._swept & sweeping
+        pace = self._pace
+        if not (pace and pace.lifetime == settings.lifetime and pace.ledger is ledger):
+            pace = self._pace = Pace(self.scenario, ledger) if settings.lifetime else None
+        problem, thrifty = spared(
+            self.scenario, problem, pace, is_lost=is_lost if pace else sweeping
+        )
         last = self._last_plan(problem.limits) if hint is None else hint
         usable = limits = without(problem.limits, self.disabled)
         if settings.method == "all":
@@ -136,15 +151,36 @@ class Selector:
             checks=checks[:_MOST_CHECKS],
             usable=usable,
             scores=scores,
+            thrifty=thrifty,
+            overspent=self._pace.overspent if self._pace else None,
         )
 
     def commit(self, request: Request, mask: Array) -> Command:
         """Make a schedule the standing command, with a cross-check in it if one is due."""
-        mask = with_one_of(request.problem, request.usable, mask, request.checks)
+        problem, aim = request.problem, request.problem.accuracy
+        mask = with_one_of(problem, request.usable, mask, request.checks)
+        self.expected_error = None
+        if aim:
+            self.expected_error = float(np.sqrt(true_variances(problem, mask)[0] + aim.hidden))
+        if self._pace:
+            is_cut = request.thrifty is not None and self.is_over_max_error
+            self._pace.note(mask[0], is_priced=problem.prices is not None or is_cut)
         command = self._warm_up.command(request.step, mask, request.checks[:1])
         self.ledger.standing = command
-        self._swept |= mask[0] & self._lost
+        self._swept |= mask[0] & self._is_sweeping
         return command
+
+    @property
+    def is_over_max_error(self) -> bool:
+        limit = self.scenario.selection.max_error
+        return bool(limit and self.expected_error and self.expected_error > (1 + 1e-6) * limit)
+
+    def recharge(self, sensor: int, share: float) -> None:
+        """Take a sensor's battery to hold this share of its activations."""
+        battery, spent = self.scenario.catalogue.battery[sensor], self.ledger.spent
+        before, spent[sensor] = battery - spent[sensor], round((1 - share) * battery)
+        if self._pace:
+            self._pace.recharged(sensor, before)
 
     def rest(self, step: int) -> Command:
         """Commit to keeping every sensor asleep from a step on."""
@@ -204,6 +240,13 @@ class Selector:
         if (self._swept | (usable.caps[-1] == 0)).all():
             self._swept[:] = False
         scores = scores + 0.5 * ~self._swept
+        if (
+            limits.counts is None and self.scenario.selection.is_sparing
+        ):  # Only a few stay positive.
+            few = min(self.scenario.motion.dims, scores.shape[1])
+            scores = (
+                scores - np.sort(scores, axis=1)[:, [-few]] + 1e-12 if last is None else last - 0.5
+            )
         if last is not None and limits.admits(last):
             return last, None
         if limits.admits(mask := round_stepwise(limits, scores)):

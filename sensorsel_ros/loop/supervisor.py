@@ -58,7 +58,8 @@ class Supervisor:
 
     def measure_gap(self, request: Request, mask: Array, deadline: Deadline) -> None:
         """Start to bound a plan that is already out. The result appears in `gap`."""
-        if not request.is_settled and (not self._bounding or self._bounding.done()):
+        is_plain = request.problem.accuracy is None and request.problem.prices is None
+        if is_plain and not request.is_settled and (not self._bounding or self._bounding.done()):
             self._bounding = self._pool.submit(self._bound, request, mask, deadline)
 
     def _bound(self, request: Request, mask: Array, deadline: Deadline) -> None:

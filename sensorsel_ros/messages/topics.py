@@ -35,6 +35,7 @@ TF_TYPES = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")  # the second in old R
 CLOUD_TYPE = "sensor_msgs/msg/PointCloud2"
 ACTIVATION_TYPE = "trajectory_msgs/msg/JointTrajectory"
 ODOMETRY_TYPE = "nav_msgs/msg/Odometry"
+BATTERY_TYPE = "sensor_msgs/msg/BatteryState"
 MATRIX_TYPE = "std_msgs/msg/Float64MultiArray"
 
 

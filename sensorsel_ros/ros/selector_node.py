@@ -25,6 +25,7 @@ from sensorsel_ros.planning.problem.energy import Ledger
 from sensorsel_ros.planning.problem.problem import Deadline
 from sensorsel_ros.ros import lockstep, qos
 from sensorsel_ros.ros.base import run
+from sensorsel_ros.ros.batteries import Batteries
 from sensorsel_ros.ros.core_node import CoreNode
 from sensorsel_ros.ros.selector_settings import SelectorSettings
 
@@ -34,6 +35,7 @@ class SelectorNode(CoreNode):
         super().__init__("selector", lockstep.PLAN)
         self._settings = SelectorSettings(self)
         self._selector, self._supervisor = self._settings.selector, Supervisor()
+        self._batteries = Batteries(self, self._settings)
         self._timer = PlanTimer(self.scenario)
         self._unspent: Ledger | None = None  # as the clock started, until any sensor is heard
         self._seconds: list[float] = []
@@ -131,6 +133,11 @@ class SelectorNode(CoreNode):
             self._warn(
                 "degraded", "too few sensors are left; the plan falls short of count or constraints"
             )
+        if self._selector.is_over_max_error:
+            error = self._selector.expected_error
+            self._warn(
+                "max_error", f"is out of reach within the other limits; {error:.3g} m is expected"
+            )
         if silent := self._selector.health.silent:
             self._warn("silent", f"planning around {self._names(silent)}")
 
@@ -161,8 +168,8 @@ class SelectorNode(CoreNode):
             problems.append("not active")
         elif not self.barrier and self._timer.is_unfed(self.now()):
             problems.append("no prediction" if self.has_clock else "no clock")
-        left = np.maximum(self.scenario.catalogue.battery - selector.ledger.spent, 0)
-        lowest = [int(sensor) for sensor in np.argsort(left)[:50] if np.isfinite(left[sensor])]
+        batteries = self._batteries.figures()
+        problems += ["the batteries are empty"] * (batteries["energy_left"] == 0)
         return problems, {
             "method": selector.scenario.selection.method,
             "planning_ms": 1e3 * float(np.mean(seconds)) if seconds else None,
@@ -173,8 +180,8 @@ class SelectorNode(CoreNode):
             "silent_sensors": self._names(selector.health.silent),
             "disabled_sensors": self._names(selector.disabled),
             "activations": int(selector.ledger.spent.sum()),
-            "energy_left": int(left[np.isfinite(left)].sum()) if lowest else "unlimited",
-            **{f"energy_left/{self.scenario.sensor_ids[s]}": int(left[s]) for s in lowest},
+            "expected_error": selector.expected_error,
+            **batteries,
         }
 
     def close(self) -> None:

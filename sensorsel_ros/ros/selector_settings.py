@@ -25,6 +25,8 @@ _SELECTION = {
     "budget": "Default for a sensor's activations in any window of horizon steps. -1 is no limit.",
     "method": "How to plan: auto, search, exact, sdp, lp, random and so on.",
     "objective": "What to optimise: average, final, logdet or information.",
+    "max_error": "Metres of error to keep within, with as few sensors as will do. -1 is no limit.",
+    "lifetime": "Seconds, from the first plan, that the batteries must last. -1 is no limit.",
 }
 
 
@@ -46,6 +48,8 @@ class SelectorSettings:
             "budget": _UNSET if selection.budget is None else selection.budget,
             "method": selection.method,
             "objective": selection.objective,
+            "max_error": selection.max_error or float(_UNSET),
+            "lifetime": selection.lifetime or float(_UNSET),
         }
         given = {
             name: node.setting(name, defaults[name], text, live=True)

@@ -65,6 +65,9 @@ def test_the_recorded_bag_gives_the_figures_of_its_live_run(cli):
 def test_an_energy_file_loses_nothing_when_loaded_and_saved(tmp_path):
     ledger = Ledger.load(STORED / "energy.json", load_scenario(STORED / "site.yaml"))
     assert ledger.spent.tolist() == [27, 27, 27, 26, 26, 26]
+    assert ledger.served == pytest.approx(
+        ledger.steps * load_scenario(STORED / "site.yaml").motion.dt
+    )
     ledger.save(tmp_path / "again.json")
     before = json.loads((STORED / "energy.json").read_text())
     assert json.loads((tmp_path / "again.json").read_text()).items() >= before.items()

@@ -17,8 +17,9 @@ from rcl_interfaces.srv import DescribeParameters, ListParameters
 from rclpy.qos import qos_profile_sensor_data
 from rosgraph_msgs.msg import Clock
 from scenarios import jammed, plain, worst_window
+from sensor_msgs.msg import BatteryState
 from std_msgs.msg import Bool, Float64MultiArray
-from std_srvs.srv import SetBool
+from std_srvs.srv import SetBool, Trigger
 from trajectory_msgs.msg import JointTrajectory
 from visualization_msgs.msg import MarkerArray
 
@@ -239,3 +240,22 @@ def test_a_clock_that_runs_idle_and_jumps_back_spends_no_battery(graph, write):
         until_awake(
             graph, plans, names, lambda t=times: clock.publish(Clock(clock=time_of(next(t))))
         )
+
+
+def test_batteries_report_their_charge_are_changed_and_last_a_lifetime_set_later(graph, write):
+    document = plain(2, count=None, max_error=1e-3)
+    for sensor in document["sensors"]:
+        sensor["battery"] = 100_000
+    view, plans = graph.diagnostics(), graph.collect(JointTrajectory, "activation")
+    graph.start("selector", write(document))
+    publisher, own = graph.publisher(BatteryState, "sensors/p0/battery"), lambda: view["/selector"]
+    publisher.publish(BatteryState(percentage=0.25))
+    graph.wait(lambda: 24_000 < int(own().get("energy_left/p0", 0)) <= 25_000)
+    graph.wait(lambda: "max_error" in own()["message"] and own()["time_left"])
+    assert float(own()["time_left"]) == pytest.approx(125_000 / 2 * 0.1, rel=0.3)
+    assert graph.call(Trigger, "sensors/p0/battery_changed").success
+    graph.wait(lambda: int(own()["energy_left/p0"]) > 99_000)
+    assert not graph.set("selector", lifetime=0).successful
+    assert graph.set("selector", max_error=1e4, lifetime=3600).successful
+    graph.wait(lambda: own()["lifetime_left"] and not plans[-1].joint_names)
+    assert 3500 < int(own()["lifetime_left"]) < 3600

@@ -7,6 +7,7 @@ import numpy as np
 
 from sensorsel_ros.analysis.audit import Audit, audit
 from sensorsel_ros.analysis.dropped import dropped_by, in_words
+from sensorsel_ros.analysis.policies import policies_for
 from sensorsel_ros.analysis.runs import RECORDED, Comparison, Policy, Run
 from sensorsel_ros.loop.closed_loop import Loop
 from sensorsel_ros.loop.metrics import named_faults
@@ -19,6 +20,7 @@ from sensorsel_ros.recording.recorded import Recorded
 from sensorsel_ros.scenario.scenario import Scenario
 
 _ALL, _LIVE = Policy("all"), Policy(RECORDED)
+_OFTEN = 0.05  # of the steps; a limit is out of reach for a few whenever a track starts
 _WELL_COVERED = 0.9  # of the steps; truth often starts a moment late, which is not worth a note
 
 
@@ -27,23 +29,17 @@ def compare(
     excerpt: Excerpt,
     methods: Sequence[str] = (),
     counts: Sequence[int] = (),
+    limits: Sequence[float] = (),
     *,
     progress: bool = False,
 ) -> Comparison:
-    """Run every method at every count, side by side in one pass over the recording."""
+    """Run every method at every count and limit, side by side in one pass over the recording."""
     with closing(Recorded(scenario, excerpt, progress=progress)) as source:
         if RECORDED in methods and not source.is_live_run:
             raise InputError(f"{excerpt.path}: has no activation topic; leave out '{RECORDED}'")
-        is_repeat = source.is_live_run and not counts
-        names = methods or (
-            [RECORDED] if is_repeat else [scenario.selection.method, "random", "all"]
-        )
-        sizes: Sequence[int | None] = [*counts] or [_usual_count(scenario)]
-        asked = [Policy(m, None if m in ("all", RECORDED) else c) for m in names for c in sizes]
-        asked = list(dict.fromkeys(asked))
+        asked, further = policies_for(scenario, methods, counts, limits, is_live=source.is_live_run)
         needed = [_ALL] * (not source.has_truth) + [_LIVE] * source.is_live_run
         loops = {policy: _loop(scenario, policy) for policy in dict.fromkeys(asked + needed)}
-        further = [] if methods or is_repeat else _for_the_verdict(scenario, counts)
         for policy in further:
             with suppress(InputError):  # The limits may rule it out, and nobody asked for it.
                 loops[policy] = loops.get(policy) or _loop(scenario, policy)
@@ -75,26 +71,12 @@ def compare(
     )
 
 
-def _usual_count(scenario: Scenario) -> int | None:
-    counts = set(scenario.selection.count or ())
-    return counts.pop() if len(counts) == 1 else None
-
-
-def _for_the_verdict(scenario: Scenario, counts: Sequence[int]) -> list[Policy]:
-    """Return taking turns, and unless counts were given, planning with fewer and with more."""
-    usual, method = _usual_count(scenario), scenario.selection.method.replace("all", "auto")
-    if counts or (usual is None and scenario.selection.count):
-        return [Policy("round_robin", count) for count in counts] or [Policy("round_robin")]
-    middle, total = usual or 2, len(scenario.catalogue)
-    ladder = sorted({count for count in (middle // 2, middle, 2 * middle) if 0 < count < total})
-    turns = [Policy("round_robin", middle)] * (middle < total)
-    return [*turns, *(Policy(method, count) for count in ladder)]
-
-
 def _loop(scenario: Scenario, policy: Policy) -> Loop:
     if policy not in (_ALL, _LIVE):
         count = {} if policy.sensors is None else {"count": policy.sensors}
-        scenario = scenario.with_selection(method=policy.method, **count)
+        scenario = scenario.with_selection(
+            method=policy.method, max_error=policy.max_error, **count
+        )
         check_plannable(scenario)
     return Loop(scenario)
 
@@ -112,7 +94,10 @@ def _play(source: Recorded, loops: dict[Policy, Loop]) -> None:
 def _run(policy: Policy, loop: Loop, source: Recorded, reference: Array) -> Run:
     summary = loop.history.summary(loop.drops.counts + source.drops.counts, reference)
     planning = 1e3 * loop.planning_seconds / summary.steps if loop.planning_seconds else None
-    return Run(policy, loop.history, summary, planning, dropped_by(loop.tracker, source))
+    errors = loop.history.errors(reference)[0]
+    held = policy.max_error and float(np.mean(errors[np.isfinite(errors)] <= policy.max_error))
+    dropped, unreached = dropped_by(loop.tracker, source), loop.unreached / summary.steps
+    return Run(policy, loop.history, summary, planning, dropped, held, unreached)
 
 
 def _notes(
@@ -130,6 +115,11 @@ def _notes(
         )
     notes += in_words(max(runs, key=lambda run: run.per_step).dropped)
     for run in runs:
+        if run.unreached > _OFTEN:
+            most = f", with at most {run.policy.sensors} a step" * bool(run.policy.sensors)
+            notes.append(
+                f"{run.policy} was out of reach in {run.unreached:.0%} of the steps{most}."
+            )
         if run.summary.faults:
             notes.append(f"Faulty sensors under {run.policy}: {named_faults(run.summary.faults)}.")
     if audited:

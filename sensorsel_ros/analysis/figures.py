@@ -116,12 +116,22 @@ def accuracy_against_energy(comparison: Comparison) -> Figure:
     """RMSE against sensors awake per step, a line per method."""
     figure = _canvas(3.2)
     axes = figure.subplots()
-    every = sorted(comparison.all_runs, key=lambda run: run.per_step)
-    for number, method in enumerate(dict.fromkeys(r.policy.method for r in comparison.all_runs)):
-        runs = [run for run in every if run.policy.method == method]
-        errors = [run.summary.rmse or 0.0 for run in runs]
-        axes.plot([run.per_step for run in runs], errors, marker="os^Dv"[number % 5], label=method)
-    axes.set(xlabel="sensors awake a step", ylabel="RMSE, m")
+    lines: dict[str, list[Run]] = {}
+    for run in comparison.all_runs:
+        lines.setdefault(
+            run.policy.method + ", by max_error" * bool(run.policy.max_error), []
+        ).append(run)
+    for number, (name, runs) in enumerate(lines.items()):
+        points = sorted((run.energy, run.summary.rmse or 0.0) for run in runs)
+        axes.plot(*zip(*points, strict=True), marker="os^Dv"[number % 5], label=name)
+    every = comparison.all_runs
+    for run in (run for run in every if run.policy.max_error):
+        place = run.energy, run.summary.rmse or 0.0
+        axes.annotate(
+            f"{run.policy.max_error:g} m", place, (5, 5), textcoords="offset points", size=8
+        )
+    is_alike = (every[0].history.scenario.catalogue.cost == 1).all()
+    axes.set(xlabel="sensors awake a step" if is_alike else "energy a step", ylabel="RMSE, m")
     errors = [run.summary.rmse or 0.0 for run in every]
     if min(errors) > 0 and max(errors) > 10 * min(errors):
         axes.set_yscale("log")

@@ -2,7 +2,7 @@
 
 import warnings
 from base64 import b64encode
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from html import escape
 from io import BytesIO
 from pathlib import Path
@@ -13,7 +13,7 @@ from sensorsel_ros.analysis import figures
 from sensorsel_ros.analysis.dropped import in_words
 from sensorsel_ros.analysis.player import player
 from sensorsel_ros.analysis.runs import Comparison, Run
-from sensorsel_ros.analysis.tables import HEADER, display_rows
+from sensorsel_ros.analysis.tables import display_rows
 from sensorsel_ros.analysis.verdict import explanation, verdict_of
 from sensorsel_ros.model.files import replacing
 
@@ -59,7 +59,7 @@ def write_report(comparison: Comparison, path: Path) -> None:
         "</ul>",
         *(f'<p class="note">{escape(note)}</p>' for note in comparison.notes),
         player(comparison),
-        _table(HEADER, display_rows(comparison)),
+        _table(*display_rows(comparison)),
         *(f'<p class="key">{escape(text)}</p>' for text in keys),
         *([overview, *sections] if len(sections) > 1 else [*sections, overview]),
         "<details><summary>Activations by sensor</summary>",
@@ -93,10 +93,10 @@ def _use_table(comparison: Comparison) -> str:
         [sensor.id, sensor.reading_topic, *(str(r.summary.activations[sensor.id]) for r in runs)]
         for sensor in busiest[:_LISTED]
     )
-    return _table(["Sensor", "Topic", *(str(run.policy) for run in runs)], rows)
+    return _table(["Sensor", "Topic", *(str(run.policy) for run in runs)], *rows)
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def _table(header: Sequence[str], *rows: Sequence[str]) -> str:
     def line(tag: str, cells: Sequence[str]) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 

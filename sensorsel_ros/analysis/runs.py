@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from sensorsel_ros.analysis.audit import Audit
 from sensorsel_ros.analysis.dropped import Dropped
 from sensorsel_ros.loop.metrics import History, Summary
@@ -13,12 +15,15 @@ RECORDED = "recorded"
 
 
 class Policy(NamedTuple):
-    """A method, and how many sensors it wakes in a step if that is one number."""
+    """A method, how many sensors it wakes in a step if that is one number, and its limit."""
 
     method: str
-    sensors: int | None = None
+    sensors: int | None = None  # the most, under a limit
+    max_error: float | None = None
 
     def __str__(self) -> str:
+        if self.max_error:
+            return f"{self.method}, within {self.max_error:g} m"
         return self.method if self.sensors is None else f"{self.method}, {self.sensors} a step"
 
 
@@ -31,10 +36,33 @@ class Run:
     summary: Summary
     planning_ms: float | None = None  # the mean per step
     dropped: list[Dropped] = field(default_factory=list)
+    held: float | None = None  # the share of steps in which the true error kept `max_error`
+    unreached: float = 0.0  # the share in which no plan could promise that
 
     @property
     def per_step(self) -> float:
         return sum(self.summary.activations.values()) / max(self.summary.steps, 1)
+
+    @property
+    def _use(self) -> Array:
+        return np.array(list(self.summary.activations.values())) / max(self.summary.steps, 1)
+
+    @property
+    def energy(self) -> float:
+        """A step, in the sensors' `cost`."""
+        return float(self._use @ self.history.scenario.catalogue.cost)
+
+    @property
+    def saving(self) -> float:
+        """The share of the energy of all sensors on that it saves."""
+        return 1 - self.energy / self.history.scenario.catalogue.cost.sum()
+
+    @property
+    def battery_life(self) -> float | None:
+        """The seconds that all the batteries last at the run's pace, if there are any."""
+        battery = self.history.scenario.catalogue.battery
+        pace = self._use[np.isfinite(battery)].sum() / self.history.scenario.motion.dt
+        return float(battery[np.isfinite(battery)].sum() / pace) if pace else None
 
     @property
     def busiest(self) -> tuple[str, int]:

@@ -9,26 +9,50 @@ from typing import Any
 import numpy as np
 
 from sensorsel_ros.analysis.runs import Comparison, Run
-from sensorsel_ros.analysis.verdict import figure, verdict_of
+from sensorsel_ros.analysis.verdict import figure, life_in_words, verdict_of
 from sensorsel_ros.model.files import replacing
 from sensorsel_ros.model.motion import NANOSECONDS
 
-HEADER = ("Method", "RMSE, m", "NEES", "NIS", "Activations", "A step", "Busiest sensor", "Plan, ms")
+_HEADER = (
+    "Method",
+    "RMSE, m",
+    "NEES",
+    "NIS",
+    "Activations",
+    "A step",
+    "Busiest sensor",
+    "Plan, ms",
+)
 
 
 def display_rows(comparison: Comparison) -> list[list[str]]:
-    """Return the cells under HEADER."""
+    """Return the table for people, with its header. Limits and batteries add columns."""
+    runs = comparison.all_runs
+    rows = [list(_HEADER), *map(_cells, runs)]
+    if has_limits := _has_limits(comparison):
+        for row, cell in zip(
+            rows, ["Limit kept", *(_share(run.held) for run in runs)], strict=True
+        ):
+            row.append(cell)
+    if has_limits or any(run.battery_life for run in runs):
+        for row, cell in zip(rows, ["Battery life", *map(life_in_words, runs)], strict=True):
+            row.append(cell)
+    return rows
+
+
+def _cells(run: Run) -> list[str]:
     return [
-        [
-            str(run.policy),
-            *(figure(value) for value in (run.summary.rmse, run.summary.nees, run.summary.nis)),
-            str(sum(run.summary.activations.values())),
-            figure(run.per_step),
-            f"{run.busiest[0]} ({run.busiest[1] / run.summary.steps:.0%})",
-            figure(run.planning_ms, 2),
-        ]
-        for run in comparison.all_runs
+        str(run.policy),
+        *(figure(value) for value in (run.summary.rmse, run.summary.nees, run.summary.nis)),
+        str(sum(run.summary.activations.values())),
+        figure(run.per_step),
+        f"{run.busiest[0]} ({run.busiest[1] / run.summary.steps:.0%})",
+        figure(run.planning_ms, 2),
     ]
+
+
+def _share(value: float | None) -> str:
+    return "-" if value is None else f"{value:.0%}"
 
 
 def as_json(comparison: Comparison) -> dict[str, Any]:
@@ -37,6 +61,7 @@ def as_json(comparison: Comparison) -> dict[str, Any]:
         "verdict": {
             "text": verdict.text,
             "count": verdict.enough and verdict.enough.policy.sensors,
+            "max_error": verdict.enough and verdict.enough.policy.max_error,
             "beats_turns": verdict.beats_turns,
             "honest": verdict.is_honest,
             "further_runs": [_record(run) for run in comparison.further],
@@ -57,6 +82,10 @@ def _record(run: Run) -> dict[str, Any]:
         **asdict(run.summary),
         "busiest": run.busiest[0],
         "planning_ms": run.planning_ms,
+        "max_error": run.policy.max_error,
+        "limit_kept": run.held,
+        "energy": run.energy * run.summary.steps,
+        "battery_life": run.battery_life,
         "dropped": [asdict(one) for one in run.dropped],
     }
 
@@ -66,12 +95,21 @@ def write_summary(comparison: Comparison, path: Path) -> None:
     keys = ("method", "count", "steps", "rmse", "nees", "nis", "busiest", "planning_ms")
     ids = comparison.runs[0].history.scenario.sensor_ids
     records = map(_record, comparison.runs)
-    rows = ([*(record[key] for key in keys), *record["activations"].values()] for record in records)
-    _write(path, [*keys, *(f"activations {name}" for name in ids)], rows)
+    later = ("max_error", "limit_kept", "energy", "battery_life") * _has_limits(comparison)
+    rows = (
+        [*(one[key] for key in keys), *one["activations"].values(), *(one[key] for key in later)]
+        for one in records
+    )
+    _write(path, [*keys, *(f"activations {name}" for name in ids), *later], rows)
+
+
+def _has_limits(comparison: Comparison) -> bool:
+    return any(run.policy.max_error for run in comparison.runs)
 
 
 def write_steps(comparison: Comparison, path: Path) -> None:
     """Write a row per run and step."""
+    later = ["max_error"] * _has_limits(comparison)
 
     def rows() -> Iterable[list[Any]]:
         for run in comparison.runs:
@@ -80,10 +118,16 @@ def write_steps(comparison: Comparison, path: Path) -> None:
             for stamp, row, active in zip(history.stamps, numbers, history.active(), strict=True):
                 cells = [None if np.isnan(value) else value for value in row.tolist()]
                 awake = " ".join(ids[sensor] for sensor in active)
-                yield [*run.policy[:2], int(stamp) / NANOSECONDS, *cells, awake]
+                yield [
+                    *run.policy[:2],
+                    int(stamp) / NANOSECONDS,
+                    *cells,
+                    awake,
+                    *run.policy[2 : 2 + len(later)],
+                ]
 
     axes = "xyz"[: comparison.reference.shape[1]]
-    _write(path, ["method", "count", "time", *axes, "error", "nees", "active"], rows())
+    _write(path, ["method", "count", "time", *axes, "error", "nees", "active", *later], rows())
 
 
 def _write(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -17,6 +17,7 @@ _LEAST_STEPS = 4 * _STRETCHES
 _CONFIDENCE = 0.95
 _HONEST = (0.5, 1.75)  # times the honest NEES or NIS: deviations are then right within a third
 _RIVALS = {"round_robin": "taking turns", "random": "choosing at random"}
+_SPANS = (("years", 31_557_600), ("days", 86_400), ("h", 3600), ("min", 60))
 _MOSTLY = 0.5  # of a sensor's readings; with more dropped, its setup is wrong
 
 
@@ -52,6 +53,7 @@ def verdict_of(comparison: Comparison) -> Verdict:
     fewer = [run for run in runs if run.policy.method != "all"]
     planned = [run for run in fewer if run.policy.method not in (*BASELINES, RECORDED)]
     how_few, enough = _how_few(comparison, planned or fewer)
+    limited = [_at_limit(comparison, run, planned) for run in planned if run.policy.max_error]
     rivals = [_against(comparison, planned, method) for method in _RIVALS]
     told = [
         text
@@ -63,7 +65,7 @@ def verdict_of(comparison: Comparison) -> Verdict:
     beats_turns = None if leads[0] is None else leads[0] == 1
     advice = _advice(comparison, enough, is_honest, leads, is_compared=bool(rivals[0][0]))
     return Verdict(
-        [*comparison.doubts, how_few, *told, trust, f"Next: {advice}"],
+        [*comparison.doubts, how_few, *limited, *told, trust, f"Next: {advice}"],
         enough,
         beats_turns,
         is_honest,
@@ -85,24 +87,46 @@ def _how_few(comparison: Comparison, candidates: list[Run]) -> tuple[str, Run | 
     if not candidates:
         return f"With every sensor on, it tracks with {error} {figure(least)} m.", None
     near = [run for run in candidates if least and _error(comparison, run) <= NEAR_ENOUGH * least]
-    best = min(near, key=lambda run: (run.per_step, _error(comparison, run)), default=None)
+    best = min(near, key=lambda run: (run.energy, _error(comparison, run)), default=None)
     run = best or min(candidates, key=lambda run: _error(comparison, run))
-    own, saving = _error(comparison, run), 1 - run.per_step / total
+    own = _error(comparison, run)
     text = f"{run.per_step:.3g} of {total} sensors a step"
     text += " will do: " if best else ": " if len(candidates) == 1 else " is the best tried: "
-    text += f"{error} {figure(own)} m with {run.policy.method}"
+    text += (
+        f"{error} {figure(own)} m with {run.policy if run.policy.max_error else run.policy.method}"
+    )
     if least:
         text += f", against {figure(least)} m with all on ({own / least - 1:+.0%})"
-    return f"{text}. That saves {saving:.0%} of the activations.", best
+    return f"{text}. That saves {run.saving:.0%} of the energy.", best
+
+
+def _at_limit(comparison: Comparison, run: Run, planned: list[Run]) -> str:
+    """Set a run under `max_error` beside the cheapest fixed count that tracks as well."""
+    text = f"Within {run.policy.max_error:g} m takes {run.per_step:.3g} a step"
+    fixed = [one for one in planned if not one.policy.max_error and one.energy]
+    fixed = [one for one in fixed if _error(comparison, one) <= _error(comparison, run)]
+    if rival := min(fixed, key=lambda one: one.energy, default=None):
+        change = run.energy / rival.energy - 1
+        text += f", {abs(change):.0%} {'more' if change > 0 else 'less'} energy than "
+        text += f"{rival.policy.sensors} a step, the cheapest count that tracks as well"
+    kept = f" The true error kept the limit in {run.held or 0:.0%} of the steps."
+    return f"{text}. Batteries last {life_in_words(run)}.{kept * comparison.has_truth}"
+
+
+def life_in_words(run: Run) -> str:
+    if (seconds := run.battery_life) is None:
+        return f"{1 / (1 - run.saving):.3g} times all on" if run.energy else "for ever"
+    unit, length = next((one for one in _SPANS if seconds >= 2 * one[1]), ("s", 1))
+    return f"{seconds / length:.3g} {unit}"
 
 
 def _against(comparison: Comparison, planned: list[Run], method: str) -> tuple[str, int | None]:
     """Compare planning with a baseline at the same count. The lead is 1, 0 or -1, if known."""
-    rivals = {run.policy.sensors: run for run in comparison.all_runs if run.policy.method == method}
-    ours = next((run for run in planned if run.policy.sensors in rivals), None)
+    rivals = {run.policy[1:]: run for run in comparison.all_runs if run.policy.method == method}
+    ours = next((run for run in planned if run.policy[1:] in rivals), None)
     if ours is None:
         return "", None
-    theirs, name = rivals[ours.policy.sensors], _RIVALS[method]
+    theirs, name = rivals[ours.policy[1:]], _RIVALS[method]
     squares = np.array([run.history.errors(comparison.reference)[0] ** 2 for run in (ours, theirs)])
     squares = squares[:, np.isfinite(squares).all(axis=0)]
     figures = f"{figure(ours.summary.rmse)} m against {figure(theirs.summary.rmse)} m"
@@ -177,5 +201,6 @@ def _advice(
     if not enough:
         return "try more sensors a step with --count, or accept this error for the energy."
     count = f"count: {enough.policy.sensors}" if enough.policy.sensors else "these limits"
+    count = f"max_error: {enough.policy.max_error:g}" if enough.policy.max_error else count
     turns = " Taking turns would do about as well." * (leads[0] == 0)
     return f"put {count} in the scenario's selection, and try it with sensorsel replay.{turns}"

@@ -6,7 +6,7 @@ from pathlib import Path
 from sensorsel_ros.analysis import tables
 from sensorsel_ros.analysis.compare import compare
 from sensorsel_ros.analysis.verdict import explanation, verdict_of
-from sensorsel_ros.cli.common import Result, add_recording, aligned, excerpt_of, number
+from sensorsel_ros.cli.common import METRES, Result, add_recording, aligned, excerpt_of, number
 from sensorsel_ros.recording.outputs import check_outputs
 from sensorsel_ros.scenario.scenario import load_scenario
 
@@ -27,6 +27,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="K,L",
         help="numbers of sensors a step to try",
     )
+    parser.add_argument(
+        "--max-error",
+        type=lambda text: [METRES(part) for part in text.split(",")],
+        default=[],
+        metavar="A,B",
+        help="limits on the error to try, in metres, beside the fixed counts",
+    )
     parser.add_argument("--report", type=Path, metavar="HTML", help="write a report")
     parser.add_argument("--csv", type=Path, metavar="FILE", help="write a row per run")
     parser.add_argument(
@@ -43,7 +50,9 @@ def run(options: argparse.Namespace) -> Result:
         force=options.force,
     )
     excerpt = excerpt_of(options, options.recording, options.truth)
-    comparison = compare(scenario, excerpt, options.method, options.count, progress=True)
+    comparison = compare(
+        scenario, excerpt, options.method, options.count, options.max_error, progress=True
+    )
     if options.csv:
         tables.write_summary(comparison, options.csv)
     if options.steps_csv:
@@ -55,7 +64,7 @@ def run(options: argparse.Namespace) -> Result:
     lines = [
         *verdict_of(comparison).text,
         "",
-        aligned([tables.HEADER, *tables.display_rows(comparison)]),
+        aligned(tables.display_rows(comparison)),
         f"{comparison.runs[0].summary.steps} steps. {explanation(scenario.motion.dims)}",
         *[""] * bool(comparison.notes or comparison.descriptions),
         *comparison.notes,

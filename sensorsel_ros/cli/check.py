@@ -3,6 +3,8 @@
 import argparse
 from collections import Counter
 
+import numpy as np
+
 from sensorsel_ros.cli.common import Result, aligned
 from sensorsel_ros.loop.selector import check_plannable
 from sensorsel_ros.model.errors import listing
@@ -29,6 +31,8 @@ def run(options: argparse.Namespace) -> Result:
         "budget": selection.budget,
         "method": selection.method,
         "objective": selection.objective,
+        "max_error": selection.max_error,
+        "lifetime": selection.lifetime,
         "feasible": is_known or None,
     }
     shared = [f"{len(network.sources)} interference"] * bool(network.sources)
@@ -38,6 +42,7 @@ def run(options: argparse.Namespace) -> Result:
     )
     counts = list(map(str, selection.count or ["any number"]))
     awake = counts[0] if len(set(counts)) == 1 else listing(counts)
+    awake = f"at most {awake}" if selection.is_sparing and selection.count else awake
     kinds = ", ".join(f"{count} {kind}" for kind, count in types.items())
     budget = "none" if selection.budget is None else selection.budget
     rows = [
@@ -48,6 +53,12 @@ def run(options: argparse.Namespace) -> Result:
         ["method", f"{selection.method}, for the objective {selection.objective}"],
         ["limits", f"budget {budget}, {len(selection.constraints)} constraints"],
     ]
+    if selection.max_error:
+        rows.append(["accuracy", f"within {selection.max_error:g} m, with as few as will do"])
+    if selection.lifetime:
+        charge = scenario.catalogue.battery[np.isfinite(scenario.catalogue.battery)].sum()
+        pace = charge * motion.dt / selection.lifetime
+        rows.append(["lifetime", f"{selection.lifetime:g} s, so {pace:.3g} activations a step"])
     if scenario.faults:
         rows.append(["faults", listing(fault.kind for fault in scenario.faults)])
     verdict = (

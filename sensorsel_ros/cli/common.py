@@ -36,6 +36,9 @@ def number(kind: Callable[[str], Any], least: float, most: float = 1e15) -> Call
     return parse
 
 
+METRES = number(float, 1e-9, 1e9)
+
+
 def add_recording(
     parser: argparse.ArgumentParser,
     *,
@@ -77,14 +80,25 @@ def excerpt_of(options: argparse.Namespace, path: Path, truth: str | None) -> Ex
     )
 
 
-def add_policy(parser: argparse.ArgumentParser) -> None:
+def add_policy(parser: argparse.ArgumentParser, *, running: bool = True) -> None:
     parser.add_argument("--method", help=f"one of: {', '.join(METHODS)}")
     parser.add_argument("--count", type=number(int, 0), help="sensors awake in each step")
+    parser.add_argument(
+        "--max-error", type=METRES, metavar="M", help="wake as few as keep the error within this"
+    )
+    if running:
+        parser.add_argument(
+            "--lifetime",
+            type=number(float, 1e-3, 1e12),
+            metavar="S",
+            help="seconds that batteries must last",
+        )
 
 
 def overrides(options: argparse.Namespace) -> dict[str, Any]:
     """Return the keys of `selection` that the command line sets."""
-    given = {key: getattr(options, key, None) for key in ("method", "count", "objective")}
+    keys = ("method", "count", "objective", "max_error", "lifetime")
+    given = {key: getattr(options, key, None) for key in keys}
     return {key: value for key, value in given.items() if value is not None}
 
 

@@ -12,7 +12,7 @@ from sensorsel_ros.scenario.selection import MAX_SAMPLES, OBJECTIVES
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scenario", help="the scenario file")
-    add_policy(parser)
+    add_policy(parser, running=False)
     parser.add_argument("--objective", help=f"one of: {', '.join(OBJECTIVES)}")
     parser.add_argument(
         "--time-limit", type=number(float, 1e-6), metavar="S", help="seconds to plan in"
@@ -45,4 +45,12 @@ def run(options: argparse.Namespace) -> Result:
         ["bound", bound],
         ["time", f"{plan.seconds:.3g} s by {plan.method}"],
     ]
+    if plan.errors:
+        limit = f"max_error {scenario.selection.max_error:g} m"
+        fate = (
+            "holds" if plan.holds else "is not held; this is the best found within the other limits"
+        )
+        rows.insert(
+            -3, ["errors", f"{' '.join(f'{e:.3g}' for e in plan.errors)} m: {limit} {fate}"]
+        )
     return Result({**asdict(plan), "gap": plan.gap}, aligned(rows))

@@ -76,19 +76,12 @@ def rows_of(name):
         own = scenario.with_selection(count=max(COUNTS), max_error=limit)
         awake, errors, expected = outcome(own, excerpt)
         as_good = [k for k in COUNTS if rms(fixed[k][1]) <= rms(errors)]
-        as_steady = [
-            k for k in COUNTS if kept(fixed[k][2], limit) >= min(kept(expected, limit), 0.95)
-        ]
-        rivals = [
-            f"{k[0]}: {1 - awake.mean() / k[0]:.0%}" if k else "none" for k in (as_good, as_steady)
-        ]
+        saved = f"{as_good[0]}: {1 - awake.mean() / as_good[0]:.0%}" if as_good else "none"
         shares = (
             f"{share:.0%}"
             for share in (1 - awake.mean() / total, kept(expected, limit), kept(errors, limit))
         )
-        accuracy.append(
-            [name, limit, f"{awake.mean():.2f}", f"{rms(errors):.3g}", *rivals, *shares]
-        )
+        accuracy.append([name, limit, f"{awake.mean():.2f}", f"{rms(errors):.3g}", saved, *shares])
     steps = STEPS if excerpt is None else fixed[1].shape[1]
     for pace in (1, 2.5):
         battery = int(np.ceil(pace * steps / total))
@@ -108,7 +101,7 @@ def main():
     names = ["Wi-Fi", "Jammer", "Ranges", "UWB", "Bluetooth"]
     counts, accuracy, lasting = zip(*Parallel(-1)(map(delayed(rows_of), names)), strict=True)
     table("RMSE at fixed counts", ["Site", *map(str, COUNTS)], counts)
-    header = ["Site", "Limit, m", "Awake", "RMSE, m", "Equal RMSE", "Equal limit", "Against all on"]
+    header = ["Site", "Limit, m", "Awake", "RMSE, m", "Saved", "Against all on"]
     table("max_error", [*header, "Expected", "True"], [row for rows in accuracy for row in rows])
     header = ["Site", "Charge a step", "`lifetime`", "Fixed count"]
     table("RMSE in metres", header, [row for rows in lasting for row in rows])

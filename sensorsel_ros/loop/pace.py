@@ -21,7 +21,9 @@ from sensorsel_ros.planning.problem.problem import Problem
 from sensorsel_ros.planning.sparing import priced
 from sensorsel_ros.scenario.scenario import Scenario
 
-STEEPNESS = 4.0
+STEEPNESS = 2.0
+"""About `_ELASTICITY`, so that a sensor which has saved some share spends that much faster."""
+
 _RESERVE = 0.25  # the lead below which no gain, however large, wakes a sensor
 _CREDIT = 0.25  # of all the charge, that may be spent early; with more, the rest is under half pace
 _FEW = 2.0  # activations; the next of so few would change a price by leaps

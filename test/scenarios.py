@@ -109,3 +109,39 @@ def worst_window(mask, horizon):
     """Return each sensor's most activations in any window of a mask (steps, sensors)."""
     mask = np.asarray(mask, dtype=int)
     return np.max([mask[start : start + horizon].sum(axis=0) for start in range(len(mask))], axis=0)
+
+
+def hall(kind="position", targets=4, side=4, **selection):
+    """A grid of sensors with limited views, over named targets t0, t1... or `unlabelled` ones."""
+    width, random = 10 * side, np.random.default_rng(0)
+    sensor = {"grid": [side, side], "area": [[5, width - 5]] * 2, "type": kind, "noise": 0.04}
+    sensor.update(max_range=12 if kind == "position" else 18)
+    if isinstance(targets, int):
+        starts = random.uniform(5, width - 5, (targets, 2)).tolist()
+        priors = [{"mean": [x, 0, y, 0], "covariance": 0.3} for x, y in starts]
+        targets = [{"id": f"t{n}", "prior": prior} for n, prior in enumerate(priors)]
+    elif targets == "unlabelled":
+        sensor.update(detection=0.9, clutter=0.3)
+    return {
+        "motion": {"model": "damped_velocity", "dt": 0.25, "q": 0.2, "time_constant": 5},
+        "area": [[0, width]] * 2,
+        "targets": targets,
+        "sensors": [sensor],
+        "selection": {"horizon": 2, "count": 3, "state_weights": [1, 0, 1, 0], **selection},
+    }
+
+
+def cameras(**keys):
+    """Three cameras over a room of unlabelled people."""
+    sensor = {"type": "position", "noise": 0.01, "detection": 0.9, "clutter": 0.5, **keys}
+    return {
+        "motion": {"model": "damped_velocity", "dt": 0.25, "q": 0.1, "time_constant": 4},
+        "area": [[0, 10], [0, 10]],
+        "targets": "unlabelled",
+        "population": {"count": 4, "stay": 60},
+        "sensors": [
+            {"id": f"c{n}", "position": place, **sensor}
+            for n, place in enumerate([[-1, -1], [11, 0], [5, 11]])
+        ],
+        "selection": {"horizon": 2, "count": 1, "state_weights": [1, 0, 1, 0]},
+    }

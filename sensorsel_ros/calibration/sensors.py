@@ -16,7 +16,18 @@ from sensorsel_ros.model.kinds import KINDS
 from sensorsel_ros.model.sensor import Sensor
 from sensorsel_ros.scenario.scenario import Scenario
 
-_REFITTED = ("bias", "scale", "drift", "tails", "blocked", "noise_per_square_metre")
+_REFITTED = (
+    "bias",
+    "scale",
+    "drift",
+    "tails",
+    "blocked",
+    "noise_per_square_metre",
+    "noise_along",
+    "noise_across",
+    "bias_along",
+    "bias_across",
+)
 _USUALLY = 0.98  # A sensor that answers more often than this needs no `detection`.
 _SCALE_SHOWS = 2.0  # standard errors; the ranges are pooled, so this is one test and not dozens
 _VAGUE_EXPONENT = 0.5  # standard error; then the distances vary too little, and the given one stays

@@ -63,6 +63,7 @@ class Batch:
     readings: Sequence[Reading]
     sensors: Array  # (k,)
     measured: Array  # (k, m)
+    points: Array  # (k, 3), where a position sensor's reading lies
     ages: Array  # (k,), seconds before the step
     back: Array | None  # (k, n, n), from the step's state to each reading's; None if they are one
 
@@ -70,17 +71,24 @@ class Batch:
     def of(cls, network: Network, stamp: int, readings: Sequence[Reading]) -> Batch:
         motion, width = network.motion, network.catalogue.width
         ages = np.array([stamp - reading.stamp for reading in readings]) / NANOSECONDS
+        sensors = np.array([reading.sensor for reading in readings])
+        measured = np.array([r.values + (0.0,) * (width - len(r.values)) for r in readings])
+        points = np.zeros((len(readings), 3))
+        if network.catalogue.has_sight:  # A reading shows its own line of sight well enough.
+            points[:, : motion.dims] = measured[:, : motion.dims]
+            measured = measured - network.sight_bias(points, sensors)
         return cls(
             readings=readings,
-            sensors=np.array([reading.sensor for reading in readings]),
-            measured=np.array([r.values + (0.0,) * (width - len(r.values)) for r in readings]),
+            sensors=sensors,
+            measured=measured,
+            points=points,
             ages=ages,
             back=motion.through(-ages)[0] if motion.intensity is not None and ages.any() else None,
         )
 
     def own_noise(self, network: Network, distances: Array) -> Array:
         """Return own noise (..., k, m, m) at distances (..., k), or what came with a reading."""
-        noise = network.own_noise(self.sensors, distances)
+        noise = network.own_noise(self.sensors, distances, self.points)
         for place, reading in enumerate(self.readings):
             if reading.covariance is not None:
                 size = len(reading.values)

@@ -162,6 +162,10 @@ class Estimate:
     disputed: bool = False  # readings contradict the track, and it is open which is wrong
     faults: tuple[tuple[int, str], ...] = ()  # each faulty sensor, with one of FAULT_NAMES
 
+    @property
+    def stamp(self) -> int:
+        return self.track.stamp
+
 
 def shared_states(
     size: int, width: int, before: Sequence[int], after: Sequence[int]

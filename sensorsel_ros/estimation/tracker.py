@@ -7,9 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from sensorsel_ros.estimation.activations import claimed
+from sensorsel_ros.estimation.fusion import USUAL
 from sensorsel_ros.estimation.readings import OUT_OF_RANGE, check_reading
 from sensorsel_ros.estimation.step import Step, first_step, next_step
 from sensorsel_ros.estimation.track import Estimate, Track, prior_track
+from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.drops import Drops
 from sensorsel_ros.model.errors import RejectedError
 from sensorsel_ros.model.events import MAX_HORIZON, Command, Commands, Reading, Report
@@ -33,10 +35,14 @@ class Tracker:
 
     The prior is the estimate one step before the first reading; until that comes, it coasts.
     With `run`, whose caller knows the steps, it is the estimate before the first step.
+    Beside other targets, it `shares` the sensors: those that look elsewhere do not make it lost.
     """
 
-    def __init__(self, scenario: Scenario, step: int = 0, drops: Drops | None = None) -> None:
+    def __init__(
+        self, scenario: Scenario, step: int = 0, drops: Drops | None = None, *, shares: bool = False
+    ) -> None:
         scenario = scenario.as_tracked()
+        self._shares = shares and scenario.catalogue.is_limited
         self.network = scenario.network
         self.drops = drops or Drops()
         self.recoveries = 0
@@ -44,7 +50,7 @@ class Tracker:
         self.tried: Counter[int] = Counter()  # those of them that stood for a step
         self._scenario = scenario
         self._period = scenario.motion.period
-        self._ahead = max(scenario.fusion.lag, 3) + round(scenario.fusion.wait / scenario.motion.dt)
+        self._ahead = _steps_ahead(scenario)
         self.restart(step)
 
     def restart(self, step: int) -> None:
@@ -84,7 +90,8 @@ class Tracker:
         self.received[-1 if sensor is None else sensor] += 1
         try:
             check_reading(self.network, reading)
-            step = self._step_for(reading)
+            oldest = self.step - len(self._records) + 2
+            step = step_for(self._scenario, reading, self.step, oldest=oldest)
         except RejectedError as error:
             self.drops.add(error.cause, str(error), sensor)
             if error.cause == OUT_OF_RANGE:
@@ -117,7 +124,7 @@ class Tracker:
     def advance(self, step: int) -> Iterator[Estimate]:
         """Close every step up to this one, and yield an estimate for each."""
         if step - self.step > MAX_CATCH_UP:
-            self._skip_to(step - 1)
+            self.skip_to(step - 1)
         while self.step < step:
             yield self._close()
 
@@ -128,8 +135,7 @@ class Tracker:
         if not self._anchored or command.first <= self.step:
             self.restart(command.first - 1)
             self._anchored = True
-        elif command.first > self.step + 1:
-            self._skip_to(command.first - 1)
+        self.skip_to(command.first - 1)
         self.command(command)
         for report in reports:
             self.report(report)
@@ -137,8 +143,15 @@ class Tracker:
             self.add(reading)
         return self._close()
 
-    def _skip_to(self, step: int) -> None:
-        """Cross a gap in one prediction."""
+    def anchor(self) -> None:
+        """Take the prior to hold at the last closed step, unless a reading has fixed its time."""
+        if not self._anchored:
+            self._anchored, self._records[-1] = True, self._prior(self.step)
+
+    def skip_to(self, step: int) -> None:
+        """Cross any gap up to a step in one prediction."""
+        if step <= self.step:
+            return
         record = next_step(self._scenario, self._records[-1], step, self.network, ())
         self._records.clear()
         self._records.append(replace(record, unanswered=record.quiet))
@@ -152,21 +165,6 @@ class Tracker:
 
     def _prior(self, step: int) -> Step:
         return first_step(self.network, prior_track(self._scenario, step * self._period))
-
-    def _step_for(self, reading: Reading) -> int:
-        step = self.network.motion.step_of(reading.stamp)
-        if self.step - len(self._records) + 1 < step <= self.step + self._ahead:
-            return step
-        name = self._name(reading.sensor)
-        seconds = abs(reading.stamp - self.step * self._period) / NANOSECONDS
-        if reading.stamp == 0:
-            raise RejectedError("zero_stamp", f"a reading of {name} has a zero stamp")
-        cause, side = ("late", "behind") if step <= self.step else ("future_stamp", "ahead of")
-        raise RejectedError(
-            cause,
-            f"a reading of {name} is {seconds:.3g} s {side} the track; "
-            "check the clocks, use_sim_time and fusion.lag",
-        )
 
     def _close(self) -> Estimate:
         self.step += 1
@@ -210,7 +208,10 @@ class Tracker:
             self._anchored = True
             self._records[-1] = self._prior(step - 1)
         record = next_step(self._scenario, self._records[-1], step, network, readings)
-        unanswered = min(self._records[-1].unanswered + (active != ()), record.quiet)
+        is_asked = active != ()
+        if self._shares and active and record.quiet:
+            is_asked = bool(self._in_view(record.fused.track, np.array(active), 0.0).any())
+        unanswered = min(self._records[-1].unanswered + is_asked, record.quiet)
         self._records.append(replace(record, owed=owed, unanswered=unanswered))
         fresh = set(record.fused.accepted) - set(old.fused.accepted if old else ())
         self._late.update(fresh if old else fresh.intersection(slow))
@@ -222,8 +223,12 @@ class Tracker:
         absent = np.array(sorted(set(self._commands.at(self.step) or ()) - answered))
         if not absent.size:
             return ()
-        seen = self.network.observe(track.mean[: self.network.motion.size], absent)
-        return tuple(absent[seen.in_range].tolist())
+        places = self.network.motion.position
+        deviation = np.sqrt(track.covariance[places, places].mean()) if self._shares else 0.0
+        return tuple(absent[self._in_view(track, absent, deviation)].tolist())
+
+    def _in_view(self, track: Track, sensors: Array, deviation: float) -> Array:
+        return self.network.sees(self.network.motion.point(track.mean), sensors, deviation) > USUAL
 
 
 def _refusals(step: Step | None) -> set[tuple[str, int]]:
@@ -234,3 +239,25 @@ def _refusals(step: Step | None) -> set[tuple[str, int]]:
     kinds = {"biased": screened.biased, "repeated": screened.stale, "zero": screened.zeros}
     found = {(cause, reading.sensor) for cause, readings in kinds.items() for reading in readings}
     return found | {("outlier", sensor) for sensor in step.fused.gated}
+
+
+def step_for(scenario: Scenario, reading: Reading, closed: int, *, oldest: int) -> int:
+    """Return a reading's step. Raises RejectedError if it is too far from the last one closed."""
+    motion = scenario.motion
+    step = motion.step_of(reading.stamp)
+    if oldest <= step <= closed + _steps_ahead(scenario):
+        return step
+    name = scenario.sensor_ids[reading.sensor]
+    seconds = abs(reading.stamp - closed * motion.period) / NANOSECONDS
+    if reading.stamp == 0:
+        raise RejectedError("zero_stamp", f"a reading of {name} has a zero stamp")
+    cause, side = ("late", "behind") if step <= closed else ("future_stamp", "ahead of")
+    raise RejectedError(
+        cause,
+        f"a reading of {name} is {seconds:.3g} s {side} the track; "
+        "check the clocks, use_sim_time and fusion.lag",
+    )
+
+
+def _steps_ahead(scenario: Scenario) -> int:
+    return max(scenario.fusion.lag, 3) + round(scenario.fusion.wait / scenario.motion.dt)

@@ -85,7 +85,9 @@ class CrossCheck:
         if (gaps / np.einsum("lii->li", white_noise(problem)[0]))[recent].sum() > _TOLD_APART:
             return []
         # A blocked path cannot shorten a range, so its own noise alone says what it can refute.
-        own = np.einsum("lii->li", network.own_noise(sensors, distances[1]))
+        own = np.einsum(
+            "lii->li", network.own_noise(sensors, distances[1], motion.point(states[1]))
+        )
         scores = (gaps / own).sum(axis=1) * ~(distances.min(axis=0) > catalogue.max_range)
         best = np.argsort(-scores)[:_TELLERS].tolist()
         return [sensor for sensor in best if sensor not in recent and scores[sensor] > _TOLD_APART]

@@ -6,6 +6,9 @@ from typing import Protocol
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.events import Reading, Report
 
+Truths = Array | dict[str, Array]
+"""The target's x, y and z, or those of each of several."""
+
 
 @dataclass(frozen=True, eq=False)
 class Frame:
@@ -13,7 +16,7 @@ class Frame:
 
     readings: list[Reading]
     reports: list[Report] = field(default_factory=list)
-    truth: Array | None = None  # the target's x, y and z at the step, if known by now
+    truth: Truths | None = None  # at the step, if known by now
 
 
 class Source(Protocol):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from math import tau
 
 import numpy as np
 
@@ -36,6 +37,13 @@ class Catalogue:
         self.drift_time = np.array([sensor.drift_time for sensor in sensors])
         self.drifts: Array = self.drift_variance.sum(axis=1) > 0
         self.max_range = np.array([sensor.max_range for sensor in sensors])
+        self.fov = np.array([sensor.fov for sensor in sensors])
+        self.is_limited = bool(np.isfinite(self.max_range).any() or (self.fov < tau).any())
+        self.occluded = [place for place, sensor in enumerate(sensors) if sensor.occlusion[0]]
+        self.clutter = np.array([sensor.clutter for sensor in sensors])
+        self.sight_noise = np.array([sensor.sight_noise for sensor in sensors])  # (L, 2)
+        self.sight_bias = np.array([sensor.sight_bias for sensor in sensors])  # (L, 2)
+        self.has_sight = bool(self.sight_noise.any() or self.sight_bias.any())
         self.budget = np.array([sensor.budget for sensor in sensors], dtype=float)  # NaN if none
         self.battery = np.array([np.inf if s.battery is None else s.battery for s in sensors])
         self.cost = np.array([sensor.cost for sensor in sensors])

@@ -11,7 +11,10 @@ MAX_HORIZON = 100
 
 
 class Reading(NamedTuple):
-    """What one sensor measured. Nothing in it has been checked yet."""
+    """What one sensor measured. Nothing in it has been checked yet.
+
+    A scan is its sensor's readings of one stamp. An empty scan is one reading without values.
+    """
 
     sensor: int  # its place in the scenario's list
     stamp: int  # nanoseconds
@@ -19,6 +22,8 @@ class Reading(NamedTuple):
     covariance: Array | None = None  # replaces the sensor's own noise for this reading
     frame: str = ""
     pose: "PoseReport | None" = None  # where a moving sensor was just then
+    target: str = ""  # whose it is, if targets are labelled
+    score: float | None = None  # a detector's confidence in it
 
 
 @dataclass(frozen=True, eq=False)

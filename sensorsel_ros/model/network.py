@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from sensorsel_ros.model import sight
 from sensorsel_ros.model.arrays import LARGEST, Array, covariance_fault, symmetric, symmetry_fault
 from sensorsel_ros.model.catalogue import Catalogue
 from sensorsel_ros.model.errors import RejectedError
@@ -85,14 +86,14 @@ class Network:
             measured, distances[part] = kind.measure(view), view.distances
             values[part, : measured.shape[1]] = measured
             jacobians[part, : measured.shape[1]] = kind.slopes(view)
-        scale = catalogue.scale[sensors]
+        scale, points = catalogue.scale[sensors], self.motion.point(states)
         return Observation(
             values=scale * values + catalogue.bias[sensors],
             jacobians=scale[..., None] * jacobians,
-            noise=self.own_noise(sensors, distances),
+            noise=self.own_noise(sensors, distances, points),
             shared=self.split[1][sensors],
             distances=distances,
-            in_range=~(distances > catalogue.max_range[sensors]),
+            in_range=self.sees(points, sensors) >= 0.5,
         )
 
     def expect(self, states: Array, sensors: Array) -> tuple[Array, Array]:
@@ -104,12 +105,36 @@ class Network:
             values[..., part, : measured.shape[-1]] = measured
         return catalogue.scale[sensors] * values + catalogue.bias[sensors], distances
 
-    def own_noise(self, sensors: Array, distances: Array) -> Array:
-        """Return the covariance (..., k, m, m) of k sensors' own noise at distances (..., k)."""
+    def sees(self, points: Array, sensors: Array, deviations: Array | float = 0.0) -> Array:
+        """Return the chance (..., k) that k sensors have points (..., k or 1, 3) in view."""
+        offsets = points - self.positions[sensors]
+        return sight.view_chances(self.catalogue, sensors, offsets, self.yaws[sensors], deviations)
+
+    def unhidden(self, sensor: int, points: Array, deviations: Array, existence: Array) -> Array:
+        """Return the factor (T,) on a sensor's `detection` as targets (T, 3) hide each other."""
+        radius, rest = self.catalogue.sensors[sensor].occlusion
+        if not radius:
+            return np.ones(len(points))
+        offsets = (points - self.positions[sensor])[:, :2]
+        hidden = sight.hidden_chances(offsets, deviations, existence, radius)
+        return 1 - hidden * max(1 - rest / self.catalogue.detection[sensor], 0.0)
+
+    def sight_bias(self, points: Array, sensors: Array) -> Array | float:
+        """Return what k position sensors add to points (k, 3) by their line of sight, (k, m)."""
+        if not self.catalogue.has_sight:
+            return 0.0
+        offsets = points - self.positions[sensors]
+        return sight.sight_bias(self.catalogue, sensors, offsets, self.motion.dims)
+
+    def own_noise(self, sensors: Array, distances: Array, points: Array) -> Array:
+        """Return k sensors' own noise, (..., k, m, m), at distances (..., k) towards points."""
         catalogue, metres = self.catalogue, np.fmax(distances, NOISE_FLOOR)[..., None]
         per_metre = catalogue.noise_per_metre[sensors]
         extra = (per_metre + catalogue.noise_per_square_metre[sensors] * metres) * metres
         own = self.split[0][sensors] * catalogue.white_share[sensors]
+        if catalogue.has_sight:
+            offsets = points - self.positions[sensors]
+            own = own + sight.sight_noise(catalogue, sensors, offsets, self.motion.dims)
         return own + extra[..., None] * np.eye(catalogue.width)
 
     def _views(

@@ -33,6 +33,12 @@ class Sensor:
     detection: float
     wake: float  # seconds from being switched on to the first reading
     max_range: float
+    fov: float  # the full angle of view, about its yaw
+    occlusion: tuple[float, float]  # metres within which a nearer target hides one; detection then
+    clutter: float  # false readings a scan
+    scores: tuple[float, float]  # the odds of a true reading rise by exp(slope (score - middle))
+    sight_noise: tuple[float, float]  # variances along and across its line of sight
+    sight_bias: tuple[float, float]  # metres away from it, and to its left
     drift_variance: Array  # (m,), zero without drift
     drift_time: float  # seconds
     slow_share: float  # of its noise that a tracker should take for drift

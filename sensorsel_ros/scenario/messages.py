@@ -25,6 +25,8 @@ class MessageFormat:
     values: tuple[FieldPath, ...]
     units: tuple[str, ...]  # one for all values, or one for each
     variance: FieldPath
+    target: FieldPath
+    score: FieldPath
     time: FieldPath
     time_worth: float  # seconds, of a `time` that is a plain number
     where: tuple[tuple[FieldPath, str], ...]
@@ -56,7 +58,7 @@ def read_messages(entry: Entry, catalogue: Catalogue) -> dict[str, MessageFormat
 def _read_format(item: Entry, catalogue: Catalogue) -> MessageFormat:
     item.allow(
         *("topic", "sensor", "sensors", "value", "unit", "variance", "time", "time_unit"),
-        *("where", "definitions"),
+        *("where", "definitions", "target", "score"),
     )
     values, units = (_one_or_more(item[key]) for key in ("value", "unit"))
     if not item["value"]:
@@ -72,6 +74,8 @@ def _read_format(item: Entry, catalogue: Catalogue) -> MessageFormat:
         values=tuple(map(_path, values)),
         units=tuple(unit.text("").casefold() for unit in units),
         variance=_path(item["variance"]),
+        target=_path(item["target"]),
+        score=_path(item["score"]),
         time=_path(item["time"]),
         time_worth=time_worth,
         where=tuple(

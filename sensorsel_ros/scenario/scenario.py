@@ -23,6 +23,7 @@ from sensorsel_ros.scenario.motion import read_motion
 from sensorsel_ros.scenario.prior import read_area, read_prior
 from sensorsel_ros.scenario.selection import SelectionSettings, read_selection
 from sensorsel_ros.scenario.sensors import read_sensors, read_topic
+from sensorsel_ros.scenario.targets import Target, Targets, check_unlabelled, read_targets
 from sensorsel_ros.scenario.yaml_file import Table, read_yaml
 
 VERSION = 1
@@ -38,6 +39,7 @@ class FusionSettings:
     lag: int  # steps for which a late reading is still fused
     wait: float  # seconds after a step's time at which it closes without its stragglers
     lost_after: int  # steps of rejected or absent readings after which the track counts as lost
+    forget_after: int  # steps without a reading after which a pattern's target is dropped
     hidden_error: float  # m^2 on each axis, that no reading can show; added to what is reported
 
 
@@ -57,6 +59,7 @@ class Scenario:
     messages: Mapping[str, MessageFormat]  # by topic
     area: Array | None  # (axes, 2), the least and most that the position can be
     origin: tuple[float, float, float] | None  # latitude, longitude and altitude of the frame's
+    targets: Targets | None  # if there are several
 
     @property
     def source(self) -> str:
@@ -83,6 +86,11 @@ class Scenario:
         catalogue = Catalogue([sensor.as_tracked() for sensor in sensors])
         return replace(self, network=replace(self.network, catalogue=catalogue))
 
+    def for_target(self, target: Target | None = None) -> Scenario:
+        """Return the scenario of one of several targets, as if it were alone."""
+        mean, covariance = (target and target.prior) or (self.prior_mean, self.prior_covariance)
+        return replace(self, prior_mean=mean, prior_covariance=covariance, targets=None)
+
     def with_selection(self, **changes: Any) -> Scenario:
         """Return a copy with other values for keys of `selection`, checked as in a file."""
         old = self.document["selection"]
@@ -91,7 +99,9 @@ class Scenario:
         lines = getattr(old.value, "lines", {})
         section.lines = {key: line for key, line in lines.items() if key not in changes}
         document = replace(self.document, value={**self.document.value, "selection": section})
-        return replace(self, document=document, selection=_selection(document, self.network))
+        return replace(
+            self, document=document, selection=_selection(document, self.network, self.targets)
+        )
 
 
 def load_scenario(path: str | Path) -> Scenario:
@@ -112,20 +122,28 @@ def read_scenario(root: Entry) -> Scenario:
     root.allow(
         *("version", "frame", "truth_topic", "motion", "prior", "sensors", "interference"),
         *("area", "origin", "joint_noise", "selection", "fusion", "faults"),
-        *("truth_frame", "messages"),
+        *("truth_frame", "messages", "targets", "population", "gospa_cutoff"),
     )
     motion = read_motion(root["motion"])
     area = read_area(root["area"], motion)
-    mean, covariance = read_prior(root["prior"], motion, area)
+    targets = read_targets(root, motion)
+    own = [target.prior for target in targets.listed] if targets else []
+    needs_none = own and all(own) and not root["prior"] and area is None
+    mean, covariance = (needs_none and own[0]) or read_prior(root["prior"], motion, area)
     network = _network(root, motion)
+    if targets and targets.is_unlabelled:
+        check_unlabelled(root, network, area)
+    faults = read_faults(root["faults"], network.catalogue.index)
+    if targets and any(fault.kind == "clock_jump" for fault in faults):
+        raise root["faults"].error("clock_jump is simulated for one target only; leave it out")
     return Scenario(
         document=root,
         network=network,
         prior_mean=mean,
         prior_covariance=covariance,
-        selection=_selection(root, network),
+        selection=_selection(root, network, targets),
         fusion=_fusion(root["fusion"], motion.dt),
-        faults=read_faults(root["faults"], network.catalogue.index),
+        faults=faults,
         truth_topic=read_topic(
             root["truth_topic"], "/tf" if root["truth_frame"] else "ground_truth"
         ),
@@ -133,6 +151,7 @@ def read_scenario(root: Entry) -> Scenario:
         messages=read_messages(root["messages"], network.catalogue),
         area=area,
         origin=_origin(root["origin"]),
+        targets=targets,
     )
 
 
@@ -169,7 +188,7 @@ def _network(root: Entry, motion: Motion) -> Network:
     return network
 
 
-def _selection(root: Entry, network: Network) -> SelectionSettings:
+def _selection(root: Entry, network: Network, targets: Targets | None) -> SelectionSettings:
     entry, least = root["selection"], int(network.leads.max()) + 1
     settings = read_selection(entry, network.catalogue.index, network.motion.size, least)
     if settings.horizon < least:
@@ -182,11 +201,12 @@ def _selection(root: Entry, network: Network) -> SelectionSettings:
         raise root["selection"]["horizon"].error(
             f"times the number of sensors is over {MAX_DECISIONS:,}; shorten it"
         )
-    return settings
+    is_limited = bool(targets and targets.listed and all(t.max_error for t in targets.listed))
+    return replace(settings, limits_each_target=is_limited)
 
 
 def _fusion(entry: Entry, dt: float) -> FusionSettings:
-    entry.allow("gate", "lag", "wait", "lost_after", "hidden_error")
+    entry.allow("gate", "lag", "wait", "lost_after", "hidden_error", "forget_after")
     no_gate = str(entry["gate"].value).lower() in ("off", "no", "false")
     gate = 1.0 if no_gate else entry["gate"].number(0.9999, least=0.5, most=1)
     lag = entry["lag"].number(min(max(1.0, 3 * dt), 100 * dt), least=0, most=MAX_LAG_STEPS * dt)
@@ -195,5 +215,6 @@ def _fusion(entry: Entry, dt: float) -> FusionSettings:
         lag=ceil(lag / dt - 1e-9),
         wait=entry["wait"].number(dt / 4, least=0, most=10 * dt),
         lost_after=entry["lost_after"].integer(5, least=2, most=10_000),
+        forget_after=ceil(entry["forget_after"].number(max(30.0, 30 * dt), least=dt) / dt),
         hidden_error=entry["hidden_error"].number(0.0, least=0, most=1e12),
     )

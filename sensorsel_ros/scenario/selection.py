@@ -52,11 +52,12 @@ class SelectionSettings:
     samples: int  # randomisations of `sdp` and `liu`
     max_error: float | None  # metres, the root of the position covariance's trace
     lifetime: float | None  # seconds that the batteries must last
+    limits_each_target: bool = False  # every listed target has a `max_error` of its own
 
     @property
     def is_sparing(self) -> bool:
         """Whether `count` is the most in a step, and not the number."""
-        return self.max_error is not None or self.lifetime is not None
+        return bool(self.max_error or self.lifetime or self.limits_each_target)
 
 
 def read_selection(

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import replace
 from fnmatch import fnmatchcase
-from math import inf, prod
+from math import inf, prod, tau
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -22,7 +22,8 @@ MAX_SENSORS = 100_000
 _KEYS = (
     *("id", "type", "noise", "noise_per_metre", "bias", "max_range"),
     *("noise_per_square_metre", "tails", "detection", "drift"),
-    *("wake", "budget", "battery", "cost", "frame"),
+    *("wake", "budget", "battery", "cost", "frame", "yaw", "fov", "clutter", "scores"),
+    "occlusion",
 )
 _SINGLE_KEYS = ("position", "topic", "own_frame", "alias")
 LAYOUT_KEYS = ("grid", "random", "area", "seed", "noise_up_to")
@@ -94,8 +95,19 @@ def _read_sensor(entry: Entry, motion: Motion, has_joint_noise: bool) -> Sensor:
     per_square_metre = entry["noise_per_square_metre"].spread(size, 0.0, least=0)
     grows = per_metre.any() or per_square_metre.any()
     angles = [entry["roll"], entry["pitch"], entry["yaw"]]
-    placed = entry["position"] or any(angles) or not kind.linear or grows or entry["max_range"]
-    has_other_noise = has_joint_noise or bool(per_metre.all())
+    sight_noise = (
+        entry["noise_along"].number(0.0, least=0),
+        entry["noise_across"].number(0.0, least=0),
+    )
+    sight_bias = entry["bias_along"].number(0.0), entry["bias_across"].number(0.0)
+    if motion.dims == 1 and any(sight_noise + sight_bias):
+        raise entry.error("has a line of sight only in a plane or in space; use noise and bias")
+    looks = (
+        entry["max_range"] or entry["fov"] or entry["occlusion"] or any(sight_noise + sight_bias)
+    )
+    placed = entry["position"] or any(angles) or not kind.linear or grows or looks
+    has_other_noise = has_joint_noise or bool(per_metre.all()) or all(sight_noise)
+    scores = entry["scores"].allow("slope", "middle")
     drift = entry["drift"].allow("variance", "time_constant")
     sensor = Sensor(
         id=entry["id"].text("s" if layout else None),
@@ -116,6 +128,12 @@ def _read_sensor(entry: Entry, motion: Motion, has_joint_noise: bool) -> Sensor:
         detection=entry["detection"].number(1.0, least=1e-3, most=1),
         wake=entry["wake"].number(0.0, least=0, most=(MAX_HORIZON - 1) * motion.dt),
         max_range=entry["max_range"].number(inf, least=0),
+        fov=min(entry["fov"].number(tau, least=1e-3, most=6.3), tau),
+        occlusion=_read_occlusion(entry["occlusion"]),
+        clutter=entry["clutter"].number(0.0, least=0, most=1e4),
+        scores=(scores["slope"].number(), scores["middle"].number()) if scores else (0.0, 0.0),
+        sight_noise=sight_noise,
+        sight_bias=sight_bias,
         drift_variance=drift["variance"].spread(size, None if drift else 0.0, least=0),
         drift_time=drift["time_constant"].number(None if drift else 1.0, least=1e-6),
         slow_share=0.0 if drift or has_other_noise else kind.slow_share,
@@ -139,6 +157,14 @@ def _read_tails(entry: Entry) -> Tails:
         return Tails()
     return Tails(
         entry["share"].number(least=0, most=0.5), entry["factor"].number(least=1, most=1e3)
+    )
+
+
+def _read_occlusion(entry: Entry) -> tuple[float, float]:
+    if not entry.allow("radius", "detection"):
+        return 0.0, 0.0
+    return entry["radius"].number(least=0, most=1e6), entry["detection"].number(
+        0.0, least=0, most=1
     )
 
 

@@ -20,7 +20,7 @@ class Saboteur:
     def __init__(self, scenario: Scenario, random: np.random.Generator) -> None:
         self._faults, self._catalogue, self._random = scenario.faults, scenario.catalogue, random
         self._held: dict[int, list[Reading]] = {}
-        self._frozen: dict[tuple[Fault, int], tuple[float, ...]] = {}
+        self._frozen: dict[tuple[Fault, int, str], tuple[float, ...]] = {}
 
     def amount(self, kind: str, step: int) -> float:
         """Return how hard a fault of the whole field strikes in a step, or 0."""
@@ -38,10 +38,12 @@ class Saboteur:
                     sent.append(reading)
                 elif fault.kind.endswith("_covariance"):
                     sent.append(reading)
-                    matrix = _bad_covariance(fault.kind, len(reading.values))
+                    matrix = _bad_covariance(fault.kind, self._catalogue.sizes[reading.sensor])
                     reports.append(NoiseReport(reading.sensor, matrix.ravel()))
                 elif fault.kind == "stuck":
-                    values = self._frozen.setdefault((fault, reading.sensor), reading.values)
+                    values = self._frozen.setdefault(
+                        (fault, reading.sensor, reading.target), reading.values
+                    )
                     sent.append(reading._replace(values=values))
                 elif fault.kind == "late":
                     self._held.setdefault(step + max(ceil(fault.amount), 1), []).append(reading)
@@ -54,7 +56,7 @@ class Saboteur:
         return fault.first <= step <= fault.last and self._random.random() < fault.probability
 
     def _spoilt(self, fault: Fault, reading: Reading) -> list[Reading]:
-        first = _BAD_VALUES.get(fault.kind, reading.values[0] + fault.amount)
+        first = _BAD_VALUES.get(fault.kind, sum(reading.values[:1]) + fault.amount)
         return {
             "silent": [],
             "zero": [reading._replace(values=(0.0,) * len(reading.values))],

@@ -26,11 +26,11 @@ class SimulatedField:
     Noise is drawn for sleeping sensors too, so one seed gives every method the same luck.
     """
 
-    def __init__(self, scenario: Scenario, seed: int, steps: int | None) -> None:
+    def __init__(self, scenario: Scenario, seed: int, steps: int | None, target: int = 0) -> None:
         self._scenario, self._steps = scenario, steps
-        self._random = np.random.default_rng([seed, 0])
-        self._saboteur = Saboteur(scenario, np.random.default_rng([seed, 1]))
-        self._shape_random = np.random.default_rng([seed, 2])  # Its draws disturb no others.
+        self._random = np.random.default_rng([seed, 3 * target])
+        self._saboteur = Saboteur(scenario, np.random.default_rng([seed, 3 * target + 1]))
+        self._shape_random = np.random.default_rng([seed, 3 * target + 2])  # It disturbs no other.
         self._process_root = psd_root(scenario.motion.process_noise)
         catalogue = scenario.catalogue
         self._decay = np.exp(-scenario.motion.dt / catalogue.drift_time)[:, None]
@@ -63,6 +63,7 @@ class SimulatedField:
         noise = widening * (np.linalg.cholesky(seen.noise) @ own)[..., 0] + self._drift[sensors]
         noise += seen.shared @ self._normal(seen.shared.shape[2])
         noise[:, 0] += detours
+        noise += network.sight_bias(network.motion.point(self.state), sensors)
         readings = []
         for sensor, values, is_heard in zip(
             active,

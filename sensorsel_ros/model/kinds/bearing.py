@@ -28,6 +28,5 @@ KIND = SensorKind(
     measure=_measure,
     slopes=_slopes,
     values=("bearing", "elevation"),
-    keys=("yaw",),
     angles=(0,),
 )

@@ -16,7 +16,7 @@ KIND = SensorKind(
     measure=lambda view: view.states[..., list(view.motion.position)],
     slopes=_slopes,
     values=("x", "y", "z"),
-    keys=("yaw", "pitch", "roll"),
+    keys=("pitch", "roll", "noise_along", "noise_across", "bias_along", "bias_across"),
     linear=True,
     message="geometry_msgs/msg/PoseWithCovarianceStamped",
 )

@@ -72,7 +72,7 @@ def over_the_belief(network: Network, first: Track, horizon: int) -> Sensing:
     if (linear := catalogue.linear).any():
         jacobians[:, linear] = network.observe(states[0, 0], sensors[linear]).jacobians
     mean_distances = weights @ distances
-    noise = network.own_noise(sensors, mean_distances)
+    noise = network.own_noise(sensors, mean_distances, motion.point(weights @ states)[:, None])
     signals, rest = _factored(values - places @ transpose(slopes), noise)
     known = np.broadcast_to(network.split[1], (horizon, *network.split[1].shape))
     return Sensing(

@@ -1,0 +1,1 @@
+"""Tracking several targets: labelled ones each by itself, and unlabelled ones together."""

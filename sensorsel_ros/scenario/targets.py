@@ -1,0 +1,119 @@
+"""The `targets` and `population` sections: several targets, labelled or not."""
+
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from functools import cached_property
+from math import inf
+
+from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.model.entry import Entry
+from sensorsel_ros.model.motion import Motion
+from sensorsel_ros.model.names import loosely
+from sensorsel_ros.model.network import Network
+from sensorsel_ros.model.sensor import topic_token
+from sensorsel_ros.scenario.prior import read_prior
+
+MAX_TARGETS = 500
+"""Tracked at once. Beyond, readings that would start another are dropped."""
+
+LONGEST_NAME = 100
+_USUAL_COUNT = 5
+USUAL_STAY = 60.0  # seconds, about that of someone who crosses a hall
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """One labelled target, or all whose names match a pattern."""
+
+    id: str
+    weight: float
+    prior: tuple[Array, Array] | None  # its own mean and covariance
+    max_error: float | None
+
+    @property
+    def is_pattern(self) -> bool:
+        return any(mark in self.id for mark in "*?[")
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """What a scenario says of several targets."""
+
+    listed: tuple[Target, ...]  # none, if they are unlabelled
+    count: float  # how many are there at a time, of those that have no name of their own here
+    stay: float  # their mean seconds in the area
+    cutoff: float  # GOSPA's, in metres
+
+    @property
+    def is_unlabelled(self) -> bool:
+        return not self.listed
+
+    @cached_property
+    def _named(self) -> dict[str, Target]:
+        named = [target for target in self.listed if not target.is_pattern]
+        return {spell(t.id): t for spell in (loosely, topic_token, str) for t in named}
+
+    def find(self, name: str) -> tuple[str, Target] | None:
+        """Return the name that a label stands for, and its settings, unless none admit it."""
+        if target := self._named.get(name) or self._named.get(loosely(name)):
+            return target.id, target
+        patterns = (t for t in self.listed if t.is_pattern and fnmatchcase(name, t.id))
+        return next(((name, t) for t in patterns if _fits_a_topic(name)), None)
+
+
+def _fits_a_topic(name: str) -> bool:
+    return bool(name) and name.isprintable() and len(topic_token(name)) <= LONGEST_NAME
+
+
+def read_targets(root: Entry, motion: Motion) -> Targets | None:
+    entry, population = root["targets"], root["population"].allow("count", "stay")
+    if not entry:
+        if unused := population or root["gospa_cutoff"]:
+            raise unused.error("is for several targets; add targets")
+        return None
+    if not entry.is_list:
+        entry.choice(["unlabelled", "unlabeled"])
+    elif not 0 < len(entry.value) <= MAX_TARGETS:
+        raise entry.error(f"list from 1 to {MAX_TARGETS} targets; a pattern such as tag* is one")
+    listed: dict[str, Target] = {}
+    for item in entry.items() if entry.is_list else ():
+        target = _read_target(item, motion)
+        if (
+            listed.setdefault(target.id if target.is_pattern else topic_token(target.id), target)
+            is not target
+        ):
+            raise item["id"].error("is used twice, or is spelt like another in topics; rename it")
+    return Targets(
+        listed=tuple(listed.values()),
+        count=population["count"].number(_USUAL_COUNT, least=1e-3, most=MAX_TARGETS),
+        stay=population["stay"].number(inf if listed else USUAL_STAY, least=motion.dt, most=inf),
+        cutoff=root["gospa_cutoff"].number(1.0, least=1e-6),
+    )
+
+
+def _read_target(item: Entry, motion: Motion) -> Target:
+    if not isinstance(item.value, dict):
+        item = Entry({"id": item.value}, item.source, item.key, item.line)
+    item.allow("id", "weight", "prior", "max_error")
+    if not _fits_a_topic(item["id"].text()):
+        raise item["id"].error(
+            f"is no name for a topic; give at most {LONGEST_NAME} plain characters"
+        )
+    return Target(
+        id=item["id"].text(),
+        weight=item["weight"].number(1.0, least=1e-6, most=1e6),
+        prior=read_prior(item["prior"], motion, None) if item["prior"] else None,
+        max_error=item["max_error"].number(least=1e-9, most=1e9) if item["max_error"] else None,
+    )
+
+
+def check_unlabelled(root: Entry, network: Network, area: Array | None) -> None:
+    """Refuse a scenario whose readings cannot be associated."""
+    if area is None or len(area) < network.motion.dims:
+        raise root["area"].error("give a pair for every axis; unlabelled targets appear within it")
+    for sensor in network.catalogue.sensors:
+        if sensor.kind not in ("position", "range_bearing"):
+            raise root["targets"].error(
+                f"can be unlabelled only if each reading is a whole position, and {sensor.id} is "
+                f"of type {sensor.kind}; use position or range_bearing sensors, or list the targets"
+            )

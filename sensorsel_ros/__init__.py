@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from sensorsel_ros.loop.metrics import Summary
     from sensorsel_ros.model.errors import InfeasibleError, InputError
     from sensorsel_ros.planning.planner import Plan, evaluate, select
-    from sensorsel_ros.planning.problem.build import linear_problem, make_problem
+    from sensorsel_ros.planning.problem.build import linear_problem
+    from sensorsel_ros.planning.problem.build_joint import make_problem
     from sensorsel_ros.planning.problem.problem import Problem
     from sensorsel_ros.scenario.scenario import Scenario, load_scenario, parse_scenario
     from sensorsel_ros.simulation.run import simulate
@@ -41,7 +42,8 @@ _HOMES = {
     "estimation.filter": ("Belief", "predict", "update"),
     "model.errors": ("InfeasibleError", "InputError"),
     "scenario.scenario": ("Scenario", "load_scenario", "parse_scenario"),
-    "planning.problem.build": ("linear_problem", "make_problem"),
+    "planning.problem.build": ("linear_problem",),
+    "planning.problem.build_joint": ("make_problem",),
     "planning.planner": ("Plan", "evaluate", "select"),
     "planning.problem.problem": ("Problem",),
     "simulation.run": ("simulate",),

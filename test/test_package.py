@@ -21,6 +21,7 @@ LAYERS = [
     *(
         "planning/methods",
         "planning/sparing",
+        "planning/several",
         "loop",
         "simulation",
         "recording",

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from sensorsel_ros.cli.common import Result, add_policy, aligned, number, scenario_of
 from sensorsel_ros.model.errors import InputError
 from sensorsel_ros.planning.planner import select
-from sensorsel_ros.planning.problem.build import make_problem
+from sensorsel_ros.planning.problem.build_joint import make_problem
 from sensorsel_ros.scenario.selection import MAX_SAMPLES, OBJECTIVES
 
 
@@ -46,7 +46,7 @@ def run(options: argparse.Namespace) -> Result:
         ["time", f"{plan.seconds:.3g} s by {plan.method}"],
     ]
     if plan.errors:
-        limit = f"max_error {scenario.selection.max_error:g} m"
+        limit = "max_error" if scenario.targets else f"max_error {scenario.selection.max_error:g} m"
         fate = (
             "holds" if plan.holds else "is not held; this is the best found within the other limits"
         )

@@ -17,7 +17,8 @@ from sensorsel_ros.model.drops import Drops
 from sensorsel_ros.model.errors import InputError, UndecidedError
 from sensorsel_ros.model.events import Command, Report
 from sensorsel_ros.planning.planner import load_method, select
-from sensorsel_ros.planning.problem.build import make_problem, problem_at
+from sensorsel_ros.planning.problem.build import problem_at
+from sensorsel_ros.planning.problem.build_joint import make_problem
 from sensorsel_ros.planning.problem.degrade import trimmed, without
 from sensorsel_ros.planning.problem.energy import Ledger
 from sensorsel_ros.planning.problem.integer import FEASIBILITY_SECONDS, Allowance, allowing

@@ -13,7 +13,8 @@ from sensorsel_ros.paper.chart import Chart, Panel
 from sensorsel_ros.paper.runner import Runner, example
 from sensorsel_ros.planning.methods import sdp
 from sensorsel_ros.planning.planner import load_method, select
-from sensorsel_ros.planning.problem.build import make_problem, problem_at
+from sensorsel_ros.planning.problem.build import problem_at
+from sensorsel_ros.planning.problem.build_joint import make_problem
 from sensorsel_ros.planning.problem.energy import Ledger
 from sensorsel_ros.planning.problem.objective import true_costs
 from sensorsel_ros.planning.problem.problem import Deadline, Options

@@ -5,7 +5,7 @@ import numpy as np
 from sensorsel_ros.paper.chart import Chart, Panel
 from sensorsel_ros.paper.runner import Runner, example
 from sensorsel_ros.planning.planner import evaluate, select
-from sensorsel_ros.planning.problem.build import make_problem
+from sensorsel_ros.planning.problem.build_joint import make_problem
 
 _RUNS = 50
 _RUN = "Monte Carlo run"

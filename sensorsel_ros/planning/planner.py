@@ -5,17 +5,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from importlib import import_module
 from math import isfinite
+from typing import Any
 
 import numpy as np
 
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.entry import Entry
 from sensorsel_ros.model.errors import InputError, suggestion
+from sensorsel_ros.planning.judging import cost_of, expected_errors
 from sensorsel_ros.planning.problem.integer import Allowance, allowance, allowing
-from sensorsel_ros.planning.problem.objective import true_costs
-from sensorsel_ros.planning.problem.problem import Deadline, Options, Problem, Solution
+from sensorsel_ros.planning.problem.joint import JointProblem
+from sensorsel_ros.planning.problem.problem import Deadline, Options, Problem, Solution, Task
+from sensorsel_ros.planning.several import methods as several
 from sensorsel_ros.planning.sparing import accuracy, priced
-from sensorsel_ros.planning.sparing.errors import SLACK, true_variances
 from sensorsel_ros.scenario.selection import MAX_SAMPLES, METHODS, OBJECTIVES
 
 Schedule = Sequence[Sequence[str]]
@@ -45,7 +47,7 @@ class Plan:
         return abs(self.value - self.bound) / scale
 
 
-def load_method(name: str) -> Callable[[Problem, Options], Solution]:
+def load_method(name: str) -> Callable[[Any, Options], Solution]:
     """Import a method, with whatever heavy library it needs."""
     if name not in METHODS:
         raise InputError(f"method '{name}' is not known; {suggestion(name, METHODS)}")
@@ -53,12 +55,21 @@ def load_method(name: str) -> Callable[[Problem, Options], Solution]:
         module = import_module(f"sensorsel_ros.planning.methods.{name}")
     except ModuleNotFoundError as error:
         raise InputError(f"method {name} needs {error.name}; install it, or use auto") from None
-    solve: Callable[[Problem, Options], Solution] = module.solve
+    solve: Callable[[Any, Options], Solution] = module.solve
     return solve
 
 
-def solved(problem: Problem, method: str, options: Options) -> Solution:
+def solved(problem: Task, method: str, options: Options) -> Solution:
     """Run a method for whatever the problem aims at."""
+    if isinstance(problem, JointProblem):
+        several.check_method(method)
+        is_plain = method == "all" or (method in several.BASELINES and not problem.accuracy)
+        return (
+            load_method(method)(problem, options)
+            if is_plain
+            else several.solve(problem, method, options)
+        )
+    assert isinstance(problem, Problem)
     if problem.accuracy is None or method == "all":
         is_priced = problem.prices is not None
         return (priced.solve if is_priced else load_method(method))(problem, options)
@@ -110,17 +121,13 @@ def select(
     )
 
 
-def plan_of(problem: Problem, method: str, solution: Solution, began: float) -> Plan:
+def plan_of(problem: Task, method: str, solution: Solution, began: float) -> Plan:
     """Put a solution in users' terms. `began` is the solve's `time.perf_counter`."""
     value, errors, holds = _value(problem, solution.mask), None, None
     sign = 1.0 if problem.accuracy else problem.sign
     bound = sign * min(float(solution.bound), sign * value) if isfinite(solution.bound) else None
-    if aim := problem.accuracy:
-        squares = true_variances(problem, solution.mask) + aim.hidden
-        errors, holds = (
-            tuple(np.sqrt(squares).tolist()),
-            bool(squares.max() <= SLACK**2 * aim.max_error**2),
-        )
+    if expected := expected_errors(problem, solution.mask):
+        errors, holds = tuple(expected[0].tolist()), bool(expected[1].all())
     return Plan(
         schedule=tuple(tuple(problem.ids[i] for i in np.flatnonzero(on)) for on in solution.mask),
         value=value,
@@ -133,10 +140,10 @@ def plan_of(problem: Problem, method: str, solution: Solution, began: float) -> 
     )
 
 
-def _value(problem: Problem, mask: Array) -> float:
+def _value(problem: Task, mask: Array) -> float:
     if problem.accuracy:
         return float(mask.sum(axis=0) @ problem.accuracy.energy)
-    return problem.sign * float(true_costs(problem, mask))
+    return problem.sign * float(cost_of(problem, mask))
 
 
 def evaluate(problem: Problem, schedule: Schedule) -> float:

@@ -13,7 +13,9 @@ which is concave in w, so every cost is convex in it. With slope = -d cost / d J
 The least of that plane over the limits is a linear program, and a true bound.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.optimize import minimize
@@ -73,7 +75,7 @@ def relax(
     points, grams = [point], _gram(form, point)[None]
     weights: Array = np.ones(1)
     for _ in deadline.rounds(iterations):
-        gains, gain = _reduce(form, np.tensordot(weights, grams, 1))
+        gains, gain = reduced(form, np.tensordot(weights, grams, 1))
         cost, slope = slopes(form, gains)
         lift = projector(gain)
         optimum = maximise(limits, quadratic_scores(form, lift @ slope @ transpose(lift)), on, off)
@@ -89,7 +91,9 @@ def relax(
         gram = _gram(form, optimum.point)[None]
         if is_inside:
             points, grams = [*points, optimum.point], np.concatenate([grams, gram])
-            weights = _reweigh(form, grams, weights, deadline)
+            weights = reweigh(
+                partial(_costs, form), partial(_slope, form), grams, weights, deadline
+            )
             keep = np.flatnonzero(weights > 1e-12)
             points, grams, weights = [points[k] for k in keep], grams[keep], weights[keep]
         else:
@@ -106,7 +110,7 @@ def _gram(form: InformationForm, point: Array) -> Array:
     return transpose(rows) @ rows
 
 
-def _reduce(form: InformationForm, gram: Array) -> tuple[Array, Array]:
+def reduced(form: InformationForm, gram: Array) -> tuple[Array, Array]:
     """Return J and K as `objective.information` does, from the information over all signals."""
     size = form.size
     if not form.signals:
@@ -116,25 +120,45 @@ def _reduce(form: InformationForm, gram: Array) -> tuple[Array, Array]:
     return gram[..., :size, :size] - transpose(cross) @ gain, gain
 
 
-def _reweigh(form: InformationForm, grams: Array, weights: Array, deadline: Deadline) -> Array:
-    """Return the best mixture of the points, of which the last is new."""
+def _costs(form: InformationForm, grams: Array) -> Array:
+    return costs(form, reduced(form, grams)[0])
+
+
+def _slope(form: InformationForm, gram: Array) -> tuple[float, Array]:
+    cost, slope = cost_and_slope(form, gram)
+    return float(cost), slope
+
+
+def cost_and_slope(form: InformationForm, gram: Array) -> tuple[Array, Array]:
+    """Return the cost, and minus its derivative in the information before reduction."""
+    gains, gain = reduced(form, gram)
+    cost, slope = slopes(form, gains)
+    lift = projector(gain)
+    return cost, lift @ slope @ transpose(lift)
+
+
+def reweigh(
+    costs_at: Callable[[Array], Array],
+    slope_at: Callable[[Array], tuple[float, Array]],
+    grams: Array,
+    weights: Array,
+    deadline: Deadline,
+) -> Array:
+    """Return the best mixture of the points with this information, of which the last is new."""
     trials = np.column_stack([np.outer(1 - _STEP_SIZES, weights), _STEP_SIZES])
-    tried = costs(form, _reduce(form, np.tensordot(trials, grams, 1))[0])
+    tried = costs_at(np.tensordot(trials, grams, 1))
     start, scale = trials[tried.argmin()], abs(tried.min()) or 1.0
     if deadline.passed:
         return start
     # A sliver of a sensor beside a jammer does the work of a whole one: scale by present weights.
     units = np.sqrt(start + 1e-9)
 
-    def cost_and_slope(scaled: Array) -> tuple[float, Array]:
-        gains, gain = _reduce(form, np.tensordot(np.maximum(scaled * units, 0.0), grams, 1))
-        cost, slope = slopes(form, gains)
-        lift = projector(gain)
-        falls = np.tensordot(grams, lift @ slope @ transpose(lift), 3)
-        return float(cost) / scale, -falls * units / scale
+    def scaled_cost(scaled: Array) -> tuple[float, Array]:
+        cost, slope = slope_at(np.tensordot(np.maximum(scaled * units, 0.0), grams, 1))
+        return cost / scale, -np.tensordot(grams, slope, slope.ndim) * units / scale
 
     result = minimize(
-        cost_and_slope,
+        scaled_cost,
         start / units,
         jac=True,
         method="SLSQP",

@@ -25,20 +25,18 @@ from sensorsel_ros.planning.problem.sensing import (
 from sensorsel_ros.scenario.scenario import Scenario, parse_scenario
 
 
-def make_problem(scenario: Scenario) -> Problem:
-    """Return the problem of steps 1 to N, from the scenario's prior and full batteries.
+def prior_problem(scenario: Scenario) -> Problem:
+    """Return the problem of one target from its prior, with full batteries.
 
     Nonlinear sensors are linearised along the predicted path, as in the paper. With an `area` the
     prior may say too little for that, and they are regressed over all of it, as in the loop.
     """
-    network = scenario.network
-    if scenario.selection.lifetime:  # It is kept step by step, by the running selector.
-        scenario = scenario.with_selection(lifetime=None)
+    network, everyone = scenario.network, np.arange(len(scenario.catalogue))
     first = prior_track(scenario, 0).predicted(network, scenario.motion.period)
     linearise = along_the_path if scenario.area is None else over_the_belief
-    sensing = linearise(network, first, scenario.selection.horizon)
+    sensing = linearise(network, first, scenario.selection.horizon, everyone)
     sensing = as_gaussian(network, first, sensing, scenario.catalogue.detection)
-    return _problem(scenario, first, sensing, Ledger(scenario))
+    return problem_of(scenario, first, sensing, task_fields(scenario, Ledger(scenario)))
 
 
 def problem_at(
@@ -46,18 +44,38 @@ def problem_at(
 ) -> Problem:
     """Return the problem whose first step has the predicted track `first`.
 
-    `detection`, (L,), is the chance of a reading from each sensor that has the target in range.
+    `detection`, (L,), is the chance of a reading from each sensor that has the target in view.
     """
-    sensing = over_the_belief(network, first, scenario.selection.horizon)
-    return _problem(scenario, first, as_gaussian(network, first, sensing, detection), ledger)
+    sensing = over_the_belief(network, first, scenario.selection.horizon, np.arange(len(detection)))
+    sensing = as_gaussian(network, first, sensing, detection)
+    return problem_of(scenario, first, sensing, task_fields(scenario, ledger))
 
 
-def _problem(scenario: Scenario, first: Track, sensing: Sensing, ledger: Ledger) -> Problem:
-    settings, motion, catalogue = scenario.selection, scenario.motion, scenario.catalogue
-    horizon, decay = settings.horizon, np.exp(-motion.dt / catalogue.drift_time)
-    drift = Drift(catalogue.drift_variance, decay, first.drifting, sensing.loadings)
+def task_fields(scenario: Scenario, ledger: Ledger) -> dict[str, Any]:
+    """Return the fields of a `Task` that do not depend on any target."""
+    settings = scenario.selection
+    return {
+        "ids": scenario.sensor_ids,
+        "limits": limits_after(scenario, ledger),
+        "objective": settings.objective,
+        "weights": settings.weights,
+        "elapsed": ledger.steps,
+        "activations": int(ledger.spent.sum()),
+        "samples": settings.samples,
+        "accuracy": accuracy_of(scenario, settings.max_error),
+    }
+
+
+def problem_of(scenario: Scenario, first: Track, sensing: Sensing, task: dict[str, Any]) -> Problem:
+    """Return the problem over the sensors of `sensing`, which hold all the track's drift."""
+    motion, catalogue, sensors = scenario.motion, scenario.catalogue, sensing.sensors
+    horizon, drift = scenario.selection.horizon, None
+    if catalogue.drifts[sensors].any():
+        decay = np.exp(-motion.dt / catalogue.drift_time[sensors])
+        tracked = tuple(np.searchsorted(sensors, first.drifting).tolist())
+        drift = Drift(catalogue.drift_variance[sensors], decay, tracked, sensing.loadings)
     return Problem(
-        ids=catalogue.ids,
+        **task,
         covariance=first.covariance,
         transitions=np.repeat(motion.transition[None], horizon, axis=0),
         process_noises=np.repeat(motion.process_noise[None], horizon, axis=0),
@@ -65,22 +83,15 @@ def _problem(scenario: Scenario, first: Track, sensing: Sensing, ledger: Ledger)
         noise=sensing.noise,
         shared=sensing.shared,
         distances=sensing.distances,
-        limits=limits_after(scenario, ledger),
-        objective=settings.objective,
-        weights=settings.weights,
-        state_weights=settings.state_weights,
-        drift=drift if catalogue.drifts.any() else None,
-        elapsed=ledger.steps,
-        activations=int(ledger.spent.sum()),
-        samples=settings.samples,
-        accuracy=_accuracy(scenario),
+        state_weights=scenario.selection.state_weights,
+        drift=drift,
     )
 
 
-def _accuracy(scenario: Scenario) -> Accuracy | None:
-    motion, max_error = scenario.motion, scenario.selection.max_error
+def accuracy_of(scenario: Scenario, max_error: float | None) -> Accuracy | None:
     if max_error is None:
         return None
+    motion = scenario.motion
     hidden = motion.dims * scenario.fusion.hidden_error
     return Accuracy(max_error, motion.position_matrix.sum(axis=0), hidden, scenario.catalogue.cost)
 
@@ -143,7 +154,7 @@ def linear_problem(
             raise InputError(f"process_noise {fault}; give a covariance matrix")
     own, shared = _split(_per_step("noise", noise, steps, sizes.sum(), sizes.sum()), used)
     return Problem(
-        ids=shell.sensor_ids,
+        **task_fields(shell, Ledger(shell)),
         covariance=transitions[0] @ shell.prior_covariance @ transitions[0].T + process_noises[0],
         transitions=transitions,
         process_noises=process_noises,
@@ -151,12 +162,7 @@ def linear_problem(
         noise=own,
         shared=shared,
         distances=np.full((steps, len(names)), np.nan),
-        limits=limits_after(shell, Ledger(shell)),
-        objective=shell.selection.objective,
-        weights=shell.selection.weights,
         state_weights=shell.selection.state_weights,
-        samples=shell.selection.samples,
-        accuracy=_accuracy(shell),
     )
 
 

@@ -38,20 +38,20 @@ class InformationForm:
 
     @property
     def size(self) -> int:
-        return len(self.covariance)
+        return self.covariance.shape[-1]
 
     @property
     def steps(self) -> int:
-        return len(self.rows)
+        return self.rows.shape[-4]
 
     @property
     def nobody(self) -> int:
         """The index that stands for an empty slot."""
-        return self.rows.shape[1] - 1
+        return self.rows.shape[-3] - 1
 
     @property
     def signals(self) -> int:
-        return self.rows.shape[3] - self.size
+        return self.rows.shape[-1] - self.size
 
     def without_shared_noise(self) -> InformationForm:
         return replace(self, rows=self.rows[..., : self.size])

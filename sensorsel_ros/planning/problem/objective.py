@@ -49,7 +49,7 @@ def projector(gain: Array) -> Array:
 def predicted(form: InformationForm, step: int, covariance: Array) -> Array:
     """Carry covariances into a step from the one before."""
     transition = form.transitions[step]
-    return transition @ covariance @ transition.T + form.process_noises[step]
+    return transition @ covariance @ transpose(transition) + form.process_noises[step]
 
 
 def updated(form: InformationForm, step: int, prior: Array, gains: Array) -> tuple[Array, Array]:
@@ -87,6 +87,16 @@ def costs(form: InformationForm, gains: Array) -> Array:
     return total
 
 
+def traces(form: InformationForm, gains: Array) -> Array:
+    """Return the weighted trace after each step, (..., N), under information (..., N, n, n)."""
+    covariance, result = form.covariance, np.zeros(gains.shape[:-2])
+    for step in range(form.steps):
+        prior = predicted(form, step, covariance) if step else covariance
+        covariance = updated(form, step, prior, gains[..., step, :, :])[0]
+        result[..., step] = measure(form, covariance)
+    return result
+
+
 def costs_of_slots(form: InformationForm, members: Array) -> Array:
     """Return the costs (...) of schedules given as slots (..., N, k)."""
     total = costs(form, information(form.gather(members), form.size)[0])
@@ -122,11 +132,11 @@ def slopes(
 
 
 def quadratic_scores(form: InformationForm, matrices: Array) -> Array:
-    """Return tr(A M A') for every sensor's rows A, (N, L), given one M per step."""
-    steps, count, width, size = form.rows.shape
-    flat = form.rows.reshape(steps, count * width, size)
-    products = (flat @ matrices).reshape(steps, count, width * size)
-    return np.einsum("tik,tik->ti", products, flat.reshape(products.shape))[:, :-1]
+    """Return tr(A M A') for every sensor's rows A, (..., N, L), given one M per step."""
+    *steps, count, width, size = form.rows.shape
+    flat = form.rows.reshape(*steps, count * width, size)
+    products = (flat @ matrices).reshape(*steps, count, width * size)
+    return np.einsum("...k,...k->...", products, flat.reshape(products.shape))[..., :-1]
 
 
 def true_costs(problem: Problem, masks: Array) -> Array:

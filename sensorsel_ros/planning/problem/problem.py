@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import inf
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -45,27 +45,15 @@ class Accuracy:
         return max(self.max_error**2 - self.hidden, 1e-6 * self.max_error**2)
 
 
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """L sensors to schedule over N steps. Make one with `make_problem` or `linear_problem`.
-
-    Step n has x = F x + w from step n - 1 (unused at n = 0), and sensor i reads H x + v + G u,
-    where v is its own noise and u, of unit variance, is shared by all.
-    """
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Task:
+    """L sensors to schedule over N steps, for one target or for several."""
 
     ids: tuple[str, ...]
-    covariance: Array  # predicted for the first step
-    transitions: Array  # F, (N, n, n)
-    process_noises: Array  # Q, (N, n, n)
-    jacobians: Array  # H, (N, L, m, n)
-    noise: Array  # Cov(v), (N, L, m, m)
-    shared: Array  # G, (N, L, m, r)
     distances: Array  # (N, L), to the predicted target; NaN where unknown
     limits: Limits
     objective: str
     weights: Array  # (N,), for `information`
-    state_weights: Array  # (n,), for `final` and `average`
-    drift: Drift | None = None
     elapsed: int = 0  # steps commanded before this plan
     activations: int = 0  # in those
     samples: int = 100  # the default number of randomisations
@@ -85,8 +73,29 @@ class Problem:
             return self.weights
         return np.eye(steps)[-1] if self.objective == "final" else np.full(steps, 1 / steps)
 
-    def with_limits(self, limits: Limits) -> Problem:
+    def with_limits(self: _Task, limits: Limits) -> _Task:
         return replace(self, limits=limits)
+
+
+_Task = TypeVar("_Task", bound=Task)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem(Task):
+    """Sensors to schedule. Make one with `make_problem` or `linear_problem`.
+
+    Step n has x = F x + w from step n - 1 (unused at n = 0), and sensor i reads H x + v + G u,
+    where v is its own noise and u, of unit variance, is shared by all.
+    """
+
+    covariance: Array  # predicted for the first step
+    transitions: Array  # F, (N, n, n)
+    process_noises: Array  # Q, (N, n, n)
+    jacobians: Array  # H, (N, L, m, n)
+    noise: Array  # Cov(v), (N, L, m, m)
+    shared: Array  # G, (N, L, m, r)
+    state_weights: Array  # (n,), for `final` and `average`
+    drift: Drift | None = None
 
 
 class Deadline:

@@ -21,6 +21,8 @@ _EVALUATIONS = 5000  # components x points x sensors a step, which take about ha
 _FEWEST_COMPONENTS = 4  # A big field still sees a mirror image, or two.
 _MISFIT_SIGNALS = 4  # Smooth misfits have few shapes; further ones count as each sensor's own.
 _FAINT = 0.1  # deviations of the noise: a misfit below this is not worth a signal
+_NARROW = 0.1  # deviations over distance; the misfit is then half a percent of what is explained
+_MOST_BEND = 10.0  # A sensor inside the belief is next to useless, and need be no worse.
 _BLOCKING, _BLOCKING_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
 
@@ -28,6 +30,7 @@ _BLOCKING, _BLOCKING_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 class Sensing:
     """L sensors over N steps. Each reads H x + loading * drift + G u + own noise."""
 
+    sensors: Array  # (L,), their places in the scenario
     jacobians: Array  # H, (N, L, m, n)
     noise: Array  # (N, L, m, m)
     shared: Array  # G, (N, L, m, r)
@@ -36,19 +39,19 @@ class Sensing:
     chances: Array  # (N, L), that the target is in range
 
 
-def along_the_path(network: Network, first: Track, horizon: int) -> Sensing:
-    """Linearise every sensor at the predicted mean of each step."""
-    motion, total = network.motion, len(network.catalogue)
+def along_the_path(network: Network, first: Track, horizon: int, sensors: Array) -> Sensing:
+    """Linearise some sensors at the predicted mean of each step."""
+    motion, total = network.motion, len(sensors)
     states = [first.mean[: motion.size]]
     for _ in range(horizon - 1):
         states.append(motion.transition @ states[-1])
-    seen = network.observe(np.repeat(states, total, axis=0), np.tile(np.arange(total), horizon))
+    seen = network.observe(np.repeat(states, total, axis=0), np.tile(sensors, horizon))
     loadings, chances = np.ones(seen.values.shape), seen.in_range.astype(float)
     parts = (seen.jacobians, seen.noise, seen.shared, loadings, seen.distances, chances)
-    return Sensing(*(part.reshape(horizon, total, *part.shape[1:]) for part in parts))
+    return Sensing(sensors, *(part.reshape(horizon, total, *part.shape[1:]) for part in parts))
 
 
-def over_the_belief(network: Network, first: Track, horizon: int) -> Sensing:
+def over_the_belief(network: Network, first: Track, horizon: int, sensors: Array) -> Sensing:
     """Regress every nonlinear sensor on the position, over the belief predicted for each step.
 
     With points x_p of weight w_p, (M,), and readings z_p less their mean, (M, L m):
@@ -57,40 +60,64 @@ def over_the_belief(network: Network, first: Track, horizon: int) -> Sensing:
     """
     motion, catalogue = network.motion, network.catalogue
     if catalogue.is_linear and first.mixture is None:
-        return along_the_path(network, first, horizon)
-    sensors, shape = np.arange(len(catalogue)), (horizon, *catalogue.used.shape)
-    weights, states = _points(network, first, horizon)
+        return along_the_path(network, first, horizon, sensors)
+    shape, linear = (horizon, len(sensors), catalogue.width), catalogue.linear[sensors]
+    weights, states = _points(network, first, horizon, len(sensors))
     values, distances = network.expect(states[:, :, None], sensors)
     values = catalogue.wrap(values - values[:, [weights.argmax()]], sensors)
-    values[:, :, catalogue.linear] = 0.0
+    values[:, :, linear] = 0.0
     scaled = np.sqrt(weights)[:, None]
     places, values = states[..., list(motion.position)], values.reshape(horizon, len(weights), -1)
     places, values = (scaled * (part - (weights @ part)[:, None]) for part in (places, values))
     whiten = principal_roots(transpose(places) @ places)[1]
     slopes = transpose(values) @ places @ transpose(whiten) @ whiten  # (N, L m, dims)
     jacobians = (slopes @ motion.position_matrix[: motion.dims]).reshape(*shape, -1)
-    if (linear := catalogue.linear).any():
+    if linear.any():
         jacobians[:, linear] = network.observe(states[0, 0], sensors[linear]).jacobians
     mean_distances = weights @ distances
     noise = network.own_noise(sensors, mean_distances, motion.point(weights @ states)[:, None])
     signals, rest = _factored(values - places @ transpose(slopes), noise)
-    known = np.broadcast_to(network.split[1], (horizon, *network.split[1].shape))
+    known = np.repeat(network.split[1][None, sensors], horizon, axis=0)
+    chances = np.ones(shape[:2])
+    if catalogue.is_limited:
+        chances -= weights @ (1 - network.sees(motion.point(states)[:, :, None], sensors))
     return Sensing(
+        sensors=sensors,
         jacobians=jacobians,
         noise=noise + rest[..., None] * np.eye(catalogue.width),
         shared=np.concatenate([known, signals], axis=3),
         loadings=np.ones(shape),
         distances=mean_distances,
-        chances=1 - weights @ (distances > catalogue.max_range),
+        chances=chances,
     )
 
 
-def _points(network: Network, first: Track, horizon: int) -> tuple[Array, Array]:
+def quickest(network: Network, first: Track, horizon: int, sensors: Array) -> Sensing:
+    """Linearise at the mean, in a third of the time, if the belief is narrow beside the distances.
+
+    What the line then misses is about a distance's: at d from a belief of deviation s, it has
+    s^2 / 2 d^2 times the variance that the line explains.
+    """
+    motion, places = network.motion, network.motion.position
+    if network.catalogue.is_linear:
+        return along_the_path(network, first, horizon, sensors)
+    variance = first.covariance[places, places].mean()
+    squares = np.nan_to_num(((network.positions[sensors] - motion.point(first.mean)) ** 2).sum(1))
+    if variance > _NARROW**2 * squares.mean():
+        return over_the_belief(network, first, horizon, sensors)
+    sensing = along_the_path(network, first, horizon, sensors)
+    bends = variance / 2 / np.maximum(sensing.distances, 1e-6) ** 2
+    bends = np.where(network.catalogue.linear[sensors], 0.0, np.minimum(bends, _MOST_BEND))
+    misfits = variance * (sensing.jacobians[..., list(places)] ** 2).sum(axis=3) * bends[..., None]
+    return replace(sensing, noise=sensing.noise + misfits[..., None] * np.eye(misfits.shape[2]))
+
+
+def _points(network: Network, first: Track, horizon: int, count: int) -> tuple[Array, Array]:
     """Return the weights (M,) and the states (N, M, n) that stand for the belief at each step."""
     motion = network.motion
     unit_weights, beliefs = unit_points(motion.dims)[0], [first.components]
     beliefs[0] = beliefs[0].marginal(range(motion.size))
-    most = max(_EVALUATIONS // (len(unit_weights) * len(network.catalogue)), _FEWEST_COMPONENTS)
+    most = max(_EVALUATIONS // (len(unit_weights) * count), _FEWEST_COMPONENTS)
     if len(beliefs[0]) > most:
         beliefs[0] = merged(beliefs[0], motion.position, most)
     for _ in range(horizon - 1):
@@ -124,7 +151,7 @@ def as_gaussian(network: Network, first: Track, sensing: Sensing, detection: Arr
     catalogue = network.catalogue
     if not catalogue.is_gaussian.all():
         # The filter sees through a wild value, so it costs about what a missing one does.
-        detection = detection * (1 - catalogue.tails[:, 0])
+        detection = detection * (1 - catalogue.tails[sensing.sensors, 0])
         sensing = _with_detours(network, first, sensing)
     chances = (sensing.chances * detection)[..., None, None]
     is_heard = chances > 1e-6  # Less is rounding error in the belief's weights.
@@ -143,15 +170,17 @@ def _with_detours(network: Network, first: Track, sensing: Sensing) -> Sensing:
     That is g = c drift + white, with c = `coupling`. By Stein's lemma the detour's slope in the
     drift is c times its slope in g.
     """
-    catalogue, size, slow = network.catalogue, network.motion.size, network.catalogue.blocked[:, 3]
+    catalogue, size, sensors = network.catalogue, network.motion.size, sensing.sensors
     mean, variance = np.zeros(len(catalogue)), catalogue.drift_variance[:, 0].copy()  # of the drift
-    coupling = np.sqrt(slow / np.where(slow > 0, variance, 1.0))
+    slow = catalogue.blocked[sensors, 3]
+    coupling = np.sqrt(slow / np.where(slow > 0, variance[sensors], 1.0))
     drifting, states = list(first.drifting), slice(size, None, catalogue.width)
     mean[drifting], variance[drifting] = first.mean[states], np.diag(first.covariance)[states]
+    mean, variance = mean[sensors], variance[sensors]
     deviation = np.sqrt(np.maximum(coupling**2 * variance + 1 - slow, 1e-12))
     blocking = (coupling * mean)[:, None] + deviation[:, None] * _BLOCKING
     distances, weights = np.nan_to_num(sensing.distances), _BLOCKING_WEIGHTS / np.sqrt(2 * np.pi)
-    detours = detour(catalogue.blocked[:, None], distances[..., None], blocking)  # (N, L, points)
+    detours = detour(catalogue.blocked[sensors, None], distances[..., None], blocking)  # (N, L, P)
     detours -= (detours @ weights)[..., None]
     slopes = coupling * (detours @ (weights * _BLOCKING)) / deviation
     noise, loadings = sensing.noise.copy(), sensing.loadings.copy()

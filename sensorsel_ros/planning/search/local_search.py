@@ -5,14 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from sensorsel_ros.model.arrays import Array
-from sensorsel_ros.planning.problem.information_form import InformationForm, mask_of, slots_of
+from sensorsel_ros.planning.problem.information_form import mask_of, slots_of
 from sensorsel_ros.planning.problem.integer import allowance
 from sensorsel_ros.planning.problem.limits import Limits
-from sensorsel_ros.planning.problem.objective import costs_of_slots
 from sensorsel_ros.planning.problem.problem import Deadline
 from sensorsel_ros.planning.problem.rounding import nearest_feasible, round_scores
 from sensorsel_ros.planning.search.moves import Move, Neighbourhood
-from sensorsel_ros.planning.search.sensitivity import sensitivity
+from sensorsel_ros.planning.search.scoring import Form, costs_of, scores_at
 
 _NARROW, _WIDE = 12, 120  # sensors shortlisted per step
 _MAX_MOVES = 200
@@ -33,14 +32,14 @@ def better(one: Found, other: Found) -> Found:
     return other if other.cost < one.cost - 1e-12 * abs(one.cost) else one
 
 
-def evaluated(form: InformationForm, mask: Array) -> Found:
-    return Found(mask, float(costs_of_slots(form, slots_of(mask))))
+def evaluated(form: Form, mask: Array) -> Found:
+    return Found(mask, float(costs_of(form, slots_of(mask))))
 
 
-def construct(form: InformationForm, limits: Limits, deadline: Deadline) -> Array:
+def construct(form: Form, limits: Limits, deadline: Deadline) -> Array:
     """Return a feasible schedule, filling all steps side by side with what promises most."""
     mask = np.zeros(limits.shape, dtype=bool)
-    promise = sensitivity(form, slots_of(mask)).promise()
+    promise = scores_at(form, slots_of(mask)).promise()
     if limits.counts is None:
         return round_scores(limits, promise + 1e-9 * promise.max())
     rounds = deadline.rounds(mask.size)
@@ -57,7 +56,7 @@ def construct(form: InformationForm, limits: Limits, deadline: Deadline) -> Arra
         if mask.sum() == before:
             break
         if not is_late:
-            promise = sensitivity(form, slots_of(mask)).promise()
+            promise = scores_at(form, slots_of(mask)).promise()
     return repair(limits, mask, promise)
 
 
@@ -70,7 +69,7 @@ def repair(limits: Limits, mask: Array, promise: Array) -> Array:
 
 
 def descend(
-    form: InformationForm,
+    form: Form,
     limits: Limits,
     mask: Array,
     deadline: Deadline,
@@ -100,19 +99,19 @@ def descend(
     return best
 
 
-def kick(form: InformationForm, limits: Limits, mask: Array, random: np.random.Generator) -> Array:
+def kick(form: Form, limits: Limits, mask: Array, random: np.random.Generator) -> Array:
     """Return a feasible schedule that keeps part of this one and draws the rest at random."""
     steps = len(mask)
     kept = mask & (random.random(mask.shape) < 0.8)
     kept[random.integers(steps)] = False
-    promise = sensitivity(form, slots_of(kept)).promise()
+    promise = scores_at(form, slots_of(kept)).promise()
     ranks = promise.argsort(axis=1).argsort(axis=1)
     reach = 4 * max(int(mask.sum(axis=1).max()), 3)
     scores = 2.0 * kept + random.random(mask.shape) * np.exp((ranks - ranks.max()) / reach)
     return round_scores(limits, scores, random.permutation(steps))
 
 
-def trade_steps(form: InformationForm, limits: Limits, best: Found, deadline: Deadline) -> Found:
+def trade_steps(form: Form, limits: Limits, best: Found, deadline: Deadline) -> Found:
     """Let neighbouring steps trade all their sensors, and descend from there.
 
     A step's sensors suit the one that cancels the jammer for them, so they move only together.
@@ -126,7 +125,7 @@ def trade_steps(form: InformationForm, limits: Limits, best: Found, deadline: De
 
 
 def _best_of(
-    form: InformationForm, limits: Limits, members: Array, moves: list[Move], current: Found
+    form: Form, limits: Limits, members: Array, moves: list[Move], current: Found
 ) -> Found:
     """Score the best moves exactly, alone and several at a time."""
     moves = sorted(move for move in moves if move[0] < -1e-10 * abs(current.cost))
@@ -147,7 +146,7 @@ def _best_of(
         )
         trials = np.concatenate([trials, together[is_allowed]])
     trials = trials.reshape(-1, *members.shape)
-    costs = np.nan_to_num(costs_of_slots(form, trials), nan=np.inf)
+    costs = np.nan_to_num(costs_of(form, trials), nan=np.inf)
     best = int(costs.argmin())
     return better(current, Found(mask_of(trials[best], form.nobody), float(costs[best])))
 

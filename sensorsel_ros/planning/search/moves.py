@@ -17,9 +17,9 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from sensorsel_ros.model.arrays import Array
-from sensorsel_ros.planning.problem.information_form import InformationForm, mask_of
+from sensorsel_ros.planning.problem.information_form import mask_of
 from sensorsel_ros.planning.problem.limits import Limits
-from sensorsel_ros.planning.search.sensitivity import sensitivity
+from sensorsel_ros.planning.search.scoring import Form, Scores, scores_at
 
 Move = tuple[float, list[int], list[int]]
 """The expected change in cost, the slots that change (counted across steps), and who fills them."""
@@ -32,11 +32,10 @@ _MAX_PAIR_WIDTH = 4  # values a sensor; such a swap eliminates four times as man
 class Neighbourhood:
     """Scores the moves from a schedule in slots (N, k) to the `depth` best sensors per step."""
 
-    def __init__(self, form: InformationForm, limits: Limits, members: Array, depth: int) -> None:
+    def __init__(self, form: Form, limits: Limits, members: Array, depth: int) -> None:
         self._form, self._limits, self._members = form, limits, members
-        self._sensitivity = sensitivity(form, members)
+        self._scores = scores_at(form, members)
         self._steps = np.arange(form.steps)[:, None]
-        self._rows = form.rows[self._steps, members]
         self._mask = mask_of(members, form.nobody)
         self._open = limits.open_for(self._mask)
         self._tries = 200 if limits.rows else 6  # General rows rule out most exchanges later.
@@ -46,31 +45,16 @@ class Neighbourhood:
         self._free = np.where(self._can_join(), self._changes, np.inf).reshape(members.size, -1)
 
     def _pool(self, depth: int) -> Array:
-        """Return the sensors in use and the most promising others; last of all, nobody.
-
-        Some are chosen for their promise once a step's `key` member, the costliest to lose, has
-        left. Those could take over its part, such as cancelling a jammer.
-        """
+        """Return the sensors in use and the most promising others; last of all, nobody."""
         total = self._form.nobody
         if total <= 3 * depth + self._members.size:
             return np.arange(total + 1)
-        losses = self._sensitivity.changes([(self._rows, -1.0)])
-        key = self._rows[self._steps[:, 0], losses.argmax(axis=1)]
-        parts = [self._members.ravel(), np.array([total])]
-        for without, size in ((None, depth), (key, depth // 3)):
-            promise, prices = self._sensitivity.promise(without), self._form.prices
-            ranked = np.where(
-                self._open, -promise if prices is None else prices[:-1] - promise, np.inf
-            )
-            parts.append(np.argpartition(ranked, size, axis=1)[:, :size].ravel())
-        return np.unique(np.concatenate(parts))
+        newcomers = self._scores.newcomers(self._open, depth)
+        return np.unique(np.concatenate([self._members.ravel(), [total], *newcomers]))
 
     def _swap_changes(self) -> Array:
         """Return the change, (N, k, P), from giving each slot to each sensor of the pool."""
-        form = self._form
-        changes = self._sensitivity.changes([(self._rows, -1.0), (form.rows[:, self.pool], 1.0)])
-        if form.prices is not None:
-            changes += form.prices[self.pool] - form.prices[self._members][..., None]
+        form, changes = self._form, self._scores.swaps(self.pool)
         barred = (self._mask | (self._limits.caps == 0))[:, self.pool[:-1]]
         changes[..., :-1] += np.where(barred, np.inf, 0.0)[:, None]
         is_empty = self._members == form.nobody
@@ -160,20 +144,20 @@ class Neighbourhood:
 
         Their changes are (N, pairs that leave, first newcomer, second newcomer).
         """
-        form, members = self._form, self._members
-        width = members.shape[1]
-        if width < 2 or form.rows.shape[2] > _MAX_PAIR_WIDTH:
+        scores, members, width = self._scores, self._members, self._members.shape[1]
+        if width < 2 or not isinstance(scores, Scores) or scores.rows.shape[2] > _MAX_PAIR_WIDTH:
             return []
+        form = scores.form
         slots = np.argsort(self._changes.min(axis=2), axis=1)[:, :3]
         leaving = slots[:, list(combinations(range(slots.shape[1]), 2))]  # (N, pairs, 2)
-        rows = self._rows[self._steps[..., None], leaving]
+        rows = scores.rows[self._steps[..., None], leaving]
         appeal = np.where(
             self._open[:, self.pool[:-1]], self._changes[..., :-1].min(axis=1), np.inf
         )
         joining = self.pool[np.argsort(appeal, axis=1)[:, :_PAIR_POOL]]
         new = form.rows[self._steps, joining]
         old = rows.reshape(*rows.shape[:2], -1, rows.shape[-1])
-        changes = self._sensitivity.changes([(old, -1.0), (new, 1.0), (new, 1.0)])
+        changes = scores.sensitivity.changes([(old, -1.0), (new, 1.0), (new, 1.0)])
         free = self._open[self._steps, joining]
         able = np.triu(free[:, :, None] & free[:, None], 1)[:, None]
         if self._limits.counts is not None:

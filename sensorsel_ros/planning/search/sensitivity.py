@@ -18,7 +18,7 @@ k <= i, is an array over all moves, and elimination is written out on those arra
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -110,22 +110,29 @@ class Sensitivity:
 
 
 def sensitivity(form: InformationForm, members: Array) -> Sensitivity:
-    """Return the sensitivity of the schedule in slots (N, k)."""
+    """Return the sensitivity of the schedule in slots (N, k).
+
+    A stack of K targets has slots (K, N, k), and its sensitivity has K N steps.
+    """
     rows, size = form.gather(members), form.size
     gains, gain = information(rows, size)
     matrices, weights = _state_terms(form, gains)
     if form.signals:
-        lift, shared = projector(gain)[:, None], rows[..., size:]
+        lift, shared = projector(gain)[..., None, :, :], rows[..., size:]
         matrices = lift @ matrices @ transpose(lift)
         gram = transpose(shared) @ shared
         identity = np.eye(form.signals)
         unknown = np.linalg.inv(gram * (1 + 1e-15 * identity) + identity)
-        matrices[0, :, :, size:, size:] += unknown[:, None]
+        matrices[0, ..., size:, size:] += unknown[..., None, :, :]
+    if members.ndim == 3:
+        form = replace(form, rows=form.rows.reshape(-1, *form.rows.shape[2:]))
+        matrices = matrices.reshape(2, -1, *matrices.shape[3:])
+        weights = np.tile(weights, (len(members), 1))
     return Sensitivity(form, matrices, weights)
 
 
 def _state_terms(form: InformationForm, gains: Array) -> tuple[Array, Array]:
-    """Return S and M over the state alone, (2, N, terms, n, n), and the weights (N, terms).
+    """Return S and M over the state alone, (2, ..., N, terms, n, n), and weights (N, terms).
 
     This is a fixed-point smoother for every step t at once. As step s comes in with information J,
     prediction P and shrink = (I + P J)^-1:
@@ -133,13 +140,14 @@ def _state_terms(form: InformationForm, gains: Array) -> tuple[Array, Array]:
         Cov(x_s, x_t) = shrink F Cov(x_s-1, x_t),
         Cov(x_t) falls by (F Cov(x_s-1, x_t))' J Cov(x_s, x_t).
     """
-    steps, size, identity = form.steps, form.size, np.eye(form.size)
+    steps, shape, identity = form.steps, form.covariance.shape, np.eye(form.size)
+    gains = np.moveaxis(gains, -3, 0)
     terms = min(steps, _TERMS) if form.objective in ("average", "logdet") else 1
-    matrices, weights = np.zeros((2, steps, terms, size, size)), np.zeros((steps, terms))
+    matrices, weights = np.zeros((2, steps, terms, *shape)), np.zeros((steps, terms))
     if form.objective == "information":
         matrices[1] = identity
-        return matrices, form.step_weights[:, None]
-    own, cross = np.zeros((2, steps, size, size))  # Cov(x_t) and Cov(x_s, x_t), given steps to s
+        return np.moveaxis(matrices, (1, 2), (-4, -3)), form.step_weights[:, None]
+    own, cross = np.zeros((2, steps, *shape))  # Cov(x_t) and Cov(x_s, x_t), given steps to s
     covariance, every = form.covariance, np.arange(steps)
     for step, weight in enumerate(form.step_weights):
         if step:
@@ -157,6 +165,7 @@ def _state_terms(form: InformationForm, gains: Array) -> tuple[Array, Array]:
             matrices[0][where] += weight * own[past]
             matrices[1][where] += weight * effect
             weights[where] += weight
+    matrices = np.moveaxis(matrices, (1, 2), (-4, -3))
     return matrices / np.where(weights > 0, weights, 1.0)[..., None, None], weights
 
 

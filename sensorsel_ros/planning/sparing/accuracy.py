@@ -15,7 +15,7 @@ from sensorsel_ros.planning.problem.information_form import (
     slots_of,
 )
 from sensorsel_ros.planning.problem.limits import Limits
-from sensorsel_ros.planning.problem.problem import Deadline, Options, Problem, Solution
+from sensorsel_ros.planning.problem.problem import Deadline, Options, Problem, Solution, Task
 from sensorsel_ros.planning.problem.rounding import round_scores
 from sensorsel_ros.planning.search.local_search import construct, descend
 from sensorsel_ros.planning.search.moves import Neighbourhood
@@ -41,7 +41,7 @@ def solve(problem: Problem, method: str, options: Options) -> Solution:
     form, aim = information_form(plain), Aim(problem.accuracy.variance, problem.accuracy.energy)
     demanded = round_scores(limits, np.broadcast_to(-aim.energy, limits.shape))
     if method in ("random", "round_robin", "nearest"):
-        scores = _baseline_scores(problem, method, options)
+        scores = baseline_scores(problem, method, options)
         return Solution(in_order(form, limits, aim, round_scores(limits, scores - 2), scores))
     # The last plan is the better start, but nothing would move it on to cheaper sensors.
     starts = [] if options.start is None else [options.start]
@@ -73,7 +73,7 @@ def _holds(form: InformationForm, aim: Aim, mask: Array) -> bool:
     return bool((variances(form, mask) <= SLACK * aim.limit).all())
 
 
-def _baseline_scores(problem: Problem, method: str, options: Options) -> Array:
+def baseline_scores(problem: Task, method: str, options: Options) -> Array:
     """Return scores (N, L) from 0 to 1. Turns go on from the activations made so far."""
     steps, total = problem.limits.shape
     if method == "round_robin":

@@ -11,7 +11,7 @@ from sensorsel_ros.planning.problem.information_form import (
     information_form,
     slots_of,
 )
-from sensorsel_ros.planning.problem.objective import information, measure, predicted, updated
+from sensorsel_ros.planning.problem.objective import information, traces
 from sensorsel_ros.planning.problem.problem import Problem
 
 SLACK = 1 + 1e-9
@@ -27,13 +27,7 @@ def on_position(problem: Problem) -> Problem:
 
 def variances(form: InformationForm, masks: Array) -> Array:
     """Return the weighted trace of the covariance after each step, (..., N), of masks."""
-    gains = information(form.gather(slots_of(masks)), form.size)[0]
-    covariance, result = form.covariance, np.zeros(masks.shape[:-1])
-    for step in range(form.steps):
-        prior = predicted(form, step, covariance) if step else covariance
-        covariance = updated(form, step, prior, gains[..., step, :, :])[0]
-        result[..., step] = measure(form, covariance)
-    return result
+    return traces(form, information(form.gather(slots_of(masks)), form.size)[0])
 
 
 def true_variances(problem: Problem, masks: Array) -> Array:

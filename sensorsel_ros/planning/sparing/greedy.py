@@ -11,7 +11,7 @@ from sensorsel_ros.planning.problem.problem import Deadline
 from sensorsel_ros.planning.search.sensitivity import sensitivity
 from sensorsel_ros.planning.sparing.errors import SLACK, Aim, variances
 
-_USELESS = 1e-6  # of the variance; a sensor that removes less is not worth waking for any limit
+USELESS = 1e-6  # of the variance; a sensor that removes less is not worth waking for any limit
 _ONE_BY_ONE = 8  # sensors in a step; beyond, they come and go in batches of an eighth
 _TRIED = 24  # removals that are scored exactly in a round
 
@@ -31,7 +31,7 @@ def filled(
     for step in range(form.steps):
         while (excess := traces[step] - SLACK * aim.limit) > 0:
             gains = -_changes_at(form, mask, step, form.rows[:, :-1], 1.0)
-            able = limits.can_add(mask)[: step + 1] & (gains > _USELESS * traces[step])
+            able = limits.can_add(mask)[: step + 1] & (gains > USELESS * traces[step])
             if not able.any():
                 break
             # Among those that suffice, the cheapest; and among equals, the best.

@@ -1,0 +1,153 @@
+"""Make the problem of several targets, and that of any scenario from its priors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sensorsel_ros.estimation.several.grid import Grid
+from sensorsel_ros.estimation.track import Track, prior_track
+from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.model.network import Network
+from sensorsel_ros.planning.problem.build import accuracy_of, prior_problem, problem_of, task_fields
+from sensorsel_ros.planning.problem.energy import Ledger
+from sensorsel_ros.planning.problem.joint import JointProblem, Part
+from sensorsel_ros.planning.problem.limits import Limits
+from sensorsel_ros.planning.problem.problem import Problem
+from sensorsel_ros.planning.problem.scouting import finds, worth_of_a_find
+from sensorsel_ros.planning.problem.sensing import as_gaussian, quickest
+from sensorsel_ros.planning.problem.surrogates import lone_scores
+from sensorsel_ros.scenario.scenario import Scenario
+
+_IN_VIEW = (
+    0.01  # A sensor that is less likely to see a target in any step is no part of its problem.
+)
+_MOST_DRIFT = 16  # values a target; the cost of planning grows with the cube of its states
+_USED = 3.0  # times its score, for a sensor used lately: taken for white, it would never rest
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """A target to plan for."""
+
+    name: str
+    first: Track  # predicted for the first step
+    weight: float
+    max_error: float | None  # its own
+    detection: Array  # (L,), the chance of a reading from a sensor that has it in view
+
+
+def make_problem(scenario: Scenario) -> Problem:
+    """Return the problem of steps 1 to N, from the scenario's priors and full batteries.
+
+    With `targets` it is that of all the named ones, and of finding those that are unlabelled.
+    """
+    if scenario.selection.lifetime:  # It is kept step by step, by the running selector.
+        scenario = scenario.with_selection(lifetime=None)
+    if (targets := scenario.targets) is None:
+        return prior_problem(scenario)
+    network, detection, subjects = scenario.network, scenario.catalogue.detection, []
+    for one in (target for target in targets.listed if not target.is_pattern):
+        first = prior_track(scenario.for_target(one), 0).predicted(network, scenario.motion.period)
+        subjects.append(Subject(one.id, first, one.weight, one.max_error, detection))
+    problem: Any = joint_problem(scenario, network, subjects, Ledger(scenario))
+    if subjects:
+        return problem
+    grid = Grid(scenario)
+    found = finds(grid, grid.anywhere(targets.count), network, problem.limits, detection)
+    worth = worth_of_a_find(scenario)
+    return replace(problem, rewards=worth * found, unfound=worth * targets.count)
+
+
+def joint_problem(
+    scenario: Scenario, network: Network, subjects: Sequence[Subject], ledger: Ledger
+) -> JointProblem:
+    """Return the problem of some targets, with no reward for finding others."""
+    task, settings = task_fields(scenario, ledger), scenario.selection
+    parts = tuple(_part(scenario, network, subject, task) for subject in subjects)
+    if settings.limits_each_target and scenario.targets and not settings.max_error:
+        loosest = max(target.max_error or 0.0 for target in scenario.targets.listed)
+        task["accuracy"] = accuracy_of(scenario, loosest)
+    limits = task["limits"]
+    ranks = _ranks(parts, limits, task["activations"])
+    return JointProblem(**task, parts=parts, distances=ranks, rewards=np.zeros(limits.shape))
+
+
+def _part(scenario: Scenario, network: Network, subject: Subject, task: dict[str, Any]) -> Part:
+    chances = _view_chances(network, subject.first, scenario.selection.horizon)
+    sensors = np.flatnonzero((chances.max(axis=0) > _IN_VIEW) & (subject.detection > 0))
+    sensors = sensors if len(sensors) else np.zeros(1, dtype=int)  # An empty problem has no shape.
+    kept = np.intersect1d(subject.first.drifting, sensors).astype(int)
+    first, detection = (
+        subject.first.with_drift_of(network, tuple(kept.tolist())),
+        subject.detection[sensors],
+    )
+    sensing = quickest(network, first, len(chances), sensors)
+    sensing = as_gaussian(network, first, replace(sensing, chances=chances[:, sensors]), detection)
+    own = {
+        "ids": tuple(map(scenario.sensor_ids.__getitem__, sensors.tolist())),
+        "limits": Limits(None, task["limits"].caps[:, sensors]),
+        "accuracy": accuracy_of(scenario, subject.max_error or scenario.selection.max_error),
+    }
+    problem = _with_less_drift(problem_of(scenario, first, sensing, {**task, **own}))
+    return Part(subject.name, subject.weight, sensors, chances[0, sensors] * detection, problem)
+
+
+def _view_chances(network: Network, first: Track, horizon: int) -> Array:
+    """Return the chance that each sensor has the target in view at each step, (N, L)."""
+    motion, catalogue = network.motion, network.catalogue
+    chances = np.full((horizon, len(catalogue)), float(not catalogue.is_limited))
+    if not catalogue.is_limited:
+        return chances
+    beliefs = [first.components.marginal(range(motion.size))]
+    for _ in range(horizon - 1):
+        beliefs.append(beliefs[-1].predicted(motion.transition, motion.process_noise))
+    points = motion.point(np.array([belief.means for belief in beliefs]))  # (N, components, 3)
+    covariances, places = np.array([belief.covariances for belief in beliefs]), motion.position
+    deviations = np.sqrt(covariances[..., places, places].mean(axis=-1))
+    reach = np.abs(points - points[0, 0]).sum(axis=-1).max() + 3 * deviations.max()
+    apart = np.abs(network.positions - points[0, 0]).max(axis=1)  # at most the distance
+    near = np.flatnonzero(~(apart > catalogue.max_range + reach))
+    each = network.sees(points[:, :, None], near, deviations[..., None])
+    chances[:, near] = beliefs[0].weights @ each
+    return chances
+
+
+def _with_less_drift(problem: Problem) -> Problem:
+    """Return the problem in which all but the most informative sensors' drift is white noise."""
+    drift, size = problem.drift, len(problem.state_weights)
+    if drift is None:
+        return problem
+    width = drift.variance.shape[1]
+    scores = lone_scores(problem).max(axis=0) * drift.variance.any(axis=1)
+    scores[list(drift.tracked)] *= _USED
+    is_white = np.ones(len(scores), dtype=bool)
+    is_white[np.argsort(-scores)[: _MOST_DRIFT // width]] = False
+    carried = np.repeat(~is_white[list(drift.tracked)], width)
+    states = np.flatnonzero(np.append(np.ones(size), carried))
+    return replace(
+        problem,
+        covariance=problem.covariance[np.ix_(states, states)],
+        noise=problem.noise + drift.as_white * is_white[:, None, None],
+        drift=replace(
+            drift,
+            variance=drift.variance * ~is_white[:, None],
+            tracked=tuple(sensor for sensor in drift.tracked if not is_white[sensor]),
+        ),
+    )
+
+
+def _ranks(parts: Sequence[Part], limits: Limits, activations: int) -> Array:
+    """Return each sensor's best rank by distance to a target, (N, L). Targets take turns first."""
+    ranks = np.full(limits.shape, np.nan)
+    counts = np.ones(len(ranks), dtype=int) if limits.counts is None else limits.counts
+    before = (activations + counts.cumsum() - counts)[:, None]
+    for number, part in enumerate(parts):
+        is_blind = ~part.problem.jacobians.any(axis=(2, 3)) | (
+            part.chances < part.chances.max() / 2
+        )
+        own = np.where(is_blind, np.nan, part.problem.distances).argsort(axis=1).argsort(axis=1)
+        turn = (number - before) % len(parts) / len(parts)
+        ranks[:, part.sensors] = np.fmin(ranks[:, part.sensors], own + turn)
+    return ranks

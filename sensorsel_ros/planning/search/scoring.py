@@ -1,0 +1,145 @@
+"""What local search needs of a form, whether that is one target's or several targets'."""
+
+import numpy as np
+
+from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.planning.problem.information_form import InformationForm
+from sensorsel_ros.planning.problem.joint import JointForm, Stack
+from sensorsel_ros.planning.problem.objective import costs_of_slots
+from sensorsel_ros.planning.search.sensitivity import sensitivity
+
+Form = InformationForm | JointForm
+
+_HUGE = 1e100  # for an infinite change, so that differences of changes stay numbers
+
+
+def costs_of(form: Form, members: Array) -> Array:
+    """Return the costs (...) of schedules given as slots (..., N, k)."""
+    return form.costs(members) if isinstance(form, JointForm) else costs_of_slots(form, members)
+
+
+def scores_at(form: Form, members: Array) -> "Scores | JointScores":
+    return JointScores(form, members) if isinstance(form, JointForm) else Scores(form, members)
+
+
+class Scores:
+    """What would change the cost of one target's schedule, in slots (N, k)."""
+
+    def __init__(self, form: InformationForm, members: Array) -> None:
+        self.form, self._members = form, members
+        self.sensitivity = sensitivity(form, members)
+        self.rows = form.rows[np.arange(form.steps)[:, None], members]
+
+    def promise(self) -> Array:
+        """Return roughly what adding each sensor would gain, (N, L)."""
+        return self.sensitivity.promise()
+
+    def newcomers(self, is_open: Array, depth: int) -> list[Array]:
+        """Return the most promising sensors of each step.
+
+        Some are chosen for their promise once a step's `key` member, the costliest to lose, has
+        left. Those could take over its part, such as cancelling a jammer.
+        """
+        losses, prices = self.sensitivity.changes([(self.rows, -1.0)]), self.form.prices
+        key = self.rows[np.arange(self.form.steps), losses.argmax(axis=1)]
+        price = 0.0 if prices is None else prices[:-1]
+        return [
+            _best(self.sensitivity.promise(without) - price, is_open, size)
+            for without, size in ((None, depth), (key, depth // 3))
+        ]
+
+    def swaps(self, pool: Array) -> Array:
+        """Return the change, (N, k, P), from giving each slot to each sensor of a pool."""
+        form = self.form
+        changes = self.sensitivity.changes([(self.rows, -1.0), (form.rows[:, pool], 1.0)])
+        if form.prices is not None:
+            changes += form.prices[pool] - form.prices[self._members][..., None]
+        return changes
+
+
+class JointScores:
+    """The same for several targets. Only the pairs of a sensor and a target in view are scored."""
+
+    def __init__(self, form: JointForm, members: Array) -> None:
+        self._form, self._members = form, members
+        self._each = [(one, sensitivity(one, one.own_slots(members))) for one in form.stacks]
+
+    def gains(self) -> list[tuple[Stack, Array]]:
+        """Return the fall in each target's cost, (K, N, V), as each of its sensors joins."""
+        result = []
+        for stack, own in self._each:
+            changes = own.changes([(own.form.rows[:, :-1], 1.0)])
+            gains = np.where(np.isfinite(changes), -changes, 0.0)
+            result.append((stack, gains.reshape(len(stack.parts), stack.steps, -1)))
+        return result
+
+    def promise(self) -> Array:
+        return self._summed(self._promises())
+
+    def _promises(self) -> list[Array]:
+        return [
+            stack.weights[:, None, None] * own.promise().reshape(len(stack.parts), stack.steps, -1)
+            for stack, own in self._each
+        ]
+
+    def _summed(self, promises: list[Array]) -> Array:
+        sums = (stack.summed(own) for stack, own in zip(self._form.stacks, promises, strict=True))
+        return sum(sums, -self._form.tolls[:, :-1])
+
+    def newcomers(self, is_open: Array, depth: int) -> list[Array]:
+        """Return the most promising sensors of each step, and the best for each target.
+
+        The first alone would all serve the neediest target, and only one of them could join.
+        """
+        promises = self._promises()
+        total = self._summed(promises)
+        found, total = [_best(total, is_open, depth)], np.where(is_open, total, -np.inf)
+        total = np.pad(total, ((0, 0), (0, 1)), constant_values=-np.inf)
+        for stack, own in zip(self._form.stacks, promises, strict=True):
+            overall = total[:, stack.sensors].swapaxes(0, 1)  # (K, N, V)
+            for scores in (overall, np.where(np.isfinite(overall), own, -np.inf)):
+                found.append(np.take_along_axis(stack.sensors, scores.argmax(axis=2), 1).ravel())
+        return found
+
+    def swaps(self, pool: Array) -> Array:
+        """Return the change, (N, k, P), from giving each slot to each sensor of a pool.
+
+        It is that of the one leaving, plus that of the other joining, plus how the two interact
+        for the targets that both of them see.
+        """
+        members, tolls = self._members, self._form.tolls
+        (steps, slots), every = members.shape, np.arange(len(members))[:, None]
+        changes = tolls[:, None, pool] - tolls[every, members][..., None]
+        for stack, own in self._each:
+            leaving, slot = _in_view(stack.places[:, members], stack.nobody)  # (K, N, a + 1)
+            joining, column = _in_view(stack.places[:, None, pool], stack.nobody)  # (K, 1, b + 1)
+            out, new = (stack.rows_of(one) for one in (leaving, joining))
+            blocks = [(rows.reshape(-1, *rows.shape[2:]), s) for rows, s in ((out, -1), (new, 1))]
+            table = np.minimum(own.changes(blocks), _HUGE).reshape(*leaving.shape, -1)
+            table *= stack.weights[:, None, None, None]
+            alone, added = table[..., :-1, -1:], table[..., -1:, :-1]
+            slot, column = (every * slots + slot)[..., None], column[:, :, None]
+            changes += _added(slot, alone, (steps, slots, 1))
+            changes += _added(every[..., None] * len(pool) + column, added, (steps, 1, len(pool)))
+            both = table[..., :-1, :-1] - alone - added
+            changes += _added(slot * len(pool) + column, both, changes.shape)
+        return changes
+
+
+def _best(scores: Array, is_open: Array, count: int) -> Array:
+    return np.argpartition(np.where(is_open, -scores, np.inf), count, axis=1)[:, :count].ravel()
+
+
+def _in_view(places: Array, nobody: int) -> tuple[Array, Array]:
+    """Move the places that are somebody's to the front, cut the rest, and end with nobody.
+
+    Also returns where each had stood.
+    """
+    order = np.argsort(places, axis=-1)[..., : max(int((places < nobody).sum(axis=-1).max()), 1)]
+    last = np.full((*places.shape[:-1], 1), nobody)
+    return np.concatenate([np.take_along_axis(places, order, -1), last], axis=-1), order
+
+
+def _added(cells: Array, values: Array, shape: tuple[int, ...]) -> Array:
+    """Add up values by their flat cells in an array of some shape."""
+    return np.bincount(cells.ravel(), values.ravel(), int(np.prod(shape))).reshape(shape)

@@ -1,0 +1,1 @@
+"""The methods for several targets under one schedule."""

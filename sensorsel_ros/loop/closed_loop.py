@@ -1,10 +1,11 @@
 """Selector and tracker joined in one process, doing what the nodes do over topics."""
 
 from collections.abc import Callable
+from typing import Any
 
-from sensorsel_ros.estimation.track import Estimate
-from sensorsel_ros.estimation.tracker import Tracker
-from sensorsel_ros.loop.metrics import History, Summary
+from sensorsel_ros.estimation.trackers import tracker_for
+from sensorsel_ros.loop.joint_history import history_for
+from sensorsel_ros.loop.metrics import Summary
 from sensorsel_ros.loop.selector import Selector
 from sensorsel_ros.loop.source import Frame, Source
 from sensorsel_ros.model.drops import Drops
@@ -16,10 +17,10 @@ class Loop:
     """Plans a step, asks the sensors, fuses, and keeps the history."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self.history = History(scenario)
+        self.history = history_for(scenario)
         self.drops = Drops()
         self.selector = Selector(scenario)
-        self.tracker = Tracker(scenario, drops=self.drops)
+        self.tracker = tracker_for(scenario, self.drops)
         self.planning_seconds = 0.0
         self.unreached = 0  # steps whose plan could not hold `max_error`
 
@@ -30,8 +31,8 @@ class Loop:
 
     def step(
         self, step: int, sense: Callable[[tuple[int, ...]], Frame], command: Command | None = None
-    ) -> Estimate:
-        """Run one step, under the selector's command unless another is given."""
+    ) -> Any:
+        """Return a step's estimate, under the selector's command unless another is given."""
         if command is None:
             command = self.selector.plan(step)
             self.planning_seconds += self.selector.seconds

@@ -4,17 +4,18 @@ A plan picks the sensors that are best if the track and the noise figures are ri
 confirm the track, and the ones that would refute it sleep.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from sensorsel_ros.estimation.track import Estimate, Track
 from sensorsel_ros.loop.health import Health
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.network import Network
+from sensorsel_ros.planning.judging import best_of
 from sensorsel_ros.planning.problem.limits import Limits
-from sensorsel_ros.planning.problem.objective import true_costs
-from sensorsel_ros.planning.problem.problem import Problem
+from sensorsel_ros.planning.problem.problem import Problem, Task
 from sensorsel_ros.planning.problem.surrogates import lone_scores, white_noise
-from sensorsel_ros.planning.sparing.errors import best_for_accuracy
 from sensorsel_ros.scenario.scenario import Scenario
 
 UNCHECKED_STEPS = 20
@@ -45,17 +46,19 @@ class CrossCheck:
         self._is_disputed = estimate.disputed
 
     def candidates(
-        self, problem: Problem, network: Network, track: Track, health: Health
+        self, problem: Problem, sensors: Array, network: Network, track: Track, health: Health
     ) -> list[int]:
         """Return the sensors of which one should wake in the first step, the most wanted first.
 
         While the track is disputed or unchecked, the most informative sensors take turns. They are
         twice as many as fix a position and check it, so that two faulty ones are outvoted.
+        `sensors` are those of the problem.
         """
         if not self._is_disputed and not self._is_unchecked:
-            checks = self._against_the_mirror(problem, network, track)
+            checks = self._against_the_mirror(problem, sensors, network, track)
             return [*(s for s in checks if s not in health.resting), *health.due]
-        scores = lone_scores(problem)[0] * (problem.limits.caps[-1] > 0)
+        scores = np.zeros(len(self._sizes))
+        scores[sensors] = lone_scores(problem)[0] * (problem.limits.caps[-1] > 0)
         scores[[s for s in health.resting if health.faults.get(s) != "biased"]] = 0.0
         if not self._is_disputed:
             scores[[*health.resting, *self._recent]] = 0.0
@@ -63,7 +66,9 @@ class CrossCheck:
         jury = jury[scores[jury] > 0]
         return [*jury[np.argsort(self._asked[jury], kind="stable")].tolist(), *health.due]
 
-    def _against_the_mirror(self, problem: Problem, network: Network, track: Track) -> list[int]:
+    def _against_the_mirror(
+        self, problem: Problem, sensors: Array, network: Network, track: Track
+    ) -> list[int]:
         """Return the sensors that tell the track from its mirror image, if none has lately.
 
         Distances from sensors that stand about in a line, or in a plane, fit both sides of it.
@@ -79,18 +84,19 @@ class CrossCheck:
             return []  # The belief covers both sides, and the plan has that in view.
         states = np.tile(track.mean[: motion.size], (2, 1))
         states[1, places] -= across * normal
-        sensors = np.arange(len(catalogue))
+        is_recent = np.isin(sensors, recent)
         values, distances = network.expect(states[:, None], sensors)
         gaps = catalogue.wrap(values[0] - values[1], sensors) ** 2
-        if (gaps / np.einsum("lii->li", white_noise(problem)[0]))[recent].sum() > _TOLD_APART:
+        if (gaps / np.einsum("lii->li", white_noise(problem)[0]))[is_recent].sum() > _TOLD_APART:
             return []
         # A blocked path cannot shorten a range, so its own noise alone says what it can refute.
         own = np.einsum(
             "lii->li", network.own_noise(sensors, distances[1], motion.point(states[1]))
         )
-        scores = (gaps / own).sum(axis=1) * ~(distances.min(axis=0) > catalogue.max_range)
-        best = np.argsort(-scores)[:_TELLERS].tolist()
-        return [sensor for sensor in best if sensor not in recent and scores[sensor] > _TOLD_APART]
+        in_view = network.sees(motion.point(states)[:, None], sensors).max(axis=0) >= 0.5
+        scores = (gaps / own).sum(axis=1) * in_view
+        best = np.argsort(-scores)[:_TELLERS]
+        return sensors[best[~is_recent[best] & (scores[best] > _TOLD_APART)]].tolist()
 
     @property
     def _recent(self) -> Array:
@@ -105,18 +111,20 @@ class CrossCheck:
         return len(recent) == 1 or bool(self._sizes[recent].sum() <= self._dims)
 
 
-def with_one_of(problem: Problem, limits: Limits, mask: Array, candidates: list[int]) -> Array:
+def with_one_of(
+    problem: Task, limits: Limits, mask: Array, candidates: list[int], kept: Sequence[int] = ()
+) -> Array:
     """Return the mask with the first candidate that fits awake in its first step.
 
-    It takes the place of the sensor that is missed least, which in turn takes over a later
-    activation of the candidate if a budget demands it.
+    It takes the place of the sensor that is missed least, but for those `kept`. That one in turn
+    takes over a later activation of the candidate if a budget demands it.
     """
-    is_asleep = limits.counts is None and not mask[0].any()  # The check can wait for a reading.
-    for sensor in () if is_asleep else candidates:
+    for sensor in candidates:
         if mask[0, sensor]:
             return mask
-        trials = []
-        for leaving in _none_or_one(mask[0]):
+        trials, movable = [], mask[0].copy()
+        movable[list(kept)] = False
+        for leaving in _none_or_one(movable):
             for later in _none_or_one(mask[:, sensor]):
                 trial = mask.copy()
                 trial[0, leaving], trial[later, sensor] = False, False
@@ -124,9 +132,7 @@ def with_one_of(problem: Problem, limits: Limits, mask: Array, candidates: list[
                 trials.append(trial)
         masks = np.array(trials)
         if len(masks := masks[limits.admits(masks)]):
-            if problem.accuracy:
-                return best_for_accuracy(problem, masks)
-            return masks[true_costs(problem, masks).argmin()]
+            return best_of(problem, masks)
     return mask
 
 

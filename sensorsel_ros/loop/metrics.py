@@ -2,11 +2,13 @@
 
 from array import array
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import numpy as np
 
 from sensorsel_ros.estimation.track import Estimate, reported
+from sensorsel_ros.loop.points import Points
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.errors import listing
 from sensorsel_ros.scenario.scenario import Scenario
@@ -23,6 +25,25 @@ class Summary:
     activations: dict[str, int]
     drops: dict[str, int] = field(default_factory=dict)
     faults: dict[str, str] = field(default_factory=dict)  # id to stuck, zero or biased, if ever
+    targets: dict[str, dict[str, Any]] | None = None  # if labelled: each one's steps, rmse and nees
+    gospa: float | None = None  # if unlabelled: its root mean square, in metres
+
+    @property
+    def error(self) -> float | None:
+        """GOSPA where there is one, as RMSE does not count missed targets and false tracks."""
+        return self.rmse if self.gospa is None else self.gospa
+
+
+def figures_of(summary: Summary, scenario: Scenario) -> dict[str, Any]:
+    """Return a summary for JSON, without the keys that are for other kinds of scenario."""
+    targets = scenario.targets
+    own = "" if targets is None else "gospa" if targets.is_unlabelled else "targets"
+    return {k: v for k, v in asdict(summary).items() if k == own or k not in ("targets", "gospa")}
+
+
+def error_name(scenario: Scenario) -> str:
+    """Return what `Summary.error` is."""
+    return "GOSPA" if scenario.targets and scenario.targets.is_unlabelled else "RMSE"
 
 
 def named_faults(faults: Mapping[str, str]) -> str:
@@ -30,59 +51,26 @@ def named_faults(faults: Mapping[str, str]) -> str:
     return listing(f"{name} ({fault})" for name, fault in faults.items())
 
 
-class Tally:
-    """Running sums over a run of any length, for a line of status."""
-
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario = scenario
-        self.steps = self._activations = self._judged = 0
-        self._squares = self._nees = 0.0
-
-    def add(self, estimate: Estimate, active: tuple[int, ...], truth: Array | None = None) -> None:
-        self.steps += 1
-        self._activations += len(active)
-        if truth is not None:
-            track, places = reported(self._scenario, estimate.track), self._scenario.motion.position
-            error = track.mean[list(places)] - truth[: len(places)]
-            self._judged += 1
-            self._squares += error @ error
-            self._nees += error @ np.linalg.pinv(track.covariance[np.ix_(places, places)]) @ error
-
-    @property
-    def has_truth(self) -> bool:
-        return bool(self._judged)
-
-    def __str__(self) -> str:
-        total, dims = len(self._scenario.sensor_ids), self._scenario.motion.dims
-        awake = self._activations / max(self.steps, 1)
-        text = f"{self.steps} steps, {awake:.3g} of {total} sensors awake"
-        if not self._judged:
-            return text
-        rmse, nees = (self._squares / self._judged) ** 0.5, self._nees / self._judged
-        return f"{text}, RMSE {rmse:.3g} m, NEES {nees:.3g} (honest at {dims})"
+Reference = Array | Points
+"""What errors are measured against: one target's positions (T, dims), or several targets'."""
 
 
-class History:
-    """Position, covariance and active sensors per step, in about a hundred bytes a step."""
+class Steps:
+    """What any run keeps: who was awake when, and the estimates, which subclasses store."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
         self._place = list(scenario.motion.position)
         self._block = np.ix_(self._place, self._place)
-        self._steps, self._numbers = array("q"), array("d")
-        self._active, self._ends = array("i"), array("q")
+        self._steps, self._active, self._ends = array("q"), array("i"), array("q")
         self._nis, self._degrees = 0.0, 0
         self._faults: dict[int, str] = {}
 
     def __len__(self) -> int:
         return len(self._steps)
 
-    def add(self, estimate: Estimate, active: tuple[int, ...], truth: Array | None = None) -> None:
-        track, dims = reported(self.scenario, estimate.track), len(self._place)
-        self._steps.append(track.stamp // self.scenario.motion.period)
-        self._numbers.extend(track.mean[self._place])
-        self._numbers.extend([np.nan] * dims if truth is None else truth[:dims])
-        self._numbers.extend(track.covariance[self._block].ravel())
+    def add(self, estimate: Any, active: tuple[int, ...], truth: Any = None) -> None:
+        self._steps.append(estimate.stamp // self.scenario.motion.period)
         self._active.extend(active)
         self._ends.append(len(self._active))
         self._nis += estimate.nis
@@ -90,51 +78,93 @@ class History:
         self._faults.update(estimate.faults)
 
     @property
-    def _table(self) -> Array:
-        dims = len(self._place)
-        return np.array(self._numbers).reshape(len(self), 2 + dims, dims)
-
-    @property
     def stamps(self) -> Array:
         """Nanoseconds, (T,)."""
         return np.array(self._steps, dtype=np.int64) * self.scenario.motion.period
-
-    @property
-    def positions(self) -> Array:
-        """(T, dims)."""
-        return self._table[:, 0]
-
-    @property
-    def truth(self) -> Array:
-        """(T, dims), NaN where it was not known as the step ran."""
-        return self._table[:, 1]
-
-    @property
-    def covariances(self) -> Array:
-        """(T, dims, dims)."""
-        return self._table[:, 2:]
 
     def active(self) -> Iterator[list[int]]:
         """Yield the sensors commanded in each step."""
         for start, end in zip([0, *self._ends], self._ends, strict=False):
             yield self._active[start:end].tolist()
 
-    def errors(self, truth: Array | None = None) -> tuple[Array, Array]:
-        """Return each step's position error in metres and its NEES, NaN without truth."""
-        errors = self.positions - (self.truth if truth is None else truth)
-        scaled = (np.linalg.pinv(self.covariances) @ errors[..., None])[..., 0]
-        return np.linalg.norm(errors, axis=1), (errors * scaled).sum(axis=1)
+    @property
+    def positions(self) -> Reference:
+        raise NotImplementedError
 
-    def summary(self, drops: Mapping[str, int], truth: Array | None = None) -> Summary:
-        errors, nees = self.errors(truth)
-        known, ids = np.isfinite(errors), self.scenario.sensor_ids
+    @property
+    def covariances(self) -> Array:
+        """(R, dims, dims), one for each estimate."""
+        raise NotImplementedError
+
+    @property
+    def truth(self) -> Reference:
+        """As far as it was known while the steps ran."""
+        raise NotImplementedError
+
+    def each_error(self, truth: Any = None) -> tuple[Array, Array]:
+        """Return each estimate's position error in metres and its NEES, (R,), NaN without truth."""
+        raise NotImplementedError
+
+    def errors(self, truth: Any = None) -> tuple[Array, Array]:
+        """Return the same for each step, (T,)."""
+        return self.each_error(truth)
+
+    def summary(self, drops: Mapping[str, int], truth: Any = None) -> Summary:
+        ids = self.scenario.sensor_ids
         counts = np.bincount(np.array(self._active, dtype=int), minlength=len(ids))
         return Summary(
-            steps=len(self),
-            rmse=float(np.sqrt(np.mean(errors[known] ** 2))) if known.any() else None,
-            nees=float(np.mean(nees[known])) if known.any() else None,
+            len(self),
+            *pooled(*self.each_error(truth)),
             nis=float(self._nis / self._degrees) if self._degrees else None,
             activations=dict(zip(ids, counts.tolist(), strict=True)),
             drops=dict(sorted(drops.items())),
             faults={ids[sensor]: fault for sensor, fault in sorted(self._faults.items())},
         )
+
+
+class History(Steps):
+    """One target's run, in about a hundred bytes a step."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
+        self._numbers = array("d")
+
+    def add(self, estimate: Estimate, active: tuple[int, ...], truth: Array | None = None) -> None:
+        super().add(estimate, active)
+        track, dims = reported(self.scenario, estimate.track), len(self._place)
+        self._numbers.extend(track.mean[self._place])
+        self._numbers.extend([np.nan] * dims if truth is None else truth[:dims])
+        self._numbers.extend(track.covariance[self._block].ravel())
+
+    @property
+    def _table(self) -> Array:
+        dims = len(self._place)
+        return np.array(self._numbers).reshape(len(self), 2 + dims, dims)
+
+    @property
+    def positions(self) -> Array:
+        return self._table[:, 0]
+
+    @property
+    def truth(self) -> Array:
+        return self._table[:, 1]
+
+    @property
+    def covariances(self) -> Array:
+        return self._table[:, 2:]
+
+    def each_error(self, truth: Array | None = None) -> tuple[Array, Array]:
+        return judged(self.positions - (self.truth if truth is None else truth), self.covariances)
+
+
+def judged(errors: Array, covariances: Array) -> tuple[Array, Array]:
+    """Return the lengths of errors (R, dims), and their NEES."""
+    scaled = (np.linalg.pinv(covariances) @ errors[..., None])[..., 0]
+    return np.linalg.norm(errors, axis=1), (errors * scaled).sum(axis=1)
+
+
+def pooled(errors: Array, nees: Array) -> tuple[float | None, float | None]:
+    """Return the RMSE and the mean NEES of those that are known."""
+    if not (known := np.isfinite(errors)).any():
+        return None, None
+    return float(np.sqrt(np.mean(errors[known] ** 2))), float(np.mean(nees[known]))

@@ -17,7 +17,7 @@ import numpy as np
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.planning.problem.energy import Ledger
 from sensorsel_ros.planning.problem.limits import Limits
-from sensorsel_ros.planning.problem.problem import Problem
+from sensorsel_ros.planning.problem.problem import Task
 from sensorsel_ros.planning.sparing import priced
 from sensorsel_ros.scenario.scenario import Scenario
 
@@ -112,7 +112,7 @@ class Pace:
         totals = np.floor(self._owed + self.paces.sum() * np.arange(steps + 1))
         return np.diff(totals).astype(int) + int((~self._has_battery).sum())
 
-    def priced(self, problem: Problem) -> Problem:
+    def priced(self, problem: Task) -> Task:
         """Return the problem with prices. Only a cost that falls with each reading suits them."""
         objective = problem.objective if problem.objective == "logdet" else "average"
         problem = replace(problem, objective=objective, accuracy=None)
@@ -137,8 +137,8 @@ class Pace:
 
 
 def spared(
-    scenario: Scenario, problem: Problem, pace: Pace | None, *, is_lost: bool
-) -> tuple[Problem, Problem | None]:
+    scenario: Scenario, problem: Task, pace: Pace | None, *, is_lost: bool
+) -> tuple[Task, Task | None]:
     """Return the problem under `max_error` and `lifetime`, and under both its twin with prices.
 
     A lost track would outbid any price, so it gets whole counts, as do methods that know none.

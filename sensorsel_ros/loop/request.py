@@ -11,7 +11,7 @@ from sensorsel_ros.planning.planner import solved
 from sensorsel_ros.planning.problem.degrade import degraded
 from sensorsel_ros.planning.problem.integer import FEASIBILITY_SECONDS, Allowance, allowing
 from sensorsel_ros.planning.problem.limits import Limits
-from sensorsel_ros.planning.problem.problem import Deadline, Options, Problem, Solution
+from sensorsel_ros.planning.problem.problem import Deadline, Options, Solution, Task
 from sensorsel_ros.planning.problem.rounding import try_round
 
 
@@ -20,17 +20,21 @@ class Request:
     """Making one takes no solver, so a node's own thread is never held up."""
 
     step: int
-    problem: Problem  # resting sensors are asleep in its limits
+    problem: Task  # resting sensors are asleep in its limits
     method: str
     options: Options
     fallback: Array  # in force if the solver fails or overruns
     is_settled: bool  # there is nothing to optimise
     checks: list[int]  # sensors of which one should wake at once, whatever the plan
+    scouts: list[int]  # likewise, to look for targets without a track
     usable: Limits  # in which resting sensors may wake
     scores: Array | None = None  # (N, L), to repair the fallback by; None if it is feasible
-    thrifty: Problem | None = None  # with prices, for when `max_error` would cost the lifetime
+    thrifty: Task | None = None  # with prices, for when `max_error` would cost the lifetime
     overspent: Array | None = None  # (L,), the sensors that then count
     degraded: bool = False  # too few sensors are left for the scenario's limits
+
+    def until(self, deadline: Deadline) -> Request:
+        return replace(self, options=replace(self.options, deadline=deadline))
 
     @cached_property
     def feasible(self) -> Request:

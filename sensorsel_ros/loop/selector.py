@@ -5,32 +5,34 @@ from typing import Any
 
 import numpy as np
 
-from sensorsel_ros.estimation.region import restarted_if_adrift
-from sensorsel_ros.estimation.track import Estimate, Track, predicted_or_prior, prior_track
-from sensorsel_ros.loop.cross_check import CrossCheck, with_one_of
+from sensorsel_ros.estimation.several.estimates import Estimates
+from sensorsel_ros.estimation.track import Estimate
+from sensorsel_ros.loop.cross_check import with_one_of
 from sensorsel_ros.loop.health import Health
+from sensorsel_ros.loop.one_target import OneTarget
 from sensorsel_ros.loop.pace import Pace, spared
 from sensorsel_ros.loop.request import Request
+from sensorsel_ros.loop.several_targets import LabelledTargets, SharedHealth, UnlabelledTargets
 from sensorsel_ros.loop.warm_up import WarmUp
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.drops import Drops
 from sensorsel_ros.model.errors import InputError, UndecidedError
 from sensorsel_ros.model.events import Command, Report
+from sensorsel_ros.planning.judging import expected_errors
 from sensorsel_ros.planning.planner import load_method, select
-from sensorsel_ros.planning.problem.build import problem_at
 from sensorsel_ros.planning.problem.build_joint import make_problem
 from sensorsel_ros.planning.problem.degrade import trimmed, without
 from sensorsel_ros.planning.problem.energy import Ledger
 from sensorsel_ros.planning.problem.integer import FEASIBILITY_SECONDS, Allowance, allowing
 from sensorsel_ros.planning.problem.limits import Limits
-from sensorsel_ros.planning.problem.problem import Deadline, Options, Problem
+from sensorsel_ros.planning.problem.problem import Deadline, Options, Task
 from sensorsel_ros.planning.problem.rounding import round_stepwise
-from sensorsel_ros.planning.sparing.errors import true_variances
 from sensorsel_ros.scenario.scenario import Scenario
 
 BASELINES = ("random", "round_robin", "nearest", "all")
 """These do what their names say, so no cross-check changes their plans."""
 
+_BLIND = ("random", "round_robin", "all")  # They look everywhere anyway; `nearest` needs scouts.
 _MOST_CHECKS = 8  # candidates tried in a step; if the limits bar so many, the next step tries again
 
 
@@ -72,20 +74,25 @@ class Selector:
         self._pace: Pace | None = None
         self._is_sweeping = False
         self.expected_error: float | None = None  # after the plan's first step, under `max_error`
+        self.is_over_max_error = False
         self.forget_track()
 
     def forget_track(self) -> None:
         """Go back to the prior. Energy stays spent."""
-        self.health = Health(self.scenario.catalogue)
-        self._cross_check = CrossCheck(self.scenario)
-        self._track: Track | None = None
-        self._lost = False
+        targets = self.scenario.targets
+        self._known: OneTarget | LabelledTargets | UnlabelledTargets
+        if targets is None:
+            self._known = OneTarget(self.scenario)
+        else:
+            self._known = (LabelledTargets if targets.listed else UnlabelledTargets)(self.scenario)
 
-    def observe(self, estimate: Estimate) -> None:
-        """Plan from this estimate from now on."""
-        self._track, self._lost = estimate.track, estimate.lost
-        self.health.note(estimate)
-        self._cross_check.note(estimate)
+    @property
+    def health(self) -> Health | SharedHealth:
+        return self._known.health
+
+    def observe(self, estimate: Estimate | Estimates) -> None:
+        """Plan from this estimate from now on. It is of several targets if the scenario is."""
+        self._known.observe(estimate)  # type: ignore[arg-type]
 
     def report(self, report: Report) -> None:
         """Take a new covariance or pose into account."""
@@ -100,21 +107,16 @@ class Selector:
         self.seconds = time.perf_counter() - began
         return command
 
-    def request(
-        self, step: int, deadline: Deadline | None = None, hint: Array | None = None
-    ) -> Request:
+    def request(self, step: int, hint: Array | None = None) -> Request:
         """Book the steps before this one as spent, and set up the problem from it on.
 
         The fallback and the solver's start keep close to the mask `hint`, or else to the last plan.
         """
         ledger, settings = self.ledger, self.scenario.selection
         self._settle(step)
-        first, detection = self._predicted(step), self.health.detection
-        problem = problem_at(self.scenario, self.network, first, ledger, detection)
+        problem, is_lost = self._known.problem(self.scenario, self.network, step, ledger)
         problem = problem.with_limits(self._warm_up.within_reach(problem.limits))
-        # A sparing plan wakes nobody for a target out of everyone's range, so none would miss it.
-        is_lost = self._lost or (settings.is_sparing and not problem.jacobians[0].any())
-        sweeping = is_lost and bool(np.isfinite(self.scenario.catalogue.max_range).any())
+        sweeping = is_lost and self.scenario.catalogue.is_limited
         self._is_sweeping, self._swept = sweeping, self._swept & sweeping
         pace = self._pace
         if not (pace and pace.lifetime == settings.lifetime and pace.ledger is ledger):
@@ -130,7 +132,7 @@ class Selector:
             limits = usable if sweeping else without(usable, self.health.resting)
             fallback, scores = self._fallback(problem, limits, usable, None if sweeping else last)
         options = Options(
-            deadline=deadline or Deadline(),
+            deadline=Deadline(),
             random=np.random.default_rng([settings.seed, ledger.steps]),
             samples=settings.samples,
             start=None if last is None else fallback,
@@ -140,8 +142,8 @@ class Selector:
         is_settled = sweeping or settings.method == "all" or not usable.caps.any()
         checks = []
         if not is_settled and settings.method not in BASELINES:
-            open_problem = problem.with_limits(usable)
-            checks = self._cross_check.candidates(open_problem, self.network, first, self.health)
+            checks = self._known.checks(problem.with_limits(usable), self.network)
+        is_searching = not is_settled and settings.method not in _BLIND
         return Request(
             step=step,
             problem=problem.with_limits(limits),
@@ -150,6 +152,7 @@ class Selector:
             fallback=fallback,
             is_settled=is_settled,
             checks=checks[:_MOST_CHECKS],
+            scouts=self._known.scouts() if is_searching else [],
             usable=usable,
             scores=scores,
             thrifty=thrifty,
@@ -158,23 +161,21 @@ class Selector:
 
     def commit(self, request: Request, mask: Array) -> Command:
         """Make a schedule the standing command, with a cross-check in it if one is due."""
-        problem, aim = request.problem, request.problem.accuracy
-        mask = with_one_of(problem, request.usable, mask, request.checks)
-        self.expected_error = None
-        if aim:
-            self.expected_error = float(np.sqrt(true_variances(problem, mask)[0] + aim.hidden))
+        problem, usable = request.problem, request.usable
+        mask = with_one_of(problem, usable, mask, request.scouts)
+        if usable.counts is not None or mask[0].any():  # Otherwise the check waits for a reading.
+            mask = with_one_of(problem, usable, mask, request.checks, request.scouts)
+        expected = expected_errors(problem, mask)
+        self.expected_error = float(expected[0][0]) if expected else None
+        self.is_over_max_error = expected is not None and not expected[1][0]
+        self._known.note(problem, self.network, mask[0])
         if self._pace:
             is_cut = request.thrifty is not None and self.is_over_max_error
             self._pace.note(mask[0], is_priced=problem.prices is not None or is_cut)
-        command = self._warm_up.command(request.step, mask, request.checks[:1])
+        command = self._warm_up.command(request.step, mask, request.checks[:1] + request.scouts[:1])
         self.ledger.standing = command
         self._swept |= mask[0] & self._is_sweeping
         return command
-
-    @property
-    def is_over_max_error(self) -> bool:
-        limit = self.scenario.selection.max_error
-        return bool(limit and self.expected_error and self.expected_error > (1 + 1e-6) * limit)
 
     def recharge(self, sensor: int, share: float) -> None:
         """Take a sensor's battery to hold this share of its activations."""
@@ -196,19 +197,10 @@ class Selector:
         ledger = self.ledger
         if ledger.standing and ledger.standing.first >= step:  # The clock went back.
             ledger.standing = Command(step - 1, ledger.standing.active)
-            if self._track and self._track.stamp >= step * self.scenario.motion.period:
+            if self._known.stamp and self._known.stamp >= step * self.scenario.motion.period:
                 self.forget_track()
         ledger.settle(step - 1)
         self._warm_up.settle(step)
-
-    def _predicted(self, step: int) -> Track:
-        period = self.scenario.motion.period
-        self._track = self._track or prior_track(self.scenario, (step - 1) * period)
-        track = predicted_or_prior(self.scenario, self._track, step * period)
-        if step - self._track.stamp // period <= self.scenario.fusion.lost_after:
-            return track
-        last = self._track.mean[list(self.scenario.motion.position)]
-        return restarted_if_adrift(self.scenario, self.network, track, last)
 
     def _last_plan(self, limits: Limits) -> Array | None:
         """Return the standing plan, with the steps just settled moved to its end."""
@@ -228,7 +220,7 @@ class Selector:
         return ready & (ready.cumsum(axis=0) <= left)
 
     def _fallback(
-        self, problem: Problem, limits: Limits, usable: Limits, last: Array | None
+        self, problem: Task, limits: Limits, usable: Limits, last: Array | None
     ) -> tuple[Array, Array | None]:
         """Return a safe mask, found without a solver, and scores to repair it by if it falls short.
 
@@ -241,10 +233,8 @@ class Selector:
         if (self._swept | (usable.caps[-1] == 0)).all():
             self._swept[:] = False
         scores = scores + 0.5 * ~self._swept
-        if (
-            limits.counts is None and self.scenario.selection.is_sparing
-        ):  # Only a few stay positive.
-            few = min(self.scenario.motion.dims, scores.shape[1])
+        if limits.counts is None and self.scenario.selection.is_sparing:
+            few = min(self.scenario.motion.dims, scores.shape[1])  # Only these stay positive.
             scores = (
                 scores - np.sort(scores, axis=1)[:, [-few]] + 1e-12 if last is None else last - 0.5
             )

@@ -11,9 +11,13 @@ from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.planning.methods.auto import certify
 from sensorsel_ros.planning.planner import plan_of
 from sensorsel_ros.planning.problem.information_form import information_form
+from sensorsel_ros.planning.problem.joint import JointProblem
 from sensorsel_ros.planning.problem.objective import true_costs
-from sensorsel_ros.planning.problem.problem import Deadline, Solution
+from sensorsel_ros.planning.problem.problem import Deadline, Problem, Solution
 from sensorsel_ros.planning.search.local_search import Found
+from sensorsel_ros.planning.several.bound import relax
+
+_ROUNDS = 4  # of the relaxation for several targets; it shares the core with the next plan
 
 
 class Supervisor:
@@ -64,8 +68,13 @@ class Supervisor:
 
     def _bound(self, request: Request, mask: Array, deadline: Deadline) -> None:
         problem, options = request.problem, replace(request.options, deadline=deadline)
-        found = Found(mask, float(true_costs(problem, mask)))
-        solution = certify(problem, information_form(problem), found, options)
+        if isinstance(problem, JointProblem):
+            bound = relax(problem.form, problem.limits, mask, deadline, _ROUNDS)[1]
+            solution = Solution(mask, bound)
+        else:
+            assert isinstance(problem, Problem)
+            found = Found(mask, float(true_costs(problem, mask)))
+            solution = certify(problem, information_form(problem), found, options)
         self.gap = plan_of(problem, request.method, solution, time.perf_counter()).gap
 
     def close(self) -> None:

@@ -7,7 +7,7 @@ from collections import deque
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from sensorsel_ros.estimation.tracker import Tracker
+from sensorsel_ros.estimation.trackers import AnyTracker
 from sensorsel_ros.model.errors import RejectedError
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.scenario.scenario import Scenario
@@ -45,7 +45,7 @@ class ClockWatch:
         return event
 
 
-def step_to_close(tracker: Tracker, now: int, wait: int) -> int:
+def step_to_close(tracker: AnyTracker, now: int, wait: int) -> int:
     """Return the last step that fusion should have closed by now.
 
     A step closes `wait` after its time, or once all its readings are in. Those may come a moment
@@ -95,8 +95,8 @@ class PlanTimer:
     def is_unfed(self, now: int) -> bool:
         return now - self._track_stamp > max(10 * self._period, _UNFED)
 
-    def accept(self, stamp: int, now: int, *, is_state: bool) -> None:
-        """Note a whole state or an Odometry. Raises RejectedError if its time is wrong."""
+    def check_time(self, stamp: int, now: int) -> None:
+        """Raise RejectedError if an estimate is of another clock."""
         ahead = max((self._horizon + 1) * self._period, NANOSECONDS)
         if not now or stamp > now + ahead:
             raise RejectedError(
@@ -104,6 +104,10 @@ class PlanTimer:
             )
         if stamp < now - max(_STALE, 100 * self._period):
             raise RejectedError("late", "a prediction is far behind the clock; check use_sim_time")
+
+    def accept(self, stamp: int, now: int, *, is_state: bool) -> None:
+        """Note a whole state or an Odometry. Raises RejectedError if its time is wrong."""
+        self.check_time(stamp, now)
         if stamp < self._track_stamp <= now:
             raise RejectedError("late", "a prediction is older than the one before")
         self._track_stamp = stamp

@@ -116,7 +116,7 @@ class SelectorNode(CoreNode):
         began, limit = time.perf_counter(), self._settings.time_limit or inf
         end = Deadline(min(seconds, 2 * limit))
         soft = Deadline(min(0.6 * seconds, limit))
-        request = self._selector.request(step, soft, self._supervisor.late_plan(step))
+        request = self._selector.request(step, self._supervisor.late_plan(step)).until(soft)
         mask, failure = self._supervisor.solve(request, end.left if end.left < inf else None)
         if not self.barrier and not self._timer.is_in_time(step, self.now()):
             return  # The standing command was obeyed.

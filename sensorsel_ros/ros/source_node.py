@@ -13,7 +13,8 @@ import numpy as np
 from rosgraph_msgs.msg import Clock
 from std_msgs.msg import Int64MultiArray
 
-from sensorsel_ros.loop.metrics import History, Summary, Tally
+from sensorsel_ros.loop.metrics import History, Summary
+from sensorsel_ros.loop.tally import Tally
 from sensorsel_ros.loop.source import Source
 from sensorsel_ros.messages import topics
 from sensorsel_ros.messages.activation import command_from_message, command_to_message

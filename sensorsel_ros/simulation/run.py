@@ -5,12 +5,12 @@ from sensorsel_ros.loop.metrics import Summary
 from sensorsel_ros.loop.selector import check_plannable
 from sensorsel_ros.model.entry import Entry
 from sensorsel_ros.scenario.scenario import Scenario
-from sensorsel_ros.simulation.field import SimulatedField
+from sensorsel_ros.simulation.crowd import field_for
 
 
 def simulate(scenario: Scenario, steps: int = 200, seed: int = 0) -> Summary:
     """Run the closed loop on a simulated field, without ROS. It equals `sensorsel sim`."""
     given = Entry({"steps": steps, "seed": seed}, "")
     check_plannable(scenario)
-    field = SimulatedField(scenario, given["seed"].integer(), given["steps"].integer(least=1))
+    field = field_for(scenario, given["seed"].integer(), given["steps"].integer(least=1))
     return Loop(scenario).run(field)

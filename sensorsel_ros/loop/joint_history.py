@@ -1,0 +1,97 @@
+"""A run with several targets, and its figures."""
+
+from array import array
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from sensorsel_ros.estimation.several.estimates import Estimates
+from sensorsel_ros.estimation.track import reported
+from sensorsel_ros.loop.gospa import paired
+from sensorsel_ros.loop.metrics import History, Steps, Summary, judged, pooled
+from sensorsel_ros.loop.points import PointLog, Points
+from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.scenario.scenario import Scenario
+
+
+def history_for(scenario: Scenario) -> Steps:
+    return History(scenario) if scenario.targets is None else JointHistory(scenario)
+
+
+class JointHistory(Steps):
+    """A labelled track is judged by the truth of its name, and others as GOSPA pairs them."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
+        assert scenario.targets is not None
+        self._targets, self._covariances = scenario.targets, array("d")
+        self._tracks, self._truths = PointLog(len(self._place)), PointLog(len(self._place))
+
+    def add(
+        self, estimate: Estimates, active: tuple[int, ...], truth: dict[str, Array] | None = None
+    ) -> None:
+        super().add(estimate, active)
+        tracks = {
+            name: reported(self.scenario, one.track) for name, one in estimate.targets.items()
+        }
+        self._tracks.add({name: track.mean[self._place] for name, track in tracks.items()})
+        self._truths.add(truth)
+        for track in tracks.values():
+            self._covariances.extend(track.covariance[self._block].ravel())
+
+    @property
+    def positions(self) -> Points:
+        return self._tracks.points()
+
+    @property
+    def truth(self) -> Points:
+        return self._truths.points()
+
+    @property
+    def covariances(self) -> Array:
+        return np.array(self._covariances).reshape(-1, len(self._place), len(self._place))
+
+    def _paired(self, tracks: Points, truth: Points) -> tuple[Array, Array]:
+        """Return each estimate's row of the truth or -1, (R,), and each step's GOSPA, (T,)."""
+        rows, gospa = np.full(len(tracks.steps), -1), np.full(len(self), np.nan)
+        if not self._targets.is_unlabelled:
+            return tracks.rows_in(truth), gospa
+        for step in np.flatnonzero(truth.known).tolist():
+            mine, theirs = tracks.at(step), truth.at(step)
+            points = tracks.positions[mine], truth.positions[theirs]
+            gospa[step], own, other = paired(*points, self._targets.cutoff)
+            rows[mine.start + own] = theirs.start + other
+        return rows, gospa
+
+    def offsets(self, truth: Points | None = None) -> Array:
+        """Return each estimate less its truth, (R, dims), or NaN."""
+        tracks, truth = self.positions, truth or self.truth
+        padded = np.vstack([truth.positions, np.full(len(self._place), np.nan)])
+        return tracks.positions - padded[self._paired(tracks, truth)[0]]
+
+    def each_error(self, truth: Points | None = None) -> tuple[Array, Array]:
+        return judged(self.offsets(truth), self.covariances)
+
+    def errors(self, truth: Points | None = None) -> tuple[Array, Array]:
+        """Return each step's RMSE, or its GOSPA if unlabelled, and its mean NEES, (T,)."""
+        tracks, (errors, nees) = self.positions, self.each_error(truth)
+        known = np.isfinite(errors)
+        counts, squares, sums = (
+            np.bincount(tracks.steps[known], values[known], len(self))
+            for values in (np.ones(len(errors)), errors**2, nees)
+        )
+        counts = np.where(counts > 0, counts, np.nan)
+        if self._targets.is_unlabelled:
+            return self._paired(tracks, truth or self.truth)[1], sums / counts
+        return np.sqrt(squares / counts), sums / counts
+
+    def summary(self, drops: Mapping[str, int], truth: Points | None = None) -> Summary:
+        summary = super().summary(drops, truth)
+        if self._targets.is_unlabelled:
+            return replace(summary, gospa=pooled(*self.errors(truth))[0])
+        (errors, nees), figures = self.each_error(truth), {}
+        for name, rows in self.positions.paths():
+            rmse, mean = pooled(errors[rows], nees[rows])
+            figures[name] = {"steps": len(rows), "rmse": rmse, "nees": mean}
+        return replace(summary, targets=figures)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sensorsel_ros.loop.metrics import History
+from sensorsel_ros.loop.metrics import Steps
 from sensorsel_ros.model.errors import listing
 from sensorsel_ros.planning.problem.constraints import budgets_of
 
@@ -24,7 +24,7 @@ class Audit:
         return f"Audit of the commands: {listing(faults) or 'every budget and battery held'}."
 
 
-def audit(history: History) -> Audit:
+def audit(history: Steps) -> Audit:
     """Count each sensor's activations in every window of `horizon` steps, and in all."""
     scenario = history.scenario
     budgets, ids = budgets_of(scenario), scenario.sensor_ids

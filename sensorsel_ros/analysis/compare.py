@@ -10,13 +10,14 @@ from sensorsel_ros.analysis.dropped import dropped_by, in_words
 from sensorsel_ros.analysis.policies import policies_for
 from sensorsel_ros.analysis.runs import RECORDED, Comparison, Policy, Run
 from sensorsel_ros.loop.closed_loop import Loop
-from sensorsel_ros.loop.metrics import named_faults
+from sensorsel_ros.loop.metrics import Reference, named_faults
+from sensorsel_ros.loop.points import Points
 from sensorsel_ros.loop.selector import check_plannable
-from sensorsel_ros.model.arrays import Array
-from sensorsel_ros.model.errors import InputError
+from sensorsel_ros.model.errors import InputError, listing
 from sensorsel_ros.model.events import Command
 from sensorsel_ros.recording.excerpt import Excerpt
 from sensorsel_ros.recording.recorded import Recorded
+from sensorsel_ros.recording.truth import points_at
 from sensorsel_ros.scenario.scenario import Scenario
 
 _ALL, _LIVE = Policy("all"), Policy(RECORDED)
@@ -53,8 +54,14 @@ def compare(
     shown, deviation = [runs[policy] for policy in asked], None
     if _LIVE in asked:
         live = runs[_LIVE].history
-        stored = source.estimates.at(live.stamps)[:, : scenario.motion.dims]
-        apart = np.linalg.norm(live.positions - stored, axis=1)
+        ours, stored = (
+            Points.of(live.positions),
+            points_at(source.estimates, live.stamps, scenario.motion.dims),
+        )
+        rows = ours.rows_in(stored)
+        apart = np.linalg.norm(
+            ours.positions[rows >= 0] - stored.positions[rows[rows >= 0]], axis=1
+        )
         deviation = float(np.nanmax(apart)) if np.isfinite(apart).any() else None
     audited = audit(runs[_LIVE].history) if source.is_live_run else None
     return Comparison(
@@ -91,17 +98,18 @@ def _play(source: Recorded, loops: dict[Policy, Loop]) -> None:
             loop.step(step, sense, Command(step, (given[policy],)) if policy in given else None)
 
 
-def _run(policy: Policy, loop: Loop, source: Recorded, reference: Array) -> Run:
+def _run(policy: Policy, loop: Loop, source: Recorded, reference: Reference) -> Run:
     summary = loop.history.summary(loop.drops.counts + source.drops.counts, reference)
     planning = 1e3 * loop.planning_seconds / summary.steps if loop.planning_seconds else None
-    errors = loop.history.errors(reference)[0]
-    held = policy.max_error and float(np.mean(errors[np.isfinite(errors)] <= policy.max_error))
+    errors = loop.history.each_error(reference)[0]
+    kept = errors[np.isfinite(errors)] <= (policy.max_error or 0.0)
+    held = float(kept.mean()) if policy.max_error and len(kept) else None
     dropped, unreached = dropped_by(loop.tracker, source), loop.unreached / summary.steps
     return Run(policy, loop.history, summary, planning, dropped, held, unreached)
 
 
 def _notes(
-    runs: Sequence[Run], truth: Array | None, audited: Audit | None, deviation: float | None
+    runs: Sequence[Run], truth: Reference | None, audited: Audit | None, deviation: float | None
 ) -> list[str]:
     notes = []
     if truth is None:
@@ -109,10 +117,16 @@ def _notes(
             "No ground truth: errors are distances from the all-sensor estimate, "
             "and NEES against it reads low."
         )
-    elif (known := int(np.isfinite(truth).all(axis=1).sum())) < _WELL_COVERED * len(truth):
+    elif (known := Points.of(truth).known).mean() < _WELL_COVERED:
         notes.append(
-            f"The truth covers {known} of {len(truth)} steps; RMSE and NEES rest on those."
+            f"The truth covers {known.sum()} of {len(known)} steps; RMSE and NEES rest on those."
         )
+    if isinstance(truth, Points) and (tracked := runs[0].summary.targets) is not None:
+        for names, lack in (
+            (tracked.keys() - set(truth.names), "No truth for"),
+            (set(truth.names) - tracked.keys(), f"{runs[0].policy} never heard"),
+        ):
+            notes += [f"{lack} {listing(sorted(names))}; the errors leave them out."] * bool(names)
     notes += in_words(max(runs, key=lambda run: run.per_step).dropped)
     for run in runs:
         if run.unreached > _OFTEN:

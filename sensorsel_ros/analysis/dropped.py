@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from sensorsel_ros.estimation.tracker import REFUSALS, Tracker
+from sensorsel_ros.estimation.tracker import REFUSALS
+from sensorsel_ros.estimation.trackers import AnyTracker
 from sensorsel_ros.model.errors import listing
 from sensorsel_ros.recording.recorded import Recorded
 
@@ -34,7 +35,7 @@ class Dropped:
         return f"{self.sensor}: {share} were {fate}."
 
 
-def dropped_by(tracker: Tracker, source: Recorded) -> list[Dropped]:
+def dropped_by(tracker: AnyTracker, source: Recorded) -> list[Dropped]:
     """Return what the recording and the tracker dropped, the worst first.
 
     A step takes one reading from a sensor, so what the gate refuses is counted out of those.

@@ -8,6 +8,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from sensorsel_ros.analysis.player import ellipses, plane
 from sensorsel_ros.analysis.runs import Comparison, Run
+from sensorsel_ros.loop.points import Points
 from sensorsel_ros.model.arrays import CHI2_95, Array
 from sensorsel_ros.model.motion import NANOSECONDS
 
@@ -36,15 +37,18 @@ def track_map(comparison: Comparison, run: Run) -> Figure:
     """The field, the track and the reference, with a close-up in which ellipses can be seen."""
     figure, history = _canvas(4.6), run.history
     network, ids = history.scenario.network, history.scenario.sensor_ids
-    track, truth, thin = plane(history.positions), plane(comparison.reference), _thinned(run)
+    tracks, truth = Points.of(history.positions), Points.of(comparison.reference)
     whole, close = figure.subplots(1, 2, gridspec_kw={"width_ratios": [3, 2]})
-    middle = slice(len(track) // 2, len(track) // 2 + 20)
-    name = "truth" if comparison.has_truth else "all sensors"
-    for axes, part, every in ((whole, thin, 1 + len(track) // 25), (close, middle, 2)):
-        axes.plot(*truth[part].T, color="k", lw=0.9, label=name, zorder=4)
-        axes.plot(*track[part].T, color="C0", lw=1.6, alpha=0.7, label="estimate")
-        steps = np.arange(len(track))[middle if axes is close else slice(None)][::every]
-        _ellipses(axes, track[steps], history.covariances[steps])
+    steps, name = np.arange(len(history)), "truth" if comparison.has_truth else "all sensors"
+    middle = steps[len(steps) // 2 :][:20]
+    for axes, part, marked in (
+        (whole, steps[_thinned(run)], steps[:: 1 + len(tracks.steps) // 25]),
+        (close, middle, middle[::2]),
+    ):
+        axes.plot(*_lines(truth, part).T, color="k", lw=0.9, label=name, zorder=4)
+        axes.plot(*_lines(tracks, part).T, color="C0", lw=1.6, alpha=0.7, label="estimate")
+        rows = np.isin(tracks.steps, marked)
+        _ellipses(axes, plane(tracks.positions[rows]), history.covariances[rows])
         axes.set(xlabel="x, m", ylabel="y, m")
         axes.set_aspect("equal", adjustable="datalim")
     use = np.array(list(run.summary.activations.values()), dtype=float)
@@ -64,6 +68,16 @@ def track_map(comparison: Comparison, run: Run) -> Figure:
     return figure
 
 
+def _lines(points: Points, steps: Array) -> Array:
+    """Return the paths at some steps, end to end, (M, 2), with NaN between them and in gaps."""
+    parts, stride = [np.zeros((0, 2))], steps[1] - steps[0] if len(steps) > 1 else 1
+    for _, rows in points.paths():
+        rows = rows[np.isin(points.steps[rows], steps)]
+        gaps = np.flatnonzero(np.diff(points.steps[rows]) > stride) + 1
+        parts.append(np.insert(plane(points.positions[rows]), [0, *gaps], np.nan, axis=0))
+    return np.vstack(parts)
+
+
 def _ellipses(axes: Axes, centres: Array, covariances: Array) -> None:
     for centre, (*halves, angle) in zip(centres, ellipses(covariances), strict=True):
         width, height = 2 * np.array(halves)
@@ -75,12 +89,16 @@ def error_over_time(comparison: Comparison, run: Run) -> Figure:
     figure, thin = _canvas(2.6), _thinned(run)
     axes, covariances = figure.subplots(), run.history.covariances
     errors = run.history.errors(comparison.reference)[0]
-    bound = np.sqrt(CHI2_95[covariances.shape[1]] * np.linalg.eigvalsh(covariances)[:, -1])
-    seconds = _seconds(run)[thin]
-    axes.fill_between(seconds, bound[thin], color="C1", alpha=0.25, lw=0, label="95% bound")
+    widest = CHI2_95[covariances.shape[1]] * np.linalg.eigvalsh(covariances)[:, -1]
+    steps, seconds = Points.of(run.history.positions).steps, _seconds(run)[thin]
+    sums, counts = (np.bincount(steps, own, len(errors)) for own in (widest, None))
+    bound = np.sqrt(sums / np.maximum(counts, 1)) * (comparison.error_name == "RMSE")
+    if bound.any():  # The filter gives none on GOSPA.
+        axes.fill_between(seconds, bound[thin], color="C1", alpha=0.25, lw=0, label="95% bound")
     axes.plot(seconds, errors[thin], color="C0", lw=0.8, label="error")
-    top = 1.2 * max(np.nanpercentile(errors, 99.5), np.percentile(bound, 95))
-    axes.set(xlabel="time, s", ylabel="position error, m", ylim=(0, top))
+    top = 1.2 * max(np.percentile(np.nan_to_num(errors), 99.5), np.percentile(bound, 95))
+    label = f"{comparison.error_name}, m" if run.history.scenario.targets else "position error, m"
+    axes.set(xlabel="time, s", ylabel=label, ylim=(0, top or 1))
     axes.margins(x=0)
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncol=2, fontsize=8, frameon=False)
     return figure
@@ -113,7 +131,7 @@ def activity(run: Run) -> Figure:
 
 
 def accuracy_against_energy(comparison: Comparison) -> Figure:
-    """RMSE against sensors awake per step, a line per method."""
+    """Error against sensors awake per step, a line per method."""
     figure = _canvas(3.2)
     axes = figure.subplots()
     lines: dict[str, list[Run]] = {}
@@ -122,17 +140,20 @@ def accuracy_against_energy(comparison: Comparison) -> Figure:
             run.policy.method + ", by max_error" * bool(run.policy.max_error), []
         ).append(run)
     for number, (name, runs) in enumerate(lines.items()):
-        points = sorted((run.energy, run.summary.rmse or 0.0) for run in runs)
+        points = sorted((run.energy, run.summary.error or 0.0) for run in runs)
         axes.plot(*zip(*points, strict=True), marker="os^Dv"[number % 5], label=name)
     every = comparison.all_runs
     for run in (run for run in every if run.policy.max_error):
-        place = run.energy, run.summary.rmse or 0.0
+        place = run.energy, run.summary.error or 0.0
         axes.annotate(
             f"{run.policy.max_error:g} m", place, (5, 5), textcoords="offset points", size=8
         )
     is_alike = (every[0].history.scenario.catalogue.cost == 1).all()
-    axes.set(xlabel="sensors awake a step" if is_alike else "energy a step", ylabel="RMSE, m")
-    errors = [run.summary.rmse or 0.0 for run in every]
+    axes.set(
+        xlabel="sensors awake a step" if is_alike else "energy a step",
+        ylabel=f"{comparison.error_name}, m",
+    )
+    errors = [run.summary.error or 0.0 for run in every]
     if min(errors) > 0 and max(errors) > 10 * min(errors):
         axes.set_yscale("log")
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))

@@ -6,12 +6,12 @@
   const [map, slider, chooser, button] = ["map", "step", "run", "play"].map(byId);
   const WIDTH = 900, MARGIN = 40, TALLEST = 520; // of the drawing, in its own units
   const NAMED = 40; // sensors that get labels
-  const TRAIL = 60; // frames of the estimate that stay in view
+  const TRAIL = 60, SHORT_TRAIL = 12; // frames of the estimate that stay in view; of each of several
   const LONGEST_PLAY = 60; // seconds; a longer run plays faster
-  const isKnown = (point) => point[0] !== null && point[1] !== null;
+  const isKnown = (point) => point !== undefined && point[0] !== null && point[1] !== null;
 
   // The view holds the sensors and the truth. A lost estimate must not shrink it.
-  const points = [...data.sensors, ...data.truth].filter(isKnown);
+  const points = [...data.sensors, ...data.truth.flatMap(Object.values)].filter(isKnown);
   const [[left, right], [bottom, top]] = [0, 1].map((axis) =>
     points.reduce(([low, high], p) => [Math.min(low, p[axis]), Math.max(high, p[axis])], [Infinity, -Infinity]));
   const span = Math.max(right - left, top - bottom) || 1;
@@ -27,6 +27,9 @@
   }
   const line = (path) =>
     path.map((p, n) => (isKnown(p) ? (n && isKnown(path[n - 1]) ? "L" : "M") + at(p) : "")).join("");
+  // A frame maps the number of each target that is there to its place.
+  const lines = (frames) =>
+    [...new Set(frames.flatMap(Object.keys))].map((who) => line(frames.map((frame) => frame[who]))).join("");
   const dot = (point, r, fill, parent) => add("circle", { cx: at(point)[0], cy: at(point)[1], r, fill }, parent);
 
   const metres = 10 ** Math.floor(Math.log10(span / 2));
@@ -39,28 +42,29 @@
     if (data.ids.length <= NAMED) add("text", { x: x + 9, y: y - 7, "font-size": 13 }).textContent = data.ids[n];
   });
   const moving = add("g", { id: "moving" });
-  add("path", { id: "truth", d: line(data.truth), fill: "none", stroke: "#000", "stroke-opacity": 0.6 });
+  add("path", { id: "truth", d: lines(data.truth), fill: "none", stroke: "#000", "stroke-opacity": data.error ? 0.2 : 0.6 });
   const marks = add("g", {});
 
   function draw() {
     const frame = Number(slider.value), run = data.runs[chooser.selectedIndex];
-    const [estimate, truth, awake] = [run.track[frame], data.truth[frame], run.awake[frame]];
+    const [tracks, awake, off] = [run.tracks[frame], run.awake[frame], run.errors[frame]];
     moving.replaceChildren();
     marks.replaceChildren();
     for (const sensor of awake.filter((n) => isKnown(data.sensors[n]))) {
-      add("path", { d: line([data.sensors[sensor], estimate]), stroke: "#1a9c3c", "stroke-opacity": 0.35 }, moving);
+      if (!data.error) add("path", { d: line([data.sensors[sensor], tracks[0]]), stroke: "#1a9c3c", "stroke-opacity": 0.35 }, moving);
       dot(data.sensors[sensor], 7, "#1a9c3c", moving).classList.add("awake");
     }
-    const trail = line(run.track.slice(Math.max(frame - TRAIL, 0), frame + 1));
+    const trail = lines(run.tracks.slice(Math.max(frame - (data.error ? SHORT_TRAIL : TRAIL), 0), frame + 1));
     add("path", { d: trail, fill: "none", stroke: "#1f77b4", "stroke-width": 3, "stroke-opacity": 0.6 }, moving);
-    const transform = `translate(${at(estimate)}) rotate(${-estimate[4]})`;
-    add("ellipse", { rx: scale * estimate[2], ry: scale * estimate[3], transform, fill: "#1f77b433", stroke: "#1f77b4" }, moving);
-    dot(estimate, 4, "#1f77b4", marks).id = "estimate";
-    let error = "";
-    if (isKnown(truth)) {
-      dot(truth, 3, "#000", marks);
-      error = `, ${Math.hypot(estimate[0] - truth[0], estimate[1] - truth[1]).toPrecision(2)} m off in the plane`;
+    for (const [who, estimate] of Object.entries(tracks)) {
+      const [x, y] = at(estimate), transform = `translate(${x},${y}) rotate(${-estimate[4]})`;
+      add("ellipse", { rx: scale * estimate[2], ry: scale * estimate[3], transform, fill: "#1f77b433", stroke: "#1f77b4" }, moving);
+      dot(estimate, 4, "#1f77b4", marks).classList.add("estimate");
+      add("text", { x: x + 7, y: y + 15, "font-size": 13, fill: "#0d4a75" }, marks).textContent = run.names[who];
     }
+    for (const truth of Object.values(data.truth[frame])) dot(truth, 3, "#000", marks);
+    const metres = off === null ? "" : `${off.toPrecision(2)} m`;
+    const error = metres && (data.error ? `, ${data.error} ${metres}` : `, ${metres} off`);
     const names = awake.slice(0, NAMED).map((n) => data.ids[n]).join(", ") + (awake.length > NAMED ? ", ..." : "");
     byId("status").textContent = `${data.seconds[frame]} s${error}. Awake: ${names || "none"}`;
   }

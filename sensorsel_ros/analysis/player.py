@@ -8,23 +8,27 @@ from typing import Any
 import numpy as np
 
 from sensorsel_ros.analysis.runs import Comparison, Run
+from sensorsel_ros.loop.points import Points
 from sensorsel_ros.model.arrays import CHI2_95, Array
 from sensorsel_ros.model.motion import NANOSECONDS
 
 _MOST_FRAMES = 3000  # A longer run shows every so many steps, which keeps the page small.
+_MOST_POINTS = 30_000  # of all targets together, likewise
 
 
 def player(comparison: Comparison) -> str:
     """Return the map as HTML. Users' text is only ever data in it."""
     history = comparison.runs[0].history
-    network, every = history.scenario.network, 1 + (len(history) - 1) // _MOST_FRAMES
+    network, truth = history.scenario.network, Points.of(comparison.reference)
+    every = 1 + max((len(history) - 1) // _MOST_FRAMES, len(truth.steps) // _MOST_POINTS)
     data = {
         "seconds": _plain((history.stamps - history.stamps[0])[::every] / NANOSECONDS),
         "frameSeconds": every * network.motion.dt,
         "ids": network.catalogue.ids,
         "sensors": _plain(network.positions[:, :2]),
-        "truth": _plain(plane(comparison.reference)[::every]),
-        "runs": [_frames(run, every) for run in comparison.all_runs],
+        "truth": _by_frame(truth, plane(truth.positions), every),
+        "error": comparison.error_name if history.scenario.targets else None,
+        "runs": [_frames(comparison, run, every) for run in comparison.all_runs],
     }
     options = "".join(f"<option>{escape(str(run.policy))}</option>" for run in comparison.all_runs)
     reference = "true path" if comparison.has_truth else "path from all sensors"
@@ -52,10 +56,21 @@ def ellipses(covariances: Array) -> Array:
     return np.column_stack([np.sqrt(CHI2_95[2] * np.maximum(values, 0)), angles])
 
 
-def _frames(run: Run, every: int) -> dict[str, Any]:
-    history = run.history
-    table = np.hstack([plane(history.positions), ellipses(history.covariances)])
-    return {"track": _plain(table[::every]), "awake": list(history.active())[::every]}
+def _frames(comparison: Comparison, run: Run, every: int) -> dict[str, Any]:
+    history, tracks = run.history, Points.of(run.history.positions)
+    table = np.hstack([plane(tracks.positions), ellipses(history.covariances)])
+    return {
+        "names": tracks.names,
+        "tracks": _by_frame(tracks, table, every),
+        "errors": _plain(history.errors(comparison.reference)[0][::every]),
+        "awake": list(history.active())[::every],
+    }
+
+
+def _by_frame(points: Points, table: Array, every: int) -> list[dict[int, list[float]]]:
+    """Return each frame's rows of a table, by the number of their target."""
+    spans = map(points.at, range(0, len(points.known), every))
+    return [dict(zip(points.who[own].tolist(), _plain(table[own]), strict=True)) for own in spans]
 
 
 def _plain(values: Array) -> Any:

@@ -13,7 +13,7 @@ from sensorsel_ros.analysis import figures
 from sensorsel_ros.analysis.dropped import in_words
 from sensorsel_ros.analysis.player import player
 from sensorsel_ros.analysis.runs import Comparison, Run
-from sensorsel_ros.analysis.tables import display_rows
+from sensorsel_ros.analysis.tables import display_rows, target_rows
 from sensorsel_ros.analysis.verdict import explanation, verdict_of
 from sensorsel_ros.model.files import replacing
 
@@ -44,9 +44,9 @@ def write_report(comparison: Comparison, path: Path) -> None:
     scenario = first.history.scenario
     sections = [_section(comparison, run, run is first) for run in comparison.runs]
     overview = "<h2>Accuracy against energy</h2>" + _image(
-        figures.accuracy_against_energy(comparison), "RMSE against sensors awake a step"
+        figures.accuracy_against_energy(comparison), "Error against sensors awake a step"
     )
-    keys = [explanation(scenario.motion.dims), *comparison.descriptions]
+    keys = [explanation(scenario), *comparison.descriptions]
     parts = [
         '<!DOCTYPE html><html lang="en"><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
@@ -60,6 +60,7 @@ def write_report(comparison: Comparison, path: Path) -> None:
         *(f'<p class="note">{escape(note)}</p>' for note in comparison.notes),
         player(comparison),
         _table(*display_rows(comparison)),
+        *(_table(*rows) for rows in [target_rows(comparison)] if rows),
         *(f'<p class="key">{escape(text)}</p>' for text in keys),
         *([overview, *sections] if len(sections) > 1 else [*sections, overview]),
         "<details><summary>Activations by sensor</summary>",

@@ -7,7 +7,7 @@ import numpy as np
 
 from sensorsel_ros.analysis.audit import Audit
 from sensorsel_ros.analysis.dropped import Dropped
-from sensorsel_ros.loop.metrics import History, Summary
+from sensorsel_ros.loop.metrics import Reference, Steps, Summary, error_name
 from sensorsel_ros.model.arrays import Array
 
 RECORDED = "recorded"
@@ -32,7 +32,7 @@ class Run:
     """One policy's outcome."""
 
     policy: Policy
-    history: History
+    history: Steps
     summary: Summary
     planning_ms: float | None = None  # the mean per step
     dropped: list[Dropped] = field(default_factory=list)
@@ -75,7 +75,7 @@ class Comparison:
 
     title: str
     runs: list[Run]  # that were asked for
-    reference: Array  # (T, dims), what errors are measured against
+    reference: Reference
     has_truth: bool
     further: list[Run] = field(default_factory=list)  # that only the verdict needs
     doubts: list[str] = field(default_factory=list)  # about the truth
@@ -83,6 +83,10 @@ class Comparison:
     descriptions: list[str] = field(default_factory=list)  # of how the files were read
     audit: Audit | None = None
     deviation: float | None = None  # metres, the most that `recorded` differs from the live run
+
+    @property
+    def error_name(self) -> str:
+        return error_name(self.runs[0].history.scenario)
 
     @property
     def all_runs(self) -> list[Run]:

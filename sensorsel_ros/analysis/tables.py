@@ -10,9 +10,12 @@ import numpy as np
 
 from sensorsel_ros.analysis.runs import Comparison, Run
 from sensorsel_ros.analysis.verdict import figure, life_in_words, verdict_of
+from sensorsel_ros.loop.metrics import figures_of
+from sensorsel_ros.loop.points import Points
 from sensorsel_ros.model.files import replacing
 from sensorsel_ros.model.motion import NANOSECONDS
 
+_LISTED = 50  # targets in a table for people
 _HEADER = (
     "Method",
     "RMSE, m",
@@ -29,6 +32,11 @@ def display_rows(comparison: Comparison) -> list[list[str]]:
     """Return the table for people, with its header. Limits and batteries add columns."""
     runs = comparison.all_runs
     rows = [list(_HEADER), *map(_cells, runs)]
+    if comparison.error_name == "GOSPA":
+        for row, cell in zip(
+            rows, ["GOSPA, m", *(figure(run.summary.gospa) for run in runs)], strict=True
+        ):
+            row.insert(1, cell)
     if has_limits := _has_limits(comparison):
         for row, cell in zip(
             rows, ["Limit kept", *(_share(run.held) for run in runs)], strict=True
@@ -38,6 +46,16 @@ def display_rows(comparison: Comparison) -> list[list[str]]:
         for row, cell in zip(rows, ["Battery life", *map(life_in_words, runs)], strict=True):
             row.append(cell)
     return rows
+
+
+def target_rows(comparison: Comparison) -> list[list[str]]:
+    """Return each labelled target's RMSE under each run that was asked for, or no rows."""
+    each = [run.summary.targets or {} for run in comparison.runs]
+    names = list(dict.fromkeys(name for own in each for name in own))[:_LISTED]
+    rows = [[name, *(figure(own.get(name, {}).get("rmse")) for own in each)] for name in names]
+    return [["RMSE by target, m", *(str(run.policy) for run in comparison.runs)], *rows] * bool(
+        rows
+    )
 
 
 def _cells(run: Run) -> list[str]:
@@ -79,7 +97,7 @@ def _record(run: Run) -> dict[str, Any]:
     return {
         "method": run.policy.method,
         "count": run.policy.sensors,
-        **asdict(run.summary),
+        **figures_of(run.summary, run.history.scenario),
         "busiest": run.busiest[0],
         "planning_ms": run.planning_ms,
         "max_error": run.policy.max_error,
@@ -96,6 +114,7 @@ def write_summary(comparison: Comparison, path: Path) -> None:
     ids = comparison.runs[0].history.scenario.sensor_ids
     records = map(_record, comparison.runs)
     later = ("max_error", "limit_kept", "energy", "battery_life") * _has_limits(comparison)
+    later += ("gospa",) * (comparison.error_name == "GOSPA")
     rows = (
         [*(one[key] for key in keys), *one["activations"].values(), *(one[key] for key in later)]
         for one in records
@@ -108,25 +127,32 @@ def _has_limits(comparison: Comparison) -> bool:
 
 
 def write_steps(comparison: Comparison, path: Path) -> None:
-    """Write a row per run and step."""
-    later = ["max_error"] * _has_limits(comparison)
+    """Write a row per run and step, and with several targets, per track."""
+    scenario = comparison.runs[0].history.scenario
+    later = ["max_error"] * _has_limits(comparison) + ["target"] * bool(scenario.targets)
 
     def rows() -> Iterable[list[Any]]:
         for run in comparison.runs:
-            history, ids = run.history, run.history.scenario.sensor_ids
-            numbers = np.column_stack([history.positions, *history.errors(comparison.reference)])
-            for stamp, row, active in zip(history.stamps, numbers, history.active(), strict=True):
-                cells = [None if np.isnan(value) else value for value in row.tolist()]
-                awake = " ".join(ids[sensor] for sensor in active)
-                yield [
-                    *run.policy[:2],
-                    int(stamp) / NANOSECONDS,
-                    *cells,
-                    awake,
-                    *run.policy[2 : 2 + len(later)],
-                ]
+            history, tracks = run.history, Points.of(run.history.positions)
+            numbers = np.column_stack([tracks.positions, *history.each_error(comparison.reference)])
+            for step, (stamp, active) in enumerate(
+                zip(history.stamps, history.active(), strict=True)
+            ):
+                awake, own = " ".join(scenario.sensor_ids[s] for s in active), tracks.at(step)
+                for who, row in zip(tracks.who[own], numbers[own].tolist(), strict=True):
+                    extra = {"max_error": run.policy.max_error, "target": tracks.names[who]}
+                    if scenario.targets and scenario.targets.is_unlabelled:
+                        extra["target"] = int(tracks.names[who])
+                    cells = [None if np.isnan(value) else value for value in row]
+                    yield [
+                        *run.policy[:2],
+                        int(stamp) / NANOSECONDS,
+                        *cells,
+                        awake,
+                        *map(extra.get, later),
+                    ]
 
-    axes = "xyz"[: comparison.reference.shape[1]]
+    axes = "xyz"[: scenario.motion.dims]
     _write(path, ["method", "count", "time", *axes, "error", "nees", "active", *later], rows())
 
 

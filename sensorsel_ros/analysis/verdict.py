@@ -8,6 +8,7 @@ from scipy.special import stdtrit
 from sensorsel_ros.analysis.runs import RECORDED, Comparison, Run
 from sensorsel_ros.loop.selector import BASELINES
 from sensorsel_ros.model.arrays import CHI2_95, Array
+from sensorsel_ros.scenario.scenario import Scenario
 
 NEAR_ENOUGH = 1.25
 """Times the error with all sensors on. Whoever needs another figure reads it from the table."""
@@ -43,9 +44,16 @@ def nees_explained(dims: int) -> str:
     )
 
 
-def explanation(dims: int) -> str:
+def explanation(scenario: Scenario) -> str:
     nis = "NIS is the same for how far readings lie from the prediction. It needs no truth"
-    return f"{nees_explained(dims)} {nis}, and 1 is honest."
+    text = f"{nees_explained(scenario.motion.dims)} {nis}, and 1 is honest."
+    if scenario.targets and scenario.targets.is_unlabelled:
+        text += (
+            " GOSPA is the root of the tracks' summed squared errors, in which a missed target "
+            f"or a false track counts as {scenario.targets.cutoff / 2**0.5:.3g} m. RMSE leaves "
+            "those out."
+        )
+    return text
 
 
 def verdict_of(comparison: Comparison) -> Verdict:
@@ -73,15 +81,16 @@ def verdict_of(comparison: Comparison) -> Verdict:
 
 
 def _error(comparison: Comparison, run: Run) -> float:
-    """Return the RMSE, or without truth the one that the filter expects."""
+    """Return the RMSE or GOSPA, or without truth the error that the filter expects."""
     if comparison.has_truth:
-        return run.summary.rmse or 0.0
-    return float(np.sqrt(np.einsum("tii->t", run.history.covariances).mean()))
+        return run.summary.error or 0.0
+    traces = np.einsum("tii->t", run.history.covariances)
+    return float(np.sqrt(traces.mean())) if len(traces) else 0.0
 
 
 def _how_few(comparison: Comparison, candidates: list[Run]) -> tuple[str, Run | None]:
     total = len(comparison.runs[0].summary.activations)
-    error = "RMSE" if comparison.has_truth else "an expected error of"
+    error = comparison.error_name if comparison.has_truth else "an expected error of"
     everyone = next((run for run in comparison.all_runs if run.policy.method == "all"), None)
     least = _error(comparison, everyone) if everyone else None
     if not candidates:
@@ -129,7 +138,7 @@ def _against(comparison: Comparison, planned: list[Run], method: str) -> tuple[s
     theirs, name = rivals[ours.policy[1:]], _RIVALS[method]
     squares = np.array([run.history.errors(comparison.reference)[0] ** 2 for run in (ours, theirs)])
     squares = squares[:, np.isfinite(squares).all(axis=0)]
-    figures = f"{figure(ours.summary.rmse)} m against {figure(theirs.summary.rmse)} m"
+    figures = f"{figure(ours.summary.error)} m against {figure(theirs.summary.error)} m"
     figures += f" at {ours.per_step:.3g} a step"
     if squares.shape[1] < _LEAST_STEPS:
         return f"The run is too short to tell planning from {name}: {figures}.", None
@@ -152,7 +161,7 @@ def _lead(gains: Array) -> int:
 def _trust(comparison: Comparison, run: Run) -> tuple[str, bool | None]:
     summary, dims = run.summary, run.history.scenario.motion.dims
     if comparison.has_truth and summary.nees is not None:
-        nees = run.history.errors(comparison.reference)[1]
+        nees = run.history.each_error(comparison.reference)[1]
         inside = np.mean(nees[np.isfinite(nees)] <= CHI2_95[dims])
         ratio = summary.nees / dims
         evidence = f"its 95% region holds the truth in {inside:.0%} of the steps"

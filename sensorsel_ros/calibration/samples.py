@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,7 @@ from sensorsel_ros.model.errors import InputError, RejectedError
 from sensorsel_ros.model.events import PoseReport, Reading
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.recording.recorded import Recorded
+from sensorsel_ros.recording.truth import Path3
 from sensorsel_ros.scenario.scenario import Scenario
 
 Keys = dict[str, Any]
@@ -60,41 +61,82 @@ class Walk:
         ]
 
 
-def read_walks(scenario: Scenario, source: Recorded, poses: dict[int, PoseReport]) -> list[Walk]:
-    """Read a recording, as one walk for each stretch between its pauses.
+def recorded_steps(
+    scenario: Scenario, source: Recorded, poses: dict[int, PoseReport]
+) -> Iterator[tuple[int, list[Reading]]]:
+    """Yield each step and all its readings.
 
-    Where it says that a sensor stands is added to `poses`, and must agree with what is there.
+    Where the recording says that a sensor stands is added to `poses`, and must agree with what is
+    there.
     """
-    catalogue, everyone = scenario.catalogue, tuple(range(len(scenario.catalogue)))
-    steps, asked, numbers, values = array("q"), bytearray(), array("q"), array("d")
     if not source.has_truth:
         raise InputError(
             f"{source.path}: has no ground truth on {scenario.truth_topic}; use --truth"
         )
     while (step := source.next_step()) is not None:
-        frame = source.frame(everyone)
+        frame = source.frame(tuple(range(len(scenario.catalogue))))
         for report in frame.reports:
             if isinstance(report, PoseReport) and not _is_at_rest(scenario, report, poses):
                 raise InputError(f"{source.path}: sensors move in it; calibrate with them at rest")
-        for reading in _one_each(scenario, step, frame.readings):
-            numbers.extend([len(steps), reading.sensor, reading.stamp])
-            values.extend(reading.values + (0.0,) * (catalogue.width - len(reading.values)))
+        yield step, frame.readings
+
+
+def read_walks(scenario: Scenario, source: Recorded, poses: dict[int, PoseReport]) -> list[Walk]:
+    """Read a recording, as one walk for each labelled target and stretch between pauses."""
+    catalogue, everyone = scenario.catalogue, tuple(range(len(scenario.catalogue)))
+    steps, asked = array("q"), bytearray()
+    columns = {name: (array("q"), array("d")) for name in source.paths}
+    for step, readings in recorded_steps(scenario, source, poses):
+        for name, own in _by_target(scenario, readings, list(columns)).items():
+            for one in _one_each(scenario, step, own):
+                columns[name][0].extend([len(steps), one.sensor, one.stamp])
+                columns[name][1].extend(one.values + (0.0,) * (catalogue.width - len(one.values)))
         awake = source.commands.at(step) or () if source.is_live_run else everyone
         asked += np.isin(everyone, awake).tobytes()
         steps.append(step)
-    times, (rows, sensors, stamps) = np.array(steps), np.array(numbers).reshape(-1, 3).T
+    times = np.array(steps)
     source.truth_at(times * scenario.motion.period)  # Raises if the truth lies elsewhere in time.
-    truth = _states(scenario, source, times * scenario.motion.period)
-    is_asked = np.frombuffer(asked, dtype=bool).reshape(len(times), -1).copy()
-    for sensor in np.flatnonzero(np.isfinite(catalogue.max_range)):
-        offsets = scenario.motion.point(np.nan_to_num(truth)) - scenario.network.positions[sensor]
-        is_asked[:, sensor] &= np.linalg.norm(offsets, axis=1) <= catalogue.max_range[sensor]
-    measured = np.array(values).reshape(-1, catalogue.width)
-    columns = rows, sensors, stamps, measured, _states(scenario, source, stamps)
-    starts = [0, *(np.flatnonzero(np.diff(times) > 1) + 1).tolist()]
+    is_asked = np.frombuffer(asked, dtype=bool).reshape(len(times), -1)
     return [
-        Walk(int(times[start]) - start, truth, is_asked, *columns).part(start, end)
-        for start, end in zip(starts, [*starts[1:], len(times)], strict=True)
+        walk
+        for name, (numbers, values) in columns.items()
+        for walk in _walks(scenario, source.paths[name], times, is_asked.copy(), numbers, values)
+    ]
+
+
+def _by_target(
+    scenario: Scenario, readings: list[Reading], names: list[str]
+) -> dict[str, list[Reading]]:
+    if scenario.targets is None:
+        return {"": readings}
+    found: dict[str, list[Reading]] = {name: [] for name in names}
+    for reading in readings:
+        own = scenario.targets.find(reading.target or names[0])
+        found.get(own[0] if own else "", []).append(reading)
+    return found
+
+
+def _walks(
+    scenario: Scenario, path: Path3, times: Array, asked: Array, numbers: Any, values: Any
+) -> list[Walk]:
+    """Cut one target's readings at the pauses. One of several counts only while it has truth."""
+    catalogue, (rows, sensors, stamps) = scenario.catalogue, np.array(numbers).reshape(-1, 3).T
+    truth = _states(scenario, path, times * scenario.motion.period)
+    points = scenario.motion.point(np.nan_to_num(truth))[:, None]
+    for sensor in range(len(catalogue) * catalogue.is_limited):
+        asked[:, sensor] &= scenario.network.sees(points, np.array([sensor]))[:, 0] >= 0.5
+    measured = np.array(values).reshape(-1, catalogue.width)
+    columns = rows, sensors, stamps, measured, _states(scenario, path, stamps)
+    there = np.arange(len(times))
+    if scenario.targets:
+        there = there[np.isfinite(truth[:, scenario.motion.position[0]])]
+    stretches = np.split(there, np.flatnonzero(np.diff(times[there]) > 1) + 1)
+    return [
+        Walk(int(times[own[0]] - own[0]), truth, asked, *columns).part(
+            int(own[0]), int(own[-1]) + 1
+        )
+        for own in stretches
+        if len(own)
     ]
 
 
@@ -120,12 +162,12 @@ def _one_each(scenario: Scenario, step: int, readings: Sequence[Reading]) -> lis
     return [reading for reading in taken.values() if not is_no_reply(scenario.network, reading)]
 
 
-def _states(scenario: Scenario, source: Recorded, stamps: Array) -> Array:
+def _states(scenario: Scenario, path: Path3, stamps: Array) -> Array:
     motion = scenario.motion
     states, reach = np.full((len(stamps), motion.size), np.nan), motion.period // 2
-    states[:, motion.position] = source.truth.at(stamps)[:, : motion.dims]
+    states[:, motion.position] = path.at(stamps)[:, : motion.dims]
     if motion.velocity:
-        travel = source.truth.at(stamps + reach) - source.truth.at(stamps - reach)
+        travel = path.at(stamps + reach) - path.at(stamps - reach)
         states[:, motion.velocity] = travel[:, : motion.dims] * NANOSECONDS / (2 * reach)
     return states
 

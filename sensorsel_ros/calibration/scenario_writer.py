@@ -19,6 +19,7 @@ _NAMES = (
     "own_frame",
     "truth_frame",
     "messages",
+    "targets",
     "name",
     "sensors",
     "group",
@@ -30,7 +31,7 @@ _NAMES = (
 
 def calibrated_document(scenario: Scenario, fit: SensorFit) -> dict[str, Any]:
     """Return a document that loads. Layouts become lists, as each sensor now differs."""
-    document = {"version": VERSION, **_typed(scenario.document.value)}
+    document = {"version": VERSION, **typed(scenario.document.value)}
     entries = []
     for entry in document["sensors"]:
         copies = prod(entry.get("grid") or [entry.get("random") or 1])
@@ -64,13 +65,13 @@ def as_yaml(document: dict[str, Any]) -> str:
     return f"# Fitted by sensorsel calibrate.\n{body}"
 
 
-def _typed(value: Any, is_name: bool = False) -> Any:
+def typed(value: Any, is_name: bool = False) -> Any:
     """Turn the file's text back into numbers, so that any YAML reader sees them as such."""
     if isinstance(value, dict):
-        is_sensor = "type" in value  # The list of these is called sensors, as lists of ids are.
-        return {k: _typed(v, k in _NAMES or (is_name and not is_sensor)) for k, v in value.items()}
+        is_sensor = "id" in value or "type" in value  # or a target; ids' lists have the same names
+        return {k: typed(v, k in _NAMES or (is_name and not is_sensor)) for k, v in value.items()}
     if isinstance(value, list):
-        return [_typed(item, is_name) for item in value]
+        return [typed(item, is_name) for item in value]
     if isinstance(value, str) and not is_name:
         try:
             number = float(value.replace("\N{MINUS SIGN}", "-"))

@@ -53,6 +53,9 @@ def run(options: argparse.Namespace) -> Result:
         ["method", f"{selection.method}, for the objective {selection.objective}"],
         ["limits", f"budget {budget}, {len(selection.constraints)} constraints"],
     ]
+    if targets := scenario.targets:
+        data["targets"] = [target.id for target in targets.listed] or "unlabelled"
+        rows.insert(1, ["targets", listing((t.id for t in targets.listed), 8) or "unlabelled"])
     if selection.max_error:
         rows.append(["accuracy", f"within {selection.max_error:g} m, with as few as will do"])
     if selection.lifetime:

@@ -23,7 +23,7 @@ from sensorsel_ros.analysis.verdict import explanation, figure
 from sensorsel_ros.cli.common import Result, aligned, number, overrides
 from sensorsel_ros.loop.metrics import named_faults
 from sensorsel_ros.loop.selector import check_plannable
-from sensorsel_ros.model.errors import InputError
+from sensorsel_ros.model.errors import InputError, listing
 from sensorsel_ros.programs import NO_ROS
 from sensorsel_ros.ros.environment import check_log_folder, on_this_machine, stop_signals
 from sensorsel_ros.scenario.scenario import Scenario
@@ -186,7 +186,7 @@ def _described(figures: dict[str, Any], scenario: Scenario, is_lockstep: bool) -
     steps, activations = figures["steps"], figures["activations"]
     total, busiest = sum(activations.values()), max(activations, key=activations.get)
     shown = {key: figure(value) for key, value in figures.items() if not isinstance(value, dict)}
-    share, dims = total / (steps * len(activations)), scenario.motion.dims
+    share = total / (steps * len(activations))
     rows = [
         ["steps", str(steps)],
         ["error", "no ground truth" if figures["rmse"] is None else f"RMSE {shown['rmse']} m"],
@@ -194,9 +194,16 @@ def _described(figures: dict[str, Any], scenario: Scenario, is_lockstep: bool) -
         ["energy", f"{total} activations, {share:.1%} of all on"],
         ["busiest", f"{busiest}, {activations[busiest]} activations"],
     ]
+    if figures.get("gospa") is not None:
+        rows[1][1] = f"GOSPA {shown['gospa']} m, and RMSE {shown['rmse']} m"
+    if targets := figures.get("targets"):
+        rows.insert(
+            2, ["by target", listing(f"{n} {figure(t['rmse'])} m" for n, t in targets.items())]
+        )
     if figures["faults"]:
         rows.append(["faulty", named_faults(figures["faults"])])
     if not is_lockstep:
         latency = f"{shown['latency_ms_median']} ms (99%: {shown['latency_ms_p99']} ms)"
-        rows.append(["timing", f"{figures['missed_steps']} missed steps; {latency} to a command"])
-    return f"{aligned(rows)}\n{explanation(dims)}"
+        lapses = f"{figures['missed_steps']} missed steps, {figures['fallbacks']} fallbacks"
+        rows.append(["timing", f"{lapses}; {latency} to a command"])
+    return f"{aligned(rows)}\n{explanation(scenario)}"

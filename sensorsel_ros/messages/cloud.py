@@ -1,7 +1,7 @@
 """`PointCloud2` as a table of numbers, for what no other standard message can hold."""
 
 from array import array
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,24 +11,22 @@ from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.errors import RejectedError
 
 _FIELD_TYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8"), 1))
-_FLOAT64 = 8
+_UINT8, _FLOAT64 = 2, 8
 
 
 def cloud(stamp: int, frame: str, columns: Mapping[str, Array]) -> Any:
-    """Pack arrays, each (points, count), as float64 fields. Empty ones are left out."""
+    """Pack arrays, each (points, count), as float64 fields, or text. Empty ones are left out."""
     columns = {name: values for name, values in columns.items() if values.shape[1]}
-    table, fields, offset = np.hstack(list(columns.values())).astype("<f8"), [], 0
+    parts, fields, offset = [], [], 0
     for name, values in columns.items():
+        is_text = values.dtype == np.uint8
+        parts.append(values if is_text else np.ascontiguousarray(values, "<f8").view(np.uint8))
+        kind, count = _UINT8 if is_text else _FLOAT64, values.shape[1]
         fields.append(
-            make(
-                "sensor_msgs/msg/PointField",
-                name=name,
-                offset=offset,
-                datatype=_FLOAT64,
-                count=values.shape[1],
-            )
+            make("sensor_msgs/msg/PointField", name=name, offset=offset, datatype=kind, count=count)
         )
-        offset += 8 * values.shape[1]
+        offset += parts[-1].shape[1]
+    table = np.hstack(parts)
     return make(
         "sensor_msgs/msg/PointCloud2",
         header=header(stamp, frame),
@@ -39,6 +37,22 @@ def cloud(stamp: int, frame: str, columns: Mapping[str, Array]) -> Any:
         row_step=offset * len(table),
         data=array("B", table.tobytes()),
     )
+
+
+def text_column(texts: Sequence[str]) -> Array:
+    """Return UTF-8 bytes (points, count), padded with zeros to keep later fields aligned."""
+    encoded = [text.encode(errors="replace") for text in texts]
+    width = 8 * (max(map(len, encoded), default=0) // 8 + 1)
+    data = b"".join(one.ljust(width, b"\0") for one in encoded)
+    return np.frombuffer(data, np.uint8).reshape(len(texts), width)
+
+
+def texts_of(column: Array) -> list[str]:
+    """Read a field of text. One that holds a single number is spelt in digits."""
+    if column.shape[1] == 1:
+        return [f"{number:.17g}" for number in column[:, 0].tolist()]
+    rows = np.nan_to_num(column).clip(0, 255).astype(np.uint8)
+    return [row.tobytes().partition(b"\0")[0].decode(errors="replace") for row in rows]
 
 
 def cloud_fields(cloud: Any) -> dict[str, Array]:

@@ -39,22 +39,31 @@ def picked(value: Any, path: FieldPath) -> Any:
     return picked(getattr(value, path[0]), path[1:])
 
 
-def readings_from_fields(catalogue: Catalogue, form: MessageFormat, message: Any) -> list[Reading]:
+def readings_from_fields(
+    catalogue: Catalogue, form: MessageFormat, message: Any, *, is_scan: bool = False
+) -> list[Reading]:
     """Return a reading for each item of the arrays. Without a time, the stamp is zero."""
     header = getattr(message, "header", None)
     values = [picked(message, path) for path in form.values]
     only = catalogue.sensors[form.sensors[0]]
-    if len(values) == len(form.sensors) == 1 and only.size > 1 and isinstance(values[0], list):
+    if (
+        len(values) == len(form.sensors) == 1
+        and only.size > 1
+        and isinstance(values[0], list)
+        and values[0]
+    ):
         values = values[0][: only.size]  # One sensor's values, in one array.
     columns = [
         picked(message, form.sensor) if form.sensor else None,
         picked(message, form.time) if form.time else getattr(header, "stamp", 0),
         picked(message, form.variance) if form.variance else 0.0,
+        picked(message, form.target) if form.target else "",
+        picked(message, form.score) if form.score else None,
         *(picked(message, path) for path, _ in form.where),
         *values,
     ]
     readings = []
-    for number, (name, time, variance, *rest) in enumerate(_rows(columns)):
+    for number, (name, time, variance, target, score, *rest) in enumerate(_rows(columns)):
         conditions, measured = rest[: len(form.where)], rest[len(form.where) :]
         pairs = zip(conditions, form.where, strict=True)
         if any(loosely(_text(found)) != loosely(wanted) for found, (_, wanted) in pairs):
@@ -71,9 +80,14 @@ def readings_from_fields(catalogue: Catalogue, form: MessageFormat, message: Any
                 readings.append(Reading(-1, stamp, (), None, _text(name)))
             elif name is None or len(form.sensors) == len(catalogue) or sensor in form.sensors:
                 frame = getattr(header, "frame_id", "")
-                readings.append(_reading(catalogue, form, sensor, stamp, measured, variance, frame))
+                reading = _reading(catalogue, form, sensor, stamp, measured, variance, frame)
+                score = None if score is None else float(score)
+                readings.append(reading._replace(target=_text(target), score=score))
         except (TypeError, ValueError, OverflowError):
             raise RejectedError("bad_value", "a field for a value or a time is no number") from None
+    if is_scan and not readings and len(form.sensors) == 1:
+        time = 0 if isinstance(columns[1], list) else columns[1]
+        return [Reading(form.sensors[0], _stamp(time, form.time_worth), ())]
     return readings
 
 

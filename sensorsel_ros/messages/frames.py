@@ -122,7 +122,7 @@ class Frames:
         if isinstance(event, PoseReport):
             return [self._moved_report(event, pose)]
         sensor = self._sensors[event.sensor]
-        if pose is None or sensor.kind == "linear":
+        if pose is None or not event.values or sensor.kind == "linear":
             return [_cut(event, sensor.size)]
         if sensor.kind == "position":
             return [_transformed(event, pose, sensor.size)]
@@ -177,4 +177,4 @@ def _transformed(reading: Reading, pose: Pose, size: int) -> Reading:
         if reading.covariance is not None:
             block = reading.covariance[np.ix_(used, used)]
             covariance = None if is_unknown(block) else turn @ block @ turn.T
-    return Reading(reading.sensor, reading.stamp, tuple(values.tolist()), covariance)
+    return reading._replace(values=tuple(values.tolist()), covariance=covariance, frame="")

@@ -1,6 +1,6 @@
 """What RViz shows: the field from the selector, and the error ellipse from fusion."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import lru_cache
 from math import atan2, cos, sin
 
@@ -12,6 +12,8 @@ from sensorsel_ros.estimation.track import Track
 from sensorsel_ros.messages.basics import header, xyz
 from sensorsel_ros.model.arrays import CHI2_95, Array
 from sensorsel_ros.model.network import Network
+
+_LIFETIME = 1  # seconds; markers are sent at least twice as often
 
 
 def _marker(
@@ -75,3 +77,15 @@ def track_markers(network: Network, track: Track) -> MarkerArray:
     ellipse.pose.orientation.z, ellipse.pose.orientation.w = sin(half), cos(half)
     target.pose.position = ellipse.pose.position = xyz("Point", motion.point(track.mean))
     return MarkerArray(markers=[target, ellipse])
+
+
+def joint_markers(network: Network, tracks: Mapping[str, Track]) -> MarkerArray:
+    """Each track as for one target, with its name. Those that have ended fade by themselves."""
+    markers = []
+    for number, (name, track) in enumerate(tracks.items()):
+        label = _marker(network, "name", Marker.TEXT_VIEW_FACING, _dot_size(network), (1.0,) * 4)
+        label.text, label.pose.position = name, xyz("Point", network.motion.point(track.mean))
+        for marker in (*track_markers(network, track).markers, label):
+            marker.id, marker.lifetime.sec = number, _LIFETIME
+            markers.append(marker)
+    return MarkerArray(markers=markers)

@@ -1,20 +1,21 @@
 """Readings, on a sensor's own topic or in a gateway's batch."""
 
 from collections.abc import Sequence
-from math import inf, nan
+from math import inf, isnan, nan
 from typing import Any
 
 import numpy as np
 
 from sensorsel_ros.estimation.readings import OUT_OF_RANGE
 from sensorsel_ros.messages.basics import header, make, nanoseconds, point_of, xyz
-from sensorsel_ros.messages.cloud import cloud, cloud_fields
+from sensorsel_ros.messages.cloud import cloud, cloud_fields, text_column, texts_of
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.errors import RejectedError
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.model.sensor import Sensor
+from sensorsel_ros.scenario.targets import Targets
 
 _NO_FIX, _COVARIANCE_UNKNOWN = -1, 0  # of NavSatFix
 
@@ -83,20 +84,51 @@ def _east_north_up(
 
 def batch_to_message(readings: Sequence[Reading], stamp: int) -> Any:
     """Return readings of one frame as a gateway's batch."""
-    width = max(len(reading.values) for reading in readings)
+    width = max(1, *(len(reading.values) for reading in readings))
     names = ["sensor", "sec", "nanosec", *(f"value{column}" for column in range(width))]
-    table = np.array(
-        [
-            (r.sensor, *divmod(r.stamp, NANOSECONDS), *r.values, *[0] * (width - len(r.values)))
-            for r in readings
-        ]
-    )
-    return cloud(stamp, readings[0].frame, dict(zip(names, table.T[..., None], strict=True)))
+    rows = [
+        (r.sensor, *divmod(r.stamp, NANOSECONDS), *r.values)
+        + (0.0 if r.values else nan,) * (width - len(r.values))
+        for r in readings
+    ]
+    columns = dict(zip(names, np.array(rows).T[..., None], strict=True))
+    return cloud(stamp, readings[0].frame, {**columns, **label_columns(readings)})
 
 
-def batch_from_message(network: Network, cloud: Any) -> list[Reading]:
+def label_columns(readings: Sequence[Reading]) -> dict[str, Array]:
+    """Return the fields `score` and `target`, if any reading has one."""
+    columns = {}
+    if any(reading.score is not None for reading in readings):
+        columns["score"] = np.array([[reading.score] for reading in readings], dtype=float)
+    if any(reading.target for reading in readings):
+        columns["target"] = text_column([reading.target for reading in readings])
+    return columns
+
+
+def labelled(targets: Targets, fields: dict[str, Array], readings: list[Reading]) -> list[Reading]:
+    """Give each reading its point's `target` and `score`.
+
+    A number is a target's id, or if no target has that id, its place in the scenario.
+    """
+    names = texts_of(fields["target"]) if "target" in fields else [""] * len(readings)
+    if "target" in fields and fields["target"].shape[1] == 1:
+        places = {
+            str(place): target.id
+            for place, target in enumerate(targets.listed)
+            if not target.is_pattern
+        }
+        names = [name if targets.find(name) else places.get(name, name) for name in names]
+    scores = fields["score"][:, 0].tolist() if "score" in fields else [nan] * len(readings)
+    return [
+        reading._replace(target=name, score=None if isnan(score) else score)
+        for reading, name, score in zip(readings, names, scores, strict=True)
+    ]
+
+
+def batch_from_message(network: Network, targets: Targets | None, cloud: Any) -> list[Reading]:
     """Read a gateway's batch: `sensor`, `value0`, `value1`..., and optionally `sec`, `nanosec`."""
-    columns = {name: values[:, 0] for name, values in cloud_fields(cloud).items()}
+    fields = cloud_fields(cloud)
+    columns = {name: values[:, 0] for name, values in fields.items()}
     if "sensor" not in columns or "value0" not in columns:
         raise RejectedError("bad_message", "a batch needs the fields sensor and value0")
     sensors, count = network.catalogue.sensors, len(columns["sensor"])
@@ -115,5 +147,7 @@ def batch_from_message(network: Network, cloud: Any) -> list[Reading]:
     for number, stamp, row in zip(columns["sensor"].tolist(), stamps, values.tolist(), strict=True):
         place = int(number) if number.is_integer() and abs(number) < 2**31 else -1
         size = sensors[place].size if 0 <= place < len(sensors) else len(row)
+        if targets and targets.is_unlabelled and 0 <= place < len(sensors) and all(map(isnan, row)):
+            size = 0  # an empty scan
         readings.append(Reading(place, stamp, tuple(row[:size]), None, cloud.header.frame_id))
-    return readings
+    return labelled(targets, fields, readings) if targets else readings

@@ -1,5 +1,7 @@
 """The tracker's whole estimate, as `target/state`."""
 
+from functools import partial
+from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -24,10 +26,17 @@ _AS_THEY_ARE = (
     "disputed",
 )
 _MIXTURE = ("component_weights", "component_means", "component_covariances")
+STATE_FIELDS = ("mean", "covariance", "drifting", *_AS_THEY_ARE, *FAULT_NAMES, *_MIXTURE)
 _EMPTY: Array = np.zeros(0)
 
 
 def state_to_message(network: Network, estimate: Estimate) -> Any:
+    columns = {name: values[None] for name, values in state_fields(estimate).items()}
+    return cloud(estimate.stamp, network.frame, columns)
+
+
+def state_fields(estimate: Estimate) -> dict[str, Array]:
+    """Return an estimate as flat arrays, by the names of `STATE_FIELDS`."""
     track = estimate.track
     parts: dict[str, Any] = {"mean": track.mean, "covariance": track.covariance}
     parts["drifting"] = track.drifting
@@ -36,26 +45,31 @@ def state_to_message(network: Network, estimate: Estimate) -> Any:
         parts[name] = [sensor for sensor, fault in estimate.faults if fault == name]
     if track.mixture:
         parts.update(zip(_MIXTURE, vars(track.mixture).values(), strict=True))
-    columns = {name: np.reshape(part, (1, np.size(part))) for name, part in parts.items()}
-    return cloud(track.stamp, network.frame, columns)
+    return {name: np.ravel(part) for name, part in parts.items()}
 
 
 def state_from_message(network: Network, message: Any) -> Estimate:
     network.check_frame(message.header.frame_id, "the state")
     fields = {name: values.ravel() for name, values in cloud_fields(message).items()}
+    return estimate_of(network, nanoseconds(message.header.stamp), fields)
 
-    def sensors(name: str) -> tuple[int, ...]:
-        found = fields.get(name, _EMPTY)
-        if not ((found >= 0) & (found < len(network.catalogue))).all():
-            raise RejectedError(
-                "unknown_id", "the state names a sensor that is not in the scenario"
-            )
-        return tuple(found.astype(int).tolist())
 
-    def number(name: str) -> float:
-        return float(np.nan_to_num(fields.get(name, _EMPTY).sum()))
+def sensors_in(network: Network, fields: dict[str, Array], name: str) -> tuple[int, ...]:
+    found = fields.get(name, _EMPTY).tolist()
+    if not all(0 <= sensor < len(network.catalogue) for sensor in found):
+        raise RejectedError("unknown_id", "the state names a sensor that is not in the scenario")
+    return tuple(map(int, found))
 
-    stamp, drifting = nanoseconds(message.header.stamp), sensors("drifting")
+
+def number_in(fields: dict[str, Array], name: str) -> float:
+    total = sum(fields.get(name, _EMPTY).tolist())
+    return total if isfinite(total) else 0.0
+
+
+def estimate_of(network: Network, stamp: int, fields: dict[str, Array]) -> Estimate:
+    """Check and read what `state_fields` gave."""
+    sensors, number = partial(sensors_in, network, fields), partial(number_in, fields)
+    drifting = sensors("drifting")
     size = network.motion.size + len(drifting) * network.catalogue.width
     mean, covariance = _gaussians(fields.get("mean"), fields.get("covariance"), 1, size)
     scaled = covariance[0] / max(1.0, np.abs(covariance).max() / LARGEST / 0.5)

@@ -3,19 +3,21 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 from sensorsel_ros.messages.fields import readings_from_fields
 from sensorsel_ros.messages.readings import batch_from_message, readings_from_message
 from sensorsel_ros.messages.reports import noise_from_message, pose_from_message
+from sensorsel_ros.messages.scans import scan_from_message
 from sensorsel_ros.model.events import Reading, Report
 from sensorsel_ros.model.network import Network
+from sensorsel_ros.model.sensor import topic_token
 from sensorsel_ros.scenario.scenario import Scenario
 
 ACTIVATION = "activation"
 ESTIMATE = "target/estimate"
 PREDICTION = "target/prediction"
 STATE = "target/state"
+TRACKS, JOINT_STATE = "targets/tracks", "targets/state"
 MEASUREMENTS = "measurements"
 JOINT_COVARIANCE = "sensors/joint_covariance"
 TF, TF_STATIC = "/tf", "/tf_static"
@@ -35,6 +37,8 @@ TF_TYPES = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")  # the second in old R
 CLOUD_TYPE = "sensor_msgs/msg/PointCloud2"
 ACTIVATION_TYPE = "trajectory_msgs/msg/JointTrajectory"
 ODOMETRY_TYPE = "nav_msgs/msg/Odometry"
+SCAN_TYPES = (CLOUD_TYPE, "geometry_msgs/msg/PoseArray", "vision_msgs/msg/Detection3DArray")
+DIAGNOSTICS_TYPE = "diagnostic_msgs/msg/DiagnosticArray"
 BATTERY_TYPE = "sensor_msgs/msg/BatteryState"
 MATRIX_TYPE = "std_msgs/msg/Float64MultiArray"
 
@@ -44,20 +48,45 @@ class Input:
     """A topic from the sensors. `decode` turns a message into events or raises RejectedError."""
 
     types: tuple[str, ...]  # none, if the scenario names its fields; then any will do
-    decode: Callable[[Any], list[Reading] | list[Report]]
+    decode: Callable[..., list[Reading] | list[Report]]
+    has_labels: bool = False  # each topic right under it is one target's
+
+    def under(self, label: str) -> "Input":
+        return Input(self.types, partial(self.decode, label=label))
+
+
+def outputs(scenario: Scenario) -> tuple[str, str, str]:
+    """Return fusion's topic of the whole state, and the topic and type of its estimates."""
+    if scenario.targets is None:
+        return STATE, ESTIMATE, ODOMETRY_TYPE
+    return JOINT_STATE, TRACKS, CLOUD_TYPE
+
+
+def estimate_topic(name: str) -> str:
+    """Return the topic of one labelled target's Odometry."""
+    return f"targets/{topic_token(name)}/estimate"
 
 
 def reading_inputs(scenario: Scenario) -> dict[str, Input]:
     """Return the topics that carry readings."""
-    network = scenario.network
-    inputs = {MEASUREMENTS: Input((CLOUD_TYPE,), partial(batch_from_message, network))}
+    network, targets = scenario.network, scenario.targets
+    inputs = {MEASUREMENTS: Input((CLOUD_TYPE,), partial(batch_from_message, network, targets))}
     for place, sensor in enumerate(network.catalogue.sensors):
-        decode = partial(readings_from_message, place, sensor, scenario.origin)
-        inputs[sensor.reading_topic] = Input(READING_TYPES, decode)
+        if targets is None:
+            entry = Input(
+                READING_TYPES, partial(readings_from_message, place, sensor, scenario.origin)
+            )
+        else:
+            types = SCAN_TYPES if targets.is_unlabelled else (*READING_TYPES, *SCAN_TYPES)
+            entry = Input(types, partial(scan_from_message, scenario, place), bool(targets.listed))
+        inputs[sensor.reading_topic] = entry
+    is_scan = bool(targets and targets.is_unlabelled)
     spelt = {name.lstrip("/"): name for name in inputs}
     for name, form in scenario.messages.items():
         inputs.pop(spelt.get(name.lstrip("/"), name), None)
-        inputs[name] = Input((), partial(readings_from_fields, network.catalogue, form))
+        inputs[name] = Input(
+            (), partial(readings_from_fields, network.catalogue, form, is_scan=is_scan)
+        )
     return inputs
 
 

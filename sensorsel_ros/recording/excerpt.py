@@ -7,7 +7,7 @@ from pathlib import Path
 
 from sensorsel_ros.model.errors import InputError
 from sensorsel_ros.recording.bags.storage import Bag
-from sensorsel_ros.recording.bags.truth import read_bag_truth
+from sensorsel_ros.recording.bags.truth import read_bag_truth, read_bag_truths
 from sensorsel_ros.recording.formats import is_bag, tables_in
 from sensorsel_ros.recording.tables.hints import Hints
 from sensorsel_ros.recording.tables.table import Table
@@ -66,6 +66,7 @@ class TruthWanted:
     frame: str = "map"
     dt: float | None = None
     sensor_frames: frozenset[str] = frozenset()
+    is_of_several: bool = False
 
 
 def read_truth(
@@ -74,12 +75,13 @@ def read_truth(
     """Return the truth that was asked for, or else any that is on the usual topic."""
     usual = f"{wanted.topic}:{wanted.body}".rstrip(":")
     given, hints, frames = excerpt.truth or usual, excerpt.truth_hints, wanted.sensor_frames
+    read_bag = read_bag_truths if wanted.is_of_several else read_bag_truth
     file, _, topic = (given, "", "") if Path(given).exists() else given.partition(":")
     if excerpt.truth and Path(file).exists():
         if not is_bag(Path(file)):
             return read_truth_table(Table(Path(file)), hints, topic or wanted.topic, wanted.dt)
         with closing(Bag(Path(file))) as other:
-            if truth := read_bag_truth(other, topic or usual, wanted.frame, "", frames):
+            if truth := read_bag(other, topic or usual, wanted.frame, "", frames):
                 return truth
             raise InputError(
                 f"{file}: has no poses on {topic or usual}; give --truth {file}:TOPIC, or set "
@@ -87,7 +89,7 @@ def read_truth(
             )
     if bag:
         given += f":{wanted.body}" * (bool(wanted.body) and given.lstrip("/") == "tf")
-        truth = read_bag_truth(bag, given, wanted.frame, namespace, frames)
+        truth = read_bag(bag, given, wanted.frame, namespace, frames)
         if not truth and not excerpt.truth:  # A simulation records poses, whatever the real truth.
             truth = (
                 read_bag_truth(bag, "ground_truth", wanted.frame, namespace)

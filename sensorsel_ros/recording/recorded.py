@@ -8,6 +8,8 @@ from functools import partial
 
 import numpy as np
 
+from sensorsel_ros.loop.metrics import Reference
+from sensorsel_ros.loop.points import Points
 from sensorsel_ros.loop.progress import progress_bar
 from sensorsel_ros.loop.source import Frame
 from sensorsel_ros.messages.frames import Frames
@@ -22,7 +24,7 @@ from sensorsel_ros.recording.formats import is_bag
 from sensorsel_ros.recording.steps import Content, in_steps
 from sensorsel_ros.recording.tables.readings import TableReadings
 from sensorsel_ros.recording.tables.times import Times
-from sensorsel_ros.recording.truth import Path3, Truth, shown_span
+from sensorsel_ros.recording.truth import Path3, Truth, points_at, shown_span
 from sensorsel_ros.scenario.scenario import Scenario
 
 _LOG = logging.getLogger(__name__)
@@ -39,14 +41,14 @@ class Recorded:
     def __init__(self, scenario: Scenario, excerpt: Excerpt, *, progress: bool = False) -> None:
         self._scenario, self._excerpt, self.path = scenario, excerpt, excerpt.path
         self.drops = Drops()
-        self.commands, self.estimates = Commands(), Path3()  # of a live run
+        self.commands, self.estimates = Commands(), dict[str, Path3]()  # of a live run
         self.delivered: Counter[int] = Counter()  # readings, by sensor
         self.descriptions: list[str] = []
         self.is_live_run, self._is_table = False, not is_bag(excerpt.path)
         self._stack = ExitStack()
         try:
             total, read = self._open_tables() if self._is_table else self._open_bag()
-            self.truth = self._truth.only_path() if self._truth else Path3()
+            self.paths = self._paths()
             bar = self._stack.enter_context(progress_bar(total, "message", shown=progress))
         except BaseException:
             self.close()
@@ -60,6 +62,13 @@ class Recorded:
 
     def close(self) -> None:
         self._stack.close()
+
+    def _paths(self) -> dict[str, Path3]:
+        """Return the true paths by target; a single one has an empty name."""
+        if self._truth is None:
+            return {}
+        targets = self._scenario.targets
+        return self._truth.paths_of(targets) if targets else {"": self._truth.only_path()}
 
     def next_step(self) -> int | None:
         following = next(self._steps, None)
@@ -79,19 +88,27 @@ class Recorded:
 
         A plan can turn on the last digit, and the runs would then part.
         """
-        if not (self._is_table and self._scenario.catalogue.is_float32[reading.sensor]):
+        is_range = (
+            self._scenario.catalogue.is_float32[reading.sensor] and not self._scenario.targets
+        )
+        if not (self._is_table and is_range):
             return reading
         (value,) = reading.values
         return (
             reading._replace(values=(float(np.float32(value)),)) if abs(value) < _NEAR else reading
         )
 
-    def truth_at(self, stamps: Array) -> Array | None:
-        """Return the true positions (T, dims), or None if the recording has no truth."""
+    def truth_at(self, stamps: Array) -> Reference | None:
+        """Return the true positions, or None if the recording has no truth."""
         if not self.has_truth:
             return None
-        points = self.truth.at(stamps)[:, : self._scenario.motion.dims]
-        if self._truth and np.isnan(points).any(axis=1).all():
+        dims = self._scenario.motion.dims
+        points: Reference = (
+            points_at(self.paths, stamps, dims)
+            if self._scenario.targets
+            else self.paths[""].at(stamps)[:, :dims]
+        )
+        if self._truth and not len(Points.of(points).steps):
             span = self._truth.span
             raise InputError(
                 f"{self._truth.source}: the truth gives no position during the readings; check "
@@ -108,6 +125,7 @@ class Recorded:
             body=scenario.truth_frame,
             frame=scenario.network.frame,
             dt=scenario.motion.dt,
+            is_of_several=scenario.targets is not None,
             sensor_frames=frozenset(Frames(scenario, self.drops).named if bag else ()),
         )
         self._truth = read_truth(self._excerpt, wanted, bag, namespace)

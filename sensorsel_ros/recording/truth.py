@@ -1,16 +1,18 @@
 """A target's path over time, such as ground truth."""
 
 from array import array
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timezone
 
 import numpy as np
 
+from sensorsel_ros.loop.points import Points
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.errors import InputError, listing
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.recording.tables.times import Times
+from sensorsel_ros.scenario.targets import Targets
 
 LONGEST_GAP = 1.0
 """Seconds to interpolate across, or three times the usual spacing if that is more."""
@@ -94,9 +96,25 @@ class Truth:
         if len(names) > 1:
             raise InputError(
                 f"{self.source}: the truth holds several bodies ({listing(names, 8)}); "
-                f"choose one, as in {self.how_to_choose.replace('{}', names[0])}"
+                f"choose one, as in {self.how_to_choose.replace('{}', names[0])}, "
+                "or give the scenario targets"
             )
         return self.paths[names[0]] if names else Path3()
+
+    def paths_of(self, targets: Targets) -> dict[str, Path3]:
+        """Return the paths by their targets' ids. Raises InputError if none is a target's."""
+        if targets.is_unlabelled:
+            return self.paths
+        if list(self.paths) == [""] and len(targets.listed) == 1:
+            return {targets.listed[0].id: self.paths[""]}
+        found = {own[0]: path for name, path in self.paths.items() if (own := targets.find(name))}
+        if self.paths and not found:
+            raise InputError(
+                f"{self.source}: the truth names no target of the scenario "
+                f"({listing((target.id for target in targets.listed), 8)}), but "
+                f"{listing(self.paths, 8) or 'nobody'}; give it a column target, or child frames"
+            )
+        return found
 
     def doubts(self, frame: str) -> list[str]:
         """Say why errors against this truth may mean nothing."""
@@ -112,6 +130,22 @@ class Truth:
                 "mean nothing. Choose one, in a table with --truth-where."
             )
         return doubts
+
+
+def points_at(paths: Mapping[str, Path3], stamps: Array, dims: int) -> Points:
+    """Return where several targets are at some stamps. Within their whole span, none is nobody."""
+    rows, known = [np.zeros((0, 2 + dims))], np.zeros(len(stamps), dtype=bool)
+    spans = [(path.stamps.min(), path.stamps.max()) for path in paths.values() if len(path)]
+    if spans:
+        known = (stamps >= np.min(spans)) & (stamps <= np.max(spans))
+    for number, path in enumerate(paths.values()):
+        own = Points.of(path.at(stamps)[:, :dims])
+        rows.append(np.column_stack([own.steps, own.who + number, own.positions]))
+    table = np.vstack(rows)
+    table = table[np.argsort(table[:, 0], kind="stable")]
+    return Points(
+        list(paths), table[:, 0].astype(int), table[:, 1].astype(int), table[:, 2:], known
+    )
 
 
 def shown_span(first: int, last: int) -> str:

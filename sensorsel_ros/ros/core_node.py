@@ -66,8 +66,13 @@ class CoreNode(LifecycleNodeMixin, BaseNode):  # type: ignore[misc]
                 callback(event)
             self.tick()
 
+        def on_labelled_topic(entry: Input, name: str, label: str) -> None:
+            self.listen(name, entry.types, partial(on_message, entry.under(label)))
+
         for name, entry in inputs.items():
             self.receive(name, entry.types, partial(on_message, entry))
+            if entry.has_labels and not self.barrier:
+                self.listener.watch_under(name, partial(on_labelled_topic, entry))
         if not self.barrier and find_spec("tf2_msgs"):
             for name in (topics.TF, topics.TF_STATIC):
                 self.listen(

@@ -2,11 +2,12 @@
 
 from pathlib import Path
 
-from sensorsel_ros.loop.metrics import History, Summary
+from sensorsel_ros.loop.metrics import Steps, Summary
 from sensorsel_ros.loop.progress import progress_bar
 from sensorsel_ros.ros.base import run
 from sensorsel_ros.ros.source_node import SourceNode
-from sensorsel_ros.simulation.field import SimulatedField, keeps_wall_time
+from sensorsel_ros.simulation.crowd import field_for
+from sensorsel_ros.simulation.field import keeps_wall_time
 
 
 class FieldNode(SourceNode):
@@ -20,7 +21,7 @@ class FieldNode(SourceNode):
             "report", "", "A file to write the HTML report to, replacing it."
         ).text("")
         self.check_outputs([self._report], [])
-        self._field = SimulatedField(self.scenario, seed, steps or None)
+        self._field = field_for(self.scenario, seed, steps or None)
         self._bar = progress_bar(steps or None, "step", shown=self.shows_progress)
         self.start(
             self._field,
@@ -37,7 +38,7 @@ class FieldNode(SourceNode):
     def on_step(self) -> None:
         self._bar.update()
 
-    def finish(self, history: History) -> Summary:
+    def finish(self, history: Steps) -> Summary:
         self._bar.close()
         summary = super().finish(history)
         if self._report:

@@ -3,28 +3,25 @@
 import time
 from collections import deque
 from collections.abc import Mapping
-from importlib.util import find_spec
 from typing import Any
 
-from nav_msgs.msg import Odometry
-from sensor_msgs.msg import PointCloud2
 from std_srvs.srv import Trigger
 from visualization_msgs.msg import MarkerArray
 
+from sensorsel_ros.estimation.several.estimates import Estimates
 from sensorsel_ros.estimation.track import FAULT_NAMES, Estimate, reported
 from sensorsel_ros.estimation.tracker import Tracker
+from sensorsel_ros.estimation.trackers import tracker_for
 from sensorsel_ros.loop.timing import step_to_close
 from sensorsel_ros.messages import markers, topics
 from sensorsel_ros.messages.activation import command_from_message
-from sensorsel_ros.messages.basics import message_class
-from sensorsel_ros.messages.odometry import odometry_to_transform, track_to_odometry
-from sensorsel_ros.messages.state import state_to_message
-from sensorsel_ros.model.errors import InputError, listing
+from sensorsel_ros.model.errors import listing
 from sensorsel_ros.model.events import Command, Reading, Report
 from sensorsel_ros.model.motion import NANOSECONDS
-from sensorsel_ros.ros import lockstep, qos
+from sensorsel_ros.ros import lockstep
 from sensorsel_ros.ros.base import run
 from sensorsel_ros.ros.core_node import CoreNode
+from sensorsel_ros.ros.estimate_publishers import EstimatePublishers
 
 _CONSISTENCY_STEPS = 100
 _START_UP = 5.0  # seconds that discovery and the first command may take, before silence is a fault
@@ -34,26 +31,14 @@ class FusionNode(CoreNode):
     def __init__(self) -> None:
         super().__init__("fusion", lockstep.FUSE)
         network = self.scenario.network
-        self._tracker = Tracker(self.scenario, drops=self.drops)
+        self._tracker = tracker_for(self.scenario, self.drops)
         self._wait = round(self.scenario.fusion.wait * NANOSECONDS)
         self._command: Command | None = None
         self._readings: list[Reading] = []  # held for the lockstep call
         self._innovations: deque[tuple[float, int]] = deque(maxlen=_CONSISTENCY_STEPS)
-        self._latest, self._recoveries = Estimate(self._tracker.track), 0
-        self._state = self.create_publisher(
-            PointCloud2, topics.STATE, qos.LOSSLESS if self.barrier else qos.LATCHED
-        )
-        self._estimate = self.create_publisher(
-            Odometry, topics.ESTIMATE, qos.LOSSLESS if self.barrier else qos.STREAM
-        )
-        self._prediction = self.create_publisher(Odometry, topics.PREDICTION, qos.STREAM)
-        self._tf = None
-        if self.flag("publish_tf", "Broadcast the estimate as the frame target, on /tf."):
-            if not find_spec("tf2_msgs"):
-                raise InputError("parameter publish_tf: needs tf2_msgs; install it, or set false")
-            self._tf = self.create_publisher(
-                message_class(topics.TF_TYPES[0]), topics.TF, qos.STREAM
-            )
+        self._latest: dict[str, Estimate] = {}  # by name, which is empty for a single target
+        self._recoveries = 0
+        self._outputs = EstimatePublishers(self, lossless=bool(self.barrier))
         self._has_heard, self._since = False, time.monotonic()
         self.receive(topics.ACTIVATION, (topics.ACTIVATION_TYPE,), self._on_activation)
         self.receive_events(
@@ -108,26 +93,22 @@ class FusionNode(CoreNode):
         active = self._command.at(step) if self._command else None
         self._publish(self._tracker.run(Command(step, (active or (),)), (), readings))
 
-    def _publish(self, estimate: Estimate) -> None:
-        network, track = self._tracker.network, estimate.track
-        self._state.publish(state_to_message(network, estimate))
-        odometry = track_to_odometry(network, reported(self.scenario, track))
-        self._estimate.publish(odometry)
-        if self._tf:
-            self._tf.publish(odometry_to_transform(odometry))
-        ahead = track.predicted(network, track.stamp + self.period)
-        self._prediction.publish(track_to_odometry(network, reported(self.scenario, ahead)))
+    def _publish(self, estimate: Estimate | Estimates) -> None:
+        self._outputs.publish(self._tracker.network, estimate)
         self._innovations.append((estimate.nis, estimate.degrees))
         if self._tracker.recoveries > self._recoveries:
             self.complain(
                 "track_lost", "most sensors contradicted the track; it starts again from them"
             )
-        self._latest, self._recoveries = estimate, self._tracker.recoveries
+        self._latest = estimate.targets if isinstance(estimate, Estimates) else {"": estimate}
+        self._recoveries = self._tracker.recoveries
 
     def markers(self) -> MarkerArray:
-        return markers.track_markers(
-            self._tracker.network, reported(self.scenario, self._tracker.track)
-        )
+        tracker = self._tracker
+        if isinstance(tracker, Tracker):
+            return markers.track_markers(tracker.network, reported(self.scenario, tracker.track))
+        tracks = {name: reported(self.scenario, one.track) for name, one in self._latest.items()}
+        return markers.joint_markers(tracker.network, tracks)
 
     def _awaited(self) -> str:
         own = [sensor.reading_topic for sensor in self.scenario.catalogue.sensors[:4]]
@@ -141,18 +122,24 @@ class FusionNode(CoreNode):
         degrees = sum(count for _, count in self._innovations)
         nis = float(sum(value for value, _ in self._innovations) / degrees) if degrees else None
         latest, ids = self._latest, self.scenario.sensor_ids
-        troubles = {
-            "coasting: no readings": latest.lost,
-            "no clock": not self.has_clock,
-            "not active": not self.is_active,
-            "readings contradict the track": latest.disputed,
-            "the readings fit several places": latest.track.is_ambiguous,
+        whose = {
+            "coasting: no readings": [name for name, one in latest.items() if one.lost],
+            "readings contradict the track": [name for name, one in latest.items() if one.disputed],
+            "the readings fit several places": [
+                n for n, e in latest.items() if e.track.is_ambiguous
+            ],
         }
+        problems = [
+            trouble + f" ({listing(names, 10)})" * any(names)
+            for trouble, names in whose.items()
+            if names
+        ]
+        problems += ["no clock"] * (not self.has_clock) + ["not active"] * (not self.is_active)
+        faults = sorted({fault for one in latest.values() for fault in one.faults})
         faulty = {
-            name: listing((ids[sensor] for sensor, fault in latest.faults if fault == name), 50)
+            name: listing((ids[sensor] for sensor, fault in faults if fault == name), 50)
             for name in FAULT_NAMES
         }
-        problems = [trouble for trouble, holds in troubles.items() if holds]
         problems += [f"{name}: {sensors}" for name, sensors in faulty.items() if sensors]
         if self.is_active and not self._has_heard and time.monotonic() > self._since + _START_UP:
             problems.append(self._awaited())
@@ -162,8 +149,9 @@ class FusionNode(CoreNode):
         return problems, {
             "nis": nis,
             "track_recoveries": self._recoveries,
-            "drift_states": len(self._tracker.track.drifting),
-            "components": len(latest.track.components),
+            "drift_states": sum(len(one.track.drifting) for one in latest.values()),
+            "components": max((len(one.track.components) for one in latest.values()), default=1),
+            **({"targets": len(latest)} if self.scenario.targets else {}),
             **{f"{name}_sensors": sensors for name, sensors in faulty.items()},
         }
 

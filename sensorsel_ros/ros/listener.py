@@ -17,11 +17,6 @@ from sensorsel_ros.messages.basics import message_class
 from sensorsel_ros.model.drops import Drops
 from sensorsel_ros.ros import qos
 
-try:
-    from rclpy.event_handler import SubscriptionEventCallbacks
-except ImportError:  # Humble
-    from rclpy.qos_event import SubscriptionEventCallbacks
-
 _RECHECKS = 20  # known topics looked at again in each poll
 
 
@@ -49,17 +44,25 @@ class Listener:
     def __init__(self, node: Node, drops: Drops) -> None:
         self._node, self._drops = node, drops
         self._wanted: dict[str, _Topic] = {}
+        self._families: dict[str, Callable[[str, str], None]] = {}
         self._known: deque[str] = deque()
         self.lossless_only = False  # A lockstep counts its messages, so it must hear no stranger.
 
     def want(self, name: str, types: tuple[str, ...], callback: Callable[[Any], None]) -> None:
         self._wanted[self._node.resolve_topic_name(name)] = _Topic(name, types, callback)
 
+    def watch_under(self, parent: str, found: Callable[[str, str], None]) -> None:
+        """Call back with the name and the last word of any unwanted topic right under another."""
+        self._families[self._node.resolve_topic_name(parent)] = found
+
     def poll(self) -> None:
         for _ in range(min(len(self._known), _RECHECKS)):
             self._known.rotate()
             self._match(self._known[0])
         for name, _ in self._node.get_topic_names_and_types():
+            parent, _, word = name.rpartition("/")
+            if parent in self._families and name not in self._wanted:
+                self._families[parent](name, word)
             if name in self._wanted and self._wanted[name].offer is None and self._match(name):
                 self._known.append(name)
 
@@ -89,9 +92,7 @@ class Listener:
                 topic.name,
                 topic.callback,
                 qos.matching(reliable, latched),
-                # A QoS event that is still queued when its subscription is destroyed crashes the
-                # process (rclpy issue 1644).
-                event_callbacks=SubscriptionEventCallbacks(use_default_callbacks=False),
+                event_callbacks=qos.without_events(),
             )
         except ModuleNotFoundError:
             self._drops.add(

@@ -5,7 +5,7 @@ from collections import Counter
 from math import ceil, inf
 from pathlib import Path
 
-from sensorsel_ros.loop.metrics import History, Summary
+from sensorsel_ros.loop.metrics import Steps, Summary
 from sensorsel_ros.loop.source import Frame
 from sensorsel_ros.model.errors import InputError
 from sensorsel_ros.recording.excerpt import TABLE_FLAGS, Excerpt
@@ -60,7 +60,7 @@ class PlayerNode(SourceNode):
         self._shifted = _Shifted(self._recorded, self.period, ceil(EPOCH / self.scenario.motion.dt))
         self.start(self._shifted, on_wall_clock=False)
 
-    def finish(self, history: History) -> Summary:
+    def finish(self, history: Steps) -> Summary:
         self._recorded.close()
         truth = self._recorded.truth_at(history.stamps - (self._shifted.shift or 0) * self.period)
         summary = history.summary(Counter(), truth)

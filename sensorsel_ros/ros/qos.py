@@ -1,6 +1,13 @@
 """Named QoS profiles."""
 
+from typing import Any
+
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+
+try:
+    from rclpy import event_handler as events
+except ImportError:  # Humble
+    from rclpy import qos_event as events
 
 DEPTH = 256
 
@@ -21,3 +28,12 @@ def matching(reliable: bool, latched: bool) -> QoSProfile:
         reliability=ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT,
         durability=DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE,
     )
+
+
+def without_events(*, publisher: bool = False) -> Any:
+    """Return `event_callbacks` for what may be destroyed while the node runs.
+
+    A QoS event that is still queued by then crashes the process (rclpy issue 1644).
+    """
+    kind = events.PublisherEventCallbacks if publisher else events.SubscriptionEventCallbacks
+    return kind(use_default_callbacks=False)

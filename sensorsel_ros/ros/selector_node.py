@@ -4,6 +4,7 @@ import time
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from math import inf
 from typing import Any
 
@@ -12,15 +13,20 @@ from std_msgs.msg import Bool
 from trajectory_msgs.msg import JointTrajectory
 from visualization_msgs.msg import MarkerArray
 
+from sensorsel_ros.estimation.several.estimates import Estimates
 from sensorsel_ros.estimation.track import Estimate
+from sensorsel_ros.loop.other_tracks import OtherTracks
 from sensorsel_ros.loop.supervisor import Supervisor
 from sensorsel_ros.loop.timing import PlanTimer
 from sensorsel_ros.messages import markers, topics
 from sensorsel_ros.messages.activation import command_to_message
+from sensorsel_ros.messages.basics import nanoseconds, time_of
+from sensorsel_ros.messages.joint_state import any_state_from_message
 from sensorsel_ros.messages.odometry import track_from_odometry
-from sensorsel_ros.messages.state import state_from_message
+from sensorsel_ros.messages.tracks import tracks_from_message
 from sensorsel_ros.model.errors import listing
 from sensorsel_ros.model.events import Command, Reading, Report
+from sensorsel_ros.model.sensor import topic_token
 from sensorsel_ros.planning.problem.energy import Ledger
 from sensorsel_ros.planning.problem.problem import Deadline
 from sensorsel_ros.ros import lockstep, qos
@@ -28,6 +34,8 @@ from sensorsel_ros.ros.base import run
 from sensorsel_ros.ros.batteries import Batteries
 from sensorsel_ros.ros.core_node import CoreNode
 from sensorsel_ros.ros.selector_settings import SelectorSettings
+
+_SOLVING = 0.6  # of the time left once the problem is stated; a method's last round may overrun
 
 
 class SelectorNode(CoreNode):
@@ -50,17 +58,27 @@ class SelectorNode(CoreNode):
         ]
         for switch in self._switches:
             switch.publish(Bool(data=False))
-        self.receive(topics.STATE, (topics.CLOUD_TYPE,), self._on_state)
+        self.receive(topics.outputs(self.scenario)[0], (topics.CLOUD_TYPE,), self._on_state)
         if not self.barrier:
-            self.listen(topics.PREDICTION, (topics.ODOMETRY_TYPE,), self._on_odometry)
+            self._listen_to_other_trackers()
         self.receive_events(topics.report_inputs(self.scenario.network), self._on_report)
+
+    def _listen_to_other_trackers(self) -> None:
+        if (targets := self.scenario.targets) is None:
+            self.listen(topics.PREDICTION, (topics.ODOMETRY_TYPE,), self._on_odometry)
+            return
+        self._others = OtherTracks(self.scenario, self.drops)
+        self.listen(topics.TRACKS, (*topics.SCAN_TYPES, topics.ODOMETRY_TYPE), self._on_tracks)
+        for name in (target.id for target in targets.listed if not target.is_pattern):
+            topic = f"targets/{topic_token(name)}/prediction"
+            self.listen(topic, (topics.ODOMETRY_TYPE,), partial(self._on_tracks, name=name))
 
     def _on_report(self, report: Reading | Report) -> None:
         assert not isinstance(report, Reading)
         self._selector.report(report)
 
     def _on_state(self, message: Any) -> None:
-        self._observe(state_from_message(self.scenario.network, message), is_state=True)
+        self._observe(any_state_from_message(self.scenario, message), is_state=True)
 
     def _on_odometry(self, message: Any) -> None:
         if not self._timer.wants_odometry(self.now()):
@@ -73,11 +91,25 @@ class SelectorNode(CoreNode):
             track = replace(track, stamp=self.now())
         self._observe(Estimate(track), is_state=False)
 
-    def _observe(self, estimate: Estimate, *, is_state: bool) -> None:
+    def _on_tracks(self, message: Any, name: str = "") -> None:
+        if not self._timer.wants_odometry(self.now()):
+            return
+        if not nanoseconds(message.header.stamp):
+            self.complain("zero_stamp", "the tracks have a zero stamp; taking them as of now")
+            message.header.stamp = time_of(self.now())
+        tracks, is_unknown = tracks_from_message(self.scenario, message)
+        if is_unknown:
+            self.complain("no_covariance", "a track lacks a covariance; planning on a guess")
+        stamp, is_whole = nanoseconds(message.header.stamp), not hasattr(message, "twist")
+        self._timer.check_time(stamp, self.now())
+        tracks = {name or label: one for label, one in tracks.items()}
+        self._observe(self._others.joined(tracks, stamp, is_whole=is_whole), is_state=False)
+
+    def _observe(self, estimate: Estimate | Estimates, *, is_state: bool) -> None:
         if not self.barrier:
-            self._timer.accept(estimate.track.stamp, self.now(), is_state=is_state)
+            self._timer.accept(estimate.stamp, self.now(), is_state=is_state)
         self._selector.observe(estimate)
-        if estimate.heard or estimate.refused or not is_state:
+        if estimate.heard or getattr(estimate, "refused", ()) or not is_state:
             self._unspent = None
         self.tick()
 
@@ -115,8 +147,8 @@ class SelectorNode(CoreNode):
     def _plan(self, step: int, seconds: float) -> None:
         began, limit = time.perf_counter(), self._settings.time_limit or inf
         end = Deadline(min(seconds, 2 * limit))
-        soft = Deadline(min(0.6 * seconds, limit))
-        request = self._selector.request(step, self._supervisor.late_plan(step)).until(soft)
+        request = self._selector.request(step, self._supervisor.late_plan(step))
+        request = request.until(Deadline(min(_SOLVING * end.left, limit)))
         mask, failure = self._supervisor.solve(request, end.left if end.left < inf else None)
         if not self.barrier and not self._timer.is_in_time(step, self.now()):
             return  # The standing command was obeyed.

@@ -6,16 +6,19 @@ from typing import Any
 
 import numpy as np
 from geometry_msgs.msg import PoseStamped
+from nav_msgs.msg import Odometry
 from rclpy.serialization import serialize_message
 from sensor_msgs.msg import Range
 
 from sensorsel_ros.loop.source import Frame
 from sensorsel_ros.messages import topics
 from sensorsel_ros.messages.basics import message_class
+from sensorsel_ros.messages.odometry import truth_to_odometry
 from sensorsel_ros.messages.readings import batch_to_message, reading_to_message
 from sensorsel_ros.messages.reports import pose_to_message, report_to_message
+from sensorsel_ros.messages.scans import scan_to_message
 from sensorsel_ros.model.arrays import covariance_fault
-from sensorsel_ros.model.events import NoiseReport, Report
+from sensorsel_ros.model.events import NoiseReport, Reading, Report
 from sensorsel_ros.model.kinds import KINDS
 from sensorsel_ros.ros import qos
 from sensorsel_ros.ros.base import BaseNode
@@ -37,8 +40,9 @@ class SensorPublishers:
         ).integer()
         sensors = self._network.catalogue.sensors
         vendors = {name.lstrip("/") for name in node.scenario.messages}  # We lack their types.
+        targets = node.scenario.targets
         self._kinds = {
-            place: KINDS[sensor.kind].message
+            place: topics.CLOUD_TYPE if targets else KINDS[sensor.kind].message
             for place, sensor in enumerate(sensors if len(sensors) <= most else ())
             if sensor.size <= 3 and sensor.reading_topic.lstrip("/") not in vendors
         }
@@ -51,7 +55,9 @@ class SensorPublishers:
         self._for_readings = list(self._publishers.values())
         truth = node.scenario.truth_topic
         self._truth = "ground_truth" if truth.lstrip("/") == "tf" else truth  # Never poses on tf.
-        self._publishers[self._truth] = node.create_publisher(PoseStamped, self._truth, qos.STREAM)
+        self._publishers[self._truth] = node.create_publisher(
+            Odometry if targets else PoseStamped, self._truth, qos.STREAM
+        )
         if record:
             from sensorsel_ros.recording.bags.writer import BagWriter
 
@@ -70,27 +76,31 @@ class SensorPublishers:
 
     def send(self, stamp: int, frame: Frame) -> None:
         self.time, sensors = stamp, self._network.catalogue.sensors
-        if frame.truth is not None:
-            self._publish(
-                self._truth,
-                pose_to_message(stamp, self._network.frame, frame.truth),
-            )
+        if isinstance(frame.truth, dict):
+            is_wanted = self._bag or self._publishers[self._truth].get_subscription_count()
+            for name, point in frame.truth.items() if is_wanted else ():
+                self._publish(
+                    self._truth, truth_to_odometry(stamp, self._network.frame, name, point)
+                )
+        elif frame.truth is not None:
+            self._publish(self._truth, pose_to_message(stamp, self._network.frame, frame.truth))
         for report in frame.reports[-_MOST_A_TOPIC:]:
             self._report(report)
-        batch = []
+        batch: list[Reading] = []
         for sensor, group in groupby(
             sorted(frame.readings, key=lambda r: r.sensor), lambda r: r.sensor
         ):
-            readings = list(group)[-_MOST_A_TOPIC:]
             if sensor not in self._kinds:
-                batch += readings
+                batch += group
                 continue
-            for reading in readings:
-                self._publish(
-                    sensors[sensor].reading_topic,
-                    reading_to_message(self._kinds[sensor], reading),
-                )
-            self.readings_sent += len(readings)
+            if self._kinds[sensor] == topics.CLOUD_TYPE:
+                scans = groupby(group, lambda reading: (reading.stamp, reading.frame))
+                messages = [scan_to_message(sensors[sensor], list(own)) for _, own in scans]
+            else:
+                messages = [reading_to_message(self._kinds[sensor], one) for one in group]
+            for message in messages[-_MOST_A_TOPIC:]:
+                self._publish(sensors[sensor].reading_topic, message)
+                self.readings_sent += 1
         for _, group in groupby(sorted(batch, key=lambda r: r.frame), lambda r: r.frame):
             self._publish(topics.MEASUREMENTS, batch_to_message(list(group), stamp))
             self.readings_sent += 1

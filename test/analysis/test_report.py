@@ -51,7 +51,7 @@ def test_the_map_plays_and_shows_who_is_awake(cli, write, tmp_path, browser):
     for step in steps[:4]:
         assert shown() == (step["active"].split(), 2)
         assert float(element("status").text.split()[2]) == pytest.approx(float(step["error"]), 0.05)
-        places.add(element("estimate").get_attribute("cx"))
+        places.add(browser.find_element("css selector", ".estimate").get_attribute("cx"))
         element("step").send_keys(webdriver.Keys.ARROW_RIGHT)
     assert len(places) == 4
     Select(element("run")).select_by_visible_text("all")

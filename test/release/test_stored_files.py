@@ -53,7 +53,12 @@ def test_every_reading_report_and_command_of_a_recorded_bag_arrives():
     assert commands == [(0, 1, 2), (3, 4, 5)] * 4
     assert [reading.sensor for reading in readings] == [0, 1, 2, 3, 4, 5] * 4
     assert [reading.values[0] for reading in readings if reading.sensor == 2] == ranges
-    assert (len(reports), len(bag.truth), len(bag.estimates), bag.drops.counts) == (5, 8, 8, {})
+    assert (len(reports), len(bag.paths[""]), len(bag.estimates[""]), bag.drops.counts) == (
+        5,
+        8,
+        8,
+        {},
+    )
 
 
 def test_the_recorded_bag_gives_the_figures_of_its_live_run(cli):

@@ -1,12 +1,15 @@
 """The readings, reports and commands in a bag."""
 
 import logging
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from sensorsel_ros.messages import topics
 from sensorsel_ros.messages.activation import command_from_message
 from sensorsel_ros.messages.basics import nanoseconds, point_of
+from sensorsel_ros.messages.cloud import cloud_fields, texts_of
 from sensorsel_ros.messages.frames import Frames
 from sensorsel_ros.model.drops import Drops
 from sensorsel_ros.model.errors import InputError, RejectedError, listing
@@ -32,9 +35,9 @@ class BagEvents:
     """Matches a bag's topics with a scenario's, and decodes them as they stream past."""
 
     def __init__(self, bag: Bag, scenario: Scenario, namespace: str | None) -> None:
-        self.estimates = Path3()
+        self.estimates: dict[str, Path3] = {}  # by target; a single one has an empty name
         self._bag, self._scenario, self._network = bag, scenario, scenario.network
-        readings = topics.reading_inputs(scenario)
+        readings = _with_labelled(topics.reading_inputs(scenario), bag)
         self.namespace = prefix = (
             self._namespace(readings)
             if namespace is None
@@ -60,7 +63,7 @@ class BagEvents:
             s.reading_topic.lstrip("/"): n for n, s in enumerate(scenario.catalogue.sensors)
         }
         self._estimate = self._activation and bag.find_topic(
-            topics.ESTIMATE, topics.POSE_TYPES, prefix
+            topics.outputs(scenario)[1], (*topics.POSE_TYPES, topics.CLOUD_TYPE), prefix
         )
         self._tf, self._tf_static = (
             bag.find_topic(name[1:], topics.TF_TYPES, prefix)
@@ -88,7 +91,10 @@ class BagEvents:
             s for name in heard & scenario.messages.keys() for s in scenario.messages[name].sensors
         }
         sensors = enumerate(scenario.catalogue.sensors)
-        absent = [one.id for n, one in sensors if one.reading_topic not in heard and n not in named]
+        parents = heard | {name.rpartition("/")[0] for name in heard}
+        absent = [
+            one.id for n, one in sensors if one.reading_topic not in parents and n not in named
+        ]
         if unread:
             _LOG.warning("%s: %s", path, problem)
         elif absent and topics.MEASUREMENTS not in heard and not self.is_live_run:
@@ -136,7 +142,8 @@ class BagEvents:
                 elif raw.topic == self._estimate:
                     message = decode(raw)
                     stamp = nanoseconds(message.header.stamp) or raw.time
-                    self.estimates.add(stamp, point_of(message))
+                    for name, point in self._estimates_in(message):
+                        self.estimates.setdefault(name, Path3()).add(stamp, point)
                     yield Tick(stamp)
             except RejectedError as error:
                 name = raw.topic.removeprefix(self.namespace).lstrip("/")
@@ -148,3 +155,23 @@ class BagEvents:
             _LOG.warning(
                 "%s: some readings have no stamp; their time of recording was used", self._bag.path
             )
+
+    def _estimates_in(self, message: Any) -> Iterable[tuple[str, Sequence[float]]]:
+        if self._scenario.targets is None:
+            return [("", point_of(message))]
+        fields = cloud_fields(message)
+        if not fields.keys() >= {"target", *"xyz"}:
+            return []
+        points = np.hstack([fields[axis] for axis in "xyz"]).tolist()
+        return zip(texts_of(fields["target"]), points, strict=True)
+
+
+def _with_labelled(inputs: dict[str, topics.Input], bag: Bag) -> dict[str, topics.Input]:
+    """Add the bag's topics that stand right under a sensor's, in any namespace, for a target."""
+    spelt, found = {name.lstrip("/"): name for name in inputs if inputs[name].has_labels}, {}
+    for topic, _ in bag.counts if spelt else ():
+        *parts, label = topic.strip("/").split("/")
+        for cut in range(len(parts)):
+            if name := spelt.get("/".join(parts[cut:])):
+                found[f"{name}/{label}"] = inputs[name].under(label)
+    return {**inputs, **{name: one for name, one in found.items() if name not in inputs}}

@@ -44,6 +44,26 @@ def read_bag_truth(
     return truth
 
 
+def read_bag_truths(
+    bag: Bag, choice: str, frame: str, namespace: str = "", sensors: Collection[str] = ()
+) -> Truth | None:
+    """Read several bodies from one topic, or from those under it, as in TOPIC/cart/pose."""
+    if truth := read_bag_truth(bag, choice, frame, namespace, sensors):
+        return truth
+    parent = f"{choice if choice.startswith('/') else f'{namespace}/{choice}'}/".lstrip("/")
+    truth = Truth(f"{bag.path}: {choice}", {}, "")
+    for topic, kind in sorted(bag.counts):
+        if topic.lstrip("/").startswith(parent) and kind in topics.TRUTH_TYPES:
+            own = read_bag_truth(bag, f"/{topic.lstrip('/')}", frame)
+            if own and own.paths:
+                name = topic.lstrip("/").removeprefix(parent).partition("/")[0]
+                truth.paths[name], truth.frames = own.only_path(), truth.frames | own.frames
+    truth.description = (
+        f"{sum(map(len, truth.paths.values()))} positions of {listing(truth.paths, 5)}"
+    )
+    return truth if truth.paths else None
+
+
 class _Reader:
     def __init__(self, bag: Bag, namespace: str, frame: str) -> None:
         self._bag, self._frame, self._decode, self._tree = bag, frame, Decoder(bag), TransformTree()

@@ -5,6 +5,7 @@ from array import array
 from collections.abc import Callable, Iterator, Sequence
 from math import isnan, nan
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from sensorsel_ros.model.events import Reading
 from sensorsel_ros.recording.tables.headings import Column
 from sensorsel_ros.recording.tables.hints import Hints
 from sensorsel_ros.recording.tables.layout import Slot, extras_of, slots_of
+from sensorsel_ros.recording.tables.skipped import skipped_scans
 from sensorsel_ros.recording.tables.table import Table
 from sensorsel_ros.recording.tables.timeline import Timeline
 from sensorsel_ros.scenario.scenario import Scenario
@@ -28,26 +30,39 @@ class TableReadings:
     def __init__(self, paths: Sequence[Path], scenario: Scenario, hints: Hints) -> None:
         self._scenario, self._sensors = scenario, scenario.catalogue.sensors
         self._who, self._values, self._labels = array("i"), array("d"), array("i")
+        self._scores = array("d")
+        self._is_scan = bool(scenario.targets and scenario.targets.is_unlabelled)
         self._label_numbers: dict[tuple[str, str], int] = {}  # of each target and frame
         self.timelines = [Timeline(Table(path), hints, scenario.motion.dt) for path in paths]
         self.descriptions: list[str] = []
         self.stamps: Array = np.concatenate([self._read(one) for one in self.timelines])
+        if self._is_scan:
+            self._add_empty_scans()
         self.total = len(self.stamps)
         place, heard = paths[0].parent if len(paths) > 1 else paths[0], set(self._who)
         if heard and (absent := [s.id for i, s in enumerate(self._sensors) if i not in heard]):
             _LOG.warning("%s: no readings of %s", place, listing(absent))
-        self._warn_if_twofold(place)
+        if not self._is_scan:
+            self._warn_if_twofold(place)
 
     def read(self, advance: Callable[[int], object]) -> Iterator[Reading]:
         order, labels = np.argsort(self.stamps, kind="stable"), list(self._label_numbers)
-        columns = (np.array(self._who), self.stamps, self._table, np.array(self._labels))
+        columns = (
+            np.array(self._who),
+            self.stamps,
+            self._table,
+            *map(np.array, (self._labels, self._scores)),
+        )
         for start in range(0, self.total, 2000):
             part = order[start : start + 2000]
             rows = zip(*(column[part].tolist() for column in columns), strict=True)
-            for place, stamp, values, label in rows:
+            for place, stamp, values, label, score in rows:
                 sensor = self._sensors[place]
-                frame = labels[label][1] if sensor.kind == "position" else ""
-                yield Reading(place, stamp, tuple(values[: sensor.size]), None, frame)
+                target, frame = labels[label][0], labels[label][1] * (sensor.kind == "position")
+                own = () if all(map(isnan, values)) else tuple(values[: sensor.size])
+                yield Reading(
+                    place, stamp, own, None, frame, None, target, None if isnan(score) else score
+                )
             advance(len(part))
 
     @property
@@ -60,6 +75,17 @@ class TableReadings:
         slots = slots_of(timeline, catalogue)
         extras = extras_of(timeline, slots)
         target, frame = extras.get("target"), extras.get("frame")
+        score, targets = extras.get("score") if self._is_scan else None, self._scenario.targets
+        if (
+            targets
+            and not target
+            and (len(targets.listed) > 1 or any(t.is_pattern for t in targets.listed))
+        ):
+            raise table.error(
+                "does not say whose each reading is; add a column target, or choose one, "
+                "as in --columns target=COLUMN"
+            )
+        target = None if self._is_scan else target
         found: dict[tuple[int, int], list[tuple[Column, float]]] = {}  # by slot and sensor type
         groups, rows, strangers = catalogue.group.tolist(), array("q"), dict[str, None]()
         for number, (line, row) in enumerate(timeline.rows()):
@@ -74,19 +100,49 @@ class TableReadings:
                 if (key := (place, groups[sensor])) not in found:
                     found[key] = slot.columns_for(table, self._sensors[sensor])
                 values = [table.number(line, row[c.place]) * worth for c, worth in found[key]]
-                if not all(map(isnan, values)):
+                is_empty_scan = (
+                    self._is_scan and slot.who and not any(row[c.place] for c, _ in found[key])
+                )
+                if is_empty_scan or not all(map(isnan, values)):
                     rows.append(number)
-                    self._keep(sensor, values, label)
+                    self._keep(
+                        sensor,
+                        values,
+                        label,
+                        table.number(line, row[score.place]) if score else nan,
+                    )
         stamps = timeline.stamps()
         self._check_names(timeline, list(strangers), bool(found), target)
         timeline.check_pace(stamps)
-        self.descriptions.append(self._described(timeline, slots, found))
+        self.descriptions.append(
+            self._described(timeline, slots, found, {"target": targets and target, "score": score})
+        )
         return stamps[np.array(rows, dtype=int)]
 
-    def _keep(self, sensor: int, values: list[float], label: tuple[str, str]) -> None:
+    def _keep(self, sensor: int, values: list[float], label: tuple[str, str], score: float) -> None:
+        self._scores.append(score)
         self._who.append(sensor)
         self._values.extend(values + [nan] * (self._scenario.catalogue.width - len(values)))
         self._labels.append(self._label_numbers.setdefault(label, len(self._label_numbers)))
+
+    def _add_empty_scans(self) -> None:
+        """A detector's log has no row for an empty scan. Unless this one has, fill them in."""
+        who = np.array(self._who)
+        if not len(who) or np.isnan(self._table).all(axis=1).any():
+            return
+        every, added = np.unique(self.stamps), []
+        for sensor in np.unique(who).tolist():
+            added.append(
+                skipped_scans(self.stamps[who == sensor], every, self._scenario.motion.period)
+            )
+            for _ in added[-1]:
+                self._keep(sensor, [], ("", ""), nan)
+        self.stamps = np.concatenate([self.stamps, *added])
+        if count := len(self.stamps) - len(who):
+            self.descriptions.append(
+                f"{count} scans without a row, at each sensor's usual rate, were taken as empty. "
+                "If sensors slept, give each scan that was empty a row without values."
+            )
 
     def _check_names(
         self, timeline: Timeline, strangers: list[str], is_known: bool, target: Column | None
@@ -100,15 +156,17 @@ class TableReadings:
         if strangers:
             _LOG.warning("%s: skipped rows of unknown sensors: %s", table.path, listing(strangers))
         targets = sorted({name for name, _ in self._label_numbers if name})
-        if target and len(targets) > 1:
+        if target and len(targets) > 1 and not self._scenario.targets:
             raise table.error(
                 f"holds readings of several targets ({target}: {listing(targets, 8)}); "
-                f"choose one, as in --where {target.text or target.place + 1}={targets[0]}"
+                f"choose one, as in --where {target.text or target.place + 1}={targets[0]}, "
+                "or give the scenario targets"
             )
 
     def _warn_if_twofold(self, path: Path) -> None:
-        order = np.lexsort((self.stamps, np.array(self._who)))
-        stamps, who, values = self.stamps[order], np.array(self._who)[order], self._table[order, 0]
+        who = np.array(self._who) + len(self._sensors) * np.array(self._labels)
+        order = np.lexsort((self.stamps, who))
+        stamps, who, values = self.stamps[order], who[order], self._table[order, 0]
         twice = (np.diff(stamps) == 0) & (np.diff(who) == 0) & (values[1:] != values[:-1])
         if twice.sum() > _TWOFOLD * self.total:
             _LOG.warning(
@@ -122,6 +180,7 @@ class TableReadings:
         timeline: Timeline,
         slots: list[Slot],
         found: dict[tuple[int, int], list[tuple[Column, float]]],
+        extras: dict[str, Any],
     ) -> str:
         parts = []
         for (place, group), columns in sorted(found.items()):
@@ -132,4 +191,5 @@ class TableReadings:
             )
             named = f"sensor from {slot.who}, {sensor.kind}" if slot.who else sensor.id
             parts.append(f"{named} from {shown}")
-        return f"{timeline.table.path}: {timeline.described()}; {listing(parts, 4)}."
+        also = "".join(f"; {role} from {column}" for role, column in extras.items() if column)
+        return f"{timeline.table.path}: {timeline.described()}; {listing(parts, 4)}{also}."

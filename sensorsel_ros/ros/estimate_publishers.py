@@ -1,0 +1,82 @@
+"""Publishes fusion's estimates, of one target or of several."""
+
+from importlib.util import find_spec
+from typing import Any
+
+from nav_msgs.msg import Odometry
+from sensor_msgs.msg import PointCloud2
+
+from sensorsel_ros.estimation.several.estimates import Estimates
+from sensorsel_ros.estimation.track import Estimate, reported
+from sensorsel_ros.messages import topics
+from sensorsel_ros.messages.basics import message_class
+from sensorsel_ros.messages.joint_state import any_state_to_message
+from sensorsel_ros.messages.odometry import odometry_to_transform, track_to_odometry
+from sensorsel_ros.messages.tracks import tracks_to_message
+from sensorsel_ros.model.errors import InputError
+from sensorsel_ros.model.network import Network
+from sensorsel_ros.ros import qos
+from sensorsel_ros.ros.base import BaseNode
+
+
+class EstimatePublishers:
+    """A labelled target's topic comes and goes with it."""
+
+    def __init__(self, node: BaseNode, *, lossless: bool) -> None:
+        self._node, self._scenario, targets = node, node.scenario, node.scenario.targets
+        state, estimate, kind = topics.outputs(node.scenario)
+        self._state = node.create_publisher(
+            PointCloud2, state, qos.LOSSLESS if lossless else qos.LATCHED
+        )
+        self._estimate = node.create_publisher(
+            message_class(kind), estimate, qos.LOSSLESS if lossless else qos.STREAM
+        )
+        self._own: dict[str, Any] = {}
+        self._is_labelled = bool(targets and targets.listed)
+        if targets is None:
+            self._prediction = node.create_publisher(Odometry, topics.PREDICTION, qos.STREAM)
+        else:
+            self._keep_topics([target.id for target in targets.listed if not target.is_pattern])
+        self._tf = None
+        if node.flag("publish_tf", "Broadcast on /tf the frame target, or each of several's."):
+            if not find_spec("tf2_msgs"):
+                raise InputError("parameter publish_tf: needs tf2_msgs; install it, or set false")
+            self._tf = node.create_publisher(
+                message_class(topics.TF_TYPES[0]), topics.TF, qos.STREAM
+            )
+
+    def publish(self, network: Network, estimate: Estimate | Estimates) -> None:
+        self._state.publish(any_state_to_message(network, estimate))
+        if isinstance(estimate, Estimates):
+            self._publish_several(network, estimate)
+            return
+        odometry = track_to_odometry(network, reported(self._scenario, estimate.track))
+        self._estimate.publish(odometry)
+        if self._tf:
+            self._tf.publish(odometry_to_transform(odometry))
+        ahead = estimate.track.predicted(network, estimate.stamp + network.motion.period)
+        self._prediction.publish(track_to_odometry(network, reported(self._scenario, ahead)))
+
+    def _publish_several(self, network: Network, estimates: Estimates) -> None:
+        self._estimate.publish(tracks_to_message(self._scenario, estimates))
+        self._keep_topics(list(estimates.targets) if self._is_labelled else [])
+        for name, one in estimates.targets.items():
+            own = self._own.get(name)
+            if self._tf or (own and own.get_subscription_count()):
+                odometry = track_to_odometry(network, reported(self._scenario, one.track), name)
+                if own:
+                    own.publish(odometry)
+                if self._tf:  # A frame of the target's own name may be its truth, or its robot's.
+                    odometry.child_frame_id = f"target_{name}"
+                    self._tf.publish(odometry_to_transform(odometry))
+
+    def _keep_topics(self, names: list[str]) -> None:
+        for name in self._own.keys() - names:
+            self._node.destroy_publisher(self._own.pop(name))
+        for name in set(names) - self._own.keys():
+            self._own[name] = self._node.create_publisher(
+                Odometry,
+                topics.estimate_topic(name),
+                qos.STREAM,
+                event_callbacks=qos.without_events(publisher=True),
+            )

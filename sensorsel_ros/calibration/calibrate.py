@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -13,9 +13,11 @@ from sensorsel_ros.calibration.held_out import Fold, Outcome, folds_of, outcome
 from sensorsel_ros.calibration.placing import Placement, placement
 from sensorsel_ros.calibration.recipes import Fits, Recipe
 from sensorsel_ros.calibration.samples import LEAST_READINGS, Keys, Walk, joined_path, read_walks
-from sensorsel_ros.calibration.scenario_writer import calibrated_document
+from sensorsel_ros.calibration.scenario_writer import calibrated_document, typed
 from sensorsel_ros.calibration.sensors import SensorFit, blockable
 from sensorsel_ros.calibration.unknowns import Unknowns, area_around
+from sensorsel_ros.calibration.unlabelled.calibrate import fitted
+from sensorsel_ros.calibration.unlabelled.scans import Moment, read_moments
 from sensorsel_ros.loop.progress import progress_bar
 from sensorsel_ros.model.errors import InputError, listing
 from sensorsel_ros.model.events import PoseReport
@@ -27,6 +29,9 @@ _MOST_PLANNED = 100  # sensors; in a larger network the check lets them take tur
 _BLIND = 0.7  # of the error of a fixed guess: the sensors then explain under half of the motion
 _ODD_SCALE = 1.25  # No ranging hardware is a quarter off.
 _VAGUE_PLACE = 0.25  # of the path's spread; the direction to the sensor is then 15 degrees out
+_WORSE = 1.2  # times the error before; chance moves it by less
+_OF_SEVERAL = ("targets", "population", "gospa_cutoff")
+_TOO_SHORT = "Too short to check on data held out; record for longer."
 _DISHONEST = 2.0  # times too high a NEES, or twice that too low, earns a warning
 
 
@@ -51,25 +56,72 @@ def calibrate(
 ) -> Calibration:
     """Fit the sensors' errors and the target's motion, after finding what is unknown."""
     poses: dict[int, PoseReport] = {}
-    walks, descriptions, doubts = [], [], []
+    unknowns, descriptions, doubts = unknowns or Unknowns(), list[str](), list[str]()
+    is_unlabelled, parts = scenario.targets and scenario.targets.is_unlabelled, list[Any]()
     for excerpt in excerpts:
         with closing(Recorded(scenario, excerpt, progress=progress)) as source:
-            walks += read_walks(scenario, source, poses)
+            parts += (read_moments if is_unlabelled else read_walks)(scenario, source, poses)
         descriptions += source.descriptions
         doubts += source.doubts
-    unknowns = unknowns or Unknowns()
+    if is_unlabelled:
+        result = _of_scans(scenario, parts, poses, unknowns)
+    else:
+        names = listing(str(excerpt.path) for excerpt in excerpts)
+        result = _of_walks(_alone(scenario), parts, poses, unknowns, names, progress)
+        if scenario.targets:
+            given = typed(scenario.document.value)
+            result.document.update({key: given[key] for key in _OF_SEVERAL if key in given})
+    return replace(result, warnings=doubts + result.warnings, descriptions=descriptions)
+
+
+def _alone(scenario: Scenario) -> Scenario:
+    """Return the scenario of one target. Each labelled one is a walk of that."""
+    if scenario.targets is None:
+        return scenario
+    document = {k: v for k, v in scenario.document.value.items() if k not in _OF_SEVERAL}
+    if scenario.area is None and not scenario.document["prior"]:
+        document["prior"] = scenario.document["targets"].items()[0]["prior"].value
+    return parse_scenario(document, scenario.source)
+
+
+def _of_scans(
+    scenario: Scenario, moments: list[Moment], poses: dict[int, PoseReport], unknowns: Unknowns
+) -> Calibration:
+    if set(unknowns.positions) - poses.keys():
+        raise InputError(
+            f"{scenario.source}: positions are not found from unlabelled readings; give them"
+        )
+    points = [position for moment in moments for position in moment.truth.values()]
+    area = area_around(np.array(points)) if unknowns.area else None
+    document, readings, held_out = fitted(_placed(scenario, poses, {}, area), moments)
+    short = [name for sensor, name in enumerate(scenario.sensor_ids) if sensor not in readings]
+    notes = [f"Too few readings with truth, so left as they were: {listing(short)}."] * bool(short)
+    warnings = [_TOO_SHORT] * (held_out is None)
+    if held_out and held_out["after"]["gospa"] > _WORSE * held_out["before"]["gospa"]:
+        warnings.append("The fit is poor: on data held out, GOSPA grew. Check the truth's clock.")
+    return Calibration(document, readings, held_out, notes, warnings, [])
+
+
+def _of_walks(
+    scenario: Scenario,
+    walks: list[Walk],
+    poses: dict[int, PoseReport],
+    unknowns: Unknowns,
+    names: str,
+    progress: bool,
+) -> Calibration:
     found = {s: placement(scenario, walks, s) for s in unknowns.positions if s not in poses}
     area = area_around(joined_path(scenario, walks)) if unknowns.area else None
     scenario = _placed(scenario, poses, found, area)
     fits, folds = Fits(scenario, walks), folds_of(scenario, walks)
     if not fits.samples:
         raise InputError(
-            f"{listing(str(excerpt.path) for excerpt in excerpts)}: no sensor has {LEAST_READINGS} "
+            f"{names}: no sensor has {LEAST_READINGS} "
             "usable readings while the truth is known; record for longer, and check the sensors' "
             "frames"
         )
     recipe = Recipe(tuple(blockable(scenario, fits.samples)), next(iter(fits.motions), None))
-    held_out, warnings = None, ["Too short to check on data held out; record for longer."]
+    held_out, warnings = None, [_TOO_SHORT]
     if folds:
         recipe, held_out = _tried(scenario, fits, folds, recipe, progress)
         warnings = _warnings(scenario, walks, **held_out)
@@ -83,9 +135,7 @@ def calibrate(
     readings = {s: (len(own.rows) - outliers[s], outliers[s]) for s, own in fits.samples.items()}
     placed, unsure = _placements_in_words(scenario, walks, found)
     notes = [*placed, *_notes(scenario, fits, recipe)]
-    return Calibration(
-        document, readings, held_out, notes, doubts + unsure + warnings, descriptions
-    )
+    return Calibration(document, readings, held_out, notes, unsure + warnings, [])
 
 
 def _placed(
@@ -151,9 +201,9 @@ def _tried(
 
 def _notes(scenario: Scenario, fits: Fits, recipe: Recipe) -> list[str]:
     notes = []
-    fitted, ids = fits.sensors(recipe.blocked)[0].keys, scenario.sensor_ids
+    keys, ids = fits.sensors(recipe.blocked)[0].keys, scenario.sensor_ids
     for done, fate in ((True, "given the others' median figures"), (False, "left as they were")):
-        short = [n for s, n in enumerate(ids) if s not in fits.samples and (s in fitted) == done]
+        short = [n for s, n in enumerate(ids) if s not in fits.samples and (s in keys) == done]
         if short:
             notes.append(f"Too few readings with truth, so {fate}: {listing(short)}.")
     if scenario.network.jammed & fits.samples.keys():
@@ -185,7 +235,8 @@ def _warnings(
         f"NEES is {nees:.3g} where {dims} is honest": not 0.5 / _DISHONEST
         < nees / dims
         < _DISHONEST,
-        f"the error grew from {before['rmse']:.3g} m to {rmse:.3g} m": rmse > 1.2 * before["rmse"],
+        f"the error grew from {before['rmse']:.3g} m to {rmse:.3g} m": rmse
+        > _WORSE * before["rmse"],
         f"a fixed guess errs by {guess:.3g} m, and tracking by {rmse:.3g} m": rmse > _BLIND * guess,
     }
     found = [problem for problem, holds in problems.items() if holds]

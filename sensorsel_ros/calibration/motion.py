@@ -1,5 +1,7 @@
 """Motion models that fit a true path."""
 
+from math import inf
+
 import numpy as np
 from scipy.optimize import least_squares
 
@@ -26,19 +28,22 @@ def white_intensity(path: Array, dt: float) -> float | None:
     return found[0] if 0 < max(found) < _ALIKE * min(found) else None
 
 
-def fit_damping(path: Array, dt: float) -> tuple[float, float] | None:
+def fit_damping(path: Array, dt: float, farthest: float = inf) -> tuple[float, float] | None:
     """Return q and the time constant T of a damped velocity, from a path (T, dims) with NaN gaps.
 
     The target moves q T^3 (h / T - 1 + exp(-h / T)) in the mean square over h seconds, on each
-    axis: it keeps its velocity at first, and later wanders.
+    axis: it keeps its velocity at first, and later wanders. Only travels up to `farthest`, in that
+    mean square, count, though never fewer than the first few.
     """
-    lags, travels = [], []
+    lags, travels = list[float](), list[float]()
     for lag in np.unique(
         np.geomspace(1, max(np.isfinite(path[:, 0]).sum() // 4, 1), 20).astype(int)
     ):
         squares = (path[lag:] - path[:-lag]).ravel() ** 2
         squares = squares[np.isfinite(squares)]
         if len(squares) >= 10 and squares.any():
+            if len(lags) >= len(_LAGS) and squares.mean() > farthest:
+                break
             lags.append(lag * dt)
             travels.append(squares.mean())
     if len(lags) < 3:

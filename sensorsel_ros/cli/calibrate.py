@@ -50,10 +50,17 @@ def run(options: argparse.Namespace) -> Result:
     rebase_definitions(document, Path(options.scenario).parent, options.out.parent)
     with replacing(options.out) as file:
         file.write(as_yaml(document))
-    lines = [*calibration.descriptions, _sensor_table(calibration), *calibration.notes]
+    is_unlabelled = bool(scenario.targets and scenario.targets.is_unlabelled)
+    table = (_detector_table if is_unlabelled else _sensor_table)(calibration)
+    lines = [*calibration.descriptions, table, *calibration.notes]
     if held_out:
-        rows = [[name, figure(own["rmse"]), figure(own["nees"])] for name, own in held_out.items()]
-        lines.append(aligned([["Held out", "RMSE, m", "NEES"], *rows]))
+        titles = {
+            **({"gospa": "GOSPA, m"} if is_unlabelled else {}),
+            "rmse": "RMSE, m",
+            "nees": "NEES",
+        }
+        rows = [[name, *(figure(own.get(key)) for key in titles)] for name, own in held_out.items()]
+        lines.append(aligned([["Held out", *titles.values()], *rows]))
         lines.append(nees_explained(scenario.motion.dims))
     motion = document["motion"]
     model = (
@@ -97,6 +104,22 @@ def _sensor_table(calibration: Calibration) -> str:
         values += map(sensor.get("drift", {}).get, ("variance", "time_constant"))
         further = " ".join(key for key in _FURTHER_KEYS if key in sensor) or "-"
         rows.append([str(sensor["id"]), str(used), str(outliers), *map(_shown, values), further])
+    return aligned(rows)
+
+
+def _detector_table(calibration: Calibration) -> str:
+    """A camera's bias and noise are along its line of sight, and across it."""
+    rows = [["Sensor", "True", "False", "Detection", "Clutter", "Bias", "Noise", "Also fitted"]]
+    for place, counts in calibration.readings.items():
+        sensor = calibration.document["sensors"][place]
+        values = [sensor["detection"], sensor["clutter"]]
+        for key in ("bias", "noise"):
+            has_sight = f"{key}_along" in sensor
+            values.append(
+                [sensor[f"{key}_{w}"] for w in ("along", "across")] if has_sight else sensor[key]
+            )
+        further = " ".join(key for key in ("occlusion", "scores") if key in sensor) or "-"
+        rows.append([str(sensor["id"]), *map(str, counts), *map(_shown, values), further])
     return aligned(rows)
 
 

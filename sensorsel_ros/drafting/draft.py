@@ -25,11 +25,13 @@ from sensorsel_ros.recording.bags.storage import Bag
 from sensorsel_ros.recording.excerpt import Excerpt, TruthWanted, read_truth
 from sensorsel_ros.recording.formats import is_bag
 from sensorsel_ros.recording.tables.readings import TableReadings
+from sensorsel_ros.recording.truth import Truth
 from sensorsel_ros.scenario.scenario import Scenario, parse_scenario
 
 _MOST_EVENTS = 200_000  # enough to judge rates and noise by
 _STEPS = (0.1, 0.2, 0.25, 0.5, 1, 2, 5, 10, 20, 30, 60, 120, 300, 600)  # seconds
 _FLYING = 1.0  # metres of change in height; a walker's tag moves less
+_DETECTOR = {"detection": 0.8, "clutter": 0.5}  # neither trusting nor dismissing a scan
 _RADIO = {"reference": -60, "exponent": 2}  # Bluetooth at a metre, and free space
 # Variances. Readings scatter less from one to the next than they err, so these are a floor.
 _LEAST_NOISE = {
@@ -62,10 +64,12 @@ def draft(excerpt: Excerpt) -> Draft:
             raise InputError(f"{excerpt.path}: no topic looks like a sensor's. Found {found}")
         topic, frame = survey.top.get("truth_topic", "ground_truth"), survey.top.get("frame", "map")
         frames = frozenset(sensor.get("own_frame", "") for sensor in survey.sensors)
-        truth = read_truth(excerpt, TruthWanted(topic, "", frame, None, frames), bag)
-        path = truth.only_path().points if truth and truth.paths else None
+        wanted = TruthWanted(topic, "", frame, None, frames, "targets" in survey.top)
+        truth = read_truth(excerpt, wanted, bag)
+        path = _true_points(survey, truth) if truth and truth.paths else None
         if truth and (excerpt.truth or "").lstrip("/").partition(":")[0] == "tf":
-            survey.top.update(truth_topic="/tf", truth_frame=next(iter(truth.paths), ""))
+            body = {} if "targets" in survey.top else {"truth_frame": next(iter(truth.paths), "")}
+            survey.top.update(truth_topic="/tf", **body)
         heights = np.quantile(path[:, 2], [0.05, 0.5, 0.95]) if path is not None else [np.nan] * 3
         dims = 3 if heights[2] - heights[0] > _FLYING else 2
         scenario = _stand_in(survey, dims)
@@ -91,6 +95,16 @@ def draft(excerpt: Excerpt) -> Draft:
     return Draft(text, ids, missing, survey.checks, descriptions, truth is not None)
 
 
+def _true_points(survey: Survey, truth: Truth) -> Array:
+    """Several bodies in a table, beside positions that do not say whose, are unlabelled targets."""
+    are_points = all(sensor["type"] == "position" for sensor in survey.sensors)
+    if len(truth.paths) > 1 and are_points and truth.times and "targets" not in survey.top:
+        survey.top["targets"] = "unlabelled"
+        survey.checks.append("The truth holds several bodies, so the readings are taken for scans.")
+    paths = truth.paths.values() if "targets" in survey.top else [truth.only_path()]
+    return np.vstack([path.points for path in paths])
+
+
 def _stand_in(survey: Survey, dims: int) -> Scenario:
     """Return a scenario that is good enough to read the recording by."""
     sensors = [
@@ -105,11 +119,13 @@ def _stand_in(survey: Survey, dims: int) -> Scenario:
 def _series(survey: Survey, events: Iterable[Event]) -> dict[int, Array]:
     """Return each sensor's seconds and values, (k, 1 + m), and note where sensors stand."""
     rows: dict[int, list[tuple[float, ...]]] = {}
+    first: dict[int, str] = {}  # the one labelled target that each sensor is judged by
     for sensor in survey.sensors:
         sensor.update({} if sensor["type"] == "position" else {"position": "unknown"})
     for event in events:
         if isinstance(event, Reading) and event.sensor >= 0 and np.isfinite(event.values).all():
-            rows.setdefault(event.sensor, []).append((event.stamp / NANOSECONDS, *event.values))
+            if event.values and event.target == first.setdefault(event.sensor, event.target):
+                rows.setdefault(event.sensor, []).append((event.stamp / NANOSECONDS, *event.values))
         elif isinstance(event, PoseReport) and not event.is_source:
             survey.sensors[event.index]["position"] = event.position.round(4).tolist()
     return {sensor: np.array(own) for sensor, own in rows.items()}
@@ -128,6 +144,11 @@ def _add_noise(survey: Survey, series: dict[int, Array]) -> None:
     for place, sensor in enumerate(survey.sensors):
         values, kind = series.get(place, np.zeros((0, 2)))[:, 1], sensor["type"]
         scatter = 1.4826 * np.median(np.abs(np.diff(values, 2))) if len(values) > 10 else 0.0
+        if (
+            survey.top.get("targets") == "unlabelled"
+        ):  # One reading is then not the next one's target.
+            scatter = 0.0
+            sensor.update(_DETECTOR)
         sensor["noise"] = float(f"{max(scatter**2 / 6, _LEAST_NOISE[kind]):.2g}")
         sensor.update(_RADIO if kind == "rssi" else {})
         far += [sensor["id"]] * bool(kind == "range" and len(values) and np.median(values) > _FAR)

@@ -18,6 +18,7 @@ _TYPES = {
     "sensor_msgs/msg/Range": "range",
     "sensor_msgs/msg/NavSatFix": "position",
     **dict.fromkeys(topics.POSE_TYPES, "position"),
+    **dict.fromkeys(topics.SCAN_TYPES[1:], "position"),  # A point cloud is more likely a lidar's.
 }
 _OURS = (topics.ESTIMATE, topics.PREDICTION)
 _NO_READINGS = (
@@ -54,6 +55,8 @@ def survey_bag(bag: Bag, truth: str | None) -> Survey:
         elif messages and kind in _TYPES:
             found[topic] = _TYPES[kind], messages[0]
             _note_origin(survey, messages)
+            if kind in topics.SCAN_TYPES:
+                survey.top["targets"] = "unlabelled"
         elif not (messages and _add_vendor(survey, topic, messages)):
             unread.append(f"{topic} ({kind})")
     frame = _frame(
@@ -63,7 +66,7 @@ def survey_bag(bag: Bag, truth: str | None) -> Survey:
         + [
             m.header.frame_id
             for k, m in found.values()
-            if hasattr(m, "pose") or hasattr(m, "point")
+            if any(hasattr(m, part) for part in ("pose", "point", "poses", "detections"))
         ],
     )
     survey.top["frame"] = frame

@@ -24,11 +24,12 @@ from sensorsel_ros.recording.tables.headings import (
     value_name,
     words_of,
 )
-from sensorsel_ros.recording.tables.layout import Slot, mapped_slots, named_values
+from sensorsel_ros.recording.tables.layout import Slot, extras_of, mapped_slots, named_values
 from sensorsel_ros.recording.tables.table import Table, is_number
 from sensorsel_ros.recording.tables.timeline import COUNTERS, Timeline
 
 _OWNED = re.compile(r"(.+?)((?:[./_ ](?:pose|position|point|vector))*[./_ \[]\w+?\]?)")
+_LISTED = 50  # targets; more are admitted by a pattern
 _MOST_SENSORS = 10_000  # A column with more names than this counts something else.
 
 
@@ -70,11 +71,15 @@ def _slots(timeline: Timeline, survey: Survey) -> dict[str, Slot]:
         first.values = first.values or named_values(timeline.free)
         first.who = first.who or _names_sensors(table, timeline.free)
     slots = [slot for slot in (first, *slots[1:]) if slot.who and slot.values]
+    extras, labels = extras_of(timeline, slots), set[str]()
     for _, row in timeline.rows():
+        labels.update([row[extras["target"].place]] if "target" in extras else [])
         for slot in slots:
             name = row[slot.who.place] if slot.who else ""
             if name.lower() not in EMPTY and len(by_name) <= _MOST_SENSORS:
                 by_name.setdefault(name, slot)
+    if len(labels := labels - {""}) > 1:
+        survey.top["targets"] = sorted(labels, key=naturally) if len(labels) <= _LISTED else ["*"]
     if len(by_name) > _MOST_SENSORS:
         raise table.error(
             f"{first.who} names too many sensors; choose with --columns sensor=COLUMN"

@@ -1,0 +1,144 @@
+"""Fit the detectors, the motion and the population, and check them on data held out."""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from sensorsel_ros.calibration.held_out import Outcome
+from sensorsel_ros.calibration.motion import fit_damping, white_intensity
+from sensorsel_ros.calibration.samples import LEAST_READINGS
+from sensorsel_ros.calibration.scenario_writer import calibrated_document, digits
+from sensorsel_ros.calibration.sensors import SensorFit
+from sensorsel_ros.calibration.unlabelled.detectors import fit_detectors
+from sensorsel_ros.calibration.unlabelled.scans import Moment
+from sensorsel_ros.estimation.several.unlabelled import ScanTracker
+from sensorsel_ros.loop.joint_history import JointHistory
+from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.model.errors import InputError
+from sensorsel_ros.model.events import Command
+from sensorsel_ros.scenario.scenario import Scenario, parse_scenario
+from sensorsel_ros.scenario.targets import MAX_TARGETS
+
+Document = dict[str, Any]
+Figures = dict[str, dict[str, float]]
+
+_AGILITIES = (0.5, 1.0, 2.0, 4.0)  # times the q of the true paths
+_LONGEST = 200  # steps that are run in each half, which bounds the time that calibration takes
+_SHORTEST = 40  # steps in a half, to tell anything by
+_MOST_PATHS = 50  # the longest, to fit the motion to
+
+
+def fitted(
+    scenario: Scenario, moments: Sequence[Moment]
+) -> tuple[Document, dict[int, tuple[int, int]], Figures | None]:
+    """Return the document, each sensor's true and false readings, and the figures held out."""
+    document, readings = _document(scenario, moments)
+    if not readings:
+        raise InputError(
+            f"no sensor has {LEAST_READINGS} readings near a true position; record for longer, and "
+            "check the frames, the clocks, and that gospa_cutoff is well above the sensors' errors"
+        )
+    halves = moments[: len(moments) // 2], moments[len(moments) // 2 :]
+    if len(halves[0]) < _SHORTEST:
+        return document, readings, None
+    others = [_document(scenario, half)[0] for half in reversed(halves)]
+    is_known = scenario.motion.intensity is None or white_intensity(
+        _joined(scenario, moments), scenario.motion.dt
+    )
+    trials = {
+        agility: _trial([_livelier(one, agility) for one in others], halves)
+        for agility in ((1.0,) if is_known else _AGILITIES)
+    }
+    agility = min(trials, key=lambda one: trials[one][0])
+    (gospa, outcome), before = trials[agility], _trial([scenario.document.value] * 2, halves)
+    document = _livelier(document, agility)
+    if len(outcome.squares) > _SHORTEST and (hidden := outcome.hidden_error()):
+        document["fusion"] = {**(document.get("fusion") or {}), "hidden_error": digits(hidden)}
+        outcome = replace(outcome, variances=outcome.variances + hidden)
+    figures = {
+        name: {**(own.figures if len(own.squares) else {}), "gospa": error}
+        for name, (error, own) in (("before", before), ("after", (gospa, outcome)))
+    }
+    return document, readings, figures
+
+
+def _document(
+    scenario: Scenario, moments: Sequence[Moment]
+) -> tuple[Document, dict[int, tuple[int, int]]]:
+    keys, each = fit_detectors(scenario, moments)
+    document, dt = calibrated_document(scenario, SensorFit(keys, None, {})), scenario.motion.dt
+    (document.get("fusion") or {}).pop("hidden_error", None)
+    path = _joined(scenario, moments)
+    # Association rests on the next few steps, so the fit must not see the walls turn targets back.
+    farthest = float(np.nanvar(path, axis=0).min()) if each else 0.0
+    if scenario.motion.intensity is not None and (damping := fit_damping(path, dt, farthest)):
+        intensity, memory = digits([white_intensity(path, dt) or damping[0], damping[1]])
+        document["motion"].update(model="damped_velocity", q=intensity, time_constant=memory)
+    present = sum(len(moment.truth) for moment in moments)
+    arrivals = sum(
+        len(b.truth.keys() - a.truth.keys()) for a, b in pairwise(moments) if b.step == a.step + 1
+    )
+    count = float(np.clip(present / len(moments), 0.01, MAX_TARGETS))
+    # One more than was seen, as a short run may show none.
+    document["population"] = {
+        "count": digits(count),
+        "stay": digits(max(present / (arrivals + 1), 2) * dt),
+    }
+    return document, {s: (len(own.true_scores), len(own.false_scores)) for s, own in each.items()}
+
+
+def _joined(scenario: Scenario, moments: Sequence[Moment]) -> Array:
+    """Return the true paths end to end, (T, dims), with gaps of NaN as long as any path."""
+    paths: list[list[Array]] = []
+    last: dict[str, tuple[int, list[Array]]] = {}
+    for moment in moments:
+        for name, position in moment.truth.items():
+            step, path = last.get(name, (moment.step, []))
+            if step != moment.step - 1:
+                paths.append(path := [])
+            path.append(position)
+            last[name] = moment.step, path
+    paths = sorted(paths, key=len)[-_MOST_PATHS:]
+    gap = np.full((max(map(len, paths), default=1), scenario.motion.dims), np.nan)
+    return np.vstack([gap, *(part for path in paths for part in (np.array(path), gap))])
+
+
+def _livelier(document: Document, agility: float) -> Document:
+    document = deepcopy(document)
+    if "q" in document["motion"]:
+        document["motion"]["q"] = digits(agility * document["motion"]["q"])
+    return document
+
+
+def _trial(
+    documents: Sequence[Document], halves: Sequence[Sequence[Moment]]
+) -> tuple[float, Outcome]:
+    """Track each half with its document, the sensors taking turns. Returns GOSPA and the errors."""
+    histories = [
+        _track(parse_scenario(d), h[:_LONGEST]) for d, h in zip(documents, halves, strict=True)
+    ]
+    gospa = np.concatenate([history.errors()[0] for history in histories])
+    errors = np.vstack([history.offsets() for history in histories])
+    variances, axes = np.linalg.eigh(np.vstack([history.covariances for history in histories]))
+    known, squares = np.isfinite(errors).all(axis=1), (errors[:, None] @ axes)[:, 0] ** 2
+    return float(np.sqrt(np.mean(gospa**2))), Outcome(squares[known], variances[known])
+
+
+def _track(scenario: Scenario, moments: Sequence[Moment]) -> JointHistory:
+    tracker, history, turn = ScanTracker(scenario), JointHistory(scenario), 0
+    count = max(round(float(np.mean(scenario.selection.count or len(scenario.catalogue)))), 1)
+    if (
+        scenario.catalogue.is_limited
+    ):  # Taking turns would then show only that few targets are seen.
+        count = len(scenario.catalogue)
+    for moment in moments:
+        scans = sorted(moment.scans, key=lambda scan: (scan.sensor < turn, scan.sensor))[:count]
+        turn = scans[-1].sensor + 1 if scans else turn
+        command = Command(moment.step, (tuple(scan.sensor for scan in scans),))
+        estimates = tracker.run(command, (), [one for scan in scans for one in scan.readings])
+        history.add(estimates, command.active[0], moment.truth)
+    return history

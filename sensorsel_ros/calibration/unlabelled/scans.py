@@ -1,0 +1,71 @@
+"""Recordings as the fit needs them: each sensor's scan of each step, beside the truth."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sensorsel_ros.calibration.samples import recorded_steps
+from sensorsel_ros.estimation.readings import check_reading
+from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.model.errors import RejectedError
+from sensorsel_ros.model.events import PoseReport, Reading
+from sensorsel_ros.recording.recorded import Recorded
+from sensorsel_ros.recording.truth import points_at
+from sensorsel_ros.scenario.scenario import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    readings: list[Reading]  # one without values, if it is empty
+    truth: Array  # (K, dims), where the targets were at its stamp
+
+    @property
+    def sensor(self) -> int:
+        return self.readings[0].sensor
+
+
+@dataclass(frozen=True, eq=False)
+class Moment:
+    """One step with truth."""
+
+    step: int
+    truth: dict[str, Array]
+    scans: list[Scan]
+
+
+def read_moments(
+    scenario: Scenario, source: Recorded, poses: dict[int, PoseReport]
+) -> list[Moment]:
+    period, dims = scenario.motion.period, scenario.motion.dims
+    steps = [
+        (step, _nearest_scans(scenario, step * period, readings))
+        for step, readings in recorded_steps(scenario, source, poses)
+    ]
+    times = np.array([step * period for step, _ in steps])
+    source.truth_at(times)  # Raises if the truth lies elsewhere in time.
+    stamps = np.array([scan[0].stamp for _, scans in steps for scan in scans], dtype=np.int64)
+    at_steps, at_scans = (points_at(source.paths, own, dims) for own in (times, stamps))
+    moments, numbers = [], iter(range(len(stamps)))
+    for row, (step, scans) in enumerate(steps):
+        pairs = zip(scans, numbers, strict=False)
+        own = [Scan(s, at_scans.positions[at_scans.at(n)]) for s, n in pairs if at_scans.known[n]]
+        if at_steps.known[row]:
+            rows = zip(
+                at_steps.who[at_steps.at(row)], at_steps.positions[at_steps.at(row)], strict=True
+            )
+            moments.append(Moment(step, {at_steps.names[who]: at for who, at in rows}, own))
+    return moments
+
+
+def _nearest_scans(scenario: Scenario, time: int, readings: list[Reading]) -> list[list[Reading]]:
+    """Return each sensor's sound readings of the stamp that is nearest to a time."""
+    scans: dict[int, list[Reading]] = {}
+    for reading in sorted(readings, key=lambda one: abs(one.stamp - time)):
+        try:
+            if reading.values:
+                check_reading(scenario.network, reading)
+        except RejectedError:
+            continue
+        own = scans.setdefault(reading.sensor, [])
+        own += [reading] * (not own or own[0].stamp == reading.stamp)
+    return list(scans.values())

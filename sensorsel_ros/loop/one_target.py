@@ -6,6 +6,7 @@ from sensorsel_ros.estimation.region import restarted_if_adrift
 from sensorsel_ros.estimation.track import Estimate, Track, predicted_or_prior, prior_track
 from sensorsel_ros.loop.cross_check import CrossCheck
 from sensorsel_ros.loop.health import Health
+from sensorsel_ros.loop.pending import Pending
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.planning.problem.build import problem_at
@@ -33,11 +34,14 @@ class OneTarget:
         self.health.note(estimate)
         self.cross_check.note(estimate)
 
-    def predict(self, network: Network, step: int) -> Track:
+    def predict(
+        self, network: Network, step: int, pending: Pending | None = None, name: str = ""
+    ) -> Track:
         scenario, period = self._scenario, self._scenario.motion.period
         if self._track is self.first and not self._track.stamp:
             self._track = prior_track(scenario, (step - 1) * period)
-        self.first = predicted_or_prior(scenario, self._track, step * period)
+        track = pending.added_to(self._track, name, network) if pending else self._track
+        self.first = predicted_or_prior(scenario, track, step * period)
         if step - self._track.stamp // period > scenario.fusion.lost_after:
             last = self._track.mean[list(scenario.motion.position)]
             self.first = restarted_if_adrift(scenario, network, self.first, last)
@@ -62,5 +66,5 @@ class OneTarget:
     def scouts(self) -> list[int]:
         return []
 
-    def note(self, problem: Task, network: Network, awake: Array) -> None:
+    def note(self, problem: Task, network: Network, awake: Array, step: int) -> None:
         """Take in who wakes in the first step. With one target, its estimate tells all."""

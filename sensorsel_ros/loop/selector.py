@@ -168,7 +168,7 @@ class Selector:
         expected = expected_errors(problem, mask)
         self.expected_error = float(expected[0][0]) if expected else None
         self.is_over_max_error = expected is not None and not expected[1][0]
-        self._known.note(problem, self.network, mask[0])
+        self._known.note(problem, self.network, mask[0], request.step)
         if self._pace:
             is_cut = request.thrifty is not None and self.is_over_max_error
             self._pace.note(mask[0], is_priced=problem.prices is not None or is_cut)

@@ -8,6 +8,7 @@ from sensorsel_ros.estimation.several.estimates import Estimates
 from sensorsel_ros.estimation.track import Estimate, Track, predicted_or_prior
 from sensorsel_ros.loop.health import Health
 from sensorsel_ros.loop.one_target import OneTarget
+from sensorsel_ros.loop.pending import Pending
 from sensorsel_ros.loop.unseen import Unseen
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.network import Network
@@ -34,6 +35,7 @@ class UnlabelledTargets:
     def __init__(self, scenario: Scenario) -> None:
         self.health, self._unseen = Health(scenario.catalogue), Unseen(scenario)
         self._estimates = Estimates(0)
+        self._pending: Pending | None = None
 
     @property
     def stamp(self) -> int:
@@ -48,6 +50,9 @@ class UnlabelledTargets:
     ) -> tuple[Task, bool]:
         estimates, motion = self._estimates, scenario.motion
         tracks = [*(one.track for one in estimates.targets.values()), *estimates.tentative]
+        names = [*estimates.targets, *[""] * len(estimates.tentative)]
+        if pending := self._pending:
+            tracks = [pending.added_to(*one, network) for one in zip(tracks, names, strict=True)]
         tracks = [predicted_or_prior(scenario, track, step * motion.period) for track in tracks]
         existence, places = np.array(estimates.existence or [1.0] * len(tracks)), motion.position
         points = motion.point(np.reshape([track.mean for track in tracks], (-1, motion.size)))
@@ -55,7 +60,6 @@ class UnlabelledTargets:
         detection = np.tile(network.catalogue.detection, (len(tracks), 1))
         for sensor in network.catalogue.occluded:
             detection[:, sensor] *= network.unhidden(sensor, points, deviations, existence)
-        names = [*estimates.targets, *[""] * len(estimates.tentative)]
         # A tentative track is no promise to anyone, so `max_error` wakes nobody for it.
         count = len(estimates.targets) if scenario.selection.max_error else len(tracks)
         subjects = [
@@ -71,8 +75,10 @@ class UnlabelledTargets:
     def scouts(self) -> list[int]:
         return self._unseen.scouts
 
-    def note(self, problem: Task, network: Network, awake: Array) -> None:
+    def note(self, problem: Task, network: Network, awake: Array, step: int) -> None:
+        assert isinstance(problem, JointProblem)
         self._unseen.note(network, awake)
+        self._pending = Pending(problem, awake, step * network.motion.period)
 
 
 class SharedHealth:
@@ -111,6 +117,7 @@ class LabelledTargets:
         named = (target for target in scenario.targets.listed if not target.is_pattern)
         self._targets = {one.id: OneTarget(scenario.for_target(one)) for one in named}
         self._waited: dict[str, int] = {}
+        self._pending: Pending | None = None
         self.health, self.stamp, self._turn = SharedHealth(self._targets), 0, 0
         self._reach = float(np.median(scenario.catalogue.max_range))
 
@@ -136,7 +143,10 @@ class LabelledTargets:
         """A lost target would outbid all others in vain, so it is searched for instead."""
         subjects, lost, places = [], {}, scenario.motion.position
         for name, target in self._targets.items():
-            first, found = target.predict(network, step), self._settings.find(name)
+            first, found = (
+                target.predict(network, step, self._pending, name),
+                self._settings.find(name),
+            )
             assert found is not None
             if target.is_lost or first.covariance[places, places].mean() > self._reach**2:
                 lost[name] = first
@@ -172,9 +182,10 @@ class LabelledTargets:
     def scouts(self) -> list[int]:
         return self._unseen.scouts
 
-    def note(self, problem: Task, network: Network, awake: Array) -> None:
+    def note(self, problem: Task, network: Network, awake: Array, step: int) -> None:
         assert isinstance(problem, JointProblem)
         self._unseen.note(network, awake)
+        self._pending = Pending(problem, awake, step * network.motion.period)
         self._waited = {
             part.name: self._waited.get(part.name, 0) + 1
             for part in problem.parts

@@ -52,6 +52,8 @@ class Supervisor:
         try:
             mask = self._solving.result(seconds).mask
         except futures.TimeoutError:
+            if request.options.so_far and request.scores is None:  # Only its last round is lost.
+                return request.options.so_far[-1], None
             self._overrun = request.step
             return request.fallback, "overran"
         except Exception as error:

@@ -13,6 +13,7 @@ from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.scenario.scenario import Scenario
 
 _PATIENCE = 0.5  # of a step: wait this long for an estimate, and leave the rest to plan in
+_SLOW = 0.08  # of a step, to state a problem; fusing and solving take some six times that
 _TOO_LATE = 0.9  # of a step: a command sent later would not reach the sensors in time
 _PLANNING_SHARE = 0.8  # of what is left of the step; the rest is for saving and publishing
 _SHORT_OF_A_TICK = 0.85  # so that a paused clock is never taken to have reached its next time
@@ -68,7 +69,11 @@ class Turn:
 
 
 class PlanTimer:
-    """Gives one turn a step: when the last step's estimate comes, or else at mid-step."""
+    """Gives one turn a step: when the last step's estimate comes, or else at mid-step.
+
+    Where many targets make fusing and planning slow, the two run side by side: the turn comes as
+    the step begins.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         self._period, self._horizon = scenario.motion.period, scenario.selection.horizon
@@ -77,6 +82,7 @@ class PlanTimer:
         self._has_odometry = False  # since the last turn
         self._pace, self._speed = (0.0, 0), 1.0
         self._ticks: deque[tuple[int, float]] = deque(maxlen=3)  # the clock's last times, and when
+        self._has_several, self._stating = scenario.targets is not None, 0.0  # its usual seconds
         self.missed = 0  # steps that got no command of their own
 
     @property
@@ -125,12 +131,17 @@ class PlanTimer:
             step, phase = step + 1, 0.0
         is_fresh = self._has_odometry or self._state_stamp >= (step - 1) * period
         is_new = self._planned is None or step > self._planned
-        if not (is_new and (is_fresh or phase >= _PATIENCE) and phase < _TOO_LATE):
+        is_slow = self._has_several and self._stating * self._speed > _SLOW * period / NANOSECONDS
+        if not (is_new and (is_fresh or is_slow or phase >= _PATIENCE) and phase < _TOO_LATE):
             return None
         if self._planned is not None:
             self.missed += step - self._planned - 1
         self._planned, self._has_odometry = step, False
         return Turn(step, _PLANNING_SHARE * (1 - phase) * period / NANOSECONDS / self._speed)
+
+    def note_stating(self, seconds: float) -> None:
+        """Take in how long it took to state a problem. One slow time must not decide."""
+        self._stating += (seconds - self._stating) / 4
 
     def is_in_time(self, step: int, now: int) -> bool:
         """Tell whether a finished plan can still change its first step; if not, count a miss."""

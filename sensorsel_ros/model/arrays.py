@@ -1,5 +1,6 @@
 """The array type and the small matrix helpers that every layer uses."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,18 @@ Array = npt.NDArray[Any]
 LARGEST = 1e18
 """No input may be larger than this, so that its square and products stay finite."""
 
+_COFACTORS = np.array([[1.0, -1], [-1, 1]])
+
 CHI2_95 = {1: 3.841, 2: 5.991, 3: 7.815}
 """The squared Mahalanobis distance that holds 95% of a Gaussian, by its dimensions."""
+
+
+@lru_cache(maxsize=64)
+def identity(size: int) -> Array:
+    """Return I, which must not be changed. On small matrices, making it is most of a sum's time."""
+    matrix = np.eye(size)
+    matrix.flags.writeable = False
+    return matrix
 
 
 def transpose(matrices: Array) -> Array:
@@ -35,10 +46,18 @@ def psd_root(matrix: Array) -> Array:
 
 def whitener(covariances: Array) -> Array:
     """Return W, (..., m, m), with W R W' = I for each positive definite R."""
-    diagonal = np.diagonal(covariances, axis1=-2, axis2=-1)
+    diagonal = covariances.diagonal(0, -2, -1)
     if np.count_nonzero(covariances) == diagonal.size:
-        return np.eye(covariances.shape[-1]) / np.sqrt(diagonal)[..., None]
+        return identity(covariances.shape[-1]) / np.sqrt(diagonal)[..., None]
     return np.linalg.inv(np.linalg.cholesky(covariances))
+
+
+def inverse_and_determinant(matrices: Array) -> tuple[Array, Array]:
+    """Do both for many symmetric matrices; for 2 x 2 ones, several times as fast as LAPACK."""
+    if matrices.shape[-1] != 2:
+        return np.linalg.inv(matrices), np.linalg.det(matrices)
+    determinants = matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] ** 2
+    return matrices[..., ::-1, ::-1] * _COFACTORS / determinants[..., None, None], determinants
 
 
 def block_diagonal(blocks: Array) -> Array:

@@ -38,7 +38,8 @@ class Catalogue:
         self.drifts: Array = self.drift_variance.sum(axis=1) > 0
         self.max_range = np.array([sensor.max_range for sensor in sensors])
         self.fov = np.array([sensor.fov for sensor in sensors])
-        self.is_limited = bool(np.isfinite(self.max_range).any() or (self.fov < tau).any())
+        self.has_fov = bool((self.fov < tau).any())
+        self.is_limited = self.has_fov or bool(np.isfinite(self.max_range).any())
         self.occluded = [place for place, sensor in enumerate(sensors) if sensor.occlusion[0]]
         self.clutter = np.array([sensor.clutter for sensor in sensors])
         self.sight_noise = np.array([sensor.sight_noise for sensor in sensors])  # (L, 2)
@@ -60,6 +61,8 @@ class Catalogue:
             self.groups.append((KINDS[name], np.array([sensors[p].parameters for p in places])))
             for column in KINDS[name].angles:
                 self.is_angle[places, column] = True
+        self.has_angles = bool(self.is_angle.any())
+        self.grows = bool(self.noise_per_metre.any() or self.noise_per_square_metre.any())
         self.linear: Array = np.array([kind.linear for kind, _ in self.groups])[self.group]
         self.is_linear = bool(self.linear.all())
 
@@ -77,7 +80,6 @@ class Catalogue:
 
     def wrap(self, values: Array, sensors: Array) -> Array:
         """Bring the angles among values (..., k, m) into [-pi, pi)."""
-        angles = self.is_angle[sensors]
-        if not angles.any():
+        if not self.has_angles:
             return values
-        return np.where(angles, (values + np.pi) % (2 * np.pi) - np.pi, values)
+        return np.where(self.is_angle[sensors], (values + np.pi) % (2 * np.pi) - np.pi, values)

@@ -9,7 +9,14 @@ from functools import cached_property
 import numpy as np
 
 from sensorsel_ros.model import sight
-from sensorsel_ros.model.arrays import LARGEST, Array, covariance_fault, symmetric, symmetry_fault
+from sensorsel_ros.model.arrays import (
+    LARGEST,
+    Array,
+    covariance_fault,
+    identity,
+    symmetric,
+    symmetry_fault,
+)
 from sensorsel_ros.model.catalogue import Catalogue
 from sensorsel_ros.model.errors import RejectedError
 from sensorsel_ros.model.events import NoiseReport, PoseReport, Report
@@ -31,7 +38,6 @@ class Observation:
     noise: Array  # (k, m, m), each sensor's own
     shared: Array  # (k, m, r), its rows of G
     distances: Array  # (k,), NaN for a sensor with no position
-    in_range: Array  # (k,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,25 +88,25 @@ class Network:
             states = np.repeat(states[None], len(sensors), axis=0)
         values, distances = np.zeros((len(sensors), catalogue.width)), np.zeros(len(sensors))
         jacobians = np.zeros((*values.shape, self.motion.size))
-        for kind, part, view in self._views(states, sensors):
+        points = self.motion.point(states)
+        for kind, part, view in self._views(states, points, sensors):
             measured, distances[part] = kind.measure(view), view.distances
             values[part, : measured.shape[1]] = measured
             jacobians[part, : measured.shape[1]] = kind.slopes(view)
-        scale, points = catalogue.scale[sensors], self.motion.point(states)
+        scale = catalogue.scale[sensors]
         return Observation(
             values=scale * values + catalogue.bias[sensors],
             jacobians=scale[..., None] * jacobians,
             noise=self.own_noise(sensors, distances, points),
             shared=self.split[1][sensors],
             distances=distances,
-            in_range=self.sees(points, sensors) >= 0.5,
         )
 
     def expect(self, states: Array, sensors: Array) -> tuple[Array, Array]:
         """Return the values (..., k, m) and distances (..., k) at states (..., k or 1, n)."""
         catalogue, shape = self.catalogue, (*states.shape[:-2], len(sensors))
         values, distances = np.zeros((*shape, catalogue.width)), np.zeros(shape)
-        for kind, part, view in self._views(states, sensors):
+        for kind, part, view in self._views(states, self.motion.point(states), sensors):
             measured, distances[..., part] = kind.measure(view), view.distances
             values[..., part, : measured.shape[-1]] = measured
         return catalogue.scale[sensors] * values + catalogue.bias[sensors], distances
@@ -128,23 +134,33 @@ class Network:
 
     def own_noise(self, sensors: Array, distances: Array, points: Array) -> Array:
         """Return k sensors' own noise, (..., k, m, m), at distances (..., k) towards points."""
-        catalogue, metres = self.catalogue, np.fmax(distances, NOISE_FLOOR)[..., None]
-        per_metre = catalogue.noise_per_metre[sensors]
-        extra = (per_metre + catalogue.noise_per_square_metre[sensors] * metres) * metres
-        own = self.split[0][sensors] * catalogue.white_share[sensors]
+        catalogue = self.catalogue
+        own = self._white_noise[sensors]
         if catalogue.has_sight:
             offsets = points - self.positions[sensors]
             own = own + sight.sight_noise(catalogue, sensors, offsets, self.motion.dims)
-        return own + extra[..., None] * np.eye(catalogue.width)
+        if not catalogue.grows:
+            return own + np.zeros((*distances.shape, 1, 1))
+        metres, per_metre = (
+            np.fmax(distances, NOISE_FLOOR)[..., None],
+            catalogue.noise_per_metre[sensors],
+        )
+        extra = (per_metre + catalogue.noise_per_square_metre[sensors] * metres) * metres
+        return own + extra[..., None] * identity(catalogue.width)
+
+    @cached_property
+    def _white_noise(self) -> Array:
+        return self.split[0] * self.catalogue.white_share
 
     def _views(
-        self, states: Array, sensors: Array
+        self, states: Array, points: Array, sensors: Array
     ) -> Iterator[tuple[SensorKind, Array | slice, View]]:
         """Yield each type, where its sensors stand among `sensors`, and what they see."""
         catalogue, motion = self.catalogue, self.motion
-        offsets = motion.point(states) - self.positions[sensors]
+        offsets = points - self.positions[sensors]
         distances = np.maximum(np.sqrt(np.einsum("...i,...i->...", offsets, offsets)), NEAREST)
-        states = np.broadcast_to(states, (*distances.shape, motion.size))
+        if states.shape[:-1] != distances.shape:
+            states = np.broadcast_to(states, (*distances.shape, motion.size))
         for number, (kind, parameters) in enumerate(catalogue.groups):
             part: Array | slice = slice(None)
             if len(catalogue.groups) > 1:

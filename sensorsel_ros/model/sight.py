@@ -6,11 +6,15 @@ An offset is a point less the sensor's position, (..., k, 3), for k sensors.
 import numpy as np
 from scipy.special import ndtr
 
-from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.model.arrays import Array, identity
 from sensorsel_ros.model.catalogue import Catalogue
 
 _SHARP = 1e-12  # metres, the deviation of a point that is known
 _ON_EDGE = 10 * _SHARP  # A known point at just `max_range` is in view.
+_AHEAD = np.array(
+    [1.0, 0, 0]
+)  # for a point straight above or below, or a sensor without a position
+_TO_THE_LEFT = np.array([[0.0, 1, 0], [-1, 0, 0], [0, 0, 0]])
 
 
 def view_chances(
@@ -22,49 +26,41 @@ def view_chances(
     """
     if not catalogue.is_limited:
         return np.ones(offsets.shape[:-1])
-    x, y, z = np.moveaxis(np.nan_to_num(offsets), -1, 0)
-    ground, half, spread = (
-        np.hypot(x, y),
-        catalogue.fov[sensors] / 2,
-        np.maximum(deviations, _SHARP),
-    )
-    chances = ndtr((catalogue.max_range[sensors] + _ON_EDGE - np.hypot(ground, z)) / spread)
-    if (half < np.pi).any():
+    spread = np.maximum(deviations, _SHARP)
+    distances = np.fmax(np.sqrt((offsets * offsets).sum(axis=-1)), 0.0)  # 0, without a position
+    chances = ndtr((catalogue.max_range[sensors] + _ON_EDGE - distances) / spread)
+    if catalogue.has_fov:
+        x, y, half = offsets[..., 0], offsets[..., 1], catalogue.fov[sensors] / 2
         inside = half - np.abs((np.arctan2(y, x) - yaws + np.pi) % (2 * np.pi) - np.pi)
-        side = ground * np.sin(inside.clip(-np.pi / 2, np.pi / 2))
+        side = np.hypot(x, y) * np.sin(np.clip(inside, -np.pi / 2, np.pi / 2))
         chances = chances * np.where(half < np.pi, ndtr(side / spread), 1.0)
     return chances
 
 
 def sight_axes(offsets: Array, dims: int) -> tuple[Array, Array]:
     """Return unit vectors, each (..., k, dims), along the line of sight and level to its left."""
-    along = np.nan_to_num(offsets[..., :dims])
-    along[..., 0] += ~along[..., :2].any(axis=-1) * _SHARP
-    left = np.zeros_like(along)
-    left[..., 0], left[..., 1] = -along[..., 1], along[..., 0]
-    along, left = (one / np.linalg.norm(one, axis=-1, keepdims=True) for one in (along, left))
-    return along, left
+    along = offsets[..., :dims]
+    is_level = np.abs(along[..., :1]) + np.abs(along[..., 1:2]) > 0  # and is a number
+    along = np.where(is_level, along, _AHEAD[:dims])
+    along /= np.sqrt((along * along).sum(axis=-1, keepdims=True))
+    left = along @ _TO_THE_LEFT[:dims, :dims]
+    return along, left if dims == 2 else left / np.sqrt((left * left).sum(axis=-1, keepdims=True))
 
 
 def sight_noise(catalogue: Catalogue, sensors: Array, offsets: Array, dims: int) -> Array:
     """Return across I + (along - across) u u' for the line of sight u, padded to (..., k, m, m)."""
-    (along, across), unit = (
-        catalogue.sight_noise[sensors].T[..., None, None],
-        sight_axes(offsets, dims)[0],
-    )
+    along, across = catalogue.sight_noise[sensors].T[..., None, None]
+    unit = sight_axes(offsets, dims)[0]
     noise = np.zeros((*unit.shape[:-1], catalogue.width, catalogue.width))
-    noise[..., :dims, :dims] = (
-        across * np.eye(dims) + (along - across) * unit[..., None] * unit[..., None, :]
-    )
+    outer = unit[..., None] * unit[..., None, :]
+    noise[..., :dims, :dims] = across * identity(dims) + (along - across) * outer
     return noise
 
 
 def sight_bias(catalogue: Catalogue, sensors: Array, offsets: Array, dims: int) -> Array:
     """Return what position sensors add to such points, padded to (..., k, m)."""
-    (along, across), (unit, left) = (
-        catalogue.sight_bias[sensors].T[..., None],
-        sight_axes(offsets, dims),
-    )
+    along, across = catalogue.sight_bias[sensors].T[..., None]
+    unit, left = sight_axes(offsets, dims)
     bias = np.zeros((*unit.shape[:-1], catalogue.width))
     bias[..., :dims] = along * unit + across * left
     return bias
@@ -78,7 +74,7 @@ def hidden_chances(offsets: Array, deviations: Array, existence: Array, radius: 
     (T, 2), and the positions' deviations and the chances that they exist (T,). Bodies have soft
     edges, of a third of the radius.
     """
-    distances = np.maximum(np.linalg.norm(offsets, axis=1), _SHARP)
+    distances = np.maximum(np.hypot(offsets[:, 0], offsets[:, 1]), _SHARP)
     x, y = (offsets / distances[:, None]).T[..., None]
     ahead, aside = (
         x * offsets[:, 0] + y * offsets[:, 1],

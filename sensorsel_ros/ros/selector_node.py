@@ -148,6 +148,7 @@ class SelectorNode(CoreNode):
         began, limit = time.perf_counter(), self._settings.time_limit or inf
         end = Deadline(min(seconds, 2 * limit))
         request = self._selector.request(step, self._supervisor.late_plan(step))
+        self._timer.note_stating(time.perf_counter() - began)
         request = request.until(Deadline(min(_SOLVING * end.left, limit)))
         mask, failure = self._supervisor.solve(request, end.left if end.left < inf else None)
         if not self.barrier and not self._timer.is_in_time(step, self.now()):

@@ -35,7 +35,7 @@ class SimulatedField:
         catalogue = scenario.catalogue
         self._decay = np.exp(-scenario.motion.dt / catalogue.drift_time)[:, None]
         self._drift = np.sqrt(catalogue.drift_variance) * self._normal(*catalogue.used.shape)
-        self._done = 0
+        self._done, self._is_plain = 0, (catalogue.is_gaussian & (catalogue.detection == 1)).all()
         self.step = ceil(EPOCH / scenario.motion.dt)  # Set it to start at another time.
         self.state = self._from_prior()
 
@@ -63,12 +63,13 @@ class SimulatedField:
         noise = widening * (np.linalg.cholesky(seen.noise) @ own)[..., 0] + self._drift[sensors]
         noise += seen.shared @ self._normal(seen.shared.shape[2])
         noise[:, 0] += detours
-        noise += network.sight_bias(network.motion.point(self.state), sensors)
+        point = network.motion.point(self.state)
+        noise += network.sight_bias(point, sensors)
         readings = []
         for sensor, values, is_heard in zip(
             active,
             catalogue.wrap(seen.values + noise, sensors),
-            seen.in_range & answers,
+            answers & (network.sees(point, sensors) >= 0.5),
             strict=True,
         ):
             if is_heard:  # A range is rounded as sensor_msgs/Range will round it.
@@ -82,11 +83,17 @@ class SimulatedField:
                     Reading(sensor, self.step * network.motion.period, sent, None, network.frame)
                 )
         readings, reports = self._saboteur.spoil(self._done, readings)
-        return Frame(readings, reports, network.motion.point(self.state))
+        return Frame(readings, reports, point)
 
     def _shapes(self, sensors: Array, distances: Array) -> tuple[Array, Array, Array]:
         """Draw the factors on own noise (k, m), the detours (k,), and who answers (k,)."""
         catalogue, random = self._scenario.catalogue, self._shape_random
+        if self._is_plain:
+            return (
+                np.ones((len(sensors), 1)),
+                np.zeros(len(sensors)),
+                np.ones(len(sensors), dtype=bool),
+            )
         share, factor = catalogue.tails[sensors].T[..., None]
         widening = np.where(random.random(catalogue.used.shape)[sensors] < share, factor, 1.0)
         slow, variance = catalogue.blocked[sensors, 3], catalogue.drift_variance[sensors, 0]
@@ -111,8 +118,10 @@ class SimulatedField:
                 state[list(motion.velocity[axis : axis + 1])] *= -1 if bounces % 2 else 1
             if motion.intensity:
                 place, speed = state[motion.position[axis]], motion.velocity[axis]
-                room = np.array([low - place, high - place])
-                state[speed] = np.clip(state[speed], *np.cbrt(4.5 * motion.intensity * room))
+                least, most = np.cbrt(
+                    4.5 * motion.intensity * np.array([low - place, high - place])
+                )
+                state[speed] = min(max(state[speed], least), most)
         return state
 
     def _normal(self, *shape: int) -> Array:

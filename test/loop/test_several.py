@@ -1,5 +1,7 @@
 """The closed loop with several targets."""
 
+from copy import deepcopy
+
 import numpy as np
 import pytest
 from scenarios import cameras, hall, worst_window
@@ -123,3 +125,22 @@ def test_on_a_line_and_in_space(dims, targets):
     document.update(targets=targets, selection={"count": 1})
     document["motion"]["dims"] = dims
     assert ran(document, 40)[1].rmse < 0.6
+
+
+def test_a_plan_made_before_the_last_estimates_come_allows_for_what_they_will_tell():
+    document = hall(targets=3, count=2)
+    document["sensors"][0].update(max_range=None, noise_per_metre=0.01)
+    document["area"] = None  # A wall would tell something too.
+    scenario = parse_scenario(document)
+    loop, field = Loop(scenario), SimulatedCrowd(scenario, 0, None)
+    for _ in range(10):
+        loop.step(field.next_step(), field.frame)
+    command = loop.selector.plan(step := field.next_step())
+    early = deepcopy(loop.selector).request(step + 1).problem
+    loop.step(step, field.frame, command)
+    for mine, waited in zip(
+        early.parts, loop.selector.request(step + 1).problem.parts, strict=True
+    ):
+        assert mine.problem.covariance == pytest.approx(
+            waited.problem.covariance, rel=0.05, abs=1e-6
+        )

@@ -31,7 +31,7 @@ def test_values_and_jacobians_of_every_type(dims):
             np.testing.assert_allclose(seen.values[i, : len(expected)], expected, atol=1e-9)
             slopes = reference.jacobian(sensor, state)
             np.testing.assert_allclose(seen.jacobians[i, : len(expected)], slopes, atol=1e-6)
-        assert seen.in_range.tolist() == [True] * 7 + [False]
+        assert network.sees(network.motion.point(state), np.arange(8)).tolist() == [1] * 7 + [0]
 
 
 def test_a_target_on_top_of_a_sensor_stays_finite():

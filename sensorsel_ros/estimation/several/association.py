@@ -13,17 +13,18 @@ import numpy as np
 
 from sensorsel_ros.model.arrays import Array
 
-_ROUNDS, _SETTLED = 100, 1e-4
+_ROUNDS = 100
+_SETTLED = 0.01  # in the logarithm of a message; the method's own error is a few percent
 
 
 def associate(weights: Array) -> tuple[Array, Array]:
-    """Return the chances (T, M) of each pair, and those (M,) that a reading is no track's."""
-    nu, mu = np.ones_like(weights), weights
+    """Return the chances (..., T, M) of each pair, and (..., M) that a reading is no track's."""
+    weighted, mu = weights, weights
+    nu = np.ones_like(weights)
     for _ in range(_ROUNDS if weights.size else 0):
+        mu = weights / (1 + np.maximum(weighted.sum(axis=-1, keepdims=True) - weighted, 0.0))
+        before, nu = nu, 1 / (1 + np.maximum(mu.sum(axis=-2, keepdims=True) - mu, 0.0))
         weighted = weights * nu
-        mu = weights / (1 + np.maximum(weighted.sum(axis=1, keepdims=True) - weighted, 0.0))
-        before, nu = nu, 1 / (1 + np.maximum(mu.sum(axis=0) - mu, 0.0))
-        if np.abs(nu / before - 1).max() < _SETTLED:
+        if (before / nu).max() < 1 + _SETTLED:  # They only ever fall.
             break
-    weighted = weights * nu
-    return weighted / (1 + weighted.sum(axis=1, keepdims=True)), 1 / (1 + mu.sum(axis=0))
+    return weighted / (1 + weighted.sum(axis=-1, keepdims=True)), 1 / (1 + mu.sum(axis=-2))

@@ -19,7 +19,7 @@ from scipy.special import ndtr
 from sensorsel_ros.estimation.several.association import associate
 from sensorsel_ros.estimation.several.detections import Detections
 from sensorsel_ros.estimation.several.grid import Grid
-from sensorsel_ros.model.arrays import Array, symmetric, transpose
+from sensorsel_ros.model.arrays import Array, inverse_and_determinant, symmetric, transpose
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.scenario import Scenario
@@ -53,9 +53,11 @@ class Crowd:
     def __init__(self, scenario: Scenario) -> None:
         assert scenario.targets is not None and scenario.area is not None
         self._scenario, self._targets, self._area = scenario, scenario.targets, scenario.area
-        size, self._places = scenario.motion.size, list(scenario.motion.position)
-        shapes = (0, (0, size), (0, size, size))
-        self.tracks = Tracks(*map(np.zeros, shapes), np.zeros(0, dtype=int))  # type: ignore
+        size, self._places = scenario.motion.size, np.array(scenario.motion.position)
+        self.tracks = Tracks(
+            np.zeros(0), np.zeros((0, size)), np.zeros((0, size, size)), np.zeros(0, int)
+        )
+        self._newborn = scenario.prior_mean, np.diag(np.diag(scenario.prior_covariance))
         self._grid = Grid(scenario)
         self._unseen = self._grid.anywhere(self._targets.count)
 
@@ -72,7 +74,7 @@ class Crowd:
         """Return each track's chance of lying in the area, or within so many deviations of it."""
         tracks, places = self.tracks, self._places
         deviations = np.sqrt(tracks.covariances[:, places, places])
-        low, high = ((wall - tracks.means[:, places]) / deviations for wall in self._area.T)
+        low, high = (self._area.T[:, None] - tracks.means[:, places]) / deviations
         return (ndtr(high + margin) - ndtr(low - margin)).prod(axis=1)
 
     def update(
@@ -89,11 +91,11 @@ class Crowd:
         seen = tracks.part(near)
 
         across = seen.covariances @ rows.T  # (T, n, dims)
-        inverses = np.linalg.inv((rows @ across)[:, None] + noise)  # (T, M, dims, dims)
+        inverses, determinants = inverse_and_determinant((rows @ across)[:, None] + noise)
         errors = scan.points - (seen.means @ rows.T)[:, None]
-        scaled = (inverses @ errors[..., None])[..., 0]
+        scaled = np.einsum("tmij,tmj->tmi", inverses, errors)
         squares = (errors * scaled).sum(axis=2)
-        likelihoods = _student(squares, motion.dims) * np.sqrt(np.linalg.det(inverses))
+        likelihoods = _student(squares, motion.dims) / np.sqrt(determinants)
 
         clutter = max(network.catalogue.clutter[sensor], _LEAST_CLUTTER)
         clutter /= self._grid.volume_in_view(network, sensor)
@@ -101,13 +103,13 @@ class Crowd:
         found = seen.existence * given * in_sight
         weights = (found / (1 - found))[:, None] * likelihoods * scan.odds / (clutter + fresh)
         unheard = (seen.existence - found) / (1 - found)
-        chances, unclaimed = associate(weights)
-        tracks.existence[near] = np.minimum(_existence(chances, unheard), _SUREST)
+        # Averaging over who is who draws near tracks together until they are one. So the states
+        # follow the squared weights, which favour the likeliest pairing and keep them apart.
+        both, (unclaimed, _) = associate(np.array([weights, weights**2]))
+        chances, existence = both[0], _existence(both, unheard)
+        tracks.existence[near] = np.minimum(existence[0], _SUREST)
 
-        # Averaging over who is who draws near tracks together until they are one. Squared weights
-        # favour the likeliest pairing, which keeps them apart.
-        shares = associate(weights**2)[0]
-        shares = (shares / _existence(shares, unheard)[:, None])[..., None]
+        shares = (both[1] / existence[1, :, None])[..., None]
         shift = (shares * scaled).sum(axis=1)  # The mean moves by `across` times this.
         change = transpose(shares * scaled) @ scaled - shift[..., None] * shift[:, None]
         change -= (shares[..., None] * inverses).sum(axis=1)
@@ -122,7 +124,7 @@ class Crowd:
         """Return the tracks that may be in a sensor's view, and the chance that it sees each."""
         tracks, places = self.tracks, self._places
         points = network.motion.point(tracks.means)
-        deviations = np.sqrt(tracks.covariances[:, places, places].mean(axis=1))
+        deviations = np.sqrt(tracks.covariances[:, places, places].sum(axis=1) / len(places))
         chances = network.sees(points[:, None], np.array([sensor]), deviations[:, None])[:, 0]
         near = np.flatnonzero(chances > _FAINTEST)
         clear = network.unhidden(sensor, points[near], deviations[near], tracks.existence[near])
@@ -130,16 +132,17 @@ class Crowd:
 
     def _start(self, points: Array, noise: Array, existence: Array) -> None:
         """Add a track at each point, and drop the faint ones."""
-        scenario, places, old = self._scenario, self._places, self.tracks
-        means = np.tile(scenario.prior_mean, (len(points), 1))
-        variances = np.diag(scenario.prior_covariance)
-        covariances = np.tile(np.diag(variances), (len(points), 1, 1))
-        means[:, places], covariances[:, np.array(places)[:, None], places] = points, noise
+        places, old, is_new = self._places, self.tracks, existence > _FAINTEST
+        points, noise, existence = points[is_new], noise[is_new], existence[is_new]
+        means, covariances = (np.repeat(one[None], len(points), axis=0) for one in self._newborn)
+        means[:, places], covariances[:, places[:, None], places] = points, noise
         new = Tracks(np.minimum(existence, _SUREST), means, covariances, np.zeros(len(points), int))
         pairs = zip(vars(old).values(), vars(new).values(), strict=True)
         tracks = Tracks(*map(np.concatenate, pairs))
         keep = np.flatnonzero(tracks.existence > _FAINTEST)
-        self.tracks = tracks.part(np.sort(keep[np.argsort(-tracks.existence[keep])[:_MOST_TRACKS]]))
+        if len(keep) > _MOST_TRACKS:
+            keep = np.sort(keep[np.argsort(-tracks.existence[keep])[:_MOST_TRACKS]])
+        self.tracks = tracks.part(keep)
 
 
 def _student(squares: Array, dims: int) -> Array:
@@ -151,5 +154,5 @@ def _student(squares: Array, dims: int) -> Array:
 
 def _existence(chances: Array, unheard: Array) -> Array:
     """Return r', (T,), from each pair's chance (T, M), and r given that no reading is its own."""
-    heard = chances.sum(axis=1)
-    return np.maximum(heard + (1 - heard).clip(0) * unheard, 1e-300)
+    heard = chances.sum(axis=-1)
+    return np.maximum(heard + np.maximum(1 - heard, 0.0) * unheard, 1e-300)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import isfinite
 
 import numpy as np
 
@@ -31,17 +32,21 @@ def detections_of(network: Network, readings: Sequence[Reading]) -> Detections:
     own, place = catalogue.sensors[sensor], network.positions[sensor]
     values = ((batch.measured - catalogue.bias[sensor]) / catalogue.scale[sensor])[:, : own.size]
     points = values if own.kind == "position" else place[:dims] + _offsets(network, sensor, values)
-    states = np.zeros((len(points), motion.size))
-    states[:, motion.position] = points
-    seen = network.observe(states, batch.sensors)
-    noise = batch.own_noise(network, seen.distances) + seen.shared @ transpose(seen.shared)
-    noise = (noise + np.diag(catalogue.drift_variance[sensor]))[:, : own.size, : own.size]
+    offsets, shared = points - place[:dims], network.split[1][sensor]
+    height = 0.0 if dims == 3 else motion.height - place[2]
+    noise = batch.own_noise(network, np.sqrt((offsets**2).sum(axis=1) + height**2))
+    noise = (noise + shared @ shared.T + np.diag(catalogue.drift_variance[sensor]))[
+        :, : own.size, : own.size
+    ]
     if own.kind != "position":  # The covariance that the slopes carry into the values' noise.
-        back = np.linalg.pinv(seen.jacobians[:, : own.size][..., motion.position])
+        states = np.zeros((len(points), motion.size))
+        states[:, motion.position] = points
+        slopes = network.observe(states, batch.sensors).jacobians[:, : own.size]
+        back = np.linalg.pinv(slopes[..., motion.position])
         noise = back @ noise @ transpose(back) + 1e-12 * np.eye(dims)
     slope, middle = own.scores
-    scores = np.array([middle if one.score is None else one.score for one in readings])
-    logs = np.nan_to_num(slope * (scores - middle)).clip(-_SUREST, _SUREST)
+    scores = [middle if r.score is None or not isfinite(r.score) else r.score for r in readings]
+    logs = [min(max(slope * (score - middle), -_SUREST), _SUREST) for score in scores]
     return Detections(points, noise, np.exp(logs))
 
 

@@ -39,7 +39,11 @@ class Grid:
         travel = travel[: self._axes] + (
             speeds * (_STRAIGHT * motion.dt) ** 2 if len(speeds) else 0
         )
-        self._leaks = np.minimum(travel / _STRAIGHT / self._sides**2 / 2, 1 / 3)  # to a neighbour
+        leaks = np.minimum(travel / _STRAIGHT / self._sides**2 / 2, 1 / 3)  # to each neighbour
+        self._moves = [
+            correlate1d(np.eye(count), [leak, 1 - 2 * leak, leak])
+            for count, leak in zip(self._shape, leaks, strict=True)
+        ]
         self._positions: Array | None = None  # of the sensors, when `_cover` was made
 
     def anywhere(self, count: float) -> Array:
@@ -54,9 +58,8 @@ class Grid:
     def cells_of(self, positions: Array) -> Array:
         """Return the nearest cell to each position (M, dims)."""
         cells = (positions[:, : self._axes] - self._box[:2, 0]) / self._sides
-        return np.asarray(
-            np.ravel_multi_index(cells.clip(0, self._shape - 1).astype(int).T, self._shape)
-        )
+        cells = np.minimum(np.maximum(cells, 0), self._shape - 1).astype(int)
+        return cells[:, 0] if self._axes == 1 else cells[:, 0] * self._shape[1] + cells[:, 1]
 
     def density(self, mass: Array, positions: Array) -> Array:
         """Return the targets per unit volume at positions (M, dims); none outside the area."""
@@ -66,10 +69,8 @@ class Grid:
 
     def moved(self, mass: Array) -> Array:
         """Return the mass a step later."""
-        mass = mass.reshape(self._shape)
-        for axis, leak in enumerate(self._leaks):
-            mass = correlate1d(mass, [leak, 1 - 2 * leak, leak], axis)
-        return mass.ravel()
+        moved = self._moves[0] @ mass.reshape(self._shape[0], -1)
+        return (moved @ self._moves[1] if self._axes > 1 else moved).ravel()
 
     def look(self, mass: Array, network: Network, sensor: int, detection: float) -> None:
         """Take out of the mass what a sensor would have found."""

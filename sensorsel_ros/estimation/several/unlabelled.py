@@ -160,7 +160,7 @@ class ScanTracker:
         ]
         made = [
             Track(stamp, tracks.means[t].copy(), tracks.covariances[t].copy())
-            for t in (*shown, *others)
+            for t in (*shown.tolist(), *others.tolist())
         ]
         targets = {
             str(number): Estimate(track)

@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from sensorsel_ros.estimation.several.grid import Grid
 from sensorsel_ros.estimation.track import Track, prior_track
-from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.model.arrays import Array, transpose
+from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.planning.problem.build import accuracy_of, prior_problem, problem_of, task_fields
 from sensorsel_ros.planning.problem.energy import Ledger
@@ -78,13 +80,14 @@ def _part(scenario: Scenario, network: Network, subject: Subject, task: dict[str
     chances = _view_chances(network, subject.first, scenario.selection.horizon)
     sensors = np.flatnonzero((chances.max(axis=0) > _IN_VIEW) & (subject.detection > 0))
     sensors = sensors if len(sensors) else np.zeros(1, dtype=int)  # An empty problem has no shape.
-    kept = np.intersect1d(subject.first.drifting, sensors).astype(int)
-    first, detection = (
-        subject.first.with_drift_of(network, tuple(kept.tolist())),
-        subject.detection[sensors],
+    first, detection = subject.first, subject.detection[sensors]
+    if first.drifting:
+        first = first.with_drift_of(
+            network, tuple(np.intersect1d(first.drifting, sensors).tolist())
+        )
+    sensing = as_gaussian(
+        network, first, quickest(network, first, sensors, chances[:, sensors]), detection
     )
-    sensing = quickest(network, first, len(chances), sensors)
-    sensing = as_gaussian(network, first, replace(sensing, chances=chances[:, sensors]), detection)
     own = {
         "ids": tuple(map(scenario.sensor_ids.__getitem__, sensors.tolist())),
         "limits": Limits(None, task["limits"].caps[:, sensors]),
@@ -100,18 +103,27 @@ def _view_chances(network: Network, first: Track, horizon: int) -> Array:
     chances = np.full((horizon, len(catalogue)), float(not catalogue.is_limited))
     if not catalogue.is_limited:
         return chances
-    beliefs = [first.components.marginal(range(motion.size))]
-    for _ in range(horizon - 1):
-        beliefs.append(beliefs[-1].predicted(motion.transition, motion.process_noise))
-    points = motion.point(np.array([belief.means for belief in beliefs]))  # (N, components, 3)
-    covariances, places = np.array([belief.covariances for belief in beliefs]), motion.position
-    deviations = np.sqrt(covariances[..., places, places].mean(axis=-1))
+    belief, size, places = first.components, motion.size, motion.position
+    picks, noises = _ahead(motion, horizon)
+    points = motion.point(belief.means[:, :size] @ transpose(picks))  # (N, components, 3)
+    rows = picks[:, None, places]
+    variances = ((rows @ belief.covariances[:, :size, :size]) * rows).sum(axis=(2, 3))
+    deviations = np.sqrt((variances + noises[:, None, places, places].sum(axis=2)) / len(places))
     reach = np.abs(points - points[0, 0]).sum(axis=-1).max() + 3 * deviations.max()
     apart = np.abs(network.positions - points[0, 0]).max(axis=1)  # at most the distance
     near = np.flatnonzero(~(apart > catalogue.max_range + reach))
     each = network.sees(points[:, :, None], near, deviations[..., None])
-    chances[:, near] = beliefs[0].weights @ each
+    chances[:, near] = belief.weights @ each
     return chances
+
+
+@lru_cache(maxsize=8)
+def _ahead(motion: Motion, horizon: int) -> tuple[Array, Array]:
+    """Return F and Q from the first step to each, (N, n, n)."""
+    transitions, noises = zip(
+        *(motion.over(n * motion.period) for n in range(horizon)), strict=True
+    )
+    return np.array(transitions), np.array(noises)
 
 
 def _with_less_drift(problem: Problem) -> Problem:
@@ -144,10 +156,8 @@ def _ranks(parts: Sequence[Part], limits: Limits, activations: int) -> Array:
     counts = np.ones(len(ranks), dtype=int) if limits.counts is None else limits.counts
     before = (activations + counts.cumsum() - counts)[:, None]
     for number, part in enumerate(parts):
-        is_blind = ~part.problem.jacobians.any(axis=(2, 3)) | (
-            part.chances < part.chances.max() / 2
-        )
-        own = np.where(is_blind, np.nan, part.problem.distances).argsort(axis=1).argsort(axis=1)
+        is_far = part.chances <= part.chances.max() / 2
+        own = np.where(is_far, np.nan, part.problem.distances).argsort(axis=1).argsort(axis=1)
         turn = (number - before) % len(parts) / len(parts)
         ranks[:, part.sensors] = np.fmin(ranks[:, part.sensors], own + turn)
     return ranks

@@ -46,8 +46,10 @@ class Stack(InformationForm):
         return rows.reshape(*members.shape[:-1], -1, rows.shape[-1])
 
     def rows_of(self, members: Array) -> Array:
-        targets, steps = np.ogrid[: len(self.parts), : self.steps]
-        return self.rows[targets[..., None], steps[..., None], members]
+        """Return the rows (..., K, N, k, m, n + r) of the own slots (..., K, N or 1, k)."""
+        starts = (self.nobody + 1) * np.arange(len(self.parts) * self.steps)
+        places = starts.reshape(-1, self.steps, 1) + members
+        return self.rows.reshape(-1, *self.rows.shape[-2:]).take(places, axis=0)
 
     def own_slots(self, members: Array) -> Array:
         """Turn a schedule's slots (..., N, k) into each target's own, (..., K, N, fewer)."""

@@ -5,7 +5,7 @@ A step enters only through its information J = H' R^-1 H, and every cost is conv
 
 import numpy as np
 
-from sensorsel_ros.model.arrays import Array, transpose
+from sensorsel_ros.model.arrays import Array, identity, transpose
 from sensorsel_ros.planning.problem.information_form import (
     MAX_DRIFT,
     InformationForm,
@@ -27,23 +27,25 @@ def information(rows: Array, size: int) -> tuple[Array, Array]:
         return transpose(direct) @ direct, np.zeros((*rows.shape[:-2], 0, size))
     across = transpose(shared)
     if signals <= count:
-        gain = np.linalg.solve(_plus_identity(across @ shared), across @ direct)
+        gain = np.linalg.solve(plus_identity(across @ shared), across @ direct)
     else:
-        gain = across @ np.linalg.solve(_plus_identity(shared @ across), direct)
+        gain = across @ np.linalg.solve(plus_identity(shared @ across), direct)
     rest = direct - shared @ gain
     return transpose(rest) @ rest + transpose(gain) @ gain, gain
 
 
-def _plus_identity(gram: Array) -> Array:
+def plus_identity(gram: Array) -> Array:
     """Add I, and a hair more where the diagonal is so large that I would be rounded away."""
-    return gram * (1 + 1e-15 * np.eye(gram.shape[-1])) + np.eye(gram.shape[-1])
+    unit = identity(gram.shape[-1])
+    return gram * (1 + 1e-15 * unit) + unit
 
 
 def projector(gain: Array) -> Array:
     """Return T = [I; -K], (..., n + r, n), which takes a row [A, G] to A - G K."""
-    size = gain.shape[-1]
-    identity = np.broadcast_to(np.eye(size), (*gain.shape[:-2], size, size))
-    return np.concatenate([identity, -gain], axis=-2)
+    signals, size = gain.shape[-2:]
+    lift = np.empty((*gain.shape[:-2], size + signals, size))
+    lift[..., :size, :], lift[..., size:, :] = identity(size), -gain
+    return lift
 
 
 def predicted(form: InformationForm, step: int, covariance: Array) -> Array:
@@ -56,8 +58,8 @@ def updated(form: InformationForm, step: int, prior: Array, gains: Array) -> tup
     """Return the covariances after a step with information `gains`, and that step's costs."""
     if form.objective == "information":
         return prior, -form.step_weights[step] * np.einsum("...ii->...", gains)
-    matrix = np.eye(form.size) + prior @ gains
-    covariance = np.linalg.solve(matrix, np.broadcast_to(prior, matrix.shape))
+    matrix = identity(form.size) + prior @ gains
+    covariance = np.linalg.solve(matrix, prior[(None,) * (matrix.ndim - prior.ndim)])
     return covariance, form.step_weights[step] * measure(form, covariance)
 
 
@@ -110,20 +112,20 @@ def slopes(
 
     `gains` is (..., N - first, n, n), and `prior` the covariance predicted for step `first`.
     """
-    identity, weights = np.eye(form.size), form.step_weights[first:]
+    unit, weights = identity(form.size), form.step_weights[first:]
     if form.objective == "information":
-        result = np.broadcast_to(weights[:, None, None] * identity, gains.shape)
+        result = np.broadcast_to(weights[:, None, None] * unit, gains.shape)
         return -np.einsum("...tii,t->...", gains, weights), result
     covariance = form.covariance if prior is None else prior
     total, trail = np.zeros(gains.shape[:-3]), []
     for place, weight in enumerate(weights):
         if place:
             covariance = predicted(form, first + place, covariance)
-        shrink = np.linalg.inv(identity + covariance @ gains[..., place, :, :])
+        shrink = np.linalg.inv(unit + covariance @ gains[..., place, :, :])
         covariance = shrink @ covariance
         total = total + weight * measure(form, covariance)
         trail.append((covariance, shrink @ form.transitions[first + place]))
-    result, later = np.empty(gains.shape), np.zeros_like(identity)
+    result, later = np.empty(gains.shape), np.zeros_like(unit)
     for place, (covariance, carry) in reversed(list(enumerate(trail))):
         later = later + weights[place] * measure_slope(form, covariance)
         result[..., place, :, :] = transpose(covariance) @ later @ covariance

@@ -13,7 +13,7 @@ import numpy as np
 from sensorsel_ros.estimation.mixture import Mixture, merged, principal_roots
 from sensorsel_ros.estimation.regression import position_shifts, unit_points
 from sensorsel_ros.estimation.track import Track
-from sensorsel_ros.model.arrays import Array, transpose
+from sensorsel_ros.model.arrays import Array, identity, transpose
 from sensorsel_ros.model.error_shapes import detour
 from sensorsel_ros.model.network import Network
 
@@ -31,24 +31,28 @@ class Sensing:
     """L sensors over N steps. Each reads H x + loading * drift + G u + own noise."""
 
     sensors: Array  # (L,), their places in the scenario
+    chances: Array  # (N, L), that the target is in view
     jacobians: Array  # H, (N, L, m, n)
     noise: Array  # (N, L, m, m)
     shared: Array  # G, (N, L, m, r)
     loadings: Array  # (N, L, m)
     distances: Array  # (N, L)
-    chances: Array  # (N, L), that the target is in range
 
 
-def along_the_path(network: Network, first: Track, horizon: int, sensors: Array) -> Sensing:
+def along_the_path(
+    network: Network, first: Track, horizon: int, sensors: Array, chances: Array | None = None
+) -> Sensing:
     """Linearise some sensors at the predicted mean of each step."""
     motion, total = network.motion, len(sensors)
     states = [first.mean[: motion.size]]
     for _ in range(horizon - 1):
         states.append(motion.transition @ states[-1])
-    seen = network.observe(np.repeat(states, total, axis=0), np.tile(sensors, horizon))
-    loadings, chances = np.ones(seen.values.shape), seen.in_range.astype(float)
-    parts = (seen.jacobians, seen.noise, seen.shared, loadings, seen.distances, chances)
-    return Sensing(sensors, *(part.reshape(horizon, total, *part.shape[1:]) for part in parts))
+    seen = network.observe(np.repeat(states, total, axis=0), np.concatenate([sensors] * horizon))
+    parts = (seen.jacobians, seen.noise, seen.shared, np.ones(seen.values.shape), seen.distances)
+    if chances is None:
+        chances = network.sees(motion.point(np.array(states))[:, None], sensors).round()
+    shaped = (part.reshape(horizon, total, *part.shape[1:]) for part in parts)
+    return Sensing(sensors, chances, *shaped)
 
 
 def over_the_belief(network: Network, first: Track, horizon: int, sensors: Array) -> Sensing:
@@ -84,7 +88,7 @@ def over_the_belief(network: Network, first: Track, horizon: int, sensors: Array
     return Sensing(
         sensors=sensors,
         jacobians=jacobians,
-        noise=noise + rest[..., None] * np.eye(catalogue.width),
+        noise=noise + rest[..., None] * identity(catalogue.width),
         shared=np.concatenate([known, signals], axis=3),
         loadings=np.ones(shape),
         distances=mean_distances,
@@ -92,24 +96,24 @@ def over_the_belief(network: Network, first: Track, horizon: int, sensors: Array
     )
 
 
-def quickest(network: Network, first: Track, horizon: int, sensors: Array) -> Sensing:
+def quickest(network: Network, first: Track, sensors: Array, chances: Array) -> Sensing:
     """Linearise at the mean, in a third of the time, if the belief is narrow beside the distances.
 
     What the line then misses is about a distance's: at d from a belief of deviation s, it has
     s^2 / 2 d^2 times the variance that the line explains.
     """
-    motion, places = network.motion, network.motion.position
+    motion, places, horizon = network.motion, network.motion.position, len(chances)
     if network.catalogue.is_linear:
-        return along_the_path(network, first, horizon, sensors)
+        return along_the_path(network, first, horizon, sensors, chances)
     variance = first.covariance[places, places].mean()
-    squares = np.nan_to_num(((network.positions[sensors] - motion.point(first.mean)) ** 2).sum(1))
+    squares = np.fmax(((network.positions[sensors] - motion.point(first.mean)) ** 2).sum(1), 0.0)
     if variance > _NARROW**2 * squares.mean():
-        return over_the_belief(network, first, horizon, sensors)
-    sensing = along_the_path(network, first, horizon, sensors)
+        return replace(over_the_belief(network, first, horizon, sensors), chances=chances)
+    sensing = along_the_path(network, first, horizon, sensors, chances)
     bends = variance / 2 / np.maximum(sensing.distances, 1e-6) ** 2
     bends = np.where(network.catalogue.linear[sensors], 0.0, np.minimum(bends, _MOST_BEND))
     misfits = variance * (sensing.jacobians[..., list(places)] ** 2).sum(axis=3) * bends[..., None]
-    return replace(sensing, noise=sensing.noise + misfits[..., None] * np.eye(misfits.shape[2]))
+    return replace(sensing, noise=sensing.noise + misfits[..., None] * identity(misfits.shape[2]))
 
 
 def _points(network: Network, first: Track, horizon: int, count: int) -> tuple[Array, Array]:

@@ -76,10 +76,12 @@ def descend(
     *,
     moves: int = _MAX_MOVES,
     thorough: bool = True,
+    log: list[Array] | None = None,
 ) -> Found:
     """Improve a feasible schedule until no move helps.
 
     When the narrow shortlist gives nothing, a `thorough` descent tries a wide one and pair moves.
+    Each round's schedule is added to `log`.
     """
     best, depth = evaluated(form, mask), _NARROW
     thorough = thorough and mask.sum(axis=1).max() <= _FEW
@@ -96,6 +98,8 @@ def descend(
                 break
             depth = _WIDE
         best = found
+        if log is not None:
+            log.append(best.mask)
     return best
 
 
@@ -146,7 +150,7 @@ def _best_of(
         )
         trials = np.concatenate([trials, together[is_allowed]])
     trials = trials.reshape(-1, *members.shape)
-    costs = np.nan_to_num(costs_of(form, trials), nan=np.inf)
+    costs = np.fmin(costs_of(form, trials), np.inf)  # NaN is no best.
     best = int(costs.argmin())
     return better(current, Found(mask_of(trials[best], form.nobody), float(costs[best])))
 
@@ -164,7 +168,9 @@ def _combined(members: Array, moves: list[Move]) -> Array:
             results.append(trial.copy())
     if len(results) < 2:
         return np.zeros((0, members.size), dtype=int)
-    return np.array(results)[np.unique(np.geomspace(1, len(results) - 1, 8).round().astype(int))]
+    return np.array(
+        [results[n] for n in sorted({round((len(results) - 1) ** (k / 7)) for k in range(8)})]
+    )
 
 
 def _admits(limits: Limits, members: Array) -> Array:

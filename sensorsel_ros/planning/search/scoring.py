@@ -10,6 +10,7 @@ from sensorsel_ros.planning.search.sensitivity import sensitivity
 
 Form = InformationForm | JointForm
 
+_EXACT_SWAPS = 5000  # in a table; a larger one takes longer than all the rest of a round
 _HUGE = 1e100  # for an infinite change, so that differences of changes stay numbers
 
 
@@ -115,7 +116,9 @@ class JointScores:
             joining, column = _in_view(stack.places[:, None, pool], stack.nobody)  # (K, 1, b + 1)
             out, new = (stack.rows_of(one) for one in (leaving, joining))
             blocks = [(rows.reshape(-1, *rows.shape[2:]), s) for rows, s in ((out, -1), (new, 1))]
-            table = np.minimum(own.changes(blocks), _HUGE).reshape(*leaving.shape, -1)
+            is_large = leaving.size * joining.shape[-1] > _EXACT_SWAPS
+            table = (own.in_one_term() if is_large else own).changes(blocks)
+            table = np.minimum(table, _HUGE).reshape(*leaving.shape, -1)
             table *= stack.weights[:, None, None, None]
             alone, added = table[..., :-1, -1:], table[..., -1:, :-1]
             slot, column = (every * slots + slot)[..., None], column[:, :, None]

@@ -22,11 +22,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sensorsel_ros.model.arrays import Array, transpose
+from sensorsel_ros.model.arrays import Array, identity, transpose
 from sensorsel_ros.planning.problem.information_form import InformationForm
 from sensorsel_ros.planning.problem.objective import (
     information,
     measure_slope,
+    plus_identity,
     predicted,
     projector,
     quadratic_scores,
@@ -63,6 +64,14 @@ class Sensitivity:
                 change = -_trace_of_quotient(spread, effect)
             change = np.einsum("td...,td->t...", change, self.weights)
         return np.where(np.isfinite(change), change, np.inf)
+
+    def in_one_term(self) -> "Sensitivity":
+        """Return it with the later steps averaged, which makes `changes` rougher and faster."""
+        totals = self.weights.sum(axis=1, keepdims=True)
+        mean = np.einsum(
+            "ptdij,td->ptij", self.matrices, self.weights / np.where(totals > 0, totals, 1.0)
+        )
+        return Sensitivity(self.form, mean[:, :, None], totals)
 
     def promise(self, without: Array | None = None) -> Array:
         """Return roughly what adding each sensor would gain, (N, L), for a shortlist.
@@ -121,8 +130,7 @@ def sensitivity(form: InformationForm, members: Array) -> Sensitivity:
         lift, shared = projector(gain)[..., None, :, :], rows[..., size:]
         matrices = lift @ matrices @ transpose(lift)
         gram = transpose(shared) @ shared
-        identity = np.eye(form.signals)
-        unknown = np.linalg.inv(gram * (1 + 1e-15 * identity) + identity)
+        unknown = np.linalg.inv(plus_identity(gram))
         matrices[0, ..., size:, size:] += unknown[..., None, :, :]
     if members.ndim == 3:
         form = replace(form, rows=form.rows.reshape(-1, *form.rows.shape[2:]))
@@ -140,19 +148,19 @@ def _state_terms(form: InformationForm, gains: Array) -> tuple[Array, Array]:
         Cov(x_s, x_t) = shrink F Cov(x_s-1, x_t),
         Cov(x_t) falls by (F Cov(x_s-1, x_t))' J Cov(x_s, x_t).
     """
-    steps, shape, identity = form.steps, form.covariance.shape, np.eye(form.size)
-    gains = np.moveaxis(gains, -3, 0)
+    steps, shape, unit = form.steps, form.covariance.shape, identity(form.size)
+    gains, order = gains.swapaxes(-3, 0), (0, 3, 1, 2, 4, 5) if len(shape) > 2 else range(5)
     terms = min(steps, _TERMS) if form.objective in ("average", "logdet") else 1
     matrices, weights = np.zeros((2, steps, terms, *shape)), np.zeros((steps, terms))
     if form.objective == "information":
-        matrices[1] = identity
-        return np.moveaxis(matrices, (1, 2), (-4, -3)), form.step_weights[:, None]
+        matrices[1] = unit
+        return matrices.transpose(order), form.step_weights[:, None]
     own, cross = np.zeros((2, steps, *shape))  # Cov(x_t) and Cov(x_s, x_t), given steps to s
     covariance, every = form.covariance, np.arange(steps)
     for step, weight in enumerate(form.step_weights):
         if step:
             covariance = predicted(form, step, covariance)
-        shrink = np.linalg.inv(identity + covariance @ gains[step])
+        shrink = np.linalg.inv(unit + covariance @ gains[step])
         covariance = shrink @ covariance
         ahead = form.transitions[step] @ cross[:step]
         cross[:step] = shrink @ ahead
@@ -165,7 +173,7 @@ def _state_terms(form: InformationForm, gains: Array) -> tuple[Array, Array]:
             matrices[0][where] += weight * own[past]
             matrices[1][where] += weight * effect
             weights[where] += weight
-    matrices = np.moveaxis(matrices, (1, 2), (-4, -3))
+    matrices = matrices.transpose(order)
     return matrices / np.where(weights > 0, weights, 1.0)[..., None, None], weights
 
 

@@ -57,9 +57,16 @@ def solve(problem: JointProblem, method: str, options: Options) -> Solution:
 def _searched(problem: JointProblem, options: Options) -> Array:
     form, limits, start = problem.form, problem.limits, options.start
     if options.in_loop and start is not None:
-        return descend(
-            form, limits, start, options.deadline, moves=_LOOP_MOVES, thorough=False
-        ).mask
+        found = descend(
+            form,
+            limits,
+            start,
+            options.deadline,
+            moves=_LOOP_MOVES,
+            thorough=False,
+            log=options.so_far,
+        )
+        return found.mask
     deadline = options.deadline if options.in_loop else options.deadline.share(0.7)
     first = completed(problem, np.zeros(limits.shape, dtype=bool), deadline.share(0.5))
     best = descend(form, limits, first, deadline)

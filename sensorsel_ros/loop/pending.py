@@ -27,7 +27,10 @@ class Pending:
 
     @cached_property
     def _gains(self) -> dict[str, Array]:
-        members, found = slots_of(self._awake[None]), dict[str, Array]()
+        members, found = (
+            slots_of(np.broadcast_to(self._awake, self._problem.limits.shape)),
+            dict[str, Array](),
+        )
         for stack in replace(self._problem, objective="average").form.stacks:
             after = updated(stack, 0, stack.covariance, stack.gains(members)[:, 0])[0]
             own = np.array([stack.covariance, after])[..., : stack.target, : stack.target]

@@ -32,7 +32,7 @@ from sensorsel_ros.scenario.scenario import Scenario
 BASELINES = ("random", "round_robin", "nearest", "all")
 """These do what their names say, so no cross-check changes their plans."""
 
-_BLIND = ("random", "round_robin", "all")  # They look everywhere anyway; `nearest` needs scouts.
+_BLIND = ("random", "round_robin", "all")  # At a fixed count they need no scouts to look about.
 _MOST_CHECKS = 8  # candidates tried in a step; if the limits bar so many, the next step tries again
 
 
@@ -143,7 +143,7 @@ class Selector:
         checks = []
         if not is_settled and settings.method not in BASELINES:
             checks = self._known.checks(problem.with_limits(usable), self.network)
-        is_searching = not is_settled and settings.method not in _BLIND
+        is_searching = not is_settled and (settings.is_sparing or settings.method not in _BLIND)
         return Request(
             step=step,
             problem=problem.with_limits(limits),

@@ -11,6 +11,8 @@ from sensorsel_ros.loop.closed_loop import Loop
 from sensorsel_ros.loop.gospa import paired
 from sensorsel_ros.simulation.crowd import SimulatedCrowd
 
+METHODS = ["auto", "auto", "greedy", "nearest", "round_robin"]
+
 
 def ran(document, steps, seed=0):
     loop = Loop(scenario := parse_scenario(document))
@@ -144,3 +146,36 @@ def test_a_plan_made_before_the_last_estimates_come_allows_for_what_they_will_te
         assert mine.problem.covariance == pytest.approx(
             waited.problem.covariance, rel=0.05, abs=1e-6
         )
+
+
+@pytest.mark.parametrize("seed", range(18))
+def test_any_mix_of_features_keeps_the_limits(seed):
+    random = np.random.default_rng(seed)
+
+    def some(options):
+        return {key: value for key, value in options.items() if random.random() < 0.4}
+
+    targets = [2, ["cart", "tag*"], "unlabelled"][seed % 3]
+    kind = random.choice(
+        ["position", "range_bearing", "range", "bearing"][: 2 if seed % 3 == 2 else 4]
+    )
+    rules = [{"never_together": ["s1", "s2", "s5"]}]
+    aims = {
+        "max_error": 0.7,
+        "lifetime": 5,
+        "budget": 1,
+        "constraints": rules,
+        "objective": "logdet",
+    }
+    document = hall(str(kind), targets, 3, method=str(random.choice(METHODS)), **some(aims))
+    sensor = {"drift": {"variance": 0.02, "time_constant": 3}, "tails": {"share": 0.1, "factor": 3}}
+    sensor.update(fov=4.0, wake=0.2, detection=0.7, max_range=None)
+    document["sensors"][0].update(some(sensor), battery=8)
+    document.update(population={"count": 2, "stay": 4})
+    mask = ran(document, 20, seed)[2]
+    assert 0 < mask.sum(axis=1).max() <= 3
+    assert mask.sum(axis=0).max() <= 8
+    assert worst_window(mask, 2).max() <= document["selection"].get("budget", 2)
+    assert mask[:, [0, 1, 4]].sum(axis=1).max() <= (
+        1 if "constraints" in document["selection"] else 3
+    )

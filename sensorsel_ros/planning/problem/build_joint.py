@@ -82,8 +82,10 @@ def _part(scenario: Scenario, network: Network, subject: Subject, task: dict[str
     sensors = sensors if len(sensors) else np.zeros(1, dtype=int)  # An empty problem has no shape.
     first, detection = subject.first, subject.detection[sensors]
     if first.drifting:
-        first = first.with_drift_of(
-            network, tuple(np.intersect1d(first.drifting, sensors).tolist())
+        kept = tuple(np.intersect1d(first.drifting, sensors).tolist())
+        # The selector's mixture is of the target's states alone, so it stays as it is.
+        first = replace(
+            replace(first, mixture=None).with_drift_of(network, kept), mixture=first.mixture
         )
     sensing = as_gaussian(
         network, first, quickest(network, first, sensors, chances[:, sensors]), detection

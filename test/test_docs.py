@@ -38,7 +38,6 @@ def test_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.slow
 def test_the_guide_leads_from_a_bag_to_the_live_nodes(cli, tmp_path, monkeypatch):
     """ros/test_launch.py runs its last command, which needs `ros2 launch`."""
     pytest.importorskip("rclpy")

@@ -7,10 +7,13 @@ from scenarios import jammed, mixed, ring, with_faults
 from tables import record
 
 from sensorsel_ros import load_scenario
+from sensorsel_ros.calibration import held_out
 
 
 @pytest.fixture
-def fitted(cli, write, tmp_path):
+def fitted(cli, write, tmp_path, monkeypatch):
+    monkeypatch.setattr(held_out, "_LONGEST", 30)  # These figures come from all the readings.
+
     def fitted(truth, start, steps):
         readings, path = record(truth, tmp_path, steps)
         out = tmp_path / "fitted.yaml"
@@ -21,7 +24,6 @@ def fitted(cli, write, tmp_path):
     return fitted
 
 
-@pytest.mark.slow
 def test_bias_noise_drift_correlation_and_q_despite_outliers(fitted):
     truth, start = ring(4, radius=3000), ring(4, radius=3000, noise=1)
     truth["motion"]["q"], start["motion"]["q"] = 0.05, 7
@@ -39,7 +41,6 @@ def test_bias_noise_drift_correlation_and_q_despite_outliers(fitted):
     assert result["motion"]["q"] == pytest.approx(0.05, rel=0.3)
 
 
-@pytest.mark.slow
 def test_path_loss(fitted):
     truth, start = (ring(3, 5, type="rssi", reference=-40, exponent=2, noise=4) for _ in range(2))
     truth["motion"]["q"] = 0.05
@@ -62,7 +63,6 @@ def test_own_noise_beside_a_jammer_in_a_layout(fitted):
     assert result["interference"][0]["power"] == 1.5e6
 
 
-@pytest.mark.slow
 def test_every_type_gets_its_bias_back_and_odd_ids_survive(fitted):
     truth = mixed()
     for place, bias in ((2, 2), (3, 3.14), (6, [1, 2, 3, 4])):
@@ -90,7 +90,6 @@ def walker(sensors=5, **keys):
     return {**document, "area": [[-10, 10], [-10, 10]]}
 
 
-@pytest.mark.slow
 def test_scale_growth_tails_and_detection(fitted):
     errors = {"scale": 1.03, "noise_per_square_metre": 2e-4, "tails": {"share": 0.1, "factor": 4}}
     sensors = fitted(walker(detection=0.8, **errors), walker(), 1500)["sensors"]
@@ -106,8 +105,10 @@ def test_scale_growth_tails_and_detection(fitted):
     assert sensors[0]["tails"] == pytest.approx(errors["tails"], rel=0.25)
 
 
-@pytest.mark.slow
-def test_blocked_paths_from_two_recordings_track_better_and_honestly(cli, write, tmp_path):
+def test_blocked_paths_from_two_recordings_track_better_and_honestly(
+    cli, write, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(held_out, "_LONGEST", 40)
     truth, arguments = walker(blocked={"excess": 0.01, "power": 2, "share": 0.7}), []
     truth["sensors"][0]["blocked"] = {"excess": 0.03, "power": 2, "share": 0.7}
     for seed in range(2):
@@ -145,9 +146,8 @@ def test_truth_that_belongs_to_another_run_earns_a_warning(cli, write, tmp_path,
     assert "The fit is poor" in caplog.text
 
 
-@pytest.mark.slow
 def test_an_error_that_all_sensors_share_is_added_to_the_covariance(cli, write, tmp_path):
-    readings, truth = record(walker(), tmp_path, 400)
+    readings, truth = record(walker(), tmp_path, 200)
     table = np.loadtxt(truth, delimiter=",", skiprows=1)
     table[:, 1:3] += 0.3 * np.column_stack([np.cos(table[:, 0] / 3), np.sin(table[:, 0] / 3)])
     np.savetxt(truth, table, delimiter=",", header="time,x,y,z", comments="")
@@ -171,7 +171,7 @@ def walk(folder):
     return folder / "readings.csv", "--truth", folder / "truth.csv"
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_on_the_other_half_of_the_uwb_run(cli, data, tmp_path):
     uwb = data / "uwb"
     source = (uwb / "ranges.csv", "--truth", uwb / "truth.csv")
@@ -183,9 +183,11 @@ def test_on_the_other_half_of_the_uwb_run(cli, data, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "learn", "check", "most"),
-    [("ble", "zigzagging", "straight_05", 3.0), ("wifi", "walk1", "walk2", 2.6)],
+    [
+        ("ble", "zigzagging", "straight_05", 3.0),
+        pytest.param("wifi", "walk1", "walk2", 2.6, marks=pytest.mark.long),
+    ],
 )
-@pytest.mark.slow
 def test_on_another_real_walk_planning_beats_taking_turns(
     cli, data, tmp_path, name, learn, check, most
 ):

@@ -12,7 +12,7 @@ def columns(folder, number, layout=""):
     return np.array(rows, dtype=float).T
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_quick_run_draws_every_figure_and_its_numbers_obey_theory(cli, tmp_path):
     out = tmp_path / "figures"
     assert len(cli.json("paper", "--out", out, "--quick", "--jobs", 1)["files"]) == 28
@@ -29,3 +29,10 @@ def test_the_quick_run_draws_every_figure_and_its_numbers_obey_theory(cli, tmp_p
             best, *others = columns(out, number, layout)
             assert (best >= np.array(others) - 1e-9).all()
     assert "exists" in cli.refusal("paper", 2, "--out", out, "--quick")
+
+
+def test_a_figure_of_each_kind_of_noise(cli, tmp_path):
+    assert len(cli.json("paper", 1, 9, "--out", tmp_path, "--quick", "--jobs", 1)["files"]) == 4
+    assert (np.diff(columns(tmp_path, 1)) < 0).all()
+    best, *others = columns(tmp_path, 9, "wide")
+    assert (best >= np.array(others) - 1e-9).all()

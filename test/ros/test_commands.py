@@ -107,6 +107,7 @@ def test_replay_refuses_a_recording_that_does_not_match(cli, write, tmp_path):
     )
 
 
+@pytest.mark.long
 def test_two_of_eight_real_anchors_through_the_live_nodes(cli, data):
     result = cli.json(
         "replay",
@@ -204,6 +205,7 @@ def test_two_networks_run_side_by_side_under_other_names(graph, write, tmp_path)
     assert graph.node.count_publishers("/north/activation") == 0
 
 
+@pytest.mark.long
 def test_the_live_replay_of_a_wifi_walk_matches_analyze(cli, data, write):
     wifi = data / "wifi"
     document = yaml.safe_load((wifi / "scenario.yaml").read_text())

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import numpy.typing as npt
+from scipy.linalg import lapack
 
 Array = npt.NDArray[Any]
 
@@ -78,11 +79,18 @@ def covariance_fault(matrix: Array, *, definite: bool) -> str | None:
         return "has a negative variance"
     if definite and (diagonal < 1 / LARGEST).any():
         return "has a variance of zero"
-    scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-    smallest = np.linalg.eigvalsh(symmetric(matrix) / np.outer(scale, scale))[0]
-    if smallest < (1e-12 if definite else -1e-6):
+    if not is_definite(matrix, 1e-12 if definite else -1e-6):
         return "is not positive definite" if definite else "is not positive semidefinite"
     return None
+
+
+def is_definite(matrix: Array, least: float) -> bool:
+    """Tell whether all eigenvalues exceed `least`, once positive variances are scaled to 1."""
+    diagonal = matrix.diagonal()
+    scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    shifted = symmetric(matrix) / scale / scale[:, None]
+    shifted.flat[:: len(matrix) + 1] -= least
+    return not len(matrix) or not lapack.dpotrf(shifted, clean=0)[1]
 
 
 def symmetry_fault(matrix: Array) -> str | None:

@@ -133,7 +133,7 @@ class Entry:
             wanted = " or ".join(str(size) for size in sorted(set(sizes)))
             raise self.error(f"has {len(self.value)} values; give {wanted}")
         try:
-            vector = np.array([float(item) for item in self.value])
+            vector = np.fromiter(map(float, self.value), float, len(self.value))
             if ((vector >= least) & (vector <= LARGEST)).all():
                 return vector
         except (TypeError, ValueError):

@@ -12,6 +12,7 @@ from sensorsel_ros.model.arrays import (
     Array,
     block_diagonal,
     covariance_fault,
+    is_definite,
     psd_root,
     symmetric,
     transpose,
@@ -60,21 +61,39 @@ def split_noise(own: Array, joint: Array, used: Array) -> tuple[Array, Array]:
     total = block_diagonal(own)[np.ix_(rows, rows)] + joint
     if fault := covariance_fault(total, definite=True):
         raise ValueError(fault)
-    root, blocks = psd_root(joint), own
-    is_low_rank = root.shape[1] < len(joint) and np.allclose(
-        root @ root.T, joint, rtol=0, atol=1e-10 * np.diag(total).min()
-    )
-    if not is_low_rank or np.linalg.eigvalsh(own).min() <= 0:
+    root, blocks = _low_rank_root(joint, 1e-10 * np.diag(total).min()), own
+    if root is None or np.linalg.eigvalsh(own).min() <= 0:
         padded = np.eye(count * width)
         padded[np.ix_(rows, rows)] = total
         blocks = padded.reshape(count, width, count, width)[range(count), :, range(count)]
-        whiten = block_diagonal(whitener(blocks))
-        values, vectors = np.linalg.eigh((whiten @ padded @ whiten.T)[np.ix_(rows, rows)])
+        whiten = whitener(blocks)
+        unit = _by_blocks(whiten, _by_blocks(whiten, padded).T)
+        values, vectors = np.linalg.eigh(unit[np.ix_(rows, rows)])
         keep = values - values[0] > 1e-12
-        colour = block_diagonal(np.linalg.cholesky(blocks))[np.ix_(rows, rows)]
-        root = colour @ vectors[:, keep] * np.sqrt(values[keep] - values[0])
+        root = np.zeros((count * width, int(keep.sum())))
+        root[rows] = vectors[:, keep] * np.sqrt(values[keep] - values[0])
+        root = _by_blocks(np.linalg.cholesky(blocks), root)[rows]
         real = used[..., None] & transpose(used[..., None])
         blocks = symmetric(np.where(real, values[0] * blocks, blocks))
     loadings = np.zeros((count * width, root.shape[1]))
     loadings[rows] = root
     return blocks, loadings.reshape(count, width, root.shape[1])
+
+
+def _low_rank_root(matrix: Array, tolerance: float) -> Array | None:
+    """Return a root with fewer columns than rows, if there is one."""
+    if is_definite(matrix, 1e-9):  # This takes a tenth of the time of the eigenvectors.
+        return None
+    root = psd_root(matrix) if is_definite(matrix, -1e-6) else None
+    fits = (
+        root is not None
+        and root.shape[1] < len(matrix)
+        and np.abs(root @ root.T - matrix).max() <= tolerance
+    )
+    return root if fits else None
+
+
+def _by_blocks(blocks: Array, matrix: Array) -> Array:
+    """Return blockdiag(blocks) times a matrix."""
+    count, width = blocks.shape[:2]
+    return (blocks @ matrix.reshape(count, width, matrix.shape[1])).reshape(matrix.shape)

@@ -5,12 +5,14 @@ and `1.5e6` is a number, whatever YAML 1.1 makes of them.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from sensorsel_ros.model.errors import InputError
+from sensorsel_ros.scenario.number_runs import without_long_runs
 from sensorsel_ros.scenario.text import open_text
 
 MAX_BYTES = 32 << 20
@@ -35,8 +37,14 @@ def read_yaml(path: Path) -> Any:
     with open_text(path) as file:
         text = file.read(MAX_BYTES).rstrip("\x1a").replace("\xa0", " ")
     loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+    short, runs = without_long_runs(text)
+    with suppress(yaml.YAMLError, InputError):  # Any fault is named from the text as it stands.
+        if runs:
+            document = _Builder(path, yaml.parse(short, Loader=loader), runs).document()
+            if not runs:  # Otherwise one stood in a comment or a string.
+                return document
     try:
-        return _Builder(path, yaml.parse(text, Loader=loader)).document()
+        return _Builder(path, yaml.parse(text, Loader=loader), {}).document()
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         raise InputError(
@@ -50,7 +58,8 @@ def read_yaml(path: Path) -> Any:
 class _Builder:
     """Builds values from parser events, counting what aliases would expand to."""
 
-    def __init__(self, path: Path, events: Iterator[Any]) -> None:
+    def __init__(self, path: Path, events: Iterator[Any], runs: dict[str, list[str]]) -> None:
+        self._runs = runs
         self._path = path
         self._events = events
         self._anchors: dict[str, tuple[Any, int]] = {}
@@ -83,7 +92,7 @@ class _Builder:
             if isinstance(event, yaml.ScalarEvent):
                 value = event.value
             elif isinstance(event, yaml.SequenceStartEvent):
-                value = [self._value(item, depth + 1) for item in self._children()]
+                value = self._list(depth)
             else:
                 value = self._table(depth)
             if event.anchor:
@@ -97,6 +106,15 @@ class _Builder:
     def _children(self) -> Iterator[Any]:
         while not isinstance(event := next(self._events), yaml.CollectionEndEvent):
             yield event
+
+    def _list(self, depth: int) -> list[Any]:
+        items: list[Any] = []
+        for event in self._children():
+            item = self._value(event, depth + 1)
+            run = self._runs.pop(item, None) if isinstance(item, str) else None
+            items += run or [item]
+            self._count += len(run or [item]) - 1
+        return items
 
     def _table(self, depth: int) -> Table:
         table = Table()

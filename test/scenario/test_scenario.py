@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+import yaml
 from scenarios import ring
 
 from sensorsel_ros import InputError, load_scenario, parse_scenario
 from sensorsel_ros.scenario import yaml_file
+from sensorsel_ros.scenario.yaml_file import read_yaml
 
 TEXT = """\
 version: 1.0  # Größe
@@ -153,3 +155,24 @@ def test_a_fault_in_the_area_the_motion_or_an_error_model_is_named(change, words
     with pytest.raises(InputError) as refusal:
         parse_scenario({**ring(2), **change})
     assert words in str(refusal.value)
+
+
+NUMBERS = [f"{n / 7:.3g}" for n in range(-100, 100)]
+ROW = ", ".join(NUMBERS)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        yaml.safe_dump({"a": [list(map(float, NUMBERS))] * 2, "z": 1}, default_flow_style=style)
+        for style in (None, False, True)
+    ]
+    + [f"a: {row}\nz: 1" for row in (f"[{ROW},]", f"'[{ROW}]'", f"1 # [{ROW}]", f"[1 2, {ROW}]")]
+    + ["a: |\n" + "".join(f"  - {n}\n" for n in NUMBERS) + "z: 1"],
+    ids=lambda text: text[:8],
+)
+def test_long_lists_of_numbers_are_read_as_yaml_reads_them(tmp_path, text):
+    (tmp_path / "a.yaml").write_text(text)
+    document = read_yaml(tmp_path / "a.yaml")
+    assert document == yaml.load(text, yaml.BaseLoader)
+    assert document.lines["z"] == text[: text.index("z:")].count("\n") + 1

@@ -4,12 +4,13 @@ from math import prod
 
 import numpy as np
 
-from sensorsel_ros.planning.bounds import cancellation
+from sensorsel_ros.planning.bounds import cancellation, patterns
+from sensorsel_ros.planning.bounds.dense import dense_bound
 from sensorsel_ros.planning.bounds.linear_program import maximise
 from sensorsel_ros.planning.bounds.relaxation import relax
 from sensorsel_ros.planning.exact import subsets
 from sensorsel_ros.planning.exact.tree import Tree
-from sensorsel_ros.planning.methods.search import search
+from sensorsel_ros.planning.methods.search import is_dense, search
 from sensorsel_ros.planning.problem.information_form import (
     InformationForm,
     information_form,
@@ -18,6 +19,7 @@ from sensorsel_ros.planning.problem.information_form import (
 from sensorsel_ros.planning.problem.integer import solve_integer
 from sensorsel_ros.planning.problem.objective import quadratic_scores, true_costs
 from sensorsel_ros.planning.problem.problem import Options, Problem, Solution
+from sensorsel_ros.planning.problem.reading_form import reading_form
 from sensorsel_ros.planning.problem.rounding import clash, round_scores
 from sensorsel_ros.planning.search.local_search import Found, better, construct, descend
 
@@ -72,14 +74,24 @@ def _linear(problem: Problem, form: InformationForm, options: Options) -> Soluti
 def certify(problem: Problem, form: InformationForm, best: Found, options: Options) -> Solution:
     """Bound the optimum, and try the relaxation's own schedule as another start."""
     limits, deadline = problem.limits, options.deadline.share(0.9)
-    optimistic, bound = optimistic_form(problem, form), -np.inf
-    iterations = 4 if options.in_loop else 10 if form.rows.shape[3] > _WIDE else 30
+    iterations = 4 if options.in_loop else 30
     if deadline.left < _LEAST_TIME / 3:
         return Solution(best.mask)
+    if is_dense(problem):
+        return Solution(
+            best.mask, dense_bound(reading_form(problem), limits, best.mask, deadline, iterations)
+        )
+    optimistic, bound = optimistic_form(problem, form), -np.inf
+    if patterns.applies(problem) and not options.in_loop:
+        bound = patterns.pattern_bound(problem, best.mask, deadline.share(0.6), iterations)
     if cancellation.applies(optimistic, limits):
-        bound = cancellation.cancellation_bound(optimistic, limits, best.mask, deadline, iterations)
+        bound = max(
+            bound,
+            cancellation.cancellation_bound(optimistic, limits, best.mask, deadline, iterations),
+        )
         if best.cost - bound < 0.005 * abs(best.cost):
             return Solution(best.mask, bound)
+    iterations = min(iterations, 10) if form.rows.shape[3] > _WIDE else iterations
     relaxed = relax(optimistic, limits, best.mask, deadline.share(0.7), iterations=iterations)
     if not options.in_loop and not deadline.passed:
         mask = descend(form, limits, round_scores(limits, relaxed.point - 0.5), deadline).mask

@@ -14,6 +14,7 @@ from sensorsel_ros.planning.problem.information_form import (
 from sensorsel_ros.planning.problem.limits import Limits
 from sensorsel_ros.planning.problem.objective import true_costs
 from sensorsel_ros.planning.problem.problem import Options, Problem, Solution
+from sensorsel_ros.planning.problem.reading_form import ReadingForm, reading_form
 from sensorsel_ros.planning.problem.rounding import round_scores
 from sensorsel_ros.planning.search.local_search import (
     Found,
@@ -28,6 +29,7 @@ from sensorsel_ros.planning.search.moves import Neighbourhood
 _LOOP_MOVES = 8
 _FEW_SLOTS, _FEW_COLUMNS = 30, 64
 _KICKS = 10
+_VALUES_A_STATE = 4  # With more, factoring a schedule's readings is slower than filtering them.
 _DENSE_FIELD = 1000  # sensors; so many put a few of them right beside a jammer
 # Sensors per step that get drift states, and rounds of moves among them.
 _DRIFT_ONCE, _DRIFT_IN_LOOP = (24, 30), (6, 2)
@@ -42,6 +44,8 @@ def solve(problem: Problem, options: Options) -> Solution:
 def search(problem: Problem, form: InformationForm, options: Options, kicks: int = _KICKS) -> Found:
     """Search the information form. If that takes drift for white, search a shortlist with drift."""
     limits, start = problem.limits, options.start
+    if is_dense(problem):
+        return _search(reading_form(problem), limits, options, 0)
     if form.is_exact:
         return _search(form, limits, options, kicks)
     if start is None or not options.in_loop:
@@ -50,8 +54,11 @@ def search(problem: Problem, form: InformationForm, options: Options, kicks: int
         start = min(starts, key=lambda mask: float(true_costs(problem, mask)))
     depth, moves = _DRIFT_IN_LOOP if options.in_loop else _DRIFT_ONCE
     sensors = Neighbourhood(form, limits, slots_of(start), depth).pool[:-1]
+    is_short = _values(problem) <= _VALUES_A_STATE * len(sensors) * form.rows.shape[2]
     found = descend(
-        information_form(problem, sensors, MAX_DRIFT),
+        reading_form(problem, sensors)
+        if is_short
+        else information_form(problem, sensors, MAX_DRIFT),
         limits.restricted(sensors),
         start[:, sensors],
         options.deadline,
@@ -63,14 +70,33 @@ def search(problem: Problem, form: InformationForm, options: Options, kicks: int
     return Found(mask, found.cost)
 
 
-def _search(form: InformationForm, limits: Limits, options: Options, kicks: int) -> Found:
+def is_dense(problem: Problem) -> bool:
+    """Tell whether there are more shared signals than a schedule has readings."""
+    signals = problem.shared.shape[3]
+    return signals > max(_FEW_COLUMNS, _values(problem)) and problem.objective != "information"
+
+
+def _values(problem: Problem) -> int:
+    """Return the most values that a schedule measures."""
+    limits = problem.limits
+    counts = limits.most if limits.counts is None else limits.counts
+    return int(
+        len(limits.caps)
+        * (limits.shape[1] if counts is None else counts.max())
+        * problem.noise.shape[2]
+    )
+
+
+def _search(
+    form: InformationForm | ReadingForm, limits: Limits, options: Options, kicks: int
+) -> Found:
     deadline, start = options.deadline, options.start
     if options.in_loop and start is not None:
         return descend(form, limits, start, deadline, moves=_LOOP_MOVES, thorough=False)
     best = descend(form, limits, construct(form, limits, deadline.share(0.5)), deadline)
     if start is not None:
         best = better(descend(form, limits, start, deadline), best)
-    if not kicks or options.in_loop:
+    if not kicks or options.in_loop or isinstance(form, ReadingForm):
         return best
     is_small = best.mask.sum() <= _FEW_SLOTS and form.rows.shape[3] <= _FEW_COLUMNS
     if not is_small and not limits.rows:  # Kicks would then gain very little, or cost a lot.

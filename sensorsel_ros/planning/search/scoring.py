@@ -6,9 +6,11 @@ from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.planning.problem.information_form import InformationForm
 from sensorsel_ros.planning.problem.joint import JointForm, Stack
 from sensorsel_ros.planning.problem.objective import costs_of_slots
+from sensorsel_ros.planning.problem.reading_form import ReadingForm
+from sensorsel_ros.planning.search.reading_scores import ReadingScores
 from sensorsel_ros.planning.search.sensitivity import sensitivity
 
-Form = InformationForm | JointForm
+Form = InformationForm | ReadingForm | JointForm
 
 _EXACT_SWAPS = 5000  # in a table; a larger one takes longer than all the rest of a round
 _HUGE = 1e100  # for an infinite change, so that differences of changes stay numbers
@@ -16,10 +18,14 @@ _HUGE = 1e100  # for an infinite change, so that differences of changes stay num
 
 def costs_of(form: Form, members: Array) -> Array:
     """Return the costs (...) of schedules given as slots (..., N, k)."""
-    return form.costs(members) if isinstance(form, JointForm) else costs_of_slots(form, members)
+    return (
+        costs_of_slots(form, members) if isinstance(form, InformationForm) else form.costs(members)
+    )
 
 
-def scores_at(form: Form, members: Array) -> "Scores | JointScores":
+def scores_at(form: Form, members: Array) -> "Scores | ReadingScores | JointScores":
+    if isinstance(form, ReadingForm):
+        return ReadingScores(form, members)
     return JointScores(form, members) if isinstance(form, JointForm) else Scores(form, members)
 
 

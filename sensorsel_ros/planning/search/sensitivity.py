@@ -13,7 +13,7 @@ by C A'(D + A S A')^-1 A C'. So a trace changes by
 
 and a log determinant by log|D + A (S - M) A'| - log|D + A S A'|. No filter is run again.
 
-The j x j matrices are tiny and the moves many, so each is held as a `_Triangle`: entry [i][k], for
+The j x j matrices are tiny and the moves many, so each is held as a `Triangle`: entry [i][k], for
 k <= i, is an array over all moves, and elimination is written out on those arrays.
 """
 
@@ -33,10 +33,10 @@ from sensorsel_ros.planning.problem.objective import (
     quadratic_scores,
 )
 
-_TERMS = 3
+TERMS = 3
 """Later steps share the last term. The changes are exact up to this horizon and close beyond."""
 
-_Triangle = list[list[Array]]
+Triangle = list[list[Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,18 +52,7 @@ class Sensitivity:
 
         A block is rows (N, K, rows, n + r) and their sign.
         """
-        spread, effect = self._grams(blocks)
-        with np.errstate(all="ignore"):
-            if self.form.objective == "logdet":
-                known = [
-                    [s - m for s, m in zip(*rows, strict=True)]
-                    for rows in zip(spread, effect, strict=True)
-                ]
-                change = np.log(_determinant(known) / _determinant(spread))
-            else:
-                change = -_trace_of_quotient(spread, effect)
-            change = np.einsum("td...,td->t...", change, self.weights)
-        return np.where(np.isfinite(change), change, np.inf)
+        return changes_from(*self._grams(blocks), self.weights, self.form.objective)
 
     def in_one_term(self) -> "Sensitivity":
         """Return it with the later steps averaged, which makes `changes` rougher and faster."""
@@ -89,7 +78,7 @@ class Sensitivity:
         saturation = 1 + np.abs(quadratic_scores(self.form, spread)) / width
         return quadratic_scores(self.form, effect) / saturation
 
-    def _grams(self, blocks: Sequence[tuple[Array, float]]) -> tuple[_Triangle, _Triangle]:
+    def _grams(self, blocks: Sequence[tuple[Array, float]]) -> tuple[Triangle, Triangle]:
         """Return the lower triangles of D + A S A' and A M A'.
 
         An entry broadcasts to (N, terms, K1, K2, ...). In the sums, p is S or M, t the step, d the
@@ -100,8 +89,8 @@ class Sensitivity:
             for axis, (rows, sign) in enumerate(blocks)
             for line in range(rows.shape[2])
         ]
-        spread: _Triangle = []
-        effect: _Triangle = []
+        spread: Triangle = []
+        effect: Triangle = []
         for place, (axis, line, sign) in enumerate(lines):
             weighted, entries = line @ self.matrices, []
             for other_axis, other, _ in lines[: place + 1]:
@@ -116,6 +105,21 @@ class Sensitivity:
             spread.append([entry[0] for entry in entries])
             effect.append([entry[1] for entry in entries])
         return spread, effect
+
+
+def changes_from(spread: Triangle, effect: Triangle, weights: Array, objective: str) -> Array:
+    """Return the changes in cost, (N, ...), from D + A S A' and A M A', each (N, terms, ...)."""
+    with np.errstate(all="ignore"):
+        if objective == "logdet":
+            known = [
+                [s - m for s, m in zip(*rows, strict=True)]
+                for rows in zip(spread, effect, strict=True)
+            ]
+            change = np.log(_determinant(known) / _determinant(spread))
+        else:
+            change = -_trace_of_quotient(spread, effect)
+        change = np.einsum("td...,td->t...", change, weights)
+    return np.where(np.isfinite(change), change, np.inf)
 
 
 def sensitivity(form: InformationForm, members: Array) -> Sensitivity:
@@ -150,7 +154,7 @@ def _state_terms(form: InformationForm, gains: Array) -> tuple[Array, Array]:
     """
     steps, shape, unit = form.steps, form.covariance.shape, identity(form.size)
     gains, order = gains.swapaxes(-3, 0), (0, 3, 1, 2, 4, 5) if len(shape) > 2 else range(5)
-    terms = min(steps, _TERMS) if form.objective in ("average", "logdet") else 1
+    terms = min(steps, TERMS) if form.objective in ("average", "logdet") else 1
     matrices, weights = np.zeros((2, steps, terms, *shape)), np.zeros((steps, terms))
     if form.objective == "information":
         matrices[1] = unit
@@ -177,7 +181,7 @@ def _state_terms(form: InformationForm, gains: Array) -> tuple[Array, Array]:
     return matrices / np.where(weights > 0, weights, 1.0)[..., None, None], weights
 
 
-def _eliminate(matrix: _Triangle) -> tuple[list[Array], _Triangle]:
+def _eliminate(matrix: Triangle) -> tuple[list[Array], Triangle]:
     """Do one step of symmetric elimination. Returns the multipliers and what remains."""
     factors = [row[0] / matrix[0][0] for row in matrix[1:]]
     rest = [
@@ -187,7 +191,7 @@ def _eliminate(matrix: _Triangle) -> tuple[list[Array], _Triangle]:
     return factors, rest
 
 
-def _determinant(matrix: _Triangle) -> Array:
+def _determinant(matrix: Triangle) -> Array:
     product = matrix[0][0]
     while len(matrix) > 1:
         matrix = _eliminate(matrix)[1]
@@ -195,7 +199,7 @@ def _determinant(matrix: _Triangle) -> Array:
     return product
 
 
-def _trace_of_quotient(matrix: _Triangle, other: _Triangle) -> Array:
+def _trace_of_quotient(matrix: Triangle, other: Triangle) -> Array:
     """Return tr(matrix^-1 other), by the congruence that makes `matrix` diagonal."""
     total = other[0][0] / matrix[0][0]
     while len(matrix) > 1:

@@ -1,0 +1,92 @@
+"""The relaxation of `relaxation`, worked out on the readings, for a dense `joint_noise`.
+
+A fraction w of an activation is a reading whose own noise is 1 / w. So with D = diag(sqrt w), and K
+and C as in `problem.reading_form`, L L' = D K D + I, and minus the cost's derivative in w is the
+weighted sum of |W^(1/2) c|^2 over the later steps s, with c = Cov(x_s, reading | those up to s).
+Frank-Wolfe keeps few activations above zero, so the matrices stay small.
+"""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from sensorsel_ros.model.arrays import Array
+from sensorsel_ros.planning.bounds.linear_program import maximise
+from sensorsel_ros.planning.bounds.relaxation import reweigh
+from sensorsel_ros.planning.problem.information_form import slots_of
+from sensorsel_ros.planning.problem.limits import Limits
+from sensorsel_ros.planning.problem.problem import Deadline
+from sensorsel_ros.planning.problem.reading_form import ReadingForm, factor, solved
+
+_SETTLED = 5e-3  # of the cost, between the relaxed schedule and the bound
+_MOST_VALUES = 700  # with a fraction above zero; a round takes dozens of factorisations of so many
+
+
+def dense_bound(
+    form: ReadingForm, limits: Limits, mask: Array, deadline: Deadline, rounds: int
+) -> float:
+    """Return a bound on every schedule's cost, from a feasible mask."""
+    points, bound = mask[None].astype(float), -np.inf
+    weights: Array = np.ones(1)
+    for _ in deadline.rounds(rounds):
+        support = _Support(form, points.max(axis=0) > 0)
+        if len(weights) < len(points):
+            weights = reweigh(support.costs, support.slope, support.own(points), weights, deadline)
+        point = np.tensordot(weights, points, 1)
+        cost, scores = support.slope_of_all(support.own(point))
+        if not np.isfinite(cost) or (optimum := maximise(limits, scores)) is None:
+            break
+        bound = max(bound, cost + (scores * point).sum() - optimum.bound)
+        if cost - bound <= _SETTLED * abs(cost) or support.values > _MOST_VALUES:
+            break
+        points, weights = (
+            np.concatenate([points[weights > 1e-9], optimum.point[None]]),
+            weights[weights > 1e-9],
+        )
+    return float(bound)
+
+
+class _Support:
+    """Relaxed schedules within some activations, as weights (N, k) on their slots."""
+
+    def __init__(self, form: ReadingForm, mask: Array) -> None:
+        self._form, self._slots, self._width = form, slots_of(mask), form.rows.shape[2]
+        self.values = self._slots.size * self._width
+        self._kernel, self._cross = self._with(self._slots)
+
+    def _with(self, slots: Array) -> tuple[Array, Array]:
+        kernel, cross = self._form.between(self._slots, slots)
+        return kernel.reshape(self.values, -1), cross.reshape(slots.size * self._width, -1)
+
+    def own(self, points: Array) -> Array:
+        padded = np.concatenate([points, np.zeros((*points.shape[:-1], 1))], axis=-1)
+        return padded[..., np.arange(len(self._slots))[:, None], self._slots]
+
+    def costs(self, points: Array) -> Array:
+        return np.array([self._filtered(point)[0] for point in points])
+
+    def slope(self, point: Array) -> tuple[float, Array]:
+        return self._slope(point, self._kernel, self._cross)
+
+    def slope_of_all(self, point: Array) -> tuple[float, Array]:
+        return self._slope(point, *self._with(self._form.everyone))
+
+    def _filtered(self, point: Array) -> tuple[float, Array, Array, Array, Array]:
+        """Return the cost, the diagonal of D, L, Z (N, k m, N, n), and the states' covariances."""
+        form, roots = self._form, np.repeat(np.sqrt(np.maximum(point, 0.0)), self._width)[:, None]
+        root = factor(roots * self._kernel * roots.T)
+        states = solved(root, roots * self._cross).reshape(
+            form.steps, -1, form.steps, len(form.state_weights)
+        )
+        after = form.posteriors(states)
+        return float(form.measure(after) @ form.step_weights), roots, root, states, after
+
+    def _slope(self, point: Array, kernel: Array, cross: Array) -> tuple[float, Array]:
+        form, steps = self._form, self._form.steps
+        cost, roots, root, states, after = self._filtered(point)
+        states = (states * np.tri(steps).T[:, None, :, None]).reshape(self.values, -1)
+        gains = roots * solve_triangular(root, states, trans="T", lower=True, check_finite=False)
+        effects = form.weight_roots(after) @ (cross.T - gains.T @ kernel).reshape(
+            steps, -1, len(cross)
+        )
+        squares = (effects**2).sum(axis=1).reshape(steps, steps, -1, self._width).sum(axis=3)
+        return cost, np.einsum("s,st,sti->ti", form.step_weights, np.tri(steps), squares)

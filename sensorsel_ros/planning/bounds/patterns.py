@@ -1,0 +1,166 @@
+"""A bound for sensors that drift, by relaxing each sensor's whole pattern of activations.
+
+A fraction of an activation has next to no drift beside its own noise, so the plain relaxation
+averages drift away over many sensors. Here sensor i instead has a weight on each pattern p of
+steps, and a pattern's readings keep their true covariance R_ip. Let u hold the states and the
+shared signals of all steps, in units of their prior. Whiten a pattern's rows on u by the Cholesky
+factor of R_ip, which keeps the order of the steps. The information up to step s,
+
+    J_s = I + sum over i and p of weight_ip A_ip[:s]' A_ip[:s],
+
+is linear in the weights and exact for a whole schedule, and the cost is convex in it. Frank-Wolfe
+gives a bound, as in `relaxation`.
+"""
+
+from dataclasses import replace
+from itertools import product
+from math import comb
+
+import numpy as np
+from scipy import sparse
+
+from sensorsel_ros.model.arrays import Array, identity, psd_root, transpose
+from sensorsel_ros.planning.bounds.linear_program import allowance_of, solve_linear
+from sensorsel_ros.planning.bounds.relaxation import reweigh
+from sensorsel_ros.planning.problem.limits import Limits, Rows
+from sensorsel_ros.planning.problem.objective import plus_identity
+from sensorsel_ros.planning.problem.problem import Deadline, Problem
+from sensorsel_ros.planning.problem.reading_form import ReadingForm, reading_form
+
+_LONGEST = 6  # steps; there are 2^N patterns
+_WIDEST = 100  # values of u
+_MOST_ENTRIES = 3e7  # in all patterns' rows
+_SETTLED = 2e-3  # of the cost, between the relaxed schedule and the bound
+_WIDENINGS = 4
+_COLUMNS = 4  # patterns in the linear program, for each activation of a schedule, and each round
+
+
+def applies(problem: Problem) -> bool:
+    """The filter must know nothing of the drift yet, as that would tie the sensors together."""
+    steps, total, width, size = problem.jacobians.shape
+    if problem.drift is None or problem.drift.tracked or problem.objective == "information":
+        return False
+    columns = steps * (size + problem.shared.shape[3])
+    most = int(problem.limits.caps.max())
+    patterns = sum(comb(steps, n) for n in range(1, most + 1)) if steps <= _LONGEST else np.inf
+    return bool(columns <= _WIDEST and total * patterns * steps * width * columns <= _MOST_ENTRIES)
+
+
+def pattern_bound(problem: Problem, mask: Array, deadline: Deadline, rounds: int) -> float:
+    """Return a bound on every schedule's cost, from a feasible mask."""
+    model = _Patterns(reading_form(problem), problem.limits)
+    chosen = np.flatnonzero((model.patterns == mask.T[model.sensors]).all(axis=1))
+    grams, columns, bound = model.gram(chosen, np.ones(len(chosen)))[None], chosen, -np.inf
+    weights: Array = np.ones(1)
+    for _ in deadline.rounds(rounds):
+        gram = np.tensordot(weights, grams, 1)
+        cost, slope = model.slope(gram)
+        best = _maximise(
+            model, problem.limits, model.scores(slope), columns, _COLUMNS * int(mask.sum())
+        )
+        if best is None:
+            break
+        used, shares, most = best
+        bound = max(bound, cost + float((slope * gram).sum()) - most)
+        if cost - bound <= _SETTLED * abs(cost):
+            break
+        grams, columns = (
+            np.concatenate([grams, model.gram(used, shares)[None]]),
+            np.union1d(chosen, used),
+        )
+        weights = reweigh(model.costs, model.slope, grams, weights, deadline)
+        grams, weights = grams[weights > 1e-12], weights[weights > 1e-12]
+    return float(bound)
+
+
+class _Patterns:
+    """The C pairs of a sensor and a pattern within its caps. A gram is each step's A'A."""
+
+    def __init__(self, form: ReadingForm, limits: Limits) -> None:
+        steps, (width, size), signals = form.steps, form.rows.shape[2:], form.shared.shape[3]
+        every = np.array(list(product([False, True], repeat=steps))[1:])
+        self.sensors, numbers = np.nonzero(
+            (every.cumsum(axis=1) <= limits.caps.T[:, None]).all(axis=2)
+        )
+        self.patterns, self._form = every[numbers], form  # (C, N)
+        states = psd_root(form.covariance).reshape(steps, size, -1)
+        self._states = np.pad(states, ((0, 0), (0, 0), (0, steps * signals)))  # x_s on u, (N, n, u)
+        rows = form.rows @ self._states[:, None]
+        for step in range(steps):
+            start = states.shape[2] + step * signals
+            rows[step, ..., start : start + signals] = form.shared[step]
+        lags = np.abs(np.arange(steps) - np.arange(steps)[:, None])
+        kept = form.decay[:, None, None] ** lags
+        noise = np.einsum(
+            "tiav,iv,sibv,its->itasb", form.drift_rows, form.drift_variance, form.drift_rows, kept
+        )
+        on = np.repeat(self.patterns, width, axis=1)[..., None]  # (C, N m, 1)
+        noise = noise.reshape(-1, steps * width, steps * width)[self.sensors] * on * transpose(on)
+        rows = rows.swapaxes(0, 1).reshape(-1, steps * width, rows.shape[3])[self.sensors] * on
+        rows = np.linalg.inv(np.linalg.cholesky(noise + identity(steps * width))) @ rows
+        self._rows = np.ascontiguousarray(rows.reshape(len(rows), steps, width, -1).swapaxes(0, 1))
+
+    def gram(self, columns: Array, weights: Array) -> Array:
+        rows = self._rows[:, columns] * np.sqrt(weights)[:, None, None]
+        rows = rows.reshape(len(rows), -1, rows.shape[3])
+        return transpose(rows) @ rows
+
+    def _cross(self, grams: Array) -> Array:
+        """Return Cov(u, x_s) given the readings up to s, (..., N, u, n)."""
+        known = plus_identity(grams.cumsum(axis=-3))
+        return np.linalg.solve(
+            known,
+            np.broadcast_to(transpose(self._states), (*known.shape[:-1], self._states.shape[1])),
+        )
+
+    def costs(self, grams: Array) -> Array:
+        return self._form.measure(self._states @ self._cross(grams)) @ self._form.step_weights
+
+    def slope(self, gram: Array) -> tuple[float, Array]:
+        """Return the cost, and minus its derivative in each step's gram."""
+        form, cross = self._form, self._cross(gram)
+        after = self._states @ cross
+        effects = form.weight_roots(after) @ transpose(cross)
+        each = form.step_weights[:, None, None] * (transpose(effects) @ effects)
+        return float(form.measure(after) @ form.step_weights), each[::-1].cumsum(axis=0)[::-1]
+
+    def scores(self, slope: Array) -> Array:
+        rows = self._rows.reshape(len(slope), -1, slope.shape[1])
+        return (
+            np.einsum("tci,tci->c", rows @ slope, rows).reshape(len(self.sensors), -1).sum(axis=1)
+        )
+
+
+def _maximise(
+    model: _Patterns, limits: Limits, scores: Array, columns: Array, more: int
+) -> tuple[Array, Array, float] | None:
+    """Return the best patterns, their weights, and a bound on the score of any schedule.
+
+    The program is solved on `columns`, which hold a feasible schedule, and on ever more of those
+    that its prices favour. The bound is added up from the prices, as in `linear_program`.
+    """
+    no_caps = np.full_like(limits.caps, len(limits.caps))  # The patterns keep them.
+    rows, total = replace(limits, caps=no_caps).stacked, limits.shape[1]
+    pairs, steps = np.nonzero(model.patterns)
+    ones = np.ones(len(pairs)), (steps * total + model.sensors[pairs], pairs)
+    matrix = (rows.matrix @ sparse.csr_matrix(ones, shape=(limits.caps.size, len(scores)))).tocsc()
+    gains, result = scores, None
+    for _ in range(_WIDENINGS):
+        columns = np.union1d(columns, np.argsort(-gains)[:more])
+        sensors, owners = np.unique(model.sensors[columns], return_inverse=True)
+        once = sparse.csr_matrix((np.ones(len(columns)), (owners, np.arange(len(columns)))))
+        program = Rows(
+            sparse.vstack([matrix[:, columns], once], format="csr"),
+            np.append(rows.lower, np.full(len(sensors), -np.inf)),
+            np.append(rows.upper, np.ones(len(sensors))),
+        )
+        if (solution := solve_linear(program, scores[columns], np.array([0, np.inf]))) is None:
+            break
+        shares, prices = solution[0], solution[1][: len(rows)]
+        gains, best = scores - matrix.T @ prices, np.zeros(total)
+        np.maximum.at(best, model.sensors, gains)
+        most = allowance_of(rows, prices) + float(best.sum())
+        result = columns[shares > 1e-12], shares[shares > 1e-12], most
+        if most - scores[columns] @ shares <= 1e-4 * abs(most):
+            break
+    return result

@@ -7,6 +7,8 @@ import numpy as np
 
 from sensorsel_ros.analysis.audit import Audit, audit
 from sensorsel_ros.analysis.dropped import dropped_by, in_words
+from sensorsel_ros.analysis.played import Played
+from sensorsel_ros.analysis.playing import ALL, LIVE, play
 from sensorsel_ros.analysis.policies import policies_for
 from sensorsel_ros.analysis.runs import RECORDED, Comparison, Policy, Run
 from sensorsel_ros.loop.closed_loop import Loop
@@ -14,13 +16,11 @@ from sensorsel_ros.loop.metrics import Reference, named_faults
 from sensorsel_ros.loop.points import Points
 from sensorsel_ros.loop.selector import check_plannable
 from sensorsel_ros.model.errors import InputError, listing
-from sensorsel_ros.model.events import Command
 from sensorsel_ros.recording.excerpt import Excerpt
 from sensorsel_ros.recording.recorded import Recorded
 from sensorsel_ros.recording.truth import points_at
 from sensorsel_ros.scenario.scenario import Scenario
 
-_ALL, _LIVE = Policy("all"), Policy(RECORDED)
 _OFTEN = 0.05  # of the steps; a limit is out of reach for a few whenever a track starts
 _WELL_COVERED = 0.9  # of the steps; truth often starts a moment late, which is not worth a note
 
@@ -39,21 +39,21 @@ def compare(
         if RECORDED in methods and not source.is_live_run:
             raise InputError(f"{excerpt.path}: has no activation topic; leave out '{RECORDED}'")
         asked, further = policies_for(scenario, methods, counts, limits, is_live=source.is_live_run)
-        needed = [_ALL] * (not source.has_truth) + [_LIVE] * source.is_live_run
+        needed = [ALL] * (not source.has_truth) + [LIVE] * source.is_live_run
         loops = {policy: _loop(scenario, policy) for policy in dict.fromkeys(asked + needed)}
         for policy in further:
             with suppress(InputError):  # The limits may rule it out, and nobody asked for it.
                 loops[policy] = loops.get(policy) or _loop(scenario, policy)
-        _play(source, loops)
-        truth = source.truth_at(loops[asked[0]].history.stamps)
-    reference = loops[_ALL].history.positions if truth is None else truth
-    runs = {policy: _run(policy, loop, source, reference) for policy, loop in loops.items()}
+        played = play(source, loops)
+        truth = source.truth_at(played[asked[0]].history.stamps)
+    reference = played[ALL].history.positions if truth is None else truth
+    runs = {policy: _run(policy, one, source, reference) for policy, one in played.items()}
     if all(runs[policy].summary.nis is None for policy in asked):
-        reason = loops[asked[0]].drops.first or "the commanded sensors have none in it"
+        reason = played[asked[0]].drops.first or "the commanded sensors have none in it"
         raise InputError(f"{excerpt.path}: no reading could be fused; {reason}")
     shown, deviation = [runs[policy] for policy in asked], None
-    if _LIVE in asked:
-        live = runs[_LIVE].history
+    if LIVE in asked:
+        live = runs[LIVE].history
         ours, stored = (
             Points.of(live.positions),
             points_at(source.estimates, live.stamps, scenario.motion.dims),
@@ -63,7 +63,7 @@ def compare(
             ours.positions[rows >= 0] - stored.positions[rows[rows >= 0]], axis=1
         )
         deviation = float(np.nanmax(apart)) if np.isfinite(apart).any() else None
-    audited = audit(runs[_LIVE].history) if source.is_live_run else None
+    audited = audit(runs[LIVE].history) if source.is_live_run else None
     return Comparison(
         title=str(excerpt.path),
         runs=shown,
@@ -79,7 +79,7 @@ def compare(
 
 
 def _loop(scenario: Scenario, policy: Policy) -> Loop:
-    if policy not in (_ALL, _LIVE):
+    if policy not in (ALL, LIVE):
         count = {} if policy.sensors is None else {"count": policy.sensors}
         scenario = scenario.with_selection(
             method=policy.method, max_error=policy.max_error, **count
@@ -88,23 +88,13 @@ def _loop(scenario: Scenario, policy: Policy) -> Loop:
     return Loop(scenario)
 
 
-def _play(source: Recorded, loops: dict[Policy, Loop]) -> None:
-    everyone = tuple(range(len(next(iter(loops.values())).tracker.network.catalogue)))
-    while (step := source.next_step()) is not None:
-        given = {_ALL: everyone, _LIVE: source.commands.at(step) or ()}
-        for policy, loop in loops.items():
-            # In a live run, a slow driver's reading may have come after its step.
-            sense = (lambda _: source.frame(everyone)) if policy == _LIVE else source.frame
-            loop.step(step, sense, Command(step, (given[policy],)) if policy in given else None)
-
-
-def _run(policy: Policy, loop: Loop, source: Recorded, reference: Reference) -> Run:
+def _run(policy: Policy, loop: Played, source: Recorded, reference: Reference) -> Run:
     summary = loop.history.summary(loop.drops.counts + source.drops.counts, reference)
     planning = 1e3 * loop.planning_seconds / summary.steps if loop.planning_seconds else None
     errors = loop.history.each_error(reference)[0]
     kept = errors[np.isfinite(errors)] <= (policy.max_error or 0.0)
     held = float(kept.mean()) if policy.max_error and len(kept) else None
-    dropped, unreached = dropped_by(loop.tracker, source), loop.unreached / summary.steps
+    dropped, unreached = dropped_by(loop, source), loop.unreached / summary.steps
     return Run(policy, loop.history, summary, planning, dropped, held, unreached)
 
 
@@ -138,7 +128,7 @@ def _notes(
             notes.append(f"Faulty sensors under {run.policy}: {named_faults(run.summary.faults)}.")
     if audited:
         notes.append(audited.verdict)
-        if any(run.policy != _LIVE for run in runs):
+        if any(run.policy != LIVE for run in runs):
             notes.append("Sensors that slept in the live run are silent for other methods.")
     if deviation is not None:
         notes.append(f"'recorded' is within {deviation:.2g} m of the live estimates.")

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from sensorsel_ros.analysis.played import Played
 from sensorsel_ros.estimation.tracker import REFUSALS
-from sensorsel_ros.estimation.trackers import AnyTracker
 from sensorsel_ros.model.errors import listing
 from sensorsel_ros.recording.recorded import Recorded
 
@@ -35,12 +35,12 @@ class Dropped:
         return f"{self.sensor}: {share} were {fate}."
 
 
-def dropped_by(tracker: AnyTracker, source: Recorded) -> list[Dropped]:
+def dropped_by(tracker: Played, source: Recorded) -> list[Dropped]:
     """Return what the recording and the tracker dropped, the worst first.
 
     A step takes one reading from a sensor, so what the gate refuses is counted out of those.
     """
-    ids, found = tracker.network.catalogue.ids, []
+    ids, found = tracker.history.scenario.sensor_ids, []
     unread = source.delivered.copy()
     for (sensor, _), count in source.drops.by_sensor.items():
         unread[-1 if sensor is None else sensor] += count

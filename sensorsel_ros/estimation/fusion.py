@@ -10,7 +10,7 @@ from scipy.special import chdtri
 from sensorsel_ros.estimation.filter import absorb, covariance_root
 from sensorsel_ros.estimation.readings import Batch, fewest_signals
 from sensorsel_ros.estimation.track import Track
-from sensorsel_ros.model.arrays import Array, psd_root, symmetric, transpose, whitener
+from sensorsel_ros.model.arrays import Array, identity, psd_root, symmetric, transpose, whitener
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.network import Network
@@ -83,7 +83,7 @@ def _surprise(rows: Array, shift: Array, spread: Array) -> Array:
     """
     residuals = rows[..., -1] - rows[..., :-1] @ shift
     explained = rows[..., :-1] @ spread
-    variances = (1 + 1e-9) * np.eye(rows.shape[1]) - explained @ transpose(explained)
+    variances = (1 + 1e-9) * identity(rows.shape[1]) - explained @ transpose(explained)
     return (residuals * np.linalg.solve(variances, residuals[..., None])[..., 0]).sum(axis=1)
 
 

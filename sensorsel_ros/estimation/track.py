@@ -141,7 +141,7 @@ def predicted_or_prior(scenario: Scenario, track: Track, stamp: int) -> Track:
     """Predict a track, or start again from the prior if it has coasted out of all bounds."""
     with np.errstate(over="ignore", invalid="ignore"):
         track = track.predicted(scenario.network, stamp)
-    if (np.abs(track.covariance) < LARGEST).all() and (np.abs(track.mean) < LARGEST).all():
+    if np.abs(track.covariance).max() < LARGEST and np.abs(track.mean).max() < LARGEST:
         return track
     return prior_track(scenario, stamp - scenario.motion.period).predicted(scenario.network, stamp)
 
@@ -183,6 +183,8 @@ def shared_states(
 def dynamics(network: Network, drifting: Sequence[int], nanoseconds: int) -> tuple[Array, Array]:
     """Return F and Q over an interval for the target and some sensors' drift."""
     transition, noise = network.motion.over(nanoseconds)
+    if not drifting:
+        return transition, noise
     catalogue, sensors = network.catalogue, list(drifting)
     decay = np.exp(-nanoseconds / NANOSECONDS / catalogue.drift_time[sensors])
     return with_drift(transition, noise, decay, catalogue.drift_variance[sensors])

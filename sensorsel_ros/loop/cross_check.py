@@ -35,7 +35,7 @@ class CrossCheck:
     def __init__(self, scenario: Scenario) -> None:
         self._sizes, self._dims = scenario.catalogue.sizes, scenario.motion.dims
         self._asked, self._heard = np.full((2, len(self._sizes)), -np.inf)  # in steps so far
-        self._steps, self._is_disputed = 0, False
+        self._steps, self._is_disputed, self._mirror_due = 0, False, _MIRROR_STEPS
 
     def note(self, estimate: Estimate) -> None:
         """Take in one step."""
@@ -75,7 +75,7 @@ class CrossCheck:
         """
         motion, catalogue = network.motion, network.catalogue
         recent = np.flatnonzero(self._heard > self._steps - _MIRROR_STEPS)
-        if self._steps < _MIRROR_STEPS or len(recent) < 2 or catalogue.linear[recent].any():
+        if self._steps < self._mirror_due or len(recent) < 2 or catalogue.linear[recent].any():
             return []
         places, points = list(motion.position), network.positions[recent, : motion.dims]
         normal = np.linalg.svd(points - points.mean(axis=0))[2][-1]
@@ -88,6 +88,9 @@ class CrossCheck:
         values, distances = network.expect(states[:, None], sensors)
         gaps = catalogue.wrap(values[0] - values[1], sensors) ** 2
         if (gaps / np.einsum("lii->li", white_noise(problem)[0]))[is_recent].sum() > _TOLD_APART:
+            self._mirror_due = (
+                self._steps + _MIRROR_STEPS // 2
+            )  # Most of those are recent till then.
             return []
         # A blocked path cannot shorten a range, so its own noise alone says what it can refute.
         own = np.einsum(

@@ -9,7 +9,7 @@ from sensorsel_ros.estimation.track import Estimate, Track, predicted_or_prior
 from sensorsel_ros.loop.health import Health
 from sensorsel_ros.loop.one_target import OneTarget
 from sensorsel_ros.loop.pending import Pending
-from sensorsel_ros.loop.unseen import Unseen
+from sensorsel_ros.loop.unseen import SHARE, Unseen
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.planning.problem.build_joint import Subject, joint_problem
@@ -25,6 +25,7 @@ PATIENCE = 20
 Such turns then take under half of one sensor's activations, however many targets starve.
 """
 
+_SAVED = 5.0  # checks that may be saved up, which is enough to settle a dispute
 _CHECKED = 3  # targets a step that are asked whether they need a cross-check
 _CANDIDATES = 3  # for a starving target, in case the best has spent its budget
 
@@ -119,6 +120,7 @@ class LabelledTargets:
         self._waited: dict[str, int] = {}
         self._pending: Pending | None = None
         self.health, self.stamp, self._turn = SharedHealth(self._targets), 0, 0
+        self._credit = _SAVED
         self._reach = float(np.median(scenario.catalogue.max_range))
 
     def observe(self, estimates: Estimates) -> None:
@@ -168,7 +170,7 @@ class LabelledTargets:
             self._waited[parts[0].name] -= len(parts)  # If the limits bar these, others go first.
             best = np.argsort(-scores)[:_CANDIDATES]
             return parts[0].sensors[best[scores[best] > 0]].tolist()
-        for _ in range(min(len(parts), _CHECKED)):
+        for _ in range(min(len(parts), _CHECKED) * (self._credit >= 1)):
             self._turn += 1
             part = problem.parts[self._turn % len(parts)]
             target, near = self._targets[part.name], part.sensors[_sees_well(part)].tolist()
@@ -176,6 +178,7 @@ class LabelledTargets:
                 part.problem, part.sensors, network, target.first, target.health
             )
             if wanted := [sensor for sensor in wanted if sensor in near]:
+                self._credit -= 1
                 return wanted
         return []
 
@@ -186,6 +189,8 @@ class LabelledTargets:
         assert isinstance(problem, JointProblem)
         self._unseen.note(network, awake)
         self._pending = Pending(problem, awake, step * network.motion.period)
+        # The other targets' sensors check each one too, so checks of its own get only a share.
+        self._credit = min(self._credit + SHARE * max(int(awake.sum()), 1) / 2, _SAVED)
         self._waited = {
             part.name: self._waited.get(part.name, 0) + 1
             for part in problem.parts

@@ -75,5 +75,6 @@ def rotation_of(turn: Any) -> Array:
 
 def is_unknown(covariance: Array) -> bool:
     """Tell whether a covariance is marked as unknown: by -1, by NaN, or by a variance of zero."""
-    variances = np.diag(covariance)
-    return bool(np.isnan(covariance).any() or (variances == -1).any() or (variances == 0).any())
+    return any(v in (0, -1) for v in covariance.diagonal().tolist()) or bool(
+        np.isnan(covariance).any()
+    )

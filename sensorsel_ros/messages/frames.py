@@ -156,6 +156,8 @@ def _report(sensor: int, frame: str, pose: Pose, stamp: int) -> PoseReport:
 
 def _cut(reading: Reading, size: int) -> Reading:
     """Keep the values that the sensor measures, and their covariance if it is known."""
+    if reading.covariance is None and len(reading.values) == size:
+        return reading
     covariance = None if reading.covariance is None else reading.covariance[:size, :size]
     known = None if covariance is None or is_unknown(covariance) else covariance
     return reading._replace(values=reading.values[:size], covariance=known)

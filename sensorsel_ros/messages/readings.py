@@ -48,7 +48,8 @@ def readings_from_message(
         values: tuple[float, ...] = (message.range,)
         if 0 < message.max_range < values[0] or values[0] < message.min_range > 0:
             values = (inf,)  # To be discarded, says the message; REP 117 would send infinity.
-        covariance = np.array([[getattr(message, "variance", 0.0)]], dtype=float)
+        if variance := getattr(message, "variance", 0.0):
+            covariance = np.array([[variance]], dtype=float)
     elif hasattr(message, "latitude"):
         values, frame = _east_north_up(sensor, origin, message), ""  # The frame is the antenna's.
         if message.position_covariance_type != _COVARIANCE_UNKNOWN:

@@ -53,6 +53,15 @@ def whitener(covariances: Array) -> Array:
     return np.linalg.inv(np.linalg.cholesky(covariances))
 
 
+def whiten(covariances: Array, rows: Array, out: Array) -> None:
+    """Write W times rows (..., m, d), with W as `whitener` gives it."""
+    diagonal = covariances.diagonal(0, -2, -1)
+    if np.count_nonzero(covariances) == diagonal.size:
+        np.multiply(1 / np.sqrt(diagonal)[..., None], rows, out=out)
+    else:
+        np.matmul(whitener(covariances), rows, out=out)
+
+
 def inverse_and_determinant(matrices: Array) -> tuple[Array, Array]:
     """Do both for many symmetric matrices; for 2 x 2 ones, several times as fast as LAPACK."""
     if matrices.shape[-1] != 2:

@@ -28,6 +28,7 @@ class Catalogue:
         self.noise_per_square_metre = self._padded("noise_per_square_metre")
         self.scale = np.ones(self.used.shape)
         self.scale[:, 0] = [sensor.scale for sensor in sensors]
+        self.has_scale = bool((self.scale != 1).any())
         self.tails = np.array([sensor.tails for sensor in sensors])  # (L, 2)
         self.blocked = np.array([sensor.blocked for sensor in sensors])  # (L, 4)
         self.is_gaussian: Array = (self.tails[:, 0] == 0) & (self.blocked[:, 0] == 0)

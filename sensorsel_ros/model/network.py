@@ -13,7 +13,6 @@ from sensorsel_ros.model.arrays import (
     LARGEST,
     Array,
     covariance_fault,
-    identity,
     symmetric,
     symmetry_fault,
 )
@@ -93,12 +92,12 @@ class Network:
             measured, distances[part] = kind.measure(view), view.distances
             values[part, : measured.shape[1]] = measured
             jacobians[part, : measured.shape[1]] = kind.slopes(view)
-        scale = catalogue.scale[sensors]
+        scale = catalogue.scale.take(sensors, 0)
         return Observation(
-            values=scale * values + catalogue.bias[sensors],
-            jacobians=scale[..., None] * jacobians,
+            values=scale * values + catalogue.bias.take(sensors, 0),
+            jacobians=scale[..., None] * jacobians if catalogue.has_scale else jacobians,
             noise=self.own_noise(sensors, distances, points),
-            shared=self.split[1][sensors],
+            shared=self.split[1].take(sensors, 0),
             distances=distances,
         )
 
@@ -113,6 +112,8 @@ class Network:
 
     def sees(self, points: Array, sensors: Array, deviations: Array | float = 0.0) -> Array:
         """Return the chance (..., k) that k sensors have points (..., k or 1, 3) in view."""
+        if not self.catalogue.is_limited:
+            return np.ones((*points.shape[:-2], len(sensors)))
         offsets = points - self.positions[sensors]
         return sight.view_chances(self.catalogue, sensors, offsets, self.yaws[sensors], deviations)
 
@@ -135,18 +136,18 @@ class Network:
     def own_noise(self, sensors: Array, distances: Array, points: Array) -> Array:
         """Return k sensors' own noise, (..., k, m, m), at distances (..., k) towards points."""
         catalogue = self.catalogue
-        own = self._white_noise[sensors]
+        own = self._white_noise.take(sensors, 0)
         if catalogue.has_sight:
             offsets = points - self.positions[sensors]
             own = own + sight.sight_noise(catalogue, sensors, offsets, self.motion.dims)
-        if not catalogue.grows:
-            return own + np.zeros((*distances.shape, 1, 1))
-        metres, per_metre = (
-            np.fmax(distances, NOISE_FLOOR)[..., None],
-            catalogue.noise_per_metre[sensors],
-        )
-        extra = (per_metre + catalogue.noise_per_square_metre[sensors] * metres) * metres
-        return own + extra[..., None] * identity(catalogue.width)
+        if own.shape[:-2] != distances.shape:
+            own = own + np.zeros((*distances.shape, 1, 1))
+        if catalogue.grows:
+            metres = np.fmax(distances, NOISE_FLOOR)[..., None]
+            growth = catalogue.noise_per_square_metre.take(sensors, 0) * metres
+            variances = np.einsum("...ii->...i", own)  # a view
+            variances += (catalogue.noise_per_metre.take(sensors, 0) + growth) * metres
+        return own
 
     @cached_property
     def _white_noise(self) -> Array:
@@ -157,7 +158,7 @@ class Network:
     ) -> Iterator[tuple[SensorKind, Array | slice, View]]:
         """Yield each type, where its sensors stand among `sensors`, and what they see."""
         catalogue, motion = self.catalogue, self.motion
-        offsets = points - self.positions[sensors]
+        offsets = points - self.positions.take(sensors, 0)
         distances = np.maximum(np.sqrt(np.einsum("...i,...i->...", offsets, offsets)), NEAREST)
         if states.shape[:-1] != distances.shape:
             states = np.broadcast_to(states, (*distances.shape, motion.size))

@@ -24,8 +24,6 @@ def view_chances(
 
     The far edge and the nearer side of the view are each taken for a straight line.
     """
-    if not catalogue.is_limited:
-        return np.ones(offsets.shape[:-1])
     spread = np.maximum(deviations, _SHARP)
     distances = np.fmax(np.sqrt((offsets * offsets).sum(axis=-1)), 0.0)  # 0, without a position
     chances = ndtr((catalogue.max_range[sensors] + _ON_EDGE - distances) / spread)

@@ -79,19 +79,24 @@ class Recorded:
         self.delivered.update({sensor: len(own) for sensor, own in self._now.readings.items()})
         return self.step
 
+    @property
+    def heard(self) -> tuple[int, ...]:
+        """The sensors that have readings in this step."""
+        return tuple(self._now.readings)
+
     def frame(self, active: tuple[int, ...]) -> Frame:
         readings = (one for sensor in active for one in self._now.readings.get(sensor, ()))
-        return Frame([self._as_sent(one) for one in readings], self._now.reports)
+        is_rounded = self._is_table and not self._scenario.targets
+        return Frame(
+            list(map(self._as_sent, readings) if is_rounded else readings), self._now.reports
+        )
 
     def _as_sent(self, reading: Reading) -> Reading:
         """Round a table's range as `sensor_msgs/Range` does, so that `replay` equals `analyze`.
 
         A plan can turn on the last digit, and the runs would then part.
         """
-        is_range = (
-            self._scenario.catalogue.is_float32[reading.sensor] and not self._scenario.targets
-        )
-        if not (self._is_table and is_range):
+        if not self._scenario.catalogue.is_float32[reading.sensor]:
             return reading
         (value,) = reading.values
         return (

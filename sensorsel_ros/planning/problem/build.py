@@ -21,6 +21,7 @@ from sensorsel_ros.planning.problem.sensing import (
     along_the_path,
     as_gaussian,
     over_the_belief,
+    quickest,
 )
 from sensorsel_ros.scenario.scenario import Scenario, parse_scenario
 
@@ -46,7 +47,9 @@ def problem_at(
 
     `detection`, (L,), is the chance of a reading from each sensor that has the target in view.
     """
-    sensing = over_the_belief(network, first, scenario.selection.horizon, np.arange(len(detection)))
+    is_simple = first.mixture is None and not network.catalogue.is_limited
+    linearise = quickest if is_simple else over_the_belief
+    sensing = linearise(network, first, scenario.selection.horizon, np.arange(len(detection)))
     sensing = as_gaussian(network, first, sensing, detection)
     return problem_of(scenario, first, sensing, task_fields(scenario, ledger))
 

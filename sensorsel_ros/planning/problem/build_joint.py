@@ -88,7 +88,10 @@ def _part(scenario: Scenario, network: Network, subject: Subject, task: dict[str
             replace(first, mixture=None).with_drift_of(network, kept), mixture=first.mixture
         )
     sensing = as_gaussian(
-        network, first, quickest(network, first, sensors, chances[:, sensors]), detection
+        network,
+        first,
+        quickest(network, first, len(chances), sensors, chances[:, sensors]),
+        detection,
     )
     own = {
         "ids": tuple(map(scenario.sensor_ids.__getitem__, sensors.tolist())),

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sensorsel_ros.estimation.track import shared_states, with_drift
-from sensorsel_ros.model.arrays import Array, whitener
+from sensorsel_ros.model.arrays import Array, whiten
 from sensorsel_ros.planning.problem.problem import Problem
 
 SMALL_DRIFT = 48
@@ -94,7 +94,7 @@ def information_form(
             columns.append(own * drift.loadings[:, part, :, None] * is_heard)
     stacked = np.concatenate([*columns, problem.shared[:, part]], axis=3)
     rows = np.zeros((steps, count + 1, *stacked.shape[2:]))
-    np.matmul(whitener(noise), stacked, out=rows[:, :-1])
+    whiten(noise, stacked, out=rows[:, :-1])
     state_weights = np.zeros(len(covariance))
     state_weights[:size] = problem.state_weights
     return InformationForm(

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from sensorsel_ros.model.arrays import Array, identity, transpose, whitener
+from sensorsel_ros.model.arrays import Array, identity, transpose, whiten
 from sensorsel_ros.planning.problem.problem import Problem
 
 
@@ -172,7 +172,7 @@ def solved(root: Array, columns: Array) -> Array:
 def reading_form(problem: Problem, sensors: Array | None = None) -> ReadingForm:
     """Return the form of all sensors, or of some. The objective must be one of the covariance."""
     part: Array | slice = slice(None) if sensors is None else sensors
-    jacobians, whiten = problem.jacobians[:, part], whitener(problem.noise[:, part])
+    jacobians, noise = problem.jacobians[:, part], problem.noise[:, part]
     _, count, width, size = jacobians.shape
     variance, decay, loadings = (
         np.zeros((count, width)),
@@ -193,9 +193,9 @@ def reading_form(problem: Problem, sensors: Array | None = None) -> ReadingForm:
         covariance[columns, columns] -= variance[tracked >= 0, value]
     prices = np.zeros(count) if problem.prices is None else problem.prices[part]
     return ReadingForm(
-        rows=_whitened(whiten, jacobians),
-        shared=_whitened(whiten, problem.shared[:, part]),
-        drift_rows=_whitened(whiten, loadings[..., None] * identity(width)),
+        rows=_whitened(noise, jacobians),
+        shared=_whitened(noise, problem.shared[:, part]),
+        drift_rows=_whitened(noise, loadings[..., None] * identity(width)),
         drift_variance=np.vstack([variance, np.zeros(width)]),
         decay=np.append(decay, 0.0),
         tracked=np.append(tracked, -1),
@@ -207,9 +207,9 @@ def reading_form(problem: Problem, sensors: Array | None = None) -> ReadingForm:
     )
 
 
-def _whitened(whiten: Array, rows: Array) -> Array:
+def _whitened(noise: Array, rows: Array) -> Array:
     result = np.zeros((len(rows), rows.shape[1] + 1, *rows.shape[2:]))
-    (np.multiply if whiten.shape[3] == 1 else np.matmul)(whiten, rows, out=result[:, :-1])
+    whiten(noise, rows, out=result[:, :-1])
     return result
 
 

@@ -96,19 +96,22 @@ def over_the_belief(network: Network, first: Track, horizon: int, sensors: Array
     )
 
 
-def quickest(network: Network, first: Track, sensors: Array, chances: Array) -> Sensing:
+def quickest(
+    network: Network, first: Track, horizon: int, sensors: Array, chances: Array | None = None
+) -> Sensing:
     """Linearise at the mean, in a third of the time, if the belief is narrow beside the distances.
 
     What the line then misses is about a distance's: at d from a belief of deviation s, it has
     s^2 / 2 d^2 times the variance that the line explains.
     """
-    motion, places, horizon = network.motion, network.motion.position, len(chances)
+    motion, places = network.motion, network.motion.position
     if network.catalogue.is_linear:
         return along_the_path(network, first, horizon, sensors, chances)
     variance = first.covariance[places, places].mean()
     squares = np.fmax(((network.positions[sensors] - motion.point(first.mean)) ** 2).sum(1), 0.0)
     if variance > _NARROW**2 * squares.mean():
-        return replace(over_the_belief(network, first, horizon, sensors), chances=chances)
+        sensing = over_the_belief(network, first, horizon, sensors)
+        return sensing if chances is None else replace(sensing, chances=chances)
     sensing = along_the_path(network, first, horizon, sensors, chances)
     bends = variance / 2 / np.maximum(sensing.distances, 1e-6) ** 2
     bends = np.where(network.catalogue.linear[sensors], 0.0, np.minimum(bends, _MOST_BEND))
@@ -158,6 +161,8 @@ def as_gaussian(network: Network, first: Track, sensing: Sensing, detection: Arr
         detection = detection * (1 - catalogue.tails[sensing.sensors, 0])
         sensing = _with_detours(network, first, sensing)
     chances = (sensing.chances * detection)[..., None, None]
+    if chances.min() == 1:
+        return sensing
     is_heard = chances > 1e-6  # Less is rounding error in the belief's weights.
     jacobians, shared = sensing.jacobians * is_heard, sensing.shared * is_heard
     noise, chances = sensing.noise, np.where(is_heard, chances, 1.0)

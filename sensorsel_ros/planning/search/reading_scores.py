@@ -14,7 +14,7 @@ import numpy as np
 
 from sensorsel_ros.model.arrays import Array, identity, transpose
 from sensorsel_ros.planning.problem.reading_form import ReadingForm, factor, solved
-from sensorsel_ros.planning.search.sensitivity import TERMS, Triangle, changes_from
+from sensorsel_ros.planning.search.sensitivity import TERMS, Triangle, changes_from, term_shares
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class ReadingScores:
     """Does for a `ReadingForm` what `scoring.Scores` does."""
 
     def __init__(self, form: ReadingForm, members: Array) -> None:
-        self._form, self._members, steps = form, members, np.arange(form.steps)
+        self._form, self._members = form, members
         kernel, cross = form.between(members, members)
         values = members.size * form.rows.shape[2]
         self._root = factor(kernel.reshape(values, values))
@@ -41,11 +41,7 @@ class ReadingScores:
         )  # (u, k m, s, n)
         self._roots = form.weight_roots(form.posteriors(states))
         self._states = (states * np.tri(form.steps).T[:, None, :, None]).reshape(values, -1)
-        term = np.minimum(steps - steps[:, None], TERMS - 1)[:, None]  # (t, 1, s), below 0 before t
-        shares = form.step_weights * (term == steps[:TERMS, None])
-        self._weights = shares.sum(axis=2)
-        shares = np.where(self._weights[..., None] > 0, shares, steps == steps[-1])
-        self._shares = shares / shares.sum(axis=2, keepdims=True)  # (t, term, s)
+        self._shares, self._weights = term_shares(tuple(form.step_weights.tolist()), TERMS)
         self._known = self._shares @ np.tri(form.steps)  # (t, term, u), of those that have u
         self._leaving = self._readings(members)
 

@@ -19,6 +19,7 @@ k <= i, is an array over all moves, and elimination is written out on those arra
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -155,12 +156,14 @@ def _state_terms(form: InformationForm, gains: Array) -> tuple[Array, Array]:
     steps, shape, unit = form.steps, form.covariance.shape, identity(form.size)
     gains, order = gains.swapaxes(-3, 0), (0, 3, 1, 2, 4, 5) if len(shape) > 2 else range(5)
     terms = min(steps, TERMS) if form.objective in ("average", "logdet") else 1
-    matrices, weights = np.zeros((2, steps, terms, *shape)), np.zeros((steps, terms))
     if form.objective == "information":
+        matrices = np.zeros((2, steps, terms, *shape))
         matrices[1] = unit
         return matrices.transpose(order), form.step_weights[:, None]
+    shares, weights = term_shares(tuple(form.step_weights.tolist()), terms)
+    each = np.zeros((2, steps, steps, *shape))  # S and M for each step t and later step s
     own, cross = np.zeros((2, steps, *shape))  # Cov(x_t) and Cov(x_s, x_t), given steps to s
-    covariance, every = form.covariance, np.arange(steps)
+    covariance = form.covariance
     for step, weight in enumerate(form.step_weights):
         if step:
             covariance = predicted(form, step, covariance)
@@ -172,13 +175,26 @@ def _state_terms(form: InformationForm, gains: Array) -> tuple[Array, Array]:
         own[step] = cross[step] = covariance
         if weight:
             past = slice(step + 1)
-            where = every[past], np.minimum(step - every[past], terms - 1)
-            effect = transpose(cross[past]) @ measure_slope(form, covariance) @ cross[past]
-            matrices[0][where] += weight * own[past]
-            matrices[1][where] += weight * effect
-            weights[where] += weight
-    matrices = matrices.transpose(order)
-    return matrices / np.where(weights > 0, weights, 1.0)[..., None, None], weights
+            each[0, past, step] = own[past]
+            each[1, past, step] = (
+                transpose(cross[past]) @ measure_slope(form, covariance) @ cross[past]
+            )
+    matrices = (shares @ each.reshape(2, steps, steps, -1)).reshape(2, steps, terms, *shape)
+    return matrices.transpose(order), weights
+
+
+@lru_cache(maxsize=16)
+def term_shares(step_weights: tuple[float, ...], terms: int) -> tuple[Array, Array]:
+    """Return each later step's share of each term, (t, term, s), and the terms' weights, (t, term).
+
+    A term without weight takes the last step, so that it is never singular.
+    """
+    steps = np.arange(len(step_weights))
+    term = np.minimum(steps - steps[:, None], terms - 1)[:, None]  # (t, 1, s), below 0 before t
+    shares = np.array(step_weights) * (term == steps[:terms, None])
+    weights = shares.sum(axis=2)
+    shares = np.where(weights[..., None] > 0, shares, steps == steps[-1])
+    return shares / shares.sum(axis=2, keepdims=True), weights
 
 
 def _eliminate(matrix: Triangle) -> tuple[list[Array], Triangle]:

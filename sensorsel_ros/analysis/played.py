@@ -1,0 +1,17 @@
+"""What is kept of a loop once it has been through a recording."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+from sensorsel_ros.loop.metrics import Steps
+from sensorsel_ros.model.drops import Drops
+
+
+@dataclass(frozen=True, eq=False)
+class Played:
+    history: Steps
+    drops: Drops
+    received: Counter[int]  # readings, by sensor
+    tried: Counter[int]  # those of them that stood for a step
+    planning_seconds: float
+    unreached: int

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
+from scipy.linalg import lapack
 from scipy.special import chdtri
 
 from sensorsel_ros.estimation.filter import absorb, covariance_root
@@ -44,11 +45,15 @@ def fuse(network: Network, track: Track, readings: Sequence[Reading], gate: floa
     track = track.using(network, [reading.sensor for reading in readings])
     if not readings:
         return Fused(track)
-    batch = Batch.of(network, track.stamp, readings)
+    return fuse_batch(network, track, Batch.of(network, track.stamp, readings), gate)
+
+
+def fuse_batch(network: Network, track: Track, batch: Batch, gate: float | None) -> Fused:
+    """Do the same for a track that has the drift states of the batch's sensors."""
     root, sensors = covariance_root(track.covariance), batch.sensors
     all_rows, rank = _whitened_rows(network, track, batch, root), root.shape[1]
     sizes = network.catalogue.sizes[sensors]
-    keep = np.ones(len(readings), dtype=bool)
+    keep = np.ones(len(sensors), dtype=bool)
     while keep.any():
         rows = all_rows[keep]
         shift, spread, nis = absorb(rows.reshape(-1, rows.shape[2]))
@@ -132,10 +137,16 @@ def _motion_since(
     weighted = jacobians @ motion.through(ages)[1]
     if count * width > MAX_COUPLED_ROWS:
         return 0.0, symmetric(weighted @ transpose(jacobians)), np.zeros((count, width, 0))
-    explained = weighted @ np.linalg.pinv(root).T[: motion.size]
+    explained = weighted @ _inverse(root).T[: motion.size]
     overlap = weighted.reshape(count * width, -1) @ jacobians.reshape(count * width, -1).T
     ages = np.repeat(ages, width)
     overlap = np.where(ages[:, None] <= ages, overlap, overlap.T)
     flat = explained.reshape(count * width, -1)
     rest = psd_root(symmetric(overlap - flat @ flat.T))
     return explained, 0.0, rest.reshape(count, width, rest.shape[1])
+
+
+def _inverse(root: Array) -> Array:
+    """Return the pseudo-inverse of a covariance's root, quickly if that is a Cholesky factor."""
+    is_triangular = root.shape[0] == root.shape[1] > 0 and not np.triu(root, 1).any()
+    return lapack.dtrtri(root, lower=1)[0] if is_triangular else np.linalg.pinv(root)

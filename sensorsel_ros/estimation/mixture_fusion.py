@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sensorsel_ros.estimation.fusion import USUAL, Fused, fuse, gate_limits
+from sensorsel_ros.estimation.fusion import USUAL, Fused, fuse, fuse_batch, gate_limits
 from sensorsel_ros.estimation.mixture import Mixture, mended, merged
 from sensorsel_ros.estimation.readings import Batch, fewest_signals
 from sensorsel_ros.estimation.regression import Regression
@@ -38,13 +38,15 @@ def fuse_belief(
     if not readings or (is_plain and catalogue.linear[sensors].all()):
         return fuse(network, track, readings, gate)
     track, batch = track.using(network, sensors), Batch.of(network, track.stamp, readings)
+    if is_plain and _is_plainly_straight(network, track, batch):
+        return fuse_batch(network, track, batch, gate)
     limit, work = float(gate_limits(gate)[1]), batch.measured.size * len(track.mean) ** 2
     most = int(np.clip(_WORK / work, MOST_KEPT / 4, _MOST_PIECES))
     mixture, fit = refine(network, track.components, batch, limit, most)
     noise = batch.own_noise(network, fit.distances)
     is_straight = (fit.misfit_variances <= STRAIGHT * np.einsum("...ii->...i", noise)).all()
     if is_plain and len(mixture) == 1 and is_straight:
-        return fuse(network, track, readings, gate)
+        return fuse_batch(network, track, batch, gate)
     shared, own = _independent(network.split[1][batch.sensors], noise, mixture.weights)
     values = list(_values(network, track, batch, mixture, fit, shared, own))
     mixture, owners, outliers, nis = _with_signals(mixture, shared.shape[2]), [], [], []
@@ -66,6 +68,26 @@ def fuse_belief(
         nis=float(np.dot(nis, good[owners])),
         degrees=int(good[owners].sum()),
         doubtful=tuple(batch.sensors[good & unusual].tolist()),
+    )
+
+
+def _is_plainly_straight(network: Network, track: Track, batch: Batch) -> bool:
+    """Tell, without fitting lines, that ranges are straight across a Gaussian.
+
+    From a distance d, a belief whose position has the trace t leaves a misfit of variance at most
+    t^2 / 2 d^2. Half the usual share is allowed, as that holds only to second order.
+    """
+    catalogue, motion = network.catalogue, network.motion
+    if any(
+        catalogue.sensors[one.sensor].kind != "range" or one.covariance is not None
+        for one in batch.readings
+    ):
+        return False
+    trace = track.covariance[motion.position, motion.position].sum()
+    squares = ((network.positions[batch.sensors] - motion.point(track.mean)) ** 2).sum(axis=1)
+    noise = network.white_noise[batch.sensors, 0, 0] / catalogue.scale[batch.sensors, 0] ** 2
+    return bool(
+        (trace**2 <= STRAIGHT * noise * squares).all() and trace <= STRAIGHT * squares.min()
     )
 
 

@@ -55,7 +55,11 @@ class CrossCheck:
         `sensors` are those of the problem.
         """
         if not self._is_disputed and not self._is_unchecked:
-            checks = self._against_the_mirror(problem, sensors, network, track)
+            checks = []
+            if self._steps >= self._mirror_due:
+                checks = self._against_the_mirror(problem, sensors, network, track)
+                if not checks:  # Most of the sensors that settle it are still recent a step on.
+                    self._mirror_due = self._steps + _MIRROR_STEPS // 2
             return [*(s for s in checks if s not in health.resting), *health.due]
         scores = np.zeros(len(self._sizes))
         scores[sensors] = lone_scores(problem)[0] * (problem.limits.caps[-1] > 0)
@@ -75,7 +79,7 @@ class CrossCheck:
         """
         motion, catalogue = network.motion, network.catalogue
         recent = np.flatnonzero(self._heard > self._steps - _MIRROR_STEPS)
-        if self._steps < self._mirror_due or len(recent) < 2 or catalogue.linear[recent].any():
+        if len(recent) < 2 or catalogue.linear[recent].any():
             return []
         places, points = list(motion.position), network.positions[recent, : motion.dims]
         normal = np.linalg.svd(points - points.mean(axis=0))[2][-1]
@@ -88,9 +92,6 @@ class CrossCheck:
         values, distances = network.expect(states[:, None], sensors)
         gaps = catalogue.wrap(values[0] - values[1], sensors) ** 2
         if (gaps / np.einsum("lii->li", white_noise(problem)[0]))[is_recent].sum() > _TOLD_APART:
-            self._mirror_due = (
-                self._steps + _MIRROR_STEPS // 2
-            )  # Most of those are recent till then.
             return []
         # A blocked path cannot shorten a range, so its own noise alone says what it can refute.
         own = np.einsum(

@@ -227,6 +227,8 @@ class Selector:
         The mask keeps what it can of the last plan and otherwise prefers near sensors. While a
         lost target is swept for, it prefers those not yet tried, so the search spreads outwards.
         """
+        if last is not None and limits.admits(last):
+            return last, None
         scores = np.nan_to_num(1 / (2 + problem.distances), nan=1e-9)
         if last is not None:
             scores = scores + last
@@ -238,8 +240,6 @@ class Selector:
             scores = (
                 scores - np.sort(scores, axis=1)[:, [-few]] + 1e-12 if last is None else last - 0.5
             )
-        if last is not None and limits.admits(last):
-            return last, None
         if limits.admits(mask := round_stepwise(limits, scores)):
             return mask, None
         return trimmed(usable, mask if last is None else last), scores

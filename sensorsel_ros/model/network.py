@@ -136,7 +136,7 @@ class Network:
     def own_noise(self, sensors: Array, distances: Array, points: Array) -> Array:
         """Return k sensors' own noise, (..., k, m, m), at distances (..., k) towards points."""
         catalogue = self.catalogue
-        own = self._white_noise.take(sensors, 0)
+        own = self.white_noise.take(sensors, 0)
         if catalogue.has_sight:
             offsets = points - self.positions[sensors]
             own = own + sight.sight_noise(catalogue, sensors, offsets, self.motion.dims)
@@ -150,7 +150,8 @@ class Network:
         return own
 
     @cached_property
-    def _white_noise(self) -> Array:
+    def white_noise(self) -> Array:
+        """Own noise (L, m, m), without what grows with distance or is tracked as drift."""
         return self.split[0] * self.catalogue.white_share
 
     def _views(

@@ -30,7 +30,7 @@ _LOOP_MOVES = 8
 _FEW_SLOTS, _FEW_COLUMNS = 30, 64
 _KICKS = 10
 _VALUES_A_STATE = 4  # With more, factoring a schedule's readings is slower than filtering them.
-_DENSE_FIELD = 1000  # sensors; so many put a few of them right beside a jammer
+_CROWDED = 1000  # sensors; so many put a few of them right beside a jammer
 # Sensors per step that get drift states, and rounds of moves among them.
 _DRIFT_ONCE, _DRIFT_IN_LOOP = (24, 30), (6, 2)
 
@@ -99,9 +99,11 @@ def _search(
     if not kicks or options.in_loop or isinstance(form, ReadingForm):
         return best
     is_small = best.mask.sum() <= _FEW_SLOTS and form.rows.shape[3] <= _FEW_COLUMNS
-    if not is_small and not limits.rows:  # Kicks would then gain very little, or cost a lot.
-        is_dense = form.signals and form.nobody >= _DENSE_FIELD
-        return trade_steps(form, limits, best, deadline) if is_dense else best
+    # Swaps find one sensor to cancel one source, but seldom the set that cancels several.
+    has_several_sources = form.rows.shape[2] < form.signals <= _FEW_COLUMNS
+    if not (is_small or has_several_sources or limits.rows):  # Restarts would then gain little.
+        is_crowded = form.signals and form.nobody >= _CROWDED
+        return trade_steps(form, limits, best, deadline) if is_crowded else best
     if not deadline.passed:
         point = relax(form, limits, best.mask, deadline.share(0.3), iterations=4).point
         best = better(best, descend(form, limits, round_scores(limits, point - 0.5), deadline))

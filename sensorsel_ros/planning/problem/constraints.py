@@ -22,13 +22,13 @@ def limits_after(scenario: Scenario, ledger: Ledger) -> Limits:
     """Return the limits on the plan that follows the ledger's settled steps."""
     settings, catalogue = scenario.selection, scenario.catalogue
     horizon, history = settings.horizon, ledger.history(settings.horizon)
-    budgets = budgets_of(scenario)
     in_window = np.zeros(history.shape)  # settled steps in the window that ends at each step
     in_window[:-1] = history[:0:-1].cumsum(axis=0)[::-1]
-    caps = np.minimum(budgets - in_window, catalogue.battery - ledger.spent)
-    counts = None if settings.count is None else np.roll(settings.count, -ledger.steps % horizon)
+    caps = np.minimum(budgets_of(scenario) - in_window, catalogue.battery - ledger.spent)
+    phase, count = ledger.steps % horizon, settings.count
+    counts = None if count is None else np.array(count[phase:] + count[:phase])
     rows = _rows(settings.constraints, history, ledger.steps) if settings.constraints else None
-    caps = np.clip(caps, 0, horizon).astype(np.int16)
+    caps = np.minimum(np.maximum(caps, 0), horizon).astype(np.int16)
     return Limits(None, caps, rows, counts) if settings.is_sparing else Limits(counts, caps, rows)
 
 

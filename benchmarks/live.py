@@ -1,48 +1,43 @@
-"""400 sensors at 10 Hz as three processes on the wall clock: missed steps and latency."""
+"""Big fields at 10 Hz, as three processes on the wall clock. Arguments choose rows by a word."""
 
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from common import jammer_field, table
+from common import DRIFT, hall, live_field, table
 
 import yaml
 
+STEPS = int(os.environ.get("STEPS", 1000))
+
+
+FIELDS = {
+    "400, white": live_field(400, 10),
+    "400, drifting": live_field(400, 10, **DRIFT),
+    "2,000, white": live_field(2000, 10),
+    "400 ranges of 20 m, 20 tags": hall("range", 400, 20, 10, dt=0.1, max_range=20),
+    "400 that see all, 20 tags": hall("position", 400, 20, 10, dt=0.1),
+}
+
+
+def row(name):
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "field.yaml")
+        path.write_text(yaml.safe_dump(FIELDS[name]))
+        command = ["sim", path, "--rate", "1", "--steps", str(STEPS), "--json"]
+        output = subprocess.check_output([sys.executable, "-m", "sensorsel_ros", *command])
+    result = json.loads(output)
+    figures = (f"{result[k]:.3g}" for k in ("latency_ms_median", "latency_ms_p99", "rmse", "nees"))
+    return [name, result["missed_steps"], result["fallbacks"], *figures]
+
 
 def main():
-    rows = []
-    for name, extra in (
-        ("white", {}),
-        ("with drift", {"drift": {"variance": 20, "time_constant": 2}}),
-    ):
-        document = jammer_field(400, 10, dt=0.1)
-        document["prior"] = {"mean": [600, -5, 200, 0], "covariance": [10, 1, 10, 1]}
-        document["sensors"][0].update(extra)
-        with TemporaryDirectory() as folder:
-            path = Path(folder, "field.yaml")
-            path.write_text(yaml.safe_dump(document))
-            command = [
-                sys.executable,
-                "-m",
-                "sensorsel_ros",
-                "sim",
-                path,
-                "--rate",
-                "1",
-                "--steps",
-                "1000",
-                "--json",
-            ]
-            result = json.loads(subprocess.check_output(command))
-        figures = (f"{result[key]:.1f}" for key in ("latency_ms_median", "latency_ms_p99", "nees"))
-        rows.append([name, result["steps"], result["missed_steps"], *figures])
-    table(
-        "Last reading to next command",
-        ["Noise", "Steps", "Missed", "Median, ms", "99%, ms", "NEES"],
-        rows,
-    )
+    names = [name for name in FIELDS if any(word in name for word in sys.argv[1:] or [""])]
+    header = ["Sensors", "Missed", "Fallbacks", "Median, ms", "99%, ms", "RMSE, m", "NEES"]
+    table(f"{STEPS} steps; from the last reading to the next command", header, [*map(row, names)])
 
 
 if __name__ == "__main__":

@@ -12,9 +12,9 @@ from sensorsel_ros.calibration import held_out
 
 @pytest.fixture
 def fitted(cli, write, tmp_path, monkeypatch):
-    monkeypatch.setattr(held_out, "_LONGEST", 30)  # These figures come from all the readings.
-
-    def fitted(truth, start, steps):
+    def fitted(truth, start, steps, *, is_hurried=True):
+        if is_hurried:  # Only the motion depends on the stretches that are held out.
+            monkeypatch.setattr(held_out, "_LONGEST", 30)
         readings, path = record(truth, tmp_path, steps)
         out = tmp_path / "fitted.yaml"
         cli.text("calibrate", readings, "--scenario", write(start), "--truth", path, "--out", out)
@@ -29,9 +29,8 @@ def test_bias_noise_drift_correlation_and_q_despite_outliers(fitted):
     truth["motion"]["q"], start["motion"]["q"] = 0.05, 7
     truth["sensors"][0].update(bias=0.4, drift={"variance": 0.02, "time_constant": 1.0})
     truth["joint_noise"] = [[0, 0, 0, 0], [0, 0, 0.006, 0], [0, 0.006, 0, 0], [0, 0, 0, 0]]
-    result = fitted(
-        with_faults(truth, {"kind": "outlier", "probability": 0.03, "amount": 3}), start, 4000
-    )
+    truth = with_faults(truth, {"kind": "outlier", "probability": 0.03, "amount": 3})
+    result = fitted(truth, start, 4000, is_hurried=False)
     sensors = result["sensors"]
     assert [sensor["bias"] for sensor in sensors] == pytest.approx([0.4, 0, 0, 0], abs=0.025)
     assert [sensor["noise"] for sensor in sensors] == pytest.approx([0.01] * 4, rel=0.2)

@@ -6,7 +6,7 @@ import threading
 
 import numpy as np
 import pytest
-from scenarios import plain, with_faults, worst_window
+from scenarios import hall, plain, with_faults, worst_window
 
 from sensorsel_ros import InputError, parse_scenario
 from sensorsel_ros.loop.closed_loop import Loop
@@ -147,6 +147,25 @@ def test_a_plan_that_came_too_late_shapes_the_next_fallback():
     assert fallback.tolist() == wanted[[1, 2, 0]].tolist()
     assert supervisor.late_plan(3) is None
     supervisor.close()
+
+
+def test_a_search_that_overruns_gives_its_best_so_far():
+    release = threading.Event()
+
+    class Stalled(Request):
+        def solve(self):
+            release.wait()
+
+    selector, supervisor = Selector(parse_scenario(hall())), Supervisor()
+    selector.plan(1)
+    request = selector.request(2)
+    stalled = Stalled(**vars(request))  # It shares the request's log.
+    best = request.solve().mask
+    mask, reason = supervisor.solve(stalled, 0.001)
+    release.set()
+    supervisor.close()
+    assert reason is None
+    assert mask.tolist() == best.tolist() != request.fallback.tolist()
 
 
 def test_a_restart_from_the_energy_file_changes_nothing(tmp_path):

@@ -1,7 +1,7 @@
 """When to plan and when to close a step. Times are in steps of 0.1 s."""
 
 import pytest
-from scenarios import plain
+from scenarios import hall, plain
 
 from sensorsel_ros import parse_scenario
 from sensorsel_ros.estimation.tracker import Tracker
@@ -60,6 +60,24 @@ def test_without_an_estimate_it_plans_at_mid_step_but_never_too_late(timer):
 def test_an_estimate_from_a_clock_just_ahead_starts_the_next_turn(timer):
     timer.accept(at(1001), at(1000.99), is_state=True)
     assert timer.turn(at(1000.99), 0.0).step == 1002
+
+
+@pytest.mark.parametrize(
+    ("document", "seconds", "is_early"),
+    [
+        (hall(), [0.05] * 5, True),
+        (hall(), [0.001] * 4 + [0.05], False),
+        ({**plain(), "motion": hall()["motion"]}, [0.05] * 5, False),
+    ],
+)
+def test_only_many_targets_that_are_usually_slow_bring_the_turn_forward(
+    document, seconds, is_early
+):
+    timer = PlanTimer(parse_scenario(document))
+    timer.restart(at(1000), 0.0)
+    for each in seconds:
+        timer.note_stating(each)
+    assert (timer.turn(at(1000.1), 0.01) is not None) == is_early
 
 
 def test_a_fast_clock_leaves_less_time_to_plan_in(timer):

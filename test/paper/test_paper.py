@@ -31,8 +31,9 @@ def test_the_quick_run_draws_every_figure_and_its_numbers_obey_theory(cli, tmp_p
     assert "exists" in cli.refusal("paper", 2, "--out", out, "--quick")
 
 
-def test_a_figure_of_each_kind_of_noise(cli, tmp_path):
-    assert len(cli.json("paper", 1, 9, "--out", tmp_path, "--quick", "--jobs", 1)["files"]) == 4
+def test_an_example_of_each_kind_of_noise(cli, tmp_path):
+    for example in (1, 6):
+        cli.json("paper", example, "--out", tmp_path, "--quick", "--jobs", 1)
     assert (np.diff(columns(tmp_path, 1)) < 0).all()
     best, *others = columns(tmp_path, 9, "wide")
     assert (best >= np.array(others) - 1e-9).all()

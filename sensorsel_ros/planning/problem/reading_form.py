@@ -61,10 +61,8 @@ class ReadingForm:
         return np.tile(np.arange(self.nobody), (self.steps, 1))
 
     def _shared_of(self, slots: Array) -> Array:
-        if np.array_equal(
-            slots, self.everyone
-        ):  # Copying them all would take longer than the rest.
-            return self.shared[:, :-1]
+        if np.array_equal(slots, self.everyone):
+            return self.shared[:, :-1]  # A copy of them all would take longer than the rest.
         return self.shared[np.arange(self.steps)[:, None], slots]
 
     def features(self, slots: Array) -> Array:

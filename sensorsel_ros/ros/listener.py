@@ -18,6 +18,7 @@ from sensorsel_ros.model.drops import Drops
 from sensorsel_ros.ros import qos
 
 _RECHECKS = 20  # known topics looked at again in each poll
+_SWEEP_AFTER = 5  # polls, by when the executor has long taken up a new subscription
 
 
 def _policies(publisher: Any) -> tuple[bool, bool]:
@@ -37,6 +38,19 @@ class _Topic:
     offer: tuple[str, bool, bool] | None = None  # type, reliable, latched
     subscription: Any = None
 
+    def sweep(self) -> None:
+        """Deliver what waits unannounced.
+
+        Fast DDS counts the unread messages, and then starts to announce new ones to the events
+        executor. One that comes in between waits for the next, which a latched one may never have.
+        """
+        for _ in range(qos.DEPTH if (subscription := self.subscription) else 0):
+            with subscription.handle:
+                taken = subscription.handle.take_message(subscription.msg_type, False)
+            if taken is None:
+                return
+            self.callback(taken[0])
+
 
 class Listener:
     """Holds a node's wanted topics. Call `poll` a few times a second."""
@@ -46,6 +60,7 @@ class Listener:
         self._wanted: dict[str, _Topic] = {}
         self._families: dict[str, Callable[[str, str], None]] = {}
         self._known: deque[str] = deque()
+        self._recent: deque[list[_Topic]] = deque([[]])  # subscribed to in each of the last polls
         self.lossless_only = False  # A lockstep counts its messages, so it must hear no stranger.
 
     def want(self, name: str, types: tuple[str, ...], callback: Callable[[Any], None]) -> None:
@@ -56,6 +71,9 @@ class Listener:
         self._families[self._node.resolve_topic_name(parent)] = found
 
     def poll(self) -> None:
+        self._recent.append([])
+        for topic in self._recent.popleft() if len(self._recent) > _SWEEP_AFTER else ():
+            topic.sweep()
         for _ in range(min(len(self._known), _RECHECKS)):
             self._known.rotate()
             self._match(self._known[0])
@@ -94,6 +112,7 @@ class Listener:
                 qos.matching(reliable, latched),
                 event_callbacks=qos.without_events(),
             )
+            self._recent[-1] += [topic] * latched
         except ModuleNotFoundError:
             self._drops.add(
                 "wrong_type", f"{name} carries {kind}; source the workspace that has it"

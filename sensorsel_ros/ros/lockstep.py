@@ -9,7 +9,6 @@ from collections.abc import Callable
 
 from std_msgs.msg import Int64MultiArray
 
-from sensorsel_ros.ros import qos
 from sensorsel_ros.ros.base import BaseNode
 
 TOPIC = "lockstep"
@@ -29,7 +28,7 @@ class Barrier:
         self._action, self._act = action, act
         self._calls: deque[tuple[int, int]] = deque()
         self._received = 0
-        node.create_subscription(Int64MultiArray, TOPIC, self._on_call, qos.LOSSLESS)
+        node.listener.want(TOPIC, ("std_msgs/msg/Int64MultiArray",), self._on_call)
 
     def count(self) -> None:
         """Note one more message."""

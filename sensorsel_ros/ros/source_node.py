@@ -119,7 +119,12 @@ class SourceNode(BaseNode):
         return str(self._tally) if self._tally.steps else f"{self._played} steps, and no estimate"
 
     def _say_status(self) -> None:
-        self._say(f"so far {self._figures}" if self._played else "waiting for the other nodes")
+        if self._played:
+            self._say(f"so far {self._figures}")
+        elif not self._is_commanded:
+            self.complain("waiting", "for the selector's first command")
+        elif not self.sensors.is_heard:
+            self.complain("waiting", "for the fusion node to listen")
 
     def _stop_waiting(self) -> None:
         """Go on with a lockstep whose selector or fusion node has not come within `patience`."""

@@ -32,7 +32,7 @@ def test_the_quick_run_draws_every_figure_and_its_numbers_obey_theory(cli, tmp_p
 
 
 def test_an_example_of_each_kind_of_noise(cli, tmp_path):
-    for example in (1, 6):
+    for example in (1, 4):
         cli.json("paper", example, "--out", tmp_path, "--quick", "--jobs", 1)
     assert (np.diff(columns(tmp_path, 1)) < 0).all()
     best, *others = columns(tmp_path, 9, "wide")

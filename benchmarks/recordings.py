@@ -1,6 +1,7 @@
 """Accuracy on the public recordings, on runs that the scenario was not fitted to."""
 
 import sys
+from dataclasses import replace
 from itertools import permutations
 
 from common import DATA, table
@@ -14,6 +15,7 @@ from sensorsel_ros.calibration.calibrate import calibrate
 from sensorsel_ros.recording.excerpt import Excerpt
 
 SEEDS = 5  # of `random`
+STARTS = {"ble": 8}  # A short walk's error turns on its first step, so it is run from several.
 BLOCKS, DRAWS = 10, 2000  # a run's stretches, which the bootstrap takes as independent
 WALKS = ("rectangular", "zigzagging", "straight_05")
 
@@ -51,12 +53,25 @@ def errors_of(path, learn, check):
     scenario = load_scenario(DATA / path)
     if learn:
         scenario = parse_scenario(calibrate(scenario, [learn]).document)
-    comparisons = [compare(scenario, check, ["auto", "round_robin", "all"])]
-    comparisons += [
-        compare(scenario.with_selection(seed=s), check, ["random"]) for s in range(SEEDS)
-    ]
-    found = np.array([one.history.errors(c.reference) for c in comparisons for one in c.runs])
+    starts = range(STARTS.get(path.partition("/")[0], 1))
+    found = [pooled(scenario, check, ["auto", "round_robin", "all"], starts)]
+    found += [pooled(scenario.with_selection(seed=s), check, ["random"], [0]) for s in range(SEEDS)]
+    found = np.concatenate(found)
     return found[..., np.isfinite(found[0, 0])]
+
+
+def pooled(scenario, check, methods, starts):
+    """Return each step's root mean square error and mean NEES over runs that start steps apart."""
+    found = []
+    for late in starts:
+        excerpt = replace(check, start=check.start + late * scenario.motion.dt)
+        comparison = compare(scenario, excerpt, methods)
+        errors = np.array([one.history.errors(comparison.reference) for one in comparison.runs])
+        errors[:, 0] **= 2
+        found.append(np.pad(errors, ((0, 0), (0, 0), (late, 0)), constant_values=np.nan))
+    means = np.ma.masked_invalid(found).mean(axis=0).filled(np.nan)
+    means[:, 0] **= 0.5
+    return means
 
 
 def row(results):

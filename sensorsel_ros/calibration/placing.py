@@ -48,9 +48,8 @@ def placement(scenario: Scenario, walks: Sequence[Walk], sensor: int) -> Placeme
         )
         places = {tuple(np.round(fit.guess[:2] / model.extent, 1)): fit.guess[:3] for fit in fits}
         nearest = model.points[np.argsort(model.values[:, 0])[len(model.values) // 100]]
-        aside = np.array(
-            [[1, 0, 1], [-1, 0, 1], [0, 1, 1], [0, -1, 1]]
-        )  # A corridor has two sides.
+        # A corridor has two sides.
+        aside = np.array([[1, 0, 1], [-1, 0, 1], [0, 1, 1], [0, -1, 1]])
         starts = [*places.values(), *(nearest + aside * np.abs(model.values).min())]
         fits = [model.fitted_with_blocking(start, max(spread, 1e-6)) for start in starts]
     (least, best, curvature), *others = sorted(fits, key=_cost)

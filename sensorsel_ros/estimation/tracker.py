@@ -1,7 +1,6 @@
 """The tracker: checks readings, sorts them into steps, and does a step again if one comes late."""
 
-from collections import Counter, deque
-from collections.abc import Iterable, Iterator
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -10,17 +9,14 @@ from sensorsel_ros.estimation.activations import claimed
 from sensorsel_ros.estimation.fusion import USUAL
 from sensorsel_ros.estimation.readings import OUT_OF_RANGE, check_reading
 from sensorsel_ros.estimation.step import Step, first_step, next_step
+from sensorsel_ros.estimation.stepping import Stepping, step_for, steps_ahead
 from sensorsel_ros.estimation.track import Estimate, Track, prior_track
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.drops import Drops
 from sensorsel_ros.model.errors import RejectedError
-from sensorsel_ros.model.events import MAX_HORIZON, Command, Commands, Reading, Report
-from sensorsel_ros.model.motion import NANOSECONDS
+from sensorsel_ros.model.events import MAX_HORIZON, Command, Commands, Reading
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.scenario import Scenario
-
-MAX_CATCH_UP = 200
-"""A longer gap, in steps, is crossed in one prediction with no estimates on the way."""
 
 REFUSALS = {
     "outlier": "a reading of {} failed the gate",
@@ -30,7 +26,7 @@ REFUSALS = {
 }
 
 
-class Tracker:
+class Tracker(Stepping[Estimate]):
     """Turns readings that arrive in any order into one estimate per step.
 
     The prior is the estimate one step before the first reading; until that comes, it coasts.
@@ -43,20 +39,12 @@ class Tracker:
     ) -> None:
         scenario = scenario.as_tracked()
         self._shares = shares and scenario.catalogue.is_limited
-        self.network = scenario.network
-        self.drops = drops or Drops()
-        self.recoveries = 0
-        self.received: Counter[int] = Counter()  # readings, by sensor
-        self.tried: Counter[int] = Counter()  # those of them that stood for a step
-        self._scenario = scenario
-        self._period = scenario.motion.period
-        self._ahead = _steps_ahead(scenario)
-        self.restart(step)
+        self._ahead = steps_ahead(scenario)
+        super().__init__(scenario, step, drops)
 
     def restart(self, step: int) -> None:
-        """Forget the track and go back to the prior."""
         self.step = step
-        self._anchored = False
+        self._is_anchored = False
         self._commands = Commands()
         self._records = deque([self._prior(step)], maxlen=self._scenario.fusion.lag + 1)
         self._readings: dict[int, dict[int, Reading]] = {}
@@ -70,7 +58,6 @@ class Tracker:
         return self._records[-1].fused.track
 
     def command(self, command: Command) -> None:
-        """Note which sensors are awake. Where no command covers a step, all are."""
         if command.first > self.step + self._ahead + MAX_HORIZON:
             self.drops.add("future_stamp", "an activation is stamped far ahead of the clock")
             return
@@ -78,11 +65,6 @@ class Tracker:
             if command.at(step) not in (None, self._commands.at(step)):
                 self._redo(step)
         self._commands.add(command)
-
-    def report(self, report: Report) -> None:
-        """Take a new covariance or pose into account from the next step on."""
-        with self.drops.counting():
-            self.network = self.network.updated(report)
 
     def add(self, reading: Reading) -> None:
         """Keep a reading for its step if it is sound and the nearest in time from its sensor."""
@@ -121,35 +103,11 @@ class Tracker:
             return False
         return all(s in readings and readings[s].stamp >= step * self._period for s in awake)
 
-    def advance(self, step: int) -> Iterator[Estimate]:
-        """Close every step up to this one, and yield an estimate for each."""
-        if step - self.step > MAX_CATCH_UP:
-            self.skip_to(step - 1)
-        while self.step < step:
-            yield self._close()
-
-    def run(
-        self, command: Command, reports: Iterable[Report], readings: Iterable[Reading]
-    ) -> Estimate:
-        """Do the command's first step, given all that was sent in it."""
-        if not self._anchored or command.first <= self.step:
-            self.restart(command.first - 1)
-            self._anchored = True
-        self.skip_to(command.first - 1)
-        self.command(command)
-        for report in reports:
-            self.report(report)
-        for reading in readings:
-            self.add(reading)
-        return self._close()
-
     def anchor(self) -> None:
-        """Take the prior to hold at the last closed step, unless a reading has fixed its time."""
-        if not self._anchored:
-            self._anchored, self._records[-1] = True, self._prior(self.step)
+        if not self._is_anchored:
+            self._is_anchored, self._records[-1] = True, self._prior(self.step)
 
     def skip_to(self, step: int) -> None:
-        """Cross any gap up to a step in one prediction."""
         if step <= self.step:
             return
         record = next_step(self._scenario, self._records[-1], step, self.network, ())
@@ -204,8 +162,8 @@ class Tracker:
             for sensor in arrived.keys() - awake:
                 self.drops.add("inactive", f"{self._name(sensor)} reported while asleep", sensor)
             self.tried.update(awake)
-        if readings and not self._anchored:
-            self._anchored = True
+        if readings and not self._is_anchored:
+            self._is_anchored = True
             self._records[-1] = self._prior(step - 1)
         record = next_step(self._scenario, self._records[-1], step, network, readings)
         is_asked = active != ()
@@ -239,25 +197,3 @@ def _refusals(step: Step | None) -> set[tuple[str, int]]:
     kinds = {"biased": screened.biased, "repeated": screened.stale, "zero": screened.zeros}
     found = {(cause, reading.sensor) for cause, readings in kinds.items() for reading in readings}
     return found | {("outlier", sensor) for sensor in step.fused.gated}
-
-
-def step_for(scenario: Scenario, reading: Reading, closed: int, *, oldest: int) -> int:
-    """Return a reading's step. Raises RejectedError if it is too far from the last one closed."""
-    motion = scenario.motion
-    step = motion.step_of(reading.stamp)
-    if oldest <= step <= closed + _steps_ahead(scenario):
-        return step
-    name = scenario.sensor_ids[reading.sensor]
-    seconds = abs(reading.stamp - closed * motion.period) / NANOSECONDS
-    if reading.stamp == 0:
-        raise RejectedError("zero_stamp", f"a reading of {name} has a zero stamp")
-    cause, side = ("late", "behind") if step <= closed else ("future_stamp", "ahead of")
-    raise RejectedError(
-        cause,
-        f"a reading of {name} is {seconds:.3g} s {side} the track; "
-        "check the clocks, use_sim_time and fusion.lag",
-    )
-
-
-def _steps_ahead(scenario: Scenario) -> int:
-    return max(scenario.fusion.lag, 3) + round(scenario.fusion.wait / scenario.motion.dt)

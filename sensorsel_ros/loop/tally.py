@@ -15,9 +15,7 @@ class Tally:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self._recent = scenario, history_for(scenario)
         self.steps = self._activations = 0
-        self._sums = np.zeros(
-            4
-        )  # of the steps with an error, its square, those with a NEES, and it
+        self._sums = np.zeros(4)  # errors counted, their squares, NEES counted, their values
 
     def add(self, estimate: Any, active: tuple[int, ...], truth: Any = None) -> None:
         self.steps += 1

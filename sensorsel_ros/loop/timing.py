@@ -6,8 +6,9 @@ Stamps and `now` are nanoseconds of ROS time; `wall` is seconds of a steady cloc
 from collections import deque
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import Any
 
-from sensorsel_ros.estimation.trackers import AnyTracker
+from sensorsel_ros.estimation.stepping import Stepping
 from sensorsel_ros.model.errors import RejectedError
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.scenario.scenario import Scenario
@@ -46,7 +47,7 @@ class ClockWatch:
         return event
 
 
-def step_to_close(tracker: AnyTracker, now: int, wait: int) -> int:
+def step_to_close(tracker: Stepping[Any], now: int, wait: int) -> int:
     """Return the last step that fusion should have closed by now.
 
     A step closes `wait` after its time, or once all its readings are in. Those may come a moment

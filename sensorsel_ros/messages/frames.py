@@ -85,9 +85,7 @@ class Frames:
         events: list[Reading | Report] = []
         for frame, reported in self._followed.items():
             stamp = self._tree.latest(self._frame, frame) or 0
-            is_due = (
-                static or stamp // self._period != reported
-            )  # Once a step is enough to plan by.
+            is_due = static or stamp // self._period != reported  # Once a step will do to plan by.
             if is_due and (pose := self._tree.pose(self._frame, frame, stamp)):
                 self._followed[frame] = stamp // self._period
                 events.append(_report(self.named[frame], frame, pose, stamp))

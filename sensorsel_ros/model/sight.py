@@ -11,9 +11,7 @@ from sensorsel_ros.model.catalogue import Catalogue
 
 _SHARP = 1e-12  # metres, the deviation of a point that is known
 _ON_EDGE = 10 * _SHARP  # A known point at just `max_range` is in view.
-_AHEAD = np.array(
-    [1.0, 0, 0]
-)  # for a point straight above or below, or a sensor without a position
+_AHEAD = np.array([1.0, 0, 0])  # for a point straight above or below, or a sensor with no position
 _TO_THE_LEFT = np.array([[0.0, 1, 0], [-1, 0, 0], [0, 0, 0]])
 
 

@@ -150,9 +150,8 @@ def test_bias_and_noise_follow_the_line_of_sight():
     }
     run = Run(cameras(**keys))
     for _ in range(4):
-        (track,) = (
-            one.track for one in run({2: [(5.5, 3.0)]}).targets.values()
-        )  # It looks down y.
+        # It looks down y.
+        (track,) = (one.track for one in run({2: [(5.5, 3.0)]}).targets.values())
     assert track.mean[[0, 2]] == pytest.approx([5, 4], abs=0.07)
     assert track.covariance[2, 2] > 20 * track.covariance[0, 0]
 

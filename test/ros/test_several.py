@@ -129,9 +129,8 @@ def test_tags_on_topics_of_their_own_get_an_odometry_each_until_they_go(graph, w
 
 def test_scans_of_either_type_make_tracks_and_empty_ones_end_them(graph, write):
     document = fast(cameras())
-    document["sensors"][1].update(
-        yaw=np.pi / 2
-    )  # c1 stands at (11, 0), and reports in its own frame.
+    # c1 stands at (11, 0), and reports in its own frame.
+    document["sensors"][1].update(yaw=np.pi / 2)
     graph.start("fusion", write(document))
     tracks, seen = graph.collect(PointCloud2, "targets/tracks"), graph.diagnostics()
     first = graph.publisher(PoseArray, "sensors/c0/measurement")

@@ -1,15 +1,13 @@
 """Labelled targets: a tracker for each, made and dropped as tags come and go."""
 
-from collections import Counter
-from collections.abc import Iterable, Iterator
-
 import numpy as np
 
 from sensorsel_ros.estimation.fusion import USUAL
 from sensorsel_ros.estimation.readings import check_reading
 from sensorsel_ros.estimation.several.estimates import Estimates
+from sensorsel_ros.estimation.stepping import Stepping, step_for
 from sensorsel_ros.estimation.track import Estimate
-from sensorsel_ros.estimation.tracker import MAX_CATCH_UP, Tracker, step_for
+from sensorsel_ros.estimation.tracker import Tracker
 from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.model.drops import Drops
 from sensorsel_ros.model.errors import RejectedError
@@ -18,7 +16,7 @@ from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.scenario.targets import MAX_TARGETS, Target
 
 
-class LabelledTracker:
+class LabelledTracker(Stepping[Estimates]):
     """Does for several targets what `Tracker` does for one.
 
     Targets share nothing but the schedule: each has its own drift states and record of the sensors,
@@ -27,12 +25,8 @@ class LabelledTracker:
 
     def __init__(self, scenario: Scenario, step: int = 0, drops: Drops | None = None) -> None:
         assert scenario.targets is not None
-        self._scenario, self._targets = scenario.as_tracked(), scenario.targets
-        self.network, self.drops = self._scenario.network, drops or Drops()
-        self.received: Counter[int] = Counter()
-        self.tried: Counter[int] = Counter()
-        self.recoveries = 0
-        self.restart(step)
+        self._targets = scenario.targets
+        super().__init__(scenario.as_tracked(), step, drops)
 
     def restart(self, step: int) -> None:
         self.step, self._commands, self._is_anchored = step, Commands(), False
@@ -60,8 +54,7 @@ class LabelledTracker:
             tracker.command(command)
 
     def report(self, report: Report) -> None:
-        with self.drops.counting():
-            self.network = self.network.updated(report)
+        super().report(report)
         for tracker in self._trackers.values():
             tracker.network = self.network
 
@@ -129,30 +122,12 @@ class LabelledTracker:
             )
         return np.sqrt(doubts)
 
-    def advance(self, step: int) -> Iterator[Estimates]:
-        """Close every step up to this one, and yield the estimates of each."""
-        self.step = step - 1 if step - self.step > MAX_CATCH_UP else self.step
-        while self.step < step:
-            yield self._close()
-
-    def run(
-        self, command: Command, reports: Iterable[Report], readings: Iterable[Reading]
-    ) -> Estimates:
-        """Do the command's first step, given all that was sent in it."""
-        if not self._is_anchored or command.first <= self.step:
-            self.restart(command.first - 1)
-            self._anchor()
-        self.step = command.first - 1
+    def skip_to(self, step: int) -> None:
+        super().skip_to(step)
         for tracker in self._trackers.values():
-            tracker.skip_to(self.step)
-        self.command(command)
-        for report in reports:
-            self.report(report)
-        for reading in readings:
-            self.add(reading)
-        return self._close()
+            tracker.skip_to(step)
 
-    def _anchor(self) -> None:
+    def anchor(self) -> None:
         """Let every listed target's prior hold as of now, as the first reading of any has come."""
         self._is_anchored = True
         for name in self._trackers.keys() - self._born.keys():
@@ -177,7 +152,7 @@ class LabelledTracker:
                 targets[name] = closed[-1]
         heard = {sensor for one in targets.values() for sensor in (*one.heard, *one.refused)}
         if heard and not self._is_anchored:
-            self._anchor()
+            self.anchor()
         return Estimates(
             stamp=self.step * self.network.motion.period,
             targets=targets,

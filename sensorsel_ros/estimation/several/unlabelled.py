@@ -1,8 +1,5 @@
 """Unlabelled targets: sorts scans into steps, and numbers the tracks that are confirmed."""
 
-from collections import Counter
-from collections.abc import Iterable, Iterator
-
 import numpy as np
 
 from sensorsel_ros.estimation.activations import Owed, claimed
@@ -10,11 +7,11 @@ from sensorsel_ros.estimation.readings import check_reading, stranger
 from sensorsel_ros.estimation.several.crowd import Crowd
 from sensorsel_ros.estimation.several.detections import detections_of
 from sensorsel_ros.estimation.several.estimates import Estimates
+from sensorsel_ros.estimation.stepping import Stepping, step_for
 from sensorsel_ros.estimation.track import Estimate, Track
-from sensorsel_ros.estimation.tracker import MAX_CATCH_UP, step_for
 from sensorsel_ros.model.drops import Drops
 from sensorsel_ros.model.errors import RejectedError
-from sensorsel_ros.model.events import MAX_HORIZON, Command, Commands, Reading, Report
+from sensorsel_ros.model.events import MAX_HORIZON, Command, Commands, Reading
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.scenario.targets import MAX_TARGETS
@@ -26,33 +23,26 @@ _LIKELY = 0.5  # A track is reported from this chance on, which gives the least 
 _WORTH_A_LOOK = 0.1  # A tentative track that is less likely is not sent to the selector.
 
 
-class ScanTracker:
+class ScanTracker(Stepping[Estimates]):
     """Does for unlabelled targets what `Tracker` does for one.
 
     A step takes one scan from each awake sensor. One that comes late joins the next step.
     """
 
     def __init__(self, scenario: Scenario, step: int = 0, drops: Drops | None = None) -> None:
-        self._scenario, self._period = scenario, scenario.motion.period
-        self.network, self.drops = scenario.network, drops or Drops()
-        self.received: Counter[int] = Counter()
-        self.tried: Counter[int] = Counter()
-        self.recoveries = self._numbered = 0
-        self.restart(step)
+        self._numbered = 0
+        super().__init__(scenario, step, drops)
 
     def restart(self, step: int) -> None:
         self.step = self._predicted = step
         self._crowd, self._commands = Crowd(self._scenario), Commands()
         self._scans: dict[int, dict[int, list[Reading]]] = {}
         self._owed: Owed = ()
-        self._has_run, self._fused = False, dict[int, int]()  # each sensor's last scan, by stamp
+        self._fused: dict[int, int] = {}  # the stamp of each sensor's last scan
+        self._is_anchored = False
 
     def command(self, command: Command) -> None:
         self._commands.add(command)
-
-    def report(self, report: Report) -> None:
-        with self.drops.counting():
-            self.network = self.network.updated(report)
 
     def add(self, reading: Reading) -> None:
         """Keep a reading if it is sound, and of its sensor's nearest scan in time."""
@@ -91,33 +81,10 @@ class ScanTracker:
             s in scans and scans[s][0].stamp >= step * self._period for s in awake
         )
 
-    def advance(self, step: int) -> Iterator[Estimates]:
-        """Close every step up to this one, and yield the estimates of each."""
-        self.step = step - 1 if step - self.step > MAX_CATCH_UP else self.step
-        while self.step < step:
-            yield self._close()
-
-    def run(
-        self, command: Command, reports: Iterable[Report], readings: Iterable[Reading]
-    ) -> Estimates:
-        """Do the command's first step, given all that was sent in it."""
-        if not self._has_run or command.first <= self.step:
-            self.restart(command.first - 1)
-        self.step, self._has_run = command.first - 1, True
-        self.command(command)
-        for report in reports:
-            self.report(report)
-        for reading in readings:
-            self.add(reading)
-        return self._close()
-
     def _close(self) -> Estimates:
         self.step += 1
-        scans, active, stamp = (
-            self._scans.get(self.step, {}),
-            self._commands.at(self.step),
-            self.step * self._period,
-        )
+        scans, active = self._scans.get(self.step, {}), self._commands.at(self.step)
+        stamp = self.step * self._period
         self._scans = {step: own for step, own in self._scans.items() if step > self.step}
         self._commands.keep(self.step, self.step + 3 * MAX_HORIZON)
         patience = max(self._scenario.fusion.lag, 1)
@@ -155,9 +122,8 @@ class ScanTracker:
         shown = np.sort(likely[:MAX_TARGETS])
         for place in shown[tracks.numbers[shown] == 0]:
             tracks.numbers[place] = self._numbered = self._numbered + 1
-        others = order[len(shown) : MAX_TARGETS][
-            chances[order[len(shown) : MAX_TARGETS]] > _WORTH_A_LOOK
-        ]
+        others = order[len(shown) : MAX_TARGETS]
+        others = others[chances[others] > _WORTH_A_LOOK]
         made = [
             Track(stamp, tracks.means[t].copy(), tracks.covariances[t].copy())
             for t in (*shown.tolist(), *others.tolist())

@@ -36,9 +36,8 @@ class ReadingScores:
         values = members.size * form.rows.shape[2]
         self._root = factor(kernel.reshape(values, values))
         states = solved(self._root, cross.reshape(values, -1))
-        states = states.reshape(
-            form.steps, -1, form.steps, len(form.state_weights)
-        )  # (u, k m, s, n)
+        # The states are (u, k m, s, n).
+        states = states.reshape(form.steps, -1, form.steps, len(form.state_weights))
         self._roots = form.weight_roots(form.posteriors(states))
         self._states = (states * np.tri(form.steps).T[:, None, :, None]).reshape(values, -1)
         self._shares, self._weights = term_shares(tuple(form.step_weights.tolist()), TERMS)

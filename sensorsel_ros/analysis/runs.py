@@ -13,6 +13,9 @@ from sensorsel_ros.model.arrays import Array
 RECORDED = "recorded"
 """The method that repeats the commands stored in the bag of a live run."""
 
+SIMULATED = "simulation"
+"""What stands for the method in the report of a live simulation."""
+
 
 class Policy(NamedTuple):
     """A method, how many sensors it wakes in a step if that is one number, and its limit."""

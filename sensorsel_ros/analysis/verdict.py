@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
-from sensorsel_ros.analysis.runs import RECORDED, Comparison, Run
+from sensorsel_ros.analysis.runs import RECORDED, SIMULATED, Comparison, Run
 from sensorsel_ros.loop.selector import BASELINES
 from sensorsel_ros.model.arrays import CHI2_95, Array
 from sensorsel_ros.scenario.scenario import Scenario
@@ -101,9 +101,9 @@ def _how_few(comparison: Comparison, candidates: list[Run]) -> tuple[str, Run | 
     own = _error(comparison, run)
     text = f"{run.per_step:.3g} of {total} sensors a step"
     text += " will do: " if best else ": " if len(candidates) == 1 else " is the best tried: "
-    text += (
-        f"{error} {figure(own)} m with {run.policy if run.policy.max_error else run.policy.method}"
-    )
+    text += f"{error} {figure(own)} m"
+    if run.policy.method not in (RECORDED, SIMULATED):
+        text += f" with {run.policy if run.policy.max_error else run.policy.method}"
     if least:
         text += f", against {figure(least)} m with all on ({own / least - 1:+.0%})"
     return f"{text}. That saves {run.saving:.0%} of the energy.", best
@@ -192,6 +192,8 @@ def _advice(
     if comparison.doubts:
         return "mend the truth, as all the figures rest on it."
     run = comparison.fullest
+    if run.policy.method == SIMULATED:
+        return "try another --method or --count, or analyze a recording of your own site."
     suspects = [one.sensor for one in run.dropped if one.sensor and one.share > _MOSTLY]
     if suspects := list(dict.fromkeys([*suspects, *run.summary.faults])):
         return f"check the position, unit and frame of {', '.join(suspects[:5])}; see the notes."

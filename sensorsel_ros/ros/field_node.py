@@ -43,9 +43,9 @@ class FieldNode(SourceNode):
         summary = super().finish(history)
         if self._report:
             from sensorsel_ros.analysis.report import write_report
-            from sensorsel_ros.analysis.runs import Comparison, Policy, Run
+            from sensorsel_ros.analysis.runs import SIMULATED, Comparison, Policy, Run
 
-            runs = [Run(Policy("simulation"), history, summary)]
+            runs = [Run(Policy(SIMULATED), history, summary)]
             write_report(Comparison("Simulation", runs, history.truth, True), Path(self._report))
         return summary
 

@@ -38,7 +38,9 @@ def test_a_live_run_at_full_speed_equals_the_run_without_ros(cli, write, documen
 def test_the_default_run_prints_error_consistency_and_energy_and_a_report(cli, tmp_path):
     text = cli.text("sim", "--steps", 20, "--report", tmp_path / "report.html")
     assert all(word in text for word in ("RMSE", "NEES", "40 activations"))
-    assert (tmp_path / "report.html").read_text().count("<img") == 4
+    report = (tmp_path / "report.html").read_text()
+    assert report.count("<img") == 4
+    assert "try another --method" in report
 
 
 def test_a_recording_reproduces_the_live_run_and_is_never_overwritten(cli, write, tmp_path):

@@ -9,6 +9,7 @@ from tempfile import TemporaryDirectory
 
 from common import DRIFT, hall, live_field, table
 
+import numpy as np
 import yaml
 
 STEPS = int(os.environ.get("STEPS", 1000))
@@ -23,21 +24,29 @@ FIELDS = {
 }
 
 
+def ticks():
+    """Return the processors' time so far, and that which a hypervisor gave to others."""
+    times = [*map(int, Path("/proc/stat").read_text().split()[1:9])]
+    return np.array([sum(times), times[7]])
+
+
 def row(name):
+    before = ticks()
     with TemporaryDirectory() as folder:
         path = Path(folder, "field.yaml")
         path.write_text(yaml.safe_dump(FIELDS[name]))
         command = ["sim", path, "--rate", "1", "--steps", str(STEPS), "--json"]
         output = subprocess.check_output([sys.executable, "-m", "sensorsel_ros", *command])
-    result = json.loads(output)
+    result, (total, stolen) = json.loads(output), ticks() - before
     figures = (f"{result[k]:.3g}" for k in ("latency_ms_median", "latency_ms_p99", "rmse", "nees"))
-    return [name, result["missed_steps"], result["fallbacks"], *figures]
+    return [name, result["missed_steps"], result["fallbacks"], *figures, f"{stolen / total:.0%}"]
 
 
 def main():
     names = [name for name in FIELDS if any(word in name for word in sys.argv[1:] or [""])]
     header = ["Sensors", "Missed", "Fallbacks", "Median, ms", "99%, ms", "RMSE, m", "NEES"]
-    table(f"{STEPS} steps; from the last reading to the next command", header, [*map(row, names)])
+    title = f"{STEPS} steps; from the last reading to the next command"
+    table(title, [*header, "CPU stolen"], [*map(row, names)])
 
 
 if __name__ == "__main__":

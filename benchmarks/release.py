@@ -13,6 +13,7 @@ from common import DATA, DRIFT, live_field, table, timed
 import numpy as np
 
 RELEASE, ROOT, REPEATS = "f22976b", Path(__file__).resolve().parents[1], 3
+PATIENCE = 120  # seconds; the release takes over ten minutes on the largest dense field
 
 
 def dense_field(sensors):
@@ -44,13 +45,17 @@ def loop_here(path, steps, seed):
 def run(tree, *command):
     """Return a command's JSON, if it succeeds, and its seconds."""
     environment = {**os.environ, "PYTHONPATH": str(tree)}
-    result, seconds = timed(
-        subprocess.run,
-        [sys.executable, *map(str, command)],
-        capture_output=True,
-        env=environment,
-        cwd=tree,
-    )
+    try:
+        result, seconds = timed(
+            subprocess.run,
+            [sys.executable, *map(str, command)],
+            capture_output=True,
+            env=environment,
+            cwd=tree,
+            timeout=PATIENCE,
+        )
+    except subprocess.TimeoutExpired:
+        return None, np.inf
     return json.loads(result.stdout) if result.returncode == 0 else None, seconds
 
 
@@ -82,7 +87,7 @@ def commands(trees, path):
     def sensorsel(*arguments, repeats=REPEATS):
         def measure(tree, _):
             result, seconds = run(tree, "-m", "sensorsel_ros", *arguments, "--json")
-            return seconds, (result or {}).get("gap") or 0.0
+            return seconds, (result or {}).get("gap", np.nan)
 
         return in_turn(trees, measure, repeats)
 

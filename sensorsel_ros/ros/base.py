@@ -1,5 +1,6 @@
 """What every node shares: parameters, guarded callbacks, a quiet log, diagnostics and `main`."""
 
+import gc
 import signal
 import sys
 import time
@@ -179,6 +180,7 @@ def run(make: Callable[[], BaseNode]) -> int:
         try:
             node.begin()
             executor.add_node(node)
+            gc.freeze()  # A full collection over all that is loaded would stall a step for 0.1 s.
             while not stops and not node.is_done:
                 executor.spin_once(timeout_sec=0.1)
         finally:

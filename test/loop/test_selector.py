@@ -6,7 +6,7 @@ import threading
 
 import numpy as np
 import pytest
-from scenarios import hall, plain, with_faults, worst_window
+from scenarios import hall, jammed, plain, with_faults, worst_window
 
 from sensorsel_ros import InputError, parse_scenario
 from sensorsel_ros.loop.closed_loop import Loop
@@ -149,16 +149,35 @@ def test_a_plan_that_came_too_late_shapes_the_next_fallback():
     supervisor.close()
 
 
-def test_a_search_that_overruns_gives_its_best_so_far():
+def drifting_field():
+    document = jammed()
+    document["sensors"] = [
+        {
+            "grid": [8, 8],
+            "area": [[0, 600], [-100, 500]],
+            "type": "position",
+            "noise": 10,
+            "noise_per_metre": 0.05,
+            "drift": {"variance": 20, "time_constant": 20},
+        }
+    ]
+    return document
+
+
+@pytest.mark.parametrize("document", [hall, jammed, drifting_field])
+def test_a_search_that_overruns_gives_its_best_so_far(document):
     release = threading.Event()
 
     class Stalled(Request):
         def solve(self):
             release.wait()
 
-    selector, supervisor = Selector(parse_scenario(hall())), Supervisor()
-    selector.plan(1)
-    request = selector.request(2)
+    selector, supervisor = Selector(parse_scenario(document())), Supervisor()
+    command = selector.plan(1)
+    poor = np.zeros((len(command.active), len(selector.scenario.catalogue)), dtype=bool)
+    for step, row in enumerate(poor):
+        row[(np.arange(len(command.active[0])) + step * len(command.active[0])) % len(row)] = True
+    request = selector.request(2, poor)
     stalled = Stalled(**vars(request))  # It shares the request's log.
     best = request.solve().mask
     mask, reason = supervisor.solve(stalled, 0.001)

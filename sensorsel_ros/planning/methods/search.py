@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sensorsel_ros.model.arrays import Array
 from sensorsel_ros.planning.bounds.relaxation import relax
 from sensorsel_ros.planning.problem.information_form import (
     MAX_DRIFT,
@@ -55,6 +56,12 @@ def search(problem: Problem, form: InformationForm, options: Options, kicks: int
     depth, moves = _DRIFT_IN_LOOP if options.in_loop else _DRIFT_ONCE
     sensors = Neighbourhood(form, limits, slots_of(start), depth).pool[:-1]
     is_short = _values(problem) <= _VALUES_A_STATE * len(sensors) * form.rows.shape[2]
+
+    def widened(short: Array) -> Array:
+        mask = np.zeros(limits.shape, dtype=bool)
+        mask[:, sensors] = short
+        return mask
+
     found = descend(
         reading_form(problem, sensors)
         if is_short
@@ -64,10 +71,9 @@ def search(problem: Problem, form: InformationForm, options: Options, kicks: int
         options.deadline,
         moves=moves,
         thorough=not options.in_loop,
+        log=lambda short: options.so_far.append(widened(short)),
     )
-    mask = np.zeros_like(start)
-    mask[:, sensors] = found.mask
-    return Found(mask, found.cost)
+    return Found(widened(found.mask), found.cost)
 
 
 def is_dense(problem: Problem) -> bool:
@@ -92,7 +98,8 @@ def _search(
 ) -> Found:
     deadline, start = options.deadline, options.start
     if options.in_loop and start is not None:
-        return descend(form, limits, start, deadline, moves=_LOOP_MOVES, thorough=False)
+        log = options.so_far.append
+        return descend(form, limits, start, deadline, moves=_LOOP_MOVES, thorough=False, log=log)
     best = descend(form, limits, construct(form, limits, deadline.share(0.5)), deadline)
     if start is not None:
         best = better(descend(form, limits, start, deadline), best)

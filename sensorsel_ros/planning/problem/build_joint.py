@@ -22,9 +22,7 @@ from sensorsel_ros.planning.problem.sensing import as_gaussian, quickest
 from sensorsel_ros.planning.problem.surrogates import lone_scores
 from sensorsel_ros.scenario.scenario import Scenario
 
-_IN_VIEW = (
-    0.01  # A sensor that is less likely to see a target in any step is no part of its problem.
-)
+_IN_VIEW = 0.01  # A sensor less likely to see a target in any step is no part of its problem.
 _MOST_DRIFT = 16  # values a target; the cost of planning grows with the cube of its states
 _USED = 3.0  # times its score, for a sensor used lately: taken for white, it would never rest
 

@@ -1,5 +1,6 @@
 """Local search on the true cost: build a schedule, descend, kick, descend again."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -76,12 +77,12 @@ def descend(
     *,
     moves: int = _MAX_MOVES,
     thorough: bool = True,
-    log: list[Array] | None = None,
+    log: Callable[[Array], None] | None = None,
 ) -> Found:
     """Improve a feasible schedule until no move helps.
 
     When the narrow shortlist gives nothing, a `thorough` descent tries a wide one and pair moves.
-    Each round's schedule is added to `log`.
+    Each round's schedule is passed to `log`.
     """
     best, depth = evaluated(form, mask), _NARROW
     thorough = thorough and mask.sum(axis=1).max() <= _FEW
@@ -99,7 +100,7 @@ def descend(
             depth = _WIDE
         best = found
         if log is not None:
-            log.append(best.mask)
+            log(best.mask)
     return best
 
 

@@ -64,7 +64,7 @@ def _searched(problem: JointProblem, options: Options) -> Array:
             options.deadline,
             moves=_LOOP_MOVES,
             thorough=False,
-            log=options.so_far,
+            log=options.so_far.append,
         )
         return found.mask
     deadline = options.deadline if options.in_loop else options.deadline.share(0.7)

@@ -18,8 +18,19 @@ from sensorsel_ros.recording.excerpt import Excerpt
 
 SEEDS, STEPS, METHODS = 4, 150, ("auto", "round_robin", "nearest")
 SPANS = [[("walk2", start, start + 230) for start in range(first, 1400, 470)] for first in (0, 235)]
+
+
+def drawn(walk, seconds):
+    """Return six overlays of three stretches from anywhere in a walk."""
+    starts = np.random.default_rng(0).integers(0, seconds - 200, (6, 3)).tolist()
+    return [[(walk, start, start + 200) for start in own] for own in starts]
+
+
 OVERLAID = {  # by the run to fit to, the overlays: each tag's run, start and end in seconds
-    "Wi-Fi, 3 tags": ("wifi", {"walk1": SPANS}),
+    "Wi-Fi, 3 tags": (
+        "wifi",
+        {"walk1": SPANS + drawn("walk2", 1350), "walk2": drawn("walk1", 700)},
+    ),
     "Wi-Fi, 2 tags": ("wifi", {"walk1": [*zip(*SPANS, strict=True)]}),
     "Bluetooth, 2 tags": (
         "ble",

@@ -4,6 +4,7 @@ The argument is a folder with run1/ and run2/, as ../shared/data/README.md says 
 Each run is tracked with the scenario that was fitted to the other. Stone Soup gets the same
 readings without their bias and with their fitted covariances, those inside the area with a score
 of at least the fitted middle, and the best of some settings for the very run that it is judged on.
+With one camera a step they take turns, and the figures are means over who begins.
 """
 
 import sys
@@ -108,6 +109,21 @@ def judged(tracks, moments):
     return np.sqrt(np.mean(mine**2)), 1e3 * spent / len(moments), np.abs(mine - other).max()
 
 
+def trial(scenario, moments, cameras, first):
+    """Return what `judged` does, for our tracker and for Stone Soup's under each setting."""
+    steps = [
+        (m.step, [s for s in m.scans if cameras == 4 or s.sensor == (first + m.step) % 4])
+        for m in moments
+    ]
+    times = [START + timedelta(seconds=step * scenario.motion.dt) for step, _ in steps]
+    given = [
+        (t, [as_detections(scenario, s, t) for s in scans])
+        for t, (_, scans) in zip(times, steps, strict=True)
+    ]
+    rivals = [judged(theirs(given, *settings), moments) for settings in SETTINGS[cameras]]
+    return [judged(ours(scenario, steps), moments), *rivals]
+
+
 def row(folder, run, cameras):
     own, other = (
         Excerpt(folder / f"run{n}/readings.csv", str(folder / f"run{n}/truth.csv"))
@@ -118,16 +134,9 @@ def row(folder, run, cameras):
     )
     with closing(Recorded(scenario, own)) as source:
         moments = read_moments(scenario, source, {})
-    steps = [
-        (m.step, [s for s in m.scans if cameras == 4 or s.sensor == m.step % 4]) for m in moments
-    ]
-    times = [START + timedelta(seconds=step * scenario.motion.dt) for step, _ in steps]
-    given = [
-        (t, [as_detections(scenario, s, t) for s in scans])
-        for t, (_, scans) in zip(times, steps, strict=True)
-    ]
-    error, spent, apart = judged(ours(scenario, steps), moments)
-    rival = min(judged(theirs(given, *settings), moments) for settings in SETTINGS[cameras])
+    trials = [trial(scenario, moments, cameras, first) for first in range(4 // cameras)]
+    (error, spent, _), *rivals = np.mean(trials, axis=0).tolist()
+    rival, apart = min(rivals), np.array(trials)[..., 2].max()
     planned = (
         f"{compare(scenario, own, ['auto']).runs[0].summary.gospa:.2f}" if cameras == 1 else ""
     )
@@ -139,7 +148,7 @@ def row(folder, run, cameras):
         planned,
         f"{rival[0]:.2f}",
         cpu,
-        f"{max(apart, rival[2]):.0e}",
+        f"{apart:.0e}",
     ]
 
 

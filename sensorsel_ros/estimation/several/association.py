@@ -19,8 +19,7 @@ _SETTLED = 0.01  # in the logarithm of a message; the method's own error is a fe
 
 def associate(weights: Array) -> tuple[Array, Array]:
     """Return the chances (..., T, M) of each pair, and (..., M) that a reading is no track's."""
-    weighted, mu = weights, weights
-    nu = np.ones_like(weights)
+    weighted, mu, nu = weights, weights, np.ones_like(weights)
     for _ in range(_ROUNDS if weights.size else 0):
         mu = weights / (1 + np.maximum(weighted.sum(axis=-1, keepdims=True) - weighted, 0.0))
         before, nu = nu, 1 / (1 + np.maximum(mu.sum(axis=-2, keepdims=True) - mu, 0.0))

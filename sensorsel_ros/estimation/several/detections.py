@@ -35,9 +35,8 @@ def detections_of(network: Network, readings: Sequence[Reading]) -> Detections:
     offsets, shared = points - place[:dims], network.split[1][sensor]
     height = 0.0 if dims == 3 else motion.height - place[2]
     noise = batch.own_noise(network, np.sqrt((offsets**2).sum(axis=1) + height**2))
-    noise = (noise + shared @ shared.T + np.diag(catalogue.drift_variance[sensor]))[
-        :, : own.size, : own.size
-    ]
+    noise = noise + shared @ shared.T + np.diag(catalogue.drift_variance[sensor])
+    noise = noise[:, : own.size, : own.size]
     if own.kind != "position":  # The covariance that the slopes carry into the values' noise.
         states = np.zeros((len(points), motion.size))
         states[:, motion.position] = points

@@ -29,6 +29,7 @@ from sensorsel_ros.ros.environment import check_log_folder, on_this_machine, sto
 from sensorsel_ros.scenario.scenario import Scenario
 
 _GRACE = 30.0  # seconds for a node to finish its files
+_SHORT_GRACE = 5.0  # for one without files; a killed node leaves DDS's shared memory behind
 _PATIENCE = 600.0  # seconds; we watch the other nodes, so a slow start is no reason to go without
 _PR_SET_PDEATHSIG = 1
 
@@ -174,7 +175,7 @@ def _supervise(names: list[str], parameters: Path, environment: Mapping[str, str
             process.terminate()
         for name, process in reversed(processes.items()):
             try:
-                process.wait(_GRACE if name == names[-1] else 2.0)
+                process.wait(_GRACE if name == names[-1] else _SHORT_GRACE)
             except subprocess.TimeoutExpired:
                 process.kill()
                 process.wait()

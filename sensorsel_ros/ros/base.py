@@ -184,6 +184,7 @@ def run(make: Callable[[], BaseNode]) -> int:
             while not stops and not node.is_done:
                 executor.spin_once(timeout_sec=0.1)
         finally:
+            gc.unfreeze()  # Or DDS would never be freed, and would leave its shared memory behind.
             node.close()
             executor.shutdown()
             node.destroy_node()

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import sys
 from pathlib import Path
@@ -75,8 +76,12 @@ def test_ctrl_c_leaves_a_whole_bag_no_traceback_and_no_process(graph, cli, write
     )
     graph.more(estimates, 20)
     children = Path(f"/proc/{sim.pid}/task/{sim.pid}/children").read_text().split()
+    opened = [path.resolve() for child in children for path in Path(f"/proc/{child}/fd").iterdir()]
+    segments = [path for path in opened if re.fullmatch(r"fast(dds|rtps)_[0-9a-f]+_el", path.name)]
     sim.send_signal(signal.SIGINT)
     assert sim.wait(60) == 130
+    assert segments  # Shared memory that is left behind piles up, and later nodes trip over it.
+    assert not any(path.exists() for path in segments)
     assert len(children) == 3
     assert not any(Path(f"/proc/{child}").exists() for child in children)
     assert (bag / "metadata.yaml").exists()

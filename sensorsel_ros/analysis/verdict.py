@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from sensorsel_ros.analysis.runs import RECORDED, SIMULATED, Comparison, Run
-from sensorsel_ros.loop.selector import BASELINES
 from sensorsel_ros.model.arrays import CHI2_95, Array
 from sensorsel_ros.scenario.scenario import Scenario
+from sensorsel_ros.scenario.selection import BASELINES
 
 NEAR_ENOUGH = 1.25
 """Times the error with all sensors on. Whoever needs another figure reads it from the table."""

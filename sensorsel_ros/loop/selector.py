@@ -28,9 +28,7 @@ from sensorsel_ros.planning.problem.limits import Limits
 from sensorsel_ros.planning.problem.problem import Deadline, Options, Task
 from sensorsel_ros.planning.problem.rounding import round_stepwise
 from sensorsel_ros.scenario.scenario import Scenario
-
-BASELINES = ("random", "round_robin", "nearest", "all")
-"""These do what their names say, so no cross-check changes their plans."""
+from sensorsel_ros.scenario.selection import BASELINES
 
 _BLIND = ("random", "round_robin", "all")  # At a fixed count they need no scouts to look about.
 _MOST_CHECKS = 8  # candidates tried in a step; if the limits bar so many, the next step tries again

@@ -18,7 +18,7 @@ from sensorsel_ros.planning.problem.joint import JointProblem
 from sensorsel_ros.planning.problem.problem import Deadline, Options, Problem, Solution, Task
 from sensorsel_ros.planning.several import methods as several
 from sensorsel_ros.planning.sparing import accuracy, priced
-from sensorsel_ros.scenario.selection import MAX_SAMPLES, METHODS, OBJECTIVES
+from sensorsel_ros.scenario.selection import BASELINES, MAX_SAMPLES, METHODS, OBJECTIVES
 
 Schedule = Sequence[Sequence[str]]
 
@@ -63,7 +63,7 @@ def solved(problem: Task, method: str, options: Options) -> Solution:
     """Run a method for whatever the problem aims at."""
     if isinstance(problem, JointProblem):
         several.check_method(method)
-        is_plain = method == "all" or (method in several.BASELINES and not problem.accuracy)
+        is_plain = method == "all" or (method in BASELINES and not problem.accuracy)
         return (
             load_method(method)(problem, options)
             if is_plain

@@ -15,10 +15,13 @@ MAX_CONSTRAINTS = 10_000
 MAX_SAMPLES = 1_000_000
 
 OBJECTIVES = ("average", "final", "logdet", "information")
+BASELINES = ("random", "round_robin", "nearest", "all")
+"""These do what their names say, so no cross-check changes their plans."""
+
 METHODS = (  # Each is a module of sensorsel_ros.planning.methods.
     *("auto", "search", "exact", "exhaustive", "greedy"),
     *("top_k", "lp", "sdp", "joshi_boyd", "mo", "liu"),
-    *("random", "round_robin", "nearest", "all"),
+    *BASELINES,
 )
 _FORMS = ("coefficients", "cost", "group", "always_on", "always_off", "never_together")
 _BOUNDS = ("at_most", "at_least", "exactly")

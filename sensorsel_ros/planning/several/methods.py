@@ -15,9 +15,9 @@ from sensorsel_ros.planning.several.bound import relax
 from sensorsel_ros.planning.several.greedy import completed, filled, in_order, pruned
 from sensorsel_ros.planning.sparing.accuracy import baseline_scores
 from sensorsel_ros.planning.sparing.errors import SLACK
+from sensorsel_ros.scenario.selection import BASELINES
 
 PLANNERS = ("auto", "search", "greedy")
-BASELINES = ("random", "round_robin", "nearest", "all")
 
 _LOOP_MOVES = 8
 _KICKS = 6

@@ -30,13 +30,28 @@ _CHECKED = 3  # targets a step that are asked whether they need a cross-check
 _CANDIDATES = 3  # for a starving target, in case the best has spent its budget
 
 
-class UnlabelledTargets:
+class _SeveralTargets:
+    """What both kinds keep: the search for targets without a track, and the step under way."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._unseen = Unseen(scenario)
+        self._pending: Pending | None = None
+
+    def scouts(self) -> list[int]:
+        return self._unseen.scouts
+
+    def note(self, problem: Task, network: Network, awake: Array, step: int) -> None:
+        assert isinstance(problem, JointProblem)
+        self._unseen.note(network, awake)
+        self._pending = Pending(problem, awake, step * network.motion.period)
+
+
+class UnlabelledTargets(_SeveralTargets):
     """The tracks, sure or not. A sensor's health is whether it sends its scans."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self.health, self._unseen = Health(scenario.catalogue), Unseen(scenario)
-        self._estimates = Estimates(0)
-        self._pending: Pending | None = None
+        super().__init__(scenario)
+        self.health, self._estimates = Health(scenario.catalogue), Estimates(0)
 
     @property
     def stamp(self) -> int:
@@ -73,14 +88,6 @@ class UnlabelledTargets:
     def checks(self, problem: Task, network: Network) -> list[int]:
         return self.health.due
 
-    def scouts(self) -> list[int]:
-        return self._unseen.scouts
-
-    def note(self, problem: Task, network: Network, awake: Array, step: int) -> None:
-        assert isinstance(problem, JointProblem)
-        self._unseen.note(network, awake)
-        self._pending = Pending(problem, awake, step * network.motion.period)
-
 
 class SharedHealth:
     """What the targets' own records say of the sensors. Each rests them for itself alone."""
@@ -109,16 +116,16 @@ class SharedHealth:
             target.health.forgive(*sensors)
 
 
-class LabelledTargets:
+class LabelledTargets(_SeveralTargets):
     """Each target as if it were alone, and how long it has gone without a sensor."""
 
     def __init__(self, scenario: Scenario) -> None:
         assert scenario.targets is not None
-        self._scenario, self._settings, self._unseen = scenario, scenario.targets, Unseen(scenario)
+        super().__init__(scenario)
+        self._scenario, self._settings = scenario, scenario.targets
         named = (target for target in scenario.targets.listed if not target.is_pattern)
         self._targets = {one.id: OneTarget(scenario.for_target(one)) for one in named}
         self._waited: dict[str, int] = {}
-        self._pending: Pending | None = None
         self.health, self.stamp, self._turn = SharedHealth(self._targets), 0, 0
         self._credit = _SAVED
         self._reach = float(np.median(scenario.catalogue.max_range))
@@ -182,13 +189,9 @@ class LabelledTargets:
                 return wanted
         return []
 
-    def scouts(self) -> list[int]:
-        return self._unseen.scouts
-
     def note(self, problem: Task, network: Network, awake: Array, step: int) -> None:
         assert isinstance(problem, JointProblem)
-        self._unseen.note(network, awake)
-        self._pending = Pending(problem, awake, step * network.motion.period)
+        super().note(problem, network, awake, step)
         # The other targets' sensors check each one too, so checks of its own get only a share.
         self._credit = min(self._credit + SHARE * max(int(awake.sum()), 1) / 2, _SAVED)
         self._waited = {

@@ -67,15 +67,16 @@ class JointHistory(Steps):
     def offsets(self, truth: Points | None = None) -> Array:
         """Return each estimate less its truth, (R, dims), or NaN."""
         tracks, truth = self.positions, truth or self.truth
-        padded = np.vstack([truth.positions, np.full(len(self._place), np.nan)])
-        return tracks.positions - padded[self._paired(tracks, truth)[0]]
+        return _offsets(tracks, truth, self._paired(tracks, truth)[0])
 
     def each_error(self, truth: Points | None = None) -> tuple[Array, Array]:
         return judged(self.offsets(truth), self.covariances)
 
     def errors(self, truth: Points | None = None) -> tuple[Array, Array]:
         """Return each step's RMSE, or its GOSPA if unlabelled, and its mean NEES, (T,)."""
-        tracks, (errors, nees) = self.positions, self.each_error(truth)
+        tracks, truth = self.positions, truth or self.truth
+        rows, gospa = self._paired(tracks, truth)
+        errors, nees = judged(_offsets(tracks, truth, rows), self.covariances)
         known = np.isfinite(errors)
         counts, squares, sums = (
             np.bincount(tracks.steps[known], values[known], len(self))
@@ -83,7 +84,7 @@ class JointHistory(Steps):
         )
         counts = np.where(counts > 0, counts, np.nan)
         if self._targets.is_unlabelled:
-            return self._paired(tracks, truth or self.truth)[1], sums / counts
+            return gospa, sums / counts
         return np.sqrt(squares / counts), sums / counts
 
     def summary(self, drops: Mapping[str, int], truth: Points | None = None) -> Summary:
@@ -95,3 +96,9 @@ class JointHistory(Steps):
             rmse, mean = pooled(errors[rows], nees[rows])
             figures[name] = {"steps": len(rows), "rmse": rmse, "nees": mean}
         return replace(summary, targets=figures)
+
+
+def _offsets(tracks: Points, truth: Points, rows: Array) -> Array:
+    """Return each estimate less its row of the truth, or NaN where that is -1."""
+    padded = np.vstack([truth.positions, np.full(truth.positions.shape[1], np.nan)])
+    return tracks.positions - padded[rows]

@@ -40,6 +40,7 @@ setup(
         "rosbags>=0.11.9",
         "python-dateutil>=2.8.1",
         "matplotlib>=3.5.1",
+        "pillow>=9.0",
         "tqdm>=4.57",
         "joblib>=0.17",
         "pymap3d>=2.7",

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Collection
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -97,6 +99,13 @@ class Entry:
         if not isinstance(self.value, (str, int)) or not str(self.value).strip():
             raise self._expected("a name")
         return str(self.value).strip()
+
+    def path(self) -> Path:
+        """Return a file's name. A relative one starts from the folder of the file it stands in."""
+        if not isinstance(self.value, str) or not self.value.strip() or "\0" in self.value:
+            raise self._expected("the name of a file")
+        # Path's own raises an error for ~nobody, which is better reported as a missing file.
+        return Path(self.source).parent / os.path.expanduser(self.value.strip())  # noqa: PTH111
 
     def choice(self, choices: Collection[str], default: str | None = None) -> str:
         if default is None and not self:

@@ -88,7 +88,7 @@ def _whitened_rows(network: Network, track: Track, batch: Batch, root: Array) ->
     The track's state (target and drift) is x = mean + S u, with S = `root`, (d, rank), and the
     shared signals are w, (r,). Both u and w are N(0, I). A reading with own noise R is
 
-        z = h(x) + drift + G w + v.
+        z = h(x) + loading * drift + G w + v.
 
     Linearise at the mean, with H the slope in x, and multiply by W, (m, m), where W R W' = I:
 
@@ -100,6 +100,8 @@ def _whitened_rows(network: Network, track: Track, batch: Batch, root: Array) ->
     target = track.mean[:size]
     seen = network.observe(target if back is None else back @ target, batch.sensors)
     drift = track.drift_rows(network, batch.sensors)
+    if track.drifting:
+        drift *= np.expand_dims(network.drift_loadings(batch.sensors, seen.points), -1)
     errors = network.catalogue.wrap(
         batch.measured - seen.values - drift @ track.mean, batch.sensors
     )

@@ -36,6 +36,8 @@ class Regression:
     misfit_variances: Array  # (K, k, m)
     distances: Array  # (K, k), their means
     points: Array  # (K, 1, 3), where each is
+    loadings: Array  # (K, k, m), of the drift
+    detours: Array  # (K, k)
     whiteners: Array  # (K, dims, dims), S^-1
 
 
@@ -65,12 +67,15 @@ def regress(network: Network, mixture: Mixture, sensors: Array, back: Array | No
     if (linear := catalogue.linear[sensors]).any():  # These may see more than the position.
         jacobians[:, linear] = network.observe(np.zeros(motion.size), sensors[linear]).jacobians
         misfits[:, :, linear] = 0.0
+    distances, places = weights @ distances, motion.point(mixture.means[:, None])
     return Regression(
         values=values[:, 0] + mean.reshape(values[:, 0].shape),
         jacobians=jacobians if back is None else jacobians @ back,
         misfits=misfits,
         misfit_variances=np.einsum("p,cpkm->ckm", weights, misfits**2),
-        distances=weights @ distances,
-        points=motion.point(mixture.means[:, None]),
+        distances=distances,
+        points=places,
+        loadings=np.broadcast_to(network.drift_loadings(sensors, places), values[:, 0].shape),
+        detours=network.detours(sensors, distances, places),
         whiteners=whiteners,
     )

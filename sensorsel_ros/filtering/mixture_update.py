@@ -18,7 +18,7 @@ from sensorsel_ros.filtering.gaussian_update import USUAL, Fused, fuse_gaussian,
 from sensorsel_ros.filtering.linearisation import Regression
 from sensorsel_ros.filtering.mixture import Mixture, mended, merged
 from sensorsel_ros.filtering.scalar_update import Value, condition
-from sensorsel_ros.filtering.splitting import STRAIGHT, refine
+from sensorsel_ros.filtering.splitting import STRAIGHT, bends, refine
 from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.network import Network
@@ -47,7 +47,7 @@ def fuse_belief(
     limit, most = float(gate_limits(gate)[1]), _affordable_components(track, batch)
     mixture, fit = refine(network, track.components, batch, limit, most)
     noise = batch.own_noise(network, fit.distances, fit.points)
-    is_straight = (fit.misfit_variances <= STRAIGHT * np.einsum("...ii->...i", noise)).all()
+    is_straight = bends(network, batch, fit, np.einsum("...ii->...i", noise)).max() <= STRAIGHT
     if is_gaussian and len(mixture) == 1 and is_straight:
         return fuse_gaussian(network, track, batch, gate)
     fused = _fuse_values(network, track, batch, mixture, fit, noise, limit)
@@ -168,12 +168,13 @@ def _values(
 ) -> Iterator[tuple[int, Value]]:
     """Yield each measured value, after its reading's place in the batch.
 
-    Its row covers the target, the drift and the signals: [H, 0 or 1, G].
+    Its row covers the target, the drift and the signals: [H, loading, G].
     """
     motion, catalogue, size = network.motion, network.catalogue, network.motion.size
     drift = track.drift_rows(network, batch.sensors)
     rows = np.repeat(np.concatenate([drift, shared], axis=2)[None], len(mixture), axis=0)
     rows[..., :size] = fit.jacobians
+    rows[..., size : drift.shape[2]] *= fit.loadings[..., None]
     measured = catalogue.wrap(batch.measured - fit.values, batch.sensors)
     measured += (fit.jacobians * mixture.means[:, None, None, :size]).sum(axis=3)
     other_noise = fit.misfit_variances
@@ -188,7 +189,7 @@ def _values(
                 noise=noise[:, place, column],
                 other_noise=other_noise[:, place, column],
                 shape=catalogue.shapes.of_value(sensor, column),
-                distances=fit.distances[:, place],
+                detours=fit.detours[:, place],
                 drift_state=int(drift[place, column].argmax()),
             )
             yield place, value

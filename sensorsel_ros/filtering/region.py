@@ -1,13 +1,15 @@
 """Where the target can be: inside the area, and somewhere near the site once it is lost."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 from scipy.special import ndtr
 
-from sensorsel_ros.common.arrays import Array
-from sensorsel_ros.filtering.mixture import Mixture
+from sensorsel_ros.common.arrays import Array, transpose
+from sensorsel_ros.filtering.mixture import Mixture, principal_roots, unit_pieces
 from sensorsel_ros.filtering.track import Track
+from sensorsel_ros.model.floor import Floor
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.scenario import Scenario
 
@@ -15,7 +17,18 @@ _OUTSIDE = 1e-3
 """How likely a step outside the area is. It is not 0, so that a target which plainly is outside
 is still followed, while any rival inside wins."""
 
+_UNVISITED = 0.8
+"""How likely a step is where no target went in calibration, against one where they did.
+
+Over ten steps that outweighs a mirror image which fits as well. Readings that favour the unvisited
+place by a quarter in each step outweigh it in turn, and even signal strength does that.
+"""
+
 _CLEAR = 5.0  # deviations from a wall, beyond which it cuts off nothing
+_SPACING = 0.7  # deviations between the pieces of a component
+_LINE = unit_pieces(9, _SPACING, _SPACING / np.sqrt(12))  # Each is even over its own width.
+_PIECE_WEIGHTS = np.outer(_LINE[0], _LINE[0]).ravel()
+_PIECES = np.array(list(product(_LINE[1], repeat=2)))  # (P, 2)
 
 
 def confined(scenario: Scenario, track: Track) -> Track:
@@ -23,9 +36,46 @@ def confined(scenario: Scenario, track: Track) -> Track:
     if scenario.area is None:
         return track
     mixture = before = track.components
-    for state, walls in zip(scenario.motion.position, scenario.area, strict=False):
+    sides = list(zip(scenario.motion.position, scenario.area, strict=False))
+    if scenario.free is not None:
+        mixture = _weighed(mixture, scenario.motion.position, scenario.free, _OUTSIDE)
+    for state, walls in sides[0 if scenario.free is None else 2 :]:
         mixture = _between(mixture, state, walls)
     return track if mixture is before else track.holding(scenario.network, mixture)
+
+
+def drawn_to_paths(scenario: Scenario, track: Track) -> Track:
+    """Lean the belief towards the places where targets usually go."""
+    if scenario.visited is None:
+        return track
+    before = track.components
+    mixture = _weighed(before, scenario.motion.position, scenario.visited, _UNVISITED)
+    return track if mixture is before else track.holding(scenario.network, mixture)
+
+
+def _weighed(mixture: Mixture, position: Sequence[int], floor: Floor, least: float) -> Mixture:
+    """Match each component to its product with least + (1 - least) * the floor's weight.
+
+    Its x and y are mean + S u. The unit normal u is cut into P narrow pieces, and each takes the
+    mean weight over its own width, so that a wide belief cannot step over a narrow corridor.
+    """
+    plane = mixture.marginal(position[:2])
+    roots, whiteners = principal_roots(plane.covariances)
+    widths = _SPACING * np.sqrt((roots**2).sum(axis=2) / 12)[:, None]  # (K, 1, 2)
+    found = floor.around(plane.means[:, None] + _PIECES @ transpose(roots), widths)  # (K, P)
+    if np.ptp(found) < 1e-6:
+        return mixture
+    shares = _PIECE_WEIGHTS * (least + (1 - least) * found)
+    mass = shares.sum(axis=1)
+    shares /= mass[:, None]
+    shift = (shares @ _PIECES)[..., None]  # E u, (K, 2, 1)
+    change = (_PIECES.T * (shares - _PIECE_WEIGHTS)[:, None]) @ _PIECES - shift @ transpose(shift)
+    columns = mixture.covariances[..., list(position[:2])] @ transpose(whiteners)  # Cov(x, u)
+    return Mixture(
+        mixture.weights * mass / (mixture.weights @ mass),
+        mixture.means + (columns @ shift)[..., 0],
+        mixture.covariances + columns @ change @ transpose(columns),
+    )
 
 
 def _between(mixture: Mixture, state: int, walls: Array) -> Mixture:

@@ -36,7 +36,7 @@ class Value:
     noise: Array  # (K,), the sensor's own
     other_noise: Array  # (K,), from the line's misfit and the motion since the reading
     shape: ValueShape
-    distances: Array  # (K,)
+    detours: Array  # (K,)
     drift_state: int  # where its drift stands in the state, if the shape is coupled to that
 
 
@@ -106,7 +106,7 @@ def _terms(mixture: Mixture, value: Value) -> _Terms:
         columns[..., 1] -= direct * columns[..., 0]
         rest = np.maximum(predicted - direct**2, 0.0)
         ends = centres + _PIECE_DEVIATION * np.array([-1, 1])[:, None, None]
-        low, high = skew(value.distances[:, None], level + deviation * ends)
+        low, high = skew(value.detours[:, None], level + deviation * ends)
         slopes = direct + (high - low) / (2 * _PIECE_DEVIATION)
         innovations = innovations - direct * centres - (high + low) / 2
     noise = np.maximum(value.noise[:, None], _SMALLEST_NOISE * predicted)

@@ -17,6 +17,8 @@ STRAIGHT = 0.02
 The share is small because a misfit repeats from step to step, where noise averages out.
 """
 
+_LOOSER_IF_MAPPED = 5.0  # A map is rough at every scale, and its finest wrinkles are mostly chance.
+
 _Parts = TypeVar("_Parts", Mixture, Regression)
 
 _ROUNDS = 60  # Each halves one axis, so a prior a million times too wide is still narrowed down.
@@ -35,7 +37,7 @@ def refine(
     fit = regress(network, mixture, batch.sensors, batch.back)
     for _ in range(_ROUNDS):
         noise = np.diagonal(batch.own_noise(network, fit.distances, fit.points), axis1=-2, axis2=-1)
-        bend = (fit.misfit_variances / noise).max(axis=(1, 2))
+        bend = bends(network, batch, fit, noise)
         if bend.max() <= STRAIGHT:
             break
         weights = _rough_weights(network, mixture, batch, fit, noise, limit)
@@ -57,6 +59,12 @@ def refine(
     return mixture, fit
 
 
+def bends(network: Network, batch: Batch, fit: Regression, noise: Array) -> Array:
+    """Return each component's worst misfit (K,), as a share of the noise's variances (K, k, m)."""
+    leeway = np.where(network.catalogue.is_mapped[batch.sensors, None], _LOOSER_IF_MAPPED, 1.0)
+    return (fit.misfit_variances / (leeway * noise)).max(axis=(1, 2))
+
+
 def _joined(old: _Parts, keep: Array, new: _Parts) -> _Parts:
     """Return some of the old components, then the new ones."""
     names = [field.name for field in fields(old)]
@@ -71,8 +79,8 @@ def _rough_weights(
     target = mixture.covariances[:, None, :size, :size]
     errors = catalogue.wrap(batch.measured - fit.values, sensors)
     variances = np.abs(((fit.jacobians @ target) * fit.jacobians).sum(axis=3))
-    variances += fit.misfit_variances + catalogue.drift_variance[sensors]
-    variances += catalogue.shapes.widest(sensors, noise, fit.distances, errors)
+    variances += fit.misfit_variances + catalogue.drift_variance[sensors] * fit.loadings**2
+    variances += catalogue.shapes.widest(sensors, noise, fit.detours, errors)
     variances += (network.split[1][sensors] ** 2).sum(axis=2)
     mean = np.tensordot(mixture.weights, errors, 1)
     spread = np.tensordot(mixture.weights, variances + (errors - mean) ** 2, 1)

@@ -187,12 +187,13 @@ def _lasting_errors(stretch: Stretch, values: Values, is_fitted: bool) -> Array:
     """Return the covariance (v, v) of drift, of the place's errors, and of shared noise."""
     network, sensors, columns = stretch.network, values.sensors, values.columns
     catalogue, seconds = network.catalogue, (stretch.stamps - stretch.stamps[0]) / NANOSECONDS
-    drift, memory = catalogue.drift_variance[sensors, columns], catalogue.drift_time[sensors]
+    drifts, memory = values.drifts, catalogue.drift_time[sensors]
     times, span = seconds[values.rows], seconds[-1] + network.motion.dt
     # A drift outlasts a short stretch. With this constant, stretches add up as if independent.
     outlasting = 4 * memory**2 / (span * (span + 2 * memory))
-    constant = np.sqrt(_PLACE_SHARE * values.noise + drift * outlasting) * (not is_fitted)
-    own = drift * np.exp(-np.abs(times[:, None] - times) / memory) + np.outer(constant, constant)
+    constant = np.sqrt(_PLACE_SHARE * values.noise + drifts**2 * outlasting) * (not is_fitted)
+    own = np.outer(drifts, drifts) * np.exp(-np.abs(times[:, None] - times) / memory)
+    own += np.outer(constant, constant)
     is_same = (sensors[:, None] == sensors) & (columns[:, None] == columns)
     shared = network.split[1][sensors, columns]
     return own * is_same + (shared @ shared.T) * (values.rows[:, None] == values.rows)

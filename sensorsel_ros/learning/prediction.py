@@ -18,5 +18,5 @@ def predicted(steps: Sequence[Heard]) -> tuple[Array, Sites]:
     values = stretch.linearised(path, covariances[:, places][..., places], {}, [])
     slopes, own = values.jacobians, (values.sensors, values.columns)
     cavities = np.einsum("vi,vij,vj->v", slopes, covariances[values.rows], slopes)
-    cavities += network.catalogue.drift_variance[own] + (network.split[1][own] ** 2).sum(axis=1)
+    cavities += values.drifts**2 + (network.split[1][own] ** 2).sum(axis=1)
     return values.rows, matched(network.catalogue.shapes, values, values.residuals, cavities)

@@ -34,9 +34,7 @@ class Sites(NamedTuple):
 
 def matched(shapes: ErrorShapes, values: Values, errors: Array, cavities: Array) -> Sites:
     """Return the sites of values whose errors e and cavity variances s^2 are given, each (v,)."""
-    weights, means, own = shapes.terms(
-        values.sensors, values.columns, values.noise, values.distances
-    )
+    weights, means, own = shapes.terms(values.sensors, values.columns, values.noise, values.detours)
     own = own + values.misfits[:, None]
     variances, apart = cavities[:, None] + own, errors[:, None] - means  # (v, J)
     middle = (weights * means).sum(axis=1)

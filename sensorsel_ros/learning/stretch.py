@@ -54,7 +54,8 @@ class Values:
     slopes: Array  # J, (v, p)
     noise: Array  # (v,), the variance of the sensor's own
     misfits: Array  # (v,), the variance of what the line misses
-    distances: Array  # (v,)
+    drifts: Array  # (v,), the deviation of the drift that shows in it
+    detours: Array  # (v,)
 
 
 class Stretch:
@@ -151,7 +152,8 @@ def _linearised(
             slopes[..., column] = key.covers(catalogue, sensors) * levers
         else:
             slopes[..., column] = key.covers(catalogue, sensors)
-    noise = batch.own_noise(network, weights @ distances, motion.point(states))
+    distances, where = weights @ distances, motion.point(states)
+    noise = batch.own_noise(network, distances, where)
     reading, place = used = np.nonzero(catalogue.used[sensors])
     return Values(
         rows=rows[reading],
@@ -162,5 +164,6 @@ def _linearised(
         slopes=slopes[used],
         noise=np.einsum("kii->ki", noise)[used],
         misfits=np.maximum(misfits[used], 0.0),
-        distances=(weights @ distances)[reading],
+        drifts=np.sqrt(network.drift_variances(sensors, where))[used],
+        detours=network.detours(sensors, distances, where)[reading],
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.model.effects import EFFECTS, Effect
+from sensorsel_ros.model.effects.error_map import ErrorMaps
 from sensorsel_ros.model.error_shapes import ErrorShapes
 from sensorsel_ros.model.kinds import SensorKind
 from sensorsel_ros.model.names import SensorNames
@@ -31,6 +32,8 @@ class Catalogue:
         self.is_point = self._of_type(lambda kind: kind.is_point)
         self.is_float32 = self._of_type(lambda kind: kind.message.endswith("/Range")).tolist()
         is_affine = np.array([all(one.is_affine for one in sensor.effects) for sensor in sensors])
+        self.is_mapped = np.array([sensor.error_map is not None for sensor in sensors])
+        is_affine &= ~self.is_mapped
         self.has_slopes: Array = is_affine & self._of_type(lambda kind: kind.slopes is not None)
         self.is_distance: Array = is_affine & self._of_type(lambda kind: kind.is_distance)
         self.linear: Array = is_affine & self._of_type(lambda kind: kind.linear)
@@ -81,6 +84,8 @@ class Catalogue:
                 figures[:, place, : self.sizes[place]] = self.sensors[place].effects[effect]
             if owners:
                 found.append(effect(figures))
+        if self.is_mapped.any():
+            found.append(ErrorMaps([one.error_map for one in self.sensors], self.drift_variance))
         return tuple(found)
 
     def _of_type(self, trait: Callable[[SensorKind], bool | Array]) -> Array:

@@ -7,6 +7,7 @@ To those who ask, a value's error is
 
 where g and w are unit normals, and w is drawn anew for each reading. For a range, g says how badly
 the path is blocked just now, and the skew is the detour: the quantile at g of an exponential.
+The mean of that, which `SensorModel.detours` gives, is passed in as `detours`.
 """
 
 from collections.abc import Callable, Sequence
@@ -50,7 +51,7 @@ class ValueShape(NamedTuple):
     """The error of one value, as the filter takes it."""
 
     tails: Tails
-    skew: Callable[[Array, Array], Array] | None = None  # of distances and g, which broadcast
+    skew: Callable[[Array, Array], Array] | None = None  # of detours and g, which broadcast
     coupling: float = 0.0
     slow: float = 0.0
 
@@ -62,20 +63,25 @@ class ErrorShapes:
         self._shapes = shapes
         self._tails = np.array([shape.tails for shape in shapes])  # (L, 2)
         self._blocked = np.array([shape.blocked for shape in shapes])  # (L, 4)
-        self._slow = self._blocked[:, 3]
+        self._share, self._slow = self._blocked[:, 2:].T
         self._coupling = np.sqrt(self._slow / np.where(self._slow > 0, drift_variances, 1.0))
         self.wild_share = self._tails[:, 0]
+        self.wild_gains = 1 + self.wild_share * (self._tails[:, 1] ** 2 - 1)  # on own variances
         self.is_gaussian: Array = (self.wild_share == 0) & (self._blocked[:, 0] == 0)
+
+    def detours(self, sensors: Array, distances: Array) -> Array:
+        """Return excess * distance^power, (..., k)."""
+        return self._blocked[sensors, 0] * np.fmax(distances, 0.0) ** self._blocked[sensors, 1]
 
     def of_value(self, sensor: int, column: int) -> ValueShape:
         tails, blocked = self._shapes[sensor]
         if column or not blocked.excess:
             return ValueShape(tails)
-        skew = partial(_detour, self._blocked[sensor])
+        skew = partial(_skew, blocked.share)
         return ValueShape(tails, skew, self._coupling[sensor], blocked.slow)
 
     def terms(
-        self, sensors: Array, columns: Array, noise: Array, distances: Array
+        self, sensors: Array, columns: Array, noise: Array, detours: Array
     ) -> tuple[Array, Array, Array]:
         """Return weights, means and variances, (v, J), of Gaussians that make up v values' errors.
 
@@ -86,10 +92,8 @@ class ErrorShapes:
             np.zeros((len(noise), 1)),
             noise[:, None],
         )
-        blocked = self._blocked[sensors]
-        blocked[columns > 0, 0] = 0.0
-        if blocked[:, 0].any():
-            ends = _detour(blocked[:, None], np.nan_to_num(distances)[:, None], _EDGES)
+        if (detours := detours * (columns == 0)).any():
+            ends = _skew(self._share[sensors, None], detours[:, None], _EDGES)
             weights, means = weights * _BETWEEN, (ends[:, 1:] + ends[:, :-1]) / 2
             variances = variances + (np.diff(ends) / 2) ** 2
         share, factor = self._tails[sensors].T[..., None]
@@ -102,20 +106,23 @@ class ErrorShapes:
             np.hstack([variances, wild]),
         )
 
-    def widest(self, sensors: Array, noise: Array, distances: Array, errors: Array) -> Array:
+    def skew_moments(self, sensors: Array, detours: Array) -> tuple[Array, Array]:
+        """Return the skew's mean and variance, each (..., k)."""
+        share = self._share[sensors]
+        return share * detours, share * (2 - share) * detours**2
+
+    def widest(self, sensors: Array, noise: Array, detours: Array, errors: Array) -> Array:
         """Return variances (..., k, m) that cover the tail in which some errors lie.
 
         `noise` is the own noise's variances. Both it and `errors` are (..., k, m).
         """
         share, factor = self._tails[sensors].T[..., None]
         variances = noise * np.where(share > 0, factor**2, 1.0)
-        excess, power = self._blocked[sensors, :2].T
-        detours = excess * np.nan_to_num(distances) ** power
         variances[..., 0] += np.where(errors[..., 0] > 0, (2 * detours) ** 2, 0.0)
         return variances
 
     def regress_skew(
-        self, sensors: Array, distances: Array, drift_mean: Array, drift_variance: Array
+        self, sensors: Array, detours: Array, drift_mean: Array, drift_variance: Array
     ) -> tuple[Array, Array]:
         """Return the skew's slope in the drift and the variance that this leaves, each (..., k).
 
@@ -126,23 +133,22 @@ class ErrorShapes:
         variance = coupling**2 * drift_variance + 1 - self._slow[sensors]  # of g
         deviation = np.sqrt(np.maximum(variance, 1e-12))
         nodes = (coupling * drift_mean)[:, None] + deviation[:, None] * _NODES
-        skews = _detour(self._blocked[sensors, None], np.nan_to_num(distances)[..., None], nodes)
+        skews = _skew(self._share[sensors, None], detours[..., None], nodes)
         skews -= (skews @ weights)[..., None]
         slopes = coupling * (skews @ (weights * _NODES)) / deviation
         return slopes, np.maximum(skews**2 @ weights - slopes**2 * drift_variance, 0.0)
 
     def draw(
-        self, random: np.random.Generator, sensors: Array, distances: Array, drift: Array
+        self, random: np.random.Generator, sensors: Array, detours: Array, drift: Array
     ) -> tuple[Array, Array]:
         """Draw the factors on own noise (k, m) and the skews (k,), given all drift (L, m)."""
         share, factor = self._tails[sensors].T[..., None]
         factors = np.where(random.random(drift.shape)[sensors] < share, factor, 1.0)
         fresh = np.sqrt(1 - self._slow) * random.standard_normal(len(drift))
         levels = (self._coupling * drift[:, 0] + fresh)[sensors]
-        return factors, _detour(self._blocked[sensors], np.nan_to_num(distances), levels)
+        return factors, _skew(self._share[sensors], detours, levels)
 
 
-def _detour(blocked: Array, distances: Array, levels: Array) -> Array:
-    """Return excess * distance^power * max(0, log(share / (1 - Phi(g)))), for figures (..., 4)."""
-    excess, power, share, _ = np.moveaxis(blocked, -1, 0)
-    return excess * distances**power * np.maximum(np.log(share) - log_ndtr(-levels), 0.0)
+def _skew(share: Array | float, detours: Array, levels: Array) -> Array:
+    """Return detour * max(0, log(share / (1 - Phi(g)))), at levels g."""
+    return detours * np.maximum(np.log(share) - log_ndtr(-levels), 0.0)

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from sensorsel_ros.common.arrays import LARGEST, Array, covariance_fault, symmetric, symmetry_fault
 from sensorsel_ros.common.errors import RejectedError
 from sensorsel_ros.model.catalogue import Catalogue
+from sensorsel_ros.model.effects.error_map import ErrorMaps
 from sensorsel_ros.model.events import NoiseReport, PoseReport, Report
 from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.noise import Source
@@ -82,7 +84,15 @@ class Network(SensorModel):
         positions[report.index] = report.position
         if report.rotation is not None:
             rotations[report.index] = report.rotation
-        return replace(self, positions=positions, rotations=rotations)
+        effects = self.effects
+        if own := self.catalogue.sensors[report.index].error_map:
+            if not (holds := own.holds_at(report.position, rotations[report.index])):
+                _warn_once(f"{name} has moved since calibration, and goes without its map")
+            effects = tuple(
+                one.switched(report.index, is_on=holds) if isinstance(one, ErrorMaps) else one
+                for one in effects
+            )
+        return replace(self, positions=positions, rotations=rotations, effects=effects)
 
     def _renoised(self, report: NoiseReport) -> Network:
         sensor, sizes = report.sensor, self.catalogue.sizes
@@ -108,3 +118,8 @@ class Network(SensorModel):
         except ValueError as error:
             raise RejectedError("bad_covariance", f"the covariance of {name} {error}") from None
         return network
+
+
+@cache  # It holds a text for each sensor at most.
+def _warn_once(text: str) -> None:
+    logging.getLogger(__name__).warning("%s", text)

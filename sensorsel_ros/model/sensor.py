@@ -9,6 +9,7 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array, identity
 from sensorsel_ros.model.effects import Effect
+from sensorsel_ros.model.effects.error_map import ErrorMap
 from sensorsel_ros.model.error_shapes import Shape
 from sensorsel_ros.model.kinds import KINDS, SensorKind
 
@@ -70,6 +71,7 @@ class Sensor:
     drift: Drift
     detection: Detection
     energy: Energy
+    error_map: ErrorMap | None = None
 
     @property
     def traits(self) -> SensorKind:

@@ -1,9 +1,9 @@
 """The one model of the sensors that filter, planner, simulator and calibration all ask.
 
 Given where a target is, it says how likely a reading is (`sees`, `unhidden`), and how its value is
-distributed (`observe`, `expect`, `own_noise`):
+distributed (`observe`, `expect`, `own_noise`, `drift_loadings`, `detours`):
 
-    z = effects(h(x)) + drift + G w + v.
+    z = effects(h(x)) + loading * drift + G w + v.
 
 h is the sensor's type, w are unit signals that sensors share, and v is its own noise, whose shape
 is in `catalogue.shapes`. Questions are about k sensors, each padded to m values. Leading axes hold
@@ -14,6 +14,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
@@ -77,9 +78,34 @@ class SensorModel:
             points=at.points,
         )
 
+    def moments(self, states: Array, sensors: Array) -> tuple[Array, Array]:
+        """Return the values' means and variances, (..., k, m), with every kind of error in them."""
+        (at, views), shapes = self._views(states, sensors), self.catalogue.shapes
+        means = self._values(at, views) + self.displacement(at.points, sensors)
+        variances = np.einsum("...ii->...i", self._own_noise(at)) * shapes.wild_gains[sensors, None]
+        variances += self.drift_variances(sensors, at.points)
+        variances += (self.split[1][sensors] ** 2).sum(axis=2)
+        skew = shapes.skew_moments(sensors, self.detours(sensors, at.distances, at.points))
+        means[..., 0] += skew[0]
+        variances[..., 0] += skew[1]
+        return means, variances
+
     def own_noise(self, sensors: Array, distances: Array, points: Array) -> Array:
         """Return own noise (..., k, m, m) at distances (..., k) from points (..., k or 1, 3)."""
         return self._own_noise(self._geometry(sensors, points, distances))
+
+    def drift_loadings(self, sensors: Array, points: Array) -> Array | float:
+        """Return how much of each drift shows, (..., k, m), at points (..., k or 1, 3)."""
+        return prod(effect.drift_loadings(sensors, points) for effect in self.effects)
+
+    def drift_variances(self, sensors: Array, points: Array) -> Array:
+        """Return the variances (..., k, m) of the drift that shows there."""
+        return self.catalogue.drift_variance[sensors] * self.drift_loadings(sensors, points) ** 2
+
+    def detours(self, sensors: Array, distances: Array, points: Array) -> Array:
+        """Return the mean detour (..., k) of a range that is blocked, or 0 if it never is."""
+        gains = prod(effect.detour_gains(sensors, points) for effect in self.effects)
+        return self.catalogue.shapes.detours(sensors, distances) * gains
 
     def displacement(self, points: Array, sensors: Array) -> Array | float:
         """Return what sensors whose readings are points add to some, (..., k, m)."""

@@ -67,7 +67,6 @@ def _read_format(item: Entry, catalogue: Catalogue) -> MessageFormat:
         time_worth = worth(item["time_unit"].text("s").casefold(), "time")
     except ValueError as error:
         raise item["time_unit"].error(str(error)) from None
-    definitions = Path(item["definitions"].text(".")).expanduser()
     result = MessageFormat(
         sensors=tuple(_sensors(item, catalogue)),
         sensor=_path(item["sensor"]),
@@ -82,7 +81,7 @@ def _read_format(item: Entry, catalogue: Catalogue) -> MessageFormat:
             (_path(replace(item["where"][name], value=name)), item["where"][name].text())
             for name in item["where"].names()
         ),
-        definitions=Path(item.source).parent / definitions if item["definitions"] else None,
+        definitions=item["definitions"].path() if item["definitions"] else None,
     )
     for sensor in {catalogue.group[s]: catalogue.sensors[s] for s in result.sensors}.values():
         try:

@@ -1,21 +1,10 @@
-"""The `area` and `prior` sections: where the target can be, and where it starts."""
+"""The `prior` section: where the target starts."""
 
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.entry import Entry
 from sensorsel_ros.model.motion import Motion
-
-
-def read_area(entry: Entry, motion: Motion) -> Array | None:
-    """Return the least and most of x, y and perhaps z, (axes, 2)."""
-    if not entry:
-        return None
-    area = entry.matrix(columns=2)
-    if not min(2, motion.dims) <= len(area) <= motion.dims or (area[:, 0] >= area[:, 1]).any():
-        pairs = ", ".join(f"[{axis} min, {axis} max]" for axis in "xyz"[: motion.dims])
-        raise entry.error(f"give [{pairs}], each min below its max")
-    return area
 
 
 def read_prior(entry: Entry, motion: Motion, area: Array | None) -> tuple[Array, Array]:

@@ -15,14 +15,17 @@ from sensorsel_ros.common.arrays import Array, symmetric, symmetry_fault
 from sensorsel_ros.common.entry import Entry
 from sensorsel_ros.model.catalogue import Catalogue
 from sensorsel_ros.model.corrections import Corrections
+from sensorsel_ros.model.floor import Floor
 from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.model.noise import MAX_JOINT_ROWS
+from sensorsel_ros.scenario.area import read_area
 from sensorsel_ros.scenario.faults import Fault, read_faults
 from sensorsel_ros.scenario.interference import read_sources
+from sensorsel_ros.scenario.maps_file import SiteMaps, read_maps, with_maps
 from sensorsel_ros.scenario.messages import MessageFormat, read_messages
 from sensorsel_ros.scenario.motion import read_motion
-from sensorsel_ros.scenario.prior import read_area, read_prior
+from sensorsel_ros.scenario.prior import read_prior
 from sensorsel_ros.scenario.selection import SelectionSettings, read_selection
 from sensorsel_ros.scenario.sensors import read_sensors, read_topic
 from sensorsel_ros.scenario.shipped import find_scenario
@@ -64,6 +67,8 @@ class Scenario:
     area: Array | None  # (axes, 2), the least and most that the position can be
     origin: tuple[float, float, float] | None  # latitude, longitude and altitude of the frame's
     targets: Targets | None  # if there are several
+    free: Floor | None = None  # the part of the area that is free, unless all of it is
+    visited: Floor | None = None  # how much targets prefer each place, by the maps
     corrections: Corrections = field(default_factory=dict)  # one of several targets' own figures
 
     @property
@@ -133,15 +138,16 @@ def read_scenario(root: Entry) -> Scenario:
     root.allow(
         *("version", "frame", "truth_topic", "motion", "prior", "sensors", "interference"),
         *("area", "origin", "joint_noise", "selection", "fusion", "faults"),
-        *("truth_frame", "messages", "targets", "population", "gospa_cutoff"),
+        *("truth_frame", "messages", "targets", "population", "gospa_cutoff", "maps"),
     )
     motion = read_motion(root["motion"])
-    area = read_area(root["area"], motion)
+    area, free = read_area(root["area"], motion)
     targets = read_targets(root, motion)
     own = [target.prior for target in targets.listed] if targets else []
     needs_none = own and all(own) and not root["prior"] and area is None
     mean, covariance = (needs_none and own[0]) or read_prior(root["prior"], motion, area)
-    network = _network(root, motion)
+    maps = read_maps(root["maps"])
+    network = _network(root, motion, maps)
     if targets and targets.is_unlabelled:
         check_unlabelled(root, network, area)
     faults = read_faults(root["faults"], network.catalogue.index)
@@ -163,6 +169,8 @@ def read_scenario(root: Entry) -> Scenario:
         area=area,
         origin=_origin(root["origin"]),
         targets=targets,
+        free=free,
+        visited=maps.visited if motion.dims > 1 else None,
     )
 
 
@@ -176,9 +184,10 @@ def _origin(entry: Entry) -> tuple[float, float, float] | None:
     )
 
 
-def _network(root: Entry, motion: Motion) -> Network:
+def _network(root: Entry, motion: Motion, maps: SiteMaps) -> Network:
     entry = root["joint_noise"]
     sensors = read_sensors(root["sensors"], motion, has_joint_noise=bool(entry))
+    sensors = with_maps(sensors, maps, root.source)
     sources = read_sources(root["interference"], sensors)
     frame = root["frame"].text("map").lstrip("/")
     if not entry:

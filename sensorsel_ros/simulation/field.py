@@ -8,6 +8,7 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array, psd_root
 from sensorsel_ros.loop import Frame
 from sensorsel_ros.model.events import Reading
+from sensorsel_ros.model.sensor_model import Observation
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.simulation.faults import FaultInjector
 from sensorsel_ros.tracking.estimate import SINGLE
@@ -50,9 +51,10 @@ class SimulatedField:
         self.step += 1
         motion, variance = self._scenario.motion, self._scenario.catalogue.drift_variance
         push = self._process_root @ self._normal(self._process_root.shape[1])
-        self.state = motion.transition @ self.state + push
-        self.state[motion.position[0]] += self._faults.amount("target_jump", self._done)
-        self.state = self._inside(self.state)
+        state = motion.transition @ self.state + push
+        jump = self._faults.amount("target_jump", self._done)
+        state[motion.position[0]] += jump
+        self.state = self._inside(state, None if jump else self.state)
         fresh = np.sqrt((1 - self._decay**2) * variance) * self._normal(*variance.shape)
         self._drift = self._decay * self._drift + fresh
         return self.step
@@ -66,8 +68,9 @@ class SimulatedField:
         network, sensors = self._scenario.network, np.array(active, dtype=int)
         catalogue, seen = network.catalogue, network.observe(self.state, sensors)
         own = self._normal(*catalogue.used.shape)[sensors, :, None]
-        factors, skews, answers = self._shapes(sensors, seen.distances)
-        noise = factors * (np.linalg.cholesky(seen.noise) @ own)[..., 0] + self._drift[sensors]
+        factors, skews, answers = self._shapes(sensors, seen)
+        noise = factors * (np.linalg.cholesky(seen.noise) @ own)[..., 0]
+        noise += self._drift[sensors] * network.drift_loadings(sensors, seen.points)
         noise += seen.shared @ self._normal(seen.shared.shape[2])
         noise[:, 0] += skews
         point = seen.points[0]
@@ -92,23 +95,36 @@ class SimulatedField:
         readings, reports = self._faults.spoil(self._done, readings)
         return Frame(readings, reports, {SINGLE: point})
 
-    def _shapes(self, sensors: Array, distances: Array) -> tuple[Array | float, Array | float, Any]:
+    def _shapes(
+        self, sensors: Array, seen: Observation
+    ) -> tuple[Array | float, Array | float, Any]:
         """Draw the factors on own noise (k, m), the skews (k,), and who answers (k,)."""
         catalogue, random = self._scenario.catalogue, self._shape_random
         if self._is_plain:
             return 1.0, 0.0, True
-        factors, skews = catalogue.shapes.draw(random, sensors, distances, self._drift)
+        detours = self._scenario.network.detours(sensors, seen.distances, seen.points)
+        factors, skews = catalogue.shapes.draw(random, sensors, detours, self._drift)
         return factors, skews, (random.random(len(catalogue)) < catalogue.detection)[sensors]
 
-    def _inside(self, state: Array) -> Array:
+    def _inside(self, state: Array, before: Array | None = None) -> Array:
         """Keep the target in the area: it brakes before a wall, and bounces if it still hits.
 
         Under white acceleration q, the gentlest stop from a speed v within a distance d is
         exp(-2 v^3 / 9 q d) times as likely as going on. So speeds up to (4.5 q d)^(1/3) are
-        allowed, and braking is no more abrupt than the target's usual moves.
+        allowed, and braking is no more abrupt than the target's usual moves. On a floor it goes
+        from the state `before` along x and then along y, between the walls that each line meets.
         """
-        motion, area = self._scenario.motion, self._scenario.area
+        motion, area, free = self._scenario.motion, self._scenario.area, self._scenario.free
+        plane = list(motion.position[:2])
+        if free is not None and before is None:
+            before = state
+            state[plane] = (
+                state[plane] if free.at(state[plane]) else free.nearest_free(state[plane])
+            )
         for axis, (low, high) in enumerate(() if area is None else area):
+            if free is not None and before is not None and axis < 2:
+                start = np.array([(state if axis else before)[plane[0]], before[plane[1]]])
+                low, high = free.span(start, axis)
             bounces, rest = divmod(state[motion.position[axis]] - low, high - low)
             if bounces:
                 state[motion.position[axis]] = high - rest if bounces % 2 else low + rest

@@ -13,7 +13,7 @@ import numpy as np
 
 from sensorsel_ros.filtering.batch import Batch
 from sensorsel_ros.filtering.mixture_update import fuse_belief
-from sensorsel_ros.filtering.region import anywhere, confined
+from sensorsel_ros.filtering.region import anywhere, confined, drawn_to_paths
 from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.network import Network
@@ -102,6 +102,6 @@ def _retrack(
         readings = [reading for reading in step.readings if reading.sensor not in left_out]
         track = track.predicted(step.network, step.before.stamp)
         fused = fuse_belief(step.network, track, readings, scenario.fusion.gate)
-        track = confined(scenario, fused.track)
+        track = confined(scenario, drawn_to_paths(scenario, fused.track))
         gated.update(fused.gated)
     return track, gated

@@ -33,6 +33,9 @@ class Grid:
         self._points[:, 2] = self._box[2].mean() if len(self._box) > 2 else motion.height
         cells = np.indices(tuple(self._shape)).reshape(self._axes, -1).T
         self._points[:, : self._axes] = low + (cells + 0.5) * self._sides
+        self._free, self._room = scenario.free, np.ones(self.size)  # each cell's free share
+        if scenario.free is not None:
+            self._room = scenario.free.around(self._points[:, :2], self._sides / np.sqrt(12))
         speeds = np.diag(scenario.prior_covariance)[list(motion.velocity[: self._axes])]
         travel = np.diag(motion.over(_STRAIGHT * motion.period)[1])[list(motion.position)]
         travel = travel[: self._axes] + (
@@ -43,7 +46,7 @@ class Grid:
         self._positions: Array | None = None  # of the sensors, when `_cover` was made
 
     def anywhere(self, count: float) -> Array:
-        return np.full(self.size, count / self.size)
+        return count * self._room / self._room.sum()
 
     def around(self, position: Array, deviation: float) -> Array:
         """Return the mass of one target near a position."""
@@ -61,12 +64,19 @@ class Grid:
         """Return the targets per unit volume at positions (M, dims); none outside the area."""
         low, high = self._box.T
         inside = ((positions >= low) & (positions <= high)).all(axis=1)
-        return inside * mass[self.cells_of(positions)] * self.size / self._volume
+        cells = self.cells_of(positions)
+        if self._free is not None:
+            inside = inside * self._free.at(positions) / np.maximum(self._room[cells], 1e-9)
+        return inside * mass[cells] * self.size / self._volume
 
     def moved(self, mass: Array) -> Array:
         """Return the mass a step later."""
         moved = self._moves[0] @ mass.reshape(self._shape[0], -1)
-        return (moved @ self._moves[1] if self._axes > 1 else moved).ravel()
+        moved = (moved @ self._moves[1] if self._axes > 1 else moved).ravel()
+        if self._free is None:
+            return moved
+        moved *= self._room > 1e-6
+        return moved * mass.sum() / max(moved.sum(), 1e-300)
 
     def look(self, mass: Array, network: Network, sensor: int, detection: float) -> None:
         """Take out of the mass what a sensor would have found."""

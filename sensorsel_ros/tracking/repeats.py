@@ -62,5 +62,5 @@ def _whitened(network: Network, track: Track, readings: Sequence[Reading]) -> Ar
     seen = network.observe(state if batch.back is None else batch.back @ state, batch.sensors)
     variances = np.einsum("kii->ki", batch.own_noise(network, seen.distances, seen.points))
     variances = variances + (seen.shared**2).sum(axis=2)
-    variances += network.catalogue.drift_variance[batch.sensors]
+    variances += network.drift_variances(batch.sensors, seen.points)
     return network.catalogue.wrap(batch.measured - seen.values, batch.sensors) / np.sqrt(variances)

@@ -14,7 +14,7 @@ from typing import IO, NamedTuple
 from sensorsel_ros.filtering.gaussian_update import USUAL, Fused, gate_limits
 from sensorsel_ros.filtering.mixture import principal_roots
 from sensorsel_ros.filtering.mixture_update import fuse_belief
-from sensorsel_ros.filtering.region import confined
+from sensorsel_ros.filtering.region import confined, drawn_to_paths
 from sensorsel_ros.filtering.smoothing import in_reverse, smoothed
 from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.model.events import Reading
@@ -114,7 +114,7 @@ class Smoother:
         fused = fuse_belief(
             network, track.predicted(network, stamp), readings, scenario.fusion.gate
         )
-        return replace(fused, track=confined(scenario, fused.track))
+        return replace(fused, track=confined(scenario, drawn_to_paths(scenario, fused.track)))
 
     def _save(self, step: _Filtered) -> int:
         place = self._store.seek(0, SEEK_END)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.filtering.gaussian_update import Fused
 from sensorsel_ros.filtering.mixture_update import fuse_belief
-from sensorsel_ros.filtering.region import confined, restarted_if_adrift
+from sensorsel_ros.filtering.region import confined, drawn_to_paths, restarted_if_adrift
 from sensorsel_ros.filtering.track import Track, predicted_or_prior
 from sensorsel_ros.learning.learner import Lesson
 from sensorsel_ros.learning.stretch import Heard
@@ -67,7 +67,8 @@ def next_step(
     detector = last.detector.copy()
     screened = detector.screen(network, number, readings)
     fused = fuse_belief(network, predicted, screened.usable, scenario.fusion.gate)
-    fused = replace(fused, track=confined(scenario, fused.track))
+    track = drawn_to_paths(scenario, fused.track) if fused.accepted else fused.track
+    fused = replace(fused, track=confined(scenario, track))
 
     agreed, gated = _tested(network, fused, screened, scenario.fusion.gate)
     detector.note_gating(agreed, gated)

@@ -72,3 +72,11 @@ class Effect:
     def noise(self, covariances: Array, at: Geometry) -> Array:
         """Return the covariances of the own noise (..., k, m, m) after it."""
         return covariances
+
+    def drift_loadings(self, sensors: Array, points: Array) -> Array | float:
+        """Return the factors (..., k, m) on the drift, at points (..., k or 1, 3)."""
+        return 1.0
+
+    def detour_gains(self, sensors: Array, points: Array) -> Array | float:
+        """Return the factors (..., k) on the detours of blocked ranges, likewise."""
+        return 1.0

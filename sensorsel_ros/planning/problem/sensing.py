@@ -35,6 +35,7 @@ class Sensing:
     shared: Array  # G, (N, L, m, r)
     loadings: Array  # (N, L, m)
     distances: Array  # (N, L)
+    points: Array  # (N, 1, 3), where the target is expected
 
 
 def along_the_path(
@@ -48,8 +49,16 @@ def along_the_path(
     seen = network.observe(np.array(states)[:, None], sensors)
     if chances is None:
         chances = network.sees(seen.points, sensors).round()
-    shared, loadings = np.repeat(seen.shared[None], horizon, axis=0), np.ones(seen.values.shape)
-    return Sensing(sensors, chances, seen.jacobians, seen.noise, shared, loadings, seen.distances)
+    return Sensing(
+        sensors=sensors,
+        chances=chances,
+        jacobians=seen.jacobians,
+        noise=seen.noise,
+        shared=np.repeat(seen.shared[None], horizon, axis=0),
+        loadings=np.full(seen.values.shape, network.drift_loadings(sensors, seen.points), float),
+        distances=seen.distances,
+        points=seen.points,
+    )
 
 
 def over_the_belief(network: Network, first: Track, horizon: int, sensors: Array) -> Sensing:
@@ -75,8 +84,8 @@ def over_the_belief(network: Network, first: Track, horizon: int, sensors: Array
     jacobians = (slopes @ motion.position_matrix[: motion.dims]).reshape(*shape, -1)
     if linear.any():
         jacobians[:, linear] = network.observe(states[0, 0], sensors[linear]).jacobians
-    mean_distances = weights @ distances
-    noise = network.own_noise(sensors, mean_distances, motion.point(weights @ states)[:, None])
+    mean_distances, centres = weights @ distances, motion.point(weights @ states)[:, None]
+    noise = network.own_noise(sensors, mean_distances, centres)
     signals, rest = _factored(values - places @ transpose(slopes), noise)
     known = np.repeat(network.split[1][None, sensors], horizon, axis=0)
     chances = np.ones(shape[:2])
@@ -87,8 +96,9 @@ def over_the_belief(network: Network, first: Track, horizon: int, sensors: Array
         jacobians=jacobians,
         noise=noise + rest[..., None] * identity(catalogue.width),
         shared=np.concatenate([known, signals], axis=3),
-        loadings=np.ones(shape),
+        loadings=np.full(shape, network.drift_loadings(sensors, centres), float),
         distances=mean_distances,
+        points=centres,
         chances=chances,
     )
 
@@ -176,9 +186,8 @@ def _with_skew(network: Network, first: Track, sensing: Sensing) -> Sensing:
     mean, variance = np.zeros(len(catalogue)), catalogue.drift_variance[:, 0].copy()
     drifting, states = list(first.drifting), slice(network.motion.size, None, catalogue.width)
     mean[drifting], variance[drifting] = first.mean[states], np.diag(first.covariance)[states]
-    slopes, rest = catalogue.shapes.regress_skew(
-        sensors, sensing.distances, mean[sensors], variance[sensors]
-    )
+    detours = network.detours(sensors, sensing.distances, sensing.points)
+    slopes, rest = catalogue.shapes.regress_skew(sensors, detours, mean[sensors], variance[sensors])
     noise, loadings = sensing.noise.copy(), sensing.loadings.copy()
     noise[..., 0, 0] += rest
     loadings[..., 0] += slopes

@@ -26,7 +26,7 @@ class Drift:
     variance: Array  # (L, m)
     decay: Array  # (L,), over one step
     tracked: tuple[int, ...]  # the sensors whose drift follows the target in `covariance`
-    loadings: Array  # (N, L, m), how much of it shows in a reading: 1, or more on a blocked path
+    loadings: Array  # (N, L, m), how much of it shows in a reading, by maps and blocked paths
 
     @property
     def as_white(self) -> Array:

@@ -33,7 +33,10 @@ def detections_of(network: Network, readings: Sequence[Reading]) -> Detections:
     points = network.locate(sensor, batch.measured)
     seen = network.observe(motion.at_rest(points), batch.sensors)
     noise = batch.own_noise(network, seen.distances, seen.points)
-    noise = noise + seen.shared[0] @ seen.shared[0].T + np.diag(catalogue.drift_variance[sensor])
+    noise = noise + seen.shared[0] @ seen.shared[0].T
+    noise += network.drift_variances(batch.sensors, seen.points)[..., None] * np.eye(
+        catalogue.width
+    )
     noise = noise[:, : own.size, : own.size]
     if not (own.traits.is_point and catalogue.linear[sensor]):
         back = np.linalg.pinv(seen.jacobians[:, : own.size][..., places])  # from values to places

@@ -75,7 +75,11 @@ class MultiBernoulli:
         tracks, places = self.tracks, self._places
         deviations = np.sqrt(tracks.covariances[:, places, places])
         low, high = (self._area.T[:, None] - tracks.means[:, places]) / deviations
-        return (ndtr(high + margin) - ndtr(low - margin)).prod(axis=1)
+        chances = ndtr(high + margin) - ndtr(low - margin)
+        if (free := self._scenario.free) is None:
+            return chances.prod(axis=1)
+        shares = free.around(tracks.means[:, places[:2]], max(margin, 1) * deviations[:, :2])
+        return chances[:, 2:].prod(axis=1) * (shares > 1e-6 if margin else shares)
 
     def update(
         self, network: Network, sensor: int, scan: Detections, age: float

@@ -13,6 +13,7 @@ from sensorsel_ros.analysis.policies import policies_for
 from sensorsel_ros.analysis.runs import RECORDED, Comparison, Policy, Run
 from sensorsel_ros.analysis.smoothing import SmoothedPath
 from sensorsel_ros.common.errors import InputError, listing
+from sensorsel_ros.filtering.mirror import mirror_warnings
 from sensorsel_ros.learning.words import described
 from sensorsel_ros.metrics.history import History
 from sensorsel_ros.metrics.points import Points
@@ -163,7 +164,7 @@ def _without_truth(truth: Points | None, path: SmoothedPath | None) -> list[str]
 def _notes(
     runs: Sequence[Run], truth: Points | None, audited: Audit | None, deviation: float | None
 ) -> list[str]:
-    notes = []
+    notes = mirror_warnings(runs[0].history.scenario)
     if truth and (known := truth.known).mean() < _WELL_COVERED:
         notes.append(
             f"The truth covers {known.sum()} of {len(known)} steps; RMSE and NEES rest on those."

@@ -1,12 +1,14 @@
 """`sensorsel check`."""
 
 import argparse
+import logging
 from collections import Counter
 
 import numpy as np
 
 from sensorsel_ros.cli.common import SCENARIO_HELP, Result, aligned
 from sensorsel_ros.common.errors import listing
+from sensorsel_ros.filtering.mirror import mirror_warnings
 from sensorsel_ros.scenario.scenario import load_scenario
 from sensorsel_ros.selector.selector import check_plannable
 
@@ -64,6 +66,11 @@ def run(options: argparse.Namespace) -> Result:
         rows.append(["lifetime", f"{selection.lifetime:g} s, so {pace:.3g} activations a step"])
     if scenario.faults:
         rows.append(["faults", listing(fault.kind for fault in scenario.faults)])
+    if mapped := int(scenario.catalogue.is_mapped.sum()):
+        rows.append(["maps", f"of {mapped} of the sensors"])
+    data["warnings"] = warnings = mirror_warnings(scenario)
+    for warning in warnings:
+        logging.getLogger(__name__).warning("%s", warning)
     verdict = (
         "and a schedule exists" if is_known else "but no schedule was found or ruled out in time"
     )

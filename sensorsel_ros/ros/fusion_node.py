@@ -9,6 +9,7 @@ from std_srvs.srv import Trigger
 from visualization_msgs.msg import MarkerArray
 
 from sensorsel_ros.common.errors import listing
+from sensorsel_ros.filtering.mirror import mirror_warnings
 from sensorsel_ros.filtering.track import reported
 from sensorsel_ros.learning.words import described
 from sensorsel_ros.messages import markers, topics
@@ -34,6 +35,8 @@ class FusionNode(CoreNode):
         super().__init__("fusion", lockstep.FUSE)
         self._tracker = tracker_for(self.scenario, self.drops)
         self._file = LearntFile(self, self._tracker.learner, is_lockstep=bool(self.barrier))
+        for warning in mirror_warnings(self.scenario):
+            self.get_logger().warning(warning)
         self._wait = round(self.scenario.fusion.wait * NANOSECONDS)
         self._command: Command | None = None
         self._readings: list[Reading] = []  # held for the lockstep call

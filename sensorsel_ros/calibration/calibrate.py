@@ -10,7 +10,8 @@ import numpy as np
 
 from sensorsel_ros.calibration import words
 from sensorsel_ros.calibration.corrected import targets_with
-from sensorsel_ros.calibration.held_out import Fold, Outcome, folds_of, outcome
+from sensorsel_ros.calibration.held_out import WORSE, Fold, Outcome, folds_of, outcome
+from sensorsel_ros.calibration.map_trials import Choice, MapTrials
 from sensorsel_ros.calibration.placing import orientation_keys, placements
 from sensorsel_ros.calibration.recipes import Fits, Recipe, chosen_recipe
 from sensorsel_ros.calibration.samples import LEAST_READINGS, Keys, joined_path
@@ -23,6 +24,7 @@ from sensorsel_ros.calibration.unlabelled.scans import Moment, read_moments
 from sensorsel_ros.calibration.walks import Walk, read_walks
 from sensorsel_ros.common.errors import InputError, listing
 from sensorsel_ros.common.progress import progress_bar
+from sensorsel_ros.filtering.mirror import mirror_warnings
 from sensorsel_ros.model.corrections import Corrections
 from sensorsel_ros.model.events import PoseReport
 from sensorsel_ros.recording.excerpt import Excerpt
@@ -44,6 +46,8 @@ class Calibration:
     notes: list[str]
     warnings: list[str]
     descriptions: list[str]  # of how the files were read
+    maps_held_out: dict[str, dict[str, dict[str, float]]] | None = None  # see `Choice.figures`
+    walks: Sequence[Walk] = ()
 
 
 def calibrate(
@@ -51,9 +55,11 @@ def calibrate(
     excerpts: Sequence[Excerpt],
     unknowns: Unknowns | None = None,
     *,
+    maps: bool = True,
     progress: bool = False,
 ) -> Calibration:
     """Fit the sensors' errors and the target's motion, after finding what is unknown."""
+    scenario = _without(scenario, "maps")  # They are on top of figures that are fitted anew.
     poses: dict[int, PoseReport] = {}
     unknowns, descriptions, doubts = unknowns or Unknowns(), list[str](), list[str]()
     is_unlabelled, parts = scenario.targets and scenario.targets.is_unlabelled, list[Any]()
@@ -75,12 +81,19 @@ def calibrate(
         alone = _placed(_alone(scenario), poses)
         unknowns = unknowns.without(poses)
         paths = paths_of(alone, parts, own, unknowns, progress)
-        result = _of_walks(alone, paths, unknowns, names, progress)
+        result = _of_walks(alone, paths, unknowns, names, maps, progress)
         if scenario.targets:
             given = typed(scenario.document.value)
             result.document.update({key: given[key] for key in _OF_SEVERAL if key in given})
             result.document["targets"] = targets_with(scenario, given["targets"], paths.own)
     return replace(result, warnings=doubts + result.warnings, descriptions=descriptions)
+
+
+def _without(scenario: Scenario, key: str) -> Scenario:
+    if not scenario.document[key]:
+        return scenario
+    document = {name: value for name, value in scenario.document.value.items() if name != key}
+    return parse_scenario(document, scenario.source)
 
 
 def _own_figures(scenario: Scenario, walks: Sequence[Walk]) -> dict[str, Corrections]:
@@ -111,13 +124,13 @@ def _of_scans(
     short = [name for sensor, name in enumerate(scenario.sensor_ids) if sensor not in readings]
     notes = [f"Too few readings with truth, so left as they were: {listing(short)}."] * bool(short)
     warnings = [_TOO_SHORT] * (held_out is None)
-    if held_out and held_out["after"]["gospa"] > words.WORSE * held_out["before"]["gospa"]:
+    if held_out and held_out["after"]["gospa"] > WORSE * held_out["before"]["gospa"]:
         warnings.append("The fit is poor: on data held out, GOSPA grew. Check the truth's clock.")
     return Calibration(document, readings, held_out, notes, warnings, [])
 
 
 def _of_walks(
-    scenario: Scenario, paths: Paths, unknowns: Unknowns, names: str, progress: bool
+    scenario: Scenario, paths: Paths, unknowns: Unknowns, names: str, maps: bool, progress: bool
 ) -> Calibration:
     walks = paths.walks
     found = placements(scenario, walks, unknowns.positions)
@@ -139,22 +152,25 @@ def _of_walks(
         next(iter(fits.motions), None),
     )
     held_out, warnings = None, [] if paths.is_still else [_TOO_SHORT]
+    choice = Choice(recipe, None, [])
     if folds:
-        recipe, held_out = _tried(scenario, fits, folds, recipe, progress)
+        choice, held_out = _tried(scenario, fits, folds, recipe, maps, progress)
+        recipe = choice.recipe
         warnings = words.poor_fit(scenario.motion.dims, spread, **held_out)
     if paths.is_still:
         document = with_means_of(scenario, fits.document(replace(recipe, motion=None)))
     else:
-        document = fits.document(recipe)
+        document = fits.document(recipe) | ({"maps": choice.maps} if choice.maps else {})
     readings = {}
     for sensor, own in fits.samples.items():
         outliers = 0 if sensor in recipe.blocked else int((~own.kept).sum())
         readings[sensor] = len(own.rows) - outliers, outliers
     placed, unsure = words.placed(scenario, found, spread)
-    notes = [*paths.notes, *placed, *words.choices(scenario, fits, recipe)]
+    notes = [*paths.notes, *placed, *words.choices(scenario, fits, recipe), *choice.notes]
     warnings = [*words.misplacements(scenario, paths, found), *paths.warnings, *unsure, *warnings]
-    warnings += words.odd_scale(document)
-    return Calibration(document, readings, held_out, notes, warnings, [])
+    result = parse_scenario(document, scenario.source)
+    warnings += words.odd_scale(result) + mirror_warnings(result)
+    return Calibration(document, readings, held_out, notes, warnings, [], choice.figures, walks)
 
 
 def _placed(
@@ -170,25 +186,31 @@ def _placed(
 
 
 def _tried(
-    scenario: Scenario, fits: Fits, folds: Sequence[Fold], start: Recipe, progress: bool
-) -> tuple[Recipe, dict[str, dict[str, float]]]:
-    """Return the recipe that tracks best on the folds, and the figures before and after."""
+    scenario: Scenario, fits: Fits, folds: Sequence[Fold], start: Recipe, maps: bool, progress: bool
+) -> tuple[Choice, dict[str, dict[str, float]]]:
+    """Return what tracks best on the folds, and the figures before and after."""
     partial_fits = [Fits(scenario, fold.rest) for fold in folds]
-
-    def scenarios(recipe: Recipe) -> list[Scenario]:
-        return [parse_scenario(own.document(recipe)) for own in partial_fits]
-
     with progress_bar(None, "trial", shown=progress) as bar:
+
+        def track(scenarios: Sequence[Scenario]) -> Outcome:
+            bar.update()
+            return outcome(scenarios, folds, planned=False)
 
         @cache
         def trial(recipe: Recipe) -> Outcome:
-            bar.update()
-            return outcome(scenarios(recipe), folds, planned=False)
+            return track([own.scenario(recipe) for own in partial_fits])
 
         recipe = chosen_recipe(fits, start, trial, is_blind=bool(folds[0].held_out.doubts.any()))
-    planned = len(scenario.catalogue) <= _MOST_PLANNED
-    figures = {}
-    for name, each in (("before", [scenario] * len(folds)), ("after", scenarios(recipe))):
+        choice = Choice(recipe, None, [None] * len(folds))
+        if maps:
+            plain = trial(replace(recipe, hidden_error=0.0))
+            choice = MapTrials(fits, folds, partial_fits, track).chosen(recipe, plain)
+    after = [
+        own.scenario(choice.recipe, maps)
+        for own, maps in zip(partial_fits, choice.of_folds, strict=True)
+    ]
+    planned, figures = len(scenario.catalogue) <= _MOST_PLANNED, {}
+    for name, each in (("before", [scenario] * len(folds)), ("after", after)):
         each = [one.with_selection(method="auto") for one in each]
         figures[name] = outcome(each, folds, planned=planned).figures
-    return recipe, figures
+    return choice, figures

@@ -14,9 +14,11 @@ from sensorsel_ros.learning.prediction import predicted
 from sensorsel_ros.learning.stretch import Heard
 from sensorsel_ros.loop import Loop
 from sensorsel_ros.model.events import Command
+from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.estimate import SINGLE
 
+WORSE = 1.2  # times the error before; chance moves it by less
 _FOLDS = 4  # Each fit then has three quarters of the data, and is nearly the final one.
 _LONGEST = 200  # steps run in a fold, which bounds the time that calibration takes
 _SETTLING = 10  # steps at the start of a run that do not count, as it starts at the truth
@@ -31,6 +33,12 @@ class Fold:
 
     held_out: Walk
     rest: list[Walk]
+
+    def places(self, motion: Motion) -> Array:
+        """Return x and y in each step that an `Outcome` has, (T, 2)."""
+        truth = self.held_out.truth[_SETTLING:]
+        is_known = np.isfinite(truth[:, motion.position]).all(axis=1)
+        return motion.point(np.nan_to_num(truth[is_known]))[:, :2]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +61,13 @@ class Outcome:
         if doubts is not None:
             squares += np.einsum("tia,tij,tja->ta", axes, doubts[known], axes)
         return cls(squares, np.maximum(variances, 1e-300))
+
+    def only(self, steps: Array) -> "Outcome":
+        surprises = np.broadcast_to(self.surprises, len(steps))
+        return Outcome(self.squares[steps], self.variances[steps], surprises[steps])
+
+    def with_hidden_error(self, variance: float) -> "Outcome":
+        return replace(self, variances=self.variances + variance)
 
     @property
     def nees(self) -> Array:
@@ -78,7 +93,7 @@ class Outcome:
         dims = self.squares.shape[1]
 
         def excess(added: float) -> Array:
-            nees = Outcome(self.squares, self.variances + added).nees
+            nees = self.with_hidden_error(added).nees
             return np.minimum(nees, _WORST_NEES) - dims
 
         if standard_errors(excess(0.0)) < 1:

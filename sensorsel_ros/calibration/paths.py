@@ -15,6 +15,7 @@ from sensorsel_ros.calibration.recipes import Fits, Recipe
 from sensorsel_ros.calibration.scenario_writer import with_means_of
 from sensorsel_ros.calibration.sensors import blockable
 from sensorsel_ros.calibration.walks import Walk
+from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.learning.adjustment import Adjustment, PathFit, adjust
 from sensorsel_ros.learning.evidence import likeliest_variances
 from sensorsel_ros.learning.figures import prior_variances
@@ -32,7 +33,7 @@ _MOST_CHANGE = 4.0  # times, of q in a round
 
 
 class PathFinder:
-    """`run` gives walks whose `truth` is the best path, and whose `states` are drawn about that."""
+    """`run` gives walks whose `truth` is the best path, and whose `blur` is drawn about that."""
 
     def __init__(
         self,
@@ -67,8 +68,11 @@ class PathFinder:
             # A Gaussian draw crosses the edge of blocked ranges, which no true path does.
             guesses, drawn = self._round(guesses, draws=not self._blocked)
             advance()
-        # Stretches do not quite join, and motion is fitted to small steps.
-        return [self._along(walk, steps) for walk, steps in zip(drawn, whole, strict=True)]
+        # Stretches do not quite join, and are short beside a weak sensor's slow errors. The
+        # smoother's path is better, unless it has to do without the truth or meets blocked ranges.
+        if is_better := not (self._blocked or self.pinned):
+            whole = guesses_of(self._fitted, self._walks, self.own, self._left_out)
+        return [self._along(*pair, is_better) for pair in zip(drawn, whole, strict=True)]
 
     @property
     def own(self) -> Mapping[str, Corrections]:
@@ -142,37 +146,46 @@ class PathFinder:
             change = np.clip((shown + 1) / (room + 1), 1 / _MOST_CHANGE, _MOST_CHANGE)
             # It never falls below the given one. Too small a q takes every corner for a detour.
             document["motion"]["q"] = max(float(change * self._model.motion.intensity), given)
-        self._fitted, document = parse_scenario(document), with_means_of(scenario, document)
+        self._fitted, document = (
+            parse_scenario(document, scenario.source),
+            with_means_of(scenario, document),
+        )
         for sensor in (document["sensors"][place] for place in self._blocked):
             # The adjustment draws each detour anew, and would put what lasts of it into the drift.
             sensor["noise"] += sensor.pop("drift", {}).get("variance", 0.0)
             sensor["blocked"] = {**sensor.get("blocked", {"excess": 0}), "slow": 0}
-        self._model = parse_scenario(document)
+        self._model = parse_scenario(document, scenario.source)
 
     def _drawn(self, walk: Walk, fits: Sequence[PathFit], result: Adjustment, draws: bool) -> Walk:
         motion = self._scenario.motion
-        truth, draw = np.full((2, *walk.truth.shape), np.nan)
+        truth, blur = np.full(walk.truth.shape, np.nan), np.zeros(walk.truth.shape)
         doubts = np.zeros(walk.doubts.shape)
         for fit in fits:
             rows = fit.stretch.stamps // motion.period - walk.first
-            truth[rows] = draw[rows] = fit.path
+            truth[rows] = fit.path
             if draws:
-                draw[rows] += fit.root @ self._random.normal(size=fit.path.size)
+                blur[rows] = fit.root @ self._random.normal(size=fit.path.size)
             hidden = fit.hidden(result.covariance_of(fit.figures))
             doubts[rows] = fit.doubts + hidden * np.eye(motion.dims)
-        states = draw[walk.rows]
+        walk = self._on(replace(walk, doubts=doubts, blur=blur[walk.rows]), truth)
+        return walk.without_own(self._scenario.network, self.own.get(walk.target, {}))
+
+    def _on(self, walk: Walk, path: Array) -> Walk:
+        """Return the walk with a path (T, n) as its truth."""
+        motion, states = self._scenario.motion, path[walk.rows]
         if motion.intensity is not None:
             ages = ((walk.first + walk.rows) * motion.period - walk.stamps) / NANOSECONDS
             states = (motion.through(-ages)[0] @ states[..., None])[..., 0]
-        walk = replace(walk, truth=truth, doubts=doubts, states=states)
-        return walk.without_own(self._scenario.network, self.own.get(walk.target, {}))
+        return replace(walk, truth=path, states=states)
 
-    def _along(self, walk: Walk, steps: Sequence[Heard]) -> Walk:
-        motion, course = self._scenario.motion, walk.course.copy()
+    def _along(self, walk: Walk, steps: Sequence[Heard], is_truth: bool) -> Walk:
+        """Take the smoother's steps as the walk's course, which the motion is fitted to."""
+        motion, course, path = self._scenario.motion, walk.course.copy(), walk.truth.copy()
         for step in steps:
-            position = step.mean[list(motion.position)] if step.truth is None else step.truth
-            course[step.stamp // motion.period - walk.first] = position
-        return replace(walk, course=course)
+            row = step.stamp // motion.period - walk.first
+            course[row] = step.mean[list(motion.position)] if step.truth is None else step.truth
+            path[row] = step.mean
+        return replace(self._on(walk, path) if is_truth else walk, course=course)
 
 
 def _stretches(steps: Sequence[Heard]) -> Iterator[Sequence[Heard]]:

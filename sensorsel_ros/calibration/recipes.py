@@ -14,6 +14,7 @@ from sensorsel_ros.calibration.samples import Keys, joined_path, samples_of
 from sensorsel_ros.calibration.scenario_writer import calibrated_document, digits
 from sensorsel_ros.calibration.sensors import fit_sensors
 from sensorsel_ros.calibration.walks import Walk
+from sensorsel_ros.scenario.maps_file import SiteMaps
 from sensorsel_ros.scenario.scenario import Scenario, parse_scenario
 
 # Times the q of the true path. That is a floor, as a path is smoother than either model.
@@ -43,6 +44,7 @@ class Fits:
     def __init__(self, scenario: Scenario, walks: Sequence[Walk]) -> None:
         self.samples = samples_of(scenario, walks)
         self.given_intensity = scenario.document["motion"]["q"].number(0.0)
+        self.walks = walks
         self._scenario, self._path = scenario, joined_path(scenario, walks)
         self.sensors = cache(self._sensors)
 
@@ -67,6 +69,9 @@ class Fits:
             "damped_velocity": {"q": intensity, "time_constant": damping[1]},
             "constant_velocity": {"q": intensity},
         }
+
+    def scenario(self, recipe: Recipe, maps: SiteMaps | None = None) -> Scenario:
+        return parse_scenario({**self.document(recipe), "maps": maps}, self._scenario.source)
 
     def document(self, recipe: Recipe) -> dict[str, Any]:
         refitted, fitted = self.sensors(recipe.blocked)
@@ -104,7 +109,7 @@ def chosen_recipe(
         ladder = [other for other in motions if other.motion == recipe.motion]
         recipe = _livelier(fits, recipe, ladder, trial)
     # A short run hides part of a slow error in the fitted bias.
-    if parse_scenario(fits.document(recipe)).catalogue.drifts[list(fits.samples)].any():
+    if fits.scenario(recipe).catalogue.drifts[list(fits.samples)].any():
         others = [
             replace(recipe, drift_size=v, drift_time=t * recipe.drift_time) for v, t in _DRIFTS
         ]

@@ -62,15 +62,15 @@ def samples_of(scenario: Scenario, walks: Sequence[Walk]) -> dict[int, Samples]:
     """Return the samples of every sensor that has enough."""
     starts = np.cumsum([0, *(len(walk) + _APART for walk in walks)])
     rows = np.concatenate([w.rows + start for w, start in zip(walks, starts, strict=False)])
-    sensors, values, states = (
+    sensors, values, states, blur = (
         np.concatenate([getattr(walk, name) for walk in walks])
-        for name in ("sensors", "values", "states")
+        for name in ("sensors", "values", "states", "blur")
     )
     asked, result = np.sum([_in_view(scenario, walk).sum(axis=0) for walk in walks], axis=0), {}
     bare = scenario.network.without(Scale, Bias)
     for sensor in np.flatnonzero(np.bincount(sensors, minlength=1) >= LEAST_READINGS).tolist():
         own = sensors == sensor
-        known, errors, distances = _errors(bare, sensor, values[own], states[own])
+        known, errors, distances = _errors(bare, sensor, values[own], states[own], blur[own])
         if known.sum() >= LEAST_READINGS:
             detection = float(own.sum() / max(asked[sensor], own.sum()))
             length = int(starts[-1]) - _APART
@@ -88,12 +88,16 @@ def _in_view(scenario: Scenario, walk: Walk) -> Array:
 
 
 def _errors(
-    model: SensorModel, sensor: int, values: Array, states: Array
+    model: SensorModel, sensor: int, values: Array, states: Array, blur: Array
 ) -> tuple[Array, Array, Array]:
-    """Return which readings have truth, and those ones' errors and distances."""
+    """Return which readings have truth, and those ones' errors and distances.
+
+    A fitted path has absorbed a part of the errors, which its `blur` gives back. The distances stay
+    sharp, or a slope that is fitted to them would come out too flat.
+    """
     motion, catalogue = model.motion, model.catalogue
     size, sensors = catalogue.sizes[sensor], np.full(len(states), sensor)
-    seen = model.observe(np.nan_to_num(states), sensors)
+    seen = model.observe(np.nan_to_num(states + blur), sensors)
     needed = np.abs(seen.jacobians).sum(axis=(0, 1)) > 0
     needed[list(motion.position)] = True
     known = np.asarray(np.isfinite(states[:, needed]).all(axis=1))
@@ -102,4 +106,4 @@ def _errors(
     if angles.any() and known.any():  # Unwrap around their mean, which may lie near pi.
         centre = np.angle(np.exp(1j * errors[:, angles]).mean(axis=0))
         errors[:, angles] = centre + np.angle(np.exp(1j * (errors[:, angles] - centre)))
-    return known, errors, seen.distances[known]
+    return known, errors, model.expect(np.nan_to_num(states), sensors)[1][known]

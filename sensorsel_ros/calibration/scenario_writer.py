@@ -1,6 +1,7 @@
 """Write a calibrated scenario: the user's own, with the fitted values put in."""
 
 import os
+from hashlib import sha256
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.files import replacing
 from sensorsel_ros.learning.figures import KINDS
 from sensorsel_ros.recording.outputs import keep_copy
+from sensorsel_ros.scenario.maps_file import SiteMaps, packed
 from sensorsel_ros.scenario.scenario import VERSION, Scenario, parse_scenario
 from sensorsel_ros.scenario.sensors import LAYOUT_KEYS
 
@@ -31,6 +33,8 @@ _NAMES = (
     "always_on",
     "always_off",
     "never_together",
+    "map",
+    "maps",
 )
 
 
@@ -81,9 +85,14 @@ def with_means_of(scenario: Scenario, document: dict[str, Any]) -> dict[str, Any
 
 
 def write_scenario(document: dict[str, Any], source: Path, out: Path, verb: str) -> Path | None:
-    """Write a fitted scenario. If it replaces its source, return where a copy of that is."""
+    """Write a fitted scenario, and any new maps. Return where a copy of a replaced source is.
+
+    The document is left as it was written.
+    """
     if out.resolve() != source.resolve():
-        _rebase_definitions(document, source.parent.resolve(), out.parent.resolve())
+        _rebase_paths(document, source.parent.resolve(), out.parent.resolve())
+    if isinstance(maps := document.get("maps"), SiteMaps):
+        document["maps"] = _write_maps(maps, out)
     is_source = out.is_file() and source.is_file() and out.samefile(source)
     body = yaml.safe_dump(
         document, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100
@@ -94,11 +103,27 @@ def write_scenario(document: dict[str, Any], source: Path, out: Path, verb: str)
         return keep_copy(out) if is_source else None
 
 
-def _rebase_definitions(document: dict[str, Any], old: Path, new: Path) -> None:
+def _write_maps(maps: SiteMaps, scenario: Path) -> str:
+    """Write maps beside a scenario file, and return their name there.
+
+    It holds a digest of them. So no earlier scenario or copy loses its own maps, and a kill
+    between the two files leaves the old scenario whole.
+    """
+    contents = packed(maps)
+    name = f"{scenario.stem[:100]}.{sha256(contents).hexdigest()[:8]}.maps.npz"
+    is_stream = scenario.exists() and not scenario.is_file()
+    path = Path(name).absolute() if is_stream else scenario.with_name(name)
+    with replacing(path, "wb") as file:
+        file.write(contents)
+    return str(path) if is_stream else name
+
+
+def _rebase_paths(document: dict[str, Any], old: Path, new: Path) -> None:
     """Keep paths that are relative to the scenario's folder true in another."""
-    for item in document.get("messages") or ():
-        if (path := item.get("definitions")) and not path.startswith(("/", "~")):
-            item["definitions"] = os.path.relpath(old / path, new)
+    owners = [(item, "definitions") for item in document.get("messages") or ()]
+    for owner, key in [*owners, (document.get("area"), "map"), (document, "maps")]:
+        if isinstance(owner, dict) and isinstance(path := owner.get(key), str):
+            owner[key] = path if path.startswith(("/", "~")) else os.path.relpath(old / path, new)
 
 
 def typed(value: Any, is_name: bool = False) -> Any:

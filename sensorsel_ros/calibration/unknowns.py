@@ -38,6 +38,7 @@ def load_unfinished(path: str, *, find_all: bool) -> tuple[Scenario, Unknowns]:
         if item["position"].is_unknown:
             item.value["position"] = ["0", "0"]
             names.append(item["id"].text())
+    root.value.pop("maps", None)  # Lost or stale ones must not stand in the way of new ones.
     if lacks_area := root["area"].is_unknown:
         root.value["area"] = [["-1", "1"]] * root["motion"]["dims"].integer(2, least=1, most=3)
     scenario = read_scenario(root)

@@ -18,7 +18,7 @@ from sensorsel_ros.common.errors import InputError, RejectedError
 from sensorsel_ros.loop import Frame
 from sensorsel_ros.model.corrections import Corrections, corrected
 from sensorsel_ros.model.events import PoseReport, Reading
-from sensorsel_ros.model.motion import NANOSECONDS
+from sensorsel_ros.model.motion import NANOSECONDS, Motion
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.recording.recorded import Recorded
 from sensorsel_ros.recording.truth import Path3
@@ -26,7 +26,7 @@ from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.readings import by_target, check_reading, is_no_reply
 
 _BY_STEP = ("truth", "course", "stops", "doubts", "asked")
-_BY_READING = ("rows", "sensors", "stamps", "values", "states")
+_BY_READING = ("rows", "sensors", "stamps", "values", "states", "blur")
 _STILL = 1e-3  # metres and radians
 
 
@@ -46,6 +46,7 @@ class Walk:
     stamps: Array  # (k,)
     values: Array  # (k, m)
     states: Array  # (k, n), the truth at each stamp
+    blur: Array  # (k, n), a draw of its error, where it is only a fitted path
 
     def __len__(self) -> int:
         return len(self.truth)
@@ -74,6 +75,11 @@ class Walk:
             one.expect(states, self.sensors)[0] for one in (network, corrected(network, own))
         )
         return replace(self, values=self.values - its + plain)
+
+    def placed(self, motion: Motion) -> Walk:
+        """Return it with the readings whose position is known, and 0 for states that are not."""
+        known = self.only(np.asarray(np.isfinite(self.states[:, motion.position]).all(axis=1)))
+        return replace(known, states=np.nan_to_num(known.states))
 
     @property
     def is_known(self) -> Array:
@@ -158,6 +164,7 @@ def _walks(
         stamps=stamps,
         values=np.array(values).reshape(-1, scenario.catalogue.width),
         states=_states(scenario, path, stamps),
+        blur=np.broadcast_to(0.0, (len(stamps), motion.size)),
     )
     stays = [whole]
     if scenario.targets:

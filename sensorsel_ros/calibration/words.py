@@ -2,22 +2,21 @@
 
 from collections.abc import Collection
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
+from sensorsel_ros.calibration.held_out import WORSE
 from sensorsel_ros.calibration.misplaced import misplaced
 from sensorsel_ros.calibration.placing import Placement
 from sensorsel_ros.calibration.recipes import Fits, Recipe
 from sensorsel_ros.calibration.self_calibration import Paths
 from sensorsel_ros.common.errors import listing
 from sensorsel_ros.model.effects.bias import Scale
-from sensorsel_ros.scenario.scenario import Scenario, parse_scenario
+from sensorsel_ros.scenario.scenario import Scenario
 
 _BLIND = 0.7  # of the error of a fixed guess: the sensors then explain under half of the motion
 _ODD_SCALE = 1.25  # No ranging hardware is a quarter off.
 _VAGUE_PLACE = 0.25  # of the path's spread; the direction to the sensor is then 15 degrees out
-WORSE = 1.2  # times the error before; chance moves it by less
 _DISHONEST = 2.0  # times too high a NEES, or twice that too low, earns a warning
 
 
@@ -101,8 +100,8 @@ def poor_fit(
     return [f"The fit is poor: on data held out, {', and '.join(found)}. {advice}"] if found else []
 
 
-def odd_scale(document: dict[str, Any]) -> list[str]:
-    sensors = parse_scenario(document, "the calibrated scenario").catalogue.sensors
+def odd_scale(fitted: Scenario) -> list[str]:
+    sensors = fitted.catalogue.sensors
     scales = np.array([sensor.figures_of(Scale)[0, 0] for sensor in sensors])
     if 1 / _ODD_SCALE <= (worst := scales[np.abs(np.log(scales)).argmax()]) <= _ODD_SCALE:
         return []

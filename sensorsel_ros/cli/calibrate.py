@@ -15,6 +15,7 @@ from sensorsel_ros.cli.common import Result, add_recording, aligned, excerpt_of
 from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.recording.excerpt import Excerpt
 from sensorsel_ros.recording.outputs import check_outputs
+from sensorsel_ros.scenario.scenario import parse_scenario
 
 _FURTHER_KEYS = (
     "scale",
@@ -34,26 +35,37 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="find where all sensors stand, and not only those with position: unknown",
     )
+    parser.add_argument("--report", type=Path, metavar="HTML", help="draw the maps and the site")
+    parser.add_argument("--no-maps", action="store_true", help="learn nothing by place")
     parser.add_argument(
-        "--force", action="store_true", help="replace it if it exists; of --scenario a copy is kept"
+        "--force", action="store_true", help="replace existing files; of --scenario a copy is kept"
     )
 
 
 def run(options: argparse.Namespace) -> Result:
     scenario, unknowns = load_unfinished(options.scenario, find_all=options.find_positions)
-    check_outputs([options.out], [*options.recording, *(options.truth or ())], force=options.force)
-    calibration = calibrate(scenario, _excerpts(options), unknowns, progress=True)
+    inputs = [*options.recording, *(options.truth or ())]
+    check_outputs([options.out, options.report], inputs, force=options.force)
+    check_outputs([options.report], [options.scenario], force=options.force)
+    excerpts, maps = _excerpts(options), not options.no_maps
+    calibration = calibrate(scenario, excerpts, unknowns, maps=maps, progress=True)
     document, held_out = calibration.document, calibration.held_out
+    fitted = parse_scenario(document, scenario.source)
     backup = write_scenario(document, Path(options.scenario), options.out, "calibrate")
     is_unlabelled = bool(scenario.targets and scenario.targets.is_unlabelled)
-    table = (_detector_table if is_unlabelled else _sensor_table)(calibration)
-    lines = [*calibration.descriptions, table, *calibration.notes]
+    tables = [(_detector_table if is_unlabelled else _sensor_table)(calibration)]
+    tables += [_maps_table(calibration.maps_held_out)] if calibration.maps_held_out else []
     if held_out:
         titles = {"gospa": "GOSPA, m"} if is_unlabelled else {}
         titles |= {"rmse": "RMSE, m", "nees": "NEES"}
         rows = [[name, *(figure(own.get(key)) for key in titles)] for name, own in held_out.items()]
-        lines.append(aligned([["Held out", *titles.values()], *rows]))
-        lines.append(nees_explained(scenario.motion.dims))
+        tables.append([["Held out", *titles.values()], *rows])
+    lines = [*calibration.descriptions, aligned(tables[0]), *calibration.notes]
+    lines += [*map(aligned, tables[1:]), *[nees_explained(scenario.motion.dims)] * bool(held_out)]
+    if options.report:
+        from sensorsel_ros.calibration.report import write_report
+
+        write_report(calibration, fitted, tables, options.report)
     motion = document["motion"]
     model = (
         f"{motion['model']} with q {_shown(motion['q'])}"
@@ -62,6 +74,8 @@ def run(options: argparse.Namespace) -> Result:
     )
     correlated = "with" if "joint_noise" in document else "without"
     lines.append(f"Wrote {options.out}: {model}, {correlated} correlation between sensors.")
+    if "maps" in document:
+        lines.append(f"Its maps are in {document['maps']}; keep the two files together.")
     if backup:
         lines.append(f"The scenario as it was is kept in {backup}.")
     for warning in calibration.warnings:
@@ -73,6 +87,7 @@ def run(options: argparse.Namespace) -> Result:
         "notes": [*calibration.notes, *calibration.warnings],
         "read": calibration.descriptions,
         "held_out": held_out,
+        "maps_held_out": calibration.maps_held_out,
         "warnings": calibration.warnings,
     }
     return Result(data, "\n".join(lines))
@@ -90,7 +105,15 @@ def _excerpts(options: argparse.Namespace) -> list[Excerpt]:
     return [excerpt_of(options, *pair) for pair in zip(paths, truths, strict=True)]
 
 
-def _sensor_table(calibration: Calibration) -> str:
+def _maps_table(figures: dict[str, dict[str, dict[str, float]]]) -> list[list[str]]:
+    rows = [["By turns, held out", "RMSE without maps, m", "NEES", "RMSE with maps, m", "NEES"]]
+    for name, pair in figures.items():
+        cells = [figure(own[key]) for own in pair.values() for key in ("rmse", "nees")]
+        rows.append([f"by {name}", *cells])
+    return rows
+
+
+def _sensor_table(calibration: Calibration) -> list[list[str]]:
     figures = ["Bias or reference", "Noise", "Drift", "Over, s"]
     rows = [["Sensor", "Readings", "Outliers", *figures, "Also fitted"]]
     for place, (used, outliers) in calibration.readings.items():
@@ -99,10 +122,10 @@ def _sensor_table(calibration: Calibration) -> str:
         values += map(sensor.get("drift", {}).get, ("variance", "time_constant"))
         further = " ".join(key for key in _FURTHER_KEYS if key in sensor) or "-"
         rows.append([str(sensor["id"]), str(used), str(outliers), *map(_shown, values), further])
-    return aligned(rows)
+    return rows
 
 
-def _detector_table(calibration: Calibration) -> str:
+def _detector_table(calibration: Calibration) -> list[list[str]]:
     """A camera's bias and noise are along its line of sight, and across it."""
     rows = [["Sensor", "True", "False", "Detection", "Clutter", "Bias", "Noise", "Also fitted"]]
     for place, counts in calibration.readings.items():
@@ -115,7 +138,7 @@ def _detector_table(calibration: Calibration) -> str:
             )
         further = " ".join(key for key in ("occlusion", "scores") if key in sensor) or "-"
         rows.append([str(sensor["id"]), *map(str, counts), *map(_shown, values), further])
-    return aligned(rows)
+    return rows
 
 
 def _shown(value: Any) -> str:

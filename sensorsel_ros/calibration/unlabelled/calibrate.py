@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import deepcopy
-from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -47,16 +47,17 @@ def fitted(
     others = [_document(scenario, half)[0] for half in reversed(halves)]
     path, motion = _joined(scenario, moments), scenario.motion
     is_known = motion.intensity is None or white_intensity(path, motion.dt)
+    parse = partial(parse_scenario, source=scenario.source)
     trials = {
-        agility: _trial([_livelier(one, agility) for one in others], halves)
+        agility: _trial([parse(_livelier(one, agility)) for one in others], halves)
         for agility in ((1.0,) if is_known else _AGILITIES)
     }
     agility = min(trials, key=lambda one: trials[one][0])
-    (gospa, outcome), before = trials[agility], _trial([scenario.document.value] * 2, halves)
+    (gospa, outcome), before = trials[agility], _trial([scenario] * 2, halves)
     document = _livelier(document, agility)
     if len(outcome.squares) > _SHORTEST and (hidden := outcome.hidden_error()):
         document["fusion"] = {**(document.get("fusion") or {}), "hidden_error": digits(hidden)}
-        outcome = replace(outcome, variances=outcome.variances + hidden)
+        outcome = outcome.with_hidden_error(hidden)
     figures = {
         name: {**(own.figures if len(own.squares) else {}), "gospa": error}
         for name, (error, own) in (("before", before), ("after", (gospa, outcome)))
@@ -113,12 +114,10 @@ def _livelier(document: Document, agility: float) -> Document:
 
 
 def _trial(
-    documents: Sequence[Document], halves: Sequence[Sequence[Moment]]
+    scenarios: Sequence[Scenario], halves: Sequence[Sequence[Moment]]
 ) -> tuple[float, Outcome]:
-    """Track each half with its document, the sensors taking turns. Returns GOSPA and the errors."""
-    histories = [
-        _track(parse_scenario(d), h[:_LONGEST]) for d, h in zip(documents, halves, strict=True)
-    ]
+    """Track each half with its scenario, the sensors taking turns. Returns GOSPA and the errors."""
+    histories = [_track(s, h[:_LONGEST]) for s, h in zip(scenarios, halves, strict=True)]
     gospa = np.concatenate([history.errors()[0] for history in histories])
     errors = np.vstack([history.offsets() for history in histories])
     covariances = np.vstack([history.covariances for history in histories])

@@ -16,7 +16,8 @@ from sensorsel_ros.calibration.calibrate import calibrate
 from sensorsel_ros.recording.excerpt import Excerpt
 
 SEEDS = 5  # of `random`
-STARTS = {"ble": 8}  # A short walk's error turns on its first step, so it is run from several.
+# A short walk's error turns on its first step, so it is run from several.
+STARTS = {"ble/scenario.yaml": 8, "wifi/scenario_walk6.yaml": 4}
 BLOCKS, DRAWS = 10, 2000  # a run's stretches, which the bootstrap takes as independent
 NO_BIAS = " without bias"
 WALKS = ("rectangular", "zigzagging", "straight_05")
@@ -34,7 +35,10 @@ def cases():
     """Return each row's scenario, and its pairs of a run to fit to and a run to check on."""
     walks = [run(f"ble/{name}") for name in WALKS]
     return {
-        "Bluetooth, calibrated": ("ble/scenario.yaml", [*permutations(walks, 2)]),
+        "Bluetooth, calibrated on two": (
+            "ble/scenario.yaml",
+            [([other for other in walks if other != walk], walk) for walk in walks],
+        ),
         "Bluetooth, as given": ("ble/scenario.yaml", [(None, walk) for walk in walks]),
         "Wi-Fi, calibrated": (
             "wifi/scenario.yaml",
@@ -50,13 +54,20 @@ def cases():
     }
 
 
+def listed(learn):
+    return learn if isinstance(learn, list) else [learn]
+
+
 def without_truth():
     """Return the rows of a user who has no truth, and so no `bias` to write for UWB."""
     rows = {}
     for name, (path, pairs) in cases().items():
         path += NO_BIAS * path.startswith("uwb")
         if pairs[0][0]:
-            blind = [(replace(learn, truth=None), check) for learn, check in pairs]
+            blind = [
+                ([replace(one, truth=None) for one in listed(learn)], check)
+                for learn, check in pairs
+            ]
             rows[f"{name}, no truth"] = path, blind
         elif path.endswith(NO_BIAS):
             rows[f"{name}, no `bias`"] = path, pairs
@@ -80,8 +91,8 @@ def errors_of(path, learn, check):
     """Return the errors and NEES, (policies, 2, T), of auto, round_robin, all and each random."""
     scenario = scenario_at(path)
     if learn:
-        scenario = parse_scenario(calibrate(scenario, [learn]).document)
-    starts = range(STARTS.get(path.partition("/")[0], 1))
+        scenario = parse_scenario(calibrate(scenario, listed(learn)).document)
+    starts = range(STARTS.get(path, 1))
     found = [pooled(scenario, check, ["auto", "round_robin", "all"], starts)]
     found += [pooled(scenario.with_selection(seed=s), check, ["random"], [0]) for s in range(SEEDS)]
     found = np.concatenate(found)
@@ -112,7 +123,7 @@ def row(results):
         draws.append(np.sqrt(blocks[random.integers(BLOCKS, size=(DRAWS, BLOCKS))].mean(axis=1)))
     draws = np.mean(draws, axis=0)  # (DRAWS, policies)
     rmse = np.mean([np.sqrt((found[:, 0] ** 2).mean(axis=1)) for found in results], axis=0)
-    nees = np.mean([found[0, 1].mean() for found in results])
+    nees = np.mean([found[:, 1].mean(axis=1) for found in results], axis=0)
     chance = f"{rmse[3:].mean():#.3g} ± {rmse[3:].std(ddof=1) / SEEDS**0.5:.1g}"
     against = []
     for other in (slice(1, 2), slice(3, None), slice(2, 3)):
@@ -120,10 +131,10 @@ def row(results):
         against.append(f"{rmse[0] / rmse[other].mean() - 1:+.0%} ± {doubt:.0%}")
     return [
         len(results),
-        f"{rmse[0]:#.3g} ({nees:.1f})",
+        f"{rmse[0]:#.3g} ({nees[0]:.1f})",
         f"{rmse[1]:#.3g}",
         chance,
-        f"{rmse[2]:#.3g}",
+        f"{rmse[2]:#.3g} ({nees[2]:.1f})",
         *against,
     ]
 
@@ -136,7 +147,7 @@ def main():
         [name, *row([found for job, found in zip(jobs, results, strict=True) if job[0] == name])]
         for name in sorted(every)
     ]
-    header = ["Recording", "Runs", "`auto` (NEES)", "`round_robin`", "`random`", "`all`"]
+    header = ["Recording", "Runs", "`auto` (NEES)", "`round_robin`", "`random`", "`all` (NEES)"]
     header += ["`auto` against turns", "against `random`", "against `all`"]
     table("Mean RMSE in metres, ± one standard error", header, rows)
 

@@ -19,6 +19,7 @@ _Pair = tuple[Outcome, Outcome]  # without maps, and with them
 _MARGIN = 2.0  # times the tracking error. Nearer to the paths, a preference would bias the track.
 _MATERIAL = 0.05  # of the error, or of how likely the truth is, which the score measures
 _SURE, _LIKELY = 2.0, 1.0  # standard errors
+_FINER = 9.0  # A path must be three times finer than a pattern, to say where that lies.
 _FEWEST_STEPS = 24  # held out by place, to say anything
 
 
@@ -62,6 +63,8 @@ class MapTrials:
         track: Callable[[Sequence[Scenario]], Outcome],
     ) -> None:
         self._fits, self._folds, self._partial_fits, self._track = fits, folds, partial_fits, track
+        doubts = [np.einsum("tii->ti", walk.doubts[walk.is_known]) for walk in fits.walks]
+        self._path_doubt = float(np.concatenate(doubts).mean())  # m^2 on each axis; 0 with truth
         self._mapper = cache(lambda fits, recipe: Mapper(fits.scenario(recipe), fits.walks))
 
     def chosen(self, recipe: Recipe, outcome: Outcome) -> Choice:
@@ -96,6 +99,8 @@ class MapTrials:
         for recipe in dict.fromkeys([plain.recipe, replace(plain.recipe, blocked=())]):
             best = replace(plain, recipe=recipe)
             for group, kernels in self._mapper(self._fits, recipe).kernels().items():
+                if max(one.length for one in kernels) ** 2 < _FINER * self._path_doubt:
+                    continue
                 every = {**best.kernels, group: kernels}
                 maps = self._maps(recipe, every, [None] * len(self._folds))
                 if sum(len(one.sensors) for one in maps) > sum(len(o.sensors) for o in best.maps):
@@ -107,18 +112,22 @@ class MapTrials:
         """Tell whether maps do clear good on data held out, and no clear harm.
 
         A few short tracks seldom show a small gain. Their many readings do, if the maps' offsets
-        bring what is expected of them nearer.
+        bring what is expected of them nearer. That counts only if most of the slow error is the
+        place's; otherwise a map learns what merely lasted.
         """
         if _growth(by_time) > 1 + _MATERIAL or _is_clearly_better(*by_time):
             return False
         if by_place and _growth(by_place) > WORSE:  # There they can only be expected to draw.
             return False
+        if _growth(by_time) < 1 - _MATERIAL and _is_clearly_better(*by_time[::-1]):
+            return True
+        if not any(one.place > one.lasting for own in mapped.kernels.values() for one in own):
+            return False
         gains = []
         for fits, fold, maps in zip(self._partial_fits, self._folds, mapped.maps, strict=True):
             plain, own = (fits.scenario(mapped.recipe, one).network for one in (None, maps))
             gains.append(offset_gains(plain, own, fold.held_out))
-        is_nearer = standard_errors(np.concatenate(gains)) > _LIKELY
-        return is_nearer or _is_clearly_better(*by_time[::-1])
+        return standard_errors(np.concatenate(gains)) > _LIKELY
 
     def _by_place(self, plain: _Trial, mapped: _Trial) -> _Pair | None:
         """Track where the maps have no data: each fold's lose the half that it is most in."""
@@ -173,10 +182,7 @@ class MapTrials:
     def _trial(self, recipe: Recipe, kernels: Kernels, maps: Sequence[SiteMaps]) -> _Trial:
         pairs = zip(self._partial_fits, maps, strict=True)
         outcome = self._track([fits.scenario(recipe, own) for fits, own in pairs])
-        doubts = np.concatenate(
-            [np.einsum("tii->ti", w.doubts[w.is_known]) for w in self._fits.walks]
-        )
-        return _Trial(recipe, kernels, maps, outcome, float(doubts.mean()) * bool(kernels))
+        return _Trial(recipe, kernels, maps, outcome, self._path_doubt * bool(kernels))
 
 
 def _score(trial: _Trial) -> float:

@@ -51,8 +51,11 @@ def _whitened_slopes(scenario: Scenario, states: Array, blur: float) -> Array:
     lasting[:, 0] += network.detours(sensors, seen.distances, seen.points) ** 2
     inflation = np.where(catalogue.drifts[sensors], (1 + decay) / (1 - decay + 1 / _STEPS), 1.0)
     variances = np.einsum("kii->ki", seen.noise) + lasting * inflation[:, None]
-    variances += (seen.shared**2).sum(axis=2)
-    chances = network.sees(seen.points, sensors) * catalogue.detection[sensors]
+    variances += network.shared_variances[sensors]
+    chances = network.hears(seen.points, sensors) * catalogue.detection[sensors]
     slopes = np.tensordot(weights, around.jacobians, 1)
+    if catalogue.speed:  # Only differences between a place's arrivals tell anything.
+        pairs = zip(np.split(slopes, len(states) // count), sensors.reshape(-1, count), strict=True)
+        slopes = np.concatenate([catalogue.levelled(*pair, axis=0) for pair in pairs])
     rows = slopes * np.sqrt(chances[:, None] / variances)[..., None]
     return rows.reshape(-1, count, *rows.shape[1:])

@@ -12,6 +12,7 @@ from sensorsel_ros.loop import Loop
 from sensorsel_ros.metrics.history import History
 from sensorsel_ros.metrics.points import Points
 from sensorsel_ros.model.events import Reading
+from sensorsel_ros.tracking.emissions import as_ranges
 from sensorsel_ros.tracking.labelled import LabelledTracker
 from sensorsel_ros.tracking.readings import by_target, is_no_reply, is_sound
 from sensorsel_ros.tracking.single_target import Tracker
@@ -38,7 +39,7 @@ class HeldOut:
         sound = (r for r in readings if is_sound(network, r) and not is_no_reply(network, r))
         each = by_target(self._targets, sound)
         for name, step in tracker.last_steps.items():
-            if own := each.get(name):
+            if own := as_ranges(network, each.get(name, ()))[0]:
                 self._steps.append(Heard.of(step.fused.track, step.network, own))
         if len(self._steps) >= _BATCH:
             self._judge()

@@ -18,7 +18,9 @@ _OFTEN = 0.2  # of the places
 def mirror_warnings(scenario: Scenario) -> list[str]:
     """Return a warning if much of the area has an image in it that gives the same readings."""
     network, motion, catalogue = scenario.network, scenario.motion, scenario.catalogue
-    is_distant = np.isin(catalogue.quantities[:, 0], ("range", "rssi")) & (catalogue.sizes == 1)
+    is_distant = np.isin(catalogue.quantities[:, 0], ("range", "rssi", "arrival")) & (
+        catalogue.sizes == 1
+    )
     if not is_distant.any() or len(catalogue) < motion.dims:
         return []
     box = _box(scenario)
@@ -71,6 +73,7 @@ def _image(scenario: Scenario, place: Array, sensors: Array, is_distant: Array) 
     normal = np.linalg.eigh(((points - middle).T * worth) @ (points - middle))[1][:, 0]
     halfway, image = (place - n * ((place - middle) @ normal) * normal for n in (1, 2))
     values = network.expect(motion.at_rest(np.array([halfway, image]))[:, None], sensors)[0]
-    gaps = (network.catalogue.wrap(values - seen.values, sensors) ** 2 / variances).sum(axis=(1, 2))
+    gaps = network.catalogue.wrap(values - seen.values, sensors)
+    gaps = (network.catalogue.levelled(gaps, sensors) ** 2 / variances).sum(axis=(1, 2))
     # If the line itself fits about as well, the belief is only wide, and has no second mode.
     return image if gaps[1] < min(_TOLD_APART, gaps[0] / 2) else None

@@ -157,6 +157,16 @@ def _with_signals(mixture: Mixture, signals: int) -> Mixture:
     )
 
 
+def _in_order(network: Network, batch: Batch, mixture: Mixture, fit: Regression) -> list[int]:
+    """Put the arrivals that fit best first. The first sets the time of emission, unchecked."""
+    is_timed = network.catalogue.is_timed[batch.sensors]
+    if not is_timed.any():
+        return list(range(len(is_timed)))
+    errors = batch.measured[:, 0] - mixture.weights @ fit.values[..., 0]
+    oddness = np.abs(errors - np.median(errors[is_timed])) * is_timed
+    return np.argsort(oddness, kind="stable").tolist()
+
+
 def _values(
     network: Network,
     track: Track,
@@ -181,7 +191,8 @@ def _values(
     if batch.back is not None:  # The motion since a reading is taken as noise of its own.
         since = motion.through(np.maximum(batch.ages, 0.0))[1]
         other_noise = other_noise + ((fit.jacobians @ since) * fit.jacobians).sum(axis=3)
-    for place, sensor in enumerate(batch.sensors):
+    for place in _in_order(network, batch, mixture, fit):
+        sensor = batch.sensors[place]
         for column in range(catalogue.sizes[sensor]):
             value = Value(
                 rows=rows[:, place, column],

@@ -1,14 +1,14 @@
 """Where the target can be: inside the area, and somewhere near the site once it is lost."""
 
 from collections.abc import Sequence
-from itertools import product
 
 import numpy as np
 from scipy.special import ndtr
 
-from sensorsel_ros.common.arrays import Array, transpose
-from sensorsel_ros.filtering.mixture import Mixture, principal_roots, unit_pieces
+from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.filtering.mixture import Mixture
 from sensorsel_ros.filtering.track import Track
+from sensorsel_ros.filtering.weighing import Pieces
 from sensorsel_ros.model.floor import Floor
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.scenario import Scenario
@@ -25,10 +25,7 @@ place by a quarter in each step outweigh it in turn, and even signal strength do
 """
 
 _CLEAR = 5.0  # deviations from a wall, beyond which it cuts off nothing
-_SPACING = 0.7  # deviations between the pieces of a component
-_LINE = unit_pieces(9, _SPACING, _SPACING / np.sqrt(12))  # Each is even over its own width.
-_PIECE_WEIGHTS = np.outer(_LINE[0], _LINE[0]).ravel()
-_PIECES = np.array(list(product(_LINE[1], repeat=2)))  # (P, 2)
+_PIECES = 9  # along each axis of a component; with fewer, a cut falls well short
 
 
 def confined(scenario: Scenario, track: Track) -> Track:
@@ -54,28 +51,13 @@ def drawn_to_paths(scenario: Scenario, track: Track) -> Track:
 
 
 def _weighed(mixture: Mixture, position: Sequence[int], floor: Floor, least: float) -> Mixture:
-    """Match each component to its product with least + (1 - least) * the floor's weight.
+    """Multiply by least + (1 - least) * the floor's weight.
 
-    Its x and y are mean + S u. The unit normal u is cut into P narrow pieces, and each takes the
-    mean weight over its own width, so that a wide belief cannot step over a narrow corridor.
+    Each piece takes the mean weight over its own width, so none can step over a narrow corridor.
     """
-    plane = mixture.marginal(position[:2])
-    roots, whiteners = principal_roots(plane.covariances)
-    widths = _SPACING * np.sqrt((roots**2).sum(axis=2) / 12)[:, None]  # (K, 1, 2)
-    found = floor.around(plane.means[:, None] + _PIECES @ transpose(roots), widths)  # (K, P)
-    if np.ptp(found) < 1e-6:
-        return mixture
-    shares = _PIECE_WEIGHTS * (least + (1 - least) * found)
-    mass = shares.sum(axis=1)
-    shares /= mass[:, None]
-    shift = (shares @ _PIECES)[..., None]  # E u, (K, 2, 1)
-    change = (_PIECES.T * (shares - _PIECE_WEIGHTS)[:, None]) @ _PIECES - shift @ transpose(shift)
-    columns = mixture.covariances[..., list(position[:2])] @ transpose(whiteners)  # Cov(x, u)
-    return Mixture(
-        mixture.weights * mass / (mixture.weights @ mass),
-        mixture.means + (columns @ shift)[..., 0],
-        mixture.covariances + columns @ change @ transpose(columns),
-    )
+    pieces = Pieces(mixture, position, _PIECES)
+    found = floor.around(pieces.positions[..., :2], pieces.deviations)
+    return mixture if np.ptp(found) < 1e-6 else pieces.weighed(least + (1 - least) * found)
 
 
 def _between(mixture: Mixture, state: int, walls: Array) -> Mixture:

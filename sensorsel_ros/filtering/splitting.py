@@ -77,11 +77,12 @@ def _rough_weights(
     """Return posterior weights (K,) as if the values were independent, and their errors white."""
     catalogue, sensors, size = network.catalogue, batch.sensors, network.motion.size
     target = mixture.covariances[:, None, :size, :size]
-    errors = catalogue.wrap(batch.measured - fit.values, sensors)
-    variances = np.abs(((fit.jacobians @ target) * fit.jacobians).sum(axis=3))
+    errors = catalogue.levelled(catalogue.wrap(batch.measured - fit.values, sensors), sensors)
+    jacobians = catalogue.levelled(fit.jacobians, sensors, axis=1)
+    variances = np.abs(((jacobians @ target) * jacobians).sum(axis=3))
     variances += fit.misfit_variances + catalogue.drift_variance[sensors] * fit.loadings**2
     variances += catalogue.shapes.widest(sensors, noise, fit.detours, errors)
-    variances += (network.split[1][sensors] ** 2).sum(axis=2)
+    variances += network.shared_variances[sensors]
     mean = np.tensordot(mixture.weights, errors, 1)
     spread = np.tensordot(mixture.weights, variances + (errors - mean) ** 2, 1)
     costs = np.minimum(errors**2 / variances + np.log(variances), limit + np.log(spread))

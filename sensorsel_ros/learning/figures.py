@@ -6,6 +6,7 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.model.corrections import Figure
+from sensorsel_ros.model.effects.noise_floor import NoiseFloor
 from sensorsel_ros.model.network import Network
 
 _DEVIATIONS = {
@@ -18,6 +19,8 @@ _DEVIATIONS = {
     ("scale", "range"): 0.05,  # the speed of sound in other weather, or a clock's rate
     ("scale", "rssi"): 0.25,  # of the exponent, which is 1.5 to 3 indoors
     ("height", ""): 0.5,  # metres; in the hand, or on the head
+    ("bias", "arrival"): 0.3,  # metres; a nanosecond between synchronised clocks
+    ("scale", "arrival"): 0.02,  # the speed of sound, some degrees warmer or colder
 }
 
 _FREE = 100.0  # times those
@@ -37,15 +40,20 @@ def figures_seen(network: Network, sensors: Iterable[int], target: str | None) -
 
     A target without a name has no figures but the site's. Linear sensors have none, as nothing
     tells their offset from the target's place. Nor have ranges whose detours last, which would pass
-    for biases.
+    for biases. A radio with a floor keeps its exponent, which the floor would let trade against
+    the tag's power without end.
     """
     quantities, found = network.catalogue.quantities, list[Figure]()
     for sensor in sorted(set(sensors)):
         if network.catalogue.sensors[sensor].shape.blocked.slow:
             continue
         is_level = abs(network.positions[sensor, 2] - network.motion.height) < _LEVEL
+        has_floor = NoiseFloor in network.catalogue.sensors[sensor].effects
         for quantity in quantities[sensor].tolist():
-            found += [Figure("bias", quantity, sensor), Figure("scale", quantity)]
+            found += [
+                Figure("bias", quantity, sensor),
+                *[Figure("scale", quantity)] * (not has_floor),
+            ]
             found += [Figure("offset", quantity), Figure("offset", quantity, target=target)]
             if network.motion.dims < 3 and ("offset", quantity) in _DEVIATIONS and not is_level:
                 found.append(Figure("height", target=target))

@@ -104,7 +104,7 @@ class Learner:
         knowledge, chosen = self._after(first)
         # A ghost fits well with wrong figures, and a weak tag with the given ones, far away.
         is_accusing = self._is_accusing(chosen)
-        is_new_radio = window.is_new and Figure("scale", "rssi") in best.fit.figures
+        is_new_radio = window.is_new and Figure("offset", "rssi") in best.fit.figures
         if suspects or is_accusing or is_new_radio or best.outliers > _CLEAN:
             other = self._trial(stretch.among_sensors(), self._kept)
             lead = -ODDS if is_accusing and not self._is_accusing(self._after(other)[1]) else ODDS

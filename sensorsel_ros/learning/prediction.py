@@ -17,6 +17,11 @@ def predicted(steps: Sequence[Heard]) -> tuple[Array, Sites]:
     covariances = np.array([step.covariance for step in steps])
     values = stretch.linearised(path, covariances[:, places][..., places], {}, [])
     slopes, own = values.jacobians, (values.sensors, values.columns)
+    residuals = values.residuals.copy()
+    for row in np.unique(values.rows) if network.catalogue.speed else ():
+        same = values.rows == row
+        for part in (residuals, slopes):
+            part[same] = network.catalogue.levelled(part[same], values.sensors[same], axis=0)
     cavities = np.einsum("vi,vij,vj->v", slopes, covariances[values.rows], slopes)
-    cavities += values.drifts**2 + (network.split[1][own] ** 2).sum(axis=1)
-    return values.rows, matched(network.catalogue.shapes, values, values.residuals, cavities)
+    cavities += values.drifts**2 + network.shared_variances[own]
+    return values.rows, matched(network.catalogue.shapes, values, residuals, cavities)

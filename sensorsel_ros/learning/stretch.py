@@ -17,11 +17,12 @@ from sensorsel_ros.filtering.linearisation import unit_points
 from sensorsel_ros.filtering.mixture import principal_roots
 from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.model.corrections import Corrections, Figure, corrected, of_target, pivots
+from sensorsel_ros.model.effects.noise_floor import NoiseFloor
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.network import Network
 
-_NUDGE = 0.01  # metres of height, for a numerical slope
+_NUDGE = 0.01  # metres of height, or dB, for a numerical slope
 
 
 class Heard(NamedTuple):
@@ -141,17 +142,22 @@ def _linearised(
     if batch.back is not None:
         jacobians = jacobians @ batch.back
     slopes = np.zeros((*shift.shape, len(figures)))
+    signals, shown = values[0] + shift, np.ones(shift.shape)  # and how much of their change shows
+    if catalogue.has_floors and figures:
+        louder = corrected(network, {Figure("offset", "rssi"): _NUDGE}).expect(states, sensors)[0]
+        shown = np.where(catalogue.quantities[sensors] == "rssi", (louder - values[0]) / _NUDGE, 1)
+        signals = network.without(NoiseFloor).expect(states, sensors)[0]
     for column, key in enumerate(figures):
         if key.kind == "height":
             raised = corrected(network, {key: _NUDGE}).expect(states, sensors)[0]
             slopes[..., column] = catalogue.wrap(raised - values[0], sensors) / _NUDGE
         elif key.kind == "scale":
-            levers = (values[0] + shift - pivots(catalogue, sensors)) / (
-                1 + corrections.get(key, 0)
-            )
-            slopes[..., column] = key.covers(catalogue, sensors) * levers
+            levers = (signals - pivots(catalogue, sensors)) / (1 + corrections.get(key, 0))
+            slopes[..., column] = key.covers(catalogue, sensors) * levers * shown
         else:
-            slopes[..., column] = key.covers(catalogue, sensors)
+            slopes[..., column] = key.covers(catalogue, sensors) * (
+                1 if key.kind == "bias" else shown
+            )
     distances, where = weights @ distances, motion.point(states)
     noise = batch.own_noise(network, distances, where)
     reading, place = used = np.nonzero(catalogue.used[sensors])

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from sensorsel_ros.model.corrections import Corrections, Figure
 
-_UNITS = {"range": "m", "rssi": "dB", "bearing": "rad", "elevation": "rad", "": "m"}
+_UNITS = {"range": "m", "rssi": "dB", "bearing": "rad", "elevation": "rad", "arrival": "m", "": "m"}
 _NOUNS = {"range": "ranges", "rssi": "signal strengths"}
 
 
@@ -25,6 +25,8 @@ def _phrase(ids: Sequence[str], key: Figure, value: float) -> str:
         return f"the height of {key.target or 'the target'} is off by {amount}"
     if key == Figure("scale", "range"):
         return f"all ranges read {1 + value:.3g} times the distance"
+    if key == Figure("scale", "arrival"):
+        return f"the signal has {1 / (1 + value):.3g} times the given speed"
     if key.kind == "scale":
         return f"the path loss exponent is {1 + value:.3g} times the given one"
     whose = f"{key.target}'s" if key.target else "all"

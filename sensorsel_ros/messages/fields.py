@@ -11,6 +11,7 @@ from sensorsel_ros.common.errors import RejectedError, listing
 from sensorsel_ros.messages.basics import nanoseconds
 from sensorsel_ros.model.catalogue import Catalogue
 from sensorsel_ros.model.events import Reading
+from sensorsel_ros.model.kinds.arrival import within_cycle
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.model.names import loosely
 from sensorsel_ros.model.sensor import Sensor
@@ -112,11 +113,21 @@ def _stamp(time: Any, worth: float) -> int:
     return stamp
 
 
+def _arrival(time: Any, worth: float) -> float:
+    if hasattr(time, "nanosec"):
+        return within_cycle(nanoseconds(time), 1 / NANOSECONDS)
+    return within_cycle(int(time) if isinstance(time, (int, np.integer)) else float(time), worth)
+
+
 def _in_units(
     form: MessageFormat, sensor: Sensor, measured: Sequence[Any], variance: Any
 ) -> tuple[tuple[float, ...], Array | None]:
     """Return the values and their covariance in the scenario's units."""
     worths = form.worths(sensor)
+    if sensor.traits.is_timed:
+        metres = worths[0] * sensor.parameters[0]
+        covariance = np.array([[metres**2 * float(variance)]]) if form.variance else None
+        return (_arrival(measured[0], worths[0]),), covariance
     worths += worths[-1:] * (sensor.traits.is_point and sensor.size == 2)  # z, to turn it by
     values = tuple(float(value) * worth for value, worth in zip(measured, worths, strict=False))
     covariance = np.diag(np.square([*worths, 1, 1]) * float(variance)) if form.variance else None

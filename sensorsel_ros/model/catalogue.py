@@ -9,6 +9,7 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.model.effects import EFFECTS, Effect
 from sensorsel_ros.model.effects.error_map import ErrorMaps
+from sensorsel_ros.model.effects.noise_floor import NoiseFloor
 from sensorsel_ros.model.error_shapes import ErrorShapes
 from sensorsel_ros.model.kinds import SensorKind
 from sensorsel_ros.model.names import SensorNames
@@ -30,10 +31,15 @@ class Catalogue:
         self.is_angle = self._of_type(lambda kind: np.isin(range(self.width), kind.angles))
         self.has_angles = bool(self.is_angle.any())
         self.is_point = self._of_type(lambda kind: kind.is_point)
+        self.is_timed = self._of_type(lambda kind: kind.is_timed)
+        speeds = (float(one.parameters[0]) for one in sensors if one.traits.is_timed)
+        self.speed = next(speeds, 0.0)  # of the signal whose arrival is timed, if there is one
         self.is_float32 = self._of_type(lambda kind: kind.message.endswith("/Range")).tolist()
         is_affine = np.array([all(one.is_affine for one in sensor.effects) for sensor in sensors])
         self.is_mapped = np.array([sensor.error_map is not None for sensor in sensors])
         is_affine &= ~self.is_mapped
+        self.is_affine = bool(is_affine.all())
+        self.has_floors = any(NoiseFloor in sensor.effects for sensor in sensors)
         self.has_slopes: Array = is_affine & self._of_type(lambda kind: kind.slopes is not None)
         self.is_distance: Array = is_affine & self._of_type(lambda kind: kind.is_distance)
         self.linear: Array = is_affine & self._of_type(lambda kind: kind.linear)
@@ -47,10 +53,14 @@ class Catalogue:
         self.shapes = ErrorShapes([sensor.shape for sensor in sensors], self.drift_variance[:, 0])
 
         self.detection = np.array([sensor.detection.chance for sensor in sensors])
+        self.falloff = np.array([sensor.detection.falloff for sensor in sensors]).T  # (2, L)
+        self.fades: Array = np.isfinite(self.falloff[0])
+        self.has_falloff = bool(self.fades.any())
         self.max_range = np.array([sensor.detection.max_range for sensor in sensors])
         self.fov = np.array([sensor.detection.fov for sensor in sensors])
         self.has_fov = bool((self.fov < tau).any())
         self.is_limited = self.has_fov or bool(np.isfinite(self.max_range).any())
+        self.is_local = self.is_limited or self.has_falloff  # so it matters who looks for a target
         self.occluded = [n for n, sensor in enumerate(sensors) if sensor.detection.occlusion[0]]
 
         energies = [sensor.energy for sensor in sensors]
@@ -74,9 +84,23 @@ class Catalogue:
             [[*one.value_names, *[""] * (self.width - one.size)] for one in self.sensors]
         )
 
+    @cached_property
+    def extent(self) -> float:
+        """The diagonal of the box around the sensors that time arrivals, in metres."""
+        positions = [one.position for one in self.sensors if one.traits.is_timed]
+        return float(np.linalg.norm(np.ptp(positions, axis=0)))
+
+    def levelled(self, values: Array, sensors: Array, axis: int = -2) -> Array:
+        """Take their mean off the arrivals among values whose sensors lie along an axis."""
+        if not (self.speed and (is_timed := self.is_timed[sensors]).any()):
+            return values
+        values = np.moveaxis(values, axis, 0).copy()
+        values[is_timed] -= values[is_timed].mean(axis=0)
+        return np.moveaxis(values, 0, axis)
+
     def effects(self) -> tuple[Effect, ...]:
         """Return the effects that any sensor has, each with the figures of all."""
-        found = []
+        found: list[Effect] = []
         for effect in EFFECTS:
             figures = np.full((len(effect.keys), *self.used.shape), effect.absent)
             owners = [place for place, one in enumerate(self.sensors) if effect in one.effects]
@@ -84,9 +108,18 @@ class Catalogue:
                 figures[:, place, : self.sizes[place]] = self.sensors[place].effects[effect]
             if owners:
                 found.append(effect(figures))
+        found = [self._told(one) if isinstance(one, NoiseFloor) else one for one in found]
         if self.is_mapped.any():
             found.append(ErrorMaps([one.error_map for one in self.sensors], self.drift_variance))
         return tuple(found)
+
+    def _told(self, floor: NoiseFloor) -> NoiseFloor:
+        signals = np.ones((3, *self.used.shape))
+        for place, one in enumerate(self.sensors):
+            if NoiseFloor in one.effects:
+                variance = max(one.noise[0, 0] + one.drift.variance[0], 1e-6)
+                signals[:, place, 0] = one.parameters[0], 10 * one.parameters[1], variance
+        return floor.with_signals(*signals)
 
     def _of_type(self, trait: Callable[[SensorKind], bool | Array]) -> Array:
         return np.array([trait(kind) for kind, _ in self.groups])[self.group]

@@ -5,6 +5,7 @@ A value z that the scenario expects becomes
     z + scale (z - pivot) + offset of the site + offset of the target + bias of the sensor.
 
 The pivot is 0 for a range. For signal strength it is `reference`, so `scale` acts on the exponent.
+Scale and offsets change the signal, and so come before a noise floor. A bias lifts the floor too.
 """
 
 from collections.abc import Mapping
@@ -17,7 +18,9 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.model.catalogue import Catalogue
+from sensorsel_ros.model.effects import Effect
 from sensorsel_ros.model.effects.bias import Bias, Scale
+from sensorsel_ros.model.effects.noise_floor import NoiseFloor
 from sensorsel_ros.model.network import Network
 
 
@@ -77,14 +80,34 @@ def corrected(network: Network, corrections: Corrections) -> Network:
     own = {key: value for key, value in corrections.items() if key.target is not None}
     if own:
         shifts = shifts + gains_and_shifts(network.catalogue, own)[1]
-    scale = [Scale(gains[None])] if (gains != 1).any() else []
+    effects = _with_corrections(network, gains, shifts, corrections)
     motion = network.motion
     if rise := sum(value for key, value in corrections.items() if key.kind == "height"):
         motion = replace(motion, height=motion.height + rise)
     _ = network.split  # The copy keeps this, which can take seconds to work out.
     result = copy(network)
-    vars(result).update(effects=(*network.effects, *scale, Bias(shifts[None])), motion=motion)
+    vars(result).update(effects=effects, motion=motion)
     return result
+
+
+def _with_corrections(
+    network: Network, gains: Array, shifts: Array, corrections: Corrections
+) -> tuple[Effect, ...]:
+    scale = [Scale(gains[None])] if (gains != 1).any() else []
+    if not network.catalogue.has_floors:
+        return (*network.effects, *scale, Bias(shifts[None]))
+    own = {key: value for key, value in corrections.items() if key.kind == "bias"}
+    biases, effects = gains_and_shifts(network.catalogue, own)[1], list[Effect]()
+    for one in network.effects:
+        if isinstance(one, NoiseFloor):
+            effects += [
+                *scale,
+                Bias((shifts - biases)[None]),
+                one.corrected(gains, shifts - biases),
+            ]
+        else:
+            effects.append(one)
+    return (*effects, Bias(biases[None]))
 
 
 @lru_cache(maxsize=2)  # Every target asks for the same.

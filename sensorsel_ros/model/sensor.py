@@ -24,6 +24,7 @@ class Names(NamedTuple):
     topic: str | None
     frame: str | None  # accepted on its readings as if it were the scenario's
     own_frame: str | None  # the frame that is fixed to it
+    relative_to: str | None  # the sensor whose time of arrival is the origin of its own
 
 
 class Drift(NamedTuple):
@@ -38,7 +39,8 @@ class Drift(NamedTuple):
 class Detection(NamedTuple):
     """When it gives a reading, and when a false one."""
 
-    chance: float  # of a reading of a target in view
+    chance: float  # of a reading of a target in view, and near
+    falloff: tuple[float, float]  # metres at which that has halved, and the power of its fall
     max_range: float
     fov: float  # the full angle of view, about its yaw
     occlusion: tuple[float, float]  # metres within which a nearer target hides one; the chance then

@@ -1,7 +1,7 @@
 """The one model of the sensors that filter, planner, simulator and calibration all ask.
 
-Given where a target is, it says how likely a reading is (`sees`, `unhidden`), and how its value is
-distributed (`observe`, `expect`, `own_noise`, `drift_loadings`, `detours`):
+Given where a target is, it says how likely a reading is (`sees`, `hears`, `unhidden`), and how its
+value is distributed (`observe`, `expect`, `moments`, `own_noise`, `drift_loadings`, `detours`):
 
     z = effects(h(x)) + loading * drift + G w + v.
 
@@ -28,6 +28,11 @@ from sensorsel_ros.model.noise import Source, split_noise
 from sensorsel_ros.model.pose import Pose
 
 _NUDGE = 1e-4  # metres, for numerical slopes; rounding costs them 1e-5 even in UTM coordinates
+_ANY_OFFSET = 20.0
+"""The deviation of an emission's offset, in sizes of the site. It is the last column of G.
+
+That is far more than any distance, so it says nothing, and little enough to leave ten digits.
+"""
 _INVERSIONS = 5  # rounds of undoing an effect that is not affine
 
 
@@ -84,7 +89,7 @@ class SensorModel:
         means = self._values(at, views) + self.displacement(at.points, sensors)
         variances = np.einsum("...ii->...i", self._own_noise(at)) * shapes.wild_gains[sensors, None]
         variances += self.drift_variances(sensors, at.points)
-        variances += (self.split[1][sensors] ** 2).sum(axis=2)
+        variances += self.shared_variances[sensors]
         skew = shapes.skew_moments(sensors, self.detours(sensors, at.distances, at.points))
         means[..., 0] += skew[0]
         variances[..., 0] += skew[1]
@@ -96,7 +101,10 @@ class SensorModel:
 
     def drift_loadings(self, sensors: Array, points: Array) -> Array | float:
         """Return how much of each drift shows, (..., k, m), at points (..., k or 1, 3)."""
-        return prod(effect.drift_loadings(sensors, points) for effect in self.effects)
+        if self.catalogue.is_affine:
+            return 1.0
+        at = self._geometry(sensors, points)
+        return prod(effect.drift_loadings(at) for effect in self.effects)
 
     def drift_variances(self, sensors: Array, points: Array) -> Array:
         """Return the variances (..., k, m) of the drift that shows there."""
@@ -104,8 +112,11 @@ class SensorModel:
 
     def detours(self, sensors: Array, distances: Array, points: Array) -> Array:
         """Return the mean detour (..., k) of a range that is blocked, or 0 if it never is."""
-        gains = prod(effect.detour_gains(sensors, points) for effect in self.effects)
-        return self.catalogue.shapes.detours(sensors, distances) * gains
+        detours = self.catalogue.shapes.detours(sensors, distances)
+        if self.catalogue.is_affine:
+            return detours
+        at = self._geometry(sensors, points, distances)
+        return detours * prod(effect.detour_gains(at) for effect in self.effects)
 
     def displacement(self, points: Array, sensors: Array) -> Array | float:
         """Return what sensors whose readings are points add to some, (..., k, m)."""
@@ -138,6 +149,25 @@ class SensorModel:
         offsets = points - self.positions[sensors]
         return sight.view_chances(self.catalogue, sensors, offsets, self.yaws[sensors], deviations)
 
+    def hears(
+        self,
+        points: Array,
+        sensors: Array,
+        reach: Array | float = 1.0,
+        deviations: Array | float = 0.0,
+    ) -> Array:
+        """Return the share (..., k) of `detection` that is left at points, in view and by falloff.
+
+        The target is heard `reach` times as far as usual.
+        """
+        shares = self.sees(points, sensors, deviations)
+        if not self.catalogue.has_falloff:
+            return shares
+        distance, power = self.catalogue.falloff[:, sensors]
+        apart = np.fmax(self._geometry(sensors, points).distances, NEAREST) / distance
+        with np.errstate(over="ignore"):
+            return shares / (1 + apart**power / reach**power)
+
     def unhidden(self, sensor: int, points: Array, deviations: Array, existence: Array) -> Array:
         """Return the factor (T,) on a sensor's `detection` as targets (T, 3) hide each other."""
         radius, rest = self.catalogue.sensors[sensor].detection.occlusion
@@ -164,7 +194,16 @@ class SensorModel:
             own, loadings = split_noise(own + floor, self.joint_noise, self.catalogue.used)
             own = own - floor
         columns = [source.loadings(self.positions, own.shape[1]) for source in self.sources]
+        if self.catalogue.speed:
+            columns.append(np.zeros((*own.shape[:2], 1)))
+            columns[-1][self.catalogue.is_timed, 0] = _ANY_OFFSET * max(self.catalogue.extent, 1.0)
         return own, np.concatenate([loadings, *columns], axis=2)
+
+    @cached_property
+    def shared_variances(self) -> Array:
+        """What G adds to each value's variance, (L, m), but for the unknown time of emission."""
+        loadings = self.split[1]
+        return (loadings[..., : loadings.shape[2] - bool(self.catalogue.speed)] ** 2).sum(axis=2)
 
     @cached_property
     def white_noise(self) -> Array:

@@ -30,6 +30,7 @@ UNITS = {
             "ms msec msecs millis millisec milliseconds": 1e-3,
             "us usec usecs \N{GREEK SMALL LETTER MU}s micros microsec microseconds": 1e-6,
             "ns nsec nsecs nanos nanosec nanosecs nanoseconds": 1e-9,
+            "ps picoseconds": 1e-12,
             "min minutes": 60.0,
             "h hours": 3600.0,
             "days": 86_400.0,
@@ -40,6 +41,7 @@ QUANTITIES = {
     **dict.fromkeys(("range", "x", "y", "z"), "length"),
     **dict.fromkeys(("bearing", "elevation"), "angle"),
     "rssi": "power",
+    "arrival": "time",
 }
 """What each of the values that sensor types name is a measure of."""
 

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -26,6 +26,8 @@ from sensorsel_ros.recording.tables.readings import TableReadings
 from sensorsel_ros.recording.tables.times import Times
 from sensorsel_ros.recording.truth import Path3, Truth, TruthWanted, points_at, shown_span
 from sensorsel_ros.scenario.scenario import Scenario
+from sensorsel_ros.scenario.targets import MAX_TARGETS
+from sensorsel_ros.tracking.emissions import Emissions
 
 _LOG = logging.getLogger(__name__)
 _Read = Callable[[Callable[[int], object]], Iterator[Event]]  # Its argument is told of progress.
@@ -58,7 +60,9 @@ class Recorded:
         if self._truth:
             self.descriptions.append(f"{self._truth.source}: {self._truth.description}.")
             self.doubts = self._truth.doubts(scenario.network.frame)
-        steps = in_steps(scenario, read(bar.update), self.drops, self.commands)
+        events = read(bar.update)
+        events = _by_emission(scenario, events) if scenario.catalogue.speed else events
+        steps = in_steps(scenario, events, self.drops, self.commands)
         self._steps, self.step, self._now = self._in_excerpt(steps), 0, Content()
 
     def close(self) -> None:
@@ -192,6 +196,16 @@ class Recorded:
             _LOG.warning(
                 "%s: %d messages were dropped; the first: %s", excerpt.path, lost, self.drops.first
             )
+
+
+def _by_emission(scenario: Scenario, events: Iterator[Event]) -> Iterator[Event]:
+    """Keep each emission's readings together, before they are sorted into steps."""
+    of_target = lru_cache(MAX_TARGETS)(lambda _: Emissions())
+    for event in events:
+        if isinstance(event, Reading):
+            yield from of_target(event.target).stamped(scenario.network, event)
+        else:
+            yield event
 
 
 def _warn_of_order(times: Times | None, source: object) -> None:

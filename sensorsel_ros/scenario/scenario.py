@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from math import ceil
+from math import ceil, inf
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +26,7 @@ from sensorsel_ros.scenario.maps_file import SiteMaps, read_maps, with_maps
 from sensorsel_ros.scenario.messages import MessageFormat, read_messages
 from sensorsel_ros.scenario.motion import read_motion
 from sensorsel_ros.scenario.prior import read_prior
-from sensorsel_ros.scenario.selection import SelectionSettings, read_selection
+from sensorsel_ros.scenario.selection import Constraint, SelectionSettings, read_selection
 from sensorsel_ros.scenario.sensors import read_sensors, read_topic
 from sensorsel_ros.scenario.shipped import find_scenario
 from sensorsel_ros.scenario.targets import Target, Targets, check_unlabelled, read_targets
@@ -222,7 +222,24 @@ def _selection(root: Entry, network: Network, targets: Targets | None) -> Select
             f"times the number of sensors is over {MAX_DECISIONS:,}; shorten it"
         )
     is_limited = bool(targets and targets.listed and all(t.max_error for t in targets.listed))
-    return replace(settings, limits_each_target=is_limited)
+    constraints = settings.constraints + _references_awake(network.catalogue, settings.horizon)
+    return replace(settings, limits_each_target=is_limited, constraints=constraints)
+
+
+def _references_awake(catalogue: Catalogue, horizon: int) -> tuple[Constraint, ...]:
+    """A difference of arrival times exists only while its reference is on."""
+    names = sorted(filter(None, {sensor.names.relative_to for sensor in catalogue.sensors}))
+    return tuple(
+        Constraint(
+            f"relative_to {name}",
+            np.array([catalogue.index[name]]),
+            np.ones((horizon, 1)),
+            1,
+            inf,
+            True,
+        )
+        for name in names
+    )
 
 
 def _is_on(entry: Entry) -> bool:

@@ -23,7 +23,7 @@ MAX_SENSORS = 100_000
 
 _KEYS = (
     *("id", "type", "frame", "yaw", "noise", "tails", "drift"),
-    *("detection", "max_range", "fov", "occlusion", "clutter", "scores"),
+    *("detection", "falloff", "max_range", "fov", "occlusion", "clutter", "scores"),
     *("wake", "budget", "battery", "cost"),
 )
 _SINGLE_KEYS = ("position", "topic", "own_frame", "alias")
@@ -81,7 +81,22 @@ def read_sensors(entry: Entry, motion: Motion, *, has_joint_noise: bool) -> list
         raise entry.error(
             "is missing; list at least one, such as {id: a, type: position, noise: 1}"
         )
+    _check_arrivals(entry, [sensor for sensor in sensors if sensor.traits.is_timed])
     return sensors
+
+
+def _check_arrivals(entry: Entry, timed: list[Sensor]) -> None:
+    if len(timed) == 1:
+        raise entry.error(f"{timed[0].id} alone times arrivals, which tells nothing; add more")
+    if len({one.parameters[0] for one in timed}) > 1:
+        raise entry.error("the arrival sensors differ in speed; give all the same")
+    own = {one.id: one.names.relative_to for one in timed}
+    for name, reference in own.items():
+        if reference and own.get(reference, "") not in (None, reference):
+            raise entry.error(
+                f"{name} is relative_to '{reference}'; name an arrival sensor that is itself "
+                "relative to no other"
+            )
 
 
 def _is_layout(entry: Entry) -> bool:
@@ -106,7 +121,9 @@ def _read_sensor(entry: Entry, motion: Motion, has_joint_noise: bool) -> Sensor:
     is_placed = (
         not kind.linear
         or any(effect.needs_position for effect in effects)
-        or any(entry[key] for key in ("position", "max_range", "fov", "occlusion", *_ANGLES))
+        or any(
+            entry[key] for key in ("position", "falloff", "max_range", "fov", "occlusion", *_ANGLES)
+        )
     )
     sensor = Sensor(
         id=entry["id"].text("s" if is_layout else None),
@@ -141,6 +158,7 @@ def _read_names(entry: Entry) -> Names:
         topic=read_topic(entry["topic"]) or None,
         frame=entry["frame"].text("").lstrip("/") or None,
         own_frame=entry["own_frame"].text("").lstrip("/") or None,
+        relative_to=entry["relative_to"].text("") or None,
     )
 
 
@@ -159,7 +177,12 @@ def _read_drift(entry: Entry, size: int, assumed_share: float) -> Drift:
 def _read_detection(entry: Entry) -> Detection:
     scores = entry["scores"].allow("slope", "middle")
     occlusion = entry["occlusion"].allow("radius", "detection")
+    falloff = entry["falloff"].allow("distance", "power")
     return Detection(
+        falloff=(
+            falloff["distance"].number(None if falloff else inf, least=1e-6),
+            falloff["power"].number(2.0, least=0.1, most=100),
+        ),
         chance=entry["detection"].number(1.0, least=1e-3, most=1),
         max_range=entry["max_range"].number(inf, least=0),
         fov=min(entry["fov"].number(tau, least=1e-3, most=6.3), tau),

@@ -41,6 +41,7 @@ class Health:
         self.faults: dict[int, str] = {}
         self._given = catalogue.detection
         self._answers, self._misses = np.zeros((2, len(catalogue)))  # fading counts
+        self._fades, self._tries = catalogue.fades, np.zeros(len(catalogue))  # as if from close by
         self._miss_runs: dict[int, tuple[int, float]] = {}  # a run of misses, and each one's chance
         self._failures: dict[int, int] = {}  # tries in a row that ended in a rest
         self._rest: dict[int, int] = {}  # steps left; below zero, steps that a try is overdue
@@ -48,9 +49,10 @@ class Health:
 
     @property
     def detection(self) -> Array:
-        """The chance of a reading from each sensor, (L,)."""
+        """The chance of a reading from each sensor, of a target close by, (L,)."""
         answers = _PRIOR_WEIGHT * self._given + self._answers
-        return answers / (_PRIOR_WEIGHT + self._answers + self._misses)
+        tries = np.where(self._fades, self._tries, self._answers + self._misses)
+        return np.minimum(answers / (_PRIOR_WEIGHT + tries), 1.0)
 
     @property
     def silent(self) -> list[int]:
@@ -69,8 +71,13 @@ class Health:
             (s for s, left in self._rest.items() if left <= 0), key=self._rest.__getitem__
         )
 
+    def note_tries(self, sensors: Array, shares: Array) -> None:
+        """Take in who was asked in a step, and the share of its `detection` that distance left."""
+        self._tries *= 1 - 1 / _MEMORY
+        self._tries[sensors] += shares
+
     def note(self, estimate: TargetEstimate) -> None:
-        """Take in one step."""
+        """Take in one step. Where hearing fades, a miss is no sign of a fault, so none rests."""
         self.faults = dict(estimate.faults)
         self._rest = {sensor: left - 1 for sensor, left in self._rest.items()}
         # Where no try can be had, as with a baseline or a ban, the matter lapses.
@@ -80,7 +87,8 @@ class Health:
             self._rest.update(dict.fromkeys(self._rest.keys() & self._miss_runs.keys(), 0))
         self._was_lost = estimate.lost
         for sensor in estimate.missed:
-            self._note_miss(sensor)
+            if not self._fades[sensor]:
+                self._note_miss(sensor)
         answered = {*estimate.heard, *estimate.refused}
         for sensor in answered:
             self._miss_runs.pop(sensor, None)

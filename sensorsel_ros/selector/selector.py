@@ -173,7 +173,10 @@ class Selector:
     def _state_problem(self, step: int) -> Problem:
         """Return the problem from a step on, and begin or end a sweep for a lost target."""
         problem = self._targets.problem(self.scenario, self.network, step, self.ledger)
-        self._is_sweeping = self._targets.is_lost and self.scenario.catalogue.is_limited
+        catalogue = self.scenario.catalogue  # With a falloff, the plan itself looks for it.
+        self._is_sweeping = (
+            self._targets.is_lost and catalogue.is_limited and not catalogue.has_falloff
+        )
         self._swept &= self._is_sweeping
         return problem.with_limits(self._warm_up.within_reach(problem.limits))
 

@@ -56,7 +56,10 @@ class FaultInjector:
         return fault.first <= step <= fault.last and self._random.random() < fault.probability
 
     def _spoilt(self, fault: Fault, reading: Reading) -> list[Reading]:
-        first = _BAD_VALUES.get(fault.kind, sum(reading.values[:1]) + fault.amount)
+        catalogue = self._catalogue
+        is_timed = reading.sensor < len(catalogue) and catalogue.is_timed[reading.sensor]
+        amount = fault.amount / catalogue.speed if is_timed else fault.amount
+        first = _BAD_VALUES.get(fault.kind, sum(reading.values[:1]) + amount)
         return {
             "silent": [],
             "zero": [reading._replace(values=(0.0,) * len(reading.values))],

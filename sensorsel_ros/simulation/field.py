@@ -8,6 +8,7 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array, psd_root
 from sensorsel_ros.loop import Frame
 from sensorsel_ros.model.events import Reading
+from sensorsel_ros.model.kinds.arrival import CYCLE
 from sensorsel_ros.model.sensor_model import Observation
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.simulation.faults import FaultInjector
@@ -38,6 +39,7 @@ class SimulatedField:
         self._decay = np.exp(-scenario.motion.dt / catalogue.drift_time)[:, None]
         self._drift = np.sqrt(catalogue.drift_variance) * self._normal(*catalogue.used.shape)
         self._is_plain = (catalogue.shapes.is_gaussian & (catalogue.detection == 1)).all()
+        self._is_plain &= not catalogue.has_falloff
         self._done = 0
         self.step = ceil(EPOCH / scenario.motion.dt)  # Set it to start at another time.
         self.state = self._from_prior()
@@ -75,13 +77,11 @@ class SimulatedField:
         noise[:, 0] += skews
         point = seen.points[0]
         noise += network.displacement(point, sensors)
-        readings = []
-        for sensor, values, is_heard in zip(
-            active,
-            catalogue.wrap(seen.values + noise, sensors),
-            answers & (network.sees(point, sensors) >= 0.5),
-            strict=True,
-        ):
+        readings, measured = [], catalogue.wrap(seen.values + noise, sensors)
+        heard = answers & (network.sees(point, sensors) >= 0.5)
+        if catalogue.speed:
+            self._as_times(sensors, measured[:, 0], heard)
+        for sensor, values, is_heard in zip(active, measured, heard, strict=True):
             if is_heard:  # A range is rounded as sensor_msgs/Range will round it.
                 sent = (
                     values.clip(-1e38, 1e38).astype(np.float32)
@@ -95,6 +95,23 @@ class SimulatedField:
         readings, reports = self._faults.spoil(self._done, readings)
         return Frame(readings, reports, {SINGLE: point})
 
+    def _as_times(self, sensors: Array, values: Array, heard: Array) -> None:
+        """Turn arrivals (k,) from metres into seconds, by a clock or after a reference's."""
+        catalogue = self._scenario.catalogue
+        is_timed = catalogue.is_timed[sensors]
+        values[is_timed] /= catalogue.speed
+        times = {
+            catalogue.ids[s]: time for s, time in zip(sensors[heard], values[heard], strict=True)
+        }
+        references = {sensor.names.relative_to for sensor in catalogue.sensors}
+        for place in np.flatnonzero(is_timed):
+            own = catalogue.sensors[sensors[place]]
+            if origin := own.names.relative_to or (own.id in references and own.id):
+                values[place] -= times.get(origin, 0.0)
+                heard[place] &= origin in times
+            else:
+                values[place] += self.step * self._scenario.motion.dt % CYCLE
+
     def _shapes(
         self, sensors: Array, seen: Observation
     ) -> tuple[Array | float, Array | float, Any]:
@@ -104,7 +121,8 @@ class SimulatedField:
             return 1.0, 0.0, True
         detours = self._scenario.network.detours(sensors, seen.distances, seen.points)
         factors, skews = catalogue.shapes.draw(random, sensors, detours, self._drift)
-        return factors, skews, (random.random(len(catalogue)) < catalogue.detection)[sensors]
+        chances = catalogue.detection[sensors] * self._scenario.network.hears(seen.points, sensors)
+        return factors, skews, random.random(len(catalogue))[sensors] < chances
 
     def _inside(self, state: Array, before: Array | None = None) -> Array:
         """Keep the target in the area: it brakes before a wall, and bounces if it still hits.

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from sensorsel_ros.filtering.track import Track
+from sensorsel_ros.model.effects.noise_floor import NoiseFloor
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.tracking.readings import is_no_reply
@@ -16,6 +17,7 @@ IN_A_ROW = 3
 """Readings that make a fault a lasting one, and that clear its name again. Outliers come singly."""
 
 _SIGNIFICANCE = 1e-4  # A run of equal values that is less likely than this is no coincidence.
+_WHOLE_DECIBELS = 0.6  # the chance that two readings agree, which scatter by half a decibel at rest
 _LONGEST_NORMAL_RUN = 10  # repeats that count as normal, so one freeze cannot excuse the next
 
 
@@ -30,25 +32,27 @@ class SensorRecord(NamedTuple):
     rejections: int = 0  # readings gated since it last plainly agreed with the track
     agreements: int = 0  # in a row
     fault: str | None = None
+    by_chance: float = 0.0  # the least chance that a sound sensor would repeat these values
 
     @property
     def is_repeating(self) -> bool:
         """Tell whether the run is too long for a sensor that repeats as often as this one did."""
         chance = (self.repeats + 0.2) / (self.repeats + self.changes + 2)
-        return chance**self.run < _SIGNIFICANCE
+        return max(chance, self.by_chance) ** self.run < _SIGNIFICANCE
 
     @property
     def is_due_a_check(self) -> bool:
         """Tell whether it has stopped changing, and the run has just doubled in length."""
         return self.changes >= IN_A_ROW and self.run.bit_count() == 1
 
-    def after(self, values: tuple[float, ...]) -> SensorRecord:
+    def after(self, values: tuple[float, ...], by_chance: float) -> SensorRecord:
         """Return the record after a reading that is not a zero."""
         if values == self.values:
             return self._replace(run=self.run + 1, zeros=0, fault=self._unless("zero"))
         return self._replace(
             values=values,
             run=0,
+            by_chance=by_chance,
             changes=self.changes + bool(self.values),
             repeats=self.repeats + min(self.run, _LONGEST_NORMAL_RUN),
             zeros=0,
@@ -57,6 +61,14 @@ class SensorRecord(NamedTuple):
 
     def _unless(self, *cleared: str) -> str | None:
         return None if self.fault in cleared else self.fault
+
+
+def _chance_of_repeat(network: Network, reading: Reading) -> float:
+    """Signal strength in whole decibels often repeats, and at its floor may do so for good."""
+    sensor = network.catalogue.sensors[reading.sensor]
+    if sensor.kind != "rssi" or reading.values[0] % 0.5:
+        return 0.0
+    return 1.0 if reading.values[0] < sensor.figures_of(NoiseFloor)[0, 0] + 3 else _WHOLE_DECIBELS
 
 
 @dataclass(frozen=True)
@@ -122,7 +134,7 @@ class FaultDetector:
                 self._set(reading.sensor, before._replace(zeros=before.zeros + 1, fault=fault))
                 result.zeros.append(reading)
                 continue
-            now = before.after(reading.values)
+            now = before.after(reading.values, _chance_of_repeat(network, reading))
             self._set(reading.sensor, now)
             self._has_changed |= now.changes > before.changes and not now.fault
             is_repeat = reading.sensor in self._repeating

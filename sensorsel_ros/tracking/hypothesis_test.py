@@ -84,6 +84,7 @@ def _start(scenario: Scenario, first: DisputedStep) -> Track:
     batch = Batch.of(network, before.stamp, first.readings)
     seen = network.observe(state, batch.sensors)
     errors = network.catalogue.wrap(batch.measured - seen.values, batch.sensors)
+    errors = network.catalogue.levelled(errors, batch.sensors)
     leaps = np.abs(np.linalg.pinv(seen.jacobians) @ errors[..., None]).max(axis=(0, 2))  # (n,)
     leaps[places] = leaps[places].max()
     if scenario.area is not None:

@@ -25,7 +25,12 @@ class Grid:
     def __init__(self, scenario: Scenario) -> None:
         motion, self._box = scenario.motion, _box(scenario)
         low, widths = self._box[:2, 0], np.ptp(self._box, axis=1)
-        reach = max(float(np.median(scenario.catalogue.max_range)), 1e-9)
+        reach = max(
+            float(
+                np.median(np.minimum(scenario.catalogue.max_range, scenario.catalogue.falloff[0]))
+            ),
+            1e-9,
+        )
         self._shape = np.clip(np.ceil(_CELLS_A_RANGE * widths[:2] / reach), *_CELLS).astype(int)
         self._sides, self._axes = widths[:2] / self._shape, len(low)
         self.size, self._volume = int(self._shape.prod()), float(widths.prod())
@@ -85,7 +90,7 @@ class Grid:
 
     def in_view(self, mass: Array, network: Network) -> Array:
         """Return the mass that each sensor sees, (L,)."""
-        if not network.catalogue.is_limited:
+        if not network.catalogue.is_local:
             return np.full(len(network.catalogue), mass.sum())
         return self._cover_of(network) @ mass
 
@@ -94,7 +99,7 @@ class Grid:
         return max(float(self._view(network, sensor)[1].sum()), 1.0) * self._volume / self.size
 
     def _view(self, network: Network, sensor: int) -> tuple[Array | slice, Array]:
-        if not network.catalogue.is_limited:
+        if not network.catalogue.is_local:
             return slice(None), np.ones(self.size)
         cover = self._cover_of(network)
         row = slice(*cover.indptr[sensor : sensor + 2])
@@ -112,7 +117,7 @@ class Grid:
             near = self._tree.query_ball_point(np.nan_to_num(network.positions), reach)
             sensors = np.repeat(np.arange(len(near)), [len(cells) for cells in near])
             cells = np.concatenate(list(near)).astype(int)
-            shares = network.sees(self._points[cells], sensors, blur)
+            shares = network.hears(self._points[cells], sensors, 1.0, blur)
             self._cover = sparse.csr_matrix((shares, (sensors, cells)), (len(near), self.size))
             self._positions = network.positions
         return self._cover

@@ -1,16 +1,18 @@
 """The checks that a reading must pass before it is kept."""
 
 from collections.abc import Iterable
-from math import isinf
+from math import isinf, ulp
 
 from sensorsel_ros.common.arrays import covariance_fault
 from sensorsel_ros.common.errors import RejectedError
 from sensorsel_ros.model.events import Reading
+from sensorsel_ros.model.kinds.arrival import CYCLE
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.targets import Targets
 from sensorsel_ros.tracking.estimate import SINGLE
 
 MAX_READING = 1e12
+_FINEST = 1e-6  # m^2; a time need be no finer than a millimetre, whatever `noise` leaves to others
 OUT_OF_RANGE = "out_of_range"
 
 
@@ -29,6 +31,14 @@ def check_reading(network: Network, reading: Reading) -> None:
     for value in reading.values:
         if not abs(value) <= MAX_READING:
             raise RejectedError("bad_value", f"{sensor.id} sent the value {value:g}")
+    if sensor.traits.is_timed:
+        grain = ulp(reading.values[0]) * network.catalogue.speed
+        if grain**2 > max(sensor.noise[0, 0], _FINEST):
+            raise RejectedError(
+                "bad_value",
+                f"{sensor.id} sent {reading.values[0]:.3g} s, which a float holds only to "
+                f"{grain:.2g} m; send times modulo {CYCLE} s, or as whole nanoseconds",
+            )
     # A position is a point of the scenario's frame; anything else is relative to the sensor.
     is_placed = reading.frame.lstrip("/") in ("", network.frame, sensor.names.frame) or (
         not sensor.traits.is_point and network.catalogue.names.is_own(reading.sensor, reading.frame)

@@ -61,6 +61,7 @@ def _whitened(network: Network, track: Track, readings: Sequence[Reading]) -> Ar
     batch, state = Batch.of(network, track.stamp, readings), track.mean[: network.motion.size]
     seen = network.observe(state if batch.back is None else batch.back @ state, batch.sensors)
     variances = np.einsum("kii->ki", batch.own_noise(network, seen.distances, seen.points))
-    variances = variances + (seen.shared**2).sum(axis=2)
+    variances = variances + network.shared_variances[batch.sensors]
     variances += network.drift_variances(batch.sensors, seen.points)
-    return network.catalogue.wrap(batch.measured - seen.values, batch.sensors) / np.sqrt(variances)
+    errors = network.catalogue.wrap(batch.measured - seen.values, batch.sensors)
+    return network.catalogue.levelled(errors, batch.sensors) / np.sqrt(variances)

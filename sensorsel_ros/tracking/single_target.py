@@ -21,6 +21,7 @@ from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.activations import claimed
 from sensorsel_ros.tracking.base import BaseTracker, step_for, steps_ahead
+from sensorsel_ros.tracking.emissions import Emissions, as_ranges
 from sensorsel_ros.tracking.estimate import SINGLE, Estimate, TargetEstimate
 from sensorsel_ros.tracking.readings import OUT_OF_RANGE, check_reading
 from sensorsel_ros.tracking.step import Step, after_lesson, first_step, next_step, where_measured
@@ -30,6 +31,7 @@ REFUSALS = {
     "biased": "{} keeps disagreeing with the other sensors, so it is left out",
     "repeated": "{} repeats one value, which other sensors contradict",
     "zero": "{} sent 0, which is taken for no reply",
+    "alone": "{} timed an emission that no other sensor did; if that is usual, check the clocks",
 }
 
 
@@ -60,7 +62,7 @@ class Tracker(BaseTracker):
         self._late: set[int] = set()
         self._alive: set[int] = set()  # sensors that have said that they see no target
         self._window = Window(self._target)
-        self._hidden = 0.0
+        self._hidden, self._emissions = 0.0, Emissions()
 
     @property
     def track(self) -> Track:
@@ -92,6 +94,11 @@ class Tracker(BaseTracker):
 
     def add(self, reading: Reading) -> None:
         """Keep a reading for its step if it is sound and the nearest in time from its sensor."""
+        is_timed = self.network.catalogue.speed
+        for one in self._emissions.stamped(self.network, reading) if is_timed else [reading]:
+            self._add(one)
+
+    def _add(self, reading: Reading) -> None:
         sensor = self._receive(reading)
         try:
             check_reading(self.network, reading)
@@ -136,7 +143,7 @@ class Tracker(BaseTracker):
     def skip_to(self, step: int) -> None:
         if step <= self.step:
             return
-        record = next_step(self._scenario, self._records[-1], step, self.network, ())
+        record = next_step(self._scenario, self._records[-1], step, self.network)
         self._records.clear()
         self._records.append(replace(record, unanswered=record.quiet))
         self.step, self._redo_from = step, None
@@ -195,9 +202,10 @@ class Tracker(BaseTracker):
         last = self._records[-1]
         readings = [arrived[sensor] for sensor in awake]
         given = where_measured(network, readings)
-        record = next_step(
-            self._scenario, last, step, self._view.learnt(given, self.learnt), readings
-        )
+        readings, alone = as_ranges(network, readings)
+        asked = range(len(network.catalogue)) if active is None else active
+        learnt = self._view.learnt(given, self.learnt)
+        record = next_step(self._scenario, last, step, learnt, readings, asked, alone)
         if old and old.lesson:
             record = after_lesson(record, old.lesson)
         if self.learner:
@@ -221,7 +229,10 @@ class Tracker(BaseTracker):
 
     def _estimate(self, record: Step) -> TargetEstimate:
         fused = record.fused
-        refused = {*fused.gated, *(reading.sensor for reading in record.screened.set_aside)}
+        refused = {
+            *fused.gated,
+            *(one.sensor for one in (*record.screened.set_aside, *record.alone)),
+        }
         track = fused.track.for_others(self.network)
         return TargetEstimate(
             track=replace(track, hidden=self._hidden) if self._hidden else track,
@@ -255,5 +266,6 @@ def _refusals(step: Step | None) -> set[tuple[str, int]]:
         return set()
     screened = step.screened
     kinds = {"biased": screened.biased, "repeated": screened.stale, "zero": screened.zeros}
+    kinds["alone"] = list(step.alone)
     found = {(cause, reading.sensor) for cause, readings in kinds.items() for reading in readings}
     return found | {("outlier", sensor) for sensor in step.fused.gated}

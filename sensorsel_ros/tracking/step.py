@@ -1,10 +1,11 @@
 """One step of tracking: screen the readings, fuse them, and settle any dispute."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.filtering.gaussian_update import Fused
+from sensorsel_ros.filtering.hearing import Hearing
 from sensorsel_ros.filtering.mixture_update import fuse_belief
 from sensorsel_ros.filtering.region import confined, drawn_to_paths, restarted_if_adrift
 from sensorsel_ros.filtering.track import Track, predicted_or_prior
@@ -36,7 +37,9 @@ class Step:
     unanswered: int = 0  # those of them in which a sensor was awake
     restarted: bool = False  # a new track took over
     owed: Owed = ()
+    alone: Sequence[Reading] = ()  # times of arrival that had no other to be compared with
     lesson: Lesson | None = None
+    hearing: Hearing = field(default_factory=Hearing)
 
     @property
     def biased(self) -> set[int]:
@@ -58,9 +61,15 @@ def first_step(network: Network, track: Track) -> Step:
 
 
 def next_step(
-    scenario: Scenario, last: Step, number: int, network: Network, readings: Sequence[Reading]
+    scenario: Scenario,
+    last: Step,
+    number: int,
+    network: Network,
+    readings: Sequence[Reading] = (),
+    asked: Collection[int] = (),
+    alone: Sequence[Reading] = (),
 ) -> Step:
-    """Do a step, which may be any number of steps after the last."""
+    """Do a step, which may be any number of steps after the last. `asked` are those awake."""
     quiet = last.quiet + number - last.fused.track.stamp // scenario.motion.period
     predicted = _predicted(scenario, last, number, network, quiet)
 
@@ -68,14 +77,19 @@ def next_step(
     screened = detector.screen(network, number, readings)
     fused = fuse_belief(network, predicted, screened.usable, scenario.fusion.gate)
     track = drawn_to_paths(scenario, fused.track) if fused.accepted else fused.track
+    hearing = last.hearing
+    if network.catalogue.has_falloff:
+        heard = {reading.sensor for reading in (*readings, *alone) if reading not in screened.zeros}
+        faulty = {sensor for sensor, _ in detector.faults}
+        hearing, track = hearing.after(network, track, set(asked) - faulty, heard - faulty)
     fused = replace(fused, track=confined(scenario, track))
 
-    agreed, gated = _tested(network, fused, screened, scenario.fusion.gate)
+    agreed, gated = _tested(network, predicted, fused, screened, scenario.fusion.gate)
     detector.note_gating(agreed, gated)
     detector.test_repeats(network, number, fused.track, screened.usable)
     dispute = last.dispute if detector.rejections else ()
-    if detector.rejections and (heard := screened.usable + screened.biased):
-        dispute = (*dispute, DisputedStep(network, predicted, heard, gated))
+    if detector.rejections and (tested := screened.usable + screened.biased):
+        dispute = (*dispute, DisputedStep(network, predicted, tested, gated))
 
     step = Step(
         network=network,
@@ -87,6 +101,8 @@ def next_step(
         distrusted=_distrusted(screened, gated),
         dispute=dispute,
         quiet=0 if fused.accepted else quiet,
+        alone=alone,
+        hearing=hearing,
     )
     return _settled(scenario, step) if dispute and has_enough_evidence(scenario, dispute) else step
 
@@ -121,12 +137,18 @@ def where_measured(network: Network, readings: Sequence[Reading]) -> Network:
 
 
 def _tested(
-    network: Network, fused: Fused, screened: Screened, gate: float | None
+    network: Network, predicted: Track, fused: Fused, screened: Screened, gate: float | None
 ) -> tuple[list[int], list[int]]:
     """Return who plainly agrees with the new track, and who fails its gate, fused or set aside."""
-    tests = [fused, *(fuse_belief(network, fused.track, [one], gate) for one in screened.set_aside)]
-    agreed = [sensor for test in tests for sensor in test.accepted if sensor not in test.doubtful]
-    return agreed, [sensor for test in tests for sensor in test.gated]
+    tests = [(fused, {*fused.accepted, *fused.gated})]
+    for one in screened.set_aside:
+        is_timed = network.catalogue.is_timed[one.sensor]  # It means nothing without the others.
+        track, others = (predicted, screened.usable) if is_timed else (fused.track, [])
+        tests.append((fuse_belief(network, track, [*others, one], gate), {one.sensor}))
+    agreed = [
+        s for test, own in tests for s in test.accepted if s in own and s not in test.doubtful
+    ]
+    return agreed, [sensor for test, own in tests for sensor in test.gated if sensor in own]
 
 
 def _distrusted(screened: Screened, gated: list[int]) -> tuple[int, ...]:

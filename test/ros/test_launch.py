@@ -137,7 +137,7 @@ def test_a_parents_namespace_and_clock_carry_through(graph, write, tmp_path, pas
         ("sim", {"count": "2.5"}, "argument count: is '2.5'"),
         ("sim", {"max_error": "-3"}, "max_error: is '-3.0'"),
         ("sim", {"publish_tf": "maybe"}, "argument publish_tf: 'maybe'"),
-        ("sim", {"scenario": "tag"}, "one of: crowd, demo"),
+        ("sim", {"scenario": "tag"}, "one of: arrival, crowd"),
         ("sim", {"rviz": "true"}, "RViz is not installed"),
         ("sim", {"scenario": plain(horizn=1)}, "did you mean 'horizon'"),
         ("sim", {"scenario": plain(budget=1)}, "no schedule meets"),

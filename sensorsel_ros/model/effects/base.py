@@ -73,10 +73,10 @@ class Effect:
         """Return the covariances of the own noise (..., k, m, m) after it."""
         return covariances
 
-    def drift_loadings(self, sensors: Array, points: Array) -> Array | float:
-        """Return the factors (..., k, m) on the drift, at points (..., k or 1, 3)."""
+    def drift_loadings(self, at: Geometry) -> Array | float:
+        """Return the factors (..., k, m) on the drift. It is asked only if not `is_affine`."""
         return 1.0
 
-    def detour_gains(self, sensors: Array, points: Array) -> Array | float:
+    def detour_gains(self, at: Geometry) -> Array | float:
         """Return the factors (..., k) on the detours of blocked ranges, likewise."""
         return 1.0

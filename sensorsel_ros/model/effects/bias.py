@@ -24,7 +24,7 @@ class Scale(Effect):
 
     @staticmethod
     def suits(kind: SensorKind) -> bool:
-        return kind.has_range
+        return kind.has_scale
 
     @classmethod
     def read(cls, entry: Entry, size: int, motion: Motion) -> Array:

@@ -89,7 +89,7 @@ class ErrorMaps(Effect):
 
     def mean(self, values: Array, at: Geometry) -> Array:
         """Add the offset, interpolated between the four nodes around each point."""
-        steps = self._steps(at.sensors, at.points)
+        steps = self._steps(at)
         whole = steps.astype(int)
         node, stride = self._node(at.sensors, whole), self._strides[at.sensors]
         along_x, along_y = (steps - whole)[..., :1], (steps - whole)[..., 1:]
@@ -98,24 +98,24 @@ class ErrorMaps(Effect):
         return values + near + along_x * (far - near)
 
     def noise(self, covariances: Array, at: Geometry) -> Array:
-        node = self._nearest(at.sensors, at.points)
+        node = self._nearest(at)
         kept = np.sqrt(self._plain.take(node, 0))
         left_over = self._noise.take(node, 0)[..., None] * identity(kept.shape[-1])
         return kept[..., None] * covariances * kept[..., None, :] + left_over
 
-    def drift_loadings(self, sensors: Array, points: Array) -> Array:
-        return self._loadings.take(self._nearest(sensors, points), 0)
+    def drift_loadings(self, at: Geometry) -> Array:
+        return self._loadings.take(self._nearest(at), 0)
 
-    def detour_gains(self, sensors: Array, points: Array) -> Array:
-        return np.sqrt(self._plain[self._nearest(sensors, points), 0])
+    def detour_gains(self, at: Geometry) -> Array:
+        return np.sqrt(self._plain[self._nearest(at), 0])
 
-    def _steps(self, sensors: Array, points: Array) -> Array:
+    def _steps(self, at: Geometry) -> Array:
         """Return how many nodes from its grid's corner each point lies, (..., k, 2)."""
-        steps = (points[..., :2] - self._corners[sensors]) / self._spacings[sensors]
-        return np.fmin(np.fmax(steps, 0.0), self._lasts[sensors])
+        steps = (at.points[..., :2] - self._corners[at.sensors]) / self._spacings[at.sensors]
+        return np.fmin(np.fmax(steps, 0.0), self._lasts[at.sensors])
 
     def _node(self, sensors: Array, steps: Array) -> Array:
         return self._firsts[sensors] + steps[..., 0] * self._strides[sensors] + steps[..., 1]
 
-    def _nearest(self, sensors: Array, points: Array) -> Array:
-        return self._node(sensors, (self._steps(sensors, points) + 0.5).astype(int))
+    def _nearest(self, at: Geometry) -> Array:
+        return self._node(at.sensors, (self._steps(at) + 0.5).astype(int))

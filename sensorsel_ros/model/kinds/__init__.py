@@ -1,6 +1,14 @@
 """The sensor types. A new one is a module here and a line in `KINDS`."""
 
-from sensorsel_ros.model.kinds import bearing, distance, linear, position, range_bearing, rssi
+from sensorsel_ros.model.kinds import (
+    arrival,
+    bearing,
+    distance,
+    linear,
+    position,
+    range_bearing,
+    rssi,
+)
 from sensorsel_ros.model.kinds.base import SensorKind
 
 __all__ = ["KINDS", "SensorKind"]
@@ -12,4 +20,5 @@ KINDS = {
     "bearing": bearing.KIND,
     "range_bearing": range_bearing.KIND,
     "rssi": rssi.KIND,
+    "arrival": arrival.KIND,
 }

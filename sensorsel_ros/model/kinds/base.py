@@ -55,6 +55,16 @@ class SensorKind:
         return self.values[:1] == ("range",)
 
     @property
+    def is_timed(self) -> bool:
+        """Whether it sends a time of arrival, which the tracker turns into metres."""
+        return self.values == ("arrival",)
+
+    @property
+    def has_scale(self) -> bool:
+        """Whether its first value grows with the distance, metre for metre."""
+        return self.has_range or self.is_timed
+
+    @property
     def is_distance(self) -> bool:
         """Whether that is its only value."""
         return self.values == ("range",)

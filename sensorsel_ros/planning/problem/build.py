@@ -15,6 +15,7 @@ from sensorsel_ros.model.network import Network
 from sensorsel_ros.model.noise import split_noise
 from sensorsel_ros.planning.problem.constraints import limits_after
 from sensorsel_ros.planning.problem.energy import Ledger
+from sensorsel_ros.planning.problem.hearing import with_hearing
 from sensorsel_ros.planning.problem.problem import Accuracy
 from sensorsel_ros.planning.problem.sensing import (
     Sensing,
@@ -37,7 +38,7 @@ def prior_problem(scenario: Scenario) -> SingleProblem:
     first = prior_track(scenario, 0).predicted(network, scenario.motion.period)
     linearise = along_the_path if scenario.area is None else over_the_belief
     sensing = linearise(network, first, scenario.selection.horizon, everyone)
-    sensing = as_gaussian(network, first, sensing, scenario.catalogue.detection)
+    sensing = as_planned(network, first, sensing, scenario.catalogue.detection)
     return problem_of(scenario, first, sensing, common_fields(scenario, Ledger(scenario)))
 
 
@@ -51,8 +52,15 @@ def problem_at(
     is_simple = first.mixture is None and not network.catalogue.is_limited
     linearise = quickest if is_simple else over_the_belief
     sensing = linearise(network, first, scenario.selection.horizon, np.arange(len(detection)))
-    sensing = as_gaussian(network, first, sensing, detection)
+    sensing = as_planned(network, first, sensing, detection)
     return problem_of(scenario, first, sensing, common_fields(scenario, ledger))
+
+
+def as_planned(network: Network, first: Track, sensing: Sensing, detection: Array) -> Sensing:
+    """Return linear Gaussian sensors that are worth what these are, with silences and all."""
+    if network.catalogue.has_falloff:
+        sensing, detection = with_hearing(network, first, sensing, detection)
+    return as_gaussian(network, first, sensing, detection)
 
 
 def common_fields(scenario: Scenario, ledger: Ledger) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.planning.problem.build import (
     accuracy_of,
+    as_planned,
     common_fields,
     prior_problem,
     problem_of,
@@ -22,7 +23,7 @@ from sensorsel_ros.planning.problem.energy import Ledger
 from sensorsel_ros.planning.problem.joint import JointProblem
 from sensorsel_ros.planning.problem.limits import Limits
 from sensorsel_ros.planning.problem.problem import Problem
-from sensorsel_ros.planning.problem.sensing import as_gaussian, quickest
+from sensorsel_ros.planning.problem.sensing import quickest
 from sensorsel_ros.planning.problem.single import Part, SingleProblem
 from sensorsel_ros.planning.problem.surrogates import information_scores
 from sensorsel_ros.planning.problem.undetected import expected_detections, missed_target_cost
@@ -98,7 +99,7 @@ def _part(scenario: Scenario, target: PlannedTarget, common: dict[str, Any]) -> 
             replace(first, mixture=None).with_drift_of(network, kept), mixture=first.mixture
         )
     sensing = quickest(network, first, len(chances), sensors, chances[:, sensors])
-    sensing = as_gaussian(network, first, sensing, detection)
+    sensing = as_planned(network, first, sensing, detection)
     own = {
         "ids": tuple(map(scenario.sensor_ids.__getitem__, sensors.tolist())),
         "limits": Limits(None, common["limits"].caps[:, sensors]),

@@ -30,6 +30,7 @@ _SYNONYMS = {
     **dict.fromkeys(("rssi", "rss", "signalstrength", "rxpower"), "rssi"),
     **dict.fromkeys(("bearing", "azimuth", "angle"), "bearing"),
     "elevation": "elevation",
+    **dict.fromkeys(("arrival", "toa", "tdoa", "timeofarrival", "arrivaltime"), "arrival"),
     **{prefix + axis: axis for axis in "xyz" for prefix in ("", "t", "p")},
 }
 _PADDING = {  # words of a message's path, or of EuRoC's p_RS_R_x, that say nothing more

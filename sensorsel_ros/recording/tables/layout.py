@@ -138,7 +138,8 @@ def slots_of(timeline: Timeline, catalogue: Catalogue) -> list[Slot]:
         if (sensor := catalogue.names.find(name)) is None:
             raise table.error(
                 f"--columns: '{name}' is no sensor ({listing(catalogue.ids, 8)}), "
-                "and none of time, date, nanosec, sensor, value, range, rssi, bearing, x, y, z, "
+                "and none of time, date, nanosec, sensor, value, range, rssi, arrival, bearing, "
+                "x, y, z, "
                 "target and score"
             )
         slot.sensor = sensor

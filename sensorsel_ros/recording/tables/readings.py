@@ -3,7 +3,7 @@
 import logging
 from array import array
 from collections.abc import Callable, Iterator, Sequence
-from math import isnan, nan
+from math import isfinite, isnan, nan
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.errors import InputError, listing
 from sensorsel_ros.model.events import Reading
+from sensorsel_ros.model.kinds.arrival import within_cycle
 from sensorsel_ros.recording.tables.headings import Column
 from sensorsel_ros.recording.tables.hints import Hints
 from sensorsel_ros.recording.tables.labels import TWOFOLD, is_one_target
@@ -102,6 +103,9 @@ class TableReadings:
                     found[key] = slot.columns_for(table, self._sensors[sensor])
                     parts[key] = slot.described(self._sensors[sensor], found[key])
                 values = [table.number(line, row[c.place]) * worth for c, worth in found[key]]
+                if catalogue.is_timed[sensor] and isfinite(values[0]):
+                    column, worth = found[key][0]
+                    values = [within_cycle(table.numbers.plain(row[column.place]).strip(), worth)]
                 is_empty_scan = (
                     self._is_scan and slot.who and not any(row[c.place] for c, _ in found[key])
                 )

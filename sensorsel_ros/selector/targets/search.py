@@ -71,7 +71,7 @@ class Search:
         best = np.argsort(-found[0], kind="stable")[:_CANDIDATES]
         is_weighed = self._targets.is_unlabelled and problem.objective in ("average", "final")
         is_urgent = found[0].max() > _LIKELY and not (is_weighed and problem.accuracy is None)
-        if self._credit >= 1 or (is_urgent and (network.catalogue.is_limited or not problem.parts)):
+        if self._credit >= 1 or (is_urgent and (network.catalogue.is_local or not problem.parts)):
             self.searchers = best[found[0, best] > 0].tolist()
         if is_weighed:
             return missed_target_cost(self._scenario) * found
@@ -80,9 +80,9 @@ class Search:
 
     def note(self, network: Network, awake: Array) -> None:
         """Let a step pass, in which some sensors, (L,), looked."""
-        if network.catalogue.is_limited or not awake.any():  # Otherwise any sensor searches.
+        if network.catalogue.is_local or not awake.any():  # Otherwise any sensor searches.
             self._credit = min(self._credit, 1.0) + SHARE * max(awake.sum(), 1)
-        if awake[self.searchers].any() or (awake.any() and not network.catalogue.is_limited):
+        if awake[self.searchers].any() or (awake.any() and not network.catalogue.is_local):
             self._credit = max(self._credit - 1, 0.0)
         self._idle = (self._idle + 1) * ~awake
         self._new = self._later(self._new, network, awake, self._targets.count * self._is_open)

@@ -36,6 +36,11 @@ class TargetRecord:
     def observe(self, estimate: TargetEstimate, learnt: Corrections) -> None:
         self.track, self.is_lost, self._learnt = estimate.track, estimate.lost, learnt
         self.health.note(estimate)
+        if (network := self._scenario.network).catalogue.has_falloff:
+            asked = np.array([*{*estimate.heard, *estimate.refused, *estimate.missed}], dtype=int)
+            belief = estimate.track.components
+            shares = network.hears(network.motion.point(belief.means)[:, None], asked)
+            self.health.note_tries(asked, belief.weights @ shares * bool(estimate.heard))
         self._cross_check.note(estimate)
 
     def predict(

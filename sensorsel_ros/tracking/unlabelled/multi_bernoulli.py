@@ -129,7 +129,7 @@ class MultiBernoulli:
         tracks, places = self.tracks, self._places
         points = network.motion.point(tracks.means)
         deviations = np.sqrt(tracks.covariances[:, places, places].sum(axis=1) / len(places))
-        chances = network.sees(points[:, None], np.array([sensor]), deviations[:, None])[:, 0]
+        chances = network.hears(points[:, None], np.array([sensor]), 1.0, deviations[:, None])[:, 0]
         near = np.flatnonzero(chances > _FAINTEST)
         clear = network.unhidden(sensor, points[near], deviations[near], tracks.existence[near])
         return near, chances[near] * clear

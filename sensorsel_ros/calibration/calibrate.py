@@ -26,6 +26,7 @@ from sensorsel_ros.common.errors import InputError, listing
 from sensorsel_ros.common.progress import progress_bar
 from sensorsel_ros.filtering.mirror import mirror_warnings
 from sensorsel_ros.model.corrections import Corrections
+from sensorsel_ros.model.effects.noise_floor import NoiseFloor
 from sensorsel_ros.model.events import PoseReport
 from sensorsel_ros.recording.excerpt import Excerpt
 from sensorsel_ros.recording.recorded import Recorded
@@ -167,8 +168,11 @@ def _of_walks(
         readings[sensor] = len(own.rows) - outliers, outliers
     placed, unsure = words.placed(scenario, found, spread)
     notes = [*paths.notes, *placed, *words.choices(scenario, fits, recipe), *choice.notes]
-    warnings = [*words.misplacements(scenario, paths, found), *paths.warnings, *unsure, *warnings]
     result = parse_scenario(document, scenario.source)
+    # The test of a position takes signal strength for a line, which a floor bends.
+    untested = [s for s, one in enumerate(result.catalogue.sensors) if NoiseFloor in one.effects]
+    moved = words.misplacements(scenario, paths, {*found, *untested})
+    warnings = [*moved, *paths.warnings, *unsure, *warnings]
     warnings += words.odd_scale(result) + mirror_warnings(result)
     return Calibration(document, readings, held_out, notes, warnings, [], choice.figures, walks)
 

@@ -8,6 +8,7 @@ from sensorsel_ros.calibration.samples import Keys
 from sensorsel_ros.calibration.scenario_writer import calibrated_document, digits
 from sensorsel_ros.model.corrections import Corrections, Figure, gains_and_shifts
 from sensorsel_ros.model.effects.bias import Bias, Scale
+from sensorsel_ros.model.effects.noise_floor import NoiseFloor
 from sensorsel_ros.scenario.scenario import Scenario
 
 
@@ -26,6 +27,9 @@ def corrected_document(scenario: Scenario, corrections: Corrections) -> dict[str
         if sensor.kind == "rssi":
             reference, exponent = gain * sensor.parameters
             keys[place] = {"reference": reference + bias, "exponent": exponent, "bias": None}
+            if NoiseFloor in sensor.effects:
+                lift = sensor.figures_of(Bias)[0] + site.get(Figure("bias", "rssi", place), 0.0)
+                keys[place]["floor"] = sensor.effects[NoiseFloor][0] + lift
         else:
             scale = gain[0] * sensor.figures_of(Scale)[0, 0]
             keys[place] = {"bias": bias, "scale": None if scale == 1 else scale}

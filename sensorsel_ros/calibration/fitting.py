@@ -85,22 +85,27 @@ def common_memory(series: Sequence[Array]) -> Memory:
     return Memory(float(fit.x[0]), float(np.exp(fit.x[1])))
 
 
-def white_correlation(series: Array, decays: Array, white_shares: Array) -> Array:
+def white_correlation(series: Array, decays: Array, white_shares: Array, given: Array) -> Array:
     """Return the correlation (M, M) between the white parts of series (T, M) with NaN gaps.
 
-    e[k] - a e[k - 1] removes the drift's memory. A correlation that chance could explain is set
-    to zero, and the rest shrink until the matrix is positive definite.
+    e[k] - a e[k - 1] removes the drift's memory. A correlation stays as `given` where chance could
+    explain the difference, and is otherwise measured.
+    All then shrink until the matrix is positive definite.
     """
     fresh = series[1:] - np.where(decays > 0, decays * series[:-1], 0.0)
     known = np.isfinite(fresh).astype(float)
     fresh = np.nan_to_num(fresh)
     pairs, power = known.T @ known, (fresh**2).T @ known
     raw = fresh.T @ fresh / np.sqrt(np.maximum(power * power.T, 1e-300))
-    raw[(np.abs(raw) * np.sqrt(pairs) < CLEAR) | (pairs < 20)] = 0.0
     spread = np.sqrt(
         (white_shares * (1 + decays**2) + (1 - white_shares) * (1 - decays**2)) / white_shares
     )
-    between = np.clip(raw * np.outer(spread, spread) / (1 + np.outer(decays, decays)), -1, 1)
+    gains = np.outer(spread, spread) / (1 + np.outer(decays, decays))
+    # The standard error of a correlation r from n pairs is (1 - r^2) / sqrt(n).
+    expected, error = given / gains, CLEAR / np.sqrt(np.maximum(pairs, 1))
+    is_as_given = (np.abs(raw - expected) < error * (1 - expected**2)) | (pairs < 20)
+    raw = np.where(is_as_given, expected, raw * (np.abs(raw) >= error))
+    between = np.clip(raw * gains, -1, 1)
     np.fill_diagonal(between, 0.0)
     np.fill_diagonal(raw, 1.0)
     # Trust no direction to be quieter than the data show it, nor much quieter than chance allows.

@@ -12,6 +12,7 @@ from sensorsel_ros.learning.stretch import Heard
 from sensorsel_ros.model.corrections import Corrections
 from sensorsel_ros.model.events import Command
 from sensorsel_ros.scenario.scenario import Scenario
+from sensorsel_ros.tracking.emissions import as_ranges
 from sensorsel_ros.tracking.estimate import SINGLE
 from sensorsel_ros.tracking.single_target import Tracker
 from sensorsel_ros.tracking.smoother import Smoother
@@ -38,12 +39,18 @@ def guesses_of(
         tracker.learner, heard = learner, {}
         for row in np.unique(walk.rows).tolist():
             if readings := walk.frame(scenario, row, used).readings:
-                awake, heard[row] = tuple(sorted(one.sensor for one in readings)), readings
+                silent = used.intersection(
+                    np.flatnonzero(walk.asked[row] & scenario.catalogue.fades).tolist()
+                )
+                awake, heard[row] = (
+                    tuple(sorted(silent.union(r.sensor for r in readings))),
+                    readings,
+                )
                 tracker.run(Command(walk.first + row, (awake,)), (), readings)
                 smoother.add(tracker.last_steps[SINGLE])
         steps = []
         for track in smoother.backwards():
-            readings = heard[track.stamp // period - walk.first]
+            readings = as_ranges(scenario.network, heard[track.stamp // period - walk.first])[0]
             steps.append(Heard.of(track, scenario.network, readings))
         found.append(steps[::-1])
     return found

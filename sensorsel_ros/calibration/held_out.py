@@ -16,6 +16,7 @@ from sensorsel_ros.loop import Loop
 from sensorsel_ros.model.events import Command
 from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.scenario.scenario import Scenario
+from sensorsel_ros.tracking.emissions import as_ranges
 from sensorsel_ros.tracking.estimate import SINGLE
 
 WORSE = 1.2  # times the error before; chance moves it by less
@@ -160,6 +161,7 @@ def _track(scenario: Scenario, walk: Walk, planned: bool) -> list[Array]:
             # From the step before, or following the noise that all sensors share would pay.
             track = track.predicted(loop.tracker.network, estimate.stamp)
             unseen = walk.frame(scenario, row, heard.difference(awake) or heard).readings
+            unseen = as_ranges(scenario.network, unseen)[0]
             steps.append(Heard.of(track, loop.tracker.network, unseen))
         track = estimate.targets[SINGLE].track
     surprises: Array = np.zeros(len(walk))

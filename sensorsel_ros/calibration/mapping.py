@@ -50,6 +50,7 @@ class _PlainError:
     variances: Array  # (k,), of all but the detours
     shared: float  # the part of those that it shares with other sensors
     wild_gain: float
+    drift_gains: Array | float  # (k,), on the variance of its drift
     skew: Callable[[Array], Array]  # of scores (k, n)
 
     @classmethod
@@ -58,11 +59,12 @@ class _PlainError:
         (values, distances), points = network.expect(states, sensors), network.motion.point(states)
         gain, shared = catalogue.shapes.wild_gains[sensor], network.split[1][sensor, column]
         variances = gain * network.own_noise(sensors, distances, points)[:, column, column]
-        variances += catalogue.drift_variance[sensor, column] + shared @ shared
+        loadings = np.broadcast_to(network.drift_loadings(sensors, points), values.shape)[:, column]
+        variances += catalogue.drift_variance[sensor, column] * loadings**2 + shared @ shared
         skew = catalogue.shapes.of_value(sensor, column).skew
         detours = network.detours(sensors, distances, points)[:, None]
         own = (lambda scores: skew(detours, scores)) if skew else np.zeros_like
-        return cls(values[:, column], variances, float(shared @ shared), gain, own)
+        return cls(values[:, column], variances, float(shared @ shared), gain, loadings**2, own)
 
     def quantiles(self, scores: Array) -> Array:
         """Return Q(g), (k, n)."""
@@ -94,7 +96,9 @@ class _PlainError:
         fresh = score.fresh * unit
         fresh = np.maximum(fresh - (1 - score.unknown) * self.shared, _LEAST_OWN * fresh)
         offset = mean - np.sqrt(plain) * plain_mean
-        return np.array([offset, plain, fresh / self.wild_gain, score.lasting * unit])
+        return np.array(
+            [offset, plain, fresh / self.wild_gain, score.lasting * unit / self.drift_gains]
+        )
 
 
 class Mapper:
@@ -110,7 +114,10 @@ class Mapper:
             for name in ("sensors", "values", "states")
         )
         self.series: dict[int, list[Series]] = {}
-        for sensor in sorted(set(sensors.tolist()) - scenario.network.jammed):
+        # An error that other sensors share for the most part hides the place's.
+        own_noise = np.einsum("lii->li", scenario.network.split[0]) + catalogue.drift_variance
+        is_hidden = ((scenario.network.split[1] ** 2).sum(axis=2) > 10 * own_noise).any(axis=1)
+        for sensor in sorted(set(sensors[~is_hidden[sensors]].tolist()) - scenario.network.jammed):
             own, kind = np.flatnonzero(sensors == sensor), catalogue.sensors[sensor].traits
             if len(own) >= LEAST_READINGS and (kind.is_point or not kind.linear):
                 self.series[sensor] = self._scored(sensor, states[own], rows[own], values[own])

@@ -89,7 +89,7 @@ def misplaced(
     spreads = {
         sensor: float(np.subtract(*np.quantile(own.errors[:, 0], [0.9, 0.1])))
         for sensor, own in samples_of(scenario, walks).items()
-        if sensor not in left_out and not catalogue.linear[sensor]
+        if sensor not in left_out and not (catalogue.linear[sensor] or own.shared)
     }
     odds = {}
     for sensor, spread in spreads.items():

@@ -138,7 +138,8 @@ class PathFinder:
     def _refit(self, drawn: Sequence[Walk], fits: Sequence[PathFit]) -> None:
         """Fit the noise and q. The model keeps the given means, as their prior is about those."""
         scenario, left_out = self._scenario, list(self._left_out)
-        fitted = Fits(scenario, [walk.only(~np.isin(walk.sensors, left_out)) for walk in drawn])
+        walks = [walk.only(~np.isin(walk.sensors, left_out)) for walk in drawn]
+        fitted = Fits(scenario, walks, is_final=False)
         self._blocked = self._blocked or tuple(blockable(scenario, fitted.samples, is_fitted=True))
         document = fitted.document(Recipe(self._blocked))
         if (given := scenario.motion.intensity) is not None:

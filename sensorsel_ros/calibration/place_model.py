@@ -158,7 +158,7 @@ def _samples(scenario: Scenario, walks: Sequence[Walk], sensor: int) -> tuple[Ar
     )
     known = np.flatnonzero(np.isfinite(states[:, scenario.motion.position]).all(axis=1))
     name = scenario.sensor_ids[sensor]
-    if scenario.catalogue.linear[sensor]:
+    if scenario.catalogue.linear[sensor] or scenario.catalogue.is_timed[sensor]:
         raise InputError(f"{scenario.source}: {name}'s readings do not show its position; give it")
     if len(known) < LEAST_READINGS:
         raise InputError(

@@ -78,8 +78,19 @@ def borrowed_keys(scenario: Scenario, keys: dict[int, Keys]) -> dict[int, Keys]:
         fitted = [keys[sensor] for sensor in sorted(members & keys.keys())]
         if len(fitted) >= _LEAST_LENDERS and not catalogue.linear[min(members)]:
             typical = {key: value for key, value in _median(fitted).items() if key != "detection"}
-            result.update(dict.fromkeys(members - keys.keys(), typical))
+            result.update(dict.fromkeys(members - keys.keys(), _in_doubt(typical, fitted)))
     return result
+
+
+def _in_doubt(typical: Keys, lenders: Sequence[Keys]) -> Keys:
+    """Allow for a radio to differ from the typical one as much as the others do."""
+    typical = dict(typical)
+    if typical.get("floor") is not None:
+        typical["floor_noise"] += np.var([one["floor"] for one in lenders])
+    if typical.get("reference") is not None and (drift := typical.get("drift")):
+        unknown = np.var([one["reference"] for one in lenders])
+        typical["drift"] = drift | {"variance": drift["variance"] + unknown}
+    return typical
 
 
 def _median(values: Sequence[Any]) -> Any:

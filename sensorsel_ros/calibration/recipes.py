@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from sensorsel_ros.calibration.falloff import fit_falloff
 from sensorsel_ros.calibration.held_out import Outcome, standard_errors
 from sensorsel_ros.calibration.motion import fit_damping, white_intensity
 from sensorsel_ros.calibration.samples import Keys, joined_path, samples_of
@@ -22,7 +23,7 @@ _AGILITIES = {"damped_velocity": (1.0, 3.0, 9.0, 27.0), "constant_velocity": (1.
 _AS_GOOD = 0.05  # in the score: the truth is then 5% less likely under a step's estimate
 _FAR_BELOW, _LITTLE = 10.0, 1.2  # times the given q, which is a guess; times the least error
 # Times a blocked spell's length. A wall comes between at once, and a quicker drift follows that.
-_BLOCKED_SPELLS = (1.0, 1 / 3, 1 / 9)
+_SPELLS = (1.0, 1 / 3, 1 / 9)
 _DRIFTS = ((1.0, 3.0), (2.0, 1.0), (2.0, 3.0))  # times the variance, times the time constant
 
 
@@ -41,8 +42,12 @@ class Recipe:
 class Fits:
     """All that some walks tell, worked out once for every recipe that needs it."""
 
-    def __init__(self, scenario: Scenario, walks: Sequence[Walk]) -> None:
+    def __init__(self, scenario: Scenario, walks: Sequence[Walk], *, is_final: bool = True) -> None:
+        """Until a path `is_final`, no floor or falloff is added."""
+        self._floors = is_final or scenario.catalogue.has_floors
+        self._falloff = fit_falloff(scenario, walks) if is_final else {}
         self.samples = samples_of(scenario, walks)
+        self.is_wide = bool(self._falloff)  # beside the sensors' reach
         self.given_intensity = scenario.document["motion"]["q"].number(0.0)
         self.walks = walks
         self._scenario, self._path = scenario, joined_path(scenario, walks)
@@ -50,7 +55,10 @@ class Fits:
 
     def _sensors(self, blocked: tuple[int, ...]) -> tuple[dict[int, Keys], dict[str, Any]]:
         """Return the sensors' new keys, and the scenario's document with them put in."""
-        keys, joint = fit_sensors(self._scenario, self.samples, blocked)
+        keys, joint = fit_sensors(self._scenario, self.samples, blocked, floors=self._floors)
+        for sensor in self._scenario.catalogue.fades.nonzero()[0].tolist():
+            keys.get(sensor, {}).pop("detection", None)  # It is that of a target close by.
+        keys |= {sensor: keys.get(sensor, {}) | own for sensor, own in self._falloff.items()}
         return keys, calibrated_document(self._scenario, keys, joint)
 
     @cached_property
@@ -100,7 +108,7 @@ def chosen_recipe(
 
     if recipe.blocked:
         recipe = replace(recipe, agility=9.0)  # Lively enough not to decide the matter.
-        spells = [replace(recipe, drift_time=share) for share in _BLOCKED_SPELLS]
+        spells = [replace(recipe, drift_time=share) for share in _SPELLS]
         # Broad errors predict a sleeping sensor well even from a poor track. They cannot compete.
         recipe = min(spells + [replace(recipe, blocked=())] * (not is_blind), key=score)
     motions = [replace(recipe, motion=m, agility=a) for m in fits.motions for a in _AGILITIES[m]]
@@ -114,7 +122,10 @@ def chosen_recipe(
             replace(recipe, drift_size=v, drift_time=t * recipe.drift_time) for v, t in _DRIFTS
         ]
         if is_blind and not recipe.blocked:  # A fitted path hides more, and no reading shows that.
-            return replace(others[-1], hidden_error=trial(others[-1]).hidden_error())
+            # On a large site the target rests for long, and its shadows then seem to last.
+            times = [others[-1].drift_time * share for share in _SPELLS[: 3 if fits.is_wide else 1]]
+            recipe = min((replace(others[-1], drift_time=one) for one in times), key=score)
+            return replace(recipe, hidden_error=trial(recipe).hidden_error())
         slower = min(others, key=score)
         if standard_errors(trial(recipe).scores - trial(slower).scores) > 1:
             recipe = slower

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from sensorsel_ros.calibration.fitting import inliers
+from sensorsel_ros.calibration.shared_noise import Errors, given_signals, without_signals
 from sensorsel_ros.calibration.walks import Walk
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.model.effects.bias import Bias, Scale
+from sensorsel_ros.model.effects.noise_floor import NoiseFloor
 from sensorsel_ros.model.sensor_model import SensorModel
 from sensorsel_ros.scenario.scenario import Scenario
 
@@ -31,9 +33,10 @@ class Samples:
 
     length: int  # T
     rows: Array  # (k,)
-    errors: Array  # (k, m), measured less what the scenario expects without bias and scale
+    errors: Array  # (k, m), measured less what the scenario expects without floor, bias and scale
     distances: Array  # (k,)
     detection: float  # readings over the steps in which one could have come
+    shared: float = 0.0  # times the given noise that it shares; that is then not in `errors`
 
     def series(self, values: Array) -> Array:
         """Lay values (k, ...) out in time, (T, ...), with NaN where there is none."""
@@ -67,7 +70,7 @@ def samples_of(scenario: Scenario, walks: Sequence[Walk]) -> dict[int, Samples]:
         for name in ("sensors", "values", "states", "blur")
     )
     asked, result = np.sum([_in_view(scenario, walk).sum(axis=0) for walk in walks], axis=0), {}
-    bare = scenario.network.without(Scale, Bias)
+    bare = scenario.network.without(NoiseFloor, Scale, Bias)
     for sensor in np.flatnonzero(np.bincount(sensors, minlength=1) >= LEAST_READINGS).tolist():
         own = sensors == sensor
         known, errors, distances = _errors(bare, sensor, values[own], states[own], blur[own])
@@ -75,7 +78,37 @@ def samples_of(scenario: Scenario, walks: Sequence[Walk]) -> dict[int, Samples]:
             detection = float(own.sum() / max(asked[sensor], own.sum()))
             length = int(starts[-1]) - _APART
             result[sensor] = Samples(length, rows[own][known], errors, distances, detection)
-    return result
+    network, catalogue = scenario.network, scenario.catalogue
+    if catalogue.speed:
+        result |= _unshared(scenario, result, network.split[1][..., -1:], is_free=True)
+    if network.joint_noise is not None:
+        result |= _unshared(scenario, result, given_signals(network), is_free=False)
+    return {sensor: own for sensor, own in result.items() if len(own.rows) >= LEAST_READINGS}
+
+
+def _unshared(
+    scenario: Scenario, samples: dict[int, Samples], loadings: Array, *, is_free: bool
+) -> dict[int, Samples]:
+    """Return the samples of the sensors that share some signals, (L, m, r), without those."""
+    catalogue, parts = scenario.catalogue, []
+    sharing = {s: own for s, own in samples.items() if loadings[s].any() and len(own.rows)}
+    for sensor, own in sharing.items():
+        for column, errors in enumerate(own.errors.T):
+            is_scaled = catalogue.sensors[sensor].traits.has_scale and not column
+            value = np.full(len(errors), sensor * catalogue.width + column)
+            parts.append((own.rows, value, errors, own.distances if is_scaled else 0 * errors))
+    if not parts:
+        return {}
+    every = Errors(*map(np.concatenate, zip(*parts, strict=True)))
+    flat = loadings.reshape(-1, loadings.shape[2])[every.values]
+    left, power = without_signals(every, flat, is_free=is_free)
+    ends, found = np.cumsum([own.errors.size for own in sharing.values()])[:-1], {}
+    for (sensor, own), errors in zip(sharing.items(), np.split(left, ends), strict=True):
+        errors = errors.reshape(-1, len(own.rows)).T
+        told = np.isfinite(errors).all(axis=1)
+        kept = {"rows": own.rows[told], "errors": errors[told], "distances": own.distances[told]}
+        found[sensor] = replace(own, shared=power, **kept)
+    return found
 
 
 def _in_view(scenario: Scenario, walk: Walk) -> Array:

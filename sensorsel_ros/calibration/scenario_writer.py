@@ -18,7 +18,7 @@ from sensorsel_ros.scenario.maps_file import SiteMaps, packed
 from sensorsel_ros.scenario.scenario import VERSION, Scenario, parse_scenario
 from sensorsel_ros.scenario.sensors import LAYOUT_KEYS
 
-_MEANS = ("bias", "scale", "reference", "exponent")
+_MEANS = ("bias", "scale", "reference", "exponent", "floor")
 _NAMES = (
     "id",
     "alias",
@@ -33,6 +33,7 @@ _NAMES = (
     "always_on",
     "always_off",
     "never_together",
+    "relative_to",
     "map",
     "maps",
 )

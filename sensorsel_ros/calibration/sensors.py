@@ -8,10 +8,13 @@ import numpy as np
 from sensorsel_ros.calibration import fitting, shapes
 from sensorsel_ros.calibration.blocking import fit_blocking, is_lopsided
 from sensorsel_ros.calibration.fitting import LEAST_WHITE, Memory
+from sensorsel_ros.calibration.noise_floor import fit_floors
 from sensorsel_ros.calibration.pooling import borrowed_keys, pooled, pooled_memories
 from sensorsel_ros.calibration.samples import Keys, Samples
+from sensorsel_ros.calibration.shared_noise import given_signals
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.model.effects.line_of_sight import LineOfSight
+from sensorsel_ros.model.effects.noise_floor import NoiseFloor
 from sensorsel_ros.model.effects.noise_growth import NoiseGrowth
 from sensorsel_ros.model.noise import MAX_JOINT_ROWS
 from sensorsel_ros.model.sensor import Sensor
@@ -25,6 +28,7 @@ _REFITTED = (
     "blocked",
     "noise_per_square_metre",
     *LineOfSight.keys,
+    *NoiseFloor.keys,
 )
 _USUALLY = 0.98  # A sensor that answers more often than this needs no `detection`.
 _SCALE_SHOWS = 2.0  # standard errors; the ranges are pooled, so this is one test and not dozens
@@ -48,7 +52,7 @@ def blockable(scenario: Scenario, samples: dict[int, Samples], *, is_fitted: boo
 
 
 def fit_sensors(
-    scenario: Scenario, samples: dict[int, Samples], blocked: Sequence[int]
+    scenario: Scenario, samples: dict[int, Samples], blocked: Sequence[int], *, floors: bool
 ) -> tuple[dict[int, Keys], Array | None]:
     """Return the sensors' new keys, with blocked paths for those named, and the `joint_noise`."""
     keys: dict[int, Keys] = {sensor: dict.fromkeys(_REFITTED) for sensor in samples}
@@ -63,8 +67,17 @@ def fit_sensors(
     free, noises = sorted(samples.keys() - {*jammed, *ranges}), {}
     for number in np.unique(scenario.catalogue.group[free]):
         group = {s: samples[s] for s in free if scenario.catalogue.group[s] == number}
-        noises.update(_fit_group(scenario, _without_trend(scenario, group, keys), keys))
-    joint = _fit_correlation(scenario, dict(sorted(noises.items())), keys)
+        sensors = [scenario.catalogue.sensors[sensor] for sensor in group]
+        may_have_floors = floors and NoiseFloor.suits(sensors[0].traits)
+        if may_have_floors and (
+            found := fit_floors(sensors, [*group.values()], scenario.motion.dt)
+        ):
+            for sensor, fit in zip(group, found, strict=True):
+                keys[sensor].update(fit, noise_per_metre=None)
+        else:
+            noises.update(_fit_group(scenario, _without_trend(scenario, group, keys), keys))
+    apart = {sensor: noises[sensor] for sensor in sorted(noises) if not samples[sensor].shared}
+    joint = _with_given_signals(scenario, samples, _fit_correlation(scenario, apart, keys))
     return keys | borrowed_keys(scenario, keys), joint
 
 
@@ -78,7 +91,7 @@ def _without_trend(
         inputs = [-10 * np.log10(own.distances) for own in members]
         slopes, variances = shapes.fit_slopes(members, inputs, given)
         slopes = np.where(variances < _VAGUE_EXPONENT**2, slopes.clip(0.1, 10), given)
-    elif sensors[0].traits.has_range:
+    elif sensors[0].traits.has_scale:
         key, given, inputs = "scale", np.ones(len(group)), [own.distances for own in members]
         slopes, variances = shapes.fit_slopes(members, inputs, given)
         if not ((slopes - 1) ** 2 > _SCALE_SHOWS**2 * variances).any():
@@ -118,16 +131,18 @@ def _fit_group(
         for errors, total, (sensor, own) in zip(centred, totals, group.items(), strict=True)
     ]
     tails = shapes.fit_tails(np.concatenate(scaled).ravel(), float(inflation.mean()))
-    noises = {}
+    noises, sensors = {}, [scenario.catalogue.sensors[sensor] for sensor in group]
+    if sensors[0].kind == "rssi":  # One that was seldom heard leans on the others.
+        references = pooled(means[:, 0] + [one.parameters[0] for one in sensors], unsure[:, 0])[0]
     for place, (sensor, own) in enumerate(group.items()):
-        new, memory, given = keys[sensor], memories[place], scenario.catalogue.sensors[sensor]
+        new, memory, given = keys[sensor], memories[place], sensors[place]
         if tails:
             share, narrow, wide = tails
             white[place] = totals[place] * max(narrow - memory.share, LEAST_WHITE)
             factor = (wide - memory.share) / max(narrow - memory.share, LEAST_WHITE)
             new["tails"] = {"share": share, "factor": np.sqrt(max(factor, 1.0))}
         if given.kind == "rssi":
-            new["reference"] = given.parameters[0] + means[place, 0]
+            new["reference"] = references[place]
         else:
             new["bias"] = means[place]
         if memory.share:  # On another run, the error of the fitted bias is a slow error too.
@@ -194,6 +209,20 @@ def _fit_jammed(scenario: Scenario, samples: dict[int, Samples], keys: dict[int,
         )
 
 
+def _with_given_signals(
+    scenario: Scenario, samples: dict[int, Samples], joint: Array | None
+) -> Array | None:
+    """Put back the few signals of the given `joint_noise`, if the data have borne them out."""
+    loadings = given_signals(scenario.network)
+    power = max((own.shared for s, own in samples.items() if loadings[s].any()), default=0.0)
+    if not power:
+        return joint
+    loadings = loadings[scenario.catalogue.used]
+    shares = np.asarray(loadings.any(axis=1))
+    rest = 0.0 if joint is None else np.where(shares | shares[:, None], 0.0, joint)
+    return rest + power * loadings @ loadings.T
+
+
 def _fit_correlation(
     scenario: Scenario, noises: dict[int, _Residuals], keys: dict[int, Keys]
 ) -> Array | None:
@@ -213,7 +242,9 @@ def _fit_correlation(
         # Only the constant part of the noise is correlated, so the sum is valid at any distance.
         sigmas = np.sqrt(np.concatenate([np.diag(keys[sensor]["noise"]) for sensor in sensors]))
         tables = np.hstack([noises[sensor].series for sensor in sensors])
-        return fitting.white_correlation(tables, decays, shares) * np.outer(sigmas, sigmas)
+        rows = np.concatenate([np.arange(first_row[s], first_row[s + 1]) for s in sensors])
+        given = _given_correlation(scenario, rows)
+        return fitting.white_correlation(tables, decays, shares, given) * np.outer(sigmas, sigmas)
 
     if joint is not None and noises:
         rows = np.concatenate([np.arange(first_row[s], first_row[s + 1]) for s in noises])
@@ -226,3 +257,13 @@ def _fit_correlation(
         if joint is not None:
             joint[block, block] = 0.0
     return joint if joint is not None and joint.any() else None
+
+
+def _given_correlation(scenario: Scenario, rows: Array) -> Array:
+    """Return the scenario's correlation between some of all sensors' values."""
+    network, used = scenario.network, scenario.catalogue.used
+    sensors, columns = (part[rows] for part in np.nonzero(used))
+    own = network.noise[sensors[:, None], columns[:, None], columns] * (sensors[:, None] == sensors)
+    total = own if network.joint_noise is None else own + network.joint_noise[np.ix_(rows, rows)]
+    deviations = np.sqrt(np.maximum(np.diag(total), 1e-300))
+    return total / np.outer(deviations, deviations)

@@ -23,6 +23,7 @@ from sensorsel_ros.model.network import Network
 from sensorsel_ros.recording.recorded import Recorded
 from sensorsel_ros.recording.truth import Path3
 from sensorsel_ros.scenario.scenario import Scenario
+from sensorsel_ros.tracking.emissions import as_ranges
 from sensorsel_ros.tracking.readings import by_target, check_reading, is_no_reply
 
 _BY_STEP = ("truth", "course", "stops", "doubts", "asked")
@@ -44,7 +45,7 @@ class Walk:
     rows: Array  # (k,), each reading's step, counted from `first`
     sensors: Array  # (k,)
     stamps: Array  # (k,)
-    values: Array  # (k, m)
+    values: Array  # (k, m), with arrivals in metres
     states: Array  # (k, n), the truth at each stamp
     blur: Array  # (k, n), a draw of its error, where it is only a fitted path
 
@@ -88,9 +89,14 @@ class Walk:
 
     def frame(self, scenario: Scenario, row: int, awake: Container[int]) -> Frame:
         """Return what some sensors gave in one step."""
-        sizes = scenario.catalogue.sizes
+        catalogue, sizes = scenario.catalogue, scenario.catalogue.sizes
+        units = np.where(catalogue.is_timed, catalogue.speed, 1.0)
         readings = [
-            Reading(sensor, int(self.stamps[k]), tuple(self.values[k, : sizes[sensor]].tolist()))
+            Reading(
+                sensor,
+                int(self.stamps[k]),
+                tuple((self.values[k, : sizes[sensor]] / units[sensor]).tolist()),
+            )
             for k in range(*np.searchsorted(self.rows, [row, row + 1]))
             if (sensor := int(self.sensors[k])) in awake
         ]
@@ -121,7 +127,8 @@ def read_walks(scenario: Scenario, source: Recorded, poses: dict[int, PoseReport
     for step, readings in recorded_steps(scenario, source, poses):
         for name, own in by_target(scenario.targets, readings).items():
             numbers, values = columns[name]
-            for one, *_ in nearest_scans(scenario, step, [r for r in own if r.values]):
+            scans = nearest_scans(scenario, step, [r for r in own if r.values])
+            for one in as_ranges(scenario.network, [scan[0] for scan in scans])[0]:
                 if not is_no_reply(scenario.network, one):
                     numbers.extend([len(steps), one.sensor, one.stamp])
                     values.extend(one.values + (0.0,) * (catalogue.width - len(one.values)))

@@ -72,6 +72,10 @@ def choices(scenario: Scenario, fits: Fits, recipe: Recipe) -> list[str]:
         )
     if recipe.blocked:
         notes.append("Ranges read long more than short, so they are fitted with blocked paths.")
+    if any(own.shared and not scenario.catalogue.is_timed[s] for s, own in fits.samples.items()):
+        notes.append("The readings bear out the given joint_noise, so its pattern is kept.")
+    if fits.is_wide:
+        notes.append("Sensors hear less from afar, so a silence now counts as evidence too.")
     if (recipe.drift_size, recipe.drift_time) != (1, 1):
         notes.append(
             f"Drift has {recipe.drift_size:g} times the variance and {recipe.drift_time:.2g} times "

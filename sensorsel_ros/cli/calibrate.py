@@ -23,7 +23,9 @@ _FURTHER_KEYS = (
     "noise_per_square_metre",
     "tails",
     "blocked",
+    "floor",
     "detection",
+    "falloff",
 )
 
 

@@ -19,6 +19,7 @@ from sensorsel_ros.drafting.from_bags import survey_bag
 from sensorsel_ros.drafting.from_tables import survey_tables
 from sensorsel_ros.drafting.survey import Survey
 from sensorsel_ros.model.events import PoseReport, Reading
+from sensorsel_ros.model.kinds.arrival import later_by
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.recording.bags.events import BagEvents, Event
 from sensorsel_ros.recording.bags.storage import Bag
@@ -38,9 +39,11 @@ _LEAST_NOISE = {
     "range": 0.01,
     "position": 0.01,
     "rssi": 25.0,
+    "arrival": 0.04,
     "bearing": 1e-3,
     "range_bearing": 0.01,
 }
+_RADIO_DELAY = 1e-4  # seconds: 30 km for light, and 3 cm for sound
 _FAR = 300.0  # metres; a usual range beyond this is more likely in millimetres or centimetres
 _YAML_WORDS = ("null", "no", "yes", "on", "off")
 _PLAIN = re.compile(r"[A-Za-z/][\w/.-]*", re.ASCII)
@@ -96,6 +99,7 @@ def draft(excerpt: Excerpt) -> Draft:
     area = "unknown" if path is None else area_around(path[:, :dims])
     unplaced = [sensor["id"] for sensor in survey.sensors if sensor.get("position") == "unknown"]
     missing = [f"position: [x, y, z] of {listing(unplaced)}"] * bool(unplaced)
+    missing += _add_speed(survey, series)
     missing += ["area: [[x min, x max], [y min, y max]], where the target can be"] * (path is None)
     if dims == 2 and not truth and any(one["type"] != "position" for one in survey.sensors):
         survey.checks.append("The target's height is taken as 0; give it under motion.")
@@ -170,6 +174,7 @@ def _add_noise(survey: Survey, series: dict[int, Array]) -> None:
         if survey.top.get("targets") == "unlabelled":
             scatter = 0.0  # One reading is then not the next one's target.
             sensor.update(_DETECTOR)
+        scatter *= kind != "arrival"  # Its values are times.
         sensor["noise"] = float(f"{max(scatter**2 / 6, _LEAST_NOISE[kind]):.2g}")
         sensor.update(_RADIO if kind == "rssi" else {})
         far += [sensor["id"]] * bool(kind == "range" and len(values) and np.median(values) > _FAR)
@@ -178,6 +183,22 @@ def _add_noise(survey: Survey, series: dict[int, Array]) -> None:
             f"The ranges of {listing(far, 5)} are over {_FAR:g} m. If they are not in metres, "
             "give their unit: in --columns for a table, or under messages for a bag."
         )
+
+
+def _add_speed(survey: Survey, series: dict[int, Array]) -> list[str]:
+    """Tell radio from sound by how far apart two sensors' arrivals are. Returns what is missing."""
+    timed = [n for n, one in enumerate(survey.sensors) if one["type"] == "arrival" and n in series]
+    if len(timed) < 2:
+        return []
+    one, other = sorted((series[n] for n in timed), key=len)[-2:]
+    nearest = np.abs(one[:100, None, 0] - other[:, 0]).argmin(axis=1)
+    apart = list(map(later_by, one[:100, 1], other[nearest, 1]))
+    if np.quantile(np.abs(apart), 0.25) < _RADIO_DELAY:
+        survey.checks.append("The arrivals are taken for a radio's, at the speed of light.")
+        return []
+    for sensor in survey.sensors:
+        sensor.update({"noise": 1, "speed": "unknown"} if sensor["type"] == "arrival" else {})
+    return ["speed: of sound, in m/s: 343 in air, or about 1500 in water"]
 
 
 def _flow(value: Any) -> str:
@@ -199,7 +220,11 @@ def _comment(text: str) -> str:
 
 def _text(survey: Survey, motion: dict[str, Any], area: Any, missing: list[str]) -> str:
     kinds = {sensor["type"] for sensor in survey.sensors}
-    count = 1 if kinds <= {"position", "range_bearing"} else motion["dims"] + ("rssi" in kinds)
+    count = (
+        1
+        if kinds <= {"position", "range_bearing"}
+        else motion["dims"] + ("rssi" in kinds) + 2 * ("arrival" in kinds)
+    )
     selection = {"horizon": 3, "count": min(count, len(survey.sensors))}
     return "\n".join(
         [

@@ -160,10 +160,10 @@ def _leaves(value: Any, path: FieldPath = ()) -> Iterator[FieldPath]:
 
 
 def _add_vendor(survey: Survey, topic: str, messages: list[Any]) -> bool:
-    """Add the sensors of a type that has a field named like a range or a signal strength."""
+    """Add the sensors of a type that has a field named for a range, an RSSI or an arrival."""
     leaves = {path: Column.of(0, path[-1]) for m in messages[:50] for path in _leaves(m) if path}
     kinds = {value_name(column.words): path for path, column in reversed(leaves.items())}
-    kind = next((kind for kind in ("range", "rssi") if kind in kinds), None)
+    kind = next((kind for kind in ("range", "rssi", "arrival") if kind in kinds), None)
     if kind is None:
         return False
     path, unit = kinds[kind], leaves[kinds[kind]].unit

@@ -12,6 +12,7 @@ from sensorsel_ros.recording.tables.headings import words_of
 
 _TRUTH_WORDS = {"truth", "groundtruth", "gt", "mocap", "vicon", "optitrack", "qualisys", "vrpn"}
 _LISTED = 50  # targets; more are admitted by a pattern
+_ENOUGH = 10  # values, to tell that they rise
 _FAINT = -20.0  # No radio is heard this loudly, and no range or angle is this low.
 
 
@@ -38,7 +39,7 @@ def type_by_names(names: Collection[str]) -> str | None:
     """Return the sensor type that measures the values with these names."""
     types = {
         "range_bearing": {"range", "bearing"},
-        **{name: {name} for name in ("range", "rssi", "bearing")},
+        **{name: {name} for name in ("range", "rssi", "bearing", "arrival")},
         "position": {"x", "y"},
     }
     return next((kind for kind, needed in types.items() if needed <= set(names)), None)
@@ -47,6 +48,11 @@ def type_by_names(names: Collection[str]) -> str | None:
 def type_by_values(values: Sequence[float], unit: str) -> str:
     """Guess the type of a sensor that measures one value."""
     known = np.array([value for value in values if np.isfinite(value)] or [0.0])
+    # A clock only rises, and differences between radios' clocks are far below a millisecond.
+    rises = len(known) > _ENOUGH and np.mean(np.diff(known) >= 0) > 0.5 and known[-1] > known[0]
+    is_clock = rises and np.mean(np.diff(known[::_ENOUGH]) > 0) == 1
+    if unit in UNITS["time"] or (not unit and (is_clock or 0 < np.abs(known).max() < 1e-4)):
+        return "arrival"
     if unit in UNITS["power"] or (unit not in UNITS["length"] and np.median(known) < _FAINT):
         return "rssi"
     is_signed = not unit and np.quantile(known, 0.1) < 0 and np.abs(known).max() < 2 * np.pi

@@ -1,0 +1,209 @@
+"""Times of arrival. The readings here are made with exact decimals, and no code of the package."""
+
+from decimal import Decimal
+from itertools import combinations
+
+import numpy as np
+import pytest
+import yaml
+from scipy.optimize import least_squares
+from sites import DT, HEIGHT, PLACES, site, tour
+
+from sensorsel_ros import InputError, load_scenario, make_problem, parse_scenario, select, simulate
+from sensorsel_ros.messages.basics import header, make
+from sensorsel_ros.messages.fields import readings_from_fields
+from sensorsel_ros.model.events import Reading
+from sensorsel_ros.tracking.single_target import Tracker
+
+LIGHT, EPOCH = 299_792_458, 1_700_000_000
+
+
+def array(speed=LIGHT, own=None, **keys):
+    document = site(**{"selection": {"count": 4}, **keys})
+    for sensor in document["sensors"]:
+        sensor |= {"type": "arrival", "speed": speed, **(own or {})}
+    return document
+
+
+def metres(path, seed=0, bias=0.0):
+    points = np.column_stack([path, np.full(len(path), HEIGHT)])
+    distances = np.linalg.norm(points[:, None] - PLACES, axis=2)
+    return distances + bias + np.random.default_rng(seed).normal(0, 0.1, distances.shape)
+
+
+def log(folder, paths, speed=LIGHT, form="clock", bias=0.0, column="value"):
+    """Each blink leaves just before a step's edge, and its stamps fall on both sides of it."""
+    rows, truth = [f"time,sensor,{column},target"], ["time,x,y,target"]
+    for seed, (name, path) in enumerate(paths.items()):
+        for row, own in enumerate(metres(path, seed, bias)):
+            left = EPOCH + Decimal(row * DT + DT / 8 - 0.004)
+            truth.append(f"{left:.6f},{path[row, 0]},{path[row, 1]},{name}")
+            for sensor, flight in enumerate(Decimal(one / speed) for one in own):
+                values = {"clock": left + flight, "difference": flight - Decimal(own[0] / speed)}
+                stamp = left + flight + Decimal(sensor) / 1000
+                rows.append(f"{stamp:.6f},a{sensor},{values[form]:.13f},{name}")
+    (folder / "truth.csv").write_text("\n".join(truth), encoding="utf-8")
+    (folder / "log.csv").write_text("\n".join(rows), encoding="utf-8")
+    return folder / "log.csv", "--truth", folder / "truth.csv"
+
+
+def test_one_emission_gives_what_least_squares_with_a_free_offset_does():
+    (own,) = metres(np.array([[5.0, 8]]))
+    prior, motion = (
+        {"mean": [5.2, 0, 7.9, 0], "covariance": [0.1, 1e-9] * 2},
+        {"dt": DT, "q": 0, "height": HEIGHT},
+    )
+    tracker = Tracker(parse_scenario(array(prior=prior, motion=motion)))
+    for sensor, value in enumerate(own):
+        tracker.add(Reading(sensor, round(DT * 1e9), (0.123 + value / LIGHT,)))
+    track = next(tracker.advance(1)).targets[""].track
+
+    def misfits(guess):
+        ranges = np.linalg.norm(PLACES - [*guess[:2], HEIGHT], axis=1) + guess[2]
+        return [*(ranges - own) / 0.1, *(guess[:2] - [5.2, 7.9]) / 0.1**0.5]
+
+    fit = least_squares(misfits, [5, 8, 0])
+    assert track.mean[[0, 2]] == pytest.approx(fit.x[:2], abs=0.005)
+    assert track.covariance[::2, ::2] == pytest.approx(
+        np.linalg.inv(fit.jac.T @ fit.jac)[:2, :2], abs=1e-4
+    )
+
+
+@pytest.mark.parametrize("form", ["clock", "difference"])
+@pytest.mark.parametrize("speed", [LIGHT, 343])
+def test_a_table_is_tracked_across_step_edges_with_every_digit(cli, write, tmp_path, speed, form):
+    given = log(tmp_path, {"": tour(40)}, speed, form)
+    result = cli.json(
+        "smooth", *given, "--scenario", write(array(speed)), "--out", tmp_path / "a.csv"
+    )
+    assert result["rmse"] < 0.09
+    (run,) = cli.json("analyze", *given, "--scenario", write(array(speed)), "--method", "all")[
+        "runs"
+    ]
+    assert {one["cause"] for one in run["dropped"]} <= {"outlier"}
+
+
+def test_differences_need_no_row_of_their_reference_which_then_stays_awake(cli, write, tmp_path):
+    path, *truth = log(tmp_path, {"": tour(40)}, form="difference")
+    path.write_text("\n".join(row for row in path.read_text().split("\n") if ",a0," not in row))
+    document = array(own={"relative_to": "a0"}, selection={"count": 3})
+    run = cli.json("analyze", path, *truth, "--scenario", write(document), "--method", "auto")[
+        "runs"
+    ][0]
+    assert run["rmse"] < 0.3
+    assert run["activations"]["a0"] == run["steps"]
+    assert simulate(parse_scenario(document), steps=30).activations["a0"] == 30
+
+
+def test_tags_that_blink_at_once_are_kept_apart(cli, write, tmp_path):
+    given = log(tmp_path, {"one": tour(30), "two": tour(30, 2.0)})
+    scenario = write(array(targets=["one", "two"]))
+    assert (
+        cli.json("analyze", *given, "--scenario", scenario, "--method", "all")["runs"][0]["rmse"]
+        < 0.12
+    )
+
+
+def test_a_float_that_has_lost_the_nanoseconds_is_refused_and_a_lone_reading_tells_nothing():
+    tracker = Tracker(parse_scenario(array()))
+    tracker.add(Reading(0, round(DT * 1e9), (EPOCH + 0.5,)))
+    assert "holds only to 71 m" in tracker.drops.first
+    tracker.add(Reading(1, round(DT * 1e9), (0.5,)))
+    assert next(tracker.advance(1)).targets[""].heard == ()
+    assert tracker.drops.counts["alone"] == 1
+
+
+def test_a_message_keeps_the_nanoseconds_of_a_stamp():
+    messages = [{"sensors": ["a0"], "topic": "/pings", "value": "header.stamp"}]
+    scenario = parse_scenario(array(messages=messages))
+    message = make("geometry_msgs/msg/PointStamped", header=header(EPOCH * 10**9 + 123_456_789, ""))
+    (reading,) = readings_from_fields(scenario.catalogue, scenario.messages["/pings"], message)
+    assert reading.values == (0.123456789,)
+
+
+def test_the_planner_finds_the_best_set_though_one_sensor_is_worth_nothing():
+    prior = {"mean": [3, 0, 4, 0], "covariance": [0.01, 1e-9, 0.02, 1e-9]}
+    motion = {"dt": DT, "q": 0, "height": HEIGHT}
+    plan = select(
+        make_problem(parse_scenario(array(prior=prior, motion=motion, selection={"count": 3})))
+    )
+    apart = [3, 4, HEIGHT] - PLACES
+    slopes = (apart / np.linalg.norm(apart, axis=1)[:, None])[:, :2]
+
+    def error(chosen):
+        rows = slopes[list(chosen)] - slopes[list(chosen)].mean(axis=0)
+        return np.trace(np.linalg.inv(np.diag([100, 50]) + rows.T @ rows / 0.01))
+
+    best = min(map(error, combinations(range(8), 3)))
+    assert error([int(name[1]) for name in plan.schedule[0]]) == pytest.approx(best, rel=0.01)
+
+
+def test_the_shipped_scenario_is_honest_and_beats_taking_turns():
+    scenario = load_scenario("arrival")
+    planned, turns = (
+        simulate(scenario.with_selection(method=m), 80) for m in ("auto", "round_robin")
+    )
+    assert planned.rmse < 0.7 * turns.rmse
+    assert 1.2 < planned.nees < 3
+
+
+BIASES = 0.4 * np.array([1, -1, 0.5, -0.5, 0, 0.8, -0.8, 0])
+
+
+@pytest.mark.parametrize("has_truth", [True, False])
+def test_calibrate_finds_delays_and_noise(cli, write, tmp_path, monkeypatch, has_truth):
+    monkeypatch.setattr("sensorsel_ros.calibration.held_out._LONGEST", 1)
+    given = log(tmp_path, {"": tour(160)}, bias=BIASES)[: 3 if has_truth else 1]
+    scenario = write(array(own={"noise": 0.05}))
+    fitted = cli.json("calibrate", *given, "--scenario", scenario, "--out", tmp_path / "a.yaml")[
+        "scenario"
+    ]
+    biases = np.array([sensor["bias"] for sensor in fitted["sensors"]])
+    assert biases - biases.mean() == pytest.approx(BIASES, abs=0.05 if has_truth else 0.12)
+    assert [sensor["noise"] for sensor in fitted["sensors"]] == pytest.approx([0.01] * 8, rel=0.3)
+    assert "joint_noise" not in fitted
+
+
+@pytest.mark.parametrize(
+    ("speed", "form", "column"),
+    [(LIGHT, "clock", "value"), (LIGHT, "difference", "tdoa"), (343, "clock", "toa")],
+)
+def test_init_knows_arrivals_and_asks_for_the_speed_of_sound(cli, tmp_path, speed, form, column):
+    path = log(tmp_path, {"": tour(40)}, speed, form, column=column)[0]
+    cli.text("init", path, "--out", tmp_path / "a.yaml")
+    sensors = yaml.safe_load((tmp_path / "a.yaml").read_text())["sensors"]
+    assert {(one["type"], one.get("speed")) for one in sensors} == {
+        ("arrival", "unknown" if speed == 343 else None)
+    }
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [({"speed": 343}, "differ in speed"), ({"relative_to": "b"}, "relative_to 'b'")],
+)
+def test_an_array_that_cannot_be_is_refused(change, words):
+    document = array()
+    document["sensors"][1] |= change
+    with pytest.raises(InputError, match=words):
+        parse_scenario(document)
+
+
+@pytest.mark.long
+def test_real_hydrophones_are_smoothed_about_as_well_as_by_yaps(cli, data, tmp_path):
+    folder = data / "hydrophones"
+    given = (
+        folder / "readings.csv",
+        "--truth",
+        folder / "truth.csv",
+        "--scenario",
+        folder / "scenario.yaml",
+    )
+    assert cli.json("smooth", *given, "--out", tmp_path / "a.csv")["rmse"] < 4.7
+
+
+def test_live_nodes_track_arrivals_and_their_bag_plays_back(cli, tmp_path):
+    pytest.importorskip("rclpy")
+    live = cli.json("sim", "arrival", "--steps", 25, "--rate", "max", "--record", tmp_path / "bag")
+    assert live["rmse"] == pytest.approx(simulate(load_scenario("arrival"), 25).rmse, rel=1e-6)
+    again = cli.json("analyze", tmp_path / "bag", "--scenario", "arrival", "--method", "recorded")
+    assert again["runs"][0]["rmse"] == pytest.approx(live["rmse"], rel=1e-3)

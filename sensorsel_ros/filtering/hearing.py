@@ -3,7 +3,8 @@
 Three other things make silences, and each is followed so that it does not pass for distance.
 
 - A receiver may be dead or deaf. Its `detection` is scaled by its readings over those expected.
-- A tag may be weak, or carried low. Its reach is one of a few factors, and changes slowly.
+- A tag may be weak, or carried low. Its reach is one of a few factors, and changes slowly. Its
+  signal strengths are then expected to be lower too.
 - A tag may sleep. Then nobody hears it, and it tends to go on sleeping.
 """
 
@@ -19,6 +20,7 @@ from sensorsel_ros.filtering.mixture import PIECES, Mixture, principal_roots, sp
 from sensorsel_ros.filtering.mixture_update import MOST_KEPT
 from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.filtering.weighing import Pieces
+from sensorsel_ros.model.corrections import Figure, corrected
 from sensorsel_ros.model.network import Network
 
 SILENCE_WORTH = 0.5
@@ -28,12 +30,14 @@ A shadow silences a receiver for many steps, and its neighbours with it. Part of
 also been counted in the values.
 """
 
-_GIVEN_WEIGHT = 3.0  # tries from close by that the scenario's `detection` counts for
+_GIVEN_WEIGHT = 10.0  # tries from close by that the scenario's `detection` counts for
 _MEMORY = 50.0  # steps, after which a receiver's record has faded
 _FALLS_ASLEEP, _STAYS_ASLEEP = 0.02, 0.9  # chances a step
 _REACH_CHANGES = 0.02  # chance a step
-_REACHES = np.array([0.25, 0.5, 1.0, 1.6])  # times the distances at which receivers hear it
-_USUAL_REACH = np.array([0.1, 0.2, 0.5, 0.2])
+_REACHES = 2 ** np.arange(-2, 0.5, 0.5)
+"""Times the distances at which receivers hear it. A longer reach would fit any place outside."""
+
+_USUAL_REACH = np.array([0.1, 0.15, 0.15, 0.2, 0.4])
 _PIECES = 5
 _RAREST = 1e-3  # chance of any reading or silence; one freak must not rule a place out
 _MOST_ASKED = (
@@ -55,9 +59,19 @@ class Hearing:
         given = network.catalogue.detection
         if self.heard is None or self.expected is None:
             return given
-        return np.minimum(
-            (_GIVEN_WEIGHT * given + self.heard) / (_GIVEN_WEIGHT + self.expected), 1.0
-        )
+        # What all of them miss is the tag's doing, so each is judged beside the others.
+        expected = self.expected * (self.heard.sum() + 1) / (given @ self.expected + 1)
+        return np.minimum((_GIVEN_WEIGHT * given + self.heard) / (_GIVEN_WEIGHT + expected), 1.0)
+
+    def for_target(self, network: Network) -> Network:
+        """Return the network with signals as much weaker as the target's reach is shorter."""
+        catalogue = network.catalogue
+        radios = np.flatnonzero(catalogue.fades & (catalogue.quantities[:, 0] == "rssi"))
+        if self.heard is None or not len(radios):
+            return network
+        exponent = catalogue.sensors[radios[0]].parameters[1]
+        offset = 10 * exponent * float(self.reaches @ np.log10(_REACHES))
+        return corrected(network, {Figure("offset", "rssi", target=""): offset})
 
     def after(
         self, network: Network, track: Track, asked: Collection[int], heard: Collection[int]

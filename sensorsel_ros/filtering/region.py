@@ -24,6 +24,7 @@ Over ten steps that outweighs a mirror image which fits as well. Readings that f
 place by a quarter in each step outweigh it in turn, and even signal strength does that.
 """
 
+_LEAP = 1e-3  # chance a step; it adds a hundredth of the site's size to the error, or less
 _CLEAR = 5.0  # deviations from a wall, beyond which it cuts off nothing
 _PIECES = 9  # along each axis of a component; with fewer, a cut falls well short
 
@@ -102,6 +103,24 @@ def anywhere(scenario: Scenario, network: Network, stamp: int, known: Sequence[A
             np.ptp(scenario.area, axis=1) ** 2 / 12,
         )
     return Track(stamp, mean, np.diag(variances))
+
+
+def with_a_leap(scenario: Scenario, network: Network, track: Track) -> Track:
+    """Add the small chance that the target is anywhere, as after a ride or behind a ghost.
+
+    Silences fail no gate, and so open no dispute. They make this part grow instead, and the planner
+    then looks for it.
+    """
+    wide = anywhere(scenario, network, track.stamp, []).with_drift_of(network, track.drifting)
+    mixture = track.components
+    return track.holding(
+        network,
+        Mixture(
+            np.append((1 - _LEAP) * mixture.weights, _LEAP),
+            np.vstack([mixture.means, wide.mean]),
+            np.vstack([mixture.covariances, wide.covariance[None]]),
+        ),
+    )
 
 
 def restarted_if_adrift(scenario: Scenario, network: Network, track: Track, last: Array) -> Track:

@@ -40,15 +40,17 @@ def figures_seen(network: Network, sensors: Iterable[int], target: str | None) -
 
     A target without a name has no figures but the site's. Linear sensors have none, as nothing
     tells their offset from the target's place. Nor have ranges whose detours last, which would pass
-    for biases. A radio with a floor keeps its exponent, which the floor would let trade against
+    for biases, nor radios with a falloff, for which who hears follows the tag's power more quickly.
+    A radio with a floor keeps its exponent, which the floor would let trade against
     the tag's power without end.
     """
     quantities, found = network.catalogue.quantities, list[Figure]()
     for sensor in sorted(set(sensors)):
-        if network.catalogue.sensors[sensor].shape.blocked.slow:
+        own = network.catalogue.sensors[sensor]
+        if own.shape.blocked.slow or (own.kind == "rssi" and network.catalogue.fades[sensor]):
             continue
         is_level = abs(network.positions[sensor, 2] - network.motion.height) < _LEVEL
-        has_floor = NoiseFloor in network.catalogue.sensors[sensor].effects
+        has_floor = NoiseFloor in own.effects
         for quantity in quantities[sensor].tolist():
             found += [
                 Figure("bias", quantity, sensor),

@@ -56,8 +56,12 @@ class Health:
 
     @property
     def silent(self) -> list[int]:
-        """The sensors that have given nothing since they were first rested."""
-        return sorted(self._rest.keys() & self._miss_runs.keys() - self.faults.keys())
+        """The sensors that gave nothing since their first rest, or to many tries from near."""
+        unlikely = (self._tries * self._given > -np.log(_SIGNIFICANCE)) & (self._answers < 0.1)
+        rested = self._rest.keys() & self._miss_runs.keys()
+        return sorted(
+            rested.union(np.flatnonzero(unlikely & self._fades).tolist()) - self.faults.keys()
+        )
 
     @property
     def resting(self) -> list[int]:
@@ -77,7 +81,7 @@ class Health:
         self._tries[sensors] += shares
 
     def note(self, estimate: TargetEstimate) -> None:
-        """Take in one step. Where hearing fades, a miss is no sign of a fault, so none rests."""
+        """Take in one step. Where hearing fades, misses lower `detection`, and none rests."""
         self.faults = dict(estimate.faults)
         self._rest = {sensor: left - 1 for sensor, left in self._rest.items()}
         # Where no try can be had, as with a baseline or a ban, the matter lapses.

@@ -7,7 +7,12 @@ from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.filtering.gaussian_update import Fused
 from sensorsel_ros.filtering.hearing import Hearing
 from sensorsel_ros.filtering.mixture_update import fuse_belief
-from sensorsel_ros.filtering.region import confined, drawn_to_paths, restarted_if_adrift
+from sensorsel_ros.filtering.region import (
+    confined,
+    drawn_to_paths,
+    restarted_if_adrift,
+    with_a_leap,
+)
 from sensorsel_ros.filtering.track import Track, predicted_or_prior
 from sensorsel_ros.learning.learner import Lesson
 from sensorsel_ros.learning.stretch import Heard
@@ -71,6 +76,7 @@ def next_step(
 ) -> Step:
     """Do a step, which may be any number of steps after the last. `asked` are those awake."""
     quiet = last.quiet + number - last.fused.track.stamp // scenario.motion.period
+    network = last.hearing.for_target(network) if network.catalogue.has_falloff else network
     predicted = _predicted(scenario, last, number, network, quiet)
 
     detector = last.detector.copy()
@@ -125,8 +131,8 @@ def _position(network: Network, track: Track) -> Array:
 def _predicted(scenario: Scenario, last: Step, number: int, network: Network, quiet: int) -> Track:
     track = predicted_or_prior(scenario, last.fused.track, number * scenario.motion.period)
     if quiet > scenario.fusion.lost_after:
-        return restarted_if_adrift(scenario, network, track, last.last_seen)
-    return track
+        track = restarted_if_adrift(scenario, network, track, last.last_seen)
+    return with_a_leap(scenario, network, track) if network.catalogue.has_falloff else track
 
 
 def where_measured(network: Network, readings: Sequence[Reading]) -> Network:

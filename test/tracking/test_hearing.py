@@ -79,8 +79,9 @@ def test_dead_receivers_do_not_push_the_track_away():
     values[:, dead] = np.nan
     errors, loop = errors_of(field(selection={"method": "all"}), values, path)
     assert np.sqrt(np.mean(errors[30:] ** 2)) < 30
+    assert loop.selector.health.silent == dead
     detection = loop.tracker.last_steps[""].hearing.detection(loop.tracker.network)
-    assert detection[dead].max() < 0.15 < detection[[25, 32]].min()
+    assert detection[dead].max() < 0.35 < 0.6 < detection[[25, 32]].min()
 
 
 def test_a_sleeping_tag_is_not_taken_to_have_gone_and_is_found_again():
@@ -92,10 +93,15 @@ def test_a_sleeping_tag_is_not_taken_to_have_gone_and_is_found_again():
     assert errors[50:].mean() < 40
 
 
+def test_a_target_that_was_driven_away_is_found_again():
+    path = np.repeat([[60.0, 80], [540, 500]], 30, axis=0)
+    assert errors_of(field(), heard(path), path)[0][50:].mean() < 45
+
+
 def test_a_weak_tag_is_found_to_have_a_short_reach():
     path = np.tile([330.0, 310], (40, 1))
     errors, loop = errors_of(field(selection={"method": "all"}), heard(path, reach=60), path)
-    assert loop.tracker.last_steps[""].hearing.reaches[:2].sum() > 0.7
+    assert loop.tracker.last_steps[""].hearing.reaches[1:3].sum() > 0.7
     assert errors[20:].mean() < 30
 
 

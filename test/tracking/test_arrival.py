@@ -114,6 +114,7 @@ def test_a_float_that_has_lost_the_nanoseconds_is_refused_and_a_lone_reading_tel
 
 
 def test_a_message_keeps_the_nanoseconds_of_a_stamp():
+    pytest.importorskip("rclpy")
     messages = [{"sensors": ["a0"], "topic": "/pings", "value": "header.stamp"}]
     scenario = parse_scenario(array(messages=messages))
     message = make("geometry_msgs/msg/PointStamped", header=header(EPOCH * 10**9 + 123_456_789, ""))

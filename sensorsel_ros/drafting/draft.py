@@ -17,7 +17,7 @@ from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.common.errors import InputError, listing
 from sensorsel_ros.drafting.from_bags import survey_bag
 from sensorsel_ros.drafting.from_tables import survey_tables
-from sensorsel_ros.drafting.survey import Survey
+from sensorsel_ros.drafting.survey import RADIO_DELAY, Survey
 from sensorsel_ros.model.events import PoseReport, Reading
 from sensorsel_ros.model.kinds.arrival import later_by
 from sensorsel_ros.model.motion import NANOSECONDS
@@ -43,7 +43,6 @@ _LEAST_NOISE = {
     "bearing": 1e-3,
     "range_bearing": 0.01,
 }
-_RADIO_DELAY = 1e-4  # seconds: 30 km for light, and 3 cm for sound
 _FAR = 300.0  # metres; a usual range beyond this is more likely in millimetres or centimetres
 _YAML_WORDS = ("null", "no", "yes", "on", "off")
 _PLAIN = re.compile(r"[A-Za-z/][\w/.-]*", re.ASCII)
@@ -92,6 +91,7 @@ def draft(excerpt: Excerpt) -> Draft:
     motion = {"model": "constant_velocity", "dims": dims, "dt": _step(series.values()), "q": 0.3}
     if dims == 2:
         motion["height"] = round(float(np.nan_to_num(heights[1])), 2)
+    survey.take_clocks_for_arrivals(series)
     _add_noise(survey, series)
     seen = [rows[:, 1:] for n, rows in series.items() if survey.sensors[n]["type"] == "position"]
     if path is None and seen:
@@ -193,7 +193,7 @@ def _add_speed(survey: Survey, series: dict[int, Array]) -> list[str]:
     one, other = sorted((series[n] for n in timed), key=len)[-2:]
     nearest = np.abs(one[:100, None, 0] - other[:, 0]).argmin(axis=1)
     apart = list(map(later_by, one[:100, 1], other[nearest, 1]))
-    if np.quantile(np.abs(apart), 0.25) < _RADIO_DELAY:
+    if np.quantile(np.abs(apart), 0.25) < RADIO_DELAY:
         survey.checks.append("The arrivals are taken for a radio's, at the speed of light.")
         return []
     for sensor in survey.sensors:

@@ -1,18 +1,21 @@
 """What a recording shows of its sensors, before there is a scenario."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.model.units import UNITS
 from sensorsel_ros.recording.tables.headings import words_of
 
 _TRUTH_WORDS = {"truth", "groundtruth", "gt", "mocap", "vicon", "optitrack", "qualisys", "vrpn"}
 _LISTED = 50  # targets; more are admitted by a pattern
-_ENOUGH = 10  # values, to tell that they rise
+RADIO_DELAY = 1e-4  # seconds: 30 km for light, and 3 cm for sound
+_GUESS = "The type {} is a guess from the values."
+_PACE = 0.02  # of the time that passes; no target leaves all sensors at a metre a second so evenly
 _FAINT = -20.0  # No radio is heard this loudly, and no range or angle is this low.
 
 
@@ -25,10 +28,25 @@ class Survey:
     top: dict[str, Any] = field(default_factory=dict)  # `frame`, `origin` and `truth_topic`
     checks: list[str] = field(default_factory=list)  # what was guessed, or left out
     spacing: float = 0.1  # seconds between rows or messages, roughly
+    guessed: set[str] = field(default_factory=set)  # the types that only values suggest
 
     def guess_type(self, kind: str) -> None:
-        if (check := f"The type {kind} is a guess from the values.") not in self.checks:
+        self.guessed.add(kind)
+        if (check := _GUESS.format(kind)) not in self.checks:
             self.checks.append(check)
+
+    def take_clocks_for_arrivals(self, series: Mapping[int, Array]) -> None:
+        """Retype guessed ranges if all keep pace with their stamps, in rows of (time, value)."""
+        own = [rows for place, rows in series.items() if self.sensors[place]["type"] == "range"]
+        lags = (np.subtract(*np.quantile(rows[:, 1] - rows[:, 0], [0.9, 0.1])) for rows in own)
+        keep_pace = all(
+            lag < _PACE * np.ptp(rows[:, 0]) for lag, rows in zip(lags, own, strict=True)
+        )
+        if self.guessed == {"range"} and len(own) > 1 and keep_pace:
+            for sensor in self.sensors:
+                sensor.update({"type": "arrival"} if sensor["type"] == "range" else {})
+            self.checks.remove(_GUESS.format("range"))
+            self.guess_type("arrival")
 
 
 def is_truth(name: str) -> bool:
@@ -48,10 +66,7 @@ def type_by_names(names: Collection[str]) -> str | None:
 def type_by_values(values: Sequence[float], unit: str) -> str:
     """Guess the type of a sensor that measures one value."""
     known = np.array([value for value in values if np.isfinite(value)] or [0.0])
-    # A clock only rises, and differences between radios' clocks are far below a millisecond.
-    rises = len(known) > _ENOUGH and np.mean(np.diff(known) >= 0) > 0.5 and known[-1] > known[0]
-    is_clock = rises and np.mean(np.diff(known[::_ENOUGH]) > 0) == 1
-    if unit in UNITS["time"] or (not unit and (is_clock or 0 < np.abs(known).max() < 1e-4)):
+    if unit in UNITS["time"] or (not unit and 0 < np.abs(known).max() < RADIO_DELAY):
         return "arrival"
     if unit in UNITS["power"] or (unit not in UNITS["length"] and np.median(known) < _FAINT):
         return "rssi"

@@ -1,12 +1,14 @@
 """Where the target can be: inside the area, and somewhere near the site once it is lost."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtr
 
 from sensorsel_ros.common.arrays import Array
-from sensorsel_ros.filtering.mixture import Mixture
+from sensorsel_ros.filtering.mixture import Mixture, merged
+from sensorsel_ros.filtering.mixture_update import MOST_KEPT
 from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.filtering.weighing import Pieces
 from sensorsel_ros.model.floor import Floor
@@ -29,8 +31,12 @@ _CLEAR = 5.0  # deviations from a wall, beyond which it cuts off nothing
 _PIECES = 9  # along each axis of a component; with fewer, a cut falls well short
 
 
-def confined(scenario: Scenario, track: Track) -> Track:
-    """Cut off the parts of the belief that lie outside the area."""
+def confined(scenario: Scenario, track: Track, *, is_searching: bool = False) -> Track:
+    """Cut off the parts of the belief that lie outside the area.
+
+    While it `is_searching`, each part keeps its weight. Cut anew in every step, those at the edges
+    would otherwise fade, though nobody has looked there.
+    """
     if scenario.area is None:
         return track
     mixture = before = track.components
@@ -39,6 +45,8 @@ def confined(scenario: Scenario, track: Track) -> Track:
         mixture = _weighed(mixture, scenario.motion.position, scenario.free, _OUTSIDE)
     for state, walls in sides[0 if scenario.free is None else 2 :]:
         mixture = _between(mixture, state, walls)
+    if is_searching and mixture is not before:
+        mixture = replace(mixture, weights=before.weights)
     return track if mixture is before else track.holding(scenario.network, mixture)
 
 
@@ -113,6 +121,8 @@ def with_a_leap(scenario: Scenario, network: Network, track: Track) -> Track:
     """
     wide = anywhere(scenario, network, track.stamp, []).with_drift_of(network, track.drifting)
     mixture = track.components
+    if len(mixture) > 2 * MOST_KEPT:  # No reading has come to merge them.
+        mixture = merged(mixture, network.motion.position, MOST_KEPT)
     return track.holding(
         network,
         Mixture(

@@ -98,6 +98,11 @@ def test_a_target_that_was_driven_away_is_found_again():
     assert errors_of(field(), heard(path), path)[0][50:].mean() < 45
 
 
+def test_a_long_silence_keeps_the_belief_of_bounded_size():
+    loop = errors_of(field(), np.full((100, len(PLACES)), np.nan), np.zeros((100, 2)))[1]
+    assert len(loop.tracker.track.components) <= 81
+
+
 def test_a_weak_tag_is_found_to_have_a_short_reach():
     path = np.tile([330.0, 310], (40, 1))
     errors, loop = errors_of(field(selection={"method": "all"}), heard(path, reach=60), path)

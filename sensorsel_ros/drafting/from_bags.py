@@ -29,6 +29,7 @@ _TYPES = {
     **dict.fromkeys(topics.POSE_TYPES, "position"),
     **dict.fromkeys(topics.SCAN_TYPES[1:], "position"),  # A point cloud is more likely a lidar's.
 }
+_VECTOR = "geometry_msgs/msg/Vector3Stamped"
 _OURS = (topics.ESTIMATE, topics.PREDICTION)
 _NO_READINGS = (
     "sensor_msgs/",
@@ -59,7 +60,8 @@ def survey_bag(bag: Bag, truth: str | None) -> Survey:
         if is_own or (not is_scan and kind not in _TYPES and kind.startswith(_NO_READINGS)):
             unread += [f"{topic} ({kind})"] * ("Array" in kind and kind.startswith("std_msgs"))
             continue
-        messages = _first(bag, decode, topic, 1 if kind.startswith("geometry") else _SAMPLED)
+        is_plain = kind.startswith("geometry") and kind != _VECTOR
+        messages = _first(bag, decode, topic, 1 if is_plain else _SAMPLED)
         if messages and is_pose:
             if is_named or "truth_topic" not in survey.top:
                 survey.top["truth_topic"] = topic
@@ -75,6 +77,9 @@ def survey_bag(bag: Bag, truth: str | None) -> Survey:
             _note_origin(survey, messages)
             if kind in topics.SCAN_TYPES:
                 survey.top["targets"] = "unlabelled"
+        elif kind == _VECTOR and (values := _single_values(messages)):
+            found[topic] = type_by_values(values, ""), messages[0]
+            survey.guess_type(found[topic][0])
         elif not (messages and _add_vendor(survey, topic, messages)):
             unread.append(f"{topic} ({kind})")
     if labels := labels - {""}:
@@ -105,6 +110,12 @@ def _first(bag: Bag, decode: Decoder, topic: str, count: int) -> list[Any]:
             with suppress(RejectedError):
                 messages.append(decode(raw))
     return messages
+
+
+def _single_values(messages: list[Any]) -> list[float]:
+    """Return the vectors' x, unless they have a y or a z too, as a magnetometer's do."""
+    vectors = [message.vector for message in messages]
+    return [] if any(one.y or one.z for one in vectors) else [one.x for one in vectors]
 
 
 def _scans(messages: list[Any]) -> list[dict[str, Array]]:

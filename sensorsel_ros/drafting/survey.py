@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.model.kinds.arrival import CYCLE
 from sensorsel_ros.model.units import UNITS
 from sensorsel_ros.recording.tables.headings import words_of
 
@@ -38,7 +39,9 @@ class Survey:
     def take_clocks_for_arrivals(self, series: Mapping[int, Array]) -> None:
         """Retype guessed ranges if all keep pace with their stamps, in rows of (time, value)."""
         own = [rows for place, rows in series.items() if self.sensors[place]["type"] == "range"]
-        lags = (np.subtract(*np.quantile(rows[:, 1] - rows[:, 0], [0.9, 0.1])) for rows in own)
+        own = [rows for rows in own if len(rows) > 1]
+        offsets = (np.unwrap(rows[:, 1] - rows[:, 0], period=CYCLE) for rows in own)
+        lags = (np.subtract(*np.quantile(one, [0.9, 0.1])) for one in offsets)
         keep_pace = all(
             lag < _PACE * np.ptp(rows[:, 0]) for lag, rows in zip(lags, own, strict=True)
         )

@@ -208,3 +208,6 @@ def test_live_nodes_track_arrivals_and_their_bag_plays_back(cli, tmp_path):
     assert live["rmse"] == pytest.approx(simulate(load_scenario("arrival"), 25).rmse, rel=1e-6)
     again = cli.json("analyze", tmp_path / "bag", "--scenario", "arrival", "--method", "recorded")
     assert again["runs"][0]["rmse"] == pytest.approx(live["rmse"], rel=1e-3)
+    cli.text("init", tmp_path / "bag", "--out", tmp_path / "a.yaml")
+    sensors = yaml.safe_load((tmp_path / "a.yaml").read_text())["sensors"]
+    assert {one["type"] for one in sensors} == {"arrival"}

@@ -46,7 +46,6 @@ _LEAST_OWN = 0.05  # of the fresh variance stays a sensor's own, whatever it sha
 class _PlainError:
     """One value at k places, as the plain model has it."""
 
-    expected: Array  # (k,), without detours
     variances: Array  # (k,), of all but the detours
     shared: float  # the part of those that it shares with other sensors
     wild_gain: float
@@ -64,7 +63,7 @@ class _PlainError:
         skew = catalogue.shapes.of_value(sensor, column).skew
         detours = network.detours(sensors, distances, points)[:, None]
         own = (lambda scores: skew(detours, scores)) if skew else np.zeros_like
-        return cls(values[:, column], variances, float(shared @ shared), gain, loadings**2, own)
+        return cls(variances, float(shared @ shared), gain, loadings**2, own)
 
     def quantiles(self, scores: Array) -> Array:
         """Return Q(g), (k, n)."""
@@ -152,7 +151,7 @@ class Mapper:
         for sensor, series in self.series.items():
             own = kernels.get(catalogue.group[sensor])
             series = [one.part(is_used(one.points)) for one in series] if is_used else series
-            is_wanted = (sensors is None or sensor in sensors) and own
+            is_wanted = sensors is None or sensor in sensors
             if own and is_wanted and len(series[0].errors) >= LEAST_READINGS:
                 found[catalogue.ids[sensor]] = self._map(sensor, series, own)
         return {name: one for name, one in found.items() if one}

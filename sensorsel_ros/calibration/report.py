@@ -16,11 +16,11 @@ from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.errors import listing
 from sensorsel_ros.common.progress import progress_bar
 from sensorsel_ros.model.effects.error_map import ErrorMaps
+from sensorsel_ros.model.units import unit_of
 from sensorsel_ros.scenario.scenario import Scenario
 
 _PIXELS = 64  # along the longer side of the site
 _MOST_DOTS = 3000  # of a path
-_UNITS = {"rssi": "dB", "bearing": "rad", "elevation": "rad"}
 
 
 def write_report(
@@ -93,7 +93,7 @@ class _Site:
         figure = Figure(figsize=(9, 3 * own.size), constrained_layout=True)
         rows = figure.subplots(own.size, 2, squeeze=False)
         for column, (name, (left, right)) in enumerate(zip(own.value_names, rows, strict=True)):
-            unit, top = _UNITS.get(name, "m"), np.abs(offsets[..., column]).max()
+            unit, top = unit_of(name), np.abs(offsets[..., column]).max()
             colours = {"cmap": "RdBu_r", "vmin": -top, "vmax": top}
             _draw(left, offsets[..., column], extent, f"offset of {name}, {unit}", **colours)
             _draw(right, spreads[..., column], extent, f"spread, {unit}", cmap="YlOrRd", vmin=0)

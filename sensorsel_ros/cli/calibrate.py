@@ -52,7 +52,7 @@ def run(options: argparse.Namespace) -> Result:
     excerpts, maps = _excerpts(options), not options.no_maps
     calibration = calibrate(scenario, excerpts, unknowns, maps=maps, progress=True)
     document, held_out = calibration.document, calibration.held_out
-    fitted = parse_scenario(document, scenario.source)
+    fitted = parse_scenario(document, scenario.source) if options.report else None
     backup = write_scenario(document, Path(options.scenario), options.out, "calibrate")
     is_unlabelled = bool(scenario.targets and scenario.targets.is_unlabelled)
     tables = [(_detector_table if is_unlabelled else _sensor_table)(calibration)]
@@ -64,7 +64,7 @@ def run(options: argparse.Namespace) -> Result:
         tables.append([["Held out", *titles.values()], *rows])
     lines = [*calibration.descriptions, aligned(tables[0]), *calibration.notes]
     lines += [*map(aligned, tables[1:]), *[nees_explained(scenario.motion.dims)] * bool(held_out)]
-    if options.report:
+    if fitted:
         from sensorsel_ros.calibration.report import write_report
 
         write_report(calibration, fitted, tables, options.report)

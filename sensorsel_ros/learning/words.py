@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from sensorsel_ros.model.corrections import Corrections, Figure
+from sensorsel_ros.model.units import unit_of
 
-_UNITS = {"range": "m", "rssi": "dB", "bearing": "rad", "elevation": "rad", "arrival": "m", "": "m"}
 _NOUNS = {"range": "ranges", "rssi": "signal strengths"}
 
 
@@ -18,7 +18,7 @@ def described(ids: Sequence[str], corrections: Corrections) -> list[str]:
 
 
 def _phrase(ids: Sequence[str], key: Figure, value: float) -> str:
-    amount = f"{value:+.2g} {_UNITS[key.quantity]}"
+    amount = f"{value:+.2g} {unit_of(key.quantity)}"
     if key.sensor is not None:
         return f"{ids[key.sensor]}'s {key.quantity} has a bias of {amount}"
     if key.kind == "height":

@@ -62,3 +62,8 @@ def worth(unit: str, quantity: str | None) -> float:
         f"'{unit}' is no unit of {quantity or 'a known kind'}; "
         f"use {usual.get(quantity or 'length', 'dBm')}"
     )
+
+
+def unit_of(quantity: str) -> str:
+    """Return the unit in which a quantity's errors are stated."""
+    return {"rssi": "dB", "bearing": "rad", "elevation": "rad"}.get(quantity, "m")

@@ -5,13 +5,14 @@ Three other things make silences, and each is followed so that it does not pass 
 - A receiver may be dead or deaf. Its `detection` is scaled by its readings over those expected.
 - A tag may be weak, or carried low. Its reach is one of a few factors, and changes slowly. Its
   signal strengths are then expected to be lower too.
-- A tag may sleep. Then nobody hears it, and it tends to go on sleeping.
+- A tag may sleep. Then nobody hears it, and the longer that has lasted, the longer it will.
 """
 
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 
@@ -32,17 +33,22 @@ also been counted in the values.
 
 _GIVEN_WEIGHT = 10.0  # tries from close by that the scenario's `detection` counts for
 _MEMORY = 50.0  # steps, after which a receiver's record has faded
-_FALLS_ASLEEP, _STAYS_ASLEEP = 0.02, 0.9  # chances a step
+_FALLS_ASLEEP = 0.02  # chance a step
+_SLEEPS = (10, 1000)
+"""Steps that a sleep is expected to go on: the first, plus the silence so far, up to the second.
+
+At a fixed rate of waking, a tag that is switched off would be put wherever nobody listens.
+"""
+
 _REACH_CHANGES = 0.02  # chance a step
 _REACHES = 2 ** np.arange(-2, 0.5, 0.5)
 """Times the distances at which receivers hear it. A longer reach would fit any place outside."""
 
 _USUAL_REACH = np.array([0.1, 0.15, 0.15, 0.2, 0.4])
+_PER_DECIBEL = 4  # levels of a tag's power, so that steps can share a network
 _PIECES = 5
 _RAREST = 1e-3  # chance of any reading or silence; one freak must not rule a place out
-_MOST_ASKED = (
-    48  # silent sensors that count, the likeliest to hear; the others tell next to nothing
-)
+_MOST_ASKED = 48  # silent sensors that count, the likeliest to hear; others tell next to nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +57,7 @@ class Hearing:
 
     reaches: Array = field(default_factory=_USUAL_REACH.copy)  # the chance of each
     asleep: float = 0.0
+    silence: int = 0  # steps in which it was listened for since it was last heard
     heard: Array | None = None  # (L,), fading counts of readings
     expected: Array | None = None  # (L,), and of those expected at a `detection` of 1
 
@@ -71,7 +78,7 @@ class Hearing:
             return network
         exponent = catalogue.sensors[radios[0]].parameters[1]
         offset = 10 * exponent * float(self.reaches @ np.log10(_REACHES))
-        return corrected(network, {Figure("offset", "rssi", target=""): offset})
+        return _weakened(network, round(offset * _PER_DECIBEL) / _PER_DECIBEL)
 
     def after(
         self, network: Network, track: Track, asked: Collection[int], heard: Collection[int]
@@ -97,7 +104,8 @@ class Hearing:
         logs = SILENCE_WORTH * np.log(np.where(is_heard, chances, 1 - chances)).sum(axis=3)
 
         reaches = (1 - _REACH_CHANGES) * self.reaches + _REACH_CHANGES * _USUAL_REACH
-        asleep = _STAYS_ASLEEP * self.asleep + _FALLS_ASLEEP * (1 - self.asleep)
+        wakes = 1 / min(_SLEEPS[0] + self.silence, _SLEEPS[1])
+        asleep = (1 - wakes) * self.asleep + _FALLS_ASLEEP * (1 - self.asleep)
         awake = logs + np.log(reaches * (1 - asleep))[:, None, None]
         top = awake.max() if len(heard) else max(awake.max(), np.log(asleep))
         awake, silent = np.exp(awake - top), 0.0 if len(heard) else asleep / np.exp(top)
@@ -109,8 +117,14 @@ class Hearing:
         if self.heard is not None and self.expected is not None:
             counts += (1 - 1 / _MEMORY) * np.array([self.heard, self.expected])
         counts[:, sensors] += is_heard, np.tensordot(posterior, shares, 3)
-        after = Hearing(posterior.sum(axis=(1, 2)) + asleep * reaches, asleep, *counts)
+        silence = 0 if len(heard) else self.silence + 1
+        after = Hearing(posterior.sum(axis=(1, 2)) + asleep * reaches, asleep, silence, *counts)
         return after, track.holding(network, pieces.weighed(awake.sum(axis=0) + silent + 1e-12))
+
+
+@lru_cache(maxsize=256)
+def _weakened(network: Network, offset: float) -> Network:
+    return corrected(network, {Figure("offset", "rssi", target=""): offset})
 
 
 def _finer(mixture: Mixture, position: Sequence[int], reach: float) -> Mixture:

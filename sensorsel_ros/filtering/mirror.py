@@ -25,7 +25,7 @@ def mirror_warnings(scenario: Scenario) -> list[str]:
         return []
     box = _box(scenario)
     places = np.random.default_rng(0).uniform(box[:, 0], box[:, 1], (_TRIED, motion.dims))
-    places, found = places[_is_inside(scenario, box, places)], []
+    places, found = places[scenario.contains(places)], []
     for place in places:
         apart = np.linalg.norm(np.nan_to_num(network.positions[:, : motion.dims] - place), axis=1)
         near = np.argpartition(apart, min(_NEAREST, len(apart) - 1))[:_NEAREST]
@@ -36,7 +36,7 @@ def mirror_warnings(scenario: Scenario) -> list[str]:
                 image is not None
                 and np.linalg.norm(image - place) > _ELSEWHERE * np.ptp(box, axis=1).max()
             ):
-                found += [(place, image)] * bool(_is_inside(scenario, box, image[None])[0])
+                found += [(place, image)] * bool(scenario.contains(image))
     if len(found) <= _OFTEN * len(places):
         return []
     one, other = (point.round(1).tolist() for point in found[len(found) // 2])
@@ -55,11 +55,6 @@ def _box(scenario: Scenario) -> Array:
     if scenario.area is not None:
         box[: len(scenario.area)] = scenario.area
     return box
-
-
-def _is_inside(scenario: Scenario, box: Array, places: Array) -> Array:
-    inside = np.asarray(((places >= box[:, 0]) & (places <= box[:, 1])).all(axis=1))
-    return inside if scenario.free is None else inside & scenario.free.at(places)
 
 
 def _image(scenario: Scenario, place: Array, sensors: Array, is_distant: Array) -> Array | None:

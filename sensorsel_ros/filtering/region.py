@@ -1,7 +1,6 @@
 """Where the target can be: inside the area, and somewhere near the site once it is lost."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtr
@@ -31,23 +30,55 @@ _CLEAR = 5.0  # deviations from a wall, beyond which it cuts off nothing
 _PIECES = 9  # along each axis of a component; with fewer, a cut falls well short
 
 
-def confined(scenario: Scenario, track: Track, *, is_searching: bool = False) -> Track:
-    """Cut off the parts of the belief that lie outside the area.
-
-    While it `is_searching`, each part keeps its weight. Cut anew in every step, those at the edges
-    would otherwise fade, though nobody has looked there.
-    """
+def confined(scenario: Scenario, track: Track) -> Track:
+    """Cut off the parts of the belief that lie outside the area."""
     if scenario.area is None:
         return track
     mixture = before = track.components
-    sides = list(zip(scenario.motion.position, scenario.area, strict=False))
     if scenario.free is not None:
         mixture = _weighed(mixture, scenario.motion.position, scenario.free, _OUTSIDE)
-    for state, walls in sides[0 if scenario.free is None else 2 :]:
+    for state, walls in _walls(scenario)[0 if scenario.free is None else 2 :]:
         mixture = _between(mixture, state, walls)
-    if is_searching and mixture is not before:
-        mixture = replace(mixture, weights=before.weights)
     return track if mixture is before else track.holding(scenario.network, mixture)
+
+
+def coasted(scenario: Scenario, track: Track) -> Track:
+    """Keep a belief inside the area in a step without readings.
+
+    A Gaussian grows its tails back, and to cut them in every step would count the walls again and
+    again. The track would slide to the middle, and be sure of that. So it is cut only once its mean
+    has left. Where silences count, parts outside would gain by them, and are squeezed in.
+    """
+    if scenario.area is None:
+        return track
+    if scenario.catalogue.has_falloff:
+        mixture = track.components
+        for state, walls in _walls(scenario):
+            mixture = _squeezed(mixture, state, walls)
+        track = track.holding(scenario.network, mixture)
+    is_inside = scenario.contains(track.mean[list(scenario.motion.position)])
+    return track if is_inside else confined(scenario, track)
+
+
+def _walls(scenario: Scenario) -> list[tuple[int, Array]]:
+    assert scenario.area is not None
+    return list(zip(scenario.motion.position, scenario.area, strict=False))
+
+
+def _squeezed(mixture: Mixture, state: int, walls: Array) -> Mixture:
+    """Take each component for even along one state, and clip its ends. Twice is as once."""
+    means, variances = mixture.means[:, state], mixture.covariances[:, state, state]
+    half = np.sqrt(3 * variances)
+    least = np.minimum(half, np.ptp(walls) / 2)  # It keeps half its width, even if it is outside.
+    low = np.clip(means - half, walls[0], walls[1] - least)
+    high = np.clip(means + half, walls[0] + least, walls[1])
+    slopes = mixture.covariances[:, state] / np.maximum(variances, 1e-300)[:, None]
+    change = (high - low) ** 2 / 12 - variances
+    return Mixture(
+        mixture.weights,
+        mixture.means + ((low + high) / 2 - means)[:, None] * slopes,
+        mixture.covariances + change[:, None, None] * slopes[:, :, None] * slopes[:, None],
+    )
 
 
 def drawn_to_paths(scenario: Scenario, track: Track) -> Track:
@@ -136,11 +167,13 @@ def with_a_leap(scenario: Scenario, network: Network, track: Track) -> Track:
 def restarted_if_adrift(scenario: Scenario, network: Network, track: Track, last: Array) -> Track:
     """Start afresh once coasting has left a track vaguer than knowing nothing but the site.
 
-    `last` is the position at the last reading. Linear sensors need no such help, as one reading
-    finds the target from any distance.
+    It stays at `last`, the position at the last reading, with a doubt that covers the site. Linear
+    sensors need no such help, as one reading finds the target from any distance.
     """
     if network.catalogue.is_linear and scenario.area is None:
         return track
     fresh, places = anywhere(scenario, network, track.stamp, [last]), list(scenario.motion.position)
+    fresh.covariance[places, places] += (fresh.mean[places] - last) ** 2
+    fresh.mean[places] = last
     is_adrift = np.diag(track.covariance)[places].sum() > np.diag(fresh.covariance)[places].sum()
     return fresh if is_adrift else track

@@ -49,6 +49,8 @@ def state_to_message(scenario: Scenario, estimate: Estimate) -> Any:
         fields["learnt"] = learnt.ravel()
     if any(hidden := [one.track.hidden for one in estimate.targets.values()]):
         fields["hidden"] = np.array(hidden)
+    if any(asleep := [one.asleep for one in estimate.targets.values()]):
+        fields["asleep"] = np.array(asleep)
     columns = {name: values[None] for name, values in fields.items()}
     return cloud(estimate.stamp, scenario.network.frame, columns)
 
@@ -63,6 +65,8 @@ def state_from_message(scenario: Scenario, message: Any) -> Estimate:
         estimate = _read_joined(network, stamp, fields)
     if "hidden" in fields:
         estimate = _with_hidden(estimate, fields["hidden"])
+    if "asleep" in fields:
+        estimate = _with_asleep(estimate, fields["asleep"])
     if "learnt" not in fields:
         return estimate
     return replace(estimate, learnt=_read_learnt(network, fields["learnt"], list(estimate.targets)))
@@ -76,6 +80,13 @@ def _with_hidden(estimate: Estimate, hidden: Array) -> Estimate:
         name: replace(one, track=replace(one.track, hidden=own)) for (name, one), own in pairs
     }
     return replace(estimate, targets=targets)
+
+
+def _with_asleep(estimate: Estimate, asleep: Array) -> Estimate:
+    if len(asleep) != len(estimate.targets) or not ((asleep >= 0) & (asleep <= 1)).all():
+        raise RejectedError("bad_value", "the state's asleep is no chance for each track")
+    pairs = zip(estimate.targets.items(), asleep.tolist(), strict=True)
+    return replace(estimate, targets={name: replace(one, asleep=own) for (name, one), own in pairs})
 
 
 def _learnt_rows(estimate: Estimate) -> Array:

@@ -88,6 +88,14 @@ class Scenario:
     def sensor_ids(self) -> tuple[str, ...]:
         return self.catalogue.ids
 
+    def contains(self, positions: Array) -> Array:
+        """Tell which positions (..., dims) lie in the free part of the area."""
+        if self.area is None:
+            return np.ones(positions.shape[:-1], dtype=bool)
+        own = positions[..., : len(self.area)]
+        inside = ((own >= self.area[:, 0]) & (own <= self.area[:, 1])).all(axis=-1)
+        return np.asarray(inside if self.free is None else inside & (self.free.at(own) > 0))
+
     def as_tracked(self) -> Scenario:
         """Return what a running filter and selector assume; see `Sensor.as_tracked`."""
         sensors = self.catalogue.sensors

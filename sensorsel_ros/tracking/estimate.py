@@ -28,6 +28,7 @@ class TargetEstimate:
     distrusted: tuple[int, ...] = ()  # sensors that showed a lasting fault; if `heard`, may have
     disputed: bool = False  # readings contradict the track, and it is open which is wrong
     faults: tuple[tuple[int, str], ...] = ()  # each faulty sensor, with one of FAULT_NAMES
+    asleep: float = 0.0  # the chance that its tag sends nothing, if sensors have a falloff
 
     @property
     def stamp(self) -> int:

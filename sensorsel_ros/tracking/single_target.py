@@ -246,6 +246,7 @@ class Tracker(BaseTracker):
             distrusted=record.distrusted,
             disputed=record.is_disputed,
             faults=record.detector.faults,
+            asleep=record.hearing.asleep,
         )
 
     def _missed(self, track: Track, answered: set[int]) -> tuple[int, ...]:

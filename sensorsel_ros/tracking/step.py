@@ -8,6 +8,7 @@ from sensorsel_ros.filtering.gaussian_update import Fused
 from sensorsel_ros.filtering.hearing import Hearing
 from sensorsel_ros.filtering.mixture_update import fuse_belief
 from sensorsel_ros.filtering.region import (
+    coasted,
     confined,
     drawn_to_paths,
     restarted_if_adrift,
@@ -83,12 +84,12 @@ def next_step(
     screened = detector.screen(network, number, readings)
     fused = fuse_belief(network, predicted, screened.usable, scenario.fusion.gate)
     track = drawn_to_paths(scenario, fused.track) if fused.accepted else fused.track
-    hearing, is_searching = last.hearing, network.catalogue.has_falloff and not fused.accepted
+    hearing = last.hearing
     if network.catalogue.has_falloff:
         heard = {reading.sensor for reading in (*readings, *alone) if reading not in screened.zeros}
         faulty = {sensor for sensor, _ in detector.faults}
         hearing, track = hearing.after(network, track, set(asked) - faulty, heard - faulty)
-    fused = replace(fused, track=confined(scenario, track, is_searching=is_searching))
+    fused = replace(fused, track=(confined if fused.accepted else coasted)(scenario, track))
 
     agreed, gated = _tested(network, predicted, fused, screened, scenario.fusion.gate)
     detector.note_gating(agreed, gated)

@@ -98,9 +98,33 @@ def test_a_target_that_was_driven_away_is_found_again():
     assert errors_of(field(), heard(path), path)[0][50:].mean() < 45
 
 
-def test_a_long_silence_keeps_the_belief_of_bounded_size():
-    loop = errors_of(field(), np.full((100, len(PLACES)), np.nan), np.zeros((100, 2)))[1]
+def test_a_tag_that_is_never_heard_may_be_anywhere_and_its_belief_stays_small():
+    loop = errors_of(field(), np.full((70, len(PLACES)), np.nan), np.zeros((70, 2)))[1]
     assert len(loop.tracker.track.components) <= 81
+    assert np.trace(loop.history.covariances[-1]) > 0.4 * 2 * 700**2 / 12
+
+
+def test_one_of_two_tags_is_found_by_the_plan_alone_once_it_is_switched_on():
+    paths = {"a": np.tile([330.0, 310], (60, 1)), "b": np.tile([20.0, 590], (60, 1))}
+    values = {name: heard(path, seed) for seed, (name, path) in enumerate(paths.items())}
+    values["b"][:20] = np.nan
+    loop = Loop(parse_scenario(field(targets=["a", "b"])))
+    for row in range(60):
+        sent = [
+            Reading(sensor, (1000 + row) * 250_000_000, (value,), target=name)
+            for name, own in values.items()
+            for sensor, value in enumerate(own[row])
+            if value < 0
+        ]
+        tags = loop.step(
+            1000 + row, lambda awake, sent=sent: Frame([r for r in sent if r.sensor in awake])
+        ).targets
+        if row == 19:
+            assert tags["b"].lost
+            assert tags["b"].asleep > 2 * tags["a"].asleep + 0.2
+            assert len(loop.selector.request(1020).problem.parts) == 2
+    for name, path in paths.items():
+        assert np.linalg.norm(tags[name].track.mean[::2][:2] - path[-1]) < 60
 
 
 def test_a_weak_tag_is_found_to_have_a_short_reach():

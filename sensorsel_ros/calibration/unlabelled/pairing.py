@@ -90,10 +90,7 @@ def _pairs(squares: Array, gate: float) -> tuple[Array, Array]:
 
 def _inside(scenario: Scenario, scan: Scan) -> Array:
     """Tell which readings lie in the area. Those outside may be of targets that have no truth."""
-    assert scenario.area is not None
-    points = detections_of(scenario.network, scan.detections).points
-    inside = np.all((points >= scenario.area[:, 0]) & (points <= scenario.area[:, 1]), axis=1)
-    return inside if scenario.free is None else inside & scenario.free.at(points)
+    return scenario.contains(detections_of(scenario.network, scan.detections).points)
 
 
 def _keys(scenario: Scenario, sensor: int, bias: Array, variances: Array) -> Keys:

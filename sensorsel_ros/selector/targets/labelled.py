@@ -90,18 +90,24 @@ class LabelledTargets(SeveralTargets):
         self.health.note(estimate)
 
     def problem(self, scenario: Scenario, network: Network, step: int, ledger: Ledger) -> Problem:
-        """A lost target would outbid all others in vain, so it is searched for instead."""
+        """With a falloff, a lost target is planned for like any, as far as it may be awake.
+
+        Sharp edges of views leave more holes in a belief than a few Gaussians can hold. Among such
+        sensors it is searched for on a grid.
+        """
         planned, lost, places = [], {}, scenario.motion.position
         for name, target in self._targets.items():
             first = target.predict(network, step, self._in_progress, name)
-            if target.is_lost or first.covariance[places, places].mean() > self._reach**2:
+            is_lost = target.is_lost or first.covariance[places, places].mean() > self._reach**2
+            if is_lost and not scenario.catalogue.has_falloff:
                 lost[name] = first
                 continue
             found = self._settings.find(name)
             assert found is not None
             settings, detection = found[1], target.health.detection
             detection[target.health.resting] = 0.0
-            own = target.seen_by(network), first, settings.weight, settings.max_error, detection
+            weight = settings.weight * max(1 - target.asleep, 1e-9)
+            own = target.seen_by(network), first, weight, settings.max_error, detection
             planned.append(PlannedTarget(name, *own))
         problem = joint_problem(scenario, planned, ledger)
         self._search.seek(lost)

@@ -27,7 +27,7 @@ class TargetRecord:
         self._learnt: Corrections = {}
         self.health, self._cross_check = Health(scenario.catalogue), CrossCheck(scenario)
         self.track = self._predicted = prior_track(scenario, 0)
-        self.is_lost = False
+        self.is_lost, self.asleep = False, 0.0
 
     def seen_by(self, network: Network) -> Network:
         """Return the network with this target's own figures, and those that were learnt."""
@@ -35,6 +35,7 @@ class TargetRecord:
 
     def observe(self, estimate: TargetEstimate, learnt: Corrections) -> None:
         self.track, self.is_lost, self._learnt = estimate.track, estimate.lost, learnt
+        self.asleep = estimate.asleep
         self.health.note(estimate)
         if (network := self._scenario.network).catalogue.has_falloff:
             asked = np.array([*{*estimate.heard, *estimate.refused, *estimate.missed}], dtype=int)

@@ -213,14 +213,10 @@ def _tried(
         own.scenario(choice.recipe, maps)
         for own, maps in zip(partial_fits, choice.of_folds, strict=True)
     ]
-    # On a wide site, turns seldom wake neighbours, and so cannot show the errors that they share.
-    is_wide = after[0].catalogue.has_falloff
-    planned = is_wide or len(scenario.catalogue) <= _MOST_PLANNED
-    before, result = (
-        outcome([one.with_selection(method="auto") for one in each], folds, planned=planned)
-        for each in ([scenario] * len(folds), after)
-    )
-    if is_wide and (more := result.hidden_error()):
-        recipe = replace(choice.recipe, hidden_error=choice.recipe.hidden_error + more)
-        choice, result = replace(choice, recipe=recipe), result.with_hidden_error(more)
-    return choice, {"before": before.figures, "after": result.figures}
+    # On a wide site turns seldom wake a sensor that hears, so they would show little of the fit.
+    planned = len(scenario.catalogue) <= _MOST_PLANNED or after[0].catalogue.has_falloff
+    figures = {}
+    for name, each in (("before", [scenario] * len(folds)), ("after", after)):
+        each = [one.with_selection(method="auto") for one in each]
+        figures[name] = outcome(each, folds, planned=planned).figures
+    return choice, figures

@@ -32,9 +32,11 @@ def for_people(comparison: Comparison) -> list[list[list[str]]]:
 def _cells(comparison: Comparison, run: Run) -> dict[str, str]:
     """Return a run's cells by their headings. Limits and batteries add columns."""
     summary = run.summary
+    swaps = "-" if summary.swaps is None else str(summary.swaps)
+    unlabelled = {"GOSPA, m": figure(summary.gospa), "Swaps": swaps}
     cells = {
         "Method": str(run.policy),
-        **({"GOSPA, m": figure(summary.gospa)} if comparison.metric.key == "gospa" else {}),
+        **(unlabelled if comparison.metric.key == "gospa" else {}),
         "RMSE, m": figure(summary.rmse),
         "NEES": figure(summary.nees),
         "NIS": figure(summary.nis),
@@ -93,7 +95,7 @@ def write_summary(comparison: Comparison, path: Path) -> None:
     keys = ("method", "count", "steps", "rmse", "nees", "nis", "busiest", "planning_ms")
     ids = comparison.runs[0].history.scenario.sensor_ids
     later = ("max_error", "limit_kept", "energy", "battery_life") * _has_limits(comparison)
-    later += ("gospa",) * (comparison.metric.key == "gospa")
+    later += ("gospa", "swaps") * (comparison.metric.key == "gospa")
     rows = (
         [*map(one.get, keys), *one["activations"].values(), *map(one.get, later)]
         for one in map(_record, comparison.runs)

@@ -188,6 +188,7 @@ def _described(figures: dict[str, Any], scenario: Scenario, is_lockstep: bool) -
     ]
     if figures.get("gospa") is not None:
         rows[1][1] = f"GOSPA {shown['gospa']} m, and RMSE {shown['rmse']} m"
+        rows.insert(2, ["numbers", f"{figures['swaps']} swaps"])
     if targets := figures.get("targets"):
         rows.insert(
             2, ["by target", listing(f"{n} {figure(t['rmse'])} m" for n, t in targets.items())]

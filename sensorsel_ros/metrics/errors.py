@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
-from sensorsel_ros.metrics.gospa import paired
+from sensorsel_ros.metrics.gospa import paired, swaps_of
 from sensorsel_ros.metrics.points import Points
 from sensorsel_ros.scenario.scenario import Scenario
 
@@ -15,6 +15,7 @@ class Match(NamedTuple):
 
     offsets: Array  # (R, dims), each estimate less its truth
     by_step: Array  # (T,), the metric
+    swaps: int = 0
 
 
 class Metric:
@@ -56,7 +57,8 @@ class Gospa(Metric):
         self._cutoff = cutoff
         self.explanation = (
             "GOSPA is the root of the tracks' summed squared errors, in which a missed target "
-            f"or a false track counts as {cutoff / 2**0.5:.3g} m. RMSE leaves those out."
+            f"or a false track counts as {cutoff / 2**0.5:.3g} m. RMSE leaves those out. "
+            "Swaps counts how often a target's track number changed."
         )
 
     def match(self, tracks: Points, truth: Points) -> Match:
@@ -66,10 +68,11 @@ class Gospa(Metric):
             points = tracks.positions[mine], truth.positions[theirs]
             gospa[step], own, other = paired(*points, self._cutoff)
             rows[mine.start + own] = theirs.start + other
-        return Match(tracks.less(truth, rows), gospa)
+        return Match(tracks.less(truth, rows), gospa, swaps_of(tracks, truth, self._cutoff))
 
     def own_figures(self, tracks: Points, match: Match, nees: Array) -> dict[str, Any]:
-        return {"gospa": pooled(match.by_step, tracks.step_means(nees))[0]}
+        gospa = pooled(match.by_step, tracks.step_means(nees))[0]
+        return {"gospa": gospa, "swaps": None if gospa is None else match.swaps}
 
 
 def metric_for(scenario: Scenario) -> Metric:

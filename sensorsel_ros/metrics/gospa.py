@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.metrics.points import Points
 
 
 def paired(tracks: Array, truths: Array, cutoff: float) -> tuple[float, Array, Array]:
@@ -17,3 +18,23 @@ def paired(tracks: Array, truths: Array, cutoff: float) -> tuple[float, Array, A
     total = squares[mine, theirs].sum() + cutoff**2 / 2 * abs(len(tracks) - len(truths))
     is_near = squares[mine, theirs] < cutoff**2
     return float(np.sqrt(total)), mine[is_near], theirs[is_near]
+
+
+def swaps_of(tracks: Points, truth: Points, cutoff: float) -> int:
+    """Count how often a target is paired with another track than it last was.
+
+    These are the identity switches of CLEAR MOT (Bernardin and Stiefelhagen, 2008). A pair holds
+    while it is within the cutoff, so two who pass closely count only if their tracks do change.
+    """
+    last, swaps = np.full(len(truth.names), -1), 0
+    for step in np.flatnonzero(truth.known).tolist():
+        mine, theirs = tracks.at(step), truth.at(step)
+        numbers, who = tracks.who[mine], truth.who[theirs]
+        apart = np.linalg.norm(tracks.positions[mine, None] - truth.positions[theirs], axis=2)
+        holds = (apart < cutoff) & (numbers[:, None] == last[who])
+        own, other = linear_sum_assignment(np.minimum(apart / cutoff, 1) ** 2 - 4 * holds)
+        is_near = apart[own, other] < cutoff
+        numbers, who = numbers[own[is_near]], who[other[is_near]]
+        swaps += int(((last[who] >= 0) & (last[who] != numbers)).sum())
+        last[who] = numbers
+    return swaps

@@ -21,6 +21,7 @@ class Summary:
     faults: dict[str, str] = field(default_factory=dict)  # id to stuck, zero or biased, if ever
     targets: dict[str, dict[str, Any]] | None = None  # if labelled: each one's steps, rmse and nees
     gospa: float | None = None  # if unlabelled: its root mean square, in metres
+    swaps: int | None = None  # if unlabelled: how often a target's track number changed
 
     @property
     def error(self) -> float | None:
@@ -30,7 +31,7 @@ class Summary:
 
 def figures_of(summary: Summary, metric: Metric) -> dict[str, Any]:
     """Return a summary for JSON, without the keys that are for other metrics."""
-    others = {"targets", "gospa"} - {metric.key}
+    others = {"targets", "gospa", "swaps"} - {metric.key, "swaps" * (metric.key == "gospa")}
     return {key: value for key, value in asdict(summary).items() if key not in others}
 
 

@@ -130,9 +130,11 @@ def _target_fields(estimate: TargetEstimate) -> dict[str, Array]:
 
 def _joined_fields(estimate: Estimate) -> dict[str, Array]:
     """Return all targets' fields end to end. Tentative tracks come last, and have no names."""
-    targets = [*estimate.targets.values(), *map(TargetEstimate, estimate.tentative)]
+    targets = [*estimate.targets.values(), *estimate.tentative]
     each = [_target_fields(target) for target in targets]
     fields = {f"all_{name}": np.ravel(getattr(estimate, name)) for name in _OF_ALL}
+    if estimate.stuck:
+        fields["all_stuck"] = np.array(estimate.stuck)
     fields["lengths"] = np.ravel([[len(own.get(name, ())) for name in _FIELDS] for own in each])
     for name in _FIELDS:
         fields[name] = np.concatenate([_EMPTY, *(own.get(name, _EMPTY) for own in each)])
@@ -149,10 +151,11 @@ def _read_joined(network: Network, stamp: int, fields: dict[str, Array]) -> Esti
     return Estimate(
         stamp=stamp,
         targets={name: own for name, own in each if name},
-        tentative=tuple(own.track for name, own in each if not name),
+        tentative=tuple(own for name, own in each if not name),
         existence=tuple(existence.tolist()),
         heard=_sensors(network, fields, "all_heard"),
         missed=_sensors(network, fields, "all_missed"),
+        stuck=_sensors(network, fields, "all_stuck"),
         nis=_number(fields, "all_nis"),
         degrees=int(_number(fields, "all_degrees")),
     )

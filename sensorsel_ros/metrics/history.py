@@ -47,7 +47,7 @@ class History:
             track = reported(self.scenario, own.track)
             positions[name] = track.mean[self._place]
             self._covariances.extend(track.covariance[self._block].flat)
-            self._faults.update(own.faults)
+        self._faults.update(estimate.faults)
         self._tracks.add(positions)
         self._truth.add(truth)
 

@@ -11,6 +11,7 @@ from sensorsel_ros.model.effects import EFFECTS, Effect
 from sensorsel_ros.model.effects.error_map import ErrorMaps
 from sensorsel_ros.model.effects.noise_floor import NoiseFloor
 from sensorsel_ros.model.error_shapes import ErrorShapes
+from sensorsel_ros.model.floor import Floor
 from sensorsel_ros.model.kinds import SensorKind
 from sensorsel_ros.model.names import SensorNames
 from sensorsel_ros.model.sensor import Sensor
@@ -59,7 +60,11 @@ class Catalogue:
         self.max_range = np.array([sensor.detection.max_range for sensor in sensors])
         self.fov = np.array([sensor.detection.fov for sensor in sensors])
         self.has_fov = bool((self.fov < tau).any())
-        self.is_limited = self.has_fov or bool(np.isfinite(self.max_range).any())
+        self.masks: dict[Floor, Array] = {}  # each masked place, and who is blind there, (L,)
+        for place, sensor in enumerate(sensors):
+            for floor in sensor.detection.mask:
+                self.masks.setdefault(floor, np.zeros(len(sensors), dtype=bool))[place] = True
+        self.is_limited = self.has_fov or bool(np.isfinite(self.max_range).any() or self.masks)
         self.is_local = self.is_limited or self.has_falloff  # so it matters who looks for a target
         self.occluded = [n for n, sensor in enumerate(sensors) if sensor.detection.occlusion[0]]
 

@@ -11,6 +11,7 @@ from sensorsel_ros.common.arrays import Array, identity
 from sensorsel_ros.model.effects import Effect
 from sensorsel_ros.model.effects.error_map import ErrorMap
 from sensorsel_ros.model.error_shapes import Shape
+from sensorsel_ros.model.floor import Floor
 from sensorsel_ros.model.kinds import KINDS, SensorKind
 
 SLOW = 10.0
@@ -46,6 +47,7 @@ class Detection(NamedTuple):
     occlusion: tuple[float, float]  # metres within which a nearer target hides one; the chance then
     clutter: float  # false readings a scan
     scores: tuple[float, float]  # the odds of a true reading rise by exp(slope (score - middle))
+    mask: tuple[Floor, ...] = ()  # places in which it counts as blind
 
 
 class Energy(NamedTuple):

@@ -147,7 +147,19 @@ class SensorModel:
         if not self.catalogue.is_limited:
             return np.ones((*points.shape[:-2], len(sensors)))
         offsets = points - self.positions[sensors]
-        return sight.view_chances(self.catalogue, sensors, offsets, self.yaws[sensors], deviations)
+        shares = sight.view_chances(
+            self.catalogue, sensors, offsets, self.yaws[sensors], deviations
+        )
+        for floor, is_blind in self.catalogue.masks.items():
+            if is_blind[sensors].any():
+                masked = floor.around(points[..., :2], np.multiply.outer(deviations, np.ones(2)))
+                shares = shares * (1 - masked * is_blind[sensors])
+        return shares
+
+    def is_masked(self, sensor: int, positions: Array) -> Array:
+        """Tell which positions (M, dims) lie where a sensor's readings are ignored."""
+        masks = self.catalogue.sensors[sensor].detection.mask
+        return sum((floor.at(positions) for floor in masks), np.zeros(len(positions))) > 0
 
     def hears(
         self,

@@ -28,6 +28,7 @@ from sensorsel_ros.recording.truth import Path3, Truth, TruthWanted, points_at, 
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.scenario.targets import MAX_TARGETS
 from sensorsel_ros.tracking.emissions import Emissions
+from sensorsel_ros.tracking.unlabelled.stamps import ScanStamps
 
 _LOG = logging.getLogger(__name__)
 _Read = Callable[[Callable[[int], object]], Iterator[Event]]  # Its argument is told of progress.
@@ -62,6 +63,8 @@ class Recorded:
             self.doubts = self._truth.doubts(scenario.network.frame)
         events = read(bar.update)
         events = _by_emission(scenario, events) if scenario.catalogue.speed else events
+        if scenario.targets and scenario.targets.is_unlabelled:
+            events = _by_scan(scenario, events)
         steps = in_steps(scenario, events, self.drops, self.commands)
         self._steps, self.step, self._now = self._in_excerpt(steps), 0, Content()
 
@@ -206,6 +209,13 @@ def _by_emission(scenario: Scenario, events: Iterator[Event]) -> Iterator[Event]
             yield from of_target(event.target).stamped(scenario.network, event)
         else:
             yield event
+
+
+def _by_scan(scenario: Scenario, events: Iterator[Event]) -> Iterator[Event]:
+    """Keep each scan's detections together likewise."""
+    stamps = ScanStamps()
+    for event in events:
+        yield stamps.stamped(scenario.network, event) if isinstance(event, Reading) else event
 
 
 def _warn_of_order(times: Times | None, source: object) -> None:

@@ -42,6 +42,7 @@ class FusionNode(CoreNode):
         self._readings: list[Reading] = []  # held for the lockstep call
         self._innovations: deque[tuple[float, int]] = deque(maxlen=_CONSISTENCY_STEPS)
         self._latest: dict[str, TargetEstimate] = {}
+        self._faults: tuple[tuple[int, str], ...] = ()
         self._recoveries = 0
         kind = SeveralTargetsPublishers if self.scenario.targets else SingleTargetPublishers
         self._outputs = kind(self)
@@ -104,7 +105,7 @@ class FusionNode(CoreNode):
             self.complain(
                 "track_lost", "most sensors contradicted the track; it starts again from them"
             )
-        self._latest = estimate.targets
+        self._latest, self._faults = estimate.targets, estimate.faults
         self._recoveries = self._tracker.recoveries
 
     def markers(self) -> MarkerArray:
@@ -141,9 +142,8 @@ class FusionNode(CoreNode):
         latest, ids = self._latest, self.scenario.sensor_ids
         problems = self._track_problems()
         problems += ["no clock"] * (not self.has_clock) + ["not active"] * (not self.is_active)
-        faults = sorted({fault for one in latest.values() for fault in one.faults})
         faulty = {
-            name: listing((ids[sensor] for sensor, fault in faults if fault == name), 50)
+            name: listing((ids[sensor] for sensor, fault in self._faults if fault == name), 50)
             for name in FAULT_NAMES
         }
         problems += [f"{name}: {sensors}" for name, sensors in faulty.items() if sensors]

@@ -19,7 +19,7 @@ from sensorsel_ros.model.floor import Floor
 from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.model.noise import MAX_JOINT_ROWS
-from sensorsel_ros.scenario.area import read_area
+from sensorsel_ros.scenario.area import read_area, read_mask
 from sensorsel_ros.scenario.faults import Fault, read_faults
 from sensorsel_ros.scenario.interference import read_sources
 from sensorsel_ros.scenario.maps_file import SiteMaps, read_maps, with_maps
@@ -146,7 +146,7 @@ def read_scenario(root: Entry) -> Scenario:
     root.allow(
         *("version", "frame", "truth_topic", "motion", "prior", "sensors", "interference"),
         *("area", "origin", "joint_noise", "selection", "fusion", "faults"),
-        *("truth_frame", "messages", "targets", "population", "gospa_cutoff", "maps"),
+        *("truth_frame", "messages", "targets", "population", "gospa_cutoff", "maps", "mask"),
     )
     motion = read_motion(root["motion"])
     area, free = read_area(root["area"], motion)
@@ -158,6 +158,10 @@ def read_scenario(root: Entry) -> Scenario:
     network = _network(root, motion, maps)
     if targets and targets.is_unlabelled:
         check_unlabelled(root, network, area)
+    elif network.catalogue.masks:
+        raise root["mask" if root["mask"] else "sensors"].error(
+            "a mask is for unlabelled targets; to keep a track out of a place, shape the area"
+        )
     faults = read_faults(root["faults"], network.catalogue.index)
     if targets and any(fault.kind == "clock_jump" for fault in faults):
         raise root["faults"].error("clock_jump is simulated for one target only; leave it out")
@@ -196,6 +200,11 @@ def _network(root: Entry, motion: Motion, maps: SiteMaps) -> Network:
     entry = root["joint_noise"]
     sensors = read_sensors(root["sensors"], motion, has_joint_noise=bool(entry))
     sensors = with_maps(sensors, maps, root.source)
+    if mask := read_mask(root["mask"], motion):
+        sensors = [
+            replace(one, detection=one.detection._replace(mask=one.detection.mask + mask))
+            for one in sensors
+        ]
     sources = read_sources(root["interference"], sensors)
     frame = root["frame"].text("map").lstrip("/")
     if not entry:

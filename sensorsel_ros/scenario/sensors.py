@@ -18,12 +18,13 @@ from sensorsel_ros.model.events import MAX_HORIZON
 from sensorsel_ros.model.kinds import KINDS, SensorKind
 from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.sensor import Detection, Drift, Energy, Names, Sensor, topic_token
+from sensorsel_ros.scenario.area import read_mask
 
 MAX_SENSORS = 100_000
 
 _KEYS = (
     *("id", "type", "frame", "yaw", "noise", "tails", "drift"),
-    *("detection", "falloff", "max_range", "fov", "occlusion", "clutter", "scores"),
+    *("detection", "falloff", "max_range", "fov", "occlusion", "clutter", "scores", "mask"),
     *("wake", "budget", "battery", "cost"),
 )
 _SINGLE_KEYS = ("position", "topic", "own_frame", "alias")
@@ -138,7 +139,7 @@ def _read_sensor(entry: Entry, motion: Motion, has_joint_noise: bool) -> Sensor:
         effects=effects,
         shape=Shape(_read_tails(entry["tails"]), _read_blocked(entry["blocked"], entry["drift"])),
         drift=_read_drift(entry["drift"], size, 0.0 if has_other_noise else kind.slow_share),
-        detection=_read_detection(entry),
+        detection=_read_detection(entry, motion),
         energy=_read_energy(entry, motion),
     )
     if len(topic_token(sensor.id)) > 150:
@@ -174,7 +175,7 @@ def _read_drift(entry: Entry, size: int, assumed_share: float) -> Drift:
     return Drift(entry["variance"].spread(size, least=0), entry["time_constant"].number(least=1e-6))
 
 
-def _read_detection(entry: Entry) -> Detection:
+def _read_detection(entry: Entry, motion: Motion) -> Detection:
     scores = entry["scores"].allow("slope", "middle")
     occlusion = entry["occlusion"].allow("radius", "detection")
     falloff = entry["falloff"].allow("distance", "power")
@@ -192,6 +193,7 @@ def _read_detection(entry: Entry) -> Detection:
         ),
         clutter=entry["clutter"].number(0.0, least=0, most=1e4),
         scores=(scores["slope"].number(), scores["middle"].number()) if scores else (0.0, 0.0),
+        mask=read_mask(entry["mask"], motion),
     )
 
 

@@ -19,7 +19,8 @@ MAX_TARGETS = 500
 
 LONGEST_NAME = 100
 _USUAL_COUNT = 5
-USUAL_STAY = 60.0  # seconds, about that of someone who crosses a hall
+_USUAL_SIZE = 0.3  # of the cutoff, which makes it a person's depth
+_USUAL_STAY = 60.0  # seconds, about that of someone who crosses a hall
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,17 @@ class Targets:
     count: float  # how many are there at a time, of those that have no name of their own here
     stay: float  # their mean seconds in the area
     cutoff: float  # GOSPA's, in metres
+    size: float  # metres; two centres cannot stay nearer than this
+
+    @property
+    def expected(self) -> float:
+        """How many are looked for. However rare they are, the one that comes must be found."""
+        return max(self.count, 1.0)
+
+    @property
+    def turnover(self) -> float:
+        """Seconds in which so many may come. However long they stay, the door may open now."""
+        return min(self.stay, _USUAL_STAY)
 
     @property
     def is_unlabelled(self) -> bool:
@@ -68,7 +80,7 @@ def _fits_a_topic(name: str) -> bool:
 
 
 def read_targets(root: Entry, motion: Motion) -> Targets | None:
-    entry, population = root["targets"], root["population"].allow("count", "stay")
+    entry, population = root["targets"], root["population"].allow("count", "stay", "size")
     if not entry:
         if unused := population or root["gospa_cutoff"]:
             raise unused.error("is for several targets; add targets")
@@ -84,11 +96,13 @@ def read_targets(root: Entry, motion: Motion) -> Targets | None:
         if key in listed:
             raise item["id"].error("is used twice, or is spelt like another in topics; rename it")
         listed[key] = target
+    cutoff = root["gospa_cutoff"].number(1.0, least=1e-6)
     return Targets(
         listed=tuple(listed.values()),
         count=population["count"].number(_USUAL_COUNT, least=1e-3, most=MAX_TARGETS),
-        stay=population["stay"].number(inf if listed else USUAL_STAY, least=motion.dt, most=inf),
-        cutoff=root["gospa_cutoff"].number(1.0, least=1e-6),
+        stay=population["stay"].number(inf if listed else _USUAL_STAY, least=motion.dt, most=inf),
+        cutoff=cutoff,
+        size=population["size"].number(_USUAL_SIZE * cutoff, least=0, most=1e6),
     )
 
 

@@ -41,13 +41,14 @@ class Estimate:
 
     stamp: int
     targets: dict[str, TargetEstimate] = field(default_factory=dict)  # by name, or a track's number
-    tentative: tuple[Track, ...] = ()  # tracks that are more likely clutter, or gone
+    tentative: tuple[TargetEstimate, ...] = ()  # tracks that are more likely clutter, or gone
     existence: tuple[float, ...] = ()  # the chance of each of those two, in order; empty if sure
     heard: tuple[int, ...] = ()  # sensors that gave a reading or a scan
     missed: tuple[int, ...] = ()  # sensors that should have given a scan, and did not
     nis: float = 0.0
     degrees: int = 0
     learnt: Corrections = field(default_factory=dict)
+    stuck: tuple[int, ...] = ()  # detectors that keep sending one scan
 
     @classmethod
     def of_single(cls, own: TargetEstimate, learnt: Corrections | None = None) -> Estimate:
@@ -62,6 +63,6 @@ class Estimate:
 
     @property
     def faults(self) -> tuple[tuple[int, str], ...]:
-        """The sensors that any target's track finds at fault."""
+        """The sensors that are stuck, or that any target's track finds at fault."""
         found = {sensor: fault for own in self.targets.values() for sensor, fault in own.faults}
-        return tuple(sorted(found.items()))
+        return tuple(sorted((found | dict.fromkeys(self.stuck, "stuck")).items()))

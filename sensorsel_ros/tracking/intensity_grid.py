@@ -33,7 +33,7 @@ class Grid:
         )
         self._shape = np.clip(np.ceil(_CELLS_A_RANGE * widths[:2] / reach), *_CELLS).astype(int)
         self._sides, self._axes = widths[:2] / self._shape, len(low)
-        self.size, self._volume = int(self._shape.prod()), float(widths.prod())
+        self.size, self.volume = int(self._shape.prod()), float(widths.prod())
         self._points = np.zeros((self.size, 3))
         self._points[:, 2] = self._box[2].mean() if len(self._box) > 2 else motion.height
         cells = np.indices(tuple(self._shape)).reshape(self._axes, -1).T
@@ -72,7 +72,7 @@ class Grid:
         cells = self.cells_of(positions)
         if self._free is not None:
             inside = inside * self._free.at(positions) / np.maximum(self._room[cells], 1e-9)
-        return inside * mass[cells] * self.size / self._volume
+        return inside * mass[cells] * self.size / self.volume
 
     def moved(self, mass: Array) -> Array:
         """Return the mass a step later."""
@@ -96,7 +96,7 @@ class Grid:
 
     def volume_in_view(self, network: Network, sensor: int) -> float:
         """Return how much of the area a sensor sees, and at least a cell's."""
-        return max(float(self._view(network, sensor)[1].sum()), 1.0) * self._volume / self.size
+        return max(float(self._view(network, sensor)[1].sum()), 1.0) * self.volume / self.size
 
     def _view(self, network: Network, sensor: int) -> tuple[Array | slice, Array]:
         if not network.catalogue.is_local:

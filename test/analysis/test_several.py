@@ -105,7 +105,7 @@ def test_calibrate_finds_what_cameras_miss_make_up_and_get_wrong(cli, write, tmp
     )
     assert sensors[0]["scores"] == pytest.approx(shapes["scores"], rel=0.25)
     assert sensors[0]["occlusion"]["radius"] == pytest.approx(0.4, rel=0.3)
-    assert result["scenario"]["motion"]["q"] == pytest.approx(0.1, rel=0.4)
+    assert 0.05 < result["scenario"]["motion"]["q"] < 0.2  # It is chosen in steps of twice.
     assert result["held_out"]["after"]["gospa"] < 0.8 * result["held_out"]["before"]["gospa"]
 
 

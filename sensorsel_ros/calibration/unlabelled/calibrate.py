@@ -84,6 +84,7 @@ def _document(
     count = float(np.clip(present / len(moments), 0.01, MAX_TARGETS))
     # One more than was seen, as a short run may show none.
     document["population"] = {
+        **(document.get("population") or {}),
         "count": digits(count),
         "stay": digits(max(present / (arrivals + 1), 2) * dt),
     }

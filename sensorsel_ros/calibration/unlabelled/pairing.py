@@ -89,8 +89,9 @@ def _pairs(squares: Array, gate: float) -> tuple[Array, Array]:
 
 
 def _inside(scenario: Scenario, scan: Scan) -> Array:
-    """Tell which readings lie in the area. Those outside may be of targets that have no truth."""
-    return scenario.contains(detections_of(scenario.network, scan.detections).points)
+    """Tell which readings lie in the area, unmasked. Others may be of targets without a truth."""
+    points = detections_of(scenario.network, scan.detections).points
+    return scenario.contains(points) & ~scenario.network.is_masked(scan.sensor, points)
 
 
 def _keys(scenario: Scenario, sensor: int, bias: Array, variances: Array) -> Keys:

@@ -19,6 +19,7 @@ from sensorsel_ros.recording.tables.layout import extras_of, slots_of
 from sensorsel_ros.recording.tables.table import Table
 from sensorsel_ros.recording.tables.timeline import Timeline
 from sensorsel_ros.scenario.scenario import Scenario
+from sensorsel_ros.tracking.unlabelled.stamps import longest_scan
 
 _LOG = logging.getLogger(__name__)
 _SILENCE = 200  # steps without a row of any sensor; the recorder was then off
@@ -198,7 +199,9 @@ def _skipped_scans(own: Array, every: Array, period: int) -> list[int]:
     are what is missing, and at most one a step.
     """
     own = np.unique(own)
-    usual = max(int(np.quantile(np.diff(own), 0.25)) if len(own) > 1 else 0, period)
+    gaps = np.diff(own)
+    gaps = gaps[gaps > longest_scan(period)] if _has_a_stamp_a_point(gaps, period) else gaps
+    usual = max(int(np.quantile(gaps, 0.25)) if len(gaps) else 0, period)
     found: list[int] = []
     for part in np.split(every, np.flatnonzero(np.diff(every) > _SILENCE * max(period, usual)) + 1):
         inside = own[(own >= part[0]) & (own <= part[-1])].tolist() or [int(part[0]) - usual]
@@ -206,3 +209,9 @@ def _skipped_scans(own: Array, every: Array, period: int) -> list[int]:
         for start, end in zip(inside, [*inside[1:], int(part[-1]) + usual // 2 + 1], strict=True):
             found += range(start + usual, end - usual // 2, usual)
     return found
+
+
+def _has_a_stamp_a_point(gaps: Array, period: int) -> bool:
+    """Tell whether short gaps come in bursts no longer than a scan, unlike a fast sensor's."""
+    is_long = gaps > longest_scan(period)
+    return bool(gaps[~is_long].sum() < is_long.sum() * longest_scan(period))

@@ -8,7 +8,6 @@ from sensorsel_ros.model.network import Network
 from sensorsel_ros.planning.problem.joint import JointProblem
 from sensorsel_ros.planning.problem.undetected import expected_detections, missed_target_cost
 from sensorsel_ros.scenario.scenario import Scenario
-from sensorsel_ros.scenario.targets import USUAL_STAY
 from sensorsel_ros.tracking.intensity_grid import Grid
 
 SHARE = 0.1
@@ -29,10 +28,10 @@ class Search:
         self._scenario, self._targets, self._grid = scenario, scenario.targets, Grid(scenario)
         has_patterns = any(target.is_pattern for target in self._targets.listed)
         self._is_open = self._targets.is_unlabelled or has_patterns  # New targets may come.
-        stay = self._targets.stay if np.isfinite(self._targets.stay) else USUAL_STAY
-        self._survival = float(np.exp(-scenario.motion.dt / max(stay, scenario.motion.dt)))
+        self._survival = float(np.exp(-min(scenario.motion.dt / self._targets.turnover, 1.0)))
+        self._count = self._targets.expected * self._is_open
         self._detection = np.minimum(scenario.catalogue.detection, 1 - _DOUBT)
-        self._new = self._grid.anywhere(self._targets.count * self._is_open)
+        self._new = self._grid.anywhere(self._count)
         self._lost: dict[str, Array] = {}
         self._idle = np.zeros(len(scenario.catalogue))  # steps since each sensor looked
         self._credit = 0.0
@@ -85,7 +84,7 @@ class Search:
         if awake[self.searchers].any() or (awake.any() and not network.catalogue.is_local):
             self._credit = max(self._credit - 1, 0.0)
         self._idle = (self._idle + 1) * ~awake
-        self._new = self._later(self._new, network, awake, self._targets.count * self._is_open)
+        self._new = self._later(self._new, network, awake, self._count)
         self._lost = {n: self._later(own, network, awake, 1.0) for n, own in self._lost.items()}
 
     def _later(self, mass: Array, network: Network, awake: Array, count: float) -> Array:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.filtering.track import Track, predicted_or_prior
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.planning.problem.build_joint import PlannedTarget, joint_problem
@@ -16,7 +17,7 @@ from sensorsel_ros.tracking.estimate import Estimate, TargetEstimate
 
 
 class UnlabelledTargets(SeveralTargets):
-    """The tracks, confirmed or tentative. A sensor's health is whether it sends its scans."""
+    """The tracks, confirmed or tentative. A sensor's health is whether it sends fresh scans."""
 
     health: Health
 
@@ -27,11 +28,15 @@ class UnlabelledTargets(SeveralTargets):
     def observe(self, estimate: Estimate) -> None:
         self._estimate, self.stamp = estimate, estimate.stamp
         nowhere = Track(estimate.stamp, np.zeros(0), np.zeros((0, 0)))
-        self.health.note(TargetEstimate(nowhere, estimate.heard, estimate.missed))
+        stuck = tuple(sensor for sensor in estimate.heard if sensor in estimate.stuck)
+        heard = tuple(sensor for sensor in estimate.heard if sensor not in stuck)
+        scans = TargetEstimate(nowhere, heard, estimate.missed, refused=stuck, distrusted=stuck)
+        self.health.note(replace(scans, faults=estimate.faults))
 
     def problem(self, scenario: Scenario, network: Network, step: int, ledger: Ledger) -> Problem:
         estimate, motion = self._estimate, scenario.motion
-        tracks = [*(one.track for one in estimate.targets.values()), *estimate.tentative]
+        every = [*estimate.targets.values(), *estimate.tentative]
+        tracks = [one.track for one in every]
         names = [*estimate.targets, *[""] * len(estimate.tentative)]
         if current := self._in_progress:
             tracks = [current.added_to(*one, network) for one in zip(tracks, names, strict=True)]
@@ -42,6 +47,8 @@ class UnlabelledTargets(SeveralTargets):
         detection = np.tile(network.catalogue.detection, (len(tracks), 1))
         for sensor in network.catalogue.occluded:
             detection[:, sensor] *= network.unhidden(sensor, points, deviations, existence)
+        for own, point, one in zip(detection, points, every, strict=True):
+            _leave_to_others(network, own, point, list(one.distrusted))
         # A tentative track is no promise to anyone, so `max_error` wakes nobody for it.
         count = len(estimate.targets) if scenario.selection.max_error else len(tracks)
         planned = [
@@ -54,3 +61,10 @@ class UnlabelledTargets(SeveralTargets):
 
     def checks(self, problem: Problem, network: Network) -> list[int]:
         return self.health.due
+
+
+def _leave_to_others(network: Network, detection: Array, point: Array, suspects: list[int]) -> None:
+    """A sensor that may have made a track up would only confirm it. Count on others, if any see."""
+    if suspects:
+        others = np.delete(np.arange(len(detection)), suspects)
+        detection[suspects] *= not (network.hears(point[None], others) > 0.5).any()

@@ -22,6 +22,9 @@ class Detections:
     noise: Array  # (M, dims, dims)
     odds: Array  # (M,), how much likelier its score is from a target than from clutter
 
+    def part(self, keep: Array) -> "Detections":
+        return Detections(self.points[keep], self.noise[keep], self.odds[keep])
+
 
 def detections_of(network: Network, readings: Sequence[Reading]) -> Detections:
     """Drift and noise that sensors share count as the reading's own."""

@@ -1,5 +1,7 @@
 """Unlabelled targets: sorts scans into steps, and numbers the tracks that are confirmed."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sensorsel_ros.common.drops import Drops
@@ -14,10 +16,14 @@ from sensorsel_ros.tracking.base import BaseTracker, step_for
 from sensorsel_ros.tracking.estimate import Estimate, TargetEstimate
 from sensorsel_ros.tracking.readings import check_reading, stranger
 from sensorsel_ros.tracking.unlabelled.detections import detections_of
-from sensorsel_ros.tracking.unlabelled.multi_bernoulli import MultiBernoulli
+from sensorsel_ros.tracking.unlabelled.frozen import FrozenDetectors
+from sensorsel_ros.tracking.unlabelled.multi_bernoulli import LIKELY, MultiBernoulli
+from sensorsel_ros.tracking.unlabelled.stamps import ScanStamps
+from sensorsel_ros.tracking.unlabelled.tracks import FALSE, REAL, SHOWN
 
-_LIKELY = 0.5  # A track is reported from this chance on, which gives the least GOSPA.
 _TENTATIVE = 0.1  # A tentative track that is less likely is not sent to the selector.
+_SUSPECT = 0.01  # the chance of being one sensor's false detection, at which others should look
+_STANDING = "{} keeps detecting something at {} that other sensors do not; a mask would cover it"
 
 
 class ScanTracker(BaseTracker):
@@ -36,6 +42,7 @@ class ScanTracker(BaseTracker):
         self._scans: dict[int, dict[int, list[Reading]]] = {}
         self._owed: Owed = ()
         self._fused: dict[int, int] = {}  # the stamp of each sensor's last scan
+        self._stamps, self._frozen = ScanStamps(), FrozenDetectors()
 
     def add(self, reading: Reading) -> None:
         """Keep a reading if it is sound, and of its sensor's nearest scan in time."""
@@ -46,6 +53,7 @@ class ScanTracker(BaseTracker):
             name = self.network.catalogue.ids[sensor]
             if reading.values:
                 check_reading(self.network, reading)
+            reading = self._stamps.stamped(self.network, reading)
             oldest = self.step - self._scenario.fusion.lag + 1
             step = max(step_for(self._scenario, reading, self.step, oldest=oldest), self.step + 1)
             if reading.stamp <= self._fused.get(sensor, -1):
@@ -66,6 +74,8 @@ class ScanTracker(BaseTracker):
         """Tell whether every awake sensor has given its best scan for the next step."""
         step = self.step + 1
         scans, awake = self._scans.get(step, {}), self._awaited()
+        if not self._stamps.spread.isdisjoint(awake):  # More of a scan may yet come.
+            return False
         return bool(awake) and all(
             s in scans and scans[s][0].stamp >= step * self._period for s in awake
         )
@@ -80,43 +90,60 @@ class ScanTracker(BaseTracker):
         awake, _, self._owed = claimed(self._owed, self.step, active, scans, patience)
         self._count_arrivals(scans.keys(), awake)
         self._filter.predict((self.step - self._predicted) * self._period)
-        self._predicted, totals = self.step, np.zeros(2)
-        for sensor in awake:
-            readings, network = [one for one in scans[sensor] if one.values], self.network
-            with self.drops.counting(sensor):
-                network = network.updated(pose) if (pose := scans[sensor][0].pose) else network
-            unique = list({one.values: one for one in readings}.values())  # It may be sent twice.
-            self._fused[sensor] = scans[sensor][0].stamp
-            age = (stamp - self._fused[sensor]) / NANOSECONDS
-            totals += self._filter.update(network, sensor, detections_of(network, unique), age)
-        missed = tuple(sensor for sensor in active or () if sensor not in awake)
-        degrees = round(totals[1] * self.network.motion.dims)
-        return self._extract(stamp, tuple(awake), missed, float(totals[0]) * bool(degrees), degrees)
+        self._predicted = self.step
+        nis, readings = sum((self._fuse(scans[sensor]) for sensor in awake), np.zeros(2))
+        self._filter.drop_doubles(self._scenario.motion.dt)
+        degrees = round(readings * self.network.motion.dims)
+        return replace(
+            self._extract(stamp),
+            heard=tuple(awake),
+            missed=tuple(sensor for sensor in active or () if sensor not in awake),
+            stuck=tuple(sorted(self._frozen.stuck)),
+            nis=float(nis) * bool(degrees),
+            degrees=degrees,
+        )
 
-    def _extract(
-        self, stamp: int, heard: tuple[int, ...], missed: tuple[int, ...], nis: float, degrees: int
-    ) -> Estimate:
+    def _fuse(self, readings: list[Reading]) -> tuple[float, float]:
+        """Take in one sensor's scan. Returns its NIS, and the readings in that."""
+        (sensor, stamp), network = readings[0][:2], self.network
+        name, self._fused[sensor] = network.catalogue.ids[sensor], stamp
+        with self.drops.counting(sensor):
+            network = network.updated(pose) if (pose := readings[0].pose) else network
+        unique = {one.values: one for one in readings if one.values}  # It may be sent twice.
+        scan = detections_of(network, list(unique.values()))
+        if self._frozen.is_stale(sensor, self.step, scan):
+            for _ in unique:
+                self.drops.add("repeated", f"{name} keeps sending the same scan", sensor)
+            return 0.0, 0.0
+        scan = scan.part(~network.is_masked(sensor, scan.points))
+        age = (self.step * self._period - stamp) / NANOSECONDS
+        fit = self._filter.update(network, sensor, scan, age)
+        for point in fit.standing.round(1).tolist():
+            self.drops.add("standing", _STANDING.format(name, point), sensor)
+        return fit.nis, fit.claimed
+
+    def _extract(self, stamp: int) -> Estimate:
         """Report the likely tracks, numbering new ones, and pass on the tentative."""
         tracks = self._filter.tracks
-        chances = tracks.existence * (self._filter.inside() > _LIKELY)
+        chances = tracks.existence * (self._filter.inside() > LIKELY)
         order = np.argsort(-chances, kind="stable")
-        likely = order[chances[order] > _LIKELY]
+        likely = order[chances[order] > LIKELY]
         if len(likely) > MAX_TARGETS:
             self.drops.add("too_many_targets", f"only the likeliest {MAX_TARGETS} are reported")
         shown = np.sort(likely[:MAX_TARGETS])
         for place in shown[tracks.numbers[shown] == 0]:
             tracks.numbers[place] = self._numbered = self._numbered + 1
         others = order[len(shown) : MAX_TARGETS]
-        others = others[chances[others] > _TENTATIVE]
+        visible = tracks.chances[others, REAL, SHOWN].sum(axis=1)  # No look settles a hidden one.
+        sent = np.append(shown, others[np.minimum(visible, chances[others]) > _TENTATIVE])
+        is_suspect = tracks.chances[:, FALSE].sum(axis=1) > _SUSPECT
+        means, covariances = tracks.moments()
         made = [
-            Track(stamp, tracks.means[t].copy(), tracks.covariances[t].copy())
-            for t in (*shown.tolist(), *others.tolist())
+            TargetEstimate(
+                Track(stamp, means[t], covariances[t]),
+                distrusted=(int(tracks.founders[t]),) * bool(is_suspect[t]),
+            )
+            for t in sent.tolist()
         ]
-        targets = {
-            str(number): TargetEstimate(track)
-            for number, track in zip(tracks.numbers[shown], made, strict=False)
-        }
-        existence = tuple(chances[np.append(shown, others)].tolist())
-        return Estimate(
-            stamp, targets, tuple(made[len(shown) :]), existence, heard, missed, nis, degrees
-        )
+        targets = dict(zip(map(str, tracks.numbers[shown]), made, strict=False))
+        return Estimate(stamp, targets, tuple(made[len(shown) :]), tuple(chances[sent].tolist()))

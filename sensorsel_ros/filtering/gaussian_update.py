@@ -59,7 +59,8 @@ def fuse_gaussian(network: Network, track: Track, batch: Batch, gate: float | No
                 int(sizes[keep].sum()),
                 tuple(sensors[keep][surprise > gate_limits(USUAL)[sizes[keep]]].tolist()),
             )
-        worst = np.argsort(-excess)[: 1 + int((excess > 1).sum()) // 8]
+        # A wild value drags its neighbours over the limit too, but not nearly as far.
+        worst = np.argsort(-excess)[: 1 + int((excess > max(excess.max() / 2, 1)).sum()) // 8]
         keep[np.flatnonzero(keep)[worst]] = False
     return Fused(track, gated=tuple(sensors.tolist()))
 

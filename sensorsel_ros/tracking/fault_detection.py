@@ -19,6 +19,8 @@ IN_A_ROW = 3
 _SIGNIFICANCE = 1e-4  # A run of equal values that is less likely than this is no coincidence.
 _WHOLE_DECIBELS = 0.6  # the chance that two readings agree, which scatter by half a decibel at rest
 _LONGEST_NORMAL_RUN = 10  # repeats that count as normal, so one freeze cannot excuse the next
+_WILD_RUN = 1e-6  # the chance of a run of wild values that is a fault: once a day at 10 Hz
+_MEMORY = 200  # readings, over which a sensor's share of wild values is kept
 
 
 class SensorRecord(NamedTuple):
@@ -33,6 +35,12 @@ class SensorRecord(NamedTuple):
     agreements: int = 0  # in a row
     fault: str | None = None
     by_chance: float = 0.0  # the least chance that a sound sensor would repeat these values
+    wild: float = 0.0  # its share of readings that failed the gate, and were followed by good ones
+
+    @property
+    def worth(self) -> float:
+        """Of one reading in its share of wild values."""
+        return 1 / min(self.changes + self.repeats + 10, _MEMORY)
 
     @property
     def is_repeating(self) -> bool:
@@ -53,6 +61,7 @@ class SensorRecord(NamedTuple):
             values=values,
             run=0,
             by_chance=by_chance,
+            wild=self.wild * (1 - self.worth),
             changes=self.changes + bool(self.values),
             repeats=self.repeats + min(self.run, _LONGEST_NORMAL_RUN),
             zeros=0,
@@ -116,6 +125,19 @@ class FaultDetector:
             sensor: one.rejections for sensor, one in records if one.rejections and not one.fault
         }
 
+    @property
+    def contradicting(self) -> set[int]:
+        """The sensors whose run of gated readings is too long to be wild values."""
+        runs = self.rejections.items()
+        return {s for s, run in runs if self._is_lasting(self._records[s], run)}
+
+    def _is_lasting(self, record: SensorRecord, run: int) -> bool:
+        """Sensors of one make send wild values alike, so a short record borrows from the others."""
+        if 0 < record.run < min(record.rejections, _LONGEST_NORMAL_RUN):
+            return False  # It was wrong from the first, as a burst of an error code is.
+        usual = sum(one.wild for one in self._records.values()) / len(self._records)
+        return run >= IN_A_ROW and max(record.wild, usual) ** run < _WILD_RUN
+
     def is_fresh(self, sensor: int) -> bool:
         """Tell whether its last value is too new to be a frozen one."""
         return self._records[sensor].run + 1 < IN_A_ROW
@@ -160,17 +182,16 @@ class FaultDetector:
         """Note whose readings plainly agreed with the track, and whose failed the gate."""
         for sensor in gated:
             now = self._records[sensor]
-            fault = "stuck" if now.is_repeating and self._has_changed else now.fault
-            self._set(
-                sensor, now._replace(rejections=now.rejections + 1, agreements=0, fault=fault)
-            )
+            now = now._replace(rejections=now.rejections + 1, agreements=0)
+            is_stuck = now.is_repeating and self._has_changed and self._is_lasting(now, now.run + 1)
+            self._set(sensor, now._replace(fault="stuck") if is_stuck else now)
         for sensor in self._suspects.intersection(agreed):
             now = self._records[sensor]
             is_cleared = now.fault == "biased" and now.agreements + 1 >= IN_A_ROW
             fault = None if is_cleared else now.fault
-            self._set(
-                sensor, now._replace(rejections=0, agreements=now.agreements + 1, fault=fault)
-            )
+            wild = min(now.wild + now.worth * now.rejections * (not now.fault), 0.5)
+            now = now._replace(rejections=0, agreements=now.agreements + 1, fault=fault, wild=wild)
+            self._set(sensor, now)
 
     def isolate(self, sensors: Collection[int]) -> None:
         """Call these sensors biased, and drop the rejections of all others."""

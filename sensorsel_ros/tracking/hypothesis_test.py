@@ -58,7 +58,8 @@ def decide(scenario: Scenario, dispute: Sequence[DisputedStep]) -> Decision:
     the track has a clear majority, alternatives are also tried without each of its supporters.
     """
     heard = Counter(reading.sensor for step in dispute for reading in step.readings)
-    supporters = _agreeing(heard, Counter(sensor for step in dispute for sensor in step.gated))
+    refused = Counter(sensor for step in dispute for sensor in step.gated)
+    supporters = _agreeing(heard, refused)
     best, start = Decision(None, set(supporters)), _start(scenario, dispute[0])
     trials: list[Collection[int]] = [()]
     if 2 * len(supporters) <= len(heard) + 1:
@@ -68,7 +69,10 @@ def decide(scenario: Scenario, dispute: Sequence[DisputedStep]) -> Decision:
         if len(best.supporters) < len(heard) - len(left_out):
             track, gated = _retrack(scenario, start, dispute, left_out)
             votes = set(_agreeing(heard, gated)) - set(left_out)
-            best = Decision(track, votes) if len(votes) > len(best.supporters) else best
+            # Wild values fit no track, so one that explains no more readings wins only by chance.
+            explained = sum(refused[s] - gated[s] for s in heard if s not in left_out)
+            if len(votes) > len(best.supporters) and explained > 1:
+                best = Decision(track, votes)
     return best
 
 

@@ -18,6 +18,7 @@ _ALIKE = 1.0
 The halves of a split are 4 apart, so they stay apart until they have grown into each other.
 """
 
+_SURE = 1e-200  # a variance that is 0, but for what `mended` leaves
 _EMPTY = 16.0  # squared Mahalanobis distance: four deviations from a component is outside it
 _LOYALTY = 3.0  # a rival mode needs this many times the mass to take over, so ties do not flicker
 _AMONG = 30.0  # Sensors are put around where targets go, so a mode among them is the better bet.
@@ -46,11 +47,15 @@ class Mixture:
         return mean, symmetric(within + (apart.T * self.weights) @ apart)
 
     def predicted(self, transition: Array, noise: Array) -> Mixture:
-        """Move each component on. F and Q may cover further states, which are left out."""
+        """Move each component on. Q may be each one's. Further states of F and Q are left out."""
         size = self.means.shape[1]
-        transition, noise = transition[:size, :size], noise[:size, :size]
+        transition, noise = transition[:size, :size], noise[..., :size, :size]
         covariances = symmetric(transition @ self.covariances @ transition.T + noise)
         return Mixture(self.weights, self.means @ transition.T, covariances)
+
+    def at_rest(self, velocity: Sequence[int]) -> Array:
+        """Tell which components, (K,), are sure that the velocity is 0; see `resting.py`."""
+        return self.covariances[:, velocity[0], velocity[0]] < _SURE
 
     def marginal(self, states: Sequence[int]) -> Mixture:
         """Return the belief in some of the states."""
@@ -138,6 +143,8 @@ def merged(mixture: Mixture, position: Sequence[int], most: int) -> Mixture:
     places = mixture.marginal(position)
     apart = _distances(places, places.means)
     apart = np.maximum(apart, apart.T)  # A wide component must not swallow a sharp one.
+    sure = (np.einsum("kii->ki", mixture.covariances) < _SURE).sum(axis=1)
+    apart[sure[:, None] != sure] = 1e300  # nor a moving one a resting one
     leaders = _leaders(apart, mixture.weights, most)
     if len(leaders) == len(mixture):
         return mixture

@@ -9,7 +9,7 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import LARGEST, Array, symmetric
 from sensorsel_ros.filtering.mixture import Mixture, point_estimate
-from sensorsel_ros.model.motion import NANOSECONDS
+from sensorsel_ros.model.motion import NANOSECONDS, Motion
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.scenario import Scenario
 
@@ -49,6 +49,13 @@ class Track:
         means = self.mixture.means
         return not np.allclose(self.mixture.weights @ means, self.mean[: means.shape[1]])
 
+    def resting_share(self, motion: Motion) -> float:
+        """Return the chance that the target is at rest."""
+        if not motion.rest:
+            return 0.0
+        belief = self.components
+        return float(belief.weights @ belief.at_rest(motion.velocity))
+
     def holding(self, network: Network, mixture: Mixture) -> Track:
         """Return the track with a new belief in the same states."""
         if len(mixture) == 1:
@@ -67,9 +74,16 @@ class Track:
 
     def predicted(self, network: Network, stamp: int) -> Track:
         """Return the track at a later time."""
-        transition, noise = dynamics(network, self.drifting, max(stamp - self.stamp, 0))
+        motion, interval = network.motion, max(stamp - self.stamp, 0)
+        transition, noise = dynamics(network, self.drifting, interval)
+        each = noise
+        if share := self.resting_share(motion):  # F suits both, as it leaves a velocity of 0 alone.
+            still = noise.copy()
+            still[: motion.size, : motion.size] = motion.fidget(interval)
+            each = np.where(self.components.at_rest(motion.velocity)[:, None, None], still, noise)
+            noise = share * still + (1 - share) * noise
         covariance = symmetric(transition @ self.covariance @ transition.T + noise)
-        mixture = self.mixture and self.mixture.predicted(transition, noise)
+        mixture = self.mixture and self.mixture.predicted(transition, each)
         mean = transition @ self.mean
         return Track(stamp, mean, covariance, self.drifting, self.last_used, mixture, self.hidden)
 

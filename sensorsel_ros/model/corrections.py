@@ -21,6 +21,7 @@ from sensorsel_ros.model.catalogue import Catalogue
 from sensorsel_ros.model.effects import Effect
 from sensorsel_ros.model.effects.bias import Bias, Scale
 from sensorsel_ros.model.effects.noise_floor import NoiseFloor
+from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.network import Network
 
 
@@ -118,15 +119,15 @@ def _of_site(catalogue: Catalogue, site: tuple[tuple[Figure, float], ...]) -> tu
 class TargetView:
     """The network as it is for one target. It is made anew only when something has changed."""
 
-    def __init__(self, target: str, own: Corrections) -> None:
-        self._target, self._own = target, own
+    def __init__(self, target: str, own: Corrections, motion: Motion) -> None:
+        self._target, self._own, self._motion = target, own, motion
         self._given: tuple[Network, Network] | None = None
         self._learnt: tuple[Network, Corrections, Network] | None = None
 
     def given(self, network: Network) -> Network:
-        """Apply the figures that the scenario gives this target."""
+        """Apply the motion and the figures that the scenario gives this target."""
         if not (self._given and self._given[0] is network):
-            self._given = network, corrected(network, self._own)
+            self._given = network, corrected(network.moving_by(self._motion), self._own)
         return self._given[1]
 
     def learnt(self, given: Network, learnt: Corrections) -> Network:

@@ -9,6 +9,11 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array
 
 NANOSECONDS = 1_000_000_000
+_FIDGET = 0.05
+"""Of a step's process noise on the position, that is left at rest.
+
+With none, errors that last would average out on paper only.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +31,7 @@ class Motion:
     height: float = 0.0  # the target's z in a plane
     intensity: float | None = None  # q of the two velocity models; None for a `linear` one
     memory: float = inf  # seconds over which a velocity is kept
+    rest: float = 0.0  # seconds that a parked target is expected to stay; 0 if none ever rests
 
     @cached_property
     def size(self) -> int:
@@ -46,6 +52,16 @@ class Motion:
         matrix = np.zeros((3, self.size))
         matrix[range(self.dims), self.position] = 1.0
         return matrix
+
+    @cached_property
+    def usual_speed(self) -> float:
+        """The deviation of a velocity model's speed on an axis, some steps after a start."""
+        return float(np.sqrt(self.through(np.array(min(self.memory, 10 * self.dt)))[1][1, 1]))
+
+    def fidget(self, nanoseconds: int) -> Array:
+        """Return Q of a target at rest over an interval, (n, n)."""
+        each = np.diag(self.process_noise) * self.position_matrix.sum(axis=0)
+        return np.diag(_FIDGET * nanoseconds / self.period * each)
 
     def step_of(self, stamp: int) -> int:
         """Return the step that owns a stamp: from 7/8 of a step before it to 1/8 after."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
@@ -65,6 +66,15 @@ class Network(SensorModel):
                 f"{name} is in frame '{frame[:80]}', not '{self.frame}'; "
                 "publish its transform, or give the sensor own_frame and yaw, or frame",
             )
+
+    def moving_by(self, motion: Motion) -> Network:
+        """Return the network for a target with another motion, over the same states."""
+        if motion is self.motion:
+            return self
+        _ = self.split  # The copy keeps this, which can take seconds to work out.
+        result = copy(self)
+        vars(result).update(motion=motion)
+        return result
 
     def updated(self, report: Report) -> Network:
         """Return the network after a report. Raises RejectedError if the report is unusable."""

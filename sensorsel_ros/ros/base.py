@@ -42,6 +42,7 @@ class BaseNode(Node):  # type: ignore[misc]
         "zero",
         "biased",
         "repeated",
+        "stray",
         OUT_OF_RANGE,
     )
     """Drops that are no fault, or whose sensor diagnostics name if they last."""

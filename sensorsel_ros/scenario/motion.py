@@ -1,5 +1,6 @@
 """The `motion` section."""
 
+from dataclasses import replace
 from math import inf
 
 import numpy as np
@@ -11,19 +12,21 @@ MAX_STATE = 64
 
 _MODELS = ("constant_velocity", "damped_velocity", "linear")
 _SHARED_KEYS = ("model", "dims", "dt", "height")
+_OWN_KEYS = ("q", "time_constant", "rest")
+_USUAL_REST = 120.0  # seconds, or steps if they are longer
 
 
 def read_motion(entry: Entry) -> Motion:
     """Read the `motion` section."""
     if not entry:
         raise entry.error("is missing; add motion: {model: constant_velocity, dt: 1, q: 1}")
-    entry.allow(*_SHARED_KEYS, "q", "time_constant", "F", "Q", "position", "velocity")
+    entry.allow(*_SHARED_KEYS, "q", "time_constant", "rest", "F", "Q", "position", "velocity")
     model = entry["model"].choice(_MODELS, "constant_velocity")
     dt = entry["dt"].number(least=1e-4, most=1e6)
     height = entry["height"].number(0.0)
     if model == "linear":
         return _read_linear(entry, dt, height)
-    entry.allow(*_SHARED_KEYS, "q", "time_constant")
+    entry.allow(*_SHARED_KEYS, *_OWN_KEYS)
     dims = entry["dims"].integer(2, least=1, most=3)
     intensity, memory = entry["q"].number(1.0, least=0), inf
     if model == "damped_velocity":  # With less memory, a reading could not be moved back a step.
@@ -32,7 +35,23 @@ def read_motion(entry: Entry) -> Motion:
         raise entry["time_constant"].error("belongs to another model; set model: damped_velocity")
     transition, noise = velocity_model(dims, np.array(dt), intensity, memory)
     places = tuple(range(2 * dims))
-    return Motion(dt, transition, noise, places[::2], places[1::2], height, intensity, memory)
+    usual = _USUAL_REST * max(dt, 1.0) * (memory < inf)  # What keeps its velocity never stops.
+    rest = entry["rest"].number(usual, least=0, most=1e9) * (intensity > 0)
+    states = places[::2], places[1::2]
+    return Motion(dt, transition, noise, *states, height, intensity, memory, rest)
+
+
+def read_own_motion(entry: Entry, common: Entry) -> Motion:
+    """Read a target's `motion`, whose keys take the place of the scenario's."""
+    entry.allow("model", *_OWN_KEYS)
+    if common["model"].choice(_MODELS, _MODELS[0]) == "linear":
+        raise entry.error("needs a velocity model in the scenario's motion, and that is linear")
+    keys = {**common.value, **entry.value}
+    if entry["time_constant"] and not entry["model"]:
+        keys["model"] = "damped_velocity"
+    elif entry["model"].choice(_MODELS[:2], _MODELS[1]) == _MODELS[0]:
+        keys["time_constant"] = entry["time_constant"].value
+    return read_motion(replace(entry, value=keys))
 
 
 def _read_linear(entry: Entry, dt: float, height: float) -> Motion:

@@ -108,7 +108,16 @@ class Scenario:
         """Return the scenario of one of several targets, as if it were alone."""
         mean, covariance = (target and target.prior) or (self.prior_mean, self.prior_covariance)
         alone = replace(self, prior_mean=mean, prior_covariance=covariance, targets=None)
-        return replace(alone, corrections=target.corrections) if target else alone
+        if target is None:
+            return alone
+        return replace(
+            alone,
+            network=self.network.moving_by(target.motion or self.motion),
+            fusion=replace(
+                self.fusion, forget_after=target.forget_after or self.fusion.forget_after
+            ),
+            corrections=target.corrections,
+        )
 
     def with_selection(self, **changes: Any) -> Scenario:
         """Return a copy with other values for keys of `selection`, checked as in a file."""
@@ -150,7 +159,7 @@ def read_scenario(root: Entry) -> Scenario:
     )
     motion = read_motion(root["motion"])
     area, free = read_area(root["area"], motion)
-    targets = read_targets(root, motion)
+    targets = read_targets(root, motion, area)
     own = [target.prior for target in targets.listed] if targets else []
     needs_none = own and all(own) and not root["prior"] and area is None
     mean, covariance = (needs_none and own[0]) or read_prior(root["prior"], motion, area)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import cached_property
-from math import inf
+from math import ceil, inf
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.entry import Entry
@@ -12,6 +12,7 @@ from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.names import loosely
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.model.sensor import topic_token
+from sensorsel_ros.scenario.motion import read_own_motion
 from sensorsel_ros.scenario.prior import read_prior
 
 MAX_TARGETS = 500
@@ -32,6 +33,8 @@ class Target:
     prior: tuple[Array, Array] | None  # its own mean and covariance
     max_error: float | None
     corrections: Corrections  # its own offsets and height, as if it were the only target
+    motion: Motion | None = None  # its own
+    forget_after: int | None = None  # steps; its own
 
     @property
     def is_pattern(self) -> bool:
@@ -79,7 +82,7 @@ def _fits_a_topic(name: str) -> bool:
     return bool(name) and name.isprintable() and len(topic_token(name)) <= LONGEST_NAME
 
 
-def read_targets(root: Entry, motion: Motion) -> Targets | None:
+def read_targets(root: Entry, motion: Motion, area: Array | None) -> Targets | None:
     entry, population = root["targets"], root["population"].allow("count", "stay", "size")
     if not entry:
         if unused := population or root["gospa_cutoff"]:
@@ -91,7 +94,7 @@ def read_targets(root: Entry, motion: Motion) -> Targets | None:
         raise entry.error(f"list from 1 to {MAX_TARGETS} targets; a pattern such as tag* is one")
     listed: dict[str, Target] = {}
     for item in entry.items() if entry.is_list else ():
-        target = _read_target(item, motion)
+        target = _read_target(item, root, motion, area)
         key = target.id if target.is_pattern else topic_token(target.id)
         if key in listed:
             raise item["id"].error("is used twice, or is spelt like another in topics; rename it")
@@ -106,21 +109,31 @@ def read_targets(root: Entry, motion: Motion) -> Targets | None:
     )
 
 
-def _read_target(item: Entry, motion: Motion) -> Target:
+def _read_target(item: Entry, root: Entry, motion: Motion, area: Array | None) -> Target:
     if not isinstance(item.value, dict):
         item = Entry({"id": item.value}, item.source, item.key, item.line)
-    item.allow("id", "weight", "prior", "max_error", "offset", "height")
+    item.allow("id", "weight", "prior", "max_error", "offset", "height", "motion", "forget_after")
     if not _fits_a_topic(item["id"].text()):
         raise item["id"].error(
             f"is no name for a topic; give at most {LONGEST_NAME} plain characters"
         )
-    return Target(
+    own = read_own_motion(item["motion"], root["motion"]) if item["motion"] else None
+    prior = read_prior(item["prior"], motion, None) if item["prior"] else None
+    if own and area is not None and not (prior or root["prior"]):  # Its speed is its own too.
+        prior = read_prior(root["prior"], own, area)
+    seconds = item["forget_after"].number(motion.dt, least=motion.dt)
+    target = Target(
         id=item["id"].text(),
         weight=item["weight"].number(1.0, least=1e-6, most=1e6),
-        prior=read_prior(item["prior"], motion, None) if item["prior"] else None,
+        prior=prior,
         max_error=item["max_error"].number(least=1e-9, most=1e9) if item["max_error"] else None,
         corrections=_own_figures(item, motion),
+        motion=own,
+        forget_after=ceil(seconds / motion.dt) if item["forget_after"] else None,
     )
+    if target.forget_after and not target.is_pattern:
+        raise item["forget_after"].error("is for a pattern such as tag*; a named target stays")
+    return target
 
 
 def _own_figures(item: Entry, motion: Motion) -> Corrections:

@@ -1,5 +1,7 @@
 """Labelled targets: a tracker for each, made and dropped as tags come and go."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
@@ -8,13 +10,37 @@ from sensorsel_ros.common.errors import RejectedError
 from sensorsel_ros.filtering.gaussian_update import USUAL
 from sensorsel_ros.learning.learner import learner_for
 from sensorsel_ros.model.events import MAX_HORIZON, Command, Reading, Report
+from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.scenario.targets import MAX_TARGETS, Target
 from sensorsel_ros.tracking.base import BaseTracker, step_for
 from sensorsel_ros.tracking.estimate import SINGLE, Estimate, TargetEstimate
-from sensorsel_ros.tracking.readings import check_reading
+from sensorsel_ros.tracking.readings import check_reading, is_sound
 from sensorsel_ros.tracking.single_target import Tracker
 from sensorsel_ros.tracking.step import Step
+
+
+@dataclass
+class _Visitor:
+    """A target that a pattern admitted."""
+
+    last: int  # the step in which it was last heard
+    patience: int  # steps of silence after which it is forgotten
+    first: Reading
+    is_fused: bool = False
+    is_repeated: bool = False  # It has sent a second packet.
+
+    @property
+    def is_confirmed(self) -> bool:
+        return self.is_fused and self.is_repeated
+
+    def note(self, network: Network, reading: Reading) -> None:
+        """One packet reaches many receivers, but each range or fix takes a packet of its own."""
+        if not self.is_repeated and is_sound(network, reading):
+            kind = network.catalogue.sensors[reading.sensor].traits
+            is_own = (kind.has_range or kind.is_point) and reading.sensor != self.first.sensor
+            is_later = abs(reading.stamp - self.first.stamp) > network.motion.period / 2
+            self.is_repeated = is_own or is_later
 
 
 class LabelledTracker(BaseTracker):
@@ -34,8 +60,7 @@ class LabelledTracker(BaseTracker):
     def restart(self, step: int) -> None:
         super().restart(step)
         self._trackers: dict[str, Tracker] = {}
-        self._last_heard: dict[str, int | None] = {}  # of a pattern's targets; None before it is
-        self._born: dict[str, int] = {}
+        self._visitors: dict[str, _Visitor] = {}
         self._arrived: set[tuple[str, int]] = set()  # whose reading from whom, for the next step
         for target in self._targets.listed:
             if not target.is_pattern:
@@ -71,6 +96,8 @@ class LabelledTracker(BaseTracker):
             self.drops.add(error.cause, str(error), self._receive(reading))
         else:
             self._trackers[name].add(reading)
+            if visitor := self._visitors.get(name):
+                visitor.note(self.network, reading)
             if reading.stamp >= (self.step + 1) * self.network.motion.period:
                 self._arrived.add((name, reading.sensor))
 
@@ -81,7 +108,7 @@ class LabelledTracker(BaseTracker):
             if name not in self._trackers:
                 self._initiate(name, target, reading)
             return name
-        is_alone = len(self._trackers) == len(self._targets.listed) == 1 and not self._born
+        is_alone = len(self._trackers) == len(self._targets.listed) == 1 and not self._visitors
         if is_alone and not reading.target:
             return next(iter(self._trackers))
         whose = f"is of '{reading.target[:80]}'" if reading.target else "does not say whose it is"
@@ -93,9 +120,20 @@ class LabelledTracker(BaseTracker):
         lag = self._scenario.fusion.lag
         step = step_for(self._scenario, reading, self.step, oldest=self.step - lag + 1)
         if len(self._trackers) >= MAX_TARGETS:
-            raise RejectedError("too_many_targets", f"{MAX_TARGETS} are tracked, so no more start")
+            strays = (other for other, one in self._visitors.items() if not one.is_confirmed)
+            if (oldest := next(strays, None)) is None or self._visitors[oldest].last >= self.step:
+                raise RejectedError(
+                    "too_many_targets", f"{MAX_TARGETS} are tracked, so no more start"
+                )
+            self._end(oldest)
         self._start(name, target, min(step - 1, self.step))
-        self._last_heard[name], self._born[name] = None, step
+        patience = target.forget_after or self._scenario.fusion.forget_after
+        self._visitors[name] = _Visitor(step, patience, reading)
+
+    def _end(self, name: str) -> None:
+        del self._trackers[name]
+        if not self._visitors.pop(name).is_confirmed:
+            self.drops.add("stray", f"'{name[:80]}' was heard only once, and got no track")
 
     def next_is_complete(self) -> bool:
         """Tell whether every awake sensor has reported every known target that it should see."""
@@ -128,31 +166,33 @@ class LabelledTracker(BaseTracker):
     def anchor(self) -> None:
         """Let every listed target's prior hold as of now, as the first reading of any has come."""
         self._is_anchored = True
-        for name in self._trackers.keys() - self._born.keys():
+        for name in self._trackers.keys() - self._visitors.keys():
             self._trackers[name].anchor()
 
     def _close(self) -> Estimate:
         self.step, self._arrived = self.step + 1, set()
         self._commands.keep(self.step - self._scenario.fusion.lag, self.step + 3 * MAX_HORIZON)
         targets: dict[str, TargetEstimate] = {}
+        tentative: list[TargetEstimate] = []
         for name, tracker in list(self._trackers.items()):
             before = tracker.recoveries
             closed = [one.targets[SINGLE] for one in tracker.advance(self.step)]
             self.recoveries += tracker.recoveries - before
-            if name in self._born and any(estimate.heard for estimate in closed):
-                self._last_heard[name] = self.step
-            last = self._last_heard.get(name, self.step)
-            unheard = self.step - (self._born[name] if last is None else last)
-            if unheard > self._scenario.fusion.forget_after:
-                del self._trackers[name], self._last_heard[name], self._born[name]
-            elif last is not None:
+            if (visitor := self._visitors.get(name)) and any(one.heard for one in closed):
+                visitor.last, visitor.is_fused = self.step, True
+            if visitor and self.step - visitor.last > visitor.patience:
+                self._end(name)
+            elif not visitor or visitor.is_confirmed:
                 targets[name] = closed[-1]
+            elif visitor.is_fused and self.step - visitor.last < self._scenario.fusion.lost_after:
+                tentative.append(closed[-1])
         heard = {sensor for one in targets.values() for sensor in (*one.heard, *one.refused)}
         if heard and not self._is_anchored:
             self.anchor()
         return Estimate(
             stamp=self.step * self.network.motion.period,
             targets=targets,
+            tentative=tuple(tentative),
             heard=tuple(sorted(heard)),
             nis=sum(one.nis for one in targets.values()),
             degrees=sum(one.degrees for one in targets.values()),

@@ -49,7 +49,7 @@ class Tracker(BaseTracker):
     ) -> None:
         scenario = scenario.as_tracked()
         self._target, self._shares = name, bool(name) and scenario.catalogue.is_limited
-        self._view = TargetView(name, scenario.corrections)
+        self._view = TargetView(name, scenario.corrections, scenario.motion)
         self.learner = None if name else learner_for(scenario)
         self._ahead = steps_ahead(scenario)
         super().__init__(scenario, step, drops)
@@ -143,7 +143,7 @@ class Tracker(BaseTracker):
     def skip_to(self, step: int) -> None:
         if step <= self.step:
             return
-        record = next_step(self._scenario, self._records[-1], step, self.network)
+        record = next_step(self._scenario, self._records[-1], step, self._view.given(self.network))
         self._records.clear()
         self._records.append(replace(record, unanswered=record.quiet))
         self.step, self._redo_from = step, None

@@ -14,6 +14,7 @@ from sensorsel_ros.filtering.region import (
     restarted_if_adrift,
     with_a_leap,
 )
+from sensorsel_ros.filtering.resting import Stay, with_starts, with_stops
 from sensorsel_ros.filtering.track import Track, predicted_or_prior
 from sensorsel_ros.learning.learner import Lesson
 from sensorsel_ros.learning.stretch import Heard
@@ -46,6 +47,7 @@ class Step:
     alone: Sequence[Reading] = ()  # times of arrival that had no other to be compared with
     lesson: Lesson | None = None
     hearing: Hearing = field(default_factory=Hearing)
+    stay: Stay | None = None
 
     @property
     def biased(self) -> set[int]:
@@ -89,7 +91,11 @@ def next_step(
         heard = {reading.sensor for reading in (*readings, *alone) if reading not in screened.zeros}
         faulty = {sensor for sensor, _ in detector.faults}
         hearing, track = hearing.after(network, track, set(asked) - faulty, heard - faulty)
-    fused = replace(fused, track=(confined if fused.accepted else coasted)(scenario, track))
+    if fused.accepted:
+        track, stay = with_stops(network, confined(scenario, track), last.stay)
+    else:
+        track, stay = coasted(scenario, track), last.stay
+    fused = replace(fused, track=track)
 
     agreed, gated = _tested(network, predicted, fused, screened, scenario.fusion.gate)
     detector.note_gating(agreed, gated)
@@ -110,6 +116,7 @@ def next_step(
         quiet=0 if fused.accepted else quiet,
         alone=alone,
         hearing=hearing,
+        stay=stay,
     )
     return _settled(scenario, step) if dispute and has_enough_evidence(scenario, dispute) else step
 
@@ -130,7 +137,9 @@ def _position(network: Network, track: Track) -> Array:
 
 
 def _predicted(scenario: Scenario, last: Step, number: int, network: Network, quiet: int) -> Track:
-    track = predicted_or_prior(scenario, last.fused.track, number * scenario.motion.period)
+    stamp = number * scenario.motion.period
+    track = with_starts(network, last.fused.track, last.stay, stamp)
+    track = predicted_or_prior(scenario, track, stamp)
     if quiet > scenario.fusion.lost_after:
         track = restarted_if_adrift(scenario, network, track, last.last_seen)
     return with_a_leap(scenario, network, track) if network.catalogue.has_falloff else track
@@ -177,7 +186,7 @@ def _settled(scenario: Scenario, step: Step) -> Step:
         track = decision.alternative.predicted(step.network, step.fused.track.stamp)
         fused = replace(step.fused, track=track)
         return replace(step, fused=fused, dispute=(), quiet=0, restarted=True)
-    biased = {sensor for sensor, count in rejections.items() if count >= IN_A_ROW}
+    biased = step.detector.contradicting
     if biased and len(decision.supporters - biased) >= len(biased):
         step.detector.isolate(biased)
     return replace(step, dispute=())

@@ -58,10 +58,10 @@ def test_tags_come_and_go_and_strangers_are_counted(monkeypatch):
     run = Run({**hall(targets=["cart", "tag*"]), "fusion": {"forget_after": 2}})
     assert list(run({}).targets) == ["cart"]
     for name in ("tag1", "tag2", "tag3", "forklift", ""):
-        latest = run({0: [(4.0, 6.0)]}, target=name)
+        latest = run({0: [(4.0, 6.0)], 1: [(4.0, 6.0)]}, target=name)
     assert list(latest.targets) == ["cart", "tag1", "tag2"]
     assert places(latest)["tag1"] == pytest.approx([4, 6], abs=0.3)
-    assert run.tracker.drops.counts == {"too_many_targets": 1, "unknown_target": 2}
+    assert run.tracker.drops.counts == {"too_many_targets": 2, "unknown_target": 4}
     for _ in range(9):
         latest = run({0: [(4.0, 6.0)]}, target="tag2")
     assert list(latest.targets) == ["cart", "tag2"]

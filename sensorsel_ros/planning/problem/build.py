@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from sensorsel_ros.common.arrays import LARGEST, Array, covariance_fault
 from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.filtering.track import Track, prior_track
+from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.model.noise import split_noise
 from sensorsel_ros.planning.problem.constraints import limits_after
@@ -39,7 +40,9 @@ def prior_problem(scenario: Scenario) -> SingleProblem:
     linearise = along_the_path if scenario.area is None else over_the_belief
     sensing = linearise(network, first, scenario.selection.horizon, everyone)
     sensing = as_planned(network, first, sensing, scenario.catalogue.detection)
-    return problem_of(scenario, first, sensing, common_fields(scenario, Ledger(scenario)))
+    return problem_of(
+        scenario, network.motion, first, sensing, common_fields(scenario, Ledger(scenario))
+    )
 
 
 def problem_at(
@@ -53,7 +56,7 @@ def problem_at(
     linearise = quickest if is_simple else over_the_belief
     sensing = linearise(network, first, scenario.selection.horizon, np.arange(len(detection)))
     sensing = as_planned(network, first, sensing, detection)
-    return problem_of(scenario, first, sensing, common_fields(scenario, ledger))
+    return problem_of(scenario, network.motion, first, sensing, common_fields(scenario, ledger))
 
 
 def as_planned(network: Network, first: Track, sensing: Sensing, detection: Array) -> Sensing:
@@ -79,10 +82,12 @@ def common_fields(scenario: Scenario, ledger: Ledger) -> dict[str, Any]:
 
 
 def problem_of(
-    scenario: Scenario, first: Track, sensing: Sensing, common: dict[str, Any]
+    scenario: Scenario, motion: Motion, first: Track, sensing: Sensing, common: dict[str, Any]
 ) -> SingleProblem:
     """Return the problem over the sensors of `sensing`, which hold all the track's drift."""
-    motion, catalogue, sensors = scenario.motion, scenario.catalogue, sensing.sensors
+    catalogue, sensors, noise = scenario.catalogue, sensing.sensors, motion.process_noise
+    if share := first.resting_share(motion):
+        noise = share * motion.fidget(motion.period) + (1 - share) * noise
     horizon, drift = scenario.selection.horizon, None
     if catalogue.drifts[sensors].any():
         decay = np.exp(-motion.dt / catalogue.drift_time[sensors])
@@ -92,7 +97,7 @@ def problem_of(
         **common,
         covariance=first.covariance,
         transitions=np.repeat(motion.transition[None], horizon, axis=0),
-        process_noises=np.repeat(motion.process_noise[None], horizon, axis=0),
+        process_noises=np.repeat(noise[None], horizon, axis=0),
         jacobians=sensing.jacobians,
         noise=sensing.noise,
         shared=sensing.shared,

@@ -59,8 +59,9 @@ def make_problem(scenario: Scenario) -> Problem:
     network, detection = scenario.network, scenario.catalogue.detection
     planned = []
     for one in (target for target in targets.listed if not target.is_pattern):
-        first = prior_track(scenario.for_target(one), 0).predicted(network, scenario.motion.period)
-        own = corrected(network, one.corrections)
+        alone = scenario.for_target(one)
+        own = corrected(alone.network, one.corrections)
+        first = prior_track(alone, 0).predicted(own, scenario.motion.period)
         planned.append(PlannedTarget(one.id, own, first, one.weight, one.max_error, detection))
     problem = joint_problem(scenario, planned, Ledger(scenario))
     if planned:
@@ -105,7 +106,9 @@ def _part(scenario: Scenario, target: PlannedTarget, common: dict[str, Any]) -> 
         "limits": Limits(None, common["limits"].caps[:, sensors]),
         "accuracy": accuracy_of(scenario, target.max_error or scenario.selection.max_error),
     }
-    problem = _with_less_drift(problem_of(scenario, first, sensing, {**common, **own}))
+    problem = _with_less_drift(
+        problem_of(scenario, network.motion, first, sensing, {**common, **own})
+    )
     return Part(target.name, target.weight, sensors, chances[0, sensors] * detection, problem)
 
 
@@ -129,7 +132,7 @@ def _view_chances(network: Network, first: Track, horizon: int) -> Array:
     return chances
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=64)
 def _ahead(motion: Motion, horizon: int) -> tuple[Array, Array]:
     """Return F and Q from the first step to each, (N, n, n)."""
     transitions, noises = zip(

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.filtering.track import predicted_or_prior
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.planning.problem.build_joint import PlannedTarget, joint_problem
 from sensorsel_ros.planning.problem.energy import Ledger
@@ -15,7 +16,7 @@ from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.selector.targets.base import SeveralTargets
 from sensorsel_ros.selector.targets.search import SHARE
 from sensorsel_ros.selector.targets.single import TargetRecord
-from sensorsel_ros.tracking.estimate import Estimate
+from sensorsel_ros.tracking.estimate import Estimate, TargetEstimate
 
 PATIENCE = 20
 """Steps, plus two for each target, after which one that got no sensor gets one.
@@ -68,6 +69,7 @@ class LabelledTargets(SeveralTargets):
         self._targets = {one.id: TargetRecord(scenario.for_target(one), one.id) for one in named}
         self.health = SharedHealth(self._targets)
         self._waited: dict[str, int] = {}
+        self._tentative: tuple[TargetEstimate, ...] = ()
         self._turn, self._credit = 0, _SAVED  # for cross-checks
         self._reach = float(np.median(scenario.catalogue.max_range))
 
@@ -88,6 +90,7 @@ class LabelledTargets(SeveralTargets):
                 reach = network.catalogue.max_range[sensor]
                 self._search.heard_near(name, network.positions[sensor], reach)
         self.health.note(estimate)
+        self._tentative = estimate.tentative
 
     def problem(self, scenario: Scenario, network: Network, step: int, ledger: Ledger) -> Problem:
         """With a falloff, a lost target is planned for like any, as far as it may be awake.
@@ -109,6 +112,11 @@ class LabelledTargets(SeveralTargets):
             weight = settings.weight * max(1 - target.asleep, 1e-9)
             own = target.seen_by(network), first, weight, settings.max_error, detection
             planned.append(PlannedTarget(name, *own))
+        for one in self._tentative:  # A tag that was heard once is listened for again.
+            first = predicted_or_prior(scenario, one.track, step * scenario.motion.period)
+            planned.append(
+                PlannedTarget("", network, first, 1.0, None, network.catalogue.detection)
+            )
         problem = joint_problem(scenario, planned, ledger)
         self._search.seek(lost)
         rewards = self._search.rewards(problem, network, np.zeros((0, len(places) + 1)))
@@ -116,7 +124,7 @@ class LabelledTargets(SeveralTargets):
 
     def checks(self, problem: Problem, network: Network) -> list[int]:
         """Return the sensors for a starving target, or else for some target's cross-check."""
-        parts = problem.targets
+        parts = [part for part in problem.targets if part.name]
         longest = max(parts, key=lambda part: self._waited.get(part.name, 0), default=None)
         if longest and self._waited.get(longest.name, 0) > PATIENCE + 2 * len(parts):
             scores = information_scores(longest.problem)[0] * _sees_well(longest)

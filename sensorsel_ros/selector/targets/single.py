@@ -23,7 +23,8 @@ class TargetRecord:
     """One target's last estimate, and how the sensors have done on it."""
 
     def __init__(self, scenario: Scenario, name: str = SINGLE) -> None:
-        self._scenario, self._view = scenario, TargetView(name, scenario.corrections)
+        self._scenario = scenario
+        self._view = TargetView(name, scenario.corrections, scenario.motion)
         self._learnt: Corrections = {}
         self.health, self._cross_check = Health(scenario.catalogue), CrossCheck(scenario)
         self.track = self._predicted = prior_track(scenario, 0)
@@ -50,7 +51,8 @@ class TargetRecord:
         scenario, period = self._scenario, self._scenario.motion.period
         if self.track is self._predicted and not self.track.stamp:
             self.track = prior_track(scenario, (step - 1) * period)
-        track = in_progress.added_to(self.track, name, network) if in_progress else self.track
+        track = self.track
+        track = in_progress.added_to(track, name, scenario.network) if in_progress else track
         self._predicted = predicted_or_prior(scenario, track, step * period)
         if step - self.track.stamp // period > scenario.fusion.lost_after:
             last = self.track.mean[list(scenario.motion.position)]

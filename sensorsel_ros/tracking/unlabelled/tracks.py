@@ -31,7 +31,6 @@ _STOPS, _STARTS, _HIDES, _REAPPEARS = 20.0, 20.0, 20.0, 5.0
 _FALSE_HIDES = 5.0  # sooner than a target's rest ends, so where one sensor looks, the target wins
 _FALSE_REAPPEARS = 60.0
 _LONGEST_STEP = 0.5  # seconds that a step counts for in those; slow steps are for slow things
-_FIDGET = 0.05  # of the process noise on a position, that is left at rest
 
 
 @dataclass
@@ -85,7 +84,7 @@ class Tracks:
 
         transition, noise = motion.over(nanoseconds)
         still = np.diag(motion.position_matrix.sum(axis=0))
-        fidget = _FIDGET * still @ noise @ still
+        fidget = motion.fidget(nanoseconds)
         transitions = np.array([transition, still, still])
         self.means = (transitions @ self.means[..., None])[..., 0]
         self.covariances = symmetric(transitions @ self.covariances @ transpose(transitions))

@@ -19,6 +19,7 @@ from joblib import Parallel, delayed
 from recordings import run
 
 from sensorsel_ros import load_scenario, parse_scenario
+from sensorsel_ros.analysis.compare import compare
 from sensorsel_ros.calibration.calibrate import calibrate
 from sensorsel_ros.calibration.walks import read_walks
 from sensorsel_ros.loop import Loop
@@ -49,6 +50,12 @@ def figures(document, excerpt, method):
     errors, covariances = tracked(scenario, walk_of(scenario, excerpt))
     nees = np.einsum("ti,tij,tj->t", errors, np.linalg.inv(covariances), errors)
     return f"{np.sqrt(np.nanmean((errors**2).sum(axis=1))):.3g} ({np.nanmean(nees):.1f})"
+
+
+def together(document, excerpt, method):
+    scenario = parse_scenario({**document, "targets": ["a", "b", "c"]})
+    summary = compare(scenario, excerpt, [method]).runs[0].summary
+    return f"{summary.rmse:.3g} ({summary.nees:.1f})"
 
 
 def centroid(document, excerpt):
@@ -98,6 +105,8 @@ def main(grid):
             high = document, walker(f"high_{who}")
             jobs[f"Grid, walker {who}"] = [delayed(figures)(*high, m) for m in METHODS]
             jobs[f"cold {who}"] = [delayed(cold_starts)(*high)]
+        each = (delayed(together)(document, walker("high_tags"), m) for m in METHODS[:2])
+        jobs["Grid, all three at once"] = [*each, delayed(str)("")]
         for who in "abc":
             low = document, walker(f"low_{who}")
             jobs[f"low {who}"] = [delayed(figures)(*low, "all"), delayed(centroid)(*low)]

@@ -137,15 +137,13 @@ def row(folder, run, cameras):
     trials = [trial(scenario, moments, cameras, first) for first in range(4 // cameras)]
     (error, spent, _), *rivals = np.mean(trials, axis=0).tolist()
     rival, apart = min(rivals), np.array(trials)[..., 2].max()
-    planned = (
-        f"{compare(scenario, own, ['auto']).runs[0].summary.gospa:.2f}" if cameras == 1 else ""
-    )
+    summary = compare(scenario, own, ["all"]).runs[0].summary
     cpu = f"{spent:.1f}, {rival[1]:.1f} ({rival[1] / spent:.0f})"
     return [
         run,
         cameras,
         f"{error:.2f}",
-        planned,
+        summary.swaps if cameras == 4 else "",
         f"{rival[0]:.2f}",
         cpu,
         f"{apart:.0e}",
@@ -161,7 +159,7 @@ def main():
         "Run",
         "Cameras",
         "Ours",
-        "With `auto`",
+        "Swaps",
         "Stone Soup",
         "CPU, ms a step (times)",
         "GOSPAs differ by",

@@ -13,7 +13,7 @@ MAX_STATE = 64
 _MODELS = ("constant_velocity", "damped_velocity", "linear")
 _SHARED_KEYS = ("model", "dims", "dt", "height")
 _OWN_KEYS = ("q", "time_constant", "rest")
-_USUAL_REST = 120.0  # seconds, or steps if they are longer
+_USUAL_REST = 60.0  # seconds, or steps if they are longer
 
 
 def read_motion(entry: Entry) -> Motion:

@@ -44,6 +44,7 @@ setup(
         "tqdm>=4.57",
         "joblib>=0.17",
         "pymap3d>=2.7",
+        "openpyxl>=3.0.9",
     ],
     extras_require={
         "ros": ["ros-rclpy[fastrtps]", "ros-std-srvs", *(f"ros-{n}-msgs" for n in ROS_MESSAGES)],

@@ -1,14 +1,16 @@
 """Find a sensor by what a log or a message calls it."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from operator import attrgetter
 from unicodedata import normalize
 
-from sensorsel_ros.model.sensor import Sensor
+from sensorsel_ros.model.sensor import Sensor, topic_token
 
 _HEXADECIMAL = re.compile(r"0x[0-9a-f]{1,16}")
+_SCIENTIFIC = re.compile(r"\d\.\d+[eE]\+\d\d?")
+_ROS_WORD = re.compile(r"[A-Za-z_]\w*", re.ASCII)
 _WORLD_FRAMES = ("map", "odom", "world", "earth")  # of REP 105, which are fixed to no sensor
 _ABBREVIATION = 3  # letters from which an id may be the start of a word, as cam is of camera
 
@@ -58,12 +60,38 @@ def _names(frame: str, name: str) -> bool:
     return bool(re.search(start + re.escape(name) + end, last if name.isdigit() else frame))
 
 
+def plain_id(name: str) -> str:
+    """Return a whole number that was saved as a float, such as 1.0000e+01, as its digits."""
+    if _SCIENTIFIC.fullmatch(name) and float(name).is_integer():
+        return str(int(float(name)))
+    return name
+
+
+def folded(name: str) -> str:
+    """Return a name without its case or its choice of Unicode spelling."""
+    return normalize("NFKC", name).casefold()
+
+
+def look_alikes(names: Iterable[str]) -> list[list[str]]:
+    """Return each group of names that differ only in those."""
+    groups: dict[str, list[str]] = {}
+    for name in dict.fromkeys(names):
+        groups.setdefault(folded(name), []).append(name)
+    return [group for group in groups.values() if len(group) > 1]
+
+
 @lru_cache(maxsize=4096)
 def loosely(name: str) -> str:
     """Return what is left of a name without case, leading zeros and slashes, or a `.0`."""
-    word = normalize("NFKC", name).casefold().lstrip("'/")
+    word = folded(plain_id(name)).lstrip("'/")
     if _HEXADECIMAL.fullmatch(word):
         return str(int(word, 16))
     if word.removesuffix(".0").isdigit():
         return word.removesuffix(".0").lstrip("0") or "0"
     return word.lstrip("0") or word
+
+
+def ros_spelling(topic: str) -> str:
+    """Return a topic as ROS 2 allows it, as ROS 1 and other recorders allow more."""
+    words = (w if _ROS_WORD.fullmatch(w) else topic_token(w) for w in topic.split("/") if w)
+    return "/" * topic.startswith("/") + "/".join(words)

@@ -1,22 +1,31 @@
 """Tell bags from tables."""
 
+import logging
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 from sensorsel_ros.common.errors import InputError
+
+_Read = TypeVar("_Read")
 
 ZSTD = b"\x28\xb5\x2f\xfd"
 _MAGIC = {b"\x89MCAP": "mcap", b"SQLite format 3": "sqlite3", b"#ROSBAG V2": "ros1", ZSTD: "zstd"}
 BAG_SUFFIXES = (".mcap", ".db3", ".bag", ".active", ".zstd", ".zst")
-_TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".log", ".jsonl", ".ndjson", ".json", ".xlsx")
+
+
+def first_bytes(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(16)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
 
 
 def storage_of(path: Path) -> str | None:
     """Tell a file's format by its first bytes."""
-    try:
-        with path.open("rb") as file:
-            head = file.read(16)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
+    head = first_bytes(path)
     return next((name for magic, name in _MAGIC.items() if head.startswith(magic)), None)
 
 
@@ -37,3 +46,22 @@ def is_bag(path: Path) -> bool:
     if path.is_dir():
         return any(map(is_part_of_bag, path.iterdir())) or not tables_in(path)
     return bool(storage_of(path)) or is_part_of_bag(path)
+
+
+def size_of(path: Path) -> int:
+    return path.stat().st_size if path.exists() else 0
+
+
+def each_readable(paths: Sequence[Path], read: Callable[[Path], _Read]) -> list[_Read]:
+    """Read some files. One that cannot be read costs a warning, as long as another can."""
+    found, errors = [], []
+    for path in paths:
+        try:
+            found.append(read(path))
+        except InputError as error:
+            errors.append((size_of(path), str(error), error))
+    if not found:
+        raise max(errors, key=lambda one: one[0])[2]
+    for _, problem, _ in errors:
+        logging.getLogger(__name__).warning("skipped a file: %s", problem)
+    return found

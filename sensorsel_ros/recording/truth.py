@@ -1,5 +1,6 @@
 """A target's path over time, such as ground truth."""
 
+import logging
 from array import array
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,6 +16,8 @@ from sensorsel_ros.recording.tables.labels import is_one_target
 from sensorsel_ros.recording.tables.times import Times
 from sensorsel_ros.scenario.targets import Targets
 from sensorsel_ros.tracking.estimate import SINGLE
+
+_LOG = logging.getLogger(__name__)
 
 LONGEST_GAP = 1.0
 """Seconds to interpolate across, or three times the usual spacing if that is more."""
@@ -36,6 +39,10 @@ class Path3:
         if abs(point[0]) < 1e12 and abs(point[1]) < 1e12:
             self._stamps.append(stamp)
             self._points.extend(point)
+
+    def extend(self, other: "Path3") -> None:
+        self._stamps.extend(other._stamps)
+        self._points.extend(other._points)
 
     @property
     def stamps(self) -> Array:
@@ -160,7 +167,13 @@ class Truth:
             return self.paths
         if list(self.paths) == [""] and len(targets.listed) == 1:
             return {targets.listed[0].id: self.paths[""]}
-        found = {own[0]: path for name, path in self.paths.items() if (own := targets.find(name))}
+        found: dict[str, Path3] = {}
+        for name, path in self.paths.items():
+            if own := targets.find(name):  # Several spellings may be of one target.
+                found.setdefault(own[0], Path3()).extend(path)
+        if found and (others := [name for name in self.paths if not targets.find(name)]):
+            self.description += f"; left out {listing(others, 8)}, which no target matches"
+            _LOG.warning("%s: no target matches %s", self.source, listing(others, 8))
         if self.paths and not found:
             raise InputError(
                 f"{self.source}: the truth names no target of the scenario "

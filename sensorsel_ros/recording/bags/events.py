@@ -14,6 +14,7 @@ from sensorsel_ros.messages.basics import nanoseconds, point_of
 from sensorsel_ros.messages.cloud import cloud_fields, texts_of
 from sensorsel_ros.messages.frames import Frames
 from sensorsel_ros.model.events import Command, Reading, Report
+from sensorsel_ros.model.names import ros_spelling
 from sensorsel_ros.recording.bags.decoder import Decoder
 from sensorsel_ros.recording.bags.storage import Bag
 from sensorsel_ros.recording.truth import Path3
@@ -43,7 +44,8 @@ class BagEvents:
         self.namespace = prefix = f"/{namespace.strip('/')}".rstrip("/")
         present: dict[str, list[tuple[str, str]]] = {}
         for topic, kind in +bag.counts:
-            present.setdefault(topic.lstrip("/"), []).append((topic, kind))
+            for spelling in {topic, ros_spelling(topic)}:
+                present.setdefault(spelling.lstrip("/"), []).append((topic, kind))
         self._inputs: dict[tuple[str, str], topics.Input] = {}
         heard, unread = set(), []
         for name, entry in {**readings, **topics.report_inputs(scenario.network)}.items():

@@ -20,6 +20,7 @@ from typing import Any
 from rosbags import rosbag1, rosbag2
 
 from sensorsel_ros.common.errors import InputError, listing
+from sensorsel_ros.model.names import ros_spelling
 from sensorsel_ros.recording.bags import salvage
 from sensorsel_ros.recording.bags.salvage import Raw, zstd
 from sensorsel_ros.recording.formats import BAG_SUFFIXES, ZSTD, storage_of
@@ -62,7 +63,8 @@ class Bag:
         spellings = (
             [name, name[1:]] if name[0] == "/" else [f"{namespace}/{name}", f"/{name}", name]
         )
-        return next((topic for topic in spellings if topic in usable), None)
+        spelt = {ros_spelling(topic): topic for topic in usable} | {t: t for t in usable}
+        return next((spelt[topic] for topic in spellings if topic in spelt), None)
 
     def messages(self, topics: Collection[str]) -> Iterator[Raw]:
         """Yield the messages of some topics, in the order recorded."""

@@ -31,7 +31,8 @@ _SYNONYMS = {
     **dict.fromkeys(("bearing", "azimuth", "angle"), "bearing"),
     "elevation": "elevation",
     **dict.fromkeys(("arrival", "toa", "tdoa", "timeofarrival", "arrivaltime"), "arrival"),
-    **{prefix + axis: axis for axis in "xyz" for prefix in ("", "t", "p")},
+    **{prefix + axis: axis for axis in "xyz" for prefix in ("", "t", "p", "pos", "position")},
+    **{axis + "pos": axis for axis in "xyz"},
 }
 _PADDING = {  # words of a message's path, or of EuRoC's p_RS_R_x, that say nothing more
     *("field", "pose", "position", "pos", "point", "vector", "transform", "translation"),

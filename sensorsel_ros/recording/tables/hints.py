@@ -2,7 +2,7 @@
 
 import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from sensorsel_ros.common.errors import suggestion
@@ -27,6 +27,14 @@ class Hints:
 
     def __bool__(self) -> bool:
         return bool(self.columns or self.where)
+
+    def with_roles(self, roles: Sequence[str]) -> "Hints":
+        """Add items of `columns`, in the place of any with the same roles."""
+        new = {role.partition("=")[0] for role in roles}
+        kept = [
+            one for one in _ITEM.findall(self.columns) if one.partition("=")[0].strip() not in new
+        ]
+        return replace(self, columns=",".join([*kept, *roles]))
 
     def mapped(self, table: Table) -> list[tuple[str, Column]]:
         """Return each role and its column, in the order given."""

@@ -150,7 +150,9 @@ def slots_of(timeline: Timeline, catalogue: Catalogue) -> list[Slot]:
     free = [column for column in timeline.free if column.place not in taken]
     first.values = first.values or named_values(free)
     free = [column for column in free if column not in [c for _, c in first.values]]
-    wide = [] if slots else _by_heading(timeline.free, catalogue)
+    axes = [c for name, c in first.values if name in ("x", "y") and c.text not in catalogue.index]
+    others = [column for column in timeline.free if len(axes) < 2 or column not in axes]
+    wide = [] if slots else _by_heading(others, catalogue)
     if first.values and not first.who:
         first.who = _sensor_column(table, free, catalogue, by_content=not wide)
     if first.values and not first.who and not wide:

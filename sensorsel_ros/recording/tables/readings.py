@@ -3,6 +3,7 @@
 import logging
 from array import array
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from math import isfinite, isnan, nan
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.errors import InputError, listing
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.kinds.arrival import within_cycle
+from sensorsel_ros.recording.formats import each_readable
 from sensorsel_ros.recording.tables.headings import Column
 from sensorsel_ros.recording.tables.hints import Hints
 from sensorsel_ros.recording.tables.labels import TWOFOLD, is_one_target
@@ -32,16 +34,19 @@ class SeveralTargetsError(InputError):
 class TableReadings:
     """The readings of some CSV files, held compactly and sorted by time."""
 
-    def __init__(self, paths: Sequence[Path], scenario: Scenario, hints: Hints) -> None:
+    def __init__(
+        self, paths: Sequence[Path], scenario: Scenario, hints: Hints, *, is_quiet: bool = False
+    ) -> None:
+        """`is_quiet` is for a caller that judges by itself whether the readings are of several."""
         self._scenario, self._sensors = scenario, scenario.catalogue.sensors
         self._who, self._values, self._labels = array("i"), array("d"), array("i")
         self._scores = array("d")
         self._is_scan = bool(scenario.targets and scenario.targets.is_unlabelled)
         self._label_numbers: dict[tuple[str, str], int] = {}  # of each target and frame
         self._labelled: list[tuple[Timeline, Column]] = []  # the files with a column of targets
-        self.timelines = [Timeline(Table(path), hints, scenario.motion.dt) for path in paths]
+        self.timelines: list[Timeline] = []
         self.descriptions: list[str] = []
-        self.stamps: Array = np.concatenate([self._read(one) for one in self.timelines])
+        self.stamps: Array = np.concatenate(each_readable(paths, partial(self._read_whole, hints)))
         if self._is_scan:
             self._add_empty_scans()
         if self._labelled and not scenario.targets:
@@ -50,7 +55,7 @@ class TableReadings:
         place, heard = paths[0].parent if len(paths) > 1 else paths[0], set(self._who)
         if heard and (absent := [s.id for i, s in enumerate(self._sensors) if i not in heard]):
             _LOG.warning("%s: no readings of %s", place, listing(absent))
-        if not self._is_scan:
+        if not (self._is_scan or is_quiet):
             self._warn_if_twofold(place)
 
     def read(self, advance: Callable[[int], object]) -> Iterator[Reading]:
@@ -71,6 +76,19 @@ class TableReadings:
     @property
     def _table(self) -> Array:
         return np.frombuffer(self._values).reshape(-1, self._scenario.catalogue.width)
+
+    def _read_whole(self, hints: Hints, path: Path) -> Array:
+        """Keep all of a file's readings, or none."""
+        count, labelled = len(self._who), len(self._labelled)
+        try:
+            timeline = Timeline(Table(path), hints, self._scenario.motion.dt)
+            stamps = self._read(timeline)
+        except InputError:
+            del self._who[count:], self._labels[count:], self._scores[count:]
+            del self._values[count * self._scenario.catalogue.width :], self._labelled[labelled:]
+            raise
+        self.timelines.append(timeline)
+        return stamps
 
     def _read(self, timeline: Timeline) -> Array:
         """Keep a file's readings, and return their stamps."""
@@ -187,7 +205,8 @@ class TableReadings:
         if twice.sum() > TWOFOLD * self.total:
             _LOG.warning(
                 "%s: sensors have different readings at one time, of which a step takes one; "
-                "if they are of several targets, choose one with --where",
+                "if they are of several targets, choose one with --where, "
+                "or give the scenario targets",
                 path,
             )
 

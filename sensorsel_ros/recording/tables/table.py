@@ -1,4 +1,4 @@
-"""A CSV file as cells: its separator, its header if it has one, and its undamaged lines."""
+"""A table as cells: its separator, its header if it has one, and its undamaged lines."""
 
 import csv
 import logging
@@ -8,13 +8,15 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
 from itertools import islice
-from math import isfinite
+from math import hypot, isfinite
 from pathlib import Path
+from statistics import median
 
 from sensorsel_ros.common.errors import InputError, listing
 from sensorsel_ros.model.units import is_unit
 from sensorsel_ros.recording.tables.cells import EMPTY, Numbers
 from sensorsel_ros.recording.tables.headings import Column
+from sensorsel_ros.recording.tables.sources import Lines, converted
 from sensorsel_ros.recording.tables.times import is_clock
 from sensorsel_ros.scenario.text import open_text
 
@@ -24,6 +26,7 @@ _SEPARATORS = ",;\t| "  # A space stands for any run of blanks.
 _NOTE_LINES = 20  # that one quoted cell may span; a quote that is still open then is damage
 _OPENS = re.compile(r'(?:^|[,;\t| ])"(?:[^"]|"")*$')
 _CLOSES = re.compile(r'(?:[^"]|"")*"(?:[,;\t| ]|$)')
+_TUM = ("time", "x", "y", "z", "qx", "qy", "qz", "qw")
 _INVISIBLE = "\ufeff\u200b\x1a"
 
 
@@ -33,15 +36,16 @@ class Table:
     def __init__(self, path: Path) -> None:
         self.path, self.numbers = path, Numbers()
         self._problem, self._skipped = "", 0
-        with open_text(path) as file:
-            self._encoding = file.encoding
-            head = list(islice(_unbroken(file), _SAMPLED))
-        splits = {mark: [_split(line, mark) for line in head] for mark in _SEPARATORS}
+        self.source = converted(path)
+        head = [text for _, text in islice(self._lines(), _SAMPLED)]
+        marks = "," if self.source else _SEPARATORS
+        splits = {mark: [_split(line, mark) for line in head] for mark in marks}
         self._separator = max(splits, key=lambda mark: _sense(splits[mark]))
         lines = splits[self._separator]
         widths = Counter(len(cells) for cells in lines if _is_data(cells))
         width, usual = widths.most_common(1)[0] if widths else (0, 0)
         self.header_line = _header_line(lines, width if self._separator == " " else None)
+        self.header_line = 1 if self.source and self.source.has_header else self.header_line
         self._start = self.header_line or 0
         self._header = lines[self._start - 1] if self._start else []
         if self._header:
@@ -56,6 +60,23 @@ class Table:
             for cells in lines[self._start :]
             if any(map(is_number, cells)) and cells != self._header
         ]
+        if self._is_bare_tum():
+            self.columns = [Column.of(*cell) for cell in enumerate(_TUM)]
+
+    def _lines(self) -> Lines:
+        if self.source:
+            yield from self.source.lines()
+            return
+        with open_text(self.path) as file:
+            yield from enumerate(_unbroken(file), 1)
+
+    def _is_bare_tum(self) -> bool:
+        """Tell whether it has no header and eight numbers a row, the last four a rotation."""
+        rows = [row for row in self.samples if all(map(is_plain_number, row))]
+        if self._header or len(self.columns) != len(_TUM) or not rows:
+            return False
+        norms = [hypot(*map(Numbers().value, row[4:8])) for row in rows]
+        return abs(median(norms) - 1) < 0.01
 
     def _take_units(self, following: list[list[str]]) -> None:
         units = [cell.strip("()[]").casefold() for cells in following for cell in cells]
@@ -84,19 +105,17 @@ class Table:
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         """Yield each row, as wide as the columns, with its line."""
         width = len(self.columns)
-        with self.path.open(encoding=self._encoding, errors="replace") as file:
-            lines = islice(_unbroken(file), self._start, None)
-            for line, text in enumerate(lines, self._start + 1):
-                row = _split(text, self._separator)
-                if not any(row) or row == self._header:
-                    continue
-                is_comment = row[0].startswith("#")
-                if any(row[width:]) and not is_comment:
-                    self.skip(f"line {line} has more cells than the others")
-                elif len(row) < width and not text.endswith("\n") and self._is_regular:
-                    self.skip(f"line {line} is cut short")
-                else:
-                    yield line, row + [""] * (width - len(row))
+        for line, text in islice(self._lines(), self._start, None):
+            row = _split(text, self._separator)
+            if not any(row) or row == self._header:
+                continue
+            is_comment = row[0].startswith("#")
+            if any(row[width:]) and not is_comment:
+                self.skip(f"line {line} has more cells than the others")
+            elif len(row) < width and not text.endswith("\n") and self._is_regular:
+                self.skip(f"line {line} is cut short")
+            else:
+                yield line, row + [""] * (width - len(row))
 
     @property
     def _is_regular(self) -> bool:
@@ -180,7 +199,9 @@ def _sense(lines: list[list[str]]) -> tuple[float, int]:
     split = [cells for cells in lines if len(cells) > 1]
     numbers = sum(sum(map(is_number, cells)) for cells in split)
     data = [cells for cells in lines if any(map(is_number, cells)) or len(cells) == 1]
-    return numbers / max(sum(sum(map(bool, cells)) for cells in data), 1), bool(split)
+    # A cell that holds another separator is really several, as where commas are decimal ones.
+    pieces = (1 + sum(map(cell.count, ";\t|")) for cells in data for cell in cells if cell)
+    return numbers / max(sum(pieces), 1), bool(split)
 
 
 def _is_data(cells: list[str]) -> bool:

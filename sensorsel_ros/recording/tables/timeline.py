@@ -27,41 +27,48 @@ class Timeline:
 
     def __init__(self, table: Table, hints: Hints, dt: float | None) -> None:
         self.table, self.hints, self._dt = table, hints, dt
+        self.assumed = ""  # what the user must be told
         self._filter, self._filtered = hints.filter(table), 0
         mapped = hints.mapped(table)
         self.mapped = [(role, column) for role, column in mapped if role not in ROLES]
         given = dict(mapped)
-        self._time = given.get("time") or self._find_time()
-        self.guessed = None if "time" in given or self._time.names_time else self._time
-        others = [column for column in table.columns if column.place != self._time.place]
+        self.time = given.get("time") or self._find_time()
+        self.guessed = None if "time" in given or self.time.names_time else self.time
+        others = [column for column in table.columns if column.place != self.time.place]
         self._date = given.get("date") or named(others, ["date"])
         self._fraction = given.get("nanosec") or self._find_fraction(others)
         if self._fraction and self._fraction.unit not in UNITS["time"]:
             self._fraction = replace(self._fraction, unit="ns")
-        cells, unit = table.cells_of(self._time), self._time.unit
-        if not unit and self._time.text in _OF_ROSTOPIC and "." not in "".join(cells):
+        cells, unit = table.cells_of(self.time), self.time.unit
+        if not unit and self.time.text in _OF_ROSTOPIC and "." not in "".join(cells):
             unit = "ns"
+        if not unit and table.source and (unit := table.source.time_unit):
+            self.assumed = (
+                f"{table.path.name} has no times, so its rounds are taken to come at {unit}. "
+                f"If they do not, give the rate, as in {hints.prefix}columns 'time=1[5hz]'."
+            )
         try:
             unit = unit or (self._date.unit if self._date else "")
             self.times = Times(unit, cells, table.numbers, dt or 1.0)
         except ValueError as error:
-            raise table.error(f"{self._time}: {error}, as in {self._example}") from None
+            raise table.error(f"{self.time}: {error}, as in {self._example}") from None
 
     @property
     def free(self) -> list[Column]:
         """The columns that hold no part of the time."""
-        taken = [column.place for column in (self._time, self._date, self._fraction) if column]
+        taken = [column.place for column in (self.time, self._date, self._fraction) if column]
         return [column for column in self.table.columns if column.place not in taken]
 
     @property
     def _example(self) -> str:
-        return f"{self.hints.prefix}columns time={self._time.place + 1}[ms]"
+        return f"{self.hints.prefix}columns time={self.time.place + 1}[ms]"
 
     def described(self) -> str:
-        parts = [self._date if self.times.is_clock else None, self._time, self._fraction]
+        parts = [self._date if self.times.is_clock else None, self.time, self._fraction]
         columns = " and ".join(str(column) for column in parts if column)
         kept = f" of {len(self.times) + self._filtered}" * bool(self._filtered)
-        return f"{len(self.times)}{kept} rows; time from {columns} ({self.times.described})"
+        kind = f"{self.table.source.kind}, " if self.table.source else ""
+        return f"{kind}{len(self.times)}{kept} rows; time from {columns} ({self.times.described})"
 
     def _find_time(self) -> Column:
         table, flag = self.table, f"{self.hints.prefix}columns"
@@ -89,9 +96,9 @@ class Timeline:
     def _find_fraction(self, others: list[Column]) -> Column | None:
         """Return the column that holds the rest of whole seconds, such as `nanosec`."""
         units = UNITS["time"]
-        is_whole = not any("." in cell for cell in self.table.cells_of(self._time))
-        for column in others if is_whole and units.get(self._time.unit, 1.0) == 1 else ():
-            if column.key in ("", self._time.key) and units.get(column.unit, 1.0) < 1:
+        is_whole = not any("." in cell for cell in self.table.cells_of(self.time))
+        for column in others if is_whole and units.get(self.time.unit, 1.0) == 1 else ():
+            if column.key in ("", self.time.key) and units.get(column.unit, 1.0) < 1:
                 cells = [cell for cell in self.table.cells_of(column) if is_number(cell)]
                 if all(Numbers().value(cell) * units[column.unit] < 1 for cell in cells):
                     return column
@@ -99,7 +106,7 @@ class Timeline:
 
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         """Yield each row that passes the filter and has a time, with its line."""
-        table, time, date, fraction = self.table, self._time.place, self._date, self._fraction
+        table, time, date, fraction = self.table, self.time.place, self._date, self._fraction
         for line, row in table.rows():
             if self.hints.where and not self._filter(row):
                 self._filtered += 1
@@ -123,10 +130,12 @@ class Timeline:
         if self._filtered and not len(self.times):
             raise table.error(f"no row meets {self.hints.prefix}where {self.hints.where}")
         table.finish(len(self.times))
+        if self.assumed:
+            _LOG.warning("%s", self.assumed)
         if self.guessed:
             _LOG.warning(
                 "%s: %s was taken for the time; if it is not, give %s time=COLUMN",
-                *(table.path, self._time, flag),
+                *(table.path, self.time, flag),
             )
         return self.times.stamps()
 
@@ -139,7 +148,7 @@ class Timeline:
         if usual > _SPARSE * self._dt:
             problem = f"rows are {usual:g} s apart, and a step is {self._dt:g} s"
             if not self.times.unit and not self.times.is_clock:
-                raise self.table.error(f"if {self._time} is in seconds, {problem}; {mend}")
+                raise self.table.error(f"if {self.time} is in seconds, {problem}; {mend}")
             _LOG.warning("%s: %s; check motion.dt", self.table.path, problem)
         elif gaps.sum() < self._dt:
             _LOG.warning("%s: all rows fall within one step; %s", self.table.path, mend)

@@ -59,7 +59,7 @@ class Times:
             is_dense = (known[-1] - known[0]) / (len(known) - 1) < dt / _TOO_DENSE
             self.unit = "days" if is_dense else ""
         self._epoch = _SERIAL_EPOCH * DAY if is_serial and self.unit == "days" else 0
-        self._worth = round(worth(self.unit, "time") * NANOSECONDS) if self.unit else None
+        self._worth = round(_seconds_in(self.unit) * NANOSECONDS) if self.unit else None
         self.middle = known[len(known) // 2] if known else 0.0
 
     def __len__(self) -> int:
@@ -138,6 +138,13 @@ class Times:
         if self._cycle and len(self._dates) == 1:
             return round(wanted / self._cycle) * self._cycle
         return min(0, self._other_order, key=lambda shift: abs(shift - wanted))
+
+
+def _seconds_in(unit: str) -> float:
+    """A rate such as 30hz is the unit of a column that counts frames."""
+    if (rate := re.fullmatch(r"(\d{1,6}(?:\.\d*)?) ?hz", unit)) and float(rate[1]) > 1e-6:
+        return 1 / float(rate[1])
+    return worth(unit, "time")
 
 
 def _by_size(count: Decimal | float) -> int:

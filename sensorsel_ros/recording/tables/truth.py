@@ -3,10 +3,7 @@
 from array import array
 from math import nan
 
-import numpy as np
-
 from sensorsel_ros.common.errors import listing
-from sensorsel_ros.recording.tables.cells import Numbers
 from sensorsel_ros.recording.tables.headings import (
     FRAME_NAMES,
     TARGET_NAMES,
@@ -17,7 +14,7 @@ from sensorsel_ros.recording.tables.headings import (
 )
 from sensorsel_ros.recording.tables.hints import Hints
 from sensorsel_ros.recording.tables.layout import unit_worth
-from sensorsel_ros.recording.tables.table import Table, is_plain_number
+from sensorsel_ros.recording.tables.table import Table
 from sensorsel_ros.recording.tables.timeline import Timeline
 from sensorsel_ros.recording.truth import Path3, Truth
 
@@ -25,13 +22,10 @@ _NO_PLACES = {  # words for an x and a y that are not where the target is
     *("orientation", "rotation", "rot", "quaternion", "quat", "q", "twist", "linear", "angular"),
     *("velocity", "vel", "v", "w", "b", "a", "acc", "accel", "anchor", "sensor"),
 }
-_TUM = "time=1,x=2,y=3,z=4"
 
 
 def read_truth_table(table: Table, hints: Hints, topic: str, dt: float | None) -> Truth:
     """Read x, y and, if it is there, z. Of several positions, the one under `topic` is taken."""
-    if not hints.columns and _is_bare_tum(table):
-        hints = Hints(_TUM, hints.where, hints.prefix)
     timeline = Timeline(table, hints, dt)
     given = dict(timeline.mapped)
     if unknown := given.keys() - {*"xyz", "target"}:
@@ -99,12 +93,3 @@ def _body(timeline: Timeline) -> Column | None:
     cells = timeline.table.cells_of(other) if other else []
     repeats = 2 * len(set(cells)) <= len(cells)
     return named(timeline.free, TARGET_NAMES) or (other if repeats else None)
-
-
-def _is_bare_tum(table: Table) -> bool:
-    """Tell whether a table without a header has eight numbers a row, the last four a rotation."""
-    rows = [row for row in table.samples if all(map(is_plain_number, row))]
-    if table.header_line or len(table.columns) != 8 or not rows:
-        return False
-    norms = np.linalg.norm([[Numbers().value(cell) for cell in row[4:8]] for row in rows], axis=1)
-    return bool(abs(np.median(norms) - 1) < 0.01)

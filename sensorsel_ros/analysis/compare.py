@@ -62,6 +62,7 @@ def compare(
     shown = [runs[policy] for policy in asked]
     deviation = _deviation(runs[LIVE].history, source) if LIVE in asked else None
     audited = audit(runs[LIVE].history) if source.is_live_run else None
+    warned = [f"{text}." for text in outcomes[asked[0]].drops.warnings.values()]
     return Comparison(
         title=str(excerpt.path),
         runs=shown,
@@ -70,7 +71,7 @@ def compare(
         further=[runs[policy] for policy in further if policy in runs and policy not in asked],
         doubt=float(np.einsum("tii->t", path.covariances).mean()) if path else None,
         doubts=source.doubts,
-        notes=[*_without_truth(truth, path), *_notes(shown, truth, audited, deviation)],
+        notes=[*_without_truth(truth, path), *_notes(shown, truth, audited, deviation), *warned],
         descriptions=source.descriptions,
         audit=audited,
         deviation=deviation,

@@ -7,9 +7,10 @@ from pathlib import Path
 
 from sensorsel_ros.cli.common import Result, aligned
 from sensorsel_ros.common.errors import InputError
+from sensorsel_ros.drafting.from_tables import column_roles
 from sensorsel_ros.recording.bags.storage import Bag
 from sensorsel_ros.recording.excerpt import Excerpt
-from sensorsel_ros.recording.formats import is_bag
+from sensorsel_ros.recording.formats import each_readable, is_bag
 from sensorsel_ros.recording.tables.cells import EMPTY
 from sensorsel_ros.recording.tables.headings import SENSOR_NAMES, named
 from sensorsel_ros.recording.tables.hints import Hints
@@ -28,15 +29,23 @@ def run(options: argparse.Namespace) -> Result:
         with closing(Bag(path)) as bag:
             counts = bag.counts
     else:
-        counts = sum(map(_table_counts, Excerpt(path).tables), Counter())
+        counts = sum(each_readable(Excerpt(path).tables, _table_counts), Counter())
     topics = [
         {"name": name, "type": kind, "messages": n} for (name, kind), n in sorted(counts.items())
     ]
     total = sum(counts.values())
     rows = [["Name", "Type", "Messages"], *([str(value) for value in t.values()] for t in topics)]
-    return Result(
-        {"messages": total, "topics": topics}, f"{aligned(rows)}\n{total} messages in all"
-    )
+    text = f"{aligned(rows)}\n{total} messages in all"
+    if is_bag(path):
+        return Result({"messages": total, "topics": topics}, text)
+    columns, checks = column_roles(Excerpt(path))
+    rows = [["Column", "Heading", "Role", "First values"]]
+    for one in columns:
+        cells = str(one["number"]), one["heading"], one["role"], ", ".join(one["values"])
+        rows.append(["".join(c if c.isprintable() else " " for c in cell) or "-" for cell in cells])
+    lines = [aligned(rows), *(f"Check: {check}" for check in checks), "", text]
+    data = {"messages": total, "topics": topics, "columns": columns, "check": checks}
+    return Result(data, "\n".join(lines))
 
 
 def _table_counts(path: Path) -> Counter[tuple[str, str]]:

@@ -43,6 +43,19 @@ def _stdout_kept_clean() -> Iterator[None]:
         os.close(saved)
 
 
+class _FirstTime(logging.Filter):
+    """Says each thing once, though a verb may read a file several times."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        is_new = record.getMessage() not in self._said
+        self._said.add(record.getMessage())
+        return is_new
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     parser = argparse.ArgumentParser(
@@ -59,7 +72,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 "--json", action="store_true", help="print one JSON object and nothing else"
             )
     options = parser.parse_args(arguments)
-    logging.basicConfig(format="sensorsel: warning: %(message)s")
+    handler = logging.StreamHandler()
+    handler.addFilter(_FirstTime())
+    logging.basicConfig(format="sensorsel: warning: %(message)s", handlers=[handler])
     try:
         with _stdout_kept_clean():
             result = verb.run(options)

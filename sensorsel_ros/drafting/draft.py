@@ -1,13 +1,10 @@
 """Write a first scenario, with comments, from a survey and from the readings themselves."""
 
-import json
-import re
-import textwrap
 from collections.abc import Iterable
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
@@ -15,9 +12,12 @@ from sensorsel_ros.calibration.unknowns import area_around
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.common.errors import InputError, listing
+from sensorsel_ros.drafting.doubts import check_against
 from sensorsel_ros.drafting.from_bags import survey_bag
-from sensorsel_ros.drafting.from_tables import survey_tables
+from sensorsel_ros.drafting.from_tables import read_as_guessed, survey_tables
+from sensorsel_ros.drafting.positions import is_table_of_positions, read_positions
 from sensorsel_ros.drafting.survey import RADIO_DELAY, Survey
+from sensorsel_ros.drafting.text import scenario_text
 from sensorsel_ros.model.events import PoseReport, Reading
 from sensorsel_ros.model.kinds.arrival import later_by
 from sensorsel_ros.model.motion import NANOSECONDS
@@ -27,7 +27,7 @@ from sensorsel_ros.recording.excerpt import Excerpt, read_truth
 from sensorsel_ros.recording.formats import is_bag
 from sensorsel_ros.recording.tables.readings import SeveralTargetsError, TableReadings
 from sensorsel_ros.recording.truth import Truth, TruthWanted
-from sensorsel_ros.scenario.scenario import Scenario, parse_scenario
+from sensorsel_ros.scenario.scenario import LOG_KEYS, Scenario, parse_scenario
 
 _MOST_EVENTS = 200_000  # enough to judge rates and noise by
 _STEPS = (0.1, 0.2, 0.25, 0.5, 1, 2, 5, 10, 20, 30, 60, 120, 300, 600)  # seconds
@@ -43,9 +43,6 @@ _LEAST_NOISE = {
     "bearing": 1e-3,
     "range_bearing": 0.01,
 }
-_FAR = 300.0  # metres; a usual range beyond this is more likely in millimetres or centimetres
-_YAML_WORDS = ("null", "no", "yes", "on", "off")
-_PLAIN = re.compile(r"[A-Za-z/][\w/.-]*", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -58,60 +55,95 @@ class Draft:
     has_truth: bool
 
 
-def draft(excerpt: Excerpt) -> Draft:
+def draft(excerpt: Excerpt, positions: Path | None = None) -> Draft:
+    """`positions` is a table of the sensors'. One may also lie in a folder of logs."""
+    checks: list[str] = []
     with ExitStack() as stack:
         bag = stack.enter_context(closing(Bag(excerpt.path))) if is_bag(excerpt.path) else None
+        if not bag:
+            positions = positions or next(filter(is_table_of_positions, excerpt.siblings), None)
+            excerpt, checks = read_as_guessed(replace(excerpt, no_readings=str(positions or "")))
         survey = survey_bag(bag, excerpt.truth) if bag else survey_tables(excerpt)
         if not survey.sensors:
             found = bag.described() if bag else "none"
             raise InputError(f"{excerpt.path}: no topic looks like a sensor's. Found {found}")
-        topic, frame = survey.top.get("truth_topic", "ground_truth"), survey.top.get("frame", "map")
-        frames = frozenset(sensor.get("own_frame", "") for sensor in survey.sensors)
-        wanted = TruthWanted(topic, "", frame, None, frames, "targets" in survey.top)
-        truth = read_truth(excerpt, wanted, bag)
-        points = [own.points for own in truth.paths.values()] if truth else []
-        path = np.vstack(points) if points else None
-        heights = np.quantile(path[:, 2], [0.05, 0.5, 0.95]) if path is not None else [np.nan] * 3
-        dims = 3 if heights[2] - heights[0] > _FLYING else 2
-        if not bag and "targets" in survey.top:
-            _drop_targets_if_notes(excerpt, survey, dims)
-        if truth and "targets" not in survey.top:
-            _check_bodies(survey, truth)
-        if truth and (excerpt.truth or "").lstrip("/").partition(":")[0] == "tf":
-            body = {} if "targets" in survey.top else {"truth_frame": next(iter(truth.paths), "")}
-            survey.top.update(truth_topic="/tf", **body)
-        scenario = _stand_in(survey, dims)
+        survey.checks[:0] = checks
+        truth, path, dims = _truth_of(excerpt, survey, bag)
         if bag:
+            scenario = _stand_in(survey, dims)
             descriptions, events = [], BagEvents(bag, scenario, "").read(Drops(), lambda _: None)
         else:
-            table = TableReadings(excerpt.tables, scenario, excerpt.hints)
+            table = TableReadings(
+                excerpt.tables, _stand_in(survey, dims), excerpt.hints, is_quiet=True
+            )
             descriptions, events = table.descriptions, table.read(lambda _: None)
         series = _series(survey, islice(events, _MOST_EVENTS))
+    if positions:
+        read_positions(positions, survey)
+    if log := {key: getattr(excerpt, key) for key in LOG_KEYS if getattr(excerpt, key)}:
+        survey.top["log"] = log
     descriptions += [f"{truth.source}: {truth.description}."] if truth else []
     motion = {"model": "constant_velocity", "dims": dims, "dt": _step(series.values()), "q": 0.3}
     if dims == 2:
-        motion["height"] = round(float(np.nan_to_num(heights[1])), 2)
+        height = np.median(path[:, 2]) if path is not None else 0.0
+        motion["height"] = round(float(np.nan_to_num(height)), 2)
     survey.take_clocks_for_arrivals(series)
+    check_against(survey, series)
     _add_noise(survey, series)
-    seen = [rows[:, 1:] for n, rows in series.items() if survey.sensors[n]["type"] == "position"]
-    if path is None and seen:
-        path = np.quantile(np.vstack(seen), [0.01, 0.99], axis=0)
-    area = "unknown" if path is None else area_around(path[:, :dims])
+    area = _area(survey, series, path, dims)
     unplaced = [sensor["id"] for sensor in survey.sensors if sensor.get("position") == "unknown"]
     missing = [f"position: [x, y, z] of {listing(unplaced)}"] * bool(unplaced)
     missing += _add_speed(survey, series)
-    missing += ["area: [[x min, x max], [y min, y max]], where the target can be"] * (path is None)
+    missing += ["area: [[x min, x max], [y min, y max]], where the target can be"] * (area is None)
     if dims == 2 and not truth and any(one["type"] != "position" for one in survey.sensors):
         survey.checks.append("The target's height is taken as 0; give it under motion.")
-    ids, text = [sensor["id"] for sensor in survey.sensors], _text(survey, motion, area, missing)
+    ids = [sensor["id"] for sensor in survey.sensors]
+    text = scenario_text(survey, motion, area or "unknown", missing)
     return Draft(text, ids, missing, survey.checks, descriptions, truth is not None)
+
+
+def _truth_of(
+    excerpt: Excerpt, survey: Survey, bag: Bag | None
+) -> tuple[Truth | None, Array | None, int]:
+    """Return any truth, its points (T, 3), and the dimensions that the target moves in."""
+    topic, frame = survey.top.get("truth_topic", "ground_truth"), survey.top.get("frame", "map")
+    frames = frozenset(sensor.get("own_frame", "") for sensor in survey.sensors)
+    wanted = TruthWanted(topic, "", frame, None, frames, "targets" in survey.top)
+    truth = read_truth(excerpt, wanted, bag)
+    points = [own.points for own in truth.paths.values()] if truth else []
+    path = np.vstack(points) if points else None
+    low, high = np.quantile(path[:, 2], [0.05, 0.95]) if path is not None else [np.nan] * 2
+    dims = 3 if high - low > _FLYING else 2
+    if not bag and "targets" in survey.top:
+        _drop_targets_if_notes(excerpt, survey, dims)
+    if truth and "targets" not in survey.top:
+        _check_bodies(survey, truth)
+    if truth and (excerpt.truth or "").lstrip("/").partition(":")[0] == "tf":
+        body = {} if "targets" in survey.top else {"truth_frame": next(iter(truth.paths), "")}
+        survey.top.update(truth_topic="/tf", **body)
+    return truth, path, dims
+
+
+def _area(
+    survey: Survey, series: dict[int, Array], path: Array | None, dims: int
+) -> list[list[float]] | None:
+    """Return a box around the truth, or else the readings, or else the sensors."""
+    seen = [rows[:, 1:] for n, rows in series.items() if survey.sensors[n]["type"] == "position"]
+    places = [sensor.get("position", "unknown") for sensor in survey.sensors]
+    if path is None and seen:
+        path = np.quantile(np.vstack(seen), [0.01, 0.99], axis=0)
+    elif path is None and "unknown" not in places and len(places) > 2:
+        path = np.array(places)
+        survey.checks.append("The area is a box around the sensors; make it the room.")
+    return None if path is None else area_around(path[:, :dims])
 
 
 def _drop_targets_if_notes(excerpt: Excerpt, survey: Survey, dims: int) -> None:
     """Keep `targets` only for a table that the other verbs would refuse without them."""
     top = {key: value for key, value in survey.top.items() if key != "targets"}
     with suppress(SeveralTargetsError):
-        TableReadings(excerpt.tables, _stand_in(replace(survey, top=top), dims), excerpt.hints)
+        alone = _stand_in(replace(survey, top=top), dims)
+        TableReadings(excerpt.tables, alone, excerpt.hints, is_quiet=True)
         survey.top = top
         survey.checks.append(
             "The column of tags was taken for notes on one target. If it names several, "
@@ -146,7 +178,8 @@ def _series(survey: Survey, events: Iterable[Event]) -> dict[int, Array]:
     rows: dict[int, list[tuple[float, ...]]] = {}
     first: dict[int, str] = {}  # the one labelled target that each sensor is judged by
     for sensor in survey.sensors:
-        sensor.update({} if sensor["type"] == "position" else {"position": "unknown"})
+        if sensor["type"] != "position":
+            sensor.setdefault("position", "unknown")
     for event in events:
         # A gateway's batch may number sensors that have no topic of their own.
         if isinstance(event, Reading) and 0 <= event.sensor < len(survey.sensors):
@@ -167,7 +200,6 @@ def _step(series: Iterable[Array]) -> float:
 
 def _add_noise(survey: Survey, series: dict[int, Array]) -> None:
     """A second difference of white noise has six times its variance, and little of the motion."""
-    far = []
     for place, sensor in enumerate(survey.sensors):
         values, kind = series.get(place, np.zeros((0, 2)))[:, 1], sensor["type"]
         scatter = 1.4826 * np.median(np.abs(np.diff(values, 2))) if len(values) > 10 else 0.0
@@ -177,12 +209,6 @@ def _add_noise(survey: Survey, series: dict[int, Array]) -> None:
         scatter *= kind != "arrival"  # Its values are times.
         sensor["noise"] = float(f"{max(scatter**2 / 6, _LEAST_NOISE[kind]):.2g}")
         sensor.update(_RADIO if kind == "rssi" else {})
-        far += [sensor["id"]] * bool(kind == "range" and len(values) and np.median(values) > _FAR)
-    if far:
-        survey.checks.append(
-            f"The ranges of {listing(far, 5)} are over {_FAR:g} m. If they are not in metres, "
-            "give their unit: in --columns for a table, or under messages for a bag."
-        )
 
 
 def _add_speed(survey: Survey, series: dict[int, Array]) -> list[str]:
@@ -199,60 +225,3 @@ def _add_speed(survey: Survey, series: dict[int, Array]) -> list[str]:
     for sensor in survey.sensors:
         sensor.update({"noise": 1, "speed": "unknown"} if sensor["type"] == "arrival" else {})
     return ["speed: of sound, in m/s: 343 in air, or about 1500 in water"]
-
-
-def _flow(value: Any) -> str:
-    """Write a value on one line. JSON's quoted strings are YAML's too."""
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{key}: {_flow(item)}" for key, item in value.items()) + "}"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(_flow, value)) + "]"
-    if isinstance(value, str):
-        is_plain = _PLAIN.fullmatch(value) and value.lower() not in _YAML_WORDS
-        return value if is_plain else json.dumps(value, ensure_ascii=not value.isprintable())
-    return f"{value:.12g}"
-
-
-def _comment(text: str) -> str:
-    printable = "".join(c if c.isprintable() else " " for c in text)
-    return textwrap.fill(printable, 100, initial_indent="# ", subsequent_indent="# ")
-
-
-def _text(survey: Survey, motion: dict[str, Any], area: Any, missing: list[str]) -> str:
-    kinds = {sensor["type"] for sensor in survey.sensors}
-    count = (
-        1
-        if kinds <= {"position", "range_bearing"}
-        else motion["dims"] + ("rssi" in kinds) + 2 * ("arrival" in kinds)
-    )
-    selection = {"horizon": 3, "count": min(count, len(survey.sensors))}
-    return "\n".join(
-        [
-            "# A first scenario, by sensorsel init. Units are metres, seconds and radians.",
-            *(_comment(f"FILL IN {item}.") for item in missing),
-            *(_comment(f"CHECK: {check}") for check in survey.checks),
-            "version: 1",
-            *(f"{key}: {_flow(value)}" for key, value in survey.top.items()),
-            "",
-            "# dt is the seconds between decisions. q is how lively the target is.",
-            *["# height is the target's z, which ranges depend on."] * ("height" in motion),
-            f"motion: {_flow(motion)}",
-            "",
-            "# Where the target can be, as [least, most] for each axis. It starts anywhere in it.",
-            f"area: {_flow(area)}",
-            "",
-            "# noise is a variance, and a first guess, which sensorsel calibrate fits.",
-            "# With ground truth, that also finds the positions that are unknown.",
-            *["# reference is the signal strength at 1 m, in dBm; a guess too."]
-            * ("rssi" in kinds),
-            "sensors:",
-            *(f"  - {_flow(sensor)}" for sensor in survey.sensors),
-            *["", "# The fields that hold the readings.", "messages:"] * bool(survey.messages),
-            *(f"  - {_flow(entry)}" for entry in survey.messages),
-            "",
-            "# count sensors are awake in each step; sensorsel analyze shows how few will do.",
-            "# state_weights say that the position matters, and the velocity does not.",
-            f"selection: {_flow({**selection, 'state_weights': [1, 0] * motion['dims']})}",
-            "",
-        ]
-    )

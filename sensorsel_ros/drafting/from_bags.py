@@ -18,6 +18,7 @@ from sensorsel_ros.drafting.survey import (
 from sensorsel_ros.messages import topics
 from sensorsel_ros.messages.cloud import cloud_fields, texts_of
 from sensorsel_ros.messages.fields import ARRAYS, field_names, picked
+from sensorsel_ros.model.names import ros_spelling
 from sensorsel_ros.recording.bags.decoder import Decoder
 from sensorsel_ros.recording.bags.storage import Bag
 from sensorsel_ros.recording.tables.headings import SENSOR_NAMES, TARGET_NAMES, Column, value_name
@@ -64,7 +65,7 @@ def survey_bag(bag: Bag, truth: str | None) -> Survey:
         messages = _first(bag, decode, topic, 1 if is_plain else _SAMPLED)
         if messages and is_pose:
             if is_named or "truth_topic" not in survey.top:
-                survey.top["truth_topic"] = topic
+                survey.top["truth_topic"] = ros_spelling(topic)
                 frames.insert(0, messages[0].header.frame_id)
         elif is_scan and (scans := _scans(messages)):
             found[topic] = _scan_type(survey, scans), messages[0]
@@ -92,10 +93,15 @@ def survey_bag(bag: Bag, truth: str | None) -> Survey:
     own_frames = [message.header.frame_id.lstrip("/") for _, message in found.values()]
     for topic, name, own in zip(found, ids_of_topics(list(found)), own_frames, strict=True):
         kind, message = found[topic]
-        sensor = {"id": name, "type": kind, "topic": topic}
+        sensor = {"id": name, "type": kind, "topic": ros_spelling(topic)}
         if own not in ("", frame) and not hasattr(message, "latitude"):
             sensor["own_frame" if own_frames.count(own) == 1 else "frame"] = own
         survey.sensors.append(sensor)
+    if odd := [topic for topic in found if ros_spelling(topic) != topic]:
+        survey.checks.append(
+            f"ROS 2 does not allow the names {listing(odd, 5)}, so they are respelt. The bag is "
+            "read all the same, but live drivers need the new names."
+        )
     if unread:
         survey.checks.append(
             f"Not read: {listing(unread)}. If one has readings, name its fields under messages."
@@ -179,7 +185,7 @@ def _add_vendor(survey: Survey, topic: str, messages: list[Any]) -> bool:
         return False
     path, unit = kinds[kind], leaves[kinds[kind]].unit
     values = [picked(message, path) for message in messages]
-    entry: dict[str, Any] = {"topic": topic, "value": ".".join(path)}
+    entry: dict[str, Any] = {"topic": ros_spelling(topic), "value": ".".join(path)}
     if unit:
         entry["unit"] = unit
     names = [

@@ -1,14 +1,16 @@
 """Which recording to read, and its truth."""
 
+from collections.abc import Mapping
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 from pathlib import Path
+from typing import Any
 
 from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.recording.bags.storage import Bag
 from sensorsel_ros.recording.bags.truth import read_bag_truth
-from sensorsel_ros.recording.formats import is_bag, tables_in
+from sensorsel_ros.recording.formats import is_bag, size_of, tables_in
 from sensorsel_ros.recording.tables.hints import Hints
 from sensorsel_ros.recording.tables.table import Table
 from sensorsel_ros.recording.tables.truth import positions_under, read_truth_table
@@ -36,6 +38,13 @@ class Excerpt:
     where: str = ""
     truth_columns: str = ""
     truth_where: str = ""
+    no_readings: str = ""  # a file in its folder that holds something else
+
+    def read_as(self, log: Mapping[str, str]) -> "Excerpt":
+        """Take a scenario's `log` for each flag that applies, and was not given."""
+        keys = [k for k in log if (self.truth if k.startswith("truth") else not is_bag(self.path))]
+        kept: dict[str, Any] = {key: getattr(self, key) or log[key] for key in keys}
+        return replace(self, **kept)
 
     @property
     def hints(self) -> Hints:
@@ -46,12 +55,17 @@ class Excerpt:
         return Hints(self.truth_columns, self.truth_where, "--truth-")
 
     @property
+    def siblings(self) -> list[Path]:
+        """All the tables of a recording that is a folder."""
+        return tables_in(self.path) if self.path.is_dir() else []
+
+    @property
     def tables(self) -> list[Path]:
         """The files of readings, if it is no bag: one, or those of a folder but the truth."""
         if not self.path.is_dir():
             return [self.path]
-        truth = Path(self.truth or self.path).resolve()
-        files = [file for file in tables_in(self.path) if file.resolve() != truth]
+        others = {Path(one).resolve() for one in (self.truth, self.no_readings) if one}
+        files = [file for file in self.siblings if file.resolve() not in others]
         if not files:
             raise InputError(f"{self.path}: holds no table but the truth; give the readings too")
         return files
@@ -81,7 +95,7 @@ def read_truth(
             # A simulation records poses, whatever the real truth.
             truth = read_bag_truth(bag, "ground_truth", TruthWanted(frame=wanted.frame), namespace)
     else:
-        table = Table(excerpt.tables[0])
+        table = Table(max(excerpt.tables, key=size_of))
         is_there = bool(hints.columns) or positions_under(table, given)
         truth = read_truth_table(table, hints, given, wanted.dt) if is_there else None
     if excerpt.truth and not truth:

@@ -42,6 +42,7 @@ class Recorded:
     """
 
     def __init__(self, scenario: Scenario, excerpt: Excerpt, *, progress: bool = False) -> None:
+        given, excerpt = excerpt, excerpt.read_as(scenario.log)
         self._scenario, self._excerpt, self.path = scenario, excerpt, excerpt.path
         self.drops = Drops()
         self.commands, self.estimates = Commands(), dict[str, Path3]()  # of a live run
@@ -54,8 +55,10 @@ class Recorded:
             total, read = self._open_tables() if self._is_table else self._open_bag()
             self.paths = self._truth.paths_of(scenario.targets) if self._truth else {}
             bar = self._stack.enter_context(progress_bar(total, "message", shown=progress))
-        except BaseException:
+        except BaseException as error:
             self.close()
+            if isinstance(error, InputError) and excerpt != given:
+                error.args = (f"{error}. It was read as `log` in {scenario.source} says",)
             raise
         self.has_truth, self.doubts = self._truth is not None, []
         if self._truth:

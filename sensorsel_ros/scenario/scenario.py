@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -17,6 +18,7 @@ from sensorsel_ros.model.catalogue import Catalogue
 from sensorsel_ros.model.corrections import Corrections
 from sensorsel_ros.model.floor import Floor
 from sensorsel_ros.model.motion import Motion
+from sensorsel_ros.model.names import look_alikes
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.model.noise import MAX_JOINT_ROWS
 from sensorsel_ros.scenario.area import read_area, read_mask
@@ -32,7 +34,10 @@ from sensorsel_ros.scenario.shipped import find_scenario
 from sensorsel_ros.scenario.targets import Target, Targets, check_unlabelled, read_targets
 from sensorsel_ros.scenario.yaml_file import Table, read_yaml
 
+_LOG = logging.getLogger(__name__)
+
 VERSION = 1
+LOG_KEYS = ("columns", "where", "truth_columns", "truth_where")
 MAX_LAG_STEPS = 1000
 MAX_DECISIONS = 2_000_000
 
@@ -70,6 +75,7 @@ class Scenario:
     free: Floor | None = None  # the part of the area that is free, unless all of it is
     visited: Floor | None = None  # how much targets prefer each place, by the maps
     corrections: Corrections = field(default_factory=dict)  # one of several targets' own figures
+    log: Mapping[str, str] = field(default_factory=dict)  # how to read tables, by `LOG_KEYS`
 
     @property
     def source(self) -> str:
@@ -156,6 +162,7 @@ def read_scenario(root: Entry) -> Scenario:
         *("version", "frame", "truth_topic", "motion", "prior", "sensors", "interference"),
         *("area", "origin", "joint_noise", "selection", "fusion", "faults"),
         *("truth_frame", "messages", "targets", "population", "gospa_cutoff", "maps", "mask"),
+        "log",
     )
     motion = read_motion(root["motion"])
     area, free = read_area(root["area"], motion)
@@ -165,6 +172,9 @@ def read_scenario(root: Entry) -> Scenario:
     mean, covariance = (needs_none and own[0]) or read_prior(root["prior"], motion, area)
     maps = read_maps(root["maps"])
     network = _network(root, motion, maps)
+    for names in (network.catalogue.ids, [one.id for one in targets.listed] if targets else []):
+        for group in look_alikes(names):
+            _LOG.warning("%s: %s are spelt alike, and count as several", root.source, ascii(group))
     if targets and targets.is_unlabelled:
         check_unlabelled(root, network, area)
     elif network.catalogue.masks:
@@ -191,6 +201,7 @@ def read_scenario(root: Entry) -> Scenario:
         origin=_origin(root["origin"]),
         targets=targets,
         free=free,
+        log={key: root["log"][key].text() for key in root["log"].allow(*LOG_KEYS).names()},
         visited=maps.visited if motion.dims > 1 else None,
     )
 

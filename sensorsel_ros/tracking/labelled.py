@@ -10,6 +10,7 @@ from sensorsel_ros.common.errors import RejectedError
 from sensorsel_ros.filtering.gaussian_update import USUAL
 from sensorsel_ros.learning.learner import learner_for
 from sensorsel_ros.model.events import MAX_HORIZON, Command, Reading, Report
+from sensorsel_ros.model.names import folded
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.scenario.targets import MAX_TARGETS, Target
@@ -126,6 +127,9 @@ class LabelledTracker(BaseTracker):
                     "too_many_targets", f"{MAX_TARGETS} are tracked, so no more start"
                 )
             self._end(oldest)
+        if twin := next((one for one in self._trackers if folded(one) == folded(name)), None):
+            detail = f"{name[:80]!a} and {twin[:80]!a} are spelt alike, and are tracked as two"
+            self.drops.warn("spelling", detail)
         self._start(name, target, min(step - 1, self.step))
         patience = target.forget_after or self._scenario.fusion.forget_after
         self._visitors[name] = _Visitor(step, patience, reading)

@@ -23,7 +23,7 @@ from sensorsel_ros.calibration.unlabelled.calibrate import fitted
 from sensorsel_ros.calibration.unlabelled.scans import Moment, read_moments
 from sensorsel_ros.calibration.walks import Walk, read_walks
 from sensorsel_ros.common.errors import InputError, listing
-from sensorsel_ros.common.progress import progress_bar
+from sensorsel_ros.common.progress import Progress
 from sensorsel_ros.filtering.mirror import mirror_warnings
 from sensorsel_ros.model.corrections import Corrections
 from sensorsel_ros.model.effects.noise_floor import NoiseFloor
@@ -33,6 +33,7 @@ from sensorsel_ros.recording.recorded import Recorded
 from sensorsel_ros.scenario.scenario import Scenario, parse_scenario
 
 _MOST_PLANNED = 100  # sensors; in a larger network the check lets them take turns, to save time
+_TRIALS, _MAP_TRIALS = 18, 6  # about the most that are made, for the progress
 _OF_SEVERAL = ("targets", "population", "gospa_cutoff")
 _TOO_SHORT = "Too short to check on data held out; record for longer."
 
@@ -194,11 +195,12 @@ def _tried(
 ) -> tuple[Choice, dict[str, dict[str, float]]]:
     """Return what tracks best on the folds, and the figures before and after."""
     partial_fits = [Fits(scenario, fold.rest) for fold in folds]
-    with progress_bar(None, "trial", shown=progress) as bar:
+    with Progress(_TRIALS + _MAP_TRIALS * maps, "trial", shown=progress) as bar:
 
-        def track(scenarios: Sequence[Scenario]) -> Outcome:
+        def track(scenarios: Sequence[Scenario], *, planned: bool = False) -> Outcome:
+            result = outcome(scenarios, folds, planned=planned)
             bar.update()
-            return outcome(scenarios, folds, planned=False)
+            return result
 
         @cache
         def trial(recipe: Recipe) -> Outcome:
@@ -209,14 +211,14 @@ def _tried(
         if maps:
             plain = trial(replace(recipe, hidden_error=0.0))
             choice = MapTrials(fits, folds, partial_fits, track).chosen(recipe, plain)
-    after = [
-        own.scenario(choice.recipe, maps)
-        for own, maps in zip(partial_fits, choice.of_folds, strict=True)
-    ]
-    # On a wide site turns seldom wake a sensor that hears, so they would show little of the fit.
-    planned = len(scenario.catalogue) <= _MOST_PLANNED or after[0].catalogue.has_falloff
-    figures = {}
-    for name, each in (("before", [scenario] * len(folds)), ("after", after)):
-        each = [one.with_selection(method="auto") for one in each]
-        figures[name] = outcome(each, folds, planned=planned).figures
+        after = [
+            own.scenario(choice.recipe, maps)
+            for own, maps in zip(partial_fits, choice.of_folds, strict=True)
+        ]
+        # On a wide site turns seldom wake a sensor that hears, and would show little of the fit.
+        planned = len(scenario.catalogue) <= _MOST_PLANNED or after[0].catalogue.has_falloff
+        figures = {}
+        for name, each in (("before", [scenario] * len(folds)), ("after", after)):
+            each = [one.with_selection(method="auto") for one in each]
+            figures[name] = track(each, planned=planned).figures
     return choice, figures

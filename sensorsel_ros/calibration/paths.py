@@ -50,6 +50,11 @@ class PathFinder:
         self._wrong = {Figure("scale", "range")}  # At first a scale stands in for any detours.
         self.pinned = 0  # steps at which the truth was used
 
+    @property
+    def rounds(self) -> int:
+        """How many it makes. That may grow once, if it finds paths to be blocked."""
+        return (_BLOCKED_ROUNDS if self._blocked else _ROUNDS) + _ROUNDS
+
     def run(self, advance: Callable[[], object]) -> list[Walk]:
         learner = Learner(self._scenario.as_tracked().network)
         guesses = guesses_of(self._scenario, self._walks, self._own, self._left_out, learner)

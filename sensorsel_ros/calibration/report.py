@@ -9,14 +9,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sensorsel_ros.analysis import page
-from sensorsel_ros.analysis.coverage import expected_errors
+from sensorsel_ros.analysis.coverage import Coverage
 from sensorsel_ros.calibration.calibrate import Calibration
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.errors import listing
-from sensorsel_ros.common.progress import progress_bar
+from sensorsel_ros.common.progress import Progress
 from sensorsel_ros.model.effects.error_map import ErrorMaps
 from sensorsel_ros.model.units import unit_of
+from sensorsel_ros.pages import page
 from sensorsel_ros.scenario.scenario import Scenario
 
 _PIXELS = 64  # along the longer side of the site
@@ -50,7 +50,7 @@ def _parts(
         name for name, own in zip(catalogue.ids, catalogue.is_mapped, strict=True) if not own
     ]:
         yield page.paragraphs([f"These have none: {listing(plain)}."], "key")
-    with progress_bar(len(mapped), "map", shown=True) as bar:
+    with Progress(len(mapped), "map", shown=True) as bar:
         for sensor in mapped:
             name = catalogue.ids[sensor]
             yield f"<h3>{escape(name)}</h3>"
@@ -70,7 +70,7 @@ class _Site:
         corners = np.zeros((0, 2)) if scenario.area is None else np.resize(scenario.area, (2, 2)).T
         states, extent = self._grid(np.vstack([self._path[:, :2], sensors[:, :2], corners]))
         blur = (extent[1] - extent[0]) / states.shape[1]
-        errors = expected_errors(scenario, states.reshape(-1, states.shape[2]), blur)
+        errors = Coverage(scenario, states.reshape(-1, states.shape[2]), blur).errors()
         errors = errors.reshape(states.shape[:2])
         if scenario.free is not None:
             errors[~scenario.free.at(scenario.motion.point(states))] = np.nan

@@ -13,7 +13,7 @@ from sensorsel_ros.calibration.unknowns import Unknowns, area_around
 from sensorsel_ros.calibration.walks import Walk
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.errors import InputError, listing
-from sensorsel_ros.common.progress import progress_bar
+from sensorsel_ros.common.progress import Progress
 from sensorsel_ros.model.corrections import Corrections
 from sensorsel_ros.scenario.scenario import Scenario
 
@@ -82,7 +82,7 @@ def _fitted(
         keys = {a: {"position": scenario.network.positions[b]} for a, b in (pair, pair[::-1])}
     area = area_around(placed[:, : scenario.motion.dims]) if unknowns.area else None
     finder = PathFinder(with_keys(scenario, keys, area), walks, own, unknowns.missing)
-    with progress_bar(None, "round", shown=progress) as bar:
+    with Progress(finder.rounds, "round", shown=progress) as bar:
         try:
             fitted = finder.run(bar.update)
         except np.linalg.LinAlgError:

@@ -11,6 +11,7 @@ from sensorsel_ros.calibration.placing import Placement
 from sensorsel_ros.calibration.recipes import Fits, Recipe
 from sensorsel_ros.calibration.self_calibration import Paths
 from sensorsel_ros.common.errors import listing
+from sensorsel_ros.common.numbers import short
 from sensorsel_ros.model.effects.bias import Scale
 from sensorsel_ros.scenario.scenario import Scenario
 
@@ -49,7 +50,7 @@ def placed(
     notes, warnings = [], []
     for sensor, one in found.items():
         name, place = scenario.sensor_ids[sensor], one.keys["position"].round(2).tolist()
-        notes.append(f"{name} stands at {place}, to about {one.doubt:.2g} m in the plane.")
+        notes.append(f"{name} stands at {place}, to about {short(one.doubt, 2)} m in the plane.")
         if one.rival is not None or one.doubt > _VAGUE_PLACE * spread:
             rival = "" if one.rival is None else f": {one.rival.round(2).tolist()} fits too"
             warnings.append(
@@ -63,9 +64,9 @@ def choices(scenario: Scenario, fits: Fits, recipe: Recipe) -> list[str]:
     notes = []
     keys, ids = fits.sensors(recipe.blocked)[0], scenario.sensor_ids
     for done, fate in ((True, "given the others' median figures"), (False, "left as they were")):
-        short = [n for s, n in enumerate(ids) if s not in fits.samples and (s in keys) == done]
-        if short:
-            notes.append(f"Too few readings, so {fate}: {listing(short)}.")
+        names = [n for s, n in enumerate(ids) if s not in fits.samples and (s in keys) == done]
+        if names:
+            notes.append(f"Too few readings, so {fate}: {listing(names)}.")
     if scenario.network.jammed & fits.samples.keys():
         notes.append(
             "Interference is kept as given; the sensors it reaches get bias and noise only."
@@ -78,12 +79,13 @@ def choices(scenario: Scenario, fits: Fits, recipe: Recipe) -> list[str]:
         notes.append("Sensors hear less from afar, so a silence now counts as evidence too.")
     if (recipe.drift_size, recipe.drift_time) != (1, 1):
         notes.append(
-            f"Drift has {recipe.drift_size:g} times the variance and {recipe.drift_time:.2g} times "
-            "the time constant that the errors show, as a fit hides a part of a slow error."
+            f"Drift has {recipe.drift_size:g} times the variance and "
+            f"{short(recipe.drift_time, 2)} times the time constant that the errors show, as a "
+            "fit hides a part of a slow error."
         )
     if recipe.hidden_error:
         notes.append(
-            f"An error of {recipe.hidden_error**0.5:.2g} m on each axis does not show in the "
+            f"An error of {short(recipe.hidden_error**0.5, 2)} m on each axis does not show in the "
             "readings. It is added to the covariance, as fusion.hidden_error."
         )
     return notes
@@ -95,11 +97,11 @@ def poor_fit(
     """Say what is poor about the fit, given the error of a fixed guess."""
     rmse, nees, found = after["rmse"], after["nees"], []
     if not 0.5 / _DISHONEST < nees / dims < _DISHONEST:
-        found.append(f"NEES is {nees:.3g} where {dims} is honest")
+        found.append(f"NEES is {short(nees)} where {dims} is honest")
     if rmse > WORSE * before["rmse"]:
-        found.append(f"the error grew from {before['rmse']:.3g} m to {rmse:.3g} m")
+        found.append(f"the error grew from {short(before['rmse'])} m to {short(rmse)} m")
     if rmse > _BLIND * guess:
-        found.append(f"a fixed guess errs by {guess:.3g} m, and tracking by {rmse:.3g} m")
+        found.append(f"a fixed guess errs by {short(guess)} m, and tracking by {short(rmse)} m")
     advice = "Check the sensors' positions and any truth's clock, and record a longer, varied run."
     return [f"The fit is poor: on data held out, {', and '.join(found)}. {advice}"] if found else []
 
@@ -110,6 +112,6 @@ def odd_scale(fitted: Scenario) -> list[str]:
     if 1 / _ODD_SCALE <= (worst := scales[np.abs(np.log(scales)).argmax()]) <= _ODD_SCALE:
         return []
     return [
-        f"The fit is poor: ranges read {worst:.3g} times the true distance. "
+        f"The fit is poor: ranges read {short(worst)} times the true distance. "
         "Check their unit, and that any truth is of this run."
     ]

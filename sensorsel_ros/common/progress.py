@@ -1,16 +1,41 @@
-"""One style of progress bar."""
+"""Progress: a bar on a terminal, and a plain line now and then in a log."""
 
 import sys
+import time
 from inspect import signature
-from typing import Any
 
 from tqdm import tqdm
 
+_LOG_EVERY = 15.0  # seconds
 
-def progress_bar(total: int | None, unit: str, *, shown: bool = True) -> Any:
-    """Return a bar on stderr that stays out of the way of short runs and of log files."""
-    interval = 0.1 if sys.stderr.isatty() else 5.0
-    options: dict[str, Any] = {"disable": not shown, "leave": False, "mininterval": interval}
-    if "delay" in signature(tqdm.__init__).parameters:  # Ubuntu 22.04's lacks it.
-        options["delay"] = 0.5
-    return tqdm(total=total, unit=unit, **options)
+
+class Progress:
+    """Counts on stderr, and keeps out of the way of short runs. A total that is too low grows."""
+
+    def __init__(self, total: int | None, unit: str, name: str = "", *, shown: bool = True) -> None:
+        self._total, self._unit, self._done, self._name = total, unit, 0, name or "sensorsel"
+        self._due = time.monotonic() + _LOG_EVERY if shown and not sys.stderr.isatty() else None
+        delay = {"delay": 0.5} if "delay" in signature(tqdm.__init__).parameters else {}
+        is_drawn = shown and sys.stderr.isatty()
+        self._bar = tqdm(
+            desc=name, total=total, unit=unit, disable=not is_drawn, leave=False, **delay
+        )
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._bar.close()
+
+    def update(self, count: int = 1) -> None:
+        self._done += count
+        if self._total is not None and self._done > self._total:
+            self._total = self._bar.total = self._done + 1
+        self._bar.update(count)
+        if self._due and time.monotonic() > self._due:
+            self._due = time.monotonic() + _LOG_EVERY
+            total = f" of {self._total}" * (self._total is not None)
+            print(f"{self._name}: {self._done}{total} {self._unit}s", file=sys.stderr, flush=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from sensorsel_ros.common.numbers import short
 from sensorsel_ros.model.corrections import Corrections, Figure
 from sensorsel_ros.model.units import unit_of
 
@@ -24,10 +25,10 @@ def _phrase(ids: Sequence[str], key: Figure, value: float) -> str:
     if key.kind == "height":
         return f"the height of {key.target or 'the target'} is off by {amount}"
     if key == Figure("scale", "range"):
-        return f"all ranges read {1 + value:.3g} times the distance"
+        return f"all ranges read {short(1 + value)} times the distance"
     if key == Figure("scale", "arrival"):
-        return f"the signal has {1 / (1 + value):.3g} times the given speed"
+        return f"the signal has {short(1 / (1 + value))} times the given speed"
     if key.kind == "scale":
-        return f"the path loss exponent is {1 + value:.3g} times the given one"
+        return f"the path loss exponent is {short(1 + value)} times the given one"
     whose = f"{key.target}'s" if key.target else "all"
     return f"{whose} {_NOUNS[key.quantity]} share a bias of {amount}"

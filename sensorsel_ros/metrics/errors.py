@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.common.numbers import short
 from sensorsel_ros.metrics.gospa import paired, swaps_of
 from sensorsel_ros.metrics.points import Points
 from sensorsel_ros.scenario.scenario import Scenario
@@ -57,7 +58,7 @@ class Gospa(Metric):
         self._cutoff = cutoff
         self.explanation = (
             "GOSPA is the root of the tracks' summed squared errors, in which a missed target "
-            f"or a false track counts as {cutoff / 2**0.5:.3g} m. RMSE leaves those out. "
+            f"or a false track counts as {short(cutoff / 2**0.5)} m. RMSE leaves those out. "
             "Swaps counts how often a target's track number changed."
         )
 

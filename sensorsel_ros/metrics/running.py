@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.common.numbers import short
 from sensorsel_ros.metrics.history import History
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.estimate import Estimate
@@ -45,10 +46,10 @@ class RunningStatistics:
     def __str__(self) -> str:
         total, dims = len(self._scenario.sensor_ids), self._scenario.motion.dims
         awake = self._activations / max(self.steps, 1)
-        text = f"{self.steps} steps, {awake:.3g} of {total} sensors awake"
+        text = f"{self.steps} steps, {short(awake)} of {total} sensors awake"
         if not self.has_truth:
             return text
         error = (self._squared_errors / self._error_count) ** 0.5
         nees = self._nees / max(self._nees_count, 1)
         name = self._recent.metric.name
-        return f"{text}, {name} {error:.3g} m, NEES {nees:.3g} (honest at {dims})"
+        return f"{text}, {name} {short(error)} m, NEES {short(nees)} (honest at {dims})"

@@ -9,7 +9,7 @@ from multiprocessing.connection import wait
 from typing import Any
 
 from sensorsel_ros.analysis.workers import Worker, affordable_workers
-from sensorsel_ros.common.progress import progress_bar
+from sensorsel_ros.common.progress import Progress
 from sensorsel_ros.scenario.scenario import Scenario, parse_scenario
 from sensorsel_ros.scenario.shipped import shipped
 from sensorsel_ros.scenario.yaml_file import read_yaml
@@ -28,8 +28,7 @@ class Runner:
         """Return the job's result for each tuple of arguments, in order."""
         calls, results = list(arguments), {}
         count = min(self.jobs or affordable_workers(), len(calls))
-        with progress_bar(len(calls), "job") as bar, closing(_done(job, calls, count)) as done:
-            bar.set_description(name, refresh=False)
+        with Progress(len(calls), "job", name) as bar, closing(_done(job, calls, count)) as done:
             for number, result in done:
                 results[number] = result
                 bar.update()

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence, Set
 
 from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.common.errors import RejectedError
+from sensorsel_ros.common.numbers import short
 from sensorsel_ros.learning.learner import Learner
 from sensorsel_ros.model.corrections import Corrections
 from sensorsel_ros.model.events import Command, Commands, Reading, Report
@@ -124,7 +125,7 @@ def step_for(scenario: Scenario, reading: Reading, closed: int, *, oldest: int) 
     cause, side = ("late", "behind") if step <= closed else ("future_stamp", "ahead of")
     raise RejectedError(
         cause,
-        f"a reading of {name} is {seconds:.3g} s {side} the track; "
+        f"a reading of {name} is {short(seconds)} s {side} the track; "
         "check the clocks, use_sim_time and fusion.lag",
     )
 

@@ -25,7 +25,7 @@ setup(
     license="Apache-2.0",
     python_requires=">=3.10",
     packages=find_packages(include=[NAME, f"{NAME}.*"]),
-    package_data={NAME: ["py.typed", "analysis/*.js"]},
+    package_data={NAME: ["py.typed", "pages/*.js"]},
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
         (SHARE, ["package.xml"]),
@@ -53,9 +53,12 @@ setup(
             *("pytest", "pytest-xdist", "filterpy", "selenium", "ruff", "mypy", "types-PyYAML"),
             *("build", "setuptools>=64", "twine", "wheel"),
         ],
-        "benchmarks": ["filterpy", "stonesoup"],
+        "benchmarks": ["filterpy", "selenium", "stonesoup"],
     },
     entry_points={
-        "console_scripts": [f"{name} = {NAME}.programs:{name}" for name in ("sensorsel", *NODES)]
+        "console_scripts": [
+            *(f"{name} = {NAME}.programs:{name}" for name in ("sensorsel", *NODES)),
+            f"watch_page = {NAME}.programs:watch",  # As watch, it would hide the system's.
+        ]
     },
 )

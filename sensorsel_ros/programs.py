@@ -60,6 +60,10 @@ def player() -> int:
     return _run("ros.player_node")
 
 
+def watch() -> int:
+    return _run("ros.watch_node")
+
+
 def _die_with(parent: int) -> None:
     with suppress(AttributeError, OSError):  # Only Linux has it.
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
@@ -67,7 +71,7 @@ def _die_with(parent: int) -> None:
         sys.exit(1)
 
 
-NODES = {node.__name__: node for node in (selector, fusion, sensor_field, player)}
+NODES = {node.__name__: node for node in (selector, fusion, sensor_field, player, watch)}
 
 if __name__ == "__main__":  # How `sensorsel sim` starts a node, wherever scripts were installed.
     if PARENT in os.environ:

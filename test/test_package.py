@@ -21,8 +21,8 @@ LAYERS = [
     *("common", "model", "scenario", "filtering", "learning", "tracking", "messages"),
     *("planning/problem", "planning/search", "planning/bounds", "planning/exact"),
     *("planning/methods", "planning/minimum_energy", "planning/multi_target"),
-    *("metrics", "selector", "loop", "simulation", "recording", "analysis", "calibration"),
-    *("drafting", "paper", "ros", "cli"),
+    *("metrics", "selector", "loop", "simulation", "recording", "pages", "analysis"),
+    *("calibration", "drafting", "paper", "ros", "cli"),
 ]
 
 

@@ -6,18 +6,18 @@ from contextlib import closing, suppress
 import numpy as np
 
 from sensorsel_ros.analysis.audit import Audit, audit
-from sensorsel_ros.analysis.dropped import Dropped, in_words
+from sensorsel_ros.analysis.dropped import Dropped, in_words, sensors_named
 from sensorsel_ros.analysis.hindsight import as_points, unseen_nees
 from sensorsel_ros.analysis.playing import ALL, LIVE, LoopOutcome, play
 from sensorsel_ros.analysis.policies import policies_for
 from sensorsel_ros.analysis.runs import RECORDED, Comparison, Policy, Run
 from sensorsel_ros.analysis.smoothing import SmoothedPath
 from sensorsel_ros.common.errors import InputError, listing
+from sensorsel_ros.common.numbers import short
 from sensorsel_ros.filtering.mirror import mirror_warnings
 from sensorsel_ros.learning.words import described
 from sensorsel_ros.metrics.history import History
 from sensorsel_ros.metrics.points import Points
-from sensorsel_ros.metrics.summary import named_faults
 from sensorsel_ros.recording.excerpt import Excerpt
 from sensorsel_ros.recording.recorded import Recorded
 from sensorsel_ros.recording.truth import points_at
@@ -75,6 +75,7 @@ def compare(
         descriptions=source.descriptions,
         audit=audited,
         deviation=deviation,
+        excerpt=None if source.is_live_run else excerpt,
     )
 
 
@@ -183,12 +184,15 @@ def _notes(
             notes.append(
                 f"{run.policy} was out of reach in {run.unreached:.0%} of the steps{most}."
             )
-        if run.summary.faults:
-            notes.append(f"Faulty sensors under {run.policy}: {named_faults(run.summary.faults)}.")
+    faults = {name: fault for run in runs for name, fault in run.summary.faults.items()}
+    if faults:
+        named = sensors_named([f"{name} ({fault})" for name, fault in faults.items()], 20)
+        under = "; ".join(str(run.policy) for run in runs if run.summary.faults)
+        notes.append(f"Found faulty: {named}. That was under {under}.")
     if audited:
         notes.append(audited.verdict)
         if any(run.policy != LIVE for run in runs):
             notes.append("Sensors that slept in the live run are silent for other methods.")
     if deviation is not None:
-        notes.append(f"'recorded' is within {deviation:.2g} m of the live estimates.")
+        notes.append(f"'recorded' is within {short(deviation, 2)} m of the live estimates.")
     return notes

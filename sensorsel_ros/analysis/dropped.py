@@ -7,8 +7,12 @@ from sensorsel_ros.common.errors import listing
 
 MANY_GATED = 0.1  # of the readings; real ones have outliers of about 1%, so the model is then wrong
 _NOTABLE = MANY_GATED / 2  # of a sensor's readings
-_MOST_LINES = 12
-_WORDS = {"outlier": "gated", "zero": "0, which is no reply"}
+_MOST_NAMED = 8
+_FATES = {
+    "outlier": "rejected as outliers",
+    "zero": "read as no reply, for being 0",
+    "repeated": "left out as repeats",
+}
 
 
 @dataclass(frozen=True)
@@ -25,22 +29,29 @@ class Dropped:
     def share(self) -> float:
         return self.count / self.readings
 
-    def __str__(self) -> str:
-        fate = _WORDS.get(self.cause) or f"dropped ({self.cause}): {self.detail}"
-        if self.sensor is None:
-            return f"{self.count} readings or messages were {fate}."
-        return f"{self.sensor}: {self.count} of {self.readings} readings were {fate}."
+
+def sensors_named(names: Sequence[str], most: int = _MOST_NAMED) -> str:
+    """An id may be a bare number, so say that it is a sensor's."""
+    return f"sensor{'s' * (len(names) > 1)} {listing(names, most)}"
 
 
 def in_words(dropped: Sequence[Dropped]) -> list[str]:
-    """Return a line for each notable loss, and one for each cause of the others."""
-    notable = [one for one in dropped if one.share >= _NOTABLE][:_MOST_LINES]
-    rest: dict[str, list[Dropped]] = {}
+    """Return a sentence or two for each cause. They come the worst first."""
+    by_cause: dict[str, list[Dropped]] = {}
     for one in dropped:
-        if one not in notable:
-            rest.setdefault(one.cause, []).append(one)
-    lines = [str(one) for one in notable]
-    for cause, own in rest.items():
-        shares = listing((f"{one.sensor or 'unknown'} {one.share:.1%}" for one in own), 8)
-        lines.append(f"Readings dropped as {cause}: {shares}.")
-    return lines
+        by_cause.setdefault(one.cause, []).append(one)
+    return [_of_one_cause(cause, own) for cause, own in by_cause.items()]
+
+
+def _of_one_cause(cause: str, dropped: list[Dropped]) -> str:
+    worst, *others = dropped
+    fate = _FATES.get(cause) or f"dropped ({cause}: {worst.detail})"
+    if worst.sensor is None:
+        return f"{sum(one.count for one in dropped)} readings or messages were {fate}."
+    text = f"Sensor {worst.sensor} had {worst.count} of its {worst.readings} readings {fate}."
+    notable = [f"{o.sensor} ({o.share:.0%})" for o in others if o.sensor and o.share >= _NOTABLE]
+    few = [one.sensor for one in others if one.sensor and one.share < _NOTABLE]
+    text += f" So had {sensors_named(notable)}." * bool(notable)
+    text += f" It was under {_NOTABLE:.0%} for {sensors_named(few)}." * bool(few)
+    unknown = sum(one.count for one in others if one.sensor is None)
+    return text + f" {unknown} more were of no known sensor." * bool(unknown)

@@ -6,11 +6,13 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from sensorsel_ros.analysis.player import ellipses, plane
+from sensorsel_ros.analysis.importance import Importance
 from sensorsel_ros.analysis.runs import Comparison, Run
 from sensorsel_ros.common.arrays import CHI2_95, Array
 from sensorsel_ros.metrics.points import Points
 from sensorsel_ros.model.motion import NANOSECONDS
+from sensorsel_ros.pages.site import ellipses, plane
+from sensorsel_ros.scenario.scenario import Scenario
 
 _POINTS = 3000  # per line; longer runs are thinned
 _NAMED = 40  # sensors that get labels
@@ -51,12 +53,10 @@ def track_map(comparison: Comparison, run: Run) -> Figure:
         _ellipses(axes, plane(tracks.positions[rows]), history.covariances[rows])
         axes.set(xlabel="x, m", ylabel="y, m")
         axes.set_aspect("equal", adjustable="datalim")
+        axes.ticklabel_format(style="plain", useOffset=False)
     use = np.array(list(run.summary.activations.values()), dtype=float)
     sizes = (8 if len(ids) <= 400 else 1) + 110 * use / max(use.max(), 1)
     whole.scatter(*network.positions[:, :2].T, s=sizes, c="C2", label="sensor, by use")
-    for name, position in zip(ids, network.positions, strict=True):
-        if len(ids) <= _NAMED and np.isfinite(position).all():
-            whole.annotate(_literal(name), position[:2], (5, 5), textcoords="offset points", size=7)
     if network.sources:
         sources = np.array([source.position[:2] for source in network.sources])
         whole.scatter(*sources.T, marker="*", s=160, c="C3", label="interference", zorder=5)
@@ -65,6 +65,26 @@ def track_map(comparison: Comparison, run: Run) -> Figure:
     whole.autoscale_view()
     whole.legend(loc="lower left", bbox_to_anchor=(0, 1), ncol=4, fontsize=8, frameon=False)
     close.set_title("20 steps, with 95% ellipses", size=9)
+    return figure
+
+
+def coverage_map(scenario: Scenario, found: Importance) -> Figure:
+    """The error to expect over the site, and the sensors that are spare."""
+    figure, positions = _canvas(4.2), scenario.network.positions[:, :2]
+    axes, (x, y) = figure.subplots(), np.moveaxis(found.places, 2, 0)
+    half = np.ptp(found.places, axis=(0, 1)).max() / (2 * max(*x.shape, 2) - 2) or 0.5
+    extent = x.min() - half, x.max() + half, y.min() - half, y.max() + half
+    top = 3 * np.nanmedian(found.errors)
+    shown = axes.imshow(found.errors, "YlOrRd", origin="lower", extent=extent, vmin=0, vmax=top)
+    figure.colorbar(shown, ax=axes, label="error to expect, m", shrink=0.8, format="%g")
+    is_spare, size = np.isin(range(len(positions)), found.spare), 7 if len(positions) < 200 else 2
+    axes.plot(*positions[~is_spare].T, "^", color="k", ms=size, label="needed")
+    axes.plot(*positions[is_spare].T, "o", color="k", mfc="w", ms=size, label="could be removed")
+    axes.use_sticky_edges = False
+    axes.margins(0.04)
+    axes.set(xlabel="x, m", ylabel="y, m")
+    axes.ticklabel_format(style="plain", useOffset=False)
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncol=2, fontsize=8, frameon=False)
     return figure
 
 

@@ -12,6 +12,7 @@ from sensorsel_ros.metrics.errors import Metric
 from sensorsel_ros.metrics.history import History
 from sensorsel_ros.metrics.points import Points
 from sensorsel_ros.metrics.summary import Summary
+from sensorsel_ros.recording.excerpt import Excerpt
 
 RECORDED = "recorded"
 """The method that repeats the commands stored in the bag of a live run."""
@@ -94,6 +95,7 @@ class Comparison:
     audit: Audit | None = None
     deviation: float | None = None  # metres, the most that `recorded` differs from the live run
     doubt: float | None = None  # the mean squared error of the reference, if it is a smoothed path
+    excerpt: Excerpt | None = None  # what was played, if any sensor could have been woken in it
 
     @property
     def metric(self) -> Metric:
@@ -102,6 +104,11 @@ class Comparison:
     @property
     def all_runs(self) -> list[Run]:
         return [*self.runs, *self.further]
+
+    @property
+    def by_energy(self) -> list[Run]:
+        """All runs, the cheapest first, and of those that cost alike the most accurate."""
+        return sorted(self.all_runs, key=lambda r: (round(r.energy, 2), r.summary.error or 0.0))
 
     @property
     def all_on(self) -> Run | None:

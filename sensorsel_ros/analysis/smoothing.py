@@ -13,7 +13,8 @@ from sensorsel_ros.analysis.dropped import MANY_GATED
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.common.errors import InputError, listing
-from sensorsel_ros.common.progress import progress_bar
+from sensorsel_ros.common.numbers import short
+from sensorsel_ros.common.progress import Progress
 from sensorsel_ros.filtering.track import reported
 from sensorsel_ros.model.events import Command
 from sensorsel_ros.recording.excerpt import Excerpt
@@ -113,7 +114,7 @@ class Smoothers:
         """Go back through the steps, unless nothing was fused."""
         if not self._degrees:
             return None
-        with progress_bar(sum(map(len, self._each.values())), "step", shown=progress) as bar:
+        with Progress(sum(map(len, self._each.values())), "step", shown=progress) as bar:
             tables = {
                 name: _table(self._scenario, one, self._hidden.get(name, 0.0), bar.update)
                 for name, one in self._each.items()
@@ -156,7 +157,7 @@ def _warnings(tracker: BaseTracker, nis: float, ambiguous: float) -> Iterator[st
     if many := [f"{name} ({share:.0%})" for name, share in shares.items() if share > MANY_GATED]:
         yield f"Many readings were left out, of {listing(many)}; check those sensors' figures."
     if nis > _MISFIT:
-        yield f"The readings fit the scenario badly (NIS {nis:.3g}), so the doubt is too small."
+        yield f"The readings fit the scenario badly (NIS {short(nis)}), so the doubt is too small."
     if ambiguous:
         yield (
             f"In {ambiguous:.1%} of the rows the readings fit several places, such as a mirror "

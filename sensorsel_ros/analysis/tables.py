@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from sensorsel_ros.analysis.runs import Comparison, Run
-from sensorsel_ros.analysis.verdict import figure, life_in_words, verdict_of
+from sensorsel_ros.analysis.verdict import life_in_words, verdict_of
 from sensorsel_ros.common.files import replacing
+from sensorsel_ros.common.numbers import figure
 from sensorsel_ros.metrics.points import Points
 from sensorsel_ros.metrics.summary import figures_of
 from sensorsel_ros.model.motion import NANOSECONDS
@@ -20,7 +21,7 @@ _LISTED = 50  # targets in a table for people
 
 def for_people(comparison: Comparison) -> list[list[list[str]]]:
     """Return the table of the runs, and one of any labelled targets. Each has its header."""
-    runs = [_cells(comparison, run) for run in comparison.all_runs]
+    runs = [_cells(comparison, run) for run in comparison.by_energy]
     by_run = [list(runs[0]), *(list(cells.values()) for cells in runs)]
     each = [run.summary.targets or {} for run in comparison.runs]
     names = list(dict.fromkeys(name for own in each for name in own))[:_LISTED]
@@ -62,6 +63,7 @@ def as_json(comparison: Comparison) -> dict[str, Any]:
             "max_error": verdict.enough and verdict.enough.policy.max_error,
             "beats_turns": verdict.beats_turns,
             "honest": verdict.is_honest,
+            "caution": verdict.caution or None,
             "further_runs": [_record(run) for run in comparison.further],
         },
         "read": comparison.descriptions,

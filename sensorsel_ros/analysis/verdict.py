@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
-from sensorsel_ros.analysis.dropped import MANY_GATED
+from sensorsel_ros.analysis.dropped import MANY_GATED, sensors_named
 from sensorsel_ros.analysis.runs import RECORDED, SIMULATED, Comparison, Run
 from sensorsel_ros.common.arrays import CHI2_95, Array
 from sensorsel_ros.common.errors import listing
+from sensorsel_ros.common.numbers import figure, short
 from sensorsel_ros.metrics.errors import metric_for
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.scenario.selection import BASELINES
@@ -21,6 +22,7 @@ _LEAST_STEPS = 4 * _STRETCHES
 _CONFIDENCE = 0.95
 _HONEST = (0.5, 1.75)  # times the honest NEES or NIS: deviations are then right within a third
 _BROKEN = 9.0  # times the honest NEES or NIS: errors are then three times what the filter expects
+_SHAKY = 4.0  # the same, at which they are twice that
 _RIVALS = {"round_robin": "taking turns", "random": "choosing at random"}
 _SPANS = (("years", 31_557_600), ("days", 86_400), ("h", 3600), ("min", 60))
 _UNSEEN = (
@@ -38,11 +40,8 @@ class Verdict:
     enough: Run | None  # the cheapest run that comes near all sensors
     beats_turns: bool | None  # by more than chance
     is_honest: bool | None  # the covariance
-
-
-def figure(value: float | None, digits: int = 3) -> str:
-    """Show a number to a few significant digits, or a dash."""
-    return "-" if value is None else f"{value:#.{digits}g}".rstrip(".")
+    run: Run  # the one that it speaks of: that, or else the best tried
+    caution: str  # why its figures are not to be relied on, if they are not
 
 
 def nees_explained(dims: int) -> str:
@@ -69,12 +68,30 @@ def verdict_of(comparison: Comparison) -> Verdict:
     if on_turns and over_random != -1:  # Taking turns is the harder to beat.
         on_random = ""
     trust, is_honest = _trust(comparison, enough or comparison.runs[0])
+    run = enough or min(fewer or comparison.runs, key=lambda one: _error(comparison, one))
+    run = comparison.runs[0] if _breakage(comparison) else run
+    caution = _caution(comparison, enough)
     leads = [over_turns, over_random]
     advice = _advice(comparison, enough, is_honest, leads, is_compared=bool(on_turns))
     text = [*comparison.doubts, how_few, *limited, on_turns, on_random, trust]
     text += [_learnt(comparison), f"Next: {advice}"]
     beats_turns = None if over_turns is None else over_turns == 1
-    return Verdict(list(filter(None, text)), enough, beats_turns, is_honest)
+    return Verdict(list(filter(None, text)), enough, beats_turns, is_honest, run, caution)
+
+
+def _caution(comparison: Comparison, enough: Run | None) -> str:
+    """A covariance that is too large does no harm to the other figures."""
+    run = enough or comparison.runs[0]
+    if comparison.doubts:
+        return "the truth is in doubt"
+    if _breakage(comparison):
+        return "tracking goes wrong even with every sensor on"
+    misfit, is_gated = _misfit(comparison, run), run.gated > MANY_GATED
+    if misfit is None or misfit > _HONEST[1] or (is_gated and not comparison.has_truth):
+        return "the scenario does not fit the readings"
+    if comparison.all_on and (_misfit(comparison, comparison.all_on) or 0) > _SHAKY:
+        return "the run with every sensor on, which the others are judged by, is overconfident"
+    return ""
 
 
 def _error(comparison: Comparison, run: Run) -> float:
@@ -135,7 +152,7 @@ def _how_few(comparison: Comparison, candidates: list[Run]) -> tuple[str, Run | 
     best = min(near, key=lambda run: (round(run.energy, 9), _error(comparison, run)), default=None)
     run = best or min(candidates, key=lambda run: _error(comparison, run))
     own = _error(comparison, run)
-    text = f"{run.per_step:.3g} of {total} sensors a step"
+    text = f"{short(run.per_step)} of {total} sensors a step"
     text += " will do: " if best else ": " if len(candidates) == 1 else " is the best tried: "
     text += f"{error} {figure(own)} m"
     if run.policy.method not in (RECORDED, SIMULATED):
@@ -147,7 +164,7 @@ def _how_few(comparison: Comparison, candidates: list[Run]) -> tuple[str, Run | 
 
 def _at_limit(comparison: Comparison, run: Run, planned: list[Run]) -> str:
     """Set a run under `max_error` beside the cheapest fixed count that tracks as well."""
-    text = f"Within {run.policy.max_error:g} m takes {run.per_step:.3g} a step"
+    text = f"Within {run.policy.max_error:g} m takes {short(run.per_step)} a step"
     fixed = [one for one in planned if not one.policy.max_error and one.energy]
     fixed = [one for one in fixed if _error(comparison, one) <= _error(comparison, run)]
     if rival := min(fixed, key=lambda one: one.energy, default=None):
@@ -160,9 +177,9 @@ def _at_limit(comparison: Comparison, run: Run, planned: list[Run]) -> str:
 
 def life_in_words(run: Run) -> str:
     if (seconds := run.battery_life) is None:
-        return f"{1 / (1 - run.saving):.3g} times all on" if run.energy else "for ever"
+        return f"{short(1 / (1 - run.saving))} times all on" if run.energy else "for ever"
     unit, length = next((one for one in _SPANS if seconds >= 2 * one[1]), ("s", 1))
-    return f"{seconds / length:.3g} {unit}"
+    return f"{short(seconds / length)} {unit}"
 
 
 def _against(comparison: Comparison, planned: list[Run], method: str) -> tuple[str, int | None]:
@@ -179,7 +196,7 @@ def _against(comparison: Comparison, planned: list[Run], method: str) -> tuple[s
         for run in (ours, theirs)
     )
     figures = f"{figure(own)} m against {figure(other)} m"
-    figures += f" at {ours.per_step:.3g} a step"
+    figures += f" at {short(ours.per_step)} a step"
     if squares.shape[1] < _LEAST_STEPS:
         return f"The run is too short to tell planning from {name}: {figures}.", None
     lead = _lead(squares[1] - squares[0])
@@ -237,9 +254,9 @@ def _advice(
         return "try another --method or --count, or analyze a recording of your own site."
     suspects = [one.sensor for one in run.dropped if one.sensor and one.share > _MOSTLY]
     if suspects := list(dict.fromkeys([*suspects, *run.summary.faults])):
-        names = ", ".join(suspects[:5])
+        names = sensors_named(suspects, 5)
         return f"check the position, unit and frame of {names}; see the notes, and calibrate's."
-    if not is_honest or -1 in leads or _breakage(comparison) or _learnt(comparison):
+    if not is_honest or -1 in leads or _caution(comparison, enough) or _learnt(comparison):
         if not comparison.has_truth and comparison.doubt is None:
             return "record a run with ground truth, and fit the noise with sensorsel calibrate."
         return "fit the figures with sensorsel calibrate, and analyze another run with the result."

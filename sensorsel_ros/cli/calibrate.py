@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from sensorsel_ros.analysis.verdict import figure, nees_explained
+from sensorsel_ros.analysis.verdict import nees_explained
 from sensorsel_ros.calibration.calibrate import Calibration, calibrate
 from sensorsel_ros.calibration.scenario_writer import write_scenario
 from sensorsel_ros.calibration.unknowns import load_unfinished
 from sensorsel_ros.cli.common import Result, add_recording, aligned, excerpt_of
 from sensorsel_ros.common.errors import InputError
+from sensorsel_ros.common.numbers import figure
 from sensorsel_ros.recording.excerpt import Excerpt
 from sensorsel_ros.recording.outputs import check_outputs
 from sensorsel_ros.scenario.scenario import parse_scenario

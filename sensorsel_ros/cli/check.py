@@ -8,6 +8,7 @@ import numpy as np
 
 from sensorsel_ros.cli.common import SCENARIO_HELP, Result, aligned
 from sensorsel_ros.common.errors import listing
+from sensorsel_ros.common.numbers import short
 from sensorsel_ros.filtering.mirror import mirror_warnings
 from sensorsel_ros.scenario.scenario import load_scenario
 from sensorsel_ros.selector.selector import check_plannable
@@ -63,7 +64,7 @@ def run(options: argparse.Namespace) -> Result:
     if selection.lifetime:
         charge = scenario.catalogue.battery[np.isfinite(scenario.catalogue.battery)].sum()
         pace = charge * motion.dt / selection.lifetime
-        rows.append(["lifetime", f"{selection.lifetime:g} s, so {pace:.3g} activations a step"])
+        rows.append(["lifetime", f"{selection.lifetime:g} s, so {short(pace)} activations a step"])
     if scenario.faults:
         rows.append(["faults", listing(fault.kind for fault in scenario.faults)])
     if mapped := int(scenario.catalogue.is_mapped.sum()):

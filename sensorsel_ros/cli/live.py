@@ -18,9 +18,10 @@ from typing import Any
 
 import yaml
 
-from sensorsel_ros.analysis.verdict import explanation, figure
+from sensorsel_ros.analysis.verdict import explanation
 from sensorsel_ros.cli.common import Result, aligned, number, overrides
 from sensorsel_ros.common.errors import InputError, listing
+from sensorsel_ros.common.numbers import figure
 from sensorsel_ros.metrics.summary import named_faults
 from sensorsel_ros.programs import NO_ROS, PARENT
 from sensorsel_ros.ros.environment import (
@@ -46,10 +47,16 @@ def add_live(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--rate",
         type=lambda text: text if text == "max" else number(float, 1e-3, 1e4)(text),
-        default="max",
         metavar="X|max",
         help="a multiple of real time, or max (the default) for a repeatable run at full speed",
     )
+    parser.add_argument(
+        "--watch", action="store_true", help="show it on a live page, by default in real time"
+    )
+
+
+def rate_of(options: argparse.Namespace) -> float | str:
+    return options.rate or (1.0 if options.watch else "max")
 
 
 @contextmanager
@@ -92,7 +99,7 @@ def run_nodes(
         print(f"sensorsel: warning: {warning}", file=sys.stderr)
     with TemporaryDirectory(prefix="sensorsel-") as folder, own_domain() as domain:
         summary, parameters = Path(folder, "summary.json"), Path(folder, "parameters.yaml")
-        is_lockstep = options.rate == "max"
+        is_lockstep = rate_of(options) == "max"
         common = {
             "scenario": scenario.source,
             "lockstep": is_lockstep,
@@ -100,13 +107,14 @@ def run_nodes(
         }
         own = {
             "scenario": scenario.source,
-            "rate": options.rate,
+            "rate": rate_of(options),
             "summary": str(summary),
             "progress": True,
             "patience": _PATIENCE,
             **settings,
         }
         nodes = {
+            **({"watch": {"scenario": scenario.source}} if options.watch else {}),
             "selector": {**common, **overrides(options), "energy_file": "none"},
             "fusion": {**common, "learnt_file": "none"},
             source: {key: value for key, value in own.items() if value is not None},

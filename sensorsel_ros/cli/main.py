@@ -16,6 +16,7 @@ from sensorsel_ros.common.errors import InputError
 VERBS = {
     "sim": "run selector, fusion and a simulated field as live ROS 2 nodes",
     "replay": "feed a recording to the live selector and fusion nodes",
+    "watch": "serve a live page of the running nodes",
     "init": "write a first scenario from a recording",
     "analyze": "show what each policy would have achieved on a recording",
     "calibrate": "fit biases, noise and motion to a recording, with or without ground truth",

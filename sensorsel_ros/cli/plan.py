@@ -5,6 +5,7 @@ from dataclasses import asdict
 
 from sensorsel_ros.cli.common import SCENARIO_HELP, Result, add_policy, aligned, number, scenario_of
 from sensorsel_ros.common.errors import InputError
+from sensorsel_ros.common.numbers import short
 from sensorsel_ros.planning.planner import select
 from sensorsel_ros.planning.problem.build_joint import make_problem
 from sensorsel_ros.scenario.selection import MAX_SAMPLES, OBJECTIVES
@@ -41,14 +42,14 @@ def run(options: argparse.Namespace) -> Result:
         fate = (
             "holds" if plan.holds else "is not held; this is the best found within the other limits"
         )
-        rows.append(["errors", f"{' '.join(f'{e:.3g}' for e in plan.errors)} m: {limit} {fate}"])
+        rows.append(["errors", f"{' '.join(f'{short(e)}' for e in plan.errors)} m: {limit} {fate}"])
     bound = "none from this method"
     if plan.bound is not None and plan.gap is not None:
-        gap = f"gap {plan.gap:.3g}" if plan.objective == "logdet" else f"gap {plan.gap:.2%}"
+        gap = f"gap {short(plan.gap)}" if plan.objective == "logdet" else f"gap {plan.gap:.2%}"
         bound = f"{plan.bound:.6g} ({'proven optimal' if plan.gap < 1e-9 else gap})"
     rows += [
         [plan.objective, f"{plan.value:.6g}"],
         ["bound", bound],
-        ["time", f"{plan.seconds:.3g} s by {plan.method}"],
+        ["time", f"{short(plan.seconds)} s by {plan.method}"],
     ]
     return Result({**asdict(plan), "gap": plan.gap}, aligned(rows))

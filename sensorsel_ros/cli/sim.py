@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from sensorsel_ros.cli.common import SCENARIO_HELP, Result, add_policy, number, scenario_of
-from sensorsel_ros.cli.live import add_live, run_nodes
+from sensorsel_ros.cli.live import add_live, rate_of, run_nodes
 from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.recording.outputs import check_outputs
 from sensorsel_ros.scenario.shipped import DEFAULT_SCENARIO, shipped
@@ -41,5 +41,5 @@ def run(options: argparse.Namespace) -> Result:
         "record": options.record and str(options.record),
         "report": options.report and str(options.report),
     }
-    sim_time = not keeps_wall_time(scenario, options.rate)
+    sim_time = not keeps_wall_time(scenario, rate_of(options))
     return run_nodes(scenario, options, "sensor_field", settings, sim_time=sim_time)

@@ -12,8 +12,8 @@ import numpy as np
 
 from sensorsel_ros.analysis.smoothing import SmoothedPath, smoothed_path
 from sensorsel_ros.analysis.tables import write_csv
-from sensorsel_ros.analysis.verdict import figure
 from sensorsel_ros.cli.common import Result, add_recording, excerpt_of
+from sensorsel_ros.common.numbers import figure
 from sensorsel_ros.metrics.errors import nees_of, pooled
 from sensorsel_ros.recording.outputs import check_outputs
 from sensorsel_ros.recording.recorded import Recorded

@@ -8,6 +8,7 @@ import numpy as np
 
 from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.common.errors import RejectedError, listing
+from sensorsel_ros.common.numbers import short
 from sensorsel_ros.model.catalogue import Catalogue
 from sensorsel_ros.model.pose import Pose
 
@@ -62,7 +63,9 @@ class FrameCheck:
             return
         self._compared.add(sensor)
         name = self._catalogue.ids[sensor]
-        detail = f"tf puts '{frame[:80]}' {gap:.3g} m from the position of {name}, and is followed"
+        detail = (
+            f"tf puts '{frame[:80]}' {short(gap)} m from the position of {name}, and is followed"
+        )
         if is_own:
             self._drops.warn("moved_by_tf", f"{detail}; mend the one that is wrong")
             return

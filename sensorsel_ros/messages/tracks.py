@@ -7,7 +7,7 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array, covariance_fault, symmetric
 from sensorsel_ros.common.errors import RejectedError
 from sensorsel_ros.filtering.track import Track, reported
-from sensorsel_ros.messages.basics import is_unknown, nanoseconds
+from sensorsel_ros.messages.basics import header, is_unknown, make, nanoseconds
 from sensorsel_ros.messages.cloud import cloud, cloud_fields, text_column
 from sensorsel_ros.messages.odometry import UNKNOWN_VARIANCE, track_from_odometry
 from sensorsel_ros.messages.readings import labelled
@@ -112,3 +112,24 @@ def _track(scenario: Scenario, place: Reading, speed: Reading | None) -> tuple[T
                 raise RejectedError("bad_covariance", f"a track's covariance {fault}")
             covariance[np.ix_(states, states)] = symmetric(block)
     return Track(place.stamp, mean, covariance), known[0]
+
+
+def tracks_to_list(scenario: Scenario, estimate: Estimate) -> Any:
+    """Return a line for each track, for people: `ros2 topic echo` shows a cloud only as bytes."""
+    motion, lines = scenario.motion, []
+    for name, one in estimate.targets.items():
+        track = reported(scenario, one.track)
+        place = ", ".join(
+            f"{a} {track.mean[n]:.2f}" for a, n in zip("xyz", motion.position, strict=False)
+        )
+        doubt = np.sqrt(track.covariance[motion.position, motion.position].sum())
+        speed = np.linalg.norm(track.mean[list(motion.velocity)])
+        text = f"{place} m, to about {doubt:.2f} m" + f", at {speed:.2f} m/s" * bool(
+            motion.velocity
+        )
+        lines.append(make("diagnostic_msgs/msg/KeyValue", key=name, value=text))
+    status = make(
+        "diagnostic_msgs/msg/DiagnosticStatus", name="tracks", message=str(len(lines)), values=lines
+    )
+    stamped = header(estimate.stamp, scenario.network.frame)
+    return make("diagnostic_msgs/msg/DiagnosticArray", header=stamped, status=[status])

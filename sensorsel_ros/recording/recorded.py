@@ -12,7 +12,7 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.common.errors import InputError
-from sensorsel_ros.common.progress import progress_bar
+from sensorsel_ros.common.progress import Progress
 from sensorsel_ros.loop import Frame
 from sensorsel_ros.messages.frames import Frames
 from sensorsel_ros.metrics.points import Points
@@ -54,7 +54,7 @@ class Recorded:
         try:
             total, read = self._open_tables() if self._is_table else self._open_bag()
             self.paths = self._truth.paths_of(scenario.targets) if self._truth else {}
-            bar = self._stack.enter_context(progress_bar(total, "message", shown=progress))
+            bar = self._stack.enter_context(Progress(total, "message", shown=progress))
         except BaseException as error:
             self.close()
             if isinstance(error, InputError) and excerpt != given:

@@ -24,6 +24,7 @@ from rclpy.signals import SignalHandlerOptions
 from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.common.entry import Entry
 from sensorsel_ros.common.errors import InputError, RejectedError
+from sensorsel_ros.common.numbers import short
 from sensorsel_ros.ros import qos
 from sensorsel_ros.ros.environment import check_log_folder, ros_home, stop_signals
 from sensorsel_ros.ros.listener import Listener
@@ -57,6 +58,7 @@ class BaseNode(Node):  # type: ignore[misc]
         if not path:
             raise path.error("is missing; start the node with -p scenario:=FILE")
         self.scenario = load_scenario(path.text())
+        self._scenario_path = str(Path(self.scenario.source).resolve())
         self.period = self.scenario.motion.period
         self.listener = Listener(self, self.drops)
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
@@ -163,7 +165,8 @@ class BaseNode(Node):  # type: ignore[misc]
         if faults > self._reported:
             problems.append(f"{faults - self._reported} messages dropped")
         self._reported = faults
-        values = {**values, **{f"dropped_{cause}": n for cause, n in self.drops.counts.items()}}
+        values = {**values, "scenario": self._scenario_path}
+        values |= {f"dropped_{cause}": n for cause, n in self.drops.counts.items()}
         status = DiagnosticStatus(
             level=DiagnosticStatus.WARN if problems else DiagnosticStatus.OK,
             name=self.get_fully_qualified_name(),
@@ -180,7 +183,7 @@ class BaseNode(Node):  # type: ignore[misc]
 
 
 def _shown(value: Any) -> str:
-    return "" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+    return "" if value is None else short(value, 4) if isinstance(value, float) else str(value)
 
 
 def _executor() -> Any:
@@ -192,8 +195,8 @@ def _executor() -> Any:
     return SingleThreadedExecutor()
 
 
-def run(make: Callable[[], BaseNode]) -> int:
-    """Spin a node until it is done or told to stop. Bad input exits 2 with one message."""
+def run(make: Callable[[], Any]) -> int:
+    """Spin a node, which has `begin`, `is_done` and `close`. Bad input exits 2 with one message."""
     stops: list[int] = []
     for number in stop_signals():
         signal.signal(number, lambda received, _: stops.append(received))

@@ -3,6 +3,7 @@
 from importlib.util import find_spec
 from typing import Any
 
+from diagnostic_msgs.msg import DiagnosticArray
 from nav_msgs.msg import Odometry
 from sensor_msgs.msg import PointCloud2
 
@@ -12,7 +13,7 @@ from sensorsel_ros.messages import topics
 from sensorsel_ros.messages.basics import message_class
 from sensorsel_ros.messages.odometry import odometry_to_transform, track_to_odometry
 from sensorsel_ros.messages.state import state_to_message
-from sensorsel_ros.messages.tracks import tracks_to_message, tracks_to_points
+from sensorsel_ros.messages.tracks import tracks_to_list, tracks_to_message, tracks_to_points
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.ros import qos
 from sensorsel_ros.ros.base import BaseNode
@@ -67,6 +68,7 @@ class SeveralTargetsPublishers(_Publishers):
         assert node.scenario.targets is not None
         self._listed = node.scenario.targets.listed
         self._points = node.create_publisher(PointCloud2, "targets/points", qos.STREAM)
+        self._list = node.create_publisher(DiagnosticArray, "targets/list", qos.STREAM)
         self._own: dict[str, Any] = {}  # publishers, by name
         self._topics: dict[str, str] = {}
         self._keep_topics([target.id for target in self._listed if not target.is_pattern])
@@ -76,6 +78,8 @@ class SeveralTargetsPublishers(_Publishers):
         self._estimate.publish(tracks_to_message(self._scenario, estimate))
         if self._points.get_subscription_count():
             self._points.publish(tracks_to_points(self._scenario, estimate))
+        if self._list.get_subscription_count():
+            self._list.publish(tracks_to_list(self._scenario, estimate))
         self._keep_topics(list(estimate.targets) if self._listed else [])
         for name, target in estimate.targets.items():
             own = self._own.get(name)

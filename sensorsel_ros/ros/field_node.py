@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from sensorsel_ros.common.progress import progress_bar
+from sensorsel_ros.common.progress import Progress
 from sensorsel_ros.metrics.history import History
 from sensorsel_ros.metrics.summary import Summary
 from sensorsel_ros.ros.base import run
@@ -21,7 +21,7 @@ class FieldNode(SourceNode):
         self._report = self.text("report", "A file to write the HTML report to, replacing it.")
         self.check_outputs([self._report], [])
         self._field = field_for(self.scenario, seed, steps or None)
-        self._bar = progress_bar(steps or None, "step", shown=self.shows_progress)
+        self._bar = Progress(steps or None, "step", shown=self.shows_progress)
         self.start(
             self._field,
             on_wall_clock=keeps_wall_time(self.scenario, self.rate),

@@ -90,6 +90,7 @@ def describe(
         "lifetime": ("", "Seconds that the batteries must last."),
         "publish_tf": ("", "True broadcasts the estimates on /tf."),
         "frame_prefix": ("", "Put before the names of the broadcast frames, such as north/."),
+        "watch": ("false", "Serve a live page of the nodes, on this machine."),
         "params_file": (str(shipped("nodes.yaml")), "Parameter file for all nodes."),
     }
 
@@ -104,7 +105,9 @@ def describe(
     return LaunchDescription([*declarations, OpaqueFunction(function=build)])
 
 
-def node(name: str, given: Arguments, parameters: Mapping[str, Any], **options: Any) -> Node:
+def node(
+    name: str, given: Arguments, parameters: Mapping[str, Any], program: str = "", **options: Any
+) -> Node:
     """Return one of the package's nodes. Values that are not given leave the file's in force."""
     values = {
         key: ParameterValue(value, value_type=str) if isinstance(value, str) else value
@@ -113,7 +116,7 @@ def node(name: str, given: Arguments, parameters: Mapping[str, Any], **options: 
     }
     return Node(
         package="sensorsel_ros",
-        executable=name,
+        executable=program or name,
         name=name,
         namespace=given.namespace or "",
         parameters=[_without(Path(given["params_file"].text()), values), values],
@@ -164,7 +167,7 @@ def temporary_file(text: str, suffix: str) -> str:
 def core_nodes(
     given: Arguments, shared: Mapping[str, Any], *, is_real: bool = False, **options: Any
 ) -> list[Node]:
-    """Return the selector and the fusion node. Only a real system's keep anything on disk."""
+    """Return selector, fusion and any live page. Only a real system's keep anything on disk."""
     selector = {
         **given.selection,
         "energy_file": given["energy_file"].text("") if is_real else "none",
@@ -174,9 +177,11 @@ def core_nodes(
         "publish_tf": given.flag("publish_tf"),
         "frame_prefix": given["frame_prefix"].text(""),
     }
+    page = [node("watch", given, {}, "watch_page", **options)] if given.flag("watch") else []
     return [
         node("selector", given, {**shared, **selector}, **options),
         node("fusion", given, {**shared, **fusion}, **options),
+        *page,
     ]
 
 

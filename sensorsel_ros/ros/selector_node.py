@@ -204,6 +204,7 @@ class SelectorNode(CoreNode):
             "gap": self._supervisor.gap,
             "missed_steps": self._timer.missed,
             "fallbacks": self._fallbacks,
+            "awake_sensors": self._names(list(self._awake)),
             "silent_sensors": self._names(selector.health.silent),
             "disabled_sensors": self._names(selector.disabled),
             "activations": int(selector.ledger.spent.sum()),

@@ -6,43 +6,16 @@ import numpy as np
 import pytest
 import yaml
 from scenarios import cameras, hall
+from tables import record_several
 
 from sensorsel_ros import parse_scenario, simulate
-from sensorsel_ros.simulation.multi_target import MultiTargetField
-
-
-def record(document, folder, steps, *, blanks=False):
-    """Write a run with all sensors on, and return the arguments that read it."""
-    scenario = parse_scenario(document)
-    field, ids, width = (
-        MultiTargetField(scenario, 0, steps),
-        scenario.sensor_ids,
-        scenario.catalogue.width,
-    )
-    extra = "score" if scenario.targets.is_unlabelled else "target"
-    rows, truth = (
-        [["time", "sensor", *(f"value{n}" for n in range(width)), extra]],
-        [["time", "target", "x", "y"]],
-    )
-    while (step := field.next_step()) is not None:
-        frame, time = field.frame(tuple(range(len(ids)))), step * scenario.motion.dt
-        truth += [[time, name, *point[:2]] for name, point in frame.truth.items()]
-        for one in frame.readings:
-            if one.values or blanks:
-                rows.append(
-                    [time, ids[one.sensor], *(one.values or [""] * width), getattr(one, extra)]
-                )
-    for name, table in (("readings.csv", rows), ("truth.csv", truth)):
-        with (folder / name).open("w", newline="", encoding="utf-8") as file:
-            csv.writer(file).writerows(table)
-    return folder / "readings.csv", "--truth", folder / "truth.csv"
 
 
 def test_a_table_of_tags_gives_what_the_simulation_gave(cli, write, tmp_path):
     document = hall(targets=2)
     document["targets"][0]["id"], document["targets"][1]["id"] = "=1+1", "<b>é"
     files = "--steps-csv", tmp_path / "steps.csv", "--report", tmp_path / "r.html"
-    source = *record(document, tmp_path, 30), "--scenario", write(document)
+    source = *record_several(document, tmp_path, 30), "--scenario", write(document)
     (run,) = cli.json("analyze", *source, "--method", "round_robin", *files)["runs"]
     simulated = simulate(parse_scenario(document).with_selection(method="round_robin"), 30)
     assert (run["rmse"], run["nees"]) == pytest.approx((simulated.rmse, simulated.nees))
@@ -60,7 +33,7 @@ def test_a_table_of_tags_gives_what_the_simulation_gave(cli, write, tmp_path):
 @pytest.mark.parametrize("blanks", [True, False])
 def test_empty_scans_count_with_or_without_a_row(cli, write, tmp_path, blanks):
     document = {**cameras(clutter=0.1, detection=0.7), "population": {"count": 2, "stay": 1000}}
-    source = *record(document, tmp_path, 50, blanks=blanks), "--scenario", write(document)
+    source = *record_several(document, tmp_path, 50, blanks=blanks), "--scenario", write(document)
     result = cli.json("analyze", *source, "--method", "all")
     simulated = simulate(parse_scenario(document).with_selection(method="all"), 50)
     assert result["runs"][0]["gospa"] == pytest.approx(simulated.gospa)
@@ -69,7 +42,7 @@ def test_empty_scans_count_with_or_without_a_row(cli, write, tmp_path, blanks):
 
 
 def test_without_truth_or_without_any_track_there_is_still_a_report(cli, write, tmp_path):
-    readings = record(cameras(), tmp_path, 20)[0]
+    readings = record_several(cameras(), tmp_path, 20)[0]
     report = "--report", tmp_path / "r.html", "--force"
     assert (
         cli.json("analyze", readings, "--scenario", write(cameras()), *report)["runs"][0]["gospa"]
@@ -83,7 +56,7 @@ def test_without_truth_or_without_any_track_there_is_still_a_report(cli, write, 
 
 def test_readings_or_truth_that_name_no_target_are_refused(cli, write, tmp_path):
     document = hall(targets=2)
-    readings, *truth = record(document, tmp_path, 5)
+    readings, *truth = record_several(document, tmp_path, 5)
     other = write({**document, "targets": ["a", "b"]}, "other.yaml")
     assert "names no target" in cli.refusal("analyze", readings, *truth, "--scenario", other)
     assert "is of 't" in cli.refusal("analyze", readings, "--scenario", other)
@@ -97,7 +70,7 @@ def test_calibrate_finds_what_cameras_miss_make_up_and_get_wrong(cli, write, tmp
     true.update(detection=0.8, clutter=1.0)
     shapes = {"scores": {"slope": 6, "middle": 0.6}, "occlusion": {"radius": 0.4, "detection": 0.1}}
     document = {**cameras(noise=0, **true, **shapes), "population": {"count": 8, "stay": 100}}
-    source = *record(document, tmp_path, 200), "--scenario", write(cameras())
+    source = *record_several(document, tmp_path, 200), "--scenario", write(cameras())
     result = cli.json("calibrate", *source, "--out", tmp_path / "fit.yaml")
     sensors = result["scenario"]["sensors"]
     assert {key: np.mean([s[key] for s in sensors]) for key in true} == pytest.approx(
@@ -111,7 +84,11 @@ def test_calibrate_finds_what_cameras_miss_make_up_and_get_wrong(cli, write, tmp
 
 def test_calibrate_invents_no_occlusion_and_takes_radars(cli, write, tmp_path):
     document = cameras(type="range_bearing", noise=[0.02, 1e-4], bias=[0.2, 0.01])
-    source = *record(document, tmp_path, 70), "--scenario", write(cameras(type="range_bearing"))
+    source = (
+        *record_several(document, tmp_path, 70),
+        "--scenario",
+        write(cameras(type="range_bearing")),
+    )
     cli.text("calibrate", *source, "--out", tmp_path / "fit.yaml")
     sensor = yaml.safe_load((tmp_path / "fit.yaml").read_text())["sensors"][0]
     assert [*sensor["bias"], *sensor["noise"]] == pytest.approx([0.2, 0.01, 0.02, 1e-4], rel=0.3)
@@ -122,7 +99,7 @@ def test_init_and_calibrate_take_several_tags(cli, tmp_path):
     document = hall("range", 3, side=2)
     document["sensors"][0].update(bias=0.3, max_range=None)
     source, first, out = (
-        record(document, tmp_path, 20),
+        record_several(document, tmp_path, 20),
         tmp_path / "first.yaml",
         tmp_path / "fit.yaml",
     )
@@ -140,7 +117,7 @@ def test_init_and_calibrate_take_several_tags(cli, tmp_path):
 
 
 def test_init_takes_points_beside_several_bodies_for_scans(cli, tmp_path):
-    source, out = record(cameras(), tmp_path, 30), tmp_path / "first.yaml"
+    source, out = record_several(cameras(), tmp_path, 30), tmp_path / "first.yaml"
     cli.text("init", *source, "--out", out)
     assert (
         cli.json("analyze", *source, "--scenario", out, "--method", "all")["runs"][0]["gospa"] < 0.7

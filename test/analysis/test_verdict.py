@@ -64,9 +64,9 @@ def test_dropped_readings_are_named_by_sensor_cause_and_share(cli, analyze):
     faults = {"kind": "outlier", "sensors": "a1"}, {"kind": "huge", "sensors": "a2", "to": 5}
     arguments = (*analyze(with_faults(ring(), *faults), ring(), 40), "--method", "all")
     text = cli.text(*arguments)
-    assert "a1: 40 of 40 readings were gated." in text
-    assert "a2: 5 of 40 readings were dropped (bad_value)" in text
-    assert "Next: check the position, unit and frame of a1" in text
+    assert "Sensor a1 had 40 of its 40 readings rejected as outliers." in text
+    assert "Sensor a2 had 5 of its 40 readings dropped (bad_value" in text
+    assert "Next: check the position, unit and frame of sensor a1" in text
 
 
 @pytest.mark.parametrize("has_truth", [True, False])

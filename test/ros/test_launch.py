@@ -5,6 +5,7 @@ import shutil
 import signal
 from importlib.util import find_spec
 from pathlib import Path
+from urllib.request import ProxyHandler, build_opener
 
 import pytest
 
@@ -172,3 +173,15 @@ def test_the_guides_last_command_goes_live(graph, write, tmp_path, monkeypatch):
     (command,) = guide_commands("ros2")
     graph.run(*command)
     assert graph.more(estimates, 2)
+
+
+@pytest.mark.parametrize("name", ["sim", "tracking", "replay"])
+def test_watch_serves_the_page_of_the_launched_nodes(graph, write, name):
+    process = launch(graph, name, scenario=write(plain()), namespace="a", watch="true")
+    url = graph.wait(lambda: re.search(r"Watch at (\S+)", process.log()))[1]
+
+    def state():
+        with build_opener(ProxyHandler({})).open(f"{url}state") as answer:
+            return answer.read().decode()
+
+    graph.wait(lambda: ("no clock" if name == "replay" else "2 of 4 sensors are awake") in state())

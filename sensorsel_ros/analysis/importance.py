@@ -1,0 +1,131 @@
+"""Which sensors matter, and where the site is covered poorly, by the scenario's model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sensorsel_ros.analysis.coverage import Coverage
+from sensorsel_ros.analysis.dropped import sensors_named
+from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.common.numbers import short
+from sensorsel_ros.metrics.points import Points
+from sensorsel_ros.scenario.scenario import Scenario
+
+_SPARE = 1.1  # times the error; a run's own error is seldom known better than that
+_POOR = 2.0  # times the usual error
+_ON_PATHS, _SIDE = 100, 24  # places that are tried; along the longer side of the site
+_ROUNDS = 12  # of removal, in each of which the costs are worked out anew
+
+
+@dataclass(frozen=True, eq=False)
+class Importance:
+    """Growths are factors on the error, (..., 2): where the targets went, and over the site."""
+
+    alone: Array  # (L, 2), if one sensor is removed
+    spare: list[int]  # sensors that can all go together, the least missed first
+    together: Array  # (2,)
+    places: Array  # (rows, columns, 2), x and y over the site
+    errors: Array  # (rows, columns), to expect there; NaN outside the area
+    measured: float | None = None  # the growth of a run's error without them
+    refuted: float | None = None  # the same, without all that the model had called spare
+
+    def tried(self, growths: Mapping[int, float]) -> "Importance":
+        """Keep the most that a run could do without, given its growth by how many were left out."""
+        if not growths:
+            return self
+        count = max((n for n, growth in growths.items() if growth < _SPARE), default=0)
+        refuted = growths[max(growths)] if count < max(growths) else None
+        return replace(self, spare=self.spare[:count], measured=growths.get(count), refuted=refuted)
+
+    def _of_spare(self, ids: tuple[str, ...]) -> str:
+        text = f"No sensor could be removed for under {_SPARE - 1:.0%} more error."
+        if self.spare:
+            names = sensors_named([ids[sensor] for sensor in sorted(self.spare)], 12)
+            text = f"{len(self.spare)} of {len(ids)} could be removed for good: {names}."
+            paths, site = (f"{max(growth - 1, 0):.0%}" for growth in self.together)
+            text += (
+                f" Played again without them, the run's error changes by {self.measured - 1:+.0%}."
+                if self.measured
+                else f" The model expects {paths} more error on the paths; no run has tried that."
+            )
+            text += (
+                f" Over the whole site it should grow by {'at most ' * bool(self.refuted)}{site}."
+            )
+        if self.refuted:
+            text += f" The model would spare more, but that cost {self.refuted - 1:.0%} in a run."
+        return text
+
+    def in_words(self, ids: tuple[str, ...]) -> list[str]:
+        most = int(self.alone.max(axis=1).argmax())
+        needed = (
+            f"Sensor {ids[most]} would be missed most, with {self.alone[most].max() - 1:.0%} more."
+        )
+        usual, worst = np.nanmedian(self.errors), np.nanargmax(self.errors)
+        share = (self.errors > _POOR * usual).sum() / np.isfinite(self.errors).sum()
+        x, y = (f"{value:.1f}" for value in self.places.reshape(-1, 2)[worst])
+        poor = (
+            f"{share:.0%} of the site has over twice that" if share else "No place has twice that"
+        )
+        cover = f"The usual error to expect is {short(usual, 2)} m. {poor}."
+        where = f" It is worst near x = {x}, y = {y}, with {short(self.errors.flat[worst], 2)} m."
+        return [self._of_spare(ids), *[needed] * (len(ids) > 1), cover + where * bool(share)]
+
+
+def importance(scenario: Scenario, visited: Points) -> Importance:
+    """Remove the sensors that are missed least, for as long as the error hardly grows."""
+    path = visited.positions[:: 1 + len(visited.positions) // _ON_PATHS]
+    grid, blur = _grid(scenario, path)
+    inside = scenario.contains(grid)
+    inside |= not inside.any()  # Its corridors are too narrow for the grid.
+    path = path if len(path) else grid[inside]
+    coverage = Coverage(scenario, scenario.motion.at_rest(np.vstack([path, grid[inside]])), blur)
+    groups = np.repeat(np.eye(2), [len(path), inside.sum()], axis=0)  # (G, 2)
+    is_kept = np.ones(len(scenario.catalogue), dtype=bool)
+    squares = coverage.errors(is_kept) ** 2
+    first, together, costs = squares @ groups, np.ones(2), []
+    spare: list[int] = []
+    for _ in range(_ROUNDS):
+        costs.append(np.sqrt(coverage.without_each(is_kept, groups) / first))
+        order = [s for s in np.argsort(costs[-1].max(axis=1), kind="stable") if is_kept[s]][:-1]
+        count = 1 + len(order) // 4  # Many at once, or a large site would take for ever.
+        while count and order:
+            trial = is_kept.copy()
+            trial[order[:count]] = False
+            if (growth := np.sqrt(coverage.errors(trial) ** 2 @ groups / first)).max() < _SPARE:
+                is_kept, together = trial, growth
+                spare += map(int, order[:count])
+                break
+            count //= 2
+        else:
+            break
+    errors = np.full(inside.shape, np.nan)
+    errors[inside] = np.sqrt(squares[len(path) :])
+    places = np.pad(grid, ((0, 0), (0, 0), (0, 1)))[..., :2]
+    return Importance(costs[0], spare, together, places, errors)
+
+
+def _grid(scenario: Scenario, path: Array) -> tuple[Array, float]:
+    """Return positions (rows, columns, dims) over the area or the sensors, and their spacing."""
+    motion, axes = scenario.motion, min(scenario.motion.dims, 2)
+    points = np.vstack(
+        [
+            scenario.network.positions[:, : motion.dims],
+            path,
+            scenario.prior_mean[None, motion.position],
+        ]
+    )
+    low, high = np.nanmin(points, axis=0)[:axes], np.nanmax(points, axis=0)[:axes]
+    if scenario.area is not None:
+        low, high = scenario.area[:axes].T
+    side = max(float((high - low).max()), 1.0) / _SIDE
+    counts = np.maximum(np.round((high - low) / side), 1)
+    lines = [
+        a + (b - a) * (np.arange(n) + 0.5) / n for a, b, n in zip(low, high, counts, strict=True)
+    ]
+    grid = np.zeros((int(counts[-1]) if axes > 1 else 1, int(counts[0]), motion.dims))
+    grid[..., :axes] = np.stack(np.meshgrid(*lines), axis=-1)
+    grid[..., 2:] = (
+        np.median((path if len(path) else points[-1:])[:, 2:]) if motion.dims > 2 else 0.0
+    )
+    return grid, side

@@ -1,0 +1,1 @@
+"""What the report and the live page share, and the live page's server."""

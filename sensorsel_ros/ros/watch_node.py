@@ -1,0 +1,141 @@
+"""The node behind the live page. It only listens, at best effort, so no other ever waits for it."""
+
+import os
+import sys
+import time
+import webbrowser
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from threading import Thread
+from typing import Any
+
+from diagnostic_msgs.msg import DiagnosticArray
+from rcl_interfaces.msg import ParameterDescriptor
+from rclpy.node import Node
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+from rclpy.serialization import deserialize_message
+
+from sensorsel_ros.common.entry import Entry
+from sensorsel_ros.common.errors import InputError
+from sensorsel_ros.messages import topics
+from sensorsel_ros.messages.activation import command_from_message
+from sensorsel_ros.messages.basics import message_class
+from sensorsel_ros.messages.state import state_from_message
+from sensorsel_ros.pages.live import LiveView, Status
+from sensorsel_ros.pages.server import USUAL_HOST, PageServer
+from sensorsel_ros.ros import qos
+from sensorsel_ros.ros.base import run
+from sensorsel_ros.scenario.scenario import Scenario, load_scenario
+
+_LATEST = QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT)
+_RECENT = QoSProfile(depth=50, reliability=ReliabilityPolicy.BEST_EFFORT)
+_MOST_NODES = 20  # whose diagnostics are kept
+
+
+class WatchNode(Node):  # type: ignore[misc]
+    """Without a scenario it takes the one that the nodes name in their diagnostics."""
+
+    is_done = False
+
+    def __init__(self, namespace: str | None = None, **given: Any) -> None:
+        super().__init__("watch", namespace=namespace, start_parameter_services=False)
+
+        def setting(name: str, description: str) -> Entry:
+            descriptor = ParameterDescriptor(description=description, dynamic_typing=True)
+            value = self.declare_parameter(name, "", descriptor).value
+            return Entry(value if given.get(name) is None else given[name], "", f"parameter {name}")
+
+        path = setting("scenario", "The scenario file; by default the nodes' own.").text("")
+        host = setting("host", "The address to listen on.").text(USUAL_HOST)
+        port = setting("port", "The port; by default 8650, or any that is free.")
+        self._view, self._own = LiveView(), list[Any]()
+        self._named: tuple[str, float] | None = None  # by the nodes: a file, and when it changed
+        self._is_given, self._space = bool(path), self.get_namespace()
+        self._is_settled = self._is_given or self._space != "/"  # on that namespace
+        if path:
+            self._show(load_scenario(path))
+        self.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, _RECENT)
+        self.server = PageServer(self._view, host, port.integer(most=65535) if port else None)
+
+    def begin(self) -> None:
+        print(f"Watch at {self.server.url}", file=sys.stderr, flush=True)
+        if any(name in os.environ for name in ("DISPLAY", "WAYLAND_DISPLAY")):
+            Thread(target=webbrowser.open, args=[self.server.url], daemon=True).start()
+
+    def close(self) -> None:
+        self.server.close()
+
+    def _on_diagnostics(self, message: DiagnosticArray) -> None:
+        for status in message.status:
+            values = {one.key: one.value for one in status.values}
+            if "scenario" not in values:  # It is another package's.
+                continue
+            if not self._is_settled:
+                self._space, self._is_settled = status.hardware_id, True
+            if status.hardware_id == self._space:
+                problems = "" if status.message == "OK" else status.message
+                every = {
+                    **self._view.statuses,
+                    status.name: Status(time.monotonic(), problems, values),
+                }
+                self._view.statuses = dict(sorted(every.items())[:_MOST_NODES])
+                if not self._is_given:
+                    self._follow(values["scenario"])
+
+    def _follow(self, path: str) -> None:
+        """Load the nodes' scenario, and again if they name another or it has changed."""
+        named = path, 0.0
+        with suppress(OSError, ValueError):
+            named = path, Path(path).stat().st_mtime * Path(path).is_file()
+        if named == self._named:
+            return
+        self._named, self._view.problem = named, ""
+        try:
+            if not named[1]:
+                raise InputError(path)
+            self._show(load_scenario(Path(path)))
+        except InputError:  # Its message would quote a file that the network chose.
+            self._view.problem = (
+                f"The nodes use {path}, which cannot be read here; give --scenario."
+            )
+
+    def _show(self, scenario: Scenario) -> None:
+        view = self._view
+        while self._own:
+            self.destroy_subscription(self._own.pop())
+        view.command = view.estimate = None
+        view.scenario, view.version = scenario, time.time()
+        self._keep("command", topics.ACTIVATION, topics.ACTIVATION_TYPE, _command)
+        self._keep(
+            "estimate", topics.outputs(scenario).state, topics.CLOUD_TYPE, state_from_message
+        )
+
+    def _keep(
+        self, field: str, topic: str, kind: str, read: Callable[[Scenario, Any], Any]
+    ) -> None:
+        """Keep a topic's latest bytes in a field of the view, with the way to decode them."""
+        wanted = message_class(kind)
+
+        def decode(data: bytes, scenario: Scenario) -> Any:
+            return read(scenario, deserialize_message(data, wanted))
+
+        self._own.append(
+            self.create_subscription(
+                wanted,
+                topic if self._space == self.get_namespace() else f"{self._space}/{topic}",
+                lambda data: setattr(self._view, field, partial(decode, data)),
+                _LATEST,
+                raw=True,
+                event_callbacks=qos.without_events(),
+            )
+        )
+
+
+def _command(scenario: Scenario, message: Any) -> Any:
+    return command_from_message(scenario.network, message)
+
+
+def main() -> int:
+    return run(WatchNode)

@@ -24,7 +24,8 @@ STEPS, ROUNDS = 300, 2
 CASES = ("No page", "A browser that stalls", "A browser")
 FLAGS = "headless disable-gpu disable-quic no-first-run disable-background-networking no-sandbox"
 FRAMES = """const done = arguments[0], times = [];
-(function note(time) { times.push(time) < 600 ? requestAnimationFrame(note) : done(times.slice(1)); })();"""
+const note = (time) => (times.push(time) < 600 ? requestAnimationFrame(note) : done(times));
+requestAnimationFrame(note);"""
 
 
 def frame_gaps(url):

@@ -22,6 +22,8 @@ def check_against(survey: Survey, series: Mapping[int, Array]) -> None:
     for place, rows in series.items():
         sensor = survey.sensors[place]
         by_type.setdefault(sensor["type"], {})[sensor["id"]] = rows
+    if mute := [one["id"] for place, one in enumerate(survey.sensors) if place not in series]:
+        survey.checks.append(f"No value was read of {listing(mute, 5)}.")
     if survey.top.get("targets") != "unlabelled":
         _check_for_several(survey, by_type)
     _check_ranges(survey, by_type.get("range", {}))

@@ -111,7 +111,9 @@ def place(survey: Survey, table: Table, points: Mapping[str, list[float]], axes:
     for sensor in survey.sensors:
         if (point := points.get(loosely(sensor["id"]))) is not None:
             sensor["position"] = [round(value, 4) + 0.0 for value in point]
-    if (check := f"The sensors' positions are from {axes}.") not in survey.checks:
+    is_flat = not any(point[2] for point in points.values()) and not axes.in_degrees
+    check = f"The sensors' positions are from {axes}" + ", all at a height of 0" * is_flat + "."
+    if check not in survey.checks:
         survey.checks.append(check)
 
 

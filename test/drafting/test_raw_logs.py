@@ -291,3 +291,10 @@ def test_inspect_shows_each_columns_first_values_and_role(cli, tmp_path):
     assert columns[3]["values"] == ["4", "5", "6", "7"]
     (tmp_path / "log.csv").write_text("1,2,3\n4,5,6\n7,8,9\n")
     assert "has no header" in cli.text("inspect", tmp_path / "log.csv")
+
+
+def test_a_row_of_units_or_a_sensor_not_yet_measured_does_not_hide_the_header(drafted, tmp_path):
+    (tmp_path / "p.csv").write_text("id,x,y\n,cm,cm\na0,,5\na1,100,200\na2,300,400\n")
+    document, checks = drafted(PLAIN, "--positions", tmp_path / "p.csv")
+    assert [one["position"] for one in document["sensors"][:2]] == ["unknown", [1, 2, 0]]
+    assert "all at a height of 0" in checks

@@ -98,7 +98,7 @@ def _dwm_rows(line: str) -> list[tuple[str, ...]]:
     found = [match for pattern in _ANCHORS for match in pattern.finditer(line)]
     before = re.sub(r"DIST,\d+,$|dwm>", "", line[: found[0].start()]) if found else ""
     before = before.strip(" \t,;:[]>-")
-    before = before if re.fullmatch(r"\d[\d:.,/T+Z -]*", before) else ""
+    before = before if re.fullmatch(r"\d[\d:.,/TZeE+ -]*", before) else ""
     return [(before, *match.groups()) for match in found]
 
 

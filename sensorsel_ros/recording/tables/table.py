@@ -96,6 +96,8 @@ class Table:
 
     def unknown_layout(self, lack: str, mend: str) -> InputError:
         """Return an error that shows the header, or says that there is none."""
+        if not self.columns:
+            return self.error("is empty, or holds no table")
         if self._header or not self.samples:
             found = listing((str(column) for column in self.columns), 40) or "nothing"
             return self.error(f"line {self.header_line or 1} {lack}; {mend}. Found {found}")
@@ -213,6 +215,13 @@ def _are_units(cells: list[str]) -> bool:
     return bool(units) and all(map(is_unit, units))
 
 
+def _is_header(cells: list[str]) -> bool:
+    """A log's names a time, and that of a table of positions names both axes."""
+    columns = [Column.of(0, cell) for cell in cells if not is_number(cell)]
+    keys = {column.key[:3] for column in columns}
+    return any(c.hints_at_time for c in columns) or keys >= {"x", "y"} or keys >= {"lat", "lon"}
+
+
 def _header_line(lines: list[list[str]], width: int | None) -> int | None:
     """Return the header's line, from 1. With a `width`, it must have so many cells.
 
@@ -226,11 +235,8 @@ def _header_line(lines: list[list[str]], width: int | None) -> int | None:
 
     wide = [n for n, cells in enumerate(lines) if fullness(n)[0] > 1]
     wide = [n for n in wide if not width or len(lines[n]) == width or _is_data(lines[n])]
-    timed = [
-        number
-        for number in wide
-        if any(not is_number(cell) and Column.of(0, cell).hints_at_time for cell in lines[number])
-    ]
+    timed = [number for number in wide if _is_header(lines[number])]
+    timed = [n for n in timed if any(Column.of(0, c).hints_at_time for c in lines[n])] or timed
     data = [lines[n] for n in wide if n not in timed and _is_data(lines[n])]
     numeric = Counter(p for cells in data for p, cell in enumerate(cells) if is_number(cell))
     place = min((p for p, count in numeric.items() if 2 * count > len(data)), default=0)

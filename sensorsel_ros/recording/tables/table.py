@@ -97,7 +97,7 @@ class Table:
     def unknown_layout(self, lack: str, mend: str) -> InputError:
         """Return an error that shows the header, or says that there is none."""
         if not self.columns:
-            return self.error("is empty, or holds no table")
+            return self.error("holds no table; check that it was saved. Found nothing")
         if self._header or not self.samples:
             found = listing((str(column) for column in self.columns), 40) or "nothing"
             return self.error(f"line {self.header_line or 1} {lack}; {mend}. Found {found}")

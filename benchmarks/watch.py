@@ -75,7 +75,7 @@ if __name__ == "__main__":
             case,
             f"{own[0] / STEPS:.1%}",
             f"{own[1] / found[0, 1]:.2f}",
-            f"{own[2]:.0f}, {own[3]:.0f}",
+            f"{own[2]:.0f}, {own[3]:.0f}".replace("nan, nan", ""),
         ]
         for case, own in zip(CASES, found, strict=True)
     ]

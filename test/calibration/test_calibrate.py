@@ -91,6 +91,7 @@ def walker(sensors=5, **keys):
     return {**document, "area": [[-10, 10], [-10, 10]]}
 
 
+@pytest.mark.long
 def test_scale_growth_tails_and_detection(fitted):
     errors = {"scale": 1.03, "noise_per_square_metre": 2e-4, "tails": {"share": 0.1, "factor": 4}}
     sensors = fitted(walker(detection=0.8, **errors), walker(), 1500)["sensors"]
@@ -130,6 +131,7 @@ def test_blocked_paths_from_two_recordings_track_better_and_honestly(
     assert result["warnings"] == []
 
 
+@pytest.mark.long
 def test_a_short_run_gives_every_sensor_the_common_drift_and_lends_it_to_one_unheard(fitted):
     drifting = walker(8, drift={"variance": 0.004, "time_constant": 3})
     sensors = fitted(with_faults(drifting, {"kind": "silent", "sensors": "a7"}), walker(8), 150)[

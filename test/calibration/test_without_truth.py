@@ -104,6 +104,7 @@ def test_a_target_that_hardly_moved_leaves_the_given_figures(calibrated):
 
 
 @pytest.mark.parametrize("rows", [range(20), [0, 19]], ids=["each step", "two rows a stop"])
+@pytest.mark.long
 def test_a_few_surveyed_stops_show_a_shift_that_no_reading_does(calibrated, rows):
     """All these sensors see the target 0.5 m to the east."""
     path = np.repeat(PATH[:90], np.where(np.arange(90) % 40 == 5, 20, 1), axis=0)
@@ -170,6 +171,7 @@ def test_with_truth_the_scale_is_found_together_with_the_positions(calibrated):
 
 
 @pytest.mark.parametrize("unit", [0, 100, 1000])
+@pytest.mark.long
 def test_ranges_in_a_wrong_unit_are_refused(cli, write, tmp_path, unit):
     log = write_log(tmp_path, {"": unit * measured(PATH[:40])})[0]
     arguments = log, "--scenario", write(site()), "--out", tmp_path / "new.yaml"

@@ -112,6 +112,7 @@ def test_a_sensor_that_leaps_by_metres_is_named_and_not_learnt():
 
 @pytest.mark.parametrize("leap", [0.8, 3.0])
 @pytest.mark.parametrize("start", [0, 10, 60])
+@pytest.mark.long
 def test_a_bias_that_comes_and_goes_leaves_nothing_behind(leap, start):
     values = measured(PATH)
     values[start : start + 60, 1] += leap

@@ -156,6 +156,7 @@ def test_the_odometry_carries_the_hidden_error(graph, write):
     assert (pose.covariance[0], pose.covariance[7]) == pytest.approx((1e4, 1e4), rel=0.01)
 
 
+@pytest.mark.long
 def test_what_fusion_learns_shows_in_diagnostics_and_outlives_it(graph, write):
     given, truth = site(), site()
     for sensor in truth["sensors"]:

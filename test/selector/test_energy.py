@@ -135,6 +135,7 @@ def test_the_time_served_survives_a_restart_with_another_step(tmp_path):
         parse_scenario(site(lifetime=5))
 
 
+@pytest.mark.long
 def test_analyze_sets_limits_beside_counts(cli, write, tmp_path):
     document = site(1000)
     readings, truth = record(document, tmp_path, 60)

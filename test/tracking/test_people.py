@@ -58,7 +58,7 @@ def near(loop, place, reach=0.5):
 @pytest.mark.parametrize("method", ["all", "auto"])
 @pytest.mark.parametrize(
     ("population", "clutter", "radars"),
-    [({"count": 0.001, "stay": 1e7}, 0.1, 4), ({"stay": 3600}, 10, 4), ({"count": 1}, 3, 1)],
+    [({"count": 0.001, "stay": 1e7}, 0.1, 4), ({"stay": 3600}, 10, 4), ({"count": 1}, 12, 1)],
 )
 def test_a_newcomer_has_a_track_within_two_seconds(population, clutter, radars, method):
     document = room({"clutter": clutter}, radars, method, population=population)

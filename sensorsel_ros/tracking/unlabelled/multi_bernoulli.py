@@ -131,6 +131,7 @@ class MultiBernoulli:
         heard = pairs[:, :, None] * each / each.sum(axis=1, keepdims=True)  # (2, T, kinds, M)
         seen.chances[..., SHOWN] -= found
         unheard = np.maximum(1 - pairs.sum(axis=2), 0.0) / missed
+        unheard[1] *= seen.chances.sum(axis=(1, 2)) / missed  # squared too, or no faint one moves
         chances = unheard[..., None, None] * seen.chances
         chances[..., SHOWN] += heard.sum(axis=3)
         tracks.chances[near] = _SUREST * chances[0]

@@ -42,6 +42,7 @@ _NO_READINGS = {  # words beside one such as range, which make it something else
     *("true", "truth", "gt", "real", "actual", "quality", "count", "num", "rate", "offset", "id"),
 }
 _SLOW = 20  # between a sensor's readings, in whole units of time; seconds are seldom so
+_SLOWER = 90  # the same for times with a fraction, which tags that ping twice a minute have
 _FASTEST = 50.0  # m/s; a target that a smaller unit of time makes faster was not timed in it
 _UNIX_SECONDS = (9e8, 4e9)
 
@@ -201,7 +202,7 @@ def _like_a_sensor(log: _Log, column: Column) -> tuple[int, int]:
 
 
 def _time_unit(log: _Log, labels: list[Column], is_length: bool, guess: Guess) -> None:
-    """Whole numbers that leap by hundreds are more likely milliseconds since boot than seconds."""
+    """Numbers that leap by hundreds are more likely milliseconds since boot than seconds."""
     times, column = log.timeline.times, log.timeline.time
     gaps = log.steps(log.seconds, labels)
     if times.unit or times.is_clock or times.described != "s" or not gaps.any():
@@ -210,8 +211,9 @@ def _time_unit(log: _Log, labels: list[Column], is_length: bool, guess: Guess) -
         return
     unit = "ms" if gap < 2e4 else "us" if gap < 2e7 else "ns"
     metres = log.roughness(labels) * log.worth * is_length
+    is_whole = not (log.seconds % 1).any()
     is_taken = (
-        not (log.seconds % 1).any()
+        (is_whole or gap > _SLOWER)
         and not _UNIX_SECONDS[0] < times.middle < _UNIX_SECONDS[1]
         and metres / (gap * UNITS["time"][unit]) < _FASTEST
     )

@@ -16,7 +16,7 @@ from sensorsel_ros.drafting.doubts import check_against
 from sensorsel_ros.drafting.from_bags import survey_bag
 from sensorsel_ros.drafting.from_tables import read_as_guessed, survey_tables
 from sensorsel_ros.drafting.positions import is_table_of_positions, read_positions
-from sensorsel_ros.drafting.survey import RADIO_DELAY, Survey
+from sensorsel_ros.drafting.survey import RADIO_DELAY, Survey, is_truth
 from sensorsel_ros.drafting.text import scenario_text
 from sensorsel_ros.model.events import PoseReport, Reading
 from sensorsel_ros.model.kinds.arrival import later_by
@@ -62,7 +62,14 @@ def draft(excerpt: Excerpt, positions: Path | None = None) -> Draft:
         bag = stack.enter_context(closing(Bag(excerpt.path))) if is_bag(excerpt.path) else None
         if not bag:
             positions = positions or next(filter(is_table_of_positions, excerpt.siblings), None)
-            excerpt, checks = read_as_guessed(replace(excerpt, no_readings=str(positions or "")))
+            excerpt = replace(excerpt, no_readings=str(positions or ""))
+            if file := _truth_beside(excerpt):
+                excerpt = replace(excerpt, truth=str(file))
+                checks.append(
+                    f"{file.name} is taken for the truth. Other verbs need --truth for it."
+                )
+            excerpt, guesses = read_as_guessed(excerpt)
+            checks += guesses
         survey = survey_bag(bag, excerpt.truth) if bag else survey_tables(excerpt)
         if not survey.sensors:
             found = bag.described() if bag else "none"
@@ -100,6 +107,12 @@ def draft(excerpt: Excerpt, positions: Path | None = None) -> Draft:
     ids = [sensor["id"] for sensor in survey.sensors]
     text = scenario_text(survey, motion, area or "unknown", missing)
     return Draft(text, ids, missing, survey.checks, descriptions, truth is not None)
+
+
+def _truth_beside(excerpt: Excerpt) -> Path | None:
+    """Return a folder's file that is named as a truth, which would else pass for a sensor's."""
+    is_open = not excerpt.truth and len(excerpt.siblings) > 1
+    return next((file for file in excerpt.siblings if is_open and is_truth(file.stem)), None)
 
 
 def _truth_of(

@@ -1,6 +1,7 @@
 """The node behind the live page. It only listens, at best effort, so no other ever waits for it."""
 
 import os
+import re
 import sys
 import time
 import webbrowser
@@ -31,6 +32,7 @@ from sensorsel_ros.scenario.scenario import Scenario, load_scenario
 
 _LATEST = QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT)
 _RECENT = QoSProfile(depth=50, reliability=ReliabilityPolicy.BEST_EFFORT)
+_NAMESPACE = re.compile(r"/|(/[A-Za-z_]\w*)+", re.ASCII)
 _MOST_NODES = 20  # whose diagnostics are kept
 
 
@@ -70,7 +72,8 @@ class WatchNode(Node):  # type: ignore[misc]
     def _on_diagnostics(self, message: DiagnosticArray) -> None:
         for status in message.status:
             values = {one.key: one.value for one in status.values}
-            if "scenario" not in values:  # It is another package's.
+            is_ours = _NAMESPACE.fullmatch(status.hardware_id) and "scenario" in values
+            if not is_ours:
                 continue
             if not self._is_settled:
                 self._space, self._is_settled = status.hardware_id, True

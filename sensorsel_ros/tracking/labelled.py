@@ -69,8 +69,9 @@ class LabelledTracker(BaseTracker):
 
     @property
     def last_steps(self) -> dict[str, Step]:
-        """Each target's last closed step."""
-        return {name: tracker.last_steps[SINGLE] for name, tracker in self._trackers.items()}
+        """Each target's last closed step. A stray packet's is none."""
+        strays = {name for name, one in self._visitors.items() if not one.is_confirmed}
+        return {n: one.last_steps[SINGLE] for n, one in self._trackers.items() if n not in strays}
 
     def _start(self, name: str, target: Target, step: int) -> None:
         tracker = self._trackers[name] = Tracker(

@@ -267,10 +267,12 @@ def test_a_folder_has_its_positions_found_and_its_notes_skipped(
         ("notes.txt", "RMSE: 1.5 m\n"),
     ):
         (tmp_path / "run" / name).write_text(text)
+    (tmp_path / "run/truth.csv").write_text(lines("time,x,y", lambda k: f"{k * DT},1,{k}", EACH))
     document = drafted(None, name="run")[0]
+    assert len(document["sensors"]) == 4
     assert document["sensors"][2]["position"] == [16, 12, 2.5]
     assert "notes.txt" in caplog.text
-    assert error_with(document, "run") < 0.3
+    assert error_with(document | {"area": [[0, 16], [0, 12]]}, "run") < 0.3
 
 
 def test_truth_keeps_every_spelling_and_a_body_of_no_target_is_named(drafted, cli, write, tmp_path):

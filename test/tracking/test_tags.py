@@ -131,6 +131,7 @@ def test_one_packet_makes_no_track_however_many_hear_it_and_strays_crowd_nobody_
         estimate = loop.step(step, lambda _, sent=sent: Frame(sent))
         assert list(estimate.targets) == ["badge"] * (step > 408)
     assert loop.drops.counts["stray"] > 5
+    assert list(loop.tracker.last_steps) == ["badge"]  # which is what `smooth` goes by
 
 
 WILD = {

@@ -9,6 +9,7 @@ from sensorsel_ros.scenario.scenario import Scenario
 
 _NEAREST = 32  # sensors that are tried at each place
 _STEPS = 40  # of the filter, by which its covariance has settled
+_AFTER = 12  # of those, that are done again when sensors are taken away
 _LAST = 4  # steps that are averaged, as sensors take turns
 _MOST_AWAKE = 12  # More would take long, and would change little of where a site is good.
 
@@ -25,10 +26,12 @@ class Coverage:
         self._sensors, self._rows = _whitened_slopes(scenario, states, blur)  # (G, k), (G, k, m, n)
         count = round(float(np.mean(scenario.selection.count or _NEAREST)))
         self._count = min(count, _MOST_AWAKE, self._rows.shape[1])
+        priors = np.tile(scenario.prior_covariance, (len(states), 1, 1))
+        self._settled = self._run(self._rows, priors, _STEPS - _AFTER)[2]
 
     def errors(self, is_kept: Array | None = None) -> Array:
         """Return them, (G,), with all sensors or with some, (L,)."""
-        return np.sqrt(self._squares(self._rows_of(is_kept))[0])
+        return np.sqrt(self._run(self._rows_of(is_kept), self._settled)[0])
 
     def without_each(self, is_kept: Array, groups: Array) -> Array:
         """Return the squares' sums over groups of places (G, g), if one more sensor goes, (L, g).
@@ -36,11 +39,12 @@ class Coverage:
         A place is tried again only without the sensors that it woke.
         """
         rows = self._rows_of(is_kept)
-        squares, is_used = self._squares(rows)
+        squares, is_used, _ = self._run(rows, self._settled)
         places, columns = np.nonzero(is_used & is_kept[self._sensors])
         rows = rows[places]
         rows[range(len(places)), columns] = 0.0
-        changes = (self._squares(rows)[0] - squares[places])[:, None] * groups[places]
+        changes = self._run(rows, self._settled[places])[0] - squares[places]
+        changes = changes[:, None] * groups[places]
         sums = np.tile(squares @ groups, (len(is_kept), 1))
         np.add.at(sums, self._sensors[places, columns], changes)
         return sums
@@ -48,13 +52,14 @@ class Coverage:
     def _rows_of(self, is_kept: Array | None) -> Array:
         return self._rows if is_kept is None else self._rows * is_kept[self._sensors, None, None]
 
-    def _squares(self, rows: Array) -> tuple[Array, Array]:
-        """Return the squared errors (G,), and which sensors woke in the last steps, (G, k)."""
+    def _run(
+        self, rows: Array, covariances: Array, steps: int = _AFTER
+    ) -> tuple[Array, Array, Array]:
+        """Return the last steps' squared errors (G,), who woke in them (G, k), and covariances."""
         scenario, motion = self._scenario, self._scenario.motion
         places, every = list(motion.position), range(len(rows))
-        covariances = np.tile(scenario.prior_covariance, (len(rows), 1, 1))
         woke, total = np.zeros(rows.shape[:2], dtype=int), np.zeros(len(rows))
-        for step in range(-_STEPS, 0):
+        for step in range(-steps, 0):
             covariances = motion.transition @ covariances @ motion.transition.T
             covariances += motion.process_noise
             left = rows.copy()
@@ -71,7 +76,7 @@ class Coverage:
                 covariances = symmetric(covariances - transpose(across) @ gains)
                 woke[every, best] += step >= -_LAST
             total += covariances[:, places, places].sum(axis=1) * (step >= -_LAST)
-        return total / _LAST + motion.dims * scenario.fusion.hidden_error, woke > 0
+        return total / _LAST + motion.dims * scenario.fusion.hidden_error, woke > 0, covariances
 
 
 def _whitened_slopes(scenario: Scenario, states: Array, blur: float) -> tuple[Array, Array]:

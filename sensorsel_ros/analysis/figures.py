@@ -78,8 +78,11 @@ def coverage_map(scenario: Scenario, found: Importance) -> Figure:
     shown = axes.imshow(found.errors, "YlOrRd", origin="lower", extent=extent, vmin=0, vmax=top)
     figure.colorbar(shown, ax=axes, label="error to expect, m", shrink=0.8, format="%g")
     is_spare, size = np.isin(range(len(positions)), found.spare), 7 if len(positions) < 200 else 2
-    axes.plot(*positions[~is_spare].T, "^", color="k", ms=size, label="needed")
-    axes.plot(*positions[is_spare].T, "o", color="k", mfc="w", ms=size, label="could be removed")
+    axes.plot(*positions[~is_spare].T, "^", color="k", ms=size, label="sensor")
+    if found.spare:
+        axes.plot(
+            *positions[is_spare].T, "o", color="k", mfc="w", ms=size, label="could be removed"
+        )
     axes.use_sticky_edges = False
     axes.margins(0.04)
     axes.set(xlabel="x, m", ylabel="y, m")

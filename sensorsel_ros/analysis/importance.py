@@ -15,7 +15,7 @@ from sensorsel_ros.scenario.scenario import Scenario
 _SPARE = 1.1  # times the error; a run's own error is seldom known better than that
 _POOR = 2.0  # times the usual error
 _ON_PATHS, _SIDE = 100, 24  # places that are tried; along the longer side of the site
-_ROUNDS = 12  # of removal, in each of which the costs are worked out anew
+_ROUNDS = 12  # of removal
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,39 +27,40 @@ class Importance:
     together: Array  # (2,)
     places: Array  # (rows, columns, 2), x and y over the site
     errors: Array  # (rows, columns), to expect there; NaN outside the area
+    is_tried: bool = False  # on a recording; the model alone knows no jammer, budget or crowd
     measured: float | None = None  # the growth of a run's error without them
     refuted: float | None = None  # the same, without all that the model had called spare
 
     def tried(self, growths: Mapping[int, float]) -> "Importance":
         """Keep the most that a run could do without, given its growth by how many were left out."""
-        if not growths:
-            return self
         count = max((n for n, growth in growths.items() if growth < _SPARE), default=0)
-        refuted = growths[max(growths)] if count < max(growths) else None
-        return replace(self, spare=self.spare[:count], measured=growths.get(count), refuted=refuted)
+        refuted = growths[max(growths)] if count < max(growths, default=0) else None
+        spare, measured = self.spare[:count], growths.get(count)
+        return replace(self, spare=spare, is_tried=True, measured=measured, refuted=refuted)
 
     def _of_spare(self, ids: tuple[str, ...]) -> str:
         text = f"No sensor could be removed for under {_SPARE - 1:.0%} more error."
-        if self.spare:
+        if not self.is_tried:
+            return (
+                "To learn which sensors could be removed, analyze a recording with all of them on."
+            )
+        if self.measured:
             names = sensors_named([ids[sensor] for sensor in sorted(self.spare)], 12)
             text = f"{len(self.spare)} of {len(ids)} could be removed for good: {names}."
-            paths, site = (f"{max(growth - 1, 0):.0%}" for growth in self.together)
             text += (
                 f" Played again without them, the run's error changes by {self.measured - 1:+.0%}."
-                if self.measured
-                else f" The model expects {paths} more error on the paths; no run has tried that."
-            )
-            text += (
-                f" Over the whole site it should grow by {'at most ' * bool(self.refuted)}{site}."
             )
         if self.refuted:
-            text += f" The model would spare more, but that cost {self.refuted - 1:.0%} in a run."
-        return text
+            return (
+                f"{text} The model would spare more, but that cost {self.refuted - 1:.0%} in a run."
+            )
+        site = f" Over the whole site it should grow by {max(self.together[1] - 1, 0):.0%}."
+        return text + site * bool(self.spare)
 
     def in_words(self, ids: tuple[str, ...]) -> list[str]:
-        most = int(self.alone.max(axis=1).argmax())
+        most, growth = int(self.alone.max(axis=1).argmax()), self.alone.max() - 1
         needed = (
-            f"Sensor {ids[most]} would be missed most, with {self.alone[most].max() - 1:.0%} more."
+            f"By the model, sensor {ids[most]} would be missed most, at {growth:.0%} more error."
         )
         usual, worst = np.nanmedian(self.errors), np.nanargmax(self.errors)
         share = (self.errors > _POOR * usual).sum() / np.isfinite(self.errors).sum()
@@ -72,7 +73,7 @@ class Importance:
         return [self._of_spare(ids), *[needed] * (len(ids) > 1), cover + where * bool(share)]
 
 
-def importance(scenario: Scenario, visited: Points) -> Importance:
+def importance(scenario: Scenario, visited: Points, *, removes: bool = True) -> Importance:
     """Remove the sensors that are missed least, for as long as the error hardly grows."""
     path = visited.positions[:: 1 + len(visited.positions) // _ON_PATHS]
     grid, blur = _grid(scenario, path)
@@ -83,11 +84,14 @@ def importance(scenario: Scenario, visited: Points) -> Importance:
     groups = np.repeat(np.eye(2), [len(path), inside.sum()], axis=0)  # (G, 2)
     is_kept = np.ones(len(scenario.catalogue), dtype=bool)
     squares = coverage.errors(is_kept) ** 2
-    first, together, costs = squares @ groups, np.ones(2), []
+    groups /= squares[:, None]  # Places count alike, or those out of reach would hide the rest.
+    first, together = squares @ groups, np.ones(2)
+    alone = costs = np.sqrt(coverage.without_each(is_kept, groups) / first)
     spare: list[int] = []
-    for _ in range(_ROUNDS):
-        costs.append(np.sqrt(coverage.without_each(is_kept, groups) / first))
-        order = [s for s in np.argsort(costs[-1].max(axis=1), kind="stable") if is_kept[s]][:-1]
+    for done in range(_ROUNDS * removes):
+        if done.bit_count() == 1:  # Working the costs out anew is most of the time.
+            costs = coverage.without_each(is_kept, groups) / first
+        order = [s for s in np.argsort(costs.max(axis=1), kind="stable") if is_kept[s]][:-1]
         count = 1 + len(order) // 4  # Many at once, or a large site would take for ever.
         while count and order:
             trial = is_kept.copy()
@@ -102,7 +106,7 @@ def importance(scenario: Scenario, visited: Points) -> Importance:
     errors = np.full(inside.shape, np.nan)
     errors[inside] = np.sqrt(squares[len(path) :])
     places = np.pad(grid, ((0, 0), (0, 0), (0, 1)))[..., :2]
-    return Importance(costs[0], spare, together, places, errors)
+    return Importance(alone, spare, together, places, errors)
 
 
 def _grid(scenario: Scenario, path: Array) -> tuple[Array, float]:

@@ -28,8 +28,9 @@ def write_report(comparison: Comparison, path: Path) -> None:
         for run in runs:
             sections.append(_section(comparison, run, run is first))
             progress.update()
-        found = importance(scenario, comparison.reference)
-    found = found.tried(errors_without(comparison, first, found.spare))
+        found = importance(scenario, comparison.reference, removes=bool(comparison.excerpt))
+    if comparison.excerpt:
+        found = found.tried(errors_without(comparison, first, found.spare))
     heading = f"Do not rely on this: {verdict.caution}" if verdict.caution else "Verdict"
     overview = "<h2>Accuracy against energy</h2>" + page.image(
         figures.accuracy_against_energy(comparison), "Error against sensors awake a step"
@@ -47,7 +48,7 @@ def write_report(comparison: Comparison, path: Path) -> None:
         player(comparison, first),
         *(page.table(*rows) for rows in for_people(comparison)),
         page.paragraphs(keys, "key"),
-        _which_matter(scenario, found),
+        _which_matter(scenario, found, is_doubtful=bool(verdict.caution)),
         *([overview, *sections] if len(sections) > 1 else [*sections, overview]),
         "<details><summary>Each sensor's worth and activations</summary>",
         _use_table(comparison, found),
@@ -56,7 +57,8 @@ def write_report(comparison: Comparison, path: Path) -> None:
     page.write_page(path, comparison.title, parts)
 
 
-def _which_matter(scenario: Scenario, found: Importance) -> str:
+def _which_matter(scenario: Scenario, found: Importance, *, is_doubtful: bool) -> str:
+    caution = ["The verdict is in doubt, and so is this. Remove nothing yet."] * is_doubtful
     key = (
         "Expected errors are the scenario's, for one target and independent errors, with the best "
         "sensors awake. Removing sensors leaves less in reserve for one that fails."
@@ -64,6 +66,7 @@ def _which_matter(scenario: Scenario, found: Importance) -> str:
     return "\n".join(
         [
             '<h2>Which sensors matter</h2><div id="matter">',
+            page.paragraphs(caution, "note"),
             page.paragraphs(found.in_words(scenario.sensor_ids), "finding"),
             "</div>",
             page.image(figures.coverage_map(scenario, found), "The error to expect over the site"),

@@ -18,6 +18,7 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #1c2330; background: #fff;
        max-width: 60rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
 table { border-collapse: collapse; display: block; overflow-x: auto; overflow-wrap: normal }
 th, td { padding: .3rem .8rem; text-align: right; border-bottom: 1px solid #d8dce3 }
+table + table { margin-top: 1rem }
 td { white-space: nowrap }
 th:first-child, td:first-child { text-align: left }
 img { width: 100% }

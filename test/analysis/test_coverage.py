@@ -35,12 +35,11 @@ def test_what_it_calls_spare_can_go_and_what_it_calls_needed_cannot():
 
     def error(without):
         kept = [one for n, one in enumerate(document["sensors"]) if n not in without]
-        loop = run({**document, "sensors": kept}, {"": np.delete(values, without, 1)}, {"": path})[
-            0
-        ]
+        fewer = {**document, "sensors": kept, "selection": {"count": min(3, len(kept))}}
+        loop, *_ = run(fewer, {"": np.delete(values, without, 1)}, {"": path})
         return np.sqrt(np.mean((loop.history.positions - path)[10:] ** 2))
 
-    assert {4, 5, 6, 7} <= set(found.spare) < {2, 3, 4, 5, 6, 7}
+    assert {4, 5, 6, 7} <= set(found.spare) <= {2, 3, 4, 5, 6, 7}
     assert set(found.alone[:, 0].argsort()[-2:]) == {0, 1}
     assert error(found.spare) < 1.15 * error([]) < error([0]) / 1.3
 

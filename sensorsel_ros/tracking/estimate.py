@@ -49,6 +49,7 @@ class Estimate:
     degrees: int = 0
     learnt: Corrections = field(default_factory=dict)
     stuck: tuple[int, ...] = ()  # detectors that keep sending one scan
+    unattended: frozenset[str] = frozenset()  # named targets whose readings no node fuses just now
 
     @classmethod
     def of_single(cls, own: TargetEstimate, learnt: Corrections | None = None) -> Estimate:

@@ -7,9 +7,12 @@ import pytest
 from scenarios import cameras, hall, worst_window
 
 from sensorsel_ros import parse_scenario, simulate
+from sensorsel_ros.filtering.track import prior_track
 from sensorsel_ros.loop import Loop
 from sensorsel_ros.metrics.gospa import paired
+from sensorsel_ros.selector.selector import Selector
 from sensorsel_ros.simulation.multi_target import MultiTargetField
+from sensorsel_ros.tracking.estimate import Estimate, TargetEstimate
 
 METHODS = ["auto", "auto", "greedy", "nearest", "round_robin"]
 
@@ -179,3 +182,19 @@ def test_any_mix_of_features_keeps_the_limits(seed):
     assert mask[:, [0, 1, 4]].sum(axis=1).max() <= (
         1 if "constraints" in document["selection"] else 3
     )
+
+
+def test_no_sensor_wakes_for_a_target_that_no_node_fuses():
+    document = hall(targets=2, count=1)
+    for target, place in zip(document["targets"], (5, 35), strict=True):
+        target["prior"]["mean"] = [place, 0, place, 0]
+    scenario = parse_scenario(document)
+    selector, period = Selector(scenario), scenario.motion.period
+    woken = set()
+    for step in range(1, 40):
+        track = prior_track(scenario.for_target(scenario.targets.listed[0]), step * period)
+        known = {"t0": TargetEstimate(track)}
+        selector.observe(Estimate(step * period, known, unattended=frozenset({"t1"})))
+        woken.update(selector.plan(step + 1).active[0])
+    assert woken
+    assert scenario.network.positions[list(woken), :2].max() < 20

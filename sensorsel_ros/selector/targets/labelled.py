@@ -76,9 +76,10 @@ class LabelledTargets(SeveralTargets):
     def observe(self, estimate: Estimate) -> None:
         self.stamp, network = estimate.stamp, self._scenario.network
         for name in self._targets.keys() - estimate.targets.keys():
-            if (found := self._settings.find(name)) and found[1].is_pattern:
+            found = self._settings.find(name)
+            if name in estimate.unattended or (found and found[1].is_pattern):
                 del self._targets[name]
-        for label, own in estimate.targets.items():
+        for label, own in sorted(estimate.targets.items()):  # No plan may hang on their order.
             if not (found := self._settings.find(label)):
                 continue
             name, settings = found
@@ -90,7 +91,7 @@ class LabelledTargets(SeveralTargets):
                 reach = network.catalogue.max_range[sensor]
                 self._search.heard_near(name, network.positions[sensor], reach)
         self.health.note(estimate)
-        self._tentative = estimate.tentative
+        self._tentative = tuple(sorted(estimate.tentative, key=lambda one: one.track.mean.tolist()))
 
     def problem(self, scenario: Scenario, network: Network, step: int, ledger: Ledger) -> Problem:
         """With a falloff, a lost target is planned for like any, as far as it may be awake.

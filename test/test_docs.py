@@ -31,10 +31,31 @@ def test_the_example_scenario_can_be_planned(tmp_path):
     assert len(select(make_problem(load_scenario(tmp_path / "s.yaml")), "search").schedule) == 5
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_to_files(page):
-    targets = re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def anchors(page):
+    """Return the names that GitHub gives a page's headings."""
+    text = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    headings = re.findall(r"^#+ (.*)", text, re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def leads_somewhere(page, link):
+    name, _, anchor = link.partition("#")
+    target = page.parent / name if name else page
+    return target.exists() and (not anchor or anchor in anchors(target))
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=lambda page: page.name)
+def test_links_lead_to_files_and_headings(page):
+    links = re.findall(r"\]\(([^)]+)\)", page.read_text(encoding="utf-8"))
+    assert [link for link in links if not leads_somewhere(page, link)] == []
+
+
+@pytest.mark.parametrize("name", ["selection.md", "architecture.md"])
+def test_the_modules_that_a_page_names_exist(name):
+    paths = re.findall(r"`([a-z_/]+/[a-z_]+\.py)`", (ROOT / "docs" / name).read_text("utf-8"))
+    folders = ROOT, ROOT / "sensorsel_ros"
+    assert paths
+    assert [path for path in paths if not any((one / path).exists() for one in folders)] == []
 
 
 def follow_the_guide(cli, positions, height):

@@ -10,26 +10,35 @@ from swap_baseline import greedy_then_swaps
 
 from sensorsel_ros import make_problem, parse_scenario, select
 
-CASES = [(400, 10, 100), (1000, 20, 4), (10_000, 20, 2)]  # sensors, count, seeds
+CASES = [  # sensors, count, the target's path, seeds
+    (400, 10, "anywhere", 50),
+    (400, 10, "past the jammer", 50),
+    (1000, 20, "past the jammer", 4),
+    (10_000, 20, "anywhere", 2),
+]
 
 
-def problem_of(sensors, count, seed):
-    return make_problem(parse_scenario(jammer_field(sensors, count, seed=2 * seed + 1)))
+def problem_of(sensors, count, path, seed):
+    """A path that is drawn seldom comes near the jammer, where plans are hardest."""
+    document = jammer_field(sensors, count, seed=2 * seed + 1)
+    if path == "past the jammer":
+        document["prior"] = jammer_field(sensors, count)["prior"]
+    return make_problem(parse_scenario(document))
 
 
-def peak_megabytes(sensors, count):
-    select(problem_of(sensors, count, 0))
+def peak_megabytes(sensors, count, path):
+    select(problem_of(sensors, count, path, 0))
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
 def main():
     with get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        memory = [pool.apply(peak_megabytes, case[:2]) for case in CASES]
+        memory = [pool.apply(peak_megabytes, case[:3]) for case in CASES]
     rows = []
-    for (sensors, count, seeds), megabytes in zip(CASES, memory, strict=True):
+    for (sensors, count, path, seeds), megabytes in zip(CASES, memory, strict=True):
         results = []
         for seed in range(seeds):
-            problem = problem_of(sensors, count, seed)
+            problem = problem_of(sensors, count, path, seed)
             search, auto = select(problem, "search"), select(problem)
             value, seconds = timed(greedy_then_swaps, problem)
             results.append(
@@ -44,7 +53,7 @@ def main():
         seconds, ratio, worse, auto_seconds, gap = np.transpose(results)
         rows.append(
             [
-                f"{sensors:,}, {count} ({seeds})",
+                f"{sensors:,}, {count}, {path} ({seeds})",
                 f"{1e3 * np.median(seconds):.0f} ({1e3 * seconds.max():.0f})",
                 f"{np.median(ratio):.0f} ({np.quantile(ratio, 0.1):.0f})",
                 f"{np.median(worse):.3%} ({worse.min():.4%})",
@@ -54,7 +63,7 @@ def main():
             ]
         )
     header = [
-        "Sensors, count (seeds)",
+        "Sensors, count, path (seeds)",
         "`search`, ms",
         "Times faster than swaps (nine in ten)",
         "Swaps are worse by",

@@ -2,13 +2,14 @@
 
 from dataclasses import replace
 
+from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.planning.bounds.relaxation import relax
 from sensorsel_ros.planning.problem.information_form import InformationForm
-from sensorsel_ros.planning.problem.limits import Limits
-from sensorsel_ros.planning.problem.problem import Options, Solution
+from sensorsel_ros.planning.problem.problem import Deadline, Options, Solution
 from sensorsel_ros.planning.problem.reading_form import ReadingForm, reading_form
-from sensorsel_ros.planning.problem.rounding import round_scores
+from sensorsel_ros.planning.problem.rounding import noted, round_scores
 from sensorsel_ros.planning.problem.single import MAX_DRIFT, SingleProblem
+from sensorsel_ros.planning.search import references
 from sensorsel_ros.planning.search.local_search import (
     Candidate,
     better,
@@ -17,14 +18,12 @@ from sensorsel_ros.planning.search.local_search import (
     descend_from_both,
     kick,
     refine,
-    trade_steps,
 )
 from sensorsel_ros.planning.search.moves import promising_sensors
 
 _FEW_SLOTS, _FEW_COLUMNS = 30, 64
 _KICKS = 10
 _VALUES_A_STATE = 4  # With more, factoring a schedule's readings is slower than filtering them.
-_MANY_SENSORS = 1000  # sensors; so many put a few of them right beside a jammer
 # Sensors per step that get drift states, and rounds of moves among them.
 _DRIFT_ONCE, _DRIFT_IN_LOOP = (24, 30), (6, 2)
 
@@ -39,11 +38,11 @@ def search(problem: SingleProblem, options: Options, kicks: int = _KICKS) -> Can
     """Search the information form. If that takes drift for white, search a shortlist with drift."""
     form, limits, start = problem.form, problem.limits, options.start
     if is_dense(problem):
-        return _search(reading_form(problem), limits, options, 0)
+        return _search(problem, reading_form(problem), options, 0)
     if form.is_exact:
-        return _search(form, limits, options, kicks)
+        return _search(problem, form, options, kicks)
     if start is None or not options.in_loop:
-        rough = _search(form, limits, replace(options, deadline=options.deadline.share(0.4)), 0)
+        rough = _search(problem, form, replace(options, deadline=options.deadline.share(0.4)), 0)
         starts = [rough.mask] if start is None else [rough.mask, start]
         start = min(starts, key=lambda mask: float(problem.costs(mask)))
     depth, moves = _DRIFT_IN_LOOP if options.in_loop else _DRIFT_ONCE
@@ -78,12 +77,12 @@ def _values(problem: SingleProblem) -> int:
 
 
 def _search(
-    form: InformationForm | ReadingForm, limits: Limits, options: Options, kicks: int
+    problem: SingleProblem, form: InformationForm | ReadingForm, options: Options, kicks: int
 ) -> Candidate:
-    deadline, start = options.deadline, options.start
+    limits, deadline, start = problem.limits, options.deadline, options.start
     if options.in_loop and start is not None:
         return refine(form, limits, start, options)
-    first = construct(form, limits, deadline.share(0.5))
+    first = _first(problem, form, deadline.share(0.5))
     best = descend_from_both(form, limits, first, start, deadline)
     if not kicks or options.in_loop or isinstance(form, ReadingForm):
         return best
@@ -91,8 +90,7 @@ def _search(
     # Swaps find one sensor to cancel one source, but seldom the set that cancels several.
     has_several_sources = form.rows.shape[2] < form.signals <= _FEW_COLUMNS
     if not (is_small or has_several_sources or limits.rows):  # Restarts would then gain little.
-        has_many_sensors = form.signals and form.nobody >= _MANY_SENSORS
-        return trade_steps(form, limits, best, deadline) if has_many_sensors else best
+        return best
     if not deadline.passed:
         point = relax(form, limits, best.mask, deadline.share(0.3), iterations=4).point
         best = better(best, descend(form, limits, round_scores(limits, point - 0.5), deadline))
@@ -102,3 +100,14 @@ def _search(
         if better(best, found) is found:
             best = descend(form, limits, found.mask, deadline)
     return best
+
+
+def _first(
+    problem: SingleProblem, form: InformationForm | ReadingForm, deadline: Deadline
+) -> Array:
+    """Return a schedule to descend from. In a small one, each member counts too much to assign."""
+    limits, mask = problem.limits, None
+    is_large = limits.counts is not None and limits.counts.sum() > _FEW_SLOTS
+    if is_large and isinstance(form, InformationForm) and references.suits(problem):
+        mask = references.around_references(form, limits, deadline)
+    return construct(form, limits, deadline) if mask is None else noted(limits, mask)

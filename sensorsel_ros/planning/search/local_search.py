@@ -128,19 +128,6 @@ def kick(form: Form, limits: Limits, mask: Array, random: np.random.Generator) -
     return round_scores(limits, scores, random.permutation(steps))
 
 
-def trade_steps(form: Form, limits: Limits, best: Candidate, deadline: Deadline) -> Candidate:
-    """Let neighbouring steps trade all their sensors, and descend from there.
-
-    A step's sensors suit the one that cancels the jammer for them, so they move only together.
-    """
-    for step in range(form.steps - 1):
-        mask = best.mask.copy()
-        mask[[step, step + 1]] = mask[[step + 1, step]]
-        if not deadline.passed and limits.admits(mask):
-            best = better(best, descend(form, limits, mask, deadline))
-    return best
-
-
 def _best_of(
     form: Form, limits: Limits, members: Array, moves: list[Move], current: Candidate
 ) -> Candidate:

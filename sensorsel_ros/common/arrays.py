@@ -36,13 +36,17 @@ def symmetric(matrices: Array) -> Array:
     return 0.5 * (matrices + transpose(matrices))
 
 
-def psd_root(matrix: Array) -> Array:
-    """Return G, (n, rank), with G G' = matrix, dropping eigenvalues that are rounding error."""
-    scale = np.sqrt(np.abs(np.diag(matrix)))
+def psd_root(matrices: Array) -> Array:
+    """Return G, (..., n, r), with G G' = matrix, dropping eigenvalues that are rounding error.
+
+    r is the highest rank among them.
+    """
+    scale = np.sqrt(np.abs(matrices.diagonal(0, -2, -1)))[..., None]
     scale[scale == 0] = 1.0
-    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    keep = values > 1e-13 * len(values)
-    return scale[:, None] * vectors[:, keep] * np.sqrt(values[keep])
+    values, vectors = np.linalg.eigh(matrices / (scale * transpose(scale)))
+    keep = values > 1e-13 * values.shape[-1]
+    unused = values.shape[-1] - int(keep.sum(axis=-1).max())
+    return (scale * vectors * np.sqrt(values * keep)[..., None, :])[..., unused:]
 
 
 def whitener(covariances: Array) -> Array:

@@ -2,27 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from sensorsel_ros.common.arrays import Array, symmetric
+from sensorsel_ros.common.arrays import Array, symmetric, transpose
+from sensorsel_ros.filtering.owners import Owners
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.model.network import Network
 
 
-@dataclass(frozen=True, eq=False)
-class Batch:
-    """The k readings of one step, each padded to m values."""
+class Batch(NamedTuple):
+    """The k readings of one step, each padded to m values. Several targets' have a leading axis."""
 
-    readings: Sequence[Reading]
     sensors: Array  # (k,)
     measured: Array  # (k, m)
-    points: Array | None  # (k, 3), the readings as points, if any is one and effects ask where
     ages: Array  # (k,), seconds before the step
+    is_real: Array  # (k,), false for padding, which repeats the target's first reading
+    points: Array | None  # (k, 3), the readings as points, if any is one and effects ask where
     back: Array | None  # (k, n, n), from the step's state to each reading's; None if they are one
+    stated: Array | None  # (k, m, m), own noise that came with a reading, and else NaN
 
     @classmethod
     def of(cls, network: Network, stamp: int | Array, readings: Sequence[Reading]) -> Batch:
@@ -35,14 +36,31 @@ class Batch:
         if network.effects and network.catalogue.is_point[sensors].any():
             points = motion.point(motion.at_rest(measured[:, : motion.dims]))
             measured = measured - network.displacement(points, sensors)
-        return cls(
-            readings=readings,
-            sensors=sensors,
-            measured=measured,
-            points=points,
-            ages=ages,
-            back=motion.through(-ages)[0] if motion.intensity is not None and ages.any() else None,
-        )
+        back = motion.through(-ages)[0] if motion.intensity is not None and ages.any() else None
+        is_real = np.ones(len(sensors), dtype=bool)
+        return cls(sensors, measured, ages, is_real, points, back, _stated(network, readings))
+
+    @classmethod
+    def of_each(
+        cls, network: Network, stamps: Sequence[int], readings: Sequence[Sequence[Reading]]
+    ) -> Batch:
+        """Stack the readings of T targets, each of which has some, as (T, k, ...)."""
+        if len(readings) == 1:
+            return cls.of(network, stamps[0], readings[0]).mapped(lambda part: part[None])
+        owners = Owners([len(own) for own in readings])
+        flat = cls.of(network, np.array(stamps)[owners.index], [r for own in readings for r in own])
+        places = np.arange(owners.counts.max())
+        is_real = places < owners.counts[:, None]
+        places = owners.starts[:, None] + places * is_real
+        return flat.mapped(lambda part: part[places])._replace(is_real=is_real)
+
+    def mapped(self, change: Callable[[Array], Array]) -> Batch:
+        """Return it with every array changed alike."""
+        return Batch._make([None if part is None else change(part) for part in self])
+
+    def of_targets(self, chosen: Array) -> Batch:
+        """Return that of some targets, (T,)."""
+        return self if chosen.all() else self.mapped(lambda part: part[chosen])
 
     def own_noise(self, network: Network, distances: Array, points: Array) -> Array:
         """Return own noise (..., k, m, m) as the model has it, or what came with a reading.
@@ -52,20 +70,27 @@ class Batch:
         if self.points is not None:
             points = np.where(network.catalogue.is_point[self.sensors, None], self.points, points)
         noise = network.own_noise(self.sensors, distances, points)
-        for place, reading in enumerate(self.readings):
-            if reading.covariance is not None:
-                size = len(reading.values)
-                moved = network.split[0][reading.sensor] - network.noise[reading.sensor]
-                own = symmetric(reading.covariance) + moved[:size, :size]
-                if not moved.any() or np.linalg.eigvalsh(own)[0] > 0:
-                    noise[..., place, :size, :size] = own
-        return noise
+        return noise if self.stated is None else np.where(np.isnan(self.stated), noise, self.stated)
+
+
+def _stated(network: Network, readings: Sequence[Reading]) -> Array | None:
+    stated = None
+    for place, reading in enumerate(readings):
+        if reading.covariance is not None:
+            if stated is None:
+                stated = np.full((len(readings), *network.noise.shape[1:]), np.nan)
+            size = len(reading.values)
+            moved = network.split[0][reading.sensor] - network.noise[reading.sensor]
+            own = symmetric(reading.covariance) + moved[:size, :size]
+            if not moved.any() or np.linalg.eigvalsh(own)[0] > 0:
+                stated[place, :size, :size] = own
+    return stated
 
 
 def fewest_signals(shared: Array) -> Array:
-    """Return loadings (k, m, r) with the same G G' and no more columns than values."""
-    count, width, signals = shared.shape
+    """Return loadings (T, k, m, r) with the same G G' and no more columns than values."""
+    targets, count, width, signals = shared.shape
     if signals <= count * width:
         return shared
-    root = np.transpose(np.linalg.qr(shared.reshape(count * width, -1).T, mode="r"))
-    return root.reshape(count, width, -1)
+    roots = [np.linalg.qr(own.reshape(count * width, -1).T, mode="r") for own in shared]
+    return transpose(np.array(roots)).reshape(targets, count, width, -1)

@@ -1,7 +1,9 @@
-"""Fuse the readings of one step into one Gaussian, under their joint noise, behind a gate."""
+"""Fuse the readings of one step into Gaussians, under their joint noise, behind a gate."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
 from functools import cache
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -10,7 +12,7 @@ from scipy.special import chdtri
 from sensorsel_ros.common.arrays import Array, identity, psd_root, symmetric, transpose, whitener
 from sensorsel_ros.filtering.batch import Batch, fewest_signals
 from sensorsel_ros.filtering.information_filter import absorb, covariance_root
-from sensorsel_ros.filtering.track import Track
+from sensorsel_ros.filtering.track import Track, drift_rows
 from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.network import Network
 
@@ -21,8 +23,7 @@ MAX_COUPLED_ROWS = 64
 """Up to this many values, the motion between unsynchronised readings is treated jointly."""
 
 
-@dataclass(frozen=True, eq=False)
-class Fused:
+class Fused(NamedTuple):
     """The outcome of one step."""
 
     track: Track
@@ -33,36 +34,61 @@ class Fused:
     doubtful: tuple[int, ...] = ()  # accepted, but beyond what 95% of good readings do
 
 
-def fuse_gaussian(network: Network, track: Track, batch: Batch, gate: float | None) -> Fused:
-    """Update a predicted track, which has the drift states of the batch's sensors.
+def fuse_gaussians(
+    network: Network, tracks: Sequence[Track], batch: Batch, gate: float | None
+) -> list[Fused]:
+    """Update T predicted tracks of one size, which have the drift states of their sensors.
 
     A reading is gated when it disagrees with the prediction *and the other readings*. Testing it
     against the prediction alone would let gross errors hide in a jammer's variance, which the
     update then cancels. The worst go first, and the rest are tested again.
     """
-    root, sensors = covariance_root(track.covariance), batch.sensors
-    all_rows, rank = _whitened_rows(network, track, batch, root), root.shape[1]
-    sizes = network.catalogue.sizes[sensors]
-    keep = np.ones(len(sensors), dtype=bool)
-    while keep.any():
-        rows = all_rows[keep]
-        shift, spread, nis = absorb(rows.reshape(-1, rows.shape[2]))
-        surprise = _surprise(rows, shift, spread)
-        excess = surprise / gate_limits(gate)[sizes[keep]]
-        if excess.max() <= 1:
-            spread = root @ spread[:rank]
-            return Fused(
-                replace(track, mean=track.mean + root @ shift[:rank], covariance=spread @ spread.T),
-                tuple(sensors[keep].tolist()),
-                tuple(sensors[~keep].tolist()),
-                nis,
-                int(sizes[keep].sum()),
-                tuple(sensors[keep][surprise > gate_limits(USUAL)[sizes[keep]]].tolist()),
-            )
-        # A wild value drags its neighbours over the limit too, but not nearly as far.
-        worst = np.argsort(-excess)[: 1 + int((excess > max(excess.max() / 2, 1)).sum()) // 8]
-        keep[np.flatnonzero(keep)[worst]] = False
-    return Fused(track, gated=tuple(sensors.tolist()))
+    means = np.array([track.mean for track in tracks])
+    roots, size = np.array([_square_root(track.covariance) for track in tracks]), means.shape[1]
+    rows, keep = _whitened_rows(network, tracks, batch, means, roots), batch.is_real.copy()
+    rows[~keep] = 0.0
+    sizes = network.catalogue.sizes[batch.sensors]
+    results = [absorb(own.reshape(-1, own.shape[2])) for own in rows]
+    while True:
+        shifts, spreads, nis = map(np.array, zip(*results, strict=True))
+        surprise = _surprise(rows, shifts, spreads)
+        excesses = surprise / gate_limits(gate)[sizes]
+        if not (excesses > 1).any():
+            break
+        for target in np.flatnonzero((excesses > 1).any(axis=1)):
+            # A wild value drags its neighbours over the limit too, but not nearly as far.
+            excess = excesses[target]
+            worst = np.argsort(-excess)[: 1 + int((excess > max(excess.max() / 2, 1)).sum()) // 8]
+            keep[target, worst], rows[target, worst] = False, 0.0
+            results[target] = absorb(rows[target].reshape(-1, rows.shape[3]))
+    means, spreads = means + (roots @ shifts[:, :size, None])[..., 0], roots @ spreads[:, :size]
+    beliefs = zip(tracks, means, spreads @ transpose(spreads), strict=True)
+    updated = [track.with_belief(mean, covariance) for track, mean, covariance in beliefs]
+    is_unusual = surprise > gate_limits(USUAL)[sizes]
+    return outcomes(updated, batch, keep, is_unusual, nis, (sizes * keep).sum(axis=1))
+
+
+def outcomes(
+    tracks: Sequence[Track],
+    batch: Batch,
+    keep: Array,
+    is_unusual: Array,
+    nis: Array,
+    degrees: Array,
+) -> list[Fused]:
+    """Sort each target's readings, given which were kept and which are unusual, (T, k)."""
+    kinds = (keep & batch.is_real, ~keep & batch.is_real, keep & batch.is_real & is_unusual)
+    sensors = batch.sensors.tolist()
+    accepted, gated, doubtful = (
+        map(tuple, map(compress, sensors, kind.tolist())) for kind in kinds
+    )
+    return [*map(Fused, tracks, accepted, gated, nis.tolist(), degrees.tolist(), doubtful)]
+
+
+def _square_root(covariance: Array) -> Array:
+    root = covariance_root(covariance)
+    missing = len(root) - root.shape[1]
+    return np.pad(root, ((0, 0), (0, missing))) if missing else root
 
 
 @cache
@@ -71,23 +97,26 @@ def gate_limits(gate: float | None) -> Array:
     return np.full(64, np.inf) if gate is None else chdtri(np.arange(64), 1 - gate)
 
 
-def _surprise(rows: Array, shift: Array, spread: Array) -> Array:
-    """Return each sensor's squared Mahalanobis distance from what all else predicts for it, (k,).
+def _surprise(rows: Array, shifts: Array, spreads: Array) -> Array:
+    """Return each reading's squared Mahalanobis distance from what all else predicts, (T, k).
 
     With the posterior N(shift, spread spread') of all rows, a sensor's residual e = b - A shift has
     covariance I - A spread spread' A'. Weighing e by that equals leaving the sensor out.
     """
-    residuals = rows[..., -1] - rows[..., :-1] @ shift
-    explained = rows[..., :-1] @ spread
-    variances = (1 + 1e-9) * identity(rows.shape[1]) - explained @ transpose(explained)
-    return (residuals * np.linalg.solve(variances, residuals[..., None])[..., 0]).sum(axis=1)
+    residuals = rows[..., -1:] - rows[..., :-1] @ shifts[:, None, :, None]
+    explained = rows[..., :-1] @ spreads[:, None]
+    variances = (1 + 1e-9) * identity(rows.shape[2]) - explained @ transpose(explained)
+    weighed = residuals / variances if rows.shape[2] == 1 else np.linalg.solve(variances, residuals)
+    return (residuals * weighed).sum(axis=(2, 3))
 
 
-def _whitened_rows(network: Network, track: Track, batch: Batch, root: Array) -> Array:
-    """Write a step's k readings as a least-squares problem over unit normals.
+def _whitened_rows(
+    network: Network, tracks: Sequence[Track], batch: Batch, means: Array, roots: Array
+) -> Array:
+    """Write each target's k readings as a least-squares problem over unit normals.
 
-    The track's state (target and drift) is x = mean + S u, with S = `root`, (d, rank), and the
-    shared signals are w, (r,). Both u and w are N(0, I). A reading with own noise R is
+    A track's state (target and drift) is x = mean + S u, with its root S, (d, d), and the shared
+    signals are w, (r,). Both u and w are N(0, I). A reading with own noise R is
 
         z = h(x) + loading * drift + G w + v.
 
@@ -95,51 +124,58 @@ def _whitened_rows(network: Network, track: Track, batch: Batch, root: Array) ->
 
         b = A [u; w] + unit noise,    A = W [H S, G],    b = W (z - h(mean) - mean drift).
 
-    The result is [A, b], (k, m, rank + r + 1), which is what `absorb` takes.
+    The result is [A, b], (T, k, m, d + r + 1), which is what `absorb` takes.
     """
-    size, back = network.motion.size, batch.back
-    target = track.mean[:size]
-    seen = network.observe(target if back is None else back @ target, batch.sensors)
-    drift = track.drift_rows(network, batch.sensors)
-    if track.drifting:
-        drift *= np.expand_dims(network.drift_loadings(batch.sensors, seen.points), -1)
-    errors = network.catalogue.wrap(
-        batch.measured - seen.values - drift @ track.mean, batch.sensors
-    )
+    size, back, sensors = network.motion.size, batch.back, batch.sensors
+    states = means[:, None, :size]
+    seen = network.observe(states if back is None else (back @ states[..., None])[..., 0], sensors)
+    errors = batch.measured - seen.values
     jacobians = seen.jacobians if back is None else seen.jacobians @ back
-    slopes = jacobians @ root[:size] + drift @ root
-    noise, shared = batch.own_noise(network, seen.distances, seen.points), seen.shared
+    slopes = jacobians @ roots[:, None, :size]
+    if means.shape[1] > size:
+        drift = drift_rows(network, tracks, sensors)
+        drift *= np.expand_dims(network.drift_loadings(sensors, seen.points), -1)
+        errors -= (drift @ means[:, None, :, None])[..., 0]
+        slopes += drift @ roots[:, None]
+    noise, shared = seen.noise, seen.shared
+    if batch.points is not None or batch.stated is not None:
+        noise = batch.own_noise(network, seen.distances, seen.points)
     if back is not None:
-        explained, own, rest = _motion_since(network.motion, batch.ages, jacobians, root)
-        slopes, noise, shared = slopes - explained, noise + own, np.concatenate([shared, rest], 2)
-    columns = [slopes, fewest_signals(shared), errors[..., None]]
-    return whitener(noise) @ np.concatenate(columns, axis=2)
+        explained, own, rest = _motion_since(network.motion, batch.ages, jacobians, roots)
+        slopes, noise, shared = slopes - explained, noise + own, np.concatenate([shared, rest], 3)
+    columns = [slopes, fewest_signals(shared), network.catalogue.wrap(errors, sensors)[..., None]]
+    return whitener(noise) @ np.concatenate(columns, axis=3)
 
 
 def _motion_since(
-    motion: Motion, ages: Array, jacobians: Array, root: Array
+    motion: Motion, ages: Array, jacobians: Array, roots: Array
 ) -> tuple[Array | float, Array | float, Array]:
     """Account for the process noise w between each reading and the step.
 
-    A reading of age t sees J (x - w), with J = H F(t)^-1, (k, m, n), and Cov(w) = Q(t). Returns
-    the part of J w that the state explains, Cov(J w, u) = J Q(t) S^+', (k, m, rank), then the rest
-    as own noise (k, m, m) and as shared loadings (k, m, r). Readings share it because their
+    A reading of age t sees J (x - w), with J = H F(t)^-1, (T, k, m, n), and Cov(w) = Q(t). Returns
+    the part of J w that the state explains, Cov(J w, u) = J Q(t) S^+', (T, k, m, d), then the rest
+    as own noise (T, k, m, m) and as shared loadings (T, k, m, r). Readings share it because their
     intervals overlap: Cov(J_a w_a, J_b w_b) = J_a Q(t_a) J_b' for t_a <= t_b.
     """
-    ages, (count, width) = np.maximum(ages, 0.0), jacobians.shape[:2]
-    weighted = jacobians @ motion.through(ages)[1]
-    if count * width > MAX_COUPLED_ROWS:
-        return 0.0, symmetric(weighted @ transpose(jacobians)), np.zeros((count, width, 0))
-    explained = weighted @ _inverse(root).T[: motion.size]
-    overlap = weighted.reshape(count * width, -1) @ jacobians.reshape(count * width, -1).T
-    ages = np.repeat(ages, width)
-    overlap = np.where(ages[:, None] <= ages, overlap, overlap.T)
-    flat = explained.reshape(count * width, -1)
-    rest = psd_root(symmetric(overlap - flat @ flat.T))
-    return explained, 0.0, rest.reshape(count, width, rest.shape[1])
+    ages, (targets, count, width) = np.maximum(ages, 0.0), jacobians.shape[:3]
+    weighted, values = jacobians @ motion.through(ages)[1], count * width
+    if values > MAX_COUPLED_ROWS:
+        return 0.0, symmetric(weighted @ transpose(jacobians)), jacobians[..., :0]
+    weighted, jacobians = (part.reshape(targets, values, -1) for part in (weighted, jacobians))
+    explained = weighted @ np.array([_inverse(root).T[: motion.size] for root in roots])
+    overlap, ages = weighted @ transpose(jacobians), ages.repeat(width, axis=1)
+    overlap = np.where(ages[:, :, None] <= ages[:, None], overlap, transpose(overlap))
+    rest = psd_root(symmetric(overlap - explained @ transpose(explained)))
+    shape = (targets, count, width)
+    return explained.reshape(*shape, -1), 0.0, rest.reshape(*shape, rest.shape[2])
 
 
 def _inverse(root: Array) -> Array:
     """Return the pseudo-inverse of a covariance's root, quickly if that is a Cholesky factor."""
-    is_triangular = root.shape[0] == root.shape[1] > 0 and not np.triu(root, 1).any()
+    is_triangular = root[-1, -1] and not root[_above_the_diagonal(len(root))].any()
     return lapack.dtrtri(root, lower=1)[0] if is_triangular else np.linalg.pinv(root)
+
+
+@cache
+def _above_the_diagonal(size: int) -> Array:
+    return ~np.tri(size, dtype=bool)

@@ -8,9 +8,9 @@ at P = 3^dims Gauss-Hermite points u_p, with weights w_p, which is exact up to t
 The misfit's variance is what the line cannot tell, and counts as noise.
 """
 
-from dataclasses import dataclass
 from functools import cache
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,8 +26,7 @@ def unit_points(dims: int) -> tuple[Array, Array]:
     return weights, np.array(list(product([0.0, 3**0.5, -(3**0.5)], repeat=dims)))
 
 
-@dataclass(frozen=True, eq=False)
-class Regression:
+class Regression(NamedTuple):
     """k sensors of m values, fitted over each of K components."""
 
     values: Array  # (K, k, m)
@@ -50,32 +49,36 @@ def position_shifts(network: Network, mixture: Mixture) -> tuple[Array, Array]:
 
 
 def regress(network: Network, mixture: Mixture, sensors: Array, back: Array | None) -> Regression:
-    """Fit each sensor over each component. `back`, (k, n, n), moves a state to a reading's time."""
+    """Fit sensors (k,), or each component's own (K, k), over each component.
+
+    `back`, (..., k, n, n), moves a state to a reading's time.
+    """
     motion, catalogue = network.motion, network.catalogue
     weights, points = unit_points(motion.dims)
     shifts, whiteners = position_shifts(network, mixture)
     centres = mixture.means[:, None, : motion.size]
     if back is not None:
         centres = (back @ centres[..., None])[..., 0]
-    values, distances = network.expect(centres[:, None] + shifts[:, :, None], sensors)
-    apart = catalogue.wrap(values - values[:, :1], sensors)
-    flat = apart.reshape(len(mixture), len(weights), -1)  # (K, P, k m)
+    values, distances = network.expect(centres + shifts.swapaxes(0, 1)[:, :, None], sensors)
+    shape = values.shape[1:]
+    flat = catalogue.wrap(values - values[0], sensors).reshape(len(weights), -1)  # (P, K k m)
     mean, slopes = weights @ flat, (points.T * weights) @ flat
-    misfits = (flat - mean[:, None] - points @ slopes).reshape(apart.shape)
-    jacobians = transpose(slopes) @ whiteners @ motion.position_matrix[: motion.dims]
-    jacobians = jacobians.reshape(*values[:, 0].shape, motion.size)
+    misfits = flat - mean - points @ slopes
+    slopes = slopes.T.reshape(len(mixture), -1, motion.dims)
+    jacobians = (slopes @ whiteners @ motion.position_matrix[: motion.dims]).reshape(*shape, -1)
     if (linear := catalogue.linear[sensors]).any():  # These may see more than the position.
-        jacobians[:, linear] = network.observe(np.zeros(motion.size), sensors[linear]).jacobians
-        misfits[:, :, linear] = 0.0
-    distances, places = weights @ distances, motion.point(mixture.means[:, None])
+        exact = network.observe(np.zeros(motion.size), sensors[linear]).jacobians
+        jacobians[..., linear, :, :], misfits.reshape(values.shape)[..., linear, :] = exact, 0.0
+    distances = (weights @ distances.reshape(len(weights), -1)).reshape(shape[:2])
+    places = motion.point(mixture.means[:, None])
     return Regression(
-        values=values[:, 0] + mean.reshape(values[:, 0].shape),
+        values=values[0] + mean.reshape(shape),
         jacobians=jacobians if back is None else jacobians @ back,
-        misfits=misfits,
-        misfit_variances=np.einsum("p,cpkm->ckm", weights, misfits**2),
+        misfits=misfits.reshape(values.shape).swapaxes(0, 1),
+        misfit_variances=(weights @ misfits**2).reshape(shape),
         distances=distances,
         points=places,
-        loadings=np.broadcast_to(network.drift_loadings(sensors, places), values[:, 0].shape),
+        loadings=network.drift_loadings(sensors, places) + np.zeros(shape),
         detours=network.detours(sensors, distances, places),
         whiteners=whiteners,
     )

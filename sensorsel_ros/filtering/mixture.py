@@ -18,7 +18,7 @@ _ALIKE = 1.0
 The halves of a split are 4 apart, so they stay apart until they have grown into each other.
 """
 
-_SURE = 1e-200  # a variance that is 0, but for what `mended` leaves
+SURE = 1e-200  # a variance that is 0, but for what `mended` leaves
 _EMPTY = 16.0  # squared Mahalanobis distance: four deviations from a component is outside it
 _LOYALTY = 3.0  # a rival mode needs this many times the mass to take over, so ties do not flicker
 _AMONG = 30.0  # Sensors are put around where targets go, so a mode among them is the better bet.
@@ -26,7 +26,7 @@ _AMONG = 30.0  # Sensors are put around where targets go, so a mode among them i
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """K Gaussians over d states."""
+    """K Gaussians over d states. With `Owners`, they are those of several beliefs."""
 
     weights: Array  # (K,), with a sum of 1
     means: Array  # (K, d)
@@ -36,6 +36,19 @@ class Mixture:
     def single(cls, mean: Array, covariance: Array) -> Mixture:
         return cls(np.ones(1), mean[None], covariance[None])
 
+    @classmethod
+    def joined(cls, mixtures: Sequence[Mixture]) -> Mixture:
+        """Lay their components end to end, with the weights as they are."""
+        if len(mixtures) == 1:
+            return mixtures[0]
+        return cls(
+            *map(np.concatenate, zip(*(vars(one).values() for one in mixtures), strict=True))
+        )
+
+    def __getitem__(self, chosen: Array | slice) -> Mixture:
+        """Return some of the components, with the weights as they are."""
+        return Mixture(self.weights[chosen], self.means[chosen], self.covariances[chosen])
+
     def __len__(self) -> int:
         return len(self.weights)
 
@@ -43,7 +56,7 @@ class Mixture:
         """Return the mean (d,) and the covariance (d, d) of the whole."""
         mean = self.weights @ self.means
         apart = self.means - mean
-        within = np.tensordot(self.weights, self.covariances, 1)
+        within = self.covariances.T @ self.weights
         return mean, symmetric(within + (apart.T * self.weights) @ apart)
 
     def predicted(self, transition: Array, noise: Array) -> Mixture:
@@ -55,14 +68,13 @@ class Mixture:
 
     def at_rest(self, velocity: Sequence[int]) -> Array:
         """Tell which components, (K,), are sure that the velocity is 0; see `resting.py`."""
-        return self.covariances[:, velocity[0], velocity[0]] < _SURE
+        return self.covariances[:, velocity[0], velocity[0]] < SURE
 
     def marginal(self, states: Sequence[int]) -> Mixture:
         """Return the belief in some of the states."""
-        places = list(states)
-        return Mixture(
-            self.weights, self.means[:, places], self.covariances[:, places][..., places]
-        )
+        places = np.array(states)
+        covariances = self.covariances.take(places, 1).take(places, 2)
+        return Mixture(self.weights, self.means.take(places, 1), covariances)
 
     def part(self, keep: Array | slice) -> Mixture:
         """Return some of the components, with their weights scaled to a sum of 1."""
@@ -143,7 +155,7 @@ def merged(mixture: Mixture, position: Sequence[int], most: int) -> Mixture:
     places = mixture.marginal(position)
     apart = _distances(places, places.means)
     apart = np.maximum(apart, apart.T)  # A wide component must not swallow a sharp one.
-    sure = (np.einsum("kii->ki", mixture.covariances) < _SURE).sum(axis=1)
+    sure = (np.einsum("kii->ki", mixture.covariances) < SURE).sum(axis=1)
     apart[sure[:, None] != sure] = 1e300  # nor a moving one a resting one
     leaders = _leaders(apart, mixture.weights, most)
     if len(leaders) == len(mixture):
@@ -155,7 +167,9 @@ def merged(mixture: Mixture, position: Sequence[int], most: int) -> Mixture:
     means = shares @ mixture.means
     offsets = mixture.means - means[group]
     spreads = mixture.covariances + offsets[:, :, None] * offsets[:, None]
-    return Mixture(weights, means, np.tensordot(shares, spreads, 1))
+    return Mixture(
+        weights, means, (shares @ spreads.reshape(len(spreads), -1)).reshape(-1, *spreads.shape[1:])
+    )
 
 
 def _leaders(apart: Array, weights: Array, most: int) -> list[int]:

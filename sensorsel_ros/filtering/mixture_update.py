@@ -1,25 +1,35 @@
-"""Fuse the readings of one step into a belief of any shape.
+"""Fuse the readings of one step into beliefs of any shape.
 
 One Gaussian is used wherever it will do: when the belief has one component, the errors are
 Gaussian, and the sensors are nearly linear across it. Otherwise the belief is split until they
 are, each piece takes the values one at a time, and pieces that end up alike merge again. This is
 an adaptive Gaussian sum filter.
+
+Targets of about one size are fused together, and each as if it were alone.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from itertools import compress
+from math import ceil
 
 import numpy as np
 
-from sensorsel_ros.common.arrays import Array, psd_root
+from sensorsel_ros.common.arrays import Array, identity, transpose
+from sensorsel_ros.common.together import grouped
 from sensorsel_ros.filtering.batch import Batch, fewest_signals
-from sensorsel_ros.filtering.gaussian_update import USUAL, Fused, fuse_gaussian, gate_limits
-from sensorsel_ros.filtering.linearisation import Regression
+from sensorsel_ros.filtering.gaussian_update import (
+    MAX_COUPLED_ROWS,
+    USUAL,
+    Fused,
+    fuse_gaussians,
+    gate_limits,
+    outcomes,
+)
 from sensorsel_ros.filtering.mixture import Mixture, mended, merged
+from sensorsel_ros.filtering.owners import Owners
 from sensorsel_ros.filtering.scalar_update import Value, condition
-from sensorsel_ros.filtering.splitting import STRAIGHT, bends, refine
-from sensorsel_ros.filtering.track import Track
+from sensorsel_ros.filtering.splitting import STRAIGHT, Fitted, refine
+from sensorsel_ros.filtering.track import Track, drift_rows
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.network import Network
 
@@ -29,178 +39,200 @@ MOST_KEPT = 40
 _MOST_PIECES = 4 * MOST_KEPT  # within a step
 _WORK = 5e6  # components x values x states^2 a step; with hundreds awake, few components are needed
 _LIGHTEST = 1e-6  # A lighter mode is dropped. If it was the true one, a new track finds it.
+_ALIKE = MAX_COUPLED_ROWS // 4  # values by which targets may differ, and still be padded alike
 
 
 def fuse_belief(
     network: Network, track: Track, readings: Sequence[Reading], gate: float | None
 ) -> Fused:
     """Update a predicted track with at most one reading per sensor."""
-    track = track.using(network, [reading.sensor for reading in readings])
-    if not readings:
-        return Fused(track)
-    batch = Batch.of(network, track.stamp, readings)
-    is_gaussian = (
-        track.mixture is None and network.catalogue.shapes.is_gaussian[batch.sensors].all()
+    return fuse_beliefs([network], [track], [readings], [gate])[0]
+
+
+def fuse_beliefs(
+    networks: Sequence[Network],
+    tracks: Sequence[Track],
+    readings: Sequence[Sequence[Reading]],
+    gates: Sequence[float | None],
+) -> list[Fused]:
+    """Do that for each of several targets."""
+    each = zip(networks, tracks, readings, strict=True)
+    results = [Fused(track.using(network, [r.sensor for r in own])) for network, track, own in each]
+    kinds = (
+        (network, gate, len(one.track.mean), ceil(len(own) * network.catalogue.width / _ALIKE))
+        for network, gate, one, own in zip(networks, gates, results, readings, strict=True)
     )
-    if is_gaussian and _is_plainly_straight(network, track, batch):
-        return fuse_gaussian(network, track, batch, gate)
-    limit, most = float(gate_limits(gate)[1]), _affordable_components(track, batch)
-    mixture, fit = refine(network, track.components, batch, limit, most)
-    noise = batch.own_noise(network, fit.distances, fit.points)
-    is_straight = bends(network, batch, fit, np.einsum("...ii->...i", noise)).max() <= STRAIGHT
-    if is_gaussian and len(mixture) == 1 and is_straight:
-        return fuse_gaussian(network, track, batch, gate)
-    fused = _fuse_values(network, track, batch, mixture, fit, noise, limit)
-    mixture = _reduced(network, fused.mixture, len(track.mean), min(MOST_KEPT, most // 2))
-    return _outcome(track.holding(network, mixture), batch, fused, limit)
+    for (network, gate, _, values), numbers in grouped(kinds).items():
+        if not values:
+            continue
+        alike = [results[number].track for number in numbers]
+        batch = Batch.of_each(network, [t.stamp for t in alike], [readings[n] for n in numbers])
+        for number, fused in zip(numbers, _fuse_alike(network, alike, batch, gate), strict=True):
+            results[number] = fused
+    return results
 
 
-def _is_plainly_straight(network: Network, track: Track, batch: Batch) -> bool:
-    """Tell, without fitting lines, that sensors are linear, or ranges straight across a Gaussian.
+def _fuse_alike(
+    network: Network, tracks: list[Track], batch: Batch, gate: float | None
+) -> list[Fused]:
+    is_gaussian = network.catalogue.shapes.is_gaussian[batch.sensors].all(axis=1)
+    is_gaussian &= np.array([track.mixture is None for track in tracks])
+    is_plain = is_gaussian & _is_plainly_straight(network, tracks, batch)
+    if is_plain.all():
+        return fuse_gaussians(network, tracks, batch, gate)
+    others, own = list(compress(tracks, ~is_plain)), batch.of_targets(~is_plain)
+    work = own.is_real.sum(axis=1) * own.measured.shape[2] * len(tracks[0].mean) ** 2
+    most = np.minimum(np.maximum(_WORK / work, MOST_KEPT / 4), _MOST_PIECES).astype(int)
+    beliefs, limit = [track.components for track in others], float(gate_limits(gate)[1])
+    fitted = refine(
+        network, Mixture.joined(beliefs), Owners([*map(len, beliefs)]), own, limit, most
+    )
+    is_straight = (fitted.owners.counts == 1) & (fitted.owners.most(fitted.bends) <= STRAIGHT)
+    is_mixed = ~(is_straight & is_gaussian[~is_plain])
+    is_plain[~is_plain], mixed, plain = ~is_mixed, [], []
+    if is_mixed.any():
+        mixed = _fuse_mixtures(network, others, own, fitted, limit, most * is_mixed)
+    if is_plain.any():
+        tracks = list(compress(tracks, is_plain))
+        plain = fuse_gaussians(network, tracks, batch.of_targets(is_plain), gate)
+    each = compress(mixed, is_mixed), iter(plain)
+    return [next(each[kind]) for kind in is_plain.tolist()]
+
+
+def _is_plainly_straight(network: Network, tracks: Sequence[Track], batch: Batch) -> Array:
+    """Tell, without fitting lines, whose sensors are linear, or ranges straight across a Gaussian.
 
     From a distance d, a belief whose position has the trace t leaves a misfit of variance at most
     t^2 / 2 d^2. Half the usual share is allowed, as that holds only to second order.
     """
     catalogue, motion, sensors = network.catalogue, network.motion, batch.sensors
-    if catalogue.linear[sensors].all():
-        return True
-    has_own_noise = any(reading.covariance is not None for reading in batch.readings)
-    if has_own_noise or not catalogue.is_distance[sensors].all():
-        return False
-    trace = track.covariance[motion.position, motion.position].sum()
-    squares = ((network.positions[sensors] - motion.point(track.mean)) ** 2).sum(axis=1)
-    noise = (network.white_noise[sensors, 0] / network.gains(sensors) ** 2)[:, 0]
-    return bool(
-        (trace**2 <= STRAIGHT * noise * squares).all() and trace <= STRAIGHT * squares.min()
-    )
+    is_linear, is_range = catalogue.linear[sensors].all(axis=1), catalogue.is_distance[sensors]
+    if batch.stated is not None:
+        is_range = is_range & np.isnan(batch.stated[..., 0, 0])
+    if not is_range.any():
+        return np.asarray(is_linear)
+    variances = np.array([track.covariance.diagonal() for track in tracks])
+    traces = variances.take(motion.position, 1).sum(axis=1, keepdims=True)
+    points = motion.point(np.array([track.mean for track in tracks]))
+    squares = ((network.positions[sensors] - points[:, None]) ** 2).sum(axis=2)
+    noise = (network.white_noise[sensors, 0] / network.gains(sensors) ** 2)[..., 0]
+    is_far = traces * np.maximum(traces, noise) <= STRAIGHT * noise * squares
+    return is_linear | (is_range & is_far).all(axis=1)
 
 
-def _affordable_components(track: Track, batch: Batch) -> int:
-    work = batch.measured.size * len(track.mean) ** 2
-    return int(np.clip(_WORK / work, MOST_KEPT / 4, _MOST_PIECES))
+def _fuse_mixtures(
+    network: Network, tracks: list[Track], batch: Batch, fitted: Fitted, limit: float, most: Array
+) -> list[Fused]:
+    """Condition the beliefs on one value after another, and reduce those with a `most` above 0.
+
+    A reading counts as gated if any of its values is more likely an outlier than not.
+    """
+    mixture, owners, width = fitted.mixture, fitted.owners, network.catalogue.width
+    shared, noise = _independent(network.split[1][batch.sensors], fitted)
+    rows = np.concatenate([drift_rows(network, tracks, batch.sensors), shared], axis=3)
+    order = _in_order(network, batch, fitted)
+    mixture = _with_signals(mixture, shared.shape[3])
+    outliers = np.zeros((len(mixture), batch.sensors.shape[1], width))
+    nis = np.zeros((len(tracks), *outliers.shape[1:]))
+    for turn, column, value in _values(network, fitted, rows, noise, order):
+        mixture, outliers[:, turn, column], nis[:, turn, column] = condition(
+            mixture, owners, value, limit
+        )
+    worst = owners.mean(mixture.weights, outliers).max(axis=2)
+    nis = nis.sum(axis=2)
+    if order is not None:
+        worst, nis = (np.take_along_axis(part, order.argsort(axis=1), 1) for part in (worst, nis))
+    keep, mixture = (worst <= 0.5) & batch.is_real, mixture.marginal(range(len(tracks[0].mean)))
+    tracks = [
+        track.holding(network, _reduced(network, mixture[own], count)) if count else track
+        for track, own, count in zip(tracks, owners.slices, most.tolist(), strict=True)
+    ]
+    is_unusual = worst > np.exp((gate_limits(USUAL)[1] - limit) / 2)
+    degrees = (network.catalogue.sizes[batch.sensors] * keep).sum(axis=1)
+    return outcomes(tracks, batch, keep, is_unusual, (nis * keep).sum(axis=1), degrees)
 
 
-class _FusedValues(NamedTuple):
-    mixture: Mixture  # over the track's states, then the step's shared signals
-    owners: list[int]  # each value's reading
-    outliers: Array  # each value's chance of being one
-    nis: list[float]
+def _reduced(network: Network, mixture: Mixture, most: int) -> Mixture:
+    """Drop the lightest components, and merge the others."""
+    mixture = mixture.part(mixture.weights > _LIGHTEST)
+    return mended(merged(mixture, network.motion.position, min(MOST_KEPT, most // 2)))
 
 
-def _fuse_values(
-    network: Network,
-    track: Track,
-    batch: Batch,
-    mixture: Mixture,
-    fit: Regression,
-    noise: Array,
-    limit: float,
-) -> _FusedValues:
-    """Condition the mixture on one value after another."""
-    shared, own = _independent(network.split[1][batch.sensors], noise, mixture.weights)
-    values = list(_values(network, track, batch, mixture, fit, shared, own))
-    mixture, steps = _with_signals(mixture, shared.shape[2]), []
-    for _, value in values:
-        steps.append(condition(mixture, value, limit))
-        mixture = steps[-1].mixture
-    outliers = np.array([step.outlier for step in steps]) @ mixture.weights
-    return _FusedValues(mixture, [owner for owner, _ in values], outliers, [s.nis for s in steps])
-
-
-def _reduced(network: Network, mixture: Mixture, states: int, most: int) -> Mixture:
-    """Drop the signals and the lightest components, and merge the others."""
-    mixture = mixture.part(mixture.weights > _LIGHTEST).marginal(range(states))
-    return mended(merged(mixture, network.motion.position, most))
-
-
-def _outcome(track: Track, batch: Batch, fused: _FusedValues, limit: float) -> Fused:
-    """A reading counts as gated if any of its values is more likely an outlier than not."""
-    worst = np.zeros(len(batch.sensors))
-    np.maximum.at(worst, fused.owners, fused.outliers)
-    good, unusual = worst <= 0.5, worst > np.exp((gate_limits(USUAL)[1] - limit) / 2)
-    return Fused(
-        track,
-        accepted=tuple(batch.sensors[good].tolist()),
-        gated=tuple(batch.sensors[~good].tolist()),
-        nis=float(np.dot(fused.nis, good[fused.owners])),
-        degrees=int(good[fused.owners].sum()),
-        doubtful=tuple(batch.sensors[good & unusual].tolist()),
-    )
-
-
-def _independent(shared: Array, noise: Array, weights: Array) -> tuple[Array, Array]:
-    """Return G (k, m, r) and variances (K, k, m) such that values are independent, given signals.
+def _independent(shared: Array, fitted: Fitted) -> tuple[Array, Array]:
+    """Return G (T, k, m, r) and variances (K, k, m) that make values independent, given signals.
 
     Own noise (K, k, m, m) that is correlated within a reading becomes further columns of G: all
     but the largest multiple of its diagonal that leaves the rest positive semidefinite.
     """
-    variances, columns = np.einsum("...ii->...i", noise).copy(), [shared]
-    usual = np.tensordot(weights, noise, 1)
-    for place in np.flatnonzero(np.triu(usual, 1).any(axis=(1, 2))):
-        deviations = np.sqrt(np.diag(usual[place]))
-        share = np.linalg.eigvalsh(usual[place] / np.outer(deviations, deviations))[0]
-        root = psd_root(usual[place] - share * np.diag(deviations**2))
-        columns.append(np.zeros((*shared.shape[:2], root.shape[1])))
-        columns[-1][place] = root
-        variances[:, place] *= share
-    return fewest_signals(np.concatenate(columns, axis=2)), variances
+    variances = fitted.noise.diagonal(0, -2, -1)
+    if np.count_nonzero(fitted.noise) > variances.size:
+        usual = fitted.owners.mean(fitted.mixture.weights, fitted.noise)
+        deviations = np.sqrt(usual.diagonal(0, -2, -1))[..., None]
+        values, vectors = np.linalg.eigh(usual / (deviations * transpose(deviations)))
+        roots = (
+            deviations * vectors[..., 1:] * np.sqrt(values[..., None, 1:] - values[..., None, :1])
+        )
+        own = roots[..., None, :] * identity(shared.shape[1])[:, None, :, None]  # its own columns
+        own = own.reshape(*shared.shape[:3], -1)
+        shared = np.concatenate([shared, own[..., own.any(axis=(0, 1, 2))]], axis=3)
+        variances = variances * fitted.owners.each(values[..., :1])
+    return fewest_signals(shared), variances
 
 
 def _with_signals(mixture: Mixture, signals: int) -> Mixture:
     """Append the step's shared signals, which are unit normals, to the state."""
     if not signals:
         return mixture
-    covariances = np.pad(mixture.covariances, ((0, 0), (0, signals), (0, signals)))
-    covariances[:, -signals:, -signals:] = np.eye(signals)
-    return replace(
-        mixture, means=np.pad(mixture.means, ((0, 0), (0, signals))), covariances=covariances
-    )
+    count, size = mixture.means.shape
+    covariances = np.tile(identity(size + signals), (count, 1, 1))
+    covariances[:, :size, :size] = mixture.covariances
+    means = np.concatenate([mixture.means, np.zeros((count, signals))], axis=1)
+    return Mixture(mixture.weights, means, covariances)
 
 
-def _in_order(network: Network, batch: Batch, mixture: Mixture, fit: Regression) -> list[int]:
-    """Put the arrivals that fit best first. The first sets the time of emission, unchecked."""
-    is_timed = network.catalogue.is_timed[batch.sensors]
-    if not is_timed.any():
-        return list(range(len(is_timed)))
-    errors = batch.measured[:, 0] - mixture.weights @ fit.values[..., 0]
-    oddness = np.abs(errors - np.median(errors[is_timed])) * is_timed
-    return np.argsort(oddness, kind="stable").tolist()
+def _in_order(network: Network, batch: Batch, fitted: Fitted) -> Array | None:
+    """Put the arrivals that fit best first, (T, k). The first sets the time of emission."""
+    if not network.catalogue.speed:
+        return None
+    is_timed = network.catalogue.is_timed[batch.sensors] & batch.is_real
+    expected = fitted.owners.mean(fitted.mixture.weights, fitted.fit.values)
+    errors = (batch.measured - expected)[..., 0]
+    for own, timed in zip(errors, is_timed, strict=True):
+        own -= np.median(own[timed]) if timed.any() else 0.0
+    return np.argsort(np.abs(errors) * is_timed, axis=1, kind="stable")
 
 
 def _values(
-    network: Network,
-    track: Track,
-    batch: Batch,
-    mixture: Mixture,
-    fit: Regression,
-    shared: Array,
-    noise: Array,
-) -> Iterator[tuple[int, Value]]:
-    """Yield each measured value, after its reading's place in the batch.
+    network: Network, fitted: Fitted, others: Array, noise: Array, order: Array | None
+) -> Iterator[tuple[int, int, Value]]:
+    """Yield each measured value, after its reading's turn and its own place in that.
 
-    Its row covers the target, the drift and the signals: [H, loading, G].
+    Its row covers the target, the drift and the signals: [H, loading, G]. The last two are in
+    `others`, (T, k, m, d + r). Padding is unit noise alone, and so changes nothing.
     """
+    mixture, owners, batch, fit = fitted[:4]
     motion, catalogue, size = network.motion, network.catalogue, network.motion.size
-    drift = track.drift_rows(network, batch.sensors)
-    rows = np.repeat(np.concatenate([drift, shared], axis=2)[None], len(mixture), axis=0)
+    states, sensors = mixture.means.shape[1], batch.sensors
+    rows = others.take(owners.index, 0)
+    drift_states = rows[..., :states].argmax(axis=3)
     rows[..., :size] = fit.jacobians
-    rows[..., size : drift.shape[2]] *= fit.loadings[..., None]
-    measured = catalogue.wrap(batch.measured - fit.values, batch.sensors)
+    rows[..., size:states] *= fit.loadings[..., None]
+    measured = catalogue.wrap(batch.measured - fit.values, sensors)
     measured += (fit.jacobians * mixture.means[:, None, None, :size]).sum(axis=3)
     other_noise = fit.misfit_variances
     if batch.back is not None:  # The motion since a reading is taken as noise of its own.
         since = motion.through(np.maximum(batch.ages, 0.0))[1]
         other_noise = other_noise + ((fit.jacobians @ since) * fit.jacobians).sum(axis=3)
-    for place in _in_order(network, batch, mixture, fit):
-        sensor = batch.sensors[place]
-        for column in range(catalogue.sizes[sensor]):
-            value = Value(
-                rows=rows[:, place, column],
-                measured=measured[:, place, column],
-                noise=noise[:, place, column],
-                other_noise=other_noise[:, place, column],
-                shape=catalogue.shapes.of_value(sensor, column),
-                detours=fit.detours[:, place],
-                drift_state=int(drift[place, column].argmax()),
-            )
-            yield place, value
+    is_used = catalogue.used[sensors] & batch.is_real[..., None]
+    noise, other_noise = np.where(is_used, noise, 1.0), other_noise * is_used
+    detours = fit.detours[..., None] * is_used
+    parts = rows * is_used[..., None], measured * is_used, noise, other_noise, detours, drift_states
+    every = np.arange(len(mixture))
+    for turn in range(rows.shape[1]):
+        place = turn if order is None else owners.each(order[:, turn])
+        at = (every if np.ndim(place) else slice(None), place)
+        own = at if sensors.ndim > 1 else at[1:]
+        for column in np.flatnonzero(np.atleast_2d(is_used[own]).any(axis=0)).tolist():
+            shape = catalogue.shapes.of_value(sensors[own], column)
+            shape = shape._replace(coupling=shape.coupling * is_used[(*own, column, None)])
+            yield turn, column, Value._make([*(part[(*at, column)] for part in parts), shape])

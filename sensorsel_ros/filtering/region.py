@@ -106,10 +106,12 @@ def _between(mixture: Mixture, state: int, walls: Array) -> Mixture:
     With that state as a unit normal u between a and b, and p the density:
     mass = Phi(b) - Phi(a),  mass E u = p(a) - p(b),  mass (E u^2 - 1) = a p(a) - b p(b).
     """
-    deviations = np.sqrt(np.maximum(mixture.covariances[:, state, state], 1e-300))
-    ends = np.clip((walls[:, None] - mixture.means[:, state]) / deviations, -40, 40)  # (2, K)
-    if ends[0].max() < -_CLEAR and ends[1].min() > _CLEAR:
+    means, variances = mixture.means[:, state], mixture.covariances[:, state, state]
+    (low, high), each = walls.tolist(), zip(means.tolist(), variances.tolist(), strict=True)
+    if all(min(mean - low, high - mean) > _CLEAR * abs(own) ** 0.5 for mean, own in each):
         return mixture
+    deviations = np.sqrt(np.maximum(variances, 1e-300))
+    ends = ((walls[:, None] - means) / deviations).clip(-40, 40)  # (2, K)
     densities = np.exp(-(ends**2) / 2) / np.sqrt(2 * np.pi)
     mass = ndtr(ends[1]) - ndtr(ends[0]) + _OUTSIDE
     shift = (densities[0] - densities[1]) / mass

@@ -8,6 +8,8 @@ To spare a moving target the second model, rest is proposed only once the track 
 longer than its motion makes likely.
 """
 
+from functools import lru_cache
+from math import dist
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +18,7 @@ from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.filtering.mixture import Mixture, merged
 from sensorsel_ros.filtering.mixture_update import MOST_KEPT
 from sensorsel_ros.filtering.track import Track
-from sensorsel_ros.model.motion import NANOSECONDS
+from sensorsel_ros.model.motion import NANOSECONDS, Motion
 from sensorsel_ros.model.network import Network
 
 _PUT = 8.0  # times the position's variance: two estimates of one place are within this, squared
@@ -55,13 +57,13 @@ def with_starts(network: Network, track: Track, stay: Stay | None, stamp: int) -
 
 def with_stops(network: Network, track: Track, stay: Stay | None) -> tuple[Track, Stay | None]:
     """Propose rest for a track that has just had readings, if it has stayed put."""
-    motion, places = network.motion, list(network.motion.position)
+    motion = network.motion
     if not motion.rest or (stay and track.resting_share(motion) > _OVER):
         return track, stay
-    place, reach = track.mean[places], _PUT * track.covariance[places, places].sum()
-    if stay is None or ((place - stay.place) ** 2).sum() > reach:
+    place, reach = track.mean.take(motion.position), _PUT * motion.spread(track.covariance)
+    if stay is None or dist(place.tolist(), stay.place.tolist()) ** 2 > reach:
         return track, Stay(place, track.stamp)
-    if motion.over(track.stamp - stay.since)[1][places, places].sum() < _UNLIKELY * reach:
+    if _wandering(motion, track.stamp - stay.since) < _UNLIKELY * reach:
         return track, stay
     moving, kept = track.components, np.ones(len(track.mean))
     kept[list(motion.velocity)] = 0.0
@@ -72,3 +74,8 @@ def with_stops(network: Network, track: Track, stay: Stay | None) -> tuple[Track
         np.vstack([moving.covariances, (np.outer(kept, kept) * covariance)[None]]),
     )
     return track.holding(network, both), Stay(place, track.stamp)
+
+
+@lru_cache(maxsize=1024)
+def _wandering(motion: Motion, nanoseconds: int) -> float:
+    return motion.spread(motion.over(nanoseconds)[1])

@@ -14,12 +14,13 @@ merged into one Gaussian in (u, t), where t = y / Var(y), and that is carried to
     x += C [E u; E t],    P += C (change in the covariance of (u, t)) C',    C = Cov(x, [u, y]).
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array, transpose
 from sensorsel_ros.filtering.mixture import Mixture, unit_pieces
+from sensorsel_ros.filtering.owners import Owners
 from sensorsel_ros.model.error_shapes import ValueShape
 
 _PIECE_DEVIATION = 0.35
@@ -27,32 +28,29 @@ _PIECE_WEIGHTS, _PIECE_MEANS = unit_pieces(13, 2 * _PIECE_DEVIATION, _PIECE_DEVI
 _SMALLEST_NOISE = 1e-12  # of the predicted variance; with less, P - P h h' P / S loses its sign
 
 
-@dataclass(frozen=True, eq=False)
-class Value:
-    """One measured value, as each of K components sees it."""
+class Value(NamedTuple):
+    """One measured value for each belief, as each of K components sees its own."""
 
     rows: Array  # (K, d)
     measured: Array  # (K,), less all that does not depend on the state
     noise: Array  # (K,), the sensor's own
     other_noise: Array  # (K,), from the line's misfit and the motion since the reading
-    shape: ValueShape
     detours: Array  # (K,)
-    drift_state: int  # where its drift stands in the state, if the shape is coupled to that
+    drift_state: Array  # (K,), where its drift stands in the state, if the shape is coupled to that
+    shape: ValueShape
 
 
-@dataclass(frozen=True, eq=False)
-class Conditioned:
+class Conditioned(NamedTuple):
     """The outcome of one value."""
 
     mixture: Mixture
     outlier: Array  # (K,), the chance that the value is one, if that component is right
-    nis: float  # its normalised innovation squared, against the whole mixture
+    nis: Array  # (T,), its normalised innovation squared, against the whole belief
 
 
-@dataclass(frozen=True, eq=False)
-class _Terms:
+class _Terms(NamedTuple):
     columns: Array  # C, (K, d, 2)
-    weights: Array  # (J,)
+    weights: Array  # (J,) or (K, J)
     centres: Array  # u_j, (J,)
     width: float  # s^2
     slopes: Array  # A_j, (K, J)
@@ -60,7 +58,7 @@ class _Terms:
     variances: Array  # S_j, (K, J)
 
 
-def condition(mixture: Mixture, value: Value, limit: float) -> Conditioned:
+def condition(mixture: Mixture, owners: Owners, value: Value, limit: float) -> Conditioned:
     """Fuse a value. An outlier is as likely as a good value whose NIS is `limit`.
 
     That likelihood is the same for every component. So a component that cannot explain a value
@@ -68,22 +66,22 @@ def condition(mixture: Mixture, value: Value, limit: float) -> Conditioned:
     """
     terms = _terms(mixture, value)
     innovations, variances = terms.innovations, terms.variances
-    mean = mixture.weights @ innovations @ terms.weights
-    spread = mixture.weights @ (variances + (innovations - mean) ** 2) @ terms.weights
+    priors = mixture.weights[:, None] * terms.weights
+    mean = owners.total((priors * innovations).sum(axis=1))
+    apart = innovations - owners.each(mean[:, None])
+    spread = owners.total((priors * (variances + apart**2)).sum(axis=1))
     logs = np.log(terms.weights) - 0.5 * (innovations**2 / variances + np.log(variances))
-    floor = -0.5 * (limit + np.log(spread))
+    floor = owners.each(-0.5 * (limit + np.log(spread)))
     top = np.maximum(logs.max(axis=1), floor)
     chances, outlier = np.exp(logs - top[:, None]), np.exp(floor - top)
     total = chances.sum(axis=1) + outlier
     shift, change = _moments(terms, chances / total[:, None], outlier / total)
-    log_weights = np.log(mixture.weights * total) + top
-    weights = np.maximum(np.exp(log_weights - log_weights.max()), 1e-100)  # Their logs stay finite.
     result = Mixture(
-        weights / weights.sum(),
+        owners.from_logs(np.log(mixture.weights * total) + top),
         mixture.means + (terms.columns @ shift[..., None])[..., 0],
         mixture.covariances + terms.columns @ change @ transpose(terms.columns),
     )
-    return Conditioned(result, outlier / total, float(mean**2 / spread))
+    return Conditioned(result, outlier / total, mean**2 / spread)
 
 
 def _terms(mixture: Mixture, value: Value) -> _Terms:
@@ -96,11 +94,12 @@ def _terms(mixture: Mixture, value: Value) -> _Terms:
     if skew := value.shape.skew:
         weights, centres, width = _PIECE_WEIGHTS, _PIECE_MEANS, _PIECE_DEVIATION**2
         level, deviation = np.zeros_like(predicted), np.ones_like(predicted)  # of g
-        if loading := value.shape.coupling:
-            state, slow = value.drift_state, value.shape.slow
-            with_g = loading * mixture.covariances[:, state]
-            level = loading * mixture.means[:, state, None]
-            deviation = np.sqrt(np.maximum(loading * with_g[:, state, None] + 1 - slow, 1e-300))
+        if (loading := value.shape.coupling).any():
+            state = np.arange(len(mixture)), value.drift_state
+            with_g = loading * mixture.covariances[state]
+            level = loading * mixture.means[state][:, None]
+            variance = loading * with_g[state][:, None] + 1 - value.shape.slow
+            deviation = np.sqrt(np.maximum(variance, 1e-300))
             columns[..., 0] = with_g / deviation
         direct = (value.rows * columns[..., 0]).sum(axis=1, keepdims=True)  # a
         columns[..., 1] -= direct * columns[..., 0]
@@ -111,9 +110,9 @@ def _terms(mixture: Mixture, value: Value) -> _Terms:
         innovations = innovations - direct * centres - (high + low) / 2
     noise = np.maximum(value.noise[:, None], _SMALLEST_NOISE * predicted)
     variances = slopes**2 * width + rest + value.other_noise[:, None] + noise
-    share, factor = value.shape.tails
-    if share:
-        weights = np.concatenate([(1 - share) * weights, share * weights])
+    share, factor = value.shape.wild_share, value.shape.wild_factor
+    if share.any():
+        weights = np.concatenate([(1 - share) * weights, (share + 1e-300) * weights], axis=-1)
         centres, slopes, innovations = (np.tile(part, 2) for part in (centres, slopes, innovations))
         variances = np.hstack([variances, variances + (factor**2 - 1) * noise])
     return _Terms(columns, weights, centres, width, slopes, innovations, variances)

@@ -1,7 +1,6 @@
-"""Split a belief until every sensor is nearly linear over each piece that matters."""
+"""Split beliefs until every sensor is nearly linear over each piece that matters."""
 
-from dataclasses import fields
-from typing import TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from sensorsel_ros.common.arrays import Array, transpose
 from sensorsel_ros.filtering.batch import Batch
 from sensorsel_ros.filtering.linearisation import Regression, regress, unit_points
 from sensorsel_ros.filtering.mixture import PIECES, Mixture, split
+from sensorsel_ros.filtering.owners import Owners
 from sensorsel_ros.model.network import Network
 
 STRAIGHT = 0.02
@@ -19,89 +19,119 @@ The share is small because a misfit repeats from step to step, where noise avera
 
 _LOOSER_IF_MAPPED = 5.0  # A map is rough at every scale, and its finest wrinkles are mostly chance.
 
-_Parts = TypeVar("_Parts", Mixture, Regression)
-
 _ROUNDS = 60  # Each halves one axis, so a prior a million times too wide is still narrowed down.
 _WORTH_SPLITTING = 1e-3  # of the weight; less cannot move the estimate
 _NEGLIGIBLE = 1e-8  # of the weight, or about two outliers in one step
 
 
+class Fitted(NamedTuple):
+    """T beliefs in K components, and their sensors' lines over each."""
+
+    mixture: Mixture
+    owners: Owners
+    batch: Batch  # each component's readings
+    fit: Regression
+    noise: Array  # (K, k, m, m), the sensors' own
+    bends: Array  # (K,), the worst misfit, as a share of the noise's variance
+
+
 def refine(
-    network: Network, mixture: Mixture, batch: Batch, limit: float, most: int
-) -> tuple[Mixture, Regression]:
-    """Return the belief in at most `most` components, and the sensors' lines over each.
+    network: Network, mixture: Mixture, owners: Owners, batch: Batch, limit: float, most: Array
+) -> Fitted:
+    """Return the beliefs in at most `most` components, (T,), given their readings (T, k).
 
     Each round splits where weight times misfit is largest. The weight is a rough posterior one,
     so the pieces go where the readings point, and those that they rule out make room.
     """
-    fit = regress(network, mixture, batch.sensors, batch.back)
+    now = _fitted(network, mixture, owners, batch)
     for _ in range(_ROUNDS):
-        noise = np.diagonal(batch.own_noise(network, fit.distances, fit.points), axis1=-2, axis2=-1)
-        bend = bends(network, batch, fit, noise)
-        if bend.max() <= STRAIGHT:
+        if now.bends.max() <= STRAIGHT:
             break
-        weights = _rough_weights(network, mixture, batch, fit, noise, limit)
-        keep = weights > _NEGLIGIBLE
-        wanted = np.flatnonzero((bend > STRAIGHT) & (weights > _WORTH_SPLITTING))
-        if weights @ bend > 1 and keep.sum() + (PIECES - 1) * len(wanted) > most:
-            # The lines still err by more than the noise, so light pieces must give way.
-            order = np.argsort(weights)
-            keep[order[weights[order].cumsum() < _WORTH_SPLITTING]] = False
-        room = max(most - int(keep.sum()), 0) // (PIECES - 1)
-        chosen = wanted[np.argsort(-(weights * bend)[wanted], kind="stable")[:room]]
+        keep, chosen = _kept_and_split(now, _rough_weights(network, now, limit), most)
         if not len(chosen):
             break
-        keep[chosen] = False
-        parents = Mixture(*(part[chosen] for part in vars(mixture).values()))
-        pieces = split(parents, _most_bent(network, parents, fit, chosen, noise[chosen]))
-        fit = _joined(fit, keep, regress(network, pieces, batch.sensors, batch.back))
-        mixture = _joined(mixture, keep, pieces).part(slice(None))
-    return mixture, fit
+        pieces = split(now.mixture[chosen], _most_bent(network, now, chosen))
+        parents = chosen.repeat(PIECES)
+        own = batch.mapped(lambda part: now.owners.each(part, parents))  # noqa: B023
+        fit = regress(network, pieces, own.sensors, own.back)
+        # Each belief's kept components come first, and then its pieces.
+        index = np.concatenate([now.owners.index, now.owners.index[parents]])
+        order = np.flatnonzero(np.append(keep, np.ones(len(parents), dtype=bool)))
+        order = order[np.argsort(index[order], kind="stable")]
+        fit = Regression(*(np.concatenate(pair)[order] for pair in zip(now.fit, fit, strict=True)))
+        mixture = Mixture.joined([now.mixture, pieces])[order]
+        owners = Owners(np.bincount(index[order]))
+        mixture = Mixture(owners.normalised(mixture.weights), mixture.means, mixture.covariances)
+        now = _fitted(network, mixture, owners, batch, fit)
+    return now
 
 
-def bends(network: Network, batch: Batch, fit: Regression, noise: Array) -> Array:
-    """Return each component's worst misfit (K,), as a share of the noise's variances (K, k, m)."""
+def _fitted(
+    network: Network, mixture: Mixture, owners: Owners, batch: Batch, fit: Regression | None = None
+) -> Fitted:
+    batch = batch.mapped(owners.each)
+    fit = fit or regress(network, mixture, batch.sensors, batch.back)
+    noise = batch.own_noise(network, fit.distances, fit.points)
     leeway = np.where(network.catalogue.is_mapped[batch.sensors, None], _LOOSER_IF_MAPPED, 1.0)
-    return (fit.misfit_variances / (leeway * noise)).max(axis=(1, 2))
+    bends = (fit.misfit_variances / (leeway * noise.diagonal(0, -2, -1))).max(axis=(1, 2))
+    return Fitted(mixture, owners, batch, fit, noise, bends)
 
 
-def _joined(old: _Parts, keep: Array, new: _Parts) -> _Parts:
-    """Return some of the old components, then the new ones."""
-    names = [field.name for field in fields(old)]
-    return type(old)(*(np.concatenate([getattr(old, n)[keep], getattr(new, n)]) for n in names))
+def _kept_and_split(now: Fitted, weights: Array, most: Array) -> tuple[Array, Array]:
+    """Return which components stay as they are, (K,), and the places of those to split."""
+    owners, keep = now.owners, weights > _NEGLIGIBLE
+    is_wanted = (now.bends > STRAIGHT) & (weights > _WORTH_SPLITTING)
+    is_crowded = owners.total(keep + (PIECES - 1) * is_wanted) > most
+    for owner in np.flatnonzero(is_crowded & (owners.total(weights * now.bends) > 1)):
+        # The lines still err by more than the noise, so light pieces must give way.
+        own = np.flatnonzero(owners.index == owner)
+        order = own[np.argsort(weights[own])]
+        keep[order[weights[order].cumsum() < _WORTH_SPLITTING]] = False
+    room = np.maximum(most - owners.total(keep.astype(int)), 0) // (PIECES - 1)
+    chosen = owners.best(weights * now.bends * is_wanted, room)
+    keep |= owners.each(np.bincount(owners.index[chosen], minlength=len(owners)) == 0)
+    keep[chosen] = False
+    return keep, chosen
 
 
-def _rough_weights(
-    network: Network, mixture: Mixture, batch: Batch, fit: Regression, noise: Array, limit: float
-) -> Array:
+def _rough_weights(network: Network, now: Fitted, limit: float) -> Array:
     """Return posterior weights (K,) as if the values were independent, and their errors white."""
+    mixture, owners, batch, fit = now[:4]
     catalogue, sensors, size = network.catalogue, batch.sensors, network.motion.size
+    errors, jacobians = catalogue.wrap(batch.measured - fit.values, sensors), fit.jacobians
+    if catalogue.speed:
+        is_timed = (catalogue.is_timed[sensors] & batch.is_real)[..., None]
+        errors, jacobians = _levelled(errors, is_timed), _levelled(jacobians, is_timed[..., None])
     target = mixture.covariances[:, None, :size, :size]
-    errors = catalogue.levelled(catalogue.wrap(batch.measured - fit.values, sensors), sensors)
-    jacobians = catalogue.levelled(fit.jacobians, sensors, axis=1)
     variances = np.abs(((jacobians @ target) * jacobians).sum(axis=3))
     variances += fit.misfit_variances + catalogue.drift_variance[sensors] * fit.loadings**2
-    variances += catalogue.shapes.widest(sensors, noise, fit.detours, errors)
+    variances += catalogue.shapes.widest(
+        sensors, now.noise.diagonal(0, -2, -1), fit.detours, errors
+    )
     variances += network.shared_variances[sensors]
-    mean = np.tensordot(mixture.weights, errors, 1)
-    spread = np.tensordot(mixture.weights, variances + (errors - mean) ** 2, 1)
+    mean = owners.each(owners.mean(mixture.weights, errors))
+    spread = owners.each(owners.mean(mixture.weights, variances + (errors - mean) ** 2))
     costs = np.minimum(errors**2 / variances + np.log(variances), limit + np.log(spread))
-    logs = np.log(mixture.weights) - 0.5 * costs.sum(axis=(1, 2))
-    weights = np.exp(logs - logs.max())
-    return weights / weights.sum()
+    costs = (costs * batch.is_real[..., None]).sum(axis=(1, 2))
+    return owners.from_logs(np.log(mixture.weights) - 0.5 * costs)
 
 
-def _most_bent(
-    network: Network, parents: Mixture, fit: Regression, chosen: Array, noise: Array
-) -> Array:
+def _levelled(values: Array, is_timed: Array) -> Array:
+    """Take their mean off the arrivals among each component's values (K, k, ...)."""
+    counts = np.maximum((is_timed + np.zeros(values.shape)).sum(axis=1, keepdims=True), 1)
+    return values - is_timed * (values * is_timed).sum(axis=1, keepdims=True) / counts
+
+
+def _most_bent(network: Network, now: Fitted, chosen: Array) -> Array:
     """Return Cov(x, u), (C, d), for the unit normal u of each position that bends sensors most.
 
     A value's curvature in the unit normals is B = sum of w_p misfit_p u_p u_p', (dims, dims), and
     u is the leading eigenvector of the sum of B B / noise.
     """
     weights, points = unit_points(network.motion.dims)
-    misfits = (fit.misfits[chosen] / np.sqrt(noise)[:, None]).reshape(len(chosen), len(weights), -1)
+    scales = (now.batch.is_real[..., None] / np.sqrt(now.noise.diagonal(0, -2, -1)))[chosen]
+    misfits = (now.fit.misfits[chosen] * scales[:, None]).reshape(len(chosen), len(weights), -1)
     curvatures = np.einsum("cpv,pi,pj->cvij", misfits, points, points * weights[:, None])
     direction = np.linalg.eigh((curvatures @ curvatures).sum(axis=1))[1][..., -1:]
-    with_position = parents.covariances[..., list(network.motion.position)]
-    return (with_position @ transpose(fit.whiteners[chosen]) @ direction)[..., 0]
+    with_position = now.mixture.covariances[chosen][..., list(network.motion.position)]
+    return (with_position @ transpose(now.fit.whiteners[chosen]) @ direction)[..., 0]

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sensorsel_ros.common.arrays import LARGEST, Array, symmetric
-from sensorsel_ros.filtering.mixture import Mixture, point_estimate
+from sensorsel_ros.filtering.mixture import SURE, Mixture, point_estimate
 from sensorsel_ros.model.motion import NANOSECONDS, Motion
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.scenario import Scenario
@@ -53,22 +53,28 @@ class Track:
         """Return the chance that the target is at rest."""
         if not motion.rest:
             return 0.0
-        belief = self.components
-        return float(belief.weights @ belief.at_rest(motion.velocity))
+        if self.mixture is None:
+            return float(self.covariance[motion.velocity[0], motion.velocity[0]] < SURE)
+        return float(self.mixture.weights @ self.mixture.at_rest(motion.velocity))
+
+    def with_belief(self, mean: Array, covariance: Array, mixture: Mixture | None = None) -> Track:
+        """Return the track at the same time, and over the same states."""
+        return Track(
+            self.stamp, mean, covariance, self.drifting, self.last_used, mixture, self.hidden
+        )
 
     def holding(self, network: Network, mixture: Mixture) -> Track:
         """Return the track with a new belief in the same states."""
         if len(mixture) == 1:
-            mean, covariance = mixture.moments()
-            return replace(self, mean=mean, covariance=covariance, mixture=None)
+            return self.with_belief(mixture.means[0], symmetric(mixture.covariances[0]))
         position = list(network.motion.position)
         sensors = network.positions[:, : len(position)]
         mean, covariance = point_estimate(mixture, position, self.mean[position], sensors)
-        return replace(self, mean=mean, covariance=covariance, mixture=mixture)
+        return self.with_belief(mean, covariance, mixture)
 
     def for_others(self, network: Network) -> Track:
         """Return the track without the components' drift, which only the tracker needs."""
-        if self.mixture is None:
+        if self.mixture is None or not self.drifting:
             return self
         return replace(self, mixture=self.mixture.marginal(range(network.motion.size)))
 
@@ -82,9 +88,9 @@ class Track:
             still[: motion.size, : motion.size] = motion.fidget(interval)
             each = np.where(self.components.at_rest(motion.velocity)[:, None, None], still, noise)
             noise = share * still + (1 - share) * noise
-        covariance = symmetric(transition @ self.covariance @ transition.T + noise)
+        covariance = symmetric(transition.dot(self.covariance).dot(transition.T) + noise)
         mixture = self.mixture and self.mixture.predicted(transition, each)
-        mean = transition @ self.mean
+        mean = transition.dot(self.mean)
         return Track(stamp, mean, covariance, self.drifting, self.last_used, mixture, self.hidden)
 
     def widened(self, network: Network, shift: Array) -> Track:
@@ -96,16 +102,6 @@ class Track:
             np.eye(len(variances)), np.diag(variances)
         )
         return replace(self, covariance=self.covariance + np.diag(variances), mixture=mixture)
-
-    def drift_rows(self, network: Network, sensors: Array) -> Array:
-        """Return the rows (k, m, d) that pick k sensors' drift from the state."""
-        width = network.catalogue.width
-        rows = np.zeros((len(sensors), width, len(self.mean)))
-        for row, sensor in enumerate(sensors):
-            if sensor in self.drifting:
-                column = network.motion.size + width * self.drifting.index(sensor)
-                rows[row, range(width), range(column, column + width)] = 1.0
-        return rows
 
     def using(self, network: Network, sensors: Sequence[int]) -> Track:
         """Give these sensors drift states, and drop those of sensors long asleep."""
@@ -147,6 +143,18 @@ class Track:
         return Track(self.stamp, *carried(self.mean, self.covariance), sensors, last_used, mixture)
 
 
+def drift_rows(network: Network, tracks: Sequence[Track], sensors: Array) -> Array:
+    """Return the rows (T, k, m, d) that pick the drift of sensors (T, k) from T tracks' states."""
+    size, width = network.motion.size, network.catalogue.width
+    rows = np.zeros((*sensors.shape, width, len(tracks[0].mean)))
+    if tracks[0].drifting:
+        drifting = np.array([track.drifting for track in tracks])
+        target, row, place = np.nonzero(sensors[..., None] == drifting[:, None])
+        for value in range(width):
+            rows[target, row, value, size + width * place + value] = 1.0
+    return rows
+
+
 def prior_track(scenario: Scenario, stamp: int) -> Track:
     """Return the scenario's prior as the track at a time."""
     return Track(stamp, scenario.prior_mean, scenario.prior_covariance)
@@ -165,7 +173,7 @@ def predicted_or_prior(scenario: Scenario, track: Track, stamp: int) -> Track:
     """Predict a track, or start again from the prior if it has coasted out of all bounds."""
     with np.errstate(over="ignore", invalid="ignore"):
         track = track.predicted(scenario.network, stamp)
-    if np.abs(track.covariance).max() < LARGEST and np.abs(track.mean).max() < LARGEST:
+    if sum(map(abs, track.mean.tolist() + track.covariance.diagonal().tolist())) < LARGEST:
         return track
     return prior_track(scenario, stamp - scenario.motion.period).predicted(scenario.network, stamp)
 

@@ -116,6 +116,11 @@ def _of_site(catalogue: Catalogue, site: tuple[tuple[Figure, float], ...]) -> tu
     return gains_and_shifts(catalogue, dict(site))
 
 
+@lru_cache(maxsize=8)  # Targets that share a network can be filtered together.
+def _corrected_alike(network: Network, corrections: tuple[tuple[Figure, float], ...]) -> Network:
+    return corrected(network, dict(corrections))
+
+
 class TargetView:
     """The network as it is for one target. It is made anew only when something has changed."""
 
@@ -134,5 +139,9 @@ class TargetView:
         """Apply those of the learnt ones that bear on it, on top."""
         last = self._learnt
         if not (last and last[0] is given and (last[1] is learnt or last[1] == learnt)):
-            last = self._learnt = given, learnt, corrected(given, of_target(learnt, self._target))
+            last = self._learnt = (
+                given,
+                learnt,
+                _corrected_alike(given, tuple(of_target(learnt, self._target).items())),
+            )
         return last[2]

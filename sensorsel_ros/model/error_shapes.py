@@ -48,37 +48,39 @@ class Shape(NamedTuple):
 
 
 class ValueShape(NamedTuple):
-    """The error of one value, as the filter takes it."""
+    """The error of one value, as the filter takes it. Arrays are (K, 1), or (1,) for one sensor."""
 
-    tails: Tails
-    skew: Callable[[Array, Array], Array] | None = None  # of detours and g, which broadcast
-    coupling: float = 0.0
-    slow: float = 0.0
+    wild_share: Array
+    wild_factor: Array
+    coupling: Array
+    slow: Array
+    skew: Callable[[Array, Array], Array] | None  # of detours and g, which broadcast
 
 
 class ErrorShapes:
     """Those of L sensors. Only the first value of a reading is skewed."""
 
     def __init__(self, shapes: Sequence[Shape], drift_variances: Array) -> None:
-        self._shapes = shapes
         self._tails = np.array([shape.tails for shape in shapes])  # (L, 2)
         self._blocked = np.array([shape.blocked for shape in shapes])  # (L, 4)
         self._share, self._slow = self._blocked[:, 2:].T
         self._coupling = np.sqrt(self._slow / np.where(self._slow > 0, drift_variances, 1.0))
         self.wild_share = self._tails[:, 0]
         self.wild_gains = 1 + self.wild_share * (self._tails[:, 1] ** 2 - 1)  # on own variances
+        self._widest = np.where(self.wild_share > 0, self._tails[:, 1] ** 2, 1.0)
         self.is_gaussian: Array = (self.wild_share == 0) & (self._blocked[:, 0] == 0)
 
     def detours(self, sensors: Array, distances: Array) -> Array:
         """Return excess * distance^power, (..., k)."""
         return self._blocked[sensors, 0] * np.fmax(distances, 0.0) ** self._blocked[sensors, 1]
 
-    def of_value(self, sensor: int, column: int) -> ValueShape:
-        tails, blocked = self._shapes[sensor]
-        if column or not blocked.excess:
-            return ValueShape(tails)
-        skew = partial(_skew, blocked.share)
-        return ValueShape(tails, skew, self._coupling[sensor], blocked.slow)
+    def of_value(self, sensors: Array | int, column: int) -> ValueShape:
+        """Return that of a value of one sensor, or of K."""
+        share, factor = self._tails[sensors].T[..., None]
+        is_skewed = not column and self._blocked[sensors, 0].any()
+        skew = partial(_skew, self._share[sensors, None]) if is_skewed else None
+        coupling, slow = self._coupling[sensors, None], self._slow[sensors, None]
+        return ValueShape(share, factor, coupling, slow, skew)
 
     def terms(
         self, sensors: Array, columns: Array, noise: Array, detours: Array
@@ -116,8 +118,7 @@ class ErrorShapes:
 
         `noise` is the own noise's variances. Both it and `errors` are (..., k, m).
         """
-        share, factor = self._tails[sensors].T[..., None]
-        variances = noise * np.where(share > 0, factor**2, 1.0)
+        variances = noise * self._widest[sensors, None]
         variances[..., 0] += np.where(errors[..., 0] > 0, (2 * detours) ** 2, 0.0)
         return variances
 

@@ -74,6 +74,10 @@ class Motion:
             points[..., 2] = self.height
         return points
 
+    def spread(self, covariance: Array) -> float:
+        """Return the sum of the position's variances."""
+        return sum([covariance.item(state, state) for state in self.position])
+
     def at_rest(self, positions: Array) -> Array:
         """Return the states (..., n) that have some positions (..., dims), and are otherwise 0."""
         return positions @ self.position_matrix[: self.dims]

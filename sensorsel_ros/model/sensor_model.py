@@ -7,7 +7,8 @@ value is distributed (`observe`, `expect`, `moments`, `own_noise`, `drift_loadin
 
 h is the sensor's type, w are unit signals that sensors share, and v is its own noise, whose shape
 is in `catalogue.shapes`. Questions are about k sensors, each padded to m values. Leading axes hold
-several targets, components of a belief, or steps.
+several targets, components of a belief, or steps. If each of those has sensors of its own, then
+`sensors` has their last axes too, as (K, k).
 """
 
 from __future__ import annotations
@@ -145,7 +146,7 @@ class SensorModel:
     def sees(self, points: Array, sensors: Array, deviations: Array | float = 0.0) -> Array:
         """Return the chance (..., k) that k sensors have points (..., k or 1, 3) in view."""
         if not self.catalogue.is_limited:
-            return np.ones((*points.shape[:-2], len(sensors)))
+            return np.ones(np.broadcast_shapes(points.shape[:-1], sensors.shape))
         offsets = points - self.positions[sensors]
         shares = sight.view_chances(
             self.catalogue, sensors, offsets, self.yaws[sensors], deviations
@@ -234,12 +235,16 @@ class SensorModel:
         at = self._geometry(sensors, self.motion.point(states))
         for number, (kind, parameters) in enumerate(catalogue.groups):
             part: Array | slice = slice(None)
+            own = states
             if len(catalogue.groups) > 1:
-                part = np.flatnonzero(catalogue.group[sensors] == number)
-            if len(chosen := sensors[part]):
-                own = states if states.shape[-2] == 1 else states[..., part, :]
+                part = catalogue.group[sensors] == number
+                if states.shape[-2] > 1 or sensors.ndim > 1:
+                    own = np.broadcast_to(states, (*at.distances.shape, states.shape[-1]))
+                    own = own[..., part, :]
+            if (chosen := sensors[part]).size:
                 apart = at.offsets[..., part, :], at.distances[..., part]
-                settings = self.rotations[chosen], parameters[catalogue.place_in_group[chosen]]
+                places = catalogue.place_in_group[chosen]
+                settings = self.rotations.take(chosen, 0), parameters.take(places, 0)
                 views.append((kind, part, View(self.motion, own, *apart, *settings)))
         return at, views
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Collection
 
-Owed = tuple[tuple[int, int], ...]
-"""Activations that have had no reading yet, as (step, sensor), the oldest first."""
+Owed = tuple[tuple[int, frozenset[int]], ...]
+"""Activations that have had no reading yet, as a step and its sensors, the oldest first."""
 
 
 def claimed(
@@ -17,10 +17,11 @@ def claimed(
     """
     if active is None:
         return sorted(arrived), [], ()
-    waiting = [*(one for one in owed if step - one[0] <= patience), *((step, s) for s in active)]
-    paid: dict[int, int] = {}
-    for asked, sensor in waiting:
-        if sensor in arrived:
-            paid.setdefault(sensor, asked)
-    rest = tuple(one for one in waiting if paid.get(one[1]) != one[0])
-    return sorted(paid), [sensor for sensor in paid if sensor not in active], rest
+    unclaimed, rest = set(arrived), []
+    for asked, sensors in (*owed, (step, frozenset(active))):
+        if step - asked <= patience:
+            waiting = sensors if sensors.isdisjoint(unclaimed) else sensors - unclaimed
+            unclaimed -= sensors
+            rest.append((asked, waiting))
+    paid = sorted(set(arrived) - unclaimed)
+    return paid, [sensor for sensor in paid if sensor not in active], tuple(rest)

@@ -7,6 +7,7 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.common.errors import RejectedError
+from sensorsel_ros.common.together import together
 from sensorsel_ros.filtering.gaussian_update import USUAL
 from sensorsel_ros.learning.learner import learner_for
 from sensorsel_ros.model.events import MAX_HORIZON, Command, Reading, Report
@@ -179,10 +180,11 @@ class LabelledTracker(BaseTracker):
         self._commands.keep(self.step - self._scenario.fusion.lag, self.step + 3 * MAX_HORIZON)
         targets: dict[str, TargetEstimate] = {}
         tentative: list[TargetEstimate] = []
-        for name, tracker in list(self._trackers.items()):
-            before = tracker.recoveries
-            closed = [one.targets[SINGLE] for one in tracker.advance(self.step)]
-            self.recoveries += tracker.recoveries - before
+        trackers = self._trackers.copy()
+        self.recoveries -= sum(tracker.recoveries for tracker in trackers.values())
+        results = together([tracker.closing(self.step) for tracker in trackers.values()])
+        self.recoveries += sum(tracker.recoveries for tracker in trackers.values())
+        for name, closed in zip(trackers, results, strict=True):
             if (visitor := self._visitors.get(name)) and any(one.heard for one in closed):
                 visitor.last, visitor.is_fused = self.step, True
             if visitor and self.step - visitor.last > visitor.patience:

@@ -6,12 +6,9 @@ Such out-of-sequence measurements are fused exactly, by running the last steps' 
 from collections import deque
 from dataclasses import replace
 
-import numpy as np
-
-from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.common.errors import RejectedError
-from sensorsel_ros.filtering.gaussian_update import USUAL
+from sensorsel_ros.common.together import Job, alone
 from sensorsel_ros.filtering.track import Track, prior_track
 from sensorsel_ros.learning.learner import learner_for
 from sensorsel_ros.learning.window import Window
@@ -23,6 +20,7 @@ from sensorsel_ros.tracking.activations import claimed
 from sensorsel_ros.tracking.base import BaseTracker, step_for, steps_ahead
 from sensorsel_ros.tracking.emissions import Emissions, as_ranges
 from sensorsel_ros.tracking.estimate import SINGLE, Estimate, TargetEstimate
+from sensorsel_ros.tracking.in_view import in_view
 from sensorsel_ros.tracking.readings import OUT_OF_RANGE, check_reading
 from sensorsel_ros.tracking.step import Step, after_lesson, first_step, next_step, where_measured
 
@@ -48,7 +46,7 @@ class Tracker(BaseTracker):
         self, scenario: Scenario, step: int = 0, drops: Drops | None = None, *, name: str = SINGLE
     ) -> None:
         scenario = scenario.as_tracked()
-        self._target, self._shares = name, bool(name) and scenario.catalogue.is_limited
+        self._target = name
         self._view = TargetView(name, scenario.corrections, scenario.motion)
         self.learner = None if name else learner_for(scenario)
         self._ahead = steps_ahead(scenario)
@@ -126,7 +124,7 @@ class Tracker(BaseTracker):
 
     def _was_awaited(self, step: int, sensor: int) -> bool:
         active, before = self._commands.at(step), self._records[step - self.step - 2]
-        return active is None or sensor in active or any(sensor == one for _, one in before.owed)
+        return active is None or sensor in active or any(sensor in one for _, one in before.owed)
 
     def next_is_complete(self) -> bool:
         """Tell whether every awake sensor has given its best reading for the next step."""
@@ -143,9 +141,10 @@ class Tracker(BaseTracker):
     def skip_to(self, step: int) -> None:
         if step <= self.step:
             return
-        record = next_step(self._scenario, self._records[-1], step, self._view.given(self.network))
+        network = self._view.given(self.network)
+        record = alone(next_step(self._scenario, self._records[-1], step, network))
         self._records.clear()
-        self._records.append(replace(record, unanswered=record.quiet))
+        self._records.append(record._replace(unanswered=record.quiet))
         self.step, self._redo_from = step, None
 
     def _name(self, sensor: int) -> str:
@@ -158,14 +157,22 @@ class Tracker(BaseTracker):
         return first_step(self.network, prior_track(self._scenario, step * self._period))
 
     def _close(self) -> Estimate:
-        self._repeat_changed_steps()
-        self.step += 1
-        self._append(self.step, self._view.given(self.network), None)
-        self._learn()
-        self._forget_old_steps()
-        estimate = self._estimate(self._records[-1])
-        self._late, self._alive = set(), set()
+        (estimate,) = alone(self.closing(self.step + 1))
         return Estimate.of_single(estimate, self.learnt)
+
+    def closing(self, step: int) -> Job[list[TargetEstimate]]:
+        """Close every step up to this one, and return the result of each."""
+        estimates = []
+        while self.step < step:
+            if self._redo_from is not None:
+                yield from self._repeat_steps(self._redo_from)
+            self.step += 1
+            yield from self._append(self.step, self._view.given(self.network), None)
+            self._learn()
+            self._forget_old_steps()
+            estimates.append(self._estimate(self._records[-1]))
+            self._late, self._alive = set(), set()
+        return estimates
 
     def _learn(self) -> None:
         """Give the learner its turn, which comes at once before a sensor is called biased."""
@@ -175,14 +182,12 @@ class Tracker(BaseTracker):
                 self._records[-1] = after_lesson(record, lesson)
                 self._hidden = lesson.hidden
 
-    def _repeat_changed_steps(self) -> None:
+    def _repeat_steps(self, first: int) -> Job[None]:
         """Do again the closed steps from the first that has had a new reading or command."""
-        if self._redo_from is None:
-            return
-        steps, self._redo_from = range(self._redo_from, self.step + 1), None
+        steps, self._redo_from = range(first, self.step + 1), None
         before = [self._records.pop() for _ in steps]
         for step, old in zip(steps, reversed(before), strict=True):
-            self._append(step, old.given, old)
+            yield from self._append(step, old.given, old)
 
     def _forget_old_steps(self) -> None:
         oldest = self._oldest
@@ -190,7 +195,7 @@ class Tracker(BaseTracker):
             del self._readings[step]
         self._commands.keep(oldest, self.step + self._ahead + 2 * MAX_HORIZON)
 
-    def _append(self, step: int, network: Network, old: Step | None) -> None:
+    def _append(self, step: int, network: Network, old: Step | None) -> Job[None]:
         """Fuse a step for the first time, or again in the place of an `old` one."""
         arrived, active = self._readings.get(step, {}), self._commands.at(step)
         patience = max(self._scenario.fusion.lag, 1)
@@ -202,29 +207,32 @@ class Tracker(BaseTracker):
         last = self._records[-1]
         readings = [arrived[sensor] for sensor in awake]
         given = where_measured(network, readings)
-        readings, alone = as_ranges(network, readings)
+        readings, lone = as_ranges(network, readings)
         asked = range(len(network.catalogue)) if active is None else active
         learnt = self._view.learnt(given, self.learnt)
-        record = next_step(self._scenario, last, step, learnt, readings, asked, alone)
+        record = yield from next_step(self._scenario, last, step, learnt, readings, asked, lone)
         if old and old.lesson:
             record = after_lesson(record, old.lesson)
         if self.learner:
             self._window.hear(step, record.as_heard(given))
-        unanswered = min(last.unanswered + self._was_looked_for(record, active), record.quiet)
-        self._records.append(replace(record, given=given, owed=owed, unanswered=unanswered))
-        self._count_news(record, old, slow)
+        at_mean = seeing = active or ()
+        if seeing and self.network.catalogue.is_limited:
+            at_mean, sure = yield in_view, (self.network, record.fused.track, seeing)
+            seeing = sure if self._target else at_mean
+        was_looked_for = bool(at_mean) if self._target and active else active != ()
+        unanswered = min(last.unanswered + was_looked_for, record.quiet)
+        self._records.append(
+            record._replace(given=given, owed=owed, unanswered=unanswered, in_view=seeing)
+        )
+        self._count_news(record, old, slow, len(awake))
 
-    def _was_looked_for(self, record: Step, active: tuple[int, ...] | None) -> bool:
-        if self._shares and active and record.quiet:
-            return bool(self._in_view(record.fused.track, np.array(active), 0.0).any())
-        return active != ()
-
-    def _count_news(self, record: Step, old: Step | None, slow: list[int]) -> None:
+    def _count_news(self, record: Step, old: Step | None, slow: list[int], arrivals: int) -> None:
         """Count what a step fused late or refused, unless its `old` version had done so too."""
         fresh = set(record.fused.accepted) - set(old.fused.accepted if old else ())
         self._late.update(fresh if old else fresh.intersection(slow))
-        for cause, sensor in sorted(_refusals(record) - _refusals(old)):
-            self.drops.add(cause, REFUSALS[cause].format(self._name(sensor)), sensor)
+        if len(record.fused.accepted) < arrivals:
+            for cause, sensor in sorted(_refusals(record) - _refusals(old)):
+                self.drops.add(cause, REFUSALS[cause].format(self._name(sensor)), sensor)
         self.recoveries += record.restarted and not (old and old.restarted)
 
     def _estimate(self, record: Step) -> TargetEstimate:
@@ -237,7 +245,7 @@ class Tracker(BaseTracker):
         return TargetEstimate(
             track=replace(track, hidden=self._hidden) if self._hidden else track,
             heard=tuple(sorted({*self._late, *fused.accepted})),
-            missed=self._missed(fused.track, {*fused.accepted, *refused}),
+            missed=tuple(sorted(set(record.in_view).difference(fused.accepted, refused))),
             lost=record.unanswered >= self._scenario.fusion.lost_after,
             nis=fused.nis,
             degrees=fused.degrees,
@@ -248,17 +256,6 @@ class Tracker(BaseTracker):
             faults=record.detector.faults,
             asleep=record.hearing.asleep,
         )
-
-    def _missed(self, track: Track, answered: set[int]) -> tuple[int, ...]:
-        absent = np.array(sorted(set(self._commands.at(self.step) or ()) - answered))
-        if not absent.size:
-            return ()
-        places = self.network.motion.position
-        deviation = np.sqrt(track.covariance[places, places].mean()) if self._shares else 0.0
-        return tuple(absent[self._in_view(track, absent, deviation)].tolist())
-
-    def _in_view(self, track: Track, sensors: Array, deviation: float) -> Array:
-        return self.network.sees(self.network.motion.point(track.mean), sensors, deviation) > USUAL
 
 
 def _refusals(step: Step | None) -> set[tuple[str, int]]:

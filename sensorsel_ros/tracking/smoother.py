@@ -7,7 +7,6 @@ Those are tracked anew, backwards from the new track, for as long as that fits t
 import pickle
 from array import array
 from collections.abc import Iterator
-from dataclasses import replace
 from os import SEEK_END
 from typing import IO, NamedTuple
 
@@ -114,7 +113,7 @@ class Smoother:
         fused = fuse_belief(
             network, track.predicted(network, stamp), readings, scenario.fusion.gate
         )
-        return replace(fused, track=confined(scenario, drawn_to_paths(scenario, fused.track)))
+        return fused._replace(track=confined(scenario, drawn_to_paths(scenario, fused.track)))
 
     def _save(self, step: _Filtered) -> int:
         place = self._store.seek(0, SEEK_END)

@@ -1,12 +1,13 @@
 """One step of tracking: screen the readings, fuse them, and settle any dispute."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.common.together import Job
 from sensorsel_ros.filtering.gaussian_update import Fused
 from sensorsel_ros.filtering.hearing import Hearing
-from sensorsel_ros.filtering.mixture_update import fuse_belief
+from sensorsel_ros.filtering.mixture_update import fuse_belief, fuse_beliefs
 from sensorsel_ros.filtering.region import (
     coasted,
     confined,
@@ -28,25 +29,25 @@ from sensorsel_ros.tracking.hypothesis_test import DisputedStep, decide, has_eno
 _DISPUTE = 2  # rejections, over all sensors. One gated reading is just an outlier.
 
 
-@dataclass(frozen=True, eq=False)
-class Step:
+class Step(NamedTuple):
     """A closed step, with all that is needed to do the next one. It never changes."""
 
     network: Network  # with what had been learnt
     given: Network  # without
     fused: Fused
     last_seen: Array  # the position when a reading was last fused, (dims,)
-    detector: FaultDetector = field(default_factory=FaultDetector)
-    screened: Screened = field(default_factory=Screened)
+    detector: FaultDetector = FaultDetector()
+    screened: Screened = Screened()
     distrusted: tuple[int, ...] = ()  # as in `TargetEstimate`
     dispute: tuple[DisputedStep, ...] = ()  # the steps since the first rejection that still stands
     quiet: int = 0  # steps since a reading was fused
     unanswered: int = 0  # those of them in which a sensor was awake
+    in_view: tuple[int, ...] = ()  # the sensors that were commanded, and should have seen it
     restarted: bool = False  # a new track took over
     owed: Owed = ()
     alone: Sequence[Reading] = ()  # times of arrival that had no other to be compared with
     lesson: Lesson | None = None
-    hearing: Hearing = field(default_factory=Hearing)
+    hearing: Hearing = Hearing()
     stay: Stay | None = None
 
     @property
@@ -76,7 +77,7 @@ def next_step(
     readings: Sequence[Reading] = (),
     asked: Collection[int] = (),
     alone: Sequence[Reading] = (),
-) -> Step:
+) -> Job[Step]:
     """Do a step, which may be any number of steps after the last. `asked` are those awake."""
     quiet = last.quiet + number - last.fused.track.stamp // scenario.motion.period
     network = last.hearing.for_target(network) if network.catalogue.has_falloff else network
@@ -84,7 +85,7 @@ def next_step(
 
     detector = last.detector.copy()
     screened = detector.screen(network, number, readings)
-    fused = fuse_belief(network, predicted, screened.usable, scenario.fusion.gate)
+    fused: Fused = yield fuse_beliefs, (network, predicted, screened.usable, scenario.fusion.gate)
     track = drawn_to_paths(scenario, fused.track) if fused.accepted else fused.track
     hearing = last.hearing
     if network.catalogue.has_falloff:
@@ -95,7 +96,7 @@ def next_step(
         track, stay = with_stops(network, confined(scenario, track), last.stay)
     else:
         track, stay = coasted(scenario, track), last.stay
-    fused = replace(fused, track=track)
+    fused = fused._replace(track=track)
 
     agreed, gated = _tested(network, predicted, fused, screened, scenario.fusion.gate)
     detector.note_gating(agreed, gated)
@@ -128,12 +129,12 @@ def after_lesson(step: Step, lesson: Lesson) -> Step:
         return step
     detector = step.detector.copy()
     detector.clear(kept=step.biased - refuted)
-    fused = replace(step.fused, track=step.fused.track.widened(step.network, lesson.shift))
-    return replace(step, fused=fused, detector=detector, dispute=(), lesson=lesson)
+    fused = step.fused._replace(track=step.fused.track.widened(step.network, lesson.shift))
+    return step._replace(fused=fused, detector=detector, dispute=(), lesson=lesson)
 
 
 def _position(network: Network, track: Track) -> Array:
-    return track.mean[list(network.motion.position)]
+    return track.mean.take(network.motion.position)
 
 
 def _predicted(scenario: Scenario, last: Step, number: int, network: Network, quiet: int) -> Track:
@@ -156,6 +157,8 @@ def _tested(
     network: Network, predicted: Track, fused: Fused, screened: Screened, gate: float | None
 ) -> tuple[list[int], list[int]]:
     """Return who plainly agrees with the new track, and who fails its gate, fused or set aside."""
+    if not (screened.set_aside or fused.doubtful):
+        return list(fused.accepted), list(fused.gated)
     tests = [(fused, {*fused.accepted, *fused.gated})]
     for one in screened.set_aside:
         is_timed = network.catalogue.is_timed[one.sensor]  # It means nothing without the others.
@@ -179,14 +182,14 @@ def _settled(scenario: Scenario, step: Step) -> Step:
         if len(step.dispute) < 2 * scenario.fusion.lost_after:
             return step
         step.detector.isolate(())
-        return replace(step, dispute=())
+        return step._replace(dispute=())
     decision = decide(scenario, step.dispute)
     if decision.alternative is not None:
         step.detector.clear()
         track = decision.alternative.predicted(step.network, step.fused.track.stamp)
-        fused = replace(step.fused, track=track)
-        return replace(step, fused=fused, dispute=(), quiet=0, restarted=True)
+        fused = step.fused._replace(track=track)
+        return step._replace(fused=fused, dispute=(), quiet=0, restarted=True)
     biased = step.detector.contradicting
     if biased and len(decision.supporters - biased) >= len(biased):
         step.detector.isolate(biased)
-    return replace(step, dispute=())
+    return step._replace(dispute=())

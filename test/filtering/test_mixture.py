@@ -51,13 +51,13 @@ def assert_moments(track, weights, tolerance):
 def test_two_ranges_leave_both_mirror_images_with_their_weights():
     places = [[0, 0], [10, 0]]
     scenario = site(*({"type": "range", "position": p, "noise": 0.04} for p in places))
-    track = fused(scenario, [6.4, 6.4])
-    exact = bayes(np.prod([norm.pdf(6.4, distances(p), 0.2) for p in places], axis=0))
+    track = fused(scenario, [7.0, 7.0])
+    exact = bayes(np.prod([norm.pdf(7.0, distances(p), 0.2) for p in places], axis=0))
     assert_moments(track, exact, 0.05)
     below = track.mixture.weights[track.mixture.means[:, 2] < 0].sum()
     assert below == pytest.approx(exact[GRID[:, 1] < 0].sum(), abs=0.03)
     assert track.is_ambiguous
-    np.testing.assert_allclose(track.mean[[0, 2]], [5, 4], atol=0.1)
+    np.testing.assert_allclose(track.mean[[0, 2]], [5, 24**0.5], atol=0.1)
     assert track.covariance[2, 2] == pytest.approx(exact @ (GRID[:, 1] - 4) ** 2, rel=0.2)
 
 

@@ -33,7 +33,7 @@ class LineOfSight(Effect):
         return figures[:2].min(axis=0)
 
     def displacement(self, at: Geometry) -> Array:
-        along, across = self.of(at)[2:, :, :1]
+        along, across = self.of(at)[2:, ..., :1]
         ahead, left = sight_axes(at.offsets, at.dims)
         bias = np.zeros((*ahead.shape[:-1], self.figures.shape[2]))
         bias[..., : at.dims] = along * ahead + across * left
@@ -41,7 +41,7 @@ class LineOfSight(Effect):
 
     def noise(self, covariances: Array, at: Geometry) -> Array:
         """Add across I + (along - across) u u', for the line of sight u."""
-        along, across = self.of(at)[:2, :, :1, None]
+        along, across = self.of(at)[:2, ..., :1, None]
         ahead, dims = sight_axes(at.offsets, at.dims)[0], at.dims
         outer = ahead[..., None] * ahead[..., None, :]
         added = np.zeros((*ahead.shape[:-1], *covariances.shape[-2:]))

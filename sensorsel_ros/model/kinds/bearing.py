@@ -8,7 +8,7 @@ from sensorsel_ros.model.kinds.base import NEAREST, NO_PARAMETERS, SensorKind, V
 
 def _in_own_axes(view: View) -> Array:
     """Return x, y and z of the target as each sensor has them, (3, ..., k)."""
-    return np.einsum("...ki,kij->j...k", view.offsets, view.rotations)
+    return np.einsum("...i,...ij->j...", view.offsets, view.rotations)
 
 
 def measure(view: View) -> Array:

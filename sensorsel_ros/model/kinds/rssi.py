@@ -14,12 +14,12 @@ def _read(entry: Entry, _: Motion) -> tuple[int, Array]:
 
 
 def _measure(view: View) -> Array:
-    reference, exponent = view.parameters.T
+    reference, exponent = view.parameters[..., 0], view.parameters[..., 1]
     return (reference - 10 * exponent * np.log10(view.distances))[..., None]
 
 
 def _slopes(view: View) -> Array:
-    per_metre = -10 * view.parameters[:, 1] / (np.log(10) * view.distances)
+    per_metre = -10 * view.parameters[..., 1] / (np.log(10) * view.distances)
     return per_metre[..., None, None] * distance.slopes(view)
 
 

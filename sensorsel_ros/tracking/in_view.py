@@ -1,0 +1,30 @@
+"""Which of the sensors that are awake should see a track."""
+
+from collections.abc import Sequence
+from itertools import compress
+
+import numpy as np
+
+from sensorsel_ros.common.together import grouped
+from sensorsel_ros.filtering.gaussian_update import USUAL
+from sensorsel_ros.filtering.track import Track
+from sensorsel_ros.model.network import Network
+
+Sensors = tuple[int, ...]
+
+
+def in_view(
+    networks: Sequence[Network], tracks: Sequence[Track], awake: Sequence[Sensors]
+) -> list[tuple[Sensors, Sensors]]:
+    """Return for each track those that see its mean, and those that see nearly all of it."""
+    found: dict[int, tuple[Sensors, Sensors]] = {}
+    for (network, sensors), numbers in grouped(zip(networks, awake, strict=True)).items():
+        motion, own = network.motion, [tracks[number] for number in numbers]
+        points = motion.point(np.array([track.mean[: motion.size] for track in own]))
+        variances = np.array([track.covariance.diagonal()[: motion.size] for track in own])
+        deviations = np.zeros((2, len(own), 1))
+        deviations[1, :, 0] = np.sqrt(variances.take(motion.position, 1).sum(axis=1) / motion.dims)
+        sees = network.sees(points[:, None], np.array(sensors), deviations) > USUAL
+        for number, at_mean, all_over in zip(numbers, *sees.tolist(), strict=True):
+            found[number] = tuple(compress(sensors, at_mean)), tuple(compress(sensors, all_over))
+    return [found[number] for number in range(len(tracks))]

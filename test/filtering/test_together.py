@@ -1,0 +1,85 @@
+"""Targets that are fused together get what each would get alone, which other tests check."""
+
+import numpy as np
+import pytest
+
+from sensorsel_ros import parse_scenario
+from sensorsel_ros.common.together import together
+from sensorsel_ros.filtering.mixture_update import fuse_belief, fuse_beliefs
+from sensorsel_ros.filtering.track import Track
+from sensorsel_ros.model.events import Reading
+
+DRIFT = {"drift": {"variance": 0.05, "time_constant": 3}}
+BLOCKED = {"blocked": {"excess": 0.05, "slow": 0.5}, "tails": {"share": 0.05, "factor": 4}}
+RANGE, RADIO = {"type": "range"}, {"type": "rssi", "reference": -40, "exponent": 2, "noise": 9}
+KINDS = {
+    "ranges": [RANGE],
+    "shapes": [RANGE, {**RANGE, **BLOCKED, **DRIFT}, {**RADIO, "floor": -65}],
+    "widths": [
+        RANGE,
+        {"type": "bearing", "noise": 1e-3},
+        {"type": "range_bearing", "noise": [0.04, 1e-3]},
+        {"type": "position", "noise": [[1, 0.4], [0.4, 1]], "noise_along": 0.3, "bias_along": 0.1},
+    ],
+    "arrivals": [{"type": "arrival", "speed": 1500}] * 3 + [RANGE],
+}
+
+
+def readings_of(network, state, stamp, random):
+    """From some of the sensors: a few of them early, wild, or with a covariance of their own."""
+    sensors = np.sort(random.choice(12, random.integers(6), replace=False))
+    for sensor, values in zip(sensors, network.observe(state, sensors).values, strict=True):
+        size, (early, wild, stated) = network.catalogue.sizes[sensor], random.random(3) < 0.12
+        values = values[:size] + 0.03 * random.normal(size=size) + 30 * wild
+        covariance = 0.1 * np.eye(size) if stated else None
+        yield Reading(int(sensor), stamp - int(2e8 * early), tuple(values), covariance)
+
+
+@pytest.mark.parametrize("kinds", KINDS)
+def test_each_of_many_beliefs_is_fused_as_if_it_were_alone(kinds):
+    random, keys = np.random.default_rng(0), KINDS[kinds]
+    sensors = [
+        {"id": f"s{n}", "position": place, "noise": 0.04, **keys[n % len(keys)]}
+        for n, place in enumerate(random.uniform(0, 30, (12, 2)).tolist())
+    ]
+    network = parse_scenario(
+        {
+            "motion": {"dt": 0.5, "q": 0.1},
+            "prior": {"mean": [0] * 4, "covariance": 1},
+            "sensors": sensors,
+            "interference": [{"position": [0, 0], "power": 1, "sensors": ["s0", "s4", "s8"]}],
+        }
+    ).network
+    states = random.uniform(0, 30, (24, 4)) * [1, 0, 1, 0]
+    tracks = [Track(0, own, 10 ** random.uniform(-3, 1) * np.eye(4)) for own in states]
+    shapes, gated = set(), 0
+    for stamp in range(500_000_000, 2_000_000_000, 500_000_000):
+        tracks = [track.predicted(network, stamp) for track in tracks]
+        readings = [list(readings_of(network, state, stamp, random)) for state in states]
+        results = fuse_beliefs([network] * 24, tracks, readings, [0.9999] * 24)
+        for track, own, found in zip(tracks, readings, results, strict=True):
+            expected = fuse_belief(network, track, own, 0.9999)
+            assert found[1:] == expected._replace(nis=pytest.approx(expected.nis, 1e-5, 1e-9))[1:]
+            assert found.track.mean == pytest.approx(expected.track.mean, abs=1e-6)
+            assert found.track.covariance == pytest.approx(expected.track.covariance, abs=1e-6)
+        tracks = [one.track for one in results]
+        shapes |= {track.mixture is None for track in tracks}
+        gated += sum(len(one.gated) for one in results)
+    assert shapes == {True, False} and gated
+
+
+def test_jobs_of_any_length_share_their_calls():
+    calls = []
+
+    def doubled(numbers):
+        calls.append(numbers)
+        return [2 * number for number in numbers]
+
+    def job(times):
+        number = times
+        for _ in range(times):
+            number = yield doubled, (number,)
+        return number
+
+    assert together([job(2), job(0), job(1)]) == [8, 0, 2]
+    assert calls == [(2, 1), (4,)]

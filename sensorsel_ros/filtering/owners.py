@@ -7,6 +7,7 @@ are laid end to end, and take each call together.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -24,7 +25,7 @@ class Owners:
     def __len__(self) -> int:
         return len(self.counts)
 
-    @property
+    @cached_property
     def slices(self) -> list[slice]:
         return [*map(slice, self.starts.tolist(), (self.starts + self.counts).tolist())]
 

@@ -106,7 +106,7 @@ class Track:
     def using(self, network: Network, sensors: Sequence[int]) -> Track:
         """Give these sensors drift states, and drop those of sensors long asleep."""
         catalogue = network.catalogue
-        awake = [sensor for sensor in sensors if catalogue.drifts[sensor]]
+        awake = [sensor for sensor in sensors if catalogue.has_drift and catalogue.drifts[sensor]]
         if not awake and not self.drifting:
             return self
         used = dict(zip(self.drifting, self.last_used, strict=True))
@@ -206,13 +206,14 @@ def with_drift(
 ) -> tuple[Array, Array]:
     """Append Gauss-Markov states, d' = a d + w with Var(w) = (1 - a^2) variance, to F and Q.
 
-    `decay` is a, (k,), and `variance` is (k, m).
+    `decay` is a, (k,), and `variance` is (k, m). F and Q may be those of several steps.
     """
     if not len(decay):
         return transition, noise
-    size = len(transition)
+    size = transition.shape[-1]
     decay = np.concatenate([np.zeros(size), np.repeat(decay, variance.shape[1])])
-    full_transition = np.diag(decay)
-    full_noise = np.diag((1 - decay**2) * np.concatenate([np.zeros(size), variance.ravel()]))
-    full_transition[:size, :size], full_noise[:size, :size] = transition, noise
+    fresh = (1 - decay**2) * np.concatenate([np.zeros(size), variance.ravel()])
+    full_transition, full_noise = np.zeros((2, *transition.shape[:-2], len(decay), len(decay)))
+    full_transition[...], full_noise[...] = np.diag(decay), np.diag(fresh)
+    full_transition[..., :size, :size], full_noise[..., :size, :size] = transition, noise
     return full_transition, full_noise

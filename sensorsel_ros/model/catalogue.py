@@ -51,6 +51,7 @@ class Catalogue:
         self.drift_time = np.array([sensor.drift.time_constant for sensor in sensors])
         self.white_share = np.array([sensor.drift.white_share for sensor in sensors])
         self.drifts: Array = self.drift_variance.sum(axis=1) > 0
+        self.has_drift = bool(self.drifts.any())
         self.shapes = ErrorShapes([sensor.shape for sensor in sensors], self.drift_variance[:, 0])
 
         self.detection = np.array([sensor.detection.chance for sensor in sensors])

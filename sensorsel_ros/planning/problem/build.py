@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from sensorsel_ros.common.arrays import LARGEST, Array, covariance_fault
 from sensorsel_ros.common.errors import InputError
+from sensorsel_ros.filtering.owners import Owners
 from sensorsel_ros.filtering.track import Track, prior_track
 from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.network import Network
@@ -22,8 +24,9 @@ from sensorsel_ros.planning.problem.sensing import (
     Sensing,
     along_the_path,
     as_gaussian,
+    at_the_mean,
+    is_narrow,
     over_the_belief,
-    quickest,
 )
 from sensorsel_ros.planning.problem.single import Drift, SingleProblem
 from sensorsel_ros.scenario.scenario import Scenario, parse_scenario
@@ -37,12 +40,13 @@ def prior_problem(scenario: Scenario) -> SingleProblem:
     """
     network, everyone = scenario.network, np.arange(len(scenario.catalogue))
     first = prior_track(scenario, 0).predicted(network, scenario.motion.period)
-    linearise = along_the_path if scenario.area is None else over_the_belief
-    sensing = linearise(network, first, scenario.selection.horizon, everyone)
-    sensing = as_planned(network, first, sensing, scenario.catalogue.detection)
-    return problem_of(
-        scenario, network.motion, first, sensing, common_fields(scenario, Ledger(scenario))
-    )
+    horizon = scenario.selection.horizon
+    if scenario.area is None:
+        sensing = along_the_path(network, [first], horizon, everyone)
+    else:
+        sensing = over_the_belief(network, first, horizon, everyone)
+    sensing = as_planned(network, sensing, scenario.catalogue.detection)
+    return problem_of(scenario, network.motion, sensing, common_fields(scenario, Ledger(scenario)))
 
 
 def problem_at(
@@ -52,18 +56,24 @@ def problem_at(
 
     `detection`, (L,), is the chance of a reading from each sensor that has the target in view.
     """
-    is_simple = first.mixture is None and not network.catalogue.is_limited
-    linearise = quickest if is_simple else over_the_belief
-    sensing = linearise(network, first, scenario.selection.horizon, np.arange(len(detection)))
-    sensing = as_planned(network, first, sensing, detection)
-    return problem_of(scenario, network.motion, first, sensing, common_fields(scenario, ledger))
+    horizon, everyone = scenario.selection.horizon, np.arange(len(detection))
+    is_simple, owners = (
+        first.mixture is None and not network.catalogue.is_limited,
+        Owners([len(everyone)]),
+    )
+    if is_simple and is_narrow(network, [first], everyone, owners)[0]:
+        sensing = at_the_mean(network, [first], horizon, everyone, owners)
+    else:
+        sensing = over_the_belief(network, first, horizon, everyone)
+    sensing = as_planned(network, sensing, detection)
+    return problem_of(scenario, network.motion, sensing, common_fields(scenario, ledger))
 
 
-def as_planned(network: Network, first: Track, sensing: Sensing, detection: Array) -> Sensing:
+def as_planned(network: Network, sensing: Sensing, detection: Array) -> Sensing:
     """Return linear Gaussian sensors that are worth what these are, with silences and all."""
     if network.catalogue.has_falloff:
-        sensing, detection = with_hearing(network, first, sensing, detection)
-    return as_gaussian(network, first, sensing, detection)
+        sensing, detection = with_hearing(network, sensing, detection)
+    return as_gaussian(network, sensing, detection)
 
 
 def common_fields(scenario: Scenario, ledger: Ledger) -> dict[str, Any]:
@@ -82,29 +92,36 @@ def common_fields(scenario: Scenario, ledger: Ledger) -> dict[str, Any]:
 
 
 def problem_of(
-    scenario: Scenario, motion: Motion, first: Track, sensing: Sensing, common: dict[str, Any]
+    scenario: Scenario, motion: Motion, sensing: Sensing, common: dict[str, Any], owner: int = 0
 ) -> SingleProblem:
-    """Return the problem over the sensors of `sensing`, which hold all the track's drift."""
-    catalogue, sensors, noise = scenario.catalogue, sensing.sensors, motion.process_noise
+    """Return one target's problem over its sensors in `sensing`, which hold all its drift."""
+    catalogue, first, own = scenario.catalogue, sensing.firsts[owner], sensing.owners.slices[owner]
+    (transitions, noises), drift = _repeated(motion, scenario.selection.horizon), None
     if share := first.resting_share(motion):
-        noise = share * motion.fidget(motion.period) + (1 - share) * noise
-    horizon, drift = scenario.selection.horizon, None
-    if catalogue.drifts[sensors].any():
+        noises = share * motion.fidget(motion.period) + (1 - share) * noises
+    if catalogue.has_drift and catalogue.drifts[sensors := sensing.sensors[own]].any():
         decay = np.exp(-motion.dt / catalogue.drift_time[sensors])
         tracked = tuple(np.searchsorted(sensors, first.drifting).tolist())
-        drift = Drift(catalogue.drift_variance[sensors], decay, tracked, sensing.loadings)
+        drift = Drift(catalogue.drift_variance[sensors], decay, tracked, sensing.loadings[:, own])
     return SingleProblem(
         **common,
         covariance=first.covariance,
-        transitions=np.repeat(motion.transition[None], horizon, axis=0),
-        process_noises=np.repeat(noise[None], horizon, axis=0),
-        jacobians=sensing.jacobians,
-        noise=sensing.noise,
-        shared=sensing.shared,
-        distances=sensing.distances,
+        transitions=transitions,
+        process_noises=noises,
+        jacobians=sensing.jacobians[:, own],
+        noise=sensing.noise[:, own],
+        shared=sensing.shared[:, own],
+        distances=sensing.distances[:, own],
         state_weights=scenario.selection.state_weights,
         drift=drift,
     )
+
+
+@lru_cache(maxsize=64)
+def _repeated(motion: Motion, horizon: int) -> tuple[Array, Array]:
+    """Return F and Q for each step, which must not be changed."""
+    shape = (horizon, *motion.transition.shape)
+    return np.broadcast_to(motion.transition, shape), np.broadcast_to(motion.process_noise, shape)
 
 
 def accuracy_of(scenario: Scenario, max_error: float | None) -> Accuracy | None:

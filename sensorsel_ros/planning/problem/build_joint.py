@@ -1,16 +1,18 @@
 """Make the problem of several targets, and that of any scenario from its priors."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from sensorsel_ros.common.arrays import Array, transpose
+from sensorsel_ros.common.together import grouped
+from sensorsel_ros.filtering.mixture import Mixture
+from sensorsel_ros.filtering.owners import Owners
 from sensorsel_ros.filtering.track import Track, prior_track
 from sensorsel_ros.model.corrections import corrected
-from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.planning.problem.build import (
     accuracy_of,
@@ -23,7 +25,13 @@ from sensorsel_ros.planning.problem.energy import Ledger
 from sensorsel_ros.planning.problem.joint import JointProblem
 from sensorsel_ros.planning.problem.limits import Limits
 from sensorsel_ros.planning.problem.problem import Problem
-from sensorsel_ros.planning.problem.sensing import quickest
+from sensorsel_ros.planning.problem.sensing import (
+    Sensing,
+    at_the_mean,
+    is_narrow,
+    motion_ahead,
+    over_the_belief,
+)
 from sensorsel_ros.planning.problem.single import Part, SingleProblem
 from sensorsel_ros.planning.problem.surrogates import information_scores
 from sensorsel_ros.planning.problem.undetected import expected_detections, missed_target_cost
@@ -78,7 +86,11 @@ def joint_problem(
 ) -> JointProblem:
     """Return the problem of some targets, with no reward for finding others."""
     common, settings = common_fields(scenario, ledger), scenario.selection
-    parts = tuple(_part(scenario, target, common) for target in planned)
+    found: dict[int, Part] = {}
+    for numbers in grouped(target.network for target in planned).values():
+        alike = [planned[number] for number in numbers]
+        found.update((numbers[n], part) for n, part in _parts(scenario, alike, common))
+    parts = tuple(found[number] for number in range(len(planned)))
     if settings.limits_each_target and scenario.targets and not settings.max_error:
         loosest = max(target.max_error or 0.0 for target in scenario.targets.listed)
         common["accuracy"] = accuracy_of(scenario, loosest)
@@ -87,58 +99,94 @@ def joint_problem(
     return JointProblem(**common, parts=parts, distances=ranks, rewards=np.zeros(limits.shape))
 
 
-def _part(scenario: Scenario, target: PlannedTarget, common: dict[str, Any]) -> Part:
-    network = target.network
-    chances = _view_chances(network, target.first, scenario.selection.horizon)
-    sensors = np.flatnonzero((chances.max(axis=0) > _IN_VIEW) & (target.detection > 0))
-    sensors = sensors if len(sensors) else np.zeros(1, dtype=int)  # An empty problem has no shape.
-    first, detection = target.first, target.detection[sensors]
-    if first.drifting:
-        kept = tuple(np.intersect1d(first.drifting, sensors).tolist())
-        # The selector's mixture is of the target's states alone, so it stays as it is.
-        first = replace(
-            replace(first, mixture=None).with_drift_of(network, kept), mixture=first.mixture
+def _parts(
+    scenario: Scenario, targets: Sequence[PlannedTarget], common: dict[str, Any]
+) -> Iterator[tuple[int, Part]]:
+    """Yield the problems of targets that share a network, each after its place among them."""
+    network, settings = targets[0].network, scenario.selection
+    chances = _view_chances(network, [target.first for target in targets], settings.horizon)
+    detection = np.array([target.detection for target in targets])
+    is_own = (chances.max(axis=0) > _IN_VIEW) & (detection > 0)
+    is_own[:, 0] |= ~is_own.any(axis=1)  # An empty problem has no shape.
+    firsts = [
+        _with_own_drift(network, one.first, own) for one, own in zip(targets, is_own, strict=True)
+    ]
+    for numbers, sensing in _sensings(network, firsts, is_own, chances):
+        pairs = numbers[sensing.owners.index], sensing.sensors
+        sensing, heard = (
+            as_planned(network, sensing, detection[pairs]),
+            chances[0][pairs] * detection[pairs],
         )
-    sensing = quickest(network, first, len(chances), sensors, chances[:, sensors])
-    sensing = as_planned(network, first, sensing, detection)
-    own = {
-        "ids": tuple(map(scenario.sensor_ids.__getitem__, sensors.tolist())),
-        "limits": Limits(None, common["limits"].caps[:, sensors]),
-        "accuracy": accuracy_of(scenario, target.max_error or scenario.selection.max_error),
-    }
-    problem = _with_less_drift(
-        problem_of(scenario, network.motion, first, sensing, {**common, **own})
-    )
-    return Part(target.name, target.weight, sensors, chances[0, sensors] * detection, problem)
+        ids = [*map(scenario.sensor_ids.__getitem__, sensing.sensors.tolist())]
+        caps = common["limits"].caps[:, sensing.sensors]
+        for owner, (number, own) in enumerate(
+            zip(numbers.tolist(), sensing.owners.slices, strict=True)
+        ):
+            target = targets[number]
+            fields = common | {
+                "ids": tuple(ids[own]),
+                "limits": Limits(None, caps[:, own]),
+                "accuracy": accuracy_of(scenario, target.max_error or settings.max_error),
+            }
+            problem = _with_less_drift(problem_of(scenario, network.motion, sensing, fields, owner))
+            yield (
+                number,
+                Part(target.name, target.weight, sensing.sensors[own], heard[own], problem),
+            )
 
 
-def _view_chances(network: Network, first: Track, horizon: int) -> Array:
-    """Return the chance that each sensor has the target in view at each step, (N, L)."""
+def _with_own_drift(network: Network, first: Track, is_own: Array) -> Track:
+    if not first.drifting:
+        return first
+    kept = tuple(sensor for sensor in sorted(first.drifting) if is_own[sensor])
+    # The selector's mixture is of the target's states alone, so it stays as it is.
+    track = first.with_belief(first.mean, first.covariance).with_drift_of(network, kept)
+    return track.with_belief(track.mean, track.covariance, first.mixture)
+
+
+def _sensings(
+    network: Network, firsts: Sequence[Track], is_own: Array, chances: Array
+) -> Iterator[tuple[Array, Sensing]]:
+    """Linearise the pairs `is_own`, (K, L), and yield them in groups, after the targets' places.
+
+    Narrow beliefs go together. Wide ones, and any that silences bear on, go alone.
+    """
+    narrow = is_narrow(network, firsts, np.nonzero(is_own)[1], Owners(is_own.sum(axis=1)))
+    is_lone = ~narrow | network.catalogue.has_falloff
+    for numbers in filter(len, [np.flatnonzero(~is_lone), *np.argwhere(is_lone)]):
+        index, sensors = np.nonzero(is_own[numbers])
+        own, tracks = chances[:, numbers[index], sensors], [firsts[n] for n in numbers.tolist()]
+        if narrow[numbers[0]]:
+            owners = Owners(np.bincount(index))
+            yield numbers, at_the_mean(network, tracks, len(chances), sensors, owners, own)
+        else:
+            sensing = over_the_belief(network, tracks[0], len(chances), sensors)
+            yield numbers, replace(sensing, chances=own)
+
+
+def _view_chances(network: Network, firsts: Sequence[Track], horizon: int) -> Array:
+    """Return the chance that each sensor has each target in view at each step, (N, K, L)."""
     motion, catalogue = network.motion, network.catalogue
-    chances = np.full((horizon, len(catalogue)), float(not catalogue.is_limited))
+    shape, size, places = (len(firsts), len(catalogue)), motion.size, motion.position
     if not catalogue.is_limited:
-        return chances
-    belief, size, places = first.components, motion.size, motion.position
-    picks, noises = _ahead(motion, horizon)
-    points = motion.point(belief.means[:, :size] @ transpose(picks))  # (N, components, 3)
+        return np.ones((horizon, *shape))
+    beliefs = [
+        one.mixture or Mixture.single(one.mean[:size], one.covariance[:size, :size])
+        for one in firsts
+    ]
+    every, owners = Mixture.joined(beliefs), Owners([*map(len, beliefs)])
+    picks, noises = motion_ahead(motion, horizon)
+    points = motion.point(every.means[:, :size] @ transpose(picks))  # (N, components, 3)
     rows = picks[:, None, places]
-    variances = ((rows @ belief.covariances[:, :size, :size]) * rows).sum(axis=(2, 3))
+    variances = ((rows @ every.covariances[:, :size, :size]) * rows).sum(axis=(2, 3))
     deviations = np.sqrt((variances + noises[:, None, places, places].sum(axis=2)) / len(places))
-    reach = np.abs(points - points[0, 0]).sum(axis=-1).max() + 3 * deviations.max()
-    apart = np.abs(network.positions - points[0, 0]).max(axis=1)  # at most the distance
-    near = np.flatnonzero(~(apart > catalogue.max_range + reach))
-    each = network.sees(points[:, :, None], near, deviations[..., None])
-    chances[:, near] = belief.weights @ each
-    return chances
-
-
-@lru_cache(maxsize=64)
-def _ahead(motion: Motion, horizon: int) -> tuple[Array, Array]:
-    """Return F and Q from the first step to each, (N, n, n)."""
-    transitions, noises = zip(
-        *(motion.over(n * motion.period) for n in range(horizon)), strict=True
-    )
-    return np.array(transitions), np.array(noises)
+    reach = np.abs(points - points[0]).sum(axis=2).max(axis=0) + 3 * deviations.max(axis=0)
+    is_far = cdist(points[0], network.positions) > catalogue.max_range + reach[:, None]
+    component, near = np.nonzero(~is_far)
+    each = network.sees(points.take(component, 1), near, deviations.take(component, 1))
+    cells = owners.index[component] * shape[1] + near
+    sums = [np.bincount(cells, every.weights[component] * own, shape[0] * shape[1]) for own in each]
+    return np.reshape(sums, (horizon, *shape))
 
 
 def _with_less_drift(problem: SingleProblem) -> SingleProblem:
@@ -170,9 +218,16 @@ def _ranks(parts: Sequence[Part], limits: Limits, activations: int) -> Array:
     ranks = np.full(limits.shape, np.nan)
     counts = np.ones(len(ranks), dtype=int) if limits.counts is None else limits.counts
     before = (activations + counts.cumsum() - counts)[:, None]
-    for number, part in enumerate(parts):
-        is_far = part.chances <= part.chances.max() / 2
-        own = np.where(is_far, np.nan, part.problem.distances).argsort(axis=1).argsort(axis=1)
-        turn = (number - before) % len(parts) / len(parts)
-        ranks[:, part.sensors] = np.fmin(ranks[:, part.sensors], own + turn)
+    if not parts:
+        return ranks
+    owners = Owners([len(part.sensors) for part in parts])
+    chances = np.concatenate([part.chances for part in parts])
+    distances = np.concatenate([part.problem.distances for part in parts], axis=1)
+    distances[:, chances <= owners.each(owners.most(chances)) / 2] = np.nan
+    order = np.lexsort((distances, np.broadcast_to(owners.index, distances.shape)))
+    own = np.arange(len(chances)) - owners.each(owners.starts)
+    turns = (owners.index - before) % len(parts) / len(parts)
+    sensors = np.concatenate([part.sensors for part in parts])
+    for row, ranked, values in zip(ranks, sensors[order], own + turns, strict=True):
+        np.fmin.at(row, ranked, values)
     return ranks

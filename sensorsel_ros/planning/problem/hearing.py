@@ -18,7 +18,6 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array, transpose
 from sensorsel_ros.filtering.hearing import SILENCE_WORTH
 from sensorsel_ros.filtering.mixture import merged, principal_roots
-from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.filtering.weighing import Pieces
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.planning.problem.sensing import Sensing
@@ -26,12 +25,10 @@ from sensorsel_ros.planning.problem.sensing import Sensing
 _MOST_COMPONENTS = 25  # of the belief; each costs 9 evaluations of every sensor
 
 
-def with_hearing(
-    network: Network, first: Track, sensing: Sensing, detection: Array
-) -> tuple[Sensing, Array]:
-    """Return the sensing with silences in it, and the chances (L,) that are left to allow for."""
+def with_hearing(network: Network, sensing: Sensing, detection: Array) -> tuple[Sensing, Array]:
+    """Return one target's sensing with silences in it, and the chances (L,) left to allow for."""
     motion, catalogue, sensors = network.motion, network.catalogue, sensing.sensors
-    own = np.flatnonzero(catalogue.fades[sensors])
+    (first,), own = sensing.firsts, np.flatnonzero(catalogue.fades[sensors])
     jacobians, chances = sensing.jacobians.copy(), sensing.chances.copy()
     noise, loadings, shared = sensing.noise.copy(), sensing.loadings.copy(), sensing.shared.copy()
     # A value that is one of several, or that needs other sensors' to mean anything, keeps its line.
@@ -55,8 +52,8 @@ def with_hearing(
         belief = belief.predicted(motion.transition, motion.process_noise)
     left = detection.copy()
     left[alone] = 1.0
-    changes = {"jacobians": jacobians, "noise": noise, "loadings": loadings, "shared": shared}
-    return replace(sensing, chances=chances, **changes), left
+    sensing = replace(sensing, jacobians=jacobians, noise=noise, loadings=loadings, shared=shared)
+    return replace(sensing, chances=chances), left
 
 
 def _as_one_reading(

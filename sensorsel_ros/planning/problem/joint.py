@@ -13,10 +13,12 @@ from math import ceil, log2
 
 import numpy as np
 
-from sensorsel_ros.common.arrays import Array
-from sensorsel_ros.planning.problem.information_form import InformationForm, slots_of
+from sensorsel_ros.common.arrays import Array, whiten
+from sensorsel_ros.common.together import grouped
+from sensorsel_ros.filtering.owners import Owners
+from sensorsel_ros.planning.problem.information_form import InformationForm, information, slots_of
 from sensorsel_ros.planning.problem.problem import Problem
-from sensorsel_ros.planning.problem.single import Part
+from sensorsel_ros.planning.problem.single import Part, System
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,12 +43,51 @@ class Stack(InformationForm):
 
     def own_slots(self, members: Array) -> Array:
         """Turn a schedule's slots (..., N, k) into each target's own, (..., K, N, fewer)."""
-        own = np.sort(np.moveaxis(self.places[:, members], 0, -3), axis=-1)
+        return self._fewest(np.moveaxis(self.places[:, members], 0, -3))
+
+    def _fewest(self, slots: Array) -> Array:
+        own = np.sort(slots, axis=-1)
         return own[..., : max(int((own < self.nobody).sum(axis=-1).max()), 1)]
 
     def gains(self, members: Array) -> Array:
         """Return each target's information (..., K, N, n, n) under slots (..., N, k)."""
         return super().gains(self.own_slots(members))
+
+    def costs(self, members: Array) -> Array:
+        """Return each target's cost (..., K) under slots (..., N, k).
+
+        The schedules that a search tries differ in a few sensors, which few targets see. So most
+        targets are worked out once, under the sensors that are usual among the schedules.
+        """
+        flat, count = members.reshape(-1, *members.shape[-2:]), len(self.parts)
+        if len(flat) <= 2:
+            return super().costs(members)
+        usual = np.sort(flat, axis=0)[len(flat) // 2]
+        schedule, step, slot = np.nonzero(flat != usual)
+        differs = np.zeros((len(flat) + 1, self.places.shape[1]), dtype=np.float32)
+        differs[schedule, flat[schedule, step, slot]] = differs[schedule, usual[step, slot]] = 1
+        is_own = differs @ self._seen_by > 0
+        is_own[-1] = True
+        schedule, targets = np.nonzero(is_own)
+        slots = np.concatenate([flat, usual[None]])[schedule]
+        own = self._fewest(self.places[targets[:, None, None], slots])
+        rows = self.rows[targets[:, None, None], np.arange(self.steps)[:, None], own]
+        pairs = replace(
+            self,
+            covariance=self.covariance[targets],
+            transitions=self.transitions[:, targets],
+            process_noises=self.process_noises[:, targets],
+        )
+        gains = information(rows.reshape(*own.shape[:2], -1, rows.shape[-1]), self.size)[0]
+        found = pairs.costs_given(gains)
+        costs = np.tile(found[-count:], (len(flat) + 1, 1))
+        costs[schedule, targets] = found
+        return costs[:-1].reshape(*members.shape[:-2], count)
+
+    @cached_property
+    def _seen_by(self) -> Array:
+        """Which targets each sensor sees, (L + 1, K)."""
+        return (self.nobody > self.places.T).astype(np.float32)
 
     def summed(self, values: Array) -> Array:
         """Add up values (K, steps, V) of the pairs by sensor, (steps, L)."""
@@ -110,7 +151,7 @@ class JointProblem(Problem):
     def form(self) -> JointForm:
         is_white = self.objective == "information"  # Only that changes the rows.
         if is_white not in self._stacks:
-            self._stacks[is_white] = _stacked(self.parts, self.objective, len(self.ids))
+            self._stacks[is_white] = _stacked(self)
         stacks = tuple(
             replace(stack, objective=self.objective, step_weights=self.step_weights)
             for stack in self._stacks[is_white]
@@ -130,44 +171,52 @@ class JointProblem(Problem):
         return JointForm(tuple(stacks), np.zeros_like(form.net_prices), 0.0)
 
 
-def _stacked(parts: Sequence[Part], objective: str, total: int) -> list[Stack]:
+def _stacked(problem: JointProblem) -> list[Stack]:
     """Stack the parts whose sensors are within a factor of 8 in number, and whose states of 4."""
-    forms = [replace(part.problem, objective=objective).form for part in parts]
-    groups: dict[tuple[int, int], list[int]] = {}
-    for number, form in enumerate(forms):
-        key = ceil(log2(form.nobody / 4 + 1) / 3), ceil(log2(form.size) / 2)
-        groups.setdefault(key, []).append(number)
-    return [_stack(parts, forms, numbers, total) for numbers in groups.values()]
+    systems = [part.problem.system(problem.objective) for part in problem.parts]
+    shapes = (system.jacobians.shape for system in systems)
+    groups = grouped((ceil(log2(v / 4 + 1) / 3), ceil(log2(d) / 2)) for _, v, _, d in shapes)
+    return [_stack(problem, [systems[n] for n in numbers], numbers) for numbers in groups.values()]
 
 
-def _stack(
-    parts: Sequence[Part], forms: Sequence[InformationForm], numbers: list[int], total: int
-) -> Stack:
+def _stack(problem: JointProblem, systems: Sequence[System], numbers: list[int]) -> Stack:
     """Pad with sensors and signals of zeros, and with states that are known and not counted."""
-    own, first, count = [forms[n] for n in numbers], forms[numbers[0]], len(numbers)
-    most, size, signals = np.max([(f.nobody, f.size, f.signals) for f in own], axis=0).tolist()
-    rows = np.zeros((count, first.steps, most + 1, first.rows.shape[2], size + signals))
-    covariance = np.zeros((count, size, size))
-    transitions, process_noises = np.zeros((2, first.steps, count, size, size))
-    sensors, places = np.full((count, most), total), np.full((count, total + 1), most, np.int32)
-    for k, (number, form) in enumerate(zip(numbers, own, strict=True)):
-        n, used = form.size, slice(form.nobody)
-        rows[k, :, used, :, :n] = form.rows[:, used, :, :n]
-        rows[k, :, used, :, size : size + form.signals] = form.rows[:, used, :, n:]
-        covariance[k, :n, :n], transitions[:, k, :n, :n] = form.covariance, form.transitions
-        process_noises[:, k, :n, :n], sensors[k, used] = form.process_noises, parts[number].sensors
-        places[k, parts[number].sensors] = range(form.nobody)
+    parts, total = [problem.parts[number] for number in numbers], len(problem.ids)
+    owners, (steps, _, width, _) = Owners([len(p.sensors) for p in parts]), systems[0].shared.shape
+    shapes = grouped((len(system.covariance), system.shared.shape[3]) for system in systems)
+    (size, signals), most = np.max(list(shapes), axis=0).tolist(), int(owners.counts.max())
+    index, place = owners.index, np.arange(len(owners.index)) - owners.each(owners.starts)
+    rows = np.zeros((len(parts), steps, most + 1, width, size + signals))
+    covariance = np.zeros((len(parts), size, size))
+    transitions, process_noises = np.zeros((2, len(parts), steps, size, size))
+    for (states, own_signals), alike in shapes.items():
+        each = list(zip(*(systems[k] for k in alike), strict=True))
+        jacobians, shared, noise = (np.concatenate(part, axis=1) for part in each[:3])
+        stacked = np.zeros((*noise.shape[:3], size + signals))
+        stacked[..., :states], stacked[..., size : size + own_signals] = jacobians, shared
+        whiten(noise, stacked, out=stacked)
+        pairs = np.isin(index, alike)
+        rows[index[pairs], :, place[pairs]] = stacked.swapaxes(0, 1)
+        for padded, own in zip((covariance, transitions, process_noises), each[3:6], strict=True):
+            padded[alike, ..., :states, :states] = own
+    sensors, places = (
+        np.full((len(parts), most), total),
+        np.full((len(parts), total + 1), most, np.int32),
+    )
+    sensors[index, place] = np.concatenate([part.sensors for part in parts])
+    places[index, sensors[index, place]] = place
+    state_weights = parts[0].problem.state_weights
     return Stack(
         rows=rows,
         covariance=covariance,
-        transitions=transitions,
-        process_noises=process_noises,
-        objective=first.objective,
-        step_weights=first.step_weights,
-        state_weights=np.pad(first.state_weights, (0, size - first.size)),
-        target=first.target,
+        transitions=transitions.swapaxes(0, 1),
+        process_noises=process_noises.swapaxes(0, 1),
+        objective=problem.objective,
+        step_weights=problem.step_weights,
+        state_weights=np.pad(state_weights, (0, size - len(state_weights))),
+        target=len(state_weights),
         parts=np.array(numbers),
-        weights=np.array([parts[number].weight for number in numbers]),
+        weights=np.array([part.weight for part in parts]),
         sensors=sensors,
         places=places,
     )

@@ -52,9 +52,11 @@ class Problem(ABC):
 
     def __new__(cls, **_: Any) -> Problem:
         """`Problem(...)` itself makes one target's, as it has in every release."""
+        if cls is not Problem:
+            return super().__new__(cls)
         from sensorsel_ros.planning.problem.single import SingleProblem
 
-        return super().__new__(SingleProblem if cls is Problem else cls)
+        return super().__new__(SingleProblem)
 
     @property
     def sign(self) -> float:

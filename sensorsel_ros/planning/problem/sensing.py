@@ -6,14 +6,18 @@ modes apart, and what the line misses joins the noise. Errors that are not Gauss
 that may not come, are replaced by Gaussian noise that leaves a linear estimator as well off.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array, identity, transpose
 from sensorsel_ros.filtering.linearisation import position_shifts, unit_points
 from sensorsel_ros.filtering.mixture import Mixture, merged, principal_roots
+from sensorsel_ros.filtering.owners import Owners
 from sensorsel_ros.filtering.track import Track
+from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.network import Network
 
 _EVALUATIONS = 5000  # components x points x sensors a step, which take about half a millisecond
@@ -26,8 +30,13 @@ _MOST_BEND = 10.0  # A sensor inside the belief is next to useless, and need be 
 
 @dataclass(frozen=True, eq=False)
 class Sensing:
-    """L sensors over N steps. Each reads H x + loading * drift + G u + own noise."""
+    """L sensors over N steps. Each reads H x + loading * drift + G u + own noise.
 
+    For several targets, each one's sensors stand end to end.
+    """
+
+    firsts: Sequence[Track]  # predicted for the first step
+    owners: Owners  # whose each sensor is
     sensors: Array  # (L,), their places in the scenario
     chances: Array  # (N, L), that the target is in view
     jacobians: Array  # H, (N, L, m, n)
@@ -35,21 +44,36 @@ class Sensing:
     shared: Array  # G, (N, L, m, r)
     loadings: Array  # (N, L, m)
     distances: Array  # (N, L)
-    points: Array  # (N, 1, 3), where the target is expected
+    points: Array  # (N, L or 1, 3), where the target is expected
+
+
+@lru_cache(maxsize=64)
+def motion_ahead(motion: Motion, horizon: int) -> tuple[Array, Array]:
+    """Return F and Q from the first step to each, (N, n, n)."""
+    transitions, noises = zip(
+        *(motion.over(n * motion.period) for n in range(horizon)), strict=True
+    )
+    return np.array(transitions), np.array(noises)
 
 
 def along_the_path(
-    network: Network, first: Track, horizon: int, sensors: Array, chances: Array | None = None
+    network: Network,
+    firsts: Sequence[Track],
+    horizon: int,
+    sensors: Array,
+    owners: Owners | None = None,
+    chances: Array | None = None,
 ) -> Sensing:
     """Linearise some sensors at the predicted mean of each step."""
-    motion = network.motion
-    states = [first.mean[: motion.size]]
-    for _ in range(horizon - 1):
-        states.append(motion.transition @ states[-1])
-    seen = network.observe(np.array(states)[:, None], sensors)
+    motion, owners = network.motion, owners or Owners([len(sensors)])
+    states = np.array([first.mean[: motion.size] for first in firsts])
+    states = states @ transpose(motion_ahead(motion, horizon)[0])
+    seen = network.observe(states.take(owners.index, 1) if len(firsts) > 1 else states, sensors)
     if chances is None:
         chances = network.sees(seen.points, sensors).round()
     return Sensing(
+        firsts=firsts,
+        owners=owners,
         sensors=sensors,
         chances=chances,
         jacobians=seen.jacobians,
@@ -70,7 +94,7 @@ def over_the_belief(network: Network, first: Track, horizon: int, sensors: Array
     """
     motion, catalogue = network.motion, network.catalogue
     if catalogue.is_linear and first.mixture is None:
-        return along_the_path(network, first, horizon, sensors)
+        return along_the_path(network, [first], horizon, sensors)
     shape, linear = (horizon, len(sensors), catalogue.width), catalogue.linear[sensors]
     weights, states = _points(network, first, horizon, len(sensors))
     values, distances = network.expect(states[:, :, None], sensors)
@@ -92,6 +116,8 @@ def over_the_belief(network: Network, first: Track, horizon: int, sensors: Array
     if catalogue.is_limited:
         chances -= weights @ (1 - network.sees(motion.point(states)[:, :, None], sensors))
     return Sensing(
+        firsts=[first],
+        owners=Owners([len(sensors)]),
         sensors=sensors,
         jacobians=jacobians,
         noise=noise + rest[..., None] * identity(catalogue.width),
@@ -103,26 +129,40 @@ def over_the_belief(network: Network, first: Track, horizon: int, sensors: Array
     )
 
 
-def quickest(
-    network: Network, first: Track, horizon: int, sensors: Array, chances: Array | None = None
+def is_narrow(network: Network, firsts: Sequence[Track], sensors: Array, owners: Owners) -> Array:
+    """Tell which beliefs are so narrow beside their sensors' distances that the mean will do."""
+    motion = network.motion
+    if network.catalogue.is_linear:
+        return np.ones(len(firsts), dtype=bool)
+    points = owners.each(motion.point(np.array([first.mean[: motion.size] for first in firsts])))
+    squares = np.fmax(((network.positions[sensors] - points) ** 2).sum(axis=1), 0.0)
+    return _variances(motion, firsts) <= _NARROW**2 * owners.total(squares) / owners.counts
+
+
+def _variances(motion: Motion, tracks: Sequence[Track]) -> Array:
+    return np.array([motion.spread(track.covariance) for track in tracks]) / motion.dims
+
+
+def at_the_mean(
+    network: Network,
+    firsts: Sequence[Track],
+    horizon: int,
+    sensors: Array,
+    owners: Owners,
+    chances: Array | None = None,
 ) -> Sensing:
-    """Linearise at the mean, in a third of the time, if the belief is narrow beside the distances.
+    """Linearise narrow beliefs at their means, in a third of the time that regressing takes.
 
     What the line then misses is about a distance's: at d from a belief of deviation s, it has
     s^2 / 2 d^2 times the variance that the line explains.
     """
-    motion, places = network.motion, network.motion.position
+    sensing = along_the_path(network, firsts, horizon, sensors, owners, chances)
     if network.catalogue.is_linear:
-        return along_the_path(network, first, horizon, sensors, chances)
-    variance = first.covariance[places, places].mean()
-    squares = np.fmax(((network.positions[sensors] - motion.point(first.mean)) ** 2).sum(1), 0.0)
-    if variance > _NARROW**2 * squares.mean():
-        sensing = over_the_belief(network, first, horizon, sensors)
-        return sensing if chances is None else replace(sensing, chances=chances)
-    sensing = along_the_path(network, first, horizon, sensors, chances)
+        return sensing
+    variance, places = owners.each(_variances(network.motion, firsts)), network.motion.position
     bends = variance / 2 / np.maximum(sensing.distances, 1e-6) ** 2
     bends = np.where(network.catalogue.linear[sensors], 0.0, np.minimum(bends, _MOST_BEND))
-    misfits = variance * (sensing.jacobians[..., list(places)] ** 2).sum(axis=3) * bends[..., None]
+    misfits = (sensing.jacobians.take(places, 3) ** 2).sum(axis=3) * (variance * bends)[..., None]
     return replace(sensing, noise=sensing.noise + misfits[..., None] * identity(misfits.shape[2]))
 
 
@@ -136,7 +176,7 @@ def _points(network: Network, first: Track, horizon: int, count: int) -> tuple[A
         beliefs[0] = merged(beliefs[0], motion.position, most)
     for _ in range(horizon - 1):
         beliefs.append(beliefs[-1].predicted(motion.transition, motion.process_noise))
-    every = Mixture(*map(np.concatenate, zip(*(vars(b).values() for b in beliefs), strict=True)))
+    every = Mixture.joined(beliefs)
     states = every.means[:, None] + position_shifts(network, every)[0]
     weights = np.outer(beliefs[0].weights, unit_weights).ravel()
     return weights, states.reshape(horizon, len(weights), motion.size)
@@ -156,7 +196,7 @@ def _factored(misfits: Array, noise: Array) -> tuple[Array, Array]:
     return deviations[..., None] * loadings, deviations**2 * rest
 
 
-def as_gaussian(network: Network, first: Track, sensing: Sensing, detection: Array) -> Sensing:
+def as_gaussian(network: Network, sensing: Sensing, detection: Array) -> Sensing:
     """Fold heavy tails, skew and the chance of no reading, (L,), into the noise.
 
     A reading that comes with chance p, and has the variance V apart from its own noise R, is worth
@@ -166,7 +206,7 @@ def as_gaussian(network: Network, first: Track, sensing: Sensing, detection: Arr
     if not shapes.is_gaussian.all():
         # The filter sees through a wild value, so it costs about what a missing one does.
         detection = detection * (1 - shapes.wild_share[sensing.sensors])
-        sensing = _with_skew(network, first, sensing)
+        sensing = _with_skew(network, sensing)
     chances = (sensing.chances * detection)[..., None, None]
     if chances.min() == 1:
         return sensing
@@ -175,19 +215,25 @@ def as_gaussian(network: Network, first: Track, sensing: Sensing, detection: Arr
     noise, chances = sensing.noise, np.where(is_heard, chances, 1.0)
     if (chances < 1).any():
         size = network.motion.size
-        others = jacobians @ first.covariance[:size, :size] @ transpose(jacobians)
+        covariances = np.array([first.covariance[:size, :size] for first in sensing.firsts])
+        others = jacobians @ sensing.owners.each(covariances) @ transpose(jacobians)
         noise = (noise + (1 - chances) * others) / chances
     return replace(sensing, jacobians=jacobians, noise=noise, shared=shared)
 
 
-def _with_skew(network: Network, first: Track, sensing: Sensing) -> Sensing:
+def _with_skew(network: Network, sensing: Sensing) -> Sensing:
     """Regress each first value's skew on its drift, over what the track knows of that drift."""
     catalogue, sensors = network.catalogue, sensing.sensors
-    mean, variance = np.zeros(len(catalogue)), catalogue.drift_variance[:, 0].copy()
-    drifting, states = list(first.drifting), slice(network.motion.size, None, catalogue.width)
-    mean[drifting], variance[drifting] = first.mean[states], np.diag(first.covariance)[states]
+    mean = np.zeros((len(sensing.firsts), len(catalogue)))
+    variance = mean + catalogue.drift_variance[:, 0]
+    states = slice(network.motion.size, None, catalogue.width)
+    for owner, first in enumerate(sensing.firsts):
+        if drifting := list(first.drifting):
+            mean[owner, drifting] = first.mean[states]
+            variance[owner, drifting] = first.covariance.diagonal()[states]
+    pairs = sensing.owners.index, sensors
     detours = network.detours(sensors, sensing.distances, sensing.points)
-    slopes, rest = catalogue.shapes.regress_skew(sensors, detours, mean[sensors], variance[sensors])
+    slopes, rest = catalogue.shapes.regress_skew(sensors, detours, mean[pairs], variance[pairs])
     noise, loadings = sensing.noise.copy(), sensing.loadings.copy()
     noise[..., 0, 0] += rest
     loadings[..., 0] += slopes

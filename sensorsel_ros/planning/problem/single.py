@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +33,18 @@ class Drift:
     def as_white(self) -> Array:
         """What it adds to each sensor's noise if it is taken for white, (N, L, m, m)."""
         return (self.loadings**2 * self.variance)[..., None] * np.eye(self.variance.shape[1])
+
+
+class System(NamedTuple):
+    """A problem's linear model, whose d states are the target's and some drift."""
+
+    jacobians: Array  # (N, L, m, d)
+    shared: Array  # (N, L, m, r)
+    noise: Array  # (N, L, m, m)
+    covariance: Array  # (d, d)
+    transitions: Array  # (N, d, d)
+    process_noises: Array  # (N, d, d)
+    is_exact: bool = True  # false if some drift is taken for white noise
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -84,50 +97,59 @@ class SingleProblem(Problem):
         """A form in which no schedule costs more than it truly does, for bounds."""
         return self.form if self.form.is_exact else replace(self, drift=None).form
 
+    def system(
+        self, objective: str, sensors: Array | None = None, most: int = SMALL_DRIFT
+    ) -> System:
+        """Return that of all or some sensors, with drift states if there are at most `most`."""
+        part: Array | slice = slice(None) if sensors is None else sensors
+        jacobians, drift = self.jacobians[:, part], self.drift
+        _, count, width, size = jacobians.shape
+        plain = System(
+            jacobians,
+            self.shared[:, part],
+            self.noise[:, part],
+            self.covariance[:size, :size],
+            self.transitions,
+            self.process_noises,
+        )
+        if drift is None:
+            return plain
+        places = np.flatnonzero(drift.variance[part].any(axis=1))
+        if objective == "information" or len(places) * width > most:
+            noise = plain.noise + drift.as_white[:, part]
+            return plain._replace(noise=noise, is_exact=objective == "information")
+        carried = places if sensors is None else sensors[places]
+        variance, decay = drift.variance[carried], drift.decay[carried]
+        old, new = shared_states(size, width, drift.tracked, carried.tolist())
+        covariance = np.diag(np.concatenate([np.zeros(size), variance.ravel()]))
+        covariance[np.ix_(new, new)] = self.covariance[np.ix_(old, old)]
+        own = np.zeros((count, width, variance.size))
+        own[places] = np.eye(variance.size).reshape(len(places), width, variance.size)
+        own = own * drift.loadings[:, part, :, None] * jacobians.any(axis=(2, 3), keepdims=True)
+        motion = with_drift(self.transitions, self.process_noises, decay, variance)
+        return System(np.concatenate([jacobians, own], axis=3), *plain[1:3], covariance, *motion)
+
     def information_form(
         self, sensors: Array | None = None, most: int = SMALL_DRIFT
     ) -> InformationForm:
-        """Return the form of all or some sensors, with drift states if there are at most `most`."""
-        chosen = np.arange(len(self.ids)) if sensors is None else sensors
+        """Return that system with its rows whitened."""
         part: Array | slice = slice(None) if sensors is None else sensors
-        jacobians, noise = self.jacobians[:, part], self.noise[:, part]
-        steps, count, width, size = jacobians.shape
-        covariance, drift, is_exact = self.covariance[:size, :size], self.drift, True
-        transitions, process_noises = self.transitions, self.process_noises
-        columns = [jacobians]
-        if drift is not None:
-            places = np.flatnonzero(drift.variance[chosen].any(axis=1))
-            if self.objective == "information" or len(places) * width > most:
-                noise = noise + drift.as_white[:, part]
-                is_exact = self.objective == "information"
-            else:
-                carried = chosen[places]
-                variance, decay = drift.variance[carried], drift.decay[carried]
-                old, new = shared_states(size, width, drift.tracked, carried.tolist())
-                covariance = np.diag(np.concatenate([np.zeros(size), variance.ravel()]))
-                covariance[np.ix_(new, new)] = self.covariance[np.ix_(old, old)]
-                pairs = zip(transitions, process_noises, strict=True)
-                extended = np.array([with_drift(f, q, decay, variance) for f, q in pairs])
-                transitions, process_noises = extended[:, 0], extended[:, 1]
-                own = np.zeros((count, width, variance.size))
-                own[places] = np.eye(variance.size).reshape(len(places), width, variance.size)
-                is_heard = jacobians.any(axis=(2, 3), keepdims=True)
-                columns.append(own * drift.loadings[:, part, :, None] * is_heard)
-        stacked = np.concatenate([*columns, self.shared[:, part]], axis=3)
-        rows = np.zeros((steps, count + 1, *stacked.shape[2:]))
-        whiten(noise, stacked, out=rows[:, :-1])
-        state_weights = np.zeros(len(covariance))
+        system, size = self.system(self.objective, sensors, most), len(self.state_weights)
+        stacked = np.concatenate([system.jacobians, system.shared], axis=3)
+        rows = np.zeros((len(stacked), stacked.shape[1] + 1, *stacked.shape[2:]))
+        whiten(system.noise, stacked, out=rows[:, :-1])
+        state_weights = np.zeros(len(system.covariance))
         state_weights[:size] = self.state_weights
         return InformationForm(
             rows,
-            covariance,
-            transitions,
-            process_noises,
+            system.covariance,
+            system.transitions,
+            system.process_noises,
             self.objective,
             self.step_weights,
             state_weights,
             size,
-            is_exact,
+            system.is_exact,
             None if self.prices is None else np.append(self.prices[part], 0.0),
         )
 

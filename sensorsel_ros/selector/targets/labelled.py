@@ -102,14 +102,18 @@ class LabelledTargets(SeveralTargets):
         planned, lost, places = [], {}, scenario.motion.position
         for name, target in self._targets.items():
             first = target.predict(network, step, self._in_progress, name)
-            is_lost = target.is_lost or first.covariance[places, places].mean() > self._reach**2
+            is_lost = (
+                target.is_lost
+                or scenario.motion.spread(first.covariance) > len(places) * self._reach**2
+            )
             if is_lost and not scenario.catalogue.has_falloff:
                 lost[name] = first
                 continue
             found = self._settings.find(name)
             assert found is not None
             settings, detection = found[1], target.health.detection
-            detection[target.health.resting] = 0.0
+            if resting := target.health.resting:
+                detection[resting] = 0.0
             weight = settings.weight * max(1 - target.asleep, 1e-9)
             own = target.seen_by(network), first, weight, settings.max_error, detection
             planned.append(PlannedTarget(name, *own))

@@ -20,6 +20,7 @@ def actions(given: launching.Arguments) -> list[Any]:
         given[name].integer(0)
     shared = {"lockstep": is_lockstep, "use_sim_time": not wall_time}
     field = {name: given[name].text("") for name in ("seed", "steps", "rate", "record")}
+    field["shares"] = str(given.shares)
     environment = given.environment
     nodes = [
         *launching.core_nodes(given, shared, env=environment),

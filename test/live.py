@@ -1,10 +1,25 @@
 """Reading the nodes' messages, for the tests."""
 
+import struct
+
 import numpy as np
 
 
 def stamp_of(message):
     return message.header.stamp.sec * 10**9 + message.header.stamp.nanosec
+
+
+def rows_of(cloud):
+    """Read a point cloud by hand: the first number of each field, or its text."""
+    data = bytes(cloud.data)
+
+    def cell(field, start):
+        if field.datatype == field.UINT8:
+            return data[start : start + field.count].rstrip(b"\0").decode()
+        return struct.unpack_from("<d", data, start)[0]
+
+    starts = range(0, len(data), cloud.point_step)
+    return [{f.name: cell(f, start + f.offset) for f in cloud.fields} for start in starts]
 
 
 def awake(plan, step=0):

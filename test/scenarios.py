@@ -131,6 +131,19 @@ def hall(kind="position", targets=4, side=4, **selection):
     }
 
 
+def two_halls():
+    """A target in each of two halls, whose sensors, w1... and e1..., see only their own."""
+    document = hall(targets=2, count=2)
+    document["motion"].update(dt=0.1, time_constant=1)
+    document["area"], document["targets"], document["sensors"] = [[0, 220], [0, 20]], [], []
+    for name, x in (("west", 10), ("east", 210)):
+        prior = {"mean": [x, 0, 10, 0], "covariance": 0.3}
+        document["targets"].append({"id": name, "prior": prior})
+        grid = {"id": name[0], "grid": [2, 2], "area": [[x - 5, x + 5], [5, 15]]}
+        document["sensors"].append({**grid, "type": "position", "noise": 0.04, "max_range": 40})
+    return document
+
+
 def cameras(**keys):
     """Three cameras over a room of unlabelled people."""
     sensor = {"type": "position", "noise": 0.01, "detection": 0.9, "clutter": 0.5, **keys}

@@ -20,6 +20,7 @@ import yaml
 
 from sensorsel_ros.analysis.verdict import explanation
 from sensorsel_ros.cli.common import Result, aligned, number, overrides
+from sensorsel_ros.common.entry import Entry
 from sensorsel_ros.common.errors import InputError, listing
 from sensorsel_ros.common.numbers import figure
 from sensorsel_ros.metrics.summary import named_faults
@@ -32,6 +33,7 @@ from sensorsel_ros.ros.environment import (
 )
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.selector.selector import check_plannable
+from sensorsel_ros.tracking.shares import all_shares, fusion_name, read_total
 
 _GRACE = 30.0  # seconds for a node to finish its files
 _SHORT_GRACE = 5.0  # for one without files; a killed node leaves DDS's shared memory behind
@@ -52,6 +54,13 @@ def add_live(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--watch", action="store_true", help="show it on a live page, by default in real time"
+    )
+    parser.add_argument(
+        "--shares",
+        type=number(int, 1),
+        default=1,
+        metavar="N",
+        help="fusion nodes among which labelled targets are shared out (1)",
     )
 
 
@@ -91,6 +100,7 @@ def run_nodes(
     sim_time: bool,
 ) -> Result:
     """Run selector, fusion and a source of readings until that ends, and return its figures."""
+    shares = all_shares(read_total(Entry(options.shares, "", "--shares"), scenario))
     if find_spec("rclpy") is None:
         check_plannable(scenario)  # Otherwise the selector node does.
         raise InputError(NO_ROS)
@@ -111,12 +121,16 @@ def run_nodes(
             "summary": str(summary),
             "progress": True,
             "patience": _PATIENCE,
+            "shares": len(shares),
             **settings,
         }
         nodes = {
             **({"watch": {"scenario": scenario.source}} if options.watch else {}),
             "selector": {**common, **overrides(options), "energy_file": "none"},
-            "fusion": {**common, "learnt_file": "none"},
+            **{
+                fusion_name(one): {**common, "learnt_file": "none", "share": str(one)}
+                for one in shares
+            },
             source: {key: value for key, value in own.items() if value is not None},
         }
         document = {name: {"ros__parameters": values} for name, values in nodes.items()}
@@ -152,9 +166,9 @@ def _supervise(names: list[str], parameters: Path, environment: Mapping[str, str
     processes: dict[str, subprocess.Popen[bytes]] = {}
     try:
         for name in names:
-            program = [sys.executable, "-m", "sensorsel_ros.programs", name]
+            program = [sys.executable, "-m", "sensorsel_ros.programs", name.rstrip("_0123456789")]
             processes[name] = subprocess.Popen(
-                [*program, "--ros-args", "--params-file", str(parameters)],
+                [*program, "--ros-args", "-r", f"__node:={name}", "--params-file", str(parameters)],
                 env={**environment, PARENT: str(os.getpid())},
                 stdin=subprocess.DEVNULL,
                 stdout=2,  # Our stdout is for the result alone.

@@ -15,6 +15,7 @@ from sensorsel_ros.messages.basics import header, xyz
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.scenario.shipped import shipped
+from sensorsel_ros.tracking.shares import Share
 
 _LIFETIME = 1  # seconds; markers are sent at least twice as often
 _FIELD_PIXELS = 600  # leaves a margin in the window of sim.rviz, beside its panel and bars
@@ -83,10 +84,11 @@ def track_markers(network: Network, track: Track) -> MarkerArray:
     return MarkerArray(markers=[target, ellipse])
 
 
-def joint_markers(network: Network, tracks: Mapping[str, Track]) -> MarkerArray:
+def joint_markers(network: Network, tracks: Mapping[str, Track], share: Share) -> MarkerArray:
     """Each track as for one target, with its name. Those that have ended fade by themselves."""
     markers = []
-    for number, (name, track) in enumerate(tracks.items()):
+    for place, (name, track) in enumerate(tracks.items()):
+        number = place * share.total + share.number - 1  # No other share uses it.
         label = _marker(network, "name", Marker.TEXT_VIEW_FACING, _dot_size(network), (1.0,) * 4)
         label.text, label.pose.position = name, xyz("Point", network.motion.point(track.mean))
         for marker in (*track_markers(network, track).markers, label):

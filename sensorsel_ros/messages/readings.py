@@ -1,6 +1,6 @@
 """Readings, on a sensor's own topic or in a gateway's batch."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import inf, isnan, nan
 from typing import Any
 
@@ -109,44 +109,75 @@ def label_columns(readings: Sequence[Reading]) -> dict[str, Array]:
 
 
 def labelled(targets: Targets, fields: dict[str, Array], readings: list[Reading]) -> list[Reading]:
-    """Give each reading its point's `target` and `score`.
+    """Give each reading its point's `target` and `score`."""
+    count = len(readings)
+    labels = zip(readings, _names(targets, fields, count), _scores(fields, count), strict=True)
+    return [reading._replace(target=name, score=score) for reading, name, score in labels]
 
-    A number is a target's id, or if no target has that id, its place in the scenario.
-    """
-    names = texts_of(fields["target"]) if "target" in fields else [""] * len(readings)
+
+def _names(targets: Targets, fields: dict[str, Array], count: int) -> list[str]:
+    """A number is a target's id, or if no target has that id, its place in the scenario."""
+    names = texts_of(fields["target"]) if "target" in fields else [""] * count
     if "target" in fields and fields["target"].shape[1] == 1:
         places = {str(n): one.id for n, one in enumerate(targets.listed) if not one.is_pattern}
         names = [name if targets.find(name) else places.get(name, name) for name in names]
-    scores = fields["score"][:, 0].tolist() if "score" in fields else [nan] * len(readings)
-    return [
-        reading._replace(target=name, score=None if isnan(score) else score)
-        for reading, name, score in zip(readings, names, scores, strict=True)
-    ]
+    return names
 
 
-def batch_from_message(network: Network, targets: Targets | None, cloud: Any) -> list[Reading]:
-    """Read a gateway's batch: `sensor`, `value0`, `value1`..., and optionally `sec`, `nanosec`."""
+def _scores(fields: dict[str, Array], count: int) -> list[float | None]:
+    scores = fields["score"][:, 0].tolist() if "score" in fields else [nan] * count
+    return [None if isnan(score) else score for score in scores]
+
+
+def batch_from_message(
+    network: Network,
+    targets: Targets | None,
+    cloud: Any,
+    is_wanted: Callable[[str], bool] | None = None,
+) -> list[Reading]:
+    """Read a gateway's batch: `sensor`, `value0`, `value1`..., and optionally `sec`, `nanosec`.
+
+    Points whose label is not wanted are passed over before they cost anything more.
+    """
     fields = cloud_fields(cloud)
-    columns = {name: values[:, 0] for name, values in fields.items()}
-    if "sensor" not in columns or "value0" not in columns:
+    if "sensor" not in fields or "value0" not in fields:
         raise RejectedError("bad_message", "a batch needs the fields sensor and value0")
-    sensors, count = network.catalogue.sensors, len(columns["sensor"])
+    count = len(fields["sensor"])
+    labels = _names(targets, fields, count) if targets else [""] * count
+    if is_wanted:
+        kept = [row for row, label in enumerate(labels) if is_wanted(label)]
+        fields = {name: values[kept] for name, values in fields.items()}
+        labels, count = [labels[row] for row in kept], len(kept)
+    columns = {name: values[:, 0] for name, values in fields.items()}
     names = [f"value{column}" for column in range(network.catalogue.width)]
     values = np.column_stack([columns.get(name, np.full(count, np.nan)) for name in names])
-    stamps = [nanoseconds(cloud.header.stamp)] * count
-    if "sec" in columns:
-        times = zip(columns["sec"].tolist(), columns.get("nanosec", np.zeros(count)), strict=True)
-        stamps = [
-            int(sec) * NANOSECONDS + round(sec % 1 * NANOSECONDS + rest)
-            if 0 <= sec < 2**32 and 0 <= rest < 2**32
-            else 0
-            for sec, rest in times
-        ]
-    readings = []
-    for number, stamp, row in zip(columns["sensor"].tolist(), stamps, values.tolist(), strict=True):
+    rows = zip(
+        columns["sensor"].tolist(),
+        _stamps(columns, nanoseconds(cloud.header.stamp)),
+        values.tolist(),
+        labels,
+        _scores(fields if targets else {}, count),
+        strict=True,
+    )
+    sensors, frame, readings = network.catalogue.sensors, cloud.header.frame_id, []
+    is_unlabelled = targets and targets.is_unlabelled
+    for number, stamp, row, label, score in rows:
         place = int(number) if number.is_integer() and abs(number) < 2**31 else -1
         size = sensors[place].size if 0 <= place < len(sensors) else len(row)
-        if targets and targets.is_unlabelled and 0 <= place < len(sensors) and all(map(isnan, row)):
+        if is_unlabelled and 0 <= place < len(sensors) and all(map(isnan, row)):
             size = 0  # an empty scan
-        readings.append(Reading(place, stamp, tuple(row[:size]), None, cloud.header.frame_id))
-    return labelled(targets, fields, readings) if targets else readings
+        readings.append(Reading(place, stamp, tuple(row[:size]), None, frame, None, label, score))
+    return readings
+
+
+def _stamps(columns: dict[str, Array], usual: int) -> list[int]:
+    count = len(columns["sensor"])
+    if "sec" not in columns:
+        return [usual] * count
+    rests = columns.get("nanosec", np.zeros(count)).tolist()
+    return [
+        int(sec) * NANOSECONDS + round(sec % 1 * NANOSECONDS + rest)
+        if 0 <= sec < 2**32 and 0 <= rest < 2**32
+        else 0
+        for sec, rest in zip(columns["sec"].tolist(), rests, strict=True)
+    ]

@@ -24,6 +24,8 @@ from sensorsel_ros.model.corrections import Corrections, Figure
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.estimate import FAULT_NAMES, SINGLE, Estimate, TargetEstimate
+from sensorsel_ros.tracking.joining import Part
+from sensorsel_ros.tracking.shares import MOST_SHARES, WHOLE, Share
 
 _AS_THEY_ARE = (
     "heard",
@@ -42,7 +44,9 @@ _OF_ALL = ("existence", "heard", "missed", "nis", "degrees")
 _EMPTY: Array = np.zeros(0)
 
 
-def state_to_message(scenario: Scenario, estimate: Estimate) -> Any:
+def state_to_message(
+    scenario: Scenario, estimate: Estimate, share: Share = WHOLE, sender: int = 0
+) -> Any:
     is_single = scenario.targets is None
     fields = _target_fields(estimate.targets[SINGLE]) if is_single else _joined_fields(estimate)
     if (learnt := _learnt_rows(estimate)).size:
@@ -51,14 +55,27 @@ def state_to_message(scenario: Scenario, estimate: Estimate) -> Any:
         fields["hidden"] = np.array(hidden)
     if any(asleep := [one.asleep for one in estimate.targets.values()]):
         fields["asleep"] = np.array(asleep)
+    if share != WHOLE:
+        fields["share"] = np.array([*share, sender])
     columns = {name: values[None] for name, values in fields.items()}
     return cloud(estimate.stamp, scenario.network.frame, columns)
 
 
-def state_from_message(scenario: Scenario, message: Any) -> Estimate:
-    network, stamp = scenario.network, nanoseconds(message.header.stamp)
-    network.check_frame(message.header.frame_id, "the state")
+def state_from_message(scenario: Scenario, message: Any) -> Part:
+    scenario.network.check_frame(message.header.frame_id, "the state")
     fields = {name: values.ravel() for name, values in cloud_fields(message).items()}
+    estimate = _read_estimate(scenario, nanoseconds(message.header.stamp), fields)
+    if "share" not in fields:
+        return Part(estimate)
+    numbers = np.nan_to_num(fields["share"]).clip(0, 2**53).astype(int).tolist()
+    is_labelled = scenario.targets and scenario.targets.listed
+    if not (is_labelled and len(numbers) == 3 and 1 <= numbers[0] <= numbers[1] <= MOST_SHARES):
+        raise RejectedError("bad_value", "the state's share is no share of labelled targets")
+    return Part(estimate, Share(*numbers[:2]), numbers[2])
+
+
+def _read_estimate(scenario: Scenario, stamp: int, fields: dict[str, Array]) -> Estimate:
+    network = scenario.network
     if scenario.targets is None:
         estimate = Estimate.of_single(_read_target(network, stamp, fields))
     else:

@@ -87,10 +87,13 @@ def estimate_topics(names: Iterable[str], before: Mapping[str, str]) -> dict[str
     return {name: topic for topic, name in topics.items()}
 
 
-def reading_inputs(scenario: Scenario) -> dict[str, Input]:
-    """Return the topics that carry readings."""
+def reading_inputs(
+    scenario: Scenario, is_wanted: Callable[[str], bool] | None = None
+) -> dict[str, Input]:
+    """Return the topics that carry readings. A batch yields only the labels that are wanted."""
     network, targets = scenario.network, scenario.targets
-    inputs = {MEASUREMENTS: Input((CLOUD_TYPE,), partial(batch_from_message, network, targets))}
+    batch = partial(batch_from_message, network, targets, is_wanted=is_wanted)
+    inputs = {MEASUREMENTS: Input((CLOUD_TYPE,), batch)}
     for place, sensor in enumerate(network.catalogue.sensors):
         if targets is None:
             entry = Input(

@@ -49,8 +49,16 @@ class CoreNode(LifecycleNodeMixin, BaseNode):  # type: ignore[misc]
 
         self.listener.want(name, types, counted)
 
-    def receive_events(self, inputs: Mapping[str, Input], callback: Callable[[Any], None]) -> None:
-        """Listen to the sensors and, where tf2 is installed, to the frames that they stand in."""
+    def receive_events(
+        self,
+        inputs: Mapping[str, Input],
+        callback: Callable[[Any], None],
+        is_wanted: Callable[[str], bool] | None = None,
+    ) -> None:
+        """Listen to the sensors and, where tf2 is installed, to the frames that they stand in.
+
+        A target's own topic is left alone unless its label is wanted.
+        """
 
         def on_message(entry: Input, message: Any) -> None:
             for event in entry.decode(message):
@@ -66,7 +74,9 @@ class CoreNode(LifecycleNodeMixin, BaseNode):  # type: ignore[misc]
                 callback(event)
             self.tick()
 
-        def listener_of(entry: Input, label: str) -> Callable[[Any], None]:
+        def listener_of(entry: Input, label: str) -> Callable[[Any], None] | None:
+            if is_wanted and not is_wanted(label):
+                return None
             return partial(self.guarded, on_message, entry.under(label))
 
         for name, entry in inputs.items():

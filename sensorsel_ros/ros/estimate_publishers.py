@@ -1,6 +1,7 @@
 """Publishes fusion's estimates, of one target or of several."""
 
 from importlib.util import find_spec
+from secrets import randbits
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray
@@ -18,17 +19,17 @@ from sensorsel_ros.model.network import Network
 from sensorsel_ros.ros import qos
 from sensorsel_ros.ros.base import BaseNode
 from sensorsel_ros.tracking.estimate import SINGLE, Estimate
+from sensorsel_ros.tracking.shares import WHOLE, Dealer, Share
 
 
 class _Publishers:
-    """What any scenario has: the whole state, the estimates and, if asked for, their frames."""
+    """What any scenario has: the whole state and, if asked for, the targets' frames."""
 
-    def __init__(self, node: BaseNode) -> None:
-        self._node, self._scenario = node, node.scenario
-        outputs = topics.outputs(node.scenario)
-        self._state = node.step_publisher(PointCloud2, outputs.state, qos.LATCHED)
-        kind = message_class(outputs.estimate_type)
-        self._estimate = node.step_publisher(kind, outputs.estimate, qos.STREAM)
+    def __init__(self, node: BaseNode, share: Share) -> None:
+        self._node, self._scenario, self._share = node, node.scenario, share
+        self._sender = randbits(53)  # A float64 holds it exactly.
+        state = topics.outputs(node.scenario).state
+        self._state = node.step_publisher(PointCloud2, state, qos.LATCHED)
         self._frame, self._tf = f"{_frame_prefix(node)}target", None
         if node.flag("publish_tf", "Broadcast on /tf the frame target, or each of several's."):
             if not find_spec("tf2_msgs"):
@@ -38,15 +39,16 @@ class _Publishers:
             )
 
     def publish(self, network: Network, estimate: Estimate) -> None:
-        self._state.publish(state_to_message(self._scenario, estimate))
+        self._state.publish(state_to_message(self._scenario, estimate, self._share, self._sender))
 
     def _odometry(self, network: Network, track: Track, frame: str) -> Any:
         return track_to_odometry(network, reported(self._scenario, track), frame)
 
 
 class SingleTargetPublishers(_Publishers):
-    def __init__(self, node: BaseNode) -> None:
-        super().__init__(node)
+    def __init__(self, node: BaseNode, share: Share) -> None:
+        super().__init__(node, share)
+        self._estimate = node.step_publisher(Odometry, topics.ESTIMATE, qos.STREAM)
         self._prediction = node.create_publisher(Odometry, topics.PREDICTION, qos.STREAM)
 
     def publish(self, network: Network, estimate: Estimate) -> None:
@@ -60,26 +62,41 @@ class SingleTargetPublishers(_Publishers):
         self._prediction.publish(self._odometry(network, ahead, self._frame))
 
 
-class SeveralTargetsPublishers(_Publishers):
-    """A labelled target's topic comes and goes with it."""
+class TrackLists:
+    """The topics that list all of several targets."""
 
     def __init__(self, node: BaseNode) -> None:
-        super().__init__(node)
-        assert node.scenario.targets is not None
-        self._listed = node.scenario.targets.listed
+        self._scenario = node.scenario
+        self._tracks = node.step_publisher(PointCloud2, topics.TRACKS, qos.STREAM)
         self._points = node.create_publisher(PointCloud2, "targets/points", qos.STREAM)
         self._list = node.create_publisher(DiagnosticArray, "targets/list", qos.STREAM)
-        self._own: dict[str, Any] = {}  # publishers, by name
-        self._topics: dict[str, str] = {}
-        self._keep_topics([target.id for target in self._listed if not target.is_pattern])
 
-    def publish(self, network: Network, estimate: Estimate) -> None:
-        super().publish(network, estimate)
-        self._estimate.publish(tracks_to_message(self._scenario, estimate))
+    def publish(self, estimate: Estimate) -> None:
+        self._tracks.publish(tracks_to_message(self._scenario, estimate))
         if self._points.get_subscription_count():
             self._points.publish(tracks_to_points(self._scenario, estimate))
         if self._list.get_subscription_count():
             self._list.publish(tracks_to_list(self._scenario, estimate))
+
+
+class SeveralTargetsPublishers(_Publishers):
+    """A labelled target's topic comes and goes with it. Of shares, the selector lists all."""
+
+    def __init__(self, node: BaseNode, share: Share) -> None:
+        super().__init__(node, share)
+        assert node.scenario.targets is not None
+        self._listed = node.scenario.targets.listed
+        self._lists = TrackLists(node) if share == WHOLE else None
+        self._own: dict[str, Any] = {}  # publishers, by name
+        self._topics: dict[str, str] = {}
+        named = (target.id for target in self._listed if not target.is_pattern)
+        dealer = Dealer(node.scenario.targets, share.total)
+        self._keep_topics([name for name in named if dealer.share_of(name) == share])
+
+    def publish(self, network: Network, estimate: Estimate) -> None:
+        super().publish(network, estimate)
+        if self._lists:
+            self._lists.publish(estimate)
         self._keep_topics(list(estimate.targets) if self._listed else [])
         for name, target in estimate.targets.items():
             own = self._own.get(name)

@@ -23,6 +23,7 @@ from sensorsel_ros.ros.estimate_publishers import SeveralTargetsPublishers, Sing
 from sensorsel_ros.ros.learnt_file import LearntFile
 from sensorsel_ros.selector.timing import step_to_close
 from sensorsel_ros.tracking.estimate import FAULT_NAMES, Estimate, TargetEstimate
+from sensorsel_ros.tracking.shares import WHOLE, ShareTracker, read_share
 from sensorsel_ros.tracking.single_target import Tracker
 from sensorsel_ros.tracking.trackers import tracker_for
 
@@ -33,8 +34,11 @@ _START_UP = 5.0  # seconds that discovery and the first command may take, before
 class FusionNode(CoreNode):
     def __init__(self) -> None:
         super().__init__("fusion", lockstep.FUSE)
-        self._tracker = tracker_for(self.scenario, self.drops)
-        self._file = LearntFile(self, self._tracker.learner, is_lockstep=bool(self.barrier))
+        given = self.setting("share", "", "Fuse only a share of labelled targets, such as 2/4.")
+        self._share = share = read_share(given, self.scenario)
+        own = None if share == WHOLE else ShareTracker(self.scenario, share, self.drops)
+        self._tracker = own or tracker_for(self.scenario, self.drops)
+        self._file = LearntFile(self, self._tracker.learner, share, is_lockstep=bool(self.barrier))
         for warning in mirror_warnings(self.scenario):
             self.get_logger().warning(warning)
         self._wait = round(self.scenario.fusion.wait * NANOSECONDS)
@@ -45,11 +49,13 @@ class FusionNode(CoreNode):
         self._faults: tuple[tuple[int, str], ...] = ()
         self._recoveries = 0
         kind = SeveralTargetsPublishers if self.scenario.targets else SingleTargetPublishers
-        self._outputs = kind(self)
+        self._outputs = kind(self, share)
         self._has_heard, self._since = False, time.monotonic()
         self.receive(topics.ACTIVATION, (topics.ACTIVATION_TYPE,), self._on_activation)
-        inputs = topics.report_inputs(self.scenario.network) | topics.reading_inputs(self.scenario)
-        self.receive_events(inputs, self._on_event)
+        is_wanted = own.owns if own else None
+        readings = topics.reading_inputs(self.scenario, is_wanted)
+        inputs = topics.report_inputs(self.scenario.network) | readings
+        self.receive_events(inputs, self._on_event, is_wanted)
         self.create_service(Trigger, "target/reset", self._on_reset)
 
     def _on_activation(self, message: Any) -> None:
@@ -113,7 +119,7 @@ class FusionNode(CoreNode):
         if isinstance(tracker, Tracker):  # It has a track to show before any estimate.
             return markers.track_markers(tracker.network, reported(self.scenario, tracker.track))
         tracks = {name: reported(self.scenario, one.track) for name, one in self._latest.items()}
-        return markers.joint_markers(tracker.network, tracks)
+        return markers.joint_markers(tracker.network, tracks, self._share)
 
     def _awaited(self) -> str:
         own = [sensor.reading_topic for sensor in self.scenario.catalogue.sensors[:4]]
@@ -158,6 +164,7 @@ class FusionNode(CoreNode):
             "drift_states": sum(len(one.track.drifting) for one in latest.values()),
             "components": max((len(one.track.components) for one in latest.values()), default=1),
             **({"targets": len(latest)} if self.scenario.targets else {}),
+            **({"share": self._share} if self._share != WHOLE else {}),
             **{f"{name}_sensors": sensors for name, sensors in faulty.items()},
             "learnt": listing(described(ids, self._tracker.learnt), 50),
             "learnt_file": self._file.path,

@@ -22,6 +22,7 @@ from sensorsel_ros.ros.environment import isolation_warning, on_this_machine
 from sensorsel_ros.scenario.scenario import load_scenario
 from sensorsel_ros.scenario.selection import METHODS
 from sensorsel_ros.scenario.shipped import shipped
+from sensorsel_ros.tracking.shares import WHOLE, all_shares, fusion_name, read_total
 
 SCENARIO = "The scenario file, or the name of a shipped one, such as tags."
 NETWORK = ("false", "Let the nodes reach other hosts, where real sensors would obey them.")
@@ -64,6 +65,10 @@ class Arguments:
             values["count"] = counts if len(counts) > 1 else counts[0]
         return values
 
+    @property
+    def shares(self) -> int:
+        return read_total(self["shares"], self.scenario)
+
     @cached_property
     def environment(self) -> dict[str, str] | None:
         """The environment that keeps simulated commands on this machine, unless `network`."""
@@ -90,6 +95,7 @@ def describe(
         "lifetime": ("", "Seconds that the batteries must last."),
         "publish_tf": ("", "True broadcasts the estimates on /tf."),
         "frame_prefix": ("", "Put before the names of the broadcast frames, such as north/."),
+        "shares": ("1", "Fusion nodes among which labelled targets are shared out."),
         "watch": ("false", "Serve a live page of the nodes, on this machine."),
         "params_file": (str(shipped("nodes.yaml")), "Parameter file for all nodes."),
     }
@@ -119,36 +125,40 @@ def node(
         executable=program or name,
         name=name,
         namespace=given.namespace or "",
-        parameters=[_without(Path(given["params_file"].text()), values), values],
+        parameters=[_adapted(Path(given["params_file"].text()), values, name), values],
         output="screen",
         **options,
     )
 
 
-def _without(path: Path, names: Collection[str]) -> str:
-    """Return a parameter file, or a copy of it that lacks some parameters.
+def _adapted(path: Path, names: Collection[str], owner: str) -> str:
+    """Return a parameter file, or a copy of it for one node that lacks some parameters.
 
     Coming later is not enough for an argument to win. rcl prefers a section that names the node,
-    and within a section a number to a string.
+    and within a section a number to a string. A share's node gets the section of `fusion` too.
     """
 
-    def prune(part: yaml.Node, is_parameters: bool) -> bool:
+    def adapt(part: yaml.Node, is_parameters: bool) -> bool:
         if not isinstance(part, yaml.MappingNode):
             return False
         before = part.value
-        pruned = [prune(value, key.value == "ros__parameters") for key, value in before]
+        changed = [adapt(value, key.value == "ros__parameters") for key, value in before]
         part.value = [
             (key, value)
             for key, value in before
             if not (is_parameters and key.value in names) and value.value != []
         ]
-        return any(pruned) or len(part.value) < len(before)
+        for key, _ in part.value if owner.startswith("fusion_") and not is_parameters else ():
+            if f"/{key.value}".endswith("/fusion"):
+                key.value = key.value.removesuffix("fusion") + owner
+                changed.append(True)
+        return any(changed) or len(part.value) < len(before)
 
     try:
         document = yaml.compose(path.read_bytes(), yaml.SafeLoader)
     except yaml.YAMLError as error:
         raise InputError(f"argument params_file: {path} is not valid YAML ({error})") from None
-    if document is None or not prune(document, False):
+    if document is None or not adapt(document, False):
         return str(path)
     if not document.value:  # rcl refuses an empty file.
         return str(shipped("nodes.yaml"))
@@ -177,12 +187,12 @@ def core_nodes(
         "publish_tf": given.flag("publish_tf"),
         "frame_prefix": given["frame_prefix"].text(""),
     }
+    nodes = [node("selector", given, {**shared, **selector}, **options)]
+    for share in all_shares(given.shares):
+        own = {**shared, **fusion, "share": None if share == WHOLE else str(share)}
+        nodes.append(node(fusion_name(share), given, own, "fusion", **options))
     page = [node("watch", given, {}, "watch_page", **options)] if given.flag("watch") else []
-    return [
-        node("selector", given, {**shared, **selector}, **options),
-        node("fusion", given, {**shared, **fusion}, **options),
-        *page,
-    ]
+    return [*nodes, *page]
 
 
 def watched(processes: list[Any], *, together: bool) -> list[Any]:

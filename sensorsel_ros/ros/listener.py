@@ -23,6 +23,7 @@ _RECHECKS = 20  # known topics looked at again in each poll
 _SWEEP_AFTER = 5  # polls, by when the executor has long taken up a new subscription
 
 Callback = Callable[[Any], None]
+CallbackFor = Callable[[str], Callback | None]
 
 
 class _Policy(NamedTuple):
@@ -94,7 +95,7 @@ class Listener:
     def __init__(self, node: Node, drops: Drops) -> None:
         self._node, self._drops = node, drops
         self._wanted: dict[str, _Topic] = {}
-        self._families: dict[str, tuple[tuple[str, ...], Callable[[str], Callback]]] = {}
+        self._families: dict[str, tuple[tuple[str, ...], CallbackFor]] = {}
         self._matched: deque[str] = deque()
         self._recent: deque[list[_Topic]] = deque([[]])  # subscribed to in each of the last polls
         self.lossless_only = False  # A lockstep counts its messages, so it must hear no stranger.
@@ -102,10 +103,11 @@ class Listener:
     def want(self, name: str, types: tuple[str, ...], callback: Callback) -> None:
         self._wanted[self._node.resolve_topic_name(name)] = _Topic(name, types, callback)
 
-    def want_under(
-        self, parent: str, types: tuple[str, ...], callback_for: Callable[[str], Callback]
-    ) -> None:
-        """Hear each topic right under another while it has publishers, by its last word."""
+    def want_under(self, parent: str, types: tuple[str, ...], callback_for: CallbackFor) -> None:
+        """Hear each topic right under another while it has publishers, by its last word.
+
+        A word for which there is no callback is not subscribed to.
+        """
         self._families[self._node.resolve_topic_name(parent)] = types, callback_for
 
     def poll(self) -> None:
@@ -125,7 +127,8 @@ class Listener:
         if parent not in self._families:
             return None
         types, callback_for = self._families[parent]
-        return _Topic(name, types, callback_for(word), is_passing=True)
+        callback = callback_for(word)
+        return _Topic(name, types, callback, is_passing=True) if callback else None
 
     def _recheck(self, name: str) -> None:
         topic = self._wanted[name]

@@ -28,11 +28,14 @@ from sensorsel_ros.ros import lockstep, qos
 from sensorsel_ros.ros.base import run
 from sensorsel_ros.ros.batteries import Batteries
 from sensorsel_ros.ros.core_node import CoreNode
+from sensorsel_ros.ros.estimate_publishers import TrackLists
 from sensorsel_ros.ros.selector_settings import SelectorSettings
 from sensorsel_ros.selector.other_tracks import OtherTracks
 from sensorsel_ros.selector.supervisor import Supervisor
 from sensorsel_ros.selector.timing import PlanTimer
 from sensorsel_ros.tracking.estimate import Estimate, TargetEstimate
+from sensorsel_ros.tracking.joining import Joiner, brought_forward
+from sensorsel_ros.tracking.shares import MOST_SHARES
 
 _SOLVING = 0.6  # of the time left once the problem is stated; a method's last round may overrun
 
@@ -44,6 +47,8 @@ class SelectorNode(CoreNode):
         self._selector, self._supervisor = self._settings.selector, Supervisor()
         self._batteries = Batteries(self, self._settings)
         self._timer = PlanTimer(self.scenario)
+        self._joiner = Joiner(self.scenario)
+        self._lists: TrackLists | None = None  # once fusion has proved to be in shares
         self._unspent: Ledger | None = None  # as the clock started, until any sensor is heard
         self._seconds: list[float] = []
         self._fallbacks = 0
@@ -72,7 +77,20 @@ class SelectorNode(CoreNode):
             self.listen(topic, (topics.ODOMETRY_TYPE,), partial(self._on_tracks, name=name))
 
     def _on_state(self, message: Any) -> None:
-        self._observe(state_from_message(self.scenario, message), is_state=True)
+        part = state_from_message(self.scenario, message)
+        if not self.barrier:
+            self._timer.check_time(part.estimate.stamp, self.now())
+        self._take_steps(self._joiner.add(part))
+        self.tick()
+
+    def _take_steps(self, estimates: list[Estimate]) -> None:
+        """Plan from fusion's steps. No share has all tracks, so the lists of all come from here."""
+        for estimate in estimates:
+            with self.drops.counting():
+                self._observe(estimate, is_state=True)
+            if self._joiner.shares:
+                self._lists = self._lists or TrackLists(self)
+                self._lists.publish(brought_forward(self.scenario, estimate))
 
     def _on_odometry(self, message: Any) -> None:
         if not self._timer.wants_odometry(self.now()):
@@ -84,6 +102,7 @@ class SelectorNode(CoreNode):
             self.complain("zero_stamp", "the prediction has a zero stamp; taking it as of now")
             track = replace(track, stamp=self.now())
         self._observe(Estimate.of_single(TargetEstimate(track)), is_state=False)
+        self.tick()
 
     def _on_tracks(self, message: Any, name: str = "") -> None:
         if not self._timer.wants_odometry(self.now()):
@@ -98,6 +117,7 @@ class SelectorNode(CoreNode):
         self._timer.check_time(stamp, self.now())
         tracks = {name or label: one for label, one in tracks.items()}
         self._observe(self._others.joined(tracks, stamp, is_whole=is_whole), is_state=False)
+        self.tick()
 
     def _observe(self, estimate: Estimate, *, is_state: bool) -> None:
         if not self.barrier:
@@ -105,11 +125,11 @@ class SelectorNode(CoreNode):
         self._selector.observe(estimate)
         if estimate.heard or not is_state:
             self._unspent = None
-        self.tick()
 
     def on_clock_start(self, now: int) -> None:
         if self._timer.has_planned:
             self._selector.forget_track()
+            self._joiner.restart()
             if self._unspent is not None and self.get_parameter("use_sim_time").value:
                 # Time ran with no sensor behind it, as during `ros2 bag play --delay`.
                 self._selector.ledger = self._unspent
@@ -121,6 +141,7 @@ class SelectorNode(CoreNode):
 
     def on_time(self, now: int) -> None:
         if self.is_active and (turn := self._timer.turn(now, time.monotonic())):
+            self._take_steps(self._joiner.flush(turn.overdue))
             self._plan(turn.step, turn.seconds)
 
     def on_call(self, step: int) -> None:
@@ -195,6 +216,10 @@ class SelectorNode(CoreNode):
             problems.append("not active")
         elif not self.barrier and self._timer.is_unfed(self.now()):
             problems.append("no prediction" if self.has_clock else "no clock")
+        for kind, detail in self._joiner.problems.items():
+            self.complain(kind, detail)
+            problems.append(detail)
+        shares = listing(map(str, self._joiner.shares), MOST_SHARES)
         batteries = self._batteries.figures()
         problems += ["the batteries are empty"] * (batteries["energy_left"] == 0)
         return problems, {
@@ -209,6 +234,7 @@ class SelectorNode(CoreNode):
             "disabled_sensors": self._names(selector.disabled),
             "activations": int(selector.ledger.spent.sum()),
             "expected_error": selector.expected_error,
+            **({"shares": shares} if shares else {}),
             **batteries,
         }
 

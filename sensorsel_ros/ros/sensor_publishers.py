@@ -30,8 +30,8 @@ _MOST_A_TOPIC = qos.DEPTH // 2  # messages in one step; a queue could not hold m
 class SensorPublishers:
     """Small fields use a topic per sensor, and big ones the `measurements` batch."""
 
-    def __init__(self, node: BaseNode, record: Path | None) -> None:
-        self._node, self._network = node, node.scenario.network
+    def __init__(self, node: BaseNode, record: Path | None, listeners: int) -> None:
+        self._node, self._network, self._listeners = node, node.scenario.network, listeners
         self.readings_sent = self.reports_sent = 0
         self.time = 0  # for the bag
         self._bag = None
@@ -64,7 +64,7 @@ class SensorPublishers:
 
     @property
     def is_heard(self) -> bool:
-        return all(publisher.get_subscription_count() for publisher in self._for_readings)
+        return all(one.get_subscription_count() >= self._listeners for one in self._for_readings)
 
     def announce_noise(self) -> None:
         """Publish each sensor's covariance, latched, as a driver would at start-up."""

@@ -28,6 +28,9 @@ from sensorsel_ros.recording.outputs import check_outputs
 from sensorsel_ros.ros import lockstep, qos
 from sensorsel_ros.ros.base import BaseNode
 from sensorsel_ros.ros.sensor_publishers import SensorPublishers
+from sensorsel_ros.tracking.estimate import Estimate
+from sensorsel_ros.tracking.joining import Joiner, brought_forward
+from sensorsel_ros.tracking.shares import read_total
 
 _PENDING = 1000  # steps that may await their estimates
 _STATUS = 10.0  # seconds between lines of status
@@ -45,6 +48,8 @@ class SourceNode(BaseNode):
         self._patience = self.setting(
             "patience", 15.0, "Seconds to wait for the other nodes before starting."
         ).number(least=0)
+        shares = self.setting("shares", 1, "How many fusion nodes share the targets.")
+        self._shares, self._joiner = read_total(shares, self.scenario), Joiner(self.scenario)
         self._summary_path = self.text("summary", "A file to write the run's figures to, as JSON.")
         record = self.text("record", "A new folder to record an MCAP bag in.")
         self.shows_progress = self.flag("progress", "Show a progress bar.")
@@ -70,7 +75,7 @@ class SourceNode(BaseNode):
         self._source, self._on_wall_clock = source, on_wall_clock
         self.history = History(self.scenario) if keep_history else None
         self._step = None if on_wall_clock else source.next_step()
-        self.sensors = SensorPublishers(self, self._record)
+        self.sensors = SensorPublishers(self, self._record, self._shares)
         self._ticker = None if on_wall_clock else self.create_publisher(Clock, "/clock", 10)
         self._time = self.sensors.time = (
             self.now() if self._step is None else self._just_before(self._step)
@@ -136,7 +141,8 @@ class SourceNode(BaseNode):
             self._advance_lockstep()  # The first step waits for fusion to listen.
             return
         self._is_running = True
-        self._is_fused = bool(self.count_publishers(self.resolve_topic_name(self._outputs.state)))
+        fusing = self.count_publishers(self.resolve_topic_name(self._outputs.state))
+        self._is_fused = fusing >= self._shares
         if not self.count_publishers(self.resolve_topic_name(topics.ACTIVATION)):
             kind = message_class(topics.ACTIVATION_TYPE)
             self._own_commands = self.create_publisher(kind, topics.ACTIVATION, qos.LOSSLESS)
@@ -149,7 +155,9 @@ class SourceNode(BaseNode):
         if not has_selector:
             self.complain("no_selector", "none came in time, so every sensor is on")
         if not has_fusion:
-            self.complain("no_fusion", "no fusion node came in time, so there are no estimates")
+            one = "no fusion node came in time, so there are no estimates"
+            several = f"fewer than {self._shares} fusion nodes came in time"
+            self.complain("no_fusion", one if self._shares == 1 else several)
 
     def _just_before(self, step: int) -> int:
         """A time at which the selector plans this step without waiting for an estimate."""
@@ -173,13 +181,20 @@ class SourceNode(BaseNode):
                     self._fallbacks = int(pair.value)
 
     def _on_state(self, message: Any) -> None:
-        estimate = state_from_message(self.scenario, message)
-        if pending := self._pending.pop(estimate.stamp // self.period, None):
+        part = state_from_message(self.scenario, message)
+        if part.estimate.stamp // self.period in self._pending:
             self.sensors.record(self._outputs.state, message, latched=True)
-            self._statistics.add(estimate, *pending)
-            if self.history is not None:
-                self.history.add(estimate, *pending)
-            self._advance_lockstep()
+        for estimate in self._joiner.add(part):
+            if pending := self._pending.pop(estimate.stamp // self.period, None):
+                self._note(brought_forward(self.scenario, estimate), *pending)
+        self._advance_lockstep()
+
+    def _note(
+        self, estimate: Estimate, active: tuple[int, ...], truth: dict[str, Array] | None
+    ) -> None:
+        self._statistics.add(estimate, active, truth)
+        if self.history is not None:
+            self.history.add(estimate, active, truth)
 
     def _on_estimate(self, message: Any) -> None:
         stamp = nanoseconds(message.header.stamp)
@@ -190,10 +205,14 @@ class SourceNode(BaseNode):
 
     @property
     def _is_answered(self) -> bool:
+        is_unlisted = self._shares > 1 and bool(self._own_commands)  # That is the selector's job.
         return (
             self._last_stamp is None
             or not self._is_fused
-            or (self._estimated and self._last_stamp // self.period not in self._pending)
+            or (
+                (self._estimated or is_unlisted)
+                and self._last_stamp // self.period not in self._pending
+            )
         )
 
     def _call_for_plan(self) -> None:
@@ -203,7 +222,7 @@ class SourceNode(BaseNode):
             command = Command(self._step, (self._everyone,))
             self._own_commands.publish(command_to_message(self.scenario.network, command))
         else:
-            sent = self.sensors.reports_sent + self._played * self._is_fused
+            sent = self.sensors.reports_sent + self._played * self._shares * self._is_fused
             self._calls.publish(lockstep.call(lockstep.PLAN, self._step, sent))
 
     def _advance_lockstep(self) -> None:

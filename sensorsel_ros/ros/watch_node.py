@@ -5,9 +5,11 @@ import re
 import sys
 import time
 import webbrowser
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from threading import Thread
 from typing import Any
@@ -24,16 +26,20 @@ from sensorsel_ros.messages import topics
 from sensorsel_ros.messages.activation import command_from_message
 from sensorsel_ros.messages.basics import message_class
 from sensorsel_ros.messages.state import state_from_message
+from sensorsel_ros.model.events import Command
 from sensorsel_ros.pages.live import LiveView, Status
 from sensorsel_ros.pages.server import USUAL_HOST, PageServer
 from sensorsel_ros.ros import qos
 from sensorsel_ros.ros.base import run
 from sensorsel_ros.scenario.scenario import Scenario, load_scenario
+from sensorsel_ros.tracking.estimate import Estimate
+from sensorsel_ros.tracking.joining import joined
+from sensorsel_ros.tracking.shares import MOST_SHARES, WHOLE
 
-_LATEST = QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT)
 _RECENT = QoSProfile(depth=50, reliability=ReliabilityPolicy.BEST_EFFORT)
 _NAMESPACE = re.compile(r"/|(/[A-Za-z_]\w*)+", re.ASCII)
-_MOST_NODES = 20  # whose diagnostics are kept
+_MOST_NODES = 20 + MOST_SHARES  # whose diagnostics are kept
+_STEPS_KEPT = 2  # of all shares' states, as the newest step may have only some
 
 
 class WatchNode(Node):  # type: ignore[misc]
@@ -110,34 +116,56 @@ class WatchNode(Node):  # type: ignore[misc]
             self.destroy_subscription(self._own.pop())
         view.command = view.estimate = None
         view.scenario, view.version = scenario, time.time()
-        self._keep("command", topics.ACTIVATION, topics.ACTIVATION_TYPE, _command)
-        self._keep(
-            "estimate", topics.outputs(scenario).state, topics.CLOUD_TYPE, state_from_message
-        )
+        self._keep("command", topics.ACTIVATION, topics.ACTIVATION_TYPE, _command, 1)
+        state = topics.outputs(scenario).state
+        self._keep("estimate", state, topics.CLOUD_TYPE, _estimate, _STEPS_KEPT * MOST_SHARES)
 
     def _keep(
-        self, field: str, topic: str, kind: str, read: Callable[[Scenario, Any], Any]
+        self,
+        field: str,
+        topic: str,
+        kind: str,
+        read: Callable[[Scenario, Iterator[Any]], Any],
+        count: int,
     ) -> None:
-        """Keep a topic's latest bytes in a field of the view, with the way to decode them."""
-        wanted = message_class(kind)
+        """Keep a topic's last bytes in a field of the view, with the way to decode them."""
+        wanted, kept = message_class(kind), deque[bytes](maxlen=count)
 
-        def decode(data: bytes, scenario: Scenario) -> Any:
-            return read(scenario, deserialize_message(data, wanted))
+        def decode(latest: tuple[bytes, ...], scenario: Scenario) -> Any:
+            return read(scenario, (deserialize_message(data, wanted) for data in latest))
+
+        def on_data(data: bytes) -> None:
+            kept.appendleft(data)
+            setattr(self._view, field, partial(decode, tuple(kept)))
 
         self._own.append(
             self.create_subscription(
                 wanted,
                 topic if self._space == self.get_namespace() else f"{self._space}/{topic}",
-                lambda data: setattr(self._view, field, partial(decode, data)),
-                _LATEST,
+                on_data,
+                QoSProfile(depth=count, reliability=ReliabilityPolicy.BEST_EFFORT),
                 raw=True,
                 event_callbacks=qos.without_events(),
             )
         )
 
 
-def _command(scenario: Scenario, message: Any) -> Any:
-    return command_from_message(scenario.network, message)
+def _command(scenario: Scenario, latest: Iterator[Any]) -> Command:
+    return command_from_message(scenario.network, next(latest))
+
+
+def _estimate(scenario: Scenario, latest: Iterator[Any]) -> Estimate:
+    """Join each share's newest state. A share whose node has died drops out."""
+    parts = (state_from_message(scenario, message) for message in latest)
+    newest = next(parts)
+    if newest.share == WHOLE:
+        return newest.estimate
+    found = {newest.share: newest.estimate}
+    for part in islice(parts, _STEPS_KEPT * newest.share.total):
+        found.setdefault(part.share, part.estimate)
+        if len(found) == newest.share.total:
+            break
+    return joined(scenario, newest.estimate.stamp, list(found.values()))
 
 
 def main() -> int:

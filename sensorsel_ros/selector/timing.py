@@ -66,6 +66,7 @@ class Turn:
 
     step: int  # its first step
     seconds: float  # of wall time to make it in
+    overdue: int  # the stamp up to which estimates have been waited for long enough
 
 
 class PlanTimer:
@@ -139,7 +140,8 @@ class PlanTimer:
         if self._planned is not None:
             self.missed += step - self._planned - 1
         self._planned, self._has_odometry = step, False
-        return Turn(step, _PLANNING_SHARE * (1 - phase) * period / NANOSECONDS / self._speed)
+        seconds = _PLANNING_SHARE * (1 - phase) * period / NANOSECONDS / self._speed
+        return Turn(step, seconds, now - round(_PATIENCE * period))
 
     def note_stating(self, seconds: float) -> None:
         """Take in how long it took to state a problem. One slow time must not decide."""

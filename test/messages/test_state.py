@@ -25,7 +25,7 @@ def sent(mixture):
     faults = ((0, "zero"), (2, "biased"), (3, "stuck"))
     estimate = TargetEstimate(track, (1,), (0,), True, 2.5, 2, (1,), (2, 3), (3,), True, faults)
     message = state_to_message(SCENARIO, Estimate.of_single(estimate))
-    return estimate, state_from_message(SCENARIO, message).targets[""]
+    return estimate, state_from_message(SCENARIO, message).estimate.targets[""]
 
 
 def test_an_estimate_arrives_as_it_was_sent():
@@ -57,7 +57,7 @@ def test_what_was_learnt_arrives_but_for_targets_that_have_gone():
         for name, hidden in (("a", 0.0), ("b", 0.3))
     }
     estimate = Estimate(10**9, tracks, learnt={**learnt, Figure("height", target="gone"): 1.0})
-    after = state_from_message(scenario, state_to_message(scenario, estimate))
+    after = state_from_message(scenario, state_to_message(scenario, estimate)).estimate
     assert after.learnt == learnt
     assert [one.track.hidden for one in after.targets.values()] == [0, 0.3]
     stranger = replace(estimate, learnt={Figure("bias", "range", 6): 0.2})

@@ -14,7 +14,7 @@ from threading import Thread
 
 import numpy as np
 import pytest
-from scenarios import plain
+from scenarios import plain, two_halls
 
 from sensorsel_ros.cli.live import own_domain
 
@@ -30,7 +30,7 @@ def ip(*arguments, **options):
 def hosts():
     if not (shutil.which("ip") and shutil.which("nft")):
         pytest.skip("iproute2 and nftables are needed")
-    spaces = {name: f"sensorsel-{os.getpid()}-{name}" for name in ("switch", *HOSTS)}
+    spaces = {name: f"sensorsel-{os.getpid()}-{name}" for name in ("switch", *HOSTS, "spare")}
     with ExitStack() as stack:
         for space in spaces.values():
             try:
@@ -192,6 +192,43 @@ def until_logged(process, words, times=1):
     while process.log().count(words) < times:
         assert time.monotonic() < end, process.log()
         time.sleep(0.05)
+
+
+@pytest.mark.long
+def test_a_share_on_another_host_is_cut_off_dies_and_rejoins(hosts, start_on, write):
+    scenario, over_the_network = write(two_halls()), {"FASTDDS_BUILTIN_TRANSPORTS": "UDPv4"}
+
+    def node(host, program, *settings):
+        command = [sys.executable, "-m", "sensorsel_ros.programs", program, "--ros-args"]
+        for setting in (f"scenario:={scenario}", *settings):
+            command += ["-r" if setting.startswith("__") else "-p", setting]
+        return start_on(host, host, *command, **over_the_network)
+
+    def share(host, number):
+        return node(host, "fusion", f"share:={number}/2", f"__node:=fusion_{number}")
+
+    selector, first, second = node("selector", "selector"), share("fusion", 1), share("spare", 2)
+    node("sensor_field", "sensor_field", "shares:=2")
+    script = Path(__file__).with_name("tags_observer.py")
+    observer = start_on("sensor_field", "observer", sys.executable, script, **over_the_network)
+
+    def until_tracked(*names):
+        """Wait for ten lists in a row with just these targets, each within 1 m of its truth."""
+        lines = f"{' '.join(names)}\n" * 10
+        until_logged(observer, f"\n{lines}", observer.log().count(f"\n{lines}") + 1)
+
+    until_tracked("west", "east")
+    ip("-n", hosts["spare"], "route", "add", "blackhole", "192.0.2.0/25")
+    until_tracked("west")
+    until_logged(selector, "no fusion node has 2/2")
+    ip("-n", hosts["spare"], "route", "delete", "blackhole", "192.0.2.0/25")
+    until_tracked("west", "east")
+    second.kill()
+    until_tracked("west")
+    share("spare", 2)
+    until_tracked("west", "east")
+    assert (selector.poll(), first.poll()) == (None, None)
+    assert "claim" not in selector.log()
 
 
 USERS_PROFILE = """<profiles xmlns="http://www.eprosima.com/XMLSchemas/fastRTPS_Profiles">

@@ -84,6 +84,15 @@ def test_limits_and_frames_reach_the_nodes_and_beat_the_file(graph, write, name)
         assert list(map(parameter_value_to_python, reply.values)) == list(values.values())
 
 
+def test_shares_are_nodes_that_take_fusions_parameters(graph, write):
+    file = write({"/**/fusion": {"ros__parameters": {"frame_prefix": "north/"}}}, "nodes.yaml")
+    view = graph.diagnostics()
+    launch(graph, "sim", scenario="tags", shares=2, params_file=file)
+    graph.wait(lambda: view["/selector"].get("shares") == "1/2, 2/2")
+    reply = graph.call(GetParameters, "fusion_2/get_parameters", names=["share", "frame_prefix"])
+    assert list(map(parameter_value_to_python, reply.values)) == ["2/2", "north/"]
+
+
 @pytest.mark.parametrize(
     ("count", "expected"), [(3, [3, 3, 3]), (0, [0, 0, 0]), ("[1,2,3]", [1, 2, 3])]
 )
@@ -133,6 +142,7 @@ def test_a_parents_namespace_and_clock_carry_through(graph, write, tmp_path, pas
 @pytest.mark.parametrize(
     ("name", "arguments", "words"),
     [
+        ("sim", {"shares": 2}, "has one target"),
         ("sim", {"rate": "fast"}, "argument rate: is 'fast'"),
         ("sim", {"steps": "many"}, "argument steps: is 'many'"),
         ("sim", {"count": "2.5"}, "argument count: is '2.5'"),

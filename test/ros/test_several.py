@@ -1,12 +1,11 @@
 """Several targets through the live nodes."""
 
 import re
-import struct
 from importlib.util import find_spec
 
 import numpy as np
 import pytest
-from live import awake, place_of
+from live import awake, place_of, rows_of
 from scenarios import cameras, hall, with_faults
 
 from sensorsel_ros import parse_scenario, simulate
@@ -17,19 +16,6 @@ from nav_msgs.msg import Odometry
 from sensor_msgs.msg import PointCloud2, PointField, Range
 from trajectory_msgs.msg import JointTrajectory
 from visualization_msgs.msg import MarkerArray
-
-
-def rows_of(cloud):
-    """Read a point cloud by hand: the first number of each field, or its text."""
-    data = bytes(cloud.data)
-
-    def cell(field, start):
-        if field.datatype == PointField.UINT8:
-            return data[start : start + field.count].rstrip(b"\0").decode()
-        return struct.unpack_from("<d", data, start)[0]
-
-    starts = range(0, len(data), cloud.point_step)
-    return [{f.name: cell(f, start + f.offset) for f in cloud.fields} for start in starts]
 
 
 def cloud_of(names, rows):

@@ -1,0 +1,122 @@
+"""Labelled targets dealt out to several fusion nodes, which need not hear of each other."""
+
+from dataclasses import replace
+from functools import lru_cache
+from hashlib import sha256
+from typing import NamedTuple
+
+from sensorsel_ros.common.drops import Drops
+from sensorsel_ros.common.entry import Entry
+from sensorsel_ros.model.events import Reading
+from sensorsel_ros.model.names import folded
+from sensorsel_ros.model.sensor import topic_token
+from sensorsel_ros.scenario.scenario import Scenario
+from sensorsel_ros.scenario.targets import MAX_TARGETS, Targets
+from sensorsel_ros.tracking.labelled import LabelledTracker
+
+MOST_SHARES = 64
+"""Each is a process, and one selector is the limit long before so many."""
+
+
+class Share(NamedTuple):
+    """One of so many parts of the targets. It is written as 2/4."""
+
+    number: int  # from 1
+    total: int
+
+    def __str__(self) -> str:
+        return f"{self.number}/{self.total}"
+
+
+WHOLE = Share(1, 1)
+
+
+def all_shares(total: int) -> list[Share]:
+    return [Share(number, total) for number in range(1, total + 1)]
+
+
+def fusion_name(share: Share) -> str:
+    """Return the name that the launch files and verbs give a share's node."""
+    return "fusion" if share == WHOLE else f"fusion_{share.number}"
+
+
+def read_total(entry: Entry, scenario: Scenario) -> int:
+    """Read a number of shares. Raises InputError unless the targets can be dealt into so many."""
+    total = entry.integer(1, least=1, most=MOST_SHARES)
+    if total == 1:
+        return total
+    if scenario.targets is None:
+        raise entry.error(f"{scenario.source} has one target, which cannot be shared; leave it out")
+    if scenario.targets.is_unlabelled:
+        raise entry.error(
+            f"{scenario.source} has unlabelled targets, and any reading may be of any of them, "
+            "so one fusion node must see all; leave it out"
+        )
+    listed = scenario.targets.listed
+    if total > len(listed) and not any(target.is_pattern for target in listed):
+        raise entry.error(
+            f"{scenario.source} has too few targets for {total} shares; give at most {len(listed)}"
+        )
+    return total
+
+
+def read_share(entry: Entry, scenario: Scenario) -> Share:
+    """Read a share such as 2/4. An empty entry is the whole."""
+    if not entry:
+        return WHOLE
+    number, _, total = (word.strip() for word in str(entry.value).partition("/"))
+    if not (number.isdecimal() and total.isdecimal() and 1 <= float(number) <= float(total)):
+        raise entry.error(
+            f"is {str(entry.value)[:60]!r}; give a number from 1 and the total, such as 2/4"
+        )
+    total_shares = read_total(replace(entry, value=total), scenario)
+    return Share(int(number), total_shares)
+
+
+class Dealer:
+    """Says whose a label is, alike on every host and in every run.
+
+    Named targets are dealt in turn, which evens the load. Any other name goes by its hash, so
+    nothing is kept of names that come and go. Names that are spelt alike in topics stay together,
+    as one node must see both to give each a topic.
+    """
+
+    def __init__(self, targets: Targets, total: int) -> None:
+        self._targets, self._total = targets, total
+        named = dict.fromkeys(_spelling(one.id) for one in targets.listed if not one.is_pattern)
+        self._places = {spelling: place for place, spelling in enumerate(named)}
+        self.share_of = lru_cache(8 * MAX_TARGETS)(self._share_of)
+
+    def _share_of(self, label: str) -> Share:
+        found = self._targets.find(label)
+        spelling = _spelling(found[0] if found else label)
+        place = self._places.get(spelling)
+        if place is None:
+            place = int.from_bytes(sha256(spelling.encode()).digest()[:8], "big")
+        return Share(place % self._total + 1, self._total)
+
+
+def _spelling(name: str) -> str:
+    return name and folded(topic_token(name))
+
+
+class ShareTracker(LabelledTracker):
+    """Tracks one share of the targets, and passes over the others' readings."""
+
+    def __init__(self, scenario: Scenario, share: Share, drops: Drops | None = None) -> None:
+        assert scenario.targets is not None
+        self._share, self._dealer = share, Dealer(scenario.targets, share.total)
+        own = tuple(one for one in scenario.targets.listed if one.is_pattern or self.owns(one.id))
+        super().__init__(replace(scenario, targets=replace(scenario.targets, listed=own)), 0, drops)
+
+    def owns(self, label: str) -> bool:
+        """Even a label that no target has is one share's, so that it is counted once."""
+        return self._dealer.share_of(label) == self._share
+
+    def add(self, reading: Reading) -> None:
+        if not self.owns(reading.target):
+            return
+        if reading.target:
+            super().add(reading)
+        else:  # A share's only target is not the scenario's only one.
+            self.drops.add("unknown_target", "a reading does not say whose it is")

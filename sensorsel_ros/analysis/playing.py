@@ -1,8 +1,8 @@
-"""Play one recording to several loops, which run in other processes while this one reads."""
+"""Play one recording to several loops, here and in a worker on each further core."""
 
 import pickle
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from functools import partial
 from itertools import chain, islice
@@ -30,7 +30,7 @@ _SHORT = 100  # steps; a shorter run is over before other processes would have p
 
 class _Step(NamedTuple):
     number: int
-    readings: dict[int, list[tuple[Any, ...]]]  # by sensor; plain tuples are sent far faster
+    readings: Mapping[int, Sequence[tuple[Any, ...]]]  # by sensor
     reports: list[Report]
     commanded: tuple[int, ...]  # in a live run
 
@@ -54,24 +54,22 @@ def play(source: Recorded, scenarios: dict[Policy, Scenario]) -> dict[Policy, Lo
     steps = _steps_of(source)
     first = list(islice(steps, _SHORT))
     steps = chain(first, steps)
-    if len(first) < _SHORT or (cores := affordable_workers()) < 2:
+    is_worth_it = len(scenarios) > 1 and len(first) == _SHORT
+    cores = min(affordable_workers(), len(scenarios)) if is_worth_it else 1
+    if cores == 1:
         return _outcomes(steps, scenarios, source.has_truth)
     # Planners come first, so that dealing the loops out spreads the slow ones.
     order = sorted(
         scenarios, key=lambda policy: policy.method in ("all", RECORDED, "random", "round_robin")
     )
+    own, *others = ({one: scenarios[one] for one in order[place::cores]} for place in range(cores))
     with ExitStack() as stack:
-        workers = [stack.enter_context(Worker()) for _ in order[:cores]]
-        for place, worker in enumerate(workers):
-            own = {one: scenarios[one] for one in order[place::cores]}
-            worker.begin(partial(_task, own, source.has_truth))
-        while chunk := list(islice(steps, _CHUNK)):
-            data = pickle.dumps(chunk)  # once for all
-            for worker in workers:
-                worker.send(data)
+        workers = [stack.enter_context(Worker()) for _ in others]
+        for worker, share in zip(workers, others, strict=True):
+            worker.begin(partial(_task, share, source.has_truth))
+        outcomes = _outcomes(_passed_on(steps, workers), own, source.has_truth)
         for worker in workers:
-            worker.send(None)
-        outcomes = {policy: one for worker in workers for policy, one in worker.answer().items()}
+            outcomes.update(worker.answer())
     for policy, one in outcomes.items():
         one.history.scenario = scenarios[policy]
     return outcomes
@@ -86,12 +84,25 @@ def _task(
     yield outcomes
 
 
+def _passed_on(steps: Iterator[_Step], workers: list[Worker]) -> Iterator[_Step]:
+    """Yield the steps, each once the workers have it. Plain tuples are sent far faster."""
+    while chunk := list(islice(steps, _CHUNK)):
+        plain = [
+            step._replace(readings={n: list(map(tuple, own)) for n, own in step.readings.items()})
+            for step in chunk
+        ]
+        data = pickle.dumps(plain)  # once for all
+        for worker in workers:
+            worker.send(data)
+        yield from chunk
+    for worker in workers:
+        worker.send(None)
+
+
 def _steps_of(source: Recorded) -> Iterator[_Step]:
     while (step := source.next_step()) is not None:
-        frame, readings = source.frame(source.heard), dict[int, list[tuple[Any, ...]]]()
-        for reading in frame.readings:
-            readings.setdefault(reading.sensor, []).append(tuple(reading))
-        yield _Step(step, readings, frame.reports, source.commands.at(step) or ())
+        readings = {sensor: source.readings_of(sensor) for sensor in source.heard}
+        yield _Step(step, readings, source.reports, source.commands.at(step) or ())
 
 
 def _outcomes(

@@ -46,7 +46,8 @@ def readings_from_message(
     covariance: Array | None = None
     if hasattr(message, "range"):
         values: tuple[float, ...] = (message.range,)
-        if 0 < message.max_range < values[0] or values[0] < message.min_range > 0:
+        least, most = limits_of(message)
+        if values[0] < least or values[0] > most:
             values = (inf,)  # To be discarded, says the message; REP 117 would send infinity.
         if variance := getattr(message, "variance", 0.0):
             covariance = np.array([[variance]], dtype=float)
@@ -60,6 +61,12 @@ def readings_from_message(
             covariance = np.reshape(given, (6, 6))[:3, :3].copy()
             covariance[range(3), range(3)] = -1 if given[0] == -1 else np.diag(covariance)
     return [Reading(place, stamp, values, covariance, frame)]
+
+
+def limits_of(message: Any) -> tuple[float, float]:
+    """Return the least and the greatest range that a Range vouches for. Zero is no limit."""
+    least, most = message.min_range, message.max_range
+    return least if least > 0 else -inf, most if most > 0 else inf
 
 
 def _east_north_up(

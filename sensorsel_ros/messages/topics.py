@@ -51,6 +51,7 @@ class Input:
     types: tuple[str, ...]  # none, if the scenario names its fields; then any will do
     decode: Callable[..., list[Reading] | list[Report]]
     has_labels: bool = False  # each topic right under it is one target's
+    is_plain_distance: bool = False  # a Range on it is one reading, and says no more than that
 
     def under(self, label: str) -> "Input":
         return Input(self.types, partial(self.decode, label=label))
@@ -96,9 +97,8 @@ def reading_inputs(
     inputs = {MEASUREMENTS: Input((CLOUD_TYPE,), batch)}
     for place, sensor in enumerate(network.catalogue.sensors):
         if targets is None:
-            entry = Input(
-                READING_TYPES, partial(readings_from_message, place, sensor, scenario.origin)
-            )
+            decode = partial(readings_from_message, place, sensor, scenario.origin)
+            entry = Input(READING_TYPES, decode, is_plain_distance=sensor.traits.is_distance)
         else:
             types = SCAN_TYPES if targets.is_unlabelled else (*READING_TYPES, *SCAN_TYPES)
             entry = Input(types, partial(scan_from_message, scenario, place), bool(targets.listed))

@@ -1,6 +1,7 @@
 """A recording as a sensor field: it answers each command with what those sensors measured."""
 
 import logging
+from array import array
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
@@ -88,21 +89,21 @@ class Recorded:
         """The sensors that have readings in this step."""
         return tuple(self._now.readings)
 
-    def frame(self, active: tuple[int, ...]) -> Frame:
-        readings = (one for sensor in active for one in self._now.readings.get(sensor, ()))
+    @property
+    def reports(self) -> list[Report]:
+        """Those of this step."""
+        return self._now.reports
+
+    def readings_of(self, sensor: int) -> list[Reading]:
+        """Return a sensor's readings in this step."""
+        readings = self._now.readings.get(sensor, [])
         is_rounded = self._is_table and self._is_single
-        return Frame(
-            list(map(self._as_sent, readings) if is_rounded else readings), self._now.reports
-        )
+        if is_rounded and readings and self._scenario.catalogue.is_float32[sensor]:
+            return _as_sent(readings)
+        return readings
 
-    def _as_sent(self, reading: Reading) -> Reading:
-        """Round a table's range as `sensor_msgs/Range` does, so that `replay` equals `analyze`.
-
-        A plan can turn on the last digit, and the runs would then part.
-        """
-        if self._scenario.catalogue.is_float32[reading.sensor] and abs(reading.values[0]) < _NEAR:
-            return reading._replace(values=(float(np.float32(reading.values[0])),))
-        return reading
+    def frame(self, active: tuple[int, ...]) -> Frame:
+        return Frame([one for sensor in active for one in self.readings_of(sensor)], self.reports)
 
     def truth_at(self, stamps: Array) -> Points | None:
         """Return the true positions, or None if the recording has no truth."""
@@ -202,6 +203,18 @@ class Recorded:
             _LOG.warning(
                 "%s: %d messages were dropped; the first: %s", excerpt.path, lost, self.drops.first
             )
+
+
+def _as_sent(readings: list[Reading]) -> list[Reading]:
+    """Round a table's ranges as `sensor_msgs/Range` does, so that `replay` equals `analyze`.
+
+    A plan can turn on the last digit, and the runs would then part.
+    """
+    rounded = array("f", [one.values[0] for one in readings])
+    return [
+        Reading(one.sensor, one.stamp, (value,), *one[3:]) if abs(one.values[0]) < _NEAR else one
+        for one, value in zip(readings, rounded, strict=True)
+    ]
 
 
 def _by_emission(scenario: Scenario, events: Iterator[Event]) -> Iterator[Event]:

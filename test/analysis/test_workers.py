@@ -66,7 +66,7 @@ def test_the_figures_are_the_same_on_one_core_and_on_64(cli, analyze, monkeypatc
         runs = cli.json(*analyze, "--method", "greedy,random,all")["runs"]
         results.append([{**run, "planning_ms": None} for run in runs])
     assert results[0] == results[1]
-    assert len(started) == 3
+    assert len(started) == 2  # The parent runs the third loop.
 
 
 def test_a_script_with_threads_and_no_main_guard_is_neither_forked_nor_run_again(analyze, tmp_path):

@@ -16,6 +16,7 @@ from sensorsel_ros.messages.frames import Frames
 from sensorsel_ros.model.events import Command, Reading, Report
 from sensorsel_ros.model.names import ros_spelling
 from sensorsel_ros.recording.bags.decoder import Decoder
+from sensorsel_ros.recording.bags.similar import RangeReader, similar_ranges
 from sensorsel_ros.recording.bags.storage import Bag
 from sensorsel_ros.recording.truth import Path3
 from sensorsel_ros.scenario.scenario import Scenario
@@ -119,7 +120,9 @@ class BagEvents:
         """Yield the events in the order recorded. Estimates are set aside."""
         places = [form.definitions for form in self._scenario.messages.values() if form.definitions]
         decode, frames = Decoder(self._bag, places), Frames(self._scenario, drops)
-        is_unstamped = False
+        is_unstamped, has_tf = False, bool(self._tf or self._tf_static)
+        is_cdr = not self._bag.is_ros1
+        known: dict[tuple[str, str], RangeReader | None] = {}  # by topic and type
         for raw in self._bag.messages([self._tf_static] if self._tf_static else []):
             with drops.counting():  # These hold from the start, wherever they were recorded.
                 yield from frames.transforms(decode(raw), static=True)
@@ -127,8 +130,16 @@ class BagEvents:
             if not number % 500:
                 advance(500)
             try:
-                if entry := self._inputs.get((raw.topic, raw.type)):
-                    for event in entry.decode(decode(raw)):
+                if (similar := known.get(raw[:2])) and (reading := similar(raw.data)):
+                    if has_tf or reading.covariance is not None:
+                        yield from frames.place(reading)
+                    else:  # Nothing can move it, or change what it says.
+                        yield reading
+                elif entry := self._inputs.get(raw[:2]):
+                    events = entry.decode(message := decode(raw))
+                    if entry.is_plain_distance and isinstance(events[0], Reading) and is_cdr:
+                        known[raw[:2]] = similar_ranges(raw, message, events[0])
+                    for event in events:
                         if isinstance(event, Reading) and not event.stamp and not self.is_live_run:
                             is_unstamped, event = True, event._replace(stamp=raw.time)
                         yield from frames.place(event)

@@ -21,7 +21,7 @@ from rosbags import rosbag1, rosbag2
 
 from sensorsel_ros.common.errors import InputError, listing
 from sensorsel_ros.model.names import ros_spelling
-from sensorsel_ros.recording.bags import salvage
+from sensorsel_ros.recording.bags import mcap, salvage
 from sensorsel_ros.recording.bags.salvage import Raw, zstd
 from sensorsel_ros.recording.formats import BAG_SUFFIXES, ZSTD, storage_of
 from sensorsel_ros.scenario.yaml_file import read_yaml
@@ -70,7 +70,7 @@ class Bag:
         """Yield the messages of some topics, in the order recorded."""
         for file in self._files:
             for raw in file.messages(topics):
-                if not self.is_ros1 and raw.data[:4] == ZSTD:
+                if raw.data[:4] == ZSTD and not self.is_ros1:
                     with suppress(zstd.ZstdError):  # Left as it is, it counts as undecodable.
                         raw = raw._replace(data=zstd.decompress(raw.data))
                 yield raw
@@ -144,6 +144,7 @@ class _File:
         reader = rosbag1.Reader(path) if self.storage == "ros1" else rosbag2.Reader(path)
         reader.open()
         stack.callback(reader.close)
+        self._chunks = mcap.chunks_of(path) if self.storage == "mcap" else []
         self._reader = reader
         for connection in reader.connections:
             self.counts[connection.topic, connection.msgtype] += connection.msgcount
@@ -185,5 +186,9 @@ class _File:
             found = read(self._path, self.definitions)
             yield from (raw for raw in found if topics is None or raw.topic in topics)
         elif wanted := [c for c in self._reader.connections if topics is None or c.topic in topics]:
-            for connection, time, data in self._reader.messages(wanted):
-                yield Raw(connection.topic, connection.msgtype, time, data)
+            if self._chunks:
+                channels = {one.id: (one.topic, one.msgtype) for one in wanted}
+                yield from mcap.messages(self._path, self._chunks, channels)
+            else:
+                for connection, time, data in self._reader.messages(wanted):
+                    yield Raw(connection.topic, connection.msgtype, time, data)

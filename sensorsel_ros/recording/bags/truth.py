@@ -12,6 +12,7 @@ from sensorsel_ros.messages import topics
 from sensorsel_ros.messages.basics import nanoseconds, point_of
 from sensorsel_ros.messages.transform_tree import KEPT, TransformTree
 from sensorsel_ros.recording.bags.decoder import Decoder
+from sensorsel_ros.recording.bags.similar import PointReader, similar_points
 from sensorsel_ros.recording.bags.storage import Bag
 from sensorsel_ros.recording.truth import Path3, Truth, TruthWanted
 
@@ -119,21 +120,39 @@ class _Reader:
     def follow_topic(self, truth: Truth, topic: str) -> None:
         """Note each pose. One in another frame waits until tf has passed its time."""
         first = next((message for _, message, _ in self._messages([topic])), None)
-        is_placed = first is None or first.header.frame_id.lstrip("/") in ("", self._frame)
+        if first is None or self._is_placed(first):
+            self._follow_placed(truth, topic)
+            return
         waiting: deque[tuple[int, Any]] = deque()
-        for name, message, time in self._messages([topic, None if is_placed else self._tf]):
+        for name, message, time in self._messages([topic, self._tf]):
             if name == topic:
                 waiting.append((nanoseconds(message.header.stamp) or time, message))
             else:
                 self._add(message, static=False)
-            while waiting and (is_placed or waiting[-1][0] - waiting[0][0] > KEPT / 2):
+            while waiting and waiting[-1][0] - waiting[0][0] > KEPT / 2:
                 self._place(truth, *waiting.popleft())
         for stamp, message in waiting:
             self._place(truth, stamp, message)
 
+    def _is_placed(self, message: Any) -> bool:
+        return message.header.frame_id.lstrip("/") in ("", self._frame)
+
+    def _follow_placed(self, truth: Truth, topic: str) -> None:
+        """Note each pose of a topic that begins in the scenario's frame, and so needs no tf."""
+        known: dict[str, PointReader | None] = {}  # by type
+        for raw in self._bag.messages([topic]):
+            if (similar := known.get(raw.type)) and (found := similar(raw.data)):
+                truth.paths[""].add(found[0] or raw.time, found[1])
+            elif raw.type in topics.TRUTH_TYPES:
+                with suppress(RejectedError):
+                    message = self._decode(raw)
+                    self._place(truth, nanoseconds(message.header.stamp) or raw.time, message)
+                    if self._is_placed(message) and not self._bag.is_ros1:
+                        known[raw.type] = similar_points(raw)
+
     def _place(self, truth: Truth, stamp: int, message: Any) -> None:
         frame, point = message.header.frame_id.lstrip("/"), list(point_of(message))
-        if frame not in ("", self._frame):
+        if not self._is_placed(message):
             if pose := self._tree.pose(self._frame, frame, stamp):
                 point = (pose.rotation @ np.array(point) + pose.position).tolist()
             elif self._tree.connects(self._frame, frame):

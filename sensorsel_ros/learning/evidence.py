@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.linalg import lapack
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.model.corrections import Figure
@@ -50,11 +51,14 @@ class Evidence:
 
         Returns the evidence on corrections beyond that, and the gain in log likelihood.
         """
-        on = np.flatnonzero(variances)
+        if not len(on := np.flatnonzero(variances)):
+            return self, 0.0
         deviations = np.sqrt(variances[on])
         rows = deviations[:, None] * self.information[on]
         root = np.linalg.cholesky(np.eye(len(on)) + rows[:, on] * deviations)
-        taken = np.linalg.solve(root, np.column_stack([rows, deviations * self.vector[on]]))
+        taken = lapack.dtrtrs(root, np.column_stack([rows, deviations * self.vector[on]]), lower=1)[
+            0
+        ]
         rows, pulls = taken[:, :-1], taken[:, -1]
         rest = Evidence(self.figures, self.information - rows.T @ rows, self.vector - pulls @ rows)
         return rest, float(pulls @ pulls / 2 - np.log(np.diag(root)).sum())

@@ -70,13 +70,15 @@ def prior_variances(
     A coarse sensor is known no better than a single reading of it is. The `free` may be anything.
     """
     catalogue, variances = network.catalogue, []
-    noise, least = np.einsum("lii->li", network.noise), dict[tuple[str, int | None], float]()
+    noise, least = np.einsum("lii->li", network.noise), dict[str, float]()
     for key in figures:
         variance = _DEVIATIONS[key.kind, key.quantity] ** 2
-        if key.is_added:
-            if key[1:3] not in least:
-                rows = slice(None) if key.sensor is None else key.sensor
-                least[key[1:3]] = noise[rows][catalogue.quantities[rows] == key.quantity].min()
-            variance = max(variance, least[key[1:3]] / 2)
+        if key.sensor is not None:
+            value = catalogue.sensors[key.sensor].value_names.index(key.quantity)
+            variance = max(variance, noise.item(key.sensor, value) / 2)
+        elif key.is_added:
+            if key.quantity not in least:
+                least[key.quantity] = noise[catalogue.quantities == key.quantity].min()
+            variance = max(variance, least[key.quantity] / 2)
         variances.append(variance * (_FREE**2 if key in free else 1))
     return np.array(variances)

@@ -16,6 +16,7 @@ from sensorsel_ros.learning.evidence import ODDS, SLIGHTLY
 from sensorsel_ros.learning.figures import can_learn, prior_variances
 from sensorsel_ros.learning.knowledge import Knowledge
 from sensorsel_ros.learning.stretch import Stretch
+from sensorsel_ros.learning.turns import Turns
 from sensorsel_ros.learning.window import Window
 from sensorsel_ros.model.corrections import Corrections, Figure
 from sensorsel_ros.model.network import Network
@@ -68,18 +69,15 @@ class Learner:
         """Go on from what an earlier run had learnt."""
         self._kept = self.knowledge = knowledge  # without and with `_open`'s fit
         self._open: tuple[Window, int] | None = None  # may be fitted again; its last step so far
-        self._last_step: int | None = None
+        self._turns = Turns()
         self.corrections: Corrections = self._chosen(knowledge)
 
     def study(self, window: Window, step: int, biased: set[int]) -> Lesson | None:
-        """Fit a window if it is due, or at once if a further sensor is about to be called biased.
-
-        Only one is due in a step, which bounds the delay that many targets cause.
-        """
+        """Fit a window in its turn, or at once if a further sensor is about to be called biased."""
         is_urgent = window.note_biased(biased)
-        if not window.steps or not (is_urgent or (step != self._last_step and window.is_due(step))):
+        if not window.steps or not (is_urgent or self._turns.is_for(window, step)):
             return None
-        self._last_step = step
+        window.fitted = step
         if self._open and self._open[0] is not window:
             self._keep(*self._open)
         try:
@@ -87,9 +85,11 @@ class Learner:
                 lesson = self._lesson(window, step, biased)
         except (np.linalg.LinAlgError, FloatingPointError):  # Absurd readings teach nothing.
             lesson = None
+        was_news = bool(lesson and lesson.is_news)
+        self._turns.note_fit(window, was_news=was_news)
         if not window.steps:
             return None
-        window.note_fit(was_news=bool(lesson and lesson.is_news))
+        window.note_fit(was_news=was_news)
         if window.is_full and window.has_moved:
             self._keep(window, step)
         return lesson

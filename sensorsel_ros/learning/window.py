@@ -22,9 +22,11 @@ class Window:
     target: str
     steps: dict[int, Heard] = field(default_factory=dict)  # by number, in order
     is_new: bool = True  # no full window has been fitted yet
+    fitted: int = -(2**62)  # the step of the last fit
     _biased: set[int] = field(default_factory=set)  # sensors, by the fault detector
     _faulty: set[int] = field(default_factory=set)  # those that teach nothing until they mend
     _used: int = -(2**62)  # the last step that evidence came from
+    _values: int = 0  # readings in `steps`
     _wanted: int = _FIRST_VALUES  # for the next fit
     _rest: int = 0  # steps that pass unfitted after `_used`
     _last_place: Array | None = None
@@ -37,11 +39,12 @@ class Window:
         if (stride := -(-len(heard.readings) // _MOST_A_STEP)) > 1:
             heard = heard._replace(readings=heard.readings[number % stride :: stride])
         is_in_order = number in self.steps or number > next(reversed(self.steps), number - 1)
-        self.steps[number] = heard
+        old, self.steps[number] = self.steps.get(number), heard
+        self._values += len(heard.readings) - len(old.readings if old else ())
         if not is_in_order:
             self.steps = dict(sorted(self.steps.items()))
         while len(self.steps) > _MOST_STEPS or self._values > _MOST_VALUES + _MOST_A_STEP:
-            del self.steps[next(iter(self.steps))]
+            self._values -= len(self.steps.pop(next(iter(self.steps))).readings)
 
     def note_biased(self, sensors: set[int]) -> bool:
         """Tell whether any of them is newly called so."""
@@ -52,14 +55,15 @@ class Window:
     def leave_out(self, sensors: set[int]) -> None:
         self._faulty |= sensors
         steps = ((number, self._of_sound(step)) for number, step in self.steps.items())
-        self.steps = {number: step for number, step in steps if step.readings}
+        self._keep({number: step for number, step in steps if step.readings})
 
     def _of_sound(self, heard: Heard) -> Heard:
+        if not self._faulty:
+            return heard
         return heard._replace(readings=[r for r in heard.readings if r.sensor not in self._faulty])
 
-    @property
-    def _values(self) -> int:
-        return sum(len(step.readings) for step in self.steps.values())
+    def _keep(self, steps: dict[int, Heard]) -> None:
+        self.steps, self._values = steps, sum(len(step.readings) for step in steps.values())
 
     @property
     def is_full(self) -> bool:
@@ -97,5 +101,5 @@ class Window:
         """Drop the steps up to one, as their evidence is kept for good."""
         if self.is_full:
             self.is_new, self._last_place = False, self._places().mean(axis=0)
-        self.steps = {n: step for n, step in self.steps.items() if n > number}
+        self._keep({n: step for n, step in self.steps.items() if n > number})
         self._used = number

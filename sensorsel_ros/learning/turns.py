@@ -1,0 +1,35 @@
+"""Whose window is fitted when, as many targets share one learner."""
+
+from sensorsel_ros.learning.window import Window
+
+_LONGEST_PAUSE = 8  # steps. A fit costs as much as filtering a hundred tags.
+
+
+class Turns:
+    """At most one window a step, and the one that was fitted longest ago.
+
+    While fits change nothing, the site is as it is thought to be, and turns come further apart.
+    """
+
+    def __init__(self) -> None:
+        self._waiting: dict[Window, int] = {}  # and the last step in which each asked
+        self._next: Window | None = None
+        self._step, self._pause = 0, 1
+        self._last: Window | None = None
+
+    def is_for(self, window: Window, step: int) -> bool:
+        """Tell whether a window is due, and has its turn. Each asks in every step."""
+        if step != self._step:  # Those that did not ask in the last step have gone.
+            self._waiting = {one: at for one, at in self._waiting.items() if at == self._step}
+            self._next = min(self._waiting, key=lambda one: one.fitted, default=None)
+            self._step = step
+        if not (window in self._waiting or window.is_due(step)):
+            return False
+        self._waiting[window] = step
+        pause = 1 if self._last is window else self._pause
+        is_pausing = self._last is not None and 0 <= step - self._last.fitted < pause
+        return not is_pausing and self._next in (None, window)
+
+    def note_fit(self, window: Window, *, was_news: bool) -> None:
+        self._waiting.pop(window, None)
+        self._last, self._pause = window, 1 if was_news else min(2 * self._pause, _LONGEST_PAUSE)

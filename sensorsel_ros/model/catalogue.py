@@ -35,7 +35,7 @@ class Catalogue:
         self.is_timed = self._of_type(lambda kind: kind.is_timed)
         speeds = (float(one.parameters[0]) for one in sensors if one.traits.is_timed)
         self.speed = next(speeds, 0.0)  # of the signal whose arrival is timed, if there is one
-        self.is_float32 = self._of_type(lambda kind: kind.message.endswith("/Range")).tolist()
+        self.is_float32 = self._of_type(lambda kind: kind.message.endswith("/Range"))
         is_affine = np.array([all(one.is_affine for one in sensor.effects) for sensor in sensors])
         self.is_mapped = np.array([sensor.error_map is not None for sensor in sensors])
         is_affine &= ~self.is_mapped

@@ -1,7 +1,7 @@
 """A simulated target and the sensors that watch it."""
 
-from math import ceil
-from typing import Any
+from collections.abc import Sequence
+from math import ceil, copysign
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from sensorsel_ros.common.arrays import Array, psd_root
 from sensorsel_ros.loop import Frame
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.kinds.arrival import CYCLE
-from sensorsel_ros.model.sensor_model import Observation
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.simulation.faults import FaultInjector
 from sensorsel_ros.tracking.estimate import SINGLE
@@ -30,13 +29,14 @@ class SimulatedField:
     """
 
     def __init__(self, scenario: Scenario, seed: int, steps: int | None, target: int = 0) -> None:
-        self._scenario, self._steps = scenario, steps
+        self._scenario, self._steps, self.network = scenario, steps, scenario.network
         self._random = np.random.default_rng([seed, 3 * target])
         self._faults = FaultInjector(scenario, np.random.default_rng([seed, 3 * target + 1]))
         self._shape_random = np.random.default_rng([seed, 3 * target + 2])  # It disturbs no other.
         self._process_root = psd_root(scenario.motion.process_noise)
         catalogue = scenario.catalogue
         self._decay = np.exp(-scenario.motion.dt / catalogue.drift_time)[:, None]
+        self._fresh = np.sqrt((1 - self._decay**2) * catalogue.drift_variance)
         self._drift = np.sqrt(catalogue.drift_variance) * self._normal(*catalogue.used.shape)
         self._is_plain = (catalogue.shapes.is_gaussian & (catalogue.detection == 1)).all()
         self._is_plain &= not catalogue.has_falloff
@@ -51,14 +51,15 @@ class SimulatedField:
         if back := self._faults.amount("clock_jump", self._done):
             self.step, self.state = max(self.step - ceil(back) - 1, 1), self._from_prior()
         self.step += 1
-        motion, variance = self._scenario.motion, self._scenario.catalogue.drift_variance
-        push = self._process_root @ self._normal(self._process_root.shape[1])
-        state = motion.transition @ self.state + push
+        motion = self._scenario.motion
+        push = self._process_root.dot(self._normal(self._process_root.shape[1]))
+        state = motion.transition.dot(self.state) + push
         jump = self._faults.amount("target_jump", self._done)
         state[motion.position[0]] += jump
         self.state = self._inside(state, None if jump else self.state)
-        fresh = np.sqrt((1 - self._decay**2) * variance) * self._normal(*variance.shape)
-        self._drift = self._decay * self._drift + fresh
+        fresh = self._normal(*self._fresh.shape)
+        if self._scenario.catalogue.has_drift:
+            self._drift = self._decay * self._drift + self._fresh * fresh
         return self.step
 
     @property
@@ -67,33 +68,50 @@ class SimulatedField:
         return self._scenario.motion.point(self.state)
 
     def frame(self, active: tuple[int, ...]) -> Frame:
-        network, sensors = self._scenario.network, np.array(active, dtype=int)
-        catalogue, seen = network.catalogue, network.observe(self.state, sensors)
-        own = self._normal(*catalogue.used.shape)[sensors, :, None]
-        factors, skews, answers = self._shapes(sensors, seen)
-        noise = factors * (np.linalg.cholesky(seen.noise) @ own)[..., 0]
-        noise += self._drift[sensors] * network.drift_loadings(sensors, seen.points)
-        noise += seen.shared @ self._normal(seen.shared.shape[2])
-        noise[:, 0] += skews
-        point = seen.points[0]
-        noise += network.displacement(point, sensors)
-        readings, measured = [], catalogue.wrap(seen.values + noise, sensors)
-        heard = answers & (network.sees(point, sensors) >= 0.5)
-        if catalogue.speed:
-            self._as_times(sensors, measured[:, 0], heard)
-        for sensor, values, is_heard in zip(active, measured, heard, strict=True):
-            if is_heard:  # A range is rounded as sensor_msgs/Range will round it.
-                sent = (
-                    values.clip(-1e38, 1e38).astype(np.float32)
-                    if catalogue.is_float32[sensor]
-                    else values
-                )
-                sent = tuple(sent[: catalogue.sizes[sensor]].tolist())
-                readings.append(
-                    Reading(sensor, self.step * network.motion.period, sent, None, network.frame)
-                )
-        readings, reports = self._faults.spoil(self._done, readings)
-        return Frame(readings, reports, {SINGLE: point})
+        (readings,) = self.readings_of([self], active, [SINGLE])
+        return Frame(*self._faults.spoil(self._done, readings), {SINGLE: self.point})
+
+    @staticmethod
+    def readings_of(
+        fields: Sequence["SimulatedField"], active: tuple[int, ...], names: Sequence[str]
+    ) -> list[list[Reading]]:
+        """Measure the T targets of fields that share a network and a step, before any fault."""
+        first, sensors = fields[0], np.array(active, dtype=int)
+        network, catalogue = first.network, first.network.catalogue
+        seen = network.observe(np.array([field.state for field in fields])[:, None], sensors)
+        shape, signals = catalogue.used.shape, seen.shared.shape[2]
+        draws = np.array([field._normal(shape[0] * shape[1] + signals) for field in fields])
+        own = draws[:, : shape[0] * shape[1]].reshape(-1, *shape, 1)[:, sensors]
+        noise = (np.linalg.cholesky(seen.noise) @ own)[..., 0]  # (T, k, m)
+        heard, skews = network.sees(seen.points, sensors) >= 0.5, np.zeros(seen.distances.shape)
+        if not first._is_plain:
+            detours = network.detours(sensors, seen.distances, seen.points)
+            chances = catalogue.detection[sensors] * network.hears(seen.points, sensors)
+            for n, field in enumerate(fields):
+                random = field._shape_random
+                factors, skews[n] = catalogue.shapes.draw(random, sensors, detours[n], field._drift)
+                noise[n] *= factors
+                heard[n] &= random.random(len(catalogue))[sensors] < chances[n]
+        drift = np.array([field._drift for field in fields])[:, sensors]
+        noise += drift * network.drift_loadings(sensors, seen.points)
+        noise += (seen.shared @ draws[:, None, shape[0] * shape[1] :, None])[..., 0]
+        noise[..., 0] += skews
+        measured = seen.values + (noise + network.displacement(seen.points, sensors))
+        measured = catalogue.wrap(measured, sensors)
+        for n in range(len(fields) if catalogue.speed else 0):
+            first._as_times(sensors, measured[n, :, 0], heard[n])
+        is_range = catalogue.is_float32[
+            sensors
+        ]  # It is rounded as sensor_msgs/Range will round it.
+        measured[:, is_range] = measured[:, is_range].clip(-1e38, 1e38).astype(np.float32)
+        readings: list[list[Reading]] = [[] for _ in fields]
+        stamp, sizes = first.step * network.motion.period, catalogue.sizes[sensors].tolist()
+        for (n, k), values in zip(
+            np.argwhere(heard).tolist(), measured[heard].tolist(), strict=True
+        ):
+            sent = tuple(values[: sizes[k]])
+            readings[n].append(Reading(active[k], stamp, sent, None, network.frame, None, names[n]))
+        return readings
 
     def _as_times(self, sensors: Array, values: Array, heard: Array) -> None:
         """Turn arrivals (k,) from metres into seconds, by a clock or after a reference's."""
@@ -112,18 +130,6 @@ class SimulatedField:
             else:
                 values[place] += self.step * self._scenario.motion.dt % CYCLE
 
-    def _shapes(
-        self, sensors: Array, seen: Observation
-    ) -> tuple[Array | float, Array | float, Any]:
-        """Draw the factors on own noise (k, m), the skews (k,), and who answers (k,)."""
-        catalogue, random = self._scenario.catalogue, self._shape_random
-        if self._is_plain:
-            return 1.0, 0.0, True
-        detours = self._scenario.network.detours(sensors, seen.distances, seen.points)
-        factors, skews = catalogue.shapes.draw(random, sensors, detours, self._drift)
-        chances = catalogue.detection[sensors] * self._scenario.network.hears(seen.points, sensors)
-        return factors, skews, random.random(len(catalogue))[sensors] < chances
-
     def _inside(self, state: Array, before: Array | None = None) -> Array:
         """Keep the target in the area: it brakes before a wall, and bounces if it still hits.
 
@@ -139,20 +145,19 @@ class SimulatedField:
             state[plane] = (
                 state[plane] if free.at(state[plane]) else free.nearest_free(state[plane])
             )
-        for axis, (low, high) in enumerate(() if area is None else area):
+        for axis, (low, high) in enumerate(() if area is None else area.tolist()):
             if free is not None and before is not None and axis < 2:
                 start = np.array([(state if axis else before)[plane[0]], before[plane[1]]])
                 low, high = free.span(start, axis)
-            bounces, rest = divmod(state[motion.position[axis]] - low, high - low)
+            bounces, rest = divmod(state.item(motion.position[axis]) - low, high - low)
             if bounces:
                 state[motion.position[axis]] = high - rest if bounces % 2 else low + rest
                 state[list(motion.velocity[axis : axis + 1])] *= -1 if bounces % 2 else 1
             if motion.intensity:
-                place, speed = state[motion.position[axis]], motion.velocity[axis]
-                least, most = np.cbrt(
-                    4.5 * motion.intensity * np.array([low - place, high - place])
-                )
-                state[speed] = min(max(state[speed], least), most)
+                place, speed = state.item(motion.position[axis]), state.item(motion.velocity[axis])
+                room = max(high - place if speed > 0 else place - low, 0.0)
+                most = (4.5 * motion.intensity * room) ** (1 / 3)
+                state[motion.velocity[axis]] = copysign(min(abs(speed), most), speed)
         return state
 
     def _normal(self, *shape: int) -> Array:

@@ -8,6 +8,7 @@ from math import ceil
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.common.together import grouped
 from sensorsel_ros.loop import Frame
 from sensorsel_ros.model.corrections import corrected
 from sensorsel_ros.model.events import Reading
@@ -84,11 +85,16 @@ class MultiTargetField:
         fields = {**self._named, **self._others}
         truth = {name: field.point for name, field in fields.items()}
         heard: dict[int, list[Reading]] = {sensor: [] for sensor in active}
-        for name, field in fields.items():
-            for reading in field.frame(active).readings:
-                heard[reading.sensor].append(reading._replace(target=name))
+        names, each = list(fields), dict[str, list[Reading]]()
+        for numbers in grouped(field.network for field in fields.values()).values():
+            own = [names[number] for number in numbers]
+            found = SimulatedField.readings_of([fields[name] for name in own], active, own)
+            each.update(zip(own, found, strict=True))
+        for name in names:
+            for reading in each[name]:
+                heard[reading.sensor].append(reading)
         if self._targets.is_unlabelled:
-            heard = {sensor: self._scan(sensor, own, truth) for sensor, own in heard.items()}
+            heard = {sensor: self._scan(sensor, one, truth) for sensor, one in heard.items()}
         readings = [reading for own in heard.values() for reading in own]
         return Frame(*self._faults.spoil(self._done, readings), truth)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -171,7 +172,8 @@ def reported(scenario: Scenario, track: Track) -> Track:
 
 def predicted_or_prior(scenario: Scenario, track: Track, stamp: int) -> Track:
     """Predict a track, or start again from the prior if it has coasted out of all bounds."""
-    with np.errstate(over="ignore", invalid="ignore"):
+    is_far = stamp - track.stamp > scenario.motion.period  # One step cannot overflow.
+    with np.errstate(over="ignore", invalid="ignore") if is_far else nullcontext():
         track = track.predicted(scenario.network, stamp)
     if sum(map(abs, track.mean.tolist() + track.covariance.diagonal().tolist())) < LARGEST:
         return track

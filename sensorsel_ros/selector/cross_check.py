@@ -38,14 +38,17 @@ class CrossCheck:
         self._sizes, self._dims = scenario.catalogue.sizes, scenario.motion.dims
         self._asked, self._heard = np.full((2, len(self._sizes)), -np.inf)  # in steps so far
         self._steps, self._is_disputed, self._mirror_due = 0, False, _MIRROR_STEPS
+        self._notes = 0  # steps, with the silent ones
         self._unverified: tuple[int, ...] = ()  # the last step's sensors, if they may be frozen
 
     def note(self, estimate: TargetEstimate) -> None:
         """Take in one step."""
         self._steps += bool(estimate.heard or estimate.refused)
-        self._heard[list(estimate.heard)] = self._steps
-        asked = [*estimate.heard, *estimate.refused, *estimate.missed]
-        self._asked[asked] = self._asked.max(initial=0) + 1
+        self._notes += 1
+        for sensor in estimate.heard:
+            self._heard[sensor] = self._steps
+        for sensor in (*estimate.heard, *estimate.refused, *estimate.missed):
+            self._asked[sensor] = self._notes
         self._is_disputed = estimate.disputed
         if estimate.heard:
             is_unverified = not set(estimate.heard).isdisjoint(estimate.distrusted)

@@ -40,7 +40,8 @@ class Health:
     def __init__(self, catalogue: Catalogue) -> None:
         self.faults: dict[int, str] = {}
         self._given = catalogue.detection
-        self._answers, self._misses = np.zeros((2, len(catalogue)))  # fading counts
+        self._counts = np.zeros((2, len(catalogue)))  # which fade
+        self._answers, self._misses = self._counts
         self._fades, self._tries = catalogue.fades, np.zeros(len(catalogue))  # as if from close by
         self._miss_runs: dict[int, tuple[int, float]] = {}  # a run of misses, and each one's chance
         self._failures: dict[int, int] = {}  # tries in a row that ended in a rest
@@ -83,9 +84,10 @@ class Health:
     def note(self, estimate: TargetEstimate) -> None:
         """Take in one step. Where hearing fades, misses lower `detection`, and none rests."""
         self.faults = dict(estimate.faults)
-        self._rest = {sensor: left - 1 for sensor, left in self._rest.items()}
-        # Where no try can be had, as with a baseline or a ban, the matter lapses.
-        self.clear(*(sensor for sensor, left in self._rest.items() if left < -LONGEST_REST))
+        for sensor, left in list(self._rest.items()):
+            self._rest[sensor] = left - 1
+            if left <= -LONGEST_REST:  # No try could be had, as with a baseline or a ban.
+                self.clear(sensor)
         if self._was_lost and not estimate.lost:  # An outage is over, so all deserve a new try.
             self._misses[:] = 0.0
             self._rest.update(dict.fromkeys(self._rest.keys() & self._miss_runs.keys(), 0))
@@ -100,7 +102,7 @@ class Health:
         self.clear(*answered.difference(faulty))
         for sensor in faulty:
             self._send_to_rest(sensor)
-        self._count(estimate, list(answered - set(estimate.missed).difference(estimate.late)))
+        self._count(estimate, answered - set(estimate.missed).difference(estimate.late))
 
     def clear(self, *sensors: int) -> None:
         """End these sensors' rests, and their runs of misses."""
@@ -128,10 +130,11 @@ class Health:
             failures = self._failures[sensor] = self._failures.get(sensor, 0) + 1
             self._rest[sensor] = min(FIRST_REST << min(failures - 1, 10), LONGEST_REST)
 
-    def _count(self, estimate: TargetEstimate, answered: list[int]) -> None:
-        self._answers *= 1 - 1 / _MEMORY
-        self._misses *= 1 - 1 / _MEMORY
-        self._answers[answered] += 1
-        self._misses[list(estimate.missed)] += 1
-        late = list(estimate.late)
-        self._misses[late] = np.maximum(self._misses[late] - 1, 0.0)
+    def _count(self, estimate: TargetEstimate, answered: set[int]) -> None:
+        self._counts *= 1 - 1 / _MEMORY
+        for sensor in answered:
+            self._answers[sensor] += 1
+        for sensor in estimate.missed:
+            self._misses[sensor] += 1
+        for sensor in estimate.late:
+            self._misses[sensor] = max(self._misses[sensor] - 1, 0.0)

@@ -1,13 +1,14 @@
 """Which readings count: every activation earns one, even if it comes a few steps later."""
 
 from collections.abc import Collection
+from functools import lru_cache
 
 Owed = tuple[tuple[int, frozenset[int]], ...]
 """Activations that have had no reading yet, as a step and its sensors, the oldest first."""
 
 
 def claimed(
-    owed: Owed, step: int, active: Collection[int] | None, arrived: Collection[int], patience: int
+    owed: Owed, step: int, active: tuple[int, ...] | None, arrived: Collection[int], patience: int
 ) -> tuple[list[int], list[int], Owed]:
     """Return who counts in a step, which of them answer an earlier one, and what is then owed.
 
@@ -17,11 +18,13 @@ def claimed(
     """
     if active is None:
         return sorted(arrived), [], ()
-    unclaimed, rest = set(arrived), []
-    for asked, sensors in (*owed, (step, frozenset(active))):
-        if step - asked <= patience:
-            waiting = sensors if sensors.isdisjoint(unclaimed) else sensors - unclaimed
-            unclaimed -= sensors
-            rest.append((asked, waiting))
+    unclaimed = set(arrived)
+    rest = [one for one in owed if step - one[0] <= patience] + [(step, _as_set(active))]
+    for place, (asked, sensors) in enumerate(rest):
+        if not sensors.isdisjoint(unclaimed):
+            rest[place], unclaimed = (asked, sensors - unclaimed), unclaimed - sensors
     paid = sorted(set(arrived) - unclaimed)
     return paid, [sensor for sensor in paid if sensor not in active], tuple(rest)
+
+
+_as_set = lru_cache(maxsize=16)(frozenset[int])  # All targets share one, until they differ.

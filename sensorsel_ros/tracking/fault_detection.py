@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from sensorsel_ros.filtering.track import Track
@@ -57,19 +56,17 @@ class SensorRecord(NamedTuple):
         """Return the record after a reading that is not a zero."""
         if values == self.values:
             return self._replace(run=self.run + 1, zeros=0, fault=self._unless("zero"))
-        return self._replace(
-            values=values,
-            run=0,
-            by_chance=by_chance,
-            wild=self.wild * (1 - self.worth),
-            changes=self.changes + bool(self.values),
-            repeats=self.repeats + min(self.run, _LONGEST_NORMAL_RUN),
-            zeros=0,
-            fault=self._unless("zero", "stuck"),
-        )
+        changes = self.changes + bool(self.values)
+        repeats = self.repeats + min(self.run, _LONGEST_NORMAL_RUN)
+        kept = self.rejections, self.agreements, self._unless("zero", "stuck")
+        wild = self.wild * (1 - self.worth)
+        return SensorRecord(values, 0, changes, repeats, 0, *kept, by_chance, wild)
 
     def _unless(self, *cleared: str) -> str | None:
         return None if self.fault in cleared else self.fault
+
+
+_UNHEARD, _NO_RESIDUALS = SensorRecord(), Residuals()
 
 
 def _chance_of_repeat(network: Network, reading: Reading) -> float:
@@ -80,15 +77,14 @@ def _chance_of_repeat(network: Network, reading: Reading) -> float:
     return 1.0 if reading.values[0] < sensor.figures_of(NoiseFloor)[0, 0] + 3 else _WHOLE_DECIBELS
 
 
-@dataclass(frozen=True)
-class Screened:
+class Screened(NamedTuple):
     """A step's readings, sorted by what their sensors' records say."""
 
-    usable: list[Reading] = field(default_factory=list)
-    biased: list[Reading] = field(default_factory=list)  # tested against the track, never fused
-    stale: list[Reading] = field(default_factory=list)  # repeats that other sensors contradict
-    zeros: list[Reading] = field(default_factory=list)
-    unverified: list[int] = field(default_factory=list)  # usable repeats that want a cross-check
+    usable: list[Reading]
+    biased: list[Reading]  # tested against the track, never fused
+    stale: list[Reading]  # repeats that other sensors contradict
+    zeros: list[Reading]
+    unverified: list[int]  # usable repeats that want a cross-check
 
     @property
     def set_aside(self) -> list[Reading]:
@@ -102,7 +98,7 @@ class FaultDetector:
         self._records: dict[int, SensorRecord] = {}
         self._suspects: set[int] = set()  # those with rejections or a fault
         self._repeating: set[int] = set()
-        self._residuals = Residuals()
+        self._residuals = _NO_RESIDUALS
         self._has_changed = False  # any trusted sensor's value, ever
 
     def copy(self) -> FaultDetector:
@@ -114,12 +110,16 @@ class FaultDetector:
 
     @property
     def faults(self) -> tuple[tuple[int, str], ...]:
+        if not self._suspects:
+            return ()
         named = ((sensor, self._records[sensor].fault) for sensor in sorted(self._suspects))
         return tuple((sensor, fault) for sensor, fault in named if fault)
 
     @property
     def rejections(self) -> Mapping[int, int]:
         """The gated readings that no fault explains yet, by sensor."""
+        if not self._suspects:
+            return {}
         records = ((sensor, self._records[sensor]) for sensor in sorted(self._suspects))
         return {
             sensor: one.rejections for sensor, one in records if one.rejections and not one.fault
@@ -148,9 +148,9 @@ class FaultDetector:
         A target at rest makes sound sensors repeat themselves. So a repeat is set aside only while
         other sensors contradict it.
         """
-        result = Screened()
+        result = Screened([], [], [], [], [])
         for reading in readings:
-            before = self._records.get(reading.sensor, SensorRecord())
+            before = self._records.get(reading.sensor, _UNHEARD)
             if is_no_reply(network, reading):
                 fault = "zero" if before.zeros + 1 >= IN_A_ROW else before.fault
                 self._set(reading.sensor, before._replace(zeros=before.zeros + 1, fault=fault))
@@ -173,7 +173,7 @@ class FaultDetector:
     ) -> None:
         """Note how well the usable readings that did change agree with a step's track."""
         if not self._repeating:
-            self._residuals = Residuals()
+            self._residuals = _NO_RESIDUALS
             return
         changing = [reading for reading in readings if reading.sensor not in self._repeating]
         self._residuals = self._residuals.after(network, track, step, changing)

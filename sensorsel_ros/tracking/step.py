@@ -37,7 +37,7 @@ class Step(NamedTuple):
     fused: Fused
     last_seen: Array  # the position when a reading was last fused, (dims,)
     detector: FaultDetector = FaultDetector()
-    screened: Screened = Screened()
+    screened: Screened = Screened([], [], [], [], [])
     distrusted: tuple[int, ...] = ()  # as in `TargetEstimate`
     dispute: tuple[DisputedStep, ...] = ()  # the steps since the first rejection that still stands
     quiet: int = 0  # steps since a reading was fused
@@ -96,7 +96,7 @@ def next_step(
         track, stay = with_stops(network, confined(scenario, track), last.stay)
     else:
         track, stay = coasted(scenario, track), last.stay
-    fused = fused._replace(track=track)
+    fused = fused if track is fused.track else fused._replace(track=track)
 
     agreed, gated = _tested(network, predicted, fused, screened, scenario.fusion.gate)
     detector.note_gating(agreed, gated)
@@ -171,6 +171,8 @@ def _tested(
 
 
 def _distrusted(screened: Screened, gated: list[int]) -> tuple[int, ...]:
+    if not screened.set_aside:
+        return tuple(screened.unverified)
     faulty = screened.stale + [reading for reading in screened.biased if reading.sensor in gated]
     return (*screened.unverified, *(reading.sensor for reading in faulty))
 

@@ -25,6 +25,9 @@ from sensorsel_ros.scenario.selection import BASELINES
 PLANNERS = ("auto", "search", "greedy")
 
 _KICKS = 6
+_ENOUGH = 0.003
+"""Of the cost. Among many targets some move always helps a little, and each round gains about half
+of the one before. To stop here leaves a fraction of a percent of the error to the next plan."""
 _ROUNDS = 40  # of the relaxation
 
 
@@ -56,7 +59,7 @@ def solve(problem: JointProblem, method: str, options: Options) -> Solution:
 def _local_search(problem: JointProblem, options: Options) -> Array:
     form, limits, start = problem.form, problem.limits, options.start
     if options.in_loop and start is not None:
-        return refine(form, limits, start, options).mask
+        return refine(form, limits, start, options, _ENOUGH).mask
     deadline = options.deadline if options.in_loop else options.deadline.share(0.7)
     first = completed(problem, np.zeros(limits.shape, dtype=bool), deadline.share(0.5))
     best = descend_from_both(form, limits, first, start, deadline)

@@ -75,9 +75,10 @@ def descend(
     *,
     moves: int = _MAX_MOVES,
     thorough: bool = True,
+    enough: float = 0.0,
     log: Callable[[Array], None] | None = None,
 ) -> Candidate:
-    """Improve a feasible schedule until no move helps.
+    """Improve a feasible schedule until no move helps, or a round saves under `enough` of its cost.
 
     When the narrow shortlist gives nothing, a `thorough` descent tries a wide one and pair moves.
     Each round's schedule is passed to `log`.
@@ -96,9 +97,11 @@ def descend(
             if is_widest or not thorough:
                 break
             depth = _WIDE
-        best = found
+        best, is_done = found, best.cost - found.cost < enough * abs(best.cost)
         if log is not None:
             log(best.mask)
+        if is_done:
+            break
     return best
 
 
@@ -110,10 +113,21 @@ def descend_from_both(
     return best if start is None else better(descend(form, limits, start, deadline), best)
 
 
-def refine(form: Form, limits: Limits, last: Array, options: Options) -> Candidate:
+def refine(
+    form: Form, limits: Limits, last: Array, options: Options, enough: float = 0.0
+) -> Candidate:
     """Improve the last plan by a few moves, as a new plan follows next step."""
     log = options.so_far.append
-    return descend(form, limits, last, options.deadline, moves=_LOOP_MOVES, thorough=False, log=log)
+    return descend(
+        form,
+        limits,
+        last,
+        options.deadline,
+        moves=_LOOP_MOVES,
+        thorough=False,
+        enough=enough,
+        log=log,
+    )
 
 
 def kick(form: Form, limits: Limits, mask: Array, random: np.random.Generator) -> Array:

@@ -155,3 +155,15 @@ def test_without_any_track_the_plan_spreads_over_the_area():
         [scenario.sensor_ids.index(n) for n in sum(plan.schedule, ())]
     ]
     assert min(np.linalg.norm(a - b) for a, b in combinations(places, 2)) > 11
+
+
+def test_schedules_that_differ_a_little_cost_together_what_each_costs_alone():
+    document = hall(targets=6, count=4)
+    for sensor in document["sensors"]:
+        sensor["max_range"] = 12
+    form, random = make_problem(parse_scenario(document)).form, np.random.default_rng(0)
+    assert (form.stacks[0].places == form.stacks[0].nobody).mean() > 0.5  # Most see few targets.
+    masks = np.tile(np.arange(32).reshape(2, 16) % 4 == [[0], [1]], (9, 1, 1))
+    masks ^= random.random(masks.shape) < 0.05
+    each = [form.costs(slots_of(mask)) for mask in masks]
+    assert form.costs(slots_of(masks)) == pytest.approx(each, rel=1e-12)

@@ -36,11 +36,17 @@ class Request:
     def until(self, deadline: Deadline) -> Request:
         return replace(self, options=replace(self.options, deadline=deadline))
 
-    @cached_property
+    @property
     def feasible(self) -> Request:
-        """The request under the strictest limits that can be met, with a fallback that does."""
-        if self.scores is None:
-            return self
+        """The request under the strictest limits that can be met, with a fallback that does.
+
+        It does not cache itself, as that cycle would keep the problem until a garbage collection.
+        """
+        return self if self.scores is None else self._repaired
+
+    @cached_property
+    def _repaired(self) -> Request:
+        assert self.scores is not None
         with allowing(Allowance(self.options.deadline, Deadline(FEASIBILITY_SECONDS))):
             for limits in dict.fromkeys([self.problem.limits, self.usable]):
                 try:

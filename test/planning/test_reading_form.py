@@ -16,6 +16,7 @@ from sensorsel_ros.planning.problem.problem import Deadline
 from sensorsel_ros.planning.problem.reading_form import reading_form
 from sensorsel_ros.planning.problem.rounding import round_scores
 from sensorsel_ros.planning.search.reading_scores import ReadingScores
+from sensorsel_ros.planning.search.scoring import scores_at
 from sensorsel_ros.simulation.field import SimulatedField
 
 MEMBERS = np.array([[0, 2, 8], [2, 4, 6], [0, 1, 3]])
@@ -48,6 +49,8 @@ def test_costs_of_all_sensors_and_of_some(problem):
 def test_swaps_and_promise_are_what_scoring_each_gives(problem):
     form = reading_form(problem)
     scores, cost = ReadingScores(form, MEMBERS), problem.costs(mask_of(MEMBERS, 8))
+    assert scores.cost == pytest.approx(cost)
+    assert scores_at(problem.form, MEMBERS).cost == pytest.approx(cost)
     table, promise = scores.swaps(np.arange(9)), scores.marginal_gains()
     for step, slot, sensor in np.ndindex(table.shape):
         if sensor not in MEMBERS[step]:

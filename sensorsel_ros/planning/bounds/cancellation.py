@@ -90,20 +90,20 @@ def _cases(
     grams = transpose(rows) @ rows
     starts, ends = _bands(strength[sensors], count)
     gains: Array = np.zeros((len(ends), form.signals, size))
-    mixed, most = np.zeros((len(ends), *grams.shape[1:])), np.full(len(ends), np.inf)
-    flat = grams.reshape(len(sensors), -1)
+    mixed = np.zeros((len(ends), *grams.shape[1:]))
+    most: Array = np.full(len(ends), np.inf)
+    flat, places = grams.reshape(len(sensors), -1), np.arange(len(sensors))
+    charges = np.where(places < ends[:, None], prices, np.inf)  # (B, L); stronger ones are barred
+    is_in_band, bands = places >= starts[:, None], np.arange(len(ends))
     for done in range(_ROUNDS):  # Fictitious play between K and the best members for it.
         lifts = projector(gains)
-        forms = (lifts @ slope @ transpose(lifts)).reshape(len(ends), -1)
-        for band, (start, end) in enumerate(zip(starts, ends, strict=True)):
-            scores = flat[:end] @ forms[band] - prices[:end]
-            reference = start + int(scores[start:].argmax())
-            best, scores[reference] = scores[reference], np.inf
-            members = np.argpartition(scores, end - count)[end - count :]
-            scores[reference] = best
-            value = scores[members].sum() + ((gains[band] @ slope) * gains[band]).sum()
-            most[band] = min(most[band], value)
-            mixed[band] += (grams[members].sum(axis=0) - mixed[band]) / max(done, 1)
+        scores = (lifts @ slope @ transpose(lifts)).reshape(len(ends), -1) @ flat.T - charges
+        references = np.where(is_in_band, scores, -np.inf).argmax(axis=1)
+        values, scores[bands, references] = scores[bands, references], -np.inf
+        others = np.argpartition(-scores, count - 1, axis=1)[:, : count - 1]
+        values += scores[bands[:, None], others].sum(axis=1)
+        most = np.minimum(most, values + ((gains @ slope) * gains).sum(axis=(1, 2)))
+        mixed += (grams[references] + grams[others].sum(axis=1) - mixed) / max(done, 1)
         identity = np.eye(form.signals)
         gains = np.linalg.solve(identity + mixed[:, size:, size:], mixed[:, size:, :size])
     return np.where(ends - starts == 1, sensors[starts], -1), most

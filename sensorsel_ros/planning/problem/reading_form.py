@@ -12,8 +12,10 @@ So a schedule takes one factorisation of M x M, however many sensors drift or sh
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from sensorsel_ros.common.arrays import Array, identity, transpose, whiten
@@ -48,43 +50,59 @@ class ReadingForm:
     def nobody(self) -> int:
         return self.rows.shape[1] - 1
 
-    @property
+    @cached_property
     def priors(self) -> Array:
         """Cov(x_s) before any reading, (N, n, n)."""
         steps, size = self.steps, len(self.state_weights)
         states = self.covariance[: steps * size, : steps * size]
         return np.einsum("sisj->sij", states.reshape(steps, size, steps, size))
 
-    @property
+    @cached_property
     def everyone(self) -> Array:
         """The slots (N, L) that hold every sensor."""
         return np.tile(np.arange(self.nobody), (self.steps, 1))
 
     def _shared_of(self, slots: Array) -> Array:
-        if np.array_equal(slots, self.everyone):
+        if slots.shape[1] == self.nobody and np.array_equal(slots, self.everyone):
             return self.shared[:, :-1]  # A copy of them all would take longer than the rest.
         return self.shared[np.arange(self.steps)[:, None], slots]
 
-    def features(self, slots: Array) -> Array:
-        """Return the readings of slots (N, k) as rows over `covariance`, (N, k, m, N n + q)."""
-        width, size = self.rows.shape[2:]
-        rows = np.zeros((*slots.shape, width, len(self.covariance)))
-        for now, own in enumerate(slots):
-            rows[now, ..., now * size : (now + 1) * size] = self.rows[now, own]
-        step, slot = np.nonzero(self.tracked[slots] >= 0)
-        sensors = slots[step, slot]
-        left = self.drift_rows[step, sensors] * (self.decay[sensors] ** step)[:, None, None]
-        for value in range(width):
-            rows[step, slot, :, self.tracked[sensors] + value] = left[..., value]
-        return rows
+    @cached_property
+    def _entries(self) -> tuple[Array, Array]:
+        """Each reading as a row over `covariance`: its entries and their columns.
+
+        Both are (N, L + 1, m, n + m): its own step's state, then its own drift if that is tracked.
+        """
+        steps, (width, size) = np.arange(self.steps)[:, None], self.rows.shape[2:]
+        is_tracked = self.tracked >= 0
+        left = self.drift_rows * (is_tracked * self.decay**steps)[..., None, None]
+        entries = np.concatenate([self.rows, left], axis=3)
+        columns = np.empty(entries.shape, dtype=np.int32)
+        columns[..., :size] = (steps * size + np.arange(size))[:, None, None]
+        columns[..., size:] = ((self.tracked[:, None] + np.arange(width)) * is_tracked[:, None])[
+            :, None
+        ]
+        return entries, columns
+
+    def _features(self, slots: Array) -> sparse.csr_matrix:
+        """Return those rows of the slots (N, k), (N k m, N n + q)."""
+        entries, columns = (part[np.arange(self.steps)[:, None], slots] for part in self._entries)
+        starts = np.arange(0, entries.size + 1, entries.shape[3], dtype=np.int32)
+        shape = len(starts) - 1, len(self.covariance)
+        return sparse.csr_matrix((entries.ravel(), columns.ravel(), starts), shape=shape)
+
+    @cached_property
+    def _with_states(self) -> Array:
+        """Every reading's covariance with all that `covariance` covers, (N, L + 1, m, N n + q)."""
+        features = self._features(np.tile(np.arange(self.nobody + 1), (self.steps, 1)))
+        return (features @ self.covariance).reshape(*self.rows.shape[:3], -1)
 
     def between(self, one: Array, other: Array) -> tuple[Array, Array]:
         """Return K of two sets of slots, (N, a, m, N, b, m), and the second's C, (N, b, m, N n)."""
         steps, (width, size) = np.arange(self.steps), self.rows.shape[2:]
-        first, second = (self.features(s).reshape(-1, len(self.covariance)) for s in (one, other))
-        kernel = (first @ self.covariance @ second.T).reshape(
-            *one.shape, width, *other.shape, width
-        )
+        second = self._with_states[steps[:, None], other]
+        kernel = self._features(one) @ second.reshape(-1, second.shape[3]).T
+        kernel = kernel.reshape(*one.shape, width, *other.shape, width)
         if signals := self.shared.shape[3]:
             mine, theirs = (
                 self._shared_of(s).reshape(self.steps, -1, signals) for s in (one, other)
@@ -93,9 +111,8 @@ class ReadingForm:
                 *one.shape, width, -1, width
             )
         is_drifting = self.drift_variance[one].any(axis=2)
-        step, slot, later, place = np.nonzero(
-            np.where(is_drifting, one, -1)[..., None, None] == other
-        )
+        is_same = np.where(is_drifting, one, -1)[..., None, None] == other
+        step, slot, later, place = np.unravel_index(np.flatnonzero(is_same), is_same.shape)
         sensors = one[step, slot]
         kept = self.drift_variance[sensors] * (self.decay[sensors] ** np.abs(step - later))[:, None]
         blocks = (
@@ -104,16 +121,17 @@ class ReadingForm:
             @ transpose(self.drift_rows[later, sensors])
         )
         kernel[step, slot, :, later, place] += blocks
-        cross = second @ self.covariance[:, : self.steps * size]
-        return kernel, cross.reshape(*other.shape, width, -1)
+        return kernel, second[..., : self.steps * size]
 
-    def within(self, slots: Array) -> Array:
-        """Return each reading's own block of K, (N, k, m, m)."""
-        steps, rows = np.arange(self.steps)[:, None], self.features(slots)
-        shared, drift = self._shared_of(slots), self.drift_rows[steps, slots]
-        spread = (rows.reshape(-1, rows.shape[3]) @ self.covariance).reshape(rows.shape)
-        slow = drift * self.drift_variance[slots][:, :, None] @ transpose(drift)
-        return spread @ transpose(rows) + np.einsum("tkir,tkjr->tkij", shared, shared) + slow
+    @cached_property
+    def within(self) -> Array:
+        """Each reading's own block of K, (N, L + 1, m, m)."""
+        entries, columns = self._entries
+        return (
+            np.take_along_axis(self._with_states, columns, axis=3) @ transpose(entries)
+            + np.einsum("tlir,tljr->tlij", self.shared, self.shared)
+            + self.drift_rows * self.drift_variance[:, None] @ transpose(self.drift_rows)
+        )
 
     def costs(self, members: Array) -> Array:
         """Return the costs (...) of schedules given as slots (..., N, k)."""
@@ -126,22 +144,30 @@ class ReadingForm:
             places[:, step] = step * slots.shape[1] + np.searchsorted(own, schedules[:, step])
         kernel, cross = self.between(slots, slots)
         kernel, cross = (part.reshape(slots.size * width, -1) for part in (kernel, cross))
-        after = []
-        for rows in (width * places[..., None] + np.arange(width)).reshape(len(places), -1):
-            whitened = solved(factor(kernel.take(rows, 0).take(rows, 1)), cross[rows])
-            after.append(whitened.reshape(self.steps, -1, self.steps, size))
-        total = self.measure(self.posteriors(np.array(after))) @ self.step_weights
-        return (total + self.prices[schedules].sum(axis=(1, 2))).reshape(members.shape[:-2])
+        picks = (width * places[..., None] + np.arange(width)).reshape(len(places), -1)
+        whitened = cross[picks]
+        for rows, own in zip(picks, whitened, strict=True):
+            own[:] = solved(factor(kernel.take(rows, 0).take(rows, 1)), own)
+        after = self.posteriors(whitened.reshape(len(picks), self.steps, -1, self.steps, size))
+        return self.costs_given(after, schedules).reshape(members.shape[:-2])
+
+    def costs_given(self, posteriors: Array, members: Array) -> Array:
+        """Return the costs (...) of slots (..., N, k) that leave the posteriors (..., N, n, n)."""
+        return self.measure(posteriors) @ self.step_weights + self.prices[members].sum((-2, -1))
 
     def posteriors(self, whitened: Array) -> Array:
         """Return each Cov(x_s) after step s, (..., N, n, n), from Z, (..., N, k m, N, n)."""
-        so_far = np.moveaxis(self.causal(whitened), -2, -4)
-        so_far = so_far.reshape(*so_far.shape[:-3], -1, so_far.shape[-1])
-        return self.priors - transpose(so_far) @ so_far
+        *batch, _, _, steps, size = whitened.shape
+        so_far = self.causal(whitened).reshape(*batch, -1, steps * size)
+        explained = (transpose(so_far) @ so_far).reshape(*batch, steps, size, steps, size)
+        return self.priors - np.einsum("...sisj->...sij", explained)
 
     def causal(self, whitened: Array) -> Array:
         """Return Z, (..., N, k m, N, n), with no reading telling of an earlier step's state."""
-        return whitened * np.tri(self.steps).T[:, None, :, None]
+        result = whitened.copy()
+        for step in range(1, self.steps):
+            result[..., step, :, :step, :] = 0.0
+        return result
 
     def weight_roots(self, covariances: Array) -> Array:
         """Return W^(1/2), where W is the slope of `measure`."""
@@ -157,9 +183,9 @@ class ReadingForm:
 
 def factor(kernel: Array) -> Array:
     """Return L with L L' = K + I, or NaN if rounding has left K indefinite."""
-    root, failed = lapack.dpotrf(
-        kernel * (1 + 1e-14 * identity(len(kernel))) + identity(len(kernel)), lower=1
-    )
+    matrix = kernel.copy()
+    matrix.flat[:: len(matrix) + 1] = kernel.diagonal() * (1 + 1e-14) + 1
+    root, failed = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1)  # LAPACK's order needs no copy.
     return np.full_like(root, np.nan) if failed else root
 
 

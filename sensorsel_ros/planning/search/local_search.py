@@ -83,13 +83,15 @@ def descend(
     When the narrow shortlist gives nothing, a `thorough` descent tries a wide one and pair moves.
     Each round's schedule is passed to `log`.
     """
-    best, depth = evaluated(form, mask), _NARROW
-    thorough = thorough and mask.sum(axis=1).max() <= _FEW
-    swaps = mask.sum() * min(form.nobody, mask.sum() + len(mask) * _NARROW)
+    best, depth = None, _NARROW
+    sizes = mask.sum(axis=1).tolist()
+    thorough = thorough and max(sizes) <= _FEW
+    swaps = sum(sizes) * min(form.nobody, sum(sizes) + len(mask) * _NARROW)
     for _ in deadline.rounds(moves if swaps * _SECONDS_A_SWAP < deadline.left else 0):
-        members = slots_of(best.mask, spare=limits.counts is None)
+        members = slots_of(mask, spare=limits.counts is None)
         near = Neighbourhood(form, limits, members, depth)
-        found = _best_of(form, limits, members, near.swaps() + near.exchanges(), best)
+        best = best or Candidate(mask, near.cost)
+        found = _best_of(form, limits, members, near.moves(), best)
         is_widest = depth == _WIDE or len(near.pool) > form.nobody
         if found is best and thorough and is_widest and not deadline.passed:
             found = _best_of(form, limits, members, near.pairs(), best)
@@ -97,12 +99,13 @@ def descend(
             if is_widest or not thorough:
                 break
             depth = _WIDE
-        best, is_done = found, best.cost - found.cost < enough * abs(best.cost)
+        is_done = best.cost - found.cost < enough * abs(best.cost)
+        best, mask = found, found.mask
         if log is not None:
-            log(best.mask)
+            log(mask)
         if is_done:
             break
-    return best
+    return best or evaluated(form, mask)
 
 
 def descend_from_both(

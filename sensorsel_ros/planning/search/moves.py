@@ -19,7 +19,7 @@ from scipy.optimize import linear_sum_assignment
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.planning.problem.information_form import mask_of, slots_of
 from sensorsel_ros.planning.problem.limits import Limits
-from sensorsel_ros.planning.search.scoring import Form, Scores, scores_at
+from sensorsel_ros.planning.search.scoring import AnyScores, Form, Scores, scores_at
 
 Move = tuple[float, list[int], list[int]]
 """The expected change in cost, the slots that change (counted across steps), and who fills them."""
@@ -39,18 +39,15 @@ class Neighbourhood:
         self._mask = mask_of(members, form.nobody)
         self._open = limits.open_for(self._mask)
         self._tries = 200 if limits.rows else 6  # General rows rule out most exchanges later.
-        self.pool = self._pool(depth)
+        self.cost = self._scores.cost
+        self.pool = _pool(self._scores, members, self._open, depth)
         self._changes = self._swap_changes()
         # (N k, P): the changes of the swaps that are feasible alone, and infinity elsewhere.
         self._free = np.where(self._can_join(), self._changes, np.inf).reshape(members.size, -1)
 
-    def _pool(self, depth: int) -> Array:
-        """Return the sensors in use and the most promising others; last of all, nobody."""
-        total = self._form.nobody
-        if total <= 3 * depth + self._members.size:
-            return np.arange(total + 1)
-        newcomers = self._scores.newcomers(self._open, depth)
-        return np.unique(np.concatenate([self._members.ravel(), [total], *newcomers]))
+    def moves(self) -> list[Move]:
+        """Return the best swaps and exchanges. Those add up entries, so need a negative one."""
+        return self._swaps() + self._exchanges() if (self._changes < 0).any() else []
 
     def _swap_changes(self) -> Array:
         """Return the change, (N, k, P), from giving each slot to each sensor of the pool."""
@@ -84,7 +81,7 @@ class Neighbourhood:
                 )
         return able
 
-    def swaps(self) -> list[Move]:
+    def _swaps(self) -> list[Move]:
         """Return the best one-for-one swaps."""
         width = len(self.pool)
         return [
@@ -92,7 +89,7 @@ class Neighbourhood:
             for change, place in _lowest(self._free, 6)
         ]
 
-    def exchanges(self) -> list[Move]:
+    def _exchanges(self) -> list[Move]:
         """Return moves that pass sensors from step to step, as a spent budget demands.
 
         taking[a, b], (N k, N k), is the change if slot a takes the sensor of slot b. Then b takes
@@ -173,7 +170,16 @@ class Neighbourhood:
 
 def promising_sensors(form: Form, limits: Limits, mask: Array, depth: int) -> Array:
     """Return a schedule's sensors, and each step's `depth` most promising others."""
-    return Neighbourhood(form, limits, slots_of(mask), depth).pool[:-1]
+    members = slots_of(mask)
+    return _pool(scores_at(form, members), members, limits.open_for(mask), depth)[:-1]
+
+
+def _pool(scores: AnyScores, members: Array, is_open: Array, depth: int) -> Array:
+    """Return the sensors in use and the most promising others; last of all, nobody."""
+    total = is_open.shape[1]
+    if total <= 3 * depth + members.size:
+        return np.arange(total + 1)
+    return np.unique(np.concatenate([members.ravel(), [total], *scores.newcomers(is_open, depth)]))
 
 
 def _lowest(changes: Array, count: int) -> Iterator[tuple[float, int]]:

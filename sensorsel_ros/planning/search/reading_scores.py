@@ -9,6 +9,7 @@ K(schedule, .) and Z as in `problem.reading_form`, summed over the steps u up to
 """
 
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -38,30 +39,33 @@ class ReadingScores:
         states = solved(self._root, cross.reshape(values, -1))
         # The states are (u, k m, s, n).
         states = states.reshape(form.steps, -1, form.steps, len(form.state_weights))
-        self._roots = form.weight_roots(form.posteriors(states))
+        posteriors = form.posteriors(states)
+        self.cost = float(form.costs_given(posteriors, members))
+        self._roots = form.weight_roots(posteriors)
         self._states = form.causal(states).reshape(values, -1)
         self._shares, self._weights = term_shares(tuple(form.step_weights.tolist()), TERMS)
         self._known = self._shares @ np.tri(form.steps)  # (t, term, u), of those that have u
-        self._leaving = self._readings(members)
+        self._leaving = self._readings(members, kernel, cross)
 
-    def _readings(self, slots: Array) -> _Readings:
+    def _joining(self, slots: Array) -> _Readings:
+        return self._readings(slots, *self._form.between(self._members, slots))
+
+    def _readings(self, slots: Array, kernel: Array, cross: Array) -> _Readings:
         steps, width = self._form.steps, self._form.rows.shape[2]
-        kernel, cross = self._form.between(self._members, slots)
         kernel = kernel.reshape(steps, -1, steps, slots.shape[1] * width)
         flat = solved(self._root, kernel.reshape(len(self._root), -1))
         effects = cross.reshape(flat.shape[1], -1).T - self._states.T @ flat
         effects = self._roots @ np.moveaxis(effects.reshape(steps, -1, *kernel.shape[2:]), 2, 0)
         whitened = np.moveaxis(flat.reshape(kernel.shape), 2, 0)
-        by_value = (part.reshape(*part.shape[:3], -1, width) for part in (whitened, effects))
-        explained, effect = (np.einsum("tuibv,tuibw->tubvw", part, part) for part in by_value)
-        spread = self._form.within(slots)[:, None] - _mixed(self._known, explained)
-        own = np.array([spread, _mixed(self._shares, effect)])
+        within = self._form.within[np.arange(steps)[:, None], slots]
+        spread = within[:, None] - _mixed(self._known, _grams(whitened, width))
+        own = np.array([spread, _mixed(self._shares, _grams(effects, width))])
         return _Readings(np.einsum("tatb->tab", kernel), whitened, effects, own)
 
     def marginal_gains(self) -> Array:
         """Return what adding each sensor would gain, (N, L)."""
         form = self._form
-        own = self._readings(form.everyone).own
+        own = self._joining(form.everyone).own
         spread, effect = _triangle(own[0] + identity(own.shape[-1])), _triangle(own[1])
         changes = changes_from(spread, effect, self._weights, form.objective)
         return np.where(np.isfinite(changes), -changes, 0.0)
@@ -73,7 +77,7 @@ class ReadingScores:
     def swaps(self, pool: Array) -> Array:
         """Return the change, (N, k, P), from giving each slot to each sensor of a pool."""
         form, out, width = self._form, self._leaving, self._form.rows.shape[2]
-        new = self._readings(np.tile(pool, (form.steps, 1)))
+        new = self._joining(np.tile(pool, (form.steps, 1)))
         across = (
             new.kernel[:, None] - _mixed(self._known, transpose(out.whitened) @ new.whitened),
             _mixed(self._shares, transpose(out.effects) @ new.effects),
@@ -88,6 +92,15 @@ class ReadingScores:
             triangles.append([*_triangle((leaving - unit)[:, :, :, None]), *lower])
         changes = changes_from(triangles[0], triangles[1], self._weights, form.objective)
         return changes + form.prices[pool] - form.prices[self._members][..., None]
+
+
+def _grams(columns: Array, width: int) -> Array:
+    """Return X'X, (N, N, b, m, m), for each sensor's m columns X of (N, N, rows, b m)."""
+    grams = np.empty((*columns.shape[:2], columns.shape[3] // width, width, width))
+    for i, j in combinations_with_replacement(range(width), 2):  # m is too short for an inner loop.
+        products = np.einsum("turb,turb->tub", columns[..., i::width], columns[..., j::width])
+        grams[..., i, j] = grams[..., j, i] = products
+    return grams
 
 
 def _mixed(shares: Array, parts: Array) -> Array:

@@ -15,7 +15,7 @@ _EXACT_SWAPS = 5000  # in a table; a larger one takes longer than all the rest o
 _HUGE = 1e100  # for an infinite change, so that differences of changes stay numbers
 
 
-def scores_at(form: Form, members: Array) -> "Scores | ReadingScores | JointScores":
+def scores_at(form: Form, members: Array) -> "AnyScores":
     if isinstance(form, ReadingForm):
         return ReadingScores(form, members)
     return JointScores(form, members) if isinstance(form, JointForm) else Scores(form, members)
@@ -28,6 +28,13 @@ class Scores:
         self.form, self._members = form, members
         self.sensitivity = sensitivity(form, members)
         self.rows = form.rows[np.arange(form.steps)[:, None], members]
+
+    @property
+    def cost(self) -> float:
+        prices = self.form.prices
+        return float(
+            self.sensitivity.cost + (0.0 if prices is None else prices[self._members].sum())
+        )
 
     def marginal_gains(self) -> Array:
         """Return roughly what adding each sensor would gain, (N, L)."""
@@ -62,6 +69,14 @@ class JointScores:
     def __init__(self, form: JointForm, members: Array) -> None:
         self._form, self._members = form, members
         self._each = [(one, sensitivity(one, one.own_slots(members))) for one in form.stacks]
+
+    @property
+    def cost(self) -> float:
+        form = self._form
+        prices = form.net_prices[np.arange(form.steps)[:, None], self._members].sum()
+        return float(
+            sum((own.cost @ one.weights for one, own in self._each), prices + form.constant)
+        )
 
     def gains(self) -> list[tuple[Stack, Array]]:
         """Return the fall in each target's cost, (K, N, V), as each of its sensors joins."""
@@ -124,6 +139,9 @@ class JointScores:
             both = table[..., :-1, :-1] - alone - added
             changes += _added(slot * len(pool) + column, both, changes.shape)
         return changes
+
+
+AnyScores = Scores | ReadingScores | JointScores
 
 
 def _best(scores: Array, is_open: Array, count: int) -> Array:

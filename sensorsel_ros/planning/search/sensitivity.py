@@ -44,6 +44,7 @@ class Sensitivity:
     form: InformationForm
     matrices: Array  # (2, N, terms, n + r, n + r), S then M
     weights: Array  # (N, terms)
+    cost: Array  # of the schedule itself, without prices; (K,) for a stack
 
     def changes(self, blocks: Sequence[tuple[Array, float]]) -> Array:
         """Return the change in cost, (N, K1, K2, ...), for each choice of one item per block.
@@ -63,7 +64,7 @@ class Sensitivity:
         mean = np.einsum(
             "ptdij,td->ptij", self.matrices, self.weights / np.where(totals > 0, totals, 1.0)
         )
-        return Sensitivity(self.form, mean[:, :, None], totals)
+        return replace(self, matrices=mean[:, :, None], weights=totals)
 
     def marginal_gains(self, without: Array | None = None) -> Array:
         """Return roughly what adding each sensor would gain, (N, L), for a shortlist.
@@ -132,7 +133,7 @@ def sensitivity(form: InformationForm, members: Array) -> Sensitivity:
     """
     rows, size = form.gather(members), form.size
     gains, gain = information(rows, size)
-    matrices, weights = _state_terms(form, gains)
+    matrices, weights, cost = _state_terms(form, gains)
     if form.signals:
         lift, shared = projector(gain)[..., None, :, :], rows[..., size:]
         matrices = lift @ matrices @ transpose(lift)
@@ -143,11 +144,11 @@ def sensitivity(form: InformationForm, members: Array) -> Sensitivity:
         form = replace(form, rows=form.rows.reshape(-1, *form.rows.shape[2:]))
         matrices = matrices.reshape(2, -1, *matrices.shape[3:])
         weights = np.tile(weights, (len(members), 1))
-    return Sensitivity(form, matrices, weights)
+    return Sensitivity(form, matrices, weights, cost)
 
 
-def _state_terms(form: InformationForm, gains: Array) -> tuple[Array, Array]:
-    """Return S and M over the state alone, (2, ..., N, terms, n, n), and weights (N, terms).
+def _state_terms(form: InformationForm, gains: Array) -> tuple[Array, Array, Array]:
+    """Return the state's own S and M, (2, ..., N, terms, n, n), weights (N, terms), and the cost.
 
     This is a fixed-point smoother for every step t at once. As step s comes in with information J,
     prediction P and shrink = (I + P J)^-1:
@@ -156,25 +157,27 @@ def _state_terms(form: InformationForm, gains: Array) -> tuple[Array, Array]:
         Cov(x_t) falls by (F Cov(x_s-1, x_t))' J Cov(x_s, x_t).
     """
     steps, shape, unit = form.steps, form.covariance.shape, identity(form.size)
-    gains, order = gains.swapaxes(-3, 0), (0, 3, 1, 2, 4, 5) if len(shape) > 2 else range(5)
+    order = (0, 3, 1, 2, 4, 5) if len(shape) > 2 else range(5)
     terms = min(steps, TERMS) if form.objective in ("average", "logdet") else 1
     if form.objective == "information":
         matrices = np.zeros((2, steps, terms, *shape))
         matrices[1] = unit
-        return matrices.transpose(order), form.step_weights[:, None]
+        return matrices.transpose(order), form.step_weights[:, None], form.costs_given(gains)
     shares, weights = term_shares(tuple(form.step_weights.tolist()), terms)
     each = np.zeros((2, steps, steps, *shape))  # S and M for each step t and later step s
     own, cross = np.zeros((2, steps, *shape))  # Cov(x_t) and Cov(x_s, x_t), given steps to s
-    covariance = form.covariance
+    covariance, gains = form.covariance, gains.swapaxes(-3, 0)
+    posteriors = np.empty_like(own)
     for step, weight in enumerate(form.step_weights):
         if step:
             covariance = form.predicted(step, covariance)
         shrink = np.linalg.inv(unit + covariance @ gains[step])
         covariance = shrink @ covariance
-        ahead = form.transitions[step] @ cross[:step]
-        cross[:step] = shrink @ ahead
-        own[:step] -= transpose(ahead) @ (gains[step] @ cross[:step])
-        own[step] = cross[step] = covariance
+        if step:
+            ahead = form.transitions[step] @ cross[:step]
+            cross[:step] = shrink @ ahead
+            own[:step] -= transpose(ahead) @ (gains[step] @ cross[:step])
+        own[step] = cross[step] = posteriors[step] = covariance
         if weight:
             past = slice(step + 1)
             each[0, past, step] = own[past]
@@ -182,7 +185,7 @@ def _state_terms(form: InformationForm, gains: Array) -> tuple[Array, Array]:
                 transpose(cross[past]) @ form.measure_slope(covariance) @ cross[past]
             )
     matrices = (shares @ each.reshape(2, steps, steps, -1)).reshape(2, steps, terms, *shape)
-    return matrices.transpose(order), weights
+    return matrices.transpose(order), weights, form.step_weights @ form.measure(posteriors)
 
 
 @lru_cache(maxsize=16)

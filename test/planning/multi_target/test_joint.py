@@ -76,6 +76,7 @@ def test_the_table_of_swaps_is_what_scoring_each_gives():
     members = slots_of(np.arange(32).reshape(2, 16) % 4 == [[0], [1]])
     pool = np.array([2, 3, 6, 7, 10, 11, 16])
     table = JointScores(form, members).swaps(pool)
+    assert JointScores(form, members).cost == pytest.approx(form.costs(members))
     for step, slot, column in np.ndindex(table.shape):
         trial = members.copy()
         trial[step, slot] = pool[column]

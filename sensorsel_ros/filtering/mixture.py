@@ -19,6 +19,7 @@ The halves of a split are 4 apart, so they stay apart until they have grown into
 """
 
 SURE = 1e-200  # a variance that is 0, but for what `mended` leaves
+_MANY = 16  # matrices of 2 x 2, from which a closed form is faster than LAPACK
 _EMPTY = 16.0  # squared Mahalanobis distance: four deviations from a component is outside it
 _LOYALTY = 3.0  # a rival mode needs this many times the mass to take over, so ties do not flicker
 _AMONG = 30.0  # Sensors are put around where targets go, so a mode among them is the better bet.
@@ -132,16 +133,32 @@ def mended(mixture: Mixture) -> Mixture:
 
 def principal_roots(covariances: Array) -> tuple[Array, Array]:
     """Return roots S, with S S' = P, and their inverses, for covariances that may be singular."""
-    values, vectors = np.linalg.eigh(covariances)
+    is_many_planes = covariances.shape[-1] == 2 and covariances.size > 4 * _MANY
+    values, vectors = (_eigh_in_a_plane if is_many_planes else np.linalg.eigh)(covariances)
     floor = np.maximum(1e-14 * values[..., -1:], 1e-30)  # Anything less is rounding error.
     deviations = np.sqrt(np.maximum(values, floor))[..., None, :]
     return vectors * deviations, transpose(vectors / deviations)
 
 
+def _eigh_in_a_plane(covariances: Array) -> tuple[Array, Array]:
+    a, b, c = covariances[..., 0, 0], covariances[..., 1, 0], covariances[..., 1, 1]
+    middle, half = (a + c) / 2, (a - c) / 2
+    radius, angle = np.hypot(half, b), np.arctan2(b, half) / 2  # of the longer axis
+    values, vectors = np.empty(covariances.shape[:-1]), np.empty(covariances.shape)
+    values[..., 0], values[..., 1] = middle - radius, middle + radius
+    vectors[..., 0, 1] = vectors[..., 1, 0] = np.cos(angle)
+    vectors[..., 1, 1] = np.sin(angle)
+    vectors[..., 0, 0] = -vectors[..., 1, 1]
+    return values, vectors
+
+
 def _distances(mixture: Mixture, points: Array) -> Array:
     """Return the squared Mahalanobis distances (K, P) of points (P, d) from each component."""
-    whitened = principal_roots(mixture.covariances)[1] @ (points.T - mixture.means[..., None])
-    return (whitened**2).sum(axis=1)
+    whiteners, centre = principal_roots(mixture.covariances)[1], mixture.means[0]
+    whitened = whiteners.reshape(-1, len(centre)).dot((points - centre).T)  # (K d, P)
+    whitened -= (whiteners * (mixture.means - centre)[:, None]).sum(axis=2).reshape(-1, 1)
+    whitened = whitened.reshape(len(mixture), len(centre), -1)
+    return np.einsum("kdp,kdp->kp", whitened, whitened)
 
 
 def merged(mixture: Mixture, position: Sequence[int], most: int) -> Mixture:
@@ -156,7 +173,8 @@ def merged(mixture: Mixture, position: Sequence[int], most: int) -> Mixture:
     apart = _distances(places, places.means)
     apart = np.maximum(apart, apart.T)  # A wide component must not swallow a sharp one.
     sure = (np.einsum("kii->ki", mixture.covariances) < SURE).sum(axis=1)
-    apart[sure[:, None] != sure] = 1e300  # nor a moving one a resting one
+    if sure.any():
+        apart[sure[:, None] != sure] = 1e300  # nor a moving one a resting one
     leaders = _leaders(apart, mixture.weights, most)
     if len(leaders) == len(mixture):
         return mixture

@@ -7,7 +7,7 @@ from gaussian import fuse
 from scipy.stats import exponnorm, multivariate_normal, norm, truncnorm
 
 from sensorsel_ros import parse_scenario
-from sensorsel_ros.filtering.mixture import Mixture, merged, split
+from sensorsel_ros.filtering.mixture import Mixture, merged, principal_roots, split
 from sensorsel_ros.filtering.mixture_update import fuse_belief
 from sensorsel_ros.filtering.region import confined
 from sensorsel_ros.filtering.track import Track
@@ -183,3 +183,13 @@ def test_sharp_ranges_find_the_target_from_a_vast_prior_and_leave_a_covariance(v
     assert np.trace(covariance) < 0.1
     assert error @ np.linalg.solve(covariance, error) < 14
     assert np.linalg.eigvalsh(track.covariance).min() > 0
+
+
+@pytest.mark.parametrize("count", [3, 100])
+def test_principal_roots_give_the_covariance_back_and_whiten_it(count):
+    factors = np.random.default_rng(0).normal(size=(count, 2, 2)) * [1, 1e-3]
+    covariances = factors @ factors.swapaxes(1, 2)
+    covariances[:2] = np.eye(2), np.diag([1e-4, 9.0])
+    roots, whiteners = principal_roots(covariances)
+    np.testing.assert_allclose(roots @ roots.swapaxes(1, 2), covariances, atol=1e-12)
+    np.testing.assert_allclose(whiteners @ roots, [np.eye(2)] * count, atol=1e-9)

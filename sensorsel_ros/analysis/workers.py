@@ -14,9 +14,9 @@ import sys
 import time
 import traceback
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
-from multiprocessing.connection import Connection, Pipe
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, suppress
+from multiprocessing.connection import Connection, Pipe, wait
 from pathlib import Path
 from queue import Queue
 from threading import Thread
@@ -81,10 +81,8 @@ class Worker:
         self.answers.close()
 
     def begin(self, task: Task) -> None:
-        """Give it its task, which may hold lambdas, as a scenario does."""
-        from joblib import wrap_non_picklable_objects
-
-        self.send(wrap_non_picklable_objects(task, keep_wrapper=False))
+        """Give it its task."""
+        self.send(_portable(task))
 
     def send(self, message: Any) -> None:
         """Send one of the task's messages, or None to end them."""
@@ -105,6 +103,44 @@ class Worker:
         if isinstance(answer, Exception):
             raise answer
         return answer
+
+
+class Pool(ExitStack):
+    """At most so many workers, which start when they are first needed. With one, none does."""
+
+    def __init__(self, most: int) -> None:
+        super().__init__()
+        self._most, self._free = most, list[Worker]()
+
+    def done(self, calls: Sequence[Callable[[], Any]]) -> Iterator[tuple[int, Any]]:
+        """Yield each call's number and result as it ends. A worker that is free takes the next."""
+        if (count := min(self._most, len(calls))) < 2:
+            yield from enumerate(_results(iter(calls)))
+            return
+        for _ in range(count - len(self._free)):
+            self._free.append(worker := self.enter_context(Worker()))
+            worker.begin(_results)
+        left, busy = list(enumerate(calls))[::-1], dict[Any, tuple[Worker, int]]()
+        while left or busy:
+            while left and self._free:
+                worker, (number, call) = self._free.pop(), left.pop()
+                worker.send(_portable(call))
+                busy[worker.answers] = worker, number
+            for ready in wait(list(busy)):
+                worker, number = busy.pop(ready)
+                self._free.append(worker)
+                yield number, worker.answer()
+
+
+def _results(calls: Iterator[Callable[[], Any]]) -> Iterator[Any]:
+    return (call() for call in calls)
+
+
+def _portable(function: Callable[..., Any]) -> Any:
+    """Let it be pickled though it holds lambdas, as a scenario does."""
+    from joblib import wrap_non_picklable_objects
+
+    return wrap_non_picklable_objects(function, keep_wrapper=False)
 
 
 def serve() -> None:

@@ -3,21 +3,23 @@
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
 
 import numpy as np
 
+from sensorsel_ros.analysis.workers import Pool, affordable_workers
 from sensorsel_ros.calibration import words
+from sensorsel_ros.calibration.choosing import chosen_recipe
 from sensorsel_ros.calibration.corrected import targets_with
-from sensorsel_ros.calibration.held_out import WORSE, Fold, Outcome, folds_of, outcome
+from sensorsel_ros.calibration.held_out import WORSE, Fold, folds_of
 from sensorsel_ros.calibration.map_trials import Choice, MapTrials
 from sensorsel_ros.calibration.placing import orientation_keys, placements
-from sensorsel_ros.calibration.recipes import Fits, Recipe, chosen_recipe
+from sensorsel_ros.calibration.recipes import Fits, Recipe
 from sensorsel_ros.calibration.samples import LEAST_READINGS, Keys, joined_path
 from sensorsel_ros.calibration.scenario_writer import typed, with_keys, with_means_of
 from sensorsel_ros.calibration.self_calibration import Paths, paths_of
 from sensorsel_ros.calibration.sensors import blockable
+from sensorsel_ros.calibration.trials import Trials
 from sensorsel_ros.calibration.unknowns import Unknowns, area_around
 from sensorsel_ros.calibration.unlabelled.calibrate import fitted
 from sensorsel_ros.calibration.unlabelled.scans import Moment, read_moments
@@ -195,30 +197,20 @@ def _tried(
 ) -> tuple[Choice, dict[str, dict[str, float]]]:
     """Return what tracks best on the folds, and the figures before and after."""
     partial_fits = [Fits(scenario, fold.rest) for fold in folds]
-    with Progress(_TRIALS + _MAP_TRIALS * maps, "trial", shown=progress) as bar:
-
-        def track(scenarios: Sequence[Scenario], *, planned: bool = False) -> Outcome:
-            result = outcome(scenarios, folds, planned=planned)
-            bar.update()
-            return result
-
-        @cache
-        def trial(recipe: Recipe) -> Outcome:
-            return track([own.scenario(recipe) for own in partial_fits])
-
-        recipe = chosen_recipe(fits, start, trial, is_blind=bool(folds[0].held_out.doubts.any()))
+    bar = Progress(len(folds) * (_TRIALS + _MAP_TRIALS * maps), "run", shown=progress)
+    with bar, Pool(affordable_workers()) as pool:
+        trials = Trials(folds, partial_fits, pool, bar)
+        recipe = chosen_recipe(fits, start, trials, is_blind=bool(folds[0].held_out.doubts.any()))
         choice = Choice(recipe, None, [None] * len(folds))
         if maps:
-            plain = trial(replace(recipe, hidden_error=0.0))
-            choice = MapTrials(fits, folds, partial_fits, track).chosen(recipe, plain)
+            choice = MapTrials(fits, trials).chosen(recipe)
         after = [
             own.scenario(choice.recipe, maps)
             for own, maps in zip(partial_fits, choice.of_folds, strict=True)
         ]
         # On a wide site turns seldom wake a sensor that hears, and would show little of the fit.
         planned = len(scenario.catalogue) <= _MOST_PLANNED or after[0].catalogue.has_falloff
-        figures = {}
-        for name, each in (("before", [scenario] * len(folds)), ("after", after)):
-            each = [one.with_selection(method="auto") for one in each]
-            figures[name] = track(each, planned=planned).figures
-    return choice, figures
+        both = ([scenario] * len(folds), after)
+        both_auto = ([one.with_selection(method="auto") for one in own] for own in both)
+        before_it, after_it = trials.track(*both_auto, planned=planned)
+    return choice, {"before": before_it.figures, "after": after_it.figures}

@@ -63,6 +63,11 @@ class Outcome:
             squares += np.einsum("tia,tij,tja->ta", axes, doubts[known], axes)
         return cls(squares, np.maximum(variances, 1e-300))
 
+    @classmethod
+    def joined(cls, parts: Iterable["Outcome"]) -> "Outcome":
+        each = ((one.squares, one.variances, one.surprises) for one in parts)
+        return cls(*map(np.concatenate, zip(*each, strict=True)))
+
     def only(self, steps: Array) -> "Outcome":
         surprises = np.broadcast_to(self.surprises, len(steps))
         return Outcome(self.squares[steps], self.variances[steps], surprises[steps])
@@ -128,14 +133,6 @@ def folds_of(scenario: Scenario, walks: Sequence[Walk]) -> list[Fold]:
     return folds if counted >= _BLOCKS and all(fold.rest for fold in folds) else []
 
 
-def outcome(scenarios: Sequence[Scenario], folds: Sequence[Fold], *, planned: bool) -> Outcome:
-    """Track each fold's stretch with its scenario. Sensors take turns, unless `planned`."""
-    parts = [_track(s, fold.held_out, planned) for s, fold in zip(scenarios, folds, strict=True)]
-    errors, covariances, doubts, surprises = map(np.concatenate, zip(*parts, strict=True))
-    known = np.isfinite(errors).all(axis=1)
-    return replace(Outcome.of(errors, covariances, doubts), surprises=surprises[known])
-
-
 def taking_turns(steps: Iterable[Iterable[int]], count: int) -> Iterator[tuple[int, ...]]:
     """Yield the next few of each step's sensors, going on from where the last step stopped."""
     turn = 0
@@ -145,8 +142,8 @@ def taking_turns(steps: Iterable[Iterable[int]], count: int) -> Iterator[tuple[i
         yield tuple(awake)
 
 
-def _track(scenario: Scenario, walk: Walk, planned: bool) -> list[Array]:
-    """Return one run's errors, covariances, the path's doubts and surprises, once it is settled."""
+def tracked(scenario: Scenario, walk: Walk, planned: bool) -> Outcome:
+    """Track a stretch, and judge it once it is settled. Sensors take turns, unless `planned`."""
     start = np.where(np.isfinite(walk.truth[0]), walk.truth[0], scenario.prior_mean)
     fusion = replace(scenario.fusion, learn=scenario.fusion.learn and planned)
     loop = Loop(replace(scenario, prior_mean=start, fusion=fusion))
@@ -169,4 +166,8 @@ def _track(scenario: Scenario, walk: Walk, planned: bool) -> list[Array]:
         rows, sites = predicted(steps)
         surprises = np.bincount(rows + 1, -sites.logs, len(walk))
     errors = loop.history.positions - walk.truth[:, scenario.motion.position]
-    return [one[_SETTLING:] for one in (errors, loop.history.covariances, walk.doubts, surprises)]
+    found = Outcome.of(
+        *(one[_SETTLING:] for one in (errors, loop.history.covariances, walk.doubts))
+    )
+    is_known = np.isfinite(errors[_SETTLING:]).all(axis=1)
+    return replace(found, surprises=surprises[_SETTLING:][is_known])

@@ -6,13 +6,13 @@ from functools import cache, partial
 
 import numpy as np
 
-from sensorsel_ros.calibration.held_out import WORSE, Fold, Outcome, standard_errors
+from sensorsel_ros.calibration.held_out import WORSE, Outcome, standard_errors
 from sensorsel_ros.calibration.mapping import Kernels, Mapper, offset_gains, visited
 from sensorsel_ros.calibration.recipes import Fits, Recipe
+from sensorsel_ros.calibration.trials import Trials
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.filtering.mirror import mirror_warnings
 from sensorsel_ros.scenario.maps_file import SiteMaps
-from sensorsel_ros.scenario.scenario import Scenario
 
 _Pair = tuple[Outcome, Outcome]  # without maps, and with them
 
@@ -53,24 +53,19 @@ class _Trial:
 
 
 class MapTrials:
-    """`track` runs a scenario for each fold on its stretch."""
+    """Tries maps on top of the fit to all walks."""
 
-    def __init__(
-        self,
-        fits: Fits,
-        folds: Sequence[Fold],
-        partial_fits: Sequence[Fits],
-        track: Callable[[Sequence[Scenario]], Outcome],
-    ) -> None:
-        self._fits, self._folds, self._partial_fits, self._track = fits, folds, partial_fits, track
+    def __init__(self, fits: Fits, trials: Trials) -> None:
+        self._fits, self._trials = fits, trials
+        self._folds, self._partial_fits = trials.folds, trials.fits
         doubts = [np.einsum("tii->ti", walk.doubts[walk.is_known]) for walk in fits.walks]
         self._path_doubt = float(np.concatenate(doubts).mean())  # m^2 on each axis; 0 with truth
         self._mapper = cache(lambda fits, recipe: Mapper(fits.scenario(recipe), fits.walks))
 
-    def chosen(self, recipe: Recipe, outcome: Outcome) -> Choice:
-        """Add what helps to a plain recipe, whose `outcome` is given without its hidden error."""
+    def chosen(self, recipe: Recipe) -> Choice:
+        """Add what helps to a plain recipe."""
         recipe = replace(recipe, hidden_error=0.0)
-        plain = best = _Trial(recipe, {}, [SiteMaps()] * len(self._folds), outcome)
+        plain = best = _Trial(recipe, {}, [SiteMaps()] * len(self._folds), self._trials(recipe))
         figures, notes = None, []
         if mapped := self._best_maps(plain):
             by_time, by_place = (plain.honest, mapped.honest), self._by_place(plain, mapped)
@@ -181,7 +176,7 @@ class MapTrials:
 
     def _trial(self, recipe: Recipe, kernels: Kernels, maps: Sequence[SiteMaps]) -> _Trial:
         pairs = zip(self._partial_fits, maps, strict=True)
-        outcome = self._track([fits.scenario(recipe, own) for fits, own in pairs])
+        (outcome,) = self._trials.track([fits.scenario(recipe, own) for fits, own in pairs])
         return _Trial(recipe, kernels, maps, outcome, self._path_doubt * bool(kernels))
 
 

@@ -18,6 +18,8 @@ from sensorsel_ros.common.arrays import Array, transpose
 from sensorsel_ros.filtering.mixture import Mixture, principal_roots
 from sensorsel_ros.model.network import Network
 
+_UNEVEN = 1 + np.diag([0, 1e-6, 2e-6])  # or rounding error would choose a round belief's axes
+
 
 @cache
 def unit_points(dims: int) -> tuple[Array, Array]:
@@ -43,7 +45,8 @@ class Regression(NamedTuple):
 def position_shifts(network: Network, mixture: Mixture) -> tuple[Array, Array]:
     """Return how each point moves the target's state, (K, P, n), and S^-1."""
     motion = network.motion
-    roots, whiteners = principal_roots(mixture.marginal(motion.position).covariances)
+    covariances = mixture.marginal(motion.position).covariances
+    roots, whiteners = principal_roots(covariances * _UNEVEN[: motion.dims, : motion.dims])
     shifts = unit_points(motion.dims)[1] @ transpose(roots)
     return shifts @ motion.position_matrix[: motion.dims], whiteners
 

@@ -50,7 +50,7 @@ def test_shares_under_one_selector_equal_one_tracker_in_every_value():
         for name, one in whole.targets.items():
             (facts, values), (wanted, numbers) = figures(estimate.targets[name]), figures(one)
             assert facts == wanted
-            np.testing.assert_allclose(values, numbers, rtol=1e-9, atol=1e-12)
+            np.testing.assert_allclose(values, numbers, rtol=1e-6, atol=1e-8)
         names |= whole.targets.keys()
     assert len(names) > len(whole.targets) > 2  # Tags came and went.
     assert drops.counts == loop.drops.counts

@@ -25,7 +25,7 @@ from sensorsel_ros.scenario.selection import BASELINES
 PLANNERS = ("auto", "search", "greedy")
 
 _KICKS = 6
-_ENOUGH = 0.003
+_ENOUGH = 0.005
 """Of the cost. Among many targets some move always helps a little, and each round gains about half
 of the one before. To stop here leaves a fraction of a percent of the error to the next plan."""
 _ROUNDS = 40  # of the relaxation

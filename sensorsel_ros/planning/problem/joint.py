@@ -103,6 +103,7 @@ class JointForm:
     stacks: tuple[Stack, ...]
     net_prices: Array  # (N, L + 1): prices, less the worth of the targets that would be found
     constant: float
+    _seen: dict[int, list[int]] = field(default_factory=dict)
 
     @property
     def steps(self) -> int:
@@ -111,6 +112,13 @@ class JointForm:
     @property
     def nobody(self) -> int:
         return self.net_prices.shape[1] - 1
+
+    def seen_by(self, sensor: int) -> list[int]:
+        """Return the targets that a sensor may see."""
+        if sensor not in self._seen:
+            each = (one.parts[one.places[:, sensor] < one.nobody] for one in self.stacks)
+            self._seen[sensor] = [target for own in each for target in own.tolist()]
+        return self._seen[sensor]
 
     def costs(self, members: Array) -> Array:
         """Return the costs (...) of schedules given as slots (..., N, k)."""

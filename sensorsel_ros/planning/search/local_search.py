@@ -7,6 +7,7 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.planning.problem.information_form import mask_of, slots_of
+from sensorsel_ros.planning.problem.joint import JointForm
 from sensorsel_ros.planning.problem.limits import Limits
 from sensorsel_ros.planning.problem.problem import Deadline, Options
 from sensorsel_ros.planning.problem.rounding import nearest_feasible, noted, round_scores
@@ -16,6 +17,7 @@ from sensorsel_ros.planning.search.scoring import Form, scores_at
 _NARROW, _WIDE = 12, 120  # sensors shortlisted per step
 _MAX_MOVES, _LOOP_MOVES = 200, 8
 _SECONDS_A_SWAP = 7e-7  # a rough guess, to tell whether even one round fits a time limit
+_MANY_APART = 6  # moves; fewer gain less than those that overlap, tried more ways
 _FEW = 6  # with more sensors a step, the wide shortlist and pair moves find next to nothing
 
 
@@ -158,8 +160,10 @@ def _best_of(
     feasible = np.flatnonzero(_admits(limits, trials.reshape(-1, *members.shape)))
     if not len(feasible):
         return current
-    trials = trials[feasible[:12]]
-    if len(together := _combined(members, [moves[place] for place in feasible])):
+    moves = [moves[place] for place in feasible]
+    together = _apart(form, members, moves) if isinstance(form, JointForm) else trials[:0]
+    trials = trials[feasible[: 3 if len(together) else 12]]
+    if len(together := together if len(together) else _combined(members, moves)):
         if limits.rows or limits.most is not None:
             together = together[_admits(limits, together.reshape(-1, *members.shape))]
         trials = np.concatenate([trials, together])
@@ -185,6 +189,30 @@ def _combined(members: Array, moves: list[Move]) -> Array:
     return np.array(
         [results[n] for n in sorted({round((len(results) - 1) ** (k / 7)) for k in range(8)})]
     )
+
+
+def _apart(form: JointForm, members: Array, moves: list[Move]) -> Array:
+    """Return schedules with a quarter, half and all of the moves that serve different targets.
+
+    The best moves all help the neediest targets, and would not add up. Where few moves are apart,
+    as when every sensor sees every target, none is returned.
+    """
+    before, width = members.ravel().tolist(), members.shape[1]
+    trial, results, taken = before.copy(), [], set[tuple[str | int, ...]]()
+    for _, slots, sensors in moves:
+        claims: list[tuple[str | int, ...]] = []
+        for slot, sensor in zip(slots, sensors, strict=True):
+            claims += [("slot", slot), ("sensor", sensor)]
+            claims += [("gains", slot // width, target) for target in form.seen_by(sensor)]
+            claims += [("loses", slot // width, target) for target in form.seen_by(before[slot])]
+        if taken.isdisjoint(claims):
+            taken.update(claims)
+            for slot, sensor in zip(slots, sensors, strict=True):
+                trial[slot] = sensor
+            results.append(trial.copy())
+    count = len(results)
+    chosen = [results[n] for n in (count // 4, count // 2, -1)] if count >= _MANY_APART else []
+    return np.array(chosen, dtype=int).reshape(-1, members.size)
 
 
 def _admits(limits: Limits, members: Array) -> Array:

@@ -8,6 +8,8 @@ from scenarios import hall, mixed
 
 from sensorsel_ros import InputError, Problem, evaluate, make_problem, parse_scenario, select
 from sensorsel_ros.planning.problem.information_form import slots_of
+from sensorsel_ros.planning.problem.problem import Deadline
+from sensorsel_ros.planning.search.local_search import descend
 from sensorsel_ros.planning.search.scoring import JointScores
 from sensorsel_ros.scenario.selection import OBJECTIVES
 
@@ -168,3 +170,22 @@ def test_schedules_that_differ_a_little_cost_together_what_each_costs_alone():
     masks ^= random.random(masks.shape) < 0.05
     each = [form.costs(slots_of(mask)) for mask in masks]
     assert form.costs(slots_of(masks)) == pytest.approx(each, rel=1e-12)
+
+
+def test_one_round_among_many_targets_serves_them_all():
+    document = hall(targets=1, count=12, horizon=1)
+    places = [[x, y] for x in range(0, 600, 100) for y in (0, 100)]
+    document.pop("area", None)
+    document["targets"] = [
+        {"id": f"t{n}", "prior": {"mean": [x, 0, y, 0], "covariance": 1}}
+        for n, (x, y) in enumerate(places)
+    ]
+    document["sensors"] = [
+        {"id": f"s{n}_{noise}", "type": "position", "position": at, "noise": noise, "max_range": 20}
+        for n, at in enumerate(places)
+        for noise in (1, 100)
+    ]
+    problem = make_problem(parse_scenario(document))
+    poor = np.broadcast_to(np.arange(24) % 2 == 1, problem.limits.shape)
+    found = descend(problem.form, problem.limits, poor, Deadline(), moves=1)
+    assert (found.mask == ~poor).all()  # Each target has traded its poor sensor for its good one.

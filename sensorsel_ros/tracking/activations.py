@@ -1,5 +1,6 @@
 """Which readings count: every activation earns one, even if it comes a few steps later."""
 
+from bisect import bisect_left
 from collections.abc import Collection
 from functools import lru_cache
 
@@ -19,8 +20,8 @@ def claimed(
     if active is None:
         return sorted(arrived), [], ()
     unclaimed = set(arrived)
-    rest = [one for one in owed if step - one[0] <= patience] + [(step, _as_set(active))]
-    for place, (asked, sensors) in enumerate(rest):
+    rest = [*owed[bisect_left(owed, (step - patience,)) :], (step, _as_set(active))]
+    for place, (asked, sensors) in enumerate(rest if unclaimed else ()):
         if not sensors.isdisjoint(unclaimed):
             rest[place], unclaimed = (asked, sensors - unclaimed), unclaimed - sensors
     paid = sorted(set(arrived) - unclaimed)

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.common.errors import RejectedError
 from sensorsel_ros.common.together import together
@@ -64,6 +63,7 @@ class LabelledTracker(BaseTracker):
         self._trackers: dict[str, Tracker] = {}
         self._visitors: dict[str, _Visitor] = {}
         self._arrived: set[tuple[str, int]] = set()  # whose reading from whom, for the next step
+        self._expected: tuple[object, set[tuple[str, int]]] = None, set()  # of those
         for target in self._targets.listed:
             if not target.is_pattern:
                 self._start(target.id, target, step)
@@ -143,26 +143,24 @@ class LabelledTracker(BaseTracker):
 
     def next_is_complete(self) -> bool:
         """Tell whether every awake sensor has reported every known target that it should see."""
-        step, motion = self.step + 1, self.network.motion
-        pairs, active = self._arrived, self._commands.at(step)
-        if not pairs or not active:
+        active = self._commands.at(self.step + 1)
+        if not self._arrived or not active:
             return False
-        points = motion.point(
-            np.array([t.track.mean[: motion.size] for t in self._trackers.values()])
-        )
-        names = list(self._trackers)
-        in_view = self.network.sees(points[:, None], np.array(active), self._doubts())
-        return all((names[k], active[s]) in pairs for k, s in np.argwhere(in_view > USUAL).tolist())
+        # This is asked at each reading, and what is expected changes about once a step.
+        basis = self.step, active, self.network, self._is_anchored, next(reversed(self._trackers))
+        if self._expected[0] != basis:
+            self._expected = basis, self._pairs_in_view(active)
+        return self._expected[1] <= self._arrived
 
-    def _doubts(self) -> Array:
-        """Return about how far each target may be from its last estimate a step on, (K, 1)."""
-        motion, doubts = self.network.motion, []
-        for track in (tracker.track for tracker in self._trackers.values()):
-            speeds = track.mean[list(motion.velocity)] * motion.dt
-            doubts.append(
-                [track.covariance[motion.position, motion.position].sum() + speeds @ speeds]
-            )
-        return np.sqrt(doubts)
+    def _pairs_in_view(self, active: tuple[int, ...]) -> set[tuple[str, int]]:
+        """Return who should see whom, however far each target may be from its track a step on."""
+        motion, names = self.network.motion, list(self._trackers)
+        tracks = [tracker.track for tracker in self._trackers.values()]
+        states = np.array([track.mean[: motion.size] for track in tracks])
+        moves = ((states[:, list(motion.velocity)] * motion.dt) ** 2).sum(axis=1)
+        doubts = np.sqrt(moves + [motion.spread(track.covariance) for track in tracks])
+        sees = self.network.sees(motion.point(states)[:, None], np.array(active), doubts[:, None])
+        return {(names[k], active[s]) for k, s in np.argwhere(sees > USUAL).tolist()}
 
     def skip_to(self, step: int) -> None:
         super().skip_to(step)

@@ -100,8 +100,12 @@ class LabelledTargets(SeveralTargets):
         sensors it is searched for on a grid.
         """
         planned, lost, places = [], {}, scenario.motion.position
-        for name, target in self._targets.items():
-            first = target.predict(network, step, self._in_progress, name)
+        tracks = [target.latest(step) for target in self._targets.values()]
+        if self._in_progress:
+            networks = [target.scenario.network for target in self._targets.values()]
+            tracks = self._in_progress.added_to(tracks, list(self._targets), networks)
+        for (name, target), track in zip(self._targets.items(), tracks, strict=True):
+            first = target.predict(network, step, track)
             is_lost = (
                 target.is_lost
                 or scenario.motion.spread(first.covariance) > len(places) * self._reach**2

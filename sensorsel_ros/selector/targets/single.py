@@ -14,7 +14,6 @@ from sensorsel_ros.planning.problem.single import SingleProblem
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.selector.cross_check import CrossCheck
 from sensorsel_ros.selector.health import Health
-from sensorsel_ros.selector.step_in_progress import StepInProgress
 from sensorsel_ros.selector.targets.base import KnownTargets
 from sensorsel_ros.tracking.estimate import SINGLE, Estimate, TargetEstimate
 
@@ -23,7 +22,7 @@ class TargetRecord:
     """One target's last estimate, and how the sensors have done on it."""
 
     def __init__(self, scenario: Scenario, name: str = SINGLE) -> None:
-        self._scenario = scenario
+        self.scenario = scenario
         self._view = TargetView(name, scenario.corrections, scenario.motion)
         self._learnt: Corrections = {}
         self.health, self._cross_check = Health(scenario.catalogue), CrossCheck(scenario)
@@ -38,21 +37,22 @@ class TargetRecord:
         self.track, self.is_lost, self._learnt = estimate.track, estimate.lost, learnt
         self.asleep = estimate.asleep
         self.health.note(estimate)
-        if (network := self._scenario.network).catalogue.has_falloff:
+        if (network := self.scenario.network).catalogue.has_falloff:
             asked = np.array([*{*estimate.heard, *estimate.refused, *estimate.missed}], dtype=int)
             belief = estimate.track.components
             shares = network.hears(network.motion.point(belief.means)[:, None], asked)
             self.health.note_tries(asked, belief.weights @ shares * bool(estimate.heard))
         self._cross_check.note(estimate)
 
-    def predict(
-        self, network: Network, step: int, in_progress: StepInProgress | None = None, name: str = ""
-    ) -> Track:
-        scenario, period = self._scenario, self._scenario.motion.period
+    def latest(self, step: int) -> Track:
+        """Return its track. Until there is one, the prior holds just before the first plan."""
         if self.track is self._predicted and not self.track.stamp:
-            self.track = prior_track(scenario, (step - 1) * period)
-        track = self.track
-        track = in_progress.added_to(track, name, scenario.network) if in_progress else track
+            self.track = prior_track(self.scenario, (step - 1) * self.scenario.motion.period)
+        return self.track
+
+    def predict(self, network: Network, step: int, track: Track) -> Track:
+        """Carry its `latest` track, or a later one, on to a step."""
+        scenario, period = self.scenario, self.scenario.motion.period
         self._predicted = predicted_or_prior(scenario, track, step * period)
         if step - self.track.stamp // period > scenario.fusion.lost_after:
             last = self.track.mean[list(scenario.motion.position)]
@@ -76,7 +76,7 @@ class SingleTarget(KnownTargets):
 
     def problem(self, scenario: Scenario, network: Network, step: int, ledger: Ledger) -> Problem:
         target, network = self._target, self._target.seen_by(network)
-        first = target.predict(network, step)
+        first = target.predict(network, step, target.latest(step))
         self.stamp = target.track.stamp  # The first prediction gives the prior its time.
         problem = problem_at(scenario, network, first, ledger, target.health.detection)
         # To save energy nobody wakes for a target out of everyone's range, so none would miss it.

@@ -39,7 +39,7 @@ class UnlabelledTargets(SeveralTargets):
         tracks = [one.track for one in every]
         names = [*estimate.targets, *[""] * len(estimate.tentative)]
         if current := self._in_progress:
-            tracks = [current.added_to(*one, network) for one in zip(tracks, names, strict=True)]
+            tracks = current.added_to(tracks, names, [network] * len(names))
         tracks = [predicted_or_prior(scenario, track, step * motion.period) for track in tracks]
         existence, places = np.array(estimate.existence or [1.0] * len(tracks)), motion.position
         points = motion.point(np.reshape([track.mean for track in tracks], (-1, motion.size)))

@@ -19,7 +19,7 @@ FIELDS = {
     "400, white": live_field(400, 10),
     "400, drifting": live_field(400, 10, **DRIFT),
     "2,000, white": live_field(2000, 10),
-    "400 ranges of 20 m, 20 tags": hall("range", 400, 20, 10, dt=0.1, max_range=20),
+    "400 ranges of 20 m, 100 tags": hall("range", 400, 100, 20, dt=0.1, max_range=20),
     "400 that see all, 20 tags": hall("position", 400, 20, 10, dt=0.1),
 }
 

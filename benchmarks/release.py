@@ -1,4 +1,7 @@
-"""This tree beside the released commit, case by case in turn, each in a process of its own."""
+"""This tree beside the released commit, case by case in turn, each in a process of its own.
+
+Arguments choose rows by a word.
+"""
 
 import json
 import os
@@ -8,117 +11,91 @@ import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from common import DATA, DRIFT, live_field, table, timed
+from common import DATA, DRIFT, hall, live_field, table, timed
 
 import numpy as np
 
-RELEASE, ROOT, REPEATS = "f22976b", Path(__file__).resolve().parents[1], 3
-PATIENCE = 120  # seconds; the release takes over ten minutes on the largest dense field
+RELEASE, ROOT, REPEATS = "63cc83c", Path(__file__).resolve().parents[1], 5
+HALL = {"kind": "range", "sensors": 400, "targets": 100, "count": 20, "max_range": 20}
+LOOPS = {
+    "100 tags at 10 Hz": (hall(**HALL, dt=0.1), 100),
+    "100 tags at 2 Hz": (hall(**HALL, dt=0.5), 50),
+    "25 sensors": (live_field(25, 2), 300),
+    "400 sensors": (live_field(400, 10), 100),
+    "2,000 sensors": (live_field(2000, 10), 50),
+    "400 drifting sensors": (live_field(400, 10, **DRIFT), 100),
+    "25 ranges": ({**live_field(25, 2, type="range"), "interference": []}, 300),
+}
+UWB, WIFI = DATA / "uwb", DATA / "wifi"
+COMMANDS = {
+    "`analyze` of the UWB bag": (
+        "analyze",
+        UWB / "bag",
+        "--scenario",
+        UWB / "scenario.yaml",
+        "--method",
+        "auto",
+    ),
+    "`calibrate` on the first Wi-Fi walk": (
+        *("calibrate", WIFI / "walk1/readings.csv", "--truth", WIFI / "walk1/truth.csv"),
+        *("--scenario", WIFI / "scenario.yaml", "--out", "fitted.yaml", "--force"),
+    ),
+}
 
 
-def dense_field(sensors):
-    """Ranges whose noise is shared over some 20 m, in a field of 100 m."""
-    places = np.random.default_rng(0).uniform(0, 100, (sensors, 2)).round(2)
-    return {
-        "motion": {"dt": 1, "q": 1},
-        "prior": {"mean": [50, 0, 50, 0], "covariance": 10},
-        "sensors": [
-            {"id": f"s{n}", "type": "range", "position": at, "noise": 1}
-            for n, at in enumerate(places.tolist())
-        ],
-        "joint_noise": np.exp(-np.linalg.norm(places[:, None] - places, axis=2) / 20)
-        .round(2)
-        .tolist(),
-        "selection": {"horizon": 5, "count": 10, "budget": 2},
-    }
-
-
-def loop_here(path, steps, seed):
+def loop_here(name, seed):
     """Print a step's milliseconds of CPU, and the RMSE, with whichever tree is on the path."""
-    from sensorsel_ros import load_scenario, simulate
+    from sensorsel_ros import parse_scenario, simulate
 
-    simulate(scenario := load_scenario(path), 2)
-    began, rmse = time.process_time(), simulate(scenario, int(steps), int(seed)).rmse
-    print(json.dumps([1e3 * (time.process_time() - began) / int(steps), rmse]))
+    document, steps = LOOPS[name]
+    simulate(scenario := parse_scenario(document), 2)
+    began, rmse = time.process_time(), simulate(scenario, steps, int(seed)).rmse
+    print(json.dumps([1e3 * (time.process_time() - began) / steps, rmse]))
 
 
 def run(tree, *command):
-    """Return a command's JSON, if it succeeds, and its seconds."""
-    environment = {**os.environ, "PYTHONPATH": str(tree)}
-    try:
-        result, seconds = timed(
-            subprocess.run,
+    """Return a command's JSON and its seconds."""
+    with TemporaryDirectory() as folder:
+        output, seconds = timed(
+            subprocess.check_output,
             [sys.executable, *map(str, command)],
-            capture_output=True,
-            env=environment,
-            cwd=tree,
-            timeout=PATIENCE,
+            stderr=subprocess.DEVNULL,
+            env={**os.environ, "PYTHONPATH": str(tree)},
+            cwd=folder,
         )
-    except subprocess.TimeoutExpired:
-        return None, np.inf
-    return json.loads(result.stdout) if result.returncode == 0 else None, seconds
+    return json.loads(output), seconds
 
 
-def in_turn(trees, measure, repeats=REPEATS):
-    """Return each tree's figures, (trees, repeats, figures)."""
-    return np.swapaxes([[measure(tree, n) for tree in trees] for n in range(repeats)], 0, 1)
+def loop(name, tree, seed):
+    return run(tree, __file__, "--loop", name, seed)[0]
 
 
-def row(name, figures, unit, second=""):
-    old, new = np.median(figures[..., 0], axis=1)
-    also = ", ".join(second.format(value) for value in figures[..., -1].mean(axis=1)) * bool(second)
-    return [name, f"{old:.3g} {unit}", f"{new:.3g} {unit}", f"{old / new:.2g}", also]
+def command(name, tree, _):
+    result, seconds = run(tree, "-m", "sensorsel_ros", *COMMANDS[name], "--json")
+    return seconds, (result["runs"][0] if "runs" in result else result["held_out"]["after"])["rmse"]
 
 
-def loops(trees, path):
-    for name, document, steps in (
-        ("25 sensors", live_field(25, 2), 300),
-        ("400 sensors", live_field(400, 10), 100),
-        ("2,000 sensors", live_field(2000, 10), 50),
-        ("400 drifting sensors", live_field(400, 10, **DRIFT), 100),
-        ("25 ranges", {**live_field(25, 2, type="range"), "interference": []}, 300),
-    ):
-        path.write_text(json.dumps(document))
-        figures = in_turn(trees, lambda tree, seed, n=steps: run(tree, __file__, path, n, seed)[0])
-        yield row(f"A step of the loop, {name}", figures, "ms", "RMSE {:.3g} m")
-
-
-def commands(trees, path):
-    def sensorsel(*arguments, repeats=REPEATS):
-        def measure(tree, _):
-            result, seconds = run(tree, "-m", "sensorsel_ros", *arguments, "--json")
-            return seconds, (result or {}).get("gap", np.nan)
-
-        return in_turn(trees, measure, repeats)
-
-    for methods in ("auto", "auto,random,all") * DATA.is_dir():
-        source = DATA / "uwb/bag", "--scenario", DATA / "uwb/scenario.yaml"
-        yield row(
-            f"`analyze` of the UWB bag, `{methods}`",
-            sensorsel("analyze", *source, "--method", methods),
-            "s",
-        )
-    for name, document in (
-        ("400 drifting sensors", live_field(400, 10, **DRIFT)),
-        ("25 drifting sensors, 2 a step", live_field(25, 2, **DRIFT)),
-        ("a `joint_noise` of 100 rows", dense_field(100)),
-        ("one of 300 rows", dense_field(300)),
-        ("one of 2,000 rows", dense_field(2000)),
-        ("one of 2,001 rows, to refuse it", dense_field(2001)),
-    ):
-        path.write_text(json.dumps(document))
-        gap = "" if "refuse" in name else "gap {:.1%}"
-        yield row(f"`plan`, {name}", sensorsel("plan", path, repeats=1), "s", gap)
+def row(name, trees):
+    measure, unit = (loop, "ms") if name in LOOPS else (command, "s")
+    found = np.array([[measure(name, tree, seed) for tree in trees] for seed in range(REPEATS)])
+    times, ratios = np.median(found[..., 0], axis=0), found[:, 0, 0] / found[:, 1, 0]
+    return [
+        name,
+        *(f"{time:.3g} {unit}" for time in times),
+        f"{np.median(ratios):.1f} ({ratios.min():.1f} to {ratios.max():.1f})",
+        "{:.3g}, {:.3g}".format(*found[..., 1].mean(axis=0)),
+    ]
 
 
 def main():
+    names = [*LOOPS, *(COMMANDS if DATA.is_dir() else ())]
+    names = [name for name in names if any(word in name for word in sys.argv[1:] or [""])]
     with TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE])
         subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
-        trees, path = (Path(folder), ROOT), Path(folder, "case.yaml")
-        rows = [*loops(trees, path), *commands(trees, path)]
-    table("Medians", ["Case", "Release 0.1.0", "Now", "Times faster", "Then, and now"], rows)
+        rows = [row(name, (Path(folder), ROOT)) for name in names]
+    table("Medians", ["Case", "0.2.0", "Now", "Times faster", "RMSE, m: then, now"], rows)
 
 
 if __name__ == "__main__":
-    loop_here(*sys.argv[1:]) if sys.argv[1:] else main()
+    loop_here(*sys.argv[2:]) if sys.argv[1:2] == ["--loop"] else main()

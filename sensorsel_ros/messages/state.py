@@ -4,10 +4,10 @@ Each is a point cloud of one point. That of a single target has its fields as th
 targets have the same fields end to end, and `lengths` says whose is what.
 """
 
-from collections.abc import Iterator
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
-from itertools import pairwise
+from itertools import chain, pairwise
 from math import isfinite
 from typing import Any
 
@@ -27,19 +27,15 @@ from sensorsel_ros.tracking.estimate import FAULT_NAMES, SINGLE, Estimate, Targe
 from sensorsel_ros.tracking.joining import Part
 from sensorsel_ros.tracking.shares import MOST_SHARES, WHOLE, Share
 
-_AS_THEY_ARE = (
-    "heard",
-    "missed",
-    "lost",
-    "nis",
-    "degrees",
-    "late",
-    "refused",
-    "distrusted",
-    "disputed",
-)
 _MIXTURE = ("component_weights", "component_means", "component_covariances")
-_FIELDS = ("mean", "covariance", "drifting", *_AS_THEY_ARE, *FAULT_NAMES, *_MIXTURE)
+_FIELDS = (
+    *("mean", "covariance", "drifting", "heard", "missed", "lost", "nis", "degrees", "late"),
+    *("refused", "distrusted", "disputed", *FAULT_NAMES, *_MIXTURE),
+)
+"""In the order of `lengths`."""
+
+_SENSORS = ("heard", "missed", "late", "refused", "distrusted")
+_NUMBERS = ("lost", "nis", "degrees", "disputed")
 _OF_ALL = ("existence", "heard", "missed", "nis", "degrees")
 _EMPTY: Array = np.zeros(0)
 
@@ -48,7 +44,9 @@ def state_to_message(
     scenario: Scenario, estimate: Estimate, share: Share = WHOLE, sender: int = 0
 ) -> Any:
     is_single = scenario.targets is None
-    fields = _target_fields(estimate.targets[SINGLE]) if is_single else _joined_fields(estimate)
+    fields = (
+        _target_fields([estimate.targets[SINGLE]])[0] if is_single else _joined_fields(estimate)
+    )
     if (learnt := _learnt_rows(estimate)).size:
         fields["learnt"] = learnt.ravel()
     if any(hidden := [one.track.hidden for one in estimate.targets.values()]):
@@ -77,33 +75,13 @@ def state_from_message(scenario: Scenario, message: Any) -> Part:
 def _read_estimate(scenario: Scenario, stamp: int, fields: dict[str, Array]) -> Estimate:
     network = scenario.network
     if scenario.targets is None:
-        estimate = Estimate.of_single(_read_target(network, stamp, fields))
+        lengths = np.array([[len(fields.get(name, _EMPTY)) for name in _FIELDS]])
+        estimate = Estimate.of_single(_read_targets(network, stamp, fields, lengths, 1)[0])
     else:
         estimate = _read_joined(network, stamp, fields)
-    if "hidden" in fields:
-        estimate = _with_hidden(estimate, fields["hidden"])
-    if "asleep" in fields:
-        estimate = _with_asleep(estimate, fields["asleep"])
     if "learnt" not in fields:
         return estimate
     return replace(estimate, learnt=_read_learnt(network, fields["learnt"], list(estimate.targets)))
-
-
-def _with_hidden(estimate: Estimate, hidden: Array) -> Estimate:
-    if len(hidden) != len(estimate.targets) or not ((hidden >= 0) & (hidden < LARGEST)).all():
-        raise RejectedError("bad_value", "the state's hidden error is no variance for each track")
-    pairs = zip(estimate.targets.items(), hidden.tolist(), strict=True)
-    targets = {
-        name: replace(one, track=replace(one.track, hidden=own)) for (name, one), own in pairs
-    }
-    return replace(estimate, targets=targets)
-
-
-def _with_asleep(estimate: Estimate, asleep: Array) -> Estimate:
-    if len(asleep) != len(estimate.targets) or not ((asleep >= 0) & (asleep <= 1)).all():
-        raise RejectedError("bad_value", "the state's asleep is no chance for each track")
-    pairs = zip(estimate.targets.items(), asleep.tolist(), strict=True)
-    return replace(estimate, targets={name: replace(one, asleep=own) for (name, one), own in pairs})
 
 
 def _learnt_rows(estimate: Estimate) -> Array:
@@ -132,62 +110,60 @@ def _read_learnt(network: Network, values: Array, targets: list[str]) -> Correct
     }
 
 
-def _target_fields(estimate: TargetEstimate) -> dict[str, Array]:
-    """Return one target's estimate as flat arrays, by the names of `_FIELDS`."""
-    track = estimate.track
-    parts: dict[str, Any] = {"mean": track.mean, "covariance": track.covariance}
-    parts["drifting"] = track.drifting
-    parts.update({name: getattr(estimate, name) for name in _AS_THEY_ARE})
+def _target_fields(targets: Sequence[TargetEstimate]) -> tuple[dict[str, Array], Array]:
+    """Return K targets' values end to end, by the names of `_FIELDS`, and their lengths (K, F)."""
+    tracks = [one.track for one in targets]
+    mixtures = [vars(one.mixture).values() if one.mixture else [_EMPTY] * 3 for one in tracks]
+    arrays = [(one.mean, one.covariance, *rest) for one, rest in zip(tracks, mixtures, strict=True)]
+    fields, lengths = {}, {}
+    for column, name in enumerate(("mean", "covariance", *_MIXTURE)):
+        fields[name] = np.concatenate([_EMPTY, *(own[column] for own in arrays)], axis=None)
+        lengths[name] = [own[column].size for own in arrays]
+    lists = {name: [getattr(one, name) for one in targets] for name in _SENSORS}
+    lists |= {name: [(getattr(one, name),) for one in targets] for name in _NUMBERS}
+    lists["drifting"] = [one.drifting for one in tracks]
     for name in FAULT_NAMES:
-        parts[name] = [sensor for sensor, fault in estimate.faults if fault == name]
-    if track.mixture:
-        parts.update(zip(_MIXTURE, vars(track.mixture).values(), strict=True))
-    return {name: np.ravel(part) for name, part in parts.items()}
+        lists[name] = [
+            one.faults and [s for s, kind in one.faults if kind == name] for one in targets
+        ]
+    for name, each in lists.items():
+        fields[name], lengths[name] = np.fromiter(chain(*each), float), list(map(len, each))
+    return {name: fields[name] for name in _FIELDS}, np.array([lengths[n] for n in _FIELDS]).T
 
 
 def _joined_fields(estimate: Estimate) -> dict[str, Array]:
     """Return all targets' fields end to end. Tentative tracks come last, and have no names."""
-    targets = [*estimate.targets.values(), *estimate.tentative]
-    each = [_target_fields(target) for target in targets]
     fields = {f"all_{name}": np.ravel(getattr(estimate, name)) for name in _OF_ALL}
     if estimate.stuck:
         fields["all_stuck"] = np.array(estimate.stuck)
-    fields["lengths"] = np.ravel([[len(own.get(name, ())) for name in _FIELDS] for own in each])
-    for name in _FIELDS:
-        fields[name] = np.concatenate([_EMPTY, *(own.get(name, _EMPTY) for own in each)])
-    fields["targets"] = text_column([*estimate.targets, *[""] * len(estimate.tentative)]).ravel()
-    return fields
+    own, lengths = _target_fields([*estimate.targets.values(), *estimate.tentative])
+    names = text_column([*estimate.targets, *[""] * len(estimate.tentative)])
+    return {**fields, "lengths": lengths.ravel(), **own, "targets": names.ravel()}
 
 
 def _read_joined(network: Network, stamp: int, fields: dict[str, Array]) -> Estimate:
     """Check and read what `_joined_fields` gave."""
-    each = [(name, _read_target(network, stamp, own)) for name, own in _by_target(fields)]
+    try:
+        lengths = np.nan_to_num(fields.get("lengths", _EMPTY)).clip(0, 2**31).astype(int)
+        lengths = lengths.reshape(-1, len(_FIELDS))
+        names = texts_of(fields["targets"].reshape(len(lengths), -1)) if len(lengths) else []
+    except (KeyError, ValueError):
+        raise RejectedError("bad_message", "the state's lengths do not fit its targets") from None
+    targets = _read_targets(network, stamp, fields, lengths, sum(map(bool, names)))
     existence = fields.get("all_existence", _EMPTY)
-    if len(existence) not in (0, len(each)) or not ((existence > 0) & (existence <= 1)).all():
+    if len(existence) not in (0, len(names)) or not ((existence > 0) & (existence <= 1)).all():
         raise RejectedError("bad_value", "the state's existence is no chance for each track")
     return Estimate(
         stamp=stamp,
-        targets={name: own for name, own in each if name},
-        tentative=tuple(own for name, own in each if not name),
+        targets={name: own for name, own in zip(names, targets, strict=True) if name},
+        tentative=tuple(own for name, own in zip(names, targets, strict=True) if not name),
         existence=tuple(existence.tolist()),
         heard=_sensors(network, fields, "all_heard"),
         missed=_sensors(network, fields, "all_missed"),
         stuck=_sensors(network, fields, "all_stuck"),
-        nis=_number(fields, "all_nis"),
-        degrees=int(_number(fields, "all_degrees")),
+        nis=_number(fields.get("all_nis", _EMPTY).tolist()),
+        degrees=int(_number(fields.get("all_degrees", _EMPTY).tolist())),
     )
-
-
-def _by_target(fields: dict[str, Array]) -> Iterator[tuple[str, dict[str, Array]]]:
-    try:
-        lengths = np.nan_to_num(fields.get("lengths", _EMPTY)).clip(0, 2**31).astype(int)
-        ends = lengths.reshape(-1, len(_FIELDS)).cumsum(axis=0)
-        names = texts_of(fields["targets"].reshape(len(ends), -1)) if len(ends) else []
-    except (KeyError, ValueError):
-        raise RejectedError("bad_message", "the state's lengths do not fit its targets") from None
-    for name, bounds in zip(names, pairwise([[0] * len(_FIELDS), *ends.tolist()]), strict=True):
-        spans = zip(_FIELDS, *bounds, strict=True)
-        yield name, {key: fields.get(key, _EMPTY)[a:b] for key, a, b in spans if a < b}
 
 
 def _sensors(network: Network, fields: dict[str, Array], name: str) -> tuple[int, ...]:
@@ -197,59 +173,90 @@ def _sensors(network: Network, fields: dict[str, Array], name: str) -> tuple[int
     return tuple(map(int, found))
 
 
-def _number(fields: dict[str, Array], name: str) -> float:
-    total = sum(fields.get(name, _EMPTY).tolist())
-    return total if isfinite(total) else 0.0
+def _number(values: Sequence[float]) -> float:
+    return total if isfinite(total := sum(values)) else 0.0
 
 
-def _read_target(network: Network, stamp: int, fields: dict[str, Array]) -> TargetEstimate:
-    """Check and read what `_target_fields` gave."""
-    sensors, number = partial(_sensors, network, fields), partial(_number, fields)
-    drifting = sensors("drifting")
-    size = network.motion.size + len(drifting) * network.catalogue.width
-    mean, covariance = _gaussians(fields.get("mean"), fields.get("covariance"), 1, size)
-    scaled = covariance[0] / max(1.0, np.abs(covariance).max() / LARGEST / 0.5)
-    if fault := covariance_fault(scaled, definite=False):
-        raise RejectedError("bad_covariance", f"the state's covariance {fault}")
-    last_used, mixture = (stamp,) * len(drifting), _mixture(network, fields)
+def _of_named(
+    fields: dict[str, Array], name: str, named: int, count: int, most: float
+) -> list[float]:
+    """Read a figure that only the first so many tracks have, and that is left out if all are 0."""
+    values = fields.get(name, np.zeros(named))
+    if len(values) != named or not ((values >= 0) & (values <= most)).all():
+        raise RejectedError("bad_value", f"the state's {name} is no figure for each track")
+    return values.tolist() + [0.0] * (count - named)
+
+
+def _read_targets(
+    network: Network, stamp: int, fields: dict[str, Array], lengths: Array, named: int
+) -> list[TargetEstimate]:
+    """Check and read what `_target_fields` gave. Each field is checked whole, and then cut up."""
+    whole: dict[str, Any] = {name: fields.get(name, _EMPTY) for name in _FIELDS}
+    if not all((np.abs(whole[name]) <= LARGEST).all() for name in ("mean", "component_means")):
+        raise RejectedError("bad_value", "the state is not finite")
+    if not all(np.isfinite(whole[n]).all() for n in ("covariance", "component_covariances")):
+        raise RejectedError("bad_covariance", "the state's covariance holds NaN or infinity")
+    whole |= {n: _sensors(network, fields, n) for n in ("drifting", *_SENSORS, *FAULT_NAMES)}
+    whole |= {name: whole[name].tolist() for name in _NUMBERS}
+    bounds = np.vstack([np.zeros(len(_FIELDS), int), lengths.cumsum(axis=0)]).T.tolist()
+    columns = {
+        name: [whole[name][start:end] for start, end in pairwise(ends)]
+        for name, ends in zip(_FIELDS, bounds, strict=True)
+    }
+    columns["hidden"] = _of_named(fields, "hidden", named, len(lengths), LARGEST)
+    columns["asleep"] = _of_named(fields, "asleep", named, len(lengths), 1.0)
+    rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
+    targets = [_target(network, stamp, row) for row in rows]
+    _check_covariances([one.track.covariance for one in targets])
+    return targets
+
+
+def _target(network: Network, stamp: int, own: dict[str, Any]) -> TargetEstimate:
+    drifting, states, mixture = own["drifting"], network.motion.size, None
+    size = states + len(drifting) * network.catalogue.width
+    if count := len(weights := own["component_weights"]):
+        if not (min(shares := weights.tolist()) > 0 and abs(sum(shares) - 1) < 1e-6):
+            raise RejectedError("bad_value", "the state's weights are not positive with a sum of 1")
+        means = _shaped(own["component_means"], count, states)
+        mixture = Mixture(
+            weights, means, _shaped(own["component_covariances"], count, states, states)
+        )
+    mean, covariance = _shaped(own["mean"], size), _shaped(own["covariance"], size, size)
+    last_used = (stamp,) * len(drifting)
     return TargetEstimate(
-        track=Track(stamp, mean[0], covariance[0], drifting, last_used, mixture),
-        heard=sensors("heard"),
-        missed=sensors("missed"),
-        lost=bool(number("lost")),
-        nis=number("nis"),
-        degrees=int(number("degrees")),
-        late=sensors("late"),
-        refused=sensors("refused"),
-        distrusted=sensors("distrusted"),
-        disputed=bool(number("disputed")),
-        faults=tuple(sorted((sensor, name) for name in FAULT_NAMES for sensor in sensors(name))),
+        track=Track(stamp, mean, covariance, drifting, last_used, mixture, own["hidden"]),
+        heard=own["heard"],
+        missed=own["missed"],
+        lost=bool(_number(own["lost"])),
+        nis=_number(own["nis"]),
+        degrees=int(_number(own["degrees"])),
+        late=own["late"],
+        refused=own["refused"],
+        distrusted=own["distrusted"],
+        disputed=bool(_number(own["disputed"])),
+        faults=tuple(sorted([(sensor, name) for name in FAULT_NAMES for sensor in own[name]])),
+        asleep=own["asleep"],
     )
 
 
-def _mixture(network: Network, fields: dict[str, Array]) -> Mixture | None:
-    weights, means, covariances = map(fields.get, _MIXTURE)
-    if weights is None:
-        return None
-    if not ((weights > 0).all() and abs(weights.sum() - 1) < 1e-6):
-        raise RejectedError("bad_value", "the state's weights are not positive with a sum of 1")
-    return Mixture(weights, *_gaussians(means, covariances, len(weights), network.motion.size))
-
-
-def _gaussians(
-    means: Array | None, covariances: Array | None, count: int, size: int
-) -> tuple[Array, Array]:
-    """Return flat fields as (count, size) and (count, size, size)."""
-    if (
-        means is None
-        or covariances is None
-        or (means.size, covariances.size) != (count * size, count * size**2)
-    ):
+def _shaped(values: Array, *shape: int) -> Array:
+    try:
+        return values.reshape(shape)
+    except ValueError:
         raise RejectedError(
             "bad_message", "the state's size does not fit; use one scenario for all nodes"
-        )
-    if not (np.abs(means) <= LARGEST).all():
-        raise RejectedError("bad_value", "the state is not finite")
-    if not np.isfinite(covariances).all():
-        raise RejectedError("bad_covariance", "the state's covariance holds NaN or infinity")
-    return means.reshape(count, size), covariances.reshape(count, size, size)
+        ) from None
+
+
+def _check_covariances(matrices: list[Array]) -> None:
+    """Those of one size are tried together, and looked at one by one only if that fails."""
+    for size in set(map(len, matrices)):
+        stack = np.array([one for one in matrices if len(one) == size])
+        with suppress(np.linalg.LinAlgError):
+            if np.array_equal(stack, stack.swapaxes(1, 2)):
+                np.linalg.cholesky(stack)
+                continue
+        for one in stack:
+            scaled = one / max(1.0, np.abs(one).max() / LARGEST / 0.5)
+            if fault := covariance_fault(scaled, definite=False):
+                raise RejectedError("bad_covariance", f"the state's covariance {fault}")

@@ -21,16 +21,16 @@ _PARTS = (("", "covariance"), ("v", "velocity_covariance"))  # of the position, 
 
 def tracks_to_message(scenario: Scenario, estimate: Estimate) -> Any:
     """Return a point cloud with a point for each track."""
-    motion, count = scenario.motion, len(estimate.targets)
+    motion, size, count = scenario.motion, scenario.motion.size, len(estimate.targets)
     tracks = [reported(scenario, one.track) for one in estimate.targets.values()]
-    means = np.reshape([track.mean[: motion.size] for track in tracks], (count, motion.size))
+    means = np.reshape([track.mean[:size] for track in tracks], (count, size))
     speeds = np.pad(means[:, motion.velocity], ((0, 0), (0, 3 - len(motion.velocity))))
     values = np.hstack([motion.point(means), speeds]).T[..., None]
     columns = dict(zip(("x", "y", "z", "vx", "vy", "vz"), values, strict=True))
+    covariances = np.reshape([one.covariance[:size, :size] for one in tracks], (count, size, size))
     for (_, name), places in zip(_PARTS, (motion.position, motion.velocity), strict=True):
         blocks = np.tile(UNKNOWN_VARIANCE * np.eye(3), (count, 1, 1))
-        for block, track in zip(blocks, tracks, strict=True):
-            block[: len(places), : len(places)] = track.covariance[np.ix_(places, places)]
+        blocks[:, : len(places), : len(places)] = covariances[:, list(places)][..., list(places)]
         columns[name] = blocks.reshape(count, 9)
     columns["existence"] = np.reshape(estimate.existence[:count] or [1.0] * count, (count, 1))
     if scenario.targets and scenario.targets.is_unlabelled:

@@ -15,6 +15,9 @@ from sensorsel_ros.model.events import Reading
 from sensorsel_ros.ros import lockstep
 from sensorsel_ros.ros.base import BaseNode
 from sensorsel_ros.selector.timing import ClockEvent, ClockWatch
+from sensorsel_ros.tracking.base import steps_ahead
+
+_AWAY = 0.25  # of a step without a tick, which is twice their usual interval
 
 
 class CoreNode(LifecycleNodeMixin, BaseNode):  # type: ignore[misc]
@@ -29,7 +32,9 @@ class CoreNode(LifecycleNodeMixin, BaseNode):  # type: ignore[misc]
         )
         self._frames = Frames(self.scenario, self.drops)
         self._clock_watch = ClockWatch(self.period)
-        self._last_time = 0
+        self._last_time, self._is_catching_up = 0, False
+        # After more, the newest readings would be refused as being ahead of the track.
+        self._longest_absence = (steps_ahead(self.scenario) - 1) * self.period
         if self.flag("lockstep", lockstep.DESCRIPTION):
             self.barrier = lockstep.Barrier(self, action, self.on_call)
             self.listener.lossless_only = True
@@ -119,8 +124,10 @@ class CoreNode(LifecycleNodeMixin, BaseNode):  # type: ignore[misc]
 
     def tick(self) -> None:
         """Act on the time, if a clock drives this node and has started."""
-        if self.barrier or not (now := self.now()):
+        if self.barrier or self._is_catching_up or not (now := self.now()):
             return
+        if _AWAY * self.period < now - self._last_time < self._longest_absence:
+            now = self._catch_up()
         if now < self._last_time:
             self._frames.clear()
         self._last_time = now
@@ -129,6 +136,18 @@ class CoreNode(LifecycleNodeMixin, BaseNode):  # type: ignore[misc]
                 self.complain("clock_jump", "the clock went back; the track starts again")
             self.on_clock_start(now)
         self.on_time(now)
+
+    def _catch_up(self) -> int:
+        """Take in what came while the node was busy or stalled, and return the time after that.
+
+        Or a step would be closed without readings that are only queued, and then be done again.
+        """
+        self._is_catching_up = True
+        try:
+            self.listener.sweep()
+        finally:
+            self._is_catching_up = False
+        return self.now()
 
     @property
     def has_clock(self) -> bool:

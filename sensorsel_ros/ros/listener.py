@@ -122,6 +122,11 @@ class Listener:
                 self._wanted[name] = found
                 self._matched.append(name)
 
+    def sweep(self) -> None:
+        """Deliver all that has come, without waiting for the executor to get to it."""
+        for name in list(self._matched):
+            self._wanted[name].sweep()
+
     def _passing(self, name: str) -> _Topic | None:
         parent, _, word = name.rpartition("/")
         if parent not in self._families:

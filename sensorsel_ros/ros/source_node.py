@@ -192,7 +192,8 @@ class SourceNode(BaseNode):
     def _note(
         self, estimate: Estimate, active: tuple[int, ...], truth: dict[str, Array] | None
     ) -> None:
-        self._statistics.add(estimate, active, truth)
+        if not self._summary_path:  # Only the log shows them.
+            self._statistics.add(estimate, active, truth)
         if self.history is not None:
             self.history.add(estimate, active, truth)
 

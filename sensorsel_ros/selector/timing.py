@@ -14,6 +14,7 @@ from sensorsel_ros.tracking.base import BaseTracker
 
 _PATIENCE = 0.5  # of a step: wait this long for an estimate, and leave the rest to plan in
 _SLOW = 0.08  # of a step, to state a problem; fusing and solving take some six times that
+_LEAST_WORK = 1.5  # times the stating, for that and for the first round of a solver
 _TOO_LATE = 0.9  # of a step: a command sent later would not reach the sensors in time
 _PLANNING_SHARE = 0.8  # of what is left of the step; the rest is for saving and publishing
 _SHORT_OF_A_TICK = 0.85  # so that a paused clock is never taken to have reached its next time
@@ -73,13 +74,15 @@ class PlanTimer:
     """Gives one turn a step: when the last step's estimate comes, or else at mid-step.
 
     Where many targets make fusing and planning slow, the two run side by side: the turn comes as
-    the step begins.
+    the step begins. A step that can no longer be planned in time is then left to the standing plan.
+    To try it would make the next turn late too, and so on, with no plan ever sent.
     """
 
     def __init__(self, scenario: Scenario) -> None:
         self._period, self._horizon = scenario.motion.period, scenario.selection.horizon
         self._planned: int | None = None  # the step of the last turn
         self._state_stamp = self._track_stamp = 0  # of the last whole state, and of any estimate
+        self._state_came = 0  # when the last whole state did
         self._has_odometry = False  # since the last turn
         self._speed = 1.0  # of the clock, against the wall's
         self._measured_at = 0.0, 0  # wall and clock, when that was last measured
@@ -98,8 +101,11 @@ class PlanTimer:
         self._measured_at = wall, now
 
     def wants_odometry(self, now: int) -> bool:
-        """Tell whether the whole state, which says more, has stayed away for three steps."""
-        return not self._state_stamp or now - self._state_stamp >= 3 * self._period
+        """Tell whether the whole state, which says more, has stayed away for three steps.
+
+        One that comes late has not. The tracks that fusion sends with it would be as old.
+        """
+        return not self._state_stamp or now - self._state_came >= 3 * self._period
 
     def is_unfed(self, now: int) -> bool:
         return now - self._track_stamp > max(10 * self._period, _UNFED)
@@ -121,7 +127,7 @@ class PlanTimer:
             raise RejectedError("late", "a prediction is older than the one before")
         self._track_stamp = stamp
         if is_state:
-            self._state_stamp = stamp
+            self._state_stamp, self._state_came = stamp, now
         else:
             self._has_odometry = True
 
@@ -134,9 +140,12 @@ class PlanTimer:
             step, phase = step + 1, 0.0
         is_fresh = self._has_odometry or self._state_stamp >= (step - 1) * period
         is_new = self._planned is None or step > self._planned
-        is_slow = self._has_several and self._stating * self._speed > _SLOW * period / NANOSECONDS
+        stating = self._stating * self._speed * NANOSECONDS / period * self._has_several  # in steps
+        is_slow = stating > _SLOW
         if not (is_new and (is_fresh or is_slow or phase >= _PATIENCE) and phase < _TOO_LATE):
             return None
+        skipped = min(int(phase + _LEAST_WORK * stating), max(self._horizon - 1, 1))
+        step, phase = step + skipped, phase - skipped
         if self._planned is not None:
             self.missed += step - self._planned - 1
         self._planned, self._has_odometry = step, False

@@ -58,3 +58,22 @@ def test_passing_topics_leave_nothing_behind_in_the_node(graph):
         graph.wait(lambda topic=topic: not node.count_subscribers(topic), listener.poll)
         sizes.append(len(node.default_callback_group.entities))
     assert sizes[-1] <= sizes[0] + 2
+
+
+def test_a_sweep_delivers_what_the_executor_has_not_got_to(graph):
+    import rclpy
+    from std_msgs.msg import Int32
+
+    from sensorsel_ros.common.drops import Drops
+    from sensorsel_ros.ros.listener import Listener
+
+    unspun = rclpy.create_node("unspun", context=graph.node.context)
+    heard, listener = [], Listener(unspun, Drops())
+    listener.want("numbers", ("std_msgs/msg/Int32",), lambda message: heard.append(message.data))
+    publisher = graph.node.create_publisher(Int32, "numbers", 10)
+    graph.wait(publisher.get_subscription_count, listener.poll)
+    for number in range(3):
+        publisher.publish(Int32(data=number))
+    graph.wait(lambda: len(heard) == 3, listener.sweep)
+    unspun.destroy_node()
+    assert heard == [0, 1, 2]

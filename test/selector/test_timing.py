@@ -80,6 +80,21 @@ def test_only_many_targets_that_are_usually_slow_bring_the_turn_forward(
     assert (timer.turn(at(1000.1), 0.01) is not None) == is_early
 
 
+@pytest.mark.parametrize(("steps_a_plan", "least"), [(0.6, 40), (1.05, 19), (1.6, 19)])
+def test_an_overloaded_selector_still_sends_plans(steps_a_plan, least):
+    """Stating takes two thirds of each plan's time."""
+    document = hall(horizon=3)
+    timer = PlanTimer(parse_scenario({**document, "motion": {**document["motion"], "dt": 0.1}}))
+    time, sent = 1000.0, 0
+    for _ in range(20):
+        timer.note_stating(0.1 * steps_a_plan * 2 / 3)
+    while time < 1040:
+        turn = timer.turn(at(time), time / 10)
+        time += steps_a_plan if turn else 0.125
+        sent += bool(turn) and timer.is_in_time(turn.step, at(time))
+    assert sent >= least
+
+
 def test_a_fast_clock_leaves_less_time_to_plan_in(timer):
     assert timer.turn(at(1040.5), 0.405).seconds == pytest.approx(0.8 * 0.05 / 10)
 
@@ -89,6 +104,8 @@ def test_odometry_is_wanted_only_while_the_whole_state_stays_away(timer):
     timer.accept(at(1000), at(1000), is_state=True)
     assert [timer.wants_odometry(at(time)) for time in (1002.9, 1003)] == [False, True]
     assert [timer.is_unfed(at(time)) for time in (1050, 1051)] == [False, True]
+    timer.accept(at(1001), at(1010), is_state=True)
+    assert not timer.wants_odometry(at(1010))
 
 
 @pytest.mark.parametrize(("stamp", "cause"), [(1011, "future_stamp"), (300, "late"), (998, "late")])

@@ -131,6 +131,18 @@ def hall(kind="position", targets=4, side=4, **selection):
     }
 
 
+def lopsided_hall(sensors):
+    """Two named tags and others that come and go, with no symmetry for rounding to break."""
+    side = round(sensors**0.5)
+    document = hall("range", ["cart", "lift", "tag*"], side, count=8)
+    del document["sensors"][0]["grid"]
+    document["sensors"][0].update(random=sensors, seed=1)
+    spread = [4 * side**2, 0.5, 2.3 * side**2, 0.3]
+    document["prior"] = {"mean": [5.3 * side, 0.1, 4.6 * side, -0.2], "covariance": spread}
+    document.update(population={"count": 4, "stay": 5}, fusion={"learn": False, "forget_after": 2})
+    return document
+
+
 def two_halls():
     """A target in each of two halls, whose sensors, w1... and e1..., see only their own."""
     document = hall(targets=2, count=2)

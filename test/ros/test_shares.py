@@ -7,7 +7,7 @@ from urllib.request import ProxyHandler, build_opener
 import numpy as np
 import pytest
 from live import awake, rows_of, stamp_of
-from scenarios import cameras, hall, plain, two_halls
+from scenarios import cameras, hall, lopsided_hall, plain, two_halls
 
 from sensorsel_ros import parse_scenario, simulate
 from sensorsel_ros.learning import storage
@@ -21,18 +21,16 @@ from std_srvs.srv import Trigger
 from trajectory_msgs.msg import JointTrajectory
 from visualization_msgs.msg import MarkerArray
 
-TAGS = {"population": {"count": 3, "stay": 5}, "fusion": {"learn": False}}
-
 
 def start_share(graph, scenario, share, name="", **parameters):
     node = f"__node:={name or f'fusion_{share[0]}'}"
     return graph.start("fusion", scenario, "-r", node, share=share, **parameters)
 
 
-@pytest.mark.parametrize("side", [9, pytest.param(4, marks=pytest.mark.long)])
-def test_a_run_in_shares_equals_one_trackers_and_so_does_its_bag(cli, write, tmp_path, side):
-    """Nine sensors a side send batches, and four have a topic each."""
-    document = {**hall("range", ["cart", "lift", "tag*"], side, count=8), **TAGS}
+@pytest.mark.parametrize("sensors", [81, pytest.param(16, marks=pytest.mark.long)])
+def test_a_run_in_shares_equals_one_trackers_and_so_does_its_bag(cli, write, tmp_path, sensors):
+    """Many sensors send batches, and few have a topic each."""
+    document = lopsided_hall(sensors)
     path, bag = write(document), tmp_path / "bag"
     live = cli.json("sim", path, "--steps", 20, "--shares", 2, "--record", bag)
     alone = simulate(parse_scenario(document), 20)

@@ -12,6 +12,7 @@ the caller scores the best ones again, exactly.
 
 from collections.abc import Iterator
 from itertools import combinations
+from math import frexp
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -27,6 +28,9 @@ Move = tuple[float, list[int], list[int]]
 _MAX_EXCHANGE_SLOTS = 1200  # the table of exchanges has slots^2 entries, and assigning is cubic
 _PAIR_POOL = 26  # newcomers a step for two-for-two swaps, which score its square
 _MAX_PAIR_WIDTH = 4  # values a sensor; such a swap eliminates four times as many rows
+_BITS = 32
+"""Of the cost, to which changes are rounded. Targets far apart make many moves tie exactly, and
+rounding error in their tracks would otherwise choose among those."""
 
 
 class Neighbourhood:
@@ -51,7 +55,8 @@ class Neighbourhood:
 
     def _swap_changes(self) -> Array:
         """Return the change, (N, k, P), from giving each slot to each sensor of the pool."""
-        form, changes = self._form, self._scores.swaps(self.pool)
+        form, grain = self._form, 2.0 ** max(frexp(self.cost)[1] - _BITS, -1000)
+        changes = np.rint(self._scores.swaps(self.pool) / grain) * grain
         barred = (self._mask | (self._limits.caps == 0))[:, self.pool[:-1]]
         changes[..., :-1] += np.where(barred, np.inf, 0.0)[:, None]
         is_empty = self._members == form.nobody

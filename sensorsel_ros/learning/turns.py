@@ -3,6 +3,7 @@
 from sensorsel_ros.learning.window import Window
 
 _LONGEST_PAUSE = 8  # steps. A fit costs as much as filtering a hundred tags.
+_CALM = 12  # fits in a row that change nothing, for each further step of pause
 
 
 class Turns:
@@ -14,7 +15,7 @@ class Turns:
     def __init__(self) -> None:
         self._waiting: dict[Window, int] = {}  # and the last step in which each asked
         self._next: Window | None = None
-        self._step, self._pause = 0, 1
+        self._step = self._calm = 0
         self._last: Window | None = None
 
     def is_for(self, window: Window, step: int) -> bool:
@@ -26,10 +27,10 @@ class Turns:
         if not (window in self._waiting or window.is_due(step)):
             return False
         self._waiting[window] = step
-        pause = 1 if self._last is window else self._pause
+        pause = 1 if self._last is window else min(1 + self._calm // _CALM, _LONGEST_PAUSE)
         is_pausing = self._last is not None and 0 <= step - self._last.fitted < pause
         return not is_pausing and self._next in (None, window)
 
     def note_fit(self, window: Window, *, was_news: bool) -> None:
         self._waiting.pop(window, None)
-        self._last, self._pause = window, 1 if was_news else min(2 * self._pause, _LONGEST_PAUSE)
+        self._last, self._calm = window, 0 if was_news else self._calm + 1

@@ -27,10 +27,11 @@ def fits(turns, windows, steps, *, news=False):
 
 def test_none_starves_and_fits_slow_down_only_while_they_change_nothing():
     turns, windows = Turns(), [Due(str(n)) for n in range(30)]
-    calm = fits(turns, windows, range(1, 240))
+    calm = fits(turns, windows, range(1, 500))
     assert [one.target for one in calm[:30]] == [window.target for window in windows]
-    assert set(np.diff([one.step for one in calm[3:]])) == {8}
-    busy = fits(turns, windows, range(240, 300), news=True)
+    assert set(np.diff([one.step for one in calm[:10]])) == {1}
+    assert set(np.diff([one.step for one in calm[-10:]])) == {8}
+    busy = fits(turns, windows, range(500, 560), news=True)
     assert set(np.diff([one.step for one in busy])) == {1}
 
 

@@ -4,6 +4,7 @@ The matrices are small, so threads only cost time, and three nodes share the cor
 """
 
 import ctypes
+import gc
 import os
 import signal
 import sys
@@ -17,6 +18,9 @@ PARENT = "SENSORSEL_PARENT"
 """The variable that holds the id of the process that a node must not outlive."""
 
 _PR_SET_PDEATHSIG = 1
+# Between garbage collections. At Python's 700, imports and a recording's readings set off
+# thousands that find nothing.
+_YOUNG_OBJECTS = 20_000
 
 NO_ROS = (
     "this needs ROS 2: source your ROS installation, or, where there is none, "
@@ -41,6 +45,7 @@ def _run(module: str) -> int:
 
 
 def sensorsel() -> int:
+    gc.set_threshold(_YOUNG_OBJECTS)
     return _run("cli.main")
 
 

@@ -26,6 +26,7 @@ ALL, LIVE = Policy("all"), Policy(RECORDED)
 
 _CHUNK = 25  # steps in one message to the workers
 _SHORT = 100  # steps; a shorter run is over before other processes would have paid
+_MANY_MESSAGES = 200_000  # Fewer are read in about the time that a worker takes to start.
 
 
 class _Step(NamedTuple):
@@ -54,15 +55,17 @@ def play(source: Recorded, scenarios: dict[Policy, Scenario]) -> dict[Policy, Lo
     steps = _steps_of(source)
     first = list(islice(steps, _SHORT))
     steps = chain(first, steps)
-    is_worth_it = len(scenarios) > 1 and len(first) == _SHORT
-    cores = min(affordable_workers(), len(scenarios)) if is_worth_it else 1
+    # Reading is a job of its own, if there is enough of it.
+    jobs = len(scenarios) + (source.total > _MANY_MESSAGES)
+    cores = min(affordable_workers(), jobs) if jobs > 1 and len(first) == _SHORT else 1
     if cores == 1:
         return _outcomes(steps, scenarios, source.has_truth)
     # Planners come first, so that dealing the loops out spreads the slow ones.
     order = sorted(
         scenarios, key=lambda policy: policy.method in ("all", RECORDED, "random", "round_robin")
     )
-    own, *others = ({one: scenarios[one] for one in order[place::cores]} for place in range(cores))
+    shares = [{one: scenarios[one] for one in order[place::cores]} for place in range(cores)]
+    own, *others = shares if shares[-1] else shares[::-1]  # An empty share is the reader's.
     with ExitStack() as stack:
         workers = [stack.enter_context(Worker()) for _ in others]
         for worker, share in zip(workers, others, strict=True):
@@ -109,7 +112,7 @@ def _outcomes(
     steps: Iterator[_Step], scenarios: dict[Policy, Scenario], has_truth: bool
 ) -> dict[Policy, LoopOutcome]:
     loops = {policy: Loop(scenario) for policy, scenario in scenarios.items()}
-    everyone = tuple(range(len(next(iter(scenarios.values())).catalogue)))
+    everyone = tuple(range(max((len(one.catalogue) for one in scenarios.values()), default=0)))
     held_out = {policy: HeldOut(loops[policy]) for policy in loops.keys() - {ALL} if not has_truth}
     smoothers, tracker = None, loops[ALL].tracker if ALL in loops and not has_truth else None
     with ExitStack() as stack:

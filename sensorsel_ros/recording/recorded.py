@@ -39,7 +39,8 @@ _NEAR = 1e4  # metres; a longer range would lose over half a millimetre in 32 bi
 class Recorded:
     """Streams a bag or a table step by step.
 
-    `descriptions` say how the files were read, and `doubts` what is amiss with the truth.
+    `total` counts its messages. `descriptions` say how the files were read, and `doubts` what is
+    amiss with the truth.
     """
 
     def __init__(self, scenario: Scenario, excerpt: Excerpt, *, progress: bool = False) -> None:
@@ -53,9 +54,9 @@ class Recorded:
         self._is_single = scenario.targets is None
         self._stack = ExitStack()
         try:
-            total, read = self._open_tables() if self._is_table else self._open_bag()
+            self.total, read = self._open_tables() if self._is_table else self._open_bag()
             self.paths = self._truth.paths_of(scenario.targets) if self._truth else {}
-            bar = self._stack.enter_context(Progress(total, "message", shown=progress))
+            bar = self._stack.enter_context(Progress(self.total, "message", shown=progress))
         except BaseException as error:
             self.close()
             if isinstance(error, InputError) and excerpt != given:

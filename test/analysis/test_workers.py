@@ -61,12 +61,13 @@ def analyze(write, tmp_path):
 def test_the_figures_are_the_same_on_one_core_and_on_64(cli, analyze, monkeypatch):
     results, started = [], []
     monkeypatch.setattr(playing, "Worker", lambda: started.append(1) or Worker())
-    for cores in (1, 64):
+    for cores, many in ((1, 0), (64, 10**9), (64, 0)):
+        monkeypatch.setattr(playing, "_MANY_MESSAGES", many)
         monkeypatch.setattr(playing, "affordable_workers", lambda cores=cores: cores)
         runs = cli.json(*analyze, "--method", "greedy,random,all")["runs"]
         results.append([{**run, "planning_ms": None} for run in runs])
-    assert results[0] == results[1]
-    assert len(started) == 2  # The parent runs the third loop.
+    assert results[0] == results[1] == results[2]
+    assert len(started) == 2 + 3  # The parent runs the third loop, unless it has much to read.
 
 
 def test_a_script_with_threads_and_no_main_guard_is_neither_forked_nor_run_again(analyze, tmp_path):

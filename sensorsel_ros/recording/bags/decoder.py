@@ -40,21 +40,22 @@ class Decoder:
         self._bases = (
             [Stores.ROS1_NOETIC] if bag.is_ros1 else [Stores.ROS2_JAZZY, Stores.ROS2_HUMBLE]
         )
-        self._stores: dict[str, list[Any]] = {}
+        self._tried: dict[str, list[Stores]] = {}  # by type; the base that fits stays in front
+        self._stores: dict[tuple[str, Stores], Any] = {}  # Each takes a while to load.
 
     def __call__(self, raw: Raw) -> Any:
         """Raises RejectedError for a damaged message, and InputError for an unknown type."""
         kind = topics.TF_TYPES[0] if raw.type in topics.TF_TYPES else raw.type
-        if kind not in self._stores:
-            self._stores[kind] = [self._store_for(kind, base) for base in self._bases]
+        bases = self._tried.get(kind) or self._tried.setdefault(kind, list(self._bases))
         for _ in self._bases:
-            store = self._stores[kind][0]
+            if (store := self._stores.get((kind, bases[0]))) is None:
+                store = self._stores[kind, bases[0]] = self._store_for(kind, bases[0])
             try:
                 if self._bag.is_ros1:
                     return store.deserialize_ros1(raw.data, kind)
                 return read_cdr(store, raw.data, kind)[0]
             except Exception:  # Bad bytes raise anything from struct.error to AssertionError.
-                self._stores[kind].reverse()  # The one that fits stays in front.
+                bases.reverse()
         raise RejectedError("undecodable", f"a message on {raw.topic} does not decode")
 
     def _store_for(self, kind: str, base: Stores) -> Any:

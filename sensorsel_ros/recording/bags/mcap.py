@@ -86,12 +86,15 @@ def _records_of(file: BinaryIO, chunk: Chunk) -> bytes:
 
 def _messages_in(records: bytes, wanted: Mapping[int, tuple[str, str]]) -> list[Raw]:
     found, place, read, new = [], 0, _MESSAGE_RECORD.unpack_from, tuple.__new__
-    last = len(records) - _MESSAGE_RECORD.size  # What is shorter is no message.
+    to_body, to_data = _RECORD.size, _MESSAGE_RECORD.size
+    last = len(records) - to_data  # What is shorter is no message.
     while place <= last:
         kind, length, channel, time = read(records, place)
-        start, place = place + _MESSAGE_RECORD.size, place + _RECORD.size + length
+        end = place + to_body + length
         if channel in wanted and kind == _MESSAGE:
-            found.append(new(Raw, (*wanted[channel], time, records[start:place])))
+            topic, type_name = wanted[channel]
+            found.append(new(Raw, (topic, type_name, time, records[place + to_data : end])))
+        place = end
     if place > len(records):
         raise ValueError("a record runs past the end of its chunk")
     return found

@@ -1,4 +1,9 @@
-"""Tracking error at equal energy on the default scenario, and the price of ignoring correlation."""
+"""Tracking error at equal energy on the default scenario, and the price of ignoring correlation.
+
+`sdp` and `liu` round an iterative solver's answer, which magnifies a change in the last digit. So
+other BLAS kernels draw other runs for them, and their means move by about a standard error. To
+compare two commits, give both the same OPENBLAS_CORETYPE.
+"""
 
 from common import table
 

@@ -33,6 +33,7 @@ def _marker(
     )
 
 
+@lru_cache(maxsize=1)
 def _dot_size(network: Network) -> float:
     placed = network.positions[np.isfinite(network.positions[:, 0])]
     extent = float(np.ptp(placed, axis=0).max()) if len(placed) else 0.0

@@ -1,5 +1,6 @@
 """What the selector and fusion nodes share: inputs, and keeping step with a clock or a barrier."""
 
+import time
 from collections.abc import Callable, Mapping
 from functools import partial
 from importlib.util import find_spec
@@ -18,6 +19,8 @@ from sensorsel_ros.selector.timing import ClockEvent, ClockWatch
 from sensorsel_ros.tracking.base import steps_ahead
 
 _AWAY = 0.25  # of a step without a tick, which is twice their usual interval
+_MARKERS_A_SECOND = 1000  # They take about a twentieth of a core.
+_LONGEST_REST = 0.4  # seconds between markers, which fade after one
 
 
 class CoreNode(LifecycleNodeMixin, BaseNode):  # type: ignore[misc]
@@ -42,6 +45,7 @@ class CoreNode(LifecycleNodeMixin, BaseNode):  # type: ignore[misc]
             self.every(self.scenario.motion.dt / 8, self.tick, steady=False)
             self.every(min(max(self.scenario.motion.dt / 8, 0.005), 0.1), self.tick)
         self._markers = self.create_publisher(MarkerArray, "markers", 2)
+        self._next_markers = 0.0  # by the steady clock
         self.every(min(max(self.scenario.motion.dt, 0.1), 0.5), self._publish_markers)
 
     def receive(self, name: str, types: tuple[str, ...], callback: Callable[[Any], None]) -> None:
@@ -154,8 +158,11 @@ class CoreNode(LifecycleNodeMixin, BaseNode):  # type: ignore[misc]
         return bool(self._clock_watch.has_started or self.barrier)
 
     def _publish_markers(self) -> None:
-        if self.is_active and self._markers.get_subscription_count():
-            self._markers.publish(self.markers())
+        is_due = time.monotonic() >= self._next_markers
+        if is_due and self.is_active and self._markers.get_subscription_count():
+            self._markers.publish(message := self.markers())
+            rest = min(len(message.markers) / _MARKERS_A_SECOND, _LONGEST_REST)
+            self._next_markers = time.monotonic() + rest
 
     def on_clock_start(self, now: int) -> None:
         raise NotImplementedError

@@ -5,6 +5,7 @@ best-effort one loses what could be resent and misses latched values, a topic ma
 several types, and a big field has thousands of possible topics, most of them unused.
 """
 
+import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -21,6 +22,8 @@ from sensorsel_ros.ros import qos
 
 _RECHECKS = 20  # known topics looked at again in each poll
 _SWEEP_AFTER = 5  # polls, by when the executor has long taken up a new subscription
+_LISTING_SHARE = 0.01  # of a core; it allows every poll to list about 200 topics
+_LONGEST_REST = 1.0  # seconds between listings, which is about what discovery itself takes
 
 Callback = Callable[[Any], None]
 CallbackFor = Callable[[str], Callback | None]
@@ -98,6 +101,7 @@ class Listener:
         self._families: dict[str, tuple[tuple[str, ...], CallbackFor]] = {}
         self._matched: deque[str] = deque()
         self._recent: deque[list[_Topic]] = deque([[]])  # subscribed to in each of the last polls
+        self._next_listing = 0.0  # by the steady clock
         self.lossless_only = False  # A lockstep counts its messages, so it must hear no stranger.
 
     def want(self, name: str, types: tuple[str, ...], callback: Callback) -> None:
@@ -116,11 +120,20 @@ class Listener:
             topic.sweep()
         for _ in range(min(len(self._matched), _RECHECKS)):
             self._recheck(self._matched.popleft())
-        for name, _ in self._node.get_topic_names_and_types():
+        for name, _ in self._listed():
             found = self._wanted.get(name) or self._passing(name)
             if found and found.offer is None and self._match(name, found):
                 self._wanted[name] = found
                 self._matched.append(name)
+
+    def _listed(self) -> list[tuple[str, list[str]]]:
+        """Return all topics, or none if they are so many that listing them is not due yet."""
+        if time.monotonic() < self._next_listing:
+            return []
+        began, found = time.thread_time(), list(self._node.get_topic_names_and_types())
+        rest = min((time.thread_time() - began) / _LISTING_SHARE, _LONGEST_REST)
+        self._next_listing = time.monotonic() + rest
+        return found
 
     def sweep(self) -> None:
         """Deliver all that has come, without waiting for the executor to get to it."""

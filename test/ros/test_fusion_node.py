@@ -249,5 +249,7 @@ def test_a_driver_that_streams_while_active_is_true_gets_no_warning(graph, write
     graph.node.create_timer(0.01, stream)
     graph.wait(lambda: view["/fusion"].get("nis"))
     graph.more(estimates, 30)
+    log, before = fusion.log(), view["/selector"]
+    graph.wait(lambda: view["/selector"] is not before)
     # A step that a busy machine makes the selector miss does leave a driver on too long.
-    assert "asleep" not in fusion.log() or view["/selector"]["missed_steps"] != "0"
+    assert "asleep" not in log or view["/selector"]["missed_steps"] != "0"

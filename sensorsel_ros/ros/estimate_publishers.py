@@ -89,9 +89,7 @@ class SeveralTargetsPublishers(_Publishers):
         self._lists = TrackLists(node) if share == WHOLE else None
         self._own: dict[str, Any] = {}  # publishers, by name
         self._topics: dict[str, str] = {}
-        named = (target.id for target in self._listed if not target.is_pattern)
-        dealer = Dealer(node.scenario.targets, share.total)
-        self._keep_topics([name for name in named if dealer.share_of(name) == share])
+        self._keep_topics(Dealer(node.scenario.targets, share.total).named_in(share))
 
     def publish(self, network: Network, estimate: Estimate) -> None:
         super().publish(network, estimate)

@@ -10,7 +10,7 @@ from sensorsel_ros.common.errors import listing
 from sensorsel_ros.filtering.track import predicted_or_prior
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.estimate import Estimate, TargetEstimate
-from sensorsel_ros.tracking.shares import WHOLE, Share, all_shares
+from sensorsel_ros.tracking.shares import WHOLE, Dealer, Share, all_shares
 
 _START_UP = 5.0  # seconds by which nodes that were started together may come up apart
 
@@ -107,6 +107,13 @@ class Joiner:
         shares = self.shares
         return [one for one in all_shares(shares[0].total) if one not in shares] if shares else []
 
+    def _is_misdealt(self, node: _Node) -> bool:
+        if node.known is None or self._scenario.targets is None:
+            return False
+        dealer, names = Dealer(self._scenario.targets, node.share.total), node.known.targets
+        is_whole = names.keys() >= set(dealer.named_in(node.share))
+        return not is_whole or any(dealer.share_of(name) != node.share for name in names)
+
     @property
     def problems(self) -> dict[str, str]:
         """Say what is wrong with the set of nodes, by kind."""
@@ -115,6 +122,10 @@ class Joiner:
         if twice := [str(share) for share in sorted(claims) if claims[share] > 1]:
             problems["share_claimed_twice"] = (
                 f"several fusion nodes claim {listing(twice)}; the longest known counts"
+            )
+        if odd := [str(node.share) for node in self._nodes.values() if self._is_misdealt(node)]:
+            problems["share_misdealt"] = (
+                f"{listing(odd)} has other targets than it should; use one scenario for all nodes"
             )
         if len({share.total for share in claims}) > 1:
             problems["shares_disagree"] = (

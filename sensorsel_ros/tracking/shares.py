@@ -17,6 +17,8 @@ from sensorsel_ros.tracking.labelled import LabelledTracker
 MOST_SHARES = 64
 """Each is a process, and one selector is the limit long before so many."""
 
+_KNOWN_LABELS = 8 * MAX_TARGETS  # whose share is remembered, as other shares' labels pass by too
+
 
 class Share(NamedTuple):
     """One of so many parts of the targets. It is written as 2/4."""
@@ -83,11 +85,14 @@ class Dealer:
 
     def __init__(self, targets: Targets, total: int) -> None:
         self._targets, self._total = targets, total
-        named = dict.fromkeys(_spelling(one.id) for one in targets.listed if not one.is_pattern)
-        self._places = {spelling: place for place, spelling in enumerate(named)}
-        self.share_of = lru_cache(8 * MAX_TARGETS)(self._share_of)
+        self._named = [one.id for one in targets.listed if not one.is_pattern]
+        spellings = dict.fromkeys(map(_spelling, self._named))
+        self._places = {spelling: place for place, spelling in enumerate(spellings)}
 
-    def _share_of(self, label: str) -> Share:
+    def named_in(self, share: Share) -> list[str]:
+        return [name for name in self._named if self.share_of(name) == share]
+
+    def share_of(self, label: str) -> Share:
         found = self._targets.find(label)
         spelling = _spelling(found[0] if found else label)
         place = self._places.get(spelling)
@@ -105,13 +110,14 @@ class ShareTracker(LabelledTracker):
 
     def __init__(self, scenario: Scenario, share: Share, drops: Drops | None = None) -> None:
         assert scenario.targets is not None
-        self._share, self._dealer = share, Dealer(scenario.targets, share.total)
+        dealer = Dealer(scenario.targets, share.total)
+        self._share, self._share_of = share, lru_cache(_KNOWN_LABELS)(dealer.share_of)
         own = tuple(one for one in scenario.targets.listed if one.is_pattern or self.owns(one.id))
         super().__init__(replace(scenario, targets=replace(scenario.targets, listed=own)), 0, drops)
 
     def owns(self, label: str) -> bool:
         """Even a label that no target has is one share's, so that it is counted once."""
-        return self._dealer.share_of(label) == self._share
+        return self._share_of(label) == self._share
 
     def add(self, reading: Reading) -> None:
         if not self.owns(reading.target):

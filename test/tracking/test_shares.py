@@ -66,7 +66,6 @@ def test_named_targets_are_dealt_in_turn_and_others_evenly():
     assert dealer.share_of("10") == dealer.share_of("id_010") == Share(3, 3)
     counts = Counter(dealer.share_of(f"tag{n}") for n in range(9000))
     assert all(2800 < counts[share] < 3200 for share in all_shares(3))
-    assert dealer.share_of.cache_info().currsize < 9000
 
 
 def test_a_name_keeps_its_share_in_every_process_and_release():
@@ -183,6 +182,12 @@ def test_nodes_that_disagree_on_the_total_are_named(joiner, other):
     (estimate,) = fed(joiner, part(other, 2, names=["t1"]), part(ONE, 2), part(TWO, 2))
     assert list(estimate.targets) == ["t0", "t1"]
     assert str(other) in joiner.problems["shares_disagree"]
+
+
+@pytest.mark.parametrize("names", [["t0", "t1"], ["other"]])
+def test_a_node_with_another_scenario_is_named(joiner, names):
+    fed(joiner, part(ONE, 2), part(TWO, 2, names=names))
+    assert joiner.problems["share_misdealt"].startswith("2/2 has other targets")
 
 
 def test_one_node_may_take_over_from_the_shares(joiner):

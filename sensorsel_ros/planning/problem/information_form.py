@@ -110,7 +110,7 @@ class InformationForm:
     def measure_slope(self, covariance: Array) -> Array:
         """Return the derivative of `measure` with respect to the covariance."""
         if self.objective != "logdet":
-            return np.diag(self.state_weights)
+            return identity(len(self.state_weights)) * self.state_weights
         slope, size = np.zeros_like(covariance), self.target
         slope[..., :size, :size] = np.linalg.inv(covariance[..., :size, :size])
         return slope

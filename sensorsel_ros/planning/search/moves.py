@@ -11,6 +11,7 @@ the caller scores the best ones again, exactly.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import combinations
 from math import frexp
 
@@ -39,15 +40,20 @@ class Neighbourhood:
     def __init__(self, form: Form, limits: Limits, members: Array, depth: int) -> None:
         self._form, self._limits, self._members = form, limits, members
         self._scores = scores_at(form, members)
-        self._steps = np.arange(form.steps)[:, None]
         self._mask = mask_of(members, form.nobody)
-        self._open = limits.open_for(self._mask)
         self._tries = 200 if limits.rows else 6  # General rows rule out most exchanges later.
         self.cost = self._scores.cost
-        self.pool = _pool(self._scores, members, self._open, depth)
+        self.pool = _pool(self._scores, limits, members, depth)
         self._changes = self._swap_changes()
-        # (N k, P): the changes of the swaps that are feasible alone, and infinity elsewhere.
-        self._free = np.where(self._can_join(), self._changes, np.inf).reshape(members.size, -1)
+
+    @cached_property
+    def _open(self) -> Array:
+        return self._limits.open_for(self._mask)
+
+    @cached_property
+    def _free(self) -> Array:
+        """The changes, (N k, P), of the swaps that are feasible alone, and infinity elsewhere."""
+        return np.where(self._can_join(), self._changes, np.inf).reshape(self._members.size, -1)
 
     def moves(self) -> list[Move]:
         """Return the best swaps and exchanges. Those add up entries, so need a negative one."""
@@ -149,21 +155,21 @@ class Neighbourhood:
         scores, members, width = self._scores, self._members, self._members.shape[1]
         if width < 2 or not isinstance(scores, Scores) or scores.rows.shape[2] > _MAX_PAIR_WIDTH:
             return []
-        form = scores.form
+        form, steps = scores.form, np.arange(len(members))[:, None]
         slots = np.argsort(self._changes.min(axis=2), axis=1)[:, :3]
         leaving = slots[:, list(combinations(range(slots.shape[1]), 2))]  # (N, pairs, 2)
-        rows = scores.rows[self._steps[..., None], leaving]
+        rows = scores.rows[steps[..., None], leaving]
         appeal = np.where(
             self._open[:, self.pool[:-1]], self._changes[..., :-1].min(axis=1), np.inf
         )
         joining = self.pool[np.argsort(appeal, axis=1)[:, :_PAIR_POOL]]
-        new = form.rows[self._steps, joining]
+        new = form.rows[steps, joining]
         old = rows.reshape(*rows.shape[:2], -1, rows.shape[-1])
         changes = scores.sensitivity.changes([(old, -1.0), (new, 1.0), (new, 1.0)])
-        free = self._open[self._steps, joining]
+        free = self._open[steps, joining]
         able = np.triu(free[:, :, None] & free[:, None], 1)[:, None]
         if self._limits.counts is not None:
-            is_full = (members[self._steps[..., None], leaving] != form.nobody).all(axis=2)
+            is_full = (members[steps[..., None], leaving] != form.nobody).all(axis=2)
             able = able & is_full[..., None, None]
         moves: list[Move] = []
         for change, place in _lowest(np.where(able, changes, np.inf), 2 * self._tries):
@@ -176,15 +182,16 @@ class Neighbourhood:
 def promising_sensors(form: Form, limits: Limits, mask: Array, depth: int) -> Array:
     """Return a schedule's sensors, and each step's `depth` most promising others."""
     members = slots_of(mask)
-    return _pool(scores_at(form, members), members, limits.open_for(mask), depth)[:-1]
+    return _pool(scores_at(form, members), limits, members, depth)[:-1]
 
 
-def _pool(scores: AnyScores, members: Array, is_open: Array, depth: int) -> Array:
+def _pool(scores: AnyScores, limits: Limits, members: Array, depth: int) -> Array:
     """Return the sensors in use and the most promising others; last of all, nobody."""
-    total = is_open.shape[1]
+    total = limits.shape[1]
     if total <= 3 * depth + members.size:
         return np.arange(total + 1)
-    return np.unique(np.concatenate([members.ravel(), [total], *scores.newcomers(is_open, depth)]))
+    newcomers = scores.newcomers(limits.open_for(mask_of(members, total)), depth)
+    return np.unique(np.concatenate([members.ravel(), [total], *newcomers]))
 
 
 def _lowest(changes: Array, count: int) -> Iterator[tuple[float, int]]:

@@ -22,6 +22,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
+from scipy.linalg import lapack
 
 from sensorsel_ros.common.arrays import Array, identity, transpose
 from sensorsel_ros.planning.problem.information_form import (
@@ -171,7 +172,7 @@ def _state_terms(form: InformationForm, gains: Array) -> tuple[Array, Array, Arr
     for step, weight in enumerate(form.step_weights):
         if step:
             covariance = form.predicted(step, covariance)
-        shrink = np.linalg.inv(unit + covariance @ gains[step])
+        shrink = _inverse(unit + covariance @ gains[step])
         covariance = shrink @ covariance
         if step:
             ahead = form.transitions[step] @ cross[:step]
@@ -186,6 +187,15 @@ def _state_terms(form: InformationForm, gains: Array) -> tuple[Array, Array, Arr
             )
     matrices = (shares @ each.reshape(2, steps, steps, -1)).reshape(2, steps, terms, *shape)
     return matrices.transpose(order), weights, form.step_weights @ form.measure(posteriors)
+
+
+def _inverse(matrices: Array) -> Array:
+    """For one small matrix, NumPy's checks take several times as long as LAPACK does."""
+    if matrices.ndim == 2:
+        *_, inverse, is_singular = lapack.dgesv(matrices, identity(len(matrices)))
+        if not is_singular:
+            return inverse
+    return np.linalg.inv(matrices)
 
 
 @lru_cache(maxsize=16)

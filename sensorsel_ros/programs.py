@@ -4,12 +4,13 @@ The matrices are small, so threads only cost time, and three nodes share the cor
 """
 
 import ctypes
-import gc
 import os
 import signal
 import sys
 from contextlib import suppress
 from importlib import import_module
+
+from sensorsel_ros.common.garbage import seldom_collected
 
 ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OPENBLAS", "OMP", "MKL", "RAYON")}
 """For NumPy, SciPy and SCS, and the last for Clarabel."""
@@ -18,9 +19,6 @@ PARENT = "SENSORSEL_PARENT"
 """The variable that holds the id of the process that a node must not outlive."""
 
 _PR_SET_PDEATHSIG = 1
-# Between garbage collections. At Python's 700, imports and a recording's readings set off
-# thousands that find nothing.
-_YOUNG_OBJECTS = 20_000
 
 NO_ROS = (
     "this needs ROS 2: source your ROS installation, or, where there is none, "
@@ -32,7 +30,8 @@ def _run(module: str) -> int:
     for name, value in ONE_THREAD.items():
         os.environ.setdefault(name, value)
     try:
-        return int(import_module(f"sensorsel_ros.{module}").main())
+        with seldom_collected():
+            return int(import_module(f"sensorsel_ros.{module}").main())
     except KeyboardInterrupt:
         return 130
     except ModuleNotFoundError as error:
@@ -45,7 +44,6 @@ def _run(module: str) -> int:
 
 
 def sensorsel() -> int:
-    gc.set_threshold(_YOUNG_OBJECTS)
     return _run("cli.main")
 
 

@@ -32,7 +32,6 @@ from sensorsel_ros.scenario.scenario import load_scenario
 from sensorsel_ros.tracking.readings import OUT_OF_RANGE
 
 _FIRST_QUIET, _LONGEST_QUIET = 5.0, 300.0  # seconds between log lines of one kind
-_YOUNG_OBJECTS = 10_000  # before a collection; a step of 100 tags makes and frees a few thousand
 
 
 class BaseNode(Node):  # type: ignore[misc]
@@ -209,7 +208,6 @@ def run(make: Callable[[], Any]) -> int:
             node.begin()
             executor.add_node(node)
             gc.freeze()  # A full collection over all that is loaded would stall a step for 0.1 s.
-            gc.set_threshold(_YOUNG_OBJECTS)
             while not stops and not node.is_done:
                 executor.spin_once(timeout_sec=0.1)
         finally:

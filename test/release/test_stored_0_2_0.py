@@ -44,14 +44,17 @@ def stored_tracks(bag):
 
 @pytest.mark.parametrize(("name", "messages"), [("tags", 100), ("scans", 91)])
 def test_a_bag_of_several_targets_gives_its_live_run_again(cli, tmp_path, name, messages):
-    """A reading that was lost, or given to the wrong target, would move a track."""
+    """A reading that was lost, or given to the wrong target, would move a track.
+
+    In 0.2.0 rounding error chose the axes of a new tag's round prior, which moves the NIS by 2%.
+    """
     bag, steps, (figures, activations) = STORED / name, tmp_path / "steps.csv", LIVE_RUNS[name]
     assert cli.json("inspect", bag)["messages"] == messages
     result = cli.json("analyze", bag, "--scenario", f"{bag}.yaml", "--steps-csv", steps)
     (run,) = result["runs"]
     assert (run["method"], run["steps"], run["drops"]) == ("recorded", 12, {})
     assert run["activations"] == activations
-    assert {key: run[key] for key in figures} == pytest.approx(figures, rel=0.02)
+    assert {key: run[key] for key in figures} == pytest.approx(figures, rel=0.03)
     assert result["live_deviation"] < 0.01
     rows = list(csv.DictReader(steps.read_text().splitlines()))
     places = [[float(row["x"]), float(row["y"])] for row in rows]

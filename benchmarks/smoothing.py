@@ -10,10 +10,11 @@ import numpy as np
 import yaml
 from analyze_speed import sensorsel
 from joblib import Parallel, delayed
-from recordings import cases, chosen
+from recordings import cases, chosen, listed
 
 from sensorsel_ros import load_scenario
 from sensorsel_ros.calibration.calibrate import calibrate
+from sensorsel_ros.calibration.scenario_writer import write_scenario
 
 DT, CORNERS = 0.25, np.array([[0, 0], [20, 0], [20, 15], [0, 15]])
 
@@ -23,9 +24,9 @@ def errors_of(path, learn, check):
     with TemporaryDirectory() as folder:
         scenario = DATA / path
         if learn:
-            document = calibrate(load_scenario(scenario), [learn]).document
+            document = calibrate(load_scenario(scenario), listed(learn)).document
             scenario = Path(folder, "fitted.yaml")
-            scenario.write_text(yaml.safe_dump(document), encoding="utf-8")
+            write_scenario(document, DATA / path, scenario, "calibrate")
         source = check.path, "--truth", check.truth, "--scenario", scenario
         source += "--start", check.start, "--end", min(check.end, 1e9)
         filtered = sensorsel("analyze", *source, "--method", "all")[0]["runs"][0]

@@ -91,7 +91,7 @@ class BaseNode(Node):  # type: ignore[misc]
             return None if given == "none" else Path(given).expanduser()
         domain = os.environ.get("ROS_DOMAIN_ID", "0")
         owner = self.get_fully_qualified_name().replace("/", ".")
-        scenario = sha256(os.fsencode(Path(self.scenario.source).resolve())).hexdigest()[:12]
+        scenario = sha256(os.fsencode(self._scenario_path)).hexdigest()[:12]
         return (
             ros_home() / "sensorsel" / f"{domain}{owner}-{scenario}.json" if has_default else None
         )

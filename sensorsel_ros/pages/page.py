@@ -54,6 +54,7 @@ summary { font-size: 1.25rem; font-weight: 600; cursor: pointer; margin-top: 1.2
 #live td { padding: .1rem .3rem; text-align: left; white-space: nowrap; overflow: hidden;
            text-overflow: ellipsis; font-variant-numeric: tabular-nums }
 #live td:first-child { width: 32% }
+#live #plan td { white-space: normal; overflow-wrap: anywhere; vertical-align: top }
 @media (max-width: 50rem) { #live:not([hidden]) { display: block } }
 #controls { display: flex; flex-wrap: wrap; gap: .6rem; align-items: center }
 #step { flex: 1; min-width: 8rem }

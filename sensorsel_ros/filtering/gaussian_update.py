@@ -15,6 +15,7 @@ from sensorsel_ros.filtering.information_filter import absorb, covariance_root
 from sensorsel_ros.filtering.track import Track, drift_rows
 from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.network import Network
+from sensorsel_ros.scenario.motion import MAX_STATE
 
 USUAL = 0.95
 """The share of good readings that plainly agree with the track."""
@@ -94,7 +95,8 @@ def _square_root(covariance: Array) -> Array:
 @cache
 def gate_limits(gate: float | None) -> Array:
     """Return the NIS that this share of good readings stay within, by their number of values."""
-    return np.full(64, np.inf) if gate is None else chdtri(np.arange(64), 1 - gate)
+    sizes = np.arange(MAX_STATE + 1)  # A whole state is tested too, and no reading is longer.
+    return np.full(len(sizes), np.inf) if gate is None else chdtri(sizes, 1 - gate)
 
 
 def _surprise(rows: Array, shifts: Array, spreads: Array) -> Array:

@@ -6,10 +6,13 @@ import reference
 from gaussian import fuse
 from scenarios import jammed, plain
 from scipy.linalg import block_diag
+from scipy.stats import chi2
 
 from sensorsel_ros import Belief, parse_scenario, predict, update
+from sensorsel_ros.filtering.gaussian_update import gate_limits
 from sensorsel_ros.filtering.track import MAX_IDLE_DRIFTS, Track
 from sensorsel_ros.model.events import Reading
+from sensorsel_ros.scenario.motion import MAX_STATE
 
 SECOND = 10**9
 
@@ -177,6 +180,11 @@ def test_the_gate_finds_an_outlier_that_hides_in_the_jammers_variance():
     )
     assert fused.gated == (8,)
     np.testing.assert_allclose(fused.track.mean[[0, 2]], [600, 200], atol=0.1)
+
+
+@pytest.mark.parametrize("size", [1, 3, MAX_STATE])
+def test_the_gate_is_a_chi_square_quantile_up_to_the_largest_state(size):
+    assert gate_limits(0.95)[size] == pytest.approx(chi2.ppf(0.95, size))
 
 
 def test_a_bearing_across_pi_is_a_small_innovation():

@@ -60,8 +60,8 @@ def add_recording(
     excerpt: bool = True,
     several: bool = False,
 ) -> None:
-    kinds = "a bag, a file of one, a CSV file, or a folder of those"
-    truth = "ground truth: a CSV file, a bag, BAG:TOPIC, a topic of the recording, or /tf:FRAME"
+    kinds = "a bag, a file of one, a table (CSV, JSON or .xlsx), or a folder of those"
+    truth = "ground truth: a table, a bag, BAG:TOPIC, a topic of the recording, or /tf:FRAME"
     if several:
         parser.add_argument("recording", type=Path, nargs="+", help=f"each is {kinds}")
         parser.add_argument("--truth", action="append", help=f"{truth}; once, or once for each")

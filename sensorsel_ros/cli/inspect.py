@@ -20,7 +20,7 @@ from sensorsel_ros.recording.tables.timeline import Timeline
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("recording", type=Path, help="a bag, a file of one, or a CSV file")
+    parser.add_argument("recording", type=Path, help="a bag, a file of one, or a table")
 
 
 def run(options: argparse.Namespace) -> Result:

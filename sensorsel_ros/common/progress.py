@@ -14,9 +14,9 @@ class Progress:
 
     def __init__(self, total: int | None, unit: str, name: str = "", *, shown: bool = True) -> None:
         self._total, self._unit, self._done, self._name = total, unit, 0, name or "sensorsel"
-        self._due = time.monotonic() + _LOG_EVERY if shown and not sys.stderr.isatty() else None
-        delay = {"delay": 0.5} if "delay" in signature(tqdm.__init__).parameters else {}
         is_drawn = shown and sys.stderr.isatty()
+        self._due = time.monotonic() + _LOG_EVERY if shown and not is_drawn else None
+        delay = {"delay": 0.5} if "delay" in signature(tqdm.__init__).parameters else {}
         self._bar = tqdm(
             desc=name, total=total, unit=unit, disable=not is_drawn, leave=False, **delay
         )

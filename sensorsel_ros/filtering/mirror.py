@@ -3,6 +3,8 @@
 Distances from sensors that stand in a line, or in space in a plane, are the same on both sides.
 """
 
+from math import dist
+
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
@@ -18,25 +20,23 @@ _OFTEN = 0.2  # of the places
 def mirror_warnings(scenario: Scenario) -> list[str]:
     """Return a warning if much of the area has an image in it that gives the same readings."""
     network, motion, catalogue = scenario.network, scenario.motion, scenario.catalogue
-    is_distant = np.isin(catalogue.quantities[:, 0], ("range", "rssi", "arrival")) & (
-        catalogue.sizes == 1
-    )
+    is_distant = np.isin(catalogue.quantities[:, 0], ("range", "rssi", "arrival"))
+    is_distant &= catalogue.sizes == 1
     if not is_distant.any() or len(catalogue) < motion.dims:
         return []
     box = _box(scenario)
     places = np.random.default_rng(0).uniform(box[:, 0], box[:, 1], (_TRIED, motion.dims))
     places, found = places[scenario.contains(places)], []
+    elsewhere = _ELSEWHERE * np.ptp(box, axis=1).max()
     for place in places:
         apart = np.linalg.norm(np.nan_to_num(network.positions[:, : motion.dims] - place), axis=1)
         near = np.argpartition(apart, min(_NEAREST, len(apart) - 1))[:_NEAREST]
         near = near[network.sees(motion.point(motion.at_rest(place))[None], near) >= 0.5]
-        if is_distant[near].sum() >= motion.dims:
-            image = _image(scenario, place, near, is_distant[near])
-            if (
-                image is not None
-                and np.linalg.norm(image - place) > _ELSEWHERE * np.ptp(box, axis=1).max()
-            ):
-                found += [(place, image)] * bool(scenario.contains(image))
+        if is_distant[near].sum() < motion.dims:
+            continue
+        image = _image(scenario, place, near, is_distant[near])
+        if image is not None and scenario.contains(image) and dist(image, place) > elsewhere:
+            found.append((place, image))
     if len(found) <= _OFTEN * len(places):
         return []
     one, other = (point.round(1).tolist() for point in found[len(found) // 2])

@@ -17,7 +17,6 @@ from sensorsel_ros.scenario.scenario import Scenario
 MAX_IDLE_DRIFTS = 32
 """Sleeping sensors that keep a drift state. The longest asleep lose theirs first."""
 
-
 MEMORY = 4.0
 """Time constants after which a sleeping sensor's drift state is dropped: e^-4 of it is left."""
 

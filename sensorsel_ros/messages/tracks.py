@@ -124,9 +124,8 @@ def tracks_to_list(scenario: Scenario, estimate: Estimate) -> Any:
         )
         doubt = np.sqrt(track.covariance[motion.position, motion.position].sum())
         speed = np.linalg.norm(track.mean[list(motion.velocity)])
-        text = f"{place} m, to about {doubt:.2f} m" + f", at {speed:.2f} m/s" * bool(
-            motion.velocity
-        )
+        text = f"{place} m, to about {doubt:.2f} m"
+        text += f", at {speed:.2f} m/s" * bool(motion.velocity)
         lines.append(make("diagnostic_msgs/msg/KeyValue", key=name, value=text))
     status = make(
         "diagnostic_msgs/msg/DiagnosticStatus", name="tracks", message=str(len(lines)), values=lines

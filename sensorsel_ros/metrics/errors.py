@@ -24,7 +24,7 @@ class Metric:
 
     name = "RMSE"
     step_name: str | None = None  # of one step's value, unless that is a plain distance
-    key: str | None = None  # the field of `Summary` that only this metric fills
+    key: str | None = None  # the first of its `own_figures`
     explanation = ""
 
     def match(self, tracks: Points, truth: Points) -> Match:
@@ -32,7 +32,7 @@ class Metric:
         return Match(offsets, np.sqrt(tracks.step_means(np.linalg.norm(offsets, axis=1) ** 2)))
 
     def own_figures(self, tracks: Points, match: Match, nees: Array) -> dict[str, Any]:
-        """Return the field of `Summary` that `key` names."""
+        """Return the fields of `Summary` that only this metric fills."""
         return {}
 
 

@@ -31,8 +31,9 @@ class Summary:
 
 def figures_of(summary: Summary, metric: Metric) -> dict[str, Any]:
     """Return a summary for JSON, without the keys that are for other metrics."""
-    others = {"targets", "gospa", "swaps"} - {metric.key, "swaps" * (metric.key == "gospa")}
-    return {key: value for key, value in asdict(summary).items() if key not in others}
+    owners = {"targets": "targets", "gospa": "gospa", "swaps": "gospa"}
+    figures = asdict(summary).items()
+    return {key: value for key, value in figures if owners.get(key) in (None, metric.key)}
 
 
 def named_faults(faults: Mapping[str, str]) -> str:

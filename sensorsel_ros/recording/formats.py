@@ -54,14 +54,14 @@ def size_of(path: Path) -> int:
 
 def each_readable(paths: Sequence[Path], read: Callable[[Path], _Read]) -> list[_Read]:
     """Read some files. One that cannot be read costs a warning, as long as another can."""
-    found, errors = [], []
+    found, errors = [], {}
     for path in paths:
         try:
             found.append(read(path))
         except InputError as error:
-            errors.append((size_of(path), str(error), error))
+            errors[path] = error
     if not found:
-        raise max(errors, key=lambda one: one[0])[2]
-    for _, problem, _ in errors:
+        raise errors[max(errors, key=size_of)]
+    for problem in errors.values():
         logging.getLogger(__name__).warning("skipped a file: %s", problem)
     return found

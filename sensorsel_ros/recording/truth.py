@@ -150,12 +150,11 @@ class Truth:
         self.join_if_one_body()
         names = sorted(self.paths)
         if len(names) > 1:
+            notes = ". If the column holds only notes, rename it" * bool(self.guessed_column)
             raise InputError(
                 f"{self.source}: the truth holds several bodies ({listing(names, 8)}); "
                 f"choose one, as in {self.how_to_choose.replace('{}', names[0])}, "
-                "or give the scenario targets"
-                + ". If the column holds only notes, rename it"
-                * bool(self.guessed_column)
+                f"or give the scenario targets{notes}"
             )
         return self.paths[names[0]] if names else Path3()
 

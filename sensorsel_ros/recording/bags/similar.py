@@ -50,7 +50,8 @@ def similar_points(raw: Raw) -> PointReader | None:
     """Return a reader of the stamp and position of poses or points in the frame of this one."""
     if raw.type not in _POINT_TYPES or raw.data[:4] != _LITTLE_ENDIAN_CDR:
         return None
-    end, start = _header_end(raw.data), _aligned(_header_end(raw.data), 8)
+    end = _header_end(raw.data)
+    start = _aligned(end, 8)
     layout = Struct(f"<4siI{end - _STAMP_END}s{start - end}x3d{len(raw.data) - start - 24}x")
     own_frame = raw.data[_STAMP_END:end]
 

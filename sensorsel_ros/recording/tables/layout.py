@@ -139,8 +139,7 @@ def slots_of(timeline: Timeline, catalogue: Catalogue) -> list[Slot]:
             raise table.error(
                 f"--columns: '{name}' is no sensor ({listing(catalogue.ids, 8)}), "
                 "and none of time, date, nanosec, sensor, value, range, rssi, arrival, bearing, "
-                "x, y, z, "
-                "target and score"
+                "x, y, z, target and score"
             )
         slot.sensor = sensor
     if by_name and not slots:

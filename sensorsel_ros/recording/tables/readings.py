@@ -32,7 +32,7 @@ class SeveralTargetsError(InputError):
 
 
 class TableReadings:
-    """The readings of some CSV files, held compactly and sorted by time."""
+    """The readings of some tables, held compactly and sorted by time."""
 
     def __init__(
         self, paths: Sequence[Path], scenario: Scenario, hints: Hints, *, is_quiet: bool = False

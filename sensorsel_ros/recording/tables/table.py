@@ -44,8 +44,9 @@ class Table:
         lines = splits[self._separator]
         widths = Counter(len(cells) for cells in lines if _is_data(cells))
         width, usual = widths.most_common(1)[0] if widths else (0, 0)
-        self.header_line = _header_line(lines, width if self._separator == " " else None)
-        self.header_line = 1 if self.source and self.source.has_header else self.header_line
+        needed = width if self._separator == " " else None
+        is_known = self.source and self.source.has_header
+        self.header_line = 1 if is_known else _header_line(lines, needed)
         self._start = self.header_line or 0
         self._header = lines[self._start - 1] if self._start else []
         if self._header:
@@ -225,8 +226,9 @@ def _is_header(cells: list[str]) -> bool:
 def _header_line(lines: list[list[str]], width: int | None) -> int | None:
     """Return the header's line, from 1. With a `width`, it must have so many cells.
 
-    It is the fullest line that names a time, as titles and settings above it are short. Failing
-    that, it is the line before the data, if it has words where those have their first number.
+    It is the fullest line that names a time, or else two axes, as titles and settings above it are
+    short. Failing that, it is the line before the data, if it has words where those have their
+    first number.
     """
 
     def fullness(number: int) -> tuple[int, int]:

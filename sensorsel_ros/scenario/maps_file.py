@@ -29,9 +29,6 @@ class SiteMaps:
     sensors: Mapping[str, ErrorMap] = field(default_factory=dict)  # by id
     visited: Floor | None = None  # 1 where targets go, and 0 far from there
 
-    def __deepcopy__(self, _: object) -> "SiteMaps":
-        return self  # It is large, and never changes.
-
 
 def read_maps(entry: Entry) -> SiteMaps:
     """Load the file that an entry names."""

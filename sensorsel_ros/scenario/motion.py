@@ -20,7 +20,7 @@ def read_motion(entry: Entry) -> Motion:
     """Read the `motion` section."""
     if not entry:
         raise entry.error("is missing; add motion: {model: constant_velocity, dt: 1, q: 1}")
-    entry.allow(*_SHARED_KEYS, "q", "time_constant", "rest", "F", "Q", "position", "velocity")
+    entry.allow(*_SHARED_KEYS, *_OWN_KEYS, "F", "Q", "position", "velocity")
     model = entry["model"].choice(_MODELS, "constant_velocity")
     dt = entry["dt"].number(least=1e-4, most=1e6)
     height = entry["height"].number(0.0)

@@ -40,21 +40,19 @@ def solve(problem: SingleProblem, method: str, options: Options) -> Solution:
     is_proven = False
     if method != "greedy":
         mask = _local_search(task, mask, options)
-    if method != "greedy" and not options.in_loop:
-        mask, is_proven = _widening_beam(
-            task, mask, options.deadline, _MOST_WORK[method == "exact"]
-        )
+        if not options.in_loop:
+            most_work = _MOST_WORK[method == "exact"]
+            mask, is_proven = _widening_beam(task, mask, options.deadline, most_work)
     bound = task.spent(mask) if is_proven and len(sensors) == len(problem.ids) else inf
     return Solution(problem.limits.widened(sensors, mask), bound if bound < inf else -inf)
 
 
 def _greedy(task: EnergyProblem, options: Options) -> Array:
     """Add activations to the last plan, or to those that the constraints demand, or to both."""
-    demanded = round_scores(task.limits, np.broadcast_to(-task.energy, task.limits.shape))
     # The last plan is the better start, but nothing would move it on to cheaper sensors.
     starts = [] if options.start is None else [options.start]
     if not starts or not options.in_loop or np.ptp(task.energy):
-        starts.append(demanded)
+        starts.append(round_scores(task.limits, np.broadcast_to(-task.energy, task.limits.shape)))
     masks = [task.filled(start, options.deadline) for start in starts]
     if len(masks) == 1:
         return masks[0]

@@ -52,8 +52,9 @@ def with_hearing(network: Network, sensing: Sensing, detection: Array) -> tuple[
         belief = belief.predicted(motion.transition, motion.process_noise)
     left = detection.copy()
     left[alone] = 1.0
-    sensing = replace(sensing, jacobians=jacobians, noise=noise, loadings=loadings, shared=shared)
-    return replace(sensing, chances=chances), left
+    return replace(
+        sensing, chances=chances, jacobians=jacobians, noise=noise, loadings=loadings, shared=shared
+    ), left
 
 
 def _as_one_reading(

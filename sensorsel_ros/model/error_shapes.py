@@ -89,11 +89,8 @@ class ErrorShapes:
 
         Drift is left out, and g is taken to be drawn anew. `noise` is the own noise's variance.
         """
-        weights, means, variances = (
-            np.ones((len(noise), 1)),
-            np.zeros((len(noise), 1)),
-            noise[:, None],
-        )
+        variances = noise[:, None]
+        weights, means = np.ones(variances.shape), np.zeros(variances.shape)
         if (detours := detours * (columns == 0)).any():
             ends = _skew(self._share[sensors, None], detours[:, None], _EDGES)
             weights, means = weights * _BETWEEN, (ends[:, 1:] + ends[:, :-1]) / 2

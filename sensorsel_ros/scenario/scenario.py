@@ -268,12 +268,12 @@ def _references_awake(catalogue: Catalogue, horizon: int) -> tuple[Constraint, .
     names = sorted(filter(None, {sensor.names.relative_to for sensor in catalogue.sensors}))
     return tuple(
         Constraint(
-            f"relative_to {name}",
-            np.array([catalogue.index[name]]),
-            np.ones((horizon, 1)),
-            1,
-            inf,
-            True,
+            name=f"relative_to {name}",
+            sensors=np.array([catalogue.index[name]]),
+            coefficients=np.ones((horizon, 1)),
+            lower=1,
+            upper=inf,
+            each_step=True,
         )
         for name in names
     )

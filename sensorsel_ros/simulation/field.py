@@ -100,9 +100,7 @@ class SimulatedField:
         measured = catalogue.wrap(measured, sensors)
         for n in range(len(fields) if catalogue.speed else 0):
             first._as_times(sensors, measured[n, :, 0], heard[n])
-        is_range = catalogue.is_float32[
-            sensors
-        ]  # It is rounded as sensor_msgs/Range will round it.
+        is_range = catalogue.is_float32[sensors]  # Round it as sensor_msgs/Range will.
         measured[:, is_range] = measured[:, is_range].clip(-1e38, 1e38).astype(np.float32)
         readings: list[list[Reading]] = [[] for _ in fields]
         stamp, sizes = first.step * network.motion.period, catalogue.sizes[sensors].tolist()

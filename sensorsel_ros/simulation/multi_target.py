@@ -36,12 +36,8 @@ class MultiTargetField:
 
     def __init__(self, scenario: Scenario, seed: int, steps: int | None) -> None:
         assert scenario.targets is not None
-        self._scenario, self._targets, self._seed, self._steps = (
-            scenario,
-            scenario.targets,
-            seed,
-            steps,
-        )
+        self._scenario, self._targets = scenario, scenario.targets
+        self._seed, self._steps = seed, steps
         self._random, self._numbers = np.random.default_rng([seed, 0]), counting(1)
         self._faults = FaultInjector(scenario, np.random.default_rng([seed, 1]))
         self._done, self._made, self.step = 0, 0, ceil(EPOCH / scenario.motion.dt)
@@ -121,10 +117,8 @@ class MultiTargetField:
         network, motion, area = self._scenario.network, self._scenario.motion, self._scenario.area
         assert area is not None
         own, sensors = network.catalogue.sensors[sensor], np.array([sensor])
-        count, place = (
-            random.poisson(own.detection.clutter),
-            np.nan_to_num(own.position[: motion.dims]),
-        )
+        count = random.poisson(own.detection.clutter)
+        place = np.nan_to_num(own.position[: motion.dims])
         low, high = (np.clip(place + side * own.detection.max_range, *area.T) for side in (-1, 1))
         found: Array = np.zeros((0, motion.size))
         for _ in range(_ROUNDS):

@@ -32,9 +32,7 @@ class SensorKind:
 
     read: Callable[[Entry, Motion], tuple[int, Array]]  # its size m and its parameters
     measure: Callable[[View], Array]  # ideal values (..., k, m)
-    slopes: Callable[[View], Array] | None = (
-        None  # their Jacobians (..., k, m, n), if not numerical
-    )
+    slopes: Callable[[View], Array] | None = None  # Jacobians (..., k, m, n), unless numerical
     locate: Callable[[Array, Pose, Motion], Array] | None = None  # positions from ideal values
     values: tuple[str, ...] = ()  # their names, as in `units.QUANTITIES`, if they have any
     keys: tuple[str, ...] = ()  # its own keys in the scenario file

@@ -74,9 +74,8 @@ class EnergyProblem:
             if len(steps) > _TRIED:
                 members = slots_of(mask)
                 own = self.form.rows[np.arange(self.form.steps)[:, None], members]
-                losses = sensitivity(self.form, members).changes([(own, -1.0)])[
-                    members < self.form.nobody
-                ]
+                changes = sensitivity(self.form, members).changes([(own, -1.0)])
+                losses = changes[members < self.form.nobody]
                 least = np.argsort(losses / self.energy[sensors])[:_TRIED]
                 steps, sensors = steps[least], sensors[least]
             trials = np.repeat(mask[None], len(steps), axis=0)
@@ -85,7 +84,6 @@ class EnergyProblem:
             able = np.flatnonzero((traces <= allowed).all(axis=1) & self.limits.admits(trials))
             if not len(able):
                 break
-            mask = trials[
-                able[np.lexsort((traces[able].sum(axis=1), -self.energy[sensors[able]]))[0]]
-            ]
+            order = np.lexsort((traces[able].sum(axis=1), -self.energy[sensors[able]]))
+            mask = trials[able[order[0]]]
         return mask

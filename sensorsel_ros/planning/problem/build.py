@@ -57,10 +57,8 @@ def problem_at(
     `detection`, (L,), is the chance of a reading from each sensor that has the target in view.
     """
     horizon, everyone = scenario.selection.horizon, np.arange(len(detection))
-    is_simple, owners = (
-        first.mixture is None and not network.catalogue.is_limited,
-        Owners([len(everyone)]),
-    )
+    owners = Owners([len(everyone)])
+    is_simple = first.mixture is None and not network.catalogue.is_limited
     if is_simple and is_narrow(network, [first], everyone, owners)[0]:
         sensing = at_the_mean(network, [first], horizon, everyone, owners)
     else:

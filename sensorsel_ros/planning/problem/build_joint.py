@@ -113,26 +113,20 @@ def _parts(
     ]
     for numbers, sensing in _sensings(network, firsts, is_own, chances):
         pairs = numbers[sensing.owners.index], sensing.sensors
-        sensing, heard = (
-            as_planned(network, sensing, detection[pairs]),
-            chances[0][pairs] * detection[pairs],
-        )
+        sensing = as_planned(network, sensing, detection[pairs])
+        heard = chances[0][pairs] * detection[pairs]
         ids = [*map(scenario.sensor_ids.__getitem__, sensing.sensors.tolist())]
         caps = common["limits"].caps[:, sensing.sensors]
-        for owner, (number, own) in enumerate(
-            zip(numbers.tolist(), sensing.owners.slices, strict=True)
-        ):
-            target = targets[number]
+        for owner, number in enumerate(numbers.tolist()):
+            target, own = targets[number], sensing.owners.slices[owner]
             fields = common | {
                 "ids": tuple(ids[own]),
                 "limits": Limits(None, caps[:, own]),
                 "accuracy": accuracy_of(scenario, target.max_error or settings.max_error),
             }
             problem = _with_less_drift(problem_of(scenario, network.motion, sensing, fields, owner))
-            yield (
-                number,
-                Part(target.name, target.weight, sensing.sensors[own], heard[own], problem),
-            )
+            part = Part(target.name, target.weight, sensing.sensors[own], heard[own], problem)
+            yield number, part
 
 
 def _with_own_drift(network: Network, first: Track, is_own: Array) -> Track:

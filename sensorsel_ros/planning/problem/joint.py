@@ -207,10 +207,8 @@ def _stack(problem: JointProblem, systems: Sequence[System], numbers: list[int])
         rows[index[pairs], :, place[pairs]] = stacked.swapaxes(0, 1)
         for padded, own in zip((covariance, transitions, process_noises), each[3:6], strict=True):
             padded[alike, ..., :states, :states] = own
-    sensors, places = (
-        np.full((len(parts), most), total),
-        np.full((len(parts), total + 1), most, np.int32),
-    )
+    sensors = np.full((len(parts), most), total)
+    places = np.full((len(parts), total + 1), most, np.int32)
     sensors[index, place] = np.concatenate([part.sensors for part in parts])
     places[index, sensors[index, place]] = place
     state_weights = parts[0].problem.state_weights

@@ -79,9 +79,8 @@ class ReadingForm:
         entries = np.concatenate([self.rows, left], axis=3)
         columns = np.empty(entries.shape, dtype=np.int32)
         columns[..., :size] = (steps * size + np.arange(size))[:, None, None]
-        columns[..., size:] = ((self.tracked[:, None] + np.arange(width)) * is_tracked[:, None])[
-            :, None
-        ]
+        of_drift = (self.tracked[:, None] + np.arange(width)) * is_tracked[:, None]
+        columns[..., size:] = of_drift[:, None]
         return entries, columns
 
     def _features(self, slots: Array) -> sparse.csr_matrix:

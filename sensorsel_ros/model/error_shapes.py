@@ -41,7 +41,7 @@ class Blocked(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """One sensor's."""
+    """How one sensor's errors differ from a Gaussian."""
 
     tails: Tails
     blocked: Blocked
@@ -58,7 +58,7 @@ class ValueShape(NamedTuple):
 
 
 class ErrorShapes:
-    """Those of L sensors. Only the first value of a reading is skewed."""
+    """The shapes of L sensors. Only the first value of a reading is skewed."""
 
     def __init__(self, shapes: Sequence[Shape], drift_variances: Array) -> None:
         self._tails = np.array([shape.tails for shape in shapes])  # (L, 2)

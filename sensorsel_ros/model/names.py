@@ -73,7 +73,7 @@ def folded(name: str) -> str:
 
 
 def look_alikes(names: Iterable[str]) -> list[list[str]]:
-    """Return each group of names that differ only in those."""
+    """Return each group of names that differ only in case or in Unicode spelling."""
     groups: dict[str, list[str]] = {}
     for name in dict.fromkeys(names):
         groups.setdefault(folded(name), []).append(name)

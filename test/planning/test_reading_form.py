@@ -46,12 +46,12 @@ def test_costs_of_all_sensors_and_of_some(problem):
     assert reading_form(problem, some).costs(own) == pytest.approx(problem.costs(masks[0]))
 
 
-def test_swaps_and_promise_are_what_scoring_each_gives(problem):
+def test_swaps_and_marginal_gains_are_what_scoring_each_gives(problem):
     form = reading_form(problem)
     scores, cost = ReadingScores(form, MEMBERS), problem.costs(mask_of(MEMBERS, 8))
     assert scores.cost == pytest.approx(cost)
     assert scores_at(problem.form, MEMBERS).cost == pytest.approx(cost)
-    table, promise = scores.swaps(np.arange(9)), scores.marginal_gains()
+    table, gains = scores.swaps(np.arange(9)), scores.marginal_gains()
     for step, slot, sensor in np.ndindex(table.shape):
         if sensor not in MEMBERS[step]:
             trial = MEMBERS.copy()
@@ -59,7 +59,7 @@ def test_swaps_and_promise_are_what_scoring_each_gives(problem):
             change = problem.costs(mask_of(trial, 8)) - cost
             assert table[step, slot, sensor] == pytest.approx(change, rel=1e-5, abs=1e-9)
             if MEMBERS[step, slot] == 8:
-                assert promise[step, sensor] == pytest.approx(-change, rel=1e-5, abs=1e-9)
+                assert gains[step, sensor] == pytest.approx(-change, rel=1e-5, abs=1e-9)
 
 
 def smooth(sensors, seed, **selection):

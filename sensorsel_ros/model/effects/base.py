@@ -55,7 +55,7 @@ class Effect:
         return self.figures.take(at.sensors, 1)
 
     def mean(self, values: Array, at: Geometry) -> Array:
-        """Return the expected values (..., k, m) after it. Without `is_affine`, any will do."""
+        """Return the expected values (..., k, m) after it, affine only if `is_affine`."""
         return values
 
     def gain(self, sensors: Array) -> Array | float:

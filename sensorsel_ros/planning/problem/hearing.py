@@ -23,6 +23,7 @@ from sensorsel_ros.model.network import Network
 from sensorsel_ros.planning.problem.sensing import Sensing
 
 _MOST_COMPONENTS = 25  # of the belief; each costs 9 evaluations of every sensor
+_LEAST_WHITE = 0.05  # of a reading's variance, so that taking off its drift leaves it some noise
 
 
 def with_hearing(network: Network, sensing: Sensing, detection: Array) -> tuple[Sensing, Array]:
@@ -48,13 +49,14 @@ def with_hearing(network: Network, sensing: Sensing, detection: Array) -> tuple[
         drift = catalogue.drift_variance[sensors[alone], 0]
         loadings[step, alone, 0] *= np.sqrt(weights @ heard)
         lasting = drift * loadings[step, alone, 0] ** 2
-        noise[step, alone, 0, 0] = np.maximum(variances - lasting, 0.05 * variances)
+        noise[step, alone, 0, 0] = np.maximum(variances - lasting, _LEAST_WHITE * variances)
         belief = belief.predicted(motion.transition, motion.process_noise)
     left = detection.copy()
     left[alone] = 1.0
-    return replace(
+    sensing = replace(
         sensing, chances=chances, jacobians=jacobians, noise=noise, loadings=loadings, shared=shared
-    ), left
+    )
+    return sensing, left
 
 
 def _as_one_reading(

@@ -51,7 +51,7 @@ class Problem(ABC):
     prices: Array | None = None  # (L,), that an activation adds to the cost
 
     def __new__(cls, **_: Any) -> Problem:
-        """`Problem(...)` itself makes one target's, as it has in every release."""
+        """`Problem(...)` itself makes one target's, as the class is public."""
         if cls is not Problem:
             return super().__new__(cls)
         from sensorsel_ros.planning.problem.single import SingleProblem

@@ -100,7 +100,7 @@ class SingleProblem(Problem):
     def system(
         self, objective: str, sensors: Array | None = None, most: int = SMALL_DRIFT
     ) -> System:
-        """Return that of all or some sensors, with drift states if there are at most `most`."""
+        """Return the model of all or some sensors, with drift states if at most `most`."""
         part: Array | slice = slice(None) if sensors is None else sensors
         jacobians, drift = self.jacobians[:, part], self.drift
         _, count, width, size = jacobians.shape

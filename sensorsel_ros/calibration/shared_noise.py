@@ -38,7 +38,7 @@ class Errors(NamedTuple):
 
 def given_signals(network: Network) -> Array:
     """Return the loadings (L, m, r) of the scenario's `joint_noise`, or none if they are many."""
-    loadings = replace(network, sources=()).split[1]
+    loadings = (replace(network, sources=()) if network.sources else network).split[1]
     loadings = loadings[..., : loadings.shape[2] - bool(network.catalogue.speed)]
     few = min(_MOST_SIGNALS, max(loadings.any(axis=2).sum() // 3, 1))
     return loadings if loadings.shape[2] <= few else loadings[..., :0]

@@ -31,7 +31,8 @@ class Trials:
     def best(self, recipes: Sequence[Recipe]) -> Recipe:
         """Return the one that scores best. Those far behind on every other fold run no further."""
         scores = [one.scores for one in self._outcomes(recipes, range(0, len(self.folds), 2))]
-        gaps = [own - min(scores, key=sum) for own in scores]
+        leading = min(scores, key=sum)
+        gaps = [own - leading for own in scores]
         is_behind = [gap.mean() > AS_GOOD and standard_errors(gap) > _SURE for gap in gaps]
         left = [recipe for recipe, behind in zip(recipes, is_behind, strict=True) if not behind]
         outcomes = dict(zip(left, self._outcomes(left, range(len(self.folds))), strict=True))

@@ -100,9 +100,9 @@ class Stretch:
         self, path: Array, doubts: Array, corrections: Corrections, figures: Sequence[Figure]
     ) -> Values:
         """Fit each value with a line over its step's Gaussian, (T, n) and (T, dims, dims)."""
-        own = of_target(corrections, self.target)
+        own, roots = of_target(corrections, self.target), principal_roots(doubts)
         parts = [
-            _linearised(network, own, rows, batch, path, principal_roots(doubts), figures)
+            _linearised(network, own, rows, batch, path, roots, figures)
             for network, rows, batch in self._batches
         ]
         names = [field.name for field in fields(Values)]

@@ -8,7 +8,7 @@ from scipy.optimize import least_squares
 
 from sensorsel_ros.common.arrays import Array, transpose
 
-_MAD = 1.4826  # turns a median absolute deviation into a Gaussian's sigma
+MAD = 1.4826  # turns a median absolute deviation into a Gaussian's sigma
 _OUTLIER = 4.5  # sigmas
 _MAX_LAG = 300
 
@@ -21,7 +21,7 @@ LEAST_WHITE = 0.05  # share of the variance that stays white, so that no reading
 def inliers(errors: Array) -> Array:
     """Tell which rows of errors (T, m) lie within 4.5 sigma, starting from median and MAD."""
     apart = np.abs(errors - np.median(errors, axis=0))
-    sigma = _MAD * np.median(apart, axis=0)
+    sigma = MAD * np.median(apart, axis=0)
     sigma = np.where(sigma > 0, sigma, np.quantile(apart, 0.9, axis=0))  # coarsely quantised values
     keep = (apart <= _OUTLIER * sigma).all(axis=1)
     for _ in range(2):
@@ -89,8 +89,8 @@ def white_correlation(series: Array, decays: Array, white_shares: Array, given: 
     """Return the correlation (M, M) between the white parts of series (T, M) with NaN gaps.
 
     e[k] - a e[k - 1] removes the drift's memory. A correlation stays as `given` where chance could
-    explain the difference, and is otherwise measured.
-    All then shrink until the matrix is positive definite.
+    explain the difference, and is otherwise measured. All then shrink until the matrix is positive
+    definite.
     """
     fresh = series[1:] - np.where(decays > 0, decays * series[:-1], 0.0)
     known = np.isfinite(fresh).astype(float)

@@ -22,7 +22,7 @@ from sensorsel_ros.calibration.kriging import (
     reach_of,
 )
 from sensorsel_ros.calibration.samples import LEAST_READINGS
-from sensorsel_ros.calibration.walks import Walk
+from sensorsel_ros.calibration.walks import Walk, end_to_end
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.model.effects.error_map import UNKNOWN, ErrorMap
 from sensorsel_ros.model.floor import Floor
@@ -36,6 +36,7 @@ Kernels = Mapping[int, Sequence[Kernel]]
 _NODES = 96**2  # in a map, which is finer than the cells of its readings
 _ALL_NODES = 4_000_000  # in all maps, for each value: 64 MB
 _EVIDENT = np.log(20.0)  # the odds, for errors that depend on the place, that earn a sensor a map
+_APART = 10**6  # steps between walks, so that no error lasts from one into the next
 _VISITED_CELLS = 512  # along a side, at most
 _SCORES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 _WILD = 4.0  # deviations; an error counts for no more
@@ -106,12 +107,7 @@ class Mapper:
     def __init__(self, scenario: Scenario, walks: Sequence[Walk]) -> None:
         self._network, catalogue, motion = scenario.network, scenario.catalogue, scenario.motion
         walks = [walk.placed(motion) for walk in walks]
-        starts = np.cumsum([0, *map(len, walks)]) + 10**6 * np.arange(len(walks) + 1)  # far apart
-        rows = np.concatenate([w.rows + start for w, start in zip(walks, starts, strict=False)])
-        sensors, values, states = (
-            np.concatenate([getattr(walk, name) for walk in walks])
-            for name in ("sensors", "values", "states")
-        )
+        rows, sensors, values, states = end_to_end(walks, _APART, "sensors", "values", "states")
         self.series: dict[int, list[Series]] = {}
         # An error that other sensors share for the most part hides the place's.
         own_noise = np.einsum("lii->li", scenario.network.split[0]) + catalogue.drift_variance

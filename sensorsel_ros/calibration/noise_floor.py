@@ -30,8 +30,8 @@ def fit_floors(
 ) -> list[dict[str, Any]] | None:
     """Return each radio's keys, or None if the readings show no floor."""
     model = _Model(sensors, group)
-    line, cost_of_line = model.fit(has_floors=False)
-    figures, cost = model.fit(has_floors=True, start=line)
+    line, cost_of_line = model.fit()
+    figures, cost = model.fit(line)
     inputs = model.inputs(figures)
     if cost_of_line - cost < CLEAR**2 or np.mean(inputs[0] < inputs[1]) < _AT_THE_FLOOR:
         return None
@@ -85,14 +85,15 @@ class _Model:
         means, variances = floored(inputs[0], inputs[1], *np.exp(inputs[2:]))
         return np.split((self._values - means) / np.sqrt(variances), np.cumsum(self._counts)[:-1])
 
-    def fit(self, *, has_floors: bool, start: Array | None = None) -> tuple[Array, float]:
-        """Return the figures of greatest posterior density, and the readings' cost under them."""
-        each = np.split(self._values, np.cumsum(self._counts)[:-1])
+    def fit(self, line: Array | None = None) -> tuple[Array, float]:
+        """Return the figures of greatest posterior density, and the readings' cost under them.
+
+        They are a line's, without floors. Given those, it starts from them and adds floors.
+        """
+        each, has_floors = np.split(self._values, np.cumsum(self._counts)[:-1]), line is not None
         floors = np.array([np.quantile(own, 0.1) for own in each]) - 1e3 * (not has_floors)
-        levels = (
-            np.array([own.mean() for own in each]) if start is None else start[2 : 2 + len(each)]
-        )
-        exponent = 2.0 if start is None else start[0] + 1
+        levels = np.array([own.mean() for own in each]) if line is None else line[2 : 2 + len(each)]
+        exponent = 2.0 if line is None else line[0] + 1
         figures = np.concatenate([[exponent, np.log(30.0)], levels, floors, np.ones(len(each))])
         bounds = [(0.5, 10), (-2, 6), *[(None, None)] * 2 * len(each), *[(-3, 5)] * len(each)]
         # In about their standard errors, as the optimiser takes all figures to be alike.

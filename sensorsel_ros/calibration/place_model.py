@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import least_squares, minimize
 
 from sensorsel_ros.calibration.blocking import reading_costs
+from sensorsel_ros.calibration.fitting import MAD
 from sensorsel_ros.calibration.samples import LEAST_READINGS
 from sensorsel_ros.calibration.walks import Walk
 from sensorsel_ros.common.arrays import Array
@@ -112,7 +113,7 @@ class PlaceModel:
             return np.append(robust, self._priors(guess))
 
         for _ in range(3):
-            sigma = np.maximum(1.4826 * np.median(np.abs(self.errors(guess)), axis=0), 1e-6)
+            sigma = np.maximum(MAD * np.median(np.abs(self.errors(guess)), axis=0), 1e-6)
             free = guess[len(held) :]
             fit = least_squares(residuals, free, args=(sigma,), max_nfev=30, x_scale="jac")
             guess = np.append(held, fit.x)

@@ -11,7 +11,7 @@ import numpy as np
 
 from sensorsel_ros.calibration.fitting import inliers
 from sensorsel_ros.calibration.shared_noise import Errors, given_signals, without_signals
-from sensorsel_ros.calibration.walks import Walk
+from sensorsel_ros.calibration.walks import Walk, end_to_end
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.model.effects.bias import Bias, Scale
 from sensorsel_ros.model.effects.noise_floor import NoiseFloor
@@ -63,12 +63,10 @@ def joined_path(scenario: Scenario, walks: Sequence[Walk]) -> Array:
 
 def samples_of(scenario: Scenario, walks: Sequence[Walk]) -> dict[int, Samples]:
     """Return the samples of every sensor that has enough."""
-    starts = np.cumsum([0, *(len(walk) + _APART for walk in walks)])
-    rows = np.concatenate([w.rows + start for w, start in zip(walks, starts, strict=False)])
-    sensors, values, states, blur = (
-        np.concatenate([getattr(walk, name) for walk in walks])
-        for name in ("sensors", "values", "states", "blur")
+    rows, sensors, values, states, blur = end_to_end(
+        walks, _APART, "sensors", "values", "states", "blur"
     )
+    length = sum(len(walk) + _APART for walk in walks) - _APART
     asked, result = np.sum([_in_view(scenario, walk).sum(axis=0) for walk in walks], axis=0), {}
     bare = scenario.network.without(NoiseFloor, Scale, Bias)
     for sensor in np.flatnonzero(np.bincount(sensors, minlength=1) >= LEAST_READINGS).tolist():
@@ -76,7 +74,6 @@ def samples_of(scenario: Scenario, walks: Sequence[Walk]) -> dict[int, Samples]:
         known, errors, distances = _errors(bare, sensor, values[own], states[own], blur[own])
         if known.sum() >= LEAST_READINGS:
             detection = float(own.sum() / max(asked[sensor], own.sum()))
-            length = int(starts[-1]) - _APART
             result[sensor] = Samples(length, rows[own][known], errors, distances, detection)
     network, catalogue = scenario.network, scenario.catalogue
     if catalogue.speed:

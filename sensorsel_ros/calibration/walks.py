@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from array import array
 from collections import defaultdict
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -101,6 +101,13 @@ class Walk:
             if (sensor := int(self.sensors[k])) in awake
         ]
         return Frame(readings)
+
+
+def end_to_end(walks: Sequence[Walk], gap: int, *names: str) -> list[Array]:
+    """Return all readings' rows, with a gap of steps between walks, and their named columns."""
+    starts = np.cumsum([0, *(len(walk) + gap for walk in walks)])
+    rows = np.concatenate([w.rows + start for w, start in zip(walks, starts, strict=False)])
+    return [rows, *(np.concatenate([getattr(walk, name) for walk in walks]) for name in names)]
 
 
 def recorded_steps(

@@ -76,13 +76,11 @@ def draft(excerpt: Excerpt, positions: Path | None = None) -> Draft:
             raise InputError(f"{excerpt.path}: no topic looks like a sensor's. Found {found}")
         survey.checks[:0] = checks
         truth, path, dims = _truth_of(excerpt, survey, bag)
+        scenario = _stand_in(survey, dims)
         if bag:
-            scenario = _stand_in(survey, dims)
             descriptions, events = [], BagEvents(bag, scenario, "").read(Drops(), lambda _: None)
         else:
-            table = TableReadings(
-                excerpt.tables, _stand_in(survey, dims), excerpt.hints, is_quiet=True
-            )
+            table = TableReadings(excerpt.tables, scenario, excerpt.hints, is_quiet=True)
             descriptions, events = table.descriptions, table.read(lambda _: None)
         series = _series(survey, islice(events, _MOST_EVENTS))
     if positions:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from sensorsel_ros.calibration.fitting import MAD
 from sensorsel_ros.calibration.samples import LEAST_READINGS, Keys
 from sensorsel_ros.calibration.unlabelled.scans import Scan
 from sensorsel_ros.common.arrays import Array
@@ -47,7 +48,7 @@ def paired(scenario: Scenario, scans: Sequence[Scan]) -> Paired | None:
         bias, variances = found.mean(axis=0), found.var(axis=0) + 1e-12
         if number < _ROUNDS // 2:  # While the gate is wide, clutter gets in.
             bias = np.median(found, axis=0)
-            variances = (1.4826 * np.median(np.abs(found - bias), axis=0)) ** 2 + 1e-12
+            variances = (MAD * np.median(np.abs(found - bias), axis=0)) ** 2 + 1e-12
     detected, true, false = [], list[float](), list[float]()
     for scan, sees, (targets, readings) in zip(scans, in_view, pairs, strict=True):
         detected.append(np.where(sees, np.isin(np.arange(len(sees)), targets), np.nan))

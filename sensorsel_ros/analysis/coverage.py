@@ -86,10 +86,8 @@ def _whitened_slopes(scenario: Scenario, states: Array, blur: float) -> tuple[Ar
     states = np.repeat(states, count, axis=0)
     weights, points = unit_points(motion.dims)
     around = network.observe(states + blur * motion.at_rest(points)[:, None], sensors)
-    seen, decay = (
-        network.observe(states, sensors),
-        np.exp(-motion.dt / catalogue.drift_time[sensors]),
-    )
+    seen = network.observe(states, sensors)
+    decay = np.exp(-motion.dt / catalogue.drift_time[sensors])
     lasting = network.drift_variances(sensors, seen.points)
     lasting[:, 0] += network.detours(sensors, seen.distances, seen.points) ** 2
     inflation = np.where(catalogue.drifts[sensors], (1 + decay) / (1 - decay + 1 / _STEPS), 1.0)

@@ -39,11 +39,11 @@ class Importance:
         return replace(self, spare=spare, is_tried=True, measured=measured, refuted=refuted)
 
     def _of_spare(self, ids: tuple[str, ...]) -> str:
-        text = f"No sensor could be removed for under {_SPARE - 1:.0%} more error."
         if not self.is_tried:
             return (
                 "To learn which sensors could be removed, analyze a recording with all of them on."
             )
+        text = f"No sensor could be removed for under {_SPARE - 1:.0%} more error."
         if self.measured:
             names = sensors_named([ids[sensor] for sensor in sorted(self.spare)], 12)
             text = f"{len(self.spare)} of {len(ids)} could be removed for good: {names}."

@@ -30,9 +30,8 @@ def errors_without(comparison: Comparison, run: Run, order: Sequence[int]) -> di
     doubt, found = comparison.doubt or 0.0, {}
     for policy, one in outcomes.items():
         if error := one.history.summary({}, comparison.reference).error:
-            found[policy.sensors or 0] = (
-                (error**2 + doubt) / (run.summary.error**2 + doubt)
-            ) ** 0.5
+            growth = (error**2 + doubt) / (run.summary.error**2 + doubt)
+            found[policy.sensors or 0] = growth**0.5
     return found
 
 

@@ -140,10 +140,13 @@ def _table(
     doubt = [("covariance", float, (dims, dims)), ("is_ambiguous", bool)]
     rows = np.empty(len(smoother), [("stamp", np.int64), ("position", float, (dims,)), *doubt])
     for row, track in enumerate(smoother.backwards()):
-        covariance = reported(scenario, replace(track, hidden=hidden)).covariance[
-            np.ix_(places, places)
-        ]
-        rows[row] = track.stamp, track.mean[places], covariance, track.is_ambiguous
+        whole = reported(scenario, replace(track, hidden=hidden)).covariance
+        rows[row] = (
+            track.stamp,
+            track.mean[places],
+            whole[np.ix_(places, places)],
+            track.is_ambiguous,
+        )
         advance()
     return rows
 

@@ -205,8 +205,8 @@ def _tried(
         if maps:
             choice = MapTrials(fits, trials).chosen(recipe)
         after = [
-            own.scenario(choice.recipe, maps)
-            for own, maps in zip(partial_fits, choice.of_folds, strict=True)
+            fit.scenario(choice.recipe, own)
+            for fit, own in zip(partial_fits, choice.of_folds, strict=True)
         ]
         # On a wide site turns seldom wake a sensor that hears, and would show little of the fit.
         planned = len(scenario.catalogue) <= _MOST_PLANNED or after[0].catalogue.has_falloff

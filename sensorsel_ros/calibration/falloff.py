@@ -20,10 +20,8 @@ from sensorsel_ros.scenario.scenario import Scenario
 _BINS = 40  # of distance, even in its logarithm
 _WORTH = 0.1  # independent tries that a step counts for, as a shadow lasts for some ten steps
 _USUAL_SPREAD = 1.0  # of the log odds of `detection`, between sensors
-_FAR, _RARELY = (
-    0.9,
-    0.25,
-)  # Unless so little is left at this quantile of distance, all are in reach.
+_FAR = 0.9  # the quantile of the distances that were tried
+_RARELY = 0.25  # of the chance may be left there; with more, all sensors are in reach
 _LEAST = 0.05  # `detection`. A receiver that was dead may be mended, and must then get a try.
 
 
@@ -40,9 +38,8 @@ def fit_falloff(scenario: Scenario, walks: Sequence[Walk]) -> dict[int, Keys]:
             for sensor, detection in zip(sensors.tolist(), detections, strict=True):
                 falloff = {"distance": distance, "power": power}
                 found[sensor] = {"detection": max(detection, _LEAST), "falloff": falloff}
-                found[sensor] |= (
-                    {"max_range": None} if catalogue.max_range[sensor] < farthest else {}
-                )
+                if catalogue.max_range[sensor] < farthest:
+                    found[sensor]["max_range"] = None
     return found
 
 
@@ -53,10 +50,8 @@ def _tries(scenario: Scenario, walks: Sequence[Walk], sensors: Array) -> tuple[A
         heard = np.zeros(walk.asked.shape, dtype=bool)
         heard[walk.rows, walk.sensors] = True
         rows = np.flatnonzero(walk.is_known & heard.any(axis=1))
-        points, heard = (
-            motion.point(np.nan_to_num(walk.truth[rows]))[:, None],
-            heard[rows][:, sensors],
-        )
+        points = motion.point(np.nan_to_num(walk.truth[rows]))[:, None]
+        heard = heard[rows][:, sensors]
         distances = np.linalg.norm(points - network.positions[sensors], axis=2)
         # A `max_range` that readings pass was a guess, and limits nothing.
         is_guess = (heard & (distances > scenario.catalogue.max_range[sensors])).any()

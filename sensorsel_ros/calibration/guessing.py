@@ -42,10 +42,8 @@ def guesses_of(
                 silent = used.intersection(
                     np.flatnonzero(walk.asked[row] & scenario.catalogue.fades).tolist()
                 )
-                awake, heard[row] = (
-                    tuple(sorted(silent.union(r.sensor for r in readings))),
-                    readings,
-                )
+                awake = tuple(sorted(silent.union(r.sensor for r in readings)))
+                heard[row] = readings
                 tracker.run(Command(walk.first + row, (awake,)), (), readings)
                 smoother.add(tracker.last_steps[SINGLE])
         steps = []

@@ -20,7 +20,6 @@ from scipy.spatial.distance import cdist
 from sensorsel_ros.common.arrays import Array
 
 _MOST_SERIES, _MOST_READINGS = 12, 300  # that the kernel is fitted to; its cost is their cube
-
 _SNIPPET = 6  # readings in a row
 _MOST_CELLS = 300  # that readings are averaged in, for the same reason
 _WILD, _NEIGHBOURS = 4.0, 7  # deviations from the median of so many readings; more is cut off
@@ -109,10 +108,8 @@ class Kriging:
         self._centres = np.column_stack([np.bincount(cell, x) / counts for x in series.points.T])
         # Cells cannot show a finer pattern than themselves.
         self._kernel = kernel = kernel._replace(length=max(kernel.length, 2 * side))
-        visits, means = (
-            _visits(cell, series.seconds, kernel),
-            np.bincount(cell, series.errors) / counts,
-        )
+        visits = _visits(cell, series.seconds, kernel)
+        means = np.bincount(cell, series.errors) / counts
         noise = kernel.lasting / visits + kernel.fresh / counts  # of the means
         apart = cdist(self._centres, self._centres)
         covariance = kernel.place * np.exp(-apart / kernel.length) + np.diag(noise)

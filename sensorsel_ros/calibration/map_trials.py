@@ -75,9 +75,8 @@ class MapTrials:
                 for name, pair in (("time", by_time), ("place", by_place))
                 if pair
             }
-            notes += ["Maps of the sensors' errors did not help on data held out."] * (
-                best is plain
-            )
+            if best is plain:
+                notes.append("Maps of the sensors' errors did not help on data held out.")
         maps = SiteMaps(self._mapper(self._fits, best.recipe).maps(best.kernels))
         if maps.sensors:
             notes.append(f"The errors of {len(maps.sensors)} of the sensors are mapped by place.")

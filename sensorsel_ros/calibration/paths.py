@@ -63,7 +63,7 @@ class PathFinder:
         self.corrections, done = learner.corrections, 0
         self._wrong |= self.corrections.keys()
         guesses = self._pinned(guesses)
-        while done < (_BLOCKED_ROUNDS if self._blocked else _ROUNDS):
+        while done < self.rounds - _ROUNDS:
             guesses, done = self._round(guesses)[0], done + 1
             advance()
         # The fitted figures may tell a mirror image that the given ones could not.
@@ -152,10 +152,8 @@ class PathFinder:
             change = np.clip((shown + 1) / (room + 1), 1 / _MOST_CHANGE, _MOST_CHANGE)
             # It never falls below the given one. Too small a q takes every corner for a detour.
             document["motion"]["q"] = max(float(change * self._model.motion.intensity), given)
-        self._fitted, document = (
-            parse_scenario(document, scenario.source),
-            with_means_of(scenario, document),
-        )
+        self._fitted = parse_scenario(document, scenario.source)
+        document = with_means_of(scenario, document)
         for sensor in (document["sensors"][place] for place in self._blocked):
             # The adjustment draws each detour anew, and would put what lasts of it into the drift.
             sensor["noise"] += sensor.pop("drift", {}).get("variance", 0.0)

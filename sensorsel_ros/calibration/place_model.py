@@ -34,10 +34,8 @@ class PlaceModel:
 
     def __init__(self, scenario: Scenario, walks: Sequence[Walk], sensor: int) -> None:
         self._network, self._sensor = scenario.network, np.array([sensor])
-        self.sensor, self.given = (
-            scenario.catalogue.sensors[sensor],
-            self._network.positions[sensor],
-        )
+        self.sensor = scenario.catalogue.sensors[sensor]
+        self.given = self._network.positions[sensor]
         self._names = self.sensor.value_names
         self.scale = 1.0  # of its range
         self._states, self.values = _samples(scenario, walks, sensor)
@@ -61,9 +59,8 @@ class PlaceModel:
         self._spread = self._spread_at(fits[0].guess)
         places = {tuple(np.round(fit.guess[:2] / self.extent, 1)): fit.guess[:3] for fit in fits}
         nearest = self.points[np.argsort(self.values[:, 0])[len(self.values) // 100]]
-        aside = np.array(
-            [[1, 0, 1], [-1, 0, 1], [0, 1, 1], [0, -1, 1]]
-        )  # A corridor has two sides.
+        # A corridor has two sides.
+        aside = np.array([[1, 0, 1], [-1, 0, 1], [0, 1, 1], [0, -1, 1]])
         starts = [*places.values(), *(nearest + aside * np.abs(self.values).min())]
         return sorted(map(self.fit_from, starts), key=lambda fit: fit.cost)
 

@@ -26,7 +26,7 @@ class Survey:
 
     sensors: list[dict[str, Any]] = field(default_factory=list)
     messages: list[dict[str, Any]] = field(default_factory=list)
-    top: dict[str, Any] = field(default_factory=dict)  # `frame`, `origin` and `truth_topic`
+    top: dict[str, Any] = field(default_factory=dict)  # top-level keys, such as `frame`
     checks: list[str] = field(default_factory=list)  # what was guessed, or left out
     spacing: float = 0.1  # seconds between rows or messages, roughly
     guessed: set[str] = field(default_factory=set)  # the types that only values suggest

@@ -56,9 +56,8 @@ class Evidence:
         deviations = np.sqrt(variances[on])
         rows = deviations[:, None] * self.information[on]
         root = np.linalg.cholesky(np.eye(len(on)) + rows[:, on] * deviations)
-        taken = lapack.dtrtrs(root, np.column_stack([rows, deviations * self.vector[on]]), lower=1)[
-            0
-        ]
+        both = np.column_stack([rows, deviations * self.vector[on]])
+        taken = lapack.dtrtrs(root, both, lower=1)[0]
         rows, pulls = taken[:, :-1], taken[:, -1]
         rest = Evidence(self.figures, self.information - rows.T @ rows, self.vector - pulls @ rows)
         return rest, float(pulls @ pulls / 2 - np.log(np.diag(root)).sum())

@@ -41,8 +41,8 @@ def figures_seen(network: Network, sensors: Iterable[int], target: str | None) -
     A target without a name has no figures but the site's. Linear sensors have none, as nothing
     tells their offset from the target's place. Nor have ranges whose detours last, which would pass
     for biases, nor radios with a falloff, for which who hears follows the tag's power more quickly.
-    A radio with a floor keeps its exponent, which the floor would let trade against
-    the tag's power without end.
+    A radio with a floor keeps its exponent, which the floor would let trade against the tag's power
+    without end.
     """
     quantities, found = network.catalogue.quantities, list[Figure]()
     for sensor in sorted(set(sensors)):

@@ -14,8 +14,8 @@ webdriver = pytest.importorskip("selenium.webdriver")
 def test_the_map_plays_and_shows_who_is_awake(cli, write, tmp_path, browser):
     from selenium.webdriver.support.ui import Select, WebDriverWait
 
-    document, hostile = ring(3), HOSTILE
-    document["sensors"][0]["id"] = hostile
+    document = ring(3)
+    document["sensors"][0]["id"] = HOSTILE
     readings, truth = record(document, tmp_path, 12)
     source = (readings, "--truth", truth, "--scenario", write(document))
     outputs = ("--report", tmp_path / "r.html", "--steps-csv", tmp_path / "s.csv")
@@ -43,7 +43,7 @@ def test_the_map_plays_and_shows_who_is_awake(cli, write, tmp_path, browser):
         element("step").send_keys(webdriver.Keys.ARROW_RIGHT)
     assert len(places) == 4
     Select(element("run")).select_by_visible_text("all")
-    assert shown() == ([hostile, "a1", "a2"], 3)
+    assert shown() == ([HOSTILE, "a1", "a2"], 3)
     element("play").click()
     WebDriverWait(browser, 30, 0.05).until(lambda _: element("status").text.startswith("1.1 s"))
     assert element("play").text == "Play"

@@ -44,6 +44,10 @@ def paths_of(
     progress: bool,
 ) -> Paths:
     """Take the truth if there is enough of it, and otherwise fit a path."""
+    if not walks:
+        raise InputError(
+            f"{scenario.source}: none of its targets has a usable reading; check their values"
+        )
     if not _has_enough_truth(scenario, walks):
         return _fitted(scenario, walks, own, unknowns, progress)
     parts = [

@@ -176,3 +176,9 @@ def test_ranges_in_a_wrong_unit_are_refused(cli, write, tmp_path, unit):
     log = write_log(tmp_path, {"": unit * measured(PATH[:40])})[0]
     arguments = log, "--scenario", write(site()), "--out", tmp_path / "new.yaml"
     assert "check their unit" in cli.refusal("calibrate", *arguments)
+
+
+def test_tags_that_never_got_a_reply_are_refused(cli, write, tmp_path):
+    log = write_log(tmp_path, {"one": 0 * measured(PATH[:40])})[0]
+    arguments = log, "--scenario", write(site(targets=["one"])), "--out", tmp_path / "new.yaml"
+    assert "has a usable reading" in cli.refusal("calibrate", *arguments)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sites import write_log
 
-from sensorsel_ros import make_problem, parse_scenario, select, simulate
+from sensorsel_ros import evaluate, make_problem, parse_scenario, select, simulate
 from sensorsel_ros.calibration import held_out
 from sensorsel_ros.filtering.hearing import Hearing
 from sensorsel_ros.filtering.track import Track
@@ -141,6 +141,18 @@ def test_the_plan_spreads_over_a_wide_belief_and_closes_in_on_a_narrow_one():
         return np.linalg.norm(PLACES[[int(name[1:]) for name in awake]] - 300, axis=1).mean()
 
     assert spread(400) < 110 < 180 < spread(200**2)
+
+
+@pytest.mark.parametrize("drift", [None, {"variance": 0.01, "time_constant": 5}])
+def test_a_falloff_far_beyond_the_site_leaves_a_blocked_range_its_worth(drift):
+    def value(falloff):
+        own = {"type": "range", "position": [0, 0], "noise": 0.01, "drift": drift}
+        own |= {"id": "a", "blocked": {"excess": 1, "power": 0}, "falloff": falloff}
+        prior = {"mean": [50, 0, 0, 0], "covariance": [1, 1e-6, 1e-6, 1e-6]}
+        document = {"motion": {"dt": 1, "q": 0}, "prior": prior, "sensors": [own]}
+        return evaluate(make_problem(parse_scenario(document)), [["a"]])
+
+    assert value({"distance": 1e6, "power": 4}) == pytest.approx(value(None), rel=0.02)
 
 
 def test_planning_beats_taking_turns_in_the_simulator():

@@ -27,6 +27,7 @@ from sensorsel_ros.planning.problem.sensing import (
     at_the_mean,
     is_narrow,
     over_the_belief,
+    with_skew,
 )
 from sensorsel_ros.planning.problem.single import Drift, SingleProblem
 from sensorsel_ros.scenario.scenario import Scenario, parse_scenario
@@ -69,6 +70,7 @@ def problem_at(
 
 def as_planned(network: Network, sensing: Sensing, detection: Array) -> Sensing:
     """Return linear Gaussian sensors that are worth what these are, with silences and all."""
+    sensing = with_skew(network, sensing)  # first, as `with_hearing` puts whole variances in
     if network.catalogue.has_falloff:
         sensing, detection = with_hearing(network, sensing, detection)
     return as_gaussian(network, sensing, detection)

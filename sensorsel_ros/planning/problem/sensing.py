@@ -197,7 +197,7 @@ def _factored(misfits: Array, noise: Array) -> tuple[Array, Array]:
 
 
 def as_gaussian(network: Network, sensing: Sensing, detection: Array) -> Sensing:
-    """Fold heavy tails, skew and the chance of no reading, (L,), into the noise.
+    """Fold heavy tails and the chance of no reading, (L,), into the noise.
 
     A reading that comes with chance p, and has the variance V apart from its own noise R, is worth
     as much to a linear estimator as a sure one with the noise (R + (1 - p) V) / p.
@@ -206,7 +206,6 @@ def as_gaussian(network: Network, sensing: Sensing, detection: Array) -> Sensing
     if not shapes.is_gaussian.all():
         # The filter sees through a wild value, so it costs about what a missing one does.
         detection = detection * (1 - shapes.wild_share[sensing.sensors])
-        sensing = _with_skew(network, sensing)
     chances = (sensing.chances * detection)[..., None, None]
     if chances.min() == 1:
         return sensing
@@ -221,9 +220,11 @@ def as_gaussian(network: Network, sensing: Sensing, detection: Array) -> Sensing
     return replace(sensing, jacobians=jacobians, noise=noise, shared=shared)
 
 
-def _with_skew(network: Network, sensing: Sensing) -> Sensing:
+def with_skew(network: Network, sensing: Sensing) -> Sensing:
     """Regress each first value's skew on its drift, over what the track knows of that drift."""
     catalogue, sensors = network.catalogue, sensing.sensors
+    if catalogue.shapes.is_gaussian.all():
+        return sensing
     mean = np.zeros((len(sensing.firsts), len(catalogue)))
     variance = mean + catalogue.drift_variance[:, 0]
     states = slice(network.motion.size, None, catalogue.width)

@@ -9,8 +9,8 @@ from joblib import Parallel, delayed
 from recordings import run
 
 from sensorsel_ros import load_scenario
-from sensorsel_ros.calibration.placing import placement
-from sensorsel_ros.calibration.samples import read_walks
+from sensorsel_ros.calibration.placing import placements
+from sensorsel_ros.calibration.walks import read_walks
 from sensorsel_ros.recording.recorded import Recorded
 
 CASES = {
@@ -26,7 +26,7 @@ def row(name, path, excerpt):
     scenario = load_scenario(DATA / path)
     with closing(Recorded(scenario, excerpt)) as source:
         walks = read_walks(scenario, source, {})
-    found = [placement(scenario, walks, sensor) for sensor in range(len(scenario.catalogue))]
+    found = placements(scenario, walks, range(len(scenario.catalogue))).values()
     places = np.array([one.keys["position"] for one in found])
     errors = np.linalg.norm((places - scenario.network.positions)[:, :2], axis=1)
     figures = np.median(errors), errors.max(), np.median([one.doubt for one in found])

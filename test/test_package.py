@@ -111,3 +111,20 @@ def test_the_demos_target_stays_in_the_field_and_is_tracked_honestly():
         places.append(field.state[::2].copy())
     assert (np.abs(np.subtract(places, [300, 200])) <= 300).all()
     assert 1.5 < sensorsel_ros.simulate(scenario, 600).nees < 2.6
+
+
+def test_the_benchmarks_import_only_what_exists():
+    """They take too long to run here, and use private modules, which move."""
+    pytest.importorskip("rclpy")
+    trees = [ast.parse(path.read_text("utf-8")) for path in ROOT.glob("benchmarks/*.py")]
+    wanted = {
+        (node.module, alias.name)
+        for tree in trees
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("sensorsel_ros")
+        for alias in node.names
+    }
+    assert wanted
+    assert [
+        (m, name) for m, name in wanted if not hasattr(__import__(m, fromlist=[name]), name)
+    ] == []

@@ -8,10 +8,9 @@ from pages import HOSTILE, misplaced_labels
 from scenarios import hall, plain, ring
 from tables import record, record_several
 
-webdriver = pytest.importorskip("selenium.webdriver")
-
 
 def test_the_map_plays_and_shows_who_is_awake(cli, write, tmp_path, browser):
+    from selenium.webdriver import Keys
     from selenium.webdriver.support.ui import Select, WebDriverWait
 
     document = ring(3)
@@ -34,13 +33,13 @@ def test_the_map_plays_and_shows_who_is_awake(cli, write, tmp_path, browser):
     assert element("verdict").location["y"] < element("map").location["y"]
     assert Select(element("run")).first_selected_option.text == "round_robin, 2 a step"
     assert int(element("step").get_attribute("value")) >= 4
-    element("step").send_keys(webdriver.Keys.HOME)
+    element("step").send_keys(Keys.HOME)
     places = set()
     for step in steps[:4]:
         assert shown() == (step["active"].split(), 2)
         assert float(element("status").text.split()[2]) == pytest.approx(float(step["error"]), 0.05)
         places.add(browser.find_element("css selector", ".estimate").get_attribute("cx"))
-        element("step").send_keys(webdriver.Keys.ARROW_RIGHT)
+        element("step").send_keys(Keys.ARROW_RIGHT)
     assert len(places) == 4
     Select(element("run")).select_by_visible_text("all")
     assert shown() == ([HOSTILE, "a1", "a2"], 3)

@@ -197,7 +197,7 @@ def whole_steps():
         while (step := field.next_step()) is not None:
             estimate, seconds = timed(loop.step, step, field.frame)
             times.append(1e3 * seconds)
-            sizes.append(len(estimate.track.components))
+            sizes.append(len(estimate.targets[""].track.components))
         figures = [np.mean(times), np.percentile(times, 99), np.max(times), np.mean(sizes)]
         rows.append([name, *(f"{figure:.1f}" for figure in figures)])
     header = ["3 of 12 sensors", "Mean, ms", "99%", "Worst", "Components"]

@@ -9,7 +9,7 @@ import numpy as np
 from sensorsel_ros.calibration.held_out import WORSE, Outcome, standard_errors
 from sensorsel_ros.calibration.mapping import Kernels, Mapper, offset_gains, visited
 from sensorsel_ros.calibration.recipes import Fits, Recipe
-from sensorsel_ros.calibration.trials import Trials
+from sensorsel_ros.calibration.trials import Trials, is_clearly_better
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.filtering.mirror import mirror_warnings
 from sensorsel_ros.scenario.maps_file import SiteMaps
@@ -17,8 +17,8 @@ from sensorsel_ros.scenario.maps_file import SiteMaps
 _Pair = tuple[Outcome, Outcome]  # without maps, and with them
 
 _MARGIN = 2.0  # times the tracking error. Nearer to the paths, a preference would bias the track.
-_MATERIAL = 0.05  # of the error, or of how likely the truth is, which the score measures
-_SURE, _LIKELY = 2.0, 1.0  # standard errors
+_MATERIAL = 0.05  # of the error
+_LIKELY = 1.0  # standard errors
 _FINER = 9.0  # A path must be three times finer than a pattern, to say where that lies.
 _FEWEST_STEPS = 24  # held out by place, to say anything
 
@@ -109,11 +109,11 @@ class MapTrials:
         bring what is expected of them nearer. That counts only if most of the slow error is the
         place's; otherwise a map learns what merely lasted.
         """
-        if _growth(by_time) > 1 + _MATERIAL or _is_clearly_better(*by_time):
+        if _growth(by_time) > 1 + _MATERIAL or is_clearly_better(*by_time):
             return False
         if by_place and _growth(by_place) > WORSE:  # There they can only be expected to draw.
             return False
-        if _growth(by_time) < 1 - _MATERIAL and _is_clearly_better(*by_time[::-1]):
+        if _growth(by_time) < 1 - _MATERIAL and is_clearly_better(*by_time[::-1]):
             return True
         if not any(one.place > one.lasting for own in mapped.kernels.values() for one in own):
             return False
@@ -158,8 +158,8 @@ class MapTrials:
         ]
         trial = self._trial(best.recipe, best.kernels, with_paths)
         is_wanted = maps.sensors or mirror_warnings(scenario)
-        if _is_clearly_better(trial.honest, best.honest) or (
-            is_wanted and not _is_clearly_better(best.honest, trial.honest)
+        if is_clearly_better(trial.honest, best.honest) or (
+            is_wanted and not is_clearly_better(best.honest, trial.honest)
         ):
             return trial, replace(maps, visited=visited(scenario.motion, self._fits.walks, margin))
         return best, maps
@@ -185,11 +185,6 @@ def _score(trial: _Trial) -> float:
 
 def _growth(pair: _Pair) -> float:
     return pair[1].figures["rmse"] / pair[0].figures["rmse"]
-
-
-def _is_clearly_better(one: Outcome, other: Outcome) -> bool:
-    lead = other.scores - one.scores
-    return bool(lead.mean() > _MATERIAL and standard_errors(lead) > _SURE)
 
 
 def _beyond(middle: Array, axis: Array, points: Array) -> Array:

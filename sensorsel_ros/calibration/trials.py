@@ -15,6 +15,11 @@ _WORTH_WORKERS = 0.15  # seconds a run. Some fifty follow the first, and a worke
 _SURE = 2.0  # standard errors
 
 
+def is_clearly_better(one: Outcome, other: Outcome) -> bool:
+    lead = other.scores - one.scores
+    return bool(lead.mean() > AS_GOOD and standard_errors(lead) > _SURE)
+
+
 class Trials:
     """`fits` has each fold's fit to the rest. The results do not depend on the pool's size."""
 
@@ -30,11 +35,10 @@ class Trials:
 
     def best(self, recipes: Sequence[Recipe]) -> Recipe:
         """Return the one that scores best. Those far behind on every other fold run no further."""
-        scores = [one.scores for one in self._outcomes(recipes, range(0, len(self.folds), 2))]
-        leading = min(scores, key=sum)
-        gaps = [own - leading for own in scores]
-        is_behind = [gap.mean() > AS_GOOD and standard_errors(gap) > _SURE for gap in gaps]
-        left = [recipe for recipe, behind in zip(recipes, is_behind, strict=True) if not behind]
+        halves = self._outcomes(recipes, range(0, len(self.folds), 2))
+        leader = min(halves, key=lambda half: sum(half.scores))
+        each = zip(recipes, halves, strict=True)
+        left = [recipe for recipe, half in each if not is_clearly_better(leader, half)]
         outcomes = dict(zip(left, self._outcomes(left, range(len(self.folds))), strict=True))
         return min(left, key=lambda recipe: outcomes[recipe].scores.mean())
 

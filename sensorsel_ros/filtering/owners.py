@@ -29,6 +29,11 @@ class Owners:
     def slices(self) -> list[slice]:
         return [*map(slice, self.starts.tolist(), (self.starts + self.counts).tolist())]
 
+    @cached_property
+    def places(self) -> Array:
+        """Each component's place within its own belief, (K,)."""
+        return np.arange(len(self.index)) - self.starts[self.index]
+
     def each(self, values: Array, chosen: Array | slice = slice(None)) -> Array:
         """Give each component its belief's values, (K, ...); or a lone belief's, to broadcast."""
         return values[0] if len(values) == 1 else values[self.index[chosen]]

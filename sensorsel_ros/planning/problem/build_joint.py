@@ -219,9 +219,8 @@ def _ranks(parts: Sequence[Part], limits: Limits, activations: int) -> Array:
     distances = np.concatenate([part.problem.distances for part in parts], axis=1)
     distances[:, chances <= owners.each(owners.most(chances)) / 2] = np.nan
     order = np.lexsort((distances, np.broadcast_to(owners.index, distances.shape)))
-    own = np.arange(len(chances)) - owners.each(owners.starts)
     turns = (owners.index - before) % len(parts) / len(parts)
     sensors = np.concatenate([part.sensors for part in parts])
-    for row, ranked, values in zip(ranks, sensors[order], own + turns, strict=True):
+    for row, ranked, values in zip(ranks, sensors[order], owners.places + turns, strict=True):
         np.fmin.at(row, ranked, values)
     return ranks

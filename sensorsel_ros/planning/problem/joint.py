@@ -193,7 +193,7 @@ def _stack(problem: JointProblem, systems: Sequence[System], numbers: list[int])
     owners, (steps, _, width, _) = Owners([len(p.sensors) for p in parts]), systems[0].shared.shape
     shapes = grouped((len(system.covariance), system.shared.shape[3]) for system in systems)
     (size, signals), most = np.max(list(shapes), axis=0).tolist(), int(owners.counts.max())
-    index, place = owners.index, np.arange(len(owners.index)) - owners.each(owners.starts)
+    index, place = owners.index, owners.places
     rows = np.zeros((len(parts), steps, most + 1, width, size + signals))
     covariance = np.zeros((len(parts), size, size))
     transitions, process_noises = np.zeros((2, len(parts), steps, size, size))

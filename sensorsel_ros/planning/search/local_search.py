@@ -163,7 +163,9 @@ def _best_of(
     moves = [moves[place] for place in feasible]
     together = _apart(form, members, moves) if isinstance(form, JointForm) else trials[:0]
     trials = trials[feasible[: 3 if len(together) else 12]]
-    if len(together := together if len(together) else _combined(members, moves)):
+    if not len(together):
+        together = _combined(members, moves)
+    if len(together):
         if limits.rows or limits.most is not None:
             together = together[_admits(limits, together.reshape(-1, *members.shape))]
         trials = np.concatenate([trials, together])

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.drops import Drops
-from sensorsel_ros.common.garbage import seldom_collected
+from sensorsel_ros.common.memory import tuned_for_steps
 from sensorsel_ros.metrics.history import History
 from sensorsel_ros.metrics.summary import Summary
 from sensorsel_ros.model.events import Command, Reading, Report
@@ -47,7 +47,7 @@ class Loop:
         self.unreached = 0  # steps whose plan could not hold `max_error`
         self.awake: tuple[int, ...] = ()  # in the last step
 
-    @seldom_collected()
+    @tuned_for_steps()
     def run(self, source: Source) -> Summary:
         while (step := source.next_step()) is not None:
             self.step(step, source.frame)

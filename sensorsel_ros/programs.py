@@ -10,7 +10,7 @@ import sys
 from contextlib import suppress
 from importlib import import_module
 
-from sensorsel_ros.common.garbage import seldom_collected
+from sensorsel_ros.common.memory import tuned_for_steps
 
 ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OPENBLAS", "OMP", "MKL", "RAYON")}
 """For NumPy, SciPy and SCS, and the last for Clarabel."""
@@ -30,7 +30,7 @@ def _run(module: str) -> int:
     for name, value in ONE_THREAD.items():
         os.environ.setdefault(name, value)
     try:
-        with seldom_collected():
+        with tuned_for_steps():
             return int(import_module(f"sensorsel_ros.{module}").main())
     except KeyboardInterrupt:
         return 130

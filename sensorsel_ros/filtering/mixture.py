@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sensorsel_ros.common.arrays import Array, symmetric, transpose
+from sensorsel_ros.common.arrays import Array, identity, symmetric, transpose
 
 _ALIKE = 1.0
 """Components within this squared Mahalanobis distance of each other merge.
@@ -35,7 +35,7 @@ class Mixture:
 
     @classmethod
     def single(cls, mean: Array, covariance: Array) -> Mixture:
-        return cls(np.ones(1), mean[None], covariance[None])
+        return cls(identity(1)[0], mean[None], covariance[None])
 
     @classmethod
     def joined(cls, mixtures: Sequence[Mixture]) -> Mixture:
@@ -123,7 +123,7 @@ def mended(mixture: Mixture) -> Mixture:
     outer = scales[:, :, None] * scales[:, None]
     unit = symmetric(mixture.covariances) / outer
     try:
-        np.linalg.cholesky(unit + 1e-9 * np.eye(unit.shape[1]))
+        np.linalg.cholesky(unit + 1e-9 * identity(unit.shape[1]))
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(unit.clip(-1, 1))
         covariances = outer * ((vectors * np.abs(values)[:, None]) @ transpose(vectors))

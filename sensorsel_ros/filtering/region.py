@@ -56,8 +56,12 @@ def coasted(scenario: Scenario, track: Track) -> Track:
         for state, walls in _walls(scenario):
             mixture = _squeezed(mixture, state, walls)
         track = track.holding(scenario.network, mixture)
-    is_inside = scenario.contains(track.mean[list(scenario.motion.position)])
-    return track if is_inside else confined(scenario, track)
+    place = track.mean.take(scenario.motion.position)
+    axes = zip(place.tolist(), scenario.area.tolist(), strict=False)
+    is_inside = all(low <= value <= high for value, (low, high) in axes)
+    if is_inside and (scenario.free is None or scenario.contains(place)):
+        return track
+    return confined(scenario, track)
 
 
 def _walls(scenario: Scenario) -> list[tuple[int, Array]]:

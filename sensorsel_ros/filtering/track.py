@@ -54,7 +54,7 @@ class Track:
         if not motion.rest:
             return 0.0
         if self.mixture is None:
-            return float(self.covariance[motion.velocity[0], motion.velocity[0]] < SURE)
+            return float(self.covariance.item(motion.velocity[0], motion.velocity[0]) < SURE)
         return float(self.mixture.weights @ self.mixture.at_rest(motion.velocity))
 
     def with_belief(self, mean: Array, covariance: Array, mixture: Mixture | None = None) -> Track:

@@ -23,8 +23,7 @@ class History:
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self.metric = scenario, metric_for(scenario)
-        self._place = list(scenario.motion.position)
-        self._block = np.ix_(self._place, self._place)
+        self._place = np.array(scenario.motion.position)
         self._steps, self._active, self._ends = array("q"), array("i"), array("q")
         self._tracks, self._truth = PointLog(len(self._place)), PointLog(len(self._place))
         self._covariances = array("d")
@@ -45,8 +44,9 @@ class History:
         positions = {}
         for name, own in estimate.targets.items():
             track = reported(self.scenario, own.track)
-            positions[name] = track.mean[self._place]
-            self._covariances.extend(track.covariance[self._block].flat)
+            positions[name] = track.mean.take(self._place)
+            block = track.covariance.take(self._place, 0).take(self._place, 1)
+            self._covariances.frombytes(block.tobytes())
         self._faults.update(estimate.faults)
         self._tracks.add(positions)
         self._truth.add(truth)

@@ -79,11 +79,6 @@ class Commands:
         self._steps: dict[int, tuple[int, ...]] = {}
         self._warming: dict[int, tuple[int, ...]] = {}
 
-    def copy(self) -> "Commands":
-        other = Commands()
-        other._steps, other._warming = self._steps.copy(), self._warming.copy()
-        return other
-
     def add(self, command: Command) -> None:
         self._steps.update(enumerate(command.active, command.first))
         if command.warming or self._warming:

@@ -69,10 +69,15 @@ class Motion:
 
     def point(self, states: Array) -> Array:
         """Return x, y and z, (..., 3), of states (..., n)."""
-        points = states[..., : self.size] @ self.position_matrix.T
-        if self.dims < 3:
-            points[..., 2] = self.height
+        places, fixed = self._axes
+        points = states.take(places, -1)
+        points[..., self.dims :] = fixed
         return points
+
+    @cached_property
+    def _axes(self) -> tuple[Array, Array]:
+        """Three states that begin with the position's, and the values of the axes that it lacks."""
+        return np.resize(self.position, 3), np.array([0.0, 0.0, self.height])[self.dims :]
 
     def spread(self, covariance: Array) -> float:
         """Return the sum of the position's variances."""

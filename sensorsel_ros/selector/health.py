@@ -47,10 +47,13 @@ class Health:
         self._failures: dict[int, int] = {}  # tries in a row that ended in a rest
         self._rest: dict[int, int] = {}  # steps left; below zero, steps that a try is overdue
         self._was_lost = False
+        self._is_sure = bool(((self._given == 1) & ~self._fades).all())  # until the first miss
 
     @property
     def detection(self) -> Array:
         """The chance of a reading from each sensor, of a target close by, (L,)."""
+        if self._is_sure:
+            return self._given.copy()
         answers = _PRIOR_WEIGHT * self._given + self._answers
         tries = np.where(self._fades, self._tries, self._answers + self._misses)
         return np.minimum(answers / (_PRIOR_WEIGHT + tries), 1.0)
@@ -136,5 +139,6 @@ class Health:
             self._answers[sensor] += 1
         for sensor in estimate.missed:
             self._misses[sensor] += 1
+            self._is_sure = False
         for sensor in estimate.late:
             self._misses[sensor] = max(self._misses[sensor] - 1, 0.0)

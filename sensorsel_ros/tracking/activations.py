@@ -19,9 +19,11 @@ def claimed(
     """
     if active is None:
         return sorted(arrived), [], ()
-    unclaimed = set(arrived)
-    rest = [*owed[bisect_left(owed, (step - patience,)) :], (step, _as_set(active))]
-    for place, (asked, sensors) in enumerate(rest if unclaimed else ()):
+    owed = (*owed[bisect_left(owed, (step - patience,)) :], (step, _as_set(active)))
+    if not arrived:
+        return [], [], owed
+    unclaimed, rest = set(arrived), list(owed)
+    for place, (asked, sensors) in enumerate(owed):
         if not sensors.isdisjoint(unclaimed):
             rest[place], unclaimed = (asked, sensors - unclaimed), unclaimed - sensors
     paid = sorted(set(arrived) - unclaimed)

@@ -9,7 +9,7 @@ from sensorsel_ros.common.errors import RejectedError
 from sensorsel_ros.common.numbers import short
 from sensorsel_ros.learning.learner import Learner
 from sensorsel_ros.model.corrections import Corrections
-from sensorsel_ros.model.events import Command, Commands, Reading, Report
+from sensorsel_ros.model.events import MAX_HORIZON, Command, Commands, Reading, Report
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.estimate import Estimate
@@ -85,7 +85,20 @@ class BaseTracker(ABC):
 
     def command(self, command: Command) -> None:
         """Note which sensors are awake. Where no command covers a step, all are."""
+        if command.first > self.step + steps_ahead(self._scenario) + MAX_HORIZON:
+            self.drops.add("future_stamp", "an activation is stamped far ahead of the clock")
+            return
+        for step in range(max(command.first, self.step - self._scenario.fusion.lag), self.step + 1):
+            if command.at(step) not in (None, self._commands.at(step)):
+                self.redo(step)
         self._commands.add(command)
+
+    def redo(self, step: int) -> None:  # noqa: B027
+        """Do a closed step again before the next, if that can still be done."""
+
+    def _forget_old_commands(self) -> None:
+        ahead = steps_ahead(self._scenario) + 2 * MAX_HORIZON
+        self._commands.keep(self.step - self._scenario.fusion.lag, self.step + ahead)
 
     def _awaited(self) -> Sequence[int]:
         """Return the sensors that are awake in the next step."""

@@ -9,7 +9,7 @@ from sensorsel_ros.common.errors import RejectedError
 from sensorsel_ros.common.together import together
 from sensorsel_ros.filtering.gaussian_update import USUAL
 from sensorsel_ros.learning.learner import learner_for
-from sensorsel_ros.model.events import MAX_HORIZON, Command, Reading, Report
+from sensorsel_ros.model.events import Reading, Report
 from sensorsel_ros.model.names import folded
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.scenario import Scenario
@@ -82,10 +82,9 @@ class LabelledTracker(BaseTracker):
         tracker.learner = self.learner
         tracker.obey(self._commands)
 
-    def command(self, command: Command) -> None:
-        super().command(command)
+    def redo(self, step: int) -> None:
         for tracker in self._trackers.values():
-            tracker.command(command)
+            tracker.redo(step)
 
     def report(self, report: Report) -> None:
         super().report(report)
@@ -175,7 +174,7 @@ class LabelledTracker(BaseTracker):
 
     def _close(self) -> Estimate:
         self.step, self._arrived = self.step + 1, set()
-        self._commands.keep(self.step - self._scenario.fusion.lag, self.step + 3 * MAX_HORIZON)
+        self._forget_old_commands()
         targets: dict[str, TargetEstimate] = {}
         tentative: list[TargetEstimate] = []
         trackers = self._trackers.copy()

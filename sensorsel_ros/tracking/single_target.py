@@ -13,11 +13,11 @@ from sensorsel_ros.filtering.track import Track, prior_track
 from sensorsel_ros.learning.learner import learner_for
 from sensorsel_ros.learning.window import Window
 from sensorsel_ros.model.corrections import TargetView
-from sensorsel_ros.model.events import MAX_HORIZON, Command, Commands, Reading
+from sensorsel_ros.model.events import Commands, Reading
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.activations import claimed
-from sensorsel_ros.tracking.base import BaseTracker, step_for, steps_ahead
+from sensorsel_ros.tracking.base import BaseTracker, step_for
 from sensorsel_ros.tracking.emissions import Emissions, as_ranges
 from sensorsel_ros.tracking.estimate import SINGLE, Estimate, TargetEstimate
 from sensorsel_ros.tracking.in_view import in_view
@@ -49,7 +49,6 @@ class Tracker(BaseTracker):
         self._target = name
         self._view = TargetView(name, scenario.corrections, scenario.motion)
         self.learner = None if name else learner_for(scenario)
-        self._ahead = steps_ahead(scenario)
         super().__init__(scenario, step, drops)
 
     def restart(self, step: int) -> None:
@@ -77,18 +76,13 @@ class Tracker(BaseTracker):
         """The first step that can still be done again."""
         return self.step - len(self._records) + 2
 
-    def command(self, command: Command) -> None:
-        if command.first > self.step + self._ahead + MAX_HORIZON:
-            self.drops.add("future_stamp", "an activation is stamped far ahead of the clock")
-            return
-        for step in range(max(self._oldest, command.first), self.step + 1):
-            if command.at(step) not in (None, self._commands.at(step)):
-                self._redo(step)
-        super().command(command)
-
     def obey(self, commands: Commands) -> None:
-        """Take over the commands that were given before this tracker was made."""
-        self._commands = commands.copy()
+        """Follow the commands that the tracker of all targets keeps."""
+        self._commands = commands
+
+    def redo(self, step: int) -> None:
+        if self._oldest <= step <= self.step:
+            self._redo_from = step if self._redo_from is None else min(step, self._redo_from)
 
     def add(self, reading: Reading) -> None:
         """Keep a reading for its step if it is sound and the nearest in time from its sensor."""
@@ -108,7 +102,7 @@ class Tracker(BaseTracker):
                 self._alive.add(reading.sensor)
             return
         if is_kept and step <= self.step and self._was_awaited(step, reading.sensor):
-            self._redo(step)
+            self.redo(step)
 
     def _keep(self, step: int, reading: Reading) -> bool:
         """File a reading under a step, unless its sensor has a nearer one there."""
@@ -150,14 +144,12 @@ class Tracker(BaseTracker):
     def _name(self, sensor: int) -> str:
         return self.network.catalogue.ids[sensor]
 
-    def _redo(self, step: int) -> None:
-        self._redo_from = step if self._redo_from is None else min(step, self._redo_from)
-
     def _prior(self, step: int) -> Step:
         return first_step(self.network, prior_track(self._scenario, step * self._period))
 
     def _close(self) -> Estimate:
         (estimate,) = alone(self.closing(self.step + 1))
+        self._forget_old_commands()
         return Estimate.of_single(estimate, self.learnt)
 
     def closing(self, step: int) -> Job[list[TargetEstimate]]:
@@ -169,7 +161,7 @@ class Tracker(BaseTracker):
             self.step += 1
             yield from self._append(self.step, self._view.given(self.network), None)
             self._learn()
-            self._forget_old_steps()
+            self._forget_old_readings()
             estimates.append(self._estimate(self._records[-1]))
             self._late, self._alive = set(), set()
         return estimates
@@ -189,18 +181,17 @@ class Tracker(BaseTracker):
         for step, old in zip(steps, reversed(before), strict=True):
             yield from self._append(step, old.given, old)
 
-    def _forget_old_steps(self) -> None:
+    def _forget_old_readings(self) -> None:
         oldest = self._oldest
         for step in [step for step in self._readings if step < oldest]:
             del self._readings[step]
-        self._commands.keep(oldest, self.step + self._ahead + 2 * MAX_HORIZON)
 
     def _append(self, step: int, network: Network, old: Step | None) -> Job[None]:
         """Fuse a step for the first time, or again in the place of an `old` one."""
         arrived, active = self._readings.get(step, {}), self._commands.at(step)
         patience = max(self._scenario.fusion.lag, 1)
         awake, slow, owed = claimed(self._records[-1].owed, step, active, arrived, patience)
-        if old is None:
+        if arrived and old is None:
             self._count_arrivals(arrived.keys(), awake)
         if awake and not self._is_anchored:
             self._is_anchored, self._records[-1] = True, self._prior(step - 1)
@@ -213,7 +204,7 @@ class Tracker(BaseTracker):
         record = yield from next_step(self._scenario, last, step, learnt, readings, asked, lone)
         if old and old.lesson:
             record = after_lesson(record, old.lesson)
-        if self.learner:
+        if self.learner and readings:
             self._window.hear(step, record.as_heard(given))
         at_mean = seeing = active or ()
         if seeing and self.network.catalogue.is_limited:
@@ -224,7 +215,8 @@ class Tracker(BaseTracker):
         self._records.append(
             record._replace(given=given, owed=owed, unanswered=unanswered, in_view=seeing)
         )
-        self._count_news(record, old, slow, len(awake))
+        if awake or record.restarted:
+            self._count_news(record, old, slow, len(awake))
 
     def _count_news(self, record: Step, old: Step | None, slow: list[int], arrivals: int) -> None:
         """Count what a step fused late or refused, unless its `old` version had done so too."""

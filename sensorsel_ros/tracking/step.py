@@ -82,10 +82,14 @@ def next_step(
     quiet = last.quiet + number - last.fused.track.stamp // scenario.motion.period
     network = last.hearing.for_target(network) if network.catalogue.has_falloff else network
     predicted = _predicted(scenario, last, number, network, quiet)
+    if not (readings or last.dispute or network.catalogue.has_falloff):  # Nothing is to be weighed.
+        fused = Fused(coasted(scenario, predicted.using(network, ())))
+        kept = network, network, fused, last.last_seen, last.detector
+        return Step(*kept, quiet=quiet, alone=alone, stay=last.stay)
 
     detector = last.detector.copy()
     screened = detector.screen(network, number, readings)
-    fused: Fused = yield fuse_beliefs, (network, predicted, screened.usable, scenario.fusion.gate)
+    fused = yield fuse_beliefs, (network, predicted, screened.usable, scenario.fusion.gate)
     track = drawn_to_paths(scenario, fused.track) if fused.accepted else fused.track
     hearing = last.hearing
     if network.catalogue.has_falloff:

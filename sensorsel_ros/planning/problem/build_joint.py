@@ -94,9 +94,7 @@ def joint_problem(
     if settings.limits_each_target and scenario.targets and not settings.max_error:
         loosest = max(target.max_error or 0.0 for target in scenario.targets.listed)
         common["accuracy"] = accuracy_of(scenario, loosest)
-    limits = common["limits"]
-    ranks = _ranks(parts, limits, common["activations"])
-    return JointProblem(**common, parts=parts, distances=ranks, rewards=np.zeros(limits.shape))
+    return JointProblem(**common, parts=parts, rewards=np.zeros(common["limits"].shape))
 
 
 def _parts(
@@ -115,6 +113,7 @@ def _parts(
         pairs = numbers[sensing.owners.index], sensing.sensors
         sensing = as_planned(network, sensing, detection[pairs])
         heard = chances[0][pairs] * detection[pairs]
+        is_near = heard > sensing.owners.each(sensing.owners.most(heard)) / 2
         ids = [*map(scenario.sensor_ids.__getitem__, sensing.sensors.tolist())]
         caps = common["limits"].caps[:, sensing.sensors]
         for owner, number in enumerate(numbers.tolist()):
@@ -125,8 +124,8 @@ def _parts(
                 "accuracy": accuracy_of(scenario, target.max_error or settings.max_error),
             }
             problem = _with_less_drift(problem_of(scenario, network.motion, sensing, fields, owner))
-            part = Part(target.name, target.weight, sensing.sensors[own], heard[own], problem)
-            yield number, part
+            pair_figures = sensing.sensors[own], heard[own], is_near[own]
+            yield number, Part(target.name, target.weight, *pair_figures, problem)
 
 
 def _with_own_drift(network: Network, first: Track, is_own: Array) -> Track:
@@ -205,22 +204,3 @@ def _with_less_drift(problem: SingleProblem) -> SingleProblem:
             tracked=tuple(sensor for sensor in drift.tracked if not is_white[sensor]),
         ),
     )
-
-
-def _ranks(parts: Sequence[Part], limits: Limits, activations: int) -> Array:
-    """Return each sensor's best rank by distance to a target, (N, L). Targets take turns first."""
-    ranks = np.full(limits.shape, np.nan)
-    counts = np.ones(len(ranks), dtype=int) if limits.counts is None else limits.counts
-    before = (activations + counts.cumsum() - counts)[:, None]
-    if not parts:
-        return ranks
-    owners = Owners([len(part.sensors) for part in parts])
-    chances = np.concatenate([part.chances for part in parts])
-    distances = np.concatenate([part.problem.distances for part in parts], axis=1)
-    distances[:, chances <= owners.each(owners.most(chances)) / 2] = np.nan
-    order = np.lexsort((distances, np.broadcast_to(owners.index, distances.shape)))
-    turns = (owners.index - before) % len(parts) / len(parts)
-    sensors = np.concatenate([part.sensors for part in parts])
-    for row, ranked, values in zip(ranks, sensors[order], owners.places + turns, strict=True):
-        np.fmin.at(row, ranked, values)
-    return ranks

@@ -138,7 +138,7 @@ class JointForm:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class JointProblem(Problem):
-    """Its `distances` are ranks: each target's nearest sensor comes before any second nearest."""
+    """K targets, and those without a track."""
 
     parts: tuple[Part, ...]
     rewards: Array  # (N, L), the cost that an activation saves by finding targets without a track
@@ -148,6 +148,25 @@ class JointProblem(Problem):
     @property
     def targets(self) -> tuple[Part, ...]:
         return self.parts
+
+    @cached_property
+    def distances(self) -> Array:
+        """Each sensor's best rank by distance to a target, (N, L). Targets take turns first."""
+        parts, counts = self.parts, self.limits.counts
+        ranks = np.full(self.limits.shape, np.nan)
+        if not parts:
+            return ranks
+        counts = np.ones(len(ranks), dtype=int) if counts is None else counts
+        before = (self.activations + counts.cumsum() - counts)[:, None]
+        owners = Owners([len(part.sensors) for part in parts])
+        distances = np.concatenate([part.problem.distances for part in parts], axis=1)
+        distances[:, ~np.concatenate([part.is_near for part in parts])] = np.nan
+        order = np.lexsort((distances, np.broadcast_to(owners.index, distances.shape)))
+        turns = (owners.index - before) % len(parts) / len(parts)
+        sensors = np.concatenate([part.sensors for part in parts])
+        for row, ranked, values in zip(ranks, sensors[order], owners.places + turns, strict=True):
+            np.fmin.at(row, ranked, values)
+        return ranks
 
     def costs(self, masks: Array) -> Array:
         return self.form.costs(slots_of(masks))

@@ -40,7 +40,6 @@ class Problem(ABC):
     """L sensors to schedule over N steps. Make one with `make_problem` or `linear_problem`."""
 
     ids: tuple[str, ...]
-    distances: Array  # (N, L), to the predicted target; NaN where unknown
     limits: Limits
     objective: str
     weights: Array  # (N,), for `information`
@@ -57,6 +56,12 @@ class Problem(ABC):
         from sensorsel_ros.planning.problem.single import SingleProblem
 
         return super().__new__(SingleProblem)
+
+    if TYPE_CHECKING:  # One target's problem has it as a field.
+
+        @property
+        def distances(self) -> Array:
+            """How near each sensor is to a target, (N, L); NaN where unknown."""
 
     @property
     def sign(self) -> float:

@@ -62,12 +62,13 @@ class SingleProblem(Problem):
     noise: Array  # Cov(v), (N, L, m, m)
     shared: Array  # G, (N, L, m, r)
     state_weights: Array  # (n,), for `final` and `average`
+    distances: Array  # (N, L), to the predicted target; NaN where unknown
     drift: Drift | None = None
 
     @property
     def targets(self) -> tuple[Part, ...]:
         total = len(self.ids)
-        return (Part("", 1.0, np.arange(total), np.ones(total), self),)
+        return (Part("", 1.0, np.arange(total), np.ones(total), np.ones(total, bool), self),)
 
     def costs(self, masks: Array) -> Array:
         used = _sensors_in(masks)
@@ -162,6 +163,7 @@ class Part:
     weight: float
     sensors: Array  # (V,), rising: the places in the scenario of its problem's sensors
     chances: Array  # (V,), of a reading from each in the first step
+    is_near: Array  # (V,), that chance is over half of the best one
     problem: SingleProblem
 
 

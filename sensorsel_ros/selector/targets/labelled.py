@@ -10,7 +10,6 @@ from sensorsel_ros.model.network import Network
 from sensorsel_ros.planning.problem.build_joint import PlannedTarget, joint_problem
 from sensorsel_ros.planning.problem.energy import Ledger
 from sensorsel_ros.planning.problem.problem import Problem
-from sensorsel_ros.planning.problem.single import Part
 from sensorsel_ros.planning.problem.surrogates import information_scores
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.selector.targets.base import SeveralTargets
@@ -136,7 +135,7 @@ class LabelledTargets(SeveralTargets):
         parts = [part for part in problem.targets if part.name]
         longest = max(parts, key=lambda part: self._waited.get(part.name, 0), default=None)
         if longest and self._waited.get(longest.name, 0) > PATIENCE + 2 * len(parts):
-            scores = information_scores(longest.problem)[0] * _sees_well(longest)
+            scores = information_scores(longest.problem)[0] * longest.is_near
             self._waited[longest.name] -= len(parts)  # If the limits bar these, others go first.
             best = np.argsort(-scores)[:_CANDIDATES]
             return longest.sensors[best[scores[best] > 0]].tolist()
@@ -144,7 +143,7 @@ class LabelledTargets(SeveralTargets):
             self._turn += 1
             part = parts[self._turn % len(parts)]
             wanted = self._targets[part.name].checks(part.problem, part.sensors, network)
-            near = part.sensors[_sees_well(part)].tolist()
+            near = part.sensors[part.is_near].tolist()
             if wanted := [sensor for sensor in wanted if sensor in near]:
                 self._credit -= 1
                 return wanted
@@ -157,9 +156,5 @@ class LabelledTargets(SeveralTargets):
         self._waited = {
             part.name: self._waited.get(part.name, 0) + 1
             for part in problem.targets
-            if not (part.problem.accuracy or awake[part.sensors[_sees_well(part)]].any())
+            if not (part.problem.accuracy or awake[part.sensors].dot(part.is_near))
         }
-
-
-def _sees_well(part: Part) -> Array:
-    return part.chances > part.chances.max() / 2

@@ -7,7 +7,7 @@ import numpy as np
 from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.common.errors import RejectedError
 from sensorsel_ros.filtering.track import Track
-from sensorsel_ros.model.events import MAX_DETECTIONS, MAX_HORIZON, Reading
+from sensorsel_ros.model.events import MAX_DETECTIONS, Reading
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.scenario.targets import MAX_TARGETS
@@ -85,7 +85,7 @@ class ScanTracker(BaseTracker):
         scans, active = self._scans.get(self.step, {}), self._commands.at(self.step)
         stamp = self.step * self._period
         self._scans = {step: own for step, own in self._scans.items() if step > self.step}
-        self._commands.keep(self.step, self.step + 3 * MAX_HORIZON)
+        self._forget_old_commands()
         patience = max(self._scenario.fusion.lag, 1)
         awake, _, self._owed = claimed(self._owed, self.step, active, scans, patience)
         self._count_arrivals(scans.keys(), awake)

@@ -25,6 +25,7 @@ _MOST_CELLS = 300  # that readings are averaged in, for the same reason
 _WILD, _NEIGHBOURS = 4.0, 7  # deviations from the median of so many readings; more is cut off
 _SPREAD_WIDTHS = (1 / 32, 1 / 16, 1 / 8)  # of the extent of the data, to average the spread over
 _USUAL_WEIGHT = 4.0  # readings that the sensor's usual spread counts for at every place
+_BLOCK = 256  # nodes at a time, so that their tables stay in the processor's cache
 _REACH = 2.0  # lengths from the data at which a map has faded; e^-4 of what it knew is lost
 
 
@@ -138,6 +139,10 @@ class Kriging:
 
     def predict(self, nodes: Array, reach: float) -> Prediction:
         """Predict at nodes (G, 2). From half the `reach` on, what is known fades to nothing."""
+        blocks = (nodes[start : start + _BLOCK] for start in range(0, len(nodes), _BLOCK))
+        return Prediction(*np.hstack([self._predicted(own, reach) for own in blocks]))
+
+    def _predicted(self, nodes: Array, reach: float) -> Prediction:
         kernel, apart = self._kernel, cdist(self._centres, nodes)  # (C, G)
         fading = np.clip(2 - 2 * apart.min(axis=0) / reach, 0, 1)
         near = np.exp(-apart / kernel.length)

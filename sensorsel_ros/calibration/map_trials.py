@@ -168,10 +168,11 @@ class MapTrials:
         self, recipe: Recipe, kernels: Kernels, used: Sequence[Callable[[Array], Array] | None]
     ) -> list[SiteMaps]:
         """Map, for each fold, the sensors that are heard in it."""
-        return [
-            SiteMaps(self._mapper(fits, recipe).maps(kernels, set(fold.held_out.sensors), own))
+        calls = [
+            partial(self._mapper(fits, recipe).maps, kernels, set(fold.held_out.sensors), own)
             for fits, fold, own in zip(self._partial_fits, self._folds, used, strict=True)
         ]
+        return [SiteMaps(maps) for maps in self._trials.results(calls)]
 
     def _trial(self, recipe: Recipe, kernels: Kernels, maps: Sequence[SiteMaps]) -> _Trial:
         pairs = zip(self._partial_fits, maps, strict=True)

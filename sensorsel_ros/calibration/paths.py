@@ -179,7 +179,7 @@ class PathFinder:
         motion, states = self._scenario.motion, path[walk.rows]
         if motion.intensity is not None:
             ages = ((walk.first + walk.rows) * motion.period - walk.stamps) / NANOSECONDS
-            states = (motion.through(-ages)[0] @ states[..., None])[..., 0]
+            states = (motion.transitions(-ages) @ states[..., None])[..., 0]
         return replace(walk, truth=path, states=states)
 
     def _along(self, walk: Walk, steps: Sequence[Heard], is_truth: bool) -> Walk:

@@ -1,14 +1,17 @@
 """Track the stretches held out with one candidate after another, on all cores."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import TypeVar
 
 from sensorsel_ros.analysis.workers import Pool
 from sensorsel_ros.calibration.held_out import Fold, Outcome, standard_errors, tracked
 from sensorsel_ros.calibration.recipes import Fits, Recipe
 from sensorsel_ros.common.progress import Progress
 from sensorsel_ros.scenario.scenario import Scenario
+
+_Result = TypeVar("_Result")
 
 AS_GOOD = 0.05  # in the score: the truth is then 5% less likely under a step's estimate
 _WORTH_WORKERS = 0.15  # seconds a run. Some fifty follow the first, and a worker starts in two.
@@ -62,8 +65,14 @@ class Trials:
             first.append(calls.pop(0)())
             self._is_slow = time.perf_counter() - began > _WORTH_WORKERS
             self._bar.update()
-        others = {}
-        for number, outcome in self._pool.done(calls):
-            others[number] = outcome
-            self._bar.update()
-        return first + [others[number] for number in range(len(calls))]
+        return first + self.results(calls, self._bar.update)
+
+    def results(
+        self, calls: Sequence[Callable[[], _Result]], note: Callable[[], None] = lambda: None
+    ) -> list[_Result]:
+        """Make calls, in the workers if runs have needed those, and `note` each as it ends."""
+        found = {}
+        for number, result in (self._pool if self._is_slow else Pool(1)).done(calls):
+            found[number] = result
+            note()
+        return [found[number] for number in range(len(calls))]

@@ -36,7 +36,7 @@ class Batch(NamedTuple):
         if network.effects and network.catalogue.is_point[sensors].any():
             points = motion.point(motion.at_rest(measured[:, : motion.dims]))
             measured = measured - network.displacement(points, sensors)
-        back = motion.through(-ages)[0] if motion.intensity is not None and ages.any() else None
+        back = motion.transitions(-ages) if motion.intensity is not None and ages.any() else None
         is_real = np.ones(len(sensors), dtype=bool)
         return cls(sensors, measured, ages, is_real, points, back, _stated(network, readings))
 

@@ -160,7 +160,7 @@ def _motion_since(
     intervals overlap: Cov(J_a w_a, J_b w_b) = J_a Q(t_a) J_b' for t_a <= t_b.
     """
     ages, (targets, count, width) = np.maximum(ages, 0.0), jacobians.shape[:3]
-    weighted, values = jacobians @ motion.through(ages)[1], count * width
+    weighted, values = jacobians @ motion.noises(ages), count * width
     if values > MAX_COUPLED_ROWS:
         return 0.0, symmetric(weighted @ transpose(jacobians)), jacobians[..., :0]
     weighted, jacobians = (part.reshape(targets, values, -1) for part in (weighted, jacobians))

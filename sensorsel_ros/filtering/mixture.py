@@ -192,15 +192,13 @@ def merged(mixture: Mixture, position: Sequence[int], most: int) -> Mixture:
 
 def _leaders(apart: Array, weights: Array, most: int) -> list[int]:
     """Choose leaders one by one, each where the most weight is worst served by those so far."""
+    # The logarithm is about what merging would lose: it widens the group by that distance.
+    losses = weights * np.log1p(apart) * (apart > _ALIKE)
     leaders = [int(weights.argmax())]
-    nearest = apart[leaders[0]]
-    while len(leaders) < most:
-        # The logarithm is about what merging would lose: it widens the group by that distance.
-        loss = weights * np.log1p(nearest) * (nearest > _ALIKE)
-        if not loss[worst := int(loss.argmax())]:
-            break
+    loss = losses[leaders[0]]
+    while len(leaders) < most and loss.item(worst := int(loss.argmax())):
         leaders.append(worst)
-        nearest = np.minimum(nearest, apart[worst])
+        loss = np.minimum(loss, losses[worst])
     return leaders
 
 

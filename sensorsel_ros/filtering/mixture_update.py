@@ -221,7 +221,7 @@ def _values(
     measured += (fit.jacobians * mixture.means[:, None, None, :size]).sum(axis=3)
     other_noise = fit.misfit_variances
     if batch.back is not None:  # The motion since a reading is taken as noise of its own.
-        since = motion.through(np.maximum(batch.ages, 0.0))[1]
+        since = motion.noises(np.maximum(batch.ages, 0.0))
         other_noise = other_noise + ((fit.jacobians @ since) * fit.jacobians).sum(axis=3)
     is_used = catalogue.used[sensors] & batch.is_real[..., None]
     noise, other_noise = np.where(is_used, noise, 1.0), other_noise * is_used

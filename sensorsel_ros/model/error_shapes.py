@@ -15,7 +15,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr
+from scipy.special import ndtr
 
 from sensorsel_ros.common.arrays import Array
 
@@ -149,4 +149,4 @@ class ErrorShapes:
 
 def _skew(share: Array | float, detours: Array, levels: Array) -> Array:
     """Return detour * max(0, log(share / (1 - Phi(g)))), at levels g."""
-    return detours * np.maximum(np.log(share) - log_ndtr(-levels), 0.0)
+    return detours * np.maximum(np.log(share / (ndtr(-levels) + 1e-300)), 0.0)

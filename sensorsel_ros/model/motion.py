@@ -56,7 +56,7 @@ class Motion:
     @cached_property
     def usual_speed(self) -> float:
         """The deviation of a velocity model's speed on an axis, some steps after a start."""
-        return float(np.sqrt(self.through(np.array(min(self.memory, 10 * self.dt)))[1][1, 1]))
+        return float(np.sqrt(self.noises(np.array(min(self.memory, 10 * self.dt)))[1, 1]))
 
     def fidget(self, nanoseconds: int) -> Array:
         """Return Q of a target at rest over an interval, (n, n)."""
@@ -92,7 +92,8 @@ class Motion:
         if nanoseconds == self.period:
             return self.transition, self.process_noise
         if self.intensity is not None:
-            return self.through(np.array(nanoseconds / NANOSECONDS))
+            seconds = np.array(nanoseconds / NANOSECONDS)
+            return self.transitions(seconds), self.noises(seconds)
         steps = round(nanoseconds / self.period)
         total: Array = np.eye(self.size)
         noise = np.zeros_like(total)
@@ -104,36 +105,52 @@ class Motion:
             steps >>= 1
         return total, noise
 
-    def through(self, seconds: Array) -> tuple[Array, Array]:
-        """Return a velocity model's F and Q, (..., n, n), for intervals of any shape and sign."""
-        return velocity_model(self.dims, seconds, self.intensity or 0.0, self.memory)
+    def transitions(self, seconds: Array) -> Array:
+        """Return a velocity model's F, (..., n, n), for intervals of any shape and sign."""
+        return velocity_transitions(self.dims, seconds, self.memory)
+
+    def noises(self, seconds: Array) -> Array:
+        """Return its Q likewise."""
+        return (self.intensity or 0.0) * velocity_noises(self.dims, seconds, self.memory)
 
 
-def velocity_model(
-    dims: int, seconds: Array, intensity: float, memory: float = inf
-) -> tuple[Array, Array]:
-    """Return F and Q, each (..., 2 dims, 2 dims), of dv = -v dt / memory + white noise.
+def velocity_transitions(dims: int, seconds: Array, memory: float) -> Array:
+    """Return F, (..., 2 dims, 2 dims), of dv = -v dt / memory + white noise.
 
-    With endless memory this is constant velocity. Otherwise, with a = 1 - exp(-t / memory),
-
-        F = [[1, memory a], [0, 1 - a]],
-        Q / q = [[memory^2 (t - memory (a + a^2 / 2)), (memory a)^2 / 2],
-                 [(memory a)^2 / 2, memory (a - a^2 / 2)]].
+    With endless memory this is constant velocity. Otherwise, with a = 1 - exp(-t / memory), each
+    axis has F = [[1, memory a], [0, 1 - a]].
     """
     if memory == inf:
-        reach, kept, speed, place = seconds, np.ones_like(seconds), seconds, seconds**3 / 3
+        return _on_each_axis(dims, 1.0, seconds, 0.0, 1.0)
+    lost = -np.expm1(-seconds / memory)
+    return _on_each_axis(dims, 1.0, memory * lost, 0.0, 1 - lost)
+
+
+def velocity_noises(dims: int, seconds: Array, memory: float) -> Array:
+    """Return that model's Q over the white noise's intensity q. Each axis has
+
+    Q / q = [[memory^2 (t - memory (a + a^2 / 2)), (memory a)^2 / 2],
+             [(memory a)^2 / 2, memory (a - a^2 / 2)]].
+    """
+    if memory == inf:
+        place, across, speed = seconds**3 / 3, seconds**2 / 2, seconds
     else:
         ratio = seconds / memory
         lost = -np.expm1(-ratio)
-        reach, kept, speed = memory * lost, 1 - lost, memory * (lost - lost**2 / 2)
+        across, speed = (memory * lost) ** 2 / 2, memory * (lost - lost**2 / 2)
         # For short intervals the exact form cancels to rounding error, and its series does not.
         series = seconds**3 * (1 / 3 - ratio / 4 + 7 * ratio**2 / 60)
         place = np.where(np.abs(ratio) < 1e-3, series, memory**3 * (ratio - lost - lost**2 / 2))
-    transition = np.zeros((*seconds.shape, 2 * dims, 2 * dims))
-    noise = np.zeros_like(transition)
-    for x in range(0, 2 * dims, 2):
-        v = x + 1
-        transition[..., x, x], transition[..., x, v], transition[..., v, v] = 1.0, reach, kept
-        noise[..., x, x], noise[..., v, v] = place, speed
-        noise[..., x, v] = noise[..., v, x] = reach**2 / 2
-    return transition, intensity * noise
+    return _on_each_axis(dims, place, across, across, speed)
+
+
+def _on_each_axis(
+    dims: int, a: Array | float, b: Array, c: Array | float, d: Array | float
+) -> Array:
+    """Return matrices with the block [[a, b], [c, d]] along their diagonal, in the shape of b."""
+    matrices = np.zeros((*np.shape(b), 2 * dims, 2 * dims))
+    block = matrices[..., :2, :2]
+    block[..., 0, 0], block[..., 0, 1], block[..., 1, 0], block[..., 1, 1] = a, b, c, d
+    for x in range(2, 2 * dims, 2):
+        matrices[..., x : x + 2, x : x + 2] = block
+    return matrices

@@ -6,7 +6,7 @@ from math import inf
 import numpy as np
 
 from sensorsel_ros.common.entry import Entry
-from sensorsel_ros.model.motion import Motion, velocity_model
+from sensorsel_ros.model.motion import Motion, velocity_noises, velocity_transitions
 
 MAX_STATE = 64
 
@@ -33,7 +33,8 @@ def read_motion(entry: Entry) -> Motion:
         memory = entry["time_constant"].number(least=dt / 2, most=1e9)
     elif entry["time_constant"]:
         raise entry["time_constant"].error("belongs to another model; set model: damped_velocity")
-    transition, noise = velocity_model(dims, np.array(dt), intensity, memory)
+    transition = velocity_transitions(dims, np.array(dt), memory)
+    noise = intensity * velocity_noises(dims, np.array(dt), memory)
     places = tuple(range(2 * dims))
     usual = _USUAL_REST * max(dt, 1.0) * (memory < inf)  # What keeps its velocity never stops.
     rest = entry["rest"].number(usual, least=0, most=1e9) * (intensity > 0)

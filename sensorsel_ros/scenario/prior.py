@@ -29,4 +29,4 @@ def _usual_speed(motion: Motion, width: float) -> float:
     if not motion.intensity:
         return width / motion.dt  # The model says nothing, so allow any speed that stays inside.
     seconds = (3 * width**2 / motion.intensity) ** (1 / 3)
-    return float(np.sqrt(motion.through(np.array(seconds))[1][1, 1]))
+    return float(np.sqrt(motion.noises(np.array(seconds))[1, 1]))

@@ -101,8 +101,8 @@ class MultiBernoulli:
         motion, tracks = network.motion, self.tracks
         rows, noise = motion.position_matrix[: motion.dims], scan.noise
         if age and motion.intensity is not None:
-            rows = rows @ motion.through(np.array(-age))[0]
-            noise = noise + rows @ motion.through(np.array(abs(age)))[1] @ rows.T
+            rows = rows @ motion.transitions(np.array(-age))
+            noise = noise + rows @ motion.noises(np.array(abs(age))) @ rows.T
         given = min(network.catalogue.detection[sensor], _MOST_DETECTION)
         near, in_sight = self._in_sight(network, sensor)
         seen = tracks.part(near)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from sensorsel_ros.common.arrays import Array, psd_root
+from sensorsel_ros.common.arrays import Array, identity, psd_root
 from sensorsel_ros.common.errors import InputError
 
 
@@ -59,8 +59,8 @@ def absorb(rows: Array) -> tuple[Array, Array, float]:
     count, size = len(rows), rows.shape[1] - 1
     if not size:  # The state is certain, and LAPACK refuses an empty matrix.
         return np.zeros(0), np.zeros((0, 0)), float((rows**2).sum())
-    stacked = np.eye(count + size, size + 1, -count, order="F")
-    stacked[:count] = rows
+    stacked = np.zeros((count + size, size + 1), order="F")
+    stacked[:count], stacked[count:, :size] = rows, identity(size)
     packed = lapack.dgeqrf(stacked, overwrite_a=1)[0]
-    spread = lapack.dtrtrs(packed[:size, :size], np.eye(size))[0]
+    spread = lapack.dtrtrs(packed[:size, :size], identity(size))[0]
     return spread.dot(packed[:size, size]), spread, packed[size, size] ** 2

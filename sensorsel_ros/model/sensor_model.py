@@ -84,11 +84,15 @@ class SensorModel:
             points=at.points,
         )
 
-    def moments(self, states: Array, sensors: Array) -> tuple[Array, Array]:
-        """Return the values' means and variances, (..., k, m), with every kind of error in them."""
+    def moments(self, states: Array, sensors: Array, *, tails: bool = True) -> tuple[Array, Array]:
+        """Return the values' means and variances, (..., k, m), with every kind of error in them.
+
+        Without `tails`, they are those of the values that are not wild.
+        """
         (at, views), shapes = self._views(states, sensors), self.catalogue.shapes
         means = self._values(at, views) + self.displacement(at.points, sensors)
-        variances = np.einsum("...ii->...i", self._own_noise(at)) * shapes.wild_gains[sensors, None]
+        gains = shapes.wild_gains[sensors, None] if tails else 1.0
+        variances = np.einsum("...ii->...i", self._own_noise(at)) * gains
         variances += self.drift_variances(sensors, at.points)
         variances += self.shared_variances[sensors]
         skew = shapes.skew_moments(sensors, self.detours(sensors, at.distances, at.points))

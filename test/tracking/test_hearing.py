@@ -144,10 +144,13 @@ def test_the_plan_spreads_over_a_wide_belief_and_closes_in_on_a_narrow_one():
 
 
 @pytest.mark.parametrize("drift", [None, {"variance": 0.01, "time_constant": 5}])
-def test_a_falloff_far_beyond_the_site_leaves_a_blocked_range_its_worth(drift):
+@pytest.mark.parametrize(
+    "shape", [{"blocked": {"excess": 1, "power": 0}}, {"tails": {"share": 0.1, "factor": 30}}]
+)
+def test_a_falloff_far_beyond_the_site_leaves_a_range_its_worth(shape, drift):
     def value(falloff):
         own = {"type": "range", "position": [0, 0], "noise": 0.01, "drift": drift}
-        own |= {"id": "a", "blocked": {"excess": 1, "power": 0}, "falloff": falloff}
+        own |= {"id": "a", **shape, "falloff": falloff}
         prior = {"mean": [50, 0, 0, 0], "covariance": [1, 1e-6, 1e-6, 1e-6]}
         document = {"motion": {"dt": 1, "q": 0}, "prior": prior, "sensors": [own]}
         return evaluate(make_problem(parse_scenario(document)), [["a"]])

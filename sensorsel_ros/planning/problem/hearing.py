@@ -64,7 +64,8 @@ def _as_one_reading(
 ) -> tuple[Array, Array]:
     """Return rows (k, n) and noise (k,), given states (M, 1, n), and chances (M, k) at those."""
     motion = network.motion
-    values, noise = (part[..., 0] for part in network.moments(states, sensors))  # (M, k)
+    moments = network.moments(states, sensors, tails=False)  # `as_gaussian` allows for those.
+    values, noise = (part[..., 0] for part in moments)  # (M, k)
     places = states[:, 0, list(motion.position)]
     places = places - weights @ places
     whiten = principal_roots((places.T * weights) @ places)[1]

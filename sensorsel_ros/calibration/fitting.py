@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares
 
-from sensorsel_ros.common.arrays import Array, transpose
+from sensorsel_ros.common.arrays import MAD, Array, transpose
 
-MAD = 1.4826  # turns a median absolute deviation into a Gaussian's sigma
 _OUTLIER = 4.5  # sigmas
 _MAX_LAG = 300
 

@@ -16,6 +16,8 @@ from sensorsel_ros.scenario.scenario import Scenario
 _STEPS, _CELLS = 40, 40  # steps tried, spread over the walks, and places along each side
 _MOST_SUSPECTS = 8  # the sensors that fit worst
 _OUTLIER = 9.0  # squared deviations; a value costs no more, however far off
+_LEFT = 0.25  # of the cost may be left after a swap, as any swap can help a poor fit a little
+_STRAY = 0.25  # outliers a step, whose cost is no sign of a swap
 _ODD = 1.5  # times the spread of the errors of its type; only then is a sensor placed anew
 _PLAINLY = 25.0  # in the log likelihood, of a run that counts for 50 readings: errors 40% smaller
 _SURE = 4.0  # standard errors between the given place and the one found
@@ -43,7 +45,7 @@ def swapped(
     total = sum(costs(sensor, sensor) for sensor in heard)
     best = np.arange(len(measured)), np.argmin(total, axis=1)
     heard.sort(key=lambda sensor: -costs(sensor, sensor)[best].sum())
-    found, least = None, np.min(total, axis=1).sum() / 4 - _OUTLIER * len(measured) / 16
+    found, least = None, _LEFT * (np.min(total, axis=1).sum() - _STRAY * _OUTLIER * len(measured))
     for one, two in combinations(sorted(heard[:_MOST_SUSPECTS]), 2):
         if scenario.catalogue.group[one] == scenario.catalogue.group[two]:
             after = total - costs(one, one) - costs(two, two) + costs(one, two) + costs(two, one)

@@ -9,10 +9,9 @@ import numpy as np
 from scipy.optimize import least_squares, minimize
 
 from sensorsel_ros.calibration.blocking import reading_costs
-from sensorsel_ros.calibration.fitting import MAD
 from sensorsel_ros.calibration.samples import LEAST_READINGS
 from sensorsel_ros.calibration.walks import Walk
-from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.common.arrays import MAD, Array
 from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.scenario.scenario import Scenario
 

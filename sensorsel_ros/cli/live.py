@@ -140,7 +140,8 @@ def run_nodes(
         environment = node_environment(domain, network=options.network)
         if not is_lockstep:
             print(f"Running in ROS_DOMAIN_ID={environment['ROS_DOMAIN_ID']}.", file=sys.stderr)
-        code = _supervise(list(nodes), parameters, environment)
+        programs = {name: name for name in nodes} | {fusion_name(one): "fusion" for one in shares}
+        code = _supervise(programs, parameters, environment)
         if code not in (0, 130) or not summary.exists():
             raise SystemExit(code or 1)
         figures = json.loads(summary.read_text(encoding="utf-8"))
@@ -156,8 +157,12 @@ _Quoting.add_representer(
 )
 
 
-def _supervise(names: list[str], parameters: Path, environment: Mapping[str, str]) -> int:
-    """Return the exit code: the last node's, 130 if interrupted, or that of a node that failed."""
+def _supervise(programs: dict[str, str], parameters: Path, environment: Mapping[str, str]) -> int:
+    """Run each named node's program.
+
+    Returns the exit code: the last node's, 130 if interrupted, or that of a node that failed.
+    """
+    *_, last = programs
     stops: list[int] = []
     handlers = {
         kind: signal.signal(kind, lambda received, _: stops.append(received))
@@ -165,8 +170,8 @@ def _supervise(names: list[str], parameters: Path, environment: Mapping[str, str
     }
     processes: dict[str, subprocess.Popen[bytes]] = {}
     try:
-        for name in names:
-            program = [sys.executable, "-m", "sensorsel_ros.programs", name.rstrip("_0123456789")]
+        for name, own in programs.items():
+            program = [sys.executable, "-m", "sensorsel_ros.programs", own]
             processes[name] = subprocess.Popen(
                 [*program, "--ros-args", "-r", f"__node:={name}", "--params-file", str(parameters)],
                 env={**environment, PARENT: str(os.getpid())},
@@ -177,7 +182,7 @@ def _supervise(names: list[str], parameters: Path, environment: Mapping[str, str
         while not stops:
             for name, process in processes.items():
                 if (code := process.poll()) is not None:
-                    if code == 2 or (code == 0 and name == names[-1]):
+                    if code == 2 or (code == 0 and name == last):
                         return code
                     print(f"sensorsel: the {name} node ended early (code {code})", file=sys.stderr)
                     return 1
@@ -188,7 +193,7 @@ def _supervise(names: list[str], parameters: Path, environment: Mapping[str, str
             process.terminate()
         for name, process in reversed(processes.items()):
             try:
-                process.wait(_GRACE if name == names[-1] else _SHORT_GRACE)
+                process.wait(_GRACE if name == last else _SHORT_GRACE)
             except subprocess.TimeoutExpired:
                 process.kill()
                 process.wait()

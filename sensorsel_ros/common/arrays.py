@@ -12,6 +12,9 @@ Array = npt.NDArray[Any]
 LARGEST = 1e18
 """No input may be larger than this, so that its square and products stay finite."""
 
+MAD = 1.4826
+"""Turns a median absolute deviation into a Gaussian's sigma."""
+
 _COFACTORS = np.array([[1.0, -1], [-1, 1]])
 
 CHI2_95 = {1: 3.841, 2: 5.991, 3: 7.815}
@@ -34,6 +37,13 @@ def transpose(matrices: Array) -> Array:
 def symmetric(matrices: Array) -> Array:
     """Remove the asymmetry that rounding leaves."""
     return 0.5 * (matrices + transpose(matrices))
+
+
+def less_their_mean(values: Array, is_chosen: Array, axis: int) -> Array:
+    """Take the chosen values' mean along an axis off each of them. `is_chosen` broadcasts."""
+    counts = np.maximum(np.broadcast_to(is_chosen, values.shape).sum(axis, keepdims=True), 1)
+    means = values.sum(axis, keepdims=True, where=is_chosen) / counts
+    return np.where(is_chosen, values - means, values)
 
 
 def psd_root(matrices: Array) -> Array:

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from sensorsel_ros.calibration.unknowns import area_around
-from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.common.arrays import MAD, Array
 from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.common.errors import InputError, listing
 from sensorsel_ros.drafting.doubts import check_against
@@ -213,7 +213,7 @@ def _add_noise(survey: Survey, series: dict[int, Array]) -> None:
     """A second difference of white noise has six times its variance, and little of the motion."""
     for place, sensor in enumerate(survey.sensors):
         values, kind = series.get(place, np.zeros((0, 2)))[:, 1], sensor["type"]
-        scatter = 1.4826 * np.median(np.abs(np.diff(values, 2))) if len(values) > 10 else 0.0
+        scatter = MAD * np.median(np.abs(np.diff(values, 2))) if len(values) > 10 else 0.0
         if survey.top.get("targets") == "unlabelled":
             scatter = 0.0  # One reading is then not the next one's target.
             sensor.update(_DETECTOR)

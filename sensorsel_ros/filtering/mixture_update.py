@@ -29,7 +29,7 @@ from sensorsel_ros.filtering.mixture import Mixture, mended, merged
 from sensorsel_ros.filtering.owners import Owners
 from sensorsel_ros.filtering.scalar_update import Value, condition
 from sensorsel_ros.filtering.splitting import STRAIGHT, Fitted, refine
-from sensorsel_ros.filtering.track import Track, drift_rows
+from sensorsel_ros.filtering.track import Track, drift_rows, points_and_variances
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.network import Network
 
@@ -111,9 +111,8 @@ def _is_plainly_straight(network: Network, tracks: Sequence[Track], batch: Batch
         is_range = is_range & np.isnan(batch.stated[..., 0, 0])
     if not is_range.any():
         return np.asarray(is_linear)
-    variances = np.array([track.covariance.diagonal() for track in tracks])
-    traces = variances.take(motion.position, 1).sum(axis=1, keepdims=True)
-    points = motion.point(np.array([track.mean for track in tracks]))
+    points, variances = points_and_variances(motion, tracks)
+    traces = motion.dims * variances[:, None]
     squares = ((network.positions[sensors] - points[:, None]) ** 2).sum(axis=2)
     noise = (network.white_noise[sensors, 0] / network.gains(sensors) ** 2)[..., 0]
     is_far = traces * np.maximum(traces, noise) <= STRAIGHT * noise * squares

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sensorsel_ros.common.arrays import Array, transpose
+from sensorsel_ros.common.arrays import Array, less_their_mean, transpose
 from sensorsel_ros.filtering.batch import Batch
 from sensorsel_ros.filtering.linearisation import Regression, regress, unit_points
 from sensorsel_ros.filtering.mixture import PIECES, Mixture, split
@@ -101,7 +101,8 @@ def _rough_weights(network: Network, now: Fitted, limit: float) -> Array:
     errors, jacobians = catalogue.wrap(batch.measured - fit.values, sensors), fit.jacobians
     if catalogue.speed:
         is_timed = (catalogue.is_timed[sensors] & batch.is_real)[..., None]
-        errors, jacobians = _levelled(errors, is_timed), _levelled(jacobians, is_timed[..., None])
+        errors = less_their_mean(errors, is_timed, 1)
+        jacobians = less_their_mean(jacobians, is_timed[..., None], 1)
     target = mixture.covariances[:, None, :size, :size]
     variances = np.abs(((jacobians @ target) * jacobians).sum(axis=3))
     variances += fit.misfit_variances + catalogue.drift_variance[sensors] * fit.loadings**2
@@ -114,12 +115,6 @@ def _rough_weights(network: Network, now: Fitted, limit: float) -> Array:
     costs = np.minimum(errors**2 / variances + np.log(variances), limit + np.log(spread))
     costs = (costs * batch.is_real[..., None]).sum(axis=(1, 2))
     return owners.from_logs(np.log(mixture.weights) - 0.5 * costs)
-
-
-def _levelled(values: Array, is_timed: Array) -> Array:
-    """Take their mean off the arrivals among each component's values (K, k, ...)."""
-    counts = np.maximum((is_timed + np.zeros(values.shape)).sum(axis=1, keepdims=True), 1)
-    return values - is_timed * (values * is_timed).sum(axis=1, keepdims=True) / counts
 
 
 def _most_bent(network: Network, now: Fitted, chosen: Array) -> Array:

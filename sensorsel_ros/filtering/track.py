@@ -155,6 +155,12 @@ def drift_rows(network: Network, tracks: Sequence[Track], sensors: Array) -> Arr
     return rows
 
 
+def points_and_variances(motion: Motion, tracks: Sequence[Track]) -> tuple[Array, Array]:
+    """Return where T tracks are, (T, 3), and their mean variance on an axis, (T,)."""
+    points = motion.point(np.array([track.mean[: motion.size] for track in tracks]))
+    return points, np.array([motion.spread(track.covariance) for track in tracks]) / motion.dims
+
+
 def prior_track(scenario: Scenario, stamp: int) -> Track:
     """Return the scenario's prior as the track at a time."""
     return Track(stamp, scenario.prior_mean, scenario.prior_covariance)

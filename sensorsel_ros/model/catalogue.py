@@ -6,7 +6,7 @@ from math import tau
 
 import numpy as np
 
-from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.common.arrays import Array, less_their_mean
 from sensorsel_ros.model.effects import EFFECTS, Effect
 from sensorsel_ros.model.effects.error_map import ErrorMaps
 from sensorsel_ros.model.effects.noise_floor import NoiseFloor
@@ -98,11 +98,10 @@ class Catalogue:
 
     def levelled(self, values: Array, sensors: Array, axis: int = -2) -> Array:
         """Take their mean off the arrivals among values whose sensors lie along an axis."""
-        if not (self.speed and (is_timed := self.is_timed[sensors]).any()):
+        if not self.speed:
             return values
-        values = np.moveaxis(values, axis, 0).copy()
-        values[is_timed] -= values[is_timed].mean(axis=0)
-        return np.moveaxis(values, 0, axis)
+        after = values.ndim - 1 - axis % values.ndim
+        return less_their_mean(values, self.is_timed[sensors].reshape(-1, *[1] * after), axis)
 
     def effects(self) -> tuple[Effect, ...]:
         """Return the effects that any sensor has, each with the figures of all."""

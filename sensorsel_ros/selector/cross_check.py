@@ -87,17 +87,19 @@ class CrossCheck:
         Distances from sensors that stand about in a line, or in a plane, fit both sides of it.
         """
         motion, catalogue = network.motion, network.catalogue
-        recent = np.flatnonzero(self._heard > self._steps - _MIRROR_STEPS)
+        is_recent = self._heard > self._steps - _MIRROR_STEPS
+        recent = np.flatnonzero(is_recent)
         if len(recent) < 2 or catalogue.linear[recent].any():
             return []
-        places, points = list(motion.position), network.positions[recent, : motion.dims]
-        normal = np.linalg.svd(points - points.mean(axis=0))[2][-1]
-        across = 2 * (track.mean[places] - points.mean(axis=0)) @ normal
-        if across**2 < _TOLD_APART * normal @ track.covariance[np.ix_(places, places)] @ normal:
+        points, size = network.positions[recent, : motion.dims], motion.size
+        middle = points.sum(axis=0) / len(points)
+        normal = np.linalg.svd(points - middle)[2][-1]
+        across = 2 * (track.mean.take(motion.position) - middle) @ normal
+        normal = motion.at_rest(normal)  # as a state
+        if across**2 < _TOLD_APART * normal @ track.covariance[:size, :size] @ normal:
             return []  # The belief covers both sides, and the plan has that in view.
-        states = np.tile(track.mean[: motion.size], (2, 1))
-        states[1, places] -= across * normal
-        is_recent = np.isin(sensors, recent)
+        states = track.mean[:size] - np.outer([0.0, across], normal)
+        is_recent = is_recent[sensors]
         values, distances = network.expect(states[:, None], sensors)
         gaps = catalogue.wrap(values[0] - values[1], sensors) ** 2
         if (gaps / np.einsum("lii->li", white_noise(problem)[0]))[is_recent].sum() > _TOLD_APART:

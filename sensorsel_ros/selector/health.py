@@ -18,6 +18,7 @@ FIRST_REST, LONGEST_REST = 5, 80  # steps; the rest doubles with each try that f
 _SIGNIFICANCE, _SIGNIFICANCE_AGAIN = 1e-3, 0.1
 _PRIOR_WEIGHT = 5.0  # activations that the scenario's `detection` counts for
 _MEMORY = 50.0  # steps. Whether a sensor answers depends on where the target is, so it fades.
+_FADED = 0.1  # of an answer, is left after more than twice that; it no longer vouches for a sensor
 
 
 class SensorHealth(Protocol):
@@ -61,7 +62,8 @@ class Health:
     @property
     def silent(self) -> list[int]:
         """The sensors that gave nothing since their first rest, or to many tries from near."""
-        unlikely = (self._tries * self._given > -np.log(_SIGNIFICANCE)) & (self._answers < 0.1)
+        # With n answers expected, the chance of none is about e^-n.
+        unlikely = (self._tries * self._given > -np.log(_SIGNIFICANCE)) & (self._answers < _FADED)
         rested = self._rest.keys() & self._miss_runs.keys()
         return sorted(
             rested.union(np.flatnonzero(unlikely & self._fades).tolist()) - self.faults.keys()

@@ -34,6 +34,9 @@ _CAUTION = 2.0  # on that rate. What is saved early can be spent, but a debt cos
 # Errors fall as about the 3/4 power of the activations, so the last one's gain falls as the 7/4th.
 _ELASTICITY = 1.75
 _MEMORY = 0.2  # of the lifetime, that the rate is learnt over
+_FEWEST = 5.0  # activations that it is learnt over at least, as each one comes whole
+_STEEPEST = 0.5  # the most that its logarithm rises in a step, so one burst cannot shut all off
+_MOST_LEAD = 20.0  # and its inverse the least, so that prices stay finite and above 0
 _MAINS = 1e-3  # of a battery's scarcity: next to nothing, but no reason to wake for nothing
 _CHANGED = 0.25  # of a battery; a report of so much more charge means a new one
 
@@ -50,7 +53,7 @@ class BudgetPacer:
         self._first_pace, self._first_steps = self._left / self._steps_left, self._steps_left
         self._rate = 0.0
         self._model_plans = self._updates = 0  # that have set the rate
-        self._owed = 0.5  # activations, to methods that need a whole count
+        self._owed = 0.5  # activations, to methods that need a whole count; a half rounds
 
     @property
     def _left(self) -> Array:
@@ -86,7 +89,7 @@ class BudgetPacer:
     @property
     def scarcity(self) -> Array:
         """Each price over the rate, (L,). It is 0 without a battery."""
-        return self._has_battery * np.clip(self._leads, 0.05, 20.0) ** -STEEPNESS
+        return self._has_battery * np.clip(self._leads, 1 / _MOST_LEAD, _MOST_LEAD) ** -STEEPNESS
 
     def recharged(self, sensor: int, before: float) -> None:
         """Note that a sensor's charge was set from outside. That is no overspending."""
@@ -153,6 +156,8 @@ class BudgetPacer:
         self._owed = (self._owed + pace) % 1
         if is_priced and pace and self._model_plans >= _MODEL_PLANS:
             self._updates += 1
-            memory = min(self._updates, _MEMORY * self.lifetime / self._dt) + 5 / min(pace, 1.0)
+            memory = min(self._updates, _MEMORY * self.lifetime / self._dt) + _FEWEST / min(
+                pace, 1.0
+            )
             excess = scarcity @ awake / (scarcity @ self.paces) - 1
-            self._rate *= np.exp(min(_ELASTICITY * excess / memory, 0.5))
+            self._rate *= np.exp(min(_ELASTICITY * excess / memory, _STEEPEST))

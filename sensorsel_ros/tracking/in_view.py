@@ -7,7 +7,7 @@ import numpy as np
 
 from sensorsel_ros.common.together import grouped
 from sensorsel_ros.filtering.gaussian_update import USUAL
-from sensorsel_ros.filtering.track import Track
+from sensorsel_ros.filtering.track import Track, points_and_variances
 from sensorsel_ros.model.network import Network
 
 Sensors = tuple[int, ...]
@@ -19,11 +19,9 @@ def in_view(
     """Return for each track those that see its mean, and those that see nearly all of it."""
     found: dict[int, tuple[Sensors, Sensors]] = {}
     for (network, sensors), numbers in grouped(zip(networks, awake, strict=True)).items():
-        motion, own = network.motion, [tracks[number] for number in numbers]
-        points = motion.point(np.array([track.mean[: motion.size] for track in own]))
-        variances = np.array([track.covariance.diagonal()[: motion.size] for track in own])
-        deviations = np.zeros((2, len(own), 1))
-        deviations[1, :, 0] = np.sqrt(variances.take(motion.position, 1).sum(axis=1) / motion.dims)
+        points, variances = points_and_variances(network.motion, [tracks[n] for n in numbers])
+        deviations = np.zeros((2, len(numbers), 1))
+        deviations[1, :, 0] = np.sqrt(variances)
         sees = network.sees(points[:, None], np.array(sensors), deviations) > USUAL
         for number, at_mean, all_over in zip(numbers, *sees.tolist(), strict=True):
             found[number] = tuple(compress(sensors, at_mean)), tuple(compress(sensors, all_over))

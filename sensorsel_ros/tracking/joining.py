@@ -3,6 +3,7 @@
 from collections import Counter, deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from statistics import fmean
 from typing import NamedTuple
 
@@ -49,6 +50,7 @@ class Joiner:
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self._patience = scenario, scenario.fusion.lost_after
+        self._dealer = cache(Dealer)
         self.restart()
 
     def restart(self) -> None:
@@ -110,7 +112,7 @@ class Joiner:
     def _is_misdealt(self, node: _Node) -> bool:
         if node.known is None or self._scenario.targets is None:
             return False
-        dealer, names = Dealer(self._scenario.targets, node.share.total), node.known.targets
+        dealer, names = self._dealer(self._scenario.targets, node.share.total), node.known.targets
         is_whole = names.keys() >= set(dealer.named_in(node.share))
         return not is_whole or any(dealer.share_of(name) != node.share for name in names)
 

@@ -5,10 +5,12 @@ import pytest
 from scenarios import plain, ring, with_faults
 
 from sensorsel_ros import parse_scenario
+from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.loop import Loop
 from sensorsel_ros.model.events import Command, Reading
 from sensorsel_ros.simulation.field import SimulatedField
 from sensorsel_ros.tracking.single_target import Tracker
+from sensorsel_ros.tracking.trackers import tracker_for
 
 STEP = 10**8
 
@@ -66,6 +68,27 @@ def test_only_commanded_sensors_are_fused():
     np.testing.assert_array_equal(track.mean, after(awake)[0].mean)
     assert drops == {"inactive": 1}
     assert after(awake, asleep)[0].mean[2] > 0.1
+
+
+@pytest.mark.parametrize("names", [[""], ["a", "b", "c"]])
+def test_a_late_activation_counts_as_if_on_time_and_a_far_one_is_dropped_once(names):
+    document = plain() | ({"targets": [{"id": name} for name in names]} if names[0] else {})
+    means = {}
+    for given_after in (100, 102, None):
+        one = tracker_for(parse_scenario(document), Drops())
+        one.restart(100)
+        one.anchor()
+        one.command(Command(10**6, ((0,),)))
+        for name in names:
+            one.add(Reading(0, 101 * STEP, (0.3, 0.0), target=name))
+            one.add(Reading(1, 101 * STEP, (1.0, 1.0), target=name))
+        for step in (100, 101, 102):
+            if step == given_after:
+                one.command(Command(101, ((0,),)))
+            (estimate,) = one.advance(step + 1)
+        means[given_after] = [estimate.targets[name].track.mean.tolist() for name in names]
+        assert one.drops.counts["future_stamp"] == 1
+    assert means[100] == means[102] != means[None]
 
 
 def test_a_readings_own_covariance_replaces_the_files():

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from sensorsel_ros.calibration.fitting import MAD
 from sensorsel_ros.calibration.samples import LEAST_READINGS, Keys
 from sensorsel_ros.calibration.unlabelled.scans import Scan
-from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.common.arrays import MAD, Array
 from sensorsel_ros.filtering.gaussian_update import gate_limits
 from sensorsel_ros.model.effects.bias import Bias
 from sensorsel_ros.model.effects.line_of_sight import sight_axes

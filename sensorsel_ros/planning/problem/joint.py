@@ -66,7 +66,7 @@ class Stack(InformationForm):
         schedule, step, slot = np.nonzero(flat != usual)
         differs = np.zeros((len(flat) + 1, self.places.shape[1]), dtype=np.float32)
         differs[schedule, flat[schedule, step, slot]] = differs[schedule, usual[step, slot]] = 1
-        is_own = differs @ self._seen_by > 0
+        is_own = differs @ self._views > 0
         is_own[-1] = True
         schedule, targets = np.nonzero(is_own)
         slots = np.concatenate([flat, usual[None]])[schedule]
@@ -85,8 +85,8 @@ class Stack(InformationForm):
         return costs[:-1].reshape(*members.shape[:-2], count)
 
     @cached_property
-    def _seen_by(self) -> Array:
-        """Which targets each sensor sees, (L + 1, K)."""
+    def _views(self) -> Array:
+        """1 where a sensor sees a target, (L + 1, K)."""
         return (self.nobody > self.places.T).astype(np.float32)
 
     def summed(self, values: Array) -> Array:
@@ -103,7 +103,6 @@ class JointForm:
     stacks: tuple[Stack, ...]
     net_prices: Array  # (N, L + 1): prices, less the worth of the targets that would be found
     constant: float
-    _seen: dict[int, list[int]] = field(default_factory=dict)
 
     @property
     def steps(self) -> int:
@@ -113,12 +112,15 @@ class JointForm:
     def nobody(self) -> int:
         return self.net_prices.shape[1] - 1
 
-    def seen_by(self, sensor: int) -> list[int]:
-        """Return the targets that a sensor may see."""
-        if sensor not in self._seen:
-            each = (one.parts[one.places[:, sensor] < one.nobody] for one in self.stacks)
-            self._seen[sensor] = [target for own in each for target in own.tolist()]
-        return self._seen[sensor]
+    @cached_property
+    def seen_by(self) -> list[list[int]]:
+        """The targets that each sensor may see. The last list is nobody's."""
+        seen: list[list[int]] = [[] for _ in range(self.nobody + 1)]
+        for stack in self.stacks:
+            for target, sensors in zip(stack.parts.tolist(), stack.sensors.tolist(), strict=True):
+                for sensor in sensors:
+                    seen[sensor].append(target)
+        return [*seen[:-1], []]
 
     def costs(self, members: Array) -> Array:
         """Return the costs (...) of schedules given as slots (..., N, k)."""

@@ -16,7 +16,7 @@ from sensorsel_ros.common.arrays import Array, identity, transpose
 from sensorsel_ros.filtering.linearisation import position_shifts, unit_points
 from sensorsel_ros.filtering.mixture import Mixture, merged, principal_roots
 from sensorsel_ros.filtering.owners import Owners
-from sensorsel_ros.filtering.track import Track
+from sensorsel_ros.filtering.track import Track, points_and_variances
 from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.network import Network
 
@@ -131,16 +131,11 @@ def over_the_belief(network: Network, first: Track, horizon: int, sensors: Array
 
 def is_narrow(network: Network, firsts: Sequence[Track], sensors: Array, owners: Owners) -> Array:
     """Tell which beliefs are so narrow beside their sensors' distances that the mean will do."""
-    motion = network.motion
     if network.catalogue.is_linear:
         return np.ones(len(firsts), dtype=bool)
-    points = owners.each(motion.point(np.array([first.mean[: motion.size] for first in firsts])))
-    squares = np.fmax(((network.positions[sensors] - points) ** 2).sum(axis=1), 0.0)
-    return _variances(motion, firsts) <= _NARROW**2 * owners.total(squares) / owners.counts
-
-
-def _variances(motion: Motion, tracks: Sequence[Track]) -> Array:
-    return np.array([motion.spread(track.covariance) for track in tracks]) / motion.dims
+    points, variances = points_and_variances(network.motion, firsts)
+    squares = np.fmax(((network.positions[sensors] - owners.each(points)) ** 2).sum(axis=1), 0.0)
+    return variances <= _NARROW**2 * owners.total(squares) / owners.counts
 
 
 def at_the_mean(
@@ -159,7 +154,10 @@ def at_the_mean(
     sensing = along_the_path(network, firsts, horizon, sensors, owners, chances)
     if network.catalogue.is_linear:
         return sensing
-    variance, places = owners.each(_variances(network.motion, firsts)), network.motion.position
+    motion, places = network.motion, network.motion.position
+    variance = owners.each(
+        np.array([motion.spread(one.covariance) for one in firsts]) / motion.dims
+    )
     bends = variance / 2 / np.maximum(sensing.distances, 1e-6) ** 2
     bends = np.where(network.catalogue.linear[sensors], 0.0, np.minimum(bends, _MOST_BEND))
     misfits = (sensing.jacobians.take(places, 3) ** 2).sum(axis=3) * (variance * bends)[..., None]

@@ -200,15 +200,17 @@ def _apart(form: JointForm, members: Array, moves: list[Move]) -> Array:
     as when every sensor sees every target, none is returned.
     """
     before, width = members.ravel().tolist(), members.shape[1]
-    trial, results, taken = before.copy(), [], set[tuple[str | int, ...]]()
+    trial, results = before.copy(), []
+    changed, joined = set[int](), set[int]()
+    gaining, losing = ([set[int]() for _ in members] for _ in range(2))  # targets, by step
     for _, slots, sensors in moves:
-        claims: list[tuple[str | int, ...]] = []
+        claims = [(changed, slots), (joined, sensors)]
         for slot, sensor in zip(slots, sensors, strict=True):
-            claims += [("slot", slot), ("sensor", sensor)]
-            claims += [("gains", slot // width, target) for target in form.seen_by(sensor)]
-            claims += [("loses", slot // width, target) for target in form.seen_by(before[slot])]
-        if taken.isdisjoint(claims):
-            taken.update(claims)
+            claims.append((gaining[slot // width], form.seen_by[sensor]))
+            claims.append((losing[slot // width], form.seen_by[before[slot]]))
+        if all(taken.isdisjoint(wanted) for taken, wanted in claims):
+            for taken, wanted in claims:
+                taken.update(wanted)
             for slot, sensor in zip(slots, sensors, strict=True):
                 trial[slot] = sensor
             results.append(trial.copy())

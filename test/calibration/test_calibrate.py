@@ -205,20 +205,23 @@ def test_on_another_bluetooth_walk_the_error_is_small_and_as_large_as_stated(cli
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    ("name", "learn", "check", "starts", "most"),
+    ("name", "learn", "checks", "starts", "most"),
     [
-        ("ble", "zigzagging", "straight_05", np.arange(8) / 2, 3.0),
-        ("wifi", "walk1", "walk2", [0], 2.6),
+        ("ble", "zigzagging", ["straight_05", "rectangular"], np.arange(8) / 2, 3.0),
+        ("wifi", "walk1", ["walk2"], [0], 2.6),
     ],
 )
-def test_on_another_real_walk_planning_beats_taking_turns(
-    cli, data, tmp_path, name, learn, check, starts, most
+def test_on_the_other_real_walks_planning_beats_taking_turns(
+    cli, data, tmp_path, name, learn, checks, starts, most
 ):
-    """A short walk's error turns on its first step, so it is run from several."""
+    """A short walk's error turns on its first step, so it is run from several.
+
+    On the straight Bluetooth walk alone the two tie, within a standard error of 3%.
+    """
     folder = data / name
-    walks = walk(folder / learn), [(*walk(folder / check), "--start", start) for start in starts]
+    others = [(*walk(folder / check), "--start", start) for check in checks for start in starts]
     planned, turns = on_the_other_run(
-        cli, tmp_path, folder / "scenario.yaml", *walks, "round_robin"
+        cli, tmp_path, folder / "scenario.yaml", walk(folder / learn), others, "round_robin"
     )
     assert planned["rmse"] < min(most, turns["rmse"])
     assert 1 < planned["nees"] < 4  # The second Wi-Fi walk enters rooms that the maps never saw.

@@ -72,7 +72,7 @@ class PointLog:
         self._known.append(positions is not None)
         for name, position in positions.items() if positions else ():
             self._rows.extend((step, self._names.setdefault(name, len(self._names))))
-            self._positions.extend(position.tolist()[: self._dims])
+            self._positions.extend(position[: self._dims])
 
     def points(self) -> Points:
         steps, who = np.array(self._rows, dtype=int).reshape(-1, 2).T

@@ -3,6 +3,7 @@
 Arguments choose rows by a word.
 """
 
+import compileall
 import json
 import os
 import subprocess
@@ -93,6 +94,8 @@ def main():
     with TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE])
         subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
+        for tree in (Path(folder), ROOT):  # as an installation leaves them
+            compileall.compile_dir(tree / "sensorsel_ros", quiet=1)
         rows = [row(name, (Path(folder), ROOT)) for name in names]
     table("Medians", ["Case", "0.2.0", "Now", "Times faster", "RMSE, m: then, now"], rows)
 

@@ -77,7 +77,7 @@ class Problem(ABC):
         return np.eye(steps)[-1] if self.objective == "final" else np.full(steps, 1 / steps)
 
     def with_limits(self: _Self, limits: Limits) -> _Self:
-        return replace(self, limits=limits)
+        return self if limits is self.limits else replace(self, limits=limits)
 
     @property
     @abstractmethod

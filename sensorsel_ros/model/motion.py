@@ -70,7 +70,7 @@ class Motion:
     def point(self, states: Array) -> Array:
         """Return x, y and z, (..., 3), of states (..., n)."""
         places, fixed = self._axes
-        points = states.take(places, -1)
+        points = np.asarray(states.take(places, -1), float)
         points[..., self.dims :] = fixed
         return points
 
@@ -92,8 +92,7 @@ class Motion:
         if nanoseconds == self.period:
             return self.transition, self.process_noise
         if self.intensity is not None:
-            seconds = np.array(nanoseconds / NANOSECONDS)
-            return self.transitions(seconds), self.noises(seconds)
+            return self.through(np.array(nanoseconds / NANOSECONDS))
         steps = round(nanoseconds / self.period)
         total: Array = np.eye(self.size)
         noise = np.zeros_like(total)
@@ -105,12 +104,14 @@ class Motion:
             steps >>= 1
         return total, noise
 
+    def through(self, seconds: Array) -> tuple[Array, Array]:
+        """Return a velocity model's F and Q, (..., n, n), for intervals of any shape and sign."""
+        return self.transitions(seconds), self.noises(seconds)
+
     def transitions(self, seconds: Array) -> Array:
-        """Return a velocity model's F, (..., n, n), for intervals of any shape and sign."""
         return velocity_transitions(self.dims, seconds, self.memory)
 
     def noises(self, seconds: Array) -> Array:
-        """Return its Q likewise."""
         return (self.intensity or 0.0) * velocity_noises(self.dims, seconds, self.memory)
 
 

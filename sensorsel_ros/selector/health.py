@@ -18,7 +18,7 @@ FIRST_REST, LONGEST_REST = 5, 80  # steps; the rest doubles with each try that f
 _SIGNIFICANCE, _SIGNIFICANCE_AGAIN = 1e-3, 0.1
 _PRIOR_WEIGHT = 5.0  # activations that the scenario's `detection` counts for
 _MEMORY = 50.0  # steps. Whether a sensor answers depends on where the target is, so it fades.
-_FADED = 0.1  # of an answer, is left after more than twice that; it no longer vouches for a sensor
+_FADED = 0.1  # An answer fades to this in about two memories, and then no longer vouches.
 
 
 class SensorHealth(Protocol):

@@ -147,3 +147,8 @@ def test_many_targets_are_asked_about_at_once():
         alone = network.observe(states[place][0], sensors)
         for name in ("values", "jacobians", "noise"):
             np.testing.assert_allclose(getattr(together, name)[place], getattr(alone, name))
+
+
+def test_a_state_of_whole_numbers_keeps_the_targets_height():
+    motion = parse_scenario(plain() | {"motion": {"dt": 1, "height": 1.4}}).motion
+    assert motion.point(np.array([3, 9, 4, 9])).tolist() == [3, 4, 1.4]

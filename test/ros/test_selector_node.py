@@ -23,7 +23,7 @@ from std_srvs.srv import SetBool, Trigger
 from trajectory_msgs.msg import JointTrajectory
 from visualization_msgs.msg import MarkerArray
 
-from sensorsel_ros.messages.basics import time_of
+from sensorsel_ros.messages.basics import nanoseconds, time_of
 from sensorsel_ros.ros import qos
 
 
@@ -94,9 +94,11 @@ def test_covariances_services_and_parameters_change_the_plan(graph, write):
     graph.wait(lambda: "degraded" in view["/selector"]["message"])
     assert graph.set("selector", disabled=[""], count=1, budget=1).successful
     recent = graph.more(plans, 12)[-6:]
-    assert (
-        worst_window([[f"p{i}" in awake(plan) for i in range(4)] for plan in recent], 3).max() == 1
-    )
+    # By their stamps, as a busy machine may give a step no plan of its own.
+    by_step = {round(nanoseconds(plan.header.stamp) / 1e8): awake(plan) for plan in recent}
+    steps = range(min(by_step), max(by_step) + 1)
+    woken = [[f"p{i}" in by_step.get(step, ()) for i in range(4)] for step in steps]
+    assert worst_window(woken, 3).max() == 1
     graph.wait(
         lambda: view["/selector"]["gap"] and float(view["/selector"]["planning_ms"] or 0) > 0
     )

@@ -229,7 +229,7 @@ def test_with_tf2_a_clock_that_goes_back_clears_the_transforms(graph, write):
 def test_a_driver_that_streams_while_active_is_true_gets_no_warning(graph, write):
     document = plain(3, count=1, method="round_robin", horizon=3)
     document["sensors"][2]["wake"] = 0.2
-    scenario, is_on = write(document), {}
+    scenario, is_on, ticks = write(document), {}, []
     fusion, view = graph.start("fusion", scenario), graph.diagnostics()
     graph.start("selector", scenario, energy_file="none")
     estimates = graph.collect(Odometry, "target/estimate")
@@ -243,6 +243,7 @@ def test_a_driver_that_streams_while_active_is_true_gets_no_warning(graph, write
         )
 
     def stream():
+        ticks.append(graph.node.get_clock().now().nanoseconds)
         for publisher in (one for one, on in is_on.items() if on):
             publisher.publish(graph.stamped(PointStamped(point=Point(x=np.random.normal(1, 0.1)))))
 
@@ -251,5 +252,6 @@ def test_a_driver_that_streams_while_active_is_true_gets_no_warning(graph, write
     graph.more(estimates, 30)
     log, before = fusion.log(), view["/selector"]
     graph.wait(lambda: view["/selector"] is not before)
-    # A step that a busy machine makes the selector miss does leave a driver on too long.
-    assert "asleep" not in log or view["/selector"]["missed_steps"] != "0"
+    # A busy machine does leave a driver on too long, if it stalls that or the selector.
+    has_stalled = np.diff(ticks).max() > 5e7 or view["/selector"]["missed_steps"] != "0"
+    assert "asleep" not in log or has_stalled

@@ -48,10 +48,10 @@ setup(
     ],
     extras_require={
         "ros": ["ros-rclpy[fastrtps]", "ros-std-srvs", *(f"ros-{n}-msgs" for n in ROS_MESSAGES)],
-        "test": ["pytest", "pytest-xdist"],
+        "test": ["pytest", "pytest-xdist", "hypothesis"],
         "dev": [
             *("pytest", "pytest-xdist", "filterpy", "selenium", "ruff", "mypy", "types-PyYAML"),
-            *("build", "setuptools>=64", "twine", "wheel"),
+            *("hypothesis", "build", "setuptools>=64", "twine", "wheel"),
         ],
         "benchmarks": ["filterpy", "selenium", "stonesoup"],
     },

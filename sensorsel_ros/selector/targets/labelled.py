@@ -84,8 +84,9 @@ class LabelledTargets(SeveralTargets):
             name, settings = found
             if name not in self._targets:
                 self._targets[name] = TargetRecord(self._scenario.for_target(settings), name)
-            if own.stamp != self._targets[name].track.stamp:
-                self._targets[name].observe(own, estimate.learnt)
+            record = self._targets[name]
+            if record.is_undated or own.stamp != record.track.stamp:
+                record.observe(own, estimate.learnt)
             for sensor in own.refused[:1]:
                 reach = network.catalogue.max_range[sensor]
                 self._search.heard_near(name, network.positions[sensor], reach)

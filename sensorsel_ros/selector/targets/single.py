@@ -29,6 +29,11 @@ class TargetRecord:
         self.track = self._predicted = prior_track(scenario, 0)
         self.is_lost, self.asleep = False, 0.0
 
+    @property
+    def is_undated(self) -> bool:
+        """Whether its track is still the prior, whose stamp of 0 is no time."""
+        return self.track is self._predicted and not self.track.stamp
+
     def seen_by(self, network: Network) -> Network:
         """Return the network with this target's own figures, and those that were learnt."""
         return self._view.learnt(self._view.given(network), self._learnt)
@@ -46,7 +51,7 @@ class TargetRecord:
 
     def latest(self, step: int) -> Track:
         """Return its track. Until there is one, the prior holds just before the first plan."""
-        if self.track is self._predicted and not self.track.stamp:
+        if self.is_undated:
             self.track = prior_track(self.scenario, (step - 1) * self.scenario.motion.period)
         return self.track
 

@@ -1,0 +1,186 @@
+"""The fusion node's tracker, for a loop of the caller's own."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sensorsel_ros.api.arguments import ScenarioLike, as_scenario, following_step
+from sensorsel_ros.api.values import Command, Estimate, Track, TrackerState
+from sensorsel_ros.common.drops import Drops
+from sensorsel_ros.common.errors import InputError
+from sensorsel_ros.filtering.track import reported
+from sensorsel_ros.learning.words import described
+from sensorsel_ros.model import events
+from sensorsel_ros.model.motion import NANOSECONDS
+from sensorsel_ros.scenario.scenario import Scenario
+from sensorsel_ros.tracking.base import steps_ahead
+from sensorsel_ros.tracking.estimate import Estimate as FusedStep
+from sensorsel_ros.tracking.estimate import TargetEstimate
+from sensorsel_ros.tracking.from_python import readings_of, sensor_index, stamp_of
+from sensorsel_ros.tracking.trackers import tracker_for
+
+_LOG = logging.getLogger(__name__)
+
+
+class Tracker:
+    """Fuses readings into tracks. `add` a step's readings, and then call `step`.
+
+    It gates outliers, fuses late readings, names faulty sensors and learns biases, as the fusion
+    node does. The scenario's prior holds one step before the first.
+    """
+
+    def __init__(self, scenario: ScenarioLike) -> None:
+        self._scenario = as_scenario(scenario)
+        self._warned_causes: set[str] = set()
+        self._drops = Drops(self._warn_once)
+        self._filter = tracker_for(self._scenario, self._drops)
+        self._added: list[events.Reading] = []  # since the last call of `step`
+        self._waiting = defaultdict[int, list[events.Reading]](list)  # by their step
+        self._last: FusedStep | None = None
+
+    @property
+    def drops(self) -> dict[str, int]:
+        """How many readings were not fused, by cause. The first of each cause is logged."""
+        return dict(self._drops.counts)
+
+    @property
+    def learnt(self) -> list[str]:
+        """A phrase for each bias or scale in the scenario that the readings have corrected."""
+        return described(self._scenario.sensor_ids, self._filter.learnt)
+
+    def add(
+        self,
+        time: float,
+        sensor: str,
+        value: Any,
+        target: str = "",
+        *,
+        covariance: Any = None,
+        score: Any = None,
+    ) -> None:
+        """Keep what a sensor measured at a time in seconds.
+
+        `value` is a number, or an array of the sensor's values. For unlabelled targets it may be a
+        whole scan, with a row for each detection or with none, and `score` is then the detector's
+        confidence in each. `covariance` replaces the sensor's noise for this reading.
+
+        A wrong id or shape raises InputError. A bad reading is dropped, and counted in `drops`.
+        """
+        self._added += readings_of(
+            self._scenario, self._drops, time, sensor, value, target, covariance, score
+        )
+
+    def step(self, time: float, command: Command | None = None) -> Estimate:
+        """Fuse the readings up to a time in seconds, and return the tracks at that time.
+
+        With a command, only its sensors count, and one that stays silent has missed the target.
+        Without one, every reading counts. A second call in one step fuses nothing new.
+        """
+        stamp = stamp_of(time)
+        last_step = self._filter.step if self._last else None
+        step = following_step(self._scenario.motion, stamp, last_step, "Tracker")
+        activation = self._activation(step, command)
+        if self._last is None or step != last_step:
+            self._last = self._fuse_until(activation)
+        return _estimate(self._scenario, self._last, float(time), stamp)
+
+    def _activation(self, step: int, command: Command | None) -> events.Command:
+        """Return a command as the filter takes it. One that covers no step lets all count."""
+        if command is None:
+            return events.Command(step, active=())
+        if not isinstance(command, Command):
+            raise InputError(
+                f"the command is a {type(command).__name__}; give a Command(time, sensors)"
+            )
+        return events.Command(
+            step, (self._indices(command.sensors),), (self._indices(command.warming),)
+        )
+
+    def _indices(self, names: Iterable[str]) -> tuple[int, ...]:
+        if isinstance(names, str):
+            raise InputError(f"a command's sensors are '{names[:80]}'; give a list of ids")
+        return tuple(sorted({sensor_index(self._scenario, name) for name in names}))
+
+    def _fuse_until(self, activation: events.Command) -> FusedStep:
+        """Run the filter for a command's step, and first for each skipped one that has readings."""
+        step = activation.first
+        first = self._filter.step + 1 if self._last else self._first_step(step)
+        self._sort_added(first, step)
+        skipped = sorted(earlier for earlier in self._waiting if earlier < step)
+        for due in [*skipped, step]:
+            readings = self._waiting.pop(due, [])
+            fused = self._filter.run(replace(activation, first=due), (), readings)
+        return fused
+
+    def _first_step(self, asked: int) -> int:
+        """Return the step at which the track starts, when the first call asks for a later one.
+
+        It goes back through the readings, but not across a silence in which a target would be
+        forgotten. So one stray stamp cannot date the prior.
+        """
+        steps = {self._scenario.motion.step_of(reading.stamp) for reading in self._added}
+        first = asked
+        for step in sorted(steps, reverse=True):
+            if 0 < first - step <= self._scenario.fusion.forget_after:
+                first = step
+        return first
+
+    def _sort_added(self, first: int, last: int) -> None:
+        """File each new reading under the step, from `first` on, that will give it to the filter.
+
+        The filter fuses a late reading at its own time, or drops it. One from far beyond `last`
+        shows a wrong clock, and goes to the filter now to be dropped too. But before the first
+        step a caller may have added a whole log, which waits.
+        """
+        latest = last + steps_ahead(self._scenario)
+        for reading in self._added:
+            step = max(self._scenario.motion.step_of(reading.stamp), first)
+            if self._last and step > latest:
+                step = last
+            self._waiting[step].append(reading)
+        self._added = []
+
+    def _warn_once(self, cause: str, detail: str) -> None:
+        if cause not in self._warned_causes:
+            self._warned_causes.add(cause)
+            _LOG.warning("%s (%s)", detail, cause)
+
+
+def _estimate(scenario: Scenario, fused: FusedStep, time: float, stamp: int) -> Estimate:
+    """Return a step's result in ids and arrays, at the caller's time within that step."""
+    tracks = {name: _track(scenario, target, stamp) for name, target in fused.targets.items()}
+    faults = {scenario.sensor_ids[sensor]: fault for sensor, fault in fused.faults}
+    estimate = Estimate(time, tracks, faults)
+    state = TrackerState(fused, scenario.sensor_ids, scenario.motion.size)
+    object.__setattr__(estimate, "_state", state)
+    return estimate
+
+
+def _track(scenario: Scenario, target: TargetEstimate, stamp: int) -> Track:
+    """Return a target's track, moved from its step's time to a stamp less than a step away.
+
+    Steps fall on multiples of dt, and a caller's times need not. The move is x' = F x and
+    P' = F P F^T, with F over that interval. A `linear` motion model has none but for whole steps.
+    """
+    motion = scenario.motion
+    track = reported(scenario, target.track)
+    mean = track.mean[: motion.size]
+    covariance = track.covariance[: motion.size, : motion.size]
+    if stamp != track.stamp and motion.intensity is not None:
+        transition = motion.transitions(np.array((stamp - track.stamp) / NANOSECONDS))
+        mean = transition @ mean
+        covariance = transition @ covariance @ transition.T
+
+    position = list(motion.position)
+    velocity = list(motion.velocity)
+    return Track(
+        position=mean[position],
+        covariance=covariance[np.ix_(position, position)],
+        velocity=mean[velocity] if velocity else None,
+        velocity_covariance=covariance[np.ix_(velocity, velocity)] if velocity else None,
+        lost=target.lost,
+    )

@@ -8,7 +8,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from sensorsel_ros.analysis.smoothing import SmoothedPath, smooth
+    from sensorsel_ros.analysis.smoothing import SmoothedPath
+    from sensorsel_ros.api.analysis import Analysis, Run, analyze
+    from sensorsel_ros.api.calibration import Calibration, calibrate
+    from sensorsel_ros.api.recording import Recording
+    from sensorsel_ros.api.selector import Selector
+    from sensorsel_ros.api.smoothing import smooth
+    from sensorsel_ros.api.tracker import Tracker
+    from sensorsel_ros.api.values import Command, Estimate, Track
     from sensorsel_ros.common.errors import InfeasibleError, InputError
     from sensorsel_ros.filtering.information_filter import Belief, predict, update
     from sensorsel_ros.metrics.summary import Summary
@@ -21,14 +28,25 @@ if TYPE_CHECKING:
 
 __version__ = "0.3.0"
 __all__ = [
+    "Analysis",
     "Belief",
+    "Calibration",
+    "Command",
+    "Estimate",
     "InfeasibleError",
     "InputError",
     "Plan",
     "Problem",
+    "Recording",
+    "Run",
     "Scenario",
+    "Selector",
     "SmoothedPath",
     "Summary",
+    "Track",
+    "Tracker",
+    "analyze",
+    "calibrate",
     "evaluate",
     "linear_problem",
     "load_scenario",
@@ -49,7 +67,14 @@ _HOMES = {
     "planning.problem.build_joint": ("make_problem",),
     "planning.planner": ("Plan", "evaluate", "select"),
     "planning.problem.problem": ("Problem",),
-    "analysis.smoothing": ("SmoothedPath", "smooth"),
+    "analysis.smoothing": ("SmoothedPath",),
+    "api.analysis": ("Analysis", "Run", "analyze"),
+    "api.calibration": ("Calibration", "calibrate"),
+    "api.recording": ("Recording",),
+    "api.selector": ("Selector",),
+    "api.smoothing": ("smooth",),
+    "api.tracker": ("Tracker",),
+    "api.values": ("Command", "Estimate", "Track"),
     "simulation.run": ("simulate",),
     "metrics.summary": ("Summary",),
 }
@@ -60,3 +85,7 @@ def __getattr__(name: str) -> Any:
         if name in names:
             return getattr(import_module(f"{__name__}.{home}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

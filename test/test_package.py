@@ -22,7 +22,7 @@ LAYERS = [
     *("planning/problem", "planning/search", "planning/bounds", "planning/exact"),
     *("planning/methods", "planning/minimum_energy", "planning/multi_target"),
     *("metrics", "selector", "loop", "simulation", "recording", "pages", "analysis"),
-    *("calibration", "drafting", "paper", "ros", "cli"),
+    *("calibration", "api", "drafting", "paper", "ros", "cli"),
 ]
 
 
@@ -67,7 +67,7 @@ def test_reading_a_bag_loads_no_image_library():
 def test_every_public_name_resolves():
     assert all(callable(getattr(sensorsel_ros, name)) for name in sensorsel_ros.__all__)
     with pytest.raises(AttributeError):
-        _ = sensorsel_ros.Tracker
+        _ = sensorsel_ros.Loop
 
 
 def test_the_method_table_matches_the_modules():

@@ -4,7 +4,6 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
-from pathlib import Path
 from tempfile import SpooledTemporaryFile
 
 import numpy as np
@@ -40,22 +39,6 @@ class SmoothedPath:
     positions: Array  # (R, dims)
     covariances: Array  # (R, dims, dims)
     warnings: tuple[str, ...]  # reasons to trust it less than its covariances say
-
-
-def smooth(
-    scenario: Scenario,
-    recording: str | Path,
-    *,
-    namespace: str | None = None,
-    columns: str = "",
-    where: str = "",
-) -> SmoothedPath:
-    """Return the best path that a bag or a table gives, from the readings before and after.
-
-    The keywords say how to read it, as the flags of `sensorsel smooth` do.
-    """
-    excerpt = Excerpt(Path(recording), namespace=namespace, columns=columns, where=where)
-    return smoothed_path(scenario, excerpt)[0]
 
 
 def smoothed_path(

@@ -134,6 +134,8 @@ def typed(value: Any, is_name: bool = False) -> Any:
         return {k: typed(v, k in _NAMES or (is_name and not is_sensor)) for k, v in value.items()}
     if isinstance(value, list):
         return [typed(item, is_name) for item in value]
+    if isinstance(value, np.generic):  # A Python caller's document may hold NumPy's numbers.
+        return typed(value.item(), is_name)
     if isinstance(value, str) and not is_name:
         try:
             number = float(value.replace("\N{MINUS SIGN}", "-"))

@@ -1,6 +1,7 @@
 """A scenario that leaves positions, or its area, for `calibrate` to find."""
 
 from collections.abc import Collection
+from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -31,9 +32,15 @@ class Unknowns:
 
 def load_unfinished(path: str, *, find_all: bool) -> tuple[Scenario, Unknowns]:
     """Load a scenario in which positions and the area may be `unknown`."""
-    root, names = Entry(read_yaml(Path(path)), path), []
-    if not isinstance(root.value, dict):
-        return read_scenario(root), Unknowns()  # It raises.
+    return read_unfinished(Entry(read_yaml(Path(path)), path), find_all=find_all)
+
+
+def read_unfinished(given: Entry, *, find_all: bool) -> tuple[Scenario, Unknowns]:
+    """Check such a scenario's document, which is left as it is."""
+    if not isinstance(given.value, dict):
+        return read_scenario(given), Unknowns()  # It raises.
+    root = deepcopy(given)
+    names = []
     for item in root["sensors"].items():
         if item["position"].is_unknown:
             item.value["position"] = ["0", "0"]

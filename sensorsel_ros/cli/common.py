@@ -83,7 +83,7 @@ def add_recording(
         )
 
 
-def table_flags(options: argparse.Namespace) -> dict[str, str]:
+def table_flags(options: argparse.Namespace) -> dict[str, Any]:
     return {flag: ",".join(getattr(options, flag)) for flag in TABLE_FLAGS}
 
 

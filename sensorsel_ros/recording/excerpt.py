@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from sensorsel_ros.common.errors import InputError
+from sensorsel_ros.recording.arrays import ArrayReadings
 from sensorsel_ros.recording.bags.storage import Bag
 from sensorsel_ros.recording.bags.truth import read_bag_truth
 from sensorsel_ros.recording.formats import is_bag, size_of, tables_in
@@ -39,6 +40,8 @@ class Excerpt:
     truth_columns: str = ""
     truth_where: str = ""
     no_readings: str = ""  # a file in its folder that holds something else
+    array_readings: ArrayReadings | None = None  # in the place of a file; `path` only names them
+    array_truth: Truth | None = None  # in the place of `truth`
 
     def read_as(self, log: Mapping[str, str]) -> "Excerpt":
         """Take a scenario's `log` for each flag that applies, and was not given."""
@@ -75,6 +78,8 @@ def read_truth(
     excerpt: Excerpt, wanted: TruthWanted, bag: Bag | None, namespace: str = ""
 ) -> Truth | None:
     """Return the truth that was asked for, or else any that is on the usual topic."""
+    if excerpt.array_truth:
+        return excerpt.array_truth
     usual = f"{wanted.topic}:{wanted.body}".rstrip(":")
     given, hints = excerpt.truth or usual, excerpt.truth_hints
     file, _, topic = (given, "", "") if Path(given).exists() else given.partition(":")
@@ -88,6 +93,10 @@ def read_truth(
                 f"{file}: has no poses on {topic or usual}; give --truth {file}:TOPIC, or set "
                 f"truth_topic in the scenario. Found {other.described()}"
             )
+    if excerpt.array_readings:
+        if excerpt.truth:
+            raise InputError(f"{excerpt.truth}: there is no such file; check the truth")
+        return None
     if bag:
         given += f":{wanted.body}" * (bool(wanted.body) and given.lstrip("/") == "tf")
         truth = read_bag_truth(bag, given, wanted, namespace)

@@ -50,11 +50,12 @@ class Recorded:
         self.commands, self.estimates = Commands(), dict[str, Path3]()  # of a live run
         self.delivered: Counter[int] = Counter()  # readings, by sensor
         self.descriptions: list[str] = []
-        self.is_live_run, self._is_table = False, not is_bag(excerpt.path)
+        self.is_live_run = False
+        self._is_table = bool(excerpt.array_readings) or not is_bag(excerpt.path)
         self._is_single = scenario.targets is None
         self._stack = ExitStack()
         try:
-            self.total, read = self._open_tables() if self._is_table else self._open_bag()
+            self.total, read = self._open()
             self.paths = self._truth.paths_of(scenario.targets) if self._truth else {}
             bar = self._stack.enter_context(Progress(self.total, "message", shown=progress))
         except BaseException as error:
@@ -134,6 +135,14 @@ class Recorded:
             sensor_frames=frozenset(Frames(scenario, self.drops).named if bag else ()),
         )
         self._truth = read_truth(self._excerpt, wanted, bag, namespace)
+
+    def _open(self) -> tuple[int, _Read]:
+        """Read the truth, and return the number of messages and how to stream them."""
+        if arrays := self._excerpt.array_readings:
+            readings = arrays.read(self._scenario, self.drops)
+            self._read_truth(None)
+            return len(readings), lambda _: iter(readings)
+        return self._open_tables() if self._is_table else self._open_bag()
 
     def _open_bag(self) -> tuple[int, _Read]:
         excerpt = self._excerpt

@@ -4,6 +4,7 @@ import logging
 from collections import Counter
 from math import ceil, inf
 from pathlib import Path
+from typing import Any
 
 from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.loop import Frame
@@ -24,7 +25,7 @@ class PlayerNode(SourceNode):
         space = self.text("recorded_namespace", "The namespace to read, if the bag has several.")
         self._path = Path(path).expanduser()
         self.check_outputs([], [str(self._path), truth])
-        flags = {
+        flags: dict[str, Any] = {
             name: self.text(name, f"As the flag of sensorsel replay: {purpose}.")
             for name, (_, purpose) in TABLE_FLAGS.items()
         }

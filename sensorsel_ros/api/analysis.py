@@ -1,0 +1,108 @@
+"""`sensorsel analyze`, as a call."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, fields
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from sensorsel_ros.analysis.compare import compare
+from sensorsel_ros.analysis.runs import Comparison
+from sensorsel_ros.analysis.runs import Run as PlayedRun
+from sensorsel_ros.analysis.verdict import verdict_of
+from sensorsel_ros.api.arguments import ScenarioLike, as_scenario
+from sensorsel_ros.api.recording import as_excerpt, files_of
+from sensorsel_ros.common.entry import Entry
+from sensorsel_ros.common.memory import tuned_for_steps
+from sensorsel_ros.metrics.summary import Summary
+from sensorsel_ros.recording.outputs import check_outputs
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run(Summary):
+    """The Summary of one method on a recording, with the settings that it ran under."""
+
+    method: str
+    count: int | None
+    """Sensors a step, or the most under `max_error`. None if there is no one number."""
+    max_error: float | None
+    learnt: tuple[str, ...]
+    """A phrase for each bias or scale that the filter had corrected by the end."""
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """What each method would have achieved on a recording."""
+
+    runs: tuple[Run, ...]
+    """Those that were asked for, by method and then by count."""
+    recommended: Run | None
+    """The cheapest run that comes near all sensors, which may be one that the verdict added."""
+    verdict: tuple[str, ...]
+    """The answer, in sentences."""
+    notes: tuple[str, ...]
+    """What a reader must know beside it, such as dropped readings or doubts about the truth."""
+    has_truth: bool
+    """Without truth, errors are measured from the smoothed path of all sensors, and read low."""
+    _comparison: Comparison = field(repr=False)
+    _inputs: list[Path | str | None] = field(repr=False)
+
+    def save_report(self, path: str | PathLike[str]) -> None:
+        """Write the HTML report. It replaces an earlier file, but never one that was read."""
+        from sensorsel_ros.analysis.report import write_report  # Matplotlib is slow to load.
+
+        check_outputs([Path(path)], self._inputs, force=True)
+        write_report(self._comparison, Path(path))
+
+
+def analyze(
+    scenario: ScenarioLike,
+    recording: Any,
+    *,
+    truth: Any = None,
+    methods: str | Iterable[str] = (),
+    counts: int | Iterable[int] = (),
+    max_errors: float | Iterable[float] = (),
+) -> Analysis:
+    """Play a recording to the selector and the tracker, passing on only what they ask for.
+
+    `recording` is a Recording, or its readings alone. Each method runs at each count and each
+    limit on the error. By default the scenario's method is compared with `random` and `all`.
+    """
+    loaded = as_scenario(scenario)
+    excerpt = as_excerpt(recording, truth=truth)
+    with tuned_for_steps():
+        comparison = compare(
+            loaded,
+            excerpt,
+            methods=[entry.text().lower() for entry in _entries("methods", methods)],
+            counts=[entry.integer() for entry in _entries("counts", counts)],
+            limits=[entry.number(least=1e-9) for entry in _entries("max_errors", max_errors)],
+        )
+    verdict = verdict_of(comparison)
+    return Analysis(
+        runs=tuple(_run(run) for run in comparison.runs),
+        recommended=_run(verdict.enough) if verdict.enough else None,
+        verdict=tuple(verdict.text),
+        notes=(*comparison.doubts, *comparison.notes),
+        has_truth=comparison.has_truth,
+        _comparison=comparison,
+        _inputs=[loaded.source, *files_of([excerpt])],
+    )
+
+
+def _entries(name: str, given: Any) -> list[Entry]:
+    """Return an argument that is one value or several, to be checked as a scenario's keys are."""
+    is_several = isinstance(given, Iterable) and not isinstance(given, str)
+    return Entry(list(given) if is_several else [given], "", name).items()
+
+
+def _run(run: PlayedRun) -> Run:
+    metrics = {metric.name: getattr(run.summary, metric.name) for metric in fields(Summary)}
+    return Run(
+        **metrics,
+        method=run.policy.method,
+        count=run.policy.sensors,
+        max_error=run.policy.max_error,
+        learnt=tuple(run.learnt),
+    )

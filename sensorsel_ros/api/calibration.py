@@ -1,0 +1,97 @@
+"""`sensorsel calibrate`, as a call."""
+
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sensorsel_ros.api.arguments import ScenarioLike, as_scenario
+from sensorsel_ros.api.recording import Recording, as_excerpt, files_of, is_file
+from sensorsel_ros.calibration.calibrate import calibrate as fit_to
+from sensorsel_ros.calibration.scenario_writer import write_scenario
+from sensorsel_ros.calibration.unknowns import Unknowns, load_unfinished, read_unfinished
+from sensorsel_ros.common.entry import Entry
+from sensorsel_ros.common.errors import InputError
+from sensorsel_ros.common.memory import tuned_for_steps
+from sensorsel_ros.recording.outputs import check_outputs
+from sensorsel_ros.scenario.scenario import Scenario, parse_scenario
+from sensorsel_ros.scenario.shipped import find_scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """A scenario that was fitted to recordings, and how far to trust it."""
+
+    scenario: Scenario
+    warnings: tuple[str, ...]
+    """Reasons to doubt the fit, such as a sensor that looks misplaced. Read these first."""
+    notes: tuple[str, ...]
+    """What was fitted, and what was left as given."""
+    _inputs: list[Path | str | None] = field(repr=False)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the scenario file, and any maps beside it.
+
+        It replaces an earlier file, but never a recording. If that is the scenario that was given,
+        a copy of it is kept.
+        """
+        check_outputs([Path(path)], self._inputs, force=True)
+        document = deepcopy(self.scenario.document.value)  # Writing changes the paths in it.
+        write_scenario(document, Path(self.scenario.source), Path(path), "calibrate")
+
+
+def calibrate(
+    scenario: ScenarioLike,
+    recordings: Any,
+    *,
+    truth: Any = None,
+    find_positions: bool = False,
+    maps: bool = True,
+) -> Calibration:
+    """Fit the sensors' errors and the target's motion to a list of recordings.
+
+    Each is a Recording, or its readings alone. `truth` is optional, and serves them all. A scenario
+    whose positions are `unknown` cannot be loaded, so give its file or its dict. `find_positions`
+    finds the given positions anew too. Without `maps`, nothing is learnt by place.
+    """
+    loaded, unknowns = _unfinished(scenario, find_all=find_positions)
+    excerpts = [as_excerpt(recording, truth=truth) for recording in _listed(recordings)]
+    with tuned_for_steps():
+        fit = fit_to(loaded, excerpts, unknowns, maps=maps)
+    return Calibration(
+        scenario=parse_scenario(fit.document, loaded.source),
+        warnings=tuple(fit.warnings),
+        notes=tuple(fit.notes),
+        _inputs=files_of(excerpts),
+    )
+
+
+def _unfinished(given: ScenarioLike, *, find_all: bool) -> tuple[Scenario, Unknowns]:
+    """Return a scenario that may leave positions or its area to be found."""
+    if isinstance(given, str):
+        return load_unfinished(find_scenario(given), find_all=find_all)
+    if isinstance(given, PathLike):
+        return load_unfinished(str(Path(given)), find_all=find_all)
+    if isinstance(given, Mapping):
+        return read_unfinished(Entry(dict(given), "scenario"), find_all=find_all)
+    return read_unfinished(as_scenario(given).document, find_all=find_all)
+
+
+def _listed(recordings: Any) -> list[Any]:
+    """Return the recordings as a list, though one came by itself."""
+    is_one = isinstance(recordings, (Recording, np.ndarray)) or is_file(recordings)
+    if is_one or hasattr(recordings, "keys"):
+        return [recordings]
+    try:
+        listed = list(recordings)
+    except TypeError:
+        listed = []
+    if not listed:
+        raise InputError("there is no recording; give a list of files, or of Recordings")
+    first = listed[0]
+    is_a_row = isinstance(first, (tuple, list)) and len(first) > 0 and np.isscalar(first[0])
+    return [listed] if is_a_row else listed

@@ -1,6 +1,10 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import itertools
 import re
+import subprocess
+import sys
+from math import cos, sin
 from pathlib import Path
 
 import pytest
@@ -13,16 +17,40 @@ ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def blocks(language):
-    text = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
+def blocks(language, pages=PAGES):
+    text = "\n".join(page.read_text(encoding="utf-8") for page in pages)
     return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
 
 
-@pytest.mark.parametrize("code", blocks("python"), ids=lambda code: code.split()[1])
-def test_python_examples_print_a_schedule(code, monkeypatch, capsys):
-    monkeypatch.chdir(ROOT)
-    exec(code, {})
-    assert "('s" in capsys.readouterr().out
+def printed_by(code, folder):
+    """Run an example as its reader would: as a script, in a folder outside the checkout."""
+    (folder / "example.py").write_text(code, encoding="utf-8")
+    done = subprocess.run(
+        [sys.executable, "example.py"], cwd=folder, capture_output=True, text=True, check=False
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout.splitlines()
+
+
+def test_the_readmes_loop_follows_its_target_with_two_anchors(tmp_path):
+    (code,) = blocks("python", [ROOT / "README.md"])
+    lines = printed_by(code, tmp_path)
+    assert len(lines) == 40
+    time, x, y = map(
+        float, re.fullmatch(r"(\S+) \('.', '.'\) \[(.*) (\S+) *\]", lines[-1]).groups()
+    )
+    assert [x, y] == pytest.approx([5 + cos(time / 4), 4 + sin(time / 4)], abs=0.05)
+
+
+@pytest.mark.parametrize("code", blocks("python", PAGES[1:]), ids=itertools.count())
+def test_the_manuals_python_examples_run(code, tmp_path):
+    lines = printed_by(code, tmp_path)
+    if "calibrate(" in code:
+        assert lines[0] == "()"
+        assert float(lines[-1].removeprefix("all None ")) < 0.15
+        assert load_scenario(tmp_path / "fitted.yaml").sensor_ids == ("a", "b", "c", "d")
+    else:
+        assert "('s" in lines[0]
 
 
 def test_the_example_scenario_can_be_planned(tmp_path):

@@ -61,7 +61,7 @@ def guess_columns(path: Path, hints: Hints) -> Guess:
     guess, (slots, by_name) = Guess(), mapped_slots(timeline, None)
     if len(rows) < 3:
         return guess
-    seconds = timeline.times.stamps() / NANOSECONDS
+    seconds = timeline.stamps_so_far() / NANOSECONDS
     order = np.argsort(seconds, kind="stable")
     log = _Log(timeline, [rows[n] for n in order], seconds[order])
     values = [] if by_name else (slots and slots[0].values) or _values(log, guess)

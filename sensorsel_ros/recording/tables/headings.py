@@ -39,7 +39,7 @@ _PADDING = {  # words of a message's path, or of EuRoC's p_RS_R_x, that say noth
     *("measured", "raw", "p", "rs", "r"),
 }
 _NUMBERED = re.compile(r"(?:values?|reading|measurement|data)?(\d{0,2})")
-_BRACKETED = re.compile(r"\s*[(\[]\s*(?:in )?([^\d\s()\[\]][^()\[\]]{0,20}?|)\s*[)\]]$")
+_BRACKETED = re.compile(r"\s*[(\[]\s*(?:in )?([^\d\s()\[\]][^()\[\]]{0,40}?|)\s*[)\]]$")
 _SUFFIXED = re.compile(r"(?:[\s_./]in)?[\s_./-]*(?<![^\s_./-])([^\W\d_]{1,12}|\N{DEGREE SIGN})$")
 _RATHER_WORDS = ("min", "h")  # as in range_min; they are units only in brackets
 _LONGEST = 200  # characters of a heading that count

@@ -15,9 +15,9 @@ from statistics import median
 from sensorsel_ros.common.errors import InputError, listing
 from sensorsel_ros.model.units import is_unit
 from sensorsel_ros.recording.tables.cells import EMPTY, Numbers
+from sensorsel_ros.recording.tables.clocks import is_clock
 from sensorsel_ros.recording.tables.headings import Column
 from sensorsel_ros.recording.tables.sources import Lines, converted
-from sensorsel_ros.recording.tables.times import is_clock
 from sensorsel_ros.scenario.text import open_text
 
 _LOG = logging.getLogger(__name__)
@@ -167,7 +167,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_plain_number(cell: str) -> bool:
-    return is_number(cell) and ":" not in cell
+    return is_number(cell) and not is_clock(cell)
 
 
 def _unbroken(lines: Iterator[str]) -> Iterator[str]:

@@ -1,7 +1,8 @@
 """A table's rows in time: which columns hold the time, and the rows that have one."""
 
 import logging
-from collections.abc import Iterator
+from array import array
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,10 +11,17 @@ from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.model.units import UNITS
 from sensorsel_ros.recording.tables.cells import Numbers
-from sensorsel_ros.recording.tables.headings import TIME_NAMES, Column, named
+from sensorsel_ros.recording.tables.clocks import is_clock
+from sensorsel_ros.recording.tables.headings import (
+    SENSOR_NAMES,
+    TARGET_NAMES,
+    TIME_NAMES,
+    Column,
+    named,
+)
 from sensorsel_ros.recording.tables.hints import Hints
 from sensorsel_ros.recording.tables.table import Table, is_number
-from sensorsel_ros.recording.tables.times import Times
+from sensorsel_ros.recording.tables.times import Ambiguity, AmbiguousTimeError, Times
 
 _LOG = logging.getLogger(__name__)
 ROLES = ("time", "date", "nanosec")
@@ -36,6 +44,9 @@ class Timeline:
         self.guessed = None if "time" in given or self.time.names_time else self.time
         others = [column for column in table.columns if column.place != self.time.place]
         self._date = given.get("date") or named(others, ["date"])
+        self._zone = named(others, ["timezone", "tz"])
+        self._lines = array("q")  # of the rows that were kept
+        self._series: dict[Column, array[int]] = {}  # each row's sensor or target, numbered
         self._fraction = given.get("nanosec") or self._find_fraction(others)
         if self._fraction and self._fraction.unit not in UNITS["time"]:
             self._fraction = replace(self._fraction, unit="ns")
@@ -48,7 +59,8 @@ class Timeline:
                 f"If they do not, give the rate, as in {hints.prefix}columns 'time=1[5hz]'."
             )
         try:
-            unit = unit or (self._date.unit if self._date else "")
+            if self._date and (not unit or any(map(is_clock, cells))):
+                unit = f"{unit} {self._date.unit}"
             self.times = Times(unit, cells, table.numbers, dt or 1.0)
         except ValueError as error:
             raise table.error(f"{self.time}: {error}, as in {self._example}") from None
@@ -56,7 +68,8 @@ class Timeline:
     @property
     def free(self) -> list[Column]:
         """The columns that hold no part of the time."""
-        taken = [column.place for column in (self.time, self._date, self._fraction) if column]
+        parts = (self.time, self._date, self._zone, self._fraction)
+        taken = [column.place for column in parts if column]
         return [column for column in self.table.columns if column.place not in taken]
 
     @property
@@ -104,25 +117,55 @@ class Timeline:
                     return column
         return None
 
-    def rows(self) -> Iterator[tuple[int, list[str]]]:
-        """Yield each row that passes the filter and has a time, with its line."""
-        table, time, date, fraction = self.table, self.time.place, self._date, self._fraction
-        for line, row in table.rows():
+    def rows(self, owners: Sequence[Column | None] = ()) -> Iterator[tuple[int, list[str]]]:
+        """Yield each row that passes the filter and has a time, with its line.
+
+        `owners` are columns that name each row's sensor or target, by which it may be sorted.
+        """
+        usual = [named(self.free, SENSOR_NAMES), named(self.free, TARGET_NAMES)]
+        given = [column for role, column in self.mapped if role in ("sensor", "target")]
+        self._series = {column: array("i") for column in (*owners, *given, *usual) if column}
+        numbers: dict[str, int] = {}
+        for line, row in self.table.rows():
             if self.hints.where and not self._filter(row):
                 self._filtered += 1
                 continue
-            cell = f"{row[date.place]} {row[time]}" if date and ":" in row[time] else row[time]
             try:
-                rest = table.numbers.value(row[fraction.place]) if fraction else 0.0
-                rest *= UNITS["time"][fraction.unit] if fraction else 1.0
-                if not 0 <= rest < 1:
-                    raise ValueError(cell)
-                self.times.add(cell, round(rest * NANOSECONDS))
+                self._add_time(row)
             except ValueError:
                 if not row[0].startswith("#"):
-                    table.skip(f"line {line}: {cell[:40]!r} is no time")
+                    self.table.skip(f"line {line}: {row[self.time.place][:40]!r} is no time")
                 continue
+            self._lines.append(line)
+            for column, series in self._series.items():
+                series.append(numbers.setdefault(row[column.place], len(numbers)))
             yield line, row
+
+    def _add_time(self, row: list[str]) -> None:
+        """Keep a row's time. Raises ValueError if it has none."""
+        cell = row[self.time.place]
+        if self._zone and is_clock(with_zone := f"{cell} {row[self._zone.place]}"):
+            cell = with_zone
+        rest = 0.0
+        if fraction := self._fraction:
+            rest = self.table.numbers.value(row[fraction.place]) * UNITS["time"][fraction.unit]
+        if not 0 <= rest < 1:
+            raise ValueError(cell)
+        self.times.add(cell, round(rest * NANOSECONDS), row[self._date.place] if self._date else "")
+
+    def stamps_so_far(self) -> Array:
+        """Return the times of the rows that were read, in nanoseconds, and warn of nothing."""
+        try:
+            return self.times.stamps([np.array(series) for series in self._series.values()])
+        except AmbiguousTimeError as error:
+            raise self.table.error(self._in_words(error.ambiguity)) from None
+
+    def _in_words(self, ambiguity: Ambiguity) -> str:
+        text = f"line {self._lines[ambiguity.row]}: {ambiguity.problem}; {ambiguity.mend}"
+        if not ambiguity.unit:
+            return text
+        role = f"time={self.time.place + 1}[{ambiguity.unit}]"
+        return f"{text}, as in {self.hints.prefix}columns '{role}'"
 
     def stamps(self) -> Array:
         """Finish reading: report what is amiss, and return the rows' times in nanoseconds."""
@@ -137,7 +180,10 @@ class Timeline:
                 "%s: %s was taken for the time; if it is not, give %s time=COLUMN",
                 *(table.path, self.time, flag),
             )
-        return self.times.stamps()
+        stamps = self.stamps_so_far()
+        for ambiguity in self.times.ambiguities:
+            _LOG.warning("%s: %s", table.path, self._in_words(ambiguity))
+        return stamps
 
     def check_pace(self, stamps: Array) -> None:
         """Refuse times that cannot be in the unit that was assumed, and warn of odd ones."""

@@ -11,7 +11,7 @@ import yaml
 
 from sensorsel_ros.cli.live import node_environment, own_domain
 
-PATIENCE = 60.0
+PATIENCE = 180.0  # seconds; it only ends a test that hangs, so it is far above any real wait
 
 
 class Graph:
@@ -112,6 +112,12 @@ class Graph:
     def stamped(self, message, frame="map"):
         message.header.stamp, message.header.frame_id = self.node.get_clock().now().to_msg(), frame
         return message
+
+    def clock(self, dt=0.1, **options):
+        """Return a simulated clock for the nodes that are started through it."""
+        from ros.simulated_clock import SimulatedClock
+
+        return SimulatedClock(self, dt, **options)
 
     def close(self):
         for process in self.processes:

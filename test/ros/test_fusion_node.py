@@ -1,5 +1,6 @@
 """The fusion node alone, with every sensor on."""
 
+import time
 from itertools import count
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 pytest.importorskip("rclpy")
 
 from geometry_msgs.msg import Point, PointStamped, PoseWithCovarianceStamped, TransformStamped
-from live import place_of, stamp_of
+from live import awake, place_of, stamp_of
 from nav_msgs.msg import Odometry
 from rclpy.qos import qos_profile_sensor_data
 from rosgraph_msgs.msg import Clock
@@ -25,8 +26,9 @@ STEP = 10**8
 
 
 def test_it_hears_any_qos_and_type_drops_bad_messages_coasts_and_resets(graph, write):
-    node = graph.start("fusion", write(plain()))
-    estimates, view = graph.collect(Odometry, "target/estimate"), graph.diagnostics()
+    clock = graph.clock()
+    node = clock.start("fusion", write(plain()))
+    estimates = graph.collect(Odometry, "target/estimate")
     predictions, markers = (
         graph.collect(Odometry, "target/prediction"),
         graph.collect(MarkerArray, "markers"),
@@ -42,14 +44,14 @@ def test_it_hears_any_qos_and_type_drops_bad_messages_coasts_and_resets(graph, w
     pose.pose.pose.position, pose.pose.covariance = Point(x=1.0, y=0.9), 0.1 * np.eye(6).ravel()
 
     def send():
-        quick.publish(graph.stamped(PointStamped(point=Point(x=1.0, y=0.5))))
-        sure.publish(graph.stamped(pose))
+        quick.publish(clock.stamped(PointStamped(point=Point(x=1.0, y=0.5))))
+        sure.publish(clock.stamped(pose))
 
     def send_bad_too():
         send()
         for value in (np.nan, np.inf, 1e308):
-            bad.publish(graph.stamped(PointStamped(point=Point(x=value))))
-        bad.publish(graph.stamped(PointStamped(), "base_link"))
+            bad.publish(clock.stamped(PointStamped(point=Point(x=value))))
+        bad.publish(clock.stamped(PointStamped(), "base_link"))
         bad.publish(PointStamped())
         bad.publish(PointStamped(header=header(2 * 10**18, "map")))
         batch.publish(
@@ -61,33 +63,31 @@ def test_it_hears_any_qos_and_type_drops_bad_messages_coasts_and_resets(graph, w
     def is_between():  # Equal variances: midway only if both publishers are heard.
         return estimates and np.allclose(place_of(estimates[-1]), [1, 0.7], atol=0.02)
 
-    graph.wait(is_between, send)
-    causes = {
-        "bad_value",
-        "unknown_frame",
-        "zero_stamp",
-        "future_stamp",
-        "bad_message",
-        "wrong_type",
-    }
-    graph.wait(
-        lambda: {f"dropped_{cause}" for cause in causes} <= view["/fusion"].keys(), send_bad_too
-    )
-    graph.wait(
-        lambda: int(view["/fusion"]["dropped_bad_value"]) > 60 and is_between(), send_bad_too
-    )
-    assert 1 <= node.log().count("bad_value") <= 4
-    assert view["/fusion"]["nis"]
-    graph.wait(lambda: "coasting" in view["/fusion"]["message"])
-    one, two = graph.more(estimates, 2)[:2]
-    assert (stamp_of(two) - stamp_of(one), one.header.frame_id) == (STEP, "map")
-    (ahead,) = [p for p in predictions if stamp_of(p) == stamp_of(two)]
-    assert (
-        one.pose.covariance[0] < two.pose.covariance[0] == pytest.approx(ahead.pose.covariance[0])
-    )
-    assert [marker.ns for marker in markers[-1].markers] == ["estimate", "error_ellipse"]
+    clock.until(is_between, send)
+    began = time.monotonic()
+    clock.run(20, send_bad_too)
+    status = clock.diagnostics("fusion")
+    causes = ("unknown_frame", "zero_stamp", "future_stamp", "bad_message")
+    assert [status[f"dropped_{cause}"] for cause in causes] == ["20"] * 4
+    assert status["dropped_bad_value"] == "60"
+    assert status["nis"]
+    assert is_between()
+    # The log goes by the wall clock: it repeats a warning after 5 s, then 10 s, 20 s and so on.
+    lines = node.log().count("bad_value")
+    assert 1 <= lines <= 1 + np.log2(1 + (time.monotonic() - began) / 5)
+    graph.wait(lambda: "dropped_wrong_type" in clock.diagnostics("fusion"))
+
+    clock.run(6)
+    assert "coasting" in clock.diagnostics("fusion")["message"]
+    before, last = estimates[-2:]
+    assert (stamp_of(last) - stamp_of(before), last.header.frame_id) == (STEP, "map")
+    (ahead,) = graph.wait(lambda: [p for p in predictions if stamp_of(p) == stamp_of(last)])
+    assert before.pose.covariance[0] < last.pose.covariance[0]
+    assert last.pose.covariance[0] == pytest.approx(ahead.pose.covariance[0])
+    assert [m.ns for m in graph.wait(lambda: markers)[-1].markers] == ["estimate", "error_ellipse"]
     assert graph.call(Trigger, "target/reset").success
-    graph.wait(lambda: estimates[-1].twist.twist.linear.x == 1.0)
+    clock.advance()
+    assert estimates[-1].twist.twist.linear.x == 1.0
 
 
 def test_on_simulated_time_late_readings_count_and_a_clock_that_goes_back_restarts(graph, write):
@@ -109,7 +109,7 @@ def test_on_simulated_time_late_readings_count_and_a_clock_that_goes_back_restar
 
     def start_at(step):
         graph.wait(
-            lambda: view["/fusion"].get("message") == "OK",
+            lambda: "no clock" not in view["/fusion"].get("message", "no clock"),
             lambda: clock.publish(Clock(clock=time_of(step * STEP))),
         )
 
@@ -227,31 +227,50 @@ def test_with_tf2_a_clock_that_goes_back_clears_the_transforms(graph, write):
 
 
 def test_a_driver_that_streams_while_active_is_true_gets_no_warning(graph, write):
-    document = plain(3, count=1, method="round_robin", horizon=3)
+    document = plain(6, count=1, method="round_robin", horizon=6)
     document["sensors"][2]["wake"] = 0.2
-    scenario, is_on, ticks = write(document), {}, []
-    fusion, view = graph.start("fusion", scenario), graph.diagnostics()
-    graph.start("selector", scenario, energy_file="none")
-    estimates = graph.collect(Odometry, "target/estimate")
-    for name in ("p0", "p1", "p2"):
-        publisher = graph.publisher(PointStamped, f"sensors/{name}/measurement")
-        graph.node.create_subscription(
-            Bool,
-            f"sensors/{name}/active",
-            lambda message, own=publisher: is_on.update({own: message.data}),
-            qos.LATCHED,
-        )
+    scenario = write(document)
+    clock = graph.clock()
+    fusion = clock.start("fusion", scenario)
+    clock.start("selector", scenario, energy_file="none")
+    names = [sensor["id"] for sensor in document["sensors"]]
+    switches = {name: graph.collect(Bool, f"sensors/{name}/active", qos.LATCHED) for name in names}
+    drivers = {name: graph.publisher(PointStamped, f"sensors/{name}/measurement") for name in names}
+    random = np.random.default_rng(0)
+    streamed = set()
 
-    def stream():
-        ticks.append(graph.node.get_clock().now().nanoseconds)
-        for publisher in (one for one, on in is_on.items() if on):
-            publisher.publish(graph.stamped(PointStamped(point=Point(x=np.random.normal(1, 0.1)))))
+    def switched_on():
+        """Return the sensors whose switch is on, once the switches agree with the last plan."""
+        planned = awake(clock.plans[-1])
+        graph.wait(lambda: all(switches.values()))
+        graph.wait(lambda: {name for name in names if switches[name][-1].data} == planned)
+        return planned
 
-    graph.node.create_timer(0.01, stream)
-    graph.wait(lambda: view["/fusion"].get("nis"))
-    graph.more(estimates, 30)
-    log, before = fusion.log(), view["/selector"]
-    graph.wait(lambda: view["/selector"] is not before)
-    # A busy machine does leave a driver on too long, if it stalls that or the selector.
-    has_stalled = np.diff(ticks).max() > 5e7 or view["/selector"]["missed_steps"] != "0"
-    assert "asleep" not in log or has_stalled
+    def stream(sensors, tenths):
+        for tenth in tenths:
+            clock.set(clock.step * STEP + tenth * STEP // 10)
+            for name in sensors:
+                reading = PointStamped(point=Point(x=random.normal(1, 0.1)))
+                drivers[name].publish(clock.stamped(reading))
+        streamed.update(sensors)
+
+    def stream_a_step(deaf=()):
+        """Switch at mid-step, as late as a plan comes, so the old sensors spill into the next."""
+        sensors = switched_on().union(deaf)
+        stream(sensors, range(6, 10))
+        clock.begin_step()
+        stream(sensors, range(5))
+        clock.end_step()
+
+    clock.wait_for_nodes()
+    for _ in range(18):
+        stream_a_step()
+    graph.wait(lambda: streamed == set(names), stream_a_step)
+    status = clock.diagnostics("fusion")
+    assert status["nis"]
+    assert "dropped_inactive" not in status
+    assert "asleep" not in fusion.log()
+    assert clock.diagnostics("selector")["missed_steps"] == "0"
+
+    graph.wait(lambda: "asleep" in fusion.log(), lambda: stream_a_step(deaf=["p0"]))
+    assert "p0 reported while asleep" in fusion.log()

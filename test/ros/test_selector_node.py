@@ -11,7 +11,7 @@ import pytest
 pytest.importorskip("rclpy")
 
 from geometry_msgs.msg import Point, PoseStamped
-from live import awake
+from live import awake, commanded, stamp_of
 from nav_msgs.msg import Odometry
 from rcl_interfaces.srv import DescribeParameters, ListParameters
 from rclpy.qos import qos_profile_sensor_data
@@ -23,13 +23,20 @@ from std_srvs.srv import SetBool, Trigger
 from trajectory_msgs.msg import JointTrajectory
 from visualization_msgs.msg import MarkerArray
 
-from sensorsel_ros.messages.basics import nanoseconds, time_of
+from sensorsel_ros.messages.basics import time_of
 from sensorsel_ros.ros import qos
+
+STEP = 10**8
 
 
 def until_awake(graph, plans, names, each=None):
     start = len(plans)
     graph.wait(lambda: len(plans) > start and awake(plans[-1]) == set(names), each)
+
+
+def step_until_awake(clock, names):
+    clock.advance()
+    clock.until(lambda: awake(clock.plans[-1]) == set(names))
 
 
 def test_it_follows_any_trackers_odometry_wired_as_for_robot_localization(graph, write):
@@ -63,22 +70,23 @@ def test_it_follows_any_trackers_odometry_wired_as_for_robot_localization(graph,
 
 
 def test_covariances_services_and_parameters_change_the_plan(graph, write):
-    graph.start("selector", write(plain()))
-    plans, view = graph.collect(JointTrajectory, "activation"), graph.diagnostics()
+    clock = graph.clock()
+    clock.start("selector", write(plain()))
+    view = graph.diagnostics()
     switch = graph.collect(Bool, "sensors/p3/active", qos.LATCHED)
-    until_awake(graph, plans, ["p0", "p1"])
+    step_until_awake(clock, ["p0", "p1"])
     covariance = graph.node.create_publisher(
         Float64MultiArray, "sensors/p3/covariance", qos.LATCHED
     )
     covariance.publish(Float64MultiArray(data=[0.01, 0.0, 0.0, 0.01]))  # Before anyone listens.
-    until_awake(graph, plans, ["p0", "p3"])
+    step_until_awake(clock, ["p0", "p3"])
     graph.wait(lambda: switch and switch[-1].data)
     covariance.publish(Float64MultiArray(data=[9.0, 99.0, 99.0, 9.0]))
     graph.wait(lambda: view["/selector"].get("dropped_bad_covariance") == "1")
     assert graph.call(SetBool, "sensors/p0/enable", data=False).success
-    until_awake(graph, plans, ["p1", "p3"])
+    step_until_awake(clock, ["p1", "p3"])
     assert graph.set("selector", count=3.0, method="lp").successful
-    until_awake(graph, plans, ["p1", "p2", "p3"])
+    step_until_awake(clock, ["p1", "p2", "p3"])
     for values, reason in (
         ({"count": 9}, "asks for 9 of 4"),
         ({"method": "gredy"}, "did you mean 'greedy'"),
@@ -90,18 +98,18 @@ def test_covariances_services_and_parameters_change_the_plan(graph, write):
         assert not result.successful
         assert reason in result.reason
     assert graph.set("selector", disabled="p[0-1]").successful
-    until_awake(graph, plans, ["p2", "p3"])
-    graph.wait(lambda: "degraded" in view["/selector"]["message"])
+    step_until_awake(clock, ["p2", "p3"])
+    clock.until(lambda: "degraded" in view["/selector"]["message"])
     assert graph.set("selector", disabled=[""], count=1, budget=1).successful
-    recent = graph.more(plans, 12)[-6:]
-    # By their stamps, as a busy machine may give a step no plan of its own.
-    by_step = {round(nanoseconds(plan.header.stamp) / 1e8): awake(plan) for plan in recent}
-    steps = range(min(by_step), max(by_step) + 1)
-    woken = [[f"p{i}" in by_step.get(step, ()) for i in range(4)] for step in steps]
-    assert worst_window(woken, 3).max() == 1
-    graph.wait(
-        lambda: view["/selector"]["gap"] and float(view["/selector"]["planning_ms"] or 0) > 0
+    clock.run(12)
+    recent = clock.plans[-6:]
+    assert [stamp_of(plan) // STEP for plan in recent] == list(
+        range(clock.step - 4, clock.step + 2)
     )
+    woken = np.array([[f"p{i}" in awake(plan) for i in range(4)] for plan in recent])
+    assert woken.sum(axis=1).tolist() == [1] * 6
+    assert worst_window(woken, 3).max() == 1
+    clock.until(lambda: view["/selector"]["gap"] and float(view["/selector"]["planning_ms"] or 0))
     names = graph.call(ListParameters, "selector/list_parameters").result.names
     ours = [
         name for name in names if name not in ("use_sim_time", "start_type_description_service")
@@ -135,33 +143,41 @@ def test_sensors_and_jammers_move_and_markers_show_them(graph, write):
 
 
 def test_a_killed_selector_remembers_its_energy(graph, write, tmp_path):
-    document = plain(3, count=1)
+    document = plain(2, count=1)
     document["sensors"][0]["battery"] = 12
     document["sensors"][1]["battery"] = 10**6
-    scenario, view = write(document), graph.diagnostics()
-    first = graph.start("selector", scenario)
-    graph.wait(lambda: view["/selector"].get("energy_left/p0") == "0")
+    scenario = write(document)
+    clock = graph.clock()
+    first = clock.start("selector", scenario)
+    clock.until(lambda: [awake(plan) for plan in clock.plans].count({"p0"}) == 12)
+    clock.run(2)
+    assert clock.diagnostics("selector")["energy_left/p0"] == "0"
     first.kill()
     first.wait()
+    clock.forget("selector")
+    clock.run(10)  # The sensors go through the last plan, and then sleep.
+    restart = len(clock.plans)
+    clock.start("selector", scenario)
+    clock.run(5)
+    assert [awake(plan) for plan in clock.plans[restart:]] == [{"p1"}] * 6
     (saved,) = Path(tmp_path, "ros_home", "sensorsel").glob("*.json")
-    before = json.loads(saved.read_text())
-    graph.start("selector", scenario, "-r", "activation:=again")
-    assert all(
-        awake(plan) == {"p1"} for plan in graph.more(graph.collect(JointTrajectory, "again"), 5)
-    )
-    spent = json.loads(saved.read_text())["spent"]
-    assert spent["p0"] == 12
-    assert spent["p1"] >= before["spent"].get("p1", 0) + len(before["standing"]) + 4
+    obeyed = [names for step, names in commanded(clock.plans, STEP).items() if step <= clock.step]
+    assert json.loads(saved.read_text())["spent"] == {"p0": 12, "p1": obeyed.count({"p1"})}
 
 
 def test_a_solver_that_overruns_leaves_feasible_plans(graph, write):
-    selector = graph.start("selector", write(jammed(dt=0.1, method="mo")), time_limit=0.002)
-    plans, view = graph.collect(JointTrajectory, "activation"), graph.diagnostics()
-    graph.wait(lambda: int(view["/selector"].get("fallbacks", 0)) >= 5)
-    for plan in graph.more(plans, 10):
+    clock = graph.clock()
+    selector = clock.start("selector", write(jammed(dt=0.1, method="mo")), time_limit=0.002)
+    view = graph.diagnostics()
+    clock.until(lambda: int(view["/selector"].get("fallbacks", 0)) >= 5)
+    clock.run(10)
+    for plan in clock.plans:
         table = np.array([point.positions for point in plan.points])
         assert table.sum(axis=1).tolist() == [2] * 5
         assert table.sum(axis=0).max() <= 2
+    woken = [[f"s{i}" in awake(plan) for i in range(25)] for plan in clock.plans]
+    assert worst_window(woken, 5).max() <= 2
+    assert clock.diagnostics("selector")["missed_steps"] == "0"
     assert "a feasible plan stays in force" in selector.log()
 
 
@@ -236,29 +252,37 @@ def test_a_clock_that_runs_idle_and_jumps_back_spends_no_battery(graph, write):
     """What `ros2 bag play --clock --delay` does."""
     document = plain(2, count=1)
     document["sensors"][0]["battery"] = 5
-    graph.start("selector", write(document), use_sim_time=True)
-    clock, plans = graph.publisher(Clock, "/clock"), graph.collect(JointTrajectory, "activation")
-    for names in (["p1"], ["p0"]):  # Until its battery is flat, and then from the start again.
-        times = count(10**10, 2 * 10**7)
-        until_awake(
-            graph, plans, names, lambda t=times: clock.publish(Clock(clock=time_of(next(t))))
-        )
+    clock = graph.clock()
+    start = clock.step
+    clock.start("selector", write(document))
+    clock.until(lambda: [awake(plan) for plan in clock.plans].count({"p0"}) == 5)
+    clock.advance()
+    assert clock.diagnostics("selector")["energy_left/p0"] == "0"
+    clock.go_back(start)
+    assert clock.diagnostics("selector")["energy_left/p0"] == "5"
+    step_until_awake(clock, ["p0"])
 
 
 def test_batteries_report_their_charge_are_changed_and_last_a_lifetime_set_later(graph, write):
     document = plain(2, count=None, max_error=1e-3)
     for sensor in document["sensors"]:
         sensor["battery"] = 100_000
-    view, plans = graph.diagnostics(), graph.collect(JointTrajectory, "activation")
-    graph.start("selector", write(document))
-    publisher, own = graph.publisher(BatteryState, "sensors/p0/battery"), lambda: view["/selector"]
-    publisher.publish(BatteryState(percentage=0.25))
-    graph.wait(lambda: 24_000 < int(own().get("energy_left/p0", 0)) <= 25_000)
-    graph.wait(lambda: "max_error" in own()["message"] and own()["time_left"])
-    assert float(own()["time_left"]) == pytest.approx(125_000 / 2 * 0.1, rel=0.3)
+    clock = graph.clock()
+    clock.start("selector", write(document))
+    clock.wait_for_nodes()
+    graph.publisher(BatteryState, "sensors/p0/battery").publish(BatteryState(percentage=0.25))
+    graph.wait(lambda: clock.diagnostics("selector")["energy_left/p0"] == "25000")
+    clock.run(20)
+    # No plan reaches the error, so both sensors are on in every step.
+    status = clock.diagnostics("selector")
+    assert (status["energy_left/p0"], status["energy_left/p1"]) == ("24980", "99980")
+    assert int(status["time_left"]) == round((24_980 + 99_980) / 2 * 0.1)
+    view = graph.diagnostics()
+    clock.until(lambda: "max_error" in view["/selector"].get("message", ""))
     assert graph.call(Trigger, "sensors/p0/battery_changed").success
-    graph.wait(lambda: int(own()["energy_left/p0"]) > 99_000)
+    assert clock.diagnostics("selector")["energy_left/p0"] == "100000"
     assert not graph.set("selector", lifetime=0).successful
     assert graph.set("selector", max_error=1e4, lifetime=3600).successful
-    graph.wait(lambda: own()["lifetime_left"] and not plans[-1].joint_names)
-    assert 3500 < int(own()["lifetime_left"]) < 3600
+    clock.until(lambda: not clock.plans[-1].joint_names)
+    served = (stamp_of(clock.plans[-1]) - stamp_of(clock.plans[0])) / 1e9
+    assert int(clock.diagnostics("selector")["lifetime_left"]) == round(3600 - served)

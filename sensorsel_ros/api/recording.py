@@ -35,6 +35,8 @@ class Recording:
     where: str = ""
     truth_columns: str = ""
     truth_where: str = ""
+    line: str = ""
+    truth_line: str = ""
 
 
 def is_file(given: Any) -> bool:
@@ -61,6 +63,8 @@ def as_excerpt(given: Any, **changes: Any) -> Excerpt:
         where=recording.where,
         truth_columns=recording.truth_columns,
         truth_where=recording.truth_where,
+        line=recording.line,
+        truth_line=recording.truth_line,
     )
     if not 0 <= excerpt.start < excerpt.end:
         raise InputError(
@@ -70,8 +74,10 @@ def as_excerpt(given: Any, **changes: Any) -> Excerpt:
     readings = recording.readings
     if is_file(readings):
         excerpt = replace(excerpt, path=Path(readings))
-    elif recording.columns or recording.where or recording.namespace:
-        raise InputError("columns, where and namespace are for files; leave them out for arrays")
+    elif recording.columns or recording.where or recording.line or recording.namespace:
+        raise InputError(
+            "line, columns, where and namespace are for files; leave them out for arrays"
+        )
     else:
         rows = list(readings) if isinstance(readings, Iterator) else readings  # It is read twice.
         excerpt = replace(excerpt, array_readings=ArrayReadings(rows))

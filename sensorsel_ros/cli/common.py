@@ -1,7 +1,7 @@
 """What the verbs share: argument types, results and tables."""
 
 import argparse
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from math import inf
 from pathlib import Path
@@ -60,8 +60,11 @@ def add_recording(
     excerpt: bool = True,
     several: bool = False,
 ) -> None:
-    kinds = "a bag, a file of one, a table (CSV, JSON or .xlsx), or a folder of those"
-    truth = "ground truth: a table, a bag, BAG:TOPIC, a topic of the recording, or /tf:FRAME"
+    kinds = "a bag, a file of one, a table (CSV, JSON, FILE.xlsx[:SHEET]), or a folder of those"
+    truth = (
+        "ground truth: a table, FILE.xlsx:SHEET, a bag, BAG:TOPIC, a topic of the recording, "
+        "or /tf:FRAME"
+    )
     if several:
         parser.add_argument("recording", type=Path, nargs="+", help=f"each is {kinds}")
         parser.add_argument("--truth", action="append", help=f"{truth}; once, or once for each")
@@ -71,9 +74,7 @@ def add_recording(
     if scenario:
         add_scenario(parser)
         parser.add_argument("--namespace", help="the namespace to read, if the bag has several")
-    for flag, (form, purpose) in TABLE_FLAGS.items():
-        name = f"--{flag.replace('_', '-')}"
-        parser.add_argument(name, action="append", default=[], metavar=form, help=purpose)
+    add_table_flags(parser, TABLE_FLAGS)
     if excerpt:
         parser.add_argument(
             "--start", type=number(float, 0), default=0.0, help="skip this many seconds"
@@ -83,8 +84,20 @@ def add_recording(
         )
 
 
+def add_table_flags(parser: argparse.ArgumentParser, flags: Iterable[str]) -> None:
+    """Add some of the `TABLE_FLAGS`."""
+    for flag in flags:
+        form, purpose = TABLE_FLAGS[flag]
+        name = f"--{flag.replace('_', '-')}"
+        parser.add_argument(name, action="append", default=[], metavar=form, help=purpose)
+
+
 def table_flags(options: argparse.Namespace) -> dict[str, Any]:
-    return {flag: ",".join(getattr(options, flag)) for flag in TABLE_FLAGS}
+    """Return each flag's text. A list that is given in parts is joined."""
+    given = {flag: getattr(options, flag, []) for flag in TABLE_FLAGS}
+    if len(given["line"]) > 1 or len(given["truth_line"]) > 1:
+        raise InputError("--line and --truth-line take one template each; give each once")
+    return {flag: ",".join(parts) for flag, parts in given.items()}
 
 
 def excerpt_of(options: argparse.Namespace, path: Path, truth: str | None) -> Excerpt:

@@ -3,13 +3,13 @@
 import argparse
 from collections import Counter
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
-from sensorsel_ros.cli.common import Result, aligned
+from sensorsel_ros.cli.common import Result, add_table_flags, aligned, excerpt_of
 from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.drafting.from_tables import column_roles
 from sensorsel_ros.recording.bags.storage import Bag
-from sensorsel_ros.recording.excerpt import Excerpt
 from sensorsel_ros.recording.formats import each_readable, is_bag
 from sensorsel_ros.recording.tables.cells import EMPTY
 from sensorsel_ros.recording.tables.headings import SENSOR_NAMES, named
@@ -20,16 +20,21 @@ from sensorsel_ros.recording.tables.timeline import Timeline
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("recording", type=Path, help="a bag, a file of one, or a table")
+    kinds = "a bag, a file of one, a table, or FILE.xlsx:SHEET"
+    parser.add_argument("recording", type=Path, help=kinds)
+    add_table_flags(parser, ("columns", "where", "line"))
 
 
 def run(options: argparse.Namespace) -> Result:
-    path = options.recording
+    excerpt = excerpt_of(options, options.recording, None)
+    path = excerpt.path
     if is_bag(path):
         with closing(Bag(path)) as bag:
             counts = bag.counts
     else:
-        counts = sum(each_readable(Excerpt(path).tables, _table_counts), Counter())
+        counts = sum(
+            each_readable(excerpt.tables, partial(_table_counts, excerpt.hints)), Counter()
+        )
     topics = [
         {"name": name, "type": kind, "messages": n} for (name, kind), n in sorted(counts.items())
     ]
@@ -38,7 +43,7 @@ def run(options: argparse.Namespace) -> Result:
     text = f"{aligned(rows)}\n{total} messages in all"
     if is_bag(path):
         return Result({"messages": total, "topics": topics}, text)
-    columns, checks = column_roles(Excerpt(path))
+    columns, checks = column_roles(excerpt)
     rows = [["Column", "Heading", "Role", "First values"]]
     for one in columns:
         cells = str(one["number"]), one["heading"], one["role"], ", ".join(one["values"])
@@ -48,17 +53,18 @@ def run(options: argparse.Namespace) -> Result:
     return Result(data, "\n".join(lines))
 
 
-def _table_counts(path: Path) -> Counter[tuple[str, str]]:
+def _table_counts(hints: Hints, path: Path) -> Counter[tuple[str, str]]:
     """Count the rows of each sensor, or else the filled cells of each column."""
-    table, counts = Table(path), Counter[tuple[str, str]]()
+    table = Table(path, hints)
+    counts = Counter[tuple[str, str]]()
     if not table.samples:
         table.finish(0)
     try:
-        columns = Timeline(table, Hints(), None).free
+        columns = Timeline(table, hints, None).free
     except InputError:  # That is for --columns to settle, which needs this list.
         columns = table.columns
     who = named(columns, SENSOR_NAMES) if named_values(columns) else None
-    for _, row in table.rows():
+    for row in filter(hints.filter(table), (row for _, row in table.rows())):
         if who:
             counts[row[who.place], "rows"] += 1
         else:

@@ -56,7 +56,7 @@ class Guess:
 
 
 def guess_columns(path: Path, hints: Hints) -> Guess:
-    timeline = Timeline(Table(path), hints, None)
+    timeline = Timeline(Table(path, hints), hints, None)
     rows = [row for _, row in islice(timeline.rows(), _SAMPLED)]
     guess, (slots, by_name) = Guess(), mapped_slots(timeline, None)
     if len(rows) < 3:

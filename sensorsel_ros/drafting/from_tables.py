@@ -89,7 +89,7 @@ def survey_tables(excerpt: Excerpt) -> Survey:
 def column_roles(excerpt: Excerpt) -> tuple[list[dict[str, Any]], list[str]]:
     """Return the longest file's columns with the roles that `init` would give, and its doubts."""
     excerpt, checks = read_as_guessed(excerpt)
-    table = Table(max(excerpt.tables, key=size_of))
+    table = Table(max(excerpt.tables, key=size_of), excerpt.hints)
     try:
         roles = _File(excerpt.hints, Survey(), table.path).roles()
     except InputError as error:
@@ -125,7 +125,7 @@ class _File:
     """One table, read through: each sensor's slot by its name, and how many rows each name has."""
 
     def __init__(self, hints: Hints, survey: Survey, path: Path) -> None:
-        timeline = self._timeline = Timeline(Table(path), hints, None)
+        timeline = self._timeline = Timeline(Table(path, hints), hints, None)
         self.table, (slots, by_name) = timeline.table, mapped_slots(timeline, None)
         first = slots[0] if slots else Slot()
         is_told = bool(first.values)

@@ -11,8 +11,9 @@ from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.recording.arrays import ArrayReadings
 from sensorsel_ros.recording.bags.storage import Bag
 from sensorsel_ros.recording.bags.truth import read_bag_truth
-from sensorsel_ros.recording.formats import is_bag, size_of, tables_in
+from sensorsel_ros.recording.formats import is_bag, size_of, split_sheet, tables_in
 from sensorsel_ros.recording.tables.hints import Hints
+from sensorsel_ros.recording.tables.sources.source import NoSuchSheetError
 from sensorsel_ros.recording.tables.table import Table
 from sensorsel_ros.recording.tables.truth import positions_under, read_truth_table
 from sensorsel_ros.recording.truth import Truth, TruthWanted
@@ -20,8 +21,13 @@ from sensorsel_ros.recording.truth import Truth, TruthWanted
 TABLE_FLAGS = {
     "columns": ("ROLE=COLUMN,...", "a table's columns, as in time=1[ms],sensor=anchor,value=4[mm]"),
     "where": ("COLUMN=VALUE,...", "the rows to read, as in tag=A,quality>50"),
-    "truth_columns": ("ROLE=COLUMN,...", "the same for the truth, as in time=1,x=5[cm],y=6[cm]"),
+    "line": (
+        "TEMPLATE",
+        "a serial log's line with its fields named, as in 'A{sensor}={range[cm]}'",
+    ),
+    "truth_columns": ("ROLE=COLUMN,...", "the truth's columns, as in time=1,x=5[cm],y=6[cm]"),
     "truth_where": ("COLUMN=VALUE,...", "the rows of the truth to read, as in body=cart"),
+    "truth_line": ("TEMPLATE", "the truth's line with its fields named, as in 'POS,{x},{y}'"),
 }
 """What users can say of a table, with its form and purpose."""
 
@@ -35,13 +41,27 @@ class Excerpt:
     namespace: str | None = None
     start: float = 0.0  # seconds from the first reading
     end: float = inf
-    columns: str = ""  # These four are the TABLE_FLAGS.
+    columns: str = ""  # These six are the TABLE_FLAGS.
     where: str = ""
     truth_columns: str = ""
     truth_where: str = ""
+    line: str = ""
+    truth_line: str = ""
+    sheet: str = ""  # of a workbook, which may also be given as FILE.xlsx:SHEET
+    truth_sheet: str = ""
     no_readings: str = ""  # a file in its folder that holds something else
     array_readings: ArrayReadings | None = None  # in the place of a file; `path` only names them
     array_truth: Truth | None = None  # in the place of `truth`
+
+    def __post_init__(self) -> None:
+        file, sheet = split_sheet(self.path)
+        if sheet:
+            object.__setattr__(self, "path", file)
+            object.__setattr__(self, "sheet", sheet)
+        file, sheet = split_sheet(Path(self.truth or ""))
+        if sheet:
+            object.__setattr__(self, "truth", str(file))
+            object.__setattr__(self, "truth_sheet", sheet)
 
     def read_as(self, log: Mapping[str, str]) -> "Excerpt":
         """Take a scenario's `log` for each flag that applies, and was not given."""
@@ -51,11 +71,13 @@ class Excerpt:
 
     @property
     def hints(self) -> Hints:
-        return Hints(self.columns, self.where)
+        return Hints(self.columns, self.where, line=self.line, sheet=self.sheet)
 
     @property
     def truth_hints(self) -> Hints:
-        return Hints(self.truth_columns, self.truth_where, "--truth-")
+        return Hints(
+            self.truth_columns, self.truth_where, "--truth-", self.truth_line, self.truth_sheet
+        )
 
     @property
     def siblings(self) -> list[Path]:
@@ -67,7 +89,9 @@ class Excerpt:
         """The files of readings, if it is no bag: one, or those of a folder but the truth."""
         if not self.path.is_dir():
             return [self.path]
-        others = {Path(one).resolve() for one in (self.truth, self.no_readings) if one}
+        others = {
+            split_sheet(Path(one))[0].resolve() for one in (self.truth, self.no_readings) if one
+        }
         files = [file for file in self.siblings if file.resolve() not in others]
         if not files:
             raise InputError(f"{self.path}: holds no table but the truth; give the readings too")
@@ -85,7 +109,7 @@ def read_truth(
     file, _, topic = (given, "", "") if Path(given).exists() else given.partition(":")
     if excerpt.truth and Path(file).exists():
         if not is_bag(Path(file)):
-            return read_truth_table(Table(Path(file)), hints, topic or wanted.topic, wanted.dt)
+            return _read_truth_file(Path(file), hints, topic or wanted.topic, wanted.dt)
         with closing(Bag(Path(file))) as other:
             if truth := read_bag_truth(other, topic or usual, wanted):
                 return truth
@@ -104,12 +128,36 @@ def read_truth(
             # A simulation records poses, whatever the real truth.
             truth = read_bag_truth(bag, "ground_truth", TruthWanted(frame=wanted.frame), namespace)
     else:
-        table = Table(max(excerpt.tables, key=size_of))
-        is_there = bool(hints.columns) or positions_under(table, given)
-        truth = read_truth_table(table, hints, given, wanted.dt) if is_there else None
+        truth = _read_truth_among_readings(excerpt, given, wanted.dt)
     if excerpt.truth and not truth:
         raise InputError(
             f"{excerpt.truth}: neither a file nor a topic of poses in {excerpt.path}; check "
             f"--truth. The recording has {bag.described() if bag else 'no such columns'}"
         )
     return truth
+
+
+def _read_truth_file(path: Path, hints: Hints, topic: str, dt: float | None) -> Truth:
+    """Read a table. In FILE.xlsx:NAME, a name that is no sheet's may be an exported topic's."""
+    try:
+        table = Table(path, hints)
+    except NoSuchSheetError:
+        table = Table(path, replace(hints, sheet=""))
+        topic = hints.sheet
+        if not positions_under(table, topic):
+            raise
+    return read_truth_table(table, hints, topic, dt)
+
+
+def _read_truth_among_readings(excerpt: Excerpt, topic: str, dt: float | None) -> Truth | None:
+    """Return the truth in the longest table of readings, if the flags or its headings show one."""
+    path = max(excerpt.tables, key=size_of)
+    hints = replace(excerpt.truth_hints, sheet=excerpt.sheet)
+    is_described = bool(hints.columns or hints.line)
+    if not hints.line and excerpt.line:
+        if not is_described:
+            return None
+        hints = replace(hints, line=excerpt.line)
+    if not (is_described or positions_under(Table(path, replace(hints, where="")), topic)):
+        return None
+    return read_truth_table(Table(path, hints), hints, topic, dt)

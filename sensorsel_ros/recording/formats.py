@@ -13,6 +13,7 @@ ZSTD = b"\x28\xb5\x2f\xfd"
 _MAGIC = {b"\x89MCAP": "mcap", b"SQLite format 3": "sqlite3", b"#ROSBAG V2": "ros1", ZSTD: "zstd"}
 BAG_SUFFIXES = (".mcap", ".db3", ".bag", ".active", ".zstd", ".zst")
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".log", ".jsonl", ".ndjson", ".json", ".xlsx")
+_WORKBOOK_MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # a zip archive, and the old .xls
 
 
 def first_bytes(path: Path) -> bytes:
@@ -27,6 +28,18 @@ def storage_of(path: Path) -> str | None:
     """Tell a file's format by its first bytes."""
     head = first_bytes(path)
     return next((name for magic, name in _MAGIC.items() if head.startswith(magic)), None)
+
+
+def is_workbook(path: Path) -> bool:
+    return first_bytes(path).startswith(_WORKBOOK_MAGIC)
+
+
+def split_sheet(path: Path) -> tuple[Path, str]:
+    """Split FILE.xlsx:SHEET. Any other path comes back whole, with an empty name."""
+    file, _, sheet = str(path).rpartition(":")
+    if not file or "/" in sheet or path.exists() or not Path(file).is_file():
+        return path, ""
+    return (Path(file), sheet) if is_workbook(Path(file)) else (path, "")
 
 
 def is_part_of_bag(path: Path) -> bool:

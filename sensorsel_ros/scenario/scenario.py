@@ -37,7 +37,10 @@ from sensorsel_ros.scenario.yaml_file import Table, read_yaml
 _LOG = logging.getLogger(__name__)
 
 VERSION = 1
-LOG_KEYS = ("columns", "where", "truth_columns", "truth_where")
+LOG_KEYS = (
+    *("sheet", "line", "columns", "where"),
+    *("truth_sheet", "truth_line", "truth_columns", "truth_where"),
+)
 MAX_LAG_STEPS = 1000
 MAX_DECISIONS = 2_000_000
 

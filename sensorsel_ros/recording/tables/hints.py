@@ -1,19 +1,25 @@
 """What the user says of a table: which column holds what, and which rows count."""
 
+from __future__ import annotations
+
 import operator
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from sensorsel_ros.common.errors import suggestion
 from sensorsel_ros.model.names import loosely
 from sensorsel_ros.recording.tables.cells import Numbers
 from sensorsel_ros.recording.tables.headings import Column
-from sensorsel_ros.recording.tables.table import Table
+
+if TYPE_CHECKING:
+    from sensorsel_ros.recording.tables.table import Table
 
 _ITEM = re.compile(r"(?:\[[^\]]*\]|[^,])+")  # A heading may be covariance[0,0].
 _UNIT = re.compile(r"(.+?)\s*\[([^\]]+)\]")
 _CONDITION = re.compile(r"(.+?)\s*(!=|<=|>=|==?|<|>)\s*(.*)")
+_RATE = re.compile(r"\btime\s*=[^,]*hz\s*\]", re.IGNORECASE)
 _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 
@@ -24,11 +30,22 @@ class Hints:
     columns: str = ""  # as in time=1[ms],sensor=anchor
     where: str = ""  # as in tag=A,quality>50
     prefix: str = "--"  # of the flags' names, for messages
+    line: str = ""  # a template of the file's lines, as in {sensor}:{range[cm]}
+    sheet: str = ""  # of a workbook
 
     def __bool__(self) -> bool:
-        return bool(self.columns or self.where)
+        return bool(self.columns or self.where or self.line)
 
-    def with_roles(self, roles: Sequence[str]) -> "Hints":
+    @property
+    def gives_rate(self) -> bool:
+        """Whether the time is said to be a count, as in time=1[5hz]."""
+        return _RATE.search(self.columns) is not None
+
+    def mentions(self, heading: str) -> bool:
+        """Tell whether a heading may be one that `columns` or `where` names."""
+        return heading.casefold() in f"{self.columns},{self.where}".casefold()
+
+    def with_roles(self, roles: Sequence[str]) -> Hints:
         """Add items of `columns`, in the place of any with the same roles."""
         new = {role.partition("=")[0] for role in roles}
         kept = [

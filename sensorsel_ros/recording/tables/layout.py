@@ -205,6 +205,11 @@ def _sensor_of_file(table: Table, catalogue: Catalogue) -> int | None:
     return found.pop() if len(found) == 1 else 0 if len(catalogue) == 1 else None
 
 
+def is_sensors_heading(catalogue: Catalogue, heading: str) -> bool:
+    """Tell whether a column with a heading would hold a value of one of the sensors."""
+    return bool(_by_heading([Column.of(0, heading)], catalogue))
+
+
 def _by_heading(columns: Sequence[Column], catalogue: Catalogue) -> list[Slot]:
     """Return a slot for each sensor with columns such as `a0`, `a0.x` or `/uwb/a0/range`."""
     slots: dict[int, Slot] = {}

@@ -17,7 +17,7 @@ from sensorsel_ros.recording.formats import each_readable
 from sensorsel_ros.recording.tables.headings import Column
 from sensorsel_ros.recording.tables.hints import Hints
 from sensorsel_ros.recording.tables.labels import TWOFOLD, is_one_target
-from sensorsel_ros.recording.tables.layout import extras_of, slots_of
+from sensorsel_ros.recording.tables.layout import extras_of, is_sensors_heading, slots_of
 from sensorsel_ros.recording.tables.table import Table
 from sensorsel_ros.recording.tables.timeline import Timeline
 from sensorsel_ros.scenario.scenario import Scenario
@@ -81,7 +81,8 @@ class TableReadings:
         """Keep all of a file's readings, or none."""
         count, labelled = len(self._who), len(self._labelled)
         try:
-            timeline = Timeline(Table(path), hints, self._scenario.motion.dt)
+            table = Table(path, hints, partial(is_sensors_heading, self._scenario.catalogue))
+            timeline = Timeline(table, hints, self._scenario.motion.dt)
             stamps = self._read(timeline)
         except InputError:
             del self._who[count:], self._labels[count:], self._scores[count:]

@@ -4,7 +4,7 @@ import csv
 import logging
 import re
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from functools import lru_cache
 from itertools import islice
@@ -14,10 +14,13 @@ from statistics import median
 
 from sensorsel_ros.common.errors import InputError, listing
 from sensorsel_ros.model.units import is_unit
+from sensorsel_ros.recording.formats import split_sheet
 from sensorsel_ros.recording.tables.cells import EMPTY, Numbers
 from sensorsel_ros.recording.tables.clocks import is_clock
 from sensorsel_ros.recording.tables.headings import Column
-from sensorsel_ros.recording.tables.sources import Lines, converted
+from sensorsel_ros.recording.tables.hints import Hints
+from sensorsel_ros.recording.tables.sources.detection import source_of
+from sensorsel_ros.recording.tables.sources.template_lines import EXAMPLE
 from sensorsel_ros.scenario.text import open_text
 
 _LOG = logging.getLogger(__name__)
@@ -26,50 +29,90 @@ _SEPARATORS = ",;\t| "  # A space stands for any run of blanks.
 _NOTE_LINES = 20  # that one quoted cell may span; a quote that is still open then is damage
 _OPENS = re.compile(r'(?:^|[,;\t| ])"(?:[^"]|"")*$')
 _CLOSES = re.compile(r'(?:[^"]|"")*"(?:[,;\t| ]|$)')
+_LABELLED = re.compile(r"(?<![\dT])[A-Za-z]\d{0,4} ?[:=] ?[(\[]?-?\d")  # as in range:(102 or A0=1.5
 _TUM = ("time", "x", "y", "z", "qx", "qy", "qz", "qw")
 _INVISIBLE = "\ufeff\u200b\x1a"
 
 
 class Table:
-    """`columns` have no text if there is no header, and `samples` are the first rows."""
+    """`columns` have no text if there is no header. `samples` are the first wanted rows."""
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.numbers = path, Numbers()
-        self._problem, self._skipped = "", 0
-        self.source = converted(path)
-        head = [text for _, text in islice(self._lines(), _SAMPLED)]
-        marks = "," if self.source else _SEPARATORS
-        splits = {mark: [_split(line, mark) for line in head] for mark in marks}
-        self._separator = max(splits, key=lambda mark: _sense(splits[mark]))
-        lines = splits[self._separator]
-        widths = Counter(len(cells) for cells in lines if _is_data(cells))
-        width, usual = widths.most_common(1)[0] if widths else (0, 0)
-        needed = width if self._separator == " " else None
-        is_known = self.source and self.source.has_header
-        self.header_line = 1 if is_known else _header_line(lines, needed)
-        self._start = self.header_line or 0
+    def __init__(
+        self, path: Path, hints: Hints | None = None, is_sensor: Callable[[str], bool] | None = None
+    ) -> None:
+        """`path` may be FILE.xlsx:SHEET. `is_sensor` tells the headings of a scenario's sensors."""
+        hints = hints or Hints()
+        self.path, sheet = split_sheet(path)
+        self.source = source_of(self.path, replace(hints, sheet=sheet or hints.sheet), is_sensor)
+        self.numbers = Numbers()
+        self._flag_prefix = hints.prefix
+        self._problem = ""  # with the first line or cell that was skipped
+        self._skipped = 0
+        self._separator = ""
+        self._has_labelled_values = False
+        if not self.source:
+            self._look_at_text()
+        head = list(islice(self._rows(), _SAMPLED))
+        lines = [cells for _, cells, _ in head]
+        self._start = self._rows_to_header(lines, is_mixed=bool(hints.where))
         self._header = lines[self._start - 1] if self._start else []
+        self.header_line = max(head[self._start - 1][0], 1) if self._start else None
         if self._header:
             self.columns = [Column.of(*cell) for cell in enumerate(self._header)]
             self._take_units(lines[self._start : self._start + 1])
         else:
-            self.columns = [Column(place) for place in range(max(widths, default=0))]
-            if usual >= min(0.9 * widths.total(), widths.total() - 1):  # The rest are damaged.
-                del self.columns[width:]
+            self.columns = [Column(place) for place in range(max(_widths(lines), default=0))]
+        self._take_samples(lines[self._start :])
+        self._is_wanted = hints.filter(self)
+        if hints.where:
+            rows = (cells for _, cells, _ in islice(self._rows(), self._start, None))
+            wanted = (cells for cells in rows if self._is_wanted(self._padded(cells)))
+            if sampled := list(islice(wanted, _SAMPLED)):  # Otherwise the timeline refuses it.
+                self._take_samples(sampled)
+
+    def _look_at_text(self) -> None:
+        """Find the separator, and whether the lines are rather like a device's `tid:0,range:5`."""
+        with open_text(self.path) as file:
+            head = list(islice(_unbroken(file), _SAMPLED))
+        self._separator = max(_SEPARATORS, key=lambda mark: _sense([_split(x, mark) for x in head]))
+        labelled = sum(_LABELLED.search(line) is not None for line in head)
+        self._has_labelled_values = 3 * labelled > sum(bool(line.strip()) for line in head)
+
+    def _rows(self) -> Iterator[tuple[int, list[str], bool]]:
+        """Yield each line's number, its cells, and whether it has its end."""
+        if self.source:
+            yield from ((number, cells, True) for number, cells in self.source.rows())
+            return
+        with open_text(self.path) as file:
+            for number, text in enumerate(_unbroken(file), 1):
+                yield number, _split(text, self._separator), text.endswith("\n")
+
+    def _rows_to_header(self, lines: list[list[str]], *, is_mixed: bool) -> int:
+        """Count the lines up to and with the header. A mixed log has rows of several widths."""
+        if self.source and self.source.has_header:
+            return 1
+        usual = _widths(lines).most_common(None if is_mixed else 1)
+        needed = {width for width, _ in usual} if self._separator == " " else set()
+        return _header_line(lines, needed) or 0
+
+    def _take_samples(self, lines: list[list[str]]) -> None:
+        """Keep the rows of data. Without a header, they also say which columns there are."""
+        if not self._header:
+            widths = _widths(lines)
+            width, usual = widths.most_common(1)[0] if widths else (0, 0)
+            if usual < min(0.9 * widths.total(), widths.total() - 1):  # Too many to be damage.
+                width = max(widths)
+            self.columns = [Column(place) for place in range(width)]
         self.samples = [
-            cells + [""] * (len(self.columns) - len(cells))
-            for cells in lines[self._start :]
+            self._padded(cells)
+            for cells in lines
             if any(map(is_number, cells)) and cells != self._header
         ]
         if self._is_bare_tum():
             self.columns = [Column.of(*cell) for cell in enumerate(_TUM)]
 
-    def _lines(self) -> Lines:
-        if self.source:
-            yield from self.source.lines()
-            return
-        with open_text(self.path) as file:
-            yield from enumerate(_unbroken(file), 1)
+    def _padded(self, cells: list[str]) -> list[str]:
+        return cells + [""] * (len(self.columns) - len(cells))
 
     def _is_bare_tum(self) -> bool:
         """Tell whether it has no header and eight numbers a row, the last four a rotation."""
@@ -93,7 +136,20 @@ class Table:
         return [cell for cell in cells if cell.lower() not in EMPTY]
 
     def error(self, problem: str) -> InputError:
-        return InputError(f"{self.path}: {problem}")
+        """Return an error that names the file, and what else may be the cause."""
+        sentences = [f"{self.path}: {problem}"]
+        if self.source and self.source.caveat:
+            sentences.append(self.source.caveat)
+        if self._has_labelled_values:
+            sentences.append(self._advice_on_lines)
+        return InputError(". ".join(sentences))
+
+    @property
+    def _advice_on_lines(self) -> str:
+        return (
+            "If these are a device's own lines, copy one and name its fields, "
+            f"as in {self._flag_prefix}line {EXAMPLE}"
+        )
 
     def unknown_layout(self, lack: str, mend: str) -> InputError:
         """Return an error that shows the header, or says that there is none."""
@@ -103,22 +159,29 @@ class Table:
             found = listing((str(column) for column in self.columns), 40) or "nothing"
             return self.error(f"line {self.header_line or 1} {lack}; {mend}. Found {found}")
         first = listing((f"{n}={cell[:30]}" for n, cell in enumerate(self.samples[0], 1)), 40)
-        return self.error(f"has no header; {mend}. Its first row is {first}")
+        problem = f"has no header; {mend}. Its first row is {first}"
+        if not (self.source or self._has_labelled_values):  # Otherwise `error` knows what to add.
+            problem += f". {self._advice_on_lines}"
+        return self.error(problem)
 
     def rows(self) -> Iterator[tuple[int, list[str]]]:
-        """Yield each row, as wide as the columns, with its line."""
+        """Yield each row, at least as wide as the columns, with its line.
+
+        A row that `--where` drops is yielded whatever its width, for the timeline to count.
+        """
         width = len(self.columns)
-        for line, text in islice(self._lines(), self._start, None):
-            row = _split(text, self._separator)
-            if not any(row) or row == self._header:
+        for line, cells, is_ended in islice(self._rows(), self._start, None):
+            if not any(cells) or cells == self._header:
                 continue
-            is_comment = row[0].startswith("#")
-            if any(row[width:]) and not is_comment:
-                self.skip(f"line {line} has more cells than the others")
-            elif len(row) < width and not text.endswith("\n") and self._is_regular:
-                self.skip(f"line {line} is cut short")
+            row = self._padded(cells)
+            # Only in plain text can a cell slip into another's column.
+            is_wide = not self.source and any(row[width:]) and not row[0].startswith("#")
+            is_cut = len(cells) < width and not is_ended and self._is_regular
+            if (is_wide or is_cut) and self._is_wanted(row):
+                fault = "has more cells than the others" if is_wide else "is cut short"
+                self.skip(f"line {line} {fault}")
             else:
-                yield line, row + [""] * (width - len(row))
+                yield line, row
 
     @property
     def _is_regular(self) -> bool:
@@ -144,17 +207,25 @@ class Table:
                 "other decimal mark; save the file without separators of thousands"
             )
         if self._skipped > max(rows / 2, bool(rows)):
-            is_wide = "more cells" in self._problem and self._separator == ","
-            mend = "with decimal commas, separate the cells by semicolons"
-            raise self.error(
-                f"{self._problem.replace('the others', 'the header')}, and so for many more; "
-                + (mend if is_wide else "mend that, or choose other columns with --columns")
-            )
+            problem = self._problem.replace("the others", "the header")
+            raise self.error(f"{problem}, and so for many more; {self._mend}")
         if not rows:
             raise self.error("has a header and no rows; export the data too")
+        if self.source and self.source.caveat:
+            _LOG.warning("%s: %s", self.path, self.source.caveat)
         if self._skipped:
             more = f", and {self._skipped - 1} more like it" * (self._skipped > 1)
             _LOG.warning("%s: %s; skipped that%s", self.path, self._problem, more)
+
+    @property
+    def _mend(self) -> str:
+        """What to do about the first problem, if many rows have one."""
+        if "more cells" not in self._problem:
+            return f"mend that, or choose other columns with {self._flag_prefix}columns"
+        mend = f"if rows are of several kinds, choose one with {self._flag_prefix}where"
+        if self._separator == ",":
+            mend += "; with decimal commas, separate the cells by semicolons"
+        return mend
 
 
 @lru_cache(maxsize=1 << 14)
@@ -211,6 +282,11 @@ def _is_data(cells: list[str]) -> bool:
     return len(cells) > 1 and any(map(is_number, cells))
 
 
+def _widths(lines: list[list[str]]) -> Counter[int]:
+    """Count the rows of data by their number of cells."""
+    return Counter(len(cells) for cells in lines if _is_data(cells))
+
+
 def _are_units(cells: list[str]) -> bool:
     units = [cell.strip("()[]").casefold() for cell in cells if cell.lower() not in EMPTY]
     return bool(units) and all(map(is_unit, units))
@@ -223,8 +299,8 @@ def _is_header(cells: list[str]) -> bool:
     return any(c.hints_at_time for c in columns) or keys >= {"x", "y"} or keys >= {"lat", "lon"}
 
 
-def _header_line(lines: list[list[str]], width: int | None) -> int | None:
-    """Return the header's line, from 1. With a `width`, it must have so many cells.
+def _header_line(lines: list[list[str]], widths: Collection[int]) -> int | None:
+    """Return the header's line, from 1. With `widths`, its number of cells must be one.
 
     It is the fullest line that names a time, or else two axes, as titles and settings above it are
     short. Failing that, it is the line before the data, if it has words where those have their
@@ -236,7 +312,7 @@ def _header_line(lines: list[list[str]], width: int | None) -> int | None:
         return len(filled), -sum(map(is_number, filled))
 
     wide = [n for n, cells in enumerate(lines) if fullness(n)[0] > 1]
-    wide = [n for n in wide if not width or len(lines[n]) == width or _is_data(lines[n])]
+    wide = [n for n in wide if not widths or len(lines[n]) in widths or _is_data(lines[n])]
     timed = [number for number in wide if _is_header(lines[number])]
     timed = [n for n in timed if any(Column.of(0, c).hints_at_time for c in lines[n])] or timed
     data = [lines[n] for n in wide if n not in timed and _is_data(lines[n])]

@@ -198,6 +198,8 @@ class Times:
         is_dated = len(self._date_numbers) > 1
         cycle = DAY if is_dated else max(self._cycles, default=0)
         if not is_dated and self._is_elapsed(times, cycle):
+            if 0 not in self._cycles:  # Hours past 24 may still count from a midnight.
+                self._cycle = cycle
             return times
         order = RowOrder.of(times, cycle, series)
         if is_dated:

@@ -1,0 +1,209 @@
+"""The template of `--line`: a line of a log, with a name in braces in the place of each value.
+
+    AT+RANGE=tid:{tag},{},range:({range[cm]...})
+
+It is cut at each `{}`, and the pieces are searched for one after another. So the time that a line
+takes does not grow with a power of its length, as it would with one pattern for the whole.
+"""
+
+import re
+from dataclasses import dataclass, field
+
+from sensorsel_ros.model.units import UNITS, is_unit
+from sensorsel_ros.recording.tables.headings import Column, value_name
+from sensorsel_ros.recording.tables.sources.logger_times import STAMP
+
+_PART = re.compile(r"\{((?:[^{}]|\{[^{}]*\})*)\}")
+_FIELD = re.compile(r"\s*([^\W\d][\w./ -]*?|\d\w*)\s*(?:[\[(]([^\])]*)[\])])?\s*")
+_REPEATS = ("...", "\N{HORIZONTAL ELLIPSIS}")
+_NUMBER = r"[-+]?(?:\d{1,30}(?:\.\d{0,30})?|\.\d{1,30})(?:[eE][-+]?\d{1,3})?"
+_NO_NUMBER = r"(?i:-?nan|-?inf|null|none|n/a|--?)"
+_HEXADECIMAL = r"(?:0[xX])?[0-9a-fA-F]{1,16}"
+_ADDRESS = r"(?:[0-9a-fA-F]{2}:){5,7}[0-9a-fA-F]{2}"
+_BREAKS = r"""\s,;:=|()\[\]{}<>"'\\"""  # No name holds these.
+_BETWEEN_ITEMS = re.compile(r"\s*[,;|]\s*|\s+")
+_MOST_FIELDS = 200
+
+
+@dataclass(frozen=True)
+class Field:
+    """A named value in a line."""
+
+    name: str
+    unit: str
+    is_hexadecimal: bool
+
+    @property
+    def heading(self) -> str:
+        return f"{self.name} [{self.unit}]" if self.unit else self.name
+
+    @property
+    def column(self) -> Column:
+        return Column.of(0, self.heading)
+
+    @property
+    def is_time(self) -> bool:
+        return self.column.hints_at_time and self.column.key != "date"
+
+    @property
+    def is_value(self) -> bool:
+        """Whether its name or its unit says that it is measured."""
+        is_named = not self.name.isdigit() and value_name(self.column.words) is not None
+        return not self.is_time and (is_named or is_unit(self.column.unit))
+
+    @property
+    def is_range_or_rssi(self) -> bool:
+        names = {value_name([word]) for word in self.column.words}
+        if names & {"x", "y", "z"}:
+            return False
+        unit = self.column.unit
+        return bool(names & {"range", "rssi"}) or unit in UNITS["length"] or unit in UNITS["power"]
+
+    def pattern(self, following: str) -> str:
+        """Return the pattern of its text, given the character that follows in the template."""
+        end = "" if following.isalpha() or following == "." else r"(?![\w.])"
+        if self.is_hexadecimal:
+            return _HEXADECIMAL + end
+        if self.is_time:
+            return rf"(?:(?ix:{STAMP})|\d+:\d\d(?:\.\d+)?|{_NUMBER}{end})"
+        if self.is_value:
+            return f"(?:{_NUMBER}|{_NO_NUMBER}){end}"
+        if following.isalnum():
+            return f"[^{_BREAKS}]{{1,64}}?"
+        letter = f"[^{_BREAKS}{re.escape(following)}]"
+        return f"(?:{_ADDRESS}|{letter}{{1,64}}(?!{letter}))"
+
+
+@dataclass(frozen=True)
+class _Capture:
+    """What one group of a pattern holds: a field, a list of one, or a part that repeats."""
+
+    fields: list[Field]
+    is_list: bool = False
+    item: re.Pattern[str] | None = None  # of a part that repeats, with a group for each field
+
+
+@dataclass
+class Match:
+    """Where a template fits a line, and each field's texts there."""
+
+    start: int
+    end: int
+    first_field: int  # where it starts
+    texts: dict[Field, list[str]] = field(default_factory=dict)
+
+
+class Template:
+    """`fields` are in their order, and those in `repeated` may have several values in a line."""
+
+    def __init__(self, text: str) -> None:
+        """Raises ValueError, which says what is wrong with the text."""
+        self._pieces: list[tuple[re.Pattern[str], list[_Capture]]] = []
+        parts = _parts(text.strip())
+        if len(parts) > 2 * _MOST_FIELDS:
+            raise ValueError(f"has over {_MOST_FIELDS} fields; name a list, as in {{range...}}")
+        start = 0
+        for end in range(1, len(parts) + 1, 2):
+            if end == len(parts) or parts[end].strip() in ("", *_REPEATS):
+                pattern, captures = _compiled(parts[start:end], "(")
+                self._pieces.append((re.compile(pattern), captures))
+                start = end + 1
+        captures = [capture for _, captures in self._pieces for capture in captures]
+        named = [one for capture in captures for one in capture.fields]
+        if not named:
+            raise ValueError("names no field; put a name in braces in the place of each value")
+        self.fields = list(dict.fromkeys(named))
+        self.repeated = {one for c in captures if c.is_list or c.item for one in c.fields}
+        self.repeated |= {one for one in self.fields if named.count(one) > 1}
+        self.ends_with_field = not parts[-1] and bool(self._pieces[-1][1])
+        if len({one.name for one in self.fields}) < len(self.fields):
+            raise ValueError("gives one name two units; give each value its own name")
+
+    def search(self, line: str, start: int = 0) -> Match | None:
+        """Return the first fit from some place in a line."""
+        starts = []
+        field_starts = []
+        texts: dict[Field, list[str]] = {one: [] for one in self.fields}
+        for pattern, captures in self._pieces:
+            if not (found := pattern.search(line, start)):
+                return None
+            for number, capture in enumerate(captures, 1):
+                _collect(capture, found[number], texts)
+                field_starts.append(found.start(number))
+            starts.append(found.start())
+            start = found.end()
+        return Match(starts[0], start, field_starts[0], texts)
+
+
+def _parts(text: str) -> list[str]:
+    """Split a template into literal text and what is in braces, by turns."""
+    parts = _PART.split(text)
+    if any("{" in literal or "}" in literal for literal in parts[::2]):
+        raise ValueError("has a brace without its partner; write {} for a brace of the line")
+    if not all(parts[2:-1:2]):
+        raise ValueError("has two fields with nothing between them; copy what parts them")
+    return parts
+
+
+def _compiled(parts: list[str], opening: str) -> tuple[str, list[_Capture]]:
+    """Return the pattern of some `_parts`, with groups begun by `opening`, and their contents."""
+    pattern = _literal(parts[0])
+    if len(parts) > 1 and not parts[0]:
+        pattern = r"(?<![\w.+-])"  # A field that comes first is not the end of a longer word.
+    captures = []
+    for content, literal in zip(parts[1::2], parts[2::2], strict=True):
+        body, capture = _captured(content.strip(), literal[:1])
+        pattern += f"{opening}{body}){_literal(literal)}"
+        captures.append(capture)
+    return pattern, captures
+
+
+def _captured(content: str, following: str) -> tuple[str, _Capture]:
+    """Return the pattern for what stands in one pair of braces."""
+    mark = next((mark for mark in _REPEATS if content.endswith(mark)), "")
+    content = content.removesuffix(mark).strip()
+    if mark and "{" in content:
+        parts = _parts(content)
+        item, captures = _compiled(parts, "(")
+        if any(capture.is_list for capture in captures):
+            raise ValueError("has a list within a part that repeats; name each of its values")
+        bare = _compiled(parts, "(?:")[0]
+        fields = [capture.fields[0] for capture in captures]
+        return rf"{bare}(?:[\s,;|]*{bare})*", _Capture(fields, item=re.compile(item))
+    one = _field(content)
+    if not mark:
+        return one.pattern(following), _Capture([one])
+    item = one.pattern("")
+    return rf"(?:{item}|(?=,))(?:\s*[,;|](?:\s*{item})?|\s+{item})*", _Capture([one], is_list=True)
+
+
+def _field(content: str) -> Field:
+    if not (parts := _FIELD.fullmatch(content)):
+        raise ValueError(
+            f"has {{{content}}}, which is not like {{tag}}, {{range[cm]}} or {{range[cm]...}}"
+        )
+    words = (parts[2] or "").replace(",", " ").casefold().split()
+    unit = " ".join(word for word in words if word != "hex")
+    is_time = Field(parts[1], "", False).column.hints_at_time  # Its unit is checked with the times.
+    if unit and not is_unit(unit) and not is_time:
+        raise ValueError(f"has {{{content}}}, and '{unit}' is no unit; use one such as m, cm or mm")
+    return Field(parts[1], unit, "hex" in words)
+
+
+def _literal(text: str) -> str:
+    """Return a pattern that allows any blanks around punctuation, as firmwares differ in them."""
+    if text.isspace():
+        return r"\s+"
+    words = re.findall(r"\w+|\S", text)
+    return r"\s*".join(["", *map(re.escape, words), ""]) if words else ""
+
+
+def _collect(capture: _Capture, text: str, texts: dict[Field, list[str]]) -> None:
+    if capture.item:
+        for item in capture.item.finditer(text):
+            for one, cell in zip(capture.fields, item.groups(), strict=True):
+                texts[one].append(cell)
+    elif capture.is_list:
+        texts[capture.fields[0]] += _BETWEEN_ITEMS.split(text)
+    else:
+        texts[capture.fields[0]].append(text)

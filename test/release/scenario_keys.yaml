@@ -1,4 +1,5 @@
-# Every key and every named choice of release 0.2.0, a scenario to a document.
+# Every key and every named choice of release 0.3.0, a scenario to a document.
+# Those that name a file, maps and area.map, are in the tests of their effects.
 version: 1
 frame: site
 truth_topic: /mocap/cart
@@ -87,3 +88,25 @@ population: {count: 3, stay: 40}
 gospa_cutoff: 2
 sensors:
   - {id: c, type: position, position: [0, 0], noise_along: 0.04, noise_across: 0.01, bias_along: 0.1, bias_across: -0.1, detection: 0.9, clutter: 0.3, scores: {slope: 5, middle: 0.5}, occlusion: {radius: 0.3, detection: 0.2}}
+---
+motion: {model: damped_velocity, dt: 0.25, time_constant: 4, rest: 120}
+area: {polygon: [[0, 0], [20, 0], [20, 5], [0, 15]]}
+targets:
+  - {id: cart, offset: {range: 0.3, rssi: -6}, height: 0.4, motion: {model: damped_velocity, q: 0.01, time_constant: 2, rest: 600}}
+  - {id: "tag*", forget_after: 5}
+sensors:
+  - {id: w, type: rssi, position: [0, 0], noise: 9, reference: -50, exponent: 2, floor: -95, floor_noise: 2, falloff: {distance: 12, power: 3}}
+  - {id: b, type: bearing, position: [20, 0], noise: 1e-3, pitch: 0.1, roll: 0.2}
+  - {id: rb, type: range_bearing, position: [0, 15], noise: [0.01, 1e-3], pitch: 0.1, roll: 0.2}
+  - {id: t1, type: arrival, position: [0, 0], noise: 0.01, speed: 343, scale: 1.01}
+  - {id: t2, type: arrival, position: [20, 0], noise: 0.01, speed: 343, relative_to: t1}
+  - {id: t3, type: arrival, position: [0, 15], noise: 0.01, speed: 343, relative_to: t1}
+fusion: {learn: false}
+log: {columns: "time=1[ms]", where: "tag=A", truth_columns: "time=1[ms]", truth_where: "body=A"}
+---
+motion: {dt: 0.25, dims: 3}
+area: {polygon: [[0, 0], [10, 0], [10, 10], [0, 10]], z: [0, 3]}
+targets: unlabelled
+population: {size: 0.4}
+mask: [[[0, 1], [0, 1]], {polygon: [[6, 0], [8, 0], [8, 2]]}]
+sensors: [{id: c, type: position, noise: 0.01, mask: [[[4, 5], [4, 5]]]}]

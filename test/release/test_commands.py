@@ -1,4 +1,4 @@
-"""The verbs, flags, `--json` keys, executables and launch arguments of 0.1.0 and 0.2.0."""
+"""The verbs, flags, `--json` keys, executables and launch arguments of 0.1.0 to 0.3.0."""
 
 import ast
 import csv
@@ -18,21 +18,24 @@ SEVERAL = Path(__file__).with_name("stored_0.2.0")
 TABLES = "--truth --columns --where --truth-columns --truth-where"
 RECORDING = f"--scenario --namespace {TABLES}"
 POLICY = "--method --count --max-error"
-LIVE = f"{POLICY} --lifetime --rate --network"
+LIVE = f"{POLICY} --lifetime --rate --network --watch --shares"
 FLAGS = {
     "sim": f"{LIVE} --steps --seed --record --report --force",
     "replay": f"{RECORDING} {LIVE}",
-    "init": f"{TABLES} --out --force",
+    "init": f"{TABLES} --out --positions --force",
     "analyze": f"{RECORDING} {POLICY} --start --end --report --csv --steps-csv --force",
-    "calibrate": f"{RECORDING} --start --end --out --find-positions --force",
+    "calibrate": f"{RECORDING} --start --end --out --find-positions --report --no-maps --force",
     "plan": f"{POLICY} --objective --time-limit --seed --samples",
     "check": "",
     "inspect": "",
     "paper": "--out --quick --jobs --force",
+    "smooth": f"{RECORDING} --start --end --out --force",
+    "learnt": "--scenario --out --force",
+    "watch": "--scenario --namespace --host --port",
 }
 LAUNCH_ARGUMENTS = {
     "sim": "scenario seed steps rate record rviz network",
-    "tracking": "scenario use_sim_time energy_file respawn autostart",
+    "tracking": "scenario use_sim_time energy_file learnt_file respawn autostart",
     "replay": "scenario bag rate network",
 }
 LIMITS = "max_error,limit_kept,energy,battery_life"
@@ -53,7 +56,7 @@ def test_check_plan_and_inspect_keep_their_keys(cli):
     assert_keys(
         cli.json("check", STORED / "site.yaml"),
         "sensors ids types state_size dt horizon count budget method objective "
-        "max_error lifetime feasible",
+        "max_error lifetime feasible warnings",
     )
     assert cli.json("check", SEVERAL / "tags.yaml")["targets"] == ["cart", "tag*"]
     assert cli.json("check", SEVERAL / "scans.yaml")["targets"] == "unlabelled"
@@ -72,6 +75,8 @@ def test_analyze_keeps_its_keys_and_columns(cli, tmp_path):
     result = cli.json("analyze", *source, "--csv", runs, "--steps-csv", steps)
     assert_keys(result, "reference runs audit live_deviation notes verdict read")
     assert_keys(result["verdict"], "text count max_error beats_turns honest further_runs")
+    assert_keys(result["verdict"], "method caution")
+    assert_keys(result["runs"][0], "learnt held_out_nis")
     assert_keys(result["audit"], "over_budget over_battery")
     shared = "method count steps rmse nees nis busiest planning_ms"
     assert_keys(
@@ -91,7 +96,7 @@ def test_analyze_keeps_its_keys_and_columns_for_limits_and_several_targets(
     runs, steps = tmp_path / "runs.csv", tmp_path / "steps.csv"
     source = (SEVERAL / name, "--scenario", SEVERAL / f"{name}.yaml", "--method", "greedy")
     result = cli.json("analyze", *source, "--max-error", 1, "--csv", runs, "--steps-csv", steps)
-    assert_keys(result["runs"][0], key)
+    assert_keys(result["runs"][0], "gospa swaps" if key == "gospa" else key)
     assert f",{LIMITS}" + ",gospa" * (key == "gospa") in runs.read_text().splitlines()[0]
     assert steps.read_text().startswith("method,count,time,x,y,error,nees,active,max_error,target")
 
@@ -110,7 +115,7 @@ def test_init_calibrate_and_paper_keep_their_keys(cli, write, tmp_path):
     assert_keys(drafted, "out ids fill_in check read")
     source = (readings, "--truth", truth, "--scenario", write(plain(1)))
     fitted = cli.json("calibrate", *source, "--out", tmp_path / "o.yaml")
-    assert_keys(fitted, "out scenario notes read held_out warnings")
+    assert_keys(fitted, "out scenario notes read held_out warnings backup maps_held_out")
     for when in ("before", "after"):
         assert_keys(fitted["held_out"][when], "rmse nees")
     files = cli.json("paper", 3, "--quick", "--jobs", 1, "--out", tmp_path)["files"]
@@ -137,6 +142,8 @@ def test_the_executables_are_installed_by_setup():
     for name in ("sensorsel", "selector", "fusion", "sensor_field", "player"):
         assert f"{name} = sensorsel_ros.programs:{name}" in scripts["console_scripts"]
         assert callable(getattr(programs, name))
+    assert "watch_page = sensorsel_ros.programs:watch" in scripts["console_scripts"]
+    assert callable(programs.watch)
 
 
 def constant(name):
@@ -156,3 +163,4 @@ def test_a_launch_file_declares_its_arguments(name):
         and isinstance(value, ast.Tuple | ast.Attribute)  # (default, description), or a shared one
     ]
     assert_keys(declared, f"{LAUNCH_ARGUMENTS[name]} namespace method params_file")
+    assert_keys(declared, "count max_error lifetime publish_tf frame_prefix shares watch")

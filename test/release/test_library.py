@@ -1,4 +1,4 @@
-"""The Python names of releases 0.1.0 and 0.2.0. Later ones may add to them, and change none."""
+"""The Python names of releases 0.1.0 to 0.3.0. Later ones may add to them, and change none."""
 
 import dataclasses
 import inspect
@@ -15,6 +15,7 @@ STORED = Path(__file__).with_name("stored_0.2.0")
 SIGNATURES = {
     "Belief": "mean, covariance",
     "Plan": "schedule, value, bound, seconds, method, objective, errors=None, holds=None",
+    "SmoothedPath": "stamps, targets, positions, covariances, warnings",
     "evaluate": "problem, schedule",
     "linear_problem": "*, covariance, transition, process_noise, measurement_matrices, noise, "
     "horizon, ids=None, position=None, costs=None, **selection",
@@ -25,6 +26,7 @@ SIGNATURES = {
     "select": "problem, method='auto', *, objective=None, time_limit=None, seed=0, samples=None, "
     "start=None",
     "simulate": "scenario, steps=200, seed=0",
+    "smooth": "scenario, recording, *, namespace=None, columns='', where=''",
     "update": "belief, measurement_matrix, noise, measurement",
 }
 METHODS = (
@@ -91,6 +93,16 @@ def test_a_summary_keeps_its_fields_in_order():
     bare = sensorsel_ros.Summary(steps=1, rmse=None, nees=None, nis=None, activations={})
     assert (bare.drops, bare.faults, bare.targets, bare.gospa) == ({}, {}, None, None)
     assert dataclasses.asdict(bare)["steps"] == 1
+
+
+def test_a_summary_counts_swaps_after_gospa():
+    assert sensorsel_ros.Summary(1, 2.0, 3.0, 4.0, {}, {}, {}, None, 5.0, 6).swaps == 6
+    assert simulate(load_scenario(STORED / "scans.yaml"), 12).swaps == 0
+
+
+@pytest.mark.parametrize("name", ["arrival", "crowd", "demo", "jammer", "tags", "paper_1"])
+def test_a_shipped_scenario_loads_by_its_bare_name(name):
+    assert Path(load_scenario(name).source).name == f"{name}.yaml"
 
 
 def test_the_filter_takes_and_gives_a_belief():

@@ -1,4 +1,4 @@
-"""The scenario keys of releases 0.1.0 and 0.2.0. Unknown keys are refused, so loading pins them."""
+"""The scenario keys of releases 0.1.0 to 0.3.0. Unknown keys are refused, so loading pins them."""
 
 from pathlib import Path
 
@@ -7,7 +7,7 @@ import yaml
 
 from sensorsel_ros import evaluate, make_problem, parse_scenario, select
 
-JAMMED, LINEAR, RADIOS, TAGS, CAMERA = yaml.safe_load_all(
+JAMMED, LINEAR, RADIOS, TAGS, CAMERA, HALL, MASKED = yaml.safe_load_all(
     Path(__file__).with_name("scenario_keys.yaml").read_text()
 )
 
@@ -21,6 +21,8 @@ JAMMED, LINEAR, RADIOS, TAGS, CAMERA = yaml.safe_load_all(
         (TAGS, "p"),
         (CAMERA, "c"),
         ({**CAMERA, "targets": "unlabeled"}, "c"),
+        (HALL, "w b rb t1 t2 t3"),
+        (MASKED, "c"),
     ],
 )
 def test_every_key_is_accepted(document, ids, cli, write):

@@ -1,4 +1,4 @@
-"""The topics, fields, parameters and services of 0.1.0 and 0.2.0, as a stranger sees them."""
+"""The topics, fields, parameters and services of 0.1.0 to 0.3.0, as a stranger sees them."""
 
 import shutil
 from importlib.util import find_spec
@@ -59,26 +59,26 @@ SERVICES = {
         for service, kind in (("change_state", "ChangeState"), ("get_state", "GetState"))
     },
 }
-SOURCE = "scenario rate record summary progress patience per_sensor_limit"
+SOURCE = "scenario rate record summary progress patience shares per_sensor_limit"
 PARAMETERS = {
     "selector": "scenario lockstep count budget method objective disabled time_limit energy_file "
     "per_sensor_limit max_error lifetime autostart",
-    "fusion": "scenario lockstep autostart publish_tf",
+    "fusion": "scenario lockstep autostart publish_tf learnt_file share frame_prefix",
     "sensor_field": f"{SOURCE} seed steps report",
     "player": f"{SOURCE} recording truth recorded_namespace columns where truth_columns "
     "truth_where",
 }
 DEFAULTS = {
     "selector": {"lockstep": False, "autostart": True, "per_sensor_limit": 64, "time_limit": 0},
-    "fusion": {"lockstep": False, "autostart": True, "publish_tf": False},
+    "fusion": {"lockstep": False, "autostart": True, "publish_tf": False, "frame_prefix": ""},
     "sensor_field": {"patience": 15, "per_sensor_limit": 64, "seed": 0, "steps": 0},
     "player": {"patience": 15, "per_sensor_limit": 64},
 }
 DIAGNOSTICS = {
     "/selector": "planning_ms planning_ms_max gap missed_steps fallbacks method silent_sensors "
-    "disabled_sensors activations energy_left energy_left/p0 time_left",
+    "disabled_sensors activations energy_left energy_left/p0 time_left awake_sensors scenario",
     "/fusion": "nis track_recoveries drift_states components stuck_sensors zero_sensors "
-    "biased_sensors",
+    "biased_sensors learnt learnt_file scenario",
 }
 
 

@@ -62,6 +62,31 @@ class Frames:
         accepted = self._sensors[event.sensor].names.frame if isinstance(event, Reading) else None
         if frame in ("", self._frame, accepted):
             return self._moved(event, None)
+        if not (isinstance(event, Reading) and self._may_be_of_target(event.sensor, frame)):
+            return self._from_frame(event, frame)
+        events = self._note_shared_frame(event, frame)
+        if event.sensor in self._check.standing:  # It needs no tf, which may be late or have ended.
+            return events + self._moved(event._replace(frame=""), None)
+        return events + self._from_frame(event, frame)
+
+    def _may_be_of_target(self, sensor: int, frame: str) -> bool:
+        """Tell whether a reading's frame could be the target's, and not where its sensor stands."""
+        return not (self._sensors[sensor].traits.linear or self._names.is_own(sensor, frame))
+
+    def _note_shared_frame(self, reading: Reading, frame: str) -> list[Reading | Report]:
+        """Return what follows if a reading shows that sensors keep their positions.
+
+        That is the position of each that tf had moved, and the readings that waited for tf.
+        """
+        if not self._tree.connects(self._frame, frame):
+            return []
+        if not (standing := self._check.sharers(reading.sensor, frame)):
+            return []
+        moved = sorted(self._moved_by_tf.intersection(standing))
+        return [*(self._as_given(sensor, reading.stamp) for sensor in moved), *self._retry()]
+
+    def _from_frame(self, event: Reading | PoseReport, frame: str) -> list[Reading | Report]:
+        """Place an event by tf or by its sensor's mounting, or keep it until tf has caught up."""
         if not self._tree.connects(self._frame, frame):
             return self._moved(event, self._by_mounting(event, frame))
         latest = self._tree.latest(self._frame, frame) or 0
@@ -90,6 +115,11 @@ class Frames:
                 events.append(_report(self.named[frame], frame, pose, stamp))
                 if not stamp:
                     self._check.compare(self.named[frame], frame, pose, is_own=True)
+        return events + self._retry()
+
+    def _retry(self) -> list[Reading | Report]:
+        """Place the waiting events again. Those that must wait on are kept."""
+        events: list[Reading | Report] = []
         waiting, self._waiting = self._waiting, deque()
         for event in waiting:
             with self._drops.counting():
@@ -119,7 +149,7 @@ class Frames:
     def _by_tf(
         self, event: Reading | PoseReport, frame: str, pose: Pose, *, is_static: bool
     ) -> list[Reading | Report]:
-        """Apply tf's pose of the event's frame, unless its sensor cannot be standing there."""
+        """Apply tf's pose of the event's frame, and check it against its sensor's position."""
         if not isinstance(event, Reading) or self._sensors[event.sensor].traits.linear:
             return self._moved(event, pose)
         place = event.sensor
@@ -127,15 +157,11 @@ class Frames:
             if is_static:  # One that moves is meant to leave its position.
                 self._check.compare(place, frame, pose, is_own=True)
             return self._moved(event, pose)
-        back = self._moved_by_tf.intersection(self._check.sharers(place, frame))
-        events: list[Reading | Report] = [self._as_given(one, event.stamp) for one in sorted(back)]
-        if place in self._check.standing:
-            return events + self._moved(event._replace(frame=""), None)
         with self._drops.counting(place):
             self._check.compare(place, frame, pose, is_own=False)
             self._moved_by_tf.add(place)
-            events += self._moved(event, pose)
-        return events
+            return self._moved(event, pose)
+        return []
 
     def _as_given(self, place: int, stamp: int) -> PoseReport:
         sensor = self._sensors[place]

@@ -16,8 +16,10 @@ from sensorsel_ros.messages.frames import Frames
 from sensorsel_ros.model.events import Command, Reading, Report
 from sensorsel_ros.model.names import ros_spelling
 from sensorsel_ros.recording.bags.decoder import Decoder
+from sensorsel_ros.recording.bags.salvage import Raw
 from sensorsel_ros.recording.bags.similar import RangeReader, similar_ranges
 from sensorsel_ros.recording.bags.storage import Bag
+from sensorsel_ros.recording.bags.unstamped import ArrivalTimes
 from sensorsel_ros.recording.truth import Path3
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.estimate import SINGLE
@@ -119,14 +121,23 @@ class BagEvents:
     def read(self, drops: Drops, advance: Callable[[int], object]) -> Iterator[Event]:
         """Yield the events in the order recorded. Estimates are set aside."""
         places = [form.definitions for form in self._scenario.messages.values() if form.definitions]
-        decode, frames = Decoder(self._bag, places), Frames(self._scenario, drops)
-        is_unstamped, has_tf = False, bool(self._tf or self._tf_static)
+        decode = Decoder(self._bag, places)
+        frames = Frames(self._scenario, drops)
+        arrivals = ArrivalTimes(self._bag, decode, self._activation)
+        wanted = self._wanted | {arrivals.clock_topic} if arrivals.clock_topic else self._wanted
+        has_tf = bool(self._tf or self._tf_static)
         is_cdr = not self._bag.is_ros1
         known: dict[tuple[str, str], RangeReader | None] = {}  # by topic and type
         for raw in self._bag.messages([self._tf_static] if self._tf_static else []):
             with drops.counting():  # These hold from the start, wherever they were recorded.
                 yield from frames.transforms(decode(raw), static=True)
-        for number, raw in enumerate(self._bag.messages(self._wanted), 1):
+        number = 0
+        for raw in self._bag.messages(wanted):
+            if raw.topic == arrivals.clock_topic:
+                with drops.counting():
+                    arrivals.note_clock(raw)
+                continue
+            number += 1
             if not number % 500:
                 advance(500)
             try:
@@ -140,8 +151,9 @@ class BagEvents:
                     if entry.is_plain_distance and isinstance(events[0], Reading) and is_cdr:
                         known[raw[:2]] = similar_ranges(raw, message, events[0])
                     for event in events:
-                        if isinstance(event, Reading) and not event.stamp and not self.is_live_run:
-                            is_unstamped, event = True, event._replace(stamp=raw.time)
+                        if isinstance(event, Reading) and not event.stamp:
+                            self._check_stampable(entry, raw)
+                            event = arrivals.stamped(event, raw)
                         yield from frames.place(event)
                 elif raw.topic == self._tf:
                     yield from frames.transforms(decode(raw), static=False)
@@ -159,9 +171,18 @@ class BagEvents:
                     error.cause, str(error), self._owners.get(name, self._owners.get(raw.topic[1:]))
                 )
         frames.finish()
-        if is_unstamped:
-            _LOG.warning(
-                "%s: some readings have no stamp; their time of recording was used", self._bag.path
+        arrivals.warn()
+
+    def _check_stampable(self, entry: topics.Input, raw: Raw) -> None:
+        """Raise RejectedError if the fusion node of the recorded estimates refused such a reading.
+
+        It gives the time of arrival only to readings whose fields the scenario names.
+        """
+        if entry.types and self._estimate:
+            raise RejectedError(
+                "zero_stamp",
+                f"a reading on {raw.topic} has a zero stamp, which the live run dropped too; to "
+                "use its time of arrival, name its fields under messages in the scenario",
             )
 
     def _estimates_in(self, message: Any) -> Iterable[tuple[str, Sequence[float]]]:

@@ -1,7 +1,8 @@
-"""Find a sensor by what a log or a message calls it."""
+"""Match names: with patterns, and with what a log or a message calls a sensor."""
 
 import re
 from collections.abc import Iterable, Sequence
+from fnmatch import fnmatchcase
 from functools import lru_cache
 from operator import attrgetter
 from unicodedata import normalize
@@ -11,6 +12,7 @@ from sensorsel_ros.model.sensor import Sensor, topic_token
 _HEXADECIMAL = re.compile(r"0x[0-9a-f]{1,16}")
 _SCIENTIFIC = re.compile(r"\d\.\d+[eE]\+\d\d?")
 _ROS_WORD = re.compile(r"[A-Za-z_]\w*", re.ASCII)
+_BRACKETED_WORD = re.compile(r"(?<!\S)\[\w[\w .]*\](?!\S)")  # no range, and set off by spaces
 _WORLD_FRAMES = ("map", "odom", "world", "earth")  # of REP 105, which are fixed to no sensor
 _ABBREVIATION = 3  # letters from which an id may be the start of a word, as cam is of camera
 
@@ -58,6 +60,17 @@ def _names(frame: str, name: str) -> bool:
     end = r"(?!\d)" if name[-1].isdigit() else r"(?![^\W\d_])" * (len(name) < _ABBREVIATION)
     # A number in a namespace is a robot's.
     return bool(re.search(start + re.escape(name) + end, last if name.isdigit() else frame))
+
+
+def is_pattern(name: str) -> bool:
+    """Tell whether a name stands for many: `tag*` and `tag[0-9]` do, and `Pallet [3]` does not."""
+    rest = _BRACKETED_WORD.sub("", name)
+    return "*" in rest or "?" in rest or "]" in rest.partition("[")[2]
+
+
+def matches_as_text(name: str, pattern: str) -> bool:
+    """Match a pattern whose brackets are only text, so that `Pallet [*]` admits `Pallet [3]`."""
+    return fnmatchcase(name, pattern.replace("[", "[[]"))
 
 
 def plain_id(name: str) -> str:

@@ -16,6 +16,7 @@ from sensorsel_ros.common.errors import listing
 from sensorsel_ros.model.effects.error_map import LAYERS, OFFSET, ErrorMap
 from sensorsel_ros.model.floor import Floor
 from sensorsel_ros.model.sensor import Sensor
+from sensorsel_ros.scenario.paths import named_path
 
 VERSION = 1
 _MOST_BYTES = 256 << 20  # unpacked; four times what `calibrate` ever writes
@@ -34,7 +35,7 @@ def read_maps(entry: Entry) -> SiteMaps:
     """Load the file that an entry names."""
     if isinstance(entry.value, SiteMaps) or not entry:
         return entry.value if entry else SiteMaps()
-    path = entry.path()
+    path = named_path(entry)
     try:
         arrays = _arrays(path)
         if (version := int(arrays["version"])) <= VERSION:

@@ -1,7 +1,9 @@
 """The free space of a map as the ROS map server stores it: a YAML file and an image."""
 
+import logging
 import warnings
 from functools import lru_cache
+from math import remainder, tau
 from pathlib import Path
 
 import numpy as np
@@ -9,26 +11,43 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.entry import Entry
 from sensorsel_ros.model.floor import MOST_CELLS, Floor
+from sensorsel_ros.scenario.paths import named_path
 from sensorsel_ros.scenario.yaml_file import read_yaml
 
 _FORMATS = ("PPM", "PNG", "BMP", "JPEG", "TIFF")  # PPM reads PGM too. Some others start programs.
 _UNKNOWN = 205  # the grey that map savers give unknown cells, though their free_thresh may admit it
+_NO_YAW = 1e-4  # radians; it moves a wall by a centimetre at 100 m
 
 
 def read_ros_map(entry: Entry) -> Floor:
     """Read the map that an entry names."""
-    root = Entry(read_yaml(path := entry.path()), str(path))
+    path = named_path(entry)
+    root = Entry(read_yaml(path), str(path))
     if not isinstance(root.value, dict):
         raise entry.error(f"{path} is no map; give the YAML file that names the image")
-    image, mode = root["image"].path(), root["mode"].choice(("trinary", "scale", "raw"), "trinary")
+    image = named_path(root["image"])
+    mode = root["mode"].choice(("trinary", "scale", "raw"), "trinary")
     negate = root["negate"].choice(("0", "1", "false", "true"), "0") in ("1", "true")
     rule = mode, negate, root["free_thresh"].number(least=0, most=1)
-    grid = root["resolution"].number(least=1e-6, most=1e6), *root["origin"].vector(3).tolist()
+    resolution = root["resolution"].number(least=1e-6, most=1e6)
+    x, y, yaw = root["origin"].vector(3).tolist()
+    if abs(remainder(yaw, tau)) > _NO_YAW:
+        _warn_of_yaw(path, yaw)
     try:
-        return _free_space(image, image.stat().st_mtime_ns, rule, grid)
+        return _free_space(image, image.stat().st_mtime_ns, rule, (resolution, x, y, yaw))
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise root["image"].error(f"{image} cannot be used ({reason})") from None
+
+
+@lru_cache(maxsize=2)  # Once will do, however often the scenario is read.
+def _warn_of_yaw(path: Path, yaw: float) -> None:
+    logging.getLogger(__name__).warning(
+        "%s: origin has a yaw of %g rad. The area is turned by it, but Nav2's costmaps and AMCL "
+        "ignore it. If your positions come from those, set it to 0",
+        path,
+        yaw,
+    )
 
 
 @lru_cache(maxsize=2)  # Calibration reads one scenario some hundred times.

@@ -17,6 +17,7 @@ from sensorsel_ros.model.error_shapes import Blocked, Shape, Tails
 from sensorsel_ros.model.events import MAX_HORIZON
 from sensorsel_ros.model.kinds import KINDS, SensorKind
 from sensorsel_ros.model.motion import Motion
+from sensorsel_ros.model.names import matches_as_text
 from sensorsel_ros.model.sensor import Detection, Drift, Energy, Names, Sensor, topic_token
 from sensorsel_ros.scenario.area import read_mask
 
@@ -52,6 +53,8 @@ def find_sensors(entry: Entry, index: Mapping[str, int], name: str | None = None
     if name in index:
         return [index[name]]
     found = [place for known, place in index.items() if fnmatchcase(known, name)]
+    if not found:
+        found = [place for known, place in index.items() if matches_as_text(known, name)]
     if not found:
         raise entry.error(f"no sensor is called '{name}'; {suggestion(name, index)}")
     return found

@@ -1,6 +1,6 @@
 """The `targets` and `population` sections: several targets, labelled or not."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from functools import cached_property
 from math import ceil, inf
@@ -9,7 +9,7 @@ from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.entry import Entry
 from sensorsel_ros.model.corrections import Corrections, Figure
 from sensorsel_ros.model.motion import Motion
-from sensorsel_ros.model.names import loosely
+from sensorsel_ros.model.names import is_pattern, loosely, matches_as_text
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.model.sensor import topic_token
 from sensorsel_ros.scenario.motion import read_own_motion
@@ -35,10 +35,7 @@ class Target:
     corrections: Corrections  # its own offsets and height, as if it were the only target
     motion: Motion | None = None  # its own
     forget_after: int | None = None  # steps; its own
-
-    @property
-    def is_pattern(self) -> bool:
-        return any(mark in self.id for mark in "*?[")
+    is_pattern: bool = False  # its targets come and go
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,15 +64,31 @@ class Targets:
 
     @cached_property
     def _named(self) -> dict[str, Target]:
+        """The targets by each spelling of their ids. An id such as `cart[3]` may be a name too."""
         named = [target for target in self.listed if not target.is_pattern]
-        return {spell(t.id): t for spell in (loosely, topic_token, str) for t in named}
+        bracketed = [target for target in self.listed if target.is_pattern and "[" in target.id]
+        spellings = (loosely, topic_token, str)
+        return {spell(target.id): target for spell in spellings for target in bracketed + named}
+
+    @cached_property
+    def _patterns(self) -> list[Target]:
+        """Those that admit other names than their id. `tag [12]` still admits `tag 1`."""
+        return [
+            target if target.is_pattern else replace(target, is_pattern=True)
+            for target in self.listed
+            if target.is_pattern or "[" in target.id
+        ]
 
     def find(self, name: str) -> tuple[str, Target] | None:
         """Return the name that a label stands for, and its settings, unless none admit it."""
         if target := self._named.get(name) or self._named.get(loosely(name)):
             return target.id, target
-        patterns = (t for t in self.listed if t.is_pattern and fnmatchcase(name, t.id))
-        return next(((name, t) for t in patterns if _fits_a_topic(name)), None)
+        if _fits_a_topic(name):
+            for matches in (fnmatchcase, matches_as_text):
+                for pattern in self._patterns:
+                    if matches(name, pattern.id):
+                        return name, pattern
+        return None
 
 
 def _fits_a_topic(name: str) -> bool:
@@ -113,7 +126,8 @@ def _read_target(item: Entry, root: Entry, motion: Motion, area: Array | None) -
     if not isinstance(item.value, dict):
         item = Entry({"id": item.value}, item.source, item.key, item.line)
     item.allow("id", "weight", "prior", "max_error", "offset", "height", "motion", "forget_after")
-    if not _fits_a_topic(item["id"].text()):
+    name = item["id"].text()
+    if not _fits_a_topic(name):
         raise item["id"].error(
             f"is no name for a topic; give at most {LONGEST_NAME} plain characters"
         )
@@ -123,13 +137,14 @@ def _read_target(item: Entry, root: Entry, motion: Motion, area: Array | None) -
         prior = read_prior(root["prior"], own, area)
     seconds = item["forget_after"].number(motion.dt, least=motion.dt)
     target = Target(
-        id=item["id"].text(),
+        id=name,
         weight=item["weight"].number(1.0, least=1e-6, most=1e6),
         prior=prior,
         max_error=item["max_error"].number(least=1e-9, most=1e9) if item["max_error"] else None,
         corrections=_own_figures(item, motion),
         motion=own,
         forget_after=ceil(seconds / motion.dt) if item["forget_after"] else None,
+        is_pattern=is_pattern(name) or ("[" in name and bool(item["forget_after"])),
     )
     if target.forget_after and not target.is_pattern:
         raise item["forget_after"].error("is for a pattern such as tag*; a named target stays")

@@ -1,14 +1,22 @@
 """Readings in a message of any type, by the fields that the scenario names."""
 
 from array import array
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.errors import RejectedError, listing
 from sensorsel_ros.messages.basics import nanoseconds
+from sensorsel_ros.messages.nested_arrays import (
+    Column,
+    as_vectors,
+    flattened,
+    has_groups,
+    is_one_to_one,
+    numbered_rows,
+)
 from sensorsel_ros.model.catalogue import Catalogue
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.kinds.arrival import within_cycle
@@ -20,6 +28,19 @@ from sensorsel_ros.scenario.messages import FieldPath, MessageFormat
 ARRAYS = (list, tuple, array, np.ndarray)
 
 
+class _Item(NamedTuple):
+    """The fields of one reading, as the message has them."""
+
+    slot: int  # its place among the values, which says whose it is unless a field does
+    is_in_group: bool  # it is in an array within an item of another, such as one tag's ranges
+    sensor_name: Any  # None without a field for it
+    time: Any
+    variance: Any
+    target: Any
+    score: Any
+    measured: Sequence[Any]
+
+
 def field_names(message: Any) -> list[str]:
     """Return the fields of an rclpy or a rosbags message, without its constants."""
     of_rclpy = getattr(message, "get_fields_and_field_types", None)
@@ -28,75 +49,109 @@ def field_names(message: Any) -> list[str]:
 
 
 def picked(value: Any, path: FieldPath) -> Any:
-    """Follow a path. Through an array it leads to a list, with an item for each of its own."""
+    """Follow a path. Through arrays it leads to one list of all that they hold."""
+    return flattened(_column_at(value, path))
+
+
+def _column_at(value: Any, path: FieldPath) -> Column:
+    """Follow a path, with a list for each array on the way. Raises RejectedError."""
     if isinstance(value, ARRAYS):
         if path and path[0].isdigit():
-            return picked(value[int(path[0])], path[1:]) if int(path[0]) < len(value) else []
-        found = [picked(item, path) for item in value]
-        return [one for item in found for one in (item if isinstance(item, list) else [item])]
+            return _column_at(value[int(path[0])], path[1:]) if int(path[0]) < len(value) else []
+        return [_column_at(item, path) for item in value]
     if not path:
         return value
     if path[0] not in field_names(value):
         others = listing(field_names(value)) or "none"
         raise RejectedError("no_field", f"a message has no field '{path[0]}', but {others}")
-    return picked(getattr(value, path[0]), path[1:])
+    return _column_at(getattr(value, path[0]), path[1:])
 
 
 def readings_from_fields(
     catalogue: Catalogue, form: MessageFormat, message: Any, *, is_scan: bool = False
 ) -> list[Reading]:
-    """Return a reading for each item of the arrays. Without a time, the stamp is zero."""
-    header = getattr(message, "header", None)
-    values = [picked(message, path) for path in form.values]
-    first, size = values[0], catalogue.sizes[form.sensors[0]]
-    if len(values) == len(form.sensors) == 1 and size > 1 and isinstance(first, list) and first:
-        values = first[:size]  # One sensor's values, in one array.
-    columns = [
-        picked(message, form.sensor) if form.sensor else None,
-        picked(message, form.time) if form.time else getattr(header, "stamp", 0),
-        picked(message, form.variance) if form.variance else 0.0,
-        picked(message, form.target) if form.target else "",
-        picked(message, form.score) if form.score else None,
-        *(picked(message, path) for path, _ in form.where),
-        *values,
-    ]
-    readings = []
-    for number, (name, time, variance, target, score, *rest) in enumerate(_rows(columns)):
-        conditions, measured = rest[: len(form.where)], rest[len(form.where) :]
-        pairs = zip(conditions, form.where, strict=True)
-        if any(loosely(_text(found)) != loosely(wanted) for found, (_, wanted) in pairs):
-            continue
-        try:
-            stamp = _stamp(time, form.time_worth)
-            if name is not None:
-                sensor = catalogue.names.find(_text(name))
-            elif len(form.sensors) == 1 or number < len(form.sensors):
-                sensor = form.sensors[number % len(form.sensors)]
-            else:
-                break  # Arrays of a fixed length have room to spare.
-            if sensor is None:
-                readings.append(Reading(-1, stamp, (), None, _text(name)))
-            elif name is None or len(form.sensors) == len(catalogue) or sensor in form.sensors:
-                own = catalogue.sensors[sensor]
-                frame = getattr(header, "frame_id", "") if own.traits.is_point else ""
-                reading = Reading(sensor, stamp, *_in_units(form, own, measured, variance), frame)
-                score = None if score is None else float(score)
-                readings.append(reading._replace(target=_text(target), score=score))
-        except (TypeError, ValueError, OverflowError):
-            raise RejectedError("bad_value", "a field for a value or a time is no number") from None
-    if is_scan and not readings and len(form.sensors) == 1:
-        time = 0 if isinstance(columns[1], list) else columns[1]
-        return [Reading(form.sensors[0], _stamp(time, form.time_worth), ())]
+    """Return a reading for each item of the arrays. Without a time, the stamp is zero.
+
+    With `is_scan`, a message of one sensor that holds no item gives a reading without values.
+    """
+    frame = getattr(getattr(message, "header", None), "frame_id", "")
+    size = catalogue.sizes[form.sensors[0]]
+    try:
+        items = _items(form, message, size, is_scan=is_scan)
+        found = (_reading(catalogue, form, item, frame) for item in items)
+        readings = [reading for reading in found if reading is not None]
+        if is_scan and not readings and len(form.sensors) == 1:
+            time = _times(form, message)
+            stamp = 0 if isinstance(time, list) else _stamp(time, form.time_worth)
+            return [Reading(form.sensors[0], stamp, ())]
+    except RejectedError:
+        raise
+    except (TypeError, ValueError, OverflowError):
+        raise RejectedError("bad_value", "a field for a value or a time is no number") from None
     return readings
 
 
-def _rows(columns: Sequence[Any]) -> list[tuple[Any, ...]]:
-    """Put lists side by side, and repeat single values beside them."""
-    lengths = {len(column) for column in columns if isinstance(column, list)}
-    if len(lengths) > 1:
-        raise RejectedError("bad_message", "the arrays that the scenario names differ in length")
-    count = lengths.pop() if lengths else 1
-    return list(zip(*(c if isinstance(c, list) else [c] * count for c in columns), strict=True))
+def _times(form: MessageFormat, message: Any) -> Column:
+    if form.time:
+        return _column_at(message, form.time)
+    return getattr(getattr(message, "header", None), "stamp", 0)
+
+
+def _items(form: MessageFormat, message: Any, size: int, *, is_scan: bool) -> Iterator[_Item]:
+    """Yield the items that meet `where`. `size` is how many values the first sensor measures."""
+    details = [
+        _column_at(message, form.sensor) if form.sensor else None,
+        _times(form, message),
+        _column_at(message, form.variance) if form.variance else 0.0,
+        _column_at(message, form.target) if form.target else "",
+        _column_at(message, form.score) if form.score else None,
+        *(_column_at(message, path) for path, _ in form.where),
+    ]
+    values = [_column_at(message, path) for path in form.values]
+    is_vector = len(values) == len(form.sensors) == 1 and size > 1  # One array has all its values.
+    if is_vector:
+        has_many = is_scan or has_groups([*details, *values])
+        values = [as_vectors(values[0] if has_many else flattened(values[0]), size)]
+
+    columns = [*details, *values]
+    is_grouped = has_groups(columns) and (bool(form.target) or not all(map(is_one_to_one, columns)))
+    if not is_grouped:
+        columns = [flattened(column) for column in columns]
+    wanted = [loosely(text) for _, text in form.where]
+    for slot, (name, time, variance, target, score, *rest) in numbered_rows(columns):
+        if [loosely(_text(found)) for found in rest[: len(wanted)]] == wanted:
+            measured = rest[-1] if is_vector else rest[len(wanted) :]
+            yield _Item(slot, is_grouped, name, time, variance, target, score, measured)
+
+
+def _reading(catalogue: Catalogue, form: MessageFormat, item: _Item, frame: str) -> Reading | None:
+    """Return an item's reading, or None if it is an unused slot or of a sensor not listed."""
+    if item.sensor_name is None:
+        place = form.sensor_in_slot(item.slot)
+    else:
+        place = catalogue.names.find(_text(item.sensor_name))
+        if place is None:  # The tracker counts it, by its name.
+            return Reading(
+                -1, _stamp(item.time, form.time_worth), (), None, _text(item.sensor_name)
+            )
+        if len(form.sensors) < len(catalogue) and place not in form.sensors:
+            return None
+    if place is None:
+        return None
+    sensor = catalogue.sensors[place]
+    # A tag's slot holds 0 while that anchor is out of its reach, which is no fault of the anchor.
+    if item.is_in_group and sensor.traits.zero_is_no_reply and item.measured[0] == 0:
+        return None
+    values, covariance = _in_units(form, sensor, item.measured, item.variance)
+    return Reading(
+        sensor=place,
+        stamp=_stamp(item.time, form.time_worth),
+        values=values,
+        covariance=covariance,
+        frame=frame if sensor.traits.is_point else "",
+        target=_text(item.target),
+        score=None if item.score is None else float(item.score),
+    )
 
 
 def _text(value: Any) -> str:

@@ -1,6 +1,7 @@
 """The `messages` section: which fields of a vendor's own message type hold the readings."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from sensorsel_ros.common.entry import Entry
 from sensorsel_ros.model.catalogue import Catalogue
 from sensorsel_ros.model.sensor import Sensor
 from sensorsel_ros.model.units import QUANTITIES, worth
+from sensorsel_ros.scenario.paths import named_path
 from sensorsel_ros.scenario.sensors import find_sensors, read_topic
 
 FieldPath = tuple[str, ...]
@@ -20,7 +22,8 @@ _PATH = re.compile(r"[A-Za-z]\w*(\.\w+)*", re.ASCII)
 class MessageFormat:
     """How to read one topic."""
 
-    sensors: tuple[int, ...]  # whose the values are, in order, unless `sensor` names them
+    sensors: tuple[int, ...]  # whose the values can be
+    slots: tuple[int | None, ...]  # whose they are, in order, unless `sensor` names them
     sensor: FieldPath
     values: tuple[FieldPath, ...]
     units: tuple[str, ...]  # one for all values, or one for each
@@ -31,6 +34,12 @@ class MessageFormat:
     time_worth: float  # seconds, of a `time` that is a plain number
     where: tuple[tuple[FieldPath, str], ...]
     definitions: Path | None
+
+    def sensor_in_slot(self, slot: int) -> int | None:
+        """Return whose the value at a place of an array is, or None if that place is spare."""
+        if len(self.slots) == 1:
+            return self.slots[0]
+        return self.slots[slot] if slot < len(self.slots) else None
 
     def worths(self, sensor: Sensor) -> list[float]:
         """Return the factor for each of a sensor's values. Raises ValueError."""
@@ -47,7 +56,12 @@ def read_messages(entry: Entry, catalogue: Catalogue) -> dict[str, MessageFormat
     for item in entry.items():
         one = _read_format(item, catalogue)
         topic = read_topic(item["topic"])
-        own = {catalogue.sensors[s].reading_topic: replace(one, sensors=(s,)) for s in one.sensors}
+        own = {
+            catalogue.sensors[sensor].reading_topic: replace(
+                one, sensors=(sensor,), slots=(sensor,)
+            )
+            for sensor in one.sensors
+        }
         for name, each in ({topic: one} if topic else own).items():
             if name in formats:
                 raise item.error(f"describes {name} again; keep one item for a topic")
@@ -67,8 +81,10 @@ def _read_format(item: Entry, catalogue: Catalogue) -> MessageFormat:
         time_worth = worth(item["time_unit"].text("s").casefold(), "time")
     except ValueError as error:
         raise item["time_unit"].error(str(error)) from None
+    slots = _slots(item, catalogue)
     result = MessageFormat(
-        sensors=tuple(_sensors(item, catalogue)),
+        sensors=tuple(sensor for sensor in slots if sensor is not None),
+        slots=tuple(slots),
         sensor=_path(item["sensor"]),
         values=tuple(map(_path, values)),
         units=tuple(unit.text("").casefold() for unit in units),
@@ -81,7 +97,7 @@ def _read_format(item: Entry, catalogue: Catalogue) -> MessageFormat:
             (_path(replace(item["where"][name], value=name)), item["where"][name].text())
             for name in item["where"].names()
         ),
-        definitions=item["definitions"].path() if item["definitions"] else None,
+        definitions=named_path(item["definitions"]) if item["definitions"] else None,
     )
     for sensor in {catalogue.group[s]: catalogue.sensors[s] for s in result.sensors}.values():
         try:
@@ -91,9 +107,22 @@ def _read_format(item: Entry, catalogue: Catalogue) -> MessageFormat:
     return result
 
 
-def _sensors(item: Entry, catalogue: Catalogue) -> list[int]:
-    if item["sensors"]:
-        return find_sensors(item["sensors"], catalogue.index)
+def _slots(item: Entry, catalogue: Catalogue) -> Sequence[int | None]:
+    """Return the sensors in the order of their values, with None for each `null` in the list."""
+    listed = item["sensors"]
+    if listed.is_list and any(listed.items()):
+        slots: list[int | None] = []
+        taken: set[int] = set()
+        for name in listed.items():
+            if not name:
+                slots.append(None)
+                continue
+            found = find_sensors(name, catalogue.index)
+            slots += [sensor for sensor in found if sensor not in taken]
+            taken.update(found)
+        return slots
+    if listed:
+        return find_sensors(listed, catalogue.index)
     topic = item["topic"].text("").lstrip("/")
     owners = [n for n, s in enumerate(catalogue.sensors) if s.reading_topic.lstrip("/") == topic]
     if topic and not (owners or item["sensor"] or len(catalogue) == 1):

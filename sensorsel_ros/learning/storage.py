@@ -53,7 +53,7 @@ def load(scenario: Scenario, path: Path) -> Knowledge:
             return _restored(scenario, state)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror})") from None
-    except (ValueError, LookupError, TypeError, OverflowError) as error:
+    except (ValueError, LookupError, TypeError, OverflowError, RecursionError) as error:
         raise InputError(
             f"{path}: not a learnt file of version {VERSION} ({error!r}); "
             "restore it, or move it away to learn anew"

@@ -62,7 +62,7 @@ def draft(excerpt: Excerpt, positions: Path | None = None) -> Draft:
         bag = stack.enter_context(closing(Bag(excerpt.path))) if is_bag(excerpt.path) else None
         if not bag:
             positions = positions or next(filter(is_table_of_positions, excerpt.siblings), None)
-            excerpt = replace(excerpt, no_readings=str(positions or ""))
+            excerpt = replace(excerpt, skip=positions.name if positions else "")
             if file := _truth_beside(excerpt):
                 excerpt = replace(excerpt, truth=str(file))
                 checks.append(
@@ -85,7 +85,9 @@ def draft(excerpt: Excerpt, positions: Path | None = None) -> Draft:
         series = _series(survey, islice(events, _MOST_EVENTS))
     if positions:
         read_positions(positions, survey)
-    if log := {key: getattr(excerpt, key) for key in LOG_KEYS if getattr(excerpt, key)}:
+    if log := {
+        key: getattr(excerpt, key) for key in LOG_KEYS if key != "truth" and getattr(excerpt, key)
+    }:
         survey.top["log"] = log
     descriptions += [f"{truth.source}: {truth.description}."] if truth else []
     motion = {"model": "constant_velocity", "dims": dims, "dt": _step(series.values()), "q": 0.3}

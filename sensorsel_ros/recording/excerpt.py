@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
 from math import inf
 from pathlib import Path
 from typing import Any
@@ -31,6 +32,9 @@ TABLE_FLAGS = {
 }
 """What users can say of a table, with its form and purpose."""
 
+AMONG_READINGS = "."
+"""What `log` gives for `truth` if that is in the readings' own file."""
+
 
 @dataclass(frozen=True)
 class Excerpt:
@@ -49,7 +53,7 @@ class Excerpt:
     truth_line: str = ""
     sheet: str = ""  # of a workbook, which may also be given as FILE.xlsx:SHEET
     truth_sheet: str = ""
-    no_readings: str = ""  # a file in its folder that holds something else
+    skip: str = ""  # patterns of the files in its folder that hold no readings, between commas
     array_readings: ArrayReadings | None = None  # in the place of a file; `path` only names them
     array_truth: Truth | None = None  # in the place of `truth`
 
@@ -65,8 +69,16 @@ class Excerpt:
 
     def read_as(self, log: Mapping[str, str]) -> "Excerpt":
         """Take a scenario's `log` for each flag that applies, and was not given."""
-        keys = [k for k in log if (self.truth if k.startswith("truth") else not is_bag(self.path))]
-        kept: dict[str, Any] = {key: getattr(self, key) or log[key] for key in keys}
+        is_table = not is_bag(self.path)
+        truth_name = log.get("truth", "")
+        has_truth = bool(self.truth) or (is_table and truth_name == AMONG_READINGS)
+        kept: dict[str, Any] = {}
+        if truth_name and (self.path / truth_name).is_file() and truth_name != AMONG_READINGS:
+            has_truth = True
+            kept["truth"] = self.truth or str(self.path / truth_name)
+        for key in log.keys() - {"truth"}:
+            if has_truth if key.startswith("truth") else is_table:
+                kept[key] = getattr(self, key) or log[key]
         return replace(self, **kept)
 
     @property
@@ -89,10 +101,13 @@ class Excerpt:
         """The files of readings, if it is no bag: one, or those of a folder but the truth."""
         if not self.path.is_dir():
             return [self.path]
-        others = {
-            split_sheet(Path(one))[0].resolve() for one in (self.truth, self.no_readings) if one
-        }
-        files = [file for file in self.siblings if file.resolve() not in others]
+        truth = Path(self.truth).resolve() if self.truth else None
+        patterns = [pattern.strip() for pattern in self.skip.split(",")]
+        files = [
+            file
+            for file in self.siblings
+            if file.resolve() != truth and not any(fnmatchcase(file.name, p) for p in patterns)
+        ]
         if not files:
             raise InputError(f"{self.path}: holds no table but the truth; give the readings too")
         return files
@@ -109,7 +124,7 @@ def read_truth(
     file, _, topic = (given, "", "") if Path(given).exists() else given.partition(":")
     if excerpt.truth and Path(file).exists():
         if not is_bag(Path(file)):
-            return _read_truth_file(Path(file), hints, topic or wanted.topic, wanted.dt)
+            return _read_truth_file(Path(file), hints, topic or wanted.topic, wanted)
         with closing(Bag(Path(file))) as other:
             if truth := read_bag_truth(other, topic or usual, wanted):
                 return truth
@@ -128,7 +143,7 @@ def read_truth(
             # A simulation records poses, whatever the real truth.
             truth = read_bag_truth(bag, "ground_truth", TruthWanted(frame=wanted.frame), namespace)
     else:
-        truth = _read_truth_among_readings(excerpt, given, wanted.dt)
+        truth = _read_truth_among_readings(excerpt, given, wanted)
     if excerpt.truth and not truth:
         raise InputError(
             f"{excerpt.truth}: neither a file nor a topic of poses in {excerpt.path}; check "
@@ -137,7 +152,7 @@ def read_truth(
     return truth
 
 
-def _read_truth_file(path: Path, hints: Hints, topic: str, dt: float | None) -> Truth:
+def _read_truth_file(path: Path, hints: Hints, topic: str, wanted: TruthWanted) -> Truth:
     """Read a table. In FILE.xlsx:NAME, a name that is no sheet's may be an exported topic's."""
     try:
         table = Table(path, hints)
@@ -146,10 +161,10 @@ def _read_truth_file(path: Path, hints: Hints, topic: str, dt: float | None) -> 
         topic = hints.sheet
         if not positions_under(table, topic):
             raise
-    return read_truth_table(table, hints, topic, dt)
+    return read_truth_table(table, hints, topic, wanted.dt, wanted.origin)
 
 
-def _read_truth_among_readings(excerpt: Excerpt, topic: str, dt: float | None) -> Truth | None:
+def _read_truth_among_readings(excerpt: Excerpt, topic: str, wanted: TruthWanted) -> Truth | None:
     """Return the truth in the longest table of readings, if the flags or its headings show one."""
     path = max(excerpt.tables, key=size_of)
     hints = replace(excerpt.truth_hints, sheet=excerpt.sheet)
@@ -160,4 +175,4 @@ def _read_truth_among_readings(excerpt: Excerpt, topic: str, dt: float | None) -
         hints = replace(hints, line=excerpt.line)
     if not (is_described or positions_under(Table(path, replace(hints, where="")), topic)):
         return None
-    return read_truth_table(Table(path, hints), hints, topic, dt)
+    return read_truth_table(Table(path, hints), hints, topic, wanted.dt, wanted.origin)

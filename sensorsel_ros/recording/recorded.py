@@ -60,7 +60,7 @@ class Recorded:
             bar = self._stack.enter_context(Progress(self.total, "message", shown=progress))
         except BaseException as error:
             self.close()
-            if isinstance(error, InputError) and excerpt != given:
+            if isinstance(error, InputError) and replace(excerpt, skip=given.skip) != given:
                 error.args = (f"{error}. It was read as `log` in {scenario.source} says",)
             raise
         self.has_truth, self.doubts = self._truth is not None, []
@@ -132,6 +132,7 @@ class Recorded:
             frame=scenario.network.frame,
             dt=scenario.motion.dt,
             is_of_several=not self._is_single,
+            origin=scenario.origin,
             sensor_frames=frozenset(Frames(scenario, self.drops).named if bag else ()),
         )
         self._truth = read_truth(self._excerpt, wanted, bag, namespace)

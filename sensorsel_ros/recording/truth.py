@@ -106,6 +106,7 @@ class TruthWanted:
     dt: float | None = None
     sensor_frames: frozenset[str] = frozenset()
     is_of_several: bool = False
+    origin: tuple[float, float, float] | None = None  # of the frame, for a truth in degrees
 
 
 @dataclass

@@ -38,8 +38,8 @@ _LOG = logging.getLogger(__name__)
 
 VERSION = 1
 LOG_KEYS = (
-    *("sheet", "line", "columns", "where"),
-    *("truth_sheet", "truth_line", "truth_columns", "truth_where"),
+    *("sheet", "line", "columns", "where", "skip"),
+    *("truth", "truth_sheet", "truth_line", "truth_columns", "truth_where"),
 )
 MAX_LAG_STEPS = 1000
 MAX_DECISIONS = 2_000_000

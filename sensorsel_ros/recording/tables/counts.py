@@ -19,7 +19,8 @@ LATEST = 2**62
 _SERIAL_EPOCH = 25_569  # 1970-01-01, in a spreadsheet's count of days
 _SERIAL_DATES = (20_000, 80_000)  # the years 1954 to 2119
 _SERIAL_DIGITS = -5  # Such a count is good to some microseconds, so it is rounded to 100.
-_TOO_DENSE = 5000  # rows a step. No sensor is so fast, so the numbers are days and not seconds.
+_TOO_DENSE = 5000  # rows a second or step. No sensor is so fast, so the numbers are days.
+_FIRST_MINUTES = 0.002  # of a day; a fast log in seconds starts there too, so only dt can tell
 _HUNDRED = 100 * NANOSECONDS  # a minute, when HHMMSS is read as seconds
 
 
@@ -33,7 +34,8 @@ class Counts:
         self.middle = known[len(known) // 2] if known else 0.0
         is_serial = bool(known) and _SERIAL_DATES[0] < known[0] <= known[-1] < _SERIAL_DATES[1]
         if not unit and len(known) > 2 and (is_serial or 0 <= known[0] <= known[-1] < 1):
-            is_dense = (known[-1] - known[0]) / (len(known) - 1) < dt / _TOO_DENSE
+            step = dt if known[0] < _FIRST_MINUTES else max(dt, 1.0)
+            is_dense = (known[-1] - known[0]) / (len(known) - 1) < step / _TOO_DENSE
             unit = "days" if is_dense else ""
         self.unit = unit
         self._epoch = _SERIAL_EPOCH * DAY if is_serial and unit == "days" else 0
@@ -54,6 +56,15 @@ class Counts:
         if stamp is None or abs(stamp - self._epoch) >= LATEST:
             raise ValueError(cell)
         return round(stamp - self._epoch, _SERIAL_DIGITS) if self.unit == "days" else stamp
+
+    def rest(self, cell: str) -> float:
+        """Return the seconds that `nanoseconds` rounds off a count."""
+        try:
+            number = Decimal(self._numbers.plain(cell))
+            exact = number * (self._worth or _by_size(number))
+            return float(exact - round(exact)) / NANOSECONDS if abs(exact) < 1e28 else 0.0
+        except (ArithmeticError, ValueError):
+            return 0.0
 
 
 def as_hhmmss(counts: Array) -> tuple[Array, Array]:

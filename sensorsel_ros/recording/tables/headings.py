@@ -24,6 +24,8 @@ TARGET_NAMES = (
     *("beacon", "beaconid", "person", "track", "trackid", "childframeid", "fieldchildframeid"),
 )
 FRAME_NAMES = ("fieldheaderframeid", "headerframeid", "frameid")
+LATITUDE_NAMES = {"lat", "latitude"}
+LONGITUDE_NAMES = {"lon", "lng", "long", "longitude"}
 
 _SYNONYMS = {
     **dict.fromkeys(("range", "ranges", "distance", "dist"), "range"),

@@ -3,12 +3,14 @@
 import logging
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from sensorsel_ros.common.errors import listing
 from sensorsel_ros.model.catalogue import Catalogue
+from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.model.sensor import Sensor
 from sensorsel_ros.model.units import QUANTITIES, is_unit, worth
+from sensorsel_ros.recording.tables.clocks import is_clock, parse_clock
 from sensorsel_ros.recording.tables.headings import (
     FRAME_NAMES,
     SENSOR_NAMES,
@@ -77,6 +79,8 @@ class Slot:
         found = [column for own, column in self.values if own == name]
         if len(found) > 1:
             raise table.error(f"{found[0]} and {found[1]} hold the same; choose with --columns")
+        if quantity == "time" and any(map(is_clock, table.cells_of(found[0]))):
+            return found[0], 1.0  # Its unit is a zone or the like.
         return found[0], unit_worth(table, found[0], quantity)
 
 
@@ -152,6 +156,8 @@ def slots_of(timeline: Timeline, catalogue: Catalogue) -> list[Slot]:
     axes = [c for name, c in first.values if name in ("x", "y") and c.text not in catalogue.index]
     others = [column for column in timeline.free if len(axes) < 2 or column not in axes]
     wide = [] if slots else _by_heading(others, catalogue)
+    if not (first.values or wide) and catalogue.is_timed.all() and _is_of_detections(timeline):
+        first.values = [("arrival", replace(timeline.time, unit=""))]
     if first.values and not first.who:
         first.who = _sensor_column(table, free, catalogue, by_content=not wide)
     if first.values and not first.who and not wide:
@@ -166,6 +172,17 @@ def slots_of(timeline: Timeline, catalogue: Catalogue) -> list[Slot]:
         "say which column names the sensor and which holds the value, as in "
         f"--columns sensor=2,value=3, or each sensor's, as in --columns {catalogue.ids[0]}=2",
     )
+
+
+def _is_of_detections(timeline: Timeline) -> bool:
+    """Tell whether the rows' times can be arrivals: fine ones, with no other time beside them."""
+    clocks = map(parse_clock, timeline.table.cells_of(timeline.time))
+    is_fine = any(clock.nanoseconds % NANOSECONDS for clock in clocks if clock)
+    has_other_time = any(
+        column.hints_at_time or "arrival" in (value_name([word]) for word in column.words)
+        for column in timeline.free
+    )
+    return is_fine and not has_other_time
 
 
 def _sensor_column(

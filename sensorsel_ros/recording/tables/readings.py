@@ -14,6 +14,7 @@ from sensorsel_ros.common.errors import InputError, listing
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.kinds.arrival import within_cycle
 from sensorsel_ros.recording.formats import each_readable
+from sensorsel_ros.recording.tables.arrivals import ClockArrivals
 from sensorsel_ros.recording.tables.headings import Column
 from sensorsel_ros.recording.tables.hints import Hints
 from sensorsel_ros.recording.tables.labels import TWOFOLD, is_one_target
@@ -110,7 +111,8 @@ class TableReadings:
         found: dict[tuple[int, int], list[tuple[Column, float]]] = {}  # by slot and sensor type
         parts: dict[tuple[int, int], str] = {}  # the same in words
         groups, rows, strangers = catalogue.group.tolist(), array("q"), dict[str, None]()
-        for number, (line, row) in enumerate(timeline.rows()):
+        arrivals = ClockArrivals(timeline)
+        for number, (line, row) in enumerate(timeline.rows([slots[0].who, target])):
             label = row[target.place] if target else "", row[frame.place] if frame else ""
             for place, slot in enumerate(slots):
                 name = row[slot.who.place] if slot.who else ""
@@ -122,10 +124,15 @@ class TableReadings:
                 if (key := (place, groups[sensor])) not in found:
                     found[key] = slot.columns_for(table, self._sensors[sensor])
                     parts[key] = slot.described(self._sensors[sensor], found[key])
-                values = [table.number(line, row[c.place]) * worth for c, worth in found[key]]
-                if catalogue.is_timed[sensor] and isfinite(values[0]):
-                    column, worth = found[key][0]
-                    values = [within_cycle(table.numbers.plain(row[column.place]).strip(), worth)]
+                column, worth = found[key][0]
+                cell = row[column.place]
+                if catalogue.is_timed[sensor] and arrivals.holds(column):
+                    is_there = arrivals.add(len(self._who), number, line, column, cell)
+                    values = [0.0 if is_there else nan]  # It is filled in below.
+                else:
+                    values = [table.number(line, row[c.place]) * worth for c, worth in found[key]]
+                    if catalogue.is_timed[sensor] and isfinite(values[0]):
+                        values = [within_cycle(table.numbers.plain(cell).strip(), worth)]
                 is_empty_scan = (
                     self._is_scan and slot.who and not any(row[c.place] for c, _ in found[key])
                 )
@@ -134,6 +141,7 @@ class TableReadings:
                     confidence = table.number(line, row[score.place]) if score else nan
                     self._keep(sensor, values, label, confidence)
         stamps = timeline.stamps()
+        arrivals.fill(self._values, catalogue.width, stamps)
         self._check_names(table, list(strangers), bool(found))
         timeline.check_pace(stamps)
         read = [timeline.described(), listing((parts[key] for key in sorted(parts)), 4)]

@@ -146,6 +146,12 @@ class Times:
         self._row_dates.append(self._date_numbers.setdefault(clock.date, len(self._date_numbers)))
         self._row_zones.append(self._zone_numbers.setdefault(clock.zone, len(self._zone_numbers)))
 
+    def rest(self, cell: str) -> float:
+        """Return the seconds that a cell's digits beyond the nanoseconds add to its stamp."""
+        if clock := parse_clock(cell):
+            return clock.rest
+        return self._counts.rest(cell)
+
     def _among_counts(self, clock: Clock, cell: str) -> Clock:
         """A stopwatch goes from 59.9 to 1:00.0. Any other clock among counts is read alone."""
         if not clock.date:

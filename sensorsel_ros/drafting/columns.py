@@ -9,34 +9,33 @@ The result is more `--columns`, which the scenario keeps, so no other verb guess
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import combinations, islice
-from pathlib import Path
+from itertools import combinations
 
 import numpy as np
 
-from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.errors import listing
-from sensorsel_ros.model.motion import NANOSECONDS
+from sensorsel_ros.drafting import contents
+from sensorsel_ros.drafting.sample import Sample
+from sensorsel_ros.drafting.survey import type_by_names
 from sensorsel_ros.model.names import plain_id
 from sensorsel_ros.model.units import UNITS
-from sensorsel_ros.recording.tables.cells import EMPTY, Numbers
 from sensorsel_ros.recording.tables.headings import (
+    FRAME_NAMES,
     SENSOR_NAMES,
     TARGET_NAMES,
     Column,
     named,
     value_name,
 )
-from sensorsel_ros.recording.tables.hints import Hints
 from sensorsel_ros.recording.tables.layout import mapped_slots, named_values
-from sensorsel_ros.recording.tables.table import Table, is_number, is_plain_number
-from sensorsel_ros.recording.tables.timeline import Timeline
 
-_SAMPLED = 20_000  # rows
+VAGUE_SENSOR_NAMES = ("id", "name")
+"""Headings that may as well be those of a column of targets."""
+
 _MOST_PAIRED = 8  # columns
 _SMOOTHER = 0.6  # times the usual step; signal strength gains little more than that
 _SENSOR_WORDS = {*SENSOR_NAMES, "to", "address", "addr", "responder", "station", "landmark", "base"}
-_TARGET_WORDS = {*TARGET_NAMES, "from", "initiator", "device", "robot", "user"}
+_TARGET_WORDS = {*TARGET_NAMES, "from", "initiator", "device", "robot", "user", "transmitter"}
 _NO_READINGS = {  # words beside one such as range, which make it something else
     *("std", "stdev", "dev", "var", "variance", "sigma", "err", "error", "min", "max", "status"),
     *("true", "truth", "gt", "real", "actual", "quality", "count", "num", "rate", "offset", "id"),
@@ -55,90 +54,45 @@ class Guess:
     checks: list[str] = field(default_factory=list)
 
 
-def guess_columns(path: Path, hints: Hints) -> Guess:
-    timeline = Timeline(Table(path, hints), hints, None)
-    rows = [row for _, row in islice(timeline.rows(), _SAMPLED)]
-    guess, (slots, by_name) = Guess(), mapped_slots(timeline, None)
-    if len(rows) < 3:
+def guess_columns(sample: Sample) -> Guess:
+    """Return the roles that a table's contents show, beyond those that its headings give."""
+    guess = Guess()
+    slots, by_name = mapped_slots(sample.timeline, None)
+    if len(sample) < 3:
         return guess
-    seconds = timeline.stamps_so_far() / NANOSECONDS
-    order = np.argsort(seconds, kind="stable")
-    log = _Log(timeline, [rows[n] for n in order], seconds[order])
-    values = [] if by_name else (slots and slots[0].values) or _values(log, guess)
+    sensor = slots[0].who if slots else None
+    values = slots[0].values if slots else []
+    if not (values or by_name):
+        values = _values(sample, guess) or _unnamed_values(sample, sensor, guess)
     labels: list[Column] = []
-    if values and len(slots) < 2:
-        log.choose(dict(values).get("range", values[0][1]))
-        labels = _labels(log, slots[0].who if slots else None, [c for _, c in values], guess)
-    _time_unit(log, labels, bool({"range", "x"} & dict(values).keys()), guess)
+    main = dict(values).get("range", values[0][1]) if values else None
+    if main and (main.place == sample.timeline.time.place or contents.holds_clocks(sample, main)):
+        labels = _labels_of_detections(sample, sensor, guess)
+    elif main and len(slots) < 2:
+        labels = _labels(sample, main, sensor, [column for _, column in values], guess)
+    is_length = bool({"range", "x"} & dict(values).keys())
+    _time_unit(sample, labels, main if is_length else None, guess)
     return guess
 
 
-class _Log:
-    """Rows in the order of time, and one column's values."""
-
-    def __init__(self, timeline: Timeline, rows: list[list[str]], seconds: Array) -> None:
-        self.timeline, self.table, self.seconds = timeline, timeline.table, seconds
-        self._rows, self.values, self.worth = rows, np.zeros(len(rows)), 1.0
-        taken = {column.place for _, column in timeline.mapped}
-        self.free = [column for column in timeline.free if column.place not in taken]
-
-    def cells(self, column: Column) -> list[str]:
-        return [row[column.place] for row in self._rows]
-
-    def choose(self, column: Column) -> None:
-        cells, numbers = self.cells(column), Numbers()
-        self.values = np.array([numbers.value(c) if is_plain_number(c) else np.nan for c in cells])
-        self.worth = UNITS["length"].get(column.unit, 1.0)
-
-    def groups(self, columns: Sequence[Column]) -> Array:
-        """Number each row's combination of some columns' cells."""
-        found: dict[tuple[str, ...], int] = {}
-        keys = (tuple(row[column.place] for column in columns) for row in self._rows)
-        return np.array([found.setdefault(key, len(found)) for key in keys])
-
-    def steps(self, series: Array, columns: Sequence[Column]) -> Array:
-        """Return the changes from each row to the next that has the same cells in some columns."""
-        groups = self.groups(columns)
-        order = np.argsort(groups, kind="stable")
-        changes = np.abs(np.diff(series[order]))[np.diff(groups[order]) == 0]
-        return changes[np.isfinite(changes)]
-
-    def roughness(self, columns: Sequence[Column]) -> float:
-        """Return the usual step of the values, as a mean of all but the largest tenth."""
-        steps = np.sort(self.steps(self.values, columns))
-        return float(steps[: 1 + len(steps) * 9 // 10].mean()) if len(steps) else np.inf
-
-    def is_label(self, column: Column) -> bool:
-        """Tell whether a column repeats a few names or whole numbers."""
-        cells = [cell for cell in self.cells(column) if cell.lower() not in EMPTY]
-        names = {plain_id(cell).removesuffix(".0") for cell in cells}
-        is_filled = 2 * len(cells) > len(self._rows) and 1 < len(names) <= len(cells) / 2
-        return is_filled and all(name.isalnum() or not is_number(name) for name in names)
-
-    def role(self, role: str, column: Column) -> str:
-        """Name the column by its heading, which holds for other files too, if that is safe."""
-        is_alone = sum(c.text.casefold() == column.text.casefold() for c in self.table.columns) == 1
-        is_plain = is_alone and not column.text.isdigit() and not {*",="} & {*column.text}
-        return f"{role}={column.text if is_plain and column.text else column.place + 1}"
-
-
-def _values(log: _Log, guess: Guess) -> list[tuple[str, Column]]:
+def _values(sample: Sample, guess: Guess) -> list[tuple[str, Column]]:
     """Return the columns of values. A range is worth more than a signal strength beside it."""
-    exact = [pair for pair in named_values(log.free) if len(set(log.cells(pair[1]))) > 1]
+    exact = [pair for pair in named_values(sample.free) if len(set(sample.cells(pair[1]))) > 1]
     names = dict(exact)
     for kind in ("range", "rssi"):
         if kind in names:
             break
         loose = [
             column
-            for column in log.free
+            for column in sample.free
             if any(value_name([word]) == kind for word in column.words)
             and not _NO_READINGS.intersection(column.words)
-            and any(map(is_plain_number, log.cells(column)))
+            and not contents.other_quantity(column.name)
+            and np.isfinite(sample.numbers(column)).any()
         ]
         has_owner = loose and any(w[-1].isdigit() for w in loose[0].words)  # as a0_range has
         if len(loose) == 1 and not has_owner and names.keys() <= {"rssi", *"xyz"}:
-            guess.roles.append(log.role(kind, loose[0]))
+            guess.roles.append(sample.role(kind, loose[0]))
             guess.checks.append(f"{loose[0]} is taken for the {kind}.")
             return [(kind, loose[0])]
         if loose and names:
@@ -149,76 +103,159 @@ def _values(log: _Log, guess: Guess) -> list[tuple[str, Column]]:
     return exact
 
 
-def _labels(log: _Log, given: Column | None, values: list[Column], guess: Guess) -> list[Column]:
-    """Return the columns of the sensor and the target, and note those that no heading names."""
-    others = [c for c in log.free if c not in values and value_name(c.words) in (None, "0")]
-    others = [column for column in others if log.is_label(column)]
-    target = dict(log.timeline.mapped).get("target") or named(log.free, TARGET_NAMES)
+def _unnamed_values(sample: Sample, given: Column | None, guess: Guess) -> list[tuple[str, Column]]:
+    """Return the value of a table that names each row's sensor, and has no heading for a value.
+
+    It is the one column that can be. Failing any, the rows' times may be those of arrival.
+    """
+    sensor = given or _column_named_for_sensors(sample)
+    if not sensor or type_by_names(dict(named_values(sample.free))) not in (None, "position"):
+        return []
+    others = [column for column in sample.free if column != sensor]
+    others = [column for column in others if not _TARGET_WORDS.intersection(column.words)]
+    possible = contents.values_in_rows_of(sample, sensor, others)
+    clocks = [column for column in others if contents.holds_clocks(sample, column)]
+    is_sure = given or sensor.key not in VAGUE_SENSOR_NAMES
+    if len(possible) == 1 and (is_sure or _explains(sample, sensor, possible[0])):
+        guess.roles.append(sample.role("value", possible[0]))
+        guess.checks.append(f"{possible[0]} is taken for the value, as no other column can be.")
+        return [("0", possible[0])]
+    owners = [sensor, *filter(None, [_column_named_for_targets(sample, sensor)])]
+    if possible or clocks or not contents.comes_in_bursts(sample, owners):
+        return []
+    time = sample.timeline.time
+    guess.roles.append(sample.role("arrival", time))
+    guess.checks.append(
+        f"The rows hold no value, so {time} is taken for the time of arrival. That needs the "
+        "receivers' clocks to have been synchronised."
+    )
+    return [("arrival", time)]
+
+
+def _explains(sample: Sample, label: Column, values: Column) -> bool:
+    return sample.roughness(values, [label]) < _SMOOTHER * sample.roughness(values, [])
+
+
+def _column_named_for_sensors(sample: Sample) -> Column | None:
+    """Return the column of repeating labels whose heading best says that they are sensors'."""
+    labels = [c for c in sample.free if c.key not in FRAME_NAMES and sample.is_label(c)]
+    numbered = contents.families(sample.free)  # `receiver 1` and `receiver 2` hold readings.
+    loose = [c for c in labels if _like_a_sensor(sample, c)[0] > 0 and c not in numbered]
+    return named(labels, SENSOR_NAMES) or next(iter(loose), None)
+
+
+def _column_named_for_targets(sample: Sample, sensor: Column | None) -> Column | None:
+    if given := dict(sample.timeline.mapped).get("target") or named(sample.free, TARGET_NAMES):
+        return given
+    loose = [c for c in sample.free if c != sensor and _like_a_sensor(sample, c)[0] < 0]
+    return next(filter(sample.is_label, loose), None)
+
+
+def _labels_of_detections(sample: Sample, given: Column | None, guess: Guess) -> list[Column]:
+    """Times of arrival rise whoever hears whom, so only headings can tell sensor and target."""
+    sensor = given or _column_named_for_sensors(sample)
+    target = _column_named_for_targets(sample, sensor)
+    if sensor and not given and sensor != named(sample.free, SENSOR_NAMES):
+        _note_label(sample, "sensor", sensor, "its heading", guess)
+    if target in sample.free and target and target.key not in TARGET_NAMES:
+        _note_label(sample, "target", target, "its heading", guess)
+    return [column for column in (sensor, target) if column]
+
+
+def _labels(
+    sample: Sample, main: Column, given: Column | None, values: Sequence[Column], guess: Guess
+) -> list[Column]:
+    """Return the columns of the sensor and the target, and note those that no heading names.
+
+    `main` is the one among the columns of `values` that they are judged by.
+    """
+    others = [c for c in sample.free if c not in values and value_name(c.words) in (None, "0")]
+    others = [column for column in others if sample.is_label(column)]
+    target = dict(sample.timeline.mapped).get("target") or named(sample.free, TARGET_NAMES)
     sensor = given or named([c for c in others if c != target], SENSOR_NAMES)
     found = [column for column in (sensor, target) if column]
     others = [column for column in others if column not in found]
     new: list[Column] = []
-    while len(found) + len(new) < 2 and (best := _smoothest(log, others, found + new, not sensor)):
+    while len(found) + len(new) < 2:
+        best = _smoothest(sample, main, others, found + new, lacks_sensor=not sensor)
+        if not best:
+            break
         new.append(best)
         others.remove(best)
-    new.sort(key=lambda column: _like_a_sensor(log, column), reverse=True)
+    new.sort(key=lambda column: _like_a_sensor(sample, column), reverse=True)
     roles = [role for role, column in (("sensor", sensor), ("target", target)) if not column]
-    if len(new) == 1 and len(roles) == 2 and _like_a_sensor(log, new[0])[0] < 0:
+    if len(new) == 1 and len(roles) == 2 and _like_a_sensor(sample, new[0])[0] < 0:
         roles = roles[1:]
     for role, column in zip(roles, new, strict=False):
-        guess.roles.append(log.role(role, column))
-        shown = listing(map(plain_id, dict.fromkeys(log.cells(column))), 4)
-        guess.checks.append(
-            f"{column} ({shown}) is taken for the {role}, by what it holds. "
-            f"If it is not, give --columns {role}=COLUMN."
-        )
-    if sensor and not given and sensor != named(log.free, SENSOR_NAMES):  # That one is constant.
-        guess.roles.append(log.role("sensor", sensor))
+        _note_label(sample, role, column, "what it holds", guess)
+    if sensor and not given and sensor != named(sample.free, SENSOR_NAMES):  # That is constant.
+        guess.roles.append(sample.role("sensor", sensor))
     return found + new
 
 
+def _note_label(sample: Sample, role: str, column: Column, reason: str, guess: Guess) -> None:
+    guess.roles.append(sample.role(role, column))
+    shown = listing(map(plain_id, dict.fromkeys(sample.cells(column))), 4)
+    guess.checks.append(
+        f"{column} ({shown}) is taken for the {role}, by {reason}. "
+        f"If it is not, give --columns {role}=COLUMN."
+    )
+
+
 def _smoothest(
-    log: _Log, columns: list[Column], known: list[Column], lacks_sensor: bool
+    sample: Sample,
+    values: Column,
+    columns: list[Column],
+    known: list[Column],
+    *,
+    lacks_sensor: bool,
 ) -> Column | None:
     """Return the column that explains the values' leaps. A heading settles near ties."""
-    before = log.roughness(known)
-    each = {column: log.roughness([*known, column]) for column in columns}
-    good = [c for c in columns if each[c] < _SMOOTHER * before]
+    before = sample.roughness(values, known)
+    after = {column: sample.roughness(values, [*known, column]) for column in columns}
+    good = [column for column in columns if after[column] < _SMOOTHER * before]
     if not good and not known:  # Sensor and target may both have to be known.
-        pairs = combinations(columns[:_MOST_PAIRED], 2)
-        good = [c for pair in pairs if log.roughness(pair) < _SMOOTHER**2 * before for c in pair]
+        for pair in combinations(columns[:_MOST_PAIRED], 2):
+            if sample.roughness(values, pair) < _SMOOTHER**2 * before:
+                good += pair
     if not good and lacks_sensor and not known:  # Signals may be too alike to tell by.
-        good = [c for c in columns if _like_a_sensor(log, c)[0] > 0 and each[c] <= before]
-    good = [c for c in good if _SMOOTHER * each[c] <= min(map(each.__getitem__, good))]
+        good = [c for c in columns if _like_a_sensor(sample, c)[0] > 0 and after[c] <= before]
+    good = [c for c in good if _SMOOTHER * after[c] <= min(map(after.__getitem__, good))]
     words = _SENSOR_WORDS | _TARGET_WORDS
-    return max(good, key=lambda c: (bool(words.intersection(c.words)), -each[c]), default=None)
+    return max(good, key=lambda c: (bool(words.intersection(c.words)), -after[c]), default=None)
 
 
-def _like_a_sensor(log: _Log, column: Column) -> tuple[int, int]:
+def _like_a_sensor(sample: Sample, column: Column) -> tuple[int, int]:
     """Rate by the heading's words, and then by the number of names: sensors outnumber tags."""
     words = set(column.words)
-    lead = bool(words & _SENSOR_WORDS - {"id", "name"}) - bool(words & _TARGET_WORDS)
-    return lead, len(set(log.cells(column)))
+    lead = bool(words & _SENSOR_WORDS.difference(VAGUE_SENSOR_NAMES)) - bool(words & _TARGET_WORDS)
+    return lead, len(set(sample.cells(column)))
 
 
-def _time_unit(log: _Log, labels: list[Column], is_length: bool, guess: Guess) -> None:
-    """Numbers that leap by hundreds are more likely milliseconds since boot than seconds."""
-    times, column = log.timeline.times, log.timeline.time
-    gaps = log.steps(log.seconds, labels)
+def _time_unit(sample: Sample, labels: list[Column], length: Column | None, guess: Guess) -> None:
+    """Numbers that leap by hundreds are more likely milliseconds since boot than seconds.
+
+    `length` is the column of the values, if those are lengths and so tell the target's speed.
+    """
+    times, column = sample.timeline.times, sample.timeline.time
+    gaps = sample.steps(sample.seconds, labels)
     if times.unit or times.is_clock or times.described != "s" or not gaps.any():
         return
     if (gap := float(np.median(gaps[gaps > 0]))) < _SLOW:
         return
     unit = "ms" if gap < 2e4 else "us" if gap < 2e7 else "ns"
-    metres = log.roughness(labels) * log.worth * is_length
-    is_whole = not (log.seconds % 1).any()
+    metres = 0.0
+    if length:
+        metres = sample.roughness(length, labels) * UNITS["length"].get(length.unit, 1.0)
+    is_whole = not (sample.seconds % 1).any()
     is_taken = (
         (is_whole or gap > _SLOWER)
         and not _UNIX_SECONDS[0] < times.middle < _UNIX_SECONDS[1]
         and metres / (gap * UNITS["time"][unit]) < _FASTEST
     )
-    role = log.role("time", column)
-    guess.roles += [f"{role}[{unit}]"] * is_taken
+    role = sample.role("time", column)
+    if is_taken:
+        guess.roles.append(f"{role}[{unit}]")
     taken, other = (unit, "s") if is_taken else ("s", unit)
     guess.checks.append(
         f"{column} has no unit, and a sensor's readings are {gap:g} apart. "

@@ -1,7 +1,7 @@
 """Write a first scenario, with comments, from a survey and from the readings themselves."""
 
 from collections.abc import Iterable
-from contextlib import ExitStack, closing, suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
@@ -13,25 +13,28 @@ from sensorsel_ros.common.arrays import MAD, Array
 from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.common.errors import InputError, listing
 from sensorsel_ros.drafting.doubts import check_against
+from sensorsel_ros.drafting.folder import Folder, sort_folder
 from sensorsel_ros.drafting.from_bags import survey_bag
 from sensorsel_ros.drafting.from_tables import read_as_guessed, survey_tables
-from sensorsel_ros.drafting.positions import is_table_of_positions, read_positions
-from sensorsel_ros.drafting.survey import RADIO_DELAY, Survey, is_truth
+from sensorsel_ros.drafting.positions import read_positions
+from sensorsel_ros.drafting.survey import RADIO_DELAY, Survey
 from sensorsel_ros.drafting.text import scenario_text
+from sensorsel_ros.drafting.truth import confirm, first_look, name_in_log, with_unit_of_time
 from sensorsel_ros.model.events import PoseReport, Reading
 from sensorsel_ros.model.kinds.arrival import later_by
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.recording.bags.events import BagEvents, Event
 from sensorsel_ros.recording.bags.storage import Bag
-from sensorsel_ros.recording.excerpt import Excerpt, read_truth
+from sensorsel_ros.recording.excerpt import Excerpt
 from sensorsel_ros.recording.formats import is_bag
 from sensorsel_ros.recording.tables.readings import SeveralTargetsError, TableReadings
-from sensorsel_ros.recording.truth import Truth, TruthWanted
+from sensorsel_ros.recording.truth import Truth
 from sensorsel_ros.scenario.scenario import LOG_KEYS, Scenario, parse_scenario
 
 _MOST_EVENTS = 200_000  # enough to judge rates and noise by
 _STEPS = (0.1, 0.2, 0.25, 0.5, 1, 2, 5, 10, 20, 30, 60, 120, 300, 600)  # seconds
 _FLYING = 1.0  # metres of change in height; a walker's tag moves less
+_SOUND = 343  # m/s; it stands in for a speed that the user must give
 _DETECTOR = {"detection": 0.8, "clutter": 0.5}  # neither trusting nor dismissing a scan
 _RADIO = {"reference": -60, "exponent": 2}  # Bluetooth at a metre, and free space
 # Variances. Readings scatter less from one to the next than they err, so these are a floor.
@@ -57,40 +60,68 @@ class Draft:
 
 def draft(excerpt: Excerpt, positions: Path | None = None) -> Draft:
     """`positions` is a table of the sensors'. One may also lie in a folder of logs."""
-    checks: list[str] = []
-    with ExitStack() as stack:
-        bag = stack.enter_context(closing(Bag(excerpt.path))) if is_bag(excerpt.path) else None
-        if not bag:
-            positions = positions or next(filter(is_table_of_positions, excerpt.siblings), None)
-            excerpt = replace(excerpt, skip=positions.name if positions else "")
-            if file := _truth_beside(excerpt):
-                excerpt = replace(excerpt, truth=str(file))
-                checks.append(
-                    f"{file.name} is taken for the truth. Other verbs need --truth for it."
+    if is_bag(excerpt.path):
+        with closing(Bag(excerpt.path)) as bag:
+            survey = survey_bag(bag, excerpt.truth)
+            if not survey.sensors:
+                raise InputError(
+                    f"{excerpt.path}: no topic looks like a sensor's. Found {bag.described()}"
                 )
-            excerpt, guesses = read_as_guessed(excerpt)
-            checks += guesses
-        survey = survey_bag(bag, excerpt.truth) if bag else survey_tables(excerpt)
-        if not survey.sensors:
-            found = bag.described() if bag else "none"
-            raise InputError(f"{excerpt.path}: no topic looks like a sensor's. Found {found}")
-        survey.checks[:0] = checks
-        truth, path, dims = _truth_of(excerpt, survey, bag)
-        scenario = _stand_in(survey, dims)
-        if bag:
-            descriptions, events = [], BagEvents(bag, scenario, "").read(Drops(), lambda _: None)
-        else:
-            table = TableReadings(excerpt.tables, scenario, excerpt.hints, is_quiet=True)
-            descriptions, events = table.descriptions, table.read(lambda _: None)
-        series = _series(survey, islice(events, _MOST_EVENTS))
+            return _draft_of(excerpt, survey, bag, positions)
+    folder = sort_folder(excerpt, positions)
+    if folder.truth:
+        try:
+            return _draft_of_tables(replace(excerpt, truth=str(folder.truth)), folder, positions)
+        except InputError as error:  # Any fault of the readings is raised again below.
+            folder.checks.append(f"{folder.truth.name} cannot serve as the truth: {error}.")
+            folder.others.append(folder.truth)
+    return _draft_of_tables(excerpt, folder, positions)
+
+
+def _draft_of_tables(excerpt: Excerpt, folder: Folder, positions: Path | None) -> Draft:
+    excerpt = replace(excerpt, skip=folder.skip)
+    excerpt, guesses = read_as_guessed(excerpt, folder.readings or excerpt.tables)
+    survey = survey_tables(excerpt)
+    survey.checks[:0] = [*folder.checks, *guesses]
+    if folder.truth and excerpt.truth:
+        survey.checks.insert(0, f"{folder.truth.name} is taken for the truth.")
+    for file in () if positions else folder.positions:
+        try:
+            read_positions(file, survey)
+            break
+        except InputError as error:
+            survey.checks.append(f"No positions were taken from {error}.")
+    return _draft_of(excerpt, survey, None, positions)
+
+
+def _draft_of(excerpt: Excerpt, survey: Survey, bag: Bag | None, positions: Path | None) -> Draft:
     if positions:
         read_positions(positions, survey)
-    if log := {
-        key: getattr(excerpt, key) for key in LOG_KEYS if key != "truth" and getattr(excerpt, key)
-    }:
-        survey.top["log"] = log
-    descriptions += [f"{truth.source}: {truth.description}."] if truth else []
-    motion = {"model": "constant_velocity", "dims": dims, "dt": _step(series.values()), "q": 0.3}
+    truth = first_look(excerpt, survey, bag)
+    points = [path.points for path in truth.paths.values()] if truth else []
+    path = np.vstack(points) if points else None
+    dims = _dims(path)
+    if not bag and "targets" in survey.top:
+        _drop_targets_if_notes(excerpt, survey, dims)
+    if truth:
+        _note_bodies(excerpt, survey, truth)
+    if bag:
+        descriptions = []
+        events = BagEvents(bag, _stand_in(survey, dims), "").read(Drops(), lambda _: None)
+    else:
+        table = TableReadings(excerpt.tables, _stand_in(survey, dims), excerpt.hints, is_quiet=True)
+        descriptions = table.descriptions
+        events = table.read(lambda _: None)
+    series = _series(survey, islice(events, _MOST_EVENTS), keep_places=bool(positions))
+    if truth and series:
+        seconds = np.concatenate([rows[:, 0] for rows in series.values()])
+        excerpt = with_unit_of_time(excerpt, truth, seconds * NANOSECONDS, survey)
+    log = {key: getattr(excerpt, key) for key in LOG_KEYS}
+    log["truth"] = name_in_log(excerpt, truth) if truth else ""
+    if any(log.values()):
+        survey.top["log"] = {key: value for key, value in log.items() if value}
+    dt = _step(series.values())
+    motion = {"model": "constant_velocity", "dims": dims, "dt": dt, "q": 0.3}
     if dims == 2:
         height = np.median(path[:, 2]) if path is not None else 0.0
         motion["height"] = round(float(np.nan_to_num(height)), 2)
@@ -99,42 +130,45 @@ def draft(excerpt: Excerpt, positions: Path | None = None) -> Draft:
     _add_noise(survey, series)
     area = _area(survey, series, path, dims)
     unplaced = [sensor["id"] for sensor in survey.sensors if sensor.get("position") == "unknown"]
-    missing = [f"position: [x, y, z] of {listing(unplaced)}"] * bool(unplaced)
+    missing = [f"position: [x, y, z] of {listing(unplaced)}"] if unplaced else []
     missing += _add_speed(survey, series)
-    missing += ["area: [[x min, x max], [y min, y max]], where the target can be"] * (area is None)
-    if dims == 2 and not truth and any(one["type"] != "position" for one in survey.sensors):
+    if area is None:
+        missing.append("area: [[x min, x max], [y min, y max]], where the target can be")
+    if truth:
+        descriptions += _confirmed(excerpt, survey, _stand_in(survey, dims, dt))
+    elif dims == 2 and any(sensor["type"] != "position" for sensor in survey.sensors):
         survey.checks.append("The target's height is taken as 0; give it under motion.")
     ids = [sensor["id"] for sensor in survey.sensors]
     text = scenario_text(survey, motion, area or "unknown", missing)
     return Draft(text, ids, missing, survey.checks, descriptions, truth is not None)
 
 
-def _truth_beside(excerpt: Excerpt) -> Path | None:
-    """Return a folder's file that is named as a truth, which would else pass for a sensor's."""
-    is_open = not excerpt.truth and len(excerpt.siblings) > 1
-    return next((file for file in excerpt.siblings if is_open and is_truth(file.stem)), None)
+def _confirmed(excerpt: Excerpt, survey: Survey, scenario: Scenario) -> list[str]:
+    """Return how the other verbs read the truth. One that was asked for must suit them."""
+    try:
+        return [confirm(scenario, excerpt)]
+    except InputError as error:
+        if excerpt.truth or excerpt.truth_hints:
+            raise
+        survey.checks.append(f"The other verbs will refuse the truth: {error}.")
+        return []
 
 
-def _truth_of(
-    excerpt: Excerpt, survey: Survey, bag: Bag | None
-) -> tuple[Truth | None, Array | None, int]:
-    """Return any truth, its points (T, 3), and the dimensions that the target moves in."""
-    topic, frame = survey.top.get("truth_topic", "ground_truth"), survey.top.get("frame", "map")
-    frames = frozenset(sensor.get("own_frame", "") for sensor in survey.sensors)
-    wanted = TruthWanted(topic, "", frame, None, frames, "targets" in survey.top)
-    truth = read_truth(excerpt, wanted, bag)
-    points = [own.points for own in truth.paths.values()] if truth else []
-    path = np.vstack(points) if points else None
-    low, high = np.quantile(path[:, 2], [0.05, 0.95]) if path is not None else [np.nan] * 2
-    dims = 3 if high - low > _FLYING else 2
-    if not bag and "targets" in survey.top:
-        _drop_targets_if_notes(excerpt, survey, dims)
-    if truth and "targets" not in survey.top:
+def _dims(path: Array | None) -> int:
+    """Return the dimensions that a target moves in, by its true points (T, 3)."""
+    if path is None:
+        return 2
+    low, high = np.quantile(path[:, 2], [0.05, 0.95])
+    return 3 if high - low > _FLYING else 2
+
+
+def _note_bodies(excerpt: Excerpt, survey: Survey, truth: Truth) -> None:
+    if "targets" not in survey.top:
         _check_bodies(survey, truth)
-    if truth and (excerpt.truth or "").lstrip("/").partition(":")[0] == "tf":
-        body = {} if "targets" in survey.top else {"truth_frame": next(iter(truth.paths), "")}
-        survey.top.update(truth_topic="/tf", **body)
-    return truth, path, dims
+    if (excerpt.truth or "").lstrip("/").partition(":")[0] == "tf":
+        survey.top["truth_topic"] = "/tf"
+        if "targets" not in survey.top:
+            survey.top["truth_frame"] = next(iter(truth.paths), "")
 
 
 def _area(
@@ -175,19 +209,26 @@ def _check_bodies(survey: Survey, truth: Truth) -> None:
         truth.only_path()  # It refuses several.
 
 
-def _stand_in(survey: Survey, dims: int) -> Scenario:
+def _stand_in(survey: Survey, dims: int, dt: float | None = None) -> Scenario:
     """Return a scenario that is good enough to read the recording by."""
     sensors = [
         {**sensor, "position": [0, 0], "noise": 1, **(_RADIO if sensor["type"] == "rssi" else {})}
         for sensor in survey.sensors
     ]
-    motion = {"dt": min(max(survey.spacing, 1e-3), 1e6), "dims": dims}
+    for sensor in sensors:
+        if sensor.get("speed") == "unknown":
+            sensor["speed"] = _SOUND
+    motion = {"dt": dt or min(max(survey.spacing, 1e-3), 1e6), "dims": dims}
     document = {"motion": motion, "area": [[0, 1]] * dims, "messages": survey.messages}
     return parse_scenario({**survey.top, **document, "sensors": sensors}, "the first scenario")
 
 
-def _series(survey: Survey, events: Iterable[Event]) -> dict[int, Array]:
-    """Return each sensor's seconds and values, (k, 1 + m), and note where sensors stand."""
+def _series(survey: Survey, events: Iterable[Event], *, keep_places: bool) -> dict[int, Array]:
+    """Return each sensor's seconds and values, (k, 1 + m), and note where sensors stand.
+
+    With `keep_places`, the positions that the survey has already count for more.
+    """
+    placed = {n for n, sensor in enumerate(survey.sensors) if keep_places and "position" in sensor}
     rows: dict[int, list[tuple[float, ...]]] = {}
     first: dict[int, str] = {}  # the one labelled target that each sensor is judged by
     for sensor in survey.sensors:
@@ -199,7 +240,7 @@ def _series(survey: Survey, events: Iterable[Event]) -> dict[int, Array]:
             is_sound = event.values and np.isfinite(event.values).all()
             if is_sound and event.target == first.setdefault(event.sensor, event.target):
                 rows.setdefault(event.sensor, []).append((event.stamp / NANOSECONDS, *event.values))
-        elif isinstance(event, PoseReport) and not event.is_source:
+        elif isinstance(event, PoseReport) and not event.is_source and event.index not in placed:
             survey.sensors[event.index]["position"] = event.position.round(4).tolist()
     return {sensor: np.array(own) for sensor, own in rows.items()}
 

@@ -9,7 +9,14 @@ import numpy as np
 from sensorsel_ros.common.errors import InputError, listing
 from sensorsel_ros.drafting.survey import Survey
 from sensorsel_ros.model.names import loosely
-from sensorsel_ros.recording.tables.headings import SENSOR_NAMES, Column, value_name
+from sensorsel_ros.recording.tables.headings import (
+    LATITUDE_NAMES,
+    LONGITUDE_NAMES,
+    SENSOR_NAMES,
+    Column,
+    value_name,
+)
+from sensorsel_ros.recording.tables.hints import Hints
 from sensorsel_ros.recording.tables.layout import unit_worth
 from sensorsel_ros.recording.tables.table import Table, is_plain_number
 
@@ -17,8 +24,8 @@ _AXES = {
     **dict.fromkeys(("east", "easting"), "x"),
     **dict.fromkeys(("north", "northing"), "y"),
     **dict.fromkeys(("height", "alt", "altitude", "up", "elevation", "elev"), "z"),
-    **dict.fromkeys(("lat", "latitude"), "latitude"),
-    **dict.fromkeys(("lon", "lng", "long", "longitude"), "longitude"),
+    **dict.fromkeys(LATITUDE_NAMES, "latitude"),
+    **dict.fromkeys(LONGITUDE_NAMES, "longitude"),
 }
 _MAST = 30.0  # metres; heights under this are taken to be above the ground, and not the sea
 _FILE_WORDS = ("anchor", "sensor", "receiver", "position", "station", "node", "gateway", "beacon")
@@ -57,15 +64,22 @@ def axes_among(columns: Sequence[Column]) -> list[Axes]:
     return found
 
 
-def is_table_of_positions(path: Path) -> bool:
-    """Tell whether a file beside the logs lists the sensors: by its name, and as it has no time."""
-    if not any(word in path.stem.casefold() for word in _FILE_WORDS):
-        return False
+def is_table_of_positions(path: Path, hints: Hints) -> bool:
+    """Tell whether a file beside the logs lists places, and not a path: it has no time."""
     try:
-        columns = Table(path).columns
+        table = Table(path)
     except InputError:
         return False
-    return bool(axes_among(columns)) and not any(column.hints_at_time for column in columns)
+    if not axes_among(table.columns) or any(column.hints_at_time for column in table.columns):
+        return False
+    try:
+        return "time" not in dict(hints.mapped(table)) or is_named_for_positions(path)
+    except InputError:  # The flags are for other files.
+        return True
+
+
+def is_named_for_positions(path: Path) -> bool:
+    return any(word in path.stem.casefold() for word in _FILE_WORDS)
 
 
 def read_positions(path: Path, survey: Survey) -> None:
@@ -113,8 +127,7 @@ def place(survey: Survey, table: Table, points: Mapping[str, list[float]], axes:
             sensor["position"] = [round(value, 4) + 0.0 for value in point]
     is_flat = not any(point[2] for point in points.values()) and not axes.in_degrees
     check = f"The sensors' positions are from {axes}" + ", all at a height of 0" * is_flat + "."
-    if check not in survey.checks:
-        survey.checks.append(check)
+    survey.check(check)
 
 
 def _in_metres(

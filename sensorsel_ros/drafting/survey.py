@@ -31,10 +31,14 @@ class Survey:
     spacing: float = 0.1  # seconds between rows or messages, roughly
     guessed: set[str] = field(default_factory=set)  # the types that only values suggest
 
+    def check(self, sentence: str) -> None:
+        """Note something to check, once."""
+        if sentence not in self.checks:
+            self.checks.append(sentence)
+
     def guess_type(self, kind: str) -> None:
         self.guessed.add(kind)
-        if (check := _GUESS.format(kind)) not in self.checks:
-            self.checks.append(check)
+        self.check(_GUESS.format(kind))
 
     def take_clocks_for_arrivals(self, series: Mapping[int, Array]) -> None:
         """Retype guessed ranges if all keep pace with their stamps, in rows of (time, value)."""
@@ -54,6 +58,11 @@ class Survey:
 
 def is_truth(name: str) -> bool:
     return bool(_TRUTH_WORDS.intersection(words_of(name)))
+
+
+def is_truth_table(name: str) -> bool:
+    """Tell whether a file, or the columns of a position, are named as the truth."""
+    return is_truth(name) or bool({"reference", "true"}.intersection(words_of(name)))
 
 
 def type_by_names(names: Collection[str]) -> str | None:

@@ -1,8 +1,10 @@
-"""Writes what a simulated field measures, with every sensor on, as CSV files."""
+"""Writes what a simulated field measures, with every sensor on, as CSV files; reads any table."""
 
 import csv
 
 from sensorsel_ros import parse_scenario
+from sensorsel_ros.recording.excerpt import Excerpt
+from sensorsel_ros.recording.tables.readings import TableReadings
 from sensorsel_ros.simulation.field import SimulatedField
 from sensorsel_ros.simulation.multi_target import MultiTargetField
 
@@ -50,3 +52,28 @@ def record_several(document, folder, steps, *, blanks=False):
         with (folder / name).open("w", newline="", encoding="utf-8") as file:
             csv.writer(file).writerows(table)
     return folder / "readings.csv", "--truth", folder / "truth.csv"
+
+
+def range_site(*ids, **keys):
+    """Return a scenario with a range sensor for each id."""
+    sensors = [
+        {"id": name, "type": "range", "position": [place, place % 2], "noise": 0.01}
+        for place, name in enumerate(ids)
+    ]
+    return {"motion": {"dt": 0.5}, "area": [[0, 9], [0, 9]], "sensors": sensors, **keys}
+
+
+def readings_in(path, document, **flags):
+    """Return a table's readings in order of time: seconds, sensor, value and any target."""
+    scenario = parse_scenario(document)
+    excerpt = Excerpt(path, **flags).read_as(scenario.log)
+    readings = TableReadings(excerpt.tables, scenario, excerpt.hints).read(lambda _: None)
+    found = []
+    for reading in readings:
+        row = (
+            reading.stamp / 10**9,
+            scenario.sensor_ids[reading.sensor],
+            round(reading.values[0], 9),
+        )
+        found.append((*row, reading.target) if reading.target else row)
+    return found

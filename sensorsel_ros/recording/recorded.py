@@ -149,7 +149,7 @@ class Recorded:
         excerpt = self._excerpt
         if excerpt.hints:
             raise InputError(
-                f"{excerpt.path}: is a bag, and --columns and --where are for tables; "
+                f"{excerpt.path}: is a bag, and --columns, --where and --line are for tables; "
                 "name a type's fields under messages in the scenario"
             )
         bag = self._stack.enter_context(closing(Bag(excerpt.path)))

@@ -41,7 +41,7 @@ class Table:
         self, path: Path, hints: Hints | None = None, is_sensor: Callable[[str], bool] | None = None
     ) -> None:
         """`path` may be FILE.xlsx:SHEET. `is_sensor` tells the headings of a scenario's sensors."""
-        hints = hints or Hints()
+        hints = Hints() if hints is None else hints
         self.path, sheet = split_sheet(path)
         self.source = source_of(self.path, replace(hints, sheet=sheet or hints.sheet), is_sensor)
         self.numbers = Numbers()
@@ -93,7 +93,10 @@ class Table:
             return 1
         usual = _widths(lines).most_common(None if is_mixed else 1)
         needed = {width for width, _ in usual} if self._separator == " " else set()
-        return _header_line(lines, needed) or 0
+        found = _header_line(lines, needed)
+        if not found and is_mixed:  # The header may be of a kind of row that comes later.
+            found = _header_line(lines, ())
+        return found or 0
 
     def _take_samples(self, lines: list[list[str]]) -> None:
         """Keep the rows of data. Without a header, they also say which columns there are."""

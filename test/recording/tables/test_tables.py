@@ -265,3 +265,25 @@ def test_a_note_may_hold_line_breaks_and_an_open_quote_swallows_no_row(tmp_path,
     readings = read(tmp_path, "\n".join(["time,note,a0", *rows, ""]))
     assert [values for _, _, values in readings] == [(2,), (4,), (6,)]
     assert "line 9: 'x'" in caplog.text
+
+
+@pytest.mark.parametrize("mark", [",", " "])
+@pytest.mark.parametrize(
+    ("header", "hints"),
+    [
+        ("kind,time,sensor,range", {"where": "kind=UWB"}),
+        ("", {"where": "1=UWB", "columns": "time=2,sensor=3,range=4"}),
+    ],
+)
+def test_rows_of_other_kinds_are_dropped_before_their_width_counts(
+    tmp_path, caplog, header, hints, mark
+):
+    others = "IMU,10:00:00,0.1,0.2,9.8,0,0\n" * 400 + "BAT,87\n"
+    text = long(header, others + "UWB,{t},{s},{v}") + "UWB,1700000001,a0,2,5\n"
+    assert read(tmp_path, text.replace(",", mark), **hints) == EXPECTED
+    assert "line 1208 has more cells than the others; skipped that\n" in caplog.text
+
+
+def test_rows_of_several_kinds_are_refused_with_the_flag_that_chooses(tmp_path):
+    with pytest.raises(InputError, match="choose one with --where"):
+        read(tmp_path, long("kind,time,sensor,range", "IMU,{t},1,2,3\nUWB,{t},{s},{v}"))

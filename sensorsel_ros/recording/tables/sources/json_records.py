@@ -17,6 +17,7 @@ Records = Iterator[tuple[int, str, Any]]
 _LOG = logging.getLogger(__name__)
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)  # keeps all digits
 _START = re.compile(r'(?:\[\s*)?\{\s*"|\[\s*\]\s*$')
+_INDENTED = re.compile(r'"[^"]*"\s*:|[{}\[\]]|(?:"[^"]*"|[\w.+-]+),?$')  # a line of a document
 _BLANKS = re.compile(r"[\s,]*")
 _LOGGERS_OWN = re.compile(rf"(?ix:{STAMP})|\[[^\]]*\]|\(\d+\)|^\s*[\d.]+")
 _CELLS = re.compile(r"\S\s*[,;\t|]\s*\S|(?<![\w./-])-?\d[\d.]*(?![\w/-])")
@@ -34,7 +35,9 @@ def json_records(
         starts = (_start_of_record(without_colours(line)) for line in lines)
         if 2 * sum(start is not None for start in starts) > len(lines):
             return "JSON lines", partial(_line_records, path, text)
-    if is_array or re.match(r'\{\s*"', "".join(line[:10] for line in lines[:2])):
+    is_object = bool(lines) and lines[0].startswith("{")  # or else settings above a table
+    is_object &= 2 * sum(bool(_INDENTED.match(line)) for line in lines) > len(lines)
+    if is_array or is_object:
         records = _document_records(path, "".join(text()))
         return "JSON", lambda: ((number, "", record) for number, record in enumerate(records, 1))
     return None

@@ -7,7 +7,7 @@ _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]{{0,6}}"
 _STAMP = re.compile(
     rf"""
-    (?<![\d:.])
+    (?<![\d.]) (?<!\d:) (?<!:[0-9a-f]{{2}}:)  # not within a number or an address
     (?:
         (?:
             (?P<date>
@@ -33,7 +33,7 @@ _STAMP = re.compile(
     re.IGNORECASE | re.VERBOSE,
 )
 STAMP = re.sub(r"\(\?\(month\)", "(?:", re.sub(r"\(\?P<\w+>", "(?:", _STAMP.pattern))
-"""A verbose pattern without groups, for a date, a time of day or a count since 1970."""
+"""The same without its groups, to be part of other patterns. It needs the flags i and x."""
 
 _ALONE = re.compile(r"\d+(?:[.,]\d+)?(?:[eE]\+?\d+)?|\d+:\d\d(?:[.,]\d+)?")
 _UPTIME = re.compile(r"(?<![\w])[\[(] *(\d+\.\d+)[\]), s]|^\s*\+?(\d+\.\d+)s?[\s,;:]")
@@ -86,7 +86,7 @@ class LoggerTimes:
             hours = hours % 12 + (12 if "p" in found["half"].lower() else 0)
         day = found["date"] or ""
         if found["month"]:
-            month = _MONTHS.index(found["month"][:3].lower()) + 1
+            month = _MONTHS.index(found["month"][:3].casefold()) + 1
             if found["year"]:
                 day = f"{found['year']}-{month:02}-{int(found['day']):02}"
             else:  # Without a year it is no date. The hours run on, and the truth may date them.

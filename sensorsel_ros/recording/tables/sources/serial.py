@@ -3,11 +3,12 @@
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import groupby, islice
+from itertools import groupby, islice, pairwise
 
 from sensorsel_ros.recording.tables.sources.source import Rows, Source
 
 _SAMPLED = 200  # lines, which show whether a log has times
+_MOST_RESTARTS = 0.1  # of the lines; a clock steps back only when its device starts again
 _USUAL_RATE = "10hz"  # of a DWM1001 and of a MaUWB, as they come
 _WHOLE_SECOND = re.compile(r"(.*\d:\d\d:\d\d|^1\d{9})((?:Z| ?[-+][\d:]+| [A-Z]+)?)")
 
@@ -31,7 +32,7 @@ def serial_source(
     """
     sample = list(islice((line for line in lines() if line.rows), _SAMPLED))
     timed = [line for line in sample if line.time]
-    has_times = 2 * len(timed) >= len(sample) > 0
+    has_times = 2 * len(timed) >= len(sample) > 0 and not _are_labels([x.time for x in timed])
     if is_rate_given:
         has_times &= all(line.time.isdigit() and len(line.time) < 10 for line in timed)
     is_coarse = has_times and all(_WHOLE_SECOND.fullmatch(line.time) for line in timed)
@@ -51,6 +52,14 @@ def serial_source(
     return Source(
         rows, kind, time_unit="" if has_times else _USUAL_RATE, caveat=caveat if is_coarse else ""
     )
+
+
+def _are_labels(times: list[str]) -> bool:
+    """Tell whether the lines begin with something like a tag's number, which does not run on."""
+    if len(times) < 3 or not all(time.isdecimal() and len(time) < 10 for time in times):
+        return False
+    steps = [int(later) - int(earlier) for earlier, later in pairwise(times)]
+    return not any(steps) or sum(step < 0 for step in steps) > _MOST_RESTARTS * len(steps)
 
 
 def _spread(lines: Iterator[Line]) -> Iterator[tuple[str, Line]]:

@@ -22,6 +22,10 @@ _HEXADECIMAL = r"(?:0[xX])?[0-9a-fA-F]{1,16}"
 _ADDRESS = r"(?:[0-9a-fA-F]{2}:){5,7}[0-9a-fA-F]{2}"
 _BREAKS = r"""\s,;:=|()\[\]{}<>"'\\"""  # No name holds these.
 _BETWEEN_ITEMS = re.compile(r"\s*[,;|]\s*|\s+")
+_EMPTY_ITEM = r"\s*[,;|](?=\s*(?:[,;|)\]]|$))"
+# Each takes all that it can. With a choice at each item, a list that is cut short would take ages.
+_BLANKS = r"\s*(?!\s)"
+_GAP = r"[\s,;|]*(?![\s,;|])"
 _MOST_FIELDS = 200
 
 
@@ -62,6 +66,8 @@ class Field:
     def pattern(self, following: str) -> str:
         """Return the pattern of its text, given the character that follows in the template."""
         end = "" if following.isalpha() or following == "." else r"(?![\w.])"
+        if not following:  # In `uwb: 0:1.5`, the 0 is no range.
+            end += r"(?!:\d)"
         if self.is_hexadecimal:
             return _HEXADECIMAL + end
         if self.is_time:
@@ -150,6 +156,8 @@ def _compiled(parts: list[str], opening: str) -> tuple[str, list[_Capture]]:
     pattern = _literal(parts[0])
     if len(parts) > 1 and not parts[0]:
         pattern = r"(?<![\w.+-])"  # A field that comes first is not the end of a longer word.
+    elif parts[0][:1].isalpha():
+        pattern = rf"{_BLANKS}(?<![^\W\d_]){pattern}"  # Nor is x= the end of max=.
     captures = []
     for content, literal in zip(parts[1::2], parts[2::2], strict=True):
         body, capture = _captured(content.strip(), literal[:1])
@@ -169,12 +177,13 @@ def _captured(content: str, following: str) -> tuple[str, _Capture]:
             raise ValueError("has a list within a part that repeats; name each of its values")
         bare = _compiled(parts, "(?:")[0]
         fields = [capture.fields[0] for capture in captures]
-        return rf"{bare}(?:[\s,;|]*{bare})*", _Capture(fields, item=re.compile(item))
+        return f"{bare}(?:{_GAP}{bare})*", _Capture(fields, item=re.compile(item))
     one = _field(content)
     if not mark:
         return one.pattern(following), _Capture([one])
     item = one.pattern("")
-    return rf"(?:{item}|(?=,))(?:\s*[,;|](?:\s*{item})?|\s+{item})*", _Capture([one], is_list=True)
+    further = rf"\s*[,;|]\s*{item}|\s+{item}|{_EMPTY_ITEM}"
+    return f"(?:{item}|(?=,))(?:{further})*", _Capture([one], is_list=True)
 
 
 def _field(content: str) -> Field:
@@ -195,7 +204,7 @@ def _literal(text: str) -> str:
     if text.isspace():
         return r"\s+"
     words = re.findall(r"\w+|\S", text)
-    return r"\s*".join(["", *map(re.escape, words), ""]) if words else ""
+    return _BLANKS.join(["", *map(re.escape, words), ""]) if words else ""
 
 
 def _collect(capture: _Capture, text: str, texts: dict[Field, list[str]]) -> None:

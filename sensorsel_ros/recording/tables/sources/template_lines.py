@@ -85,7 +85,7 @@ class _Reader:
         self._first_unfit = ""
 
     def check_fit(self) -> None:
-        """Raise InputError if no line fits. Otherwise note how long the lists are."""
+        """Raise InputError if no line fits with a reading. Also note how long the lists are."""
         fits = (self._matches(line) for _, line in self._numbered())
         sample = [matches[0] for matches in islice(filter(None, fits), _SAMPLED)]
         if not sample:
@@ -99,6 +99,11 @@ class _Reader:
         length, count = Counter(map(_length, sample)).most_common(1)[0]
         if self._is_by_place and count >= _STEADY * len(sample):
             self._length = length
+        if not any(line.rows for line in self.lines()):
+            raise InputError(
+                f"{self._path}: the lines that fit {self._flag} hold no reading, as a range of 0 "
+                "counts as none; check that the fields are in their right places"
+            )
 
     def reporting(self, rows: Callable[[], Rows]) -> Callable[[], Rows]:
         """Return `rows` with a warning of the lines that did not fit, once all are read."""

@@ -165,7 +165,7 @@ def _join_headings(upper: list[str], lower: list[str], spans: list[range]) -> No
     counts = Counter(lower)
     for span in spans:
         group = Column.of(0, upper[span.start])
-        is_title = not any(lower[: span.start]) and span.stop >= len(lower)
+        is_title = not any(upper[: span.start] + lower[: span.start]) and span.stop >= len(lower)
         for place in () if is_title else span:
             heading = _cell(lower, place)
             if heading and counts[heading] > 1 and not heading.isdigit():

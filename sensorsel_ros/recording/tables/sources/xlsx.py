@@ -29,6 +29,7 @@ _SMALL_BYTES = 10_000_000  # unpacked; this is read in a second or two, however 
 _CHUNK = 1 << 20
 _MOST_DEPTH = 100  # of XML elements; the format needs under ten
 _EMPTY_CELL = re.compile(rb'<c r="[^<>]*(?:/>|></c>)(?=<c r="|</row>)')
+_EMPTY_ROW = re.compile(rb'<row r="[^<>]*(?:/>|></row>)(?=<row r=")')
 _ESCAPED = re.compile(r"_x([0-9A-F]{4})_")
 _ASIAN_DATE_FORMATS = (*range(27, 37), *range(50, 59))  # built in, and unknown to openpyxl
 _LONGEST_DURATION = 3653  # days. A larger count is a date, as no log is from before 1910.
@@ -176,7 +177,7 @@ class Archive:
         with self._file.open(self._members[part.lower()]) as stream:
             while chunk := stream.read(_CHUNK):
                 # Cells with only a format can run to millions, and a handler's call is slow.
-                parser.Parse(_EMPTY_CELL.sub(b"", chunk), False)
+                parser.Parse(_EMPTY_ROW.sub(b"", _EMPTY_CELL.sub(b"", chunk)), False)
         parser.Parse(b"", True)
 
 
@@ -227,8 +228,8 @@ class _SheetReader(_TextReader):
         self._time_styles = time_styles
         self._epoch = epoch
         self._cells = Cells()
-        self.string_numbers = array("i")  # of the shared strings, for the cells in the next line
-        self._string_places = array("i")
+        self.string_numbers = array("i")  # of the shared strings that cells hold
+        self._string_places = array("i")  # those cells' places among all
         self._formula_places = array("i")
         self._row = 0
         self._column = 0

@@ -17,7 +17,7 @@ from sensorsel_ros import evaluate, load_scenario, make_problem, parse_scenario,
 STORED = Path(__file__).with_name("stored_0.2.0")
 LIVE_RUNS = {  # as `sim --steps 12 --record` printed them
     "tags": (
-        {"rmse": 0.09320, "nees": 2.059, "nis": 0.9247},
+        {"rmse": 0.09320, "nees": 2.059},
         dict.fromkeys(["a1", "a2", "a3", "a4"], 9),
     ),
     "scans": (
@@ -44,17 +44,14 @@ def stored_tracks(bag):
 
 @pytest.mark.parametrize(("name", "messages"), [("tags", 100), ("scans", 91)])
 def test_a_bag_of_several_targets_gives_its_live_run_again(cli, tmp_path, name, messages):
-    """A reading that was lost, or given to the wrong target, would move a track.
-
-    In 0.2.0 rounding error chose the axes of a new tag's round prior, which moves the NIS by 2%.
-    """
+    """A reading that was lost, or given to the wrong target, would move a track."""
     bag, steps, (figures, activations) = STORED / name, tmp_path / "steps.csv", LIVE_RUNS[name]
     assert cli.json("inspect", bag)["messages"] == messages
     result = cli.json("analyze", bag, "--scenario", f"{bag}.yaml", "--steps-csv", steps)
     (run,) = result["runs"]
     assert (run["method"], run["steps"], run["drops"]) == ("recorded", 12, {})
     assert run["activations"] == activations
-    assert {key: run[key] for key in figures} == pytest.approx(figures, rel=0.03)
+    assert {key: run[key] for key in figures} == pytest.approx(figures, rel=0.02)
     assert result["live_deviation"] < 0.01
     rows = list(csv.DictReader(steps.read_text().splitlines()))
     places = [[float(row["x"]), float(row["y"])] for row in rows]
@@ -62,6 +59,20 @@ def test_a_bag_of_several_targets_gives_its_live_run_again(cli, tmp_path, name, 
     if name == "tags":
         errors = {target: own["rmse"] for target, own in run["targets"].items()}
         assert errors == pytest.approx({"cart": 0.09979, "tag1": 0.08610}, rel=0.02)
+
+
+def test_a_bag_of_tags_gives_its_live_nis_again(cli):
+    """In 0.2.0 rounding error chose the axes of a new tag's round prior, in the first step.
+
+    So that step's NIS does not repeat. The others' is the mean of the bag's `all_nis`, by value.
+    """
+    source = STORED / "tags", "--scenario", STORED / "tags.yaml"
+    (whole,) = cli.json("analyze", *source)["runs"]
+    (first,) = cli.json("analyze", *source, "--end", 0.1)["runs"]
+    assert (whole["steps"], first["steps"]) == (12, 1)
+    later_steps = (12 * whole["nis"] - first["nis"]) / 11  # Each step has six values.
+    assert later_steps == pytest.approx(0.9224, rel=0.02)
+    assert whole["nis"] == pytest.approx(0.9247, rel=0.03)
 
 
 def test_a_calibrated_scenario_gives_the_released_value():

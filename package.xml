@@ -30,8 +30,8 @@
   <exec_depend>rosbag2_storage_mcap</exec_depend>
   <exec_depend>rviz2</exec_depend>
 
-  <!-- cvxpy and rosbags come from requirements-ros.txt. Their rosdep keys run pip over the
-       system's own NumPy, which breaks it. -->
+  <!-- cvxpy, rosbags with its compressors, and a newer SciPy come from requirements-ros.txt.
+       The rosdep keys of the first two run pip over the system's own NumPy, which breaks it. -->
   <exec_depend>python3-dateutil</exec_depend>
   <exec_depend>python3-joblib</exec_depend>
   <exec_depend>python3-matplotlib</exec_depend>
@@ -44,6 +44,7 @@
   <exec_depend>python3-venv</exec_depend>
   <exec_depend>python3-yaml</exec_depend>
 
+  <test_depend>python3-hypothesis</test_depend>
   <test_depend>python3-pytest</test_depend>
 
   <export>

@@ -33,12 +33,15 @@ setup(
         (f"{SHARE}/config", files("config/*")),
     ],
     install_requires=[
-        "numpy>=1.21.5",
-        "scipy>=1.10.1",
+        "numpy>=1.23.5",
+        "scipy>=1.15",  # requirements-ros.txt says why.
         "pyyaml",
-        "cvxpy>=1.5",
+        "cvxpy>=1.5.2",
         "rosbags>=0.11.9",
+        "lz4>=4.1",
+        "backports.zstd>=1.0; python_version < '3.14'",
         "python-dateutil>=2.8.1",
+        "tzdata",  # For zoneinfo, where the system has no time zones.
         "matplotlib>=3.5.1",
         "pillow>=9.0",
         "tqdm>=4.57",
@@ -47,7 +50,14 @@ setup(
         "openpyxl>=3.0.9",
     ],
     extras_require={
-        "ros": ["ros-rclpy[fastrtps]", "ros-std-srvs", *(f"ros-{n}-msgs" for n in ROS_MESSAGES)],
+        "ros": [
+            "ros-rclpy[fastrtps]",
+            "ros-builtin-interfaces",
+            "ros-rcl-interfaces",
+            "ros-rosgraph-msgs",
+            "ros-std-srvs",
+            *(f"ros-{name}-msgs" for name in ROS_MESSAGES),
+        ],
         "test": ["pytest", "pytest-xdist", "hypothesis"],
         "dev": [
             *("pytest", "pytest-xdist", "filterpy", "selenium", "ruff", "mypy", "types-PyYAML"),

@@ -12,6 +12,9 @@ Array = npt.NDArray[Any]
 LARGEST = 1e18
 """No input may be larger than this, so that its square and products stay finite."""
 
+NEGLIGIBLE = 1e-60
+"""A smaller variance counts as 0, so that quotients by it stay finite."""
+
 MAD = 1.4826
 """Turns a median absolute deviation into a Gaussian's sigma."""
 

@@ -60,6 +60,8 @@ class Entry:
             return {}
         if not isinstance(self.value, dict):
             raise self._expected("keys with values, such as {key: value}")
+        if not all(isinstance(key, str) for key in self.value):  # as Python's dicts may have
+            return {str(key): value for key, value in self.value.items()}
         return self.value
 
     @property
@@ -145,7 +147,7 @@ class Entry:
             vector = np.fromiter(map(float, self.value), float, len(self.value))
             if ((vector >= least) & (vector <= LARGEST)).all():
                 return vector
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             pass  # The slow path below names the item at fault.
         return np.array([item.number(least=least) for item in self.items()])
 

@@ -5,6 +5,7 @@ from math import inf
 
 import numpy as np
 
+from sensorsel_ros.common.arrays import NEGLIGIBLE
 from sensorsel_ros.common.entry import Entry
 from sensorsel_ros.model.motion import Motion, velocity_noises, velocity_transitions
 
@@ -28,7 +29,10 @@ def read_motion(entry: Entry) -> Motion:
         return _read_linear(entry, dt, height)
     entry.allow(*_SHARED_KEYS, *_OWN_KEYS)
     dims = entry["dims"].integer(2, least=1, most=3)
-    intensity, memory = entry["q"].number(1.0, least=0), inf
+    intensity = entry["q"].number(1.0, least=0)
+    if intensity < NEGLIGIBLE:
+        intensity = 0.0
+    memory = inf
     if model == "damped_velocity":  # With less memory, a reading could not be moved back a step.
         memory = entry["time_constant"].number(least=dt / 2, most=1e9)
     elif entry["time_constant"]:

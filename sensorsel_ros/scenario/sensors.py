@@ -9,7 +9,7 @@ from math import inf, prod, tau
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.common.arrays import NEGLIGIBLE, Array
 from sensorsel_ros.common.entry import Entry
 from sensorsel_ros.common.errors import suggestion
 from sensorsel_ros.model.effects import EFFECTS, Effect
@@ -222,7 +222,7 @@ def _read_blocked(entry: Entry, drift: Entry) -> Blocked:
         return Blocked()
     slow = entry["slow"].number(0.0, least=0, most=1)
     variance = drift["variance"].items()[:1] if drift["variance"].is_list else [drift["variance"]]
-    if slow and not any(first.number(0.0) for first in variance):
+    if slow and not any(first.number(0.0) >= NEGLIGIBLE for first in variance):
         raise entry["slow"].error("follows the drift of the range; give the sensor a drift")
     return Blocked(
         entry["excess"].number(least=0, most=1e6),

@@ -74,7 +74,10 @@ def calibrate(
                     f"{source.path}: has no ground truth on {scenario.truth_topic}, which "
                     "unlabelled readings need; use --truth"
                 )
-            parts += (read_moments if is_unlabelled else read_walks)(scenario, source, poses)
+            if is_unlabelled:
+                parts += read_moments(scenario, source, poses)
+            else:
+                parts += read_walks(scenario, source, poses, unknowns)
         descriptions += source.descriptions
         doubts += source.doubts
     if is_unlabelled:

@@ -19,6 +19,7 @@ from sensorsel_ros.scenario.scenario import Scenario
 
 _NEARLY_ALL, _HALF = 0.9, 0.5  # of the steps, with truth and with a truth that moves
 _MOST_STEPS, _MOST_READINGS = 4000, 40_000  # Time and memory grow with these, and accuracy hardly.
+_SPARSE = 0.1  # of the steps; a GNSS receiver's fix a second is so dense in steps of 0.1 s
 _PART = 400  # steps in each part of a longer recording that is used
 _STILL = 0.1  # of the distance to the sensors; their directions then change by under 6 degrees
 
@@ -48,14 +49,31 @@ def paths_of(
         raise InputError(
             f"{scenario.source}: none of its targets has a usable reading; check their values"
         )
-    if not _has_enough_truth(scenario, walks):
+    is_scant = not _has_enough_truth(scenario, walks)
+    must_do = unknowns.need_truth(scenario) and any(walk.is_known.any() for walk in walks)
+    if is_scant and not must_do:
         return _fitted(scenario, walks, own, unknowns, progress)
     parts = [
         part.without_own(scenario.network, own.get(walk.target, {}))
         for walk in walks
-        for part in (walk.parts(np.flatnonzero(walk.is_known)) if walk.target else [walk])
+        for part in (
+            walk.parts(np.flatnonzero(walk.is_known)) if walk.target or is_scant else [walk]
+        )
     ]
-    return Paths(parts)
+    warnings = []
+    if unknowns.need_truth(scenario) and (is_scant or _is_sparse(walks)):
+        warnings.append(
+            "Too few sensors have a position to fit a path, so only the steps that the truth "
+            "covers were used, with straight lines between its points. Any corners that those cut "
+            "count as the sensors' errors."
+        )
+    return Paths(parts, warnings=warnings)
+
+
+def _is_sparse(walks: Sequence[Walk]) -> bool:
+    """Tell whether few steps with a position have a point of the truth of their own."""
+    at_points = np.concatenate([np.isfinite(walk.stops[walk.is_known, 0]) for walk in walks])
+    return bool(at_points.mean() < _SPARSE)
 
 
 def _has_enough_truth(scenario: Scenario, walks: Sequence[Walk]) -> bool:
@@ -76,7 +94,7 @@ def _fitted(
     progress: bool,
 ) -> Paths:
     placed = np.delete(scenario.network.positions, unknowns.missing, axis=0)
-    if unknowns.missing and len(placed) <= scenario.motion.dims:
+    if unknowns.need_truth(scenario):
         raise InputError(
             f"{scenario.source}: without ground truth, at least {scenario.motion.dims + 1} sensors "
             f"need a position; measure {listing(scenario.sensor_ids[s] for s in unknowns.missing)}"

@@ -29,6 +29,11 @@ class Unknowns:
         missing = tuple(sensor for sensor in self.missing if sensor not in known)
         return Unknowns(positions, self.area, missing)
 
+    def need_truth(self, scenario: Scenario) -> bool:
+        """Tell whether too few sensors have a position for a path to be fitted to the readings."""
+        placed = len(scenario.catalogue) - len(self.missing)
+        return bool(self.missing) and placed <= scenario.motion.dims
+
 
 def load_unfinished(path: str, *, find_all: bool) -> tuple[Scenario, Unknowns]:
     """Load a scenario in which positions and the area may be `unknown`."""

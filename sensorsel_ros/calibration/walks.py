@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from sensorsel_ros.calibration.unknowns import Unknowns
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.errors import InputError, RejectedError
 from sensorsel_ros.loop import Frame
@@ -126,8 +127,16 @@ def recorded_steps(
         yield step, frame.readings
 
 
-def read_walks(scenario: Scenario, source: Recorded, poses: dict[int, PoseReport]) -> list[Walk]:
-    """Read a recording, as one walk for each labelled target and stretch between pauses."""
+def read_walks(
+    scenario: Scenario,
+    source: Recorded,
+    poses: dict[int, PoseReport],
+    unknowns: Unknowns | None = None,
+) -> list[Walk]:
+    """Read a recording, as one walk for each labelled target and stretch between pauses.
+
+    A sparse truth is interpolated only if the `unknowns` leave no better way to fill its gaps.
+    """
     catalogue, everyone = scenario.catalogue, tuple(range(len(scenario.catalogue)))
     steps, asked = array("q"), bytearray()
     columns = defaultdict[str, tuple[Any, Any]](lambda: (array("q"), array("d")))
@@ -145,10 +154,12 @@ def read_walks(scenario: Scenario, source: Recorded, poses: dict[int, PoseReport
     times = np.array(steps)
     source.truth_at(times * scenario.motion.period)  # Raises if the truth lies elsewhere in time.
     is_asked = np.frombuffer(asked, dtype=bool).reshape(len(times), -1)
+    is_only_path = unknowns and unknowns.without(poses).need_truth(scenario)
+    spacing = np.inf if is_only_path else max(scenario.motion.period, NANOSECONDS)
     return [
         walk
         for name in dict.fromkeys([*source.paths, *columns])
-        for walk in _walks(scenario, name, source, times, is_asked, *columns[name])
+        for walk in _walks(scenario, name, source, spacing, times, is_asked, *columns[name])
     ]
 
 
@@ -156,6 +167,7 @@ def _walks(
     scenario: Scenario,
     name: str,
     source: Recorded,
+    most_spacing: float,
     times: Array,
     asked: Array,
     numbers: Any,
@@ -164,7 +176,7 @@ def _walks(
     """Cut one target's readings at the pauses. One of several counts only while it is there."""
     motion, path = scenario.motion, source.paths.get(name, Path3())
     rows, sensors, stamps = np.array(numbers).reshape(-1, 3).T
-    truth = _states(scenario, path, times * motion.period)
+    truth = _states(scenario, path, times * motion.period, most_spacing)
     whole = Walk(
         target=name,
         first=0,
@@ -177,7 +189,7 @@ def _walks(
         sensors=sensors,
         stamps=stamps,
         values=np.array(values).reshape(-1, scenario.catalogue.width),
-        states=_states(scenario, path, stamps),
+        states=_states(scenario, path, stamps, most_spacing),
         blur=np.broadcast_to(0.0, (len(stamps), motion.size)),
     )
     stays = [whole]
@@ -215,10 +227,10 @@ def nearest_scans(scenario: Scenario, step: int, readings: list[Reading]) -> lis
     return list(scans.values())
 
 
-def _states(scenario: Scenario, path: Path3, stamps: Array) -> Array:
+def _states(scenario: Scenario, path: Path3, stamps: Array, most_spacing: float) -> Array:
     motion = scenario.motion
     states, reach = np.full((len(stamps), motion.size), np.nan), motion.period // 2
-    at = partial(path.at, most_spacing=max(motion.period, NANOSECONDS))
+    at = partial(path.at, most_spacing=most_spacing)
     states[:, motion.position] = at(stamps)[:, : motion.dims]
     if motion.velocity:
         travel = at(stamps + reach) - at(stamps - reach)

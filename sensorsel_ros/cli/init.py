@@ -6,7 +6,7 @@ from pathlib import Path
 from sensorsel_ros.cli.common import Result, add_recording, excerpt_of
 from sensorsel_ros.common.errors import listing
 from sensorsel_ros.common.files import replacing
-from sensorsel_ros.drafting.draft import draft
+from sensorsel_ros.drafting.draft import Draft, draft
 from sensorsel_ros.recording.outputs import check_outputs
 
 
@@ -30,17 +30,23 @@ def run(options: argparse.Namespace) -> Result:
     result = draft(excerpt_of(options, options.recording, options.truth), options.positions)
     with replacing(options.out) as file:
         file.write(result.text)
-    if result.has_truth and result.missing:
-        following = "fill that in, or let sensorsel calibrate find it from the truth"
-    else:
-        following = "fill that in, and " * bool(result.missing) + "fit it with sensorsel calibrate"
-    count = f"{len(result.sensors)} sensor" + "s" * (len(result.sensors) > 1)
+    count = "1 sensor" if len(result.sensors) == 1 else f"{len(result.sensors)} sensors"
     lines = [
         *result.descriptions,
         f"Wrote {options.out}, with {count}: {listing(result.sensors, 12)}.",
         *(f"Fill in {item}." for item in result.missing),
         *(f"Check: {check}" for check in result.checks),
-        f"Next: {following}.",
+        f"Next: {_next_step(result)}.",
     ]
     data = {"out": str(options.out), "ids": result.sensors, "fill_in": result.missing}
     return Result({**data, "check": result.checks, "read": result.descriptions}, "\n".join(lines))
+
+
+def _next_step(result: Draft) -> str:
+    if not result.missing:
+        return "fit it with sensorsel calibrate"
+    if not result.has_truth:
+        return "fill that in, and fit it with sensorsel calibrate"
+    if any(item.startswith("speed") for item in result.missing):
+        return "fill in the speed; sensorsel calibrate can find the rest from the truth"
+    return "fill that in, or let sensorsel calibrate find it from the truth"

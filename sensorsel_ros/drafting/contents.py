@@ -104,7 +104,7 @@ def values_in_rows_of(sample: Sample, sensor: Column, columns: Sequence[Column])
         numbers = sample.numbers(column)
         changes = np.diff(numbers)[follows_another_sensor]
         changes = changes[np.isfinite(changes)]
-        differs = 2 * np.count_nonzero(changes) >= len(changes)
+        differs = bool(2 * np.count_nonzero(changes) >= len(changes))
         return differs and bool(sample.steps(numbers, [sensor]).any())
 
     return [c for c in columns if not _by_itself(sample, c) and is_the_sensors_own(c)]

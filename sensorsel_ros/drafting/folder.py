@@ -1,6 +1,5 @@
 """What each table in a folder is: readings, the truth, the sensors' positions, or none of these."""
 
-import glob
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -13,7 +12,7 @@ from sensorsel_ros.drafting.positions import is_named_for_positions, is_table_of
 from sensorsel_ros.drafting.sample import Sample
 from sensorsel_ros.drafting.survey import is_truth_table, type_by_names
 from sensorsel_ros.drafting.table_sensors import NoReadingsError, TableSensors
-from sensorsel_ros.recording.excerpt import Excerpt
+from sensorsel_ros.recording.excerpt import Excerpt, skip_pattern
 from sensorsel_ros.recording.tables.hints import Hints
 from sensorsel_ros.recording.tables.truth import holds_a_path
 
@@ -42,7 +41,7 @@ class Folder:
     def skip(self) -> str:
         """The files without readings, as `log` lists them."""
         names = sorted(file.name for file in (*self.positions, *self.others))
-        return ",".join(glob.escape(name).replace(",", "?") for name in names)
+        return ",".join(map(skip_pattern, names))
 
 
 def sort_folder(excerpt: Excerpt, positions: Path | None) -> Folder:

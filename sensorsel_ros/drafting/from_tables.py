@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from sensorsel_ros.common.errors import InputError, listing
+from sensorsel_ros.drafting import contents
 from sensorsel_ros.drafting.columns import guess_columns
 from sensorsel_ros.drafting.sample import Sample
 from sensorsel_ros.drafting.survey import (
@@ -25,6 +26,8 @@ from sensorsel_ros.model.names import look_alikes, plain_id, ros_spelling
 from sensorsel_ros.recording.excerpt import Excerpt
 from sensorsel_ros.recording.formats import each_readable, size_of
 from sensorsel_ros.recording.tables.cells import Numbers
+from sensorsel_ros.recording.tables.headings import SENSOR_NAMES, Column, named
+from sensorsel_ros.recording.tables.layout import named_values
 from sensorsel_ros.recording.tables.table import Table, is_plain_number
 
 _STRAY = 2  # rows of a name, where others have over ten times as many
@@ -33,10 +36,30 @@ _STRAY = 2  # rows of a name, where others have over ten times as many
 def read_as_guessed(excerpt: Excerpt, files: Sequence[Path]) -> tuple[Excerpt, list[str]]:
     """Add to `columns` what the longest of some files shows. Returns what to check, too."""
     try:
-        guess = guess_columns(Sample(max(files, key=size_of), excerpt.hints))
+        sample = Sample(max(files, key=size_of), excerpt.hints)
+        guess = guess_columns(sample)
+        if not (guess.roles or excerpt.columns) and (column := _shared_value(sample, files)):
+            guess.roles.append(sample.role("value", column))
+            guess.checks.append(f"Each file is taken for a sensor's, and {column} for its value.")
     except InputError:  # The survey says why, or passes over that file.
         return excerpt, []
     return replace(excerpt, columns=excerpt.hints.with_roles(guess.roles).columns), guess.checks
+
+
+def _shared_value(sample: Sample, files: Sequence[Path]) -> Column | None:
+    """Return the one column of readings, if several files of one time have it under one heading.
+
+    Its heading then names no sensor, unless the files are parts of one log and follow one another.
+    """
+    columns, _ = contents.screened(sample, sample.free)
+    if len(files) < 2 or len(columns) != 1 or named_values(sample.free):
+        return None
+    other = Sample(next(f for f in files if f != sample.table.path), sample.timeline.hints)
+    is_shared = columns[0].text in (column.text for column in other.free)
+    if not (is_shared and len(other)) or named(sample.free, SENSOR_NAMES):
+        return None
+    overlaps = other.seconds[0] < sample.seconds[-1] and sample.seconds[0] < other.seconds[-1]
+    return columns[0] if overlaps else None
 
 
 def survey_tables(excerpt: Excerpt) -> Survey:

@@ -1,5 +1,6 @@
 """Which recording to read, and its truth."""
 
+import glob
 from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -79,6 +80,8 @@ class Excerpt:
         for key in log.keys() - {"truth"}:
             if has_truth if key.startswith("truth") else is_table:
                 kept[key] = getattr(self, key) or log[key]
+        if self.truth and "truth" in kept:  # The truth that it overrides holds no readings either.
+            kept["skip"] = f"{kept.get('skip', self.skip)},{skip_pattern(truth_name)}"
         return replace(self, **kept)
 
     @property
@@ -111,6 +114,11 @@ class Excerpt:
         if not files:
             raise InputError(f"{self.path}: holds no table but the truth; give the readings too")
         return files
+
+
+def skip_pattern(name: str) -> str:
+    """Return the item of `skip` that matches a file's name."""
+    return glob.escape(name).replace(",", "?")
 
 
 def read_truth(

@@ -198,6 +198,11 @@ def test_points_that_scatter_are_a_sensors_unless_named_otherwise(drafted):
     assert kinds(document) == {**dict.fromkeys(ANCHORS, "range"), "cam": "position"}
 
 
+def test_a_heading_that_all_files_share_is_no_sensor(drafted):
+    files = {f"{name}.csv": table(time=TIMES, d=ranges) for name, ranges in WIDE.items()}
+    assert kinds(drafted(files)[0]) == dict.fromkeys(ANCHORS, "range")
+
+
 def test_a_folder_of_ros_exports_gives_ranges_and_places(drafted):
     stamps = (1.7e9 + TIMES).astype(int) * 10**9 + (TIMES % 1 * 1e9).astype(int)
     files = {}
@@ -272,3 +277,26 @@ def test_a_truth_that_other_verbs_refuse_is_not_taken(drafted, cli, tmp_path, tr
     assert words in checks
     flags = "--truth", tmp_path / "run/truth.csv", "--out", tmp_path / "other.yaml"
     assert words in cli.refusal("init", tmp_path / "run/log.csv", *flags)
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [pytest.param(slice(None, None, 16), marks=pytest.mark.long), slice(70)],
+    ids=["sparse", "short"],
+)
+def test_calibrate_places_sensors_by_a_scant_truth_that_init_took(drafted, cli, tmp_path, rows):
+    times = np.arange(161) * DT
+    path = [8, 6] + [5, 4] * np.column_stack([np.cos(times / 6), np.sin(times / 6)])
+    readings = (
+        f"{time},a{n},{value}"
+        for time, ranges in zip(times, measured(path), strict=True)
+        for n, value in enumerate(ranges[:4])
+    )
+    truth = (f"{time},{x},{y},1" for time, (x, y) in zip(times[rows], path[rows], strict=True))
+    files = {"log.csv": ["time,sensor,range", *readings], "truth.csv": ["time,x,y,z", *truth]}
+    drafted({name: "\n".join([*lines, ""]) for name, lines in files.items()})
+    flags = "--scenario", tmp_path / "site.yaml", "--out", tmp_path / "fitted.yaml", "--no-maps"
+    result = cli.json("calibrate", tmp_path / "run", *flags)
+    found = np.array([sensor["position"][:2] for sensor in result["scenario"]["sensors"]])
+    assert found == pytest.approx(PLACES[:4, :2], abs=1)
+    assert any("only the steps that the truth covers" in line for line in result["warnings"])

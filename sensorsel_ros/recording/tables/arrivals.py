@@ -5,7 +5,7 @@ from array import array
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
-from sensorsel_ros.model.kinds.arrival import CYCLE
+from sensorsel_ros.model.kinds.arrival import CYCLE, later_by
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.recording.tables.cells import EMPTY
 from sensorsel_ros.recording.tables.clocks import is_clock
@@ -69,3 +69,9 @@ class ClockArrivals:
         seconds = ((nanoseconds + cycle // 2) % cycle - cycle // 2) / NANOSECONDS + self._rests
         for reading, value in zip(self._readings, seconds.tolist(), strict=True):
             values[reading * width] = value
+
+    def shift(self, values: "array[float]", width: int, nanoseconds: int) -> None:
+        """Move the arrivals that were filled in, as the file's times have been moved."""
+        seconds = nanoseconds % (CYCLE * NANOSECONDS) / NANOSECONDS
+        for reading in self._readings:
+            values[reading * width] = later_by(values[reading * width], -seconds)

@@ -20,7 +20,7 @@ from sensorsel_ros.recording.tables.hints import Hints
 from sensorsel_ros.recording.tables.labels import TWOFOLD, is_one_target
 from sensorsel_ros.recording.tables.layout import extras_of, is_sensors_heading, slots_of
 from sensorsel_ros.recording.tables.table import Table
-from sensorsel_ros.recording.tables.timeline import Timeline
+from sensorsel_ros.recording.tables.timeline import Timeline, shifts_that_join
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.unlabelled.stamps import longest_scan
 
@@ -47,7 +47,13 @@ class TableReadings:
         self._labelled: list[tuple[Timeline, Column]] = []  # the files with a column of targets
         self.timelines: list[Timeline] = []
         self.descriptions: list[str] = []
-        self.stamps: Array = np.concatenate(each_readable(paths, partial(self._read_whole, hints)))
+        self._arrivals: list[ClockArrivals] = []  # of each file
+        parts = each_readable(paths, partial(self._read_whole, hints))
+        for number, shift in enumerate(shifts_that_join(self.timelines, parts)):
+            if shift:
+                parts[number] += shift
+                self._arrivals[number].shift(self._values, scenario.catalogue.width, shift)
+        self.stamps: Array = np.concatenate(parts)
         if self._is_scan:
             self._add_empty_scans()
         if self._labelled and not scenario.targets:
@@ -148,6 +154,7 @@ class TableReadings:
         read += [f"target from {target}"] if targets and target else []
         read += [f"score from {score}"] if score else []
         self.descriptions.append(f"{table.path}: {'; '.join(read)}.")
+        self._arrivals.append(arrivals)
         return stamps[np.array(rows, dtype=int)]
 
     def _keep(self, sensor: int, values: list[float], label: tuple[str, str], score: float) -> None:

@@ -198,3 +198,19 @@ class Timeline:
             _LOG.warning("%s: %s; check motion.dt", self.table.path, problem)
         elif gaps.sum() < self._dt:
             _LOG.warning("%s: all rows fall within one step; %s", self.table.path, mend)
+
+
+def shifts_that_join(timelines: Sequence[Timeline], stamps: Sequence[Array]) -> list[int]:
+    """Return what to add to each of a folder's files, so that it overlaps the longest in time.
+
+    That is 0 unless the file's day, or its order of day and month, is open.
+    """
+    spans = [(int(part.min()), int(part.max())) if len(part) else (0, 0) for part in stamps]
+    start, end = max(spans, key=lambda span: span[1] - span[0])
+    shifts = []
+    for timeline, (first, last) in zip(timelines, spans, strict=True):
+        shift = timeline.times.open_shift((start + end - first - last) // 2)
+        is_apart = first > end or last < start
+        is_joined = first + shift <= end and last + shift >= start
+        shifts.append(shift if is_apart and is_joined else 0)
+    return shifts

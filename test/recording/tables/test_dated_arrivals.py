@@ -33,3 +33,12 @@ def test_an_arrival_keeps_every_digit_over_midnight(tmp_path, text, columns):
     table = TableReadings([tmp_path / "log.csv"], parse_scenario(SITE), Hints(columns))
     first, second = table.read(lambda _: None)
     assert second.values[0] - first.values[0] == pytest.approx(31.125e-9, abs=2e-13)
+
+
+def test_a_receivers_file_that_starts_after_midnight_joins_the_others(tmp_path):
+    (tmp_path / "h0.csv").write_text("time,receiver\n23:59:58.5,h0\n00:00:03.5,h0\n")
+    (tmp_path / "h1.csv").write_text("time,receiver\n00:00:03.25,h1\n")
+    table = TableReadings(sorted(tmp_path.glob("*.csv")), parse_scenario(SITE), Hints())
+    readings = list(table.read(lambda _: None))
+    assert [reading.stamp / 1e9 for reading in readings] == [86_398.5, 86_403.25, 86_403.5]
+    assert readings[2].values[0] - readings[1].values[0] == pytest.approx(0.25, abs=1e-12)

@@ -1,4 +1,4 @@
-"""The fusion node's tracker, for a loop of the caller's own."""
+"""The tracker that the ROS node `fusion` runs, for a loop of the caller's own."""
 
 import logging
 from collections import defaultdict
@@ -30,7 +30,7 @@ class Tracker:
     """Fuses readings into tracks. `add` a step's readings, and then call `step`.
 
     It gates outliers, fuses late readings, names faulty sensors and learns biases, as the fusion
-    node does. The scenario's prior holds one step before the first.
+    node does. The scenario's prior is taken for the estimate one step before the first.
     """
 
     def __init__(self, scenario: ScenarioLike) -> None:
@@ -78,7 +78,10 @@ class Tracker:
         """Fuse the readings up to a time in seconds, and return the tracks at that time.
 
         With a command, only its sensors count, and one that stays silent has missed the target.
-        Without one, every reading counts. A second call in one step fuses nothing new.
+        It also stands for any steps that were skipped since the last call. Without a command,
+        every reading counts.
+
+        A second call within one step fuses nothing new. An earlier step raises InputError.
         """
         stamp = stamp_of(time)
         last_step = self._filter.step if self._last else None
@@ -89,16 +92,19 @@ class Tracker:
         return _estimate(self._scenario, self._last, float(time), stamp)
 
     def _activation(self, step: int, command: Command | None) -> events.Command:
-        """Return a command as the filter takes it. One that covers no step lets all count."""
+        """Return a command as the filter takes it: a schedule of sensor indices, one step long.
+
+        The filter fuses all readings of a step that no schedule covers, so None is an empty one.
+        """
         if command is None:
             return events.Command(step, active=())
         if not isinstance(command, Command):
             raise InputError(
                 f"the command is a {type(command).__name__}; give a Command(time, sensors)"
             )
-        return events.Command(
-            step, (self._indices(command.sensors),), (self._indices(command.warming),)
-        )
+        measuring = self._indices(command.sensors)
+        warming_up = self._indices(command.warming)
+        return events.Command(step, active=(measuring,), warming=(warming_up,))
 
     def _indices(self, names: Iterable[str]) -> tuple[int, ...]:
         if isinstance(names, str):
@@ -113,7 +119,7 @@ class Tracker:
         skipped = sorted(earlier for earlier in self._waiting if earlier < step)
         for due in [*skipped, step]:
             readings = self._waiting.pop(due, [])
-            fused = self._filter.run(replace(activation, first=due), (), readings)
+            fused = self._filter.run(replace(activation, first=due), reports=(), readings=readings)
         return fused
 
     def _first_step(self, asked: int) -> int:
@@ -123,9 +129,10 @@ class Tracker:
         forgotten. So one stray stamp cannot date the prior.
         """
         steps = {self._scenario.motion.step_of(reading.stamp) for reading in self._added}
+        longest_silence = self._scenario.fusion.forget_after  # in steps
         first = asked
         for step in sorted(steps, reverse=True):
-            if 0 < first - step <= self._scenario.fusion.forget_after:
+            if 0 < first - step <= longest_silence:
                 first = step
         return first
 
@@ -136,7 +143,7 @@ class Tracker:
         shows a wrong clock, and goes to the filter now to be dropped too. But before the first
         step a caller may have added a whole log, which waits.
         """
-        latest = last + steps_ahead(self._scenario)
+        latest = last + steps_ahead(self._scenario)  # about `fusion.lag`, as in the node
         for reading in self._added:
             step = max(self._scenario.motion.step_of(reading.stamp), first)
             if self._last and step > latest:
@@ -156,7 +163,7 @@ def _estimate(scenario: Scenario, fused: FusedStep, time: float, stamp: int) -> 
     faults = {scenario.sensor_ids[sensor]: fault for sensor, fault in fused.faults}
     estimate = Estimate(time, tracks, faults)
     state = TrackerState(fused, scenario.sensor_ids, scenario.motion.size)
-    object.__setattr__(estimate, "_state", state)
+    object.__setattr__(estimate, "_state", state)  # for `Selector.observe`
     return estimate
 
 
@@ -164,13 +171,15 @@ def _track(scenario: Scenario, target: TargetEstimate, stamp: int) -> Track:
     """Return a target's track, moved from its step's time to a stamp less than a step away.
 
     Steps fall on multiples of dt, and a caller's times need not. The move is x' = F x and
-    P' = F P F^T, with F over that interval. A `linear` motion model has none but for whole steps.
+    P' = F P F^T, with F over that interval. No process noise is added, as the move is backwards, or
+    at most an eighth of a step forwards.
     """
     motion = scenario.motion
-    track = reported(scenario, target.track)
-    mean = track.mean[: motion.size]
+    track = reported(scenario, target.track)  # widened by the errors that no reading can show
+    mean = track.mean[: motion.size]  # The sensors' drift states follow the target's.
     covariance = track.covariance[: motion.size, : motion.size]
-    if stamp != track.stamp and motion.intensity is not None:
+    is_continuous = motion.intensity is not None  # A `linear` model has an F for whole steps only.
+    if stamp != track.stamp and is_continuous:
         transition = motion.transitions(np.array((stamp - track.stamp) / NANOSECONDS))
         mean = transition @ mean
         covariance = transition @ covariance @ transition.T

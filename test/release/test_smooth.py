@@ -111,17 +111,18 @@ def test_its_file_can_stand_in_for_the_truth(smoothed, cli, write, tmp_path):
 
 @pytest.mark.parametrize("given_by", ["flags", "scenario"])
 def test_columns_and_conditions_say_how_to_read_the_log_and_the_truth(smoothed, tmp_path, given_by):
-    """Each table also has the rows of other runs, which lie far off."""
+    """Each table also has the rows of another run, which lie a metre off on each axis."""
     rows, truth_rows = [], []
-    for time, step_ranges, position in zip(1000 * TIMES, RANGES, WALK, strict=True):
-        for run, shift in (("B", 3), ("A", 0), ("C", -0.5)):
-            pairs = zip(hall.ANCHORS, 100 * (step_ranges + shift), strict=True)
+    for step, (time, position) in enumerate(zip(1000 * TIMES, WALK, strict=True)):
+        for run, shift in (("B", 1), ("A", 0)):
+            metres = hall.noisy(hall.distances([position + shift])[0], seed=step)
+            pairs = zip(hall.ANCHORS, 100 * metres, strict=True)
             rows += [[run, time, anchor, centimetres] for anchor, centimetres in pairs]
             truth_rows.append([run, time, *(position[::-1] + shift)])
     log = hall.write_table(tmp_path / "log.csv", ["run", "c2", "c3", "c4"], rows)
     truth = hall.write_table(tmp_path / "truth.csv", ["run", "c2", "c3", "c4"], truth_rows)
     hints = {"columns": "time=c2[ms],sensor=3,range=c4[cm]", "where": "run=A"}
-    every = hints | {"truth_columns": "time=c2[ms],x=c4,y=c3", "truth_where": "run!=B,run!=C"}
+    every = hints | {"truth_columns": "time=c2[ms],x=c4,y=c3", "truth_where": "run!=B"}
     if given_by == "flags":
         flags = [f"--{key.replace('_', '-')}={value}" for key, value in every.items()]
         result, columns = smoothed(log, hall.scenario(), "--truth", truth, *flags)

@@ -61,7 +61,7 @@ jobs:
         run: |
           apt-get install -y --no-install-recommends "ros-$ROS_DISTRO-vision-msgs"
           .venv/bin/pip install -r src/sensorsel_ros/requirements-ros.txt \
-            "pytest>=8" "pytest-xdist>=3.2" filterpy
+            "pytest>=8" "pytest-xdist>=3.2" filterpy hypothesis
 
       # Tests that need Chromium, network namespaces or the public recordings skip here.
       - name: Test

@@ -11,10 +11,12 @@ import yaml
 
 from sensorsel_ros.calibration.samples import Keys
 from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.common.entry import Entry
 from sensorsel_ros.common.files import replacing
 from sensorsel_ros.learning.figures import KINDS
 from sensorsel_ros.recording.outputs import keep_copy
 from sensorsel_ros.scenario.maps_file import SiteMaps, packed
+from sensorsel_ros.scenario.paths import named_path
 from sensorsel_ros.scenario.scenario import VERSION, Scenario, parse_scenario
 from sensorsel_ros.scenario.sensors import LAYOUT_KEYS
 
@@ -90,10 +92,11 @@ def write_scenario(document: dict[str, Any], source: Path, out: Path, verb: str)
 
     The document is left as it was written.
     """
+    real_out = out.resolve() if out.is_file() else out  # A link is written through.
     if out.resolve() != source.resolve():
-        _rebase_paths(document, source.parent.resolve(), out.parent.resolve())
+        _rebase_paths(document, source, real_out.parent.resolve())
     if isinstance(maps := document.get("maps"), SiteMaps):
-        document["maps"] = _write_maps(maps, out)
+        document["maps"] = _write_maps(maps, real_out)
     is_source = out.is_file() and source.is_file() and out.samefile(source)
     body = yaml.safe_dump(
         document, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100
@@ -119,12 +122,15 @@ def _write_maps(maps: SiteMaps, scenario: Path) -> str:
     return str(path) if is_stream else name
 
 
-def _rebase_paths(document: dict[str, Any], old: Path, new: Path) -> None:
+def _rebase_paths(document: dict[str, Any], source: Path, new_folder: Path) -> None:
     """Keep paths that are relative to the scenario's folder true in another."""
     owners = [(item, "definitions") for item in document.get("messages") or ()]
     for owner, key in [*owners, (document.get("area"), "map"), (document, "maps")]:
         if isinstance(owner, dict) and isinstance(path := owner.get(key), str):
-            owner[key] = path if path.startswith(("/", "~")) else os.path.relpath(old / path, new)
+            if path.startswith(("/", "~")):
+                continue
+            found = named_path(Entry(path, str(source)))
+            owner[key] = os.path.relpath(found.parent.resolve() / found.name, new_folder)
 
 
 def typed(value: Any, is_name: bool = False) -> Any:

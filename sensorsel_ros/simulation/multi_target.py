@@ -132,6 +132,8 @@ class MultiTargetField:
 
 def _name_like(pattern: str, number: int) -> str:
     """Return a name that a pattern admits, and a different one for each number if it can."""
-    name = re.sub(r"\[(.)[^\]]*\]", r"\1", pattern).replace("*", str(number), 1).replace("*", "")
+    # A set such as [a-f] gives its first member. Brackets around a wildcard are text.
+    name = re.sub(r"\[([^\]*?])[^\]*?]*\]", r"\1", pattern)
+    name = name.replace("*", str(number), 1).replace("*", "")
     digits = iter(str(number).zfill(name.count("?"))[-name.count("?") :])
     return re.sub(r"\?", lambda _: next(digits), name)

@@ -109,9 +109,24 @@ def test_a_linked_scenario_finds_a_linked_map_and_that_finds_its_image(cli, writ
     assert cli.json("check", link_to(scenario, tmp_path / "etc"))["feasible"]
 
 
+def test_a_scenario_that_is_written_from_a_link_keeps_its_files(cli, write, tmp_path):
+    write_floor(write, tmp_path)
+    link = link_to(write(hall.scenario(area={"map": "floor.yaml"})), tmp_path / "etc")
+    out = tmp_path / "etc" / "mended.yaml"
+    cli.text("learnt", hall.STORED / "learnt.json", "--scenario", link, "--out", out)
+    assert cli.json("check", out)["feasible"]
+
+
 @pytest.mark.parametrize(("yaw", "warnings"), [(0, 0), (6.283185, 0), (-0.3, 1)])
 def test_a_maps_yaw_draws_one_warning(write, tmp_path, caplog, yaw, warnings):
     write_floor(write, tmp_path, yaw)
     for _ in range(2):
         load_scenario(write(hall.scenario(area={"map": "floor.yaml"})))
     assert caplog.text.count(f"floor.yaml: origin has a yaw of {yaw:g} rad") == warnings
+
+
+def test_a_simulation_names_its_visitors_so_that_a_pattern_with_brackets_admits_them():
+    document = hall.scenario(targets=["Pallet [*]"], population={"count": 3, "stay": 1000})
+    summary = simulate(parse_scenario(document), steps=10)
+    assert summary.targets
+    assert all(name.startswith("Pallet [") for name in summary.targets)

@@ -64,6 +64,12 @@ def guess_columns(sample: Sample) -> Guess:
     values = slots[0].values if slots else []
     if not (values or by_name):
         values = _values(sample, guess) or _unnamed_values(sample, sensor, guess)
+    if not slots and _is_array_of_readings(sample, values):
+        guess.roles += [sample.role(f"s{name}", column) for name, column in values]
+        guess.checks.append(
+            f"Each of {listing((str(c) for _, c in values), 4)} is taken for a sensor's."
+        )
+        values = []
     labels: list[Column] = []
     main = dict(values).get("range", values[0][1]) if values else None
     if main and (main.place == sample.timeline.time.place or contents.holds_clocks(sample, main)):
@@ -73,6 +79,12 @@ def guess_columns(sample: Sample) -> Guess:
     is_length = bool({"range", "x"} & dict(values).keys())
     _time_unit(sample, labels, main if is_length else None, guess)
     return guess
+
+
+def _is_array_of_readings(sample: Sample, values: Sequence[tuple[str, Column]]) -> bool:
+    """No sensor measures four values, so as many numbered ones are those of several."""
+    is_numbered = all(name.isdigit() for name, _ in values)
+    return len(values) > 3 and is_numbered and not named(sample.free, SENSOR_NAMES)
 
 
 def _values(sample: Sample, guess: Guess) -> list[tuple[str, Column]]:
@@ -98,6 +110,9 @@ def _values(sample: Sample, guess: Guess) -> list[tuple[str, Column]]:
         if loose and names:
             rivals = listing(map(str, loose), 4)
             guess.checks.append(f"{rivals} went unused. If one is better: --columns {kind}=COLUMN.")
+    empty = [column for _, column in named_values(sample.free) if not sample.filled(column)]
+    if "rssi" in names and "range" not in names and "range" in (value_name(c.words) for c in empty):
+        guess.roles.append(sample.role("rssi", names["rssi"]))
     if names.keys() >= {"range", "rssi"}:
         guess.checks.append(f"{names['range']} is used, and not {names['rssi']} beside it.")
     return exact
@@ -120,8 +135,12 @@ def _unnamed_values(sample: Sample, given: Column | None, guess: Guess) -> list[
         guess.roles.append(sample.role("value", possible[0]))
         guess.checks.append(f"{possible[0]} is taken for the value, as no other column can be.")
         return [("0", possible[0])]
+    if len(clocks) == 1 and not possible and _differs_by_row(sample, clocks[0]):
+        guess.roles.append(sample.role("arrival", clocks[0]))
+        guess.checks.append(f"{clocks[0]} is taken for the time of arrival.")
+        return [("arrival", clocks[0])]
     owners = [sensor, *filter(None, [_column_named_for_targets(sample, sensor)])]
-    if possible or clocks or not contents.comes_in_bursts(sample, owners):
+    if possible or not contents.comes_in_bursts(sample, owners):
         return []
     time = sample.timeline.time
     guess.roles.append(sample.role("arrival", time))
@@ -130,6 +149,10 @@ def _unnamed_values(sample: Sample, given: Column | None, guess: Guess) -> list[
         "receivers' clocks to have been synchronised."
     )
     return [("arrival", time)]
+
+
+def _differs_by_row(sample: Sample, column: Column) -> bool:
+    return len(set(sample.cells(column))) > 0.9 * len(sample)
 
 
 def _explains(sample: Sample, label: Column, values: Column) -> bool:

@@ -1,5 +1,6 @@
 """What each table in a folder is: readings, the truth, the sensors' positions, or none of these."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -16,12 +17,17 @@ from sensorsel_ros.recording.excerpt import Excerpt, skip_pattern
 from sensorsel_ros.recording.tables.hints import Hints
 from sensorsel_ros.recording.tables.truth import holds_a_path
 
+_DIRECTION = re.compile(
+    r"left|right|east|north|up|down|[enud]|d_?(?:[xyz]|theta|yaw)", re.IGNORECASE
+)
+
 
 class Holds(Enum):
     """What a table shows by itself."""
 
     READINGS = auto()  # whose sensors or quantity its headings give
     NUMBERS = auto()  # columns that may each be a sensor's, if nothing better is there
+    DIRECTIONS = auto()  # such columns, but named as the parts of a motion or a place often are
     POINTS = auto()  # one series of positions that scatter as a sensor's do
     PATH = auto()  # one that is smooth, or in degrees
     OTHER = auto()
@@ -83,6 +89,8 @@ def _choose_readings(folder: Folder, found: Mapping[Path, Holds]) -> None:
     wanted = {Holds.READINGS, Holds.POINTS}
     if Holds.READINGS not in kinds:
         wanted.add(Holds.NUMBERS)
+    if not kinds & {Holds.READINGS, Holds.NUMBERS}:
+        wanted.add(Holds.DIRECTIONS)
     if not kinds & wanted:
         wanted.add(Holds.PATH)
     folder.readings = [file for file, holds in found.items() if holds in wanted]
@@ -124,7 +132,10 @@ def _what_it_holds(file: Path, hints: Hints) -> Holds | None:
     kind = type_by_names(values)
     has_other_name = bool(contents.other_quantity(file.stem))
     if sensors.are_bare_columns:
-        return Holds.OTHER if has_other_name else Holds.NUMBERS
+        if has_other_name:
+            return Holds.OTHER
+        is_directions = all(_DIRECTION.fullmatch(name) for name in sensors.slots)
+        return Holds.DIRECTIONS if is_directions else Holds.NUMBERS
     if len(slots) > 1 or (slots[0].who and slots[0].who.key not in VAGUE_SENSOR_NAMES):
         return Holds.READINGS
     if kind == "position":
@@ -133,5 +144,5 @@ def _what_it_holds(file: Path, hints: Hints) -> Holds | None:
         is_noisy = contents.scatters_like_a_sensor(sample, [values["x"], values["y"]])
         return Holds.POINTS if is_noisy else Holds.PATH
     if "range" in values and contents.is_odometer(sample, values["range"]):
-        return Holds.NUMBERS
+        return Holds.DIRECTIONS
     return Holds.OTHER if has_other_name and kind in (None, "bearing") else Holds.READINGS

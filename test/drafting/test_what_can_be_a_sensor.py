@@ -198,6 +198,30 @@ def test_points_that_scatter_are_a_sensors_unless_named_otherwise(drafted):
     assert kinds(document) == {**dict.fromkeys(ANCHORS, "range"), "cam": "position"}
 
 
+@pytest.mark.parametrize("headings", [("left", "right"), ("east", "north"), ("dx", "dtheta")])
+def test_the_parts_of_a_motion_give_way_to_other_bare_columns(drafted, headings):
+    names = ["door", "hall", "kitchen", "stairs"]
+    readings = table(time=TIMES, **dict(zip(names, RANGES.T, strict=True)))
+    motion = table(time=TIMES, **dict(zip(headings, PATH.T, strict=True)))
+    assert list(kinds(drafted({"one.csv": readings, "two.csv": motion})[0])) == names
+
+
+@pytest.mark.parametrize(
+    ("text", "kind"),
+    [
+        (long_table("time,anchor,range,rssi", lambda t, n, r: f"{t},a{n},,{-60 - r}"), "rssi"),
+        (
+            long_table("time,anchor,heard", lambda t, n, r: f"{t},a{n},10:00:{t + r / 343:09.6f}"),
+            "arrival",
+        ),
+        (table(time=TIMES, **{f"field.data{n}": RANGES[:, n] for n in range(4)}), "range"),
+    ],
+    ids=["an empty range", "a column of clocks", "an array"],
+)
+def test_the_type_follows_what_the_columns_hold(drafted, text, kind):
+    assert list(kinds(drafted({"log.csv": text})[0]).values()) == [kind] * 4
+
+
 def test_a_heading_that_all_files_share_is_no_sensor(drafted):
     files = {f"{name}.csv": table(time=TIMES, d=ranges) for name, ranges in WIDE.items()}
     assert kinds(drafted(files)[0]) == dict.fromkeys(ANCHORS, "range")

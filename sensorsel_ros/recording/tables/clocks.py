@@ -9,21 +9,21 @@ MINUTE = 60 * NANOSECONDS
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 UTC = "UTC"
-LONGEST_CELL = 100  # characters; the patterns below take long to give up on more
+LONGEST_CELL = 100  # characters; JavaScript's dates, the longest, have about 70
 
 _FRACTION = r"(?:[.,](?P<fraction>\d+))?"
 _ZONE = (
-    r"\s*(?P<utc>z|utc|gmt)?"
-    r"\s*(?:(?P<sign>[-+])(?P<zone_hours>\d\d?)(?::?(?P<zone_minutes>[0-5]\d))?)?"
-    r"\s*[(\[]?(?P<zone>(?-i:[A-Z]{3,5}|[A-Z][a-z]+(?:/[A-Z][\w+-]+){1,2}|[A-Z]{2}/\w+))?[)\]]?"
-    r"(?:\s*\([a-z ]+ time\))?"  # as JavaScript ends a date
+    r" ?(?P<utc>z|utc|gmt)?"
+    r" ?(?:(?P<sign>[-+])(?P<zone_hours>\d\d?)(?::?(?P<zone_minutes>[0-5]\d))?)?"
+    r" ?[(\[]?(?P<zone>(?-i:[A-Z]{3,5}|[A-Z][a-z]+(?:/[A-Z][\w+-]+){1,2}|[A-Z]{2}/\w+))?[)\]]?"
+    r"(?: ?\([a-z ]+ time\))?"  # as JavaScript ends a date
 )
 _WITH_COLONS = re.compile(
-    r"(?P<date>.*?)(?:[T\s,_]*(?<![\d:])|(?<=/\d{4}):)"
+    r"(?P<date>.*?)(?:[T ,_]{0,2}(?<![\d:])|(?<=/\d{4}):)"
     r"(?:(?P<hours>\d{1,2}):)?(?P<minutes>\d{1,2}):(?P<seconds>[0-5]\d|60)"
     r"(?:(?:[.,]|:(?=\d{3}))(?P<fraction>\d+))?"
-    rf"\s*(?:(?P<half>[ap])\.?m\.?)?{_ZONE}"
-    r"(?:,?\s+(?P<late_date>\d{4}|\d{1,4}[./-]\d\d?[./-]\d{1,4}))?",  # C's ctime ends in the year.
+    rf" ?(?:(?P<half>[ap])\.?m\.?)?{_ZONE}"
+    r"(?:,? (?P<late_date>\d{4}|\d{1,4}[./-]\d\d?[./-]\d{1,4}))?",  # C's ctime ends in the year.
     re.IGNORECASE | re.ASCII,
 )
 _WITHOUT_COLONS = re.compile(
@@ -70,8 +70,7 @@ def parse_clock(cell: str) -> Clock | None:
     """Return a cell's parts, or None if it is neither a time on a clock nor a duration."""
     if len(cell) > LONGEST_CELL:
         return None
-    if not cell.isascii():
-        cell = " ".join(cell.split()).replace("\N{MINUS SIGN}", "-")
+    cell = " ".join(cell.split()).replace("\N{MINUS SIGN}", "-")
     for pattern in _DURATIONS:
         if match := pattern.fullmatch(cell):
             return _duration(match.groupdict(""), is_iso=":" not in cell)
@@ -110,7 +109,7 @@ def _duration(parts: dict[str, str], *, is_iso: bool) -> Clock:
 
 def _time_on_a_clock(parts: dict[str, str]) -> Clock | None:
     hours, minutes, seconds = (int(parts[name] or 0) for name in ("hours", "minutes", "seconds"))
-    date = f"{parts['date']} {parts.get('late_date', '')}".strip()
+    date = f"{parts['date']} {parts.get('late_date', '')}".strip(" ,")
     half = parts.get("half", "").lower()
     has_hours = bool(parts["hours"] or date or half)
     if has_hours and not parts["hours"]:

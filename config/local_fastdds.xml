@@ -18,7 +18,8 @@
         <userTransports><transport_id>loopback</transport_id></userTransports>
         <builtin>
           <discovery_config>
-            <!-- A second guard. It compares a 16-bit hash of the hosts' addresses. -->
+            <!-- A second guard. It compares a 16-bit hash of the hosts' addresses, so it also
+                 shuts out a local program that started before those changed. -->
             <ignoreParticipantFlags>FILTER_DIFFERENT_HOST</ignoreParticipantFlags>
           </discovery_config>
         </builtin>

@@ -1,8 +1,25 @@
-"""Reading the nodes' messages, for the tests."""
+"""Reading the nodes' messages and stopping their processes, for the tests."""
 
+import signal
 import struct
+import subprocess
 
 import numpy as np
+
+PATIENCE = 180.0  # seconds; it only ends a test that hangs, so it is far above any real wait
+
+
+def stop(processes):
+    """Interrupt processes, and kill any that does not end."""
+    for process in processes:
+        if process.poll() is None:
+            process.send_signal(signal.SIGINT)
+    for process in processes:
+        try:
+            process.wait(20)
+        except subprocess.TimeoutExpired:
+            process.kill()
+            process.wait()
 
 
 def stamp_of(message):

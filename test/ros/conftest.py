@@ -1,6 +1,5 @@
 """Real nodes as processes, and a probe node in the test, in a domain of their own."""
 
-import signal
 import subprocess
 import sys
 import time
@@ -8,10 +7,9 @@ from importlib.util import find_spec
 
 import pytest
 import yaml
+from live import PATIENCE, stop
 
 from sensorsel_ros.cli.live import node_environment, own_domain
-
-PATIENCE = 180.0  # seconds; it only ends a test that hangs, so it is far above any real wait
 
 
 class Graph:
@@ -120,15 +118,7 @@ class Graph:
         return SimulatedClock(self, dt, **options)
 
     def close(self):
-        for process in self.processes:
-            if process.poll() is None:
-                process.send_signal(signal.SIGINT)
-        for process in self.processes:
-            try:
-                process.wait(20)
-            except subprocess.TimeoutExpired:
-                process.kill()
-                process.wait()
+        stop(self.processes)
         self._executor.shutdown()
         self.node.destroy_node()
         self._context.shutdown()

@@ -14,6 +14,7 @@ from threading import Thread
 
 import numpy as np
 import pytest
+from live import PATIENCE, stop
 from scenarios import plain, two_halls
 
 from sensorsel_ros.cli.live import own_domain
@@ -24,6 +25,14 @@ STEP = 10**8
 
 def ip(*arguments, **options):
     return subprocess.run(["ip", *arguments], check=True, capture_output=True, text=True, **options)
+
+
+def until(condition, explain=str):
+    """Wait for a condition. If it never holds, fail with what `explain` returns."""
+    end = time.monotonic() + PATIENCE
+    while not condition():
+        assert time.monotonic() < end, explain()
+        time.sleep(0.05)
 
 
 @pytest.fixture
@@ -59,6 +68,9 @@ def hosts():
             for device in ("lo", "eth0"):
                 ip("-n", space, "link", "set", device, "up")
             ip("-n", space, "route", "add", "224.0.0.0/4", "dev", "eth0")
+        # Fast DDS names a host by the addresses of the links that are up when a program starts.
+        for space in spaces.values():
+            until(lambda space=space: "state UP" in ip("-n", space, "link", "show", "eth0").stdout)
         yield spaces
 
 
@@ -86,7 +98,7 @@ class Watch:
         for _ in range(4000):
             if condition():
                 return
-            kind, stamp, *values = json.loads(self.lines.get(timeout=90))
+            kind, stamp, *values = json.loads(self.lines.get(timeout=PATIENCE))
             getattr(self, kind)[stamp // STEP] = np.array(values)
         pytest.fail("the condition never held")
 
@@ -148,7 +160,7 @@ def test_tracking_survives_packet_loss_and_a_partition(hosts, write, tmp_path):
         )
         for space in hosts.values():
             lose(space, 100)
-        cut = max(watch.truth)
+        cut = time.time_ns() // STEP  # The lines that have been read may be far behind.
         watch.until(lambda: max(watch.estimate) >= cut + 51)
         assert watch.estimate[max(watch.estimate)][2] > 10  # It knows that it is coasting.
         for space in hosts.values():
@@ -170,6 +182,9 @@ def start_on(hosts, tmp_path):
     with own_domain() as domain, ExitStack() as stack:
         sourced = {"ROS_AUTOMATIC_DISCOVERY_RANGE": "SUBNET", "ROS_DOMAIN_ID": str(domain)}
 
+        def all_logs():
+            return "\n".join(f"{log.name}:\n{log.read_text()}" for log in tmp_path.glob("*.txt"))
+
         def start(host, name, *command, **variables):
             path = tmp_path / f"{name}.txt"
             process = subprocess.Popen(
@@ -180,18 +195,15 @@ def start_on(hosts, tmp_path):
                 stderr=subprocess.STDOUT,
             )
             process.log = path.read_text
-            stack.callback(process.wait, 60)
-            stack.callback(process.send_signal, signal.SIGINT)
+            process.all_logs = all_logs
+            stack.callback(stop, [process])
             return process
 
         yield start
 
 
 def until_logged(process, words, times=1):
-    end = time.monotonic() + 90
-    while process.log().count(words) < times:
-        assert time.monotonic() < end, process.log()
-        time.sleep(0.05)
+    until(lambda: process.log().count(words) >= times, process.all_logs)
 
 
 @pytest.mark.long
@@ -257,16 +269,12 @@ def test_a_static_peer_neither_hears_nor_feeds_a_simulation(start_on, write, tmp
         outwards[f"{name}_DEFAULT_PROFILES_FILE"] = str(tmp_path / f"DEFAULT_{name}_PROFILES.xml")
 
     bystander = (sys.executable, Path(__file__).with_name("bystander.py"))
-    local = start_on(here, "local", *bystander, SKIP_DEFAULT_XML_FILE="1")
-    remote = start_on(
-        there,
-        "remote",
-        *bystander,
-        "feed",
-        SKIP_DEFAULT_XML_FILE="1",
-        ROS_STATIC_PEERS="192.0.2.1",
-        FASTDDS_BUILTIN_TRANSPORTS="UDPv4",  # Shared memory would go around the network.
-    )
+    # Shared memory would go around the network. And Fast DDS may take away the shared memory port
+    # of a listener that stalls for seconds, which then stays deaf.
+    by_udp = {"SKIP_DEFAULT_XML_FILE": "1", "FASTDDS_BUILTIN_TRANSPORTS": "UDPv4"}
+    local = start_on(here, "local", *bystander, **by_udp)
+    remote = start_on(there, "remote", *bystander, "feed", ROS_STATIC_PEERS="192.0.2.1", **by_udp)
+    until_logged(local, "ready")
     until_logged(remote, "ready")
     kept = start_on(here, "kept", *sim, **outwards)
     until_logged(local, "heard", 45)  # That takes over 3 s, in which a peer announces itself.

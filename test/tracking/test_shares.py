@@ -25,14 +25,25 @@ PERIOD, PATIENCE = PAIR.motion.period, PAIR.fusion.lost_after
 ONE, TWO = all_shares(2)
 
 
-def figures(one):
-    rest = {key: value for key, value in vars(one).items() if key not in ("track", "nis")}
-    return rest, np.concatenate([one.track.mean, one.track.covariance.ravel(), [one.nis]])
+def assert_same_target(found, wanted, tolerance):
+    """Compare two estimates of a target, each array to a share of its largest value."""
+    for key in vars(wanted).keys() - {"track", "nis"}:
+        assert getattr(found, key) == getattr(wanted, key)
+    for values, expected in (
+        (found.track.mean, wanted.track.mean),
+        (found.track.covariance, wanted.track.covariance),
+    ):
+        assert np.abs(values - expected).max() <= tolerance * np.abs(expected).max()
+    assert found.nis == pytest.approx(wanted.nis, rel=tolerance, abs=tolerance)
 
 
-def test_shares_under_one_selector_equal_one_tracker_in_every_value():
-    faults = [{"kind": kind, "probability": 0.05} for kind in ("late", "outlier", "silent")]
-    document = with_faults(hall("range", ["cart", "lift", "tag*"]), *faults)
+# Shares do the same sums in smaller batches, which round differently. A range is linearised along a
+# belief's axes, which a closed form finds in a big batch and LAPACK in a small one. A round
+# belief's variances are held 1e-6 apart, so a rounding error of 2e-16 turns its axes by 2e-10.
+@pytest.mark.parametrize(("kind", "tolerance"), [("position", 1e-12), ("range", 1e-9)])
+def test_shares_under_one_selector_equal_one_tracker_in_every_value(kind, tolerance):
+    faults = [{"kind": fault, "probability": 0.05} for fault in ("late", "outlier", "silent")]
+    document = with_faults(hall(kind, ["cart", "lift", "tag*"]), *faults)
     document.update(population={"count": 4, "stay": 5}, fusion={"learn": False, "forget_after": 2})
     scenario, drops = parse_scenario(document), Drops()
     loop, selector, joiner = Loop(scenario), Selector(scenario), Joiner(scenario)
@@ -47,10 +58,8 @@ def test_shares_under_one_selector_equal_one_tracker_in_every_value():
         (estimate,) = (joined for part in reversed(parts) for joined in joiner.add(part))
         selector.observe(estimate)
         assert (estimate.targets.keys(), estimate.heard) == (whole.targets.keys(), whole.heard)
-        for name, one in whole.targets.items():
-            (facts, values), (wanted, numbers) = figures(estimate.targets[name]), figures(one)
-            assert facts == wanted
-            np.testing.assert_allclose(values, numbers, rtol=1e-6, atol=1e-8)
+        for name, wanted in whole.targets.items():
+            assert_same_target(estimate.targets[name], wanted, tolerance)
         names |= whole.targets.keys()
     assert len(names) > len(whole.targets) > 2  # Tags came and went.
     assert drops.counts == loop.drops.counts

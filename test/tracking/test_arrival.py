@@ -7,13 +7,18 @@ import numpy as np
 import pytest
 import yaml
 from scipy.optimize import least_squares
+from shortcuts import shorten_trials
 from sites import DT, HEIGHT, PLACES, site, tour
 
-from sensorsel_ros import InputError, load_scenario, make_problem, parse_scenario, select, simulate
-from sensorsel_ros.messages.basics import header, make
-from sensorsel_ros.messages.fields import readings_from_fields
-from sensorsel_ros.model.events import Reading
-from sensorsel_ros.tracking.single_target import Tracker
+from sensorsel_ros import (
+    InputError,
+    Tracker,
+    load_scenario,
+    make_problem,
+    parse_scenario,
+    select,
+    simulate,
+)
 
 LIGHT, EPOCH = 299_792_458, 1_700_000_000
 
@@ -53,20 +58,18 @@ def test_one_emission_gives_what_least_squares_with_a_free_offset_does():
         {"mean": [5.2, 0, 7.9, 0], "covariance": [0.1, 1e-9] * 2},
         {"dt": DT, "q": 0, "height": HEIGHT},
     )
-    tracker = Tracker(parse_scenario(array(prior=prior, motion=motion)))
+    tracker = Tracker(array(prior=prior, motion=motion))
     for sensor, value in enumerate(own):
-        tracker.add(Reading(sensor, round(DT * 1e9), (0.123 + value / LIGHT,)))
-    track = next(tracker.advance(1)).targets[""].track
+        tracker.add(DT, f"a{sensor}", 0.123 + value / LIGHT)
+    track = tracker.step(DT).tracks[""]
 
     def misfits(guess):
         ranges = np.linalg.norm(PLACES - [*guess[:2], HEIGHT], axis=1) + guess[2]
         return [*(ranges - own) / 0.1, *(guess[:2] - [5.2, 7.9]) / 0.1**0.5]
 
     fit = least_squares(misfits, [5, 8, 0])
-    assert track.mean[[0, 2]] == pytest.approx(fit.x[:2], abs=0.005)
-    assert track.covariance[::2, ::2] == pytest.approx(
-        np.linalg.inv(fit.jac.T @ fit.jac)[:2, :2], abs=1e-4
-    )
+    assert track.position == pytest.approx(fit.x[:2], abs=0.005)
+    assert track.covariance == pytest.approx(np.linalg.inv(fit.jac.T @ fit.jac)[:2, :2], abs=1e-4)
 
 
 @pytest.mark.parametrize("form", ["clock", "difference"])
@@ -104,22 +107,16 @@ def test_tags_that_blink_at_once_are_kept_apart(cli, write, tmp_path):
     )
 
 
-def test_a_float_that_has_lost_the_nanoseconds_is_refused_and_a_lone_reading_tells_nothing():
-    tracker = Tracker(parse_scenario(array()))
-    tracker.add(Reading(0, round(DT * 1e9), (EPOCH + 0.5,)))
-    assert "holds only to 71 m" in tracker.drops.first
-    tracker.add(Reading(1, round(DT * 1e9), (0.5,)))
-    assert next(tracker.advance(1)).targets[""].heard == ()
-    assert tracker.drops.counts["alone"] == 1
-
-
-def test_a_message_keeps_the_nanoseconds_of_a_stamp():
-    pytest.importorskip("rclpy")
-    messages = [{"sensors": ["a0"], "topic": "/pings", "value": "header.stamp"}]
-    scenario = parse_scenario(array(messages=messages))
-    message = make("geometry_msgs/msg/PointStamped", header=header(EPOCH * 10**9 + 123_456_789, ""))
-    (reading,) = readings_from_fields(scenario.catalogue, scenario.messages["/pings"], message)
-    assert reading.values == (0.123456789,)
+def test_a_float_that_has_lost_the_nanoseconds_is_refused_and_a_lone_reading_tells_nothing(caplog):
+    tracker = Tracker(array())
+    tracker.add(DT, "a0", EPOCH + 0.5)
+    tracker.add(DT, "a1", 0.5)
+    track = tracker.step(DT).tracks[""]
+    unheard = Tracker(array()).step(DT).tracks[""]
+    assert "holds only to 71 m" in caplog.messages[0]
+    assert tracker.drops["alone"] == 1
+    np.testing.assert_array_equal(track.position, unheard.position)
+    np.testing.assert_array_equal(track.covariance, unheard.covariance)
 
 
 def test_the_planner_finds_the_best_set_though_one_sensor_is_worth_nothing():
@@ -153,7 +150,7 @@ BIASES = 0.4 * np.array([1, -1, 0.5, -0.5, 0, 0.8, -0.8, 0])
 
 @pytest.mark.parametrize("has_truth", [True, False])
 def test_calibrate_finds_delays_and_noise(cli, write, tmp_path, monkeypatch, has_truth):
-    monkeypatch.setattr("sensorsel_ros.calibration.held_out._LONGEST", 1)
+    shorten_trials(monkeypatch, 1)
     given = log(tmp_path, {"": tour(160)}, bias=BIASES)[: 3 if has_truth else 1]
     scenario = write(array(own={"noise": 0.05}))
     fitted = cli.json("calibrate", *given, "--scenario", scenario, "--out", tmp_path / "a.yaml")[

@@ -3,12 +3,11 @@
 import numpy as np
 import pytest
 import yaml
+from closed_loop import Loop, rms
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 
 from sensorsel_ros import InputError, parse_scenario
-from sensorsel_ros.loop import Frame, Loop
-from sensorsel_ros.metrics.gospa import swaps_of
-from sensorsel_ros.metrics.points import PointLog
-from sensorsel_ros.model.events import Reading
 
 DT, CURTAIN = 0.25, np.array([1.0, 5.0])
 
@@ -32,27 +31,62 @@ def walkers(time):
 
 
 def watched(document, people, steps, spoil=None, seed=0):
-    """`spoil(time, radar, points, random)` returns what a radar sends instead."""
-    loop, random = Loop(parse_scenario(document)), np.random.default_rng(seed)
+    """Return the loop's History. `spoil(time, radar, points, random)` changes a scan."""
+    loop = Loop(document)
+    random = np.random.default_rng(seed)
     for step in range(steps):
-        time, stamp, sent = step * DT, round((400 + step) * DT * 1e9), []
-        for radar, own in enumerate(document["sensors"]):
+        time = step * DT
+        scans = []
+        for radar, sensor in enumerate(document["sensors"]):
             points = [random.normal(p, 0.1) for p in people(time) if random.random() < 0.9]
-            points += list(random.uniform(0, [9, 7], (random.poisson(own["clutter"]), 2)))
-            points = spoil(time, radar, points, random) if spoil else points
-            sent += [Reading(radar, stamp, tuple(point)) for point in points or [()]]
-        truth = {str(n): np.append(point, 0) for n, point in enumerate(people(time))}
-        loop.step(
-            400 + step,
-            lambda awake, s=sent, t=truth: Frame([one for one in s if one.sensor in awake], [], t),
-        )
-    return loop, loop.history.summary(loop.drops.counts)
+            points += list(random.uniform(0, [9, 7], (random.poisson(sensor["clutter"]), 2)))
+            scans.append((sensor["id"], spoil(time, radar, points, random) if spoil else points))
+        loop.step(400 * DT + time, scans, dict(enumerate(people(time))))
+    return loop.history
 
 
-def near(loop, place, reach=0.5):
+def distances(estimate, points):
+    """Return the metres from each track to each point, (tracks, points)."""
+    tracked = [track.position for track in estimate.tracks.values()]
+    return cdist(np.reshape(tracked, (-1, 2)), np.reshape(points, (-1, 2)))
+
+
+def near(history, place, reach=0.5):
     """The steps in which a track stands near a place."""
-    tracks = loop.history.tracks
-    return set(tracks.steps[np.linalg.norm(tracks.positions - place, axis=1) < reach].tolist())
+    steps = enumerate(history.estimates)
+    return {step for step, estimate in steps if (distances(estimate, place) < reach).any()}
+
+
+def track_counts(history):
+    return np.array([len(estimate.tracks) for estimate in history.estimates])
+
+
+def gospas(history):
+    """Return each step's GOSPA, with p = 2, alpha = 2 and a cutoff of 1 m."""
+    squares = []
+    for estimate, truth in zip(history.estimates, history.truths, strict=True):
+        costs = np.minimum(distances(estimate, list(truth.values())), 1) ** 2
+        unpaired = abs(len(estimate.tracks) - len(truth))
+        squares.append(costs[linear_sum_assignment(costs)].sum() + unpaired / 2)
+    return np.sqrt(squares)
+
+
+def swaps(history):
+    """Count the identity switches of CLEAR MOT: a person keeps a track while it is within 1 m."""
+    last_track = {}
+    count = 0
+    for estimate, truth in zip(history.estimates, history.truths, strict=True):
+        names = list(estimate.tracks)
+        apart = distances(estimate, list(truth.values()))
+        costs = np.minimum(apart, 1) ** 2
+        for track, person in np.argwhere(apart < 1):
+            if last_track.get(person) == names[track]:
+                costs[track, person] -= 4  # more than any other pairing can gain
+        for track, person in zip(*linear_sum_assignment(costs), strict=True):
+            if apart[track, person] < 1:
+                count += last_track.get(person, names[track]) != names[track]
+                last_track[person] = names[track]
+    return count
 
 
 @pytest.mark.parametrize("method", ["all", "auto"])
@@ -62,9 +96,9 @@ def near(loop, place, reach=0.5):
 )
 def test_a_newcomer_has_a_track_within_two_seconds(population, clutter, radars, method):
     document = room({"clutter": clutter}, radars, method, population=population)
-    loop = watched(document, lambda t: [[1 + 0.5 * (t - 5), 3]] * (t >= 5), 32)[0]
-    assert all(step in near(loop, [1 + (step - 20) / 8, 3]) for step in range(28, 32))
-    assert len(loop.history.tracks.names) <= 2
+    history = watched(document, lambda t: [[1 + 0.5 * (t - 5), 3]] * (t >= 5), 32)
+    assert all(step in near(history, [1 + (step - 20) / 8, 3]) for step in range(28, 32))
+    assert len(history.lifetimes) <= 2
 
 
 def curtain(sway=0.1, is_on=lambda time: True):
@@ -83,24 +117,27 @@ def curtain(sway=0.1, is_on=lambda time: True):
 def test_the_others_are_asked_about_a_curtain_and_it_is_learnt(spoil, count):
     document = room(method="auto", count=count)
     document["sensors"][0]["noise"] = 0.008  # The plan prefers the one that is fooled.
-    loop, summary = watched(document, walkers, 120, spoil)
-    assert len(near(loop, CURTAIN, 1.0)) <= 4
-    named = {sensor for sensor, cause in loop.drops.by_sensor if cause == "standing"}
-    assert named == {0} or (count, named) == (1, set())  # Alone, it may not be asked again.
-    assert summary.gospa < 0.35
+    history = watched(document, walkers, 120, spoil)
+    assert len(near(history, CURTAIN, 1.0)) <= 4
+    standing = np.diff([drops.get("standing", 0) for drops in history.drops], prepend=0)
+    assert standing.any() or count == 1  # Alone, it may not be asked again.
+    for dropped, scans in zip(standing, history.readings, strict=True):
+        points = np.reshape(dict(scans).get("r0", []), (-1, 2))
+        assert dropped <= (np.linalg.norm(points - CURTAIN, axis=1) < 1).sum()
+    assert rms(gospas(history)) < 0.35
 
 
 def test_someone_who_sits_down_by_the_curtain_is_tracked():
     def people(time):
         return [np.add(CURTAIN, [max(5 - time / 2, 0.1), 0])]
 
-    loop = watched(room(), people, 80, curtain())[0]
-    assert near(loop, CURTAIN) >= set(range(44, 80))
-    assert len(loop.history.tracks.names) == 1
+    history = watched(room(), people, 80, curtain())
+    assert near(history, CURTAIN) >= set(range(44, 80))
+    assert len(history.lifetimes) == 1
 
 
 def test_someone_at_rest_whom_one_radar_alone_covers_is_never_taken_for_a_curtain():
-    assert near(watched(room(radars=1), lambda _: [[3, 3]], 300)[0], [3, 3]) >= set(range(8, 300))
+    assert near(watched(room(radars=1), lambda _: [[3, 3]], 300), [3, 3]) >= set(range(8, 300))
 
 
 @pytest.mark.parametrize("where", ["sensor", "site"])
@@ -112,9 +149,9 @@ def test_someone_at_rest_whom_one_radar_alone_covers_is_never_taken_for_a_curtai
 def test_a_masked_place_starts_no_track_and_ends_none(place, where):
     document = room(radars=1)
     (document if where == "site" else document["sensors"][0])["mask"] = [place]
-    assert not near(watched(document, walkers, 30, curtain())[0], CURTAIN)
-    summary = watched(document, lambda t: [[1, 1.5 + t]] * (t < 5.4), 22, curtain())[1]
-    assert summary.swaps == 0
+    assert not near(watched(document, walkers, 30, curtain()), CURTAIN)
+    history = watched(document, lambda t: [[1, 1.5 + t]] * (t < 5.4), 22, curtain())
+    assert swaps(history) == 0
 
 
 @pytest.mark.parametrize(
@@ -141,10 +178,11 @@ def test_a_detector_that_froze_is_named_and_left_out(method):
 
     document = room(method=method, count=1)
     document["sensors"][0]["noise"] = 0.005
-    loop, summary = watched(document, walkers, 80, frozen)
-    assert summary.faults == {"r0": "stuck"}
-    assert loop.selector.health.faults == {0: "stuck"}
-    assert np.median(loop.history.errors()[0][50:]) < 0.25
+    history = watched(document, walkers, 80, frozen)
+    assert history.faults == {"r0": "stuck"}
+    assert history.estimates[-1].faults == {"r0": "stuck"}
+    assert method == "all" or history.awake[50:, 0].mean() < 0.2
+    assert np.median(gospas(history)[50:]) < 0.25
 
 
 def test_a_coarse_detector_that_repeats_itself_of_someone_at_rest_is_sound():
@@ -154,9 +192,9 @@ def test_a_coarse_detector_that_repeats_itself_of_someone_at_rest_is_sound():
     def coarse(time, *_):
         return [np.round(people(time)[0])]
 
-    loop, summary = watched(room({"noise": 0.1}), people, 80, coarse)
-    assert not summary.faults
-    assert 79 in near(loop, [5, 3])
+    history = watched(room({"noise": 0.1}), people, 80, coarse)
+    assert not history.faults
+    assert 79 in near(history, [5, 3])
 
 
 @pytest.mark.parametrize("method", ["all", "auto"])
@@ -168,14 +206,14 @@ def test_a_seated_person_whom_radars_lose_keeps_their_number(blind, method):
     def people(time):
         return [[min(1 + time, 4), 3]]
 
-    loop, summary = watched(room(method=method), people, 130, doppler)
-    assert (loop.history.tracks.names, summary.swaps) == (["1"], 0)
-    assert len(near(loop, [4, 3])) > 110
+    history = watched(room(method=method), people, 130, doppler)
+    assert (list(history.lifetimes), swaps(history)) == (["1"], 0)
+    assert len(near(history, [4, 3])) > 110
 
 
 def test_someone_who_walks_out_of_sight_is_let_go_at_once():
-    loop = watched(room(), lambda t: [[1 + t, 3]] * (t < 5), 30)[0]
-    assert loop.history.tracks.steps.max() <= 21
+    history = watched(room(), lambda t: [[1 + t, 3]] * (t < 5), 30)
+    assert np.flatnonzero(track_counts(history)).max() <= 21
 
 
 def splitting(share, apart=0.15):
@@ -193,7 +231,7 @@ def legs(_, radar, points, random):
     "spoil", [splitting(0.3), splitting(1.0), legs], ids=["30%", "all", "legs"]
 )
 def test_two_points_on_one_person_are_one_person(spoil):
-    assert watched(room({"clutter": 0}), walkers, 100, spoil)[1].gospa < 0.25
+    assert rms(gospas(watched(room({"clutter": 0}), walkers, 100, spoil))) < 0.25
 
 
 @pytest.mark.parametrize("share", [0, 0.3])
@@ -202,9 +240,9 @@ def test_two_people_half_a_metre_apart_stay_two(speed, share):
     def pair(time):
         return [[1 + speed * time, 3], [1 + speed * time, 3.5]]
 
-    loop, summary = watched(room(), pair, 80, splitting(share))
-    assert (np.bincount(loop.history.tracks.steps)[8:] == 2).mean() > 0.95
-    assert summary.swaps <= 2
+    history = watched(room(), pair, 80, splitting(share))
+    assert (track_counts(history)[8:] == 2).mean() > 0.95
+    assert swaps(history) <= 2
 
 
 @pytest.mark.parametrize(
@@ -236,17 +274,3 @@ def test_detections_whose_stamps_differ_slightly_are_one_scan(cli, tmp_path, rat
     ]
     assert run["gospa"] < 0.35
     assert (run["swaps"], run["drops"]) == (0, {})
-
-
-def test_swaps_by_hand():
-    truth, tracks = PointLog(1), PointLog(1)
-    for own in (
-        {"1": [0], "2": [0.6]},
-        {"1": [0.4], "2": [0.2]},  # Each is nearer to the other's, and neither has left its own.
-        {"2": [0.6]},  # A miss is no swap.
-        {"3": [-0.6], "2": [0.6]},
-        {"3": [1.5], "2": [-0.9]},
-    ):
-        truth.add({"a": [0], "b": [0.6]})
-        tracks.add(own)
-    assert swaps_of(tracks.points(), truth.points(), 1.0) == 3

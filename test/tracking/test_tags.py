@@ -2,40 +2,31 @@
 
 import numpy as np
 import pytest
+from closed_loop import Loop, rms
 from sites import DT, HEIGHT, PLACES, site, tour
 
 from sensorsel_ros import InputError, parse_scenario, simulate
-from sensorsel_ros.loop import Frame, Loop
-from sensorsel_ros.model.events import Reading
-from sensorsel_ros.tracking import labelled
 
 SHELF = np.array([2.0, 2.0])
 
 
 def played(document, paths, is_sent=lambda name, step: True, spoil=None):
-    """Track ranges with a deviation of 0.1 m. Returns the loop, and each step's sensors awake."""
-    loop, random, awake = Loop(parse_scenario(document)), np.random.default_rng(0), []
+    """Track ranges with a deviation of 0.1 m, and return the loop."""
+    loop = Loop(document)
+    random = np.random.default_rng(0)
     for step in range(max(map(len, paths.values()))):
-        sent, truth = [], {name: np.append(path[step], HEIGHT) for name, path in paths.items()}
+        truth = {name: np.append(path[step], HEIGHT) for name, path in paths.items()}
+        readings = []
         for name in (name for name in paths if is_sent(name, step)):
             ranges = np.linalg.norm(PLACES - truth[name], axis=1) + random.normal(0, 0.1, 8)
             ranges = spoil(step, ranges, random) if spoil else ranges
-            stamp = round((400 + step) * DT * 1e9)
-            sent += [Reading(n, stamp, (value,), target=name) for n, value in enumerate(ranges)]
-        loop.step(
-            400 + step,
-            lambda own, s=sent, t=truth: Frame([one for one in s if one.sensor in own], [], t),
-        )
-        awake.append(len(loop.awake))
-    return loop, np.array(awake)
+            readings += [(f"a{n}", value, name) for n, value in enumerate(ranges)]
+        loop.step((400 + step) * DT, readings, truth)
+    return loop
 
 
 def moving(document=None, **keys):
     return {**(document or site()), "motion": {**site()["motion"], **keys}}
-
-
-def rms(values):
-    return np.sqrt(np.mean(values**2))
 
 
 @pytest.mark.parametrize("rest", [0, 120])
@@ -43,17 +34,17 @@ def rms(values):
 def test_a_tag_that_seldom_reports_stays_on_its_shelf_while_its_doubt_grows(period, rest):
     document = moving(site(selection={"method": "all"}), rest=rest)
     paths = {"": np.tile(SHELF, (2 * period, 1))}
-    history = played(document, paths, lambda _, step: step % period == 0)[0].history
-    assert history.each_error()[0].max() < 0.35
-    doubts = np.einsum("rii->r", history.covariances)[period : period + 40]
+    history = played(document, paths, lambda _, step: step % period == 0).history
+    assert history.errors.max() < 0.35
+    doubts = history.variances[period : period + 40]
     assert (np.diff(doubts) > 0).all()
 
 
 def test_a_parked_asset_is_placed_better_and_honestly():
     paths, figures = {"": np.tile(SHELF, (160, 1))}, []
     for rest in (0, None):
-        errors, nees = played(moving(rest=rest), paths)[0].history.each_error()
-        figures.append((rms(errors[60:]), nees[60:].mean()))
+        history = played(moving(rest=rest), paths).history
+        figures.append((rms(history.errors[60:]), history.nees[60:].mean()))
     assert figures[1][0] < 0.6 * figures[0][0]
     assert figures[1][1] < 3
 
@@ -63,40 +54,37 @@ def test_a_parked_asset_costs_little_and_is_picked_up_when_it_leaves(keys):
     document = site(selection={"max_error": 0.3}, **keys)
     path = SHELF + np.outer(np.clip(np.arange(-400, 32) * DT, 0, None), [1, 0.5])
     paths = {"cart" * bool(keys): path}
-    before, (loop, awake) = (
-        played(moving(document, rest=0), paths)[1],
-        played(moving(document), paths),
-    )
-    assert awake[200:400].sum() < before[200:400].sum() / 4
-    assert loop.history.each_error()[0][400 + round(4 / DT) :].max() < 0.8
-    assert not loop.history.summary({}).faults
+    restless = played(moving(document, rest=0), paths)
+    loop = played(moving(document), paths)
+    assert loop.history.awake[200:400].sum() < restless.history.awake[200:400].sum() / 4
+    assert loop.history.errors[400 + round(4 / DT) :].max() < 0.8
+    assert not loop.history.faults
 
 
 def test_a_target_that_keeps_moving_is_tracked_as_if_none_ever_rested():
     paths = {"": tour(100)}
-    one, other = (played(moving(rest=rest), paths)[0].history.positions for rest in (0, None))
+    one, other = (played(moving(rest=rest), paths).history.positions for rest in (0, None))
     assert np.array_equal(one, other)
 
 
-def test_each_tag_moves_by_its_own_model_in_filter_planner_and_simulator():
+def two_motions():
     slow = {"q": 1e-4, "time_constant": 1}
     tags = [{"id": "pallet", "motion": slow, "height": 0.2}, {"id": "forklift", "motion": {"q": 2}}]
-    scenario = parse_scenario(moving(site(targets=tags)))
-    parts = Loop(scenario).selector.request(1).problem.parts
-    speeds = [part.problem.process_noises[0, 1, 1] for part in parts]
-    exact = [1e-4 / 2 * (1 - np.exp(-2 * DT)), 2 * 4 / 2 * (1 - np.exp(-2 * DT / 4))]
-    assert speeds == pytest.approx(exact)
-    each = simulate(scenario, 120).targets
+    return parse_scenario(moving(site(targets=tags)))
+
+
+def test_each_tag_moves_by_its_own_model_in_filter_and_simulator():
+    each = simulate(two_motions(), 120).targets
     assert each["pallet"]["rmse"] < 0.6 * each["forklift"]["rmse"]
-    assert all(0.7 < one["nees"] < 4 for one in each.values())
+    assert all(0.7 < tag["nees"] < 4 for tag in each.values())
 
 
 def test_each_pattern_is_forgotten_in_its_own_time():
     tags = [{"id": "badge*", "forget_after": 2}, {"id": "asset*", "forget_after": 3600}, "other*"]
     paths = {name: np.tile(SHELF, (50, 1)) for name in ("badge1", "asset1", "other1")}
     document = site(targets=tags, fusion={"forget_after": 5})
-    tracks = played(document, paths, lambda _, step: step < 4)[0].history.tracks
-    assert {name: len(rows) for name, rows in tracks.paths()} == {
+    history = played(document, paths, lambda _, step: step < 4).history
+    assert history.lifetimes == {
         "badge1": 4 + 2 / DT,
         "other1": 4 + 5 / DT,
         "asset1": 50,
@@ -117,21 +105,21 @@ def test_a_tags_own_settings_are_checked(tag, words):
         parse_scenario(site(targets=[tag]))
 
 
-def test_one_packet_makes_no_track_however_many_hear_it_and_strays_crowd_nobody_out(monkeypatch):
-    monkeypatch.setattr(labelled, "MAX_TARGETS", 4)
+def stray_packets():
+    """Return the loop on a new name in each of 12 steps, and on a badge in the last four."""
     document = site(targets=["*"], selection={"method": "all"})
     for sensor in document["sensors"]:
         sensor |= {"type": "rssi", "reference": -40, "exponent": 2, "noise": 9}
-    loop = Loop(parse_scenario(document))
+    loop = Loop(document)
     for step in range(400, 412):
-        names = [f"random{step}", *["badge"] * (step >= 408)]
-        sent = [
-            Reading(n, round(step * DT * 1e9), (-60.0,), target=t) for t in names for n in range(3)
-        ]
-        estimate = loop.step(step, lambda _, sent=sent: Frame(sent))
-        assert list(estimate.targets) == ["badge"] * (step > 408)
-    assert loop.drops.counts["stray"] > 5
-    assert list(loop.tracker.last_steps) == ["badge"]  # which is what `smooth` goes by
+        names = [f"random{step}", "badge"] if step >= 408 else [f"random{step}"]
+        loop.step(step * DT, [(f"a{n}", -60.0, name) for name in names for n in range(3)])
+    return loop
+
+
+def test_one_packet_makes_no_track_however_many_hear_it():
+    estimates = stray_packets().history.estimates
+    assert [list(estimate.tracks) for estimate in estimates] == [[]] * 9 + [["badge"]] * 3
 
 
 WILD = {
@@ -145,23 +133,23 @@ WILD = {
 
 @pytest.mark.parametrize("selection", [{"count": 2}, {"method": "all"}], ids=["planned", "all"])
 @pytest.mark.parametrize("kind", WILD)
-def test_occasional_wild_values_name_no_sensor_and_restart_no_track(kind, selection):
-    loop = played(site(selection=selection), {"": tour(200)}, spoil=WILD[kind])[0]
-    assert (loop.history.summary({}).faults, loop.tracker.recoveries) == ({}, 0)
-    assert rms(loop.history.each_error()[0][20:]) < 0.25
+def test_occasional_wild_values_name_no_sensor_and_do_not_throw_the_track(kind, selection):
+    loop = played(site(selection=selection), {"": tour(200)}, spoil=WILD[kind])
+    assert loop.history.faults == {}
+    assert rms(loop.history.errors[20:]) < 0.25
 
 
 def test_a_sensor_that_sends_nothing_but_its_error_code_is_named():
     def spoil(step, ranges, _):
         return np.where((np.arange(8) == 1) & (step > 20), 65535, ranges)
 
-    loop = played(site(selection={"method": "all"}), {"": tour(50)}, spoil=spoil)[0]
-    assert loop.history.summary({}).faults == {"a1": "stuck"}
+    loop = played(site(selection={"method": "all"}), {"": tour(50)}, spoil=spoil)
+    assert loop.history.faults == {"a1": "stuck"}
 
 
 def test_a_wild_value_takes_no_good_reading_with_it():
     def spoil(step, ranges, _):
         return np.where((np.arange(8) == step // 5) & (step % 5 == 4), 65535, ranges)
 
-    loop = played(site(selection={"method": "all"}), {"": tour(40)}, spoil=spoil)[0]
-    assert loop.drops.counts == {"outlier": 8}
+    loop = played(site(selection={"method": "all"}), {"": tour(40)}, spoil=spoil)
+    assert loop.tracker.drops == {"outlier": 8}

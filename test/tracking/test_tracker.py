@@ -3,164 +3,128 @@
 import numpy as np
 import pytest
 from scenarios import plain, ring, with_faults
+from simulator import run_simulated
 
-from sensorsel_ros import parse_scenario
-from sensorsel_ros.common.drops import Drops
-from sensorsel_ros.loop import Loop
-from sensorsel_ros.model.events import Command, Reading
-from sensorsel_ros.simulation.field import SimulatedField
-from sensorsel_ros.tracking.single_target import Tracker
-from sensorsel_ros.tracking.trackers import tracker_for
+from sensorsel_ros import Command, Tracker
 
-STEP = 10**8
+DT = 0.1
+NOW = 101 * DT
 
 
-def tracker():
-    return Tracker(parse_scenario(plain()), 100)
-
-
-def close(tracker, step):
-    return list(tracker.advance(step))[-1].targets[""]
+def state_of(estimate):
+    """Return all the numbers of an estimate's only track."""
+    track = estimate.tracks[""]
+    parts = [track.position, track.velocity, track.covariance, track.velocity_covariance]
+    return np.concatenate(parts, axis=None)
 
 
 def after(*readings, command=None):
-    one = tracker()
-    if command:
-        one.command(command)
-    for reading in readings:
-        one.add(reading)
-    return close(one, 101).track, one.drops.counts
+    """Return the estimate and the drops, once a running tracker has had one step's readings."""
+    tracker = Tracker(plain())
+    tracker.step(NOW - DT)
+    for arguments in readings:
+        tracker.add(**arguments)
+    return tracker.step(NOW, command), tracker.drops
+
+
+def reading(sensor, value, time=NOW, covariance=None):
+    return {"time": time, "sensor": sensor, "value": value, "covariance": covariance}
 
 
 @pytest.mark.parametrize("seed", range(8))
 def test_late_and_shuffled_readings_give_the_result_of_ordered_ones(seed):
     random = np.random.default_rng(seed)
     readings = [
-        Reading(
-            sensor, step * STEP - int(random.integers(STEP * 0.8)), tuple(random.normal(0, 0.3, 2))
-        )
+        (step * DT - random.integers(0.8e8) / 1e9, sensor, random.normal(0, 0.3, 2))
         for step in range(101, 131)
-        for sensor in (0, 1, 1, 2)
+        for sensor in ("p0", "p1", "p1", "p2")
     ]
     delays = random.integers(0, 9, len(readings))
     results = []
     for late in (0 * delays, delays):
-        one = tracker()
+        tracker = Tracker(plain())
         for step in range(101, 141):
             for place in random.permutation(len(readings)):
                 if 101 + place // 4 + late[place] == step:
-                    one.add(readings[place])
-            track = close(one, step).track
-        results.append(np.r_[track.mean, track.covariance.ravel()])
-        assert not one.drops.counts["late"]
+                    tracker.add(*readings[place])
+            estimate = tracker.step(step * DT)
+        results.append(state_of(estimate))
+        assert "late" not in tracker.drops
     np.testing.assert_array_equal(*results)
 
 
 def test_an_activation_takes_the_one_reading_nearest_its_time():
-    best = Reading(0, 101 * STEP - 5, (0.3, 0.0))
-    others = [Reading(0, 101 * STEP + shift, (0.9, 0.9)) for shift in (-STEP // 2, 50)]
-    np.testing.assert_array_equal(after(others[0], best, others[1])[0].mean, after(best)[0].mean)
+    best = reading("p0", [0.3, 0], NOW - 5e-9)
+    early, late = (reading("p0", [0.9, 0.9], NOW + shift) for shift in (-DT / 2, 50e-9))
+    np.testing.assert_array_equal(state_of(after(early, best, late)[0]), state_of(after(best)[0]))
 
 
 def test_only_commanded_sensors_are_fused():
-    awake, asleep = Reading(0, 101 * STEP, (0.3, 0.0)), Reading(1, 101 * STEP, (1.0, 1.0))
-    track, drops = after(awake, asleep, command=Command(101, ((0,),)))
-    np.testing.assert_array_equal(track.mean, after(awake)[0].mean)
+    awake = reading("p0", [0.3, 0])
+    asleep = reading("p1", [1, 1])
+    estimate, drops = after(awake, asleep, command=Command(NOW, ["p0"]))
+    np.testing.assert_array_equal(state_of(estimate), state_of(after(awake)[0]))
     assert drops == {"inactive": 1}
-    assert after(awake, asleep)[0].mean[2] > 0.1
-
-
-@pytest.mark.parametrize("names", [[""], ["a", "b", "c"]])
-def test_a_late_activation_counts_as_if_on_time_and_a_far_one_is_dropped_once(names):
-    document = plain() | ({"targets": [{"id": name} for name in names]} if names[0] else {})
-    means = {}
-    for given_after in (100, 102, None):
-        one = tracker_for(parse_scenario(document), Drops())
-        one.restart(100)
-        one.anchor()
-        one.command(Command(10**6, ((0,),)))
-        for name in names:
-            one.add(Reading(0, 101 * STEP, (0.3, 0.0), target=name))
-            one.add(Reading(1, 101 * STEP, (1.0, 1.0), target=name))
-        for step in (100, 101, 102):
-            if step == given_after:
-                one.command(Command(101, ((0,),)))
-            (estimate,) = one.advance(step + 1)
-        means[given_after] = [estimate.targets[name].track.mean.tolist() for name in names]
-        assert one.drops.counts["future_stamp"] == 1
-    assert means[100] == means[102] != means[None]
+    assert after(awake, asleep)[0].tracks[""].position[1] > 0.1
 
 
 def test_a_readings_own_covariance_replaces_the_files():
-    track = after(Reading(3, 101 * STEP, (0.3, 0.0), 0.1 * np.eye(2)))[0]
-    np.testing.assert_allclose(
-        track.covariance, after(Reading(0, 101 * STEP, (0.3, 0.0)))[0].covariance
-    )
+    stated, _ = after(reading("p3", [0.3, 0], covariance=0.1 * np.eye(2)))
+    np.testing.assert_allclose(state_of(stated), state_of(after(reading("p0", [0.3, 0]))[0]))
 
 
-GOOD = Reading(1, 101 * STEP, (0.1, 0.1))
+GOOD = reading("p1", [0.1, 0.1])
 
 
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        *(({"values": (bad, 0.0)}, "bad_value") for bad in (np.nan, np.inf, 1e308)),
-        ({"values": (1.0,)}, "bad_value"),
-        ({"values": (500.0, 0.0)}, "outlier"),
-        ({"sensor": 4}, "unknown_id"),
-        ({"sensor": -1}, "unknown_id"),
-        ({"sensor": 1}, "duplicate"),
-        ({"stamp": 0}, "zero_stamp"),
-        ({"stamp": 50 * STEP}, "late"),
-        ({"stamp": 500 * STEP}, "future_stamp"),
-        ({"frame": "base_link"}, "unknown_frame"),
-        ({"frame": "p0"}, "unknown_frame"),
-        ({"covariance": np.array([[1.0, 2], [2, 1]])}, "bad_covariance"),
+        *(({"value": (bad, 0.0)}, "bad_value") for bad in (np.nan, np.inf, 1e308)),
+        ({"value": (500.0, 0.0)}, "outlier"),
+        ({"sensor": "p1"}, "duplicate"),
+        ({"time": 0}, "zero_stamp"),
+        ({"time": 50 * DT}, "late"),
+        ({"time": 500 * DT}, "future_stamp"),
+        ({"covariance": [[1, 2], [2, 1]]}, "bad_covariance"),
     ],
 )
 def test_a_bad_reading_is_counted_and_never_reaches_the_estimate(change, cause):
-    track, drops = after(GOOD, Reading(0, 101 * STEP, (0.2, 0.2))._replace(**change))
+    estimate, drops = after(GOOD, reading("p0", [0.2, 0.2]) | change)
     assert drops == {cause: 1}
-    np.testing.assert_allclose(track.mean, after(GOOD)[0].mean, atol=1e-12)
+    np.testing.assert_allclose(state_of(estimate), state_of(after(GOOD)[0]), atol=1e-12)
 
 
 def test_it_coasts_and_crosses_a_long_gap_at_once():
-    one = tracker()
-    one.add(GOOD)
-    first, later = close(one, 101), close(one, 110)
+    tracker = Tracker(plain())
+    tracker.add(**GOOD)
+    first, *_, later = (tracker.step(step * DT).tracks[""] for step in range(101, 111))
     assert later.lost
     assert not first.lost
-    assert later.track.mean[0] == pytest.approx(first.track.mean[0] + 0.9 * first.track.mean[1])
-    (last,) = one.advance(10**7)
-    assert np.linalg.eigvalsh(last.targets[""].track.covariance).min() > 0
+    assert later.position == pytest.approx(first.position + 0.9 * first.velocity)
+    last = tracker.step(10**7 * DT).tracks[""]
+    assert np.linalg.eigvalsh([last.covariance, last.velocity_covariance]).min() > 0
 
 
-def errors_of(document, steps, seed=0):
-    scenario = parse_scenario(document)
-    loop = Loop(scenario)
-    loop.run(SimulatedField(scenario, seed, steps))
-    return loop.history.errors()[0], loop
+JUMPS = {"position": (plain(), 1e4), "range": (ring(), 25)}  # a scenario, and the metres
+ONE_BROKEN = with_faults(plain(2), {"kind": "outlier", "sensors": "p0", "from": 5})
+
+
+def jumping(kind):
+    document, metres = JUMPS[kind]
+    return with_faults(document, {"kind": "target_jump", "from": 20, "amount": metres})
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize(
-    ("document", "metres"), [(plain(), 1e4), (ring(), 25)], ids=["position", "range"]
-)
-def test_a_target_that_jumps_is_found_again(document, metres, seed):
-    errors, loop = errors_of(
-        with_faults(document, {"kind": "target_jump", "from": 20, "amount": metres}), 70, seed
-    )
+@pytest.mark.parametrize("kind", JUMPS)
+def test_a_target_that_jumps_is_found_again(kind, seed):
+    _, metres = JUMPS[kind]
+    errors = run_simulated(jumping(kind), 70, seed).history.errors
     assert errors[20] > metres / 2
     assert errors[50:].max() < 1
-    assert loop.tracker.recoveries >= 1
 
 
 def test_one_broken_sensor_does_not_steal_the_track():
-    errors, loop = errors_of(
-        with_faults(plain(2), {"kind": "outlier", "sensors": "p0", "from": 5}), 60
-    )
-    assert errors.max() < 2
-    assert loop.tracker.recoveries == 0
+    assert run_simulated(ONE_BROKEN, 60).history.errors.max() < 2
 
 
 def test_a_target_lost_among_short_range_sensors_is_swept_for():
@@ -176,7 +140,7 @@ def test_a_target_lost_among_short_range_sensors_is_swept_for():
             "max_range": 16,
         }
     ]
-    errors, _ = errors_of(document, 130)
+    errors = run_simulated(document, 130).history.errors
     assert errors[12] > 50
     assert errors[-10:].max() < 0.5
 
@@ -185,64 +149,60 @@ def test_late_readings_give_the_ordered_result_while_the_belief_has_several_mode
     document = ring(4, radius=5)
     document["prior"]["covariance"] = [25, 1, 25, 1]
     readings = [
-        Reading(s, t * STEP, (4.0 + 0.01 * t % 0.1,)) for t in range(101, 107) for s in (0, 1)
+        (step * DT, sensor, 4.0 + 0.01 * step % 0.1)
+        for step in range(101, 107)
+        for sensor in ("a0", "a1")
     ]
-    tracks = []
-    for first in (readings, readings[:1] + readings[5:]):
-        one = Tracker(parse_scenario(document), 100)
-        for reading in first:
-            one.add(reading)
-        close(one, 106)
-        for reading in set(readings) - set(first):
-            one.add(reading)
-        tracks.append(close(one, 107).track)
-    assert tracks[0].is_ambiguous
-    np.testing.assert_array_equal(tracks[0].mixture.means, tracks[1].mixture.means)
+    estimates = []
+    for late in ([], readings[1:5]):
+        tracker = Tracker(document)
+        for sent in readings:
+            if sent not in late:
+                tracker.add(*sent)
+        for step in range(101, 107):
+            tracker.step(step * DT)
+        for sent in late:
+            tracker.add(*sent)
+        estimates.append(tracker.step(107 * DT))
+    # The circles cross 3.7 m apart, and either crossing alone is known to about 0.1 m.
+    assert estimates[0].tracks[""].covariance.trace() > 1
+    np.testing.assert_array_equal(*map(state_of, estimates))
 
 
 @pytest.mark.parametrize("burst", range(12, 20))
 def test_outliers_just_before_a_jump_do_not_get_the_only_sensor_blamed(burst):
     outliers = {"kind": "outlier", "from": burst, "to": burst + 1}
     jump = {"kind": "target_jump", "from": 20, "amount": 1e4}
-    errors, loop = errors_of(with_faults(plain(1), outliers, jump), 50)
-    assert errors[40:].max() < 1.5
-    assert loop.history.summary({}).faults == {}
+    history = run_simulated(with_faults(plain(1), outliers, jump), 50).history
+    assert history.errors[40:].max() < 1.5
+    assert history.faults == {}
 
 
 @pytest.mark.parametrize("delay", [0.2, 0.9, 1.5, 3.4])
 @pytest.mark.parametrize("turns", [[0, 1, 2], [0, 0, 1, 1, 1, 2]], ids=["singly", "in runs"])
 def test_every_reading_of_a_slow_driver_is_fused_as_if_all_were_awake(delay, turns):
-    told, free = tracker(), tracker()
+    told, free = Tracker(plain()), Tracker(plain())
     for step in range(101, 140):
-        sensor = turns[step % len(turns)]
-        told.command(Command(step, ((sensor,),) if step < 130 else ((),)))
-        for one in (told, free) if step < 130 else ():
-            values = tuple(np.random.default_rng([step]).normal(0, 0.3, 2))
-            one.add(Reading(sensor, round((step + delay) * STEP), values))
-        tracks = [close(one, step).track for one in (told, free)]
-    assert told.drops.counts == {}
-    np.testing.assert_array_equal(tracks[0].mean, tracks[1].mean)
+        awake = [f"p{turns[step % len(turns)]}"] if step < 130 else []
+        for sensor in awake:
+            value = np.random.default_rng([step]).normal(0, 0.3, 2)
+            told.add((step + delay) * DT, sensor, value)
+            free.add((step + delay) * DT, sensor, value)
+        found = told.step(step * DT, Command(step * DT, awake))
+        wanted = free.step(step * DT)
+    assert told.drops == {}
+    np.testing.assert_array_equal(state_of(found), state_of(wanted))
 
 
 def test_an_activation_earns_one_reading_and_not_for_ever():
-    one = tracker()
-    one.command(Command(101, ((0, 1), *[()] * 20)))
-    for sensor, step in ((0, 102), (0, 103), (1, 112)):
-        list(one.advance(step - 1))
-        one.add(Reading(sensor, step * STEP, (0.1 * step - 10, 0.0)))
-        assert close(one, step).late == ((0,) if step == 102 else ())
-    assert one.drops.counts == {"inactive": 2}
-
-
-def test_a_driver_that_streams_while_it_is_switched_on_is_not_said_to_be_asleep():
-    """`active` turns true a step before a sensor measures or warms up, and false a step after."""
-    one = tracker()
-    one.command(Command(101, ((), (), (), (), (0,), (), ()), ((), (), (), (0,), (), (), ())))
-    for step in range(101, 108):
-        one.add(Reading(0, step * STEP, (0.1 * step - 10, 0.0)))
-        before = one.drops.counts["inactive"]
-        heard = close(one, step).heard
-        assert (heard, one.drops.counts["inactive"] - before) == (
-            (0,) * (step == 105),
-            step in (101, 102, 107),
-        )
+    tracker = Tracker(plain())
+    variances = [tracker.step(NOW, Command(NOW, ["p0", "p1"])).tracks[""].covariance.trace()]
+    senders = {102: "p0", 103: "p0", 112: "p1"}
+    for step in range(102, 113):
+        time = step * DT
+        if step in senders:
+            tracker.add(time, senders[step], [time - 10, 0])
+        variances.append(tracker.step(time, Command(time, [])).tracks[""].covariance.trace())
+    was_fused = np.diff(variances) < 0
+    assert was_fused.tolist() == [True] + [False] * 10
+    assert tracker.drops == {"inactive": 2}

@@ -48,17 +48,29 @@ def assert_moments(track, weights, tolerance):
     np.testing.assert_allclose(covariance, expected, atol=2 * tolerance * size)
 
 
-def test_two_ranges_leave_both_mirror_images_with_their_weights():
+def between_two_anchors(distance):
+    """Return the track and the exact posterior, after two anchors 10 m apart read one distance."""
     places = [[0, 0], [10, 0]]
     scenario = site(*({"type": "range", "position": p, "noise": 0.04} for p in places))
-    track = fused(scenario, [7.0, 7.0])
-    exact = bayes(np.prod([norm.pdf(7.0, distances(p), 0.2) for p in places], axis=0))
+    exact = bayes(np.prod([norm.pdf(distance, distances(p), 0.2) for p in places], axis=0))
+    return fused(scenario, [distance, distance]), exact
+
+
+@pytest.mark.parametrize("distance", [5.5, 6.0, 6.2, 6.4, 6.6, 7.0, 8.0])
+def test_two_ranges_leave_both_mirror_images_with_their_weights(distance):
+    track, exact = between_two_anchors(distance)
     assert_moments(track, exact, 0.05)
     below = track.mixture.weights[track.mixture.means[:, 2] < 0].sum()
     assert below == pytest.approx(exact[GRID[:, 1] < 0].sum(), abs=0.03)
+
+
+@pytest.mark.parametrize("distance", [6.4, 7.0, 8.0])
+def test_the_likelier_mirror_image_is_reported_with_an_error_that_covers_the_other(distance):
+    track, exact = between_two_anchors(distance)
+    y = np.sqrt(distance**2 - 25)
     assert track.is_ambiguous
-    np.testing.assert_allclose(track.mean[[0, 2]], [5, 24**0.5], atol=0.1)
-    assert track.covariance[2, 2] == pytest.approx(exact @ (GRID[:, 1] - 4) ** 2, rel=0.2)
+    np.testing.assert_allclose(track.mean[[0, 2]], [5, y], atol=0.1)
+    assert track.covariance[2, 2] == pytest.approx(exact @ (GRID[:, 1] - y) ** 2, rel=0.2)
 
 
 @pytest.mark.parametrize(

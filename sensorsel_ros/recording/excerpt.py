@@ -70,7 +70,7 @@ class Excerpt:
 
     def read_as(self, log: Mapping[str, str]) -> "Excerpt":
         """Take a scenario's `log` for each flag that applies, and was not given."""
-        is_table = not is_bag(self.path)
+        is_table = not self.array_readings and not is_bag(self.path)
         truth_name = log.get("truth", "")
         has_truth = bool(self.truth) or (is_table and truth_name == AMONG_READINGS)
         kept: dict[str, Any] = {}

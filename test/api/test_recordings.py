@@ -80,6 +80,11 @@ def test_bad_rows_are_dropped_and_counted_and_a_gap_in_a_column_is_no_reading():
     assert analyze(site(), wide, truth=TRUTH, methods="all").runs[0].drops == {}
 
 
+def test_how_the_scenario_reads_its_tables_does_not_bear_on_arrays():
+    document = site(log={"columns": "time=Stamp[ms]", "where": "tag=A", "truth": "truth.csv"})
+    assert analyze(document, rows_of(measured(PATH[:5])), methods="all").runs[0].steps == 5
+
+
 def test_several_targets_in_arrays():
     paths = {"cart": PATH, "lift": tour(STEPS, phase=2)}
     rows = [(*row, name) for name, path in paths.items() for row in rows_of(measured(path))]

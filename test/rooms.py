@@ -1,25 +1,14 @@
-"""Seeded rooms of range anchors in which something goes wrong, for tests and benchmarks."""
+"""Seeded rooms of range anchors in which something goes wrong."""
 
 import numpy as np
-
-from sensorsel_ros import parse_scenario
-from sensorsel_ros.loop import Frame, Loop
-from sensorsel_ros.metrics.points import Points
-from sensorsel_ros.model.events import Reading
+from closed_loop import Loop
 
 TROUBLES = ("outage", "cold start", "zeros", "frozen", "biased", "everything", "two left")
 STEPS, DT, DEVIATION = 300, 0.2, 0.1
 
 
-def errors_of(loop, path):
-    """Return the errors and NEES (T,) of a loop with one target, against its path (T, dims)."""
-    steps = np.arange(len(path))
-    truth = Points([""], steps, np.zeros_like(steps), path, np.ones(len(path), dtype=bool))
-    return loop.history.errors(truth)
-
-
 def run_room(seed, trouble, method="auto"):
-    """Return the errors and NEES (T,), the loop, and the faults that it should name.
+    """Return the loop after its run, and the faults that it should name.
 
     The path and the readings are made here, with no code of the package. The target walks a
     smooth loop that no motion model knows. At least three honest anchors are left, except with
@@ -62,10 +51,8 @@ def run_room(seed, trouble, method="auto"):
         ],
         "selection": {"count": 2, "horizon": int(random.integers(1, 4)), "method": method},
     }
-    loop = Loop(parse_scenario(document))
-    for step, row in enumerate(ranges, 1000):
-        heard = [
-            Reading(i, round(step * DT * 1e9), (z,)) for i, z in enumerate(row) if np.isfinite(z)
-        ]
-        loop.step(step, lambda on, heard=heard: Frame([r for r in heard if r.sensor in on]))
-    return errors_of(loop, path), loop, faults
+    loop = Loop(document)
+    for step, (row, place) in enumerate(zip(ranges, path, strict=True), 1000):
+        readings = [(f"a{i}", value) for i, value in enumerate(row) if np.isfinite(value)]
+        loop.step(step * DT, readings, {"": place})
+    return loop, faults

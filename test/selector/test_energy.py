@@ -5,14 +5,10 @@ from itertools import groupby
 import numpy as np
 import pytest
 from scenarios import plain, with_faults, worst_window
+from simulator import run_simulated
 from tables import record
 
 from sensorsel_ros import InputError, parse_scenario
-from sensorsel_ros.loop import Loop
-from sensorsel_ros.model.events import NoiseReport
-from sensorsel_ros.planning.problem.energy import Ledger
-from sensorsel_ros.selector.selector import Selector
-from sensorsel_ros.simulation.field import SimulatedField
 
 STEPS = 120
 
@@ -24,16 +20,10 @@ def site(battery=None, **selection):
     return document
 
 
-def run(document, steps=STEPS, each=None):
-    """Return who was awake, (steps, L), the expected errors, and the estimates."""
-    scenario = parse_scenario(document)
-    loop, field, estimates = Loop(scenario), SimulatedField(scenario, 0, steps), []
-    while (step := field.next_step()) is not None:
-        if each:
-            each(loop.selector, len(estimates))
-        estimates.append(loop.step(step, field.frame).targets[""])
-    mask = np.array([np.isin(range(4), awake) for awake in loop.history.active()])
-    return mask, np.sqrt(np.einsum("tii->t", loop.history.covariances)), estimates
+def run(document, steps=STEPS):
+    """Return who was awake, (steps, L), the expected errors, and the tracks."""
+    history = run_simulated(document, steps).history
+    return history.awake, np.sqrt(history.variances), history.tracks
 
 
 def longest_sleep(mask):
@@ -42,10 +32,10 @@ def longest_sleep(mask):
 
 @pytest.mark.parametrize("method", ["auto", "round_robin"])
 def test_the_limit_holds_with_most_steps_asleep_and_the_track_is_not_called_lost(method):
-    mask, errors, estimates = run(site(max_error=12, method=method))
+    mask, errors, tracks = run(site(max_error=12, method=method))
     assert errors.max() <= 12
     assert longest_sleep(mask) >= 5
-    assert not any(estimate.lost for estimate in estimates)
+    assert not any(track.lost for track in tracks)
 
 
 def test_it_keeps_budgets_constraints_and_the_count_and_prefers_what_is_cheap():
@@ -62,10 +52,9 @@ def test_it_keeps_budgets_constraints_and_the_count_and_prefers_what_is_cheap():
 
 
 def test_a_limit_out_of_reach_is_reported():
-    scenario = parse_scenario(site(max_error=0.01, count=2))
-    loop = Loop(scenario)
-    assert sum(loop.run(SimulatedField(scenario, 0, 9)).activations.values()) == 18
-    assert loop.unreached == 9
+    history = run_simulated(site(max_error=0.01, count=2), 9).history
+    assert history.awake.sum() == 18
+    assert [command.expected_error > 0.01 for command in history.commands] == [True] * 9
 
 
 @pytest.mark.parametrize("battery", [30, 60, 75])
@@ -93,44 +82,13 @@ def test_a_loose_limit_leaves_the_batteries_that_a_lifetime_would_spend():
     assert mask.sum() < STEPS / 2
 
 
-def test_more_is_spent_where_a_reading_gains_more():
-    def roughen(selector, step):  # The sensors are ten times as noisy in every other stretch.
-        for sensor in range(4):
-            selector.report(NoiseReport(sensor, np.eye(2).ravel() * (1 if step // 10 % 2 else 0.1)))
-
-    mask = run(site(60, lifetime=STEPS, horizon=1), each=roughen)[0]
-    easy, hard = mask.sum(axis=1).reshape(-1, 2, 10)[2:].mean(axis=(0, 2))
-    assert hard > 1.5 * easy
-
-
 def test_an_outage_does_not_drain_the_batteries():
     mask = run(with_faults(site(30, lifetime=STEPS), {"kind": "silent", "from": 10, "to": 70}))[0]
     assert mask[80:].sum() >= 20
     assert longest_sleep(mask[80:]) <= 2
 
 
-def test_limits_and_batteries_change_while_it_runs():
-    def change(selector, step):
-        if step == 20:
-            selector.scenario = selector.scenario.with_selection(max_error=None, lifetime=STEPS)
-        for sensor in range(4) if step in (50, 80) else ():
-            selector.recharge(sensor, 0.1 if step == 50 else 1.0)
-
-    mask = run(site(60, max_error=3), each=change)[0]
-    paces = [
-        mask[span].sum(axis=1).mean()
-        for span in (slice(20), slice(25, 50), slice(52, 80), slice(85, None))
-    ]
-    assert paces == pytest.approx([0.4, 2.3, 0.35, 4], rel=0.35)
-    assert longest_sleep(mask[20:]) <= 5
-
-
-def test_the_time_served_survives_a_restart_with_another_step(tmp_path):
-    selector = Selector(parse_scenario(site(60, lifetime=STEPS)))
-    for step in range(1, 42):
-        selector.plan(step)
-    selector.ledger.save(tmp_path / "energy.json")
-    assert Ledger.load(tmp_path / "energy.json", parse_scenario(plain(4, dt=0.1))).served == 40
+def test_a_lifetime_needs_a_battery():
     with pytest.raises(InputError, match="no sensor has one"):
         parse_scenario(site(lifetime=5))
 

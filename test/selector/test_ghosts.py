@@ -2,17 +2,12 @@
 
 import numpy as np
 import pytest
-from rooms import TROUBLES, errors_of, run_room
+from closed_loop import Loop, rms
+from rooms import TROUBLES, run_room
 from scenarios import plain, with_faults
+from simulator import run_simulated
 
-from sensorsel_ros import parse_scenario
-from sensorsel_ros.filtering.mixture import Mixture
-from sensorsel_ros.filtering.track import Track
-from sensorsel_ros.loop import Frame, Loop
-from sensorsel_ros.model.events import Reading
-from sensorsel_ros.selector.selector import Selector
-from sensorsel_ros.simulation.field import SimulatedField
-from sensorsel_ros.tracking.estimate import Estimate, TargetEstimate
+from sensorsel_ros import parse_scenario, simulate
 
 CORNERS = [[0, 0], [10, 0], [10, 10], [0, 10]]
 
@@ -35,8 +30,9 @@ def circle(steps):
 
 
 def follow(document, path, spoil=lambda step, sensor, values: values, steps=None):
-    """Run the loop on readings of a path. `spoil` returns other values, or None for none."""
-    loop, random, estimates = Loop(parse_scenario(document)), np.random.default_rng(0), []
+    """Return the loop, run on readings of a path. `spoil` gives other values, or None for none."""
+    loop = Loop(document)
+    random = np.random.default_rng(0)
     for number, (step, place) in enumerate(zip(steps or range(len(path)), path, strict=True)):
         readings = []
         for i, sensor in enumerate(document["sensors"]):
@@ -45,50 +41,50 @@ def follow(document, path, spoil=lambda step, sensor, values: values, steps=None
                 values = [np.linalg.norm(place - np.pad(sensor["position"], (0, len(place) - 2)))]
             values = spoil(number, i, random.normal(values, sensor["noise"] ** 0.5))
             if values is not None:
-                readings.append(Reading(i, (1000 + step) * 2 * 10**8, tuple(values)))
-        estimates.append(
-            loop.step(1000 + step, lambda on, r=readings: Frame([x for x in r if x.sensor in on]))
-        )
-    return loop, [estimate.targets[""] for estimate in estimates]
-
-
-def rmse(errors):
-    return np.sqrt(np.mean(np.square(errors)))
+                readings.append((sensor["id"], values))
+        loop.step(0.2 * (1000 + step), readings, {"": place})
+    return loop
 
 
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("trouble", TROUBLES[:-1])
 def test_a_troubled_room_ends_on_the_target_and_blames_no_honest_anchor(trouble, seed):
-    (errors, _), loop, faults = run_room(seed, trouble)
-    named = loop.history.summary({}).faults
-    assert np.median(errors[-20:]) < 0.3
+    loop, faults = run_room(seed, trouble)
+    named = loop.history.faults
+    assert np.median(loop.history.errors[-20:]) < 0.3
     assert named.items() <= faults.items()
     assert bool(named) == bool(faults)
 
 
 @pytest.mark.parametrize(("trouble", "seed"), [("cold start", 33), ("frozen", 30)])
 def test_neither_a_close_pass_nor_a_frozen_anchor_teaches_a_false_figure(trouble, seed):
-    (errors, _), loop, _ = run_room(seed, trouble)
+    loop, _ = run_room(seed, trouble)
     assert not loop.tracker.learnt
-    assert np.median(errors[-20:]) < 0.3
+    assert np.median(loop.history.errors[-20:]) < 0.3
 
 
-@pytest.mark.parametrize("line", [[0, 1], [0, 1, 4]], ids=["two anchors", "three in a line"])
-def test_a_track_that_is_sure_of_the_mirror_image_is_found_out(line):
+LINES = {"two anchors": [0, 1], "three in a line": [0, 1, 4]}
+
+
+def sure_of_the_mirror_image(line):
     document = room([*CORNERS, [5, 0]], (8, -5), count=len(line))
     document["prior"]["covariance"] = 0.01
     for place, sensor in enumerate(document["sensors"]):
         sensor["noise"] = 0.01 if place in line else 0.25  # The plan would never wake these.
-    loop, estimates = follow(document, circle(60))
-    assert errors_of(loop, circle(60))[0][30:].max() < 0.6
-    assert any(estimate.disputed for estimate in estimates)
-    assert (loop.tracker.recoveries, estimates[-1].faults) == (1, ())
+    return follow(document, circle(60))
+
+
+@pytest.mark.parametrize("line", LINES)
+def test_a_track_that_is_sure_of_the_mirror_image_is_found_out(line):
+    history = sure_of_the_mirror_image(LINES[line]).history
+    assert history.errors[30:].max() < 0.6
+    assert history.estimates[-1].faults == {}
 
 
 def test_two_anchors_that_send_zeros_never_throw_the_track():
-    loop, estimates = follow(room(), circle(150), lambda t, i, z: 0 * z if t > 25 and i < 2 else z)
-    assert errors_of(loop, circle(150))[0].max() < 0.6
-    assert estimates[-1].faults == ((0, "zero"), (1, "zero"))
+    loop = follow(room(), circle(150), lambda t, i, z: 0 * z if t > 25 and i < 2 else z)
+    assert loop.history.errors.max() < 0.6
+    assert loop.history.estimates[-1].faults == {"a0": "zero", "a1": "zero"}
 
 
 def three_of_a_kind():
@@ -102,30 +98,31 @@ def three_of_a_kind():
 def test_the_best_sensor_freezes_and_thaws(since):
     path = circle(260)
     frozen = path[since] + 0.003
-    loop, estimates = follow(
+    loop = follow(
         three_of_a_kind(), path, lambda t, i, z: frozen if i == 0 and since <= t < 150 else z
     )
-    assert rmse(errors_of(loop, path)[0][100:150]) < 0.3
-    assert (estimates[149].faults, estimates[-1].faults) == (((0, "stuck"),), ())
-    assert list(loop.history.active())[-20:].count([0]) >= 19
+    assert rms(loop.history.errors[100:150]) < 0.3
+    assert loop.history.estimates[149].faults == {"p0": "stuck"}
+    assert loop.history.estimates[-1].faults == {}
+    assert [command.sensors for command in loop.history.commands[-20:]].count(("p0",)) >= 19
 
 
 def test_the_only_awake_sensor_slides_away_and_a_cross_check_finds_it():
     path = circle(200)
-    loop, estimates = follow(
+    loop = follow(
         three_of_a_kind(), path, lambda t, i, z: z + (i == 0) * np.clip(0.05 * (t - 30), 0, 3)
     )
-    assert rmse(errors_of(loop, path)[0][100:]) < 0.3
-    assert estimates[-1].faults == ((0, "biased"),)
+    assert rms(loop.history.errors[100:]) < 0.3
+    assert loop.history.estimates[-1].faults == {"p0": "biased"}
 
 
 def test_coarse_sensors_of_a_target_at_rest_are_not_called_stuck():
     path = np.minimum(0.1 * np.arange(120)[:, None], [3, 3]) + 2
-    loop, _ = follow(
+    loop = follow(
         room(count=4), path, lambda t, i, z: np.linalg.norm([path[t] - CORNERS[i]], axis=1).round(2)
     )
-    assert loop.history.summary({}).faults == {}
-    assert errors_of(loop, path)[0][-20:].max() < 0.05
+    assert loop.history.faults == {}
+    assert loop.history.errors[-20:].max() < 0.05
 
 
 @pytest.mark.parametrize("count", [2, 4])
@@ -133,9 +130,9 @@ def test_rounded_ranges_of_a_resting_tag_are_all_used_though_some_flicker(count)
     path = np.minimum(0.1 * np.arange(200)[:, None], [3, 2.45]) + 2
     distances = np.linalg.norm(path[:, None] - CORNERS, axis=2)
     ranges = np.random.default_rng(1).normal(distances, 0.01).round(1)
-    loop, _ = follow(room(start=(2, 2), count=count), path, lambda t, i, z: ranges[t, i, None])
-    assert (loop.history.summary({}).faults, loop.drops.counts) == ({}, {})
-    assert errors_of(loop, path)[0][60:].max() < 0.15
+    loop = follow(room(start=(2, 2), count=count), path, lambda t, i, z: ranges[t, i, None])
+    assert (loop.history.faults, loop.tracker.drops) == ({}, {})
+    assert loop.history.errors[60:].max() < 0.15
 
 
 @pytest.mark.parametrize("count", [1, 2])
@@ -145,22 +142,22 @@ def test_a_repeat_is_a_fault_only_if_a_coarse_sensor_contradicts_it(parks, count
     document["sensors"][0]["noise"], document["sensors"][1]["noise"] = 0.0025, 1.0
     path = circle(250)
     path[40:] = path[40] if parks else path[40:]
-    loop, estimates = follow(document, path, lambda t, i, z: path[40] if t >= 40 and not i else z)
-    assert estimates[-1].faults == (() if parks else ((0, "stuck"),))
-    assert rmse(errors_of(loop, path)[0][120:]) < (0.03 if parks else 1.0)
+    loop = follow(document, path, lambda t, i, z: path[40] if t >= 40 and not i else z)
+    assert loop.history.estimates[-1].faults == ({} if parks else {"p0": "stuck"})
+    assert rms(loop.history.errors[120:]) < (0.03 if parks else 1.0)
 
 
 def test_a_height_is_found_from_a_start_in_the_plane_of_the_anchors():
     path = np.column_stack([circle(120), np.minimum(0.06 * np.arange(120), 2.5)])
-    heights = follow(room(start=(8, 5, 0)), path)[0].history.positions[-50:, 2]
-    assert rmse(np.abs(heights) - 2.5) < 0.3
+    heights = follow(room(start=(8, 5, 0)), path).history.positions[-50:, 2]
+    assert rms(np.abs(heights) - 2.5) < 0.3
     assert len(set(np.sign(heights))) == 1
 
 
 def test_after_a_day_it_starts_afresh():
     path = np.vstack([circle(30), circle(80)[50:]])
-    loop, _ = follow(room(), path, steps=[*range(30), *range(432_000, 432_030)])
-    errors = errors_of(loop, path)[0]
+    loop = follow(room(), path, steps=[*range(30), *range(432_000, 432_030)])
+    errors = loop.history.errors
     assert errors.max() < 15
     assert errors[33:].max() < 0.5
 
@@ -168,64 +165,47 @@ def test_after_a_day_it_starts_afresh():
 def test_with_an_area_and_no_prior_it_finds_the_target_and_never_coasts_out():
     document = {**room(), "area": [[0, 10], [0, 10]]}
     del document["prior"]
-    loop, _ = follow(document, circle(200), lambda t, i, z: None if 40 < t < 150 else z)
+    loop = follow(document, circle(200), lambda t, i, z: None if 40 < t < 150 else z)
     assert (np.abs(loop.history.positions - 5) < 5).all()
-    assert errors_of(loop, circle(200))[0][np.r_[2:40, 155:200]].max() < 0.5
-
-
-def test_the_plan_wakes_the_sensor_that_tells_the_modes_apart():
-    document = room([[0, 0], [10, 0], [20, 0], [5, 30]], count=1)
-    document["sensors"][3]["noise"] = 4
-    selector = Selector(parse_scenario(document))
-    means = np.array([[5.0, 0, 4, 0], [5, 0, -4, 0]])
-    modes = Mixture(np.array([0.9, 0.1]), means, np.array([0.1 * np.eye(4)] * 2))
-    one = Track(0, means[0], 0.1 * np.eye(4))
-    for step, (track, is_far) in enumerate(
-        [(one, False), (one.holding(selector.network, modes), True)], 1
-    ):
-        selector.observe(Estimate.of_single(TargetEstimate(track)))
-        assert (selector.plan(step).active[0] == (3,)) == is_far
+    assert loop.history.errors[np.r_[2:40, 155:200]].max() < 0.5
 
 
 def use_of(document, steps):
-    scenario = parse_scenario(document)
-    loop = Loop(scenario)
-    return loop.run(SimulatedField(scenario, 0, steps)).activations, loop
+    return simulate(parse_scenario(document), steps).activations
 
 
 def test_a_sensor_that_seldom_answers_is_passed_over_whether_known_or_learnt():
     known = plain(3, count=1)
     learnt = with_faults(plain(3, count=1), {"kind": "silent", "sensors": "p0", "probability": 0.8})
     known["sensors"][0]["detection"] = 0.2
-    assert use_of(plain(3, count=1), 200)[0]["p0"] >= 190
-    assert use_of(known, 200)[0]["p0"] <= 10
-    assert use_of(learnt, 200)[0]["p0"] <= 40
+    assert use_of(plain(3, count=1), 200)["p0"] >= 190
+    assert use_of(known, 200)["p0"] <= 10
+    assert use_of(learnt, 200)["p0"] <= 40
 
 
 def test_sensors_that_miss_as_often_as_all_do_are_seldom_called_silent():
-    scenario = parse_scenario(
-        with_faults(plain(6, count=3), {"kind": "silent", "probability": 0.4})
-    )
-    loop, field, flagged = Loop(scenario), SimulatedField(scenario, 0, 400), 0
-    while (step := field.next_step()) is not None:
-        loop.step(step, field.frame)
-        flagged += bool(loop.selector.health.silent)
+    document = with_faults(plain(6, count=3), {"kind": "silent", "probability": 0.4})
+    flagged = sum(map(bool, run_simulated(document, 400).history.silent))
     assert flagged < 40  # Three misses in a row come about 45 times, for five steps or more each.
 
 
 def test_sensors_that_start_late_are_tried_again_and_cleared():
-    late = with_faults(plain(8), {"kind": "silent", "to": 100})
-    assert len(use_of(late, 100)[1].selector.health.silent) >= 4
-    assert use_of(late, 130)[1].selector.health.silent == []
+    silent = run_simulated(with_faults(plain(8), {"kind": "silent", "to": 100}), 130).history.silent
+    assert len(silent[99]) >= 4
+    assert silent[-1] == ()
+
+
+def radios(**keys):
+    document = room([[x, y] for x in (0, 6, 12) for y in (0, 6, 12)], count=2)
+    document["motion"]["q"] = 0.01
+    document["area"] = [[0, 12], [0, 12]]
+    for sensor in document["sensors"]:
+        sensor.update(type="rssi", reference=-60, exponent=2, noise=30, **keys)
+    return document
 
 
 def test_signal_strength_without_a_drift_is_not_trusted_to_be_white():
-    document = room([[x, y] for x in (0, 6, 12) for y in (0, 6, 12)], count=2)
-    document["motion"]["q"], document["area"] = 0.01, [[0, 12], [0, 12]]
-    for sensor in document["sensors"]:
-        sensor.update(type="rssi", reference=-60, exponent=2, noise=30)
-    track = use_of(document, 30)[1].tracker.track
-    assert len(track.drifting) > 4
-    for sensor in document["sensors"]:
-        sensor["drift"] = {"variance": 0, "time_constant": 1}
-    assert use_of(document, 30)[1].tracker.track.drifting == ()
+    """Errors that last average out more slowly, so the same readings tell less."""
+    white = radios(drift={"variance": 0, "time_constant": 1})
+    wary, trusting = (run_simulated(white, 30, assumed=told).history for told in (radios(), white))
+    assert wary.variances[-1] > trusting.variances[-1]

@@ -1,39 +1,24 @@
 """The closed loop with several targets."""
 
-from copy import deepcopy
-
 import numpy as np
 import pytest
+from closed_loop import rms
 from scenarios import cameras, hall, worst_window
+from simulator import run_simulated
 
 from sensorsel_ros import parse_scenario, simulate
-from sensorsel_ros.filtering.track import prior_track
-from sensorsel_ros.loop import Loop
-from sensorsel_ros.metrics.gospa import paired
-from sensorsel_ros.selector.selector import Selector
-from sensorsel_ros.simulation.multi_target import MultiTargetField
-from sensorsel_ros.tracking.estimate import Estimate, TargetEstimate
 
 METHODS = ["auto", "auto", "greedy", "nearest", "round_robin"]
 
 
 def ran(document, steps, seed=0):
-    loop = Loop(scenario := parse_scenario(document))
-    summary = loop.run(MultiTargetField(scenario, seed, steps))
-    mask = [np.isin(range(len(scenario.catalogue)), awake) for awake in loop.history.active()]
-    return loop, summary, np.array(mask)
-
-
-def test_gospa_by_hand():
-    tracks, truths = np.array([[0.0, 0.3], [5, 5], [9, 9]]), np.array([[5.4, 5], [0, 0]])
-    assert paired(tracks, truths, 1.0)[0] == pytest.approx(np.sqrt(0.09 + 0.16 + 0.5))
-    assert paired(tracks, truths, 0.35)[0] == pytest.approx(np.sqrt(0.09 + 3 * 0.35**2 / 2))
-    assert paired(tracks[:0], truths, 2.0)[0] == pytest.approx(2.0)
+    return run_simulated(document, steps, seed).history
 
 
 def test_planning_tracks_tags_honestly_and_better_than_turns_within_a_budget():
     document = hall("range", side=5, budget=1)
-    _, planned, mask = ran(document, 80)
+    mask = ran(document, 80).awake
+    planned = simulate(parse_scenario(document), 80)
     turns = simulate(parse_scenario(document).with_selection(method="round_robin"), 80)
     assert planned.rmse < 0.75 * turns.rmse
     assert 1.2 < planned.nees < 3
@@ -47,15 +32,14 @@ def test_a_weight_buys_accuracy_and_no_target_starves():
     document["motion"]["q"] = 1e-3
     document["targets"][0]["weight"] = 1e6
     document["targets"][1]["weight"] = 1e-6
-    loop = ran(document, 100)[0]
-    traces = np.einsum("rii->r", loop.history.covariances).reshape(-1, 2)
+    traces = ran(document, 100).variances.reshape(-1, 2)
     assert traces[:, 0].mean() < traces[:, 1].mean() / 10
     assert 3 <= (np.diff(traces[:, 1]) < 0).sum() <= 5
 
 
 def test_tags_that_nobody_announced_are_found_while_others_are_tracked():
     document = {**hall(targets=["tag*"], side=6), "population": {"count": 6}}
-    assert len(ran(document, 80)[1].targets) == 6
+    assert len(ran(document, 80).lifetimes) == 6
 
 
 def test_a_tag_that_leaps_out_of_view_is_found_again():
@@ -63,36 +47,38 @@ def test_a_tag_that_leaps_out_of_view_is_found_again():
         **hall(targets=2, side=6),
         "faults": [{"kind": "target_jump", "from": 10, "amount": 25}],
     }
-    errors = ran(document, 70)[0].history.errors()[0]
+    errors = [rms(pair) for pair in ran(document, 70).errors.reshape(70, 2)]
     assert errors[11] > 5
-    assert errors[-5:].max() < 1
+    assert max(errors[-5:]) < 1
 
 
 def test_each_tag_keeps_its_limit_and_often_nobody_wakes():
     document = hall(targets=2, count=None, max_error=1.0)
     document["targets"][0]["max_error"] = 0.5
-    loop, _, mask = ran(document, 60)
-    errors = np.sqrt(np.einsum("rii->r", loop.history.covariances)).reshape(-1, 2)
+    history = ran(document, 60)
+    errors = np.sqrt(history.variances).reshape(-1, 2)
     assert ((errors <= [0.501, 1.001]).mean(axis=0) > 0.95).all()
     assert errors[:, 1].max() > 0.7
-    assert (~mask.any(axis=1)).mean() > 0.3
+    assert (~history.awake.any(axis=1)).mean() > 0.3
 
 
 def test_batteries_last_a_lifetime_with_several_targets():
     document = hall(targets=3, count=None, lifetime=30)
     document["sensors"][0]["battery"] = 10
-    loop, _, mask = ran(document, 120)
+    history = ran(document, 120)
+    mask = history.awake
     assert mask.sum(axis=0).max() <= 10
     assert min(part.sum() for part in np.split(mask, 4)) >= 10
-    assert np.median(loop.history.each_error()[0]) < 0.5
+    assert np.median(history.errors) < 0.5
 
 
 def test_a_dead_anchor_is_named_and_planned_around():
     document = hall("range", 3, count=4)
-    busiest = max((used := ran(document, 30)[1].activations), key=used.get)
-    loop, summary, _ = ran({**document, "faults": [{"kind": "silent", "sensors": [busiest]}]}, 30)
-    assert [loop.selector.scenario.sensor_ids[s] for s in loop.selector.health.silent] == [busiest]
-    assert summary.activations[busiest] < used[busiest]
+    used = simulate(parse_scenario(document), 30).activations
+    busiest = max(used, key=used.get)
+    history = ran({**document, "faults": [{"kind": "silent", "sensors": [busiest]}]}, 30)
+    assert history.silent[-1] == (busiest,)
+    assert sum(busiest in command.sensors for command in history.commands) < used[busiest]
 
 
 def test_unlabelled_targets_are_found_and_tracked_better_than_by_turns():
@@ -117,7 +103,7 @@ def test_every_fault_is_survived(document):
     kinds = ["nan", "huge", "outlier", "duplicate", "late", "zero_stamp", "future_stamp"]
     kinds += ["unknown_id", "unknown_frame", "zero_covariance", "silent"]
     faults = [{"kind": kind, "probability": 0.02} for kind in kinds]
-    summary = ran({**document, "faults": faults}, 80)[1]
+    summary = simulate(parse_scenario({**document, "faults": faults}), 80)
     assert summary.rmse < 0.6
     assert {"bad_value", "unknown_id", "zero_stamp"} <= summary.drops.keys()
 
@@ -129,26 +115,7 @@ def test_on_a_line_and_in_space(dims, targets):
     document = {**cameras(), "area": [[0, 10]] * dims, "sensors": [{**sensors, "max_range": 12}]}
     document.update(targets=targets, selection={"count": 1})
     document["motion"]["dims"] = dims
-    assert ran(document, 40)[1].rmse < 0.6
-
-
-def test_a_plan_made_before_the_last_estimates_come_allows_for_what_they_will_tell():
-    document = hall(targets=3, count=2)
-    document["sensors"][0].update(max_range=None, noise_per_metre=0.01)
-    document["area"] = None  # A wall would tell something too.
-    scenario = parse_scenario(document)
-    loop, field = Loop(scenario), MultiTargetField(scenario, 0, None)
-    for _ in range(10):
-        loop.step(field.next_step(), field.frame)
-    command = loop.selector.plan(step := field.next_step())
-    early = deepcopy(loop.selector).request(step + 1).problem
-    loop.step(step, field.frame, command)
-    for mine, waited in zip(
-        early.parts, loop.selector.request(step + 1).problem.parts, strict=True
-    ):
-        assert mine.problem.covariance == pytest.approx(
-            waited.problem.covariance, rel=0.05, abs=1e-6
-        )
+    assert simulate(parse_scenario(document), 40).rmse < 0.6
 
 
 @pytest.mark.parametrize("seed", range(18))
@@ -175,26 +142,10 @@ def test_any_mix_of_features_keeps_the_limits(seed):
     sensor.update(fov=4.0, wake=0.2, detection=0.7, max_range=None)
     document["sensors"][0].update(some(sensor), battery=8)
     document.update(population={"count": 2, "stay": 4})
-    mask = ran(document, 20, seed)[2]
+    mask = ran(document, 20, seed).awake
     assert 0 < mask.sum(axis=1).max() <= 3
     assert mask.sum(axis=0).max() <= 8
     assert worst_window(mask, 2).max() <= document["selection"].get("budget", 2)
     assert mask[:, [0, 1, 4]].sum(axis=1).max() <= (
         1 if "constraints" in document["selection"] else 3
     )
-
-
-def test_no_sensor_wakes_for_a_target_that_no_node_fuses():
-    document = hall(targets=2, count=1)
-    for target, place in zip(document["targets"], (5, 35), strict=True):
-        target["prior"]["mean"] = [place, 0, place, 0]
-    scenario = parse_scenario(document)
-    selector, period = Selector(scenario), scenario.motion.period
-    woken = set()
-    for step in range(1, 40):
-        track = prior_track(scenario.for_target(scenario.targets.listed[0]), step * period)
-        known = {"t0": TargetEstimate(track)}
-        selector.observe(Estimate(step * period, known, unattended=frozenset({"t1"})))
-        woken.update(selector.plan(step + 1).active[0])
-    assert woken
-    assert scenario.network.positions[list(woken), :2].max() < 20

@@ -1,4 +1,4 @@
-"""When to plan and when to close a step. Times are in steps of 0.1 s."""
+"""Private: when to plan and when to close a step. Times are in steps of 0.1 s."""
 
 import pytest
 from scenarios import hall, plain

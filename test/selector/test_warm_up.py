@@ -3,11 +3,9 @@
 import numpy as np
 import pytest
 from scenarios import plain, worst_window
+from simulator import run_simulated
 
-from sensorsel_ros import InputError, parse_scenario
-from sensorsel_ros.loop import Loop
-from sensorsel_ros.selector.selector import Selector
-from sensorsel_ros.simulation.field import SimulatedField
+from sensorsel_ros import InputError, Selector, parse_scenario
 
 WAKES = (0.2, 0.15, 0.3, 0.1, 0.2, 0.3)  # seconds, at 0.1 a step
 
@@ -21,13 +19,9 @@ def slow(**selection):
 
 def run(document, steps=60):
     """Return who was on and who measured, each (steps, sensors)."""
-    scenario = parse_scenario(document)
-    loop, field, rows = Loop(scenario), SimulatedField(scenario, 0, steps), []
-    while (step := field.next_step()) is not None:
-        loop.step(step, field.frame)
-        command = loop.selector.ledger.standing
-        rows.append([np.isin(range(6), list(on)) for on in (command.powered[0], command.active[0])])
-    return np.transpose(rows, (1, 0, 2))
+    history = run_simulated(document, steps).history
+    warming = [np.isin(history.sensor_ids, command.warming) for command in history.commands]
+    return history.awake | warming, history.awake
 
 
 @pytest.mark.parametrize("method", ["auto", "lp", "random", "round_robin", "nearest", "all"])
@@ -52,6 +46,6 @@ def test_a_cold_sensor_is_warmed_for_a_cross_check():
 def test_the_horizon_covers_the_slowest_wake():
     document = slow()
     del document["selection"]["horizon"]
-    assert len(Selector(parse_scenario(document)).plan(1).active) == 4
+    assert len(Selector(document).plan(0.1).schedule) == 4
     with pytest.raises(InputError, match="give at least 4"):
         parse_scenario(slow(horizon=3))

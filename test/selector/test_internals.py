@@ -1,0 +1,79 @@
+"""Private: the beliefs that the selector plans from, and the tracker's state in the loop."""
+
+from copy import deepcopy
+
+import numpy as np
+import pytest
+from scenarios import hall
+from selector.test_ghosts import LINES, radios, room, sure_of_the_mirror_image
+from simulator import run_simulated
+
+from sensorsel_ros import parse_scenario
+from sensorsel_ros.filtering.mixture import Mixture
+from sensorsel_ros.filtering.track import Track, prior_track
+from sensorsel_ros.loop import Loop
+from sensorsel_ros.selector.selector import Selector
+from sensorsel_ros.simulation.multi_target import MultiTargetField
+from sensorsel_ros.tracking.estimate import Estimate, TargetEstimate
+
+
+@pytest.mark.parametrize("line", LINES)
+def test_a_mirror_image_is_disputed_and_left_once(line):
+    loop = sure_of_the_mirror_image(LINES[line])
+    assert any(estimate._state.fused.targets[""].disputed for estimate in loop.history.estimates)
+    assert loop.tracker._filter.recoveries == 1
+
+
+def test_signal_strength_gets_drift_states_unless_its_drift_is_given_as_zero():
+    assert len(run_simulated(radios(), 30).tracker._filter.track.drifting) > 4
+    white = radios(drift={"variance": 0, "time_constant": 1})
+    assert run_simulated(white, 30).tracker._filter.track.drifting == ()
+
+
+def test_the_plan_wakes_the_sensor_that_tells_the_modes_apart():
+    document = room([[0, 0], [10, 0], [20, 0], [5, 30]], count=1)
+    document["sensors"][3]["noise"] = 4
+    selector = Selector(parse_scenario(document))
+    means = np.array([[5.0, 0, 4, 0], [5, 0, -4, 0]])
+    modes = Mixture(np.array([0.9, 0.1]), means, np.array([0.1 * np.eye(4)] * 2))
+    one = Track(0, means[0], 0.1 * np.eye(4))
+    for step, (track, is_far) in enumerate(
+        [(one, False), (one.holding(selector.network, modes), True)], 1
+    ):
+        selector.observe(Estimate.of_single(TargetEstimate(track)))
+        assert (selector.plan(step).active[0] == (3,)) == is_far
+
+
+def test_a_plan_made_before_the_last_estimates_come_allows_for_what_they_will_tell():
+    document = hall(targets=3, count=2)
+    document["sensors"][0].update(max_range=None, noise_per_metre=0.01)
+    document["area"] = None  # A wall would tell something too.
+    scenario = parse_scenario(document)
+    loop, field = Loop(scenario), MultiTargetField(scenario, 0, None)
+    for _ in range(10):
+        loop.step(field.next_step(), field.frame)
+    command = loop.selector.plan(step := field.next_step())
+    early = deepcopy(loop.selector).request(step + 1).problem
+    loop.step(step, field.frame, command)
+    for mine, waited in zip(
+        early.parts, loop.selector.request(step + 1).problem.parts, strict=True
+    ):
+        assert mine.problem.covariance == pytest.approx(
+            waited.problem.covariance, rel=0.05, abs=1e-6
+        )
+
+
+def test_no_sensor_wakes_for_a_target_that_no_node_fuses():
+    document = hall(targets=2, count=1)
+    for target, place in zip(document["targets"], (5, 35), strict=True):
+        target["prior"]["mean"] = [place, 0, place, 0]
+    scenario = parse_scenario(document)
+    selector, period = Selector(scenario), scenario.motion.period
+    woken = set()
+    for step in range(1, 40):
+        track = prior_track(scenario.for_target(scenario.targets.listed[0]), step * period)
+        known = {"t0": TargetEstimate(track)}
+        selector.observe(Estimate(step * period, known, unattended=frozenset({"t1"})))
+        woken.update(selector.plan(step + 1).active[0])
+    assert woken
+    assert scenario.network.positions[list(woken), :2].max() < 20

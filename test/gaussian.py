@@ -1,4 +1,4 @@
-"""The update of one Gaussian, whatever the sensors' shape."""
+"""Private: the update of one Gaussian, whatever the sensors' shape."""
 
 from sensorsel_ros.filtering.batch import Batch
 from sensorsel_ros.filtering.gaussian_update import fuse_gaussians

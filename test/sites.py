@@ -1,10 +1,7 @@
 """A hall whose sensors err as no tape measure shows. The readings use no code of the package."""
 
 import numpy as np
-
-from sensorsel_ros import parse_scenario
-from sensorsel_ros.loop import Frame, Loop
-from sensorsel_ros.model.events import Reading
+from closed_loop import Loop
 
 DT, HEIGHT = 0.25, 1.0
 PLACES = np.array([[0, 0], [16, 0], [16, 12], [0, 12], [8, 0], [16, 6], [8, 12], [0, 6.0]])
@@ -49,21 +46,17 @@ def measured(path, kind="range", places=PLACES, bias=0.0, scale=1.0, noise=1.0, 
 
 
 def run(document, values, paths):
-    """Run the closed loop on values and paths by target. Returns it, and the sensors it blamed."""
-    loop, blamed = Loop(parse_scenario(document)), set()
+    """Run the closed loop on values and paths by target. Returns it, and the ids that it blamed."""
+    loop = Loop(document)
     for row in range(len(next(iter(paths.values())))):
-        step, stamp = 1000 + row, round((1000 + row) * DT * 1e9)
-
-        def sense(awake, row=row, stamp=stamp):
-            readings = [
-                Reading(sensor, stamp, (own[row, sensor],), target=name)
-                for name, own in values.items()
-                for sensor in awake
-            ]
-            return Frame(readings, truth={name: path[row] for name, path in paths.items()})
-
-        blamed |= {sensor for sensor, _ in loop.step(step, sense).faults}
-    return loop, blamed
+        readings = [
+            (sensor, value, name)
+            for name, table in values.items()
+            for sensor, value in zip(loop.history.sensor_ids, table[row], strict=False)
+        ]
+        truth = {name: path[row] for name, path in paths.items()}
+        loop.step((1000 + row) * DT, readings, truth)
+    return loop, set(loop.history.faults)
 
 
 def write_log(folder, values, paths=None, name="log"):

@@ -1,7 +1,8 @@
-"""The error to expect over a site."""
+"""Private: the error to expect over a site."""
 
 import numpy as np
 import pytest
+from closed_loop import rms
 from sites import measured, run, site, tour
 
 from sensorsel_ros import parse_scenario, simulate
@@ -27,21 +28,27 @@ def importance_of(document):
 
 
 def test_what_it_calls_spare_can_go_and_what_it_calls_needed_cannot():
+    """Two sharp anchors in neighbouring corners fix a place in the hall. The rest add little."""
     document = site(fusion={"learn": False})
-    for sensor, noise in zip(document["sensors"], [1e-3, 1e-3, 0.1, 0.1, 4, 4, 4, 4], strict=True):
-        sensor["noise"] = noise
-    found, path = importance_of(document), tour(100)
-    values = measured(path, noise=np.sqrt([one["noise"] for one in document["sensors"]]) / 0.1)
+    variances = [1e-3, 1e-3, 0.1, 0.1, 4, 4, 4, 4]
+    for sensor, variance in zip(document["sensors"], variances, strict=True):
+        sensor["noise"] = variance
+    found = importance_of(document)
+    path = tour(100)
 
-    def error(without):
-        kept = [one for n, one in enumerate(document["sensors"]) if n not in without]
+    def error(without, seed):
+        values = measured(path, noise=np.sqrt(variances) / 0.1, seed=seed)
+        kept = [sensor for n, sensor in enumerate(document["sensors"]) if n not in without]
         fewer = {**document, "sensors": kept, "selection": {"count": min(3, len(kept))}}
-        loop, *_ = run(fewer, {"": np.delete(values, without, 1)}, {"": path})
-        return np.sqrt(np.mean((loop.history.positions - path)[10:] ** 2))
+        loop, _ = run(fewer, {"": np.delete(values, without, 1)}, {"": path})
+        return rms(loop.history.errors[10:])
 
-    assert {4, 5, 6, 7} <= set(found.spare) <= {2, 3, 4, 5, 6, 7}
+    assert set(found.spare) == {2, 3, 4, 5, 6, 7}
     assert set(found.alone[:, 0].argsort()[-2:]) == {0, 1}
-    assert error(found.spare) < 1.15 * error([]) < error([0]) / 1.3
+    for seed in range(3):
+        with_all = error([], seed)
+        assert error(found.spare, seed) < 1.1 * with_all  # what the report promises of a spare one
+        assert error([0], seed) > 1.5 * with_all
 
 
 def test_a_corner_that_no_sensor_reaches_is_named():

@@ -2,9 +2,8 @@
 
 import numpy as np
 import pytest
+from shortcuts import shorten_trials
 from sites import measured, site, tour, write_log
-
-from sensorsel_ros.calibration import held_out
 
 PATH, ONES = tour(200), np.ones((8, 8))
 
@@ -12,7 +11,7 @@ PATH, ONES = tour(200), np.ones((8, 8))
 @pytest.fixture
 def fitted(cli, write, tmp_path, monkeypatch):
     def fitted(joint, errors):
-        monkeypatch.setattr(held_out, "_LONGEST", 1)
+        shorten_trials(monkeypatch, 1)
         log, truth = write_log(tmp_path, {"": measured(PATH) + errors}, {"": PATH})
         given = log, "--truth", truth, "--scenario", write(site(joint_noise=joint.tolist()))
         document = cli.json("calibrate", *given, "--out", tmp_path / "a.yaml")["scenario"]

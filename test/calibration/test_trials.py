@@ -1,13 +1,14 @@
-"""The trials choose as a full comparison would, on one core or on several."""
+"""Private: the trials choose as a full comparison would, on one core or on several."""
 
 from contextlib import closing
 
+import numpy as np
 import pytest
 from sites import measured, site, tour, write_log
 
 from sensorsel_ros import parse_scenario
 from sensorsel_ros.analysis.workers import Pool
-from sensorsel_ros.calibration import held_out, trials
+from sensorsel_ros.calibration import held_out, self_calibration, trials
 from sensorsel_ros.calibration.recipes import Fits, Recipe
 from sensorsel_ros.calibration.walks import read_walks
 from sensorsel_ros.common.progress import Progress
@@ -41,3 +42,14 @@ def test_workers_give_the_very_same_outcome(trials_on, monkeypatch):
     with Pool(2) as pool:
         scores = trials_on(pool)(RECIPES[1]).scores
     assert scores.tolist() == trials_on(Pool(1))(RECIPES[1]).scores.tolist()
+
+
+def test_of_a_long_recording_it_uses_parts_and_says_so(cli, write, tmp_path, monkeypatch):
+    monkeypatch.setattr(held_out, "_LONGEST", 1)
+    monkeypatch.setattr(self_calibration, "_MOST_STEPS", 160)
+    biases = 0.2 * np.array([1.0, -1.2, 0.3, 0.8, -0.6, 1.4, -0.9, 0.1])
+    log, _ = write_log(tmp_path, {"": measured(tour(800), bias=biases)})
+    result = cli.json("calibrate", log, "--scenario", write(site()), "--out", tmp_path / "a.yaml")
+    assert "Of 800 steps, 160 spread over the recording were used." in result["notes"]
+    found = [sensor["bias"] for sensor in result["scenario"]["sensors"]]
+    assert found == pytest.approx(biases, abs=0.05)

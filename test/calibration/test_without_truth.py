@@ -5,9 +5,8 @@ import re
 import numpy as np
 import pytest
 import yaml
+from shortcuts import shorten_trials
 from sites import DEVIATIONS, PLACES, measured, run, site, tour, write_log
-
-from sensorsel_ros.calibration import held_out, self_calibration
 
 PATH = tour(160)
 SPREAD = np.array([1.0, -1.2, 0.3, 0.8, -0.6, 1.4, -0.9, 0.1])
@@ -16,8 +15,7 @@ SPREAD = np.array([1.0, -1.2, 0.3, 0.8, -0.6, 1.4, -0.9, 0.1])
 @pytest.fixture
 def calibrated(cli, write, tmp_path, monkeypatch):
     def calibrated(document, values, truth=None, *, is_tried=False):
-        # The trials take most of the time, and choose only the motion and the drift.
-        monkeypatch.setattr(held_out, "_LONGEST", 30 if is_tried else 1)
+        shorten_trials(monkeypatch, 30 if is_tried else 1)
         values = values if isinstance(values, dict) else {"": values}
         log, path = write_log(tmp_path, values, None if truth is None else {"": truth})
         flags = ("--truth", path) * (truth is not None)
@@ -42,9 +40,9 @@ def test_it_finds_biases_scale_and_noise_and_another_run_is_tracked_honestly(cal
     assert not result["warnings"]
     other = tour(100, 2.0)
     loop, blamed = run(result["scenario"], {"": measured(other, **errors, seed=1)}, {"": other})
-    found, promised = loop.history.summary({}), result["held_out"]["after"]
+    found, promised = loop.history, result["held_out"]["after"]
     assert found.rmse == pytest.approx(promised["rmse"], rel=0.35)
-    assert 0.7 < found.nees < 3
+    assert 0.7 < found.nees.mean() < 3
     assert not blamed
 
 
@@ -149,13 +147,6 @@ def test_a_weak_tag_gets_its_own_offset(calibrated):
     assert offsets[1] - offsets[0] == pytest.approx(-12, abs=1.5)
     assert each(result, "reference").mean() + offsets[0] == pytest.approx(-50, abs=2.5)
     assert each(result, "noise") == pytest.approx([9] * 8, rel=0.3)
-
-
-def test_of_a_long_recording_it_uses_parts_and_says_so(calibrated, monkeypatch):
-    monkeypatch.setattr(self_calibration, "_MOST_STEPS", 160)
-    result = calibrated(site(), measured(tour(800), bias=0.2 * SPREAD))
-    assert "Of 800 steps, 160 spread over the recording were used." in result["notes"]
-    assert each(result, "bias") == pytest.approx(0.2 * SPREAD, abs=0.05)
 
 
 @pytest.mark.long

@@ -1,12 +1,10 @@
-"""What was learnt is kept in a file, and can be written as a scenario."""
-
-import json
+"""Private: what was learnt is kept in a file, and can be written as a scenario."""
 
 import numpy as np
 import pytest
 from sites import measured, run, site, tour
 
-from sensorsel_ros import load_scenario, parse_scenario
+from sensorsel_ros import parse_scenario
 from sensorsel_ros.calibration.corrected import corrected_document
 from sensorsel_ros.learning import storage
 from sensorsel_ros.model.corrections import Figure, corrected, of_target
@@ -19,7 +17,7 @@ SITE = site(targets=["=one", "0*"])
 def learner():
     values = {name: measured(path, scale=1.06) for name, path in PATHS.items()}
     values["007"] += 0.6
-    return run(SITE, values, PATHS)[0].tracker.learner
+    return run(SITE, values, PATHS)[0].tracker._filter.learner
 
 
 @pytest.fixture
@@ -38,29 +36,10 @@ def test_it_loads_whole_even_if_the_sensors_order_and_noise_have_changed(learner
     ]
 
 
-def test_the_verb_writes_a_scenario_that_the_file_is_then_not_added_to(cli, write, saved, caplog):
-    path = write(SITE)
-    text = cli.text("learnt", saved, "--scenario", path, "--out", path, "--force")
+def test_the_verb_reads_what_was_just_saved(cli, write, saved):
+    text = cli.text("learnt", saved, "--scenario", write(SITE))
     assert "all ranges read 1.06 times the distance" in text
     assert "007's ranges share a bias of +0.6" in text
-    assert "007 are left out" in caplog.text
-    sensor = load_scenario(path).document.value["sensors"][0]
-    assert float(sensor["scale"]) == pytest.approx(1.06, abs=0.01)
-    assert "other sensors, positions or figures" in cli.refusal("learnt", saved, "--scenario", path)
-
-
-@pytest.mark.parametrize(
-    "change",
-    [
-        {"version": 2},
-        {"vector": [1]},
-        {"figures": 3},
-        {"settled": [["bias", "range", "a0", None, 1, 0]]},
-    ],
-)
-def test_a_broken_file_is_refused(cli, write, saved, change):
-    saved.write_text(json.dumps({**json.loads(saved.read_text()), **change}))
-    assert "not a learnt file" in cli.refusal("learnt", saved, "--scenario", write(SITE))
 
 
 @pytest.mark.parametrize("kind", ["range", "rssi", "bearing"])

@@ -1,4 +1,4 @@
-"""Many targets share one learner."""
+"""Private: many targets share one learner."""
 
 from types import SimpleNamespace
 

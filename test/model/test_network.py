@@ -1,4 +1,4 @@
-"""Sensor types and noise, against formulas written out in the reference."""
+"""Private: sensor types and noise, against formulas written out in the reference."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""The recipes of docs/architecture.md: one module and one line, and every layer follows."""
+"""Private: the recipes of docs/architecture.md. One module and one line, and all layers follow."""
 
 import runpy
 from pathlib import Path

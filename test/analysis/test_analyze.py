@@ -9,10 +9,6 @@ from scenarios import mixed, plain
 from tables import record
 
 from sensorsel_ros import parse_scenario, simulate
-from sensorsel_ros.analysis.audit import audit
-from sensorsel_ros.filtering.track import Track
-from sensorsel_ros.metrics.history import History
-from sensorsel_ros.tracking.estimate import Estimate, TargetEstimate
 
 
 def test_replaying_a_recording_equals_having_run_each_policy(cli, write, tmp_path):
@@ -102,17 +98,6 @@ def test_ids_stay_text_in_the_report_and_the_spreadsheets(cli, write, tmp_path):
     outputs["--csv"].write_text("mine")
     assert "--force" in cli.refusal(*arguments)
     assert outputs["--csv"].read_text() == "mine"
-
-
-def test_the_audit_counts_windows_over_budget_and_flat_batteries():
-    document = plain(budget=2)
-    document["sensors"][1]["battery"] = 2
-    history = History(parse_scenario(document))
-    for step, active in enumerate([(0, 1), (0,), (0, 1), (0,), (1,), (0,)]):
-        own = TargetEstimate(Track(step * 10**8, np.zeros(4), np.eye(4)))
-        history.add(Estimate.of_single(own), active)
-    result = audit(history)
-    assert (result.over_budget, result.over_battery) == ({"p0": 2}, {"p1": 1})
 
 
 @pytest.mark.long

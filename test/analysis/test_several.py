@@ -78,7 +78,7 @@ def test_calibrate_finds_what_cameras_miss_make_up_and_get_wrong(cli, write, tmp
     )
     assert sensors[0]["scores"] == pytest.approx(shapes["scores"], rel=0.25)
     assert sensors[0]["occlusion"]["radius"] == pytest.approx(0.4, rel=0.3)
-    assert 0.05 < result["scenario"]["motion"]["q"] < 0.2  # It is chosen in steps of twice.
+    assert result["scenario"]["motion"]["q"] == pytest.approx(0.1, rel=0.4)
     assert result["held_out"]["after"]["gospa"] < 0.8 * result["held_out"]["before"]["gospa"]
 
 
@@ -106,10 +106,9 @@ def test_init_and_calibrate_take_several_tags(cli, tmp_path):
     cli.text("init", *source, "--out", first)
     draft = yaml.safe_load(first.read_text())
     assert draft["targets"] == ["t0", "t1", "t2"]
-    for sensor, place in zip(
-        draft["sensors"], parse_scenario(document).network.positions, strict=True
-    ):
-        sensor["position"] = place.tolist()
+    grid = [[5, 5, 0], [15, 5, 0], [5, 15, 0], [15, 15, 0]]
+    for sensor, place in zip(draft["sensors"], grid, strict=True):
+        sensor["position"] = place
     first.write_text(yaml.safe_dump(draft))
     fitted = cli.json("calibrate", *source, "--scenario", first, "--out", out)["scenario"]
     assert fitted["targets"] == draft["targets"]

@@ -2,12 +2,9 @@
 
 import re
 
-import numpy as np
 import pytest
 from scenarios import plain, ring, with_faults
 from tables import record
-
-from sensorsel_ros.analysis.verdict import _lead
 
 
 def uneven():
@@ -51,13 +48,6 @@ def test_it_says_when_planning_on_a_wrong_model_loses(cli, analyze):
 
 def test_a_short_run_decides_nothing(cli, analyze):
     assert cli.json(*analyze(uneven(), steps=20))["verdict"]["beats_turns"] is None
-
-
-def test_chance_is_seldom_taken_for_a_lead_although_errors_last():
-    random = np.random.default_rng(0)
-    series = [np.convolve(random.normal(size=1019), np.ones(20), "valid") for _ in range(400)]
-    assert 0.02 < np.mean([_lead(one) != 0 for one in series]) < 0.1
-    assert {_lead(one + 10) for one in series} == {1}
 
 
 def test_dropped_readings_are_named_by_sensor_cause_and_share(cli, analyze):

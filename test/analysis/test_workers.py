@@ -1,4 +1,4 @@
-"""Work on several cores: the same figures, no fork, no hang and no process left behind."""
+"""Private: work on several cores: the same figures, no fork, no hang and no process left behind."""
 
 import os
 import signal

@@ -2,6 +2,8 @@
 
 A log is written oldest first or newest first, perhaps for one sensor after another. Either way its
 clock runs one way, so a step against that direction is a new turn of the clock.
+
+Times are in nanoseconds. A `cycle` is how long the clock takes to start again: a day, or an hour.
 """
 
 from collections.abc import Sequence
@@ -13,7 +15,8 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.recording.tables.clocks import DAY, HOUR
 
-_LATE = 24  # A row may be late by one part in so many of the cycle: an hour, for a time of day.
+_LATE_PARTS = 24  # A row may be late by one such part of the cycle: an hour, for a time of day.
+_LONG_PARTS = 4  # A step of a quarter cycle could well be one the other way, so it proves nothing.
 _ONE_SIDED = 0.6  # by which the share of steps one way exceeds the other's, in an ordered log
 _ROUND = 32  # rows; the sensors of one round may come in any order, but the rounds do not
 _STRAY = 8  # rows with a wrong time, such as a round of sensors, before the clock resumes
@@ -32,16 +35,19 @@ class RowOrder:
 
     @classmethod
     def of(cls, times: Array, cycle: int, series: Sequence[Array] = ()) -> "RowOrder":
-        """`times` are what the clock shows, (R,). Each of `series` numbers the rows' owners."""
+        """`times` are what the clock shows in each of one or more rows.
+
+        Each of `series` numbers the rows' owners: their sensors, or their targets.
+        """
         blocks = np.split(np.arange(len(times)), _block_starts(series))
         for lag in (1, _ROUND):
             steps = np.concatenate([times[rows[lag:]] - times[rows[:-lag]] for rows in blocks])
             steps = _nearest(steps, cycle)
-            votes = np.sign(steps[(steps != 0) & (np.abs(steps) < cycle // 4)])
+            votes = np.sign(steps[(steps != 0) & (np.abs(steps) < cycle // _LONG_PARTS)])
             if lag == 1 and len(votes) < 2:
                 return cls(blocks, is_ordered=True)
             lead = int(votes.sum())
-            # One step the other way is not counted, as the clocks may have gone back.
+            # The 2 turns round one contrary vote, as the clocks may have gone back once.
             if lead and abs(lead) + 2 >= _ONE_SIDED * len(votes):
                 direction = 1 if lead > 0 else -1
                 return cls([rows[::direction] for rows in blocks], is_ordered=True)
@@ -50,7 +56,7 @@ class RowOrder:
     def reversals(self, stamps: Array) -> int:
         """Count the steps that go back by more than a row can be late."""
         steps = (np.diff(stamps[rows]) for rows in self.blocks if self.is_ordered)
-        return sum(int((block < -DAY // _LATE).sum()) for block in steps)
+        return sum(int((block < -DAY // _LATE_PARTS).sum()) for block in steps)
 
 
 def unwrapped(times: Array, cycle: int, order: RowOrder) -> tuple[Array, int | None]:
@@ -75,7 +81,8 @@ def unwrapped(times: Array, cycle: int, order: RowOrder) -> tuple[Array, int | N
             assumed = int(rows[0])
         else:
             stamps[rows] += shift
-    # The first tenth may be strays. A block that starts before them moves the first day too.
+    # Let the log start in cycle 0. Its start is a block's first row, or else an early quantile:
+    # unlike the least stamp, that is not moved by a few strays.
     start = min(np.sort(stamps)[len(stamps) // 10], *(stamps[rows[0]] for rows in order.blocks))
     return stamps - min(start // cycle, 0) * cycle, assumed
 
@@ -83,12 +90,12 @@ def unwrapped(times: Array, cycle: int, order: RowOrder) -> tuple[Array, int | N
 def turns_in_order(times: Array, cycle: int) -> Array:
     """Return how often the clock has started again at each of some times, given oldest first."""
     steps = _nearest(np.diff(times), cycle)
-    jumps = np.flatnonzero(np.abs(steps) > cycle // _LATE)
-    strays: set[int] = set()
+    jumps = np.flatnonzero(np.abs(steps) > cycle // _LATE_PARTS)
+    strays: set[int] = set()  # the jumps away to a few wrong times, and back from them
     are_jumps_usual = 2 * len(jumps) > len(steps)
     for away, back in () if are_jumps_usual else pairwise(jumps.tolist()):
         resumed = _nearest(times[back + 1] - times[away], cycle)
-        if back - away <= _STRAY and abs(resumed) <= cycle // _LATE:
+        if back - away <= _STRAY and abs(resumed) <= cycle // _LATE_PARTS:
             strays.update((away, back))
     for jump in jumps.tolist():
         if steps[jump] < 0 and jump not in strays:
@@ -103,7 +110,7 @@ def rows_after_clocks_went_back(stamps: Array, order: RowOrder) -> Array:
     for rows in order.blocks if order.is_ordered else ():
         steps = np.diff(stamps[rows])
         hours = stamps[rows] // HOUR
-        longest_step = 3 * np.quantile(steps[steps > 0], 0.9) if (steps > 0).any() else 0
+        longest_step = _longest_usual(steps[steps > 0]) if (steps > 0).any() else 0
         is_back = (steps < -HOUR // 2) & (steps + HOUR <= longest_step) & (np.diff(hours) == 0)
         is_back &= np.isin(hours[1:] % 24, _NIGHT_HOURS)
         if is_back.sum() == 1:
@@ -112,6 +119,11 @@ def rows_after_clocks_went_back(stamps: Array, order: RowOrder) -> Array:
     if changes:  # A sensor that was silent at the change has later rows too.
         found.append(np.flatnonzero(stamps // HOUR > max(changes)))
     return np.concatenate(found)
+
+
+def _longest_usual(steps: Array) -> float:
+    """Return the longest step that is no pause: a slow round's, with two more rounds missed."""
+    return 3 * float(np.quantile(steps, 0.9))
 
 
 def _nearest(steps: Array, cycle: int) -> Array:
@@ -135,8 +147,8 @@ def _unwrapped_in_order(times: Array, cycle: int) -> Array:
     if len(steps) > 2 and steps.max() > cycle // 2:
         # Sorting by the clock puts the rows after midnight first. The two ends then fit together.
         seam = stamps[0] + cycle - stamps[-1]
-        usual = np.quantile(np.delete(steps, steps.argmax()), 0.9)
-        if 0 < seam <= min(3 * usual, cycle // _LATE):
+        longest_step = _longest_usual(np.delete(steps, steps.argmax()))
+        if 0 < seam <= min(longest_step, cycle // _LATE_PARTS):
             stamps[: steps.argmax() + 1] += cycle
     return stamps
 
@@ -150,10 +162,10 @@ def _unwrapped_in_any_order(times: Array, cycle: int) -> tuple[Array, int | None
     if pauses.max() <= at_midnight:
         return times, None
     first = int(rows[pauses.argmax() + 1])
-    is_plain = at_midnight <= cycle // _LATE < pauses.max()
-    if at_midnight < cycle // 4 and pauses.max() > cycle // _LATE:
+    is_certain = at_midnight <= cycle // _LATE_PARTS < pauses.max()
+    if at_midnight < cycle // _LONG_PARTS and pauses.max() > cycle // _LATE_PARTS:
         times = np.where(times < times[first], times + cycle, times)
-    return times, None if is_plain else first
+    return times, None if is_certain else first
 
 
 def _shift_towards(block: Array, other: Array, cycle: int) -> int | None:
@@ -167,4 +179,4 @@ def _shift_towards(block: Array, other: Array, cycle: int) -> int | None:
     turns = (start - int(block[0])) // cycle
     shift = min((turns * cycle, (turns + 1) * cycle), key=misfit)
     pause = max(int(block[0]) + shift - end, start - int(block[-1]) - shift)
-    return shift if pause < cycle // 4 or not shift else None
+    return shift if pause < cycle // _LONG_PARTS or not shift else None

@@ -132,6 +132,8 @@ def test_a_rate_that_is_given_counts_rounds_whatever_the_logger_wrote(logged):
         ("T{tag} {A{sensor}={range[cm]}...}", "T9 A0=102, A2=310"),
         ("{sensor}/{range} and {sensor}/{range}", "0/1.02 and 2/3.1"),
         ("$R,{range...}*", "$R,1.02,,3.1*7F"),
+        ("R={range...}m", "R=1.02,0,3.1m"),
+        ("T{} r={range...};", "T1 maxr=9,9,9; r=1.02,0,3.1;"),
         ('"range":[{range[cm]...}]', '{"id":1,"range":[102,0,310,0]}'),
     ],
 )

@@ -2,6 +2,9 @@
 
     AT+RANGE=tid:{tag},{},range:({range[cm]...})
 
+`{}` skips any text. `{range...}` is a list, `{A{sensor}={range}...}` a part that repeats, and
+`{range[hex mm]}` a hexadecimal number with its unit.
+
 It is cut at each `{}`, and the pieces are searched for one after another. So the time that a line
 takes does not grow with a power of its length, as it would with one pattern for the whole.
 """
@@ -43,10 +46,11 @@ class Field:
 
     @property
     def column(self) -> Column:
-        return Column.of(0, self.heading)
+        return Column.of(0, self.heading)  # Only the heading matters here, not the place.
 
     @property
     def is_time(self) -> bool:
+        """Whether it holds a clock's time. A date by itself is read as any other text."""
         return self.column.hints_at_time and self.column.key != "date"
 
     @property
@@ -66,7 +70,7 @@ class Field:
     def pattern(self, following: str) -> str:
         """Return the pattern of its text, given the character that follows in the template."""
         end = "" if following.isalpha() or following == "." else r"(?![\w.])"
-        if not following:  # In `uwb: 0:1.5`, the 0 is no range.
+        if not following:  # So `{sensor}:{range}` does not fit the `uwb: 0` of `uwb: 0:1.5`.
             end += r"(?!:\d)"
         if self.is_hexadecimal:
             return _HEXADECIMAL + end
@@ -95,7 +99,7 @@ class Match:
 
     start: int
     end: int
-    first_field: int  # where it starts
+    first_field: int  # the offset in the line of the first field's text
     texts: dict[Field, list[str]] = field(default_factory=dict)
 
 
@@ -106,7 +110,7 @@ class Template:
         """Raises ValueError, which says what is wrong with the text."""
         self._pieces: list[tuple[re.Pattern[str], list[_Capture]]] = []
         parts = _parts(text.strip())
-        if len(parts) > 2 * _MOST_FIELDS:
+        if len(parts) // 2 > _MOST_FIELDS:
             raise ValueError(f"has over {_MOST_FIELDS} fields; name a list, as in {{range...}}")
         start = 0
         for end in range(1, len(parts) + 1, 2):
@@ -121,6 +125,7 @@ class Template:
         self.fields = list(dict.fromkeys(named))
         self.repeated = {one for c in captures if c.is_list or c.item for one in c.fields}
         self.repeated |= {one for one in self.fields if named.count(one) > 1}
+        # If so, nothing in the template shows that a line was cut short.
         self.ends_with_field = not parts[-1] and bool(self._pieces[-1][1])
         if len({one.name for one in self.fields}) < len(self.fields):
             raise ValueError("gives one name two units; give each value its own name")
@@ -156,7 +161,7 @@ def _compiled(parts: list[str], opening: str) -> tuple[str, list[_Capture]]:
     pattern = _literal(parts[0])
     if len(parts) > 1 and not parts[0]:
         pattern = r"(?<![\w.+-])"  # A field that comes first is not the end of a longer word.
-    elif parts[0][:1].isalpha():
+    elif parts[0].lstrip()[:1].isalpha():
         pattern = rf"{_BLANKS}(?<![^\W\d_]){pattern}"  # Nor is x= the end of max=.
     captures = []
     for content, literal in zip(parts[1::2], parts[2::2], strict=True):
@@ -181,7 +186,7 @@ def _captured(content: str, following: str) -> tuple[str, _Capture]:
     one = _field(content)
     if not mark:
         return one.pattern(following), _Capture([one])
-    item = one.pattern("")
+    item = one.pattern(following if following.isalpha() else "")  # as the m of `1.5,2.3m`
     further = rf"\s*[,;|]\s*{item}|\s+{item}|{_EMPTY_ITEM}"
     return f"(?:{item}|(?=,))(?:{further})*", _Capture([one], is_list=True)
 

@@ -4,20 +4,15 @@ import numpy as np
 import pytest
 from scenarios import jammed, mixed, ring
 from scipy.stats import chi2
+from simulator import run_simulated
 
 from sensorsel_ros import parse_scenario, simulate
-from sensorsel_ros.loop import Loop
-from sensorsel_ros.simulation.field import SimulatedField
 
 
 def last_nees(truth, assumed, runs, steps):
     """One value per run, so that the values are independent."""
-    values = []
-    for seed in range(runs):
-        loop = Loop(parse_scenario(assumed))
-        loop.run(SimulatedField(parse_scenario(truth), seed, steps))
-        values.append(loop.history.errors()[1][-1])
-    return np.mean(values)
+    loops = (run_simulated(truth, steps, seed, assumed) for seed in range(runs))
+    return np.mean([loop.history.nees[-1] for loop in loops])
 
 
 def interval(runs, dims=2):
@@ -32,14 +27,16 @@ def test_beside_a_jammer_nees_is_honest_and_ignoring_the_correlation_is_not():
         sensor["noise"] += (1.5e6 / (1 + distance**2)) ** 2
     del ignorant["interference"]
     low, high = interval(100)
-    assert low < last_nees(document, document, 100, 15) < high
+    assert low < last_nees(document, document, 300, 15) < high  # 3.4 standard errors either way
     assert last_nees(document, ignorant, 100, 15) > high
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dims", [2, 3])
 def test_every_sensor_type_together_is_honest(dims):
+    """An honest filter misses the 95% interval of 200 runs once in 20; with 600, once in 1,400."""
     low, high = interval(200, dims)
-    assert low < last_nees(mixed(dims), mixed(dims), 200, 6) < high
+    assert low < last_nees(mixed(dims), mixed(dims), 600, 6) < high
 
 
 @pytest.mark.long
@@ -47,11 +44,8 @@ def test_modelling_drift_is_honest_and_tracks_better_than_taking_it_for_white():
     drifting, white = ring(drift={"variance": 0.09, "time_constant": 5}), ring(noise=0.1)
     results = []
     for assumed in (drifting, white):
-        runs = [
-            Loop(parse_scenario(assumed)).run(SimulatedField(parse_scenario(drifting), s, 80))
-            for s in range(8)
-        ]
-        results.append(np.mean([[run.rmse, run.nees] for run in runs], axis=0))
+        runs = [run_simulated(drifting, 80, seed, assumed).history for seed in range(8)]
+        results.append(np.mean([[run.rmse, run.nees.mean()] for run in runs], axis=0))
     assert 1.2 < results[0][1] < 3 < 6 < results[1][1]
     assert results[0][0] < results[1][0]
 

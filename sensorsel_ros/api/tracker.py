@@ -112,12 +112,16 @@ class Tracker:
         return tuple(sorted({sensor_index(self._scenario, name) for name in names}))
 
     def _fuse_until(self, activation: events.Command) -> FusedStep:
-        """Run the filter for a command's step, and first for each skipped one that has readings."""
+        """Run the filter for a command's step, and first for the skipped ones that matter.
+
+        Those have readings, or are so recent that a late one may still come for them.
+        """
         step = activation.first
         first = self._filter.step + 1 if self._last else self._first_step(step)
         self._sort_added(first, step)
-        skipped = sorted(earlier for earlier in self._waiting if earlier < step)
-        for due in [*skipped, step]:
+        with_readings = {earlier for earlier in self._waiting if earlier < step}
+        recent = range(max(first, step - self._scenario.fusion.lag), step + 1)
+        for due in sorted(with_readings.union(recent)):
             readings = self._waiting.pop(due, [])
             fused = self._filter.run(replace(activation, first=due), reports=(), readings=readings)
         return fused

@@ -122,13 +122,13 @@ def test_it_makes_no_difference_when_readings_are_added_or_how_often_it_steps():
     assert at_once.step(times[-1]).tracks[""].position == pytest.approx(wanted)
 
 
-def test_a_late_reading_is_fused_at_its_own_time():
+@pytest.mark.parametrize("skipped", [None, 3, 4])
+def test_a_late_reading_is_fused_at_its_own_time(skipped):
     prompt, late = Tracker(plain(2)), Tracker(plain(2))
-    for step in range(8):
+    prompt.add(0.3, "p1", [0.5, 0.4])
+    for step in sorted(set(range(8)) - {skipped}):
         for tracker in (prompt, late):
             tracker.add(0.1 * step, "p0", [0.1 * step, 0])
-        if step == 3:
-            prompt.add(0.3, "p1", [0.5, 0.4])
         if step == 6:
             late.add(0.3, "p1", [0.5, 0.4])
         wanted, found = (tracker.step(0.1 * step).tracks[""] for tracker in (prompt, late))

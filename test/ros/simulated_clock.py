@@ -54,6 +54,11 @@ class SimulatedClock:
             program, scenario, *rename, *arguments, use_sim_time=True, **parameters
         )
 
+    def follow(self, name):
+        """Let a node catch up after each step, such as a driver that `start` cannot run."""
+        service = f"{name}/get_parameters"
+        self._clients[name] = self._graph.node.create_client(GetParameters, service)
+
     def forget(self, name):
         """Wait no more for a node, which the test has stopped."""
         del self._programs[name]
@@ -63,8 +68,7 @@ class SimulatedClock:
         """Wait until every new node has the time, and the selector has planned the next step."""
         for name in [name for name in self._programs if name not in self._clients]:
             self._graph.wait(lambda name=name: "no clock" not in self.diagnostics(name)["message"])
-            service = f"{name}/get_parameters"
-            self._clients[name] = self._graph.node.create_client(GetParameters, service)
+            self.follow(name)
         self._wait_for_plan()
 
     def stamped(self, message, frame="map"):
@@ -106,7 +110,8 @@ class SimulatedClock:
         self.set(stamp + self.period // 2, is_fused)
         self._states.clear()
         self._wait_for_plan()
-        for name in self._programs:
+        # The selector first: once it answers, its plan has been sent to all the others.
+        for name in sorted(self._clients, key=lambda name: name != "selector"):
             self.flush(name)
 
     def run(self, steps, send=None):

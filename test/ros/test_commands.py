@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 import yaml
+from live import PATIENCE
 from rosbags.highlevel import AnyReader
 from scenarios import jammed, mixed, plain, with_faults
 from tables import record
@@ -18,6 +19,7 @@ from sensorsel_ros.cli.live import node_environment
 from sensorsel_ros.ros.environment import isolation_warning, on_this_machine
 from sensorsel_ros.scenario.faults import FAULTS
 
+LOCKSTEP = {"rate": "max", "patience": 3600}  # The field waits for a node that is slow to start.
 EVERY_FAULT = [
     {"kind": kind, "from": 3 * place + 2, "to": 3 * place + 2} for place, kind in enumerate(FAULTS)
 ]
@@ -100,13 +102,20 @@ def test_replay_of_a_table_that_starts_at_zero(cli, write, tmp_path, rate):
             for time, rest in (row.split(",", 1) for row in rows)
         ]
         path.write_text("\n".join([header, *rows]))
-    arguments = (readings, "--scenario", write(plain()), "--truth", truth)
+    document = plain()
+    if rate != "max":
+        # The player waits for nobody, so leave nothing to the nodes' speed: the first plan covers
+        # the run and has no choice, and fusion keeps a step open for its readings.
+        document = {**plain(horizon=50, method="nearest"), "fusion": {"wait": 1, "lag": 10}}
+        for sensor in document["sensors"][2:]:
+            sensor["budget"] = 0
+    arguments = (readings, "--scenario", write(document), "--truth", truth)
     live, (offline, *_) = (
         cli.json("replay", *arguments, "--rate", rate),
         cli.json("analyze", *arguments)["runs"],
     )
     assert (live["steps"], live["activations"]) == (40, offline["activations"])
-    assert live["rmse"] == pytest.approx(offline["rmse"], rel=1e-9 if rate == "max" else 0.5)
+    assert live["rmse"] == pytest.approx(offline["rmse"], rel=1e-9)
 
 
 def test_replay_refuses_a_recording_that_does_not_match(cli, write, tmp_path):
@@ -210,7 +219,7 @@ def test_a_strangers_messages_do_not_disturb_a_lockstep(graph, write, tmp_path):
     scenario, summary = write(plain()), tmp_path / "summary.json"
     for name in ("selector", "fusion"):
         graph.start(name, scenario, lockstep=True)
-    field = graph.start("sensor_field", scenario, rate="max", steps=100, summary=str(summary))
+    field = graph.start("sensor_field", scenario, steps=100, summary=str(summary), **LOCKSTEP)
     graph.wait(lambda: field.poll() == 0, lambda: stranger.publish(PoseWithCovarianceStamped()))
     expected = simulate(parse_scenario(plain()), 100).rmse
     assert json.loads(summary.read_text())["rmse"] == pytest.approx(expected)
@@ -228,10 +237,10 @@ def test_two_networks_run_side_by_side_under_other_names(graph, write, tmp_path)
         graph.start("fusion", scenario, *rules, lockstep=True)
         summary = str(tmp_path / f"{name}.json")
         fields[name] = graph.start(
-            "sensor_field", scenario, *rules, rate="max", steps=30.0, seed=seed, summary=summary
+            "sensor_field", scenario, *rules, steps=30.0, seed=seed, summary=summary, **LOCKSTEP
         )
     for seed, (name, field) in enumerate(fields.items()):
-        assert field.wait(90) == 0
+        assert field.wait(PATIENCE) == 0
         rmse = json.loads((tmp_path / f"{name}.json").read_text())["rmse"]
         assert rmse == pytest.approx(simulate(parse_scenario(plain()), 30, seed).rmse)
     graph.wait(lambda: graph.node.count_publishers("/north/orders") == 1)

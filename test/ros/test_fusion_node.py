@@ -9,7 +9,7 @@ import pytest
 pytest.importorskip("rclpy")
 
 from geometry_msgs.msg import Point, PointStamped, PoseWithCovarianceStamped, TransformStamped
-from live import awake, place_of, stamp_of
+from live import awake, place_of, rows_of, stamp_of
 from nav_msgs.msg import Odometry
 from rclpy.qos import qos_profile_sensor_data
 from rosgraph_msgs.msg import Clock
@@ -238,6 +238,7 @@ def test_a_driver_that_streams_while_active_is_true_gets_no_warning(graph, write
     drivers = {name: graph.publisher(PointStamped, f"sensors/{name}/measurement") for name in names}
     random = np.random.default_rng(0)
     streamed = set()
+    states = graph.collect(PointCloud2, "target/state")
 
     def switched_on():
         """Return the sensors whose switch is on, once the switches agree with the last plan."""
@@ -262,7 +263,12 @@ def test_a_driver_that_streams_while_active_is_true_gets_no_warning(graph, write
         stream(sensors, range(5))
         clock.end_step()
 
-    clock.wait_for_nodes()
+    def is_plan_known():
+        """Until fusion has found `activation`, it misses readings of the sleeping sensors."""
+        return states and "missed" not in rows_of(states[-1])[0]
+
+    clock.until(is_plan_known, lambda: stream(switched_on(), [0]))
+    streamed.clear()
     for _ in range(18):
         stream_a_step()
     graph.wait(lambda: streamed == set(names), stream_a_step)

@@ -53,6 +53,8 @@ def test_each_display_has_its_topic_and_tracks_come_in_float32_beside_float64(gr
         )
         assert publisher.topic_type.endswith(f"/{kind}")
 
+    graph.wait(lambda: tracks)  # From now on, every step is on this topic.
+    points.clear()
     drawn = graph.wait(lambda: points and points[-1].width > 1 and points[-1])
     (exact,) = graph.wait(lambda: [one for one in tracks if one.header == drawn.header])
     assert [(f.name, f.offset, f.datatype) for f in drawn.fields] == [

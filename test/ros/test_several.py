@@ -82,7 +82,8 @@ def test_the_replay_of_scans_matches_analyze(cli, write, tmp_path):
 def test_tags_on_topics_of_their_own_get_an_odometry_each_until_they_go(graph, write):
     document = fast(hall("range", ["cart-1", "tag*"], side=2))
     scenario = parse_scenario(document := {**document, "fusion": {"forget_after": 1}})
-    graph.start("fusion", write(document))
+    clock = graph.clock(several_targets=True)
+    clock.start("fusion", write(document))
     truth = {"cart_1": np.array([8.0, 12, 0]), "tag7": np.array([13.0, 6, 0])}
     outputs = {name: graph.collect(Odometry, f"targets/{name}/estimate") for name in truth}
     tracks, markers = (
@@ -99,51 +100,52 @@ def test_tags_on_topics_of_their_own_get_an_odometry_each_until_they_go(graph, w
         for (sensor, name), publisher in inputs.items():
             if name in truth:
                 distance = float(np.linalg.norm(truth[name] - scenario.network.positions[sensor]))
-                publisher.publish(graph.stamped(Range(range=distance, max_range=50.0)))
+                publisher.publish(clock.stamped(Range(range=distance, max_range=50.0)))
 
     def is_near(name):
         return outputs[name] and np.linalg.norm(place_of(outputs[name][-1]) - truth[name][:2]) < 0.1
 
-    graph.wait(lambda: all(map(is_near, truth)), send)
+    clock.until(lambda: all(map(is_near, truth)), send)
     assert outputs["cart_1"][-1].child_frame_id == "cart-1"
-    graph.wait(
+    clock.until(
         lambda: markers and {"cart-1", "tag7"} <= {m.text for m in markers[-1].markers}, send
     )
     assert [row["target"] for row in rows_of(tracks[-1])] == ["cart-1", "tag7"]
     del truth["tag7"]
-    graph.wait(lambda: len(rows_of(tracks[-1])) == 1, send)
-    graph.wait(lambda: not graph.node.count_publishers("/targets/tag7/estimate"), send)
+    clock.until(lambda: len(rows_of(tracks[-1])) == 1, send)
+    clock.until(lambda: not graph.node.count_publishers("/targets/tag7/estimate"), send)
     topic = "/sensors/s1/measurement/tag7"
     graph.node.destroy_publisher(inputs.pop((0, "tag7")))
-    graph.wait(lambda: not graph.node.count_subscribers(topic), send)
+    clock.until(lambda: not graph.node.count_subscribers(topic), send)
     inputs[0, "tag7"], truth["tag7"] = graph.publisher(Range, topic), np.array([6.0, 6, 0])
-    graph.wait(lambda: is_near("tag7"), send)
+    clock.until(lambda: is_near("tag7"), send)
 
 
 def test_scans_of_either_type_make_tracks_and_empty_ones_end_them(graph, write):
     document = fast(cameras())
     # c1 stands at (11, 0), and reports in its own frame.
     document["sensors"][1].update(yaw=np.pi / 2)
-    graph.start("fusion", write(document))
+    clock = graph.clock(several_targets=True)
+    clock.start("fusion", write(document))
     tracks, seen = graph.collect(PointCloud2, "targets/tracks"), graph.diagnostics()
     first = graph.publisher(PoseArray, "sensors/c0/measurement")
     second = graph.publisher(PointCloud2, "sensors/c1/measurement")
     people = [(2.0, 3.0), (7.0, 8.0)]
 
     def send():
-        first.publish(graph.stamped(poses(*people)))
+        first.publish(clock.stamped(poses(*people)))
         rows = [(y, 11 - x, 0, 0.9) for x, y in people] + [(np.nan,) * 4]
-        second.publish(graph.stamped(cloud_of(["x", "y", "z", "score"], rows), "c1_link"))
+        second.publish(clock.stamped(cloud_of(["x", "y", "z", "score"], rows), "c1_link"))
 
-    graph.wait(lambda: seen["/fusion"].get("targets") == "2", send)
+    clock.until(lambda: seen["/fusion"].get("targets") == "2", send)
     found = sorted((row["x"], row["y"], row["id"]) for row in rows_of(tracks[-1]))
     assert np.array(found)[:, :2] == pytest.approx(np.array(people), abs=0.01)
     people.pop()
-    graph.wait(lambda: [row["id"] for row in rows_of(tracks[-1])] == [found[0][2]], send)
+    clock.until(lambda: [row["id"] for row in rows_of(tracks[-1])] == [found[0][2]], send)
     flood = cloud_of("xyz", np.random.default_rng(0).uniform(20, 30, (2000, 3)))
-    graph.wait(
+    clock.until(
         lambda: "dropped_too_many_readings" in seen["/fusion"],
-        lambda: second.publish(graph.stamped(flood)),
+        lambda: second.publish(clock.stamped(flood)),
     )
 
 
@@ -186,20 +188,25 @@ def test_the_selector_alone_follows_another_trackers_tracks(graph, write, kind):
 
 
 def test_tags_that_are_spelt_alike_in_topics_get_a_topic_each(graph, write):
-    node = graph.start("fusion", write(fast(hall("position", ["tag*"], side=2))))
+    clock = graph.clock(several_targets=True)
+    node = clock.start("fusion", write(fast(hall("position", ["tag*"], side=2))))
     plain = graph.collect(Odometry, "targets/tag_1/estimate")
     publisher, names = graph.publisher(Odometry, "sensors/s1/measurement"), ["tag-1"]
+    random = np.random.default_rng(0)
 
     def send():
         for name in names:
-            message = graph.stamped(Odometry(child_frame_id=name))
-            message.pose.pose.position = Point(x=np.random.normal(5, 0.1), y=5.0)
+            message = clock.stamped(Odometry(child_frame_id=name))
+            message.pose.pose.position = Point(x=random.normal(5, 0.1), y=5.0)
             publisher.publish(message)
 
-    assert graph.wait(lambda: plain, send)[0].child_frame_id == "tag-1"
+    assert clock.until(lambda: plain, send)[0].child_frame_id == "tag-1"
     names.append("tag_1")
-    topic = graph.wait(lambda: re.search(r"'tag-1' is spelt like .* see (\S+)", node.log()), send)[
-        1
-    ]
-    assert graph.more(graph.collect(Odometry, topic), 3, send)[-1].child_frame_id == "tag-1"
-    assert {one.child_frame_id for one in graph.more(plain, 6, send)[-4:]} == {"tag_1"}
+    clash = clock.until(lambda: re.search(r"'tag-1' is spelt like .* see (\S+)", node.log()), send)
+    moved = graph.collect(Odometry, clash[1])
+    clock.until(lambda: moved and plain[-1].child_frame_id == "tag_1", send)
+    moved.clear()
+    plain.clear()
+    clock.run(6, send)
+    assert [estimate.child_frame_id for estimate in moved] == ["tag-1"] * 6
+    assert [estimate.child_frame_id for estimate in plain] == ["tag_1"] * 6

@@ -8,22 +8,19 @@ import numpy as np
 import pytest
 from live import awake, rows_of, stamp_of
 from scenarios import cameras, hall, lopsided_hall, plain, two_halls
+from sites import site
 
 from sensorsel_ros import parse_scenario, simulate
-from sensorsel_ros.learning import storage
-from sensorsel_ros.learning.knowledge import Knowledge
-from sensorsel_ros.model.corrections import Figure
 
 pytest.importorskip("rclpy")
 from nav_msgs.msg import Odometry
 from sensor_msgs.msg import PointCloud2, Range
 from std_srvs.srv import Trigger
-from trajectory_msgs.msg import JointTrajectory
 from visualization_msgs.msg import MarkerArray
 
 
-def start_share(graph, scenario, share, name="", **parameters):
-    node = f"__node:={name or f'fusion_{share[0]}'}"
+def start_share(graph, scenario, share, **parameters):
+    node = f"__node:=fusion_{share[0]}"
     return graph.start("fusion", scenario, "-r", node, share=share, **parameters)
 
 
@@ -58,16 +55,28 @@ def test_targets_that_cannot_be_shared_are_refused(cli, write, document, words):
 
 
 def test_a_share_hears_only_its_tags_and_begins_with_the_sites_learnt_file(graph, write, tmp_path):
-    document, common = hall("range", ["a", "b"], side=2), tmp_path / "learnt.json"
-    known = Knowledge(settled={Figure("bias", "range", 0): (0.5, 1e-4)})
-    storage.save(known, parse_scenario(document), common)
-    others = graph.node.create_publisher(Range, "sensors/s1/measurement/a", 10)
-    start_share(graph, write(document), "2/2", learnt_file=str(common))
-    graph.publisher(Range, "sensors/s1/measurement/b")
+    document = site(targets=["a", "b"])
+    scenario = write(document)
+    for sensor in document["sensors"]:
+        sensor["bias"] = 0.6
+    biased = write(document, "true.yaml")
+    common = tmp_path / "learnt.json"
+    elsewhere = ("-r", "__ns:=/before")
+    whole = graph.start("fusion", scenario, *elsewhere, lockstep=True, learnt_file=str(common))
+    selector = graph.start("selector", scenario, *elsewhere, lockstep=True)
+    field = graph.start("sensor_field", biased, *elsewhere, rate="max", steps=100, patience=3600)
+    graph.wait(lambda: field.poll() == 0)
+    for node in (selector, whole):
+        node.terminate()
+        assert node.wait(60) == 0
+
+    others = graph.node.create_publisher(Range, "sensors/a1/measurement/a", 10)
+    start_share(graph, scenario, "2/2", learnt_file=str(common))
+    graph.publisher(Range, "sensors/a1/measurement/b")
     own, view = graph.collect(Odometry, "targets/b/estimate"), graph.diagnostics()
     status = graph.wait(lambda: own and view.get("/fusion_2"))
     assert (status["share"], status["learnt_file"]) == ("2/2", str(tmp_path / "learnt.2of2.json"))
-    assert "s1" in status["learnt"]
+    assert "all ranges" in status["learnt"]
     assert not others.get_subscription_count()
     assert not any(map(graph.node.count_publishers, ("/targets/a/estimate", "/targets/tracks")))
 
@@ -76,45 +85,54 @@ def test_a_share_hears_only_its_tags_and_begins_with_the_sites_learnt_file(graph
 def test_a_share_dies_rejoins_and_is_claimed_twice(graph, write):
     scenario, view = write(two_halls()), graph.diagnostics()
     tracks = graph.collect(PointCloud2, "targets/tracks")
-    plans = graph.collect(JointTrajectory, "activation")
-    graph.start("selector", scenario, energy_file="none")
-    graph.start("sensor_field", scenario, shares=2)
-    _, second = (start_share(graph, scenario, share) for share in ("1/2", "2/2"))
+    clock = graph.clock(several_targets=True)
+    clock.start("selector", scenario, energy_file="none")
+    clock.start("sensor_field", scenario, shares=2)
+    clock.start("fusion", scenario, name="fusion_1", share="1/2")
+    second = clock.start("fusion", scenario, name="fusion_2", share="2/2")
 
     def sure_of():
         return [r["target"] for r in rows_of(tracks[-1]) if r["covariance"] < 0.1] if tracks else []
 
+    def halls_awake(plans):
+        return {name[0] for plan in plans for name in awake(plan)}
+
     def says(words):
         return words in view["/selector"].get("message", "")
 
-    graph.wait(lambda: sure_of() == ["west", "east"])
+    clock.until(lambda: sure_of() == ["west", "east"])
     markers = graph.collect(MarkerArray, "markers")
-    graph.wait(
+    clock.until(
         lambda: (
             {(m.text, m.id) for all_ in markers for m in all_.markers if m.text}
             == {("west", 0), ("east", 1)}
         )
     )
-    watch = graph.start("watch", scenario, port=0)
+    watch = graph.start("watch", scenario, port=0, use_sim_time=True)
     url = graph.wait(lambda: re.search(r"Watch at (\S+)", watch.log()))[1]
 
     def shown():
         with build_opener(ProxyHandler({})).open(f"{url}state") as answer:
             return [row[0] for row in json.load(answer)["tracks"]]
 
-    graph.wait(lambda: shown() == ["west", "east"])
+    clock.until(lambda: shown() == ["west", "east"])
     second.kill()
-    graph.wait(lambda: says("no fusion node has 2/2") and shown() == ["west"])
-    assert {name[0] for plan in graph.more(plans, 10) for name in awake(plan)} == {"w"}
+    clock.forget("fusion_2")
+    clock.until(lambda: says("no fusion node has 2/2") and shown() == ["west"])
+    clock.until(lambda: halls_awake(clock.plans[-1:]) == {"w"})
+    clock.plans[:-1] = []
+    clock.run(10)
+    assert halls_awake(clock.plans) == {"w"}
     assert [row["target"] for row in rows_of(tracks[-1])] == ["west"]
-    start_share(graph, scenario, "2/2")
-    graph.wait(lambda: sure_of() == ["west", "east"] and not says("2/2"))
+    clock.start("fusion", scenario, name="fusion_2", share="2/2")
+    clock.until(lambda: sure_of() == ["west", "east"] and not says("2/2"))
     assert view["/selector"]["shares"] == "1/2, 2/2"
-    twin = start_share(graph, scenario, "2/2", "twin")
-    graph.wait(lambda: says("several fusion nodes claim 2/2"))
+    twin = clock.start("fusion", scenario, name="twin", share="2/2")
+    clock.until(lambda: says("several fusion nodes claim 2/2"))
     twin.terminate()
-    graph.start("fusion", scenario)
-    graph.wait(lambda: says("claim 1/1, 1/2, 2/2"))
+    clock.forget("twin")
+    clock.start("fusion", scenario)
+    clock.until(lambda: says("claim 1/1, 1/2, 2/2"))
 
 
 @pytest.mark.long

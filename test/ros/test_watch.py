@@ -35,10 +35,18 @@ def test_a_bare_watch_finds_the_nodes_and_shows_all_that_they_do(graph, write, b
     def count(selector):
         return browser.execute_script(f"return document.querySelectorAll('{selector}').length")
 
+    def counts_while_three_are_awake():
+        """Read the status and the map in one script, so that both show the same step."""
+        status, counts = browser.execute_script(
+            "return [document.getElementById('status').innerText,"
+            " arguments[0].map(selector => document.querySelectorAll(selector).length)]",
+            [".awake", ".faulty", "ellipse", "#plan tr"],
+        )
+        return "3 of 4 sensors are awake, chosen by auto. 2 targets" in status and counts
+
     graph.wait(lambda: "zero" in text("faulty") and "%" in text("batteries"))
     graph.wait(lambda: "zero: d" in text("warnings"))
-    graph.wait(lambda: "3 of 4 sensors are awake, chosen by auto. 2 targets" in text("status"))
-    assert [count(one) for one in (".awake", ".faulty", "ellipse", "#plan tr")] == [3, 1, 2, 2]
+    assert graph.wait(counts_while_three_are_awake) == [3, 1, 2, 2]
     assert HOSTILE in text("batteries")
     assert "<b>cart" in text("tracks")
     assert (count("img, b"), misplaced_labels(browser), browser.get_log("browser")) == (0, [], [])

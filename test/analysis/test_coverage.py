@@ -27,6 +27,7 @@ def importance_of(document):
     return importance(parse_scenario(document), path.points())
 
 
+@pytest.mark.long
 def test_what_it_calls_spare_can_go_and_what_it_calls_needed_cannot():
     """Two sharp anchors in neighbouring corners fix a place in the hall. The rest add little."""
     document = site(fusion={"learn": False})

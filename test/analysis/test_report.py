@@ -96,6 +96,7 @@ def test_tags_get_colours_and_clear_labels_over_views_and_a_floor_plan(
 
 
 @pytest.mark.parametrize("noise", [0.01, 1e-5])
+@pytest.mark.long
 def test_a_verdict_that_cannot_be_trusted_says_so_first(cli, write, tmp_path, noise):
     readings, truth = record(ring(4), tmp_path, 30)
     given = readings, "--truth", truth, "--scenario", write(ring(4, noise=noise))

@@ -41,6 +41,7 @@ def test_empty_scans_count_with_or_without_a_row(cli, write, tmp_path, blanks):
     assert "GOSPA" in result["verdict"]["text"][0]
 
 
+@pytest.mark.long
 def test_without_truth_or_without_any_track_there_is_still_a_report(cli, write, tmp_path):
     readings = record_several(cameras(), tmp_path, 20)[0]
     report = "--report", tmp_path / "r.html", "--force"

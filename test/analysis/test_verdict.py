@@ -60,6 +60,7 @@ def test_dropped_readings_are_named_by_sensor_cause_and_share(cli, analyze):
 
 
 @pytest.mark.parametrize("has_truth", [True, False])
+@pytest.mark.long
 def test_no_count_is_recommended_while_all_sensors_together_go_wrong(cli, analyze, has_truth):
     arguments = analyze(ring(4, bias=0.8), {**ring(4), "fusion": {"learn": False}}, 60)
     verdict = cli.json(*arguments[:2], *arguments[2 if has_truth else 4 :])["verdict"]

@@ -32,6 +32,7 @@ def calibrated(cli, write, tmp_path, monkeypatch):
     return calibrated
 
 
+@pytest.mark.long
 def test_shadows_are_mapped_drawn_and_moved_with_the_scenario(calibrated, tmp_path):
     path = tour(700)[::2]
     result = calibrated(with_shadows(path, 0), path, "--report", tmp_path / "a.html")

@@ -76,6 +76,7 @@ def test_it_names_two_sensors_that_are_swapped(calibrated, kind, count):
 
 
 @pytest.mark.parametrize(("count", "shift"), [(8, 1.0), (5, 2.0), (6, 6.0)])
+@pytest.mark.long
 def test_it_names_a_sensor_whose_position_is_wrong(calibrated, count, shift):
     places = PLACES[:count].copy()
     places[4, 0] += shift

@@ -16,11 +16,16 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
 import yaml
+from hypothesis.internal.conjecture import providers
 
 from sensorsel_ros.cli.main import main
 
 ROOT = Path(__file__).resolve().parents[1]
 QUIET = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-sync"
+
+# Hypothesis also draws from the constants of whichever modules are loaded, and has no setting for
+# that. A seeded test's examples would then change with the tests that ran before it.
+providers._get_local_constants = lambda: providers._local_constants
 
 
 @pytest.fixture(autouse=True)

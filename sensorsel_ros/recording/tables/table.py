@@ -276,9 +276,18 @@ def _sense(lines: list[list[str]]) -> tuple[float, int]:
     split = [cells for cells in lines if len(cells) > 1]
     numbers = sum(sum(map(is_number, cells)) for cells in split)
     data = [cells for cells in lines if any(map(is_number, cells)) or len(cells) == 1]
-    # A cell that holds another separator is really several, as where commas are decimal ones.
-    pieces = (1 + sum(map(cell.count, ";\t|")) for cells in data for cell in cells if cell)
-    return numbers / max(sum(pieces), 1), bool(split)
+    pieces = sum(_pieces_in(cell) for cells in data for cell in cells if cell)
+    return numbers / max(pieces, 1), bool(split)
+
+
+def _pieces_in(cell: str) -> int:
+    """Digits around another separator are really several cells, as where commas are decimal ones.
+
+    Without digits it is a note, which may hold any mark.
+    """
+    if not any(map(str.isdigit, cell)):
+        return 1
+    return 1 + sum(map(cell.count, ";\t|"))
 
 
 def _is_data(cells: list[str]) -> bool:

@@ -113,6 +113,12 @@ def test_a_table_reads_back_as_it_was_written(tmp_path_factory, form, data):
     assert sorted(readings_in(path, SITE, **flags)) == sorted(readings)
 
 
+def test_a_note_full_of_other_separators_does_not_hide_the_real_one(tmp_path):
+    path = tmp_path / "log.txt"
+    path.write_text('time\ta0\tB7\tnote\n0.0\t1.5\t\t\n0.0\t\t2.5\t";\t;"\n')
+    assert readings_in(path, SITE) == [(0, "a0", 1.5), (0, "B7", 2.5)]
+
+
 @FORMS
 @SEEDED
 @given(data=st.data())

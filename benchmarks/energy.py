@@ -6,7 +6,7 @@ from common import DATA, table
 
 import numpy as np
 from joblib import Parallel, delayed
-from recordings import halves, run
+from recorded_runs import halves, run
 
 from sensorsel_ros import load_scenario, parse_scenario
 from sensorsel_ros.analysis.compare import compare

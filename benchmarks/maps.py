@@ -7,7 +7,7 @@ from pathlib import Path
 from common import DATA, table, timed
 
 import numpy as np
-from recordings import run, scenario_at
+from recorded_runs import run
 
 from sensorsel_ros import load_scenario, parse_scenario, simulate
 from sensorsel_ros.calibration.calibrate import calibrate
@@ -35,7 +35,7 @@ def step_times(document, play):
 
 
 def real(path, learn, check):
-    document = calibrate(scenario_at(path), learn).document
+    document = calibrate(load_scenario(DATA / path), learn).document
     return step_times(document, lambda scenario: Loop(scenario).run(Recorded(scenario, check)))
 
 

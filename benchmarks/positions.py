@@ -6,7 +6,7 @@ from common import DATA, table
 
 import numpy as np
 from joblib import Parallel, delayed
-from recordings import run
+from recorded_runs import run
 
 from sensorsel_ros import load_scenario
 from sensorsel_ros.calibration.placing import placements

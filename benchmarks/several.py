@@ -9,7 +9,7 @@ from common import DATA, hall, table, timed
 
 import numpy as np
 from joblib import Parallel, delayed
-from recordings import WALKS, run
+from recorded_runs import WALKS, run
 
 from sensorsel_ros import load_scenario, make_problem, parse_scenario, select, simulate
 from sensorsel_ros.analysis.compare import compare

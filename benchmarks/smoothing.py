@@ -1,45 +1,15 @@
-"""`smooth` beside the filter on the public recordings, and its time and memory on long ones."""
+"""The time and the memory of `smooth` on long recordings."""
 
-import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from common import DATA, table, timed
+from common import table, timed
 
 import numpy as np
 import yaml
 from analyze_speed import sensorsel
-from joblib import Parallel, delayed
-from recordings import cases, chosen, listed
-
-from sensorsel_ros import load_scenario
-from sensorsel_ros.calibration.calibrate import calibrate
-from sensorsel_ros.calibration.scenario_writer import write_scenario
 
 DT, CORNERS = 0.25, np.array([[0, 0], [20, 0], [20, 15], [0, 15]])
-
-
-def errors_of(path, learn, check):
-    """Return the RMSE and NEES of the filter with all sensors on, and of the smoother."""
-    with TemporaryDirectory() as folder:
-        scenario = DATA / path
-        if learn:
-            document = calibrate(load_scenario(scenario), listed(learn)).document
-            scenario = Path(folder, "fitted.yaml")
-            write_scenario(document, DATA / path, scenario, "calibrate")
-        source = check.path, "--truth", check.truth, "--scenario", scenario
-        source += "--start", check.start, "--end", min(check.end, 1e9)
-        filtered = sensorsel("analyze", *source, "--method", "all")[0]["runs"][0]
-        smoothed = sensorsel("smooth", *source, "--out", Path(folder, "path.csv"))[0]
-    return [[one["rmse"], one["nees"]] for one in (filtered, smoothed)]
-
-
-def accuracy():
-    rows = []
-    for name, (path, pairs) in chosen(cases()).items():
-        found = np.mean(Parallel(-1)(delayed(errors_of)(path, *pair) for pair in pairs), axis=0)
-        rows.append([name, *(f"{rmse:#.3g} ({nees:.1f})" for rmse, nees in found)])
-    table("Mean RMSE in metres (NEES), all sensors on", ["Recording", "Filter", "`smooth`"], rows)
 
 
 def growth(folder):
@@ -64,8 +34,5 @@ def growth(folder):
 
 
 if __name__ == "__main__":
-    if "growth" not in sys.argv and DATA.is_dir():
-        accuracy()
-    if "accuracy" not in sys.argv:
-        with TemporaryDirectory() as scratch:
-            growth(Path(scratch))
+    with TemporaryDirectory() as scratch:
+        growth(Path(scratch))

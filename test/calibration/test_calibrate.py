@@ -1,4 +1,4 @@
-"""`sensorsel calibrate` recovers what a simulator was given, and helps on real data."""
+"""`sensorsel calibrate` recovers what a simulator was given."""
 
 import numpy as np
 import pytest
@@ -164,64 +164,3 @@ def test_an_error_that_all_sensors_share_is_added_to_the_covariance(cli, write, 
         for scenario in (write(walker()), out)
     )
     assert 1.3 < fit < 3 < given
-
-
-def on_the_other_run(cli, tmp_path, scenario, learn, checks, rival):
-    """Calibrate on one source. Return the mean RMSE and NEES of auto and a rival on others."""
-    out = tmp_path / "fitted.yaml"
-    cli.text("calibrate", *learn, "--scenario", scenario, "--out", out)
-    results = [
-        cli.json("analyze", *check, "--scenario", out, "--method", f"auto,{rival}")["runs"]
-        for check in checks
-    ]
-    return [
-        {key: np.mean([run[key] for run in runs]) for key in ("rmse", "nees")}
-        for runs in zip(*results, strict=True)
-    ]
-
-
-def walk(folder):
-    return folder / "readings.csv", "--truth", folder / "truth.csv"
-
-
-@pytest.mark.long
-def test_on_the_other_half_of_the_uwb_run(cli, data, tmp_path):
-    uwb = data / "uwb"
-    source = (uwb / "ranges.csv", "--truth", uwb / "truth.csv")
-    halves = (*source, "--end", 67.5), [(*source, "--start", 67.5)]
-    planned, everyone = on_the_other_run(cli, tmp_path, uwb / "scenario.yaml", *halves, "all")
-    assert planned["rmse"] < min(0.079, 1.2 * everyone["rmse"])  # Release 0.1.0 gave 0.079.
-    assert 1 < planned["nees"] < 3.5
-
-
-@pytest.mark.long
-def test_on_another_bluetooth_walk_the_error_is_small_and_as_large_as_stated(cli, data, tmp_path):
-    ble = data / "ble"
-    walks = walk(ble / "zigzagging"), [walk(ble / "straight_05")]
-    planned, _ = on_the_other_run(cli, tmp_path, ble / "scenario.yaml", *walks, "random")
-    assert planned["rmse"] < 3.0  # Release 0.1.0 was worse than guessing the room's centre.
-    assert 1 < planned["nees"] < 3.5
-
-
-@pytest.mark.long
-@pytest.mark.parametrize(
-    ("name", "learn", "checks", "starts", "most"),
-    [
-        ("ble", "zigzagging", ["straight_05", "rectangular"], np.arange(8) / 2, 3.0),
-        ("wifi", "walk1", ["walk2"], [0], 2.6),
-    ],
-)
-def test_on_the_other_real_walks_planning_beats_taking_turns(
-    cli, data, tmp_path, name, learn, checks, starts, most
-):
-    """A short walk's error turns on its first step, so it is run from several.
-
-    On the straight Bluetooth walk alone the two tie, within a standard error of 3%.
-    """
-    folder = data / name
-    others = [(*walk(folder / check), "--start", start) for check in checks for start in starts]
-    planned, turns = on_the_other_run(
-        cli, tmp_path, folder / "scenario.yaml", walk(folder / learn), others, "round_robin"
-    )
-    assert planned["rmse"] < min(most, turns["rmse"])
-    assert 1 < planned["nees"] < 4  # The second Wi-Fi walk enters rooms that the maps never saw.

@@ -94,7 +94,8 @@ def test_what_a_solver_prints_from_c_stays_out_of_the_json(write):
 
 def test_ctrl_c_inside_scs_ends_the_command(write):
     code = (
-        "import os, scs, sys; from sensorsel_ros import programs; solve = scs.SCS.solve;"
+        "import os, scs, signal, sys; from sensorsel_ros import programs; solve = scs.SCS.solve;"
+        "signal.signal(2, signal.default_int_handler);"  # A shell's background jobs ignore Ctrl-C.
         "scs.SCS.solve = lambda *a, **k: (os.write(2, b'solving\\n'), solve(*a, **k))[1];"
         "sys.exit(programs.sensorsel())"
     )

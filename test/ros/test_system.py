@@ -176,7 +176,7 @@ def test_diagnostics_name_stuck_zero_and_biased_sensors_until_they_mend(graph, w
     document["selection"]["count"] = 7
     kinds = {"stuck": "a0", "zero": "a2", "outlier": "a4"}
     faults = [
-        {"kind": kind, "sensors": sensor, "from": 10, "to": 70, "amount": 3}
+        {"kind": kind, "sensors": sensor, "from": 10, "to": 200, "amount": 3}
         for kind, sensor in kinds.items()
     ]
     scenario = write(with_faults(document, *faults))
@@ -187,9 +187,12 @@ def test_diagnostics_name_stuck_zero_and_biased_sensors_until_they_mend(graph, w
     def named(status):
         return [status[f"{fault}_sensors"] for fault in ("stuck", "zero", "biased")]
 
-    clock.until(lambda: clock.truths)
-    clock.run(60)
-    status = clock.diagnostics("fusion")
+    def status_once_all_are_named():
+        status = clock.diagnostics("fusion")
+        return all(named(status)) and status
+
+    # The field counts its steps from its own start, which may be before fusion hears it.
+    status = graph.wait(status_once_all_are_named, lambda: clock.run(30))
     assert named(status) == ["a0", "a2", "a4"]
     assert "stuck: a0; zero: a2; biased: a4" in status["message"]
     view = graph.diagnostics()

@@ -2,9 +2,10 @@
 
 import csv
 import json
+import re
 from contextlib import suppress
 from io import BytesIO, StringIO
-from zipfile import ZipFile
+from zipfile import ZIP_DEFLATED, ZipFile, ZipInfo
 
 import pytest
 from hypothesis import given, settings
@@ -67,7 +68,16 @@ def as_workbook(draw, rows):
     for row in [[]] * draw(st.integers(0, 2)) + rows:
         book.active.append(margin + row)
     book.save(contents := BytesIO())
-    return contents.getvalue()
+    return without_dates(contents)
+
+
+def without_dates(workbook):
+    """A workbook holds the time at which it was saved, and an example must repeat to the byte."""
+    with ZipFile(workbook) as dated, ZipFile(copy := BytesIO(), "w") as file:
+        for name in dated.namelist():
+            part = re.sub(rb"\d{4}-[-\d]+T[:\d]+Z", b"2000-01-01T00:00:00Z", dated.read(name))
+            file.writestr(ZipInfo(name), part, ZIP_DEFLATED)
+    return copy.getvalue()
 
 
 @st.composite

@@ -6,7 +6,7 @@ import numpy as np
 
 from sensorsel_ros.calibration.samples import Keys
 from sensorsel_ros.calibration.scenario_writer import calibrated_document, digits
-from sensorsel_ros.model.corrections import Corrections, Figure, gains_and_shifts
+from sensorsel_ros.model.corrections import Corrections, Parameter, gains_and_shifts
 from sensorsel_ros.model.effects.bias import Bias, Scale
 from sensorsel_ros.model.effects.noise_floor import NoiseFloor
 from sensorsel_ros.scenario.scenario import Scenario
@@ -28,13 +28,13 @@ def corrected_document(scenario: Scenario, corrections: Corrections) -> dict[str
             reference, exponent = gain * sensor.parameters
             keys[place] = {"reference": reference + bias, "exponent": exponent, "bias": None}
             if NoiseFloor in sensor.effects:
-                lift = sensor.figures_of(Bias)[0] + site.get(Figure("bias", "rssi", place), 0.0)
+                lift = sensor.figures_of(Bias)[0] + site.get(Parameter("bias", "rssi", place), 0.0)
                 keys[place]["floor"] = sensor.effects[NoiseFloor][0] + lift
         else:
             scale = gain[0] * sensor.figures_of(Scale)[0, 0]
             keys[place] = {"bias": bias, "scale": None if scale == 1 else scale}
     document = calibrated_document(scenario, keys, scenario.network.joint_noise)
-    if rise := site.get(Figure("height")):
+    if rise := site.get(Parameter("height")):
         document["motion"]["height"] = digits(scenario.motion.height + rise)
     if scenario.targets and scenario.targets.listed:
         document["targets"] = targets_with(scenario, document["targets"], corrections)
@@ -54,8 +54,8 @@ def targets_with(scenario: Scenario, entries: list[Any], corrections: Correction
             if key.target == target.id:
                 own[key._replace(target=None)] = own.get(key._replace(target=None), 0.0) + value
         keys: Keys = {}
-        if (rise := own.pop(Figure("height"), None)) is not None:
-            rise += corrections.get(Figure("height"), 0.0)
+        if (rise := own.pop(Parameter("height"), None)) is not None:
+            rise += corrections.get(Parameter("height"), 0.0)
             keys["height"] = digits(scenario.motion.height + rise)
         if own:
             keys["offset"] = {key.quantity: digits(value) for key, value in own.items()}

@@ -10,7 +10,7 @@ from sensorsel_ros.calibration.samples import samples_of
 from sensorsel_ros.calibration.walks import Walk
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.learning.figures import prior_variances
-from sensorsel_ros.model.corrections import Figure
+from sensorsel_ros.model.corrections import Parameter
 from sensorsel_ros.scenario.scenario import Scenario
 
 _STEPS, _CELLS = 40, 40  # steps tried, spread over the walks, and places along each side
@@ -78,7 +78,7 @@ def _tables(
     seen = network.observe(motion.at_rest(points)[:, None], sensors)
     cell = np.array([side[1] - side[0] for side in sides])
     variances = seen.noise[..., 0, 0] + seen.jacobians[:, :, 0, motion.position] ** 2 @ cell**2 / 4
-    biases = [Figure("bias", quantities[sensor], sensor) for sensor in sensors[is_used].tolist()]
+    biases = [Parameter("bias", quantities[sensor], sensor) for sensor in sensors[is_used].tolist()]
     variances[:, is_used] += prior_variances(network, biases)
     return measured, seen.values[..., 0], variances
 

@@ -21,7 +21,7 @@ from sensorsel_ros.learning.evidence import likeliest_variances
 from sensorsel_ros.learning.figures import prior_variances
 from sensorsel_ros.learning.learner import Learner
 from sensorsel_ros.learning.stretch import Heard, Stretch
-from sensorsel_ros.model.corrections import Corrections, Figure, corrected
+from sensorsel_ros.model.corrections import Corrections, Parameter, corrected
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.scenario.scenario import Scenario, parse_scenario
 
@@ -47,7 +47,7 @@ class PathFinder:
         self._blocked: tuple[int, ...] = ()
         self._random = np.random.default_rng(0)
         self.corrections: Corrections = {}
-        self._wrong = {Figure("scale", "range")}  # At first a scale stands in for any detours.
+        self._wrong = {Parameter("scale", "range")}  # At first a scale stands in for any detours.
         self.pinned = 0  # steps at which the truth was used
 
     @property
@@ -117,13 +117,13 @@ class PathFinder:
         is_fitted = self._model is not self._scenario
         return [PathFit(Stretch(s, walk.target), is_fitted=is_fitted) for s in _stretches(steps)]
 
-    def _is_open(self, key: Figure) -> bool:
+    def _is_open(self, key: Parameter) -> bool:
         """Biases are always fitted. Detours grow with distance, and leave no room for a scale."""
-        if self._blocked and key == Figure("scale", "range"):
+        if self._blocked and key == Parameter("scale", "range"):
             return False
         return (key.is_added and key.target is None) or key in self._wrong
 
-    def _plainly_wrong(self, result: Adjustment, stretches: int) -> set[Figure]:
+    def _plainly_wrong(self, result: Adjustment, stretches: int) -> set[Parameter]:
         """Choose among the other figures, which a small error of the place can shift far.
 
         Slow errors may belong to the place and so come back in every stretch, and then the

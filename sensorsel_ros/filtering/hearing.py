@@ -21,7 +21,7 @@ from sensorsel_ros.filtering.mixture import PIECES, Mixture, principal_roots, sp
 from sensorsel_ros.filtering.mixture_update import MOST_KEPT
 from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.filtering.weighing import Pieces
-from sensorsel_ros.model.corrections import Figure, corrected
+from sensorsel_ros.model.corrections import Parameter, corrected
 from sensorsel_ros.model.network import Network
 
 SILENCE_WORTH = 0.5
@@ -124,7 +124,7 @@ class Hearing:
 
 @lru_cache(maxsize=256)
 def _weakened(network: Network, offset: float) -> Network:
-    return corrected(network, {Figure("offset", "rssi", target=""): offset})
+    return corrected(network, {Parameter("offset", "rssi", target=""): offset})
 
 
 def _finer(mixture: Mixture, position: Sequence[int], reach: float) -> Mixture:

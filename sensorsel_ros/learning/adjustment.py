@@ -23,7 +23,7 @@ from sensorsel_ros.learning.evidence import Evidence
 from sensorsel_ros.learning.figures import figures_seen, prior_variances
 from sensorsel_ros.learning.sites import Sites, damped, matched
 from sensorsel_ros.learning.stretch import Heard, Stretch, Values
-from sensorsel_ros.model.corrections import Corrections, Figure
+from sensorsel_ros.model.corrections import Corrections, Parameter
 from sensorsel_ros.model.motion import NANOSECONDS
 
 _PLACE_SHARE = 0.2
@@ -45,7 +45,7 @@ class PathFit:
     """
 
     def __init__(
-        self, stretch: Stretch, free: Collection[Figure] = (), *, is_fitted: bool = False
+        self, stretch: Stretch, free: Collection[Parameter] = (), *, is_fitted: bool = False
     ) -> None:
         self._is_fitted = is_fitted
         self.stretch, self.free, network = stretch, free, stretch.network
@@ -204,11 +204,11 @@ class Adjustment:
     """The figures of some stretches, under the prior of a rough scenario."""
 
     evidence: Evidence
-    corrections: dict[Figure, float]
+    corrections: dict[Parameter, float]
     covariance: Array  # (p, p)
     surprise: float  # minus the log of their prior density, from its peak
 
-    def covariance_of(self, figures: Sequence[Figure]) -> Array:
+    def covariance_of(self, figures: Sequence[Parameter]) -> Array:
         index = {key: place for place, key in enumerate(self.evidence.figures)}
         places = [index[key] for key in figures]
         return self.covariance[np.ix_(places, places)]
@@ -219,7 +219,7 @@ def adjust(
     start: Corrections,
     rounds: int,
     known: Evidence | None = None,
-    held: Collection[Figure] = (),
+    held: Collection[Parameter] = (),
 ) -> Adjustment:
     """Improve the paths, and fit the figures that they see, but for those `held`.
 

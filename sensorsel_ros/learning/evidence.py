@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from sensorsel_ros.common.arrays import Array
-from sensorsel_ros.model.corrections import Figure
+from sensorsel_ros.model.corrections import Parameter
 
 ODDS = np.log(100.0)  # against a figure being wrong, before any reading
 _GROSS = 4.0  # rough deviations; beyond them a figure is a blunder, which is as rare again
@@ -25,7 +25,7 @@ SLIGHTLY = 1 / 9  # of the rough variance; all biases may be so little wrong, to
 class Evidence:
     """The log likelihood of p corrections c is vector . c - c' information c / 2."""
 
-    figures: list[Figure] = field(default_factory=list)
+    figures: list[Parameter] = field(default_factory=list)
     information: Array = field(default_factory=lambda: np.zeros((0, 0)))  # (p, p)
     vector: Array = field(default_factory=lambda: np.zeros(0))  # (p,)
 
@@ -39,7 +39,7 @@ class Evidence:
     def __mul__(self, weight: float) -> Evidence:
         return Evidence(self.figures, weight * self.information, weight * self.vector)
 
-    def over(self, figures: Sequence[Figure]) -> Evidence:
+    def over(self, figures: Sequence[Parameter]) -> Evidence:
         """Return what it says of some figures, if all others are as given."""
         index = {key: place for place, key in enumerate(self.figures)}
         places = [index.get(key, -1) for key in figures]
@@ -76,9 +76,9 @@ def likeliest_variances(evidence: Evidence, rough: Array) -> Array:
     chosen = max((_forward(evidence, rough, start) for start in starts), key=lambda one: one[0])[1]
     # Over a site's few distances, a weak tag passes for a steep path loss. So both are fitted.
     wrong = [key for key, variance in zip(evidence.figures, chosen, strict=True) if variance]
-    if Figure("scale", "rssi") in wrong:
+    if Parameter("scale", "rssi") in wrong:
         chosen = np.maximum(
-            chosen, rough * [k == Figure("offset", "rssi") for k in evidence.figures]
+            chosen, rough * [k == Parameter("offset", "rssi") for k in evidence.figures]
         )
     return chosen
 

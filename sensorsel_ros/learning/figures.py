@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
-from sensorsel_ros.model.corrections import Figure
+from sensorsel_ros.model.corrections import Parameter
 from sensorsel_ros.model.effects.noise_floor import NoiseFloor
 from sensorsel_ros.model.network import Network
 
@@ -35,7 +35,7 @@ def can_learn(network: Network) -> bool:
     return any(figures_seen(network, [sensor], None) for sensor in range(len(network.catalogue)))
 
 
-def figures_seen(network: Network, sensors: Iterable[int], target: str | None) -> list[Figure]:
+def figures_seen(network: Network, sensors: Iterable[int], target: str | None) -> list[Parameter]:
     """Return the figures that bear on some sensors' readings of a target.
 
     A target without a name has no figures but the site's. Linear sensors have none, as nothing
@@ -44,7 +44,7 @@ def figures_seen(network: Network, sensors: Iterable[int], target: str | None) -
     A radio with a floor keeps its exponent, which the floor would let trade against the tag's power
     without end.
     """
-    quantities, found = network.catalogue.quantities, list[Figure]()
+    quantities, found = network.catalogue.quantities, list[Parameter]()
     for sensor in sorted(set(sensors)):
         own = network.catalogue.sensors[sensor]
         if own.shape.blocked.slow or (own.kind == "rssi" and network.catalogue.fades[sensor]):
@@ -53,17 +53,17 @@ def figures_seen(network: Network, sensors: Iterable[int], target: str | None) -
         has_floor = NoiseFloor in own.effects
         for quantity in quantities[sensor].tolist():
             found += [
-                Figure("bias", quantity, sensor),
-                *[Figure("scale", quantity)] * (not has_floor),
+                Parameter("bias", quantity, sensor),
+                *[Parameter("scale", quantity)] * (not has_floor),
             ]
-            found += [Figure("offset", quantity), Figure("offset", quantity, target=target)]
+            found += [Parameter("offset", quantity), Parameter("offset", quantity, target=target)]
             if network.motion.dims < 3 and ("offset", quantity) in _DEVIATIONS and not is_level:
-                found.append(Figure("height", target=target))
+                found.append(Parameter("height", target=target))
     return [key for key in dict.fromkeys(found) if key[:2] in _DEVIATIONS]
 
 
 def prior_variances(
-    network: Network, figures: Iterable[Figure], free: Collection[Figure] = ()
+    network: Network, figures: Iterable[Parameter], free: Collection[Parameter] = ()
 ) -> Array:
     """Return the variance (p,) of each figure's error, if the scenario is a rough one.
 

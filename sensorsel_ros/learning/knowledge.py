@@ -10,7 +10,7 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.learning.evidence import Evidence, likeliest_variances
 from sensorsel_ros.learning.figures import prior_variances
-from sensorsel_ros.model.corrections import Figure
+from sensorsel_ros.model.corrections import Parameter
 from sensorsel_ros.model.network import Network
 
 MOST_OPEN = 160  # figures whose errors are kept jointly; the cost grows with the cube
@@ -23,9 +23,11 @@ class Knowledge:
     """The figures seen lately are `open`. Of the others, the wrong ones are kept one by one."""
 
     open: Evidence = field(default_factory=Evidence)
-    settled: dict[Figure, tuple[float, float]] = field(default_factory=dict)  # value and variance
+    settled: dict[Parameter, tuple[float, float]] = field(
+        default_factory=dict
+    )  # value and variance
 
-    def of(self, network: Network, figures: list[Figure]) -> Evidence:
+    def of(self, network: Network, figures: list[Parameter]) -> Evidence:
         """Return what is known of some figures, whatever the others are."""
         evidence, wanted = self._reopened(network, figures), set(figures)
         others = np.array([key not in wanted for key in evidence.figures])
@@ -33,7 +35,7 @@ class Knowledge:
             figures
         )
 
-    def corrections(self, network: Network) -> dict[Figure, tuple[float, float]]:
+    def corrections(self, network: Network) -> dict[Parameter, tuple[float, float]]:
         """Return the value and variance of each figure that is taken to be wrong."""
         return self.settled | _wrong(self.open, self._variances(network, self.open))
 
@@ -50,14 +52,14 @@ class Knowledge:
         variances[count:] = 0.0
         return Knowledge(evidence.allowing(variances)[0].over(evidence.figures[count:]), settled)
 
-    def without(self, network: Network, figures: list[Figure]) -> Knowledge:
+    def without(self, network: Network, figures: list[Parameter]) -> Knowledge:
         """Forget some figures, as they have changed."""
         gone = set(figures)
         kept = [key for key in self.open.figures if key not in gone]
         settled = {key: one for key, one in self.settled.items() if key not in gone}
         return Knowledge(self.of(network, kept), settled)
 
-    def _reopened(self, network: Network, figures: list[Figure]) -> Evidence:
+    def _reopened(self, network: Network, figures: list[Parameter]) -> Evidence:
         if not (back := [key for key in figures if key in self.settled]):
             return self.open
         values, variances = np.array([self.settled[key] for key in back]).T
@@ -72,7 +74,7 @@ class Knowledge:
         return likeliest_variances(evidence, rough) if len(rough) else rough
 
 
-def _wrong(evidence: Evidence, variances: Array) -> dict[Figure, tuple[float, float]]:
+def _wrong(evidence: Evidence, variances: Array) -> dict[Parameter, tuple[float, float]]:
     mean, covariance = evidence.posterior(variances)
     doubts = np.maximum(np.diag(covariance), 1e-9 * variances)
     return {

@@ -18,7 +18,7 @@ from sensorsel_ros.learning.knowledge import Knowledge
 from sensorsel_ros.learning.stretch import Stretch
 from sensorsel_ros.learning.turns import Turns
 from sensorsel_ros.learning.window import Window
-from sensorsel_ros.model.corrections import Corrections, Figure
+from sensorsel_ros.model.corrections import Corrections, Parameter
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.scenario import Scenario
 
@@ -104,7 +104,7 @@ class Learner:
         knowledge, chosen = self._after(first)
         # A ghost fits well with wrong figures, and a weak tag with the given ones, far away.
         is_accusing = self._is_accusing(chosen)
-        is_new_radio = window.is_new and Figure("offset", "rssi") in best.fit.figures
+        is_new_radio = window.is_new and Parameter("offset", "rssi") in best.fit.figures
         if suspects or is_accusing or is_new_radio or best.outliers > _CLEAN:
             other = self._trial(stretch.among_sensors(), self._kept)
             lead = -ODDS if is_accusing and not self._is_accusing(self._after(other)[1]) else ODDS
@@ -154,7 +154,7 @@ class Learner:
         return fit.hidden(self.knowledge.of(self._network, fit.figures).posterior(variances)[1])
 
     def _trial(
-        self, stretch: Stretch, knowledge: Knowledge, free: Collection[Figure] = ()
+        self, stretch: Stretch, knowledge: Knowledge, free: Collection[Parameter] = ()
     ) -> _Trial:
         fit = PathFit(stretch, free)
         start = {key: self.corrections.get(key, 0.0) for key in fit.figures}

@@ -12,7 +12,7 @@ from sensorsel_ros.common.files import replacing
 from sensorsel_ros.learning.evidence import Evidence
 from sensorsel_ros.learning.figures import KINDS
 from sensorsel_ros.learning.knowledge import Knowledge
-from sensorsel_ros.model.corrections import Figure
+from sensorsel_ros.model.corrections import Parameter
 from sensorsel_ros.model.effects.bias import Bias, Scale
 from sensorsel_ros.scenario.scenario import Scenario
 
@@ -26,7 +26,7 @@ class OtherSiteError(InputError):
 def save(knowledge: Knowledge, scenario: Scenario, path: Path) -> None:
     """Write it, so that a kill or a power cut leaves the old file or the new one."""
 
-    def named(key: Figure) -> list[Any]:
+    def named(key: Parameter) -> list[Any]:
         sensor = None if key.sensor is None else scenario.sensor_ids[key.sensor]
         return [key.kind, key.quantity, sensor, key.target]
 
@@ -64,11 +64,11 @@ def load(scenario: Scenario, path: Path) -> Knowledge:
 
 
 def _restored(scenario: Scenario, state: dict[str, Any]) -> Knowledge:
-    def figure(kind: str, quantity: str, sensor: str | None, target: str | None) -> Figure:
+    def figure(kind: str, quantity: str, sensor: str | None, target: str | None) -> Parameter:
         if (kind, quantity) not in KINDS or not isinstance(target, str | None):
             raise ValueError(f"it has a {quantity} {kind} of {target}")
         place = None if sensor is None else scenario.catalogue.index[sensor]
-        return Figure(kind, quantity, place, target)
+        return Parameter(kind, quantity, place, target)
 
     figures = [figure(*row) for row in state["figures"]]
     information = np.array(state["information"], dtype=float).reshape(len(figures), len(figures))

@@ -16,7 +16,7 @@ from sensorsel_ros.filtering.batch import Batch
 from sensorsel_ros.filtering.linearisation import unit_points
 from sensorsel_ros.filtering.mixture import principal_roots
 from sensorsel_ros.filtering.track import Track
-from sensorsel_ros.model.corrections import Corrections, Figure, corrected, of_target, pivots
+from sensorsel_ros.model.corrections import Corrections, Parameter, corrected, of_target, pivots
 from sensorsel_ros.model.effects.noise_floor import NoiseFloor
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.motion import Motion
@@ -97,7 +97,7 @@ class Stretch:
         return means, root
 
     def linearised(
-        self, path: Array, doubts: Array, corrections: Corrections, figures: Sequence[Figure]
+        self, path: Array, doubts: Array, corrections: Corrections, figures: Sequence[Parameter]
     ) -> Values:
         """Fit each value with a line over its step's Gaussian, (T, n) and (T, dims, dims)."""
         own, roots = of_target(corrections, self.target), principal_roots(doubts)
@@ -122,7 +122,7 @@ def _linearised(
     batch: Batch,
     path: Array,
     roots: tuple[Array, Array],
-    figures: Sequence[Figure],
+    figures: Sequence[Parameter],
 ) -> Values:
     """Regress k readings on the position at P points, as in `filtering.linearisation`."""
     network, sensors, catalogue = corrected(given, corrections), batch.sensors, given.catalogue
@@ -144,7 +144,9 @@ def _linearised(
     slopes = np.zeros((*shift.shape, len(figures)))
     signals, shown = values[0] + shift, np.ones(shift.shape)  # and how much of their change shows
     if catalogue.has_floors and figures:
-        louder = corrected(network, {Figure("offset", "rssi"): _NUDGE}).expect(states, sensors)[0]
+        louder = corrected(network, {Parameter("offset", "rssi"): _NUDGE}).expect(states, sensors)[
+            0
+        ]
         shown = np.where(catalogue.quantities[sensors] == "rssi", (louder - values[0]) / _NUDGE, 1)
         signals = network.without(NoiseFloor).expect(states, sensors)[0]
     for column, key in enumerate(figures):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from sensorsel_ros.common.numbers import short
-from sensorsel_ros.model.corrections import Corrections, Figure
+from sensorsel_ros.model.corrections import Corrections, Parameter
 from sensorsel_ros.model.units import unit_of
 
 _NOUNS = {"range": "ranges", "rssi": "signal strengths"}
@@ -12,21 +12,21 @@ _NOUNS = {"range": "ranges", "rssi": "signal strengths"}
 def described(ids: Sequence[str], corrections: Corrections) -> list[str]:
     """Return a phrase for each: the site's first, then the targets', then the largest biases."""
 
-    def order(key: Figure) -> tuple[bool, bool, str, float]:
+    def order(key: Parameter) -> tuple[bool, bool, str, float]:
         return key.sensor is not None, key.target is not None, key.kind, -abs(corrections[key])
 
     return [_phrase(ids, key, corrections[key]) for key in sorted(corrections, key=order)]
 
 
-def _phrase(ids: Sequence[str], key: Figure, value: float) -> str:
+def _phrase(ids: Sequence[str], key: Parameter, value: float) -> str:
     amount = f"{value:+.2g} {unit_of(key.quantity)}"
     if key.sensor is not None:
         return f"{ids[key.sensor]}'s {key.quantity} has a bias of {amount}"
     if key.kind == "height":
         return f"the height of {key.target or 'the target'} is off by {amount}"
-    if key == Figure("scale", "range"):
+    if key == Parameter("scale", "range"):
         return f"all ranges read {short(1 + value)} times the distance"
-    if key == Figure("scale", "arrival"):
+    if key == Parameter("scale", "arrival"):
         return f"the signal has {short(1 / (1 + value))} times the given speed"
     if key.kind == "scale":
         return f"the path loss exponent is {short(1 + value)} times the given one"

@@ -20,7 +20,7 @@ from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.learning.figures import KINDS
 from sensorsel_ros.messages.basics import nanoseconds
 from sensorsel_ros.messages.cloud import cloud, cloud_fields, text_column, texts_of
-from sensorsel_ros.model.corrections import Corrections, Figure
+from sensorsel_ros.model.corrections import Corrections, Parameter
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.estimate import FAULT_NAMES, SINGLE, Estimate, TargetEstimate
@@ -105,7 +105,7 @@ def _read_learnt(network: Network, values: Array, targets: list[str]) -> Correct
         raise RejectedError("bad_value", "the state's learnt figures do not fit the scenario")
     names = [*targets, None]
     return {
-        Figure(*KINDS[int(kind)], None if sensor < 0 else int(sensor), names[int(target)]): value
+        Parameter(*KINDS[int(kind)], None if sensor < 0 else int(sensor), names[int(target)]): value
         for kind, sensor, target, value in rows.tolist()
     }
 

@@ -25,7 +25,7 @@ from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.network import Network
 
 
-class Figure(NamedTuple):
+class Parameter(NamedTuple):
     """One number that can be corrected."""
 
     kind: str  # bias, offset, scale or height
@@ -44,7 +44,7 @@ class Figure(NamedTuple):
         return found if self.sensor is None else found & (sensors == self.sensor)[:, None]
 
 
-Corrections = Mapping[Figure, float]
+Corrections = Mapping[Parameter, float]
 
 
 def pivots(catalogue: Catalogue, sensors: Array) -> Array:
@@ -53,7 +53,7 @@ def pivots(catalogue: Catalogue, sensors: Array) -> Array:
     return np.array([[one.parameters[0] if one.kind == "rssi" else 0.0] for one in own])
 
 
-def of_target(corrections: Corrections, target: str) -> dict[Figure, float]:
+def of_target(corrections: Corrections, target: str) -> dict[Parameter, float]:
     """Return those that bear on one target."""
     return {key: value for key, value in corrections.items() if key.target in (None, target)}
 
@@ -112,12 +112,14 @@ def _with_corrections(
 
 
 @lru_cache(maxsize=2)  # Every target asks for the same.
-def _of_site(catalogue: Catalogue, site: tuple[tuple[Figure, float], ...]) -> tuple[Array, Array]:
+def _of_site(
+    catalogue: Catalogue, site: tuple[tuple[Parameter, float], ...]
+) -> tuple[Array, Array]:
     return gains_and_shifts(catalogue, dict(site))
 
 
 @lru_cache(maxsize=8)  # Targets that share a network can be filtered together.
-def _corrected_alike(network: Network, corrections: tuple[tuple[Figure, float], ...]) -> Network:
+def _corrected_alike(network: Network, corrections: tuple[tuple[Parameter, float], ...]) -> Network:
     return corrected(network, dict(corrections))
 
 

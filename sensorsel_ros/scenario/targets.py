@@ -7,7 +7,7 @@ from math import ceil, inf
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.entry import Entry
-from sensorsel_ros.model.corrections import Corrections, Figure
+from sensorsel_ros.model.corrections import Corrections, Parameter
 from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.names import is_pattern, loosely, matches_as_text
 from sensorsel_ros.model.network import Network
@@ -154,12 +154,13 @@ def _read_target(item: Entry, root: Entry, motion: Motion, area: Array | None) -
 def _own_figures(item: Entry, motion: Motion) -> Corrections:
     offsets = item["offset"].allow("range", "rssi")
     found = {
-        Figure("offset", key): offsets[key].number(least=-1e6, most=1e6) for key in offsets.names()
+        Parameter("offset", key): offsets[key].number(least=-1e6, most=1e6)
+        for key in offsets.names()
     }
     if height := item["height"]:
         if motion.dims == 3:
             raise height.error("is for targets in a plane; in space the height is tracked")
-        found[Figure("height")] = height.number(least=-1e6, most=1e6) - motion.height
+        found[Parameter("height")] = height.number(least=-1e6, most=1e6) - motion.height
     return found
 
 

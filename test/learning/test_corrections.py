@@ -8,13 +8,13 @@ from sensorsel_ros import parse_scenario
 from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.learning import knowledge
 from sensorsel_ros.learning.evidence import Evidence
-from sensorsel_ros.model.corrections import Figure, corrected
+from sensorsel_ros.model.corrections import Parameter, corrected
 from sensorsel_ros.selector.selector import Selector
 from sensorsel_ros.tracking.estimate import Estimate, TargetEstimate
 
 
 def test_allowing_for_figures_is_gaussian_conditioning():
-    random, figures = np.random.default_rng(0), [Figure("bias", "range", n) for n in range(4)]
+    random, figures = np.random.default_rng(0), [Parameter("bias", "range", n) for n in range(4)]
     design, seen, variances = random.normal(size=(9, 4)), random.normal(size=9), [0.5, 0, 2, 1]
     evidence, prior = Evidence(figures, design.T @ design, design.T @ seen), np.diag(variances)
     spread = np.eye(9) + design @ prior @ design.T
@@ -31,7 +31,7 @@ def test_names_that_keep_changing_fill_a_bounded_memory(monkeypatch):
     monkeypatch.setattr(knowledge, "MOST_TARGET_FIGURES", 10)
     network, known = parse_scenario(site()).network, knowledge.Knowledge()
     for number in range(40):
-        own = [Figure("offset", "range", target=f"tag{number}")]
+        own = [Parameter("offset", "range", target=f"tag{number}")]
         known = known.after(network, Evidence(own, np.array([[1e4]]), np.array([5e3])))
     found = known.corrections(network)
     assert {key.target for key in found} == {f"tag{number}" for number in range(24, 40)}
@@ -41,7 +41,7 @@ def test_names_that_keep_changing_fill_a_bounded_memory(monkeypatch):
 def test_a_height_shifts_no_other_kind_of_value():
     document = site(sensors=3)
     document["sensors"].append({"id": "m", "type": "linear", "H": [[1, 0, 0, 0]], "noise": 1})
-    network = corrected(parse_scenario(document).network, {Figure("height"): 1.5})
+    network = corrected(parse_scenario(document).network, {Parameter("height"): 1.5})
     values = network.expect(np.array([[3.0, 0, 4, 0]]), np.array([0, 3]))[0]
     assert values[:, 0] == pytest.approx([5, 3])
 
@@ -52,7 +52,7 @@ def test_the_selector_plans_with_what_was_learnt():
     document["sensors"][1] = {"id": "r", "type": "range", "position": [16, 0], "noise": 1}
     scenario, chosen = parse_scenario(document), []
     own = TargetEstimate(Track(10**9, np.array([8.0, 0, 6, 0]), np.eye(4)))
-    for learnt in ({}, {Figure("scale", "rssi"): 5.0}):
+    for learnt in ({}, {Parameter("scale", "rssi"): 5.0}):
         selector = Selector(scenario)
         selector.observe(Estimate.of_single(own, learnt))
         chosen.append(selector.plan(5).active[0])

@@ -7,7 +7,7 @@ from sites import measured, run, site, tour
 from sensorsel_ros import parse_scenario
 from sensorsel_ros.calibration.corrected import corrected_document
 from sensorsel_ros.learning import storage
-from sensorsel_ros.model.corrections import Figure, corrected, of_target
+from sensorsel_ros.model.corrections import Parameter, corrected, of_target
 
 PATHS = {"=one": tour(80), "007": tour(80, 2.0)}
 SITE = site(targets=["=one", "0*"])
@@ -47,12 +47,12 @@ def test_the_written_scenario_expects_what_the_corrected_one_does(kind):
     own = {"id": "007", "offset": {"range": 0.3, "rssi": 2}, "height": 1.4}
     document = site(kind, targets=[own, "other"])
     document["sensors"][2]["bias"] = 0.2
-    corrections = {Figure("bias", kind, 2): 0.1, Figure("height"): -0.3}
+    corrections = {Parameter("bias", kind, 2): 0.1, Parameter("height"): -0.3}
     if kind != "bearing":
-        corrections |= {Figure("scale", kind): 0.1, Figure("offset", kind): -0.4}
+        corrections |= {Parameter("scale", kind): 0.1, Parameter("offset", kind): -0.4}
         corrections |= {
-            Figure("offset", kind, target="007"): 0.7,
-            Figure("height", target="007"): 1,
+            Parameter("offset", kind, target="007"): 0.7,
+            Parameter("height", target="007"): 1,
         }
     before = parse_scenario(document)
     after = parse_scenario(corrected_document(before, corrections))

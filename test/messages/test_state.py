@@ -11,7 +11,7 @@ from sensorsel_ros.common.errors import RejectedError
 from sensorsel_ros.filtering.mixture import Mixture
 from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.messages.state import state_from_message, state_to_message
-from sensorsel_ros.model.corrections import Figure
+from sensorsel_ros.model.corrections import Parameter
 from sensorsel_ros.tracking.estimate import Estimate, TargetEstimate
 
 pytest.importorskip("sensor_msgs")
@@ -51,15 +51,15 @@ def test_unsound_components_are_refused(change, cause):
 
 def test_what_was_learnt_arrives_but_for_targets_that_have_gone():
     scenario = parse_scenario({**ring(), "targets": ["*"]})
-    learnt = {Figure("bias", "range", 3): 0.2, Figure("offset", "range", target="b"): -1.0}
+    learnt = {Parameter("bias", "range", 3): 0.2, Parameter("offset", "range", target="b"): -1.0}
     tracks = {
         name: TargetEstimate(Track(10**9, np.ones(4), np.eye(4), hidden=hidden))
         for name, hidden in (("a", 0.0), ("b", 0.3))
     }
-    estimate = Estimate(10**9, tracks, learnt={**learnt, Figure("height", target="gone"): 1.0})
+    estimate = Estimate(10**9, tracks, learnt={**learnt, Parameter("height", target="gone"): 1.0})
     after = state_from_message(scenario, state_to_message(scenario, estimate)).estimate
     assert after.learnt == learnt
     assert [one.track.hidden for one in after.targets.values()] == [0, 0.3]
-    stranger = replace(estimate, learnt={Figure("bias", "range", 6): 0.2})
+    stranger = replace(estimate, learnt={Parameter("bias", "range", 6): 0.2})
     with pytest.raises(RejectedError, match="learnt figures"):
         state_from_message(scenario, state_to_message(scenario, stranger))

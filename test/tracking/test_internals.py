@@ -17,7 +17,7 @@ from sensorsel_ros import parse_scenario
 from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.filtering.hearing import Hearing
 from sensorsel_ros.filtering.track import Track
-from sensorsel_ros.model.corrections import Figure, corrected
+from sensorsel_ros.model.corrections import Parameter, corrected
 from sensorsel_ros.model.events import Command, Reading
 from sensorsel_ros.tracking import labelled
 from sensorsel_ros.tracking.trackers import tracker_for
@@ -99,7 +99,7 @@ def test_a_floor_gives_the_moments_of_added_powers_and_a_weak_tag_does_not_lower
         values = 10 * np.log10(
             10 ** (signals / 10) + 10 ** (random.normal(-90, 0.5**0.5, signals.shape) / 10)
         )
-        own = corrected(network, {Figure("offset", "rssi"): offset})
+        own = corrected(network, {Parameter("offset", "rssi"): offset})
         means, variances = (part[:, 0] for part in own.moments(states, np.zeros(5, dtype=int)))
         assert means == pytest.approx(values.mean(axis=0), abs=0.3)
         assert np.sqrt(variances) == pytest.approx(values.std(axis=0), abs=0.3)

@@ -12,7 +12,7 @@ from sensorsel_ros.common.entry import Entry
 from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.loop import Loop
-from sensorsel_ros.model.corrections import Figure
+from sensorsel_ros.model.corrections import Parameter
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.selector.selector import Selector
 from sensorsel_ros.simulation.multi_target import MultiTargetField
@@ -207,6 +207,6 @@ def test_one_node_may_take_over_from_the_shares(joiner):
 
 
 def test_what_shares_learnt_of_the_site_is_averaged(joiner):
-    bias, own = Figure("bias", "range", 3), Figure("height", target="t1")
+    bias, own = Parameter("bias", "range", 3), Parameter("height", target="t1")
     parts = part(ONE, 2, learnt={bias: 0.25}), part(TWO, 2, learnt={bias: 0.75, own: 1.0})
     assert fed(joiner, *parts)[0].learnt == {bias: 0.5, own: 1.0}

@@ -18,7 +18,7 @@ from sensorsel_ros.simulation.field import SimulatedField
 
 ROOT = Path(__file__).resolve().parents[1]
 LAYERS = [
-    *("common", "model", "scenario", "filtering", "learning", "tracking", "messages"),
+    *("common", "model", "scenario", "filtering", "fitting", "tracking", "messages"),
     *("planning/problem", "planning/search", "planning/bounds", "planning/exact"),
     *("planning/methods", "planning/minimum_energy", "planning/multi_target"),
     *("metrics", "selector", "loop", "simulation", "recording", "pages", "analysis"),

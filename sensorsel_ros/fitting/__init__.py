@@ -1,0 +1,1 @@
+"""One least-squares solver for paths and parameters, and the running learner that uses it."""

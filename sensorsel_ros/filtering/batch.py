@@ -28,17 +28,25 @@ class Batch(NamedTuple):
     @classmethod
     def of(cls, network: Network, stamp: int | Array, readings: Sequence[Reading]) -> Batch:
         """Stack readings, given their step's stamp or each one's own step's."""
-        motion, width = network.motion, network.catalogue.width
+        width = network.catalogue.width
         ages = (stamp - np.array([reading.stamp for reading in readings])) / NANOSECONDS
         sensors = np.array([reading.sensor for reading in readings])
         measured = np.array([r.values + (0.0,) * (width - len(r.values)) for r in readings])
+        return cls.of_arrays(network, sensors, measured, ages, stated_noise(network, readings))
+
+    @classmethod
+    def of_arrays(
+        cls, network: Network, sensors: Array, measured: Array, ages: Array, stated: Array | None
+    ) -> Batch:
+        """Stack readings that are arrays already, in the shapes of the fields."""
+        motion = network.motion
         points = None
         if network.effects and network.catalogue.is_point[sensors].any():
             points = motion.point(motion.at_rest(measured[:, : motion.dims]))
             measured = measured - network.displacement(points, sensors)
         back = motion.transitions(-ages) if motion.intensity is not None and ages.any() else None
         is_real = np.ones(len(sensors), dtype=bool)
-        return cls(sensors, measured, ages, is_real, points, back, _stated(network, readings))
+        return cls(sensors, measured, ages, is_real, points, back, stated)
 
     @classmethod
     def of_each(
@@ -73,7 +81,8 @@ class Batch(NamedTuple):
         return noise if self.stated is None else np.where(np.isnan(self.stated), noise, self.stated)
 
 
-def _stated(network: Network, readings: Sequence[Reading]) -> Array | None:
+def stated_noise(network: Network, readings: Sequence[Reading]) -> Array | None:
+    """Return the own noise (k, m, m) that came with readings, with NaN for those that have none."""
     stated = None
     for place, reading in enumerate(readings):
         if reading.covariance is not None:

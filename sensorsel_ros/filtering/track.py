@@ -35,7 +35,7 @@ class Track:
     drifting: tuple[int, ...] = ()
     last_used: tuple[int, ...] = ()  # a stamp for each of `drifting`
     mixture: Mixture | None = None
-    hidden: float = 0.0  # m^2 on each axis, from the doubt of learnt figures; see `reported`
+    hidden: float = 0.0  # m^2 on each axis that the covariance was found to lack; see `reported`
 
     @property
     def components(self) -> Mixture:
@@ -140,7 +140,8 @@ class Track:
             self.mixture.weights, *carried(self.mixture.means, self.mixture.covariances)
         )
         last_used = (self.stamp,) * len(sensors)
-        return Track(self.stamp, *carried(self.mean, self.covariance), sensors, last_used, mixture)
+        mean, covariance = carried(self.mean, self.covariance)
+        return Track(self.stamp, mean, covariance, sensors, last_used, mixture, self.hidden)
 
 
 def drift_rows(network: Network, tracks: Sequence[Track], sensors: Array) -> Array:

@@ -85,10 +85,15 @@ class Catalogue:
 
     @cached_property
     def quantities(self) -> Array:
-        """What each value is, such as range, (L, m); empty for padding and `linear` sensors."""
-        return np.array(
-            [[*one.value_names, *[""] * (self.width - one.size)] for one in self.sensors]
-        )
+        """What each value is, such as range, (L, m). A `linear` sensor's are numbered.
+
+        Padding has an empty name.
+        """
+        names = [
+            [name or f"value {place + 1}" for place, name in enumerate(sensor.value_names)]
+            for sensor in self.sensors
+        ]
+        return np.array([[*row, *[""] * (self.width - len(row))] for row in names])
 
     @cached_property
     def extent(self) -> float:

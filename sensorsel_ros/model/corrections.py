@@ -1,4 +1,4 @@
-"""Corrections to the figures that a scenario gives, and the network that they make.
+"""Corrections to the parameters that a scenario gives, and the network that they make.
 
 A value z that the scenario expects becomes
 
@@ -28,15 +28,20 @@ from sensorsel_ros.model.network import Network
 class Parameter(NamedTuple):
     """One number that can be corrected."""
 
-    kind: str  # bias, offset, scale or height
-    quantity: str = ""  # the values that it acts on, such as range; a height acts on all
-    sensor: int | None = None  # whose bias it is
+    kind: str  # bias, offset, scale or height; in calibration also position, clock or truth
+    quantity: str = ""  # the values that it acts on, such as range; or a position's axis
+    sensor: int | None = None  # whose it is; None for every sensor's
     target: str | None = None  # whose offset or height it is; None for every target's
 
     @property
     def is_added(self) -> bool:
         """Whether it is simply added to the values."""
         return self.kind in ("bias", "offset")
+
+    @property
+    def is_of_truth(self) -> bool:
+        """Whether it corrects the ground truth, and so no sensor."""
+        return self.kind == "truth"
 
     def covers(self, catalogue: Catalogue, sensors: Array) -> Array:
         """Tell which values of some sensors it acts on, (k, m)."""
@@ -62,7 +67,7 @@ def gains_and_shifts(catalogue: Catalogue, corrections: Corrections) -> tuple[Ar
     """Return a and b, each (L, m), such that the corrected values are a z + b."""
     gains, shifts = np.ones(catalogue.used.shape), np.zeros(catalogue.used.shape)
     for key, value in corrections.items():
-        if key.kind != "height":
+        if key.is_added or key.kind == "scale":
             rows = slice(None) if key.sensor is None else key.sensor
             table = gains if key.kind == "scale" else shifts
             table[rows] += value * (catalogue.quantities[rows] == key.quantity)
@@ -87,8 +92,20 @@ def corrected(network: Network, corrections: Corrections) -> Network:
         motion = replace(motion, height=motion.height + rise)
     _ = network.split  # The copy keeps this, which can take seconds to work out.
     result = copy(network)
-    vars(result).update(effects=effects, motion=motion)
+    vars(result).update(effects=effects, motion=motion, positions=_moved(network, corrections))
     return result
+
+
+def _moved(network: Network, corrections: Corrections) -> Array:
+    """Return the sensors' corrected positions, (L, 3)."""
+    moves = {key: value for key, value in corrections.items() if key.kind == "position"}
+    if not moves:
+        return network.positions
+    positions = network.positions.copy()
+    for key, metres in moves.items():
+        rows = slice(None) if key.sensor is None else key.sensor
+        positions[rows, "xyz".index(key.quantity)] += metres
+    return positions
 
 
 def _with_corrections(
@@ -132,7 +149,7 @@ class TargetView:
         self._learnt: tuple[Network, Corrections, Network] | None = None
 
     def given(self, network: Network) -> Network:
-        """Apply the motion and the figures that the scenario gives this target."""
+        """Apply the motion and the parameters that the scenario gives this target."""
         if not (self._given and self._given[0] is network):
             self._given = network, corrected(network.moving_by(self._motion), self._own)
         return self._given[1]

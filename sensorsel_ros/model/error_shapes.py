@@ -63,12 +63,15 @@ class ErrorShapes:
     def __init__(self, shapes: Sequence[Shape], drift_variances: Array) -> None:
         self._tails = np.array([shape.tails for shape in shapes])  # (L, 2)
         self._blocked = np.array([shape.blocked for shape in shapes])  # (L, 4)
-        self._share, self._slow = self._blocked[:, 2:].T
-        self._coupling = np.sqrt(self._slow / np.where(self._slow > 0, drift_variances, 1.0))
-        self.wild_share = self._tails[:, 0]
+        self.blocked_share, self.slow_share = self._blocked[:, 2:].T
+        self._coupling = np.sqrt(
+            self.slow_share / np.where(self.slow_share > 0, drift_variances, 1.0)
+        )
+        self.wild_share, self.wild_factor = self._tails.T
         self.wild_gains = 1 + self.wild_share * (self._tails[:, 1] ** 2 - 1)  # on own variances
         self._widest = np.where(self.wild_share > 0, self._tails[:, 1] ** 2, 1.0)
-        self.is_gaussian: Array = (self.wild_share == 0) & (self._blocked[:, 0] == 0)
+        self.is_blocked: Array = self._blocked[:, 0] > 0
+        self.is_gaussian: Array = (self.wild_share == 0) & ~self.is_blocked
 
     def detours(self, sensors: Array, distances: Array) -> Array:
         """Return excess * distance^power, (..., k)."""
@@ -78,8 +81,8 @@ class ErrorShapes:
         """Return that of a value of one sensor, or of K."""
         share, factor = self._tails[sensors].T[..., None]
         is_skewed = not column and self._blocked[sensors, 0].any()
-        skew = partial(_skew, self._share[sensors, None]) if is_skewed else None
-        coupling, slow = self._coupling[sensors, None], self._slow[sensors, None]
+        skew = partial(_skew, self.blocked_share[sensors, None]) if is_skewed else None
+        coupling, slow = self._coupling[sensors, None], self.slow_share[sensors, None]
         return ValueShape(share, factor, coupling, slow, skew)
 
     def terms(
@@ -92,7 +95,7 @@ class ErrorShapes:
         variances = noise[:, None]
         weights, means = np.ones(variances.shape), np.zeros(variances.shape)
         if (detours := detours * (columns == 0)).any():
-            ends = _skew(self._share[sensors, None], detours[:, None], _EDGES)
+            ends = _skew(self.blocked_share[sensors, None], detours[:, None], _EDGES)
             weights, means = weights * _BETWEEN, (ends[:, 1:] + ends[:, :-1]) / 2
             variances = variances + (np.diff(ends) / 2) ** 2
         share, factor = self._tails[sensors].T[..., None]
@@ -107,7 +110,7 @@ class ErrorShapes:
 
     def skew_moments(self, sensors: Array, detours: Array) -> tuple[Array, Array]:
         """Return the skew's mean and variance, each (..., k)."""
-        share = self._share[sensors]
+        share = self.blocked_share[sensors]
         return share * detours, share * (2 - share) * detours**2
 
     def widest(self, sensors: Array, noise: Array, detours: Array, errors: Array) -> Array:
@@ -128,10 +131,10 @@ class ErrorShapes:
         is `coupling` times the slope in g.
         """
         coupling, weights = self._coupling[sensors], _WEIGHTS / np.sqrt(2 * np.pi)
-        variance = coupling**2 * drift_variance + 1 - self._slow[sensors]  # of g
+        variance = coupling**2 * drift_variance + 1 - self.slow_share[sensors]  # of g
         deviation = np.sqrt(np.maximum(variance, 1e-12))
         nodes = (coupling * drift_mean)[:, None] + deviation[:, None] * _NODES
-        skews = _skew(self._share[sensors, None], detours[..., None], nodes)
+        skews = _skew(self.blocked_share[sensors, None], detours[..., None], nodes)
         skews -= (skews @ weights)[..., None]
         slopes = coupling * (skews @ (weights * _NODES)) / deviation
         return slopes, np.maximum(skews**2 @ weights - slopes**2 * drift_variance, 0.0)
@@ -142,9 +145,9 @@ class ErrorShapes:
         """Draw the factors on own noise (k, m) and the skews (k,), given all drift (L, m)."""
         share, factor = self._tails[sensors].T[..., None]
         factors = np.where(random.random(drift.shape)[sensors] < share, factor, 1.0)
-        fresh = np.sqrt(1 - self._slow) * random.standard_normal(len(drift))
+        fresh = np.sqrt(1 - self.slow_share) * random.standard_normal(len(drift))
         levels = (self._coupling * drift[:, 0] + fresh)[sensors]
-        return factors, _skew(self._share[sensors], detours, levels)
+        return factors, _skew(self.blocked_share[sensors], detours, levels)
 
 
 def _skew(share: Array | float, detours: Array, levels: Array) -> Array:

@@ -76,6 +76,15 @@ class Network(SensorModel):
         vars(result).update(motion=motion)
         return result
 
+    def without_shared_signals(self) -> Network:
+        """Return the network for readings that those signals have been taken out of."""
+        own, loadings = self.split
+        result = copy(self)
+        vars(result).update(
+            split=(own, loadings[..., :0]), shared_variances=np.zeros(own.shape[:2])
+        )
+        return result
+
     def updated(self, report: Report) -> Network:
         """Return the network after a report. Raises RejectedError if the report is unusable."""
         return self._moved(report) if isinstance(report, PoseReport) else self._renoised(report)

@@ -216,6 +216,12 @@ class SensorModel:
             columns[-1][self.catalogue.is_timed, 0] = _ANY_OFFSET * max(self.catalogue.extent, 1.0)
         return own, np.concatenate([loadings, *columns], axis=2)
 
+    @property
+    def joint_signals(self) -> int:
+        """How many of G's columns are of `joint_noise`. They come first."""
+        of_sources = sum(source.root.shape[1] for source in self.sources)
+        return max(self.split[1].shape[2] - of_sources - bool(self.catalogue.speed), 0)
+
     @cached_property
     def shared_variances(self) -> Array:
         """What G adds to each value's variance, (L, m), but for the unknown time of emission."""

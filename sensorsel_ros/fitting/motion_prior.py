@@ -1,0 +1,139 @@
+"""The steps of all segments end to end, and the rows that their motion adds to a fit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sensorsel_ros.common.arrays import Array, symmetric, transpose
+from sensorsel_ros.fitting.least_squares import Residuals
+from sensorsel_ros.fitting.segment import Segment
+from sensorsel_ros.model.motion import NANOSECONDS, Motion
+
+_LEAST_NOISE = 1e-10
+"""Of the largest variance at hand. A singular Q is raised to this, as the rows divide by it."""
+
+_VAGUE = 4.0  # times the guess's variance, as the readings that are fitted went into that guess
+
+
+class MotionPrior:
+    """Says of each step that x[t] = F x[t-1] + drive + w, with Cov(w) = Q.
+
+    A segment's first step has F = 0, and its prior as drive and Q.
+    """
+
+    def __init__(self, segments: Sequence[Segment]) -> None:
+        parts = [_transitions(segment) for segment in segments]
+        self._transitions = np.concatenate([transitions for transitions, _, _ in parts])
+        self._drives = np.concatenate([drives for _, drives, _ in parts])
+        self._whiteners = np.concatenate([whiteners for _, _, whiteners in parts])
+        self._log_deviations = -float(np.linalg.slogdet(self._whiteners)[1].sum())
+        self.is_start = np.concatenate([np.arange(len(one.stamps)) == 0 for one in segments])
+        is_resting = [
+            np.zeros(len(one.stamps), dtype=bool) if one.is_resting is None else one.is_resting
+            for one in segments
+        ]
+        self.is_moving = ~self.is_start & ~np.concatenate(is_resting)
+        """The steps (T,) on whose process noise a factor acts."""
+
+    def residuals(self, path: Array, factor: float, block_size: int) -> Residuals:
+        """Return T n rows about a path (T, n), with a factor on the process noise.
+
+        A step's states are the last n of its block of unknowns.
+        """
+        count, size = path.shape
+        earlier = np.roll(path, 1, axis=0)
+        misses = (self._transitions @ earlier[..., None])[..., 0] + self._drives - path
+        deviations = np.where(self.is_moving, np.sqrt(factor), 1.0)
+        whiteners = self._whiteners / deviations[:, None, None]
+
+        now = block_size * np.arange(1, count + 1)[:, None] - size + np.arange(size)  # (T, n)
+        before = np.where(self.is_start[:, None], now, now - block_size)
+        slopes = np.concatenate([-whiteners @ self._transitions, whiteners], axis=2)
+        return Residuals(
+            errors=(whiteners @ misses[..., None]).ravel(),
+            columns=np.hstack([before, now]).repeat(size, axis=0),
+            slopes=slopes.reshape(count * size, 2 * size),
+            log_deviations=self._log_deviations + size * float(np.log(deviations).sum()),
+        )
+
+
+def _transitions(segment: Segment) -> tuple[Array, Array, Array]:
+    """Return each step's F (T, n, n), its drive (T, n), and a W (T, n, n) with W Q W' = I."""
+    motion = segment.network.motion
+    gaps = np.diff(segment.stamps)
+    was_resting = np.zeros(len(gaps), dtype=int)
+    is_resting = was_resting
+    if segment.is_resting is not None:
+        was_resting, is_resting = segment.is_resting[:-1], segment.is_resting[1:]
+    kinds, kind_of_step = np.unique(4 * gaps + 2 * was_resting + is_resting, return_inverse=True)
+    models = [_model(motion, kind // 4, bool(kind & 2), bool(kind & 1)) for kind in kinds.tolist()]
+
+    start_mean, start_covariance = segment.prior or _vague_start(segment)
+    models.append((np.zeros((motion.size, motion.size)), start_covariance))
+    kind_of_step = np.concatenate([[len(kinds)], kind_of_step])
+    transitions, noises = (np.array(part) for part in zip(*models, strict=True))
+
+    variances, axes = np.linalg.eigh(symmetric(noises))
+    usual_variance = np.median(np.einsum("tii->ti", segment.guess_covariances).max(axis=1))
+    least = _LEAST_NOISE * np.maximum(variances[:, -1:], min(usual_variance, 1.0))
+    whiteners = transpose(axes / np.sqrt(np.maximum(variances, least + 1e-30))[:, None])
+    drives = np.zeros(segment.guess.shape)
+    drives[0] = start_mean
+    return transitions[kind_of_step], drives, whiteners[kind_of_step]
+
+
+def _model(motion: Motion, gap: int, was_resting: bool, is_resting: bool) -> tuple[Array, Array]:
+    """Return F and Q over some nanoseconds. A target may stop or set off at once."""
+    transition, noise = motion.over(gap)
+    if not (was_resting or is_resting):
+        return transition, noise
+    velocity = list(motion.velocity)
+    if was_resting != is_resting:
+        noise = noise.copy()
+        noise[velocity, velocity] += motion.usual_speed**2
+        return transition, noise
+    noise = motion.fidget(gap)
+    noise[velocity, velocity] = np.diag(noise)[list(motion.position)] / (gap / NANOSECONDS) ** 2
+    return np.diag(motion.position_matrix.sum(axis=0)), noise
+
+
+def _vague_start(segment: Segment) -> tuple[Array, Array]:
+    """Return a prior about the guess, under which the position is as uncertain as the site is wide.
+
+    A flat prior would let a loud tag far away explain flat signal strengths just as well.
+    """
+    network = segment.network
+    position = list(network.motion.position)
+    mean = segment.guess[0]
+    variances = _VAGUE * np.diag(segment.guess_covariances[0])
+    variances[list(network.motion.velocity)] += network.motion.usual_speed**2
+    apart = network.positions[segment.sensors, : len(position)] - mean[position]
+    reach = np.nan_to_num(apart**2).mean()
+    prior_variances = variances + mean**2
+    prior_variances[position] = 100 * variances[position] + reach
+    return mean, np.diag(prior_variances)
+
+
+def between_steps(motion: Motion, gaps: Array, ages: Array) -> tuple[Array, Array]:
+    """Say where a target is some `ages` (k,) before steps that follow others by `gaps` (k,).
+
+    Both are in seconds, and a gap of 0 means that there is no earlier step. Returns matrices
+    (k, n, 2n) that give the state from those of the two steps, and its covariance (k, n, n) given
+    them. With s the time since the earlier step (Barfoot, Tong and Sarkka, 2014):
+
+        B = Q(s) F(age)' Q(gap)^-1,    x = (F(s) - B F(gap)) x[t-1] + B x[t].
+    """
+    later = motion.transitions(-ages)
+    earlier = np.zeros(later.shape)
+    covariances = np.zeros(later.shape)
+    is_between = (ages > 0) & (ages < gaps)
+    if motion.intensity and is_between.any():
+        gaps, ages = gaps[is_between], ages[is_between]
+        transitions, noises = motion.through(gaps - ages)
+        whole_transitions, whole_noises = motion.through(gaps)
+        cross = motion.transitions(ages) @ noises
+        gains = transpose(np.linalg.solve(whole_noises, cross))  # B
+        later[is_between] = gains
+        earlier[is_between] = transitions - gains @ whole_transitions
+        covariances[is_between] = noises - gains @ cross
+    return np.concatenate([earlier, later], axis=2), covariances

@@ -1,0 +1,195 @@
+"""A fitting problem: the unknowns of some segments, and the rows of each kind that tie them.
+
+Each step has a block of unknowns: W slow errors, r signals that sensors share, and the target's n
+states. A further source of information, such as odometry, is one more kind of rows.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.fitting.least_squares import Residuals
+from sensorsel_ros.fitting.measurements import Linearised, Measurements
+from sensorsel_ros.fitting.motion_prior import MotionPrior
+from sensorsel_ros.fitting.robust import OUTLIER_SHARE, warped
+from sensorsel_ros.fitting.segment import Segment
+from sensorsel_ros.fitting.slow_errors import SlowErrors
+from sensorsel_ros.fitting.variances import Variances
+from sensorsel_ros.model.motion import NANOSECONDS
+from sensorsel_ros.scenario.scenario import Scenario
+
+
+class Problem:
+    """Some segments, and the v values that their readings hold."""
+
+    def __init__(self, scenario: Scenario, segments: Sequence[Segment]) -> None:
+        self.segments = segments
+        self.network = segments[0].network
+        self.area = scenario.area
+        self.outlier_share = OUTLIER_SHARE if scenario.fusion.gate else 0.0
+        self.motion_prior = MotionPrior(segments)
+        self.measurements = Measurements(segments)
+        self.guess = np.concatenate([one.guess for one in segments])  # (T, n)
+        self.guess_covariances = np.concatenate([one.guess_covariances for one in segments])
+        self.seconds = (
+            np.concatenate([one.stamps - one.stamps[0] for one in segments]) / NANOSECONDS
+        )
+
+        catalogue = self.network.catalogue
+        self.readings, self.columns = np.nonzero(catalogue.used[self.measurements.sensors])  # (v,)
+        self.sensors = self.measurements.sensors[self.readings]
+        self.steps = self.measurements.steps[self.readings]
+        self.channels = self.sensors * catalogue.width + self.columns  # as in an array (L, m)
+
+    def slow_errors(self, variances: Variances) -> SlowErrors:
+        is_start = self.motion_prior.is_start
+        return SlowErrors(self.steps, self.channels, self.seconds, is_start, variances)
+
+    def split(self, by_step: Array) -> list[Array]:
+        """Cut an array (T, ...) into each segment's part."""
+        return np.split(by_step, np.flatnonzero(self.motion_prior.is_start)[1:])
+
+
+class ReadingRows(NamedTuple):
+    """The rows of v values, before they are weighed for outliers."""
+
+    errors: Array  # (v,)
+    columns: Array  # (v, w)
+    slopes: Array  # (v, w), in the slow errors, the shared signals, and the states of two steps
+    parameter_slopes: Array  # (v, p)
+    noise: Array  # (v,), the variance of the white error, which a factor may scale
+    misfits: Array  # (v,), the variance of what the linear model misses
+    stretches: Array  # (v,), the slope in the expected value of the log density's part beside g^2
+
+    def residuals(self, variances: Array) -> Residuals:
+        deviations = np.sqrt(variances)
+        return Residuals(
+            errors=self.errors / deviations,
+            columns=self.columns,
+            slopes=self.slopes / deviations[:, None],
+            log_deviations=float(np.log(deviations).sum()),
+            parameter_slopes=self.parameter_slopes / deviations[:, None],
+        )
+
+
+@dataclass(frozen=True)
+class Block:
+    """How many unknowns of each kind a step has."""
+
+    slots: int
+    signals: int
+    states: int
+
+    @property
+    def size(self) -> int:
+        return self.slots + self.signals + self.states
+
+    def states_at(self, steps: Array, states: Sequence[int] | None = None) -> Array:
+        """Return the columns (k, n) of all states or of some, in steps (k,)."""
+        places = np.arange(self.states) if states is None else np.array(states)
+        return self.size * steps[:, None] + self.slots + self.signals + places
+
+
+def reading_rows(
+    problem: Problem, seen: Linearised, slow: SlowErrors, variances: Variances
+) -> tuple[ReadingRows, Block]:
+    """Turn linearised readings into independent rows. Also returns the block that they need."""
+    catalogue = problem.network.catalogue
+    sensors = problem.measurements.sensors
+    steps = problem.measurements.steps
+    width = catalogue.width
+    block = Block(slow.width, seen.shared.shape[2], problem.guess.shape[1])
+
+    errors = seen.errors.copy()
+    noise = seen.noise.copy()
+    has_drift = catalogue.drift_variance[sensors] > 0
+    drifts = np.where(has_drift, seen.drifts, np.einsum("kii->ki", noise))
+    stretches = np.zeros(errors.shape)
+    if (blocked := np.flatnonzero(seen.detours > 0)).size:
+        gaussian = noise[blocked, 0, 0] + seen.drifts[blocked, 0] + seen.misfits[blocked, 0]
+        shares = catalogue.shapes.blocked_share[sensors[blocked]]
+        warp = warped(errors[blocked, 0], np.sqrt(gaussian), shares, seen.detours[blocked])
+        added = np.maximum(warp.deviations**2 - gaussian, 0.0)
+        lasting = catalogue.shapes.slow_share[sensors[blocked]]
+        errors[blocked, 0] = warp.scores * warp.deviations
+        noise[blocked, 0, 0] += (1 - lasting) * added
+        drifts[blocked, 0] += lasting * added
+        stretches[blocked, 0] = warp.stretches
+
+    slots = np.zeros(errors.shape, dtype=int)
+    slots[problem.readings, problem.columns] = slow.slots
+    loadings = np.sqrt(drifts) * (variances.slow[sensors] > 0) * catalogue.used[sensors]
+    first_column = block.size * steps[:, None]
+    columns = [
+        first_column + slots,
+        first_column + block.slots + np.arange(block.signals),
+        block.states_at(problem.measurements.earlier_steps),
+        block.states_at(steps),
+    ]
+    slopes = [loadings[..., None] * np.eye(width), seen.shared, seen.jacobians]
+
+    # With noise = U D U' for a unit lower triangular U, the values U^-1 z are independent.
+    table = np.concatenate([errors[..., None], seen.parameter_slopes, *slopes], axis=2)
+    independent_noise = np.einsum("kii->ki", noise)
+    if width > 1 and (noise * (1 - np.eye(width))).any():
+        roots = np.linalg.cholesky(noise)
+        deviations = np.einsum("kii->ki", roots)
+        table = np.linalg.solve(roots / deviations[:, None], table)
+        independent_noise = deviations**2
+
+    used = problem.readings, problem.columns
+    table = table[used]
+    first_slope = 1 + seen.parameter_slopes.shape[2]
+    rows = ReadingRows(
+        errors=table[:, 0],
+        columns=np.hstack(columns)[problem.readings],
+        slopes=table[:, first_slope:],
+        parameter_slopes=table[:, 1:first_slope],
+        noise=independent_noise[used],
+        misfits=seen.misfits[used],
+        stretches=stretches[used],
+    )
+    return rows, block
+
+
+def signal_residuals(problem: Problem, block: Block, factor: float) -> Residuals:
+    """Return T r rows that say that each shared signal is a unit normal, and new in each step.
+
+    The factor acts on those of `joint_noise`, which come first.
+    """
+    is_joint = np.arange(block.signals) < problem.network.joint_signals
+    deviations = np.tile(np.where(is_joint, np.sqrt(factor), 1.0), len(problem.guess))
+    steps = np.arange(len(problem.guess))[:, None]
+    columns = block.size * steps + block.slots + np.arange(block.signals)
+    return Residuals(
+        errors=np.zeros(len(deviations)),
+        columns=columns.reshape(-1, 1),
+        slopes=1 / deviations[:, None],
+        log_deviations=float(np.log(deviations).sum()),
+    )
+
+
+def wall_residuals(problem: Problem, block: Block, path: Array) -> Residuals:
+    """Return rows that draw a path back into the area's box, wherever the guess lay within it.
+
+    They are as soft as the guess was uncertain. They stand for a prior that is flat inside, so they
+    add nothing to the normaliser.
+    """
+    if problem.area is None:
+        return Residuals(np.zeros(0), np.zeros((0, 1), dtype=int), np.zeros((0, 1)), 0.0)
+    position = list(problem.network.motion.position[: len(problem.area)])
+    low, high = problem.area.T
+    guess = problem.guess[:, position]
+    overshoots = path[:, position] - path[:, position].clip(low, high)
+    steps, axes = np.nonzero((overshoots != 0) & (low <= guess) & (guess <= high))
+    states = np.array(position)[axes]
+    deviations = np.sqrt(problem.guess_covariances[steps, states, states])
+    return Residuals(
+        errors=-overshoots[steps, axes] / deviations,
+        columns=block.states_at(steps, [0]) + states[:, None],
+        slopes=1 / deviations[:, None],
+        log_deviations=0.0,
+    )

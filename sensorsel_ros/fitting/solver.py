@@ -1,0 +1,305 @@
+"""The solver: robust Gauss-Newton over a path, its sensors' slow errors and some parameters.
+
+Each round linearises the sensors over the posterior of the last (iterated posterior linearisation,
+Garcia-Fernandez, Svensson and Sarkka, 2017), and solves one banded least-squares problem. It then
+weighs the values anew for outliers, and may improve the variances too.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sensorsel_ros.common.arrays import Array, transpose
+from sensorsel_ros.fitting.least_squares import LinearPosterior, ParameterPrior, Residuals
+from sensorsel_ros.fitting.likelihood import Likelihood
+from sensorsel_ros.fitting.problem import (
+    Block,
+    Problem,
+    ReadingRows,
+    reading_rows,
+    signal_residuals,
+    wall_residuals,
+)
+from sensorsel_ros.fitting.robust import Weights, weights_of
+from sensorsel_ros.fitting.truth import Truth
+from sensorsel_ros.fitting.variance_fit import Rows, VarianceFit
+from sensorsel_ros.fitting.variances import Variances
+from sensorsel_ros.model.corrections import Corrections, Parameter
+
+_ROUNDS = 12  # Most fits settle in five. Those that have not by now only swing about the answer.
+_SETTLED = 0.1  # deviations of the noise, by which a round still moves the expected values
+_SETTLED_GAIN = 0.2  # in the log likelihood, that better variances still promise
+
+NO_PARAMETERS = ParameterPrior([], np.zeros(0))
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The posterior of a problem of T steps, v values and p parameters."""
+
+    path: Array  # (T, n)
+    covariances: Array  # (T, n, n), given the parameters
+    sensitivities: Array  # (T, n, p), of the path to the parameters
+    corrections: dict[Parameter, float]
+    parameter_covariance: Array  # (p, p)
+    likelihood: Likelihood  # what these readings alone say of the parameters
+    variances: Variances
+    cost: float  # minus the log marginal likelihood, to compare fits of the same readings
+    weights: Weights  # of the values
+    truth_weights: Weights
+    left_out: tuple[Array, Array]
+    """Each value's error from what all others predict, and that prediction's variance, (v,). Both
+    are in units of the value's white noise."""
+    signals: Array  # (T, r), those that sensors share
+
+    def covariances_under(self, parameter_covariance: Array) -> Array:
+        """Return the path's covariances (T, n, n), if the parameters are so uncertain."""
+        added = self.sensitivities @ parameter_covariance @ transpose(self.sensitivities)
+        return self.covariances + added
+
+
+def solve(
+    problem: Problem,
+    prior: ParameterPrior = NO_PARAMETERS,
+    variances: Variances | VarianceFit | None = None,
+    *,
+    start: Solution | Corrections | None = None,
+    rounds: int = _ROUNDS,
+) -> Solution:
+    """Fit the path and the parameters, and the variances too if they are a `VarianceFit`.
+
+    It starts from an earlier solution, or else from the guess and any corrections. Raises
+    LinAlgError if the numbers are absurd.
+    """
+    variances = variances or Variances.as_given(problem.network)
+    return _Iteration(problem, prior, variances, start).run(rounds)
+
+
+def filtered(
+    problem: Problem, start: Solution | None, rounds: int
+) -> tuple[Solution, Array, Array]:
+    """Solve without parameters. Also returns each step's state and covariance given only the past.
+
+    That is what a filter would give, if it linearised and weighed its readings with hindsight.
+    """
+    variances = Variances.as_given(problem.network)
+    iteration = _Iteration(problem, NO_PARAMETERS, variances, start)
+    solution = iteration.run(rounds)
+    shifts, covariances = iteration.posterior.given_the_past()
+    states = slice(-solution.path.shape[1], None)
+    return solution, solution.path + shifts[:, states], covariances[:, states, states]
+
+
+class _Iteration:
+    """Where a fit is linearised, and how its values are weighed."""
+
+    posterior: LinearPosterior  # of the last round
+
+    def __init__(
+        self,
+        problem: Problem,
+        prior: ParameterPrior,
+        variances: Variances | VarianceFit,
+        start: Solution | Corrections | None,
+    ) -> None:
+        self._problem = problem
+        self._prior = prior
+        self._truth = Truth(problem)
+        self._variance_fit = variances if isinstance(variances, VarianceFit) else None
+        self._variances = variances.variances if isinstance(variances, VarianceFit) else variances
+        self._slow = problem.slow_errors(self._variances)
+
+        earlier = start if isinstance(start, Solution) else None
+        self._path = earlier.path if earlier else problem.guess
+        self._covariances = earlier.covariances if earlier else problem.guess_covariances
+        self._inflations = None
+        if earlier and len(earlier.weights.inflations) == len(problem.steps):
+            self._inflations = earlier.weights.inflations
+        self._truth_inflations = np.ones(self._truth.count)
+        if earlier and len(earlier.truth_weights.inflations) == self._truth.count:
+            self._truth_inflations = earlier.truth_weights.inflations
+
+        given = start.corrections if isinstance(start, Solution) else start or {}
+        means = prior.means + np.zeros(len(prior.parameters))
+        values = np.array([given.get(*pair) for pair in zip(prior.parameters, means, strict=True)])
+        self._values = np.where(prior.variances > 0, values, means)
+        self._rate = 1.0  # the share of each round's step that is taken
+        self._last_moves = np.zeros(2 * len(problem.steps))
+
+    def run(self, rounds: int) -> Solution:
+        for _ in range(rounds):
+            solution, is_settled = self.round()
+            if is_settled:
+                break
+        return solution
+
+    def round(self) -> tuple[Solution, bool]:
+        """Solve about the present estimate, and move that. Also tells whether it has settled."""
+        problem = self._problem
+        variances = self._variances
+        path = self._path
+        values = self._values
+        parameters = self._prior.parameters
+        corrections = dict(zip(parameters, values.tolist(), strict=True))
+
+        seen = problem.measurements.linearised(path, self._covariances, corrections, parameters)
+        readings, block = reading_rows(problem, seen, self._slow, variances)
+        white = readings.noise * variances.white.ravel()[problem.channels]
+        own = white + readings.misfits
+        if self._inflations is None:
+            self._inflations = self._first_inflations(readings, own)
+        rows = Rows(
+            readings=readings.residuals(own * self._inflations),
+            slow_errors=self._slow.residuals(variances, block.size),
+            signals=signal_residuals(problem, block, variances.shared),
+            motion=self._motion_rows(block, corrections),
+            truth=self._truth.residuals(block, path, corrections, self._truth_inflations),
+            walls=wall_residuals(problem, block, path),
+        )
+        gradient = self._warp_gradient(readings, block)
+        posterior = LinearPosterior(rows, (len(path), block.size), self._prior, values, gradient)
+        solution = self._solution(posterior, rows, block)
+        self.posterior = posterior
+
+        moves = (self._moves(posterior, readings, block) / np.sqrt(own * self._inflations)).ravel()
+        reweighing = np.log(solution.weights.inflations / self._inflations)
+        is_settled = 2 * np.mean(moves**2) + np.mean(reweighing**2) < _SETTLED**2
+        # A step that takes back most of the last one is a swing. All steps of the path are damped
+        # alike: a path that is bent out of shape would show parameters that the real one hides.
+        is_swing = moves @ self._last_moves < -(self._last_moves @ self._last_moves) / 2
+        self._rate = self._rate / 2 if is_swing else min(self._rate * 1.2, 1.0)
+        self._last_moves = moves
+        if self._variance_fit:
+            # An outlier's variance is its own, whatever the sensor's noise is.
+            shares = white / own * (solution.weights.outliers < 0.5)
+            gain = self._variance_fit.step(posterior, rows, block, self._slow, shares)
+            self._variances = self._variance_fit.variances
+            is_settled &= gain < _SETTLED_GAIN
+            if gain < _SETTLED_GAIN:  # So near the optimum, Newton's step all but reaches it.
+                solution = replace(solution, variances=self._variances)
+        self._move_towards(solution)
+        return solution, bool(is_settled)
+
+    def _solution(self, posterior: LinearPosterior, rows: Rows, block: Block) -> Solution:
+        problem = self._problem
+        shapes = problem.network.catalogue.shapes
+        assert self._inflations is not None
+        errors, others = _left_out(posterior, rows.readings, self._inflations)
+        tails = shapes.wild_share[problem.sensors], shapes.wild_factor[problem.sensors]
+        weights = weights_of(errors, others, *tails, problem.outlier_share)
+        truth_errors, truth_others = _left_out(posterior, rows.truth, self._truth_inflations)
+        truth_weights = weights_of(truth_errors, truth_others, 0.0, 1.0, problem.outlier_share)
+
+        cost = posterior.cost + (self._variance_fit.cost if self._variance_fit else 0.0)
+        cost += weights.cost_beside(errors, others + self._inflations)
+        cost += truth_weights.cost_beside(truth_errors, truth_others + self._truth_inflations)
+        states = slice(block.size - block.states, block.size)
+        return Solution(
+            path=self._path + posterior.step[:, states],
+            covariances=posterior.blocks[:, states, states].copy(),
+            sensitivities=posterior.sensitivity[:, states].copy(),
+            corrections=dict(zip(self._prior.parameters, posterior.values.tolist(), strict=True)),
+            parameter_covariance=posterior.covariance,
+            likelihood=posterior.likelihood,
+            variances=self._variances,
+            cost=cost,
+            weights=weights,
+            truth_weights=truth_weights,
+            left_out=(errors, others),
+            signals=posterior.step[:, block.slots : block.slots + block.signals],
+        )
+
+    def _move_towards(self, solution: Solution) -> None:
+        rate = self._rate
+        values = np.array(list(solution.corrections.values()))
+        self._path = self._path + rate * (solution.path - self._path)
+        self._covariances = self._covariances + rate * (solution.covariances - self._covariances)
+        self._values = self._values + rate * (values - self._values)
+        # All weights change at once, and two values that contradict each other would swing.
+        self._inflations = np.sqrt(self._inflations * solution.weights.inflations)
+        self._truth_inflations = np.sqrt(self._truth_inflations * solution.truth_weights.inflations)
+
+    def _moves(self, posterior: LinearPosterior, readings: ReadingRows, block: Block) -> Array:
+        """Return how far a round's path moves each expected value, and its parameters, (2, v)."""
+        states = slice(-2 * block.states, None)
+        path_steps = posterior.step.ravel()[readings.columns[:, states]]
+        of_path = (readings.slopes[:, states] * path_steps).sum(axis=1)
+        of_parameters = readings.parameter_slopes @ (posterior.values - self._values)
+        return np.array([of_path, of_parameters])
+
+    def _state_variances(self, readings: ReadingRows) -> Array:
+        """Return the variance (v,) that the path's uncertainty gives each expected value."""
+        size = self._path.shape[1]
+        slopes = readings.slopes[:, -2 * size : -size] + readings.slopes[:, -size:]
+        covariances = self._covariances[self._problem.steps]
+        return np.einsum("vi,vij,vj->v", slopes, covariances, slopes)
+
+    def _first_inflations(self, readings: ReadingRows, own: Array) -> Array:
+        """Weigh the values by the guess, allowing for all that is not known yet."""
+        problem = self._problem
+        catalogue = problem.network.catalogue
+        others = self._state_variances(readings)
+        others += readings.parameter_slopes**2 @ self._prior.variances
+        others += (readings.slopes[:, : catalogue.width] ** 2).sum(axis=1)
+        others += problem.network.shared_variances[problem.sensors, problem.columns]
+        errors = readings.errors.copy()
+        if (timed := np.flatnonzero(catalogue.is_timed[problem.sensors])).size:
+            errors[timed] -= _medians_by_step(errors[timed], problem.steps[timed])
+        shapes = catalogue.shapes
+        tails = shapes.wild_share[problem.sensors], shapes.wild_factor[problem.sensors]
+        scaled = errors / np.sqrt(own)
+        return weights_of(scaled, others / own, *tails, problem.outlier_share).inflations
+
+    def _warp_gradient(self, readings: ReadingRows, block: Block) -> Array:
+        """Return the log likelihood's slope (T b + p,) from the warp of blocked ranges."""
+        assert self._inflations is not None
+        states = slice(-2 * block.states, None)
+        pulls = readings.stretches / self._inflations
+        of_path = np.bincount(
+            readings.columns[:, states].ravel(),
+            (pulls[:, None] * readings.slopes[:, states]).ravel(),
+            minlength=len(self._problem.guess) * block.size,
+        )
+        return np.concatenate([of_path, pulls @ readings.parameter_slopes])
+
+    def _motion_rows(self, block: Block, corrections: Corrections) -> Residuals:
+        """Return the motion's rows, for the path as the sensors' scale makes it look.
+
+        A larger scale explains the same readings with a smaller and calmer path. That is no
+        evidence for it, as q is never known so well, and it would shrink the path onto the sensors.
+        So each row grows with the scale, in the steps that no truth pins.
+        """
+        problem = self._problem
+        rows = problem.motion_prior.residuals(self._path, self._variances.process, block.size)
+        quantities = problem.network.catalogue.quantities[problem.sensors, problem.columns]
+        growths = np.zeros(len(corrections))
+        for place, (key, value) in enumerate(corrections.items()):
+            if key.kind == "scale":
+                is_scaled = quantities == key.quantity
+                is_scaled &= key.sensor is None or problem.sensors == key.sensor
+                growths[place] = is_scaled.mean() / (1 + value)
+        is_free = ~problem.motion_prior.is_start
+        is_free[self._truth.steps] = False
+        errors = rows.errors * is_free.repeat(block.states)
+        return replace(rows, parameter_slopes=-np.outer(errors, growths))
+
+
+def _left_out(
+    posterior: LinearPosterior, rows: Residuals, inflations: Array
+) -> tuple[Array, Array]:
+    """Return each row's error from what all other rows predict, and that prediction's variance.
+
+    Both are in units of the row's noise before it was inflated.
+    """
+    span = posterior.spans[rows]
+    kept = np.maximum(1 - posterior.leverages[span], 1e-9)
+    return posterior.errors[span] * np.sqrt(inflations) / kept, inflations * np.abs(1 / kept - 1)
+
+
+def _medians_by_step(errors: Array, steps: Array) -> Array:
+    """Return for each error the median of its step's."""
+    ordered = errors[np.lexsort((errors, steps))]
+    _, firsts, places, counts = np.unique(
+        steps, return_index=True, return_inverse=True, return_counts=True
+    )
+    return ((ordered[firsts + (counts - 1) // 2] + ordered[firsts + counts // 2]) / 2)[places]

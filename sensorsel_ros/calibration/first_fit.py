@@ -1,0 +1,154 @@
+"""The first fit of a survey: its start, and a place for every sensor."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sensorsel_ros.calibration.correlation import without_pairwise_noise
+from sensorsel_ros.calibration.paths import first_paths, no_path, sampled
+from sensorsel_ros.calibration.placing import Placement, placement, position_variances, readings_of
+from sensorsel_ros.calibration.scenario_writer import Keys, with_keys
+from sensorsel_ros.calibration.snapshots import Snapshots
+from sensorsel_ros.calibration.survey import Fit, Survey
+from sensorsel_ros.calibration.unknowns import Unknowns
+from sensorsel_ros.calibration.walks import LEAST_READINGS, Walk
+from sensorsel_ros.calibration.words import wrong_unit
+from sensorsel_ros.common.errors import InputError
+from sensorsel_ros.model.corrections import Corrections, Parameter
+from sensorsel_ros.scenario.scenario import Scenario
+
+_TAPED = 0.05  # of the site's size, by which a position that was given may be off
+
+
+@dataclass(frozen=True, eq=False)
+class FirstFit:
+    fit: Fit
+    whole: Sequence[Walk]  # all the walks with truth, if only a sample of them was fitted
+    placements: dict[int, Placement | None]  # of the sensors whose positions were to be found
+    rescaled: list[int]  # the sensors whose positions were given in another unit
+    notes: list[str]
+    warnings: list[str]
+
+
+def first_fit(
+    given: Scenario,
+    walks: Sequence[Walk],
+    own: Mapping[str, Corrections],
+    unknowns: Unknowns,
+    names: str,
+) -> FirstFit:
+    """Fit the walks of the recordings of these `names`, with Gaussian errors and outliers."""
+    unit = _unit(given, walks, unknowns)
+    paths = first_paths(given, walks, own, unknowns)
+    if not paths.walks:
+        raise no_path(given)
+    scenario = _to_fit(given, unit)
+    if unknowns.area:
+        scenario = replace(scenario, area=None)
+    sample, sampling = sampled(scenario, paths.walks) if paths.is_truth else (paths.walks, [])
+    survey = Survey(scenario, sample, own, paths.is_truth, paths.learnt)
+    if not survey.heard:
+        raise InputError(
+            f"{names}: no sensor has {LEAST_READINGS} usable readings while the path is "
+            "known; record for longer, and check the sensors' frames"
+        )
+    survey, found = _placed(survey, unknowns)
+
+    rescaled = []
+    warnings = list(paths.warnings)
+    if unit:
+        rescaled = np.flatnonzero(np.isfinite(given.network.positions).all(axis=1)).tolist()
+        warnings.append(f"The fit is for other positions than those given: {wrong_unit(unit)}.")
+    return FirstFit(
+        fit=_with_start(survey).fit(),
+        whole=paths.walks if sampling else (),
+        placements={sensor: found.get(sensor) for sensor in unknowns.positions},
+        rescaled=rescaled,
+        notes=[*paths.notes, *sampling],
+        warnings=warnings,
+    )
+
+
+def _unit(given: Scenario, walks: Sequence[Walk], unknowns: Unknowns) -> float | None:
+    """Return the factor that brings the positions into the truth's unit, if they have another.
+
+    Without truth, either they or the ranges may be the ones in metres, so that is refused.
+    """
+    placed = [walk.only(~np.isin(walk.sensors, unknowns.missing)) for walk in walks]
+    placed = [walk for walk in placed if len(walk.rows)]
+    factor = Snapshots(given, placed, is_truth=False).unit() if placed else None
+    if not factor:
+        return None
+    known = [walk.only(walk.has_truth[walk.rows]) for walk in placed]
+    known = [walk for walk in known if len(walk.rows)]
+    if not known:
+        raise InputError(f"{given.source}: {wrong_unit(factor)}")
+    return Snapshots(given, known, is_truth=True).unit()
+
+
+def _to_fit(given: Scenario, unit: float | None) -> Scenario:
+    """Return the scenario in the form that the solver fits."""
+    scenario = without_pairwise_noise(given)
+    keys: dict[int, Keys] = {}
+    for place, sensor in enumerate(scenario.catalogue.sensors):
+        assumed = sensor.as_tracked().drift
+        if sensor.drift.assumed_share:  # The drift that a filter assumes is now to be fitted.
+            drift = {"variance": assumed.variance, "time_constant": assumed.time_constant}
+            keys[place] = {"noise": assumed.white_share * sensor.noise, "drift": drift}
+        if unit and np.isfinite(sensor.position).all():
+            keys.setdefault(place, {})["position"] = unit * sensor.position
+    return with_keys(scenario, keys)
+
+
+def _with_start(survey: Survey) -> Survey:
+    """Start each bias from its median error against the truth, as a large one may wrap around."""
+    if not survey.is_truth:
+        return survey
+    problem = survey.problem
+    catalogue = survey.scenario.catalogue
+    seen = problem.measurements.linearised(problem.guess, problem.guess_covariances, {}, [])
+    start = dict(survey.start)
+    for sensor in survey.heard:
+        errors = seen.errors[problem.measurements.sensors == sensor]
+        angles = np.angle(np.exp(1j * errors).mean(axis=0))
+        offsets = np.where(catalogue.is_angle[sensor], angles, np.median(errors, axis=0))
+        for column, quantity in enumerate(catalogue.quantities[sensor].tolist()):
+            if catalogue.is_angle[sensor, column] or (quantity and catalogue.linear[sensor]):
+                start[Parameter("bias", quantity, sensor)] = float(offsets[column])
+    return replace(survey, start=start)
+
+
+def _placed(survey: Survey, unknowns: Unknowns) -> tuple[Survey, dict[int, Placement]]:
+    """Return the survey with the unknown positions about right, and free to be fitted."""
+    scenario = survey.scenario
+    catalogue = scenario.catalogue
+    if not unknowns.positions:
+        return survey, {}
+    lacking = unknowns.positions if survey.is_truth else unknowns.missing
+    others_timed = catalogue.is_timed.sum() - catalogue.is_timed[list(unknowns.missing)].sum()
+    for sensor in unknowns.positions:
+        if catalogue.linear[sensor] or (catalogue.is_timed[sensor] and not others_timed):
+            name = scenario.sensor_ids[sensor]
+            raise InputError(
+                f"{scenario.source}: {name}'s readings do not show its position; give it"
+            )
+
+    walks = [
+        walk.without_own(scenario.network, survey.own.get(walk.target, {})) for walk in survey.walks
+    ]
+    known = [walk.only(~np.isin(walk.sensors, unknowns.missing)) for walk in survey.walks]
+    if survey.is_truth and not catalogue.speed:
+        alone = {s: [w.only(w.sensors == s) for w in walks if s in w.sensors] for s in lacking}
+    else:  # The others give the path, or the times of emission.
+        walks = [walk for walk, own in zip(walks, known, strict=True) if len(own.rows)]
+        fit = replace(survey, walks=[own for own in known if len(own.rows)]).fit()
+        alone = {sensor: readings_of(fit, walks, sensor) for sensor in lacking}
+    found = {sensor: placement(scenario, alone[sensor], sensor) for sensor in lacking}
+
+    scenario = with_keys(scenario, {sensor: one.keys for sensor, one in found.items()})
+    extent = max(float(np.ptp(np.nan_to_num(scenario.network.positions), axis=0).max()), 1.0)
+    free = dict(survey.free)
+    for sensor in unknowns.positions:
+        free |= position_variances(scenario, sensor, extent * (1.0 if sensor in found else _TAPED))
+    return replace(survey, scenario=scenario, free=free), found

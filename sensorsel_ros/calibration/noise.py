@@ -1,0 +1,334 @@
+"""Fit the sensors' errors: the solver and the shapes in turn, each written into the scenario."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from sensorsel_ros.calibration import shapes
+from sensorsel_ros.calibration.grid_path import grid_path
+from sensorsel_ros.calibration.held_out import tracked
+from sensorsel_ros.calibration.scenario_writer import Keys, with_keys
+from sensorsel_ros.calibration.score import BLOCKS, Outcome
+from sensorsel_ros.calibration.survey import Fit, Survey
+from sensorsel_ros.calibration.walks import short_parts
+from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.fitting.robust import warped
+from sensorsel_ros.fitting.solver import solve
+from sensorsel_ros.fitting.variances import USUAL_DRIFT_TIME, Variances
+from sensorsel_ros.model.corrections import Parameter, corrected, of_target
+from sensorsel_ros.model.effects.bias import Bias, Scale
+from sensorsel_ros.model.effects.line_of_sight import LineOfSight
+from sensorsel_ros.model.effects.noise_floor import NoiseFloor
+from sensorsel_ros.model.effects.noise_growth import NoiseGrowth
+from sensorsel_ros.model.sensor import Sensor
+
+_LEAST_SHARE = 0.05
+"""Of the variance. So much stays white, so that no reading looks perfect. A slow part that is
+smaller is not worth a state in the filter."""
+
+_MOST_LASTING = 0.8  # of a detour, so that each new range still counts when a wall has gone
+_WILDEST_SCORE = 3.0  # deviations; an outlier counts for no more
+_LOPSIDED = 1.5  # times as far above the median as below it; chance gives under 1.2
+_LOPSIDED_IF_FITTED = 1.3  # A path that was fitted to the ranges has evened them out.
+_BLOCKED_ROUNDS = 5  # without truth; the sharp edge of blocked ranges comes out a little in each
+_GROWING = 0.75  # the power of the distance; an even spread of walls gives 1
+_SCORED_STEPS = 160
+_MOST_VALUES = 16_000  # for a shape; more would take long, and tell its few numbers no better
+
+
+def with_shapes(plain: Fit) -> Fit:
+    """Return the fit under a scenario that has any blocked paths and noise floors."""
+    fit = _with_blocked_paths(plain)
+    keys = _floor_keys(fit)
+    return _refitted(fit, keys) if keys else fit
+
+
+def with_white_shapes(fit: Fit) -> Fit:
+    """Return the fit under a scenario that has any growth with distance and heavy tails."""
+    keys = _white_keys(fit)
+    return _refitted(fit, keys, keeps_means=True) if keys else fit
+
+
+def variance_keys(fit: Fit, *, is_final: bool) -> dict[int, Keys]:
+    """Return the `noise` and `drift` of the sensors that were heard, and what scales with them."""
+    return {place: _variance_keys(fit, place, is_final) for place in fit.survey.heard}
+
+
+def _variance_keys(fit: Fit, place: int, is_final: bool) -> Keys:
+    sensor = fit.survey.scenario.catalogue.sensors[place]
+    if _is_blocked(sensor):  # Its shape has set its variance.
+        return {}
+    variances = fit.solution.variances
+    errors = fit.errors
+    is_own = errors.sensors == place
+    counts = np.bincount(errors.columns[is_own])
+    white = np.bincount(errors.columns[is_own], errors.noise[is_own]) / counts
+    slow = np.bincount(errors.columns[is_own], errors.drifts[is_own]) / counts
+    shares = slow / (white + slow)
+    time = float(np.exp(np.log(variances.drift_time[place, : sensor.size]).mean()))
+    given = sensor.drift.variance
+
+    factors = variances.white[place, : sensor.size] * np.maximum(_LEAST_SHARE / (1 - shares), 1)
+    drift = np.where(given > 0, given * variances.slow[place, : sensor.size], slow)
+    if is_final and not sensor.shape.blocked.slow:
+        drift = np.where(shares > _LEAST_SHARE, drift, 0.0)
+        factors = np.where(shares > _LEAST_SHARE, factors, factors / (1 - shares))
+    keys = _scaled_noise(sensor, factors)
+    has_key = drift.any() or sensor.traits.slow_share  # Without it, a radio would be assumed one.
+    return keys | {"drift": {"variance": drift, "time_constant": time} if has_key else None}
+
+
+def with_lasting_detours(fit: Fit) -> Fit:
+    """Let as much of the blocked ranges' errors last as the next reading repeats.
+
+    The shape and the path were fitted as if detours were independent, as each range's sharp edge
+    then counts in full, and the path is better. They stay so, and only their uncertainty grows.
+    """
+    survey = fit.survey
+    catalogue = survey.scenario.catalogue
+    sensors = [s for s in survey.heard if _is_blocked(catalogue.sensors[s])]
+    if not sensors:
+        return fit
+    errors = fit.errors
+    detours = fit.linearised.detours[survey.problem.readings]
+    is_own = np.isin(errors.sensors, sensors)
+    shares = catalogue.shapes.blocked_share[errors.sensors[is_own]]
+    deviations = np.sqrt(errors.noise + errors.drifts)[is_own]
+    scores = warped(errors.errors[is_own], deviations, shares, detours[is_own]).scores
+    scores = scores.clip(-_WILDEST_SCORE, _WILDEST_SCORE)
+    each = [scores[errors.sensors[is_own] == sensor] for sensor in sensors]
+    correlation = sum(own[1:] @ own[:-1] for own in each) / (scores @ scores)
+    lasting = float(np.clip(correlation, _LEAST_SHARE, _MOST_LASTING))
+
+    # Detours seem to last long. But a wall comes between at once, and only a quick drift follows.
+    time = max(USUAL_DRIFT_TIME, 2 * survey.scenario.motion.dt)
+    keys: dict[int, Keys] = {}
+    for place in sensors:
+        sensor = catalogue.sensors[place]
+        total = sensor.noise[0] + sensor.drift.variance
+        keys[place] = {
+            "noise": (1 - lasting) * total,
+            "drift": {"variance": lasting * total, "time_constant": time},
+            "blocked": {**sensor.shape.blocked._asdict(), "slow": lasting},
+        }
+    survey = replace(survey, scenario=with_keys(survey.scenario, keys))
+    is_lasting = np.isin(np.arange(len(catalogue)), sensors)[:, None]
+    given = Variances.as_given(survey.scenario.network)
+    variances = replace(
+        fit.solution.variances,
+        slow=np.where(is_lasting, given.slow, fit.solution.variances.slow),
+        drift_time=np.where(is_lasting, given.drift_time, fit.solution.variances.drift_time),
+    )
+    wider = solve(survey.problem, survey.prior(), variances, start=fit.solution, rounds=1)
+    information = np.trace(fit.solution.likelihood.information)
+    worth = np.trace(wider.likelihood.information) / information if information else 1.0
+    likelihood = fit.solution.likelihood * min(worth, 1.0)
+    solution = replace(
+        fit.solution, covariances=wider.covariances, likelihood=likelihood, variances=variances
+    )
+    return replace(fit, survey=survey, solution=solution)
+
+
+def _is_blocked(sensor: Sensor) -> bool:
+    return bool(sensor.shape.blocked.excess) and sensor.size == 1
+
+
+def _scaled_noise(sensor: Sensor, factors: Array) -> Keys:
+    """Return the keys that make a sensor's own noise so many times as large, (m,)."""
+    keys: Keys = {"noise": sensor.noise * np.sqrt(np.outer(factors, factors))}
+    for name, rates in zip(NoiseGrowth.keys, sensor.figures_of(NoiseGrowth), strict=True):
+        keys[name] = factors * rates if rates.any() else None
+    for name, given in zip(LineOfSight.keys[:2], sensor.figures_of(LineOfSight), strict=False):
+        keys[name] = factors.mean() * given[0] if given.any() else None
+    return keys
+
+
+def _refitted(fit: Fit, keys: dict[int, Keys], *, keeps_means: bool = False) -> Fit:
+    """Write the variances and some new keys into the scenario, and fit again from there."""
+    merged = {
+        place: own | keys.get(place, {})
+        for place, own in variance_keys(fit, is_final=False).items()
+    }
+    survey = replace(fit.survey, scenario=with_keys(fit.survey.scenario, merged))
+    if keeps_means:
+        return survey.fit(fit.solution)
+    catalogue = survey.scenario.catalogue
+    refitted = set(catalogue.quantities[list(keys)].ravel().tolist())
+
+    def is_kept(key: Parameter) -> bool:
+        return key.quantity not in refitted or key.target is not None
+
+    survey = replace(survey, start={k: v for k, v in survey.start.items() if is_kept(k)})
+    corrections = {key: value for key, value in fit.solution.corrections.items() if is_kept(key)}
+    return survey.fit(replace(fit.solution, corrections=corrections))
+
+
+def _types(survey: Survey) -> Iterator[list[int]]:
+    """Yield the heard sensors of each type, but for those that interference reaches."""
+    groups = survey.scenario.catalogue.group
+    sensors = [sensor for sensor in survey.heard if sensor not in survey.scenario.network.jammed]
+    for group in np.unique(groups[sensors]):
+        yield [sensor for sensor in sensors if groups[sensor] == group]
+
+
+def _sample(fit: Fit, sensors: list[int], values: Array) -> tuple[shapes.Sample, Array]:
+    """Return some sensors' first values out of all (v,), and their places among those."""
+    errors = fit.errors
+    places = np.flatnonzero(np.isin(errors.sensors, sensors) & (errors.columns == 0))
+    places = places[np.argsort(errors.sensors[places], kind="stable")]
+    stride = min(1 + len(places) // _MOST_VALUES, int(fit.survey.counts[sensors].min()))
+    places = places[::stride]
+    owners = np.searchsorted(sensors, errors.sensors[places])
+
+    # A slow error with the share s, read every t seconds, is worth 1 / (1 + 2 s T / t) a reading.
+    drifts = errors.drifts[places]
+    share = float(np.mean(drifts / (drifts + errors.noise[places])))
+    gaps = np.diff(errors.steps[places])[np.diff(owners) == 0]
+    seconds = fit.survey.scenario.motion.dt * (np.median(gaps) if len(gaps) else 1.0)
+    lasting = fit.solution.variances.drift_time[sensors, 0].mean()
+    weight = 1 / (1 + 2 * share * lasting / seconds)
+    return shapes.Sample(owners, values[places], errors.distances[places], weight), places
+
+
+def _site_errors(fit: Fit) -> Array:
+    """Return the errors (v,) of ranges from the plain distance, less only each target's offset."""
+    catalogue = fit.survey.scenario.catalogue
+    errors = fit.errors
+    corrections = fit.solution.corrections
+    scales = np.array([sensor.figures_of(Scale)[0, 0] for sensor in catalogue.sensors])
+    biases = np.array([sensor.figures_of(Bias)[0, 0] for sensor in catalogue.sensors])
+    gains = np.full(len(catalogue), 1 + corrections.get(Parameter("scale", "range"), 0.0))
+    shifts = np.full(len(catalogue), corrections.get(Parameter("offset", "range"), 0.0))
+    for sensor in fit.survey.heard:
+        gains[sensor] += corrections.get(Parameter("scale", "range", sensor), 0.0)
+        shifts[sensor] += corrections.get(Parameter("bias", "range", sensor), 0.0)
+    own = errors.sensors
+    expected = gains[own] * (scales[own] * errors.distances + biases[own]) + shifts[own]
+    return errors.errors + expected - errors.distances
+
+
+def _with_blocked_paths(plain: Fit) -> Fit:
+    """Return the fit with blocked paths if ranges read long, and else the plain one."""
+    survey = plain.survey
+    catalogue = survey.scenario.catalogue
+    types = (own for own in _types(survey) if catalogue.sensors[own[0]].traits.is_distance)
+    sensors = next(types, [])
+    least = _LOPSIDED if survey.is_truth else _LOPSIDED_IF_FITTED
+    if not (sensors and shapes.is_lopsided(_sample(plain, sensors, plain.errors.errors)[0], least)):
+        return plain
+
+    fit = _refitted(plain, _blocked_keys(plain, sensors))
+    if survey.is_truth:
+        return fit if _tracks_better(fit, plain, sensors[0]) else plain
+    if survey.scenario.motion.dims == 2:
+        walks = [grid_path(fit.survey.scenario, walk) for walk in fit.walks()]
+        other = replace(fit.survey, walks=walks).fit()
+        fit = min(fit, other, key=lambda one: one.solution.cost)
+    for _ in range(_BLOCKED_ROUNDS):
+        fit = _refitted(fit, _blocked_keys(fit, sensors))
+    return fit
+
+
+def _tracks_better(blocked: Fit, plain: Fit, sensor: int) -> bool:
+    """Walls add up with distance, so detours that grow with it have the benefit of the doubt.
+
+    Others are more likely a pattern by place, which maps fit better without them.
+    """
+    with_detours = _outcome(blocked)
+    without = _outcome(plain)
+    grows = blocked.survey.scenario.catalogue.sensors[sensor].shape.blocked.power > _GROWING
+    if len(without.squares) < BLOCKS:
+        return True
+    if grows:
+        return not without.is_clearly_better_than(with_detours)
+    return with_detours.is_clearly_better_than(without)
+
+
+def _outcome(fit: Fit) -> Outcome:
+    """Return how well the filter follows the truth under a fit.
+
+    The solver's own score would flatter blocked paths, as hindsight tells it which ranges were.
+    """
+    fit = with_lasting_detours(fit)
+    scenario = with_keys(fit.survey.scenario, variance_keys(fit, is_final=True))
+    network = corrected(scenario.network, of_target(fit.solution.corrections, ""))
+    parts = short_parts(fit.walks_without_own(), _SCORED_STEPS // 4, _SCORED_STEPS)
+    outcome = Outcome.joined(tracked(replace(scenario, network=network), part) for part in parts)
+    return outcome.honest if len(outcome.squares) else outcome
+
+
+def _drift_keys(fit: Fit, places: Array, variance: float, time: float) -> Keys:
+    """Split a variance as the fit splits that of some values."""
+    drifts = fit.errors.drifts[places]
+    share = float(np.mean(drifts / (drifts + fit.errors.noise[places])))
+    share = min(max(share, _LEAST_SHARE), 1 - _LEAST_SHARE)
+    drift = {"variance": share * variance, "time_constant": time}
+    replaced = dict.fromkeys(("tails", *NoiseGrowth.keys))
+    return {"noise": (1 - share) * variance, "drift": drift, **replaced}
+
+
+def _blocked_keys(fit: Fit, sensors: list[int]) -> dict[int, Keys]:
+    sample, _ = _sample(fit, sensors, _site_errors(fit))
+    found = shapes.blocking(sample)
+    common = {"noise": found.variance, **dict.fromkeys(("drift", "tails", *NoiseGrowth.keys))}
+    shape = {"power": found.power, "share": found.share}
+    return {
+        sensor: {**common, "scale": None, "bias": bias, "blocked": {"excess": excess, **shape}}
+        for sensor, bias, excess in zip(sensors, found.biases, found.excesses, strict=True)
+    }
+
+
+def _floor_keys(fit: Fit) -> dict[int, Keys]:
+    catalogue = fit.survey.scenario.catalogue
+    problem = fit.survey.problem
+    keys: dict[int, Keys] = {}
+    for sensors in _types(fit.survey):
+        if not NoiseFloor.suits(catalogue.sensors[sensors[0]].traits):
+            continue
+        measured = np.concatenate([walk.values for walk in fit.walks_without_own()])
+        sample, places = _sample(fit, sensors, measured[problem.readings, problem.columns])
+        if found := shapes.floors(sample):
+            time = fit.solution.variances.drift_time[sensors, 0].mean()
+            common = _drift_keys(fit, places, found.variance, time)
+            for place, sensor in enumerate(sensors):
+                keys[sensor] = {
+                    **common,
+                    "reference": found.references[place],
+                    "exponent": found.exponent,
+                    "bias": None,
+                    "floor": found.floors[place],
+                    "floor_noise": found.floor_noises[place],
+                }
+    return keys
+
+
+def _white_keys(fit: Fit) -> dict[int, Keys]:
+    """Return the keys of the types whose white noise grows with distance, or has heavy tails."""
+    catalogue = fit.survey.scenario.catalogue
+    noise = fit.errors.noise
+    errors, others = fit.solution.left_out
+    keys: dict[int, Keys] = {}
+    for sensors in _types(fit.survey):
+        first = catalogue.sensors[sensors[0]]
+        if first.shape.blocked.excess or {NoiseFloor, LineOfSight} & first.effects.keys():
+            continue
+        sample, places = _sample(fit, sensors, errors * np.sqrt(noise))
+        found = shapes.white_shape(sample, (others * noise)[places], noise[places])
+        if not found:
+            continue
+        # All values share the first one's growth, but the angles beside a range.
+        grows = np.arange(first.size) < (1 if first.traits.has_range else first.size)
+        for level, place in zip(found.levels, sensors, strict=True):
+            is_own = fit.errors.sensors == place
+            columns = fit.errors.columns[is_own]
+            variances = np.bincount(columns, noise[is_own]) / np.bincount(columns)
+            variances *= level / variances[0]
+            rates = found.growing * grows * variances / found.usual**found.power
+            keys[place] = {
+                "noise": np.diag(variances * (1 - found.growing * grows)),
+                "tails": found.tails,
+                **dict.fromkeys(NoiseGrowth.keys),
+                NoiseGrowth.keys[found.power - 1]: rates if found.growing else None,
+            }
+    return keys

@@ -1,0 +1,25 @@
+"""What a calibration gives."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from sensorsel_ros.calibration.uncertainty import ParameterEstimate
+from sensorsel_ros.calibration.walks import Walk
+from sensorsel_ros.model.corrections import Corrections
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """The fitted scenario, and how far to trust it."""
+
+    document: dict[str, Any]
+    readings: dict[int, tuple[int, int]]  # by sensor: how many were used, and how many outliers
+    held_out: dict[str, dict[str, float]] | None  # `before` and `after`, each with rmse and nees
+    notes: list[str]
+    warnings: list[str]
+    descriptions: list[str] = field(default_factory=list)  # of how the files were read
+    maps_held_out: dict[str, dict[str, dict[str, float]]] | None = None  # see `MapChoice.metrics`
+    walks: Sequence[Walk] = ()
+    parameters: Sequence[ParameterEstimate] = ()
+    of_targets: Corrections = field(default_factory=dict)  # what was found of single targets

@@ -1,0 +1,294 @@
+"""Walks, a scenario and the parameters in question, as the solver takes them; and their fit."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from sensorsel_ros.calibration.walks import LEAST_READINGS, Walk
+from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.fitting.least_squares import ParameterPrior
+from sensorsel_ros.fitting.likelihood import Likelihood, selected_variances
+from sensorsel_ros.fitting.measurements import Linearised
+from sensorsel_ros.fitting.parameters import KINDS, learnable, prior_variances
+from sensorsel_ros.fitting.problem import Problem
+from sensorsel_ros.fitting.site import NOISE, Corrected, has_collapsed
+from sensorsel_ros.fitting.solver import Solution, solve
+from sensorsel_ros.fitting.variance_fit import VarianceFit
+from sensorsel_ros.fitting.variances import Variances
+from sensorsel_ros.model.corrections import Corrections, Parameter, corrected
+from sensorsel_ros.model.effects.noise_floor import NoiseFloor
+from sensorsel_ros.scenario.scenario import Scenario
+
+UNSEEN = 0.5
+"""Of its prior deviation is left to a parameter that the walks did not show."""
+
+_ROUNDS = 20  # of the solver; a sensor's variance that is far off takes a dozen
+_OWN_SCALE_SHARE = 0.25  # The variance of a sensor's own scale, over that of its type's.
+_LINEAR_BIAS = 4.0  # times a linear sensor's noise variance, is that of its bias
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What is to be fitted. The scenario is that of one target."""
+
+    scenario: Scenario
+    walks: Sequence[Walk]  # each with readings and a path
+    own: Mapping[str, Corrections]  # that the scenario gives each target
+    is_truth: bool  # The path is the truth throughout.
+    start: Corrections = field(default_factory=dict)
+    free: Mapping[Parameter, float] = field(default_factory=dict)
+    """Parameters that are fitted whether or not they prove wrong, and their prior variances."""
+    fits_scales: bool = True
+
+    @cached_property
+    def problem(self) -> Problem:
+        network = self.scenario.network
+        networks = {
+            walk.target: corrected(network, self.own.get(walk.target, {})) for walk in self.walks
+        }
+        return Problem(self.scenario, [walk.segment(networks[walk.target]) for walk in self.walks])
+
+    @cached_property
+    def counts(self) -> Array:
+        """Each sensor's number of readings, (L,)."""
+        sensors = np.concatenate([walk.sensors for walk in self.walks])
+        return np.bincount(sensors, minlength=len(self.scenario.catalogue))
+
+    @cached_property
+    def heard(self) -> list[int]:
+        """The sensors that have enough readings to be fitted."""
+        return np.flatnonzero(self.counts >= LEAST_READINGS).tolist()
+
+    @property
+    def has_blocked_paths(self) -> bool:
+        return bool(self.scenario.catalogue.shapes.is_blocked[self.heard].any())
+
+    @cached_property
+    def slabs(self) -> dict[Parameter, float]:
+        """The parameters that may prove wrong, and their prior variances if they do."""
+        network = self.scenario.network
+        catalogue = network.catalogue
+        targets = dict.fromkeys(walk.target or None for walk in self.walks)
+        usual = [
+            key for name in targets for key in learnable(network, self.heard, name, offline=True)
+        ]
+        usual = list(dict.fromkeys(usual))
+        # Against the truth, the biases of blocked ranges and of radios with floors are fitted as a
+        # part of their shape.
+        sensors = [catalogue.sensors[place] for place in self.heard] if self.is_truth else []
+        shaped = {
+            s.value_names[0] for s in sensors if s.shape.blocked.excess or NoiseFloor in s.effects
+        }
+        usual = [key for key in usual if key.quantity not in shaped or key.target is not None]
+        slabs = dict(zip(usual, prior_variances(network, usual).tolist(), strict=True))
+        for place in self.heard:
+            sensor = catalogue.sensors[place]
+            for column, quantity in enumerate(catalogue.quantities[place, : sensor.size].tolist()):
+                if ("bias", quantity) not in KINDS:
+                    variance = max(
+                        sensor.noise[column, column], network.split[0][place, column, column]
+                    )
+                    slabs[Parameter("bias", quantity, place)] = _LINEAR_BIAS * variance
+                common = slabs.get(Parameter("scale", quantity))
+                if common and self.is_truth and NoiseFloor not in sensor.effects:
+                    slabs[Parameter("scale", quantity, place)] = _OWN_SCALE_SHARE * common
+        # An error that is known to be larger than usual is not drawn back.
+        return {
+            key: max(variance, self.start.get(key, 0.0) ** 2)
+            for key, variance in slabs.items()
+            if key not in self.free and (self.fits_scales or key.kind != "scale")
+        }
+
+    def prior(self, held: Collection[Parameter] = ()) -> ParameterPrior:
+        """Let every parameter be wrong. More may be `held`, to see what the data say of them."""
+        variances = dict.fromkeys(held, 0.0) | self.slabs | dict(self.free)
+        return ParameterPrior(list(variances), np.array(list(variances.values())))
+
+    def fit(self, earlier: Solution | None = None, *, like: Fit | None = None) -> Fit:
+        """Fit the path, the parameters and the variances.
+
+        It may go on from an `earlier` solution, or start only its variances `like` another fit's.
+        """
+        variances = Variances.rough(self.scenario.network)
+        names = [*NOISE, "process", *["shared"] * bool(self.scenario.network.joint_signals)]
+        if earlier:
+            variances = replace(variances, process=earlier.variances.process)
+        variance_fit = VarianceFit(self.problem, variances, names, per_sensor=True)
+        if like:
+            variance_fit.resume(like.variance_fit)
+        if earlier:
+            earlier = replace(earlier, corrections={**self.start, **earlier.corrections})
+        solution = solve(
+            self.problem, self.prior(), variance_fit, start=earlier or self.start, rounds=_ROUNDS
+        )
+        if not self.is_truth and self.fits_scales and has_collapsed(solution):
+            return replace(self, fits_scales=False).fit()
+        return Fit(self, solution, variance_fit)
+
+    def shown(self, likelihood: Likelihood, *, corrects: bool) -> Site:
+        """Return the corrections that the data show. Unless it `corrects`, only the free are made.
+
+        The others stay as given, and are as uncertain as the data leave them.
+        """
+        parameters = likelihood.parameters
+        free = np.array([self.free.get(key, 0.0) for key in parameters])
+        slabs = np.array([self.slabs.get(key, 0.0) for key in parameters])
+        # Sensors of one make share a scale, unless they have proved not to.
+        is_own_scale = [key.kind == "scale" and key.sensor is not None for key in parameters]
+        rough = free + np.where(is_own_scale, 0.0, slabs)
+        is_shown = np.diag(likelihood.posterior(rough)[1]) <= UNSEEN**2 * rough
+        # What a scale or a height explains no better than an offset does is taken for an offset.
+        slabs = slabs * (is_shown | np.array([key.is_added for key in parameters], dtype=bool))
+        selected = free + corrects * selected_variances(likelihood.marginalised(free)[0], slabs)
+        if self.is_truth:
+            # Where one parameter of a quantity is wrong, nobody has calibrated its scale either.
+            each = zip(parameters, selected - free, strict=True)
+            wrong = {key.quantity for key, variance in each if variance}
+            is_doubted = [key.kind == "scale" and key.quantity in wrong for key in parameters]
+            selected = np.where(
+                is_shown & np.array(is_doubted, dtype=bool), np.maximum(rough, selected), selected
+            )
+        mean, covariance = likelihood.posterior(np.maximum(rough, selected))
+        values, _ = likelihood.posterior(selected)
+        errors = covariance + np.outer(mean - values, mean - values)
+        return Site(parameters, values, errors, selected)
+
+
+@dataclass(frozen=True, eq=False)
+class Site(Corrected):
+    """The parameters of a calibration."""
+
+    selected: Array  # (p,), the prior variances that gave the values; 0 keeps one as given
+
+    @property
+    def corrections(self) -> Corrections:
+        each = zip(self.parameters, self.values.tolist(), strict=True)
+        return {key: value for key, value in each if value}
+
+
+class Errors(NamedTuple):
+    """What a fit leaves of its v values. Each is (v,)."""
+
+    sensors: Array
+    columns: Array  # each value's place in its reading
+    steps: Array  # of all walks, end to end
+    errors: Array  # the white and the slow error together, without what sensors share
+    distances: Array
+    noise: Array  # the variance of the white error, as fitted
+    drifts: Array  # that of the slow error
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A survey's solution."""
+
+    survey: Survey
+    solution: Solution
+    variance_fit: VarianceFit
+
+    @cached_property
+    def linearised(self) -> Linearised:
+        solution = self.solution
+        measurements = self.survey.problem.measurements
+        return measurements.linearised(
+            solution.path, solution.covariances, solution.corrections, []
+        )
+
+    @cached_property
+    def shared(self) -> Array:
+        """What the signals that sensors share add to each reading, (k, m)."""
+        steps = self.survey.problem.measurements.steps
+        return np.einsum("kmr,kr->km", self.linearised.shared, self.solution.signals[steps])
+
+    @cached_property
+    def errors(self) -> Errors:
+        problem = self.survey.problem
+        seen = self.linearised
+        variances = self.solution.variances
+        used = problem.readings, problem.columns
+        noise = np.einsum("kii->ki", seen.noise)[used]
+        has_drift = problem.network.catalogue.drift_variance.ravel()[problem.channels] > 0
+        drifts = np.where(has_drift, seen.drifts[used], noise)
+        return Errors(
+            sensors=problem.sensors,
+            columns=problem.columns,
+            steps=problem.steps,
+            errors=(seen.errors - self.shared)[used],
+            distances=seen.distances[problem.readings],
+            noise=noise * variances.white.ravel()[problem.channels],
+            drifts=drifts * variances.slow.ravel()[problem.channels],
+        )
+
+    def misfit(self, sensors: Collection[int] | None = None, *, with_biases: bool = False) -> float:
+        """Return the typical squared error of all sensors' values or of some, in their given noise.
+
+        It is the square of the mean error, in which outliers are cut down. The sensors' own fitted
+        biases may count as errors too.
+        """
+        problem = self.survey.problem
+        given = np.einsum("kii->ki", self.linearised.noise) + self.linearised.drifts
+        errors = self.errors.errors.copy()
+        for key, bias in self.solution.corrections.items():
+            if with_biases and key.kind == "bias":
+                is_covered = key.covers(problem.network.catalogue, problem.measurements.sensors)
+                errors += bias * is_covered[problem.readings, problem.columns]
+        sizes = np.abs(errors) / np.sqrt(given[problem.readings, problem.columns])
+        if sensors is not None:
+            sizes = sizes[np.isin(problem.sensors, list(sensors))]
+        return float(np.minimum(sizes, np.quantile(sizes, 0.95)).mean() ** 2)
+
+    def unexplained(self) -> float:
+        """Return the share of the values' variation that is error, for the median sensor."""
+        problem = self.survey.problem
+        measured = np.concatenate([walk.values for walk in self.survey.walks]) - self.shared
+        values = measured[problem.readings, problem.columns]
+        each = (problem.channels == channel for channel in np.unique(problem.channels))
+        return float(
+            np.median(
+                [self.errors.errors[own].var() / max(values[own].var(), 1e-300) for own in each]
+            )
+        )
+
+    def held_at(self, site: Site) -> Fit:
+        """Return the fit with only the corrections that will be written."""
+        values = dict(zip(site.parameters, site.values.tolist(), strict=True))
+        solution = replace(self.solution, corrections=values)
+        if not self.survey.has_blocked_paths:  # Their path is better as it is; see `noise`.
+            held = ParameterPrior(site.parameters, np.zeros(len(values)), site.values)
+            solution = solve(self.survey.problem, held, solution.variances, start=solution)
+        return replace(self, solution=replace(solution, likelihood=self.solution.likelihood))
+
+    def reading_counts(self) -> dict[int, tuple[int, int]]:
+        """Return how many of each heard sensor's readings were used, and how many were outliers."""
+        problem = self.survey.problem
+        counts = self.survey.counts
+        is_outlier = np.bincount(problem.readings, self.solution.weights.outliers > 0.5) > 0
+        outliers = np.bincount(problem.measurements.sensors, is_outlier, len(counts)).astype(int)
+        return {s: (int(counts[s] - outliers[s]), int(outliers[s])) for s in self.survey.heard}
+
+    def walks(self) -> list[Walk]:
+        """Return the walks with the fitted path, unless they have the truth as theirs."""
+        if self.survey.is_truth:
+            return list(self.survey.walks)
+        solution = self.solution
+        split = self.survey.problem.split
+        each = zip(
+            self.survey.walks, split(solution.path), split(solution.covariances), strict=True
+        )
+        return [replace(walk, path=path, covariances=own) for walk, path, own in each]
+
+    def walks_without_own(self) -> list[Walk]:
+        """Return those walks as a target without an offset or height of its own would give them."""
+        network = self.survey.scenario.network
+        found = []
+        for walk in self.walks():
+            own = dict(self.survey.own.get(walk.target, {}))
+            corrections = self.solution.corrections.items()
+            own |= {key: value for key, value in corrections if key.target == walk.target}
+            found.append(walk.without_own(network, own))
+        return found

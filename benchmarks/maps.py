@@ -12,6 +12,7 @@ from recorded_runs import run
 from sensorsel_ros import load_scenario, parse_scenario, simulate
 from sensorsel_ros.calibration.calibrate import calibrate
 from sensorsel_ros.calibration.mapping import Mapper
+from sensorsel_ros.calibration.paths import on_truth
 from sensorsel_ros.calibration.scenario_writer import write_scenario
 from sensorsel_ros.calibration.walks import read_walks
 from sensorsel_ros.loop import Loop
@@ -62,7 +63,7 @@ def large(folder):
     (folder / "log.csv").write_text("\n".join(rows))
     (folder / "truth.csv").write_text("\n".join(truth))
     source = Recorded(scenario, Excerpt(folder / "log.csv", str(folder / "truth.csv")))
-    mapper = Mapper(scenario, read_walks(scenario, source, {}))
+    mapper = Mapper(scenario, on_truth(scenario, read_walks(scenario, source, {})))
     maps, fitting = timed(lambda: SiteMaps(mapper.maps(mapper.kernels())))
     write_scenario({**document, "maps": maps}, folder / "a.yaml", folder / "a.yaml", "calibrate")
     size, loading = (

@@ -1,6 +1,6 @@
-"""How near `calibrate --find-positions` puts real sensors to their surveyed places."""
+"""How near `calibrate` puts real sensors of unknown position to their surveyed places."""
 
-from contextlib import closing
+from copy import deepcopy
 
 from common import DATA, table
 
@@ -8,10 +8,10 @@ import numpy as np
 from joblib import Parallel, delayed
 from recorded_runs import run
 
-from sensorsel_ros import load_scenario
-from sensorsel_ros.calibration.placing import placements
-from sensorsel_ros.calibration.walks import read_walks
-from sensorsel_ros.recording.recorded import Recorded
+from sensorsel_ros import load_scenario, parse_scenario
+from sensorsel_ros.calibration.calibrate import calibrate
+from sensorsel_ros.calibration.unknowns import read_unfinished
+from sensorsel_ros.common.entry import Entry
 
 CASES = {
     "UWB": ("uwb/scenario.yaml", run("uwb", "ranges.csv")),
@@ -23,18 +23,31 @@ CASES = {
 
 
 def row(name, path, excerpt):
-    scenario = load_scenario(DATA / path)
-    with closing(Recorded(scenario, excerpt)) as source:
-        walks = read_walks(scenario, source, {})
-    found = placements(scenario, walks, range(len(scenario.catalogue))).values()
-    places = np.array([one.keys["position"] for one in found])
-    errors = np.linalg.norm((places - scenario.network.positions)[:, :2], axis=1)
-    figures = np.median(errors), errors.max(), np.median([one.doubt for one in found])
-    return [name, *(f"{figure:.2g}" for figure in figures)]
+    """Every position is unknown, and the walk has its truth."""
+    surveyed = load_scenario(DATA / path)
+    document = deepcopy(surveyed.document.value)
+    for sensor in document["sensors"]:
+        sensor["position"] = "unknown"
+    scenario, unknowns = read_unfinished(Entry(document, name), find_all=False)
+    fit = calibrate(scenario, [excerpt], unknowns, maps=False)
+
+    apart = parse_scenario(fit.document).network.positions - surveyed.network.positions
+    errors = np.linalg.norm(apart[:, :2], axis=1)
+    variances = dict.fromkeys(surveyed.sensor_ids, 0.0)
+    for estimate in fit.parameters:
+        if estimate.kind == "position" and estimate.quantity != "z":
+            variances[estimate.sensor] += estimate.deviation**2
+    stated = np.sqrt(list(variances.values()))
+    return [
+        name,
+        *(f"{metres:.2g}" for metres in (np.median(errors), errors.max(), np.median(stated))),
+    ]
 
 
 if __name__ == "__main__":
     rows = Parallel(-1)(delayed(row)(name, *case) for name, case in CASES.items())
     table(
-        "Metres in the plane", ["Recording", "Median error", "Worst", "Median stated doubt"], rows
+        "Metres in the plane",
+        ["Recording", "Median error", "Worst", "Median stated uncertainty"],
+        rows,
     )

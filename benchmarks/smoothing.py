@@ -9,7 +9,8 @@ import numpy as np
 import yaml
 from analyze_speed import sensorsel
 
-DT, CORNERS = 0.25, np.array([[0, 0], [20, 0], [20, 15], [0, 15]])
+DT = 0.1
+CORNERS = np.array([[0, 0], [20, 0], [20, 15], [0, 15]])
 
 
 def growth(folder):
@@ -17,7 +18,7 @@ def growth(folder):
     anchors = [{"id": f"a{n}", "position": at, **sensor} for n, at in enumerate(CORNERS.tolist())]
     document = {"motion": {"dt": DT, "q": 0.2}, "area": [[0, 20], [0, 15]], "sensors": anchors}
     (folder / "site.yaml").write_text(yaml.safe_dump(document), encoding="utf-8")
-    for hours in (0.25, 1, 4):
+    for hours in (0.25, 2, 24):
         times = DT * np.arange(hours * 3600 / DT)
         walk = CORNERS[2] * (0.5 + 0.4 * np.sin(times[:, None] * [0.07, 0.11]))
         ranges = np.random.default_rng(0).normal(
@@ -27,10 +28,10 @@ def growth(folder):
         np.savetxt(log, np.column_stack([times, ranges]), "%.3f", ",", header=header, comments="")
         arguments = log, "--scenario", folder / "site.yaml", "--out", folder / "path.csv", "--force"
         (result, megabytes), seconds = timed(sensorsel, "smooth", *arguments)
-        rows.append(
-            [hours, result["rows"], f"{1e3 * seconds / len(times):.2f}", f"{megabytes:.0f}"]
-        )
-    table("Four ranges at 4 Hz", ["Hours", "Steps", "ms a step", "Peak MB"], rows)
+        path = np.loadtxt(folder / "path.csv", delimiter=",", skiprows=1, usecols=(1, 2))
+        error = np.sqrt(np.mean(np.sum((path - walk) ** 2, axis=1)))
+        rows.append([hours, result["rows"], f"{seconds:.0f}", f"{megabytes:.0f}", f"{error:.3f}"])
+    table("Four ranges at 10 Hz", ["Hours", "Steps", "Seconds", "Peak MB", "RMSE, m"], rows)
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from sensorsel_ros.api.smoothing import smooth
     from sensorsel_ros.api.tracker import Tracker
     from sensorsel_ros.api.values import Command, Estimate, Track
+    from sensorsel_ros.calibration.uncertainty import ParameterEstimate
     from sensorsel_ros.common.errors import InfeasibleError, InputError
     from sensorsel_ros.filtering.information_filter import Belief, predict, update
     from sensorsel_ros.metrics.summary import Summary
@@ -35,6 +36,7 @@ __all__ = [
     "Estimate",
     "InfeasibleError",
     "InputError",
+    "ParameterEstimate",
     "Plan",
     "Problem",
     "Recording",
@@ -70,6 +72,7 @@ _HOMES = {
     "analysis.smoothing": ("SmoothedPath",),
     "api.analysis": ("Analysis", "Run", "analyze"),
     "api.calibration": ("Calibration", "calibrate"),
+    "calibration.uncertainty": ("ParameterEstimate",),
     "api.recording": ("Recording",),
     "api.selector": ("Selector",),
     "api.smoothing": ("smooth",),

@@ -1,9 +1,13 @@
-"""Private: a setting that makes `calibrate` several times as fast in tests."""
+"""Private: settings that make `calibrate` and `smooth` quick in tests."""
 
 
-def shorten_trials(monkeypatch, steps):
-    """Track at most this many held-out steps in each trial. One step leaves the trials out.
-
-    They take most of the time, and choose only the motion and the drift.
-    """
+def shorten_checks(monkeypatch, steps):
+    """Hold out at most this many steps in each fold. One step leaves out the check and the maps."""
     monkeypatch.setattr("sensorsel_ros.calibration.held_out._LONGEST", steps)
+
+
+def treat_as_long(monkeypatch, filtered_steps, piece_steps):
+    """Let a recording count as long after so many steps, and be fitted in pieces of so many."""
+    monkeypatch.setattr("sensorsel_ros.analysis.smoothing._ALL_FILTERED", filtered_steps)
+    monkeypatch.setattr("sensorsel_ros.tracking.smoothing._PIECE_STEPS", piece_steps)
+    monkeypatch.setattr("sensorsel_ros.calibration.paths._MOST_STEPS", piece_steps)

@@ -15,7 +15,7 @@ from sensorsel_ros.analysis.smoothing import SmoothedPath
 from sensorsel_ros.common.errors import InputError, listing
 from sensorsel_ros.common.numbers import short
 from sensorsel_ros.filtering.mirror import mirror_warnings
-from sensorsel_ros.learning.words import described
+from sensorsel_ros.fitting.words import described
 from sensorsel_ros.metrics.history import History
 from sensorsel_ros.metrics.points import Points
 from sensorsel_ros.recording.excerpt import Excerpt

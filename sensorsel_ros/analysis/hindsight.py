@@ -6,8 +6,8 @@ import numpy as np
 
 from sensorsel_ros.analysis.smoothing import SmoothedPath
 from sensorsel_ros.common.arrays import Array
-from sensorsel_ros.learning.prediction import predicted
-from sensorsel_ros.learning.stretch import Heard
+from sensorsel_ros.fitting.prediction import normalised_squares
+from sensorsel_ros.fitting.segment import FilteredStep
 from sensorsel_ros.loop import Loop
 from sensorsel_ros.metrics.history import History
 from sensorsel_ros.metrics.points import Points
@@ -27,7 +27,7 @@ class HeldOut:
 
     def __init__(self, loop: Loop) -> None:
         self._tracker, self._targets = loop.tracker, loop.history.scenario.targets
-        self._steps: list[Heard] = []
+        self._steps: list[FilteredStep] = []
         self._seen, self._sum, self._count = 0, 0.0, 0
 
     def add(self, readings: Iterable[Reading]) -> None:
@@ -40,13 +40,14 @@ class HeldOut:
         each = by_target(self._targets, sound)
         for name, step in tracker.last_steps.items():
             if own := as_ranges(network, each.get(name, ()))[0]:
-                self._steps.append(Heard.of(step.fused.track, step.network, own))
+                self._steps.append(FilteredStep.of(step.fused.track, step.network, own))
         if len(self._steps) >= _BATCH:
             self._judge()
 
     def _judge(self) -> None:
         if self._steps:
-            squares, self._steps = predicted(self._steps)[1].squares, []
+            squares = normalised_squares(self._steps)
+            self._steps = []
             self._sum += float(np.fmin(squares, _WILD).sum())
             self._count += len(squares)
 

@@ -3,14 +3,14 @@
 import pickle
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from functools import partial
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
 from sensorsel_ros.analysis.hindsight import HeldOut
 from sensorsel_ros.analysis.runs import RECORDED, Policy
-from sensorsel_ros.analysis.smoothing import SmoothedPath, Smoothers
+from sensorsel_ros.analysis.smoothing import SmoothedPath, Smoother
 from sensorsel_ros.analysis.workers import Worker, affordable_workers
 from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.loop import Frame, Loop
@@ -114,22 +114,22 @@ def _outcomes(
     loops = {policy: Loop(scenario) for policy, scenario in scenarios.items()}
     everyone = tuple(range(max((len(one.catalogue) for one in scenarios.values()), default=0)))
     held_out = {policy: HeldOut(loops[policy]) for policy in loops.keys() - {ALL} if not has_truth}
-    smoothers, tracker = None, loops[ALL].tracker if ALL in loops and not has_truth else None
-    with ExitStack() as stack:
-        if isinstance(tracker, (Tracker, LabelledTracker)):
-            smoothers = stack.enter_context(closing(Smoothers(scenarios[ALL], tracker)))
-        for step in steps:
-            given = {ALL: everyone, LIVE: step.commanded}
-            for policy, loop in loops.items():
-                command = Command(step.number, (given[policy],)) if policy in given else None
-                # In a live run, a slow driver's reading may have come after its step.
-                sense = partial(_frame, step, everyone * (policy == LIVE))
-                estimate = loop.step(step.number, sense, command)
-                if policy in held_out:
-                    held_out[policy].add(_readings(step, step.readings.keys() - set(loop.awake)))
-                elif smoothers and policy == ALL:
-                    smoothers.add(estimate)
-        smoothed = smoothers.path() if smoothers else None
+    smoother = None
+    tracker = loops[ALL].tracker if ALL in loops and not has_truth else None
+    if isinstance(tracker, (Tracker, LabelledTracker)):
+        smoother = Smoother(scenarios[ALL], tracker)
+    for step in steps:
+        given = {ALL: everyone, LIVE: step.commanded}
+        for policy, loop in loops.items():
+            command = Command(step.number, (given[policy],)) if policy in given else None
+            # In a live run, a slow driver's reading may have come after its step.
+            sense = partial(_frame, step, everyone * (policy == LIVE))
+            estimate = loop.step(step.number, sense, command)
+            if policy in held_out:
+                held_out[policy].add(_readings(step, step.readings.keys() - set(loop.awake)))
+            elif smoother and policy == ALL:
+                smoother.add(estimate)
+    smoothed = smoother.path() if smoother else None
     return {
         policy: LoopOutcome(
             loop.history,

@@ -1,10 +1,9 @@
 """The best path that a whole recording gives."""
 
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import dataclass, replace
-from tempfile import SpooledTemporaryFile
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,19 +13,24 @@ from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.common.errors import InputError, listing
 from sensorsel_ros.common.numbers import short
 from sensorsel_ros.common.progress import Progress
-from sensorsel_ros.filtering.track import reported
-from sensorsel_ros.model.events import Command
+from sensorsel_ros.loop import Frame
+from sensorsel_ros.model.events import Command, Reading
 from sensorsel_ros.recording.excerpt import Excerpt
 from sensorsel_ros.recording.recorded import Recorded
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.base import BaseTracker
-from sensorsel_ros.tracking.estimate import Estimate
+from sensorsel_ros.tracking.estimate import SINGLE, Estimate, TargetEstimate
+from sensorsel_ros.tracking.first_guess import FirstGuess
 from sensorsel_ros.tracking.labelled import LabelledTracker
+from sensorsel_ros.tracking.readings import usable
 from sensorsel_ros.tracking.single_target import Tracker
-from sensorsel_ros.tracking.smoother import Smoother
+from sensorsel_ros.tracking.smoothing import smoothed
 from sensorsel_ros.tracking.trackers import tracker_for
 
-_IN_MEMORY = 32 << 20  # bytes of filtered beliefs; more go to a temporary file
+# The filter gives only the first guess, and costs far more a step than the solver. So after this
+# many steps of one target, it skips ahead whenever it is sure. A walker goes about 3 m meanwhile.
+_ALL_FILTERED = 10_000
+_SKIPPED_SECONDS = 3.0
 _MISFIT = 2.0  # NIS; the readings then lie 40% further off than the scenario says that they do
 
 
@@ -44,94 +48,94 @@ class SmoothedPath:
 def smoothed_path(
     scenario: Scenario, excerpt: Excerpt, *, progress: bool = False
 ) -> tuple[SmoothedPath, Recorded]:
-    """Filter with every sensor on, and go back. Returns the path, and the source, now closed.
-
-    If a figure proves wrong, it starts again with what was learnt, for the first steps' sake.
-    """
-    knowledge = None
-    while True:
-        tracker = tracker_for(scenario, Drops())
-        if not isinstance(tracker, (Tracker, LabelledTracker)):
-            raise InputError(
-                f"{scenario.source}: only one target, or labelled ones, can be smoothed"
-            )
-        if knowledge and tracker.learner:
-            tracker.learner.resume(knowledge)
-        with (
-            closing(Recorded(scenario, excerpt, progress=progress)) as source,
-            closing(Smoothers(scenario, tracker)) as smoothers,
-        ):
-            while (step := source.next_step()) is not None:
-                frame, command = source.frame(source.heard), Command(step, (source.heard,))
-                smoothers.add(tracker.run(command, frame.reports, frame.readings))
-            if not knowledge and tracker.learner and tracker.learnt:
-                knowledge = tracker.learner.knowledge
-            elif path := smoothers.path(progress=progress):
-                return path, source
+    """Filter with every sensor on, and solve from there. Returns the path, and its source."""
+    tracker = tracker_for(scenario, Drops())
+    if not isinstance(tracker, (Tracker, LabelledTracker)):
+        raise InputError(f"{scenario.source}: only one target, or labelled ones, can be smoothed")
+    smoother = Smoother(scenario, tracker)
+    with closing(Recorded(scenario, excerpt, progress=progress)) as source:
+        while (step := source.next_step()) is not None:
+            frame = source.frame(source.heard)
+            if smoother.can_skip(frame):
+                smoother.add_unfiltered(step, frame.readings)
             else:
-                reason = tracker.drops.first or "they do not fit the scenario"
-                raise InputError(f"{source.path}: no reading could be fused; {reason}")
+                command = Command(step, (source.heard,))
+                smoother.add(tracker.run(command, frame.reports, frame.readings))
+    if path := smoother.path(progress=progress):
+        return path, source
+    reason = tracker.drops.first or "they do not fit the scenario"
+    raise InputError(f"{source.path}: no reading could be fused; {reason}")
 
 
-class Smoothers:
-    """One for each target of a tracker, whose steps they keep."""
+class Smoother:
+    """Keeps the steps of a tracker's targets, and then smooths them."""
 
     def __init__(self, scenario: Scenario, tracker: Tracker | LabelledTracker) -> None:
-        self._scenario, self._tracker = scenario, tracker
-        self._store = SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
-        self._each = defaultdict[str, Smoother](lambda: Smoother(scenario, self._store))
-        self._hidden: dict[str, float] = {}
-        self._nis, self._degrees = 0.0, 0
-
-    def close(self) -> None:
-        self._store.close()
+        self._scenario = scenario.as_tracked()
+        self._tracker = tracker
+        self._guesses: dict[str, FirstGuess] = {}
+        self._nis = 0.0
+        self._degrees = 0
+        self._filtered = 0  # steps
+        self._fused_lately = 0  # readings since steps were last skipped
+        self._to_skip = 0  # steps
 
     def add(self, estimate: Estimate) -> None:
         """Keep the step that the tracker has just done."""
-        self._nis, self._degrees = self._nis + estimate.nis, self._degrees + estimate.degrees
-        self._hidden.update({name: one.track.hidden for name, one in estimate.targets.items()})
-        for name, last in self._tracker.last_steps.items():
-            self._each[name].add(last)
+        self._nis += estimate.nis
+        self._degrees += estimate.degrees
+        for name, step in self._tracker.last_steps.items():
+            if name not in self._guesses:
+                found = self._scenario.targets and self._scenario.targets.find(name)
+                alone = self._scenario.for_target(found[1]) if found else self._scenario
+                self._guesses[name] = FirstGuess(alone, name)
+            self._guesses[name].add(step)
+
+        self._filtered += 1
+        if self._filtered > _ALL_FILTERED and self._scenario.targets is None:
+            self._plan_skip(estimate.targets[SINGLE])
+
+    def _plan_skip(self, estimate: TargetEstimate) -> None:
+        """Skip some steps once enough readings have confirmed the track."""
+        motion = self._scenario.motion
+        self._fused_lately += len(estimate.heard)
+        is_sure = not (estimate.disputed or estimate.distrusted or estimate.track.is_ambiguous)
+        if is_sure and self._fused_lately > motion.dims + 1:
+            self._fused_lately = 0
+            self._to_skip = int(_SKIPPED_SECONDS / motion.dt)
+
+    def can_skip(self, frame: Frame) -> bool:
+        """Tell whether the tracker need not see the next step."""
+        return self._to_skip > 0 and not frame.reports and not any(r.pose for r in frame.readings)
+
+    def add_unfiltered(self, step: int, readings: list[Reading]) -> None:
+        """Keep a step of the one target without filtering it."""
+        self._to_skip -= 1
+        network = self._tracker.network
+        faulty = {sensor for sensor, _ in self._tracker.last_steps[SINGLE].detector.faults}
+        sound = [one for one in readings if one.sensor not in faulty]
+        stamp = step * network.motion.period
+        self._guesses[SINGLE].add_unfiltered(stamp, network, usable(network, stamp, sound))
 
     def path(self, *, progress: bool = False) -> SmoothedPath | None:
-        """Go back through the steps, unless nothing was fused."""
-        if not self._degrees:
+        """Solve for the paths, unless nothing was fused."""
+        learnt = self._tracker.learnt
+        guesses = [path for one in self._guesses.values() if (path := one.path(learnt))]
+        if not (self._degrees and guesses):
             return None
-        with Progress(sum(map(len, self._each.values())), "step", shown=progress) as bar:
-            tables = {
-                name: _table(self._scenario, one, self._hidden.get(name, 0.0), bar.update)
-                for name, one in self._each.items()
-            }
-        rows = np.concatenate(list(tables.values()))
+        with Progress(sum(len(one.stamps) for one in guesses), "step", shown=progress) as bar:
+            tables = smoothed(self._scenario, guesses, learnt, bar.update)
+        rows = np.concatenate(tables)
         order = np.argsort(rows["stamp"], kind="stable")
-        names = np.repeat(np.array(list(tables), dtype=object), list(map(len, tables.values())))
+        names = np.array([one.target for one in guesses], dtype=object)
         ambiguous = float(rows["is_ambiguous"].mean())
         return SmoothedPath(
             stamps=rows["stamp"][order],
-            targets=tuple(names[order]),
+            targets=tuple(names.repeat([len(table) for table in tables])[order]),
             positions=rows["position"][order],
             covariances=rows["covariance"][order],
             warnings=tuple(_warnings(self._tracker, self._nis / self._degrees, ambiguous)),
         )
-
-
-def _table(
-    scenario: Scenario, smoother: Smoother, hidden: float, advance: Callable[[], object]
-) -> Array:
-    """Return a target's smoothed steps as records, without a Python object for each."""
-    places, dims = list(scenario.motion.position), scenario.motion.dims
-    doubt = [("covariance", float, (dims, dims)), ("is_ambiguous", bool)]
-    rows = np.empty(len(smoother), [("stamp", np.int64), ("position", float, (dims,)), *doubt])
-    for row, track in enumerate(smoother.backwards()):
-        whole = reported(scenario, replace(track, hidden=hidden)).covariance
-        rows[row] = (
-            track.stamp,
-            track.mean[places],
-            whole[np.ix_(places, places)],
-            track.is_ambiguous,
-        )
-        advance()
-    return rows
 
 
 def _warnings(tracker: BaseTracker, nis: float, ambiguous: float) -> Iterator[str]:
@@ -141,11 +145,14 @@ def _warnings(tracker: BaseTracker, nis: float, ambiguous: float) -> Iterator[st
     ids = tracker.network.catalogue.ids
     shares = {ids[s]: refused[s] / max(n, refused[s]) for s, n in tracker.tried.items()}
     if many := [f"{name} ({share:.0%})" for name, share in shares.items() if share > MANY_GATED]:
-        yield f"Many readings were left out, of {listing(many)}; check those sensors' figures."
+        yield f"Many readings were left out, of {listing(many)}; check those sensors' parameters."
     if nis > _MISFIT:
-        yield f"The readings fit the scenario badly (NIS {short(nis)}), so the doubt is too small."
+        yield (
+            f"The readings fit the scenario badly (NIS {short(nis)}), so the stated error may be "
+            "too small."
+        )
     if ambiguous:
         yield (
             f"In {ambiguous:.1%} of the rows the readings fit several places, such as a mirror "
-            "image. The doubt covers them all; an area would rule most out."
+            "image. The stated error covers them all; an area would rule most out."
         )

@@ -13,6 +13,7 @@ from sensorsel_ros.api.arguments import ScenarioLike, as_scenario
 from sensorsel_ros.api.recording import Recording, as_excerpt, files_of, is_file
 from sensorsel_ros.calibration.calibrate import calibrate as fit_to
 from sensorsel_ros.calibration.scenario_writer import write_scenario
+from sensorsel_ros.calibration.uncertainty import ParameterEstimate
 from sensorsel_ros.calibration.unknowns import Unknowns, load_unfinished, read_unfinished
 from sensorsel_ros.common.entry import Entry
 from sensorsel_ros.common.errors import InputError
@@ -31,6 +32,8 @@ class Calibration:
     """Reasons to doubt the fit, such as a sensor that looks misplaced. Read these first."""
     notes: tuple[str, ...]
     """What was fitted, and what was left as given."""
+    parameters: tuple[ParameterEstimate, ...]
+    """Each bias, offset, scale, height and position: its correction, and how uncertain that is."""
     _inputs: list[Path | str | None] = field(repr=False)
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -66,6 +69,7 @@ def calibrate(
         scenario=parse_scenario(fit.document, loaded.source),
         warnings=tuple(fit.warnings),
         notes=tuple(fit.notes),
+        parameters=tuple(fit.parameters),
         _inputs=files_of(excerpts),
     )
 

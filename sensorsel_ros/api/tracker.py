@@ -13,7 +13,7 @@ from sensorsel_ros.api.values import Command, Estimate, Track, TrackerState
 from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.filtering.track import reported
-from sensorsel_ros.learning.words import described
+from sensorsel_ros.fitting.words import described
 from sensorsel_ros.model import events
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.scenario.scenario import Scenario

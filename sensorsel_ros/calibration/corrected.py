@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from sensorsel_ros.calibration.samples import Keys
-from sensorsel_ros.calibration.scenario_writer import calibrated_document, digits
-from sensorsel_ros.model.corrections import Corrections, Parameter, gains_and_shifts
+from sensorsel_ros.calibration.scenario_writer import Keys, calibrated_document, digits
+from sensorsel_ros.model.corrections import Corrections, Parameter, corrected, gains_and_shifts
 from sensorsel_ros.model.effects.bias import Bias, Scale
 from sensorsel_ros.model.effects.noise_floor import NoiseFloor
 from sensorsel_ros.scenario.scenario import Scenario
@@ -33,6 +32,9 @@ def corrected_document(scenario: Scenario, corrections: Corrections) -> dict[str
         else:
             scale = gain[0] * sensor.figures_of(Scale)[0, 0]
             keys[place] = {"bias": bias, "scale": None if scale == 1 else scale}
+    positions = corrected(scenario.network, site).positions
+    for place in {key.sensor for key in site if key.kind == "position" and key.sensor is not None}:
+        keys.setdefault(place, {})["position"] = positions[place].round(4)
     document = calibrated_document(scenario, keys, scenario.network.joint_noise)
     if rise := site.get(Parameter("height")):
         document["motion"]["height"] = digits(scenario.motion.height + rise)

@@ -21,8 +21,7 @@ from sensorsel_ros.calibration.kriging import (
     fit_kernel,
     reach_of,
 )
-from sensorsel_ros.calibration.samples import LEAST_READINGS
-from sensorsel_ros.calibration.walks import Walk, end_to_end
+from sensorsel_ros.calibration.walks import LEAST_READINGS, Walk
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.model.effects.error_map import UNKNOWN, ErrorMap
 from sensorsel_ros.model.floor import Floor
@@ -34,6 +33,7 @@ Kernels = Mapping[int, Sequence[Kernel]]
 """For each value of the sensors of a type, by `Catalogue.group`."""
 
 _NODES = 96**2  # in a map, which is finer than the cells of its readings
+_DRAFT_SPACING = 2.5  # times the final one
 _ALL_NODES = 4_000_000  # in all maps, for each value: 64 MB
 _EVIDENT = np.log(20.0)  # the odds, for errors that depend on the place, that earn a sensor a map
 _APART = 10**6  # steps between walks, so that no error lasts from one into the next
@@ -106,8 +106,10 @@ class Mapper:
 
     def __init__(self, scenario: Scenario, walks: Sequence[Walk]) -> None:
         self._network, catalogue, motion = scenario.network, scenario.catalogue, scenario.motion
-        walks = [walk.placed(motion) for walk in walks]
-        rows, sensors, values, states = end_to_end(walks, _APART, "sensors", "values", "states")
+        rows = np.concatenate([walk.rows + place * _APART for place, walk in enumerate(walks)])
+        sensors = np.concatenate([walk.sensors for walk in walks])
+        values = np.concatenate([walk.values for walk in walks])
+        states = np.concatenate([walk.states(motion) for walk in walks])
         self.series: dict[int, list[Series]] = {}
         # An error that other sensors share for the most part hides the place's.
         own_noise = np.einsum("lii->li", scenario.network.split[0]) + catalogue.drift_variance
@@ -141,19 +143,24 @@ class Mapper:
         kernels: Kernels,
         sensors: Collection[int] | None = None,
         is_used: Callable[[Array], Array] | None = None,
+        *,
+        is_draft: bool = False,
     ) -> dict[str, ErrorMap]:
-        """Map all sensors or some, if they have kernels, from all points (k, 2) or those used."""
+        """Map all sensors or some, if they have kernels, from all points (k, 2) or those used.
+
+        A draft has fewer nodes. It is much quicker to make, and does for a check.
+        """
         catalogue, found = self._network.catalogue, {}
         for sensor, series in self.series.items():
             own = kernels.get(catalogue.group[sensor])
             series = [one.part(is_used(one.points)) for one in series] if is_used else series
             is_wanted = sensors is None or sensor in sensors
             if own and is_wanted and len(series[0].errors) >= LEAST_READINGS:
-                found[catalogue.ids[sensor]] = self._map(sensor, series, own)
+                found[catalogue.ids[sensor]] = self._map(sensor, series, own, is_draft)
         return {name: one for name, one in found.items() if one}
 
     def _map(
-        self, sensor: int, series: Sequence[Series], kernels: Sequence[Kernel]
+        self, sensor: int, series: Sequence[Series], kernels: Sequence[Kernel], is_draft: bool
     ) -> ErrorMap | None:
         network, points = self._network, series[0].points
         reach = reach_of(points, kernels)
@@ -162,6 +169,7 @@ class Mapper:
         fits = [Kriging(*pair, spacing) for pair in zip(series, kernels, strict=True)]
         if max(fit.evidence for fit in fits) < _EVIDENT:
             return None
+        spacing *= _DRAFT_SPACING if is_draft else 1
         shape = np.ceil(widths / spacing).astype(int) + 1
         nodes = corner + spacing * np.indices(shape).reshape(2, -1).T
         states, layers = _states_at(network, nodes), []
@@ -177,13 +185,12 @@ class Mapper:
 
 def offset_gains(plain: Network, mapped: Network, walk: Walk) -> Array:
     """Return by how much maps lower each step's squared errors, (T,), in the plain deviations."""
-    known = walk.placed(plain.motion)
-    states, sensors, catalogue = known.states, known.sensors, plain.catalogue
+    states, sensors, catalogue = walk.states(plain.motion), walk.sensors, plain.catalogue
     squares, variances = [], plain.moments(states, sensors)[1]
     for network in (plain, mapped):
-        errors = catalogue.wrap(known.values - network.moments(states, sensors)[0], sensors)
+        errors = catalogue.wrap(walk.values - network.moments(states, sensors)[0], sensors)
         squares.append(np.minimum(errors**2 / variances, _WILD**2).sum(axis=1))
-    return np.bincount(known.rows, squares[0] - squares[1], len(walk))
+    return np.bincount(walk.rows, squares[0] - squares[1], len(walk))
 
 
 def _states_at(network: Network, nodes: Array) -> Array:
@@ -194,8 +201,7 @@ def _states_at(network: Network, nodes: Array) -> Array:
 
 def visited(motion: Motion, walks: Sequence[Walk], margin: float) -> Floor:
     """Return weights that are 1 within a margin of the paths, and fall off over one more."""
-    points = np.vstack([walk.truth[:, motion.position[:2]] for walk in walks])
-    points = points[np.isfinite(points).all(axis=1)]
+    points = np.vstack([walk.path[:, motion.position[:2]] for walk in walks])
     margin = max(margin, 3 * float(np.ptp(points, axis=0).max()) / _VISITED_CELLS)
     corner, side = points.min(axis=0) - 4 * margin, margin / 3
     is_empty = np.ones(((np.ptp(points, axis=0) + 8 * margin) / side).astype(int) + 1, dtype=bool)

@@ -1,199 +1,211 @@
-"""Find the target's path where no truth gives it: stochastic expectation-maximisation.
+"""Give the walks a first path: the truth where there is enough of it, and otherwise a filter's."""
 
-Each round fits all paths and the sensors' mean figures together, by `learning.adjustment`. It then
-draws one path from that posterior, and fits the noise to the errors against the draw. Against the
-best path they would look too small, as that has absorbed a part of them.
-"""
-
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from sensorsel_ros.calibration.guessing import guesses_of, with_truth
-from sensorsel_ros.calibration.recipes import Fits, Recipe
-from sensorsel_ros.calibration.scenario_writer import with_means_of
-from sensorsel_ros.calibration.sensors import blockable
+from sensorsel_ros.calibration.unknowns import Unknowns, area_around
 from sensorsel_ros.calibration.walks import Walk
 from sensorsel_ros.common.arrays import Array
-from sensorsel_ros.learning.adjustment import Adjustment, PathFit, adjust
-from sensorsel_ros.learning.evidence import likeliest_variances
-from sensorsel_ros.learning.figures import prior_variances
-from sensorsel_ros.learning.learner import Learner
-from sensorsel_ros.learning.stretch import Heard, Stretch
-from sensorsel_ros.model.corrections import Corrections, Parameter, corrected
-from sensorsel_ros.model.motion import NANOSECONDS
-from sensorsel_ros.scenario.scenario import Scenario, parse_scenario
+from sensorsel_ros.common.errors import InputError, listing
+from sensorsel_ros.fitting.learner import learner_for
+from sensorsel_ros.model.corrections import Corrections
+from sensorsel_ros.model.events import Command
+from sensorsel_ros.model.motion import Motion
+from sensorsel_ros.scenario.scenario import Scenario
+from sensorsel_ros.tracking.estimate import SINGLE
+from sensorsel_ros.tracking.first_guess import FirstGuess
+from sensorsel_ros.tracking.single_target import Tracker
 
-_ROUNDS = 3  # before and after a fresh guess; Gaussian noise settles in two
-_BLOCKED_ROUNDS = 7  # before it; the sharp edge of blocked ranges comes out a little in each
-_ITERATIONS = 4  # of Gauss-Newton, in a round
-_MOST_VALUES, _MOST_STEPS = 400, 64  # in a stretch; its fit costs the cube of either
-_MOST_CHANGE = 4.0  # times, of q in a round
+_NEARLY_ALL = 0.9  # of the steps have truth, and then it is enough
+_HALF = 0.5  # of them do, if it moves
+_SPARSE = 0.1  # of the steps; a GNSS receiver's fix a second is so dense in steps of 0.1 s
 
+_MOST_STEPS = 4000  # that are fitted. Time and memory grow with them, and accuracy hardly.
+_MOST_READINGS = 40_000
+_MOST_CELLS = 4e6  # steps times sensors squared, as the solver's largest arrays have
+_PART = 400  # steps in each part of a longer recording that is used
 
-class PathFinder:
-    """`run` gives walks whose `truth` is the best path, and whose `blur` is drawn about that."""
-
-    def __init__(
-        self,
-        scenario: Scenario,
-        walks: Sequence[Walk],
-        own: Mapping[str, Corrections],
-        left_out: Collection[int],
-    ) -> None:
-        self._scenario, self._walks, self._own, self._left_out = scenario, walks, own, left_out
-        self._model = self._fitted = scenario  # with the given means, and with the fitted ones
-        self._blocked: tuple[int, ...] = ()
-        self._random = np.random.default_rng(0)
-        self.corrections: Corrections = {}
-        self._wrong = {Parameter("scale", "range")}  # At first a scale stands in for any detours.
-        self.pinned = 0  # steps at which the truth was used
-
-    @property
-    def rounds(self) -> int:
-        """How many it makes. That may grow once, if it finds paths to be blocked."""
-        return (_BLOCKED_ROUNDS if self._blocked else _ROUNDS) + _ROUNDS
-
-    def run(self, advance: Callable[[], object]) -> list[Walk]:
-        learner = Learner(self._scenario.as_tracked().network)
-        guesses = guesses_of(self._scenario, self._walks, self._own, self._left_out, learner)
-        if not any(guesses):
-            return []
-        self.corrections, done = learner.corrections, 0
-        self._wrong |= self.corrections.keys()
-        guesses = self._pinned(guesses)
-        while done < self.rounds - _ROUNDS:
-            guesses, done = self._round(guesses)[0], done + 1
-            advance()
-        # The fitted figures may tell a mirror image that the given ones could not.
-        whole = guesses_of(self._fitted, self._walks, self.own, self._left_out)
-        guesses = whole = self._pinned(whole)
-        for _ in range(_ROUNDS):
-            # A Gaussian draw crosses the edge of blocked ranges, which no true path does.
-            guesses, drawn = self._round(guesses, draws=not self._blocked)
-            advance()
-        # Stretches do not quite join, and are short beside a weak sensor's slow errors. The
-        # smoother's path is better, unless it has to do without the truth or meets blocked ranges.
-        if is_better := not (self._blocked or self.pinned):
-            whole = guesses_of(self._fitted, self._walks, self.own, self._left_out)
-        return [self._along(*pair, is_better) for pair in zip(drawn, whole, strict=True)]
-
-    @property
-    def own(self) -> Mapping[str, Corrections]:
-        """Each target's own figures: the given ones, and those found on top."""
-        found = {name: dict(given) for name, given in self._own.items()}
-        for key, value in self.corrections.items():
-            if key.target is not None:
-                own, key = found.setdefault(key.target, {}), key._replace(target=None)
-                own[key] = own.get(key, 0.0) + value
-        return found
-
-    def _pinned(self, guesses: list[list[Heard]]) -> list[list[Heard]]:
-        pairs = zip(self._walks, guesses, strict=True)
-        guesses = [with_truth(self._scenario, walk, steps) for walk, steps in pairs]
-        self.pinned = sum(step.truth is not None for steps in guesses for step in steps)
-        return guesses
-
-    def _round(
-        self, guesses: list[list[Heard]], *, draws: bool = True
-    ) -> tuple[list[list[Heard]], list[Walk]]:
-        """Returns the better guesses, and the walks with a draw."""
-        fits = [self._fits(walk, steps) for walk, steps in zip(self._walks, guesses, strict=True)]
-        every = [fit for own in fits for fit in own]
-        held = {key for fit in every for key in fit.figures if not self._is_open(key)}
-        result = adjust(every, self.corrections, _ITERATIONS, held=held)
-        self.corrections = {key: one for key, one in result.corrections.items() if key not in held}
-        drawn = [
-            self._drawn(w, own, result, draws) for w, own in zip(self._walks, fits, strict=True)
-        ]
-        self._refit(drawn, every)
-        self._wrong = self._plainly_wrong(result, len(every))
-        return [[step for fit in own for step in fit.steps] for own in fits], drawn
-
-    def _fits(self, walk: Walk, steps: Sequence[Heard]) -> list[PathFit]:
-        network = corrected(self._model.as_tracked().network, self._own.get(walk.target, {}))
-        steps = [step._replace(network=network) for step in steps]
-        is_fitted = self._model is not self._scenario
-        return [PathFit(Stretch(s, walk.target), is_fitted=is_fitted) for s in _stretches(steps)]
-
-    def _is_open(self, key: Parameter) -> bool:
-        """Biases are always fitted. Detours grow with distance, and leave no room for a scale."""
-        if self._blocked and key == Parameter("scale", "range"):
-            return False
-        return (key.is_added and key.target is None) or key in self._wrong
-
-    def _plainly_wrong(self, result: Adjustment, stretches: int) -> set[Parameter]:
-        """Choose among the other figures, which a small error of the place can shift far.
-
-        Slow errors may belong to the place and so come back in every stretch, and then the
-        evidence of all the stretches is worth little more than one's.
-        """
-        network, figures = self._fitted.network, result.evidence.figures
-        if not figures:
-            return set()
-        slow, used = network.catalogue.drift_variance, network.catalogue.used
-        share = np.median((slow / (slow + np.einsum("lii->li", network.noise)))[used])
-        rough = prior_variances(network, figures)
-        always = np.array([key.is_added and key.target is None for key in figures])
-        evidence = (result.evidence * (1 / (1 + share * (stretches - 1)))).allowing(rough * always)
-        chosen = likeliest_variances(evidence[0], rough * ~always)
-        return {key for key, variance in zip(figures, chosen, strict=True) if variance}
-
-    def _refit(self, drawn: Sequence[Walk], fits: Sequence[PathFit]) -> None:
-        """Fit the noise and q. The model keeps the given means, as their prior is about those."""
-        scenario, left_out = self._scenario, list(self._left_out)
-        walks = [walk.only(~np.isin(walk.sensors, left_out)) for walk in drawn]
-        fitted = Fits(scenario, walks, is_final=False)
-        self._blocked = self._blocked or tuple(blockable(scenario, fitted.samples, is_fitted=True))
-        document = fitted.document(Recipe(self._blocked))
-        if (given := scenario.motion.intensity) is not None:
-            shown, room = np.sum([fit.liveliness for fit in fits], axis=0)
-            change = np.clip((shown + 1) / (room + 1), 1 / _MOST_CHANGE, _MOST_CHANGE)
-            # It never falls below the given one. Too small a q takes every corner for a detour.
-            document["motion"]["q"] = max(float(change * self._model.motion.intensity), given)
-        self._fitted = parse_scenario(document, scenario.source)
-        document = with_means_of(scenario, document)
-        for sensor in (document["sensors"][place] for place in self._blocked):
-            # The adjustment draws each detour anew, and would put what lasts of it into the drift.
-            sensor["noise"] += sensor.pop("drift", {}).get("variance", 0.0)
-            sensor["blocked"] = {**sensor.get("blocked", {"excess": 0}), "slow": 0}
-        self._model = parse_scenario(document, scenario.source)
-
-    def _drawn(self, walk: Walk, fits: Sequence[PathFit], result: Adjustment, draws: bool) -> Walk:
-        motion = self._scenario.motion
-        truth, blur = np.full(walk.truth.shape, np.nan), np.zeros(walk.truth.shape)
-        doubts = np.zeros(walk.doubts.shape)
-        for fit in fits:
-            rows = fit.stretch.stamps // motion.period - walk.first
-            truth[rows] = fit.path
-            if draws:
-                blur[rows] = fit.root @ self._random.normal(size=fit.path.size)
-            hidden = fit.hidden(result.covariance_of(fit.figures))
-            doubts[rows] = fit.doubts + hidden * np.eye(motion.dims)
-        walk = self._on(replace(walk, doubts=doubts, blur=blur[walk.rows]), truth)
-        return walk.without_own(self._scenario.network, self.own.get(walk.target, {}))
-
-    def _on(self, walk: Walk, path: Array) -> Walk:
-        """Return the walk with a path (T, n) as its truth."""
-        motion, states = self._scenario.motion, path[walk.rows]
-        if motion.intensity is not None:
-            ages = ((walk.first + walk.rows) * motion.period - walk.stamps) / NANOSECONDS
-            states = (motion.transitions(-ages) @ states[..., None])[..., 0]
-        return replace(walk, truth=path, states=states)
-
-    def _along(self, walk: Walk, steps: Sequence[Heard], is_truth: bool) -> Walk:
-        """Take the smoother's steps as the walk's course, which the motion is fitted to."""
-        motion, course, path = self._scenario.motion, walk.course.copy(), walk.truth.copy()
-        for step in steps:
-            row = step.stamp // motion.period - walk.first
-            course[row] = step.mean[list(motion.position)] if step.truth is None else step.truth
-            path[row] = step.mean
-        return replace(self._on(walk, path) if is_truth else walk, course=course)
+_ABSURD = 0.25  # of the sensors' extent; no error of the parameters moves a path so far
+_DEVIATIONS = 5.0  # of the path's own uncertainty, likewise
+_MOSTLY = 0.8  # of a stop's steps; the path may be astray for a moment
 
 
-def _stretches(steps: Sequence[Heard]) -> Iterator[Sequence[Heard]]:
-    values = sum(len(reading.values) for step in steps for reading in step.readings)
-    count = max(-(-values // _MOST_VALUES), -(-len(steps) // _MOST_STEPS))
-    for rows in np.array_split(np.arange(len(steps)), min(count, len(steps))) if steps else ():
-        yield steps[rows[0] : rows[-1] + 1]
+@dataclass(frozen=True, eq=False)
+class FirstPaths:
+    """Walks that have a path and readings."""
+
+    walks: list[Walk]
+    is_truth: bool  # The path is the truth, and no fit will move it.
+    learnt: Corrections = field(default_factory=dict)  # by the filter, on the way
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def first_paths(
+    scenario: Scenario, walks: Sequence[Walk], own: Mapping[str, Corrections], unknowns: Unknowns
+) -> FirstPaths:
+    """`own` are the corrections that the scenario gives each target."""
+    if not any(len(walk.rows) for walk in walks):
+        raise InputError(
+            f"{scenario.source}: none of its targets has a usable reading; check their unit"
+        )
+    is_enough = _has_enough_truth(walks)
+    needs_truth = unknowns.need_truth(scenario)
+    if is_enough or (needs_truth and any(walk.has_truth.any() for walk in walks)):
+        warnings = []
+        if needs_truth and (not is_enough or _is_sparse(scenario.motion, walks)):
+            warnings.append(
+                "Too few sensors have a position to fit a path, so only the steps that the truth "
+                "covers were used, with straight lines between its points. Any corners that those "
+                "cut count as the sensors' errors."
+            )
+        return FirstPaths(on_truth(scenario, walks), True, warnings=warnings)
+    if needs_truth:
+        raise InputError(
+            f"{scenario.source}: without ground truth, at least {scenario.motion.dims + 1} sensors "
+            f"need a position; measure {listing(scenario.sensor_ids[s] for s in unknowns.missing)}"
+        )
+    if unknowns.area:
+        placed = np.delete(scenario.network.positions, unknowns.missing, axis=0)
+        area = np.array(area_around(placed[:, : scenario.motion.dims]))
+        prior_mean = scenario.motion.at_rest(area.mean(axis=1))
+        covariance = scenario.prior_covariance.copy()
+        position = scenario.motion.position
+        covariance[position, position] = np.ptp(area, axis=1) ** 2 / 12
+        scenario = replace(scenario, area=area, prior_mean=prior_mean, prior_covariance=covariance)
+    sample, notes = sampled(scenario, walks)
+    tracked, learnt = tracked_paths(scenario, sample, own, unknowns.missing)
+    return _held_to_stops(scenario, tracked, learnt, notes)
+
+
+def no_path(scenario: Scenario) -> InputError:
+    return InputError(
+        f"{scenario.source}: no path fits the readings; check their unit and the positions"
+    )
+
+
+def on_truth(scenario: Scenario, walks: Sequence[Walk]) -> list[Walk]:
+    """Return the parts of the walks that have truth, with that as their path."""
+    longest_gap = scenario.fusion.forget_after
+    parts = [p for walk in walks for p in walk.parts(np.flatnonzero(walk.has_truth), longest_gap)]
+    parts = [part.only(part.has_truth[part.rows]).on_truth(scenario.motion) for part in parts]
+    return [part for part in parts if len(part.rows)]
+
+
+def sampled(scenario: Scenario, walks: Sequence[Walk]) -> tuple[list[Walk], list[str]]:
+    """Return parts of a long recording, and a note of that.
+
+    They are spread evenly, but those with a scant truth come first.
+    """
+    steps = sum(map(len, walks))
+    readings = sum(len(walk.rows) for walk in walks)
+    heard = max(len(np.unique(walk.part(0, _PART).sensors)) for walk in walks) + 1
+    share = min(_MOST_STEPS / steps, _MOST_READINGS / readings, _MOST_CELLS / heard**2 / steps)
+    if share >= 1:
+        return list(walks), []
+    length = int(np.clip(share * steps / 8, 20, _PART))
+    parts = [w.part(start, start + length) for w in walks for start in range(0, len(w), length)]
+    parts = [part for part in parts if len(part.rows)]
+    count = max(round(share * len(parts)), 1)
+    surveyed = [n for n, part in enumerate(parts) if np.isfinite(_stops(scenario, part)).any()]
+    chosen = (
+        set() if len(surveyed) == len(parts) else set(surveyed[:: 1 + 2 * len(surveyed) // count])
+    )
+    chosen.update(np.linspace(0, len(parts) - 1, max(count - len(chosen), 1)).astype(int).tolist())
+    sample = [parts[place] for place in sorted(chosen)]
+    used = sum(map(len, sample))
+    return sample, [f"Of {steps} steps, {used} spread over the recording were used."]
+
+
+def tracked_paths(
+    scenario: Scenario,
+    walks: Sequence[Walk],
+    own: Mapping[str, Corrections],
+    left_out: Collection[int] = (),
+) -> tuple[list[Walk], Corrections]:
+    """Return the walks with the path of a filter that has all sensors on, and what that learnt."""
+    scenario = scenario.as_tracked()
+    scenario = replace(scenario, fusion=replace(scenario.fusion, learn=True))
+    learner = learner_for(scenario)
+    used = set(range(len(scenario.catalogue))).difference(left_out)
+    found = []
+    for walk in walks:
+        alone = replace(scenario, corrections=own.get(walk.target, {}))
+        tracker = Tracker(alone, name=walk.target)
+        tracker.learner = learner
+        guess = FirstGuess(alone, walk.target, keeps_biased=True)
+        for row in range(len(walk)):
+            readings = walk.frame(scenario, row, used).readings
+            listening = np.flatnonzero(walk.asked[row] & scenario.catalogue.fades).tolist()
+            awake = used.intersection(listening if readings else ())
+            awake.update(reading.sensor for reading in readings)
+            tracker.run(Command(walk.first + row, (tuple(sorted(awake)),)), (), readings)
+            guess.add(tracker.last_steps[SINGLE])
+        if path := guess.path(tracker.learnt):
+            first = int(path.stamps[0] // scenario.motion.period) - walk.first
+            for start, end in path.spans():
+                states, covariances = path.guess(start, end)
+                part = walk.part(first + start, first + end)
+                found.append(replace(part, path=states, covariances=covariances))
+    return found, learner.corrections if learner else {}
+
+
+def _stops(scenario: Scenario, walk: Walk) -> Array:
+    """Return the truth (T, dims) in the steps that have a point of it, or lie within a stop."""
+    motion = scenario.motion
+    return walk.recorded.stops(walk.step_stamps(motion), motion.period // 2)[:, : motion.dims]
+
+
+def _is_sparse(motion: Motion, walks: Sequence[Walk]) -> bool:
+    """Tell whether few steps with a position have a point of the truth of their own."""
+    at_points = [
+        walk.recorded.stops(walk.step_stamps(motion), motion.period // 2)[walk.has_truth, 0]
+        for walk in walks
+    ]
+    return bool(np.isfinite(np.concatenate(at_points)).mean() < _SPARSE)
+
+
+def _has_enough_truth(walks: Sequence[Walk]) -> bool:
+    """Targets that have none at all do not count."""
+    followed = {walk.target for walk in walks if walk.has_truth.any()}
+    if not followed:
+        return False
+    truth = np.vstack([walk.truth for walk in walks if walk.target in followed])
+    moves = np.abs(np.diff(truth, axis=0, prepend=np.nan)).sum(axis=1) > 0
+    return bool(np.isfinite(truth[:, 0]).mean() > _NEARLY_ALL or moves.mean() > _HALF)
+
+
+def _held_to_stops(
+    scenario: Scenario, walks: Sequence[Walk], learnt: Corrections, notes: list[str]
+) -> FirstPaths:
+    """Keep a scant truth, such as surveyed stops, unless the readings plainly lie elsewhere."""
+    given = sum(int((np.isfinite(_stops(scenario, w)[:, 0]) & w.has_truth).sum()) for w in walks)
+    held = [replace(walk, truth=_plausible_truth(scenario, walk)) for walk in walks]
+    pinned = sum(int(walk.has_truth.sum()) for walk in held)
+    how = f", and held to the truth in {pinned} steps" * bool(pinned)
+    note = (
+        f"The path was fitted to the readings{how}. The errors below are estimated from it, and "
+        "miss whatever shifts it as a whole, such as a wrong origin or unit of all positions."
+    )
+    warnings = []
+    if pinned < _NEARLY_ALL * given:
+        warnings.append(
+            f"In {given - pinned} steps the truth lies far from where the readings put the target, "
+            "and was not used. Check its frame and its clock."
+        )
+    return FirstPaths(held, False, learnt, [note, *notes], warnings)
+
+
+def _plausible_truth(scenario: Scenario, walk: Walk) -> Array:
+    """A stop stands or falls whole: two visits to one place look like a stay between them."""
+    position = list(scenario.motion.position)
+    truth = np.where(walk.has_truth[:, None], walk.truth, _stops(scenario, walk))
+    extent = np.ptp(np.nan_to_num(scenario.network.positions), axis=0).max()
+    apart = np.linalg.norm(truth - walk.path[:, position], axis=1)
+    deviations = np.sqrt(walk.covariances[:, position, position].sum(axis=1))
+    is_near = apart < _ABSURD * extent + _DEVIATIONS * deviations
+    stops = np.cumsum(np.diff(truth, axis=0, prepend=np.nan).any(axis=1)) - 1
+    shares = (np.bincount(stops, is_near) / np.bincount(stops))[stops]
+    return np.where(shares[:, None] > _MOSTLY, truth, np.nan)

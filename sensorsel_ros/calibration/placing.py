@@ -1,92 +1,161 @@
-"""Find where sensors stand, from what they measured of a known path."""
+"""Where a sensor may stand, from what it measured of a known path.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+The solver finds only the nearest optimum. So a coarse grid of places is searched first, and the
+best few are refined by the solver.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
 from warnings import catch_warnings, simplefilter
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+from scipy.ndimage import minimum_filter
 from scipy.spatial.transform import Rotation
 
-from sensorsel_ros.calibration.place_model import PlaceModel
-from sensorsel_ros.calibration.samples import Keys, samples_of
-from sensorsel_ros.calibration.walks import Walk
+from sensorsel_ros.calibration.scenario_writer import Keys, with_keys
+from sensorsel_ros.calibration.survey import Fit, Survey
+from sensorsel_ros.calibration.walks import LEAST_READINGS, Walk
 from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.common.errors import InputError
+from sensorsel_ros.model.corrections import Parameter
 from sensorsel_ros.model.sensor import Sensor
 from sensorsel_ros.scenario.scenario import Scenario
 
+USUAL_HEIGHT = 2.0
+"""Metres that a sensor is first taken to be above the path, and the deviation of that guess."""
+
+_CELLS = 40  # along each side of the grid
+_GRID_READINGS = 100  # spread over the run; neighbours share their errors, so more add little
+_REFINED_READINGS = 300
+_REFINED_PLACES = 3  # enough for a place, its mirror image and one more
 _AS_GOOD = 3.0  # in the log likelihood: a second place is then a twentieth as likely
-_USUAL_SCALE, _SCALES = 0.1, (0.75, 1.3)  # the prior's deviation, and the scales that are tried
-_NUDGE = 0.01  # of the scale, for slopes
-_MOST_FOR_SCALE = 8  # sensors; more would take long, and tell it no better than it is needed
+_RANGE_ERROR = 0.2  # of a range, that its bias and detours may add up to
 
 
-@dataclass(frozen=True, eq=False)
-class Placement:
+class Placement(NamedTuple):
+    """Where a sensor's readings put it."""
+
     keys: Keys  # `position`, and `yaw` if it has angles
-    doubt: float  # metres in the plane, one standard error
-    rival: Array | None  # another place that fits nearly as well
-    gain: float  # in the log likelihood, over the place that the scenario gives
+    rival: Array | None  # (2,), another place that fits nearly as well
 
 
-def placements(
-    scenario: Scenario, walks: Sequence[Walk], sensors: Sequence[int], *, scales: bool = True
-) -> dict[int, Placement]:
-    """Place some sensors. With `scales`, ranges share one, which would otherwise push them out."""
-    models = {sensor: PlaceModel(scenario, walks, sensor) for sensor in sensors}
-    has_range = [one.traits.has_range for one in scenario.catalogue.sensors]
-    ranges = [models[sensor] for sensor in sensors if has_range[sensor]]
-    scale, deviation = 1.0, 0.0
-    if ranges and scales:
-        known = [s for s in samples_of(scenario, walks) if has_range[s] and s not in models]
-        fixed = [PlaceModel(scenario, walks, s) for s in known[: _MOST_FOR_SCALE // 2]]
-        scale, deviation = _common_scale(fixed, ranges[: _MOST_FOR_SCALE - len(fixed)])
-    for model in ranges:
-        model.scale = scale
-    return {s: _placement(scenario, model, deviation * has_range[s]) for s, model in models.items()}
+def position_variances(scenario: Scenario, sensor: int, deviation: float) -> dict[Parameter, float]:
+    """Return the parameters that free a sensor's pose, with a deviation in the plane."""
+    free = {Parameter("position", axis, sensor): deviation**2 for axis in "xy"}
+    free[Parameter("position", "z", sensor)] = USUAL_HEIGHT**2
+    if "bearing" in scenario.catalogue.sensors[sensor].value_names:
+        free[Parameter("bias", "bearing", sensor)] = 1.0
+    return free
 
 
-def _common_scale(fixed: Sequence[PlaceModel], free: Sequence[PlaceModel]) -> tuple[float, float]:
-    """Return the scale and its deviation, by profile likelihood. It is 1 unless another shows."""
-    guesses = {one: one.start_at(one.given) for one in fixed}
-    guesses |= {one: one.symmetric_fits()[0].guess for one in free}
-
-    def cost(scale: float, *, with_detours: bool = False) -> float:
-        total = ((scale - 1) / _USUAL_SCALE) ** 2 / 2
-        for model, guess in guesses.items():
-            model.scale, is_held = scale, model in fixed
-            fit = model.fit_symmetric(guess, is_held)
-            total += (model.fit_from(fit.guess[:3], is_held=is_held) if with_detours else fit).cost
-        return total
-
-    best = minimize_scalar(cost, bounds=_SCALES, method="bounded", options={"xatol": _NUDGE / 10})
-    curvature = (cost(best.x - _NUDGE) - 2 * best.fun + cost(best.x + _NUDGE)) / _NUDGE**2
-    # Detours grow with distance too, so the scale must also pay where those are allowed for.
-    gain = cost(1.0, with_detours=True) - cost(best.x, with_detours=True)
-    scale = float(best.x) if gain > _AS_GOOD else 1.0
-    return scale, float(max(curvature, _USUAL_SCALE**-2) ** -0.5)
+def readings_of(fit: Fit, walks: list[Walk], sensor: int) -> list[Walk]:
+    """Return walks along the fit's path with one sensor's readings, less what others share."""
+    problem = fit.survey.problem
+    network = problem.network
+    found = []
+    each = zip(
+        walks, problem.split(fit.solution.path), problem.split(fit.solution.signals), strict=True
+    )
+    for walk, path, signals in each:
+        own = walk.only(walk.sensors == sensor)
+        values = own.values - signals[own.rows] @ network.split[1][sensor].T
+        truth = path[:, network.motion.position]
+        found.append(replace(own, values=values, path=path, truth=truth))
+    return [walk for walk in found if len(walk.rows)]
 
 
-def _placement(scenario: Scenario, model: PlaceModel, scale_deviation: float) -> Placement:
-    """Fit a sensor's position and an offset of its values, from several first guesses.
+def placement(scenario: Scenario, walks: list[Walk], sensor: int) -> Placement:
+    """Place a sensor from walks that hold its readings alone, and have the path as their truth."""
+    name = scenario.sensor_ids[sensor]
+    count = sum(len(walk.rows) for walk in walks)
+    if count < LEAST_READINGS:
+        raise InputError(
+            f"{scenario.source}: {name} has {count} readings of a known path, and its "
+            f"position needs {LEAST_READINGS}; give the position, or leave the sensor out"
+        )
+    walks = [_thinned(walk, 1 + count // _REFINED_READINGS) for walk in walks]
+    starts, cell = grid_places(scenario, walks, sensor)
+    fits = [_refined(scenario, walks, sensor, start, 4 * cell) for start in starts]
+    fits.sort(key=lambda fit: fit[0])
+    (least, keys), *others = fits
+    rivals = [
+        own["position"][:2]
+        for cost, own in others
+        if cost < least + _AS_GOOD
+        and np.linalg.norm((own["position"] - keys["position"])[:2]) > 2 * cell
+    ]
+    return Placement(keys, rivals[0] if rivals else None)
 
-    Weak priors hold the height and the offset, which a flat path leaves nearly open. Above and
-    below such a path fit alike, and above is taken, as sensors hang on walls and ceilings.
-    """
-    (least, best, curvature), *others = model.fits()
-    own, given = model.sensor, model.fit_from(model.given, is_held=True)
-    doubt = float(np.sqrt(np.trace(np.linalg.pinv(curvature)[:2, :2])))
-    doubt = float(np.hypot(doubt, scale_deviation * np.linalg.norm((best[:3] - model.centre)[:2])))
-    apart = 3 * doubt + 0.01 * model.extent
-    rivals = [fit.guess[:2] for fit in others if fit.cost < least + _AS_GOOD]
-    rivals = [place for place in rivals if np.linalg.norm(place - best[:2]) > apart]
-    if scenario.motion.dims < 3:
-        best[2] = model.centre[2] + abs(best[2] - model.centre[2])
-    keys: Keys = {"position": best[:3].round(4)}
-    if "bearing" in own.value_names:
-        turn = Rotation.from_euler("z", -best[3 + own.value_names.index("bearing")]).as_matrix()
-        keys |= orientation_keys(own.rotation @ turn, own)
-    return Placement(keys, doubt, rivals[0] if rivals else None, given.cost - least)
+
+def _thinned(walk: Walk, stride: int) -> Walk:
+    return walk.only(slice(None, None, stride))
+
+
+def grid_places(scenario: Scenario, walks: list[Walk], sensor: int) -> tuple[list[Keys], float]:
+    """Return a sensor's poses at the best local optima of a grid, and the side of a cell."""
+    network = scenario.network
+    motion = scenario.motion
+    own = scenario.catalogue.sensors[sensor]
+    states = np.concatenate([walk.states(motion) for walk in walks])
+    values = np.concatenate([walk.values for walk in walks])
+    chosen = slice(None, None, 1 + len(states) // _GRID_READINGS)
+    states, values = states[chosen], values[chosen]
+
+    points = motion.point(states)
+    reach = max(float(np.ptp(points, axis=0).max()), 1.0)
+    if own.traits.has_range:
+        reach = (1 + _RANGE_ERROR) * float(np.quantile(np.abs(values[:, 0]), 0.25)) + reach / 4
+    sides = np.linspace(points.min(axis=0)[:2] - reach, points.max(axis=0)[:2] + reach, _CELLS).T
+    height = points[:, 2].mean() + USUAL_HEIGHT
+    places = np.stack([*np.meshgrid(*sides, indexing="ij"), np.full((_CELLS, _CELLS), height)], -1)
+
+    # To move the sensor is to move the target the other way. Only a level sensor has one height.
+    raised = replace(network, positions=np.tile([0.0, 0.0, height], (len(network.positions), 1)))
+    moves = motion.at_rest((places * [1, 1, 0])[..., : motion.dims])
+    sensors = np.full(len(states), sensor)
+    errors = values - raised.expect(states - moves[:, :, None], sensors)[0]  # (cells, cells, k, m)
+    is_angle = scenario.catalogue.is_angle[sensor]
+    offsets = np.where(
+        is_angle, np.angle(np.exp(1j * errors).mean(axis=2)), np.median(errors, axis=2)
+    )
+    if own.traits.has_range:
+        limit = _RANGE_ERROR * np.abs(values[:, 0]).mean()
+        offsets[..., 0] = offsets[..., 0].clip(-limit, limit)
+    left = np.abs(scenario.catalogue.wrap(errors - offsets[:, :, None], sensors)).mean(axis=2)
+    costs = np.log(left[..., : own.size] + 1e-9).sum(axis=-1)
+
+    optima = np.argwhere(costs == minimum_filter(costs, size=5, mode="nearest"))
+    best = sorted(map(tuple, optima), key=costs.__getitem__)[:_REFINED_PLACES]
+    cell = float(np.diff(sides[:, :2]).max())
+    return [_pose_keys(own, places[at], offsets[at]) for at in best], cell
+
+
+def _refined(
+    scenario: Scenario, walks: list[Walk], sensor: int, start: Keys, deviation: float
+) -> tuple[float, Keys]:
+    """Return the cost and the pose that the solver reaches from a start."""
+    scenario = with_keys(scenario, {sensor: start})
+    alone = replace(scenario, network=scenario.network.without_shared_signals())
+    survey = Survey(alone, walks, {}, True, free=position_variances(scenario, sensor, deviation))
+    solution = survey.fit().solution
+    moves = [solution.corrections[Parameter("position", axis, sensor)] for axis in "xyz"]
+    position = start["position"] + moves
+    if scenario.motion.dims < 3:  # Below a flat path fits as well, and sensors hang above.
+        position[2] = scenario.motion.height + abs(position[2] - scenario.motion.height)
+    own = scenario.catalogue.sensors[sensor]
+    biases = [
+        solution.corrections.get(Parameter("bias", name, sensor), 0.0) for name in own.value_names
+    ]
+    return solution.cost, _pose_keys(own, position, np.array(biases))
+
+
+def _pose_keys(sensor: Sensor, position: Array, offsets: Array) -> Keys:
+    """Return a position's key, and the yaw that takes up an offset of the bearings."""
+    keys: Keys = {"position": position}
+    if "bearing" in sensor.value_names:
+        turn = Rotation.from_euler("z", -offsets[sensor.value_names.index("bearing")]).as_matrix()
+        keys |= orientation_keys(sensor.rotation @ turn, sensor)
+    return keys
 
 
 def orientation_keys(rotation: Array, sensor: Sensor) -> Keys:

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sensorsel_ros.analysis.coverage import Coverage
-from sensorsel_ros.calibration.calibrate import Calibration
+from sensorsel_ros.calibration.result import Calibration
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.errors import listing
 from sensorsel_ros.common.progress import Progress
@@ -56,13 +56,13 @@ def _parts(
             yield f"<h3>{escape(name)}</h3>"
             yield page.image(site.map_of(sensor), f"The offset and the spread of {name}", dpi=100)
             bar.update()
-    yield f"<details><summary>Fitted figures</summary>{page.table(*tables[0])}</details>"
+    yield f"<details><summary>Fitted values</summary>{page.table(*tables[0])}</details>"
 
 
 class _Site:
     def __init__(self, scenario: Scenario, calibration: Calibration) -> None:
         self._scenario, self._walks = scenario, calibration.walks
-        states = [walk.truth[walk.is_known] for walk in self._walks]
+        states = [walk.path for walk in self._walks]
         self._path = self._points(np.vstack([np.zeros((0, scenario.motion.size)), *states]))
 
     def overview(self) -> Figure:
@@ -84,7 +84,7 @@ class _Site:
 
     def map_of(self, sensor: int) -> Figure:
         network, own = self._scenario.network, self._scenario.catalogue.sensors[sensor]
-        heard = self._points(np.vstack([w.states[w.sensors == sensor] for w in self._walks]))
+        heard = self._points(np.vstack([w.path[w.rows[w.sensors == sensor]] for w in self._walks]))
         states, extent = self._grid(np.vstack([heard if len(heard) else self._path, own.position]))
         asked = states[..., None, :], np.array([sensor])
         means, variances = (part[:, :, 0] for part in network.moments(*asked))

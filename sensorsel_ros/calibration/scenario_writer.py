@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 import yaml
 
-from sensorsel_ros.calibration.samples import Keys
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.entry import Entry
 from sensorsel_ros.common.files import replacing
-from sensorsel_ros.learning.figures import KINDS
 from sensorsel_ros.recording.outputs import keep_copy
 from sensorsel_ros.scenario.maps_file import SiteMaps, packed
 from sensorsel_ros.scenario.paths import named_path
 from sensorsel_ros.scenario.scenario import VERSION, Scenario, parse_scenario
 from sensorsel_ros.scenario.sensors import LAYOUT_KEYS
 
-_MEANS = ("bias", "scale", "reference", "exponent", "floor")
+Keys = dict[str, Any]
+"""New values for keys of a sensor. None removes a key."""
+
 _NAMES = (
     "id",
     "alias",
@@ -75,16 +75,24 @@ def with_keys(
     return parse_scenario({**document, "area": area} if area else document, scenario.source)
 
 
-def with_means_of(scenario: Scenario, document: dict[str, Any]) -> dict[str, Any]:
-    """Return a fitted document with the given values of the figures that can be learnt."""
-    given, sensors = calibrated_document(scenario, {}, None)["sensors"], []
-    for old, new, sensor in zip(
-        given, document["sensors"], scenario.catalogue.sensors, strict=True
-    ):
-        keys = _MEANS if any(("bias", name) in KINDS for name in sensor.value_names) else ()
-        kept = {key: value for key, value in new.items() if key not in keys}
-        sensors.append(kept | {key: old[key] for key in keys if key in old})
-    return {**document, "sensors": sensors}
+def with_section(scenario: Scenario, name: str, section: Any) -> Scenario:
+    """Return the scenario with one of its top keys replaced."""
+    return parse_scenario({**scenario.document.value, name: section}, scenario.source)
+
+
+def with_hidden_error(scenario: Scenario, variance: float) -> Scenario:
+    """Return the scenario with another `fusion.hidden_error`. A 0 is not written."""
+    if variance == scenario.fusion.hidden_error:
+        return scenario
+    document = dict(scenario.document.value)
+    fusion = {**(document.pop("fusion", None) or {}), "hidden_error": digits(variance)}
+    if not variance:
+        del fusion["hidden_error"]
+    return parse_scenario({**document, "fusion": fusion} if fusion else document, scenario.source)
+
+
+def with_maps(scenario: Scenario, maps: SiteMaps | None) -> Scenario:
+    return with_section(scenario, "maps", maps)
 
 
 def write_scenario(document: dict[str, Any], source: Path, out: Path, verb: str) -> Path | None:

@@ -1,83 +1,224 @@
-"""How errors depend on distance, and how heavy their tails are, for sensors of one type."""
+"""The shapes that one type's errors may have, each as a cost for `regress` and as sensors' keys."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
-from sensorsel_ros.calibration.fitting import CLEAR, common_memory, inliers
-from sensorsel_ros.calibration.pooling import pooled
-from sensorsel_ros.calibration.samples import Samples
+from sensorsel_ros.calibration.regression import CLEAR, Input, regress
+from sensorsel_ros.calibration.scenario_writer import Keys
 from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.fitting.robust import skewed_distribution
+from sensorsel_ros.model.effects.noise_floor import floored
 
-_GROWING_SHARES = np.linspace(0, 0.9, 46)  # A tenth stays, so that no reading looks perfect.
 _GROSS = 15.0  # deviations; an error beyond this is a fault for the gate, and no tail
 _LEAST_FACTOR = 2.0  # Tails that are less wide than this differ too little from a Gaussian.
+_MOST_GROWING = 0.9  # of the variance. A tenth stays, so that no reading looks perfect.
+
+_RATIO_ERROR = 8.0  # over the root of their number, is the most that chance makes errors lopsided
+_STRAY = 1e-5  # the density, in units of the errors' spread, of a range that nothing explains
+
+_DEGREES = 30.0  # of Student's t for signal strengths, so that a few outliers decide nothing
+_RECEIVER_SPREAD = 6.0  # dB between receivers, of their gains and of their floors
+_AT_THE_FLOOR = 0.1  # of the readings must have a signal below it; with fewer, a line does as well
+_QUIETER = 1 / 3  # of the signal's variance. A floor that varies more is only a bend in the line.
 
 
-def fit_slopes(
-    group: Sequence[Samples], inputs: Sequence[Array], given: Array
-) -> tuple[Array, Array]:
-    """Regress each sensor's first error on an input (k,), and add the slope that it was `given`.
+class Sample(NamedTuple):
+    """v values of S sensors of one type."""
 
-    Returns the pooled slopes and their variances.
+    owners: Array  # (v,), from 0 to S - 1
+    values: Array  # (v,)
+    distances: Array  # (v,)
+    weight: float = 1.0  # what a value is worth beside an independent one, as errors last
+
+
+class WhiteShape(NamedTuple):
+    """White noise of the variance level * (1 - growing + growing * (distance / usual)^power)."""
+
+    levels: Array  # (S,)
+    growing: float
+    power: int
+    usual: float  # metres
+    tails: Keys | None
+
+
+def white_shape(sample: Sample, others: Array, noise: Array) -> WhiteShape | None:
+    """Fit growth with distance and heavy tails, and return None unless either is clear.
+
+    The values are errors from what all other readings predict, with the variances `others` (v,).
+    `noise` (v,) is the white variance so far.
     """
-    slopes, residuals, spreads = [], [], []
-    for own, values in zip(group, inputs, strict=True):
-        design, errors = (
-            np.column_stack([np.ones(len(values)), values - values.mean()]),
-            own.errors[:, 0],
-        )
-        keep = inliers(errors[:, None])
-        for _ in range(3):
-            solution = np.linalg.lstsq(design[keep], errors[keep], rcond=None)[0]
-            rest = errors - design @ solution
-            keep = inliers(rest[:, None])
-        slopes.append(solution[1])
-        residuals.append(own.series(np.where(keep, rest, np.nan)))
-        spreads.append(rest[keep].var() / max(keep.sum() * values[keep].var(), 1e-12))
-    inflation = common_memory(residuals).inflation
-    return pooled(given + np.array(slopes), inflation * np.array(spreads) + 1e-18)
+    is_kept = sample.values**2 < _GROSS**2 * (others + noise)
+    owners = sample.owners[is_kept]
+    squares = sample.values[is_kept] ** 2
+    others = others[is_kept]
+    usual = float(np.sqrt(np.mean(sample.distances**2)))
+    ratios = np.nan_to_num(sample.distances[is_kept] / usual, nan=1.0)
+
+    def costs(
+        power: int, level: Array, growing: float = 0.0, share: float = -50.0, factor: float = 1.0
+    ) -> Array:
+        white = np.exp(level) * (1 - growing + growing * ratios**power)
+        narrow = others + white
+        wide = others + white * factor**2
+        of_narrow = -np.logaddexp(0, share) - (squares / narrow + np.log(narrow)) / 2
+        of_wide = -np.logaddexp(0, -share) - (squares / wide + np.log(wide)) / 2
+        return -np.logaddexp(of_narrow, of_wide)
+
+    levels = np.log(np.bincount(sample.owners, noise) / np.bincount(sample.owners))
+
+    # Each sensor's level is known already, and only what they share is fitted.
+    def fitted(power: int, **inputs: Input) -> tuple[float, int, dict[str, float]]:
+        def shifted(level: Array, **rest: float) -> Array:
+            return costs(power, level + levels[owners], **rest)
+
+        fit = regress(shifted, {"level": Input(0.0), **inputs}, np.zeros(len(owners), dtype=int))
+        penalty = CLEAR * (("growing" in inputs) + ("share" in inputs))
+        return fit.cost + penalty, power, {name: own[0] for name, own in fit.levels.items()}
+
+    growth = {"growing": Input(0.3, (0.0, _MOST_GROWING))}
+    tails = {"share": Input(-3.0, (-7.0, 0.0)), "factor": Input(3.0, (1.0, _GROSS))}
+    candidates = [fitted(1), fitted(1, **tails)]
+    if np.isfinite(usual):
+        growths = [fitted(power, **growth) for power in (1, 2)]
+        better_power = min(growths, key=lambda one: one[0])[1]
+        candidates += [*growths, fitted(better_power, **growth, **tails)]
+    candidates = [one for one in candidates if one[2].get("factor", np.inf) > _LEAST_FACTOR]
+    _, power, found = min(candidates, key=lambda one: one[0])
+    if len(found) == 1:
+        return None
+    keys = {"share": expit(found["share"]), "factor": found["factor"]} if "share" in found else None
+    return WhiteShape(
+        np.exp(levels + found["level"]), found.get("growing", 0.0), power, usual, keys
+    )
 
 
-def fit_growth(
-    errors: Sequence[Array], distances: Sequence[Array], inflation: float
-) -> tuple[int, float] | None:
-    """Return a power p and the share s of the variance that grows as distance^p, if it is clear.
+def is_lopsided(sample: Sample, least: float) -> bool:
+    """Tell whether ranges err at least so many times as far upwards as downwards."""
+    each = [sample.values[sample.owners == owner] for owner in np.unique(sample.owners)]
+    below, above = np.diff([np.quantile(own, [0.05, 0.5, 0.95]) for own in each]).sum(axis=0)
+    return bool(above > max(least, 1 + _RATIO_ERROR / np.sqrt(len(sample.values))) * below)
 
-    Each sensor's centred errors (k,) have the variance v (1 - s + s d^p / mean of d^p), with its
-    own v. The pair of greatest likelihood must beat s = 0 by more than chance. The likelihood is
-    Laplace's, so that heavy tails need not be cut off, which would hide the far ones.
+
+class Blocking(NamedTuple):
+    """An error is bias + N(0, variance), and with chance `share` also an exponential of mean
+    excess * distance^power."""
+
+    biases: Array  # (S,)
+    excesses: Array  # (S,)
+    variance: float
+    power: float
+    share: float
+
+
+def blocking(sample: Sample) -> Blocking:
+    """Fit the errors of ranges that blocked paths lengthen."""
+    each = [sample.values[sample.owners == owner] for owner in np.unique(sample.owners)]
+    edges = np.array([np.quantile(own, 0.2) for own in each])
+    quartiles = np.quantile(sample.values - edges[sample.owners], [0.25, 0.75])
+    spread = max(float(np.ptp(quartiles)), 1e-9)
+    errors = sample.values / spread
+    log_distances = np.log(sample.distances)
+    middle = float(log_distances.mean())
+
+    def costs(bias: Array, deviation: Array, detour: Array, share: Array) -> Array:
+        shape = np.exp(deviation), expit(share), np.exp(detour)
+        return -np.log(skewed_distribution(errors - bias, *shape)[0] + _STRAY)
+
+    inputs = {
+        "bias": Input(edges / spread, spread=1.0),
+        "deviation": Input(-1.0, (-7.0, 3.0)),
+        # Excesses differ by a factor of about e.
+        "detour": Input(
+            0.0,
+            (-10.0, 5.0),
+            spread=1.0,
+            regressor=log_distances - middle,
+            slope=1.0,
+            slope_limits=(0.0, 3.0),
+        ),
+        "share": Input(1.0, (-5.0, 5.0)),
+    }
+    deviation = float(
+        np.exp(regress(costs, inputs, sample.owners, sample.weight).levels["deviation"][0])
+    )
+    # Biases differ by about the Gaussian's deviation. With more room, a sensor that was only ever
+    # heard through walls would have its detours put into its bias.
+    inputs["bias"] = replace(inputs["bias"], spread=deviation)
+    fit = regress(costs, inputs, sample.owners, sample.weight)
+    power = fit.slopes["detour"]
+    return Blocking(
+        biases=spread * fit.levels["bias"],
+        excesses=spread * np.exp(fit.levels["detour"] - power * middle),
+        variance=float(spread * np.exp(fit.levels["deviation"][0])) ** 2,
+        power=power,
+        share=float(expit(fit.levels["share"][0])),
+    )
+
+
+class Floors(NamedTuple):
+    """Signal strengths that end at their receivers' noise floors."""
+
+    references: Array  # (S,)
+    floors: Array  # (S,)
+    floor_noises: Array  # (S,)
+    exponent: float
+    variance: float  # of the signal
+
+
+def floors(sample: Sample) -> Floors | None:
+    """Fit signal strengths in dB, and return None unless they clearly level off.
+
+    A receiver's gain lifts its signal and its floor alike, so the signal is counted from the floor.
     """
-    if not all(np.isfinite(metres).all() for metres in distances):
-        return None
-    costs = np.zeros((2, len(_GROWING_SHARES)))  # twice the negative log likelihood
-    for own, metres in zip(errors, distances, strict=True):
-        keep = np.abs(own) <= _GROSS * np.quantile(np.abs(own), 0.68)
-        grown = metres[keep] ** np.array([1, 2])[:, None, None]
-        shape = 1 + _GROWING_SHARES[:, None] * (grown / grown.mean(axis=2, keepdims=True) - 1)
-        level = np.maximum((np.abs(own[keep]) / np.sqrt(shape)).mean(axis=2), 1e-300)
-        costs += 2 * keep.sum() * np.log(level) + np.log(shape).sum(axis=2)
-    power, share = np.unravel_index(costs.argmin(), costs.shape)
-    is_clear = (costs[0, 0] - costs.min()) / inflation > CLEAR**2
-    return (int(power) + 1, float(_GROWING_SHARES[share])) if is_clear else None
+    losses = -10 * np.log10(sample.distances)
+    middle = float(losses.mean())
 
+    def squares(floor: Array, signal: Array, noise: Array, floor_noise: Array) -> Sequence[Array]:
+        means, variances = floored(floor + signal, floor, np.exp(noise), np.exp(floor_noise))
+        return (sample.values - means) ** 2 / variances, variances
 
-def fit_tails(errors: Array, inflation: float) -> tuple[float, float, float] | None:
-    """Fit two centred Gaussians to errors (k,) of about unit variance, if one clearly will not do.
+    def costs(**inputs: Array) -> Array:
+        normalised, variances = squares(**inputs)
+        return (np.log(variances) + (_DEGREES + 1) * np.log1p(normalised / _DEGREES)) / 2
 
-    Returns the wide one's share, then the narrow and the wide variance.
-    """
-    squares = errors[np.abs(errors) < _GROSS] ** 2
-    share, variances = 0.05, np.array([0.8, 9.0]) * np.mean(squares)
-    if not variances.all():
+    each = [sample.values[sample.owners == owner] for owner in np.unique(sample.owners)]
+    means = np.array([own.mean() for own in each])
+    signal = Input(
+        means + 1e3,
+        spread=_RECEIVER_SPREAD,
+        regressor=losses - middle,
+        slope=2.0,
+        slope_limits=(0.5, 10.0),
+    )
+    noise = Input(np.log(30.0), (-2.0, 6.0))
+    far_below = partial(costs, floor=np.array(-1e3), floor_noise=np.array(0.0))
+    line = regress(far_below, {"signal": signal, "noise": noise}, sample.owners, sample.weight)
+
+    lowest = np.array([np.quantile(own, 0.1) for own in each])
+    above = line.levels["signal"] - 1e3 - lowest
+    inputs = {
+        "floor": Input(lowest, spread=_RECEIVER_SPREAD),
+        "signal": replace(signal, start=above, slope=line.slopes["signal"] + 1),
+        "noise": noise,
+        "floor_noise": Input(1.0, (-3.0, 5.0), spread=1.0),
+    }
+    fit = regress(costs, inputs, sample.owners, sample.weight)
+    is_quieter = np.median(fit.inputs["floor_noise"] - fit.inputs["noise"]) < np.log(_QUIETER)
+    is_reached = np.mean(fit.inputs["signal"] < 0) > _AT_THE_FLOOR
+    if not (line.cost - fit.cost > CLEAR and is_quieter and is_reached):
         return None
-    for _ in range(100):  # Expectation-maximisation.
-        logs = np.log([1 - share, share]) - 0.5 * (squares[:, None] / variances + np.log(variances))
-        totals = np.logaddexp(*logs.T)
-        chances = np.exp(logs - totals[:, None])
-        share = float(np.clip(chances[:, 1].mean(), 1e-6, 0.5))
-        variances = np.maximum(squares @ chances / (chances.sum(axis=0) + 1e-9), 1e-3)
-    gain = 2 * totals.sum() + len(squares) * (1 + np.log(squares.mean()))
-    if gain / inflation < CLEAR**2 or variances[1] < _LEAST_FACTOR**2 * variances[0]:
-        return None
-    return share, float(variances[0]), float(variances[1])
+    # Student's t has more variance than its scale says. Errors count up to five deviations.
+    gain = float(np.minimum(squares(**fit.inputs)[0], 25.0).mean())
+    exponent = fit.slopes["signal"]
+    return Floors(
+        references=fit.levels["floor"] + fit.levels["signal"] - exponent * middle,
+        floors=fit.levels["floor"],
+        floor_noises=gain * np.exp(fit.levels["floor_noise"]),
+        exponent=exponent,
+        variance=gain * float(np.exp(fit.levels["noise"][0])),
+    )

@@ -7,7 +7,6 @@ from collections import defaultdict
 from collections.abc import Container, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -16,6 +15,9 @@ import numpy as np
 from sensorsel_ros.calibration.unknowns import Unknowns
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.errors import InputError, RejectedError
+from sensorsel_ros.filtering.batch import Batch
+from sensorsel_ros.fitting.motion_prior import between_steps
+from sensorsel_ros.fitting.segment import Readings, Segment
 from sensorsel_ros.loop import Frame
 from sensorsel_ros.model.corrections import Corrections, corrected
 from sensorsel_ros.model.events import PoseReport, Reading
@@ -24,31 +26,32 @@ from sensorsel_ros.model.network import Network
 from sensorsel_ros.recording.recorded import Recorded
 from sensorsel_ros.recording.truth import Path3
 from sensorsel_ros.scenario.scenario import Scenario
-from sensorsel_ros.tracking.emissions import as_ranges
-from sensorsel_ros.tracking.readings import by_target, check_reading, is_no_reply
+from sensorsel_ros.tracking.readings import by_target, check_reading, usable
 
-_BY_STEP = ("truth", "course", "stops", "doubts", "asked")
-_BY_READING = ("rows", "sensors", "stamps", "values", "states", "blur")
+LEAST_READINGS = 20
+"""With fewer, a variance is uncertain by a third, and the scenario's values are kept."""
+
+_BY_STEP = ("truth", "path", "covariances", "asked")
+_BY_READING = ("rows", "sensors", "stamps", "values")
+_SHARPEST = 1e-6  # m^2. The solver draws its lines over a Gaussian, which must have some width.
 _STILL = 1e-3  # metres and radians
 
 
 @dataclass(frozen=True, eq=False)
 class Walk:
-    """T steps without a pause, and their k readings in order of time."""
+    """T steps of one target without a pause, and their k readings in order of time."""
 
     target: str
     first: int  # the number of its first step
-    truth: Array  # (T, n), the target's state; NaN where unknown
-    course: Array  # (T, dims), its position, or for a fitted path one that has no seams
-    stops: Array  # (T, dims), its position where a sparse truth gives that; else NaN
-    doubts: Array  # (T, dims, dims), of `truth`, where that is only a fitted path
+    truth: Array  # (T, dims), the position that a fit is held to; NaN where there is none
+    path: Array  # (T, n), the best states so far: the truth's, a guess or a fit; NaN if none yet
+    covariances: Array  # (T, n, n), of those; 0 for the truth's
     asked: Array  # (T, L), the sensors that were awake
     rows: Array  # (k,), each reading's step, counted from `first`
     sensors: Array  # (k,)
     stamps: Array  # (k,)
     values: Array  # (k, m), with arrivals in metres
-    states: Array  # (k, n), the truth at each stamp
-    blur: Array  # (k, n), a draw of its error, where it is only a fitted path
+    recorded: Path3  # the truth as it was recorded, which may be empty
 
     def __len__(self) -> int:
         return len(self.truth)
@@ -64,29 +67,61 @@ class Walk:
         return replace(self, **{name: getattr(self, name)[readings] for name in _BY_READING})
 
     def parts(self, rows: Array, longest_gap: int = 1) -> list[Walk]:
-        """Return the stretches that some steps make up."""
+        """Return the runs of steps that some rows make up."""
         runs = np.split(rows, np.flatnonzero(np.diff(rows) > longest_gap) + 1)
         return [self.part(int(own[0]), int(own[-1]) + 1) for own in runs if len(own)]
 
+    @property
+    def has_truth(self) -> Array:
+        """Which steps have a true position, (T,)."""
+        return np.asarray(np.isfinite(self.truth).all(axis=1))
+
+    def step_stamps(self, motion: Motion) -> Array:
+        return (self.first + np.arange(len(self))) * motion.period
+
+    def ages(self, motion: Motion) -> Array:
+        """Return the seconds by which each reading came before its step, (k,)."""
+        return ((self.first + self.rows) * motion.period - self.stamps) / NANOSECONDS
+
+    def states(self, motion: Motion) -> Array:
+        """Return the path's state at each reading's stamp, (k, n)."""
+        if motion.intensity is None:
+            return self.path[self.rows]
+        matrices, _ = between_steps(motion, motion.dt * (self.rows > 0), self.ages(motion))
+        both = np.hstack([self.path[np.maximum(self.rows - 1, 0)], self.path[self.rows]])
+        return np.einsum("kij,kj->ki", matrices, both)
+
+    def on_truth(self, motion: Motion) -> Walk:
+        """Return it with the truth as its path, drawn straight across any gaps."""
+        rows = np.arange(len(self))
+        known = self.has_truth
+        positions = np.column_stack([np.interp(rows, rows[known], x) for x in self.truth[known].T])
+        path = motion.at_rest(positions)
+        if motion.velocity and len(self) > 1:
+            path[:, motion.velocity] = np.gradient(positions, motion.dt, axis=0)
+        return replace(self, path=path, covariances=np.zeros(self.covariances.shape))
+
     def without_own(self, network: Network, own: Corrections) -> Walk:
-        """Return it with the values that a target without figures of its own would have given."""
+        """Return it with the values that a target without corrections of its own would give."""
         if not own:
             return self
-        states = np.nan_to_num(self.states)
-        plain, its = (
-            one.expect(states, self.sensors)[0] for one in (network, corrected(network, own))
-        )
+        states = self.states(network.motion)
+        plain = network.expect(states, self.sensors)[0]
+        its = corrected(network, own).expect(states, self.sensors)[0]
         return replace(self, values=self.values - its + plain)
 
-    def placed(self, motion: Motion) -> Walk:
-        """Return it with the readings whose position is known, and 0 for states that are not."""
-        known = self.only(np.asarray(np.isfinite(self.states[:, motion.position]).all(axis=1)))
-        return replace(known, states=np.nan_to_num(known.states))
-
-    @property
-    def is_known(self) -> Array:
-        """Which steps have a position, (T,)."""
-        return np.asarray(np.isfinite(self.truth).any(axis=1))
+    def segment(self, network: Network) -> Segment:
+        """Return it for the solver. It must have readings and a path."""
+        motion = network.motion
+        batch = Batch.of_arrays(network, self.sensors, self.values, self.ages(motion), None)
+        return Segment(
+            target=self.target,
+            stamps=self.step_stamps(motion),
+            readings=[Readings(network, self.rows, batch)],
+            guess=self.path,
+            guess_covariances=self.covariances + _SHARPEST * np.eye(motion.size),
+            truth=self.truth,
+        )
 
     def frame(self, scenario: Scenario, row: int, awake: Container[int]) -> Frame:
         """Return what some sensors gave in one step."""
@@ -104,11 +139,12 @@ class Walk:
         return Frame(readings)
 
 
-def end_to_end(walks: Sequence[Walk], gap: int, *names: str) -> list[Array]:
-    """Return all readings' rows, with a gap of steps between walks, and their named columns."""
-    starts = np.cumsum([0, *(len(walk) + gap for walk in walks)])
-    rows = np.concatenate([w.rows + start for w, start in zip(walks, starts, strict=False)])
-    return [rows, *(np.concatenate([getattr(walk, name) for walk in walks]) for name in names)]
+def short_parts(walks: Sequence[Walk], length: int, total: int) -> list[Walk]:
+    """Return parts of so many steps that have readings, spread evenly, and about `total` in all."""
+    parts = [w.part(start, start + length) for w in walks for start in range(0, len(w), length)]
+    parts = [part for part in parts if len(part.rows)]
+    places = np.linspace(0, len(parts) - 1, min(max(total // length, 1), len(parts)))
+    return [parts[place] for place in places.round().astype(int)]
 
 
 def recorded_steps(
@@ -143,11 +179,9 @@ def read_walks(
     for step, readings in recorded_steps(scenario, source, poses):
         for name, own in by_target(scenario.targets, readings).items():
             numbers, values = columns[name]
-            scans = nearest_scans(scenario, step, [r for r in own if r.values])
-            for one in as_ranges(scenario.network, [scan[0] for scan in scans])[0]:
-                if not is_no_reply(scenario.network, one):
-                    numbers.extend([len(steps), one.sensor, one.stamp])
-                    values.extend(one.values + (0.0,) * (catalogue.width - len(one.values)))
+            for one in usable(scenario.network, step * scenario.motion.period, own):
+                numbers.extend([len(steps), one.sensor, one.stamp])
+                values.extend(one.values + (0.0,) * (catalogue.width - len(one.values)))
         awake = source.commands.at(step) or () if source.is_live_run else everyone
         asked += np.isin(everyone, awake).tobytes()
         steps.append(step)
@@ -176,25 +210,22 @@ def _walks(
     """Cut one target's readings at the pauses. One of several counts only while it is there."""
     motion, path = scenario.motion, source.paths.get(name, Path3())
     rows, sensors, stamps = np.array(numbers).reshape(-1, 3).T
-    truth = _states(scenario, path, times * motion.period, most_spacing)
     whole = Walk(
         target=name,
         first=0,
-        truth=truth,
-        course=truth[:, motion.position],
-        stops=path.stops(times * motion.period, motion.period // 2)[:, : motion.dims],
-        doubts=np.broadcast_to(0.0, (len(times), motion.dims, motion.dims)),
+        truth=path.at(times * motion.period, most_spacing)[:, : motion.dims],
+        path=np.broadcast_to(np.nan, (len(times), motion.size)),
+        covariances=np.broadcast_to(0.0, (len(times), motion.size, motion.size)),
         asked=asked,
         rows=rows,
         sensors=sensors,
         stamps=stamps,
         values=np.array(values).reshape(-1, scenario.catalogue.width),
-        states=_states(scenario, path, stamps, most_spacing),
-        blur=np.broadcast_to(0.0, (len(stamps), motion.size)),
+        recorded=path,
     )
     stays = [whole]
     if scenario.targets:
-        there = np.union1d(rows, np.flatnonzero(whole.is_known))
+        there = np.union1d(rows, np.flatnonzero(whole.has_truth))
         stays = whole.parts(there, scenario.fusion.forget_after)
     walks = []
     for stay in stays:
@@ -225,15 +256,3 @@ def nearest_scans(scenario: Scenario, step: int, readings: list[Reading]) -> lis
             if not own or own[0].stamp == reading.stamp:
                 own.append(reading)
     return list(scans.values())
-
-
-def _states(scenario: Scenario, path: Path3, stamps: Array, most_spacing: float) -> Array:
-    motion = scenario.motion
-    states, reach = np.full((len(stamps), motion.size), np.nan), motion.period // 2
-    at = partial(path.at, most_spacing=most_spacing)
-    states[:, motion.position] = at(stamps)[:, : motion.dims]
-    if motion.velocity:
-        travel = at(stamps + reach) - at(stamps - reach)
-        states[:, motion.velocity] = travel[:, : motion.dims] * NANOSECONDS / (2 * reach)
-    states[np.isnan(states[:, motion.position]).any(axis=1)] = np.nan
-    return states

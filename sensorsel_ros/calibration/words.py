@@ -1,91 +1,112 @@
 """What a calibration has to say: its notes and its warnings."""
 
-from collections.abc import Collection
-from itertools import combinations
+from collections.abc import Mapping
 
 import numpy as np
 
 from sensorsel_ros.calibration.held_out import WORSE
-from sensorsel_ros.calibration.misplaced import misplaced
 from sensorsel_ros.calibration.placing import Placement
-from sensorsel_ros.calibration.recipes import Fits, Recipe
-from sensorsel_ros.calibration.self_calibration import Paths
+from sensorsel_ros.calibration.sensor_keys import lending
+from sensorsel_ros.calibration.snapshots import UNITS
+from sensorsel_ros.calibration.survey import Fit, Survey
 from sensorsel_ros.common.errors import listing
 from sensorsel_ros.common.numbers import short
+from sensorsel_ros.fitting.site import Corrected
+from sensorsel_ros.model.corrections import Parameter
 from sensorsel_ros.model.effects.bias import Scale
 from sensorsel_ros.scenario.scenario import Scenario
+
+TOO_SHORT = "Too short to check on data held out; record for longer."
+STILL = (
+    "The target hardly moved, so a bias cannot be told from its place. Biases, scales and "
+    "the motion are kept as given. Record it on its way through the whole site."
+)
 
 _BLIND = 0.7  # of the error of a fixed guess: the sensors then explain under half of the motion
 _ODD_SCALE = 1.25  # No ranging hardware is a quarter off.
 _VAGUE_PLACE = 0.25  # of the path's spread; the direction to the sensor is then 15 degrees out
 _DISHONEST = 2.0  # times too high a NEES, or twice that too low, earns a warning
+_FAR_OFF = 25.0  # times the given variance: errors five times as large as the scenario says
+_UNEXPLAINED = 0.1  # of the values' variance; with less, the given noise was only a poor guess
+_MANY_OUTLIERS = 0.25  # of the values
 
 
-def misplacements(scenario: Scenario, paths: Paths, found: Collection[int]) -> list[str]:
-    """Warn of sensors that seem to stand elsewhere. Only their owner can say, so none is moved."""
-    ids, given = scenario.sensor_ids, scenario.network.positions[:, :2]
-    better = {} if paths.is_still else misplaced(scenario, paths.walks, {*found, *paths.swapped})
-    places = {sensor: one.keys["position"][:2] for sensor, one in better.items()}
-    pairs = [paths.swapped] * bool(paths.swapped)
-    for a, b in combinations(places, 2):
-        off = max(np.linalg.norm(places[a] - given[b]), np.linalg.norm(places[b] - given[a]))
-        pairs += [(a, b)] * bool(off < np.linalg.norm(given[a] - given[b]) / 4)
+def wrong_unit(factor: float) -> str:
+    """Name the mistake, given the factor on all positions under which the ranges fit."""
+    unit = min(UNITS, key=lambda name: abs(np.log(UNITS[name]) + abs(np.log(factor))))
+    whose = "positions" if factor < 1 else "ranges"
+    return (
+        "the ranges fit the sensors' positions only if those are multiplied by "
+        f"{short(factor, 4)}, as if the {whose} were in {unit}; check their unit, and give both "
+        "in metres"
+    )
+
+
+def bad_explanation(fit: Fit, given_misfit: float) -> list[str]:
+    """Say if the fit leaves errors that are large by any measure, or many outliers."""
+    found = []
+    is_far_off = given_misfit > _FAR_OFF and fit.unexplained() > _UNEXPLAINED
+    if is_far_off and not fit.survey.has_blocked_paths:
+        found.append(
+            f"they err {short(np.sqrt(given_misfit), 2)} times as much as the scenario says"
+        )
+    if (outliers := fit.solution.weights.outliers.mean()) > _MANY_OUTLIERS:
+        found.append(f"{outliers:.0%} of them are outliers")
+    if not found:
+        return []
     return [
-        f"{ids[a]} and {ids[b]} look swapped: each one's readings fit the other's position. "
-        "Check their ids, and calibrate again."
-        for a, b in pairs
-    ] + [
-        f"The position of {ids[sensor]} looks wrong: its readings fit about "
-        f"{place.round(1).tolist()} better than {given[sensor].tolist()}. Measure it or write "
-        "unknown, and calibrate again."
-        for sensor, place in places.items()
-        if not any(sensor in pair for pair in pairs)
+        f"The fit is poor: it explains the readings badly, as {', and '.join(found)}. Unless the "
+        "sensors are that noisy, check their ids, positions and units, and that any truth is of "
+        "this run."
     ]
 
 
 def placed(
-    scenario: Scenario, found: dict[int, Placement], spread: float
+    fitted: Scenario, site: Corrected, found: Mapping[int, Placement | None], spread: float
 ) -> tuple[list[str], list[str]]:
     """Return a note for each position found, and warnings of those that are in doubt."""
     notes, warnings = [], []
-    for sensor, one in found.items():
-        name, place = scenario.sensor_ids[sensor], one.keys["position"].round(2).tolist()
-        notes.append(f"{name} stands at {place}, to about {short(one.doubt, 2)} m in the plane.")
-        if one.rival is not None or one.doubt > _VAGUE_PLACE * spread:
-            rival = "" if one.rival is None else f": {one.rival.round(2).tolist()} fits too"
+    for sensor, placement in found.items():
+        name = fitted.sensor_ids[sensor]
+        place = fitted.network.positions[sensor].round(2).tolist()
+        plane = site.over([Parameter("position", axis, sensor) for axis in "xy"])
+        deviation = float(np.sqrt(np.trace(plane.covariance)))
+        notes.append(f"{name} stands at {place}, to about {short(deviation, 2)} m in the plane.")
+        rival = placement.rival if placement else None
+        if rival is not None or deviation > _VAGUE_PLACE * spread:
+            other = "" if rival is None else f": {rival.round(2).tolist()} fits too"
             warnings.append(
-                f"The position of {name} is in doubt{rival}. Measure it, or record a path that "
+                f"The position of {name} is in doubt{other}. Measure it, or record a path that "
                 "goes around more of the site."
             )
     return notes, warnings
 
 
-def choices(scenario: Scenario, fits: Fits, recipe: Recipe) -> list[str]:
+def choices(survey: Survey, fitted: Scenario, hidden_error: float) -> list[str]:
+    """Say what was left as given, and which models were chosen."""
     notes = []
-    keys, ids = fits.sensors(recipe.blocked)[0], scenario.sensor_ids
-    for done, fate in ((True, "given the others' median figures"), (False, "left as they were")):
-        names = [n for s, n in enumerate(ids) if s not in fits.samples and (s in keys) == done]
-        if names:
-            notes.append(f"Too few readings, so {fate}: {listing(names)}.")
-    if scenario.network.jammed & fits.samples.keys():
-        notes.append(
-            "Interference is kept as given; the sensors it reaches get bias and noise only."
-        )
-    if recipe.blocked:
+    ids = fitted.sensor_ids
+    borrowers = {sensor for _, own in lending(fitted, survey.heard) for sensor in own}
+    left = set(range(len(ids))).difference(survey.heard, borrowers)
+    for sensors, fate in (
+        (borrowers, "given the others' median values"),
+        (left, "left as they were"),
+    ):
+        if sensors:
+            notes.append(
+                f"Too few readings, so {fate}: {listing(ids[s] for s in sorted(sensors))}."
+            )
+    if fitted.network.jammed.intersection(survey.heard):
+        notes.append("Interference is kept as given.")
+    if any(fitted.catalogue.sensors[sensor].shape.blocked.excess for sensor in survey.heard):
         notes.append("Ranges read long more than short, so they are fitted with blocked paths.")
-    if any(own.shared and not scenario.catalogue.is_timed[s] for s, own in fits.samples.items()):
+    if survey.scenario.network.joint_signals and fitted.network.joint_signals:
         notes.append("The readings bear out the given joint_noise, so its pattern is kept.")
-    if fits.is_wide:
+    if fitted.catalogue.has_falloff:
         notes.append("Sensors hear less from afar, so a silence now counts as evidence too.")
-    if (recipe.drift_size, recipe.drift_time) != (1, 1):
+    if hidden_error:
         notes.append(
-            f"Drift has {recipe.drift_size:g} times the variance and "
-            f"{short(recipe.drift_time, 2)} times the time constant that the errors show, as a "
-            "fit hides a part of a slow error."
-        )
-    if recipe.hidden_error:
-        notes.append(
-            f"An error of {short(recipe.hidden_error**0.5, 2)} m on each axis does not show in the "
+            f"An error of {short(hidden_error**0.5, 2)} m on each axis does not show in the "
             "readings. It is added to the covariance, as fusion.hidden_error."
         )
     return notes

@@ -2,14 +2,18 @@
 
 import argparse
 import logging
+from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sensorsel_ros.analysis.verdict import nees_explained
-from sensorsel_ros.calibration.calibrate import Calibration, calibrate
+from sensorsel_ros.calibration.calibrate import calibrate
+from sensorsel_ros.calibration.result import Calibration
 from sensorsel_ros.calibration.scenario_writer import write_scenario
+from sensorsel_ros.calibration.uncertainty import ParameterEstimate
 from sensorsel_ros.calibration.unknowns import load_unfinished
 from sensorsel_ros.cli.common import Result, add_recording, aligned, excerpt_of
 from sensorsel_ros.common.errors import InputError
@@ -57,6 +61,7 @@ def run(options: argparse.Namespace) -> Result:
     backup = write_scenario(document, Path(options.scenario), options.out, "calibrate")
     is_unlabelled = bool(scenario.targets and scenario.targets.is_unlabelled)
     tables = [(_detector_table if is_unlabelled else _sensor_table)(calibration)]
+    tables += [_parameter_table(calibration.parameters)] if calibration.parameters else []
     tables += [_maps_table(calibration.maps_held_out)] if calibration.maps_held_out else []
     if held_out:
         titles = {"gospa": "GOSPA, m"} if is_unlabelled else {}
@@ -89,6 +94,7 @@ def run(options: argparse.Namespace) -> Result:
         "scenario": document,
         "notes": [*calibration.notes, *calibration.warnings],
         "read": calibration.descriptions,
+        "parameters": [asdict(estimate) for estimate in calibration.parameters],
         "held_out": held_out,
         "maps_held_out": calibration.maps_held_out,
         "warnings": calibration.warnings,
@@ -113,6 +119,14 @@ def _maps_table(figures: dict[str, dict[str, dict[str, float]]]) -> list[list[st
     for name, pair in figures.items():
         cells = [figure(own[key]) for own in pair.values() for key in ("rmse", "nees")]
         rows.append([f"by {name}", *cells])
+    return rows
+
+
+def _parameter_table(estimates: Sequence[ParameterEstimate]) -> list[list[str]]:
+    rows = [["Parameter", "Correction", "Uncertainty", "Unit"]]
+    for estimate in estimates:
+        correction = figure(estimate.value) if estimate.is_corrected else "as given"
+        rows.append([estimate.name, correction, figure(estimate.deviation), estimate.unit or "-"])
     return rows
 
 

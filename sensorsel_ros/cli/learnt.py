@@ -8,8 +8,8 @@ from sensorsel_ros.calibration.corrected import corrected_document, unlisted
 from sensorsel_ros.calibration.scenario_writer import write_scenario
 from sensorsel_ros.cli.common import Result, add_scenario
 from sensorsel_ros.common.errors import listing
-from sensorsel_ros.learning import storage
-from sensorsel_ros.learning.words import described
+from sensorsel_ros.fitting import storage
+from sensorsel_ros.fitting.words import described
 from sensorsel_ros.recording.outputs import check_outputs
 from sensorsel_ros.scenario.scenario import load_scenario
 

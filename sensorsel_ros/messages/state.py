@@ -17,7 +17,7 @@ from sensorsel_ros.common.arrays import LARGEST, Array, covariance_fault
 from sensorsel_ros.common.errors import RejectedError
 from sensorsel_ros.filtering.mixture import Mixture
 from sensorsel_ros.filtering.track import Track
-from sensorsel_ros.learning.figures import KINDS
+from sensorsel_ros.fitting.parameters import KINDS
 from sensorsel_ros.messages.basics import nanoseconds
 from sensorsel_ros.messages.cloud import cloud, cloud_fields, text_column, texts_of
 from sensorsel_ros.model.corrections import Corrections, Parameter

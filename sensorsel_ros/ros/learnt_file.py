@@ -4,8 +4,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from sensorsel_ros.common.errors import InputError
-from sensorsel_ros.learning import storage
-from sensorsel_ros.learning.learner import Learner
+from sensorsel_ros.fitting import storage
+from sensorsel_ros.fitting.learner import Learner
 from sensorsel_ros.recording.outputs import keep_copy
 from sensorsel_ros.ros.base import BaseNode
 from sensorsel_ros.tracking.shares import WHOLE, Share

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence, Set
 from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.common.errors import RejectedError
 from sensorsel_ros.common.numbers import short
-from sensorsel_ros.learning.learner import Learner
+from sensorsel_ros.fitting.learner import Learner
 from sensorsel_ros.model.corrections import Corrections
 from sensorsel_ros.model.events import MAX_HORIZON, Command, Commands, Reading, Report
 from sensorsel_ros.model.motion import NANOSECONDS

@@ -92,7 +92,9 @@ def as_ranges(network: Network, readings: Sequence[Reading]) -> tuple[list[Readi
     if counts[best] < 2:
         return others, timed
     own = [one for one in timed if one.stamp == best]
-    metres = catalogue.speed * np.array([later_by(one.values[0], own[0].values[0]) for one in own])
+    seconds = np.array([later_by(one.values[0], own[0].values[0]) for one in own])
+    _, rates, since = np.array([catalogue.sensors[one.sensor].parameters for one in own]).T
+    metres = catalogue.speed * (seconds - rates * (best / NANOSECONDS - since))
     each = zip(own, (metres - metres.mean()).tolist(), strict=True)
     ranges = [one._replace(values=(value,)) for one, value in each]
     return others + ranges, [one for one in timed if counts[one.stamp] == 1]

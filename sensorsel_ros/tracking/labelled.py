@@ -8,7 +8,7 @@ from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.common.errors import RejectedError
 from sensorsel_ros.common.together import together
 from sensorsel_ros.filtering.gaussian_update import USUAL
-from sensorsel_ros.learning.learner import learner_for
+from sensorsel_ros.fitting.learner import learner_for
 from sensorsel_ros.model.events import Reading, Report
 from sensorsel_ros.model.names import folded
 from sensorsel_ros.model.network import Network

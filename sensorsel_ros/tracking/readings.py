@@ -9,6 +9,7 @@ from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.kinds.arrival import CYCLE
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.targets import Targets
+from sensorsel_ros.tracking.emissions import as_ranges
 from sensorsel_ros.tracking.estimate import SINGLE
 
 MAX_READING = 1e12
@@ -71,6 +72,21 @@ def is_sound(network: Network, reading: Reading) -> bool:
     except RejectedError:
         return False
     return bool(reading.values)
+
+
+def usable(network: Network, stamp: int, readings: Iterable[Reading]) -> list[Reading]:
+    """Return what a filter would fuse of one target's step, with any arrival times in metres.
+
+    That is each sensor's sound reading that is nearest to the step's stamp.
+    """
+    nearest: dict[int, Reading] = {}
+    for reading in readings:
+        other = nearest.get(reading.sensor)
+        is_nearer = other is None or abs(reading.stamp - stamp) < abs(other.stamp - stamp)
+        if is_nearer and is_sound(network, reading):
+            nearest[reading.sensor] = reading
+    replies = [one for one in nearest.values() if not is_no_reply(network, one)]
+    return as_ranges(network, replies)[0]
 
 
 def by_target(targets: Targets | None, readings: Iterable[Reading]) -> dict[str, list[Reading]]:

@@ -10,8 +10,8 @@ from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.common.errors import RejectedError
 from sensorsel_ros.common.together import Job, alone
 from sensorsel_ros.filtering.track import Track, prior_track
-from sensorsel_ros.learning.learner import learner_for
-from sensorsel_ros.learning.window import Window
+from sensorsel_ros.fitting.learner import learner_for
+from sensorsel_ros.fitting.window import Window
 from sensorsel_ros.model.corrections import TargetView
 from sensorsel_ros.model.events import Commands, Reading
 from sensorsel_ros.model.network import Network
@@ -22,7 +22,7 @@ from sensorsel_ros.tracking.emissions import Emissions, as_ranges
 from sensorsel_ros.tracking.estimate import SINGLE, Estimate, TargetEstimate
 from sensorsel_ros.tracking.in_view import in_view
 from sensorsel_ros.tracking.readings import OUT_OF_RANGE, check_reading
-from sensorsel_ros.tracking.step import Step, after_lesson, first_step, next_step, where_measured
+from sensorsel_ros.tracking.step import Step, after_update, first_step, next_step, where_measured
 
 REFUSALS = {
     "outlier": "a reading of {} failed the gate",
@@ -170,9 +170,9 @@ class Tracker(BaseTracker):
         """Give the learner its turn, which comes at once before a sensor is called biased."""
         if self.learner:
             record = self._records[-1]
-            if lesson := self.learner.study(self._window, self.step, record.biased):
-                self._records[-1] = after_lesson(record, lesson)
-                self._hidden = lesson.hidden
+            if update := self.learner.study(self._window, self.step, record.biased):
+                self._records[-1] = after_update(record, update)
+                self._hidden = update.hidden
 
     def _repeat_steps(self, first: int) -> Job[None]:
         """Do again the closed steps from the first that has had a new reading or command."""
@@ -202,10 +202,10 @@ class Tracker(BaseTracker):
         asked = range(len(network.catalogue)) if active is None else active
         learnt = self._view.learnt(given, self.learnt)
         record = yield from next_step(self._scenario, last, step, learnt, readings, asked, lone)
-        if old and old.lesson:
-            record = after_lesson(record, old.lesson)
+        if old and old.update:
+            record = after_update(record, old.update)
         if self.learner and readings:
-            self._window.hear(step, record.as_heard(given))
+            self._window.add(step, record.for_learner(given))
         at_mean = seeing = active or ()
         if seeing and self.network.catalogue.is_limited:
             at_mean, sure = yield in_view, (self.network, record.fused.track, seeing)

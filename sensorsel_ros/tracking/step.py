@@ -17,8 +17,8 @@ from sensorsel_ros.filtering.region import (
 )
 from sensorsel_ros.filtering.resting import Stay, with_starts, with_stops
 from sensorsel_ros.filtering.track import Track, predicted_or_prior
-from sensorsel_ros.learning.learner import Lesson
-from sensorsel_ros.learning.stretch import Heard
+from sensorsel_ros.fitting.learner import Update
+from sensorsel_ros.fitting.segment import FilteredStep
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.scenario import Scenario
@@ -46,7 +46,7 @@ class Step(NamedTuple):
     restarted: bool = False  # a new track took over
     owed: Owed = ()
     alone: Sequence[Reading] = ()  # times of arrival that had no other to be compared with
-    lesson: Lesson | None = None
+    update: Update | None = None
     hearing: Hearing = Hearing()
     stay: Stay | None = None
 
@@ -54,11 +54,11 @@ class Step(NamedTuple):
     def biased(self) -> set[int]:
         return {sensor for sensor, fault in self.detector.faults if fault == "biased"}
 
-    def as_heard(self, network: Network) -> Heard:
+    def for_learner(self, network: Network) -> FilteredStep:
         """Return it for the learner, with the readings that were gated or set aside as biased."""
         heard = self.screened.usable + self.screened.biased
         readings = [reading for reading in heard if self.detector.is_fresh(reading.sensor)]
-        return Heard.of(self.fused.track, network, readings)
+        return FilteredStep.of(self.fused.track, network, readings)
 
     @property
     def is_disputed(self) -> bool:
@@ -126,15 +126,15 @@ def next_step(
     return _settled(scenario, step) if dispute and has_enough_evidence(scenario, dispute) else step
 
 
-def after_lesson(step: Step, lesson: Lesson) -> Step:
-    """Take back the blame that a fit refutes, and let the track move to where that ended."""
-    refuted = step.biased & lesson.explained
-    if not (refuted or lesson.is_news):
+def after_update(step: Step, update: Update) -> Step:
+    """Clear the sensors whose readings a fit explains, and let the track reach that fit's end."""
+    refuted = step.biased & update.explained
+    if not (refuted or update.is_news):
         return step
     detector = step.detector.copy()
     detector.clear(kept=step.biased - refuted)
-    fused = step.fused._replace(track=step.fused.track.widened(step.network, lesson.shift))
-    return step._replace(fused=fused, detector=detector, dispute=(), lesson=lesson)
+    fused = step.fused._replace(track=step.fused.track.widened(step.network, update.shift))
+    return step._replace(fused=fused, detector=detector, dispute=(), update=update)
 
 
 def _position(network: Network, track: Track) -> Array:

@@ -8,6 +8,7 @@ from filterpy.kalman import KalmanFilter
 from scenarios import cameras, hall, mixed, plain
 from scipy.linalg import block_diag
 from scipy.special import softmax
+from shortcuts import treat_as_long
 from tables import record
 
 from sensorsel_ros import InputError, parse_scenario, smooth
@@ -94,7 +95,7 @@ def test_with_drift_it_equals_conditioning_the_whole_path_at_once(tmp_path):
 
 
 @pytest.mark.long
-def test_on_signal_strength_it_claims_no_more_than_a_particle_smoother(tmp_path):
+def test_on_signal_strength_it_agrees_with_a_particle_smoother(tmp_path):
     random, steps, count = np.random.default_rng(0), 25, 100_000
     places = np.array([[0, 0], [8, 0], [8, 8], [0, 8], [4, 2]])
 
@@ -104,7 +105,8 @@ def test_on_signal_strength_it_claims_no_more_than_a_particle_smoother(tmp_path)
 
     values = random.normal(levels(np.linspace([3, 4], [5, 5], steps)), 6)
     rows = [(f"{t * DT:.1f}", f"r{n}", z) for (t, n), z in np.ndenumerate(values)]
-    sensor = {"type": "rssi", "noise": 36, "reference": -40, "exponent": 2}
+    white = {"variance": 0, "time_constant": 1}  # as the particles' errors are
+    sensor = {"type": "rssi", "noise": 36, "reference": -40, "exponent": 2, "drift": white}
     document = {
         "motion": {"dt": DT, "q": Q},
         "prior": {"mean": [4, 0, 4, 0], "covariance": [4, 1, 4, 1]},
@@ -122,9 +124,9 @@ def test_on_signal_strength_it_claims_no_more_than_a_particle_smoother(tmp_path)
     weights = softmax(logs)
     means = weights @ np.array(paths)
     spreads = np.sqrt((weights @ (paths - means[:, None]) ** 2).sum(axis=1))
-    assert (np.linalg.norm(path.positions - means, axis=1) < 0.7 * spreads).all()
+    assert (np.linalg.norm(path.positions - means, axis=1) < 0.25 * spreads).all()
     ratios = np.sqrt(np.einsum("tii->t", path.covariances)) / spreads
-    assert 0.95 < ratios.min() <= ratios.max() < 2.5  # The filter's own sum errs on the wide side.
+    assert 0.95 < ratios.min() <= ratios.max() < 1.2
 
 
 @pytest.mark.long
@@ -219,3 +221,22 @@ def test_it_refuses_what_it_cannot_do_and_loses_nothing(cli, write, tmp_path):
     assert "no reading could be fused; p0 sent" in cli.refusal(*arguments, tmp_path / "new.csv")
     assert "log.csv" in cli.refusal(*arguments, log, "--force")
     assert (log.read_text(), (tmp_path / "new.csv").exists()) == (before, False)
+
+
+def test_in_pieces_and_with_steps_that_the_filter_skips_the_path_is_the_same(tmp_path, monkeypatch):
+    """That is how a long recording is done. One anchor has spikes, which no filter screens then."""
+    times = DT * np.arange(900)
+    walk = 5 + 4 * np.sin(times[:, None] * [0.2, 0.31])
+    corners = [[0, 0], [10, 0], [10, 10], [0, 10]]
+    document, log = ranged(tmp_path, corners, walk, np.ones((len(walk), 4)))
+    lines = log.read_text().splitlines()
+    lines[1::200] = [line.rsplit(",", 1)[0] + ",65.535" for line in lines[1::200]]
+    log.write_text("\n".join(lines))
+    scenario = parse_scenario({**document, "area": [[0, 10]] * 2})
+    whole = smooth(scenario, log)
+    treat_as_long(monkeypatch, filtered_steps=100, piece_steps=300)
+    pieces = smooth(scenario, log)
+
+    assert pieces.stamps.tolist() == whole.stamps.tolist()
+    assert np.abs(pieces.positions - whole.positions).max() < 0.01
+    assert np.linalg.norm(pieces.positions - walk, axis=1).max() < 0.1

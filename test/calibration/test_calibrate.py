@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import yaml
 from scenarios import jammed, mixed, ring, with_faults
-from shortcuts import shorten_trials
+from shortcuts import shorten_checks
 from tables import record
 
 from sensorsel_ros import load_scenario
@@ -14,7 +14,7 @@ from sensorsel_ros import load_scenario
 def fitted(cli, write, tmp_path, monkeypatch):
     def fitted(truth, start, steps, *, is_hurried=True):
         if is_hurried:  # Only the motion depends on the stretches that are held out.
-            shorten_trials(monkeypatch, 30)
+            shorten_checks(monkeypatch, 30)
         readings, path = record(truth, tmp_path, steps)
         out = tmp_path / "fitted.yaml"
         cli.text("calibrate", readings, "--scenario", write(start), "--truth", path, "--out", out)
@@ -111,7 +111,7 @@ def test_scale_growth_tails_and_detection(fitted):
 def test_blocked_paths_from_two_recordings_track_better_and_honestly(
     cli, write, tmp_path, monkeypatch
 ):
-    shorten_trials(monkeypatch, 40)
+    shorten_checks(monkeypatch, 40)
     truth, arguments = walker(blocked={"excess": 0.01, "power": 2, "share": 0.7}), []
     truth["sensors"][0]["blocked"] = {"excess": 0.03, "power": 2, "share": 0.7}
     for seed in range(2):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from shortcuts import shorten_trials
+from shortcuts import shorten_checks
 from sites import measured, site, tour, write_log
 
 PATH, ONES = tour(200), np.ones((8, 8))
@@ -11,7 +11,7 @@ PATH, ONES = tour(200), np.ones((8, 8))
 @pytest.fixture
 def fitted(cli, write, tmp_path, monkeypatch):
     def fitted(joint, errors):
-        shorten_trials(monkeypatch, 1)
+        shorten_checks(monkeypatch, 1)
         log, truth = write_log(tmp_path, {"": measured(PATH) + errors}, {"": PATH})
         given = log, "--truth", truth, "--scenario", write(site(joint_noise=joint.tolist()))
         document = cli.json("calibrate", *given, "--out", tmp_path / "a.yaml")["scenario"]

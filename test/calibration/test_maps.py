@@ -4,7 +4,6 @@ import shutil
 
 import numpy as np
 import pytest
-from shortcuts import shorten_trials
 from sites import measured, run, site, tour, write_log
 
 from sensorsel_ros import load_scenario
@@ -19,9 +18,8 @@ def with_shadows(path, seed):
 
 
 @pytest.fixture
-def calibrated(cli, write, tmp_path, monkeypatch):
+def calibrated(cli, write, tmp_path):
     def calibrated(values, path, *flags):
-        shorten_trials(monkeypatch, 30)
         log, truth = write_log(tmp_path, {"": values}, {"": path})
         document, out = site(), tmp_path / "out" / "fitted.yaml"
         out.parent.mkdir(exist_ok=True)

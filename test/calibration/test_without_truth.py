@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 import yaml
-from shortcuts import shorten_trials
+from shortcuts import shorten_checks, treat_as_long
 from sites import DEVIATIONS, PLACES, measured, run, site, tour, write_log
 
 PATH = tour(160)
@@ -15,7 +15,7 @@ SPREAD = np.array([1.0, -1.2, 0.3, 0.8, -0.6, 1.4, -0.9, 0.1])
 @pytest.fixture
 def calibrated(cli, write, tmp_path, monkeypatch):
     def calibrated(document, values, truth=None, *, is_tried=False):
-        shorten_trials(monkeypatch, 30 if is_tried else 1)
+        shorten_checks(monkeypatch, 30 if is_tried else 1)
         values = values if isinstance(values, dict) else {"": values}
         log, path = write_log(tmp_path, values, None if truth is None else {"": truth})
         flags = ("--truth", path) * (truth is not None)
@@ -174,3 +174,14 @@ def test_tags_that_never_got_a_reply_are_refused(cli, write, tmp_path):
     log = write_log(tmp_path, {"one": 0 * measured(PATH[:40])})[0]
     arguments = log, "--scenario", write(site(targets=["one"])), "--out", tmp_path / "new.yaml"
     assert "has a usable reading" in cli.refusal("calibrate", *arguments)
+
+
+def test_of_a_long_recording_it_uses_parts_and_says_so(cli, write, tmp_path, monkeypatch):
+    shorten_checks(monkeypatch, 1)
+    treat_as_long(monkeypatch, filtered_steps=100, piece_steps=160)
+    biases = 0.2 * np.array([1.0, -1.2, 0.3, 0.8, -0.6, 1.4, -0.9, 0.1])
+    log, _ = write_log(tmp_path, {"": measured(tour(800), bias=biases)})
+    result = cli.json("calibrate", log, "--scenario", write(site()), "--out", tmp_path / "a.yaml")
+    assert "Of 800 steps, 160 spread over the recording were used." in result["notes"]
+    found = [sensor["bias"] for sensor in result["scenario"]["sensors"]]
+    assert found == pytest.approx(biases, abs=0.05)

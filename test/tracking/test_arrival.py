@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import yaml
 from scipy.optimize import least_squares
-from shortcuts import shorten_trials
+from shortcuts import shorten_checks
 from sites import DT, HEIGHT, PLACES, site, tour
 
 from sensorsel_ros import (
@@ -150,7 +150,7 @@ BIASES = 0.4 * np.array([1, -1, 0.5, -0.5, 0, 0.8, -0.8, 0])
 
 @pytest.mark.parametrize("has_truth", [True, False])
 def test_calibrate_finds_delays_and_noise(cli, write, tmp_path, monkeypatch, has_truth):
-    shorten_trials(monkeypatch, 1)
+    shorten_checks(monkeypatch, 1)
     given = log(tmp_path, {"": tour(160)}, bias=BIASES)[: 3 if has_truth else 1]
     scenario = write(array(own={"noise": 0.05}))
     fitted = cli.json("calibrate", *given, "--scenario", scenario, "--out", tmp_path / "a.yaml")[
@@ -177,7 +177,12 @@ def test_init_knows_arrivals_and_asks_for_the_speed_of_sound(cli, tmp_path, spee
 
 @pytest.mark.parametrize(
     ("change", "words"),
-    [({"speed": 343}, "differ in speed"), ({"relative_to": "b"}, "relative_to 'b'")],
+    [
+        ({"speed": 343}, "differ in speed"),
+        ({"relative_to": "b"}, "relative_to 'b'"),
+        ({"clock": {"rate": 1e-5}}, "clock.since"),
+        ({"clock": {"rate": 20, "since": 0}}, "clock.rate"),
+    ],
 )
 def test_an_array_that_cannot_be_is_refused(change, words):
     document = array()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from closed_loop import Loop, rms
 from scipy.stats import chi2
-from shortcuts import shorten_trials
+from shortcuts import shorten_checks
 from sites import write_log
 
 from sensorsel_ros import evaluate, make_problem, parse_scenario, select, simulate
@@ -160,7 +160,7 @@ def test_planning_beats_taking_turns_in_the_simulator():
 @pytest.fixture
 def calibrated(cli, write, tmp_path, monkeypatch):
     def calibrated(own, **keys):
-        shorten_trials(monkeypatch, 1)
+        shorten_checks(monkeypatch, 1)
         path = 300 + np.array([300, 200]) * np.sin(np.arange(400)[:, None] * [0.05, 0.083])
         log, truth = write_log(tmp_path, {"": heard(path, **keys).round()}, {"": path})
         given = log, "--truth", truth, "--scenario", write(field({"falloff": None, **own}))

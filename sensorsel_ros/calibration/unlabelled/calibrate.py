@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from sensorsel_ros.calibration.held_out import Outcome, taking_turns
 from sensorsel_ros.calibration.motion import fit_damping, white_intensity
-from sensorsel_ros.calibration.samples import LEAST_READINGS
 from sensorsel_ros.calibration.scenario_writer import calibrated_document, digits
+from sensorsel_ros.calibration.score import Outcome, taking_turns
 from sensorsel_ros.calibration.unlabelled.detectors import fit_detectors
 from sensorsel_ros.calibration.unlabelled.scans import Moment
+from sensorsel_ros.calibration.walks import LEAST_READINGS
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.metrics.history import History
@@ -59,7 +59,7 @@ def fitted(
         document["fusion"] = {**(document.get("fusion") or {}), "hidden_error": digits(hidden)}
         outcome = outcome.with_hidden_error(hidden)
     figures = {
-        name: {**(own.figures if len(own.squares) else {}), "gospa": error}
+        name: {**(own.metrics if len(own.squares) else {}), "gospa": error}
         for name, (error, own) in (("before", before), ("after", (gospa, outcome)))
     }
     return document, readings, figures

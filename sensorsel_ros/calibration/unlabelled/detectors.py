@@ -6,9 +6,10 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from sensorsel_ros.calibration.samples import LEAST_READINGS, Keys
+from sensorsel_ros.calibration.scenario_writer import Keys
 from sensorsel_ros.calibration.unlabelled.pairing import Paired, paired
 from sensorsel_ros.calibration.unlabelled.scans import Moment, Scan
+from sensorsel_ros.calibration.walks import LEAST_READINGS
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.model.sight import hidden_chances
 from sensorsel_ros.scenario.scenario import Scenario

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from sensorsel_ros.calibration.samples import LEAST_READINGS, Keys
+from sensorsel_ros.calibration.scenario_writer import Keys
 from sensorsel_ros.calibration.unlabelled.scans import Scan
+from sensorsel_ros.calibration.walks import LEAST_READINGS
 from sensorsel_ros.common.arrays import MAD, Array
 from sensorsel_ros.filtering.gaussian_update import gate_limits
 from sensorsel_ros.model.effects.bias import Bias

@@ -36,7 +36,11 @@ def later_by(seconds: float, other: float) -> float:
 
 
 def _read(entry: Entry, _: Motion) -> tuple[int, Array]:
-    return 1, np.array([entry["speed"].number(LIGHT, least=1e-3, most=1.01 * LIGHT)])
+    speed = entry["speed"].number(LIGHT, least=1e-3, most=1.01 * LIGHT)
+    clock = entry["clock"].allow("rate", "since")
+    if not clock:
+        return 1, np.array([speed, 0.0, 0.0])
+    return 1, np.array([speed, clock["rate"].number(least=-1, most=1), clock["since"].number()])
 
 
 KIND = SensorKind(
@@ -44,5 +48,5 @@ KIND = SensorKind(
     measure=distance.KIND.measure,
     slopes=distance.slopes,
     values=("arrival",),
-    keys=("speed", "relative_to"),
+    keys=("speed", "clock", "relative_to"),
 )

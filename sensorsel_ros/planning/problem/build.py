@@ -65,7 +65,10 @@ def problem_at(
     else:
         sensing = over_the_belief(network, first, horizon, everyone)
     sensing = as_planned(network, sensing, detection)
-    return problem_of(scenario, network.motion, sensing, common_fields(scenario, ledger))
+    fields = common_fields(scenario, ledger)
+    if first.hidden:
+        fields["accuracy"] = accuracy_of(scenario, scenario.selection.max_error, first.hidden)
+    return problem_of(scenario, network.motion, sensing, fields)
 
 
 def as_planned(network: Network, sensing: Sensing, detection: Array) -> Sensing:
@@ -124,11 +127,14 @@ def _repeated(motion: Motion, horizon: int) -> tuple[Array, Array]:
     return np.broadcast_to(motion.transition, shape), np.broadcast_to(motion.process_noise, shape)
 
 
-def accuracy_of(scenario: Scenario, max_error: float | None) -> Accuracy | None:
+def accuracy_of(
+    scenario: Scenario, max_error: float | None, learnt: float = 0.0
+) -> Accuracy | None:
+    """`learnt` is the variance on each axis that the learner adds to a track's."""
     if max_error is None:
         return None
     motion = scenario.motion
-    hidden = motion.dims * scenario.fusion.hidden_error
+    hidden = motion.dims * (scenario.fusion.hidden_error + learnt)
     return Accuracy(max_error, motion.position_matrix.sum(axis=0), hidden, scenario.catalogue.cost)
 
 

@@ -121,7 +121,9 @@ def _parts(
             fields = common | {
                 "ids": tuple(ids[own]),
                 "limits": Limits(None, caps[:, own]),
-                "accuracy": accuracy_of(scenario, target.max_error or settings.max_error),
+                "accuracy": accuracy_of(
+                    scenario, target.max_error or settings.max_error, target.first.hidden
+                ),
             }
             problem = _with_less_drift(problem_of(scenario, network.motion, sensing, fields, owner))
             pair_figures = sensing.sensors[own], heard[own], is_near[own]

@@ -9,9 +9,9 @@ import numpy as np
 
 from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.common.files import replacing
-from sensorsel_ros.learning.evidence import Evidence
-from sensorsel_ros.learning.figures import KINDS
-from sensorsel_ros.learning.knowledge import Knowledge
+from sensorsel_ros.fitting.knowledge import Knowledge
+from sensorsel_ros.fitting.likelihood import Likelihood
+from sensorsel_ros.fitting.parameters import KINDS
 from sensorsel_ros.model.corrections import Parameter
 from sensorsel_ros.model.effects.bias import Bias, Scale
 from sensorsel_ros.scenario.scenario import Scenario
@@ -33,7 +33,7 @@ def save(knowledge: Knowledge, scenario: Scenario, path: Path) -> None:
     state = {
         "version": VERSION,
         "site": _fingerprint(scenario),
-        "figures": [named(key) for key in knowledge.open.figures],
+        "figures": [named(key) for key in knowledge.open.parameters],
         "information": knowledge.open.information.tolist(),
         "vector": knowledge.open.vector.tolist(),
         "settled": [[*named(key), *one] for key, one in knowledge.settled.items()],
@@ -77,7 +77,7 @@ def _restored(scenario: Scenario, state: dict[str, Any]) -> Knowledge:
     numbers = [*information.ravel(), *vector, *np.ravel(list(settled.values()))]
     if not np.isfinite(numbers).all() or any(variance <= 0 for _, variance in settled.values()):
         raise ValueError("it has numbers that cannot be")
-    knowledge = Knowledge(Evidence(figures, information, vector), settled)
+    knowledge = Knowledge(Likelihood(figures, information, vector), settled)
     knowledge.corrections(scenario.network)  # It raises a ValueError unless the evidence is sound.
     return knowledge
 
@@ -90,7 +90,10 @@ def _fingerprint(scenario: Scenario) -> str:
 
     rows = [rounded(scenario.motion.height, scenario.motion.dims)]
     for one in scenario.catalogue.sensors:
-        given = one.parameters, one.figures_of(Scale), one.figures_of(Bias)
+        # A clock that keeps time adds nothing, as files of release 0.3.0 have none.
+        keeps_time = one.traits.is_timed and not one.parameters[1]
+        parameters = one.parameters[:1] if keeps_time else one.parameters
+        given = parameters, one.figures_of(Scale), one.figures_of(Bias)
         rows.append([one.id, one.kind, *rounded(one.position, one.rotation.round(7), *given)])
     for target in scenario.targets.listed if scenario.targets else ():
         rows += [[target.id, *key[:2], *rounded(v)] for key, v in target.corrections.items()]

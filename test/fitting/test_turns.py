@@ -4,8 +4,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from sensorsel_ros.learning.turns import Turns
-from sensorsel_ros.learning.window import Window
+from sensorsel_ros.fitting.turns import Turns
+from sensorsel_ros.fitting.window import Window
 
 
 class Due(Window):

@@ -1,6 +1,6 @@
 """Whose window is fitted when, as many targets share one learner."""
 
-from sensorsel_ros.learning.window import Window
+from sensorsel_ros.fitting.window import Window
 
 _LONGEST_PAUSE = 8  # steps. A fit costs as much as filtering a hundred tags.
 _CALM = 12  # fits in a row that change nothing, for each further step of pause

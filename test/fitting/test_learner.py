@@ -112,3 +112,18 @@ def test_a_bias_that_comes_and_goes_leaves_nothing_behind(leap, start):
     assert not loop.history.estimates[-1].faults
     assert abs(amount_after("a1's range has a bias of", loop.tracker.learnt)) < 0.15
     assert np.sqrt(np.mean(loop.history.errors[-40:] ** 2)) < 0.12
+
+
+def test_an_error_that_the_filter_understates_reaches_the_covariance_and_max_error():
+    """Each anchor has a slow error of 0.25 m, of which the scenario says nothing."""
+    times = 0.25 * np.arange(len(PATH))
+    root = np.linalg.cholesky(0.25**2 * np.exp(-np.abs(times[:, None] - times) / 5))
+    values = measured(PATH) + root @ np.random.default_rng(1).normal(size=(len(PATH), 8))
+    selection = {"max_error": 0.3, "horizon": 1}
+    unaware, aware = (
+        tracked(site(selection=selection, **keys), values).history for keys in (OFF, {})
+    )
+    late = slice(len(PATH) // 2, None)
+    assert unaware.nees[late].mean() > 6
+    assert aware.nees[late].mean() < 4
+    assert aware.awake[late].sum() > 1.5 * unaware.awake[late].sum()

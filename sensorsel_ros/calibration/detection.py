@@ -1,4 +1,4 @@
-"""Fit how the chance of a reading falls with distance.
+"""Fit the chance of a reading, and how it falls with distance.
 
 A sensor hears with the chance detection / (1 + (d / distance)^power). Sensors of one type share the
 distance and the power. Each has its own `detection`, drawn towards the others'. Steps in which
@@ -8,15 +8,15 @@ nobody heard are left out, as the target may not have sent.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.special import expit
 
-from sensorsel_ros.calibration.fitting import CLEAR
-from sensorsel_ros.calibration.samples import Keys
-from sensorsel_ros.calibration.walks import Walk
+from sensorsel_ros.calibration.regression import CLEAR, Input, regress
+from sensorsel_ros.calibration.scenario_writer import Keys
+from sensorsel_ros.calibration.walks import LEAST_READINGS, Walk
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.scenario.scenario import Scenario
 
+_USUALLY = 0.98  # A sensor that answers more often than this needs no `detection`.
 _BINS = 40  # of distance, even in its logarithm
 _WORTH = 0.1  # independent tries that a step counts for, as a shadow lasts for some ten steps
 _USUAL_SPREAD = 1.0  # of the log odds of `detection`, between sensors
@@ -25,7 +25,31 @@ _RARELY = 0.25  # of the chance may be left there; with more, all sensors are in
 _LEAST = 0.05  # `detection`. A receiver that was dead may be mended, and must then get a try.
 
 
-def fit_falloff(scenario: Scenario, walks: Sequence[Walk]) -> dict[int, Keys]:
+def detection_keys(scenario: Scenario, walks: Sequence[Walk]) -> dict[int, Keys]:
+    """Return how likely each sensor is to give a reading, and from how far."""
+    catalogue = scenario.catalogue
+    sensors = np.concatenate([walk.sensors for walk in walks])
+    heard = np.bincount(sensors, minlength=len(catalogue))
+    asked = np.sum([_in_view(scenario, walk).sum(axis=0) for walk in walks], axis=0)
+    keys: dict[int, Keys] = {}
+    # The `detection` that is given beside a falloff is that of a target close by, and stays.
+    for sensor in np.flatnonzero((heard >= LEAST_READINGS) & ~catalogue.fades).tolist():
+        chance = heard[sensor] / max(asked[sensor], heard[sensor])
+        keys[sensor] = {"detection": max(chance, 1e-3) if chance < _USUALLY else None}
+    return keys | _falloff_keys(scenario, walks)
+
+
+def _in_view(scenario: Scenario, walk: Walk) -> Array:
+    """Tell which sensors (T, L) were awake, and had the target in view."""
+    asked = walk.asked & (walk.has_truth | walk.covariances.any(axis=(1, 2)))[:, None]
+    if not scenario.catalogue.is_limited:
+        return asked
+    points = scenario.motion.point(walk.path)[:, None]
+    each = [scenario.network.sees(points, np.array([s])) for s in range(len(scenario.catalogue))]
+    return asked & (np.hstack(each) >= 0.5)
+
+
+def _falloff_keys(scenario: Scenario, walks: Sequence[Walk]) -> dict[int, Keys]:
     """Return the keys of the sensors whose types plainly hear less from afar."""
     catalogue, found = scenario.catalogue, dict[int, Keys]()
     is_placed = np.isfinite(scenario.network.positions).all(axis=1)
@@ -49,8 +73,8 @@ def _tries(scenario: Scenario, walks: Sequence[Walk], sensors: Array) -> tuple[A
     for walk in walks:
         heard = np.zeros(walk.asked.shape, dtype=bool)
         heard[walk.rows, walk.sensors] = True
-        rows = np.flatnonzero(walk.is_known & heard.any(axis=1))
-        points = motion.point(np.nan_to_num(walk.truth[rows]))[:, None]
+        rows = np.flatnonzero(heard.any(axis=1))
+        points = motion.point(walk.path[rows])[:, None]
         heard = heard[rows][:, sensors]
         distances = np.linalg.norm(points - network.positions[sensors], axis=2)
         # A `max_range` that readings pass was a guess, and limits nothing.
@@ -66,34 +90,24 @@ def _fit(
 ) -> tuple[float, float, Array] | None:
     """Return the distance, the power and each `detection`, unless a constant does about as well."""
     edges = np.linspace(logs.min(), logs.max() + 1e-6, _BINS + 1)
-    middles, cells = (edges[1:] + edges[:-1]) / 2, owners * _BINS + np.digitize(logs, edges) - 1
-    hits, misses = (
-        _WORTH * np.bincount(cells, own, count * _BINS).reshape(count, _BINS)
-        for own in (is_heard, ~is_heard)
-    )
+    cells = owners * _BINS + np.digitize(logs, edges) - 1
+    hits = np.bincount(cells, is_heard, count * _BINS)
+    misses = np.bincount(cells, ~is_heard, count * _BINS)
+    middles = np.tile((edges[1:] + edges[:-1]) / 2, count)
 
-    def cost(figures: Array) -> tuple[float, Array]:
-        (middle, power), odds = figures[:2], figures[2:]
-        near, own = expit(power * (middle - middles)), expit(odds)[:, None]
-        chances = (own * near).clip(1e-12, 1 - 1e-12)
-        slopes = misses * chances / (1 - chances) - hits  # in the log of the chance
-        of_near, apart = slopes.sum(axis=0) * (1 - near), (odds - odds.mean()) / _USUAL_SPREAD
-        of_own = slopes.sum(axis=1) * (1 - own[:, 0]) + apart / _USUAL_SPREAD
-        total = apart @ apart / 2 - (hits * np.log(chances) + misses * np.log1p(-chances)).sum()
-        return total, np.array([power * of_near.sum(), of_near @ (middle - middles), *of_own])
+    def costs(odds: Array, half_way: Array | float = np.inf, power: Array | float = 1.0) -> Array:
+        chances = (expit(odds) * expit(power * (half_way - middles))).clip(1e-12, 1 - 1e-12)
+        return -_WORTH * (hits * np.log(chances) + misses * np.log1p(-chances))
 
-    flat, falling = (
-        minimize(
-            cost,
-            [np.median(logs), powers[0], *np.zeros(count)],
-            method="L-BFGS-B",
-            jac=True,
-            bounds=[(edges[0] - 1, edges[-1] + 50), powers, *[(-8, 8)] * count],
-        )
-        for powers in ((0.1, 0.1), (1.0, 20.0))
-    )
-    middle, power = falling.x[:2]
-    left = expit(power * (middle - np.quantile(logs, _FAR)))
-    if flat.fun - falling.fun < CLEAR**2 or left > _RARELY:
+    sensors = np.arange(count).repeat(_BINS)
+    inputs = {"odds": Input(0.0, (-8.0, 8.0), _USUAL_SPREAD)}
+    flat = regress(costs, inputs, sensors)
+    inputs["half_way"] = Input(float(np.median(logs)), (edges[0] - 1, edges[-1] + 50))
+    inputs["power"] = Input(2.0, (1.0, 20.0))
+    falling = regress(costs, inputs, sensors)
+    half_way = falling.levels["half_way"][0]
+    power = falling.levels["power"][0]
+    left = expit(power * (half_way - np.quantile(logs, _FAR)))
+    if flat.cost - falling.cost < CLEAR or left > _RARELY:
         return None
-    return float(np.exp(middle)), float(power), expit(falling.x[2:])
+    return float(np.exp(half_way)), float(power), expit(falling.levels["odds"])

@@ -6,8 +6,8 @@ from sites import site
 
 from sensorsel_ros import parse_scenario
 from sensorsel_ros.filtering.track import Track
-from sensorsel_ros.learning import knowledge
-from sensorsel_ros.learning.evidence import Evidence
+from sensorsel_ros.fitting import knowledge
+from sensorsel_ros.fitting.likelihood import Likelihood
 from sensorsel_ros.model.corrections import Parameter, corrected
 from sensorsel_ros.selector.selector import Selector
 from sensorsel_ros.tracking.estimate import Estimate, TargetEstimate
@@ -16,23 +16,23 @@ from sensorsel_ros.tracking.estimate import Estimate, TargetEstimate
 def test_allowing_for_figures_is_gaussian_conditioning():
     random, figures = np.random.default_rng(0), [Parameter("bias", "range", n) for n in range(4)]
     design, seen, variances = random.normal(size=(9, 4)), random.normal(size=9), [0.5, 0, 2, 1]
-    evidence, prior = Evidence(figures, design.T @ design, design.T @ seen), np.diag(variances)
+    evidence, prior = Likelihood(figures, design.T @ design, design.T @ seen), np.diag(variances)
     spread = np.eye(9) + design @ prior @ design.T
     gain = prior @ design.T @ np.linalg.inv(spread)
     mean, covariance = evidence.posterior(np.array(variances))
     np.testing.assert_allclose(mean, gain @ seen, atol=1e-12)
     np.testing.assert_allclose(covariance, prior - gain @ design @ prior, atol=1e-12)
     odds = seen @ seen - seen @ np.linalg.solve(spread, seen) - np.linalg.slogdet(spread)[1]
-    assert evidence.allowing(np.array(variances))[1] == pytest.approx(odds / 2)
+    assert evidence.marginalised(np.array(variances))[1] == pytest.approx(odds / 2)
 
 
 def test_names_that_keep_changing_fill_a_bounded_memory(monkeypatch):
     monkeypatch.setattr(knowledge, "MOST_OPEN", 6)
-    monkeypatch.setattr(knowledge, "MOST_TARGET_FIGURES", 10)
+    monkeypatch.setattr(knowledge, "MOST_OF_TARGETS", 10)
     network, known = parse_scenario(site()).network, knowledge.Knowledge()
     for number in range(40):
         own = [Parameter("offset", "range", target=f"tag{number}")]
-        known = known.after(network, Evidence(own, np.array([[1e4]]), np.array([5e3])))
+        known = known.after(network, Likelihood(own, np.array([[1e4]]), np.array([5e3])))
     found = known.corrections(network)
     assert {key.target for key in found} == {f"tag{number}" for number in range(24, 40)}
     assert [value for value, _ in found.values()] == pytest.approx([0.5] * 16, abs=0.01)

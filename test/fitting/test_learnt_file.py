@@ -6,7 +6,7 @@ from sites import measured, run, site, tour
 
 from sensorsel_ros import parse_scenario
 from sensorsel_ros.calibration.corrected import corrected_document
-from sensorsel_ros.learning import storage
+from sensorsel_ros.fitting import storage
 from sensorsel_ros.model.corrections import Parameter, corrected, of_target
 
 PATHS = {"=one": tour(80), "007": tour(80, 2.0)}
@@ -30,9 +30,9 @@ def test_it_loads_whole_even_if_the_sensors_order_and_noise_have_changed(learner
     same = storage.load(parse_scenario(SITE), saved)
     np.testing.assert_equal(vars(same.open), vars(learner.knowledge.open))
     turned = {**SITE, "sensors": [{**one, "noise": 0.02} for one in SITE["sensors"][::-1]]}
-    figures = storage.load(parse_scenario(turned), saved).open.figures
+    figures = storage.load(parse_scenario(turned), saved).open.parameters
     assert [7 - key.sensor for key in figures if key.kind == "bias"] == [
-        key.sensor for key in same.open.figures if key.kind == "bias"
+        key.sensor for key in same.open.parameters if key.kind == "bias"
     ]
 
 

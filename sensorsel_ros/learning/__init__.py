@@ -1,1 +1,0 @@
-"""Learning the figures of a site from its readings alone."""

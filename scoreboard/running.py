@@ -9,6 +9,7 @@ from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
 from joblib import cpu_count
 
 from scoreboard.cases import Case, Metrics, save_fit
@@ -62,6 +63,7 @@ def outcomes(cases: Sequence[Case], is_settled: Callable[[Outcome], bool]) -> It
     cores = cpu_count()
     # Every core has a trial already, so neither BLAS nor the package should spread one further.
     os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", LOKY_MAX_CPU_COUNT="1")
+    os.environ.update(_same_arithmetic())
     pool = ProcessPoolExecutor(cores, get_context("spawn"), initializer=_hide_warnings)
     with TemporaryDirectory() as folder:
         try:
@@ -78,6 +80,19 @@ def outcomes(cases: Sequence[Case], is_settled: Callable[[Outcome], bool]) -> It
                 yield outcome
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def _same_arithmetic() -> dict[str, str]:
+    """Return settings under which all x86 processors with AVX2 round alike.
+
+    A plan can turn on the last digit. A row would then differ between machines by more than a few
+    trials can show as its spread.
+    """
+    found = np.show_config(mode="dicts")["SIMD Extensions"].get("found", [])
+    if not {"AVX2", "X86_V3"}.intersection(found):
+        return {}
+    wider = [name for name in found if name.startswith("AVX512") or name == "X86_V4"]
+    return {"OPENBLAS_CORETYPE": "Haswell", "NPY_DISABLE_CPU_FEATURES": " ".join(wider)}
 
 
 def _hide_warnings() -> None:

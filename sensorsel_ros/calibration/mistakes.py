@@ -146,8 +146,7 @@ def _truth_frame(fit: Fit) -> Iterator[Mistake]:
     """The truth may be turned and shifted against the path that the readings give."""
     survey = fit.survey
     scenario = survey.scenario
-    is_placed = not any(key.kind == "position" for key in survey.free)
-    if not (survey.is_truth and is_placed and scenario.motion.dims > 1):
+    if not survey.is_truth or survey.has_free_positions or scenario.motion.dims == 1:
         return
     if not (alignment := _alignment(survey)):
         return

@@ -31,7 +31,7 @@ _MOST_LASTING = 0.8  # of a detour, so that each new range still counts when a w
 _WILDEST_SCORE = 3.0  # deviations; an outlier counts for no more
 _LOPSIDED = 1.5  # times as far above the median as below it; chance gives under 1.2
 _LOPSIDED_IF_FITTED = 1.3  # A path that was fitted to the ranges has evened them out.
-_BLOCKED_ROUNDS = 5  # without truth; the sharp edge of blocked ranges comes out a little in each
+_BLOCKED_ROUNDS = 5  # while path or positions are fitted too; the shape sharpens a little in each
 _GROWING = 0.75  # the power of the distance; an even spread of walls gives 1
 _SCORED_STEPS = 160
 _MOST_VALUES = 16_000  # for a shape; more would take long, and tell its few numbers no better
@@ -219,15 +219,15 @@ def _with_blocked_paths(plain: Fit) -> Fit:
         return plain
 
     fit = _refitted(plain, _blocked_keys(plain, sensors))
-    if survey.is_truth:
+    if survey.is_truth and not survey.has_free_positions:
         return fit if _tracks_better(fit, plain, sensors[0]) else plain
-    if survey.scenario.motion.dims == 2:
+    if not survey.is_truth and survey.scenario.motion.dims == 2:
         walks = [grid_path(fit.survey.scenario, walk) for walk in fit.walks()]
         other = replace(fit.survey, walks=walks).fit()
         fit = min(fit, other, key=lambda one: one.solution.cost)
     for _ in range(_BLOCKED_ROUNDS):
         fit = _refitted(fit, _blocked_keys(fit, sensors))
-    return fit
+    return plain if survey.is_truth and not _tracks_better(fit, plain, sensors[0]) else fit
 
 
 def _tracks_better(blocked: Fit, plain: Fit, sensor: int) -> bool:
@@ -271,11 +271,14 @@ def _drift_keys(fit: Fit, places: Array, variance: float, time: float) -> Keys:
 def _blocked_keys(fit: Fit, sensors: list[int]) -> dict[int, Keys]:
     sample, _ = _sample(fit, sensors, _site_errors(fit))
     found = shapes.blocking(sample)
+    # A position that is still wrong would pass for its sensor's bias, and so stay wrong.
+    is_placed = [Parameter("position", "x", sensor) not in fit.survey.free for sensor in sensors]
+    biases = np.where(is_placed, found.biases, np.median(found.biases))
     common = {"noise": found.variance, **dict.fromkeys(("drift", "tails", *NoiseGrowth.keys))}
     shape = {"power": found.power, "share": found.share}
     return {
         sensor: {**common, "scale": None, "bias": bias, "blocked": {"excess": excess, **shape}}
-        for sensor, bias, excess in zip(sensors, found.biases, found.excesses, strict=True)
+        for sensor, bias, excess in zip(sensors, biases, found.excesses, strict=True)
     }
 
 

@@ -136,7 +136,9 @@ def _refined(
     """Return the cost and the pose that the solver reaches from a start."""
     scenario = with_keys(scenario, {sensor: start})
     alone = replace(scenario, network=scenario.network.without_shared_signals())
-    survey = Survey(alone, walks, {}, True, free=position_variances(scenario, sensor, deviation))
+    free = position_variances(scenario, sensor, deviation)
+    # One sensor alone cannot tell its distance from a scale.
+    survey = Survey(alone, walks, {}, is_truth=True, free=free, fits_scales=False)
     solution = survey.fit().solution
     moves = [solution.corrections[Parameter("position", axis, sensor)] for axis in "xyz"]
     position = start["position"] + moves

@@ -68,6 +68,10 @@ class Survey:
     def has_blocked_paths(self) -> bool:
         return bool(self.scenario.catalogue.shapes.is_blocked[self.heard].any())
 
+    @property
+    def has_free_positions(self) -> bool:
+        return any(key.kind == "position" for key in self.free)
+
     @cached_property
     def slabs(self) -> dict[Parameter, float]:
         """The parameters that may prove wrong, and their prior variances if they do."""

@@ -29,6 +29,7 @@ from sensorsel_ros.model.corrections import Corrections, Parameter
 _ROUNDS = 12  # Most fits settle in five. Those that have not by now only swing about the answer.
 _SETTLED = 0.1  # deviations of the noise, by which a round still moves the expected values
 _SETTLED_GAIN = 0.2  # in the log likelihood, that better variances still promise
+_REGROWTH = 1.2  # of a step that was halved, each round; a swing every other round still shrinks it
 
 NO_PARAMETERS = ParameterPrior([], np.zeros(0))
 
@@ -125,6 +126,7 @@ class _Iteration:
         self._values = np.where(prior.variances > 0, values, means)
         self._rate = 1.0  # the share of each round's step that is taken
         self._last_moves = np.zeros(2 * len(problem.steps))
+        self._bisection = _Bisection(prior.parameters)
 
     def run(self, rounds: int) -> Solution:
         for _ in range(rounds):
@@ -167,7 +169,7 @@ class _Iteration:
         # A step that takes back most of the last one is a swing. All steps of the path are damped
         # alike: a path that is bent out of shape would show parameters that the real one hides.
         is_swing = moves @ self._last_moves < -(self._last_moves @ self._last_moves) / 2
-        self._rate = self._rate / 2 if is_swing else min(self._rate * 1.2, 1.0)
+        self._rate = self._rate / 2 if is_swing else min(self._rate * _REGROWTH, 1.0)
         self._last_moves = moves
         if self._variance_fit:
             # An outlier's variance is its own, whatever the sensor's noise is.
@@ -214,7 +216,7 @@ class _Iteration:
         values = np.array(list(solution.corrections.values()))
         self._path = self._path + rate * (solution.path - self._path)
         self._covariances = self._covariances + rate * (solution.covariances - self._covariances)
-        self._values = self._values + rate * (values - self._values)
+        self._values = self._values + self._bisection.limited(rate * (values - self._values))
         # All weights change at once, and two values that contradict each other would swing.
         self._inflations = np.sqrt(self._inflations * solution.weights.inflations)
         self._truth_inflations = np.sqrt(self._truth_inflations * solution.truth_weights.inflations)
@@ -282,6 +284,25 @@ class _Iteration:
         is_free[self._truth.steps] = False
         errors = rows.errors * is_free.repeat(block.states)
         return replace(rows, parameter_slopes=-np.outer(errors, growths))
+
+
+class _Bisection:
+    """Halves the steps of a position or a height each time that they turn back.
+
+    Above a flat path fits as well as below. If the best height is level with the path, the slope is
+    0 there, and Gauss-Newton's steps would leap to and fro across it ever further.
+    """
+
+    def __init__(self, parameters: list[Parameter]) -> None:
+        self._applies = np.array([key.kind in ("position", "height") for key in parameters], bool)
+        self._limits = np.full(len(parameters), np.inf)
+        self._last_steps = np.zeros(len(parameters))
+
+    def limited(self, steps: Array) -> Array:
+        turns_back = self._applies & (steps * self._last_steps < 0)
+        self._limits = np.where(turns_back, np.abs(self._last_steps) / 2, _REGROWTH * self._limits)
+        self._last_steps = steps.clip(-self._limits, self._limits)
+        return self._last_steps
 
 
 def _left_out(

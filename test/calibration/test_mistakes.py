@@ -157,3 +157,15 @@ def test_with_truth_each_bias_lies_within_its_stated_uncertainty(calibrated):
     assert (np.abs([estimate.value for estimate in found] - biases) < 3 * deviations).all()
     assert deviations.max() < 0.05
     assert not warnings
+
+
+def test_an_unknown_sensor_is_found_though_no_height_explains_its_short_ranges(calibrated):
+    """It stands level with the path, and reads too short from nearby, as UWB does."""
+    places = PLACES[:4].copy()
+    places[1] = [15, 3, HEIGHT]
+    values = measured(PATH, places=places, noise=0.3)
+    values[:, 1] -= 0.6 / values[:, 1]
+    document = site(sensors=4)
+    document["sensors"][1]["position"] = "unknown"
+    fit, _ = calibrated(document, values, PATH)
+    assert fit.scenario.network.positions[1] == pytest.approx(places[1], abs=0.35)

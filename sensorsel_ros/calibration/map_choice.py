@@ -9,7 +9,7 @@ import numpy as np
 from sensorsel_ros.calibration.held_out import WORSE, Fold, tracked, tracked_part
 from sensorsel_ros.calibration.mapping import Kernels, Mapper, offset_gains, visited
 from sensorsel_ros.calibration.scenario_writer import with_maps
-from sensorsel_ros.calibration.score import Outcome, judged, standard_errors
+from sensorsel_ros.calibration.score import AS_GOOD, Outcome, judged, standard_errors
 from sensorsel_ros.calibration.walks import Walk
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.filtering.mirror import mirror_warnings
@@ -19,8 +19,7 @@ from sensorsel_ros.scenario.scenario import Scenario
 _Pair = tuple[Outcome, Outcome]  # without maps, and with them
 
 _MARGIN = 2.0  # times the tracking error. Nearer to the paths, a preference would bias the track.
-_MATERIAL = 0.05  # of the error
-_LIKELY = 1.0  # standard errors
+_LIKELY = 1.0  # standard errors; five to one that the gain is real
 _FINER = 9.0  # A path must be three times finer than a pattern, to say where that lies.
 _FEWEST_STEPS = 24  # held out by place, to say anything
 
@@ -121,20 +120,15 @@ class _Check:
         return self.plain.honest.only(unseen), mapped.honest.only(unseen)
 
     def helps(self, drafts: Sequence[SiteMaps], by_time: _Pair, by_place: _Pair | None) -> bool:
-        """Tell whether maps do clear good on data held out, and no clear harm.
+        """Tell whether maps predict the readings held out, and the tracks gain by that.
 
-        A few short tracks seldom show a small gain. Their many readings do, if the maps' offsets
-        bring what is expected of them nearer. That counts only if most of the slow error is the
-        place's; otherwise a map learns what merely lasted.
+        Both must hold. A map may help a few short tracks by chance. And where the sensors stand
+        close together, a true map can still mislead, as its slopes pass for the geometry's.
         """
         plain, mapped = by_time
-        if mapped.rmse > (1 + _MATERIAL) * plain.rmse or plain.is_clearly_better_than(mapped):
+        if (plain.scores - mapped.scores).mean() < AS_GOOD:
             return False
         if by_place and by_place[1].rmse > WORSE * by_place[0].rmse:  # A draw is the best there.
-            return False
-        if mapped.rmse < (1 - _MATERIAL) * plain.rmse and mapped.is_clearly_better_than(plain):
-            return True
-        if not any(one.place > one.lasting for own in self._kernels.values() for one in own):
             return False
         gains = [
             offset_gains(

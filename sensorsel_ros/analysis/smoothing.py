@@ -33,6 +33,11 @@ _ALL_FILTERED = 10_000
 _SKIPPED_SECONDS = 3.0
 _MISFIT = 2.0  # NIS; the readings then lie 40% further off than the scenario says that they do
 
+_BLOCKED = (
+    "Ranges read long much more than short, as behind walls, and the scenario does not say so. "
+    "The path may then be off by far more than is stated. Run calibrate first."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class SmoothedPath:
@@ -124,17 +129,20 @@ class Smoother:
         if not (self._degrees and guesses):
             return None
         with Progress(sum(len(one.stamps) for one in guesses), "step", shown=progress) as bar:
-            tables = smoothed(self._scenario, guesses, learnt, bar.update)
+            tables, lacks_blocked_paths = smoothed(self._scenario, guesses, learnt, bar.update)
         rows = np.concatenate(tables)
         order = np.argsort(rows["stamp"], kind="stable")
         names = np.array([one.target for one in guesses], dtype=object)
         ambiguous = float(rows["is_ambiguous"].mean())
+        warnings = list(_warnings(self._tracker, self._nis / self._degrees, ambiguous))
+        if lacks_blocked_paths:
+            warnings.insert(0, _BLOCKED)
         return SmoothedPath(
             stamps=rows["stamp"][order],
             targets=tuple(names.repeat([len(table) for table in tables])[order]),
             positions=rows["position"][order],
             covariances=rows["covariance"][order],
-            warnings=tuple(_warnings(self._tracker, self._nis / self._degrees, ambiguous)),
+            warnings=tuple(warnings),
         )
 
 

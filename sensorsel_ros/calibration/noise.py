@@ -13,7 +13,7 @@ from sensorsel_ros.calibration.score import BLOCKS, Outcome
 from sensorsel_ros.calibration.survey import Fit, Survey
 from sensorsel_ros.calibration.walks import short_parts
 from sensorsel_ros.common.arrays import Array
-from sensorsel_ros.fitting.robust import warped
+from sensorsel_ros.fitting.robust import is_lopsided, warped
 from sensorsel_ros.fitting.solver import solve
 from sensorsel_ros.fitting.variances import USUAL_DRIFT_TIME, Variances
 from sensorsel_ros.model.corrections import Parameter, corrected, of_target
@@ -29,8 +29,6 @@ smaller is not worth a state in the filter."""
 
 _MOST_LASTING = 0.8  # of a detour, so that each new range still counts when a wall has gone
 _WILDEST_SCORE = 3.0  # deviations; an outlier counts for no more
-_LOPSIDED = 1.5  # times as far above the median as below it; chance gives under 1.2
-_LOPSIDED_IF_FITTED = 1.3  # A path that was fitted to the ranges has evened them out.
 _BLOCKED_ROUNDS = 5  # while path or positions are fitted too; the shape sharpens a little in each
 _GROWING = 0.75  # the power of the distance; an even spread of walls gives 1
 _SCORED_STEPS = 160
@@ -214,8 +212,10 @@ def _with_blocked_paths(plain: Fit) -> Fit:
     catalogue = survey.scenario.catalogue
     types = (own for own in _types(survey) if catalogue.sensors[own[0]].traits.is_distance)
     sensors = next(types, [])
-    least = _LOPSIDED if survey.is_truth else _LOPSIDED_IF_FITTED
-    if not (sensors and shapes.is_lopsided(_sample(plain, sensors, plain.errors.errors)[0], least)):
+    if not sensors:
+        return plain
+    sample, _ = _sample(plain, sensors, plain.errors.errors)
+    if not is_lopsided(sample.values, sample.owners, against_truth=survey.is_truth):
         return plain
 
     fit = _refitted(plain, _blocked_keys(plain, sensors))

@@ -18,7 +18,6 @@ _GROSS = 15.0  # deviations; an error beyond this is a fault for the gate, and n
 _LEAST_FACTOR = 2.0  # Tails that are less wide than this differ too little from a Gaussian.
 _MOST_GROWING = 0.9  # of the variance. A tenth stays, so that no reading looks perfect.
 
-_RATIO_ERROR = 8.0  # over the root of their number, is the most that chance makes errors lopsided
 _STRAY = 1e-5  # the density, in units of the errors' spread, of a range that nothing explains
 
 _DEGREES = 30.0  # of Student's t for signal strengths, so that a few outliers decide nothing
@@ -95,13 +94,6 @@ def white_shape(sample: Sample, others: Array, noise: Array) -> WhiteShape | Non
     return WhiteShape(
         np.exp(levels + found["level"]), found.get("growing", 0.0), power, usual, keys
     )
-
-
-def is_lopsided(sample: Sample, least: float) -> bool:
-    """Tell whether ranges err at least so many times as far upwards as downwards."""
-    each = [sample.values[sample.owners == owner] for owner in np.unique(sample.owners)]
-    below, above = np.diff([np.quantile(own, [0.05, 0.5, 0.95]) for own in each]).sum(axis=0)
-    return bool(above > max(least, 1 + _RATIO_ERROR / np.sqrt(len(sample.values))) * below)
 
 
 class Blocking(NamedTuple):

@@ -21,6 +21,10 @@ an outlier as not at 3.7 deviations, which is about the filter's usual gate."""
 
 _FARTHEST_SCORE = 4.0  # A warp goes on straight beyond this, where the weights take over.
 
+_LOPSIDED = 1.5  # times as far above the median as below it; chance gives under 1.2
+_LOPSIDED_IF_FITTED = 1.3  # A path that was fitted to the ranges has evened them out.
+_RATIO_ERROR = 8.0  # over the root of their number, is the most that chance makes errors lopsided
+
 
 class Weights(NamedTuple):
     """How v values count. Each is (v,)."""
@@ -73,6 +77,14 @@ def weights_of(
 
 def _log_normal(squares: Array, variances: Array) -> Array:
     return -(squares / variances + np.log(2 * np.pi * variances)) / 2
+
+
+def is_lopsided(errors: Array, sensors: Array, *, against_truth: bool) -> bool:
+    """Tell whether some sensors' ranges (v,) err clearly further upwards than downwards."""
+    each = [errors[sensors == sensor] for sensor in np.unique(sensors)]
+    below, above = np.diff([np.quantile(own, [0.05, 0.5, 0.95]) for own in each]).sum(axis=0)
+    least = _LOPSIDED if against_truth else _LOPSIDED_IF_FITTED
+    return bool(above > max(least, 1 + _RATIO_ERROR / np.sqrt(len(errors))) * below)
 
 
 class Warp(NamedTuple):

@@ -14,6 +14,7 @@ from sensorsel_ros.fitting.least_squares import ParameterPrior
 from sensorsel_ros.fitting.likelihood import LOG_ODDS, Likelihood, selected_variances
 from sensorsel_ros.fitting.parameters import learnable, prior_variances
 from sensorsel_ros.fitting.problem import Problem
+from sensorsel_ros.fitting.robust import is_lopsided
 from sensorsel_ros.fitting.solver import Solution, solve
 from sensorsel_ros.fitting.variance_fit import VarianceFit
 from sensorsel_ros.fitting.variances import Variances
@@ -43,6 +44,20 @@ def has_collapsed(solution: Solution) -> bool:
     can explain those alone, and a scale then falls towards 0.
     """
     return any(k.kind == "scale" and v < _COLLAPSED for k, v in solution.corrections.items())
+
+
+def lacks_blocked_paths(problem: Problem, solution: Solution) -> bool:
+    """Tell whether ranges that the scenario has as Gaussian read long much more than short."""
+    catalogue = problem.network.catalogue
+    sensors = problem.measurements.sensors
+    is_distance = np.array([sensor.traits.is_distance for sensor in catalogue.sensors])
+    is_plain = (is_distance & ~catalogue.shapes.is_blocked)[sensors]
+    if not is_plain.any():
+        return False
+    seen = problem.measurements.linearised(
+        solution.path, solution.covariances, solution.corrections, []
+    )
+    return is_lopsided(seen.errors[is_plain, 0], sensors[is_plain], against_truth=False)
 
 
 def likeliest_noise(

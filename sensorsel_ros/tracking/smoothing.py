@@ -6,6 +6,7 @@ The site's noise and parameters are first fitted to a sample of the pieces.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from sensorsel_ros.fitting.problem import Problem
 from sensorsel_ros.fitting.site import (
     Corrected,
     corrections_shown,
+    lacks_blocked_paths,
     likeliest_noise,
     rough_prior,
 )
@@ -45,27 +47,39 @@ class _Piece:
         return Problem(self.path.scenario, [segment]) if segment else None
 
 
+class _SiteFit(NamedTuple):
+    variances: Variances
+    corrections: Corrected
+    lacks_blocked_paths: bool = False
+
+
+class Smoothed(NamedTuple):
+    tables: list[Array]  # each path's steps as records: stamp, position, covariance, is_ambiguous
+    lacks_blocked_paths: bool  # The ranges read long, and the scenario does not say so.
+
+
 def smoothed(
     scenario: Scenario,
     paths: Sequence[GuessedPath],
     learnt: Corrections,
     advance: Callable[[int], object],
-) -> list[Array]:
-    """Return each path's steps as records: stamp, position, covariance and is_ambiguous."""
+) -> Smoothed:
+    """Solve for some paths, starting from what a filter has `learnt`. `advance` counts steps."""
     pieces = [list(_pieces(path)) for path in paths]
-    variances = Variances.as_given(scenario.network)
-    site = Corrected([], np.zeros(0), np.zeros((0, 0)))
+    site = _SiteFit(
+        Variances.as_given(scenario.network), Corrected([], np.zeros(0), np.zeros((0, 0)))
+    )
     if scenario.fusion.learn and can_learn(scenario.network):
-        variances, site = _fitted_site(scenario, pieces, learnt)
+        site = _fitted_site(scenario, pieces, learnt)
 
     tables = []
     for path, own in zip(paths, pieces, strict=True):
         table = _empty_table(path)
         for piece in own:
-            _fill(table[piece.start : piece.end], piece, variances, site)
+            _fill(table[piece.start : piece.end], piece, site.variances, site.corrections)
             advance(piece.end - piece.start)
         tables.append(table)
-    return tables
+    return Smoothed(tables, site.lacks_blocked_paths)
 
 
 def _pieces(path: GuessedPath) -> Iterator[_Piece]:
@@ -80,7 +94,7 @@ def _pieces(path: GuessedPath) -> Iterator[_Piece]:
 
 def _fitted_site(
     scenario: Scenario, pieces: Sequence[Sequence[_Piece]], learnt: Corrections
-) -> tuple[Variances, Corrected]:
+) -> _SiteFit:
     """Fit the variances to the fullest piece, and the parameters to some of every target's."""
     share = max(_SAMPLED_PIECES // len(pieces), 1)
     sample = [piece for own in pieces for piece in own[:: -(-len(own) // share)]]
@@ -93,7 +107,8 @@ def _fitted_site(
     for problem in problems:
         prior = rough_prior(problem, learnt)
         likelihood += solve(problem, prior, solution.variances, start=learnt).likelihood
-    return solution.variances, corrections_shown(scenario.network, likelihood, is_rough=is_rough)
+    corrections = corrections_shown(scenario.network, likelihood, is_rough=is_rough)
+    return _SiteFit(solution.variances, corrections, lacks_blocked_paths(fullest, solution))
 
 
 def _empty_table(path: GuessedPath) -> Array:

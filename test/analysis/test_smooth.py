@@ -9,6 +9,7 @@ from scenarios import cameras, hall, mixed, plain
 from scipy.linalg import block_diag
 from scipy.special import softmax
 from shortcuts import treat_as_long
+from sites import measured, site, tour
 from tables import record
 
 from sensorsel_ros import InputError, parse_scenario, smooth
@@ -240,3 +241,12 @@ def test_in_pieces_and_with_steps_that_the_filter_skips_the_path_is_the_same(tmp
     assert pieces.stamps.tolist() == whole.stamps.tolist()
     assert np.abs(pieces.positions - whole.positions).max() < 0.01
     assert np.linalg.norm(pieces.positions - walk, axis=1).max() < 0.1
+
+
+@pytest.mark.parametrize("excess", [0.0, 0.5])
+def test_ranges_that_walls_lengthen_draw_the_advice_to_calibrate(excess):
+    values = measured(tour(160))
+    values += np.random.default_rng(1).exponential(excess, values.shape)
+    readings = {"time": np.arange(160) / 4, **{f"a{n}": own for n, own in enumerate(values.T)}}
+    warnings = smooth(site(), readings).warnings
+    assert any("Run calibrate first" in warning for warning in warnings) == (excess > 0)

@@ -4,7 +4,11 @@ As states of the filter, they would be linearised about a track that their own e
 astray. So each target's latest readings are fitted in one piece with its path instead, and the
 likelihoods of those windows add up. The filter and the planner then use the corrected parameters.
 
-The same fit tells how far the filter really erred, and so what to add to the error that it states.
+A window is fitted several times as it fills. Until it is full, its likelihood is provisional, and
+each fit replaces the last. Only parameters that are shown to be wrong get a correction; see
+`likelihood`. Of two explanations, the less usual one must win by `LOG_ODDS`, a hundred to one.
+
+A `bias` is one sensor's. An `offset` is shared by all sensors, as a tag's transmit power is.
 """
 
 from collections.abc import Collection, Sequence
@@ -17,14 +21,13 @@ from sensorsel_ros.common.arrays import Array, transpose
 from sensorsel_ros.fitting.knowledge import Knowledge
 from sensorsel_ros.fitting.least_squares import ParameterPrior
 from sensorsel_ros.fitting.likelihood import LOG_ODDS, Likelihood
+from sensorsel_ros.fitting.noise_check import NoiseCheck
 from sensorsel_ros.fitting.parameters import can_learn, prior_variances
 from sensorsel_ros.fitting.problem import Problem
 from sensorsel_ros.fitting.segment import FilteredStep, Segment
-from sensorsel_ros.fitting.site import NOISE, rough_prior
+from sensorsel_ros.fitting.site import rough_prior
 from sensorsel_ros.fitting.solver import Solution, solve
 from sensorsel_ros.fitting.turns import Turns
-from sensorsel_ros.fitting.variance_fit import VarianceFit
-from sensorsel_ros.fitting.variances import Variances
 from sensorsel_ros.fitting.window import Window
 from sensorsel_ros.model.corrections import Corrections, Parameter
 from sensorsel_ros.scenario.scenario import Scenario
@@ -34,6 +37,7 @@ _NOISE_VALUES = 90  # in a window, before the noise is fitted too. Fewer cannot 
 _CLEAN = 0.05  # of the values may be outliers in a fit that needs no second start
 _HOPELESS = 0.25  # With more, the fit found a part of the readings that agree by chance.
 _FAULT = 8.0  # prior deviations of a bias: 1.2 m of range, or 45 degrees
+_UNBOUNDED = 4 * _FAULT  # prior deviations, so that even a fault is measured and not drawn back
 _MATERIAL = 0.5  # deviations of the track, by which new corrections must move it
 _FLAT = 0.01  # of the sensors' widest variance, is their narrowest if they stand in a line or plane
 _RECENT_STEPS = 20  # in which a sensor that has just been called biased may have changed
@@ -43,7 +47,7 @@ _PLACE_SHARE = 0.2
 
 Real errors do, whatever the scenario says. Without it, every such error would pass for a bias.
 """
-_PLACE_SIZE = 0.1  # of the distance to the sensors
+_PLACE_SIZE = 0.1  # of the distance to the sensors; their directions then change by 6 degrees
 
 
 class Update(NamedTuple):
@@ -75,6 +79,7 @@ class _Fit(NamedTuple):
 
 
 def learner_for(scenario: Scenario) -> "Learner | None":
+    """Detections that do not say whose they are give no path to fit, and so teach nothing."""
     is_unlabelled = scenario.targets and scenario.targets.is_unlabelled
     learns = scenario.fusion.learn and not is_unlabelled and can_learn(scenario.network)
     return Learner(scenario) if learns else None
@@ -86,28 +91,29 @@ class Learner:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
         self._network = scenario.network
-        self._given = Variances.as_given(scenario.network)
-        self._rough = Variances.rough(scenario.network)
-        self._variances = self._rough
-        self._log_odds = -LOG_ODDS  # that the sensors' noise is not as given
+        self._noise = NoiseCheck(scenario.network)
         self.resume(Knowledge())
 
     def resume(self, knowledge: Knowledge) -> None:
         """Go on from what an earlier run had learnt."""
-        self.knowledge = knowledge
-        self._kept = knowledge  # without the fit of `_open`
-        self._open: tuple[Window, int] | None = None  # may be fitted again; its last step so far
+        self.knowledge = knowledge  # with the provisional likelihood
+        self._kept = knowledge  # without it, and so the prior of the next fit
+        self._provisional: tuple[Window, int] | None = None  # its window, and the step of its fit
         self._turns = Turns()
         self.corrections: Corrections = self._corrections_of(knowledge)
 
     def study(self, window: Window, step: int, biased: set[int]) -> Update | None:
-        """Fit a window in its turn, or at once if a further sensor is about to be called biased."""
+        """Fit a target's window, if it has enough new readings and is next among the targets.
+
+        `biased` are the sensors that the fault detector calls so. A new one is looked into at once,
+        as a correction may clear it. Returns None unless a fit was made and accepted.
+        """
         is_urgent = window.note_biased(biased)
         if not window.steps or not (is_urgent or self._turns.is_for(window, step)):
             return None
         window.fitted = step
-        if self._open and self._open[0] is not window:
-            self._keep(*self._open)
+        if self._provisional and self._provisional[0] is not window:
+            self._keep(*self._provisional)
         try:
             with np.errstate(over="raise", invalid="raise", divide="raise"):
                 update = self._update(window, step, biased)
@@ -123,8 +129,9 @@ class Learner:
         return update
 
     def _keep(self, window: Window, step: int) -> None:
+        """Make the provisional likelihood final, and drop the readings that it holds."""
         self._kept = self.knowledge
-        self._open = None
+        self._provisional = None
         window.use_up(step)
 
     def _update(self, window: Window, step: int, suspects: Collection[int]) -> Update | None:
@@ -132,16 +139,14 @@ class Learner:
         if fit is None:
             return None
         knowledge, corrections = self._after(fit)
-        if faulty := self._beyond_belief(fit.solution.corrections) | self._beyond_belief(
-            corrections
-        ):
+        if faulty := self._faulty(fit.solution.corrections) | self._faulty(corrections):
             window.leave_out(faulty)
             return None
 
         before = self.corrections
         self.knowledge = knowledge
         self.corrections = corrections
-        self._open = window, step
+        self._provisional = window, step
         problem = fit.problem
         position = problem.network.motion.position
         path = fit.path_under(corrections)
@@ -150,61 +155,79 @@ class Learner:
         is_news = bool(moves > _MATERIAL**2 * variance)
 
         lacking = 0.0
-        if window.count >= _NOISE_VALUES and not suspects:
-            lacking = self._test_noise(problem, is_news)
-        outliers = dict(zip(problem.sensors.tolist(), fit.solution.weights.outliers, strict=True))
+        if window.count >= _NOISE_VALUES and not suspects:  # A fault would pass for noise.
+            lacking = self._noise.add(problem, self._held(problem), has_new_corrections=is_news)
+        lacking += self._variance_from_parameters(fit)
+        lacking -= self._scenario.fusion.hidden_error  # The tracker adds that by itself.
+
+        chances = fit.solution.weights.outliers
+        last_chances = dict(zip(problem.sensors.tolist(), chances, strict=True))
         return Update(
             shift=path[-1] - problem.guess[-1],
-            explained=frozenset(sensor for sensor, chance in outliers.items() if chance < 0.5),
+            explained=frozenset(sensor for sensor, chance in last_chances.items() if chance < 0.5),
             is_news=is_news,
-            hidden=max(
-                lacking + self._of_parameters(fit) - self._scenario.fusion.hidden_error, 0.0
-            ),
+            hidden=max(lacking, 0.0),
         )
 
     def _best_fit(self, window: Window, suspects: Collection[int]) -> _Fit | None:
-        """Fit a window from the filter's track, and try what else could explain its readings."""
+        """Fit a window, or only its end if the site has changed. The guess is the track."""
         steps = list(window.steps.values())
+        recent = steps[-_RECENT_STEPS:]
+        best = self._fit_of_same_site(steps, window, has_suspects=bool(suspects))
+        if changed := [key for key in best.parameters if key.sensor in suspects]:
+            best = self._fit_after_change(recent, window, changed) or best
+        if best.outliers <= _HOPELESS:
+            return best
+
+        # Neither the track nor what was learnt can be trusted, so the fit starts without both.
+        fresh = self._fitted(self._problem(_among_sensors(recent), window), Knowledge())
+        if fresh.outliers > _CLEAN:
+            return None
+        self._start_over(window, self._kept.without(self._network, fresh.parameters))
+        return _Fit(self._problem(recent, window), fresh.solution)
+
+    def _fit_of_same_site(
+        self, steps: Sequence[FilteredStep], window: Window, *, has_suspects: bool
+    ) -> _Fit:
         problem = self._problem(steps, window)
         best = self._fitted(problem, self._kept)
 
-        # A mirror image fits well with wrong parameters, and so does a weak tag far away with the
-        # given ones. So a second start is tried.
+        # The track may be in the wrong optimum. Its mirror image in a line of sensors fits well
+        # with wrong parameters, and a weak radio passes for a far one. So a second start is tried.
         is_new_radio = window.is_new and Parameter("offset", "rssi") in best.parameters
         starts = [problem]
-        if self._adds_corrections(best) or suspects or is_new_radio or best.outliers > _CLEAN:
+        if self._adds_corrections(best) or has_suspects or is_new_radio or best.outliers > _CLEAN:
             starts.append(self._problem(_among_sensors(steps), window))
             other = self._fitted(starts[-1], self._kept)
             if other.solution.cost + LOG_ODDS < best.solution.cost:
                 best = _Fit(problem, other.solution)
+        if not self._adds_corrections(best):
+            return best
 
         # A likelihood holds only near where it was linearised. So a new correction must also
         # explain the readings better than the present ones do, about their own best path.
-        if self._adds_corrections(best):
-            held = self._held(problem)
-            solutions = [solve(start, held, self._variances) for start in starts]
-            present = _Fit(problem, min(solutions, key=lambda solution: solution.cost))
-            if present.solution.cost < best.solution.cost + LOG_ODDS:
-                best = present
+        held = self._held(problem)
+        solutions = [solve(start, held, self._noise.variances) for start in starts]
+        present = min(solutions, key=lambda solution: solution.cost)
+        return _Fit(problem, present) if present.cost < best.solution.cost + LOG_ODDS else best
 
-        recent = steps[-_RECENT_STEPS:]
-        if changed := [key for key in best.parameters if key.sensor in suspects]:
-            # A sensor that has just been called biased may have been knocked, or mended.
-            of_recent = self._problem(recent, window)
-            forgotten = self.knowledge.without(self._network, changed)
-            anew = self._fitted(of_recent, forgotten, changed)
-            as_known = self._fitted(of_recent, self.knowledge)
-            if anew.solution.cost + LOG_ODDS * len(changed) < as_known.solution.cost:
-                best = anew
-                if not self._beyond_belief(anew.solution.corrections):
-                    self._start_over(window, forgotten)
+    def _fit_after_change(
+        self, recent: Sequence[FilteredStep], window: Window, changed: list[Parameter]
+    ) -> _Fit | None:
+        """Fit the recent steps as if some biases had jumped, as a knocked sensor's does.
 
-        if best.outliers > _HOPELESS:
-            best = self._fitted(self._problem(_among_sensors(recent), window), Knowledge())
-            if best.outliers > _CLEAN:
-                return None
-            self._start_over(window, self._kept.without(self._network, best.parameters))
-        return best
+        Returns None unless that is clearly better. The window's earlier steps are then dropped, so
+        what they showed of the other parameters is kept.
+        """
+        problem = self._problem(recent, window)
+        forgotten = self.knowledge.without(self._network, changed)
+        anew = self._fitted(problem, forgotten, changed)
+        as_known = self._fitted(problem, self.knowledge)
+        if anew.solution.cost + LOG_ODDS * len(changed) >= as_known.solution.cost:
+            return None
+        if not self._faulty(anew.solution.corrections):
+            self._start_over(window, forgotten)
+        return anew
 
     def _start_over(self, window: Window, knowledge: Knowledge) -> None:
         """The site has changed, and only the recent steps are of the new one."""
@@ -219,10 +242,11 @@ class Learner:
     ) -> _Fit:
         """Solve a window under what is known. The `free` parameters may be anything."""
         prior = rough_prior(problem, self.corrections)
-        widths = np.where([key in free for key in prior.parameters], (4 * _FAULT) ** 2, 1.0)
+        factors = np.where([key in free for key in prior.parameters], _UNBOUNDED**2, 1.0)
         known = knowledge.of(self._network, prior.parameters)
-        prior = replace(prior, variances=widths * prior.variances, known=known)
-        solution = solve(problem, prior, self._variances, start=self.corrections, rounds=_ROUNDS)
+        prior = replace(prior, variances=factors * prior.variances, known=known)
+        variances = self._noise.variances
+        solution = solve(problem, prior, variances, start=self.corrections, rounds=_ROUNDS)
         return _Fit(problem, solution)
 
     def _held(self, problem: Problem) -> ParameterPrior:
@@ -239,55 +263,29 @@ class Learner:
     def _adds_corrections(self, fit: _Fit) -> bool:
         return bool(self._after(fit)[1].keys() - self.corrections.keys())
 
-    def _test_noise(self, problem: Problem, is_news: bool) -> float:
-        """Test the given noise. Return what the filter's variance lacks on each axis if that fails.
-
-        The fit has seen more than the filter had. So the filter's mean squared error is its squared
-        distance from the fitted path, plus that path's variance.
-        """
-        held = self._held(problem)
-        variance_fit = VarianceFit(problem, self._rough, (*NOISE, "process"))
-        fitted = solve(problem, held, variance_fit, rounds=_ROUNDS)
-        given = replace(self._given, process=fitted.variances.process)
-        log_odds = (
-            self._log_odds + solve(problem, held, given, start=fitted, rounds=2).cost - fitted.cost
-        )
-        # Bounds on the odds let a few windows overturn any verdict.
-        self._log_odds = float(np.clip(log_odds, -LOG_ODDS, 3 * LOG_ODDS))
-        self._variances = self._rough
-        if self._log_odds < 0:
-            return 0.0
-
-        # A short window hides a part of the slow errors. So their variance is only ever raised.
-        slow = np.maximum(self._variances.slow, fitted.variances.slow)
-        self._variances = replace(self._variances, slow=slow)
-        position = list(problem.network.motion.position)
-        lacking = (fitted.covariances - problem.guess_covariances)[:, position, position]
-        if not is_news:  # Otherwise the distance is that of corrections which have now been made.
-            lacking += (fitted.path - problem.guess)[:, position] ** 2
-        return max(float(lacking[len(lacking) // 2 :].mean()), 0.0)
-
-    def _of_parameters(self, fit: _Fit) -> float:
+    def _variance_from_parameters(self, fit: _Fit) -> float:
         """Return the variance on each axis that the parameters' errors add, late in the window.
 
         Once the noise or any parameter has proved wrong, none is taken to be exact.
         """
-        if self._log_odds < 0 and self.corrections.keys().isdisjoint(fit.parameters):
+        if not self._noise.is_refuted and self.corrections.keys().isdisjoint(fit.parameters):
             return 0.0
         used = np.array([self.corrections.get(key, 0.0) for key in fit.parameters])
-        slabs = np.maximum(prior_variances(self._network, fit.parameters), used**2)
-        mean, covariance = self.knowledge.of(self._network, fit.parameters).posterior(slabs)
+        variances = np.maximum(prior_variances(self._network, fit.parameters), used**2)
+        mean, covariance = self.knowledge.of(self._network, fit.parameters).posterior(variances)
         errors = covariance + np.outer(mean - used, mean - used)
         slopes = fit.solution.sensitivities[:, fit.problem.network.motion.position]
         slopes = slopes[len(slopes) // 2 :]
         return float(np.einsum("tii->ti", slopes @ errors @ transpose(slopes)).mean())
 
-    def _beyond_belief(self, corrections: Corrections) -> set[int]:
+    def _faulty(self, corrections: Corrections) -> set[int]:
         """Return the sensors whose biases are no want of calibration, but a fault to be named."""
-        biases = [key for key in corrections if key.kind == "bias"]
-        limits = _FAULT * np.sqrt(prior_variances(self._network, biases))
-        each = zip(biases, limits, strict=True)
-        return {key.sensor or 0 for key, limit in each if abs(corrections[key]) > limit}
+        return {
+            key.sensor
+            for key, value in corrections.items()
+            if key.sensor is not None
+            and value**2 > _FAULT**2 * prior_variances(self._network, [key])[0]
+        }
 
     def _corrections_of(self, knowledge: Knowledge) -> Corrections:
         return {key: value for key, (value, _) in knowledge.corrections(self._network).items()}
@@ -302,7 +300,7 @@ def _among_sensors(steps: Sequence[FilteredStep]) -> list[FilteredStep]:
     points = points[np.isfinite(points).all(axis=1)]
     if not len(points):
         return list(steps)
-    variance = points.var(axis=0).mean() / 4
+    variance = points.var(axis=0).mean() / 4  # Two deviations then reach the sensors.
     covariance = steps[0].covariance.copy()
     covariance[motion.position, motion.position] += variance
     centre = points.mean(axis=0)
@@ -316,7 +314,11 @@ def _among_sensors(steps: Sequence[FilteredStep]) -> list[FilteredStep]:
 
 
 def _lasting_likelihood(fit: _Fit) -> Likelihood:
-    """Return what a window says of the parameters, beyond the errors of the places that it saw."""
+    """Return what a window says of the parameters, beyond the errors of the places that it saw.
+
+    Each place adds an error of its own to a sensor's readings, and their mean passes for a bias.
+    A path that spreads over n places leaves 1 / n of that variance.
+    """
     problem = fit.problem
     network = problem.network
     solution = fit.solution
@@ -326,10 +328,10 @@ def _lasting_likelihood(fit: _Fit) -> Likelihood:
     places = 1 + np.sqrt(path.var(axis=0).sum()) / max(place_size, 1e-9)
 
     variances = np.zeros(len(fit.parameters))
-    for place, key in enumerate(fit.parameters):
-        if key.sensor is not None:
+    for index, key in enumerate(fit.parameters):
+        if key.sensor is not None:  # Of a single sensor, only biases are learnt.
             column = network.catalogue.sensors[key.sensor].value_names.index(key.quantity)
-            variances[place] = _PLACE_SHARE * network.noise[key.sensor, column, column] / places
+            variances[index] = _PLACE_SHARE * network.noise[key.sensor, column, column] / places
 
     # Readings that scatter more than the fit assumed are worth so much less.
     errors, others = solution.left_out

@@ -41,7 +41,7 @@ class Problem:
         catalogue = self.network.catalogue
         self.readings, self.columns = np.nonzero(catalogue.used[self.measurements.sensors])  # (v,)
         self.sensors = self.measurements.sensors[self.readings]
-        self.steps = self.measurements.steps[self.readings]
+        self.steps = self.measurements.steps[self.readings]  # (v,), the step of each
         self.channels = self.sensors * catalogue.width + self.columns  # as in an array (L, m)
 
     def slow_errors(self, variances: Variances) -> SlowErrors:
@@ -62,7 +62,7 @@ class ReadingRows(NamedTuple):
     parameter_slopes: Array  # (v, p)
     noise: Array  # (v,), the variance of the white error, which a factor may scale
     misfits: Array  # (v,), the variance of what the linear model misses
-    stretches: Array  # (v,), the slope in the expected value of the log density's part beside g^2
+    jacobian_slopes: Array  # (v,), of the log Jacobian of a blocked range's warp, in its mean
 
     def residuals(self, variances: Array) -> Residuals:
         deviations = np.sqrt(variances)
@@ -107,7 +107,7 @@ def reading_rows(
     noise = seen.noise.copy()
     has_drift = catalogue.drift_variance[sensors] > 0
     drifts = np.where(has_drift, seen.drifts, np.einsum("kii->ki", noise))
-    stretches = np.zeros(errors.shape)
+    jacobian_slopes = np.zeros(errors.shape)
     if (blocked := np.flatnonzero(seen.detours > 0)).size:
         gaussian = noise[blocked, 0, 0] + seen.drifts[blocked, 0] + seen.misfits[blocked, 0]
         shares = catalogue.shapes.blocked_share[sensors[blocked]]
@@ -117,7 +117,7 @@ def reading_rows(
         errors[blocked, 0] = warp.scores * warp.deviations
         noise[blocked, 0, 0] += (1 - lasting) * added
         drifts[blocked, 0] += lasting * added
-        stretches[blocked, 0] = warp.stretches
+        jacobian_slopes[blocked, 0] = warp.jacobian_slopes
 
     slots = np.zeros(errors.shape, dtype=int)
     slots[problem.readings, problem.columns] = slow.slots
@@ -150,7 +150,7 @@ def reading_rows(
         parameter_slopes=table[:, 1:first_slope],
         noise=independent_noise[used],
         misfits=seen.misfits[used],
-        stretches=stretches[used],
+        jacobian_slopes=jacobian_slopes[used],
     )
     return rows, block
 

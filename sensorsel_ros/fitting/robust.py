@@ -92,7 +92,7 @@ class Warp(NamedTuple):
 
     scores: Array  # g, the unit normal with the same quantile
     deviations: Array  # de / dg
-    stretches: Array  # d log(deviations) / de
+    jacobian_slopes: Array  # d log(deviations) / de
 
 
 def warped(errors: Array, deviations: Array, shares: Array, detours: Array) -> Warp:
@@ -101,7 +101,7 @@ def warped(errors: Array, deviations: Array, shares: Array, detours: Array) -> W
     limit = ndtr(-_FARTHEST_SCORE)
     scores = ndtri(quantiles.clip(limit, 1 - limit))
     local = np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi) / np.maximum(density, 1e-300)
-    stretches = -slope / np.maximum(density, 1e-300) - scores / local
+    jacobian_slopes = -slope / np.maximum(density, 1e-300) - scores / local
 
     # Far below, the error is the Gaussian's. Far above, it is the exponential's.
     is_below = quantiles < limit
@@ -110,7 +110,7 @@ def warped(errors: Array, deviations: Array, shares: Array, detours: Array) -> W
     local = np.where(is_above, np.hypot(deviations, _FARTHEST_SCORE * detours), local)
     scores = np.where(is_below, np.minimum(errors / local, scores), scores)
     scores = np.where(is_above, np.maximum(errors / local, scores), scores)
-    return Warp(scores, local, np.where(is_below | is_above, 0.0, stretches))
+    return Warp(scores, local, np.where(is_below | is_above, 0.0, jacobian_slopes))
 
 
 def skewed_distribution(

@@ -3,6 +3,10 @@
 Each round linearises the sensors over the posterior of the last (iterated posterior linearisation,
 Garcia-Fernandez, Svensson and Sarkka, 2017), and solves one banded least-squares problem. It then
 weighs the values anew for outliers, and may improve the variances too.
+
+A value is one number of a reading. There are v of them, in T steps, and p parameters. A step has b
+unknowns: the sensors' slow errors, r signals that they share (such as a jammer's), and last the
+target's n states. A value's row touches those of its step, and the states of the step before.
 """
 
 from dataclasses import dataclass, replace
@@ -30,6 +34,7 @@ _ROUNDS = 12  # Most fits settle in five. Those that have not by now only swing 
 _SETTLED = 0.1  # deviations of the noise, by which a round still moves the expected values
 _SETTLED_GAIN = 0.2  # in the log likelihood, that better variances still promise
 _REGROWTH = 1.2  # of a step that was halved, each round; a swing every other round still shrinks it
+_NO_TAILS = (0.0, 1.0)  # their share, and their factor
 
 NO_PARAMETERS = ParameterPrior([], np.zeros(0))
 
@@ -50,7 +55,7 @@ class Solution:
     truth_weights: Weights
     left_out: tuple[Array, Array]
     """Each value's error from what all others predict, and that prediction's variance, (v,). Both
-    are in units of the value's white noise."""
+    are in units of the value's white noise, with what linearisation adds to that."""
     signals: Array  # (T, r), those that sensors share
 
     def covariances_under(self, parameter_covariance: Array) -> Array:
@@ -113,8 +118,8 @@ class _Iteration:
         earlier = start if isinstance(start, Solution) else None
         self._path = earlier.path if earlier else problem.guess
         self._covariances = earlier.covariances if earlier else problem.guess_covariances
-        self._inflations = None
-        if earlier and len(earlier.weights.inflations) == len(problem.steps):
+        self._inflations = None  # (v,), the factors on the variances by which outliers count less
+        if earlier and len(earlier.weights.inflations) == len(problem.sensors):
             self._inflations = earlier.weights.inflations
         self._truth_inflations = np.ones(self._truth.count)
         if earlier and len(earlier.truth_weights.inflations) == self._truth.count:
@@ -122,10 +127,10 @@ class _Iteration:
 
         given = start.corrections if isinstance(start, Solution) else start or {}
         means = prior.means + np.zeros(len(prior.parameters))
-        values = np.array([given.get(*pair) for pair in zip(prior.parameters, means, strict=True)])
-        self._values = np.where(prior.variances > 0, values, means)
+        first = np.array([given.get(*pair) for pair in zip(prior.parameters, means, strict=True)])
+        self._parameters = np.where(prior.variances > 0, first, means)  # (p,), their corrections
         self._rate = 1.0  # the share of each round's step that is taken
-        self._last_moves = np.zeros(2 * len(problem.steps))
+        self._last_moves = np.zeros(2 * len(problem.sensors))
         self._bisection = _Bisection(prior.parameters)
 
     def run(self, rounds: int) -> Solution:
@@ -140,41 +145,37 @@ class _Iteration:
         problem = self._problem
         variances = self._variances
         path = self._path
-        values = self._values
         parameters = self._prior.parameters
-        corrections = dict(zip(parameters, values.tolist(), strict=True))
+        corrections = dict(zip(parameters, self._parameters.tolist(), strict=True))
 
         seen = problem.measurements.linearised(path, self._covariances, corrections, parameters)
         readings, block = reading_rows(problem, seen, self._slow, variances)
-        white = readings.noise * variances.white.ravel()[problem.channels]
-        own = white + readings.misfits
+        white = readings.noise * variances.white.ravel()[problem.channels]  # (v,), by its factor
+        noise = white + readings.misfits  # What linearisation misses counts as white too.
         if self._inflations is None:
-            self._inflations = self._first_inflations(readings, own)
+            self._inflations = self._first_inflations(readings, noise)
         rows = Rows(
-            readings=readings.residuals(own * self._inflations),
+            readings=readings.residuals(noise * self._inflations),
             slow_errors=self._slow.residuals(variances, block.size),
             signals=signal_residuals(problem, block, variances.shared),
             motion=self._motion_rows(block, corrections),
             truth=self._truth.residuals(block, path, corrections, self._truth_inflations),
-            walls=wall_residuals(problem, block, path),
+            walls=wall_residuals(problem, block, path),  # of the scenario's area
         )
         gradient = self._warp_gradient(readings, block)
-        posterior = LinearPosterior(rows, (len(path), block.size), self._prior, values, gradient)
+        shape = len(path), block.size
+        posterior = LinearPosterior(rows, shape, self._prior, self._parameters, gradient)
         solution = self._solution(posterior, rows, block)
         self.posterior = posterior
 
-        moves = (self._moves(posterior, readings, block) / np.sqrt(own * self._inflations)).ravel()
+        moves = self._moves(posterior, readings, block) / np.sqrt(noise * self._inflations)
         reweighing = np.log(solution.weights.inflations / self._inflations)
-        is_settled = 2 * np.mean(moves**2) + np.mean(reweighing**2) < _SETTLED**2
-        # A step that takes back most of the last one is a swing. All steps of the path are damped
-        # alike: a path that is bent out of shape would show parameters that the real one hides.
-        is_swing = moves @ self._last_moves < -(self._last_moves @ self._last_moves) / 2
-        self._rate = self._rate / 2 if is_swing else min(self._rate * _REGROWTH, 1.0)
-        self._last_moves = moves
+        is_settled = np.mean((moves**2).sum(axis=0) + reweighing**2) < _SETTLED**2
+        self._adapt_rate(moves.ravel())
         if self._variance_fit:
             # An outlier's variance is its own, whatever the sensor's noise is.
-            shares = white / own * (solution.weights.outliers < 0.5)
-            gain = self._variance_fit.step(posterior, rows, block, self._slow, shares)
+            white_shares = white / noise * (solution.weights.outliers < 0.5)
+            gain = self._variance_fit.step(posterior, rows, block, self._slow, white_shares)
             self._variances = self._variance_fit.variances
             is_settled &= gain < _SETTLED_GAIN
             if gain < _SETTLED_GAIN:  # So near the optimum, Newton's step all but reaches it.
@@ -182,16 +183,25 @@ class _Iteration:
         self._move_towards(solution)
         return solution, bool(is_settled)
 
+    def _adapt_rate(self, moves: Array) -> None:
+        """Halve the rate if a round takes back most of the last one.
+
+        All steps of the path are damped alike. A path that is bent out of shape would show
+        parameters that the real one hides.
+        """
+        is_swing = moves @ self._last_moves < -(self._last_moves @ self._last_moves) / 2
+        self._rate = self._rate / 2 if is_swing else min(self._rate * _REGROWTH, 1.0)
+        self._last_moves = moves
+
     def _solution(self, posterior: LinearPosterior, rows: Rows, block: Block) -> Solution:
         problem = self._problem
-        shapes = problem.network.catalogue.shapes
         assert self._inflations is not None
         errors, others = _left_out(posterior, rows.readings, self._inflations)
-        tails = shapes.wild_share[problem.sensors], shapes.wild_factor[problem.sensors]
-        weights = weights_of(errors, others, *tails, problem.outlier_share)
+        weights = self._weights(errors, others)
         truth_errors, truth_others = _left_out(posterior, rows.truth, self._truth_inflations)
-        truth_weights = weights_of(truth_errors, truth_others, 0.0, 1.0, problem.outlier_share)
+        truth_weights = weights_of(truth_errors, truth_others, *_NO_TAILS, problem.outlier_share)
 
+        # The linear problem's cost is that of Gaussians. The mixture's is put in their place.
         cost = posterior.cost + (self._variance_fit.cost if self._variance_fit else 0.0)
         cost += weights.cost_beside(errors, others + self._inflations)
         cost += truth_weights.cost_beside(truth_errors, truth_others + self._truth_inflations)
@@ -211,12 +221,19 @@ class _Iteration:
             signals=posterior.step[:, block.slots : block.slots + block.signals],
         )
 
+    def _weights(self, errors: Array, others: Array) -> Weights:
+        """Weigh the values by their sensors' `tails`, and for outliers beyond those."""
+        problem = self._problem
+        shapes = problem.network.catalogue.shapes
+        tails = shapes.wild_share[problem.sensors], shapes.wild_factor[problem.sensors]
+        return weights_of(errors, others, *tails, problem.outlier_share)
+
     def _move_towards(self, solution: Solution) -> None:
         rate = self._rate
-        values = np.array(list(solution.corrections.values()))
+        changes = np.array(list(solution.corrections.values())) - self._parameters
         self._path = self._path + rate * (solution.path - self._path)
         self._covariances = self._covariances + rate * (solution.covariances - self._covariances)
-        self._values = self._values + self._bisection.limited(rate * (values - self._values))
+        self._parameters = self._parameters + self._bisection.limited(rate * changes)
         # All weights change at once, and two values that contradict each other would swing.
         self._inflations = np.sqrt(self._inflations * solution.weights.inflations)
         self._truth_inflations = np.sqrt(self._truth_inflations * solution.truth_weights.inflations)
@@ -226,7 +243,7 @@ class _Iteration:
         states = slice(-2 * block.states, None)
         path_steps = posterior.step.ravel()[readings.columns[:, states]]
         of_path = (readings.slopes[:, states] * path_steps).sum(axis=1)
-        of_parameters = readings.parameter_slopes @ (posterior.values - self._values)
+        of_parameters = readings.parameter_slopes @ (posterior.values - self._parameters)
         return np.array([of_path, of_parameters])
 
     def _state_variances(self, readings: ReadingRows) -> Array:
@@ -236,7 +253,7 @@ class _Iteration:
         covariances = self._covariances[self._problem.steps]
         return np.einsum("vi,vij,vj->v", slopes, covariances, slopes)
 
-    def _first_inflations(self, readings: ReadingRows, own: Array) -> Array:
+    def _first_inflations(self, readings: ReadingRows, noise: Array) -> Array:
         """Weigh the values by the guess, allowing for all that is not known yet."""
         problem = self._problem
         catalogue = problem.network.catalogue
@@ -245,18 +262,20 @@ class _Iteration:
         others += (readings.slopes[:, : catalogue.width] ** 2).sum(axis=1)
         others += problem.network.shared_variances[problem.sensors, problem.columns]
         errors = readings.errors.copy()
+        # The arrivals of a step share an unknown time of emission.
         if (timed := np.flatnonzero(catalogue.is_timed[problem.sensors])).size:
             errors[timed] -= _medians_by_step(errors[timed], problem.steps[timed])
-        shapes = catalogue.shapes
-        tails = shapes.wild_share[problem.sensors], shapes.wild_factor[problem.sensors]
-        scaled = errors / np.sqrt(own)
-        return weights_of(scaled, others / own, *tails, problem.outlier_share).inflations
+        return self._weights(errors / np.sqrt(noise), others / noise).inflations
 
     def _warp_gradient(self, readings: ReadingRows, block: Block) -> Array:
-        """Return the log likelihood's slope (T b + p,) from the warp of blocked ranges."""
+        """Return the part of the log likelihood's slope (T b + p,) that no row holds.
+
+        The error of a range without a line of sight is warped into a normal score; see `robust`.
+        Its density then has the warp's Jacobian as a factor, whose logarithm is no square.
+        """
         assert self._inflations is not None
         states = slice(-2 * block.states, None)
-        pulls = readings.stretches / self._inflations
+        pulls = readings.jacobian_slopes / self._inflations
         of_path = np.bincount(
             readings.columns[:, states].ravel(),
             (pulls[:, None] * readings.slopes[:, states]).ravel(),
@@ -269,7 +288,8 @@ class _Iteration:
 
         A larger scale explains the same readings with a smaller and calmer path. That is no
         evidence for it, as q is never known so well, and it would shrink the path onto the sensors.
-        So each row grows with the scale, in the steps that no truth pins.
+        So in the steps that no truth pins, each row's error e is multiplied by (1 + scale)^f, where
+        f is the share of the values that the scale acts on. Its slope is then e f / (1 + scale).
         """
         problem = self._problem
         rows = problem.motion_prior.residuals(self._path, self._variances.process, block.size)

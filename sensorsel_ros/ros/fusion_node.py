@@ -50,7 +50,7 @@ class FusionNode(CoreNode):
         self._recoveries = 0
         kind = SeveralTargetsPublishers if self.scenario.targets else SingleTargetPublishers
         self._outputs = kind(self, share)
-        self._hfor_learner, self._since = False, time.monotonic()
+        self._has_heard, self._since = False, time.monotonic()
         self.receive(topics.ACTIVATION, (topics.ACTIVATION_TYPE,), self._on_activation)
         is_wanted = own.owns if own else None
         readings = topics.reading_inputs(self.scenario, is_wanted)
@@ -67,7 +67,7 @@ class FusionNode(CoreNode):
         if not isinstance(event, Reading):
             self._tracker.report(event)
             return
-        self._hfor_learner = True
+        self._has_heard = True
         if self.barrier:
             self._readings.append(event)
         elif not self.is_active:
@@ -153,7 +153,7 @@ class FusionNode(CoreNode):
             for name in FAULT_NAMES
         }
         problems += [f"{name}: {sensors}" for name, sensors in faulty.items() if sensors]
-        if self.is_active and not self._hfor_learner and time.monotonic() > self._since + _START_UP:
+        if self.is_active and not self._has_heard and time.monotonic() > self._since + _START_UP:
             problems.append(self._awaited())
             self.complain("no_input", problems[-1])
         if nis is not None and degrees >= 50 and not 0.33 < nis < 2:

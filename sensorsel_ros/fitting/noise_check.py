@@ -1,0 +1,60 @@
+"""A running test of the noise that a scenario gives, and what a filter's covariance lacks."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sensorsel_ros.fitting.least_squares import ParameterPrior
+from sensorsel_ros.fitting.likelihood import LOG_ODDS
+from sensorsel_ros.fitting.problem import Problem
+from sensorsel_ros.fitting.site import NOISE
+from sensorsel_ros.fitting.solver import solve
+from sensorsel_ros.fitting.variance_fit import VarianceFit
+from sensorsel_ros.fitting.variances import Variances
+from sensorsel_ros.model.network import Network
+
+_ROUNDS = 6  # of the solver, for the variances
+_LATER_ROUNDS = 2  # for a second solve, which starts from the path of the first
+_MOST_LOG_ODDS = 3 * LOG_ODDS  # A few sound windows can then overturn the verdict, and one cannot.
+
+
+class NoiseCheck:
+    """Adds up, window by window, the log odds of fitted variances against the given ones."""
+
+    def __init__(self, network: Network) -> None:
+        self._given = Variances.as_given(network)
+        self._rough = Variances.rough(network)
+        self._log_odds = -LOG_ODDS
+        self.variances = self._rough
+        """For the fits of parameters. They always have slow errors, which would pass for biases."""
+
+    @property
+    def is_refuted(self) -> bool:
+        return self._log_odds >= 0
+
+    def add(self, problem: Problem, held: ParameterPrior, *, has_new_corrections: bool) -> float:
+        """Test a window, whose guess is the filter's track, with its parameters `held`.
+
+        Returns the variance on each axis that the filter's covariance lacks, or 0 while the given
+        noise stands. The fit has seen more than the filter had. So the filter's mean squared error
+        is its squared distance from the fitted path, plus that path's variance.
+        """
+        variance_fit = VarianceFit(problem, self._rough, (*NOISE, "process"))
+        fitted = solve(problem, held, variance_fit, rounds=_ROUNDS)
+        given = replace(self._given, process=fitted.variances.process)
+        as_given = solve(problem, held, given, start=fitted, rounds=_LATER_ROUNDS)
+        log_odds = self._log_odds + as_given.cost - fitted.cost
+        self._log_odds = float(np.clip(log_odds, -LOG_ODDS, _MOST_LOG_ODDS))
+        self.variances = self._rough
+        if not self.is_refuted:
+            return 0.0
+
+        # A short window hides a part of the slow errors, so they stay at least as large as usual.
+        slow = np.maximum(self._rough.slow, fitted.variances.slow)
+        self.variances = replace(self._rough, slow=slow)
+        position = list(problem.network.motion.position)
+        lacking = (fitted.covariances - problem.guess_covariances)[:, position, position]
+        if not has_new_corrections:  # If it has, they have just made up for that distance.
+            lacking += (fitted.path - problem.guess)[:, position] ** 2
+        settled = lacking[len(lacking) // 2 :]  # A new track is vague in the first half.
+        return max(float(settled.mean()), 0.0)

@@ -11,9 +11,7 @@ from contextlib import suppress
 from importlib import import_module
 
 from sensorsel_ros.common.memory import tuned_for_steps
-
-ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OPENBLAS", "OMP", "MKL", "RAYON")}
-"""For NumPy, SciPy and SCS, and the last for Clarabel."""
+from sensorsel_ros.common.threads import ONE_THREAD
 
 PARENT = "SENSORSEL_PARENT"
 """The variable that holds the id of the process that a node must not outlive."""

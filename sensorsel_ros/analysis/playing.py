@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 from sensorsel_ros.analysis.hindsight import HeldOut
 from sensorsel_ros.analysis.runs import RECORDED, Policy
 from sensorsel_ros.analysis.smoothing import SmoothedPath, Smoother
-from sensorsel_ros.analysis.workers import Worker, affordable_workers
 from sensorsel_ros.common.drops import Drops
+from sensorsel_ros.common.workers import Worker, affordable_workers
 from sensorsel_ros.loop import Frame, Loop
 from sensorsel_ros.metrics.history import History
 from sensorsel_ros.model.corrections import Corrections

@@ -13,6 +13,7 @@ from sensorsel_ros.calibration.score import BLOCKS, Outcome, Scorer, judged
 from sensorsel_ros.calibration.sensor_keys import with_corrections
 from sensorsel_ros.calibration.survey import Fit, Site
 from sensorsel_ros.calibration.walks import Walk
+from sensorsel_ros.common.workers import Team
 from sensorsel_ros.fitting.least_squares import ParameterPrior
 from sensorsel_ros.fitting.solver import solve
 from sensorsel_ros.model.corrections import Corrections
@@ -25,6 +26,7 @@ class Check(NamedTuple):
 
 
 def checked(
+    team: Team,
     *,
     before: Scenario,
     uncorrected: Scenario,
@@ -61,18 +63,18 @@ def checked(
             seen = Scorer(walks).outcome(fitted).hidden_error()
         return Check(seen + unseen + of_delay, None)
 
-    by_turns = []
+    runs = []
     all_on = []
     for fold, drafts in zip(folds, maps.of_folds, strict=True):
         corrected = with_corrections(uncorrected, _without(fold.held_out, fit, site), survey.heard)
         scenario = with_maps(corrected, drafts)
-        by_turns.append(tracked(scenario, fold.held_out))
+        runs.append((scenario, fold.held_out))
         all_on.append(Scorer([fold.held_out]).outcome(scenario))
-    after = Outcome.joined(by_turns)
+    after = tracked(team, runs)
     seen = max(after.hidden_error(), Outcome.joined(all_on).hidden_error())
     hidden_error = seen + unseen + baked_in
 
-    as_given = Outcome.joined(tracked(before, fold.held_out, learns=True) for fold in folds)
+    as_given = tracked(team, [(before, fold.held_out) for fold in folds], learns=True)
     metrics = {
         "before": replace(as_given, squares=as_given.squares + unseen).metrics,
         "after": replace(after, squares=after.squares + unseen)

@@ -1,6 +1,6 @@
 """How a fitted scenario tracks, in the real loop, on parts of the walks that were held out."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -16,6 +16,7 @@ from sensorsel_ros.calibration.score import (
     start_covariance,
 )
 from sensorsel_ros.calibration.walks import Walk
+from sensorsel_ros.common.workers import Team, affordable_workers
 from sensorsel_ros.loop import Loop
 from sensorsel_ros.model.events import Command
 from sensorsel_ros.scenario.scenario import Scenario
@@ -25,6 +26,7 @@ WORSE = 1.2  # times the error before; chance moves it by less
 _FOLDS = 4  # Each fit then has three quarters of the data or more, and is nearly the final one.
 _LONGEST = 200  # steps that are held out in a fold
 _LONGEST_TRACKED = 70  # of those, in the real loop, which bounds the time that calibration takes
+_WORTH_WORKERS = 400  # steps of walks; a shorter calibration ends before a worker has loaded
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,13 +70,24 @@ def tracked_part(walk: Walk) -> Walk:
     return walk.part(0, _LONGEST_TRACKED)
 
 
-def tracked(scenario: Scenario, walk: Walk, *, learns: bool = False) -> Outcome:
-    """Track the start of a walk as the fusion node would, with the sensors taking turns.
+def team_for(walks: Sequence[Walk]) -> Team:
+    """Return a process for each fold, as far as there are cores."""
+    is_worth = sum(map(len, walks)) >= _WORTH_WORKERS
+    return Team(min(affordable_workers(), _FOLDS) - 1 if is_worth else 0, __name__)
+
+
+def tracked(team: Team, runs: Iterable[tuple[Scenario, Walk]], *, learns: bool = False) -> Outcome:
+    """Track some walks, each under its scenario, and join their outcomes."""
+    calls = [partial(_tracked, scenario, tracked_part(walk), learns) for scenario, walk in runs]
+    return Outcome.joined(team.results(calls))
+
+
+def _tracked(scenario: Scenario, walk: Walk, learns: bool) -> Outcome:
+    """Track a walk as the fusion node would, with the sensors taking turns.
 
     On a wide site turns seldom wake a sensor that hears, so there the selector chooses.
     """
     is_planned = scenario.catalogue.has_falloff
-    walk = tracked_part(walk)
     turns = walk if is_planned else by_turns(scenario, walk)
     scenario = replace(
         scenario.with_selection(method="auto"),

@@ -9,7 +9,7 @@ import numpy as np
 from sensorsel_ros.calibration import words
 from sensorsel_ros.calibration.check import Check, checked
 from sensorsel_ros.calibration.first_fit import first_fit
-from sensorsel_ros.calibration.held_out import folds_of
+from sensorsel_ros.calibration.held_out import folds_of, team_for
 from sensorsel_ros.calibration.map_choice import MapChoice, chosen_maps
 from sensorsel_ros.calibration.mistakes import Mistake, mistakes_of_site, moved_sensors
 from sensorsel_ros.calibration.noise import with_lasting_detours, with_shapes, with_white_shapes
@@ -23,6 +23,7 @@ from sensorsel_ros.calibration.uncertainty import PathSensitivity, estimates
 from sensorsel_ros.calibration.unknowns import Unknowns, area_around
 from sensorsel_ros.calibration.walks import Walk
 from sensorsel_ros.common.progress import Progress
+from sensorsel_ros.common.workers import Team
 from sensorsel_ros.filtering.mirror import mirror_warnings
 from sensorsel_ros.model.corrections import Corrections
 from sensorsel_ros.scenario.scenario import Scenario
@@ -45,14 +46,15 @@ def fit_to_walks(
 
     `own` are the corrections that it gives each labelled target.
     """
-    with Progress(_STAGES, "stage", shown=progress) as bar:
+    with Progress(_STAGES, "stage", shown=progress) as bar, team_for(walks) as team:
         try:
-            return _calibration(given, walks, own, unknowns, names, maps, bar.update)
+            return _calibration(team, given, walks, own, unknowns, names, maps, bar.update)
         except np.linalg.LinAlgError:
             raise no_path(given) from None
 
 
 def _calibration(
+    team: Team,
     given: Scenario,
     recorded: Sequence[Walk],
     own: Mapping[str, Corrections],
@@ -65,7 +67,7 @@ def _calibration(
     is_still = _is_still(first.fit)
     advance()
 
-    plain, shaped, mistakes = _mended(first.fit, advance, seeks_mistakes=not is_still)
+    plain, shaped, mistakes = _mended(team, first.fit, advance, seeks_mistakes=not is_still)
     fit = with_lasting_detours(with_white_shapes(shaped))
     site = fit.survey.shown(fit.solution.likelihood, corrects=not is_still)
     fit = fit.held_at(site)
@@ -86,11 +88,12 @@ def _calibration(
     folds = [] if is_still else folds_of(walks)
     maps = MapChoice(None, [None] * len(folds))
     if folds and makes_maps:
-        maps = chosen_maps(fitted, walks, folds)
+        maps = chosen_maps(team, fitted, walks, folds)
     advance()
 
     sensitivity = PathSensitivity(fit, site)
     check = checked(
+        team,
         before=_as_given(given, fitted, unknowns),
         uncorrected=uncorrected,
         fit=fit,
@@ -133,21 +136,21 @@ def _calibration(
 
 
 def _mended(
-    plain: Fit, advance: Callable[[], object], *, seeks_mistakes: bool
+    team: Team, plain: Fit, advance: Callable[[], object], *, seeks_mistakes: bool
 ) -> tuple[Fit, Fit, list[Mistake]]:
     """Return the fit without shapes and with them, once any mistakes are mended, and those."""
     mistakes = mistakes_of_site(plain) if seeks_mistakes else []
     if mistakes:
         plain = mistakes[-1].fit
     advance()
-    shaped = with_shapes(plain)
+    shaped = with_shapes(team, plain)
     moved = moved_sensors(shaped) if seeks_mistakes else []
     if moved:  # A sensor that stands elsewhere can pass for a blocked one, so that is tried anew.
         last = moved[-1].fit
         start = {key: last.solution.corrections[key] for key in last.survey.free}
         survey = replace(plain.survey, walks=last.walks(), start=start, free=last.survey.free)
         plain = last if shaped is plain else survey.fit()
-        shaped = with_shapes(plain)
+        shaped = with_shapes(team, plain)
     return plain, shaped, mistakes + moved
 
 

@@ -12,6 +12,7 @@ from sensorsel_ros.calibration.scenario_writer import with_maps
 from sensorsel_ros.calibration.score import AS_GOOD, Outcome, judged, standard_errors
 from sensorsel_ros.calibration.walks import Walk
 from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.common.workers import Team
 from sensorsel_ros.filtering.mirror import mirror_warnings
 from sensorsel_ros.scenario.maps_file import SiteMaps
 from sensorsel_ros.scenario.scenario import Scenario
@@ -35,7 +36,9 @@ class MapChoice:
     notes: list[str] = field(default_factory=list)
 
 
-def chosen_maps(scenario: Scenario, walks: Sequence[Walk], folds: Sequence[Fold]) -> MapChoice:
+def chosen_maps(
+    team: Team, scenario: Scenario, walks: Sequence[Walk], folds: Sequence[Fold]
+) -> MapChoice:
     """Map what a fitted scenario leaves of the errors, and where the walks went, if that helps."""
     mapper = Mapper(scenario, walks)
     position = list(scenario.motion.position)
@@ -45,7 +48,7 @@ def chosen_maps(scenario: Scenario, walks: Sequence[Walk], folds: Sequence[Fold]
         for group, own in mapper.kernels().items()
         if max(kernel.length for kernel in own) ** 2 > _FINER * path_variance
     }
-    check = _Check(scenario, folds, kernels)
+    check = _Check(team, scenario, folds, kernels)
     drafts = check.drafts([None] * len(folds))
     choice = MapChoice(None, [None] * len(folds))
     error = check.plain.rmse
@@ -85,25 +88,29 @@ def chosen_maps(scenario: Scenario, walks: Sequence[Walk], folds: Sequence[Fold]
 class _Check:
     """Maps made without each fold's part, and how that part is then tracked."""
 
-    def __init__(self, scenario: Scenario, folds: Sequence[Fold], kernels: Kernels) -> None:
+    def __init__(
+        self, team: Team, scenario: Scenario, folds: Sequence[Fold], kernels: Kernels
+    ) -> None:
+        self._team = team
         self._scenario = scenario
         self._folds = folds
         self._kernels = kernels
         self._mappers = [Mapper(scenario, fold.rest) for fold in folds]
         self._parts = [tracked_part(fold.held_out) for fold in folds]
-        self.plain = Outcome.joined(tracked(scenario, part) for part in self._parts)
+        self.plain = tracked(team, [(scenario, part) for part in self._parts])
 
     def drafts(self, used: Sequence[Callable[[Array], Array] | None]) -> list[SiteMaps]:
         """Map, for each fold, the sensors that are heard in it, from the places that are used."""
         each = zip(self._mappers, self._folds, used, strict=True)
-        return [
-            SiteMaps(mapper.maps(self._kernels, set(fold.held_out.sensors), own, is_draft=True))
+        calls = [
+            partial(mapper.maps, self._kernels, set(fold.held_out.sensors), own, is_draft=True)
             for mapper, fold, own in each
         ]
+        return [SiteMaps(maps) for maps in self._team.results(calls)]
 
     def outcome(self, drafts: Sequence[SiteMaps]) -> Outcome:
         each = zip(self._parts, drafts, strict=True)
-        return Outcome.joined(tracked(with_maps(self._scenario, maps), part) for part, maps in each)
+        return tracked(self._team, [(with_maps(self._scenario, maps), part) for part, maps in each])
 
     def by_place(self) -> _Pair | None:
         """Track where the maps have no data: each fold's lose the half that it is most in."""

@@ -31,6 +31,8 @@ from sensorsel_ros.scenario.scenario import Scenario
 _CLEARLY = 3 * LOG_ODDS  # Real errors fit no model exactly, so any freedom gains a little.
 _LEFT = 0.5  # of the squared errors may be left. A mistake that matters less is not named.
 _LEFT_BY_DELAY = 0.8  # One number, which nothing else imitates, need not explain so much.
+_PROMISING = 0.8  # may be left after one round of the solver, which goes only part of the way
+_UNEXPLAINED = 0.25  # of the values' variance; their errors are then half as large as their moves
 _SHORT_DELAY = 0.1  # seconds. If a shift by this helps in neither direction, none is sought.
 _HELPS = 0.99  # of the squared errors
 _LONGEST_DELAY = 3.0  # between two computers that nobody has synchronised with care
@@ -100,6 +102,13 @@ def _extent(survey: Survey) -> float:
     return max(float(np.ptp(np.nan_to_num(survey.scenario.network.positions), axis=0).max()), 1.0)
 
 
+def _after_one_round(fit: Fit, other: Survey) -> Fit:
+    """Return a quick fit of another survey, from this fit's corrections and with its variances."""
+    start = fit.solution.corrections
+    solution = solve(other.problem, other.prior(), fit.solution.variances, start=start, rounds=1)
+    return replace(fit, survey=other, solution=solution)
+
+
 def _with_new_path(survey: Survey) -> Survey:
     """Guess the path anew, after a mend so gross that the old one is no start."""
     if survey.is_truth:
@@ -148,10 +157,14 @@ def _truth_frame(fit: Fit) -> Iterator[Mistake]:
     scenario = survey.scenario
     if not survey.is_truth or survey.has_free_positions or scenario.motion.dims == 1:
         return
+    free = {TURN: 0.1**2, **dict.fromkeys(SHIFTS, (0.1 * _extent(survey)) ** 2)}
+    # A filter's path takes long. A small move shows without it, and a large one spoils the fit.
+    nudged = _after_one_round(fit, replace(survey, free={**survey.free, **free}))
+    if nudged.misfit() > _PROMISING * fit.misfit() and fit.unexplained() < _UNEXPLAINED:
+        return
     if not (alignment := _alignment(survey)):
         return
     rough = _moved_truth(survey, *alignment)
-    free = {TURN: 0.1**2, **dict.fromkeys(SHIFTS, (0.1 * _extent(survey)) ** 2)}
     aligned = replace(survey, walks=rough(survey.walks), start={}, free={**survey.free, **free})
     found = aligned.fit(like=fit).solution.corrections
 
@@ -216,15 +229,7 @@ def _late_truth(fit: Fit) -> Iterator[Mistake]:
     def misfit(delay: float) -> float:
         if not (walks := _delayed(scenario, delay, parts)):
             return np.inf
-        shifted = replace(survey, walks=walks)
-        solution = solve(
-            shifted.problem,
-            survey.prior(),
-            fit.solution.variances,
-            start=fit.solution.corrections,
-            rounds=1,
-        )
-        return replace(fit, survey=shifted, solution=solution).misfit()
+        return _after_one_round(fit, replace(survey, walks=walks)).misfit()
 
     probe = max(_SHORT_DELAY, scenario.motion.dt / 10)
     as_given = misfit(0.0)

@@ -13,6 +13,7 @@ from sensorsel_ros.calibration.score import BLOCKS, Outcome
 from sensorsel_ros.calibration.survey import Fit, Survey
 from sensorsel_ros.calibration.walks import short_parts
 from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.common.workers import Team
 from sensorsel_ros.fitting.robust import is_lopsided, warped
 from sensorsel_ros.fitting.solver import solve
 from sensorsel_ros.fitting.variances import USUAL_DRIFT_TIME, Variances
@@ -35,9 +36,9 @@ _SCORED_STEPS = 160
 _MOST_VALUES = 16_000  # for a shape; more would take long, and tell its few numbers no better
 
 
-def with_shapes(plain: Fit) -> Fit:
+def with_shapes(team: Team, plain: Fit) -> Fit:
     """Return the fit under a scenario that has any blocked paths and noise floors."""
-    fit = _with_blocked_paths(plain)
+    fit = _with_blocked_paths(team, plain)
     keys = _floor_keys(fit)
     return _refitted(fit, keys) if keys else fit
 
@@ -206,7 +207,7 @@ def _site_errors(fit: Fit) -> Array:
     return errors.errors + expected - errors.distances
 
 
-def _with_blocked_paths(plain: Fit) -> Fit:
+def _with_blocked_paths(team: Team, plain: Fit) -> Fit:
     """Return the fit with blocked paths if ranges read long, and else the plain one."""
     survey = plain.survey
     catalogue = survey.scenario.catalogue
@@ -220,23 +221,23 @@ def _with_blocked_paths(plain: Fit) -> Fit:
 
     fit = _refitted(plain, _blocked_keys(plain, sensors))
     if survey.is_truth and not survey.has_free_positions:
-        return fit if _tracks_better(fit, plain, sensors[0]) else plain
+        return fit if _tracks_better(team, fit, plain, sensors[0]) else plain
     if not survey.is_truth and survey.scenario.motion.dims == 2:
         walks = [grid_path(fit.survey.scenario, walk) for walk in fit.walks()]
         other = replace(fit.survey, walks=walks).fit()
         fit = min(fit, other, key=lambda one: one.solution.cost)
     for _ in range(_BLOCKED_ROUNDS):
         fit = _refitted(fit, _blocked_keys(fit, sensors))
-    return plain if survey.is_truth and not _tracks_better(fit, plain, sensors[0]) else fit
+    return plain if survey.is_truth and not _tracks_better(team, fit, plain, sensors[0]) else fit
 
 
-def _tracks_better(blocked: Fit, plain: Fit, sensor: int) -> bool:
+def _tracks_better(team: Team, blocked: Fit, plain: Fit, sensor: int) -> bool:
     """Walls add up with distance, so detours that grow with it have the benefit of the doubt.
 
     Others are more likely a pattern by place, which maps fit better without them.
     """
-    with_detours = _outcome(blocked)
-    without = _outcome(plain)
+    with_detours = _outcome(team, blocked)
+    without = _outcome(team, plain)
     grows = blocked.survey.scenario.catalogue.sensors[sensor].shape.blocked.power > _GROWING
     if len(without.squares) < BLOCKS:
         return True
@@ -245,7 +246,7 @@ def _tracks_better(blocked: Fit, plain: Fit, sensor: int) -> bool:
     return with_detours.is_clearly_better_than(without)
 
 
-def _outcome(fit: Fit) -> Outcome:
+def _outcome(team: Team, fit: Fit) -> Outcome:
     """Return how well the filter follows the truth under a fit.
 
     The solver's own score would flatter blocked paths, as hindsight tells it which ranges were.
@@ -254,7 +255,7 @@ def _outcome(fit: Fit) -> Outcome:
     scenario = with_keys(fit.survey.scenario, variance_keys(fit, is_final=True))
     network = corrected(scenario.network, of_target(fit.solution.corrections, ""))
     parts = short_parts(fit.walks_without_own(), _SCORED_STEPS // 4, _SCORED_STEPS)
-    outcome = Outcome.joined(tracked(replace(scenario, network=network), part) for part in parts)
+    outcome = tracked(team, [(replace(scenario, network=network), part) for part in parts])
     return outcome.honest if len(outcome.squares) else outcome
 
 

@@ -68,6 +68,7 @@ class LinearPosterior:
         self.spans = {
             part: slice(end - len(part.errors), end) for part, end in zip(rows, ends, strict=True)
         }
+        self._leverages: dict[Residuals, Array] = {}
         self._design = vstack([part.matrix(unknowns) for part in rows], format="csr")  # A
         self._transposed = self._design.T.tocsr()
         self._factor = BandedCholesky(self._transposed @ self._design, shape[1])
@@ -103,10 +104,16 @@ class LinearPosterior:
 
     @cached_property
     def leverages(self) -> Array:
-        """The posterior variance of what each row predicts, (R,), in units of the row's own."""
-        of_path = [self._path_covariances(part, part) for part in self.spans]
-        of_parameters = ((self._projected @ self.covariance) * self._projected).sum(axis=1)
-        return np.concatenate(of_path) + of_parameters
+        """Those of all rows, (R,)."""
+        return np.concatenate([self.leverages_of(part) for part in self.spans])
+
+    def leverages_of(self, rows: Residuals) -> Array:
+        """Return the posterior variance of what each row predicts, in units of the row's own."""
+        if rows not in self._leverages:
+            projected = self._projected[self.spans[rows]]
+            of_parameters = ((projected @ self.covariance) * projected).sum(axis=1)
+            self._leverages[rows] = self._path_covariances(rows, rows) + of_parameters
+        return self._leverages[rows]
 
     def covariances_with(self, rows: Residuals, other: Residuals) -> Array:
         """Return the covariance (R,) of what each row predicts with what another's slopes do."""

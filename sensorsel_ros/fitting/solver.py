@@ -333,7 +333,7 @@ def _left_out(
     Both are in units of the row's noise before it was inflated.
     """
     span = posterior.spans[rows]
-    kept = np.maximum(1 - posterior.leverages[span], 1e-9)
+    kept = np.maximum(1 - posterior.leverages_of(rows), 1e-9)
     return posterior.errors[span] * np.sqrt(inflations) / kept, inflations * np.abs(1 / kept - 1)
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from sensorsel_ros.analysis.workers import Pool, affordable_workers
 from sensorsel_ros.common.progress import Progress
+from sensorsel_ros.common.workers import Pool, affordable_workers
 from sensorsel_ros.scenario.scenario import Scenario, parse_scenario
 from sensorsel_ros.scenario.shipped import shipped
 from sensorsel_ros.scenario.yaml_file import read_yaml

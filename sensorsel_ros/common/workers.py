@@ -16,17 +16,21 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
+from functools import partial
+from importlib import import_module
 from multiprocessing.connection import Connection, Pipe, wait
 from pathlib import Path
 from queue import Queue
 from threading import Thread
-from typing import Any
+from typing import Any, TypeVar
 
 from sensorsel_ros.common.errors import InputError
-from sensorsel_ros.programs import ONE_THREAD
+from sensorsel_ros.common.threads import ONE_THREAD
 
 Task = Callable[[Iterator[Any]], Iterable[Any]]
 """Turns the messages that a worker is sent into its answers."""
+
+_Result = TypeVar("_Result")
 
 _START = f"import sys; sys.path[:] = sys.argv[4:]; from {__name__} import serve; serve()"
 _AHEAD = 40  # messages that may wait in a worker, which bounds its memory
@@ -130,6 +134,34 @@ class Pool(ExitStack):
                 worker, number = busy.pop(ready)
                 self._free.append(worker)
                 yield number, worker.answer()
+
+
+class Team(ExitStack):
+    """This process and some workers, for short calls that come a few at a time.
+
+    The workers start at once, and load a module while this process is busy with other things.
+    """
+
+    def __init__(self, workers: int = 0, module: str = __name__) -> None:
+        super().__init__()
+        self._workers = [self.enter_context(Worker()) for _ in range(workers)]
+        for worker in self._workers:
+            worker.begin(partial(_results_after_loading, module))
+
+    def results(self, calls: Sequence[Callable[[], _Result]]) -> list[_Result]:
+        """Deal the calls out in turn, and return their results in order."""
+        members = [None, *self._workers]
+        dealt = [(members[number % len(members)], call) for number, call in enumerate(calls)]
+        for worker, call in dealt:
+            if worker:
+                worker.send(_portable(call))
+        own = iter([call() for worker, call in dealt if not worker])
+        return [worker.answer() if worker else next(own) for worker, _ in dealt]
+
+
+def _results_after_loading(module: str, calls: Iterator[Callable[[], Any]]) -> Iterator[Any]:
+    import_module(module)
+    return _results(calls)
 
 
 def _results(calls: Iterator[Callable[[], Any]]) -> Iterator[Any]:

@@ -9,13 +9,17 @@ from functools import partial
 from itertools import starmap
 
 import joblib
+import numpy as np
 import pytest
 from scenarios import ring
+from sites import DT, measured, site, tour
 from tables import record
 
-from sensorsel_ros import InputError, parse_scenario
-from sensorsel_ros.analysis import playing, workers
-from sensorsel_ros.analysis.workers import Worker, affordable_workers
+from sensorsel_ros import InputError, calibrate, parse_scenario
+from sensorsel_ros.analysis import playing
+from sensorsel_ros.calibration import held_out
+from sensorsel_ros.common import workers
+from sensorsel_ros.common.workers import Worker, affordable_workers
 from sensorsel_ros.paper.runner import Runner
 
 PATIENCE = 120  # seconds, after which a hang is a failure
@@ -154,3 +158,25 @@ def test_a_process_that_is_bound_to_one_core_starts_no_more():
         assert affordable_workers() == 1
     finally:
         os.sched_setaffinity(0, cores)
+
+
+@pytest.mark.parametrize("count", [0, 1, 3])
+def test_a_team_shares_its_calls_and_keeps_their_order(count):
+    with workers.Team(count) as team:
+        assert team.results([partial(pow, 2, power) for power in range(5)]) == [1, 2, 4, 8, 16]
+        assert len(set(team.results([os.getpid] * 4))) == count + 1
+
+
+@pytest.mark.long
+def test_a_calibration_is_the_same_on_one_core_and_on_64(monkeypatch):
+    path = tour(400)
+    values = measured(path) + 0.2 * np.sin(path[:, :1] / 2 + np.arange(8))
+    times = DT * np.arange(len(path))
+    readings = {"time": times, **{f"a{n}": column for n, column in enumerate(values.T)}}
+    fits = []
+    for cores in (1, 64):
+        monkeypatch.setattr(held_out, "affordable_workers", lambda cores=cores: cores)
+        fits.append(calibrate(site(), [readings], truth=np.column_stack([times, path])))
+    assert any("mapped by place" in note for note in fits[0].notes)
+    assert fits[0].notes == fits[1].notes
+    assert fits[0].scenario.fusion == fits[1].scenario.fusion

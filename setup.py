@@ -63,7 +63,7 @@ setup(
             *("pytest", "pytest-xdist", "filterpy", "selenium", "ruff", "mypy", "types-PyYAML"),
             *("hypothesis", "build", "setuptools>=64", "twine", "wheel"),
         ],
-        "benchmarks": ["filterpy", "selenium", "stonesoup"],
+        "benchmarks": ["filterpy", "gtsam", "selenium", "stonesoup"],
     },
     entry_points={
         "console_scripts": [

@@ -227,11 +227,21 @@ def _values(
     detours = fit.detours[..., None] * is_used
     parts = rows * is_used[..., None], measured * is_used, noise, other_noise, detours, drift_states
     every = np.arange(len(mixture))
+    # A belief's first arrival only sets the time of emission. If it might be an outlier, that time
+    # would stay nearly unknown, and the next arrival would be spent on it too.
+    is_timed = catalogue.is_timed[sensors] & batch.is_real
+    has_emission = np.zeros(len(mixture), dtype=bool)
     for turn in range(rows.shape[1]):
         place = turn if order is None else owners.each(order[:, turn])
         at = (every if np.ndim(place) else slice(None), place)
         own = at if sensors.ndim > 1 else at[1:]
+        is_gated = has_emission | ~is_timed[own]
+        has_emission |= is_timed[own]
         for column in np.flatnonzero(np.atleast_2d(is_used[own]).any(axis=0)).tolist():
             shape = catalogue.shapes.of_value(sensors[own], column)
             shape = shape._replace(coupling=shape.coupling * is_used[(*own, column, None)])
-            yield turn, column, Value._make([*(part[(*at, column)] for part in parts), shape])
+            yield (
+                turn,
+                column,
+                Value._make([*(part[(*at, column)] for part in parts), is_gated, shape]),
+            )

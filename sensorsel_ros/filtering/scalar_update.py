@@ -37,6 +37,7 @@ class Value(NamedTuple):
     other_noise: Array  # (K,), from the line's misfit and the motion since the reading
     detours: Array  # (K,)
     drift_state: Array  # (K,), where its drift stands in the state, if the shape is coupled to that
+    is_gated: Array  # (K,), whether it may be an outlier
     shape: ValueShape
 
 
@@ -71,7 +72,7 @@ def condition(mixture: Mixture, owners: Owners, value: Value, limit: float) -> C
     apart = innovations - owners.each(mean[:, None])
     spread = owners.total((priors * (variances + apart**2)).sum(axis=1))
     logs = np.log(terms.weights) - 0.5 * (innovations**2 / variances + np.log(variances))
-    floor = owners.each(-0.5 * (limit + np.log(spread)))
+    floor = np.where(value.is_gated, owners.each(-0.5 * (limit + np.log(spread))), -np.inf)
     top = np.maximum(logs.max(axis=1), floor)
     chances, outlier = np.exp(logs - top[:, None]), np.exp(floor - top)
     total = chances.sum(axis=1) + outlier

@@ -136,6 +136,43 @@ def test_the_planner_finds_the_best_set_though_one_sensor_is_worth_nothing():
     assert error([int(name[1]) for name in plan.schedule[0]]) == pytest.approx(best, rel=0.01)
 
 
+def test_two_arrivals_put_a_vague_belief_on_their_hyperbola():
+    """The belief is split then, and takes its values one at a time."""
+    truth = np.array([[11.0, 4.0]])
+    distances = metres(truth)[0]
+    tracker = Tracker(array())
+    for sensor in (0, 2):
+        tracker.add(1.0, f"a{sensor}", distances[sensor] / LIGHT)
+    track = tracker.step(1.0).tracks[""]
+
+    grid = np.stack(np.meshgrid(np.arange(0, 16, 0.02), np.arange(0, 12, 0.02)), -1).reshape(-1, 2)
+    points = np.column_stack([grid, np.full(len(grid), HEIGHT)])
+    differences = np.linalg.norm(points[:, None] - PLACES[[0, 2]], axis=2) @ [1, -1]
+    weights = np.exp(-((differences - distances[0] + distances[2]) ** 2) / (4 * 0.1**2))
+    across = np.linalg.eigh(np.cov(grid.T, aweights=weights))[1][:, 0]
+    assert abs((track.position - np.average(grid, axis=0, weights=weights)) @ across) < 0.2
+    assert across @ track.covariance[:2, :2] @ across < 0.5**2
+
+
+@pytest.mark.parametrize("keys", [{}, {"targets": ["p", "q"]}], ids=["one target", "tags"])
+@pytest.mark.parametrize("battery", [8, 30])
+def test_under_a_lifetime_the_plan_keeps_up_with_taking_turns(keys, battery):
+    selection = {"horizon": 2, "count": 4, "lifetime": 60 * DT}
+    scenario = parse_scenario(array(own={"battery": battery}, selection=selection, **keys))
+    planned, by_turns = (
+        simulate(scenario.with_selection(method=method), 60).rmse
+        for method in ("auto", "round_robin")
+    )
+    assert planned < 1.1 * by_turns
+
+
+def test_a_looser_max_error_spends_less():
+    scenario = parse_scenario(array(selection={"horizon": 2, "count": 4}))
+    tight, loose = (simulate(scenario.with_selection(max_error=limit), 80) for limit in (0.35, 1.5))
+    assert sum(loose.activations.values()) < sum(tight.activations.values()) / 2
+    assert loose.rmse < 1.5
+
+
 def test_the_shipped_scenario_is_honest_and_beats_taking_turns():
     scenario = load_scenario("arrival")
     planned, turns = (

@@ -4,13 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.planning.methods.search import search
+from sensorsel_ros.planning.minimum_energy.pairs import with_pairs_tried
 from sensorsel_ros.planning.problem.information_form import slots_of
 from sensorsel_ros.planning.problem.limits import Limits
 from sensorsel_ros.planning.problem.problem import Deadline, Options, Problem, Solution
 from sensorsel_ros.planning.problem.rounding import round_scores
 from sensorsel_ros.planning.problem.single import SingleProblem
-from sensorsel_ros.planning.search.local_search import construct
+from sensorsel_ros.planning.search.local_search import Candidate, construct
 
 METHODS = ("auto", "search", "exact")
 _SETTLING = 40  # steps, or activations if those are rarer, in which a covariance settles
@@ -20,8 +22,11 @@ _LONGEST = 400  # steps that are worked through for that
 def solve(problem: SingleProblem, options: Options) -> Solution:
     limits = problem.limits
     start = round_scores(limits, -np.ones(limits.shape)) if options.start is None else options.start
-    options = replace(options, start=start, in_loop=True)
-    return Solution(search(problem, options).mask)
+
+    def search_from(mask: Array) -> Candidate:
+        return search(problem, replace(options, start=mask, in_loop=True))
+
+    return Solution(with_pairs_tried(problem, search_from(start), search_from).mask)
 
 
 def shadow_price(problem: Problem, per_step: float, dims: int) -> float:

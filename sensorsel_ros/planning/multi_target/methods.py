@@ -1,18 +1,21 @@
 """Run a method on several targets."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.planning.evaluation import best_of
+from sensorsel_ros.planning.minimum_energy.pairs import with_pairs_tried
 from sensorsel_ros.planning.multi_target.bound import joint_bound
 from sensorsel_ros.planning.multi_target.greedy import completed, filled, pruned
 from sensorsel_ros.planning.problem.joint import JointProblem
 from sensorsel_ros.planning.problem.problem import Options, Solution
 from sensorsel_ros.planning.problem.rounding import round_scores
 from sensorsel_ros.planning.search.local_search import (
+    Candidate,
     better,
     descend,
     descend_from_both,
@@ -50,23 +53,27 @@ def solve(problem: JointProblem, method: str, options: Options) -> Solution:
     elif method == "greedy":
         mask = completed(problem, mask, deadline)
     else:
-        mask = _local_search(problem, options)
+        best = _local_search(problem, options)
+        if problem.prices is not None:
+            search_from = partial(refine, problem.form, limits, options=options, enough=_ENOUGH)
+            best = with_pairs_tried(problem, best, search_from)
+        mask = best.mask
     if method != "auto" or options.in_loop:
         return Solution(mask)
     return Solution(mask, joint_bound(problem, mask, deadline, _ROUNDS))
 
 
-def _local_search(problem: JointProblem, options: Options) -> Array:
+def _local_search(problem: JointProblem, options: Options) -> Candidate:
     form, limits, start = problem.form, problem.limits, options.start
     if options.in_loop and start is not None:
-        return refine(form, limits, start, options, _ENOUGH).mask
+        return refine(form, limits, start, options, _ENOUGH)
     deadline = options.deadline if options.in_loop else options.deadline.share(0.7)
     first = completed(problem, np.zeros(limits.shape, dtype=bool), deadline.share(0.5))
     best = descend_from_both(form, limits, first, start, deadline)
     for _ in deadline.rounds(0 if options.in_loop else _KICKS):
         kicked = kick(form, limits, best.mask, options.random)
         best = better(best, descend(form, limits, kicked, deadline))
-    return best.mask
+    return best
 
 
 def _least_energy(problem: JointProblem, method: str, options: Options, energy: Array) -> Array:

@@ -13,6 +13,8 @@ import yaml
 from release import hall
 from release.hall import STORED
 from rosbags.highlevel import AnyReader
+from scipy.linalg import expm
+from scipy.optimize import least_squares
 
 from sensorsel_ros import evaluate, load_scenario, make_problem, parse_scenario, smooth
 
@@ -126,8 +128,45 @@ def stored_estimates(bag):
     return np.array([[point.x, point.y] for point in points])
 
 
+def likeliest_positions(bag):
+    """Return each step's position by least squares over all steps so far, read without us."""
+    site = yaml.safe_load(bag.with_suffix(".yaml").read_text())
+    places = {f"/sensors/{one['id']}/measurement": one["position"] for one in site["sensors"]}
+    emissions = {}
+    with AnyReader([bag]) as reader:
+        for connection, _, raw in reader.messages():
+            if connection.topic in places:
+                message = reader.deserialize(raw, connection.msgtype)
+                step = round((message.header.stamp.sec + message.header.stamp.nanosec / 1e9) / 0.25)
+                arrival = *places[connection.topic], 343 * message.vector.x
+                emissions.setdefault(step, []).append(arrival)
+    emissions = [np.array(emissions[step]) for step in sorted(emissions)]
+
+    # Van Loan's exponential, for a velocity that decays in 4 s and has a q of 0.3.
+    slopes = np.kron(np.eye(2), [[0, 1], [0, -1 / 4]])
+    blocks = expm(0.25 * np.block([[-slopes, np.diag([0, 0.3] * 2)], [0 * slopes, slopes.T]]))
+    transition = blocks[4:, 4:].T
+    noise_root = np.linalg.cholesky(transition @ blocks[:4, 4:])
+    mean, variances = np.array(site["prior"]["mean"]), site["prior"]["covariance"]
+
+    def errors(flat):
+        states = flat.reshape(-1, 4)
+        moves = states[1:] - states[:-1] @ transition.T
+        found = [(states[0] - mean) / np.sqrt(variances), *np.linalg.solve(noise_root, moves.T)]
+        for state, arrivals in zip(states[1:], emissions, strict=False):
+            delays = arrivals[:, 2] - np.linalg.norm(arrivals[:, :2] - state[::2], axis=1)
+            found.append((delays - delays.mean()) / 0.05)
+        return np.concatenate(found)
+
+    return [least_squares(errors, np.tile(mean, n + 2)).x[-4::2] for n in range(len(emissions))]
+
+
 def test_the_bag_of_arrivals_gives_its_live_run_again(cli, tmp_path):
-    """The live run erred by 0.053 m. Another sound filter lies well within that of it."""
+    """The live run erred by 0.053 m. Another sound filter lies well within that of it.
+
+    While its belief was wide, the live filter wasted an arrival of each emission. So its estimates
+    hold from the seventh step on, and a textbook fit says what is right in all of them.
+    """
     bag, steps = STORED / "arrival", tmp_path / "steps.csv"
     assert cli.json("inspect", bag)["messages"] == 134
     result = cli.json("analyze", bag, "--scenario", f"{bag}.yaml", "--steps-csv", steps)
@@ -139,4 +178,5 @@ def test_the_bag_of_arrivals_gives_its_live_run_again(cli, tmp_path):
     assert result["live_deviation"] < 0.1
     rows = csv.DictReader(steps.read_text().splitlines())
     positions = [[float(row["x"]), float(row["y"])] for row in rows]
-    assert hall.rmse(positions, stored_estimates(bag)) < 0.03
+    assert hall.rmse(positions[6:], stored_estimates(bag)[6:]) < 0.01
+    assert hall.rmse(positions, likeliest_positions(bag)) < 0.01

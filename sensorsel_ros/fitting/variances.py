@@ -9,7 +9,8 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.model.network import Network
 
-_USUAL_SLOW_SHARE = 0.2  # of the noise; real errors have at least so much
+USUAL_SLOW_SHARE = 0.2
+"""Of the noise. Real errors have at least so much that lasts."""
 
 USUAL_DRIFT_TIME = 5.0
 """Seconds that a slow error is first taken to last: a few metres at walking pace."""
@@ -38,5 +39,5 @@ class Variances:
     def rough(cls, network: Network) -> Variances:
         """Give a slow error to each value that has none, but for ranges that may be blocked."""
         given = cls.as_given(network)
-        shares = np.where(network.catalogue.shapes.is_blocked[:, None], 0.0, _USUAL_SLOW_SHARE)
+        shares = np.where(network.catalogue.shapes.is_blocked[:, None], 0.0, USUAL_SLOW_SHARE)
         return replace(given, slow=np.where(given.slow > 0, given.slow, shares))

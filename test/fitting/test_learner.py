@@ -127,3 +127,15 @@ def test_an_error_that_the_filter_understates_reaches_the_covariance_and_max_err
     assert unaware.nees[late].mean() > 6
     assert aware.nees[late].mean() < 4
     assert aware.awake[late].sum() > 1.5 * unaware.awake[late].sum()
+
+
+def test_with_unknown_biases_the_plan_is_no_worse_than_taking_turns():
+    """A plan that kept to the best two anchors would never see that they disagree with the rest."""
+    errors = {"auto": [], "round_robin": []}
+    for seed in range(3):
+        biases = np.random.default_rng(seed).normal(0, 0.25, len(PLACES))
+        values = measured(PATH[:160], bias=biases, seed=seed)
+        for method, own in errors.items():
+            document = site(selection={"count": 2, "horizon": 2, "method": method})
+            own.append(tracked(document, values, PATH[:160]).history.rmse)
+    assert np.mean(errors["auto"]) < 1.1 * np.mean(errors["round_robin"])

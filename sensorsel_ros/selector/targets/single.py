@@ -14,6 +14,7 @@ from sensorsel_ros.planning.problem.single import SingleProblem
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.selector.cross_check import CrossCheck
 from sensorsel_ros.selector.health import Health
+from sensorsel_ros.selector.reuse import Reuse
 from sensorsel_ros.selector.targets.base import KnownTargets
 from sensorsel_ros.tracking.estimate import SINGLE, Estimate, TargetEstimate
 
@@ -74,10 +75,12 @@ class SingleTarget(KnownTargets):
     def __init__(self, scenario: Scenario) -> None:
         self._target = TargetRecord(scenario)
         self.health = self._target.health
+        self._reuse = Reuse(scenario.catalogue)
 
     def observe(self, estimate: Estimate) -> None:
         self.stamp = estimate.stamp
         self._target.observe(estimate.targets[SINGLE], estimate.learnt)
+        self._reuse.note(estimate.targets[SINGLE].heard)
 
     def problem(self, scenario: Scenario, network: Network, step: int, ledger: Ledger) -> Problem:
         target, network = self._target, self._target.seen_by(network)
@@ -87,7 +90,10 @@ class SingleTarget(KnownTargets):
         # To save energy nobody wakes for a target out of everyone's range, so none would miss it.
         is_out_of_range = scenario.selection.saves_energy and not problem.jacobians[0].any()
         self.is_lost = target.is_lost or is_out_of_range
-        return problem
+        # The published methods keep the paper's model, and a `max_error` is of the filter's own.
+        if scenario.selection.method not in ("auto", "search") or problem.accuracy:
+            return problem
+        return self._reuse.discounted(problem, scenario.motion.dims * first.hidden)
 
     def checks(self, problem: Problem, network: Network) -> list[int]:
         assert isinstance(problem, SingleProblem)

@@ -8,7 +8,7 @@ from swap_baseline import greedy_then_swaps
 
 from sensorsel_ros import InputError, evaluate, make_problem, parse_scenario, select
 from sensorsel_ros.planning.methods import mo
-from sensorsel_ros.planning.problem.problem import Deadline, Options
+from sensorsel_ros.planning.problem.options import Deadline, Options
 
 
 def by(method, **options):

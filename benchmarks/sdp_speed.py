@@ -11,7 +11,7 @@ from scipy.optimize import LinearConstraint, milp
 
 from sensorsel_ros import make_problem, parse_scenario, select
 from sensorsel_ros.planning.methods import sdp
-from sensorsel_ros.planning.problem.problem import Deadline, Options
+from sensorsel_ros.planning.problem.options import Deadline, Options
 
 SEEDS, PLAIN_SEEDS = 40, 2
 

@@ -4,6 +4,7 @@ import ast
 import shutil
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 from xml.etree import ElementTree
 from zipfile import ZipFile
@@ -43,6 +44,14 @@ def test_a_layer_imports_only_those_above_it(layer):
     banned = tuple(f"sensorsel_ros.{one}." for one in below)
     assert [name for name in names if f"{name}.".startswith(banned)] == []
     assert any(name.startswith("rclpy") for name in names) == (layer == "ros")
+
+
+def test_the_planners_modules_import_each_other_in_no_circle():
+    modules = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): set(imports_of(path))
+        for path in (ROOT / "sensorsel_ros" / "planning").rglob("*.py")
+    }
+    assert set(TopologicalSorter(modules).static_order()) >= modules.keys()
 
 
 def test_every_package_is_a_layer():

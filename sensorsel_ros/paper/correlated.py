@@ -15,7 +15,7 @@ from sensorsel_ros.planning.methods import sdp
 from sensorsel_ros.planning.planner import load_method, select
 from sensorsel_ros.planning.problem.build import prior_problem, problem_at
 from sensorsel_ros.planning.problem.energy import Ledger
-from sensorsel_ros.planning.problem.problem import Deadline, Options
+from sensorsel_ros.planning.problem.options import Deadline, Options
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.simulation.field import SimulatedField
 from sensorsel_ros.tracking.estimate import SINGLE

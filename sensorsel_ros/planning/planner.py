@@ -19,8 +19,8 @@ from sensorsel_ros.planning.multi_target import methods as multi_target
 from sensorsel_ros.planning.multi_target.bound import joint_bound
 from sensorsel_ros.planning.problem.integer import Allowance, allowance, allowing
 from sensorsel_ros.planning.problem.joint import JointProblem
-from sensorsel_ros.planning.problem.problem import Deadline, Options, Problem, Solution
-from sensorsel_ros.planning.problem.single import SingleProblem
+from sensorsel_ros.planning.problem.options import Deadline, Options, Solution
+from sensorsel_ros.planning.problem.problem import Problem, SingleProblem
 from sensorsel_ros.planning.search.local_search import Candidate
 from sensorsel_ros.scenario.selection import BASELINES, MAX_SAMPLES, METHODS, OBJECTIVES
 

@@ -23,7 +23,7 @@ from sensorsel_ros.messages.tracks import tracks_from_message
 from sensorsel_ros.model.events import Command
 from sensorsel_ros.model.sensor import topic_token
 from sensorsel_ros.planning.problem.energy import Ledger
-from sensorsel_ros.planning.problem.problem import Deadline
+from sensorsel_ros.planning.problem.options import Deadline
 from sensorsel_ros.ros import lockstep, qos
 from sensorsel_ros.ros.base import run
 from sensorsel_ros.ros.batteries import Batteries

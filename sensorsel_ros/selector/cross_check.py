@@ -13,8 +13,7 @@ from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.planning.evaluation import best_of
 from sensorsel_ros.planning.problem.limits import Limits
-from sensorsel_ros.planning.problem.problem import Problem
-from sensorsel_ros.planning.problem.single import SingleProblem
+from sensorsel_ros.planning.problem.problem import Problem, SingleProblem
 from sensorsel_ros.planning.problem.surrogates import information_scores, white_noise
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.selector.health import Health

@@ -11,7 +11,8 @@ from sensorsel_ros.planning.planner import solved
 from sensorsel_ros.planning.problem.degrade import degraded
 from sensorsel_ros.planning.problem.integer import FEASIBILITY_SECONDS, Allowance, allowing
 from sensorsel_ros.planning.problem.limits import Limits
-from sensorsel_ros.planning.problem.problem import Deadline, Options, Problem, Solution
+from sensorsel_ros.planning.problem.options import Deadline, Options, Solution
+from sensorsel_ros.planning.problem.problem import Problem
 from sensorsel_ros.planning.problem.rounding import try_round
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from sensorsel_ros.fitting.variances import USUAL_SLOW_SHARE
 from sensorsel_ros.model.catalogue import Catalogue
-from sensorsel_ros.planning.problem.single import SingleProblem
+from sensorsel_ros.planning.problem.problem import SingleProblem
 
 _FORGETTING = 0.8  # with each update, as an estimate rests on about its last five
 _MOST_SHARE = 2.0  # With more, a sensor just read would lose to any other, however poor.

@@ -16,7 +16,8 @@ from sensorsel_ros.planning.problem.degrade import trimmed, without
 from sensorsel_ros.planning.problem.energy import Ledger
 from sensorsel_ros.planning.problem.integer import FEASIBILITY_SECONDS, Allowance, allowing
 from sensorsel_ros.planning.problem.limits import Limits
-from sensorsel_ros.planning.problem.problem import Deadline, Options, Problem
+from sensorsel_ros.planning.problem.options import Deadline, Options
+from sensorsel_ros.planning.problem.problem import Problem
 from sensorsel_ros.planning.problem.rounding import round_stepwise
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.scenario.selection import BASELINES

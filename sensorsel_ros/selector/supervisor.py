@@ -7,7 +7,7 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.planning.planner import certified, plan_of
-from sensorsel_ros.planning.problem.problem import Deadline, Solution
+from sensorsel_ros.planning.problem.options import Deadline, Solution
 from sensorsel_ros.selector.request import Request
 
 

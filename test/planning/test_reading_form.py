@@ -12,7 +12,7 @@ from sensorsel_ros.planning.bounds.dense import dense_bound
 from sensorsel_ros.planning.bounds.patterns import pattern_bound
 from sensorsel_ros.planning.bounds.relaxation import relax
 from sensorsel_ros.planning.problem.information_form import mask_of
-from sensorsel_ros.planning.problem.problem import Deadline
+from sensorsel_ros.planning.problem.options import Deadline
 from sensorsel_ros.planning.problem.reading_form import reading_form
 from sensorsel_ros.planning.problem.rounding import round_scores
 from sensorsel_ros.planning.search.reading_scores import ReadingScores

@@ -7,7 +7,7 @@ import pytest
 from scenarios import hall, jammed, plain
 
 from sensorsel_ros import parse_scenario
-from sensorsel_ros.planning.problem.problem import Solution
+from sensorsel_ros.planning.problem.options import Solution
 from sensorsel_ros.selector.request import Request
 from sensorsel_ros.selector.selector import Selector
 from sensorsel_ros.selector.supervisor import Supervisor

@@ -23,7 +23,7 @@ from sensorsel_ros.common.arrays import Array, transpose
 from sensorsel_ros.planning.bounds.relaxation import InformationTangent, relax
 from sensorsel_ros.planning.problem.information_form import InformationForm, projector
 from sensorsel_ros.planning.problem.limits import Limits
-from sensorsel_ros.planning.problem.problem import Deadline
+from sensorsel_ros.planning.problem.options import Deadline
 
 # These trade tightness for time; the bound is true at any values.
 _BANDS = 40

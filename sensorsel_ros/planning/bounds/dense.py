@@ -20,7 +20,7 @@ from sensorsel_ros.planning.bounds.frank_wolfe import (
 )
 from sensorsel_ros.planning.problem.information_form import slots_of
 from sensorsel_ros.planning.problem.limits import Limits
-from sensorsel_ros.planning.problem.problem import Deadline
+from sensorsel_ros.planning.problem.options import Deadline
 from sensorsel_ros.planning.problem.reading_form import ReadingForm, factor, solved
 
 _MOST_VALUES = 700  # with a fraction above zero; a round takes dozens of factorisations of so many

@@ -19,7 +19,7 @@ from scipy.optimize import minimize
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.planning.bounds.linear_program import maximise
 from sensorsel_ros.planning.problem.limits import Limits
-from sensorsel_ros.planning.problem.problem import Deadline
+from sensorsel_ros.planning.problem.options import Deadline
 
 _STEP_SIZES = np.geomspace(1e-9, 1.0, 19)
 

@@ -24,9 +24,9 @@ from sensorsel_ros.planning.bounds.frank_wolfe import Relaxation, Tangent, frank
 from sensorsel_ros.planning.bounds.linear_program import dual_value, solve_linear
 from sensorsel_ros.planning.problem.information_form import plus_identity
 from sensorsel_ros.planning.problem.limits import Limits, Rows
-from sensorsel_ros.planning.problem.problem import Deadline
+from sensorsel_ros.planning.problem.options import Deadline
+from sensorsel_ros.planning.problem.problem import SingleProblem
 from sensorsel_ros.planning.problem.reading_form import ReadingForm, reading_form
-from sensorsel_ros.planning.problem.single import SingleProblem
 
 _LONGEST = 6  # steps; there are 2^N patterns
 _WIDEST = 100  # values of u

@@ -22,7 +22,7 @@ from sensorsel_ros.planning.bounds.frank_wolfe import Relaxation, Relaxed, Tange
 from sensorsel_ros.planning.bounds.linear_program import LinearOptimum, maximise
 from sensorsel_ros.planning.problem.information_form import InformationForm, projector
 from sensorsel_ros.planning.problem.limits import Limits
-from sensorsel_ros.planning.problem.problem import Deadline
+from sensorsel_ros.planning.problem.options import Deadline
 
 MAX_SIGNALS = 300
 """With more shared signals than this, the relaxation leaves them out. It is then weaker."""

@@ -8,9 +8,9 @@ import numpy as np
 
 from sensorsel_ros.planning.bounds.relaxation import relax
 from sensorsel_ros.planning.problem.information_form import InformationForm
-from sensorsel_ros.planning.problem.problem import Deadline, Solution
+from sensorsel_ros.planning.problem.options import Deadline, Solution
+from sensorsel_ros.planning.problem.problem import SingleProblem
 from sensorsel_ros.planning.problem.rounding import round_stepwise
-from sensorsel_ros.planning.problem.single import SingleProblem
 from sensorsel_ros.planning.search.local_search import Candidate, better
 
 

@@ -13,7 +13,7 @@ from sensorsel_ros.planning.bounds.linear_program import dual_value, solve_linea
 from sensorsel_ros.planning.problem.information_form import InformationForm, information, mask_of
 from sensorsel_ros.planning.problem.integer import solve_integer
 from sensorsel_ros.planning.problem.limits import Limits, Rows
-from sensorsel_ros.planning.problem.problem import Deadline, Solution
+from sensorsel_ros.planning.problem.options import Deadline, Solution
 from sensorsel_ros.planning.search.local_search import Candidate
 
 MAX_CELLS = 4e7

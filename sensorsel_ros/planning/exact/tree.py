@@ -11,7 +11,7 @@ from sensorsel_ros.planning.bounds.linear_program import dual_value
 from sensorsel_ros.planning.exact.subsets import Tables
 from sensorsel_ros.planning.problem.information_form import InformationForm, slots_of
 from sensorsel_ros.planning.problem.limits import TOLERANCE
-from sensorsel_ros.planning.problem.problem import Deadline, Solution
+from sensorsel_ros.planning.problem.options import Deadline, Solution
 from sensorsel_ros.planning.search.local_search import Candidate, better
 
 _BATCH = 1_000_000  # numbers handled at once

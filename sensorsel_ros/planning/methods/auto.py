@@ -12,10 +12,10 @@ from sensorsel_ros.planning.exact import subsets
 from sensorsel_ros.planning.exact.tree import Tree
 from sensorsel_ros.planning.methods.search import is_dense, search
 from sensorsel_ros.planning.problem.integer import solve_integer
-from sensorsel_ros.planning.problem.problem import Options, Solution
+from sensorsel_ros.planning.problem.options import Options, Solution
+from sensorsel_ros.planning.problem.problem import SingleProblem
 from sensorsel_ros.planning.problem.reading_form import reading_form
 from sensorsel_ros.planning.problem.rounding import conflict, round_scores
-from sensorsel_ros.planning.problem.single import SingleProblem
 from sensorsel_ros.planning.search.local_search import Candidate, better, construct, descend
 
 PROVABLE = 2**30

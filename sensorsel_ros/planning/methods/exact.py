@@ -7,8 +7,8 @@ from sensorsel_ros.planning.exact import subsets
 from sensorsel_ros.planning.exact.branching import branch_and_bound
 from sensorsel_ros.planning.exact.tree import Tree
 from sensorsel_ros.planning.methods import auto
-from sensorsel_ros.planning.problem.problem import Deadline, Options, Solution
-from sensorsel_ros.planning.problem.single import SingleProblem
+from sensorsel_ros.planning.problem.options import Deadline, Options, Solution
+from sensorsel_ros.planning.problem.problem import SingleProblem
 from sensorsel_ros.planning.search.local_search import Candidate
 
 DEFAULT_SECONDS = 60.0

@@ -7,9 +7,10 @@ import numpy as np
 from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.planning.exact import subsets
 from sensorsel_ros.planning.exact.tree import Tree
-from sensorsel_ros.planning.problem.problem import Options, Solution
+from sensorsel_ros.planning.problem.options import Options, Solution
+from sensorsel_ros.planning.problem.problem import SingleProblem
 from sensorsel_ros.planning.problem.rounding import round_scores
-from sensorsel_ros.planning.problem.single import MAX_DRIFT, SingleProblem
+from sensorsel_ros.planning.problem.system import MAX_DRIFT
 from sensorsel_ros.planning.search.local_search import evaluated
 
 MAX_SCHEDULES = 20_000_000

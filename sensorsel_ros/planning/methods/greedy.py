@@ -4,9 +4,9 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.planning.problem.information_form import slots_of
-from sensorsel_ros.planning.problem.problem import Options, Solution
+from sensorsel_ros.planning.problem.options import Options, Solution
+from sensorsel_ros.planning.problem.problem import SingleProblem
 from sensorsel_ros.planning.problem.rounding import round_scores
-from sensorsel_ros.planning.problem.single import SingleProblem
 from sensorsel_ros.planning.search.local_search import repair
 from sensorsel_ros.planning.search.sensitivity import sensitivity
 

@@ -8,9 +8,9 @@ rank. Over several steps the criterion is summed, which for one step is their pr
 from dataclasses import replace
 
 from sensorsel_ros.planning.bounds.relaxation import relax
-from sensorsel_ros.planning.problem.problem import Options, Solution
+from sensorsel_ros.planning.problem.options import Options, Solution
+from sensorsel_ros.planning.problem.problem import SingleProblem
 from sensorsel_ros.planning.problem.rounding import round_scores
-from sensorsel_ros.planning.problem.single import SingleProblem
 from sensorsel_ros.planning.problem.surrogates import decorrelated, information_scores
 from sensorsel_ros.planning.search.local_search import descend
 

@@ -12,10 +12,10 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.planning.bounds.relaxation import MAX_SIGNALS, relax
-from sensorsel_ros.planning.problem.problem import Options, Solution
+from sensorsel_ros.planning.problem.options import Options, Solution
+from sensorsel_ros.planning.problem.problem import SingleProblem
 from sensorsel_ros.planning.problem.randomise import best_sample
 from sensorsel_ros.planning.problem.rounding import round_scores
-from sensorsel_ros.planning.problem.single import SingleProblem
 from sensorsel_ros.planning.problem.surrogates import dense_noise, information_scores
 
 

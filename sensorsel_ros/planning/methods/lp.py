@@ -3,14 +3,14 @@
 import numpy as np
 
 from sensorsel_ros.planning.bounds.linear_program import maximise
-from sensorsel_ros.planning.problem.problem import Options, Solution
+from sensorsel_ros.planning.problem.options import Options, Solution
+from sensorsel_ros.planning.problem.problem import SingleProblem
 from sensorsel_ros.planning.problem.rounding import (
     conflict,
     heaviest_first,
     nearest_feasible,
     round_stepwise,
 )
-from sensorsel_ros.planning.problem.single import SingleProblem
 from sensorsel_ros.planning.problem.surrogates import information_scores, is_additive
 
 

@@ -14,9 +14,9 @@ from scipy import sparse
 
 from sensorsel_ros.common.arrays import Array, symmetric
 from sensorsel_ros.common.errors import InputError
-from sensorsel_ros.planning.problem.problem import Options, Solution
+from sensorsel_ros.planning.problem.options import Options, Solution
+from sensorsel_ros.planning.problem.problem import SingleProblem
 from sensorsel_ros.planning.problem.rounding import round_scores
-from sensorsel_ros.planning.problem.single import SingleProblem
 from sensorsel_ros.planning.problem.surrogates import dense_noise, information_scores
 
 MAX_READINGS = 400

@@ -1,6 +1,7 @@
 """Baseline: a feasible schedule drawn at random."""
 
-from sensorsel_ros.planning.problem.problem import Options, Problem, Solution
+from sensorsel_ros.planning.problem.options import Options, Solution
+from sensorsel_ros.planning.problem.problem import Problem
 from sensorsel_ros.planning.problem.rounding import round_scores
 
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from sensorsel_ros.planning.problem.problem import Options, Problem, Solution
+from sensorsel_ros.planning.problem.options import Options, Solution
+from sensorsel_ros.planning.problem.problem import Problem
 from sensorsel_ros.planning.problem.rounding import round_scores
 
 

@@ -17,9 +17,9 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array, symmetric, transpose
 from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.planning.problem.limits import Limits
-from sensorsel_ros.planning.problem.problem import Options, Solution
+from sensorsel_ros.planning.problem.options import Options, Solution
+from sensorsel_ros.planning.problem.problem import SingleProblem
 from sensorsel_ros.planning.problem.randomise import best_sample
-from sensorsel_ros.planning.problem.single import SingleProblem
 from sensorsel_ros.planning.problem.surrogates import dense_noise
 
 MAX_ENTRIES = 30_000

@@ -5,10 +5,11 @@ from dataclasses import replace
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.planning.bounds.relaxation import relax
 from sensorsel_ros.planning.problem.information_form import InformationForm
-from sensorsel_ros.planning.problem.problem import Deadline, Options, Solution
+from sensorsel_ros.planning.problem.options import Deadline, Options, Solution
+from sensorsel_ros.planning.problem.problem import SingleProblem
 from sensorsel_ros.planning.problem.reading_form import ReadingForm, reading_form
 from sensorsel_ros.planning.problem.rounding import noted, round_scores
-from sensorsel_ros.planning.problem.single import MAX_DRIFT, SingleProblem
+from sensorsel_ros.planning.problem.system import MAX_DRIFT
 from sensorsel_ros.planning.search import references
 from sensorsel_ros.planning.search.local_search import (
     Candidate,

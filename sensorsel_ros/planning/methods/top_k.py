@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sensorsel_ros.planning.problem.problem import Options, Solution
+from sensorsel_ros.planning.problem.options import Options, Solution
+from sensorsel_ros.planning.problem.problem import SingleProblem
 from sensorsel_ros.planning.problem.rounding import heaviest_first, round_scores
-from sensorsel_ros.planning.problem.single import SingleProblem
 from sensorsel_ros.planning.problem.surrogates import information_scores, is_additive
 
 

@@ -10,9 +10,10 @@ from sensorsel_ros.common.errors import InfeasibleError, InputError
 from sensorsel_ros.planning.exact import subsets
 from sensorsel_ros.planning.minimum_energy.beam import beam_search
 from sensorsel_ros.planning.minimum_energy.greedy import EnergyProblem
-from sensorsel_ros.planning.problem.problem import Deadline, Options, Solution
+from sensorsel_ros.planning.problem.options import Deadline, Options, Solution
+from sensorsel_ros.planning.problem.problem import SingleProblem
 from sensorsel_ros.planning.problem.rounding import round_scores
-from sensorsel_ros.planning.problem.single import MAX_DRIFT, SingleProblem
+from sensorsel_ros.planning.problem.system import MAX_DRIFT
 from sensorsel_ros.planning.search.local_search import construct, descend
 from sensorsel_ros.planning.search.moves import promising_sensors
 

@@ -6,9 +6,9 @@ from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.planning.evaluation import SLACK
 from sensorsel_ros.planning.problem.information_form import slots_of
 from sensorsel_ros.planning.problem.joint import JointProblem
-from sensorsel_ros.planning.problem.problem import Options, Problem, Solution
+from sensorsel_ros.planning.problem.options import Options, Solution
+from sensorsel_ros.planning.problem.problem import Problem, SingleProblem
 from sensorsel_ros.planning.problem.rounding import round_scores
-from sensorsel_ros.planning.problem.single import SingleProblem
 
 
 def solve(problem: SingleProblem | JointProblem, method: str, options: Options) -> Solution:

@@ -12,7 +12,7 @@ from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.planning.evaluation import SLACK
 from sensorsel_ros.planning.exact.subsets import Tables
 from sensorsel_ros.planning.minimum_energy.greedy import EnergyProblem
-from sensorsel_ros.planning.problem.problem import Deadline
+from sensorsel_ros.planning.problem.options import Deadline
 
 _COASTED = 2  # steps, over which the doubt in a velocity shows in the position
 

@@ -8,7 +8,7 @@ from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.planning.evaluation import SLACK, least_energy
 from sensorsel_ros.planning.problem.information_form import InformationForm, slots_of
 from sensorsel_ros.planning.problem.limits import Limits
-from sensorsel_ros.planning.problem.problem import Deadline
+from sensorsel_ros.planning.problem.options import Deadline
 from sensorsel_ros.planning.search.sensitivity import sensitivity
 
 USELESS = 1e-6  # of the variance; a sensor that removes less is not worth waking for any limit

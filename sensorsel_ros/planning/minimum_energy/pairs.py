@@ -9,8 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
-from sensorsel_ros.planning.problem.problem import Problem
-from sensorsel_ros.planning.problem.single import SingleProblem
+from sensorsel_ros.planning.problem.problem import Problem, SingleProblem
 from sensorsel_ros.planning.search.local_search import Candidate, better
 
 _DROWNED = 100.0  # times a value's other variance is shared; alone it then tells under a hundredth

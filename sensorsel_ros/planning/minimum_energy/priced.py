@@ -9,9 +9,9 @@ from sensorsel_ros.planning.methods.search import search
 from sensorsel_ros.planning.minimum_energy.pairs import with_pairs_tried
 from sensorsel_ros.planning.problem.information_form import slots_of
 from sensorsel_ros.planning.problem.limits import Limits
-from sensorsel_ros.planning.problem.problem import Deadline, Options, Problem, Solution
+from sensorsel_ros.planning.problem.options import Deadline, Options, Solution
+from sensorsel_ros.planning.problem.problem import Problem, SingleProblem
 from sensorsel_ros.planning.problem.rounding import round_scores
-from sensorsel_ros.planning.problem.single import SingleProblem
 from sensorsel_ros.planning.search.local_search import Candidate, construct
 
 METHODS = ("auto", "search", "exact")

@@ -16,7 +16,7 @@ from sensorsel_ros.planning.bounds.frank_wolfe import (
 )
 from sensorsel_ros.planning.bounds.relaxation import cost_and_slope, reduced
 from sensorsel_ros.planning.problem.joint import JointProblem, Stack
-from sensorsel_ros.planning.problem.problem import Deadline
+from sensorsel_ros.planning.problem.options import Deadline
 
 
 def joint_bound(problem: JointProblem, mask: Array, deadline: Deadline, rounds: int) -> float:

@@ -10,7 +10,7 @@ from sensorsel_ros.planning.evaluation import SLACK
 from sensorsel_ros.planning.minimum_energy.greedy import USELESS
 from sensorsel_ros.planning.problem.information_form import slots_of
 from sensorsel_ros.planning.problem.joint import JointProblem
-from sensorsel_ros.planning.problem.problem import Deadline
+from sensorsel_ros.planning.problem.options import Deadline
 from sensorsel_ros.planning.problem.rounding import round_scores
 from sensorsel_ros.planning.search.local_search import repair
 from sensorsel_ros.planning.search.scoring import JointScores

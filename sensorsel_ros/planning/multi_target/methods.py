@@ -12,7 +12,7 @@ from sensorsel_ros.planning.minimum_energy.pairs import with_pairs_tried
 from sensorsel_ros.planning.multi_target.bound import joint_bound
 from sensorsel_ros.planning.multi_target.greedy import completed, filled, pruned
 from sensorsel_ros.planning.problem.joint import JointProblem
-from sensorsel_ros.planning.problem.problem import Options, Solution
+from sensorsel_ros.planning.problem.options import Options, Solution
 from sensorsel_ros.planning.problem.rounding import round_scores
 from sensorsel_ros.planning.search.local_search import (
     Candidate,

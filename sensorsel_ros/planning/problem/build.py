@@ -19,7 +19,7 @@ from sensorsel_ros.model.noise import split_noise
 from sensorsel_ros.planning.problem.constraints import limits_after
 from sensorsel_ros.planning.problem.energy import Ledger
 from sensorsel_ros.planning.problem.hearing import with_hearing
-from sensorsel_ros.planning.problem.problem import Accuracy
+from sensorsel_ros.planning.problem.problem import Accuracy, SingleProblem
 from sensorsel_ros.planning.problem.sensing import (
     Sensing,
     along_the_path,
@@ -29,7 +29,7 @@ from sensorsel_ros.planning.problem.sensing import (
     over_the_belief,
     with_skew,
 )
-from sensorsel_ros.planning.problem.single import Drift, SingleProblem
+from sensorsel_ros.planning.problem.system import Drift
 from sensorsel_ros.scenario.scenario import Scenario, parse_scenario
 
 

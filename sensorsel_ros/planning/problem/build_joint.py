@@ -24,7 +24,7 @@ from sensorsel_ros.planning.problem.build import (
 from sensorsel_ros.planning.problem.energy import Ledger
 from sensorsel_ros.planning.problem.joint import JointProblem
 from sensorsel_ros.planning.problem.limits import Limits
-from sensorsel_ros.planning.problem.problem import Problem
+from sensorsel_ros.planning.problem.problem import Part, Problem, SingleProblem
 from sensorsel_ros.planning.problem.sensing import (
     Sensing,
     at_the_mean,
@@ -32,7 +32,6 @@ from sensorsel_ros.planning.problem.sensing import (
     motion_ahead,
     over_the_belief,
 )
-from sensorsel_ros.planning.problem.single import Part, SingleProblem
 from sensorsel_ros.planning.problem.surrogates import information_scores
 from sensorsel_ros.planning.problem.undetected import expected_detections, missed_target_cost
 from sensorsel_ros.scenario.scenario import Scenario

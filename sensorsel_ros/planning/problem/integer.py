@@ -10,7 +10,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.planning.problem.limits import Limits, Rows
-from sensorsel_ros.planning.problem.problem import Deadline
+from sensorsel_ros.planning.problem.options import Deadline
 
 FEASIBILITY_SECONDS = 10.0
 """How long the search for any schedule at all may take, whatever the time limit."""

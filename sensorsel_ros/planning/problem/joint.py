@@ -17,8 +17,8 @@ from sensorsel_ros.common.arrays import Array, whiten
 from sensorsel_ros.common.together import grouped
 from sensorsel_ros.filtering.owners import Owners
 from sensorsel_ros.planning.problem.information_form import InformationForm, information, slots_of
-from sensorsel_ros.planning.problem.problem import Problem
-from sensorsel_ros.planning.problem.single import Part, System
+from sensorsel_ros.planning.problem.problem import Part, Problem
+from sensorsel_ros.planning.problem.system import System
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

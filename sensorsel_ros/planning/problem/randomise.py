@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
-from sensorsel_ros.planning.problem.problem import Options
+from sensorsel_ros.planning.problem.options import Options
+from sensorsel_ros.planning.problem.problem import SingleProblem
 from sensorsel_ros.planning.problem.rounding import heaviest_first, nearest_feasible, round_stepwise
-from sensorsel_ros.planning.problem.single import SingleProblem
 
 _BATCH = 500
 _REPAIRS = 3

@@ -19,7 +19,7 @@ from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from sensorsel_ros.common.arrays import Array, identity, transpose, whiten
-from sensorsel_ros.planning.problem.single import SingleProblem
+from sensorsel_ros.planning.problem.problem import SingleProblem
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.errors import InfeasibleError, UndecidedError, listing
 from sensorsel_ros.planning.problem.integer import Allowance, allowance, allowing, solve_integer
 from sensorsel_ros.planning.problem.limits import Limits
-from sensorsel_ros.planning.problem.problem import Deadline
+from sensorsel_ros.planning.problem.options import Deadline
 
 _NODES = 100  # of branch and bound for a repair; limited by work, it repeats and cannot run away
 _NARROWING = 0.5  # seconds to learn whether one limit is part of a clash; it only words an error

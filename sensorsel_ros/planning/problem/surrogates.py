@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array, block_diagonal, transpose
-from sensorsel_ros.planning.problem.single import SingleProblem
+from sensorsel_ros.planning.problem.problem import SingleProblem
 
 
 def decorrelated(problem: SingleProblem) -> SingleProblem:

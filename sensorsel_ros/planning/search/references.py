@@ -25,9 +25,9 @@ from sensorsel_ros.planning.problem.information_form import (
     slots_of,
 )
 from sensorsel_ros.planning.problem.limits import Limits
-from sensorsel_ros.planning.problem.problem import Deadline
+from sensorsel_ros.planning.problem.options import Deadline
+from sensorsel_ros.planning.problem.problem import SingleProblem
 from sensorsel_ros.planning.problem.rounding import round_stepwise
-from sensorsel_ros.planning.problem.single import SingleProblem
 
 _ROUNDS = 3  # The second corrects K, and the third the slopes; local search does the rest.
 

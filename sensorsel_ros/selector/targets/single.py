@@ -9,8 +9,7 @@ from sensorsel_ros.model.corrections import Corrections, TargetView
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.planning.problem.build import problem_at
 from sensorsel_ros.planning.problem.energy import Ledger
-from sensorsel_ros.planning.problem.problem import Problem
-from sensorsel_ros.planning.problem.single import SingleProblem
+from sensorsel_ros.planning.problem.problem import Problem, SingleProblem
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.selector.cross_check import CrossCheck
 from sensorsel_ros.selector.health import Health

@@ -19,7 +19,7 @@ from sensorsel_ros import (
 from sensorsel_ros.planning.bounds.cancellation import cancellation_bound
 from sensorsel_ros.planning.exact.branching import branch_and_bound
 from sensorsel_ros.planning.methods.auto import certify
-from sensorsel_ros.planning.problem.problem import Deadline, Options
+from sensorsel_ros.planning.problem.options import Deadline, Options
 from sensorsel_ros.planning.problem.rounding import round_scores
 from sensorsel_ros.planning.search.local_search import Candidate, evaluated
 from sensorsel_ros.scenario.selection import METHODS

@@ -13,7 +13,7 @@ from scenarios import jammed
 from sensorsel_ros import InputError, linear_problem, make_problem, parse_scenario, select
 from sensorsel_ros.planning.methods import mo, sdp
 from sensorsel_ros.planning.problem.information_form import slots_of
-from sensorsel_ros.planning.problem.problem import Deadline, Options
+from sensorsel_ros.planning.problem.options import Deadline, Options
 from sensorsel_ros.planning.search.local_search import evaluated
 from sensorsel_ros.planning.search.sensitivity import sensitivity
 

@@ -8,7 +8,7 @@ from scenarios import hall, mixed
 
 from sensorsel_ros import InputError, Problem, evaluate, make_problem, parse_scenario, select
 from sensorsel_ros.planning.problem.information_form import slots_of
-from sensorsel_ros.planning.problem.problem import Deadline
+from sensorsel_ros.planning.problem.options import Deadline
 from sensorsel_ros.planning.search.local_search import descend
 from sensorsel_ros.planning.search.scoring import JointScores
 from sensorsel_ros.scenario.selection import OBJECTIVES

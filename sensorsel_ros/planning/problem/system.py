@@ -1,0 +1,41 @@
+"""The linear model of one target's problem, and the sensors' drift that joins it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sensorsel_ros.common.arrays import Array
+
+SMALL_DRIFT = 48
+"""Methods carry all drift states up to this many; beyond, they choose which to carry."""
+
+MAX_DRIFT = 2000
+"""A schedule's value counts drift states up to this many, and the rest as white noise."""
+
+
+@dataclass(frozen=True, eq=False)
+class Drift:
+    """Each sensor's Gauss-Markov error, and what the filter already knows of it."""
+
+    variance: Array  # (L, m)
+    decay: Array  # (L,), over one step
+    tracked: tuple[int, ...]  # the sensors whose drift follows the target in `covariance`
+    loadings: Array  # (N, L, m), how much of it shows in a reading, by maps and blocked paths
+
+    @property
+    def as_white(self) -> Array:
+        """What it adds to each sensor's noise if it is taken for white, (N, L, m, m)."""
+        return (self.loadings**2 * self.variance)[..., None] * np.eye(self.variance.shape[1])
+
+
+class System(NamedTuple):
+    """A problem's linear model, whose d states are the target's and some drift."""
+
+    jacobians: Array  # (N, L, m, d)
+    shared: Array  # (N, L, m, r)
+    noise: Array  # (N, L, m, m)
+    covariance: Array  # (d, d)
+    transitions: Array  # (N, d, d)
+    process_noises: Array  # (N, d, d)
+    is_exact: bool = True  # false if some drift is taken for white noise

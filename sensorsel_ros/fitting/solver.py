@@ -57,6 +57,7 @@ class Solution:
     """Each value's error from what all others predict, and that prediction's variance, (v,). Both
     are in units of the value's white noise, with what linearisation adds to that."""
     signals: Array  # (T, r), those that sensors share
+    touches_walls: bool  # of the area. The covariances are too small there.
 
     def covariances_under(self, parameter_covariance: Array) -> Array:
         """Return the path's covariances (T, n, n), if the parameters are so uncertain."""
@@ -219,6 +220,7 @@ class _Iteration:
             truth_weights=truth_weights,
             left_out=(errors, others),
             signals=posterior.step[:, block.slots : block.slots + block.signals],
+            touches_walls=bool(len(rows.walls.errors)),
         )
 
     def _weights(self, errors: Array, others: Array) -> Weights:

@@ -4,7 +4,7 @@ The site's noise and parameters are first fitted to a sample of the pieces.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -134,6 +134,10 @@ def _fill(rows: Array, piece: _Piece, variances: Variances, site: Corrected) -> 
         solution = solve(problem, held, variances)
         own = slice(piece.start - piece.solved[0], piece.end - piece.solved[0])
         states = solution.path[own]
+        if solution.touches_walls:
+            # A wall holds the path back, but says little of how far inside the target is.
+            unbounded = Problem(replace(scenario, area=None), problem.segments)
+            solution = solve(unbounded, held, variances, start=solution, rounds=1)
         covariances = solution.covariances_under(seen.covariance)[own]
 
     is_ambiguous, spreads = piece.path.ambiguities(piece.start, piece.end)

@@ -250,3 +250,26 @@ def test_ranges_that_walls_lengthen_draw_the_advice_to_calibrate(excess):
     readings = {"time": np.arange(160) / 4, **{f"a{n}": own for n, own in enumerate(values.T)}}
     warnings = smooth(site(), readings).warnings
     assert any("Run calibrate first" in warning for warning in warnings) == (excess > 0)
+
+
+def test_a_path_that_errors_press_against_a_wall_is_not_sure_to_be_there():
+    """Along a corridor, ranges say little of the side that the target is on."""
+    anchors = [[0, 0], [20, 2], [40, 0]]
+    times = 0.2 * np.arange(150)
+    walk = np.column_stack([4 + times / 3, np.ones(len(times))])
+    ranges = np.linalg.norm(walk[:, None] - anchors, axis=2) + np.array([0.15, 0, 0.15])
+    ranges += np.random.default_rng(0).normal(0, 0.14, ranges.shape)
+    sensor = {"type": "range", "noise": 0.02}
+    document = {
+        "motion": {"dt": 0.2, "q": 0.3},
+        "area": [[0, 40], [0, 2]],
+        "sensors": [{"id": f"a{n}", "position": at, **sensor} for n, at in enumerate(anchors)],
+        "fusion": {"learn": False},
+    }
+    readings = {"time": times, **{f"a{n}": own for n, own in enumerate(ranges.T)}}
+    path = smooth(document, readings)
+    is_at_wall = path.positions[:, 1] > 1.95
+    assert 0.2 < is_at_wall.mean() < 1
+    unbounded = smooth({**document, "area": [[0, 40], [0, 20]]}, readings)
+    variances = [one.covariances[is_at_wall, 1, 1].mean() for one in (path, unbounded)]
+    assert variances[0] > 0.9 * variances[1]

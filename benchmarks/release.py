@@ -16,12 +16,12 @@ from common import DATA, DRIFT, hall, live_field, table, timed
 
 import numpy as np
 
-RELEASE, ROOT, REPEATS = "63cc83c", Path(__file__).resolve().parents[1], 5
+RELEASE = "82e41d4"
+ROOT = Path(__file__).resolve().parents[1]
+REPEATS = 5
 HALL = {"kind": "range", "sensors": 400, "targets": 100, "count": 20, "max_range": 20}
-UNAIDED = "100 tags at 10 Hz, with learning and resting off"  # The release has neither.
 LOOPS = {
     "100 tags at 10 Hz": (hall(**HALL, dt=0.1), 100),
-    UNAIDED: (hall(**HALL, dt=0.1), 100),
     "100 tags at 2 Hz": (hall(**HALL, dt=0.5), 50),
     "25 sensors": (live_field(25, 2), 300),
     "400 sensors": (live_field(400, 10), 100),
@@ -51,8 +51,6 @@ def loop_here(name, seed):
     from sensorsel_ros import parse_scenario, simulate
 
     document, steps = LOOPS[name]
-    if name == UNAIDED and os.environ["PYTHONPATH"] == str(ROOT):
-        document |= {"fusion": {"learn": False}, "motion": {**document["motion"], "rest": 0}}
     simulate(scenario := parse_scenario(document), 2)
     began, rmse = time.process_time(), simulate(scenario, steps, int(seed)).rmse
     print(json.dumps([1e3 * (time.process_time() - began) / steps, rmse]))
@@ -101,7 +99,7 @@ def main():
         for tree in (Path(folder), ROOT):  # as an installation leaves them
             compileall.compile_dir(tree / "sensorsel_ros", quiet=1)
         rows = [row(name, (Path(folder), ROOT)) for name in names]
-    table("Medians", ["Case", "0.2.0", "Now", "Times faster", "RMSE, m: then, now"], rows)
+    table("Medians", ["Case", "0.3.0", "Now", "Times faster", "RMSE, m: then, now"], rows)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from sensorsel_ros.calibration.unknowns import Unknowns
 from sensorsel_ros.calibration.walks import LEAST_READINGS, Walk
 from sensorsel_ros.calibration.words import wrong_unit
 from sensorsel_ros.common.errors import InputError
+from sensorsel_ros.fitting.likelihood import BLUNDER
 from sensorsel_ros.model.corrections import Corrections, Parameter
 from sensorsel_ros.scenario.scenario import Scenario
 
@@ -102,7 +103,10 @@ def _to_fit(given: Scenario, unit: float | None) -> Scenario:
 
 
 def _with_start(survey: Survey) -> Survey:
-    """Start each bias from its median error against the truth, as a large one may wrap around."""
+    """Start a bias that may be large from its median error against the truth.
+
+    From 0, an angle's might wrap around, and a distance's would pass for a scale and a slow error.
+    """
     if not survey.is_truth:
         return survey
     problem = survey.problem
@@ -114,8 +118,11 @@ def _with_start(survey: Survey) -> Survey:
         angles = np.angle(np.exp(1j * errors).mean(axis=0))
         offsets = np.where(catalogue.is_angle[sensor], angles, np.median(errors, axis=0))
         for column, quantity in enumerate(catalogue.quantities[sensor].tolist()):
-            if catalogue.is_angle[sensor, column] or (quantity and catalogue.linear[sensor]):
-                start[Parameter("bias", quantity, sensor)] = float(offsets[column])
+            bias = Parameter("bias", quantity, sensor)
+            is_blunder = offsets[column] ** 2 > BLUNDER**2 * survey.slabs.get(bias, np.inf)
+            is_linear = quantity and catalogue.linear[sensor]
+            if catalogue.is_angle[sensor, column] or is_linear or is_blunder:
+                start[bias] = float(offsets[column])
     return replace(survey, start=start)
 
 

@@ -22,7 +22,8 @@ LOG_ODDS = float(np.log(100.0))
 SLIGHT_SHARE = 1 / 9
 """Of the slab's variance. All biases may be so little wrong together, at the odds of one."""
 
-_BLUNDER = 4.0  # deviations of the slab. A larger error is a blunder, which is as rare again.
+BLUNDER = 4.0
+"""Deviations of the slab. A larger error is a blunder, which is as rare again."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +114,7 @@ def _forward_selection(likelihood: Likelihood, slabs: Array, start: Array) -> tu
         # A blunder gets the room that it needs, or sound parameters would have to share it.
         is_measured = is_additive & (slabs * precisions > 1)
         estimates = np.divide(vector, precisions, out=np.zeros(len(slabs)), where=is_measured)
-        is_blunder = estimates**2 > _BLUNDER**2 * slabs
+        is_blunder = estimates**2 > BLUNDER**2 * slabs
         widths = np.where(is_blunder, estimates**2, slabs)
 
         narrowings = 1 + widths * precisions  # of each variance, from prior to posterior

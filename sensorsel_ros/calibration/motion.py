@@ -10,6 +10,20 @@ from sensorsel_ros.common.arrays import Array
 _LAGS = (1, 2, 4, 8)  # steps
 _KURTOSIS = 4.5  # A Gaussian has 3; a path with stops and corners has far more.
 _ALIKE = 1.5  # times; with a few hundred steps, chance moves q at the longest lag by less
+_CREEPING = 0.1  # of the speed at which most of a path was covered
+
+
+def moving_steps(path: Array) -> Array:
+    """Tell in which steps (T,) of a path (T, dims) the target moves. A rest says nothing of q.
+
+    Travel is taken over several steps, as a fitted path jitters even at rest.
+    """
+    reach = _LAGS[-1] // 2
+    padded = np.pad(path, ((reach, reach), (0, 0)), mode="edge")
+    travels = np.linalg.norm(padded[2 * reach :] - padded[: -2 * reach], axis=1)
+    squares = np.nan_to_num(travels) ** 2
+    usual = np.sqrt((squares**2).sum() / (squares.sum() or 1.0))
+    return ~(travels < _CREEPING * usual)  # Beside a gap of NaN, it may be moving.
 
 
 def white_intensity(path: Array, dt: float) -> float | None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sensorsel_ros.calibration.motion import fit_damping, white_intensity
+from sensorsel_ros.calibration.motion import fit_damping, moving_steps, white_intensity
 from sensorsel_ros.calibration.scenario_writer import Keys, digits, typed, with_keys, with_section
 from sensorsel_ros.calibration.score import (
     AS_GOOD,
@@ -24,7 +24,6 @@ from sensorsel_ros.scenario.scenario import Scenario
 _FACTORS = {"damped_velocity": (1.0, 3.0, 9.0, 27.0), "constant_velocity": (1.0, 3.0, 9.0)}
 _FAR_BELOW = 10.0  # times the given q, which is a guess
 _LITTLE = 1.2  # times the least error
-_CREEPING = 0.1  # of the usual speed. A resting target says nothing of q.
 
 # The likelihood fits how a slow error changes from one reading to the next. A filter also needs
 # what lasts for longer, of which a short run hides a part in the bias. These are tried for that.
@@ -39,11 +38,9 @@ class Tuner:
         self._walks = walks
         parts = [by_turns(fitted, part) for part in first_steps(walks)]
         self._scorer = Scorer(parts)
-        velocities = np.vstack(
-            [part.path[judged(part)][:, fitted.motion.velocity] for part in parts]
-        )
-        squares = (velocities**2).sum(axis=1)
-        self._is_moving = squares >= _CREEPING**2 * squares.sum() / max(len(squares), 1)
+        position = list(fitted.motion.position)
+        is_moving = [moving_steps(part.path[:, position])[judged(part)] for part in parts]
+        self._is_moving = np.concatenate(is_moving)
 
     def tuned(self, scenario: Scenario) -> Scenario:
         """Make the best changes to a scenario, which is the fitted one but for its means."""
@@ -64,7 +61,8 @@ class Tuner:
         given = typed(scenario.document["motion"].value)
         gap = np.full((sum(map(len, self._walks)) // 4 + 1, motion.dims), np.nan)
         path = np.vstack([p for walk in self._walks for p in (walk.path[:, motion.position], gap)])
-        if motion.intensity is None or (damping := fit_damping(path, motion.dt)) is None:
+        travels = np.where(moving_steps(path)[:, None], path, np.nan)
+        if motion.intensity is None or (damping := fit_damping(travels, motion.dt)) is None:
             return given
         exact_intensity = white_intensity(path, motion.dt)
         intensity = exact_intensity or damping[0]

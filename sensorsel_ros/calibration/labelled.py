@@ -69,8 +69,7 @@ def _calibration(
 
     plain, shaped, mistakes = _mended(team, first.fit, advance, seeks_mistakes=not is_still)
     fit = with_lasting_detours(with_white_shapes(shaped))
-    site = fit.survey.shown(fit.solution.likelihood, corrects=not is_still)
-    fit = fit.held_at(site)
+    fit, site = fit.decided(corrects=not is_still)
     walks = fit.walks_without_own()
     if first.whole:  # Maps and chances of a reading gain by all of the truth.
         walks = _whole_walks(first.whole, fit, mistakes)

@@ -5,16 +5,17 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from sensorsel_ros.calibration.walks import LEAST_READINGS, Walk
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.fitting.least_squares import ParameterPrior
+from sensorsel_ros.fitting.leftovers import Errors, errors_left, linearised_at, shared_errors
 from sensorsel_ros.fitting.likelihood import Likelihood, selected_variances
 from sensorsel_ros.fitting.measurements import Linearised
 from sensorsel_ros.fitting.parameters import KINDS, learnable, prior_variances
+from sensorsel_ros.fitting.place_errors import beyond_places
 from sensorsel_ros.fitting.problem import Problem
 from sensorsel_ros.fitting.site import NOISE, Corrected, has_collapsed
 from sensorsel_ros.fitting.solver import Solution, solve
@@ -29,6 +30,7 @@ UNSEEN = 0.5
 
 _ROUNDS = 20  # of the solver; a sensor's variance that is far off takes a dozen
 _OWN_SCALE_SHARE = 0.25  # The variance of a sensor's own scale, over that of its type's.
+_LINEAR_HEIGHT = 0.1  # metres; over that, a range of a metre or more bends by under 5 mm
 _LINEAR_BIAS = 4.0  # times a linear sensor's noise variance, is that of its bias
 
 
@@ -175,18 +177,6 @@ class Site(Corrected):
         return {key: value for key, value in each if value}
 
 
-class Errors(NamedTuple):
-    """What a fit leaves of its v values. Each is (v,)."""
-
-    sensors: Array
-    columns: Array  # each value's place in its reading
-    steps: Array  # of all walks, end to end
-    errors: Array  # the white and the slow error together, without what sensors share
-    distances: Array
-    noise: Array  # the variance of the white error, as fitted
-    drifts: Array  # that of the slow error
-
-
 @dataclass(frozen=True, eq=False)
 class Fit:
     """A survey's solution."""
@@ -197,36 +187,16 @@ class Fit:
 
     @cached_property
     def linearised(self) -> Linearised:
-        solution = self.solution
-        measurements = self.survey.problem.measurements
-        return measurements.linearised(
-            solution.path, solution.covariances, solution.corrections, []
-        )
+        return linearised_at(self.survey.problem, self.solution)
 
     @cached_property
     def shared(self) -> Array:
         """What the signals that sensors share add to each reading, (k, m)."""
-        steps = self.survey.problem.measurements.steps
-        return np.einsum("kmr,kr->km", self.linearised.shared, self.solution.signals[steps])
+        return shared_errors(self.survey.problem, self.solution, self.linearised)
 
     @cached_property
     def errors(self) -> Errors:
-        problem = self.survey.problem
-        seen = self.linearised
-        variances = self.solution.variances
-        used = problem.readings, problem.columns
-        noise = np.einsum("kii->ki", seen.noise)[used]
-        has_drift = problem.network.catalogue.drift_variance.ravel()[problem.channels] > 0
-        drifts = np.where(has_drift, seen.drifts[used], noise)
-        return Errors(
-            sensors=problem.sensors,
-            columns=problem.columns,
-            steps=problem.steps,
-            errors=(seen.errors - self.shared)[used],
-            distances=seen.distances[problem.readings],
-            noise=noise * variances.white.ravel()[problem.channels],
-            drifts=drifts * variances.slow.ravel()[problem.channels],
-        )
+        return errors_left(self.survey.problem, self.solution, self.linearised)
 
     def misfit(self, sensors: Collection[int] | None = None, *, with_biases: bool = False) -> float:
         """Return the typical squared error of all sensors' values or of some, in their given noise.
@@ -258,14 +228,41 @@ class Fit:
             )
         )
 
-    def held_at(self, site: Site) -> Fit:
-        """Return the fit with only the corrections that will be written."""
+    def decided(self, *, corrects: bool) -> tuple[Fit, Site]:
+        """Choose the corrections to write. Returns the fit with only those, and the choice."""
+        site = self._choice(corrects=corrects)
+        held = self._held_at(site)
+        if self._strayed_from(site):
+            site = held._choice(corrects=corrects)
+            held = held._held_at(site)
+        return held, site
+
+    def _choice(self, *, corrects: bool) -> Site:
+        likelihood = beyond_places(self.survey.problem, self.survey.prior(), self.solution)
+        return self.survey.shown(likelihood, corrects=corrects)
+
+    def _strayed_from(self, site: Site) -> bool:
+        """Tell whether a fitted height lies so far from the chosen one that the choice is in doubt.
+
+        A distance is not linear in a height, so the likelihood holds only near the fitted one.
+        A second choice needs a new path, which blocked paths do not get, and a slope in each free
+        position, which a sensor level with the path lacks.
+        """
+        if self.survey.has_blocked_paths or self.survey.has_free_positions:
+            return False
+        return any(
+            abs(fitted - site.corrections.get(key, 0.0)) > _LINEAR_HEIGHT
+            for key, fitted in self.solution.corrections.items()
+            if key.kind == "height"
+        )
+
+    def _held_at(self, site: Site) -> Fit:
         values = dict(zip(site.parameters, site.values.tolist(), strict=True))
         solution = replace(self.solution, corrections=values)
         if not self.survey.has_blocked_paths:  # Their path is better as it is; see `noise`.
             held = ParameterPrior(site.parameters, np.zeros(len(values)), site.values)
             solution = solve(self.survey.problem, held, solution.variances, start=solution)
-        return replace(self, solution=replace(solution, likelihood=self.solution.likelihood))
+        return replace(self, solution=solution)
 
     def reading_counts(self) -> dict[int, tuple[int, int]]:
         """Return how many of each heard sensor's readings were used, and how many were outliers."""

@@ -115,6 +115,10 @@ class LinearPosterior:
             self._leverages[rows] = self._path_covariances(rows, rows) + of_parameters
         return self._leverages[rows]
 
+    def influences_of(self, rows: Residuals) -> Array:
+        """Return their rows of K, (R, p): the slopes of the likelihood's vector in their errors."""
+        return self._projected[self.spans[rows]]
+
     def covariances_with(self, rows: Residuals, other: Residuals) -> Array:
         """Return the covariance (R,) of what each row predicts with what another's slopes do."""
         sensitivity = self.sensitivity.reshape(self.step.size, -1)

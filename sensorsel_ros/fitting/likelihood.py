@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.common.arrays import Array, symmetric
 from sensorsel_ros.model.corrections import Parameter
 
 LOG_ODDS = float(np.log(100.0))
@@ -72,6 +72,12 @@ class Likelihood:
             self.parameters, self.information - rows.T @ rows, self.vector - scores @ rows
         )
         return rest, float(scores @ scores / 2 - np.log(np.diag(root)).sum())
+
+    def blurred(self, covariance: Array) -> Likelihood:
+        """Return it for estimates that have a further error, of this covariance (p, p)."""
+        damping = np.eye(len(self.vector)) + self.information @ covariance
+        information = symmetric(np.linalg.solve(damping, self.information))
+        return Likelihood(self.parameters, information, np.linalg.solve(damping, self.vector))
 
     def posterior(self, variances: Array) -> tuple[Array, Array]:
         """Return the corrections' mean (p,) and covariance (p, p), under prior variances (p,).

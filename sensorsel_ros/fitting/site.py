@@ -11,6 +11,7 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.fitting.least_squares import ParameterPrior
+from sensorsel_ros.fitting.leftovers import linearised_at
 from sensorsel_ros.fitting.likelihood import LOG_ODDS, Likelihood, selected_variances
 from sensorsel_ros.fitting.parameters import learnable, prior_variances
 from sensorsel_ros.fitting.problem import Problem
@@ -54,9 +55,7 @@ def lacks_blocked_paths(problem: Problem, solution: Solution) -> bool:
     is_plain = (is_distance & ~catalogue.shapes.is_blocked)[sensors]
     if not is_plain.any():
         return False
-    seen = problem.measurements.linearised(
-        solution.path, solution.covariances, solution.corrections, []
-    )
+    seen = linearised_at(problem, solution)
     return is_lopsided(seen.errors[is_plain, 0], sensors[is_plain], against_truth=False)
 
 

@@ -97,10 +97,21 @@ def filtered(
     return solution, solution.path + shifts[:, states], covariances[:, states, states]
 
 
+def influences(problem: Problem, prior: ParameterPrior, solution: Solution) -> Array:
+    """Return the slopes (v, p) of a solution's `likelihood.vector` in the values' errors."""
+    iteration = _Iteration(problem, prior, solution.variances, solution)
+    iteration.round()
+    rows = iteration.rows.readings
+    return iteration.posterior.influences_of(rows) / iteration.deviations[:, None]
+
+
 class _Iteration:
     """Where a fit is linearised, and how its values are weighed."""
 
-    posterior: LinearPosterior  # of the last round
+    # Of the last round:
+    rows: Rows
+    deviations: Array  # (v,), by which the readings' rows were divided
+    posterior: LinearPosterior
 
     def __init__(
         self,
@@ -167,9 +178,11 @@ class _Iteration:
         shape = len(path), block.size
         posterior = LinearPosterior(rows, shape, self._prior, self._parameters, gradient)
         solution = self._solution(posterior, rows, block)
+        self.rows = rows
+        self.deviations = np.sqrt(noise * self._inflations)
         self.posterior = posterior
 
-        moves = self._moves(posterior, readings, block) / np.sqrt(noise * self._inflations)
+        moves = self._moves(posterior, readings, block) / self.deviations
         reweighing = np.log(solution.weights.inflations / self._inflations)
         is_settled = np.mean((moves**2).sum(axis=0) + reweighing**2) < _SETTLED**2
         self._adapt_rate(moves.ravel())

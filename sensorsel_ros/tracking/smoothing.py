@@ -13,6 +13,7 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.fitting.least_squares import ParameterPrior
 from sensorsel_ros.fitting.parameters import can_learn
+from sensorsel_ros.fitting.place_errors import beyond_places
 from sensorsel_ros.fitting.problem import Problem
 from sensorsel_ros.fitting.site import (
     Corrected,
@@ -102,11 +103,13 @@ def _fitted_site(
     problems = filter(None, (piece.problem() for piece in sample))
 
     fullest = next(problems)
-    solution, is_rough = likeliest_noise(fullest, rough_prior(fullest, learnt), learnt)
-    likelihood = solution.likelihood
+    prior = rough_prior(fullest, learnt)
+    solution, is_rough = likeliest_noise(fullest, prior, learnt)
+    likelihood = beyond_places(fullest, prior, solution)
     for problem in problems:
         prior = rough_prior(problem, learnt)
-        likelihood += solve(problem, prior, solution.variances, start=learnt).likelihood
+        own = solve(problem, prior, solution.variances, start=learnt)
+        likelihood += beyond_places(problem, prior, own)
     corrections = corrections_shown(scenario.network, likelihood, is_rough=is_rough)
     return _SiteFit(solution.variances, corrections, lacks_blocked_paths(fullest, solution))
 

@@ -41,13 +41,22 @@ def test_every_sensor_type_together_is_honest(dims):
 
 @pytest.mark.long
 def test_modelling_drift_is_honest_and_tracks_better_than_taking_it_for_white():
-    drifting, white = ring(drift={"variance": 0.09, "time_constant": 5}), ring(noise=0.1)
-    results = []
-    for assumed in (drifting, white):
+    drifting = ring(drift={"variance": 0.09, "time_constant": 5})
+    white = {**ring(noise=0.1), "fusion": {"learn": False}}
+
+    def error_and_nees(assumed):
         runs = [run_simulated(drifting, 80, seed, assumed).history for seed in range(8)]
-        results.append(np.mean([[run.rmse, run.nees.mean()] for run in runs], axis=0))
-    assert 1.2 < results[0][1] < 3 < 6 < results[1][1]
-    assert results[0][0] < results[1][0]
+        return np.mean([[run.rmse, run.nees.mean()] for run in runs], axis=0)
+
+    error, nees = error_and_nees(drifting)
+    white_error, white_nees = error_and_nees(white)
+    assert 1.2 < nees < 3 < 6 < white_nees
+    assert error < white_error
+
+    # The learner notices that the noise is not as given, and widens the stated error.
+    learnt_error, learnt_nees = error_and_nees(ring(noise=0.1))
+    assert nees < learnt_nees < white_nees
+    assert error < learnt_error
 
 
 def test_a_seed_repeats_and_planning_beats_chance():

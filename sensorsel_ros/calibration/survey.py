@@ -1,4 +1,8 @@
-"""Walks, a scenario and the parameters in question, as the solver takes them; and their fit."""
+"""Walks, a scenario and the parameters in question, as the solver takes them; and their fit.
+
+A correction is added to what the scenario gives, so 0 means "as given". Each parameter has a
+spike-and-slab prior: the spike is at 0, and the slab is its variance if it is wrong.
+"""
 
 from __future__ import annotations
 
@@ -26,12 +30,12 @@ from sensorsel_ros.model.effects.noise_floor import NoiseFloor
 from sensorsel_ros.scenario.scenario import Scenario
 
 UNSEEN = 0.5
-"""Of its prior deviation is left to a parameter that the walks did not show."""
+"""The walks did not show a parameter if they leave it more than this share of its deviation."""
 
 _ROUNDS = 20  # of the solver; a sensor's variance that is far off takes a dozen
-_OWN_SCALE_SHARE = 0.25  # The variance of a sensor's own scale, over that of its type's.
+_OWN_SCALE_SHARE = 0.25  # of the common scale's variance; units of one make differ by less
 _LINEAR_HEIGHT = 0.1  # metres; over that, a range of a metre or more bends by under 5 mm
-_LINEAR_BIAS = 4.0  # times a linear sensor's noise variance, is that of its bias
+_LINEAR_BIAS = 4.0  # times the noise's variance, for a sensor of positions that has no usual bias
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +115,10 @@ class Survey:
         }
 
     def prior(self, held: Collection[Parameter] = ()) -> ParameterPrior:
-        """Let every parameter be wrong. More may be `held`, to see what the data say of them."""
+        """Let every parameter be wrong.
+
+        More may be `held` as given. The fit's likelihood leaves the prior out, so it covers them.
+        """
         variances = dict.fromkeys(held, 0.0) | self.slabs | dict(self.free)
         return ParameterPrior(list(variances), np.array(list(variances.values())))
 
@@ -146,7 +153,7 @@ class Survey:
         slabs = np.array([self.slabs.get(key, 0.0) for key in parameters])
         # Sensors of one make share a scale, unless they have proved not to.
         is_own_scale = [key.kind == "scale" and key.sensor is not None for key in parameters]
-        rough = free + np.where(is_own_scale, 0.0, slabs)
+        rough = free + np.where(is_own_scale, 0.0, slabs)  # prior variances, if all may be wrong
         is_shown = np.diag(likelihood.posterior(rough)[1]) <= UNSEEN**2 * rough
         # What a scale or a height explains no better than an offset does is taken for an offset.
         slabs = slabs * (is_shown | np.array([key.is_added for key in parameters], dtype=bool))
@@ -159,8 +166,10 @@ class Survey:
             selected = np.where(
                 is_shown & np.array(is_doubted, dtype=bool), np.maximum(rough, selected), selected
             )
-        mean, covariance = likelihood.posterior(np.maximum(rough, selected))
+        # Only the selected are corrected, but any may be wrong. So the mean squared error (p, p) of
+        # the values is taken under the posterior in which all are free.
         values, _ = likelihood.posterior(selected)
+        mean, covariance = likelihood.posterior(np.maximum(rough, selected))
         errors = covariance + np.outer(mean - values, mean - values)
         return Site(parameters, values, errors, selected)
 
@@ -259,7 +268,8 @@ class Fit:
     def _held_at(self, site: Site) -> Fit:
         values = dict(zip(site.parameters, site.values.tolist(), strict=True))
         solution = replace(self.solution, corrections=values)
-        if not self.survey.has_blocked_paths:  # Their path is better as it is; see `noise`.
+        # With blocked paths the fit has many optima, so the path that `noise.py` chose stays.
+        if not self.survey.has_blocked_paths:
             held = ParameterPrior(site.parameters, np.zeros(len(values)), site.values)
             solution = solve(self.survey.problem, held, solution.variances, start=solution)
         return replace(self, solution=solution)
@@ -288,6 +298,7 @@ class Fit:
         network = self.survey.scenario.network
         found = []
         for walk in self.walks():
+            # The given keys name no target and the fitted ones do, so the two add up.
             own = dict(self.survey.own.get(walk.target, {}))
             corrections = self.solution.corrections.items()
             own |= {key: value for key, value in corrections if key.target == walk.target}

@@ -30,10 +30,10 @@ _WILD = 3.0  # deviations. An error counts for no more, as a spike is no place's
 
 
 class _Cells(NamedTuple):
-    """The c cells of a square grid in which one channel has k values."""
+    """The c cells of a square grid in which one channel has u values."""
 
-    values: Array  # (k,), their indices among all v
-    cell_of_value: Array  # (k,)
+    values: Array  # (u,), their indices among all v
+    cell_of_value: Array  # (u,)
     correlations: Array  # (c, c), of the cells' place errors
 
     @classmethod
@@ -89,7 +89,8 @@ def _place_share(channels: list[_Cells], scores: Array) -> float:
 
         E d^2 = 1 / n + 1 / m + 2 (1 - correlation) s.
 
-    A target that hardly moved shows no differences, and the prior then gives the usual share.
+    A target that hardly moved shows no differences, and the prior then gives the usual share of a
+    slow error. One walk cannot tell the two apart, so slow errors count as those of places too.
     """
     precision = 1 / USUAL_SLOW_SHARE**2  # The prior's deviation is as large as its mean.
     weighted_sum = USUAL_SLOW_SHARE * precision

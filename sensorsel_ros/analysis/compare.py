@@ -23,7 +23,7 @@ from sensorsel_ros.recording.recorded import Recorded
 from sensorsel_ros.recording.truth import points_at
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.selector.selector import check_plannable
-from sensorsel_ros.tracking.single_target import REFUSALS
+from sensorsel_ros.tracking.refusals import REFUSALS
 
 _OFTEN = 0.05  # of the steps; a limit is out of reach for a few whenever a track starts
 _WELL_COVERED = 0.9  # of the steps; truth often starts a moment late, which is not worth a note

@@ -15,7 +15,7 @@ from math import ceil
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array, identity, transpose
-from sensorsel_ros.common.together import grouped
+from sensorsel_ros.common.grouping import grouped
 from sensorsel_ros.filtering.batch import Batch, fewest_signals
 from sensorsel_ros.filtering.gaussian_update import (
     MAX_COUPLED_ROWS,

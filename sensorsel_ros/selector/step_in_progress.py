@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array, identity, symmetric
-from sensorsel_ros.common.together import Job, grouped, together
+from sensorsel_ros.common.grouping import grouped
 from sensorsel_ros.filtering.owners import Owners
 from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.model.network import Network
@@ -44,26 +44,39 @@ class StepInProgress:
         self, tracks: Sequence[Track], names: Sequence[str], networks: Sequence[Network]
     ) -> list[Track]:
         """Return each target's track after that step, if it is of the step before."""
-        return together([*map(self._after, tracks, names, networks)])
+        tracks = list(tracks)
+        gains: dict[int, Array] = {}
+        for index, (name, network) in enumerate(zip(names, networks, strict=True)):
+            is_just_before = tracks[index].stamp == self._stamp - network.motion.period
+            if is_just_before and name and name in self._gains:
+                tracks[index] = tracks[index].predicted(network, self._stamp)
+                gains[index] = self._gains[name]
 
-    def _after(self, track: Track, name: str, network: Network) -> Job[Track]:
-        is_just_before = track.stamp == self._stamp - network.motion.period
-        if not (is_just_before and name and name in self._gains):
-            return track
-        track, gain = track.predicted(network, self._stamp), self._gains[name]
-        (covariance,) = yield _less, (track.covariance[None], gain)
-        if mixture := track.mixture:
-            mixture = replace(mixture, covariances=(yield _less, (mixture.covariances, gain)))
-        return track.with_belief(track.mean, covariance, mixture)
+        before = [_covariances_of(tracks[index]) for index in gains]
+        after = _less(before, list(gains.values()))
+        for index, covariances in zip(gains, after, strict=True):
+            track = tracks[index]
+            mixture = track.mixture and replace(track.mixture, covariances=covariances[1:])
+            tracks[index] = track.with_belief(track.mean, covariances[0], mixture)
+        return tracks
+
+
+def _covariances_of(track: Track) -> Array:
+    """Return the estimate's covariance, and then those of any mixture's components, (K, d, d)."""
+    if track.mixture is None:
+        return track.covariance[None]
+    return np.concatenate([track.covariance[None], track.mixture.covariances])
 
 
 def _less(covariances: Sequence[Array], gains: Sequence[Array]) -> list[Array]:
     """Return each target's covariances, (K, d, d), after its own information, (n, n)."""
-    found, size = dict[int, Array](), len(gains[0])
+    found: dict[int, Array] = {}
     for numbers in grouped(own.shape[1] for own in covariances).values():
         owners = Owners([len(covariances[number]) for number in numbers])
         before = np.concatenate([covariances[number] for number in numbers])
-        gain, rows = owners.each(np.array([gains[n] for n in numbers])), before[:, :size]
+        gain = owners.each(np.array([gains[number] for number in numbers]))
+        size = gain.shape[-1]
+        rows = before[:, :size]
         shares = np.linalg.solve(identity(size) + gain @ rows[..., :size], gain @ rows)
         after = symmetric(before - before[..., :size] @ shares)
         found.update(zip(numbers, (after[own] for own in owners.slices), strict=True))

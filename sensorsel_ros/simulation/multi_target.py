@@ -8,7 +8,7 @@ from math import ceil
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
-from sensorsel_ros.common.together import grouped
+from sensorsel_ros.common.grouping import grouped
 from sensorsel_ros.loop import Frame
 from sensorsel_ros.model.corrections import corrected
 from sensorsel_ros.model.events import Reading

@@ -5,7 +5,7 @@ from itertools import compress
 
 import numpy as np
 
-from sensorsel_ros.common.together import grouped
+from sensorsel_ros.common.grouping import grouped
 from sensorsel_ros.filtering.gaussian_update import USUAL
 from sensorsel_ros.filtering.track import Track, points_and_variances
 from sensorsel_ros.model.network import Network
@@ -19,6 +19,9 @@ def in_view(
     """Return for each track those that see its mean, and those that see nearly all of it."""
     found: dict[int, tuple[Sensors, Sensors]] = {}
     for (network, sensors), numbers in grouped(zip(networks, awake, strict=True)).items():
+        if not (sensors and network.catalogue.is_limited):
+            found.update(dict.fromkeys(numbers, (sensors, sensors)))
+            continue
         points, variances = points_and_variances(network.motion, [tracks[n] for n in numbers])
         deviations = np.zeros((2, len(numbers), 1))
         deviations[1, :, 0] = np.sqrt(variances)

@@ -6,7 +6,6 @@ import numpy as np
 
 from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.common.errors import RejectedError
-from sensorsel_ros.common.together import together
 from sensorsel_ros.filtering.gaussian_update import USUAL
 from sensorsel_ros.fitting.learner import learner_for
 from sensorsel_ros.model.events import Reading, Report
@@ -17,7 +16,7 @@ from sensorsel_ros.scenario.targets import MAX_TARGETS, Target
 from sensorsel_ros.tracking.base import BaseTracker, step_for
 from sensorsel_ros.tracking.estimate import SINGLE, Estimate, TargetEstimate
 from sensorsel_ros.tracking.readings import check_reading, is_sound
-from sensorsel_ros.tracking.single_target import Tracker
+from sensorsel_ros.tracking.single_target import Tracker, close_steps
 from sensorsel_ros.tracking.step import Step
 
 
@@ -179,7 +178,7 @@ class LabelledTracker(BaseTracker):
         tentative: list[TargetEstimate] = []
         trackers = self._trackers.copy()
         self.recoveries -= sum(tracker.recoveries for tracker in trackers.values())
-        results = together([tracker.closing(self.step) for tracker in trackers.values()])
+        results = close_steps(list(trackers.values()), self.step)
         self.recoveries += sum(tracker.recoveries for tracker in trackers.values())
         for name, closed in zip(trackers, results, strict=True):
             if (visitor := self._visitors.get(name)) and any(one.heard for one in closed):

@@ -4,11 +4,12 @@ Such out-of-sequence measurements are fused exactly, by running the last steps' 
 """
 
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.common.errors import RejectedError
-from sensorsel_ros.common.together import Job, alone
 from sensorsel_ros.filtering.track import Track, prior_track
 from sensorsel_ros.fitting.learner import learner_for
 from sensorsel_ros.fitting.window import Window
@@ -16,21 +17,33 @@ from sensorsel_ros.model.corrections import TargetView
 from sensorsel_ros.model.events import Commands, Reading
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.scenario import Scenario
-from sensorsel_ros.tracking.activations import claimed
+from sensorsel_ros.tracking.activations import Owed, claimed
 from sensorsel_ros.tracking.base import BaseTracker, step_for
 from sensorsel_ros.tracking.emissions import Emissions, as_ranges
 from sensorsel_ros.tracking.estimate import SINGLE, Estimate, TargetEstimate
-from sensorsel_ros.tracking.in_view import in_view
+from sensorsel_ros.tracking.in_view import Sensors, in_view
 from sensorsel_ros.tracking.readings import OUT_OF_RANGE, check_reading
-from sensorsel_ros.tracking.step import Step, after_update, first_step, next_step, where_measured
+from sensorsel_ros.tracking.refusals import REFUSALS, refusals
+from sensorsel_ros.tracking.step import (
+    Step,
+    StepInput,
+    after_update,
+    first_step,
+    next_steps,
+    where_measured,
+)
 
-REFUSALS = {
-    "outlier": "a reading of {} failed the gate",
-    "biased": "{} keeps disagreeing with the other sensors, so it is left out",
-    "repeated": "{} repeats one value, which other sensors contradict",
-    "zero": "{} sent 0, which is taken for no reply",
-    "alone": "{} timed an emission that no other sensor did; if that is usual, check the clocks",
-}
+
+class OpenStep(NamedTuple):
+    """A step whose readings are chosen, and which waits for the filter."""
+
+    inputs: StepInput
+    given: Network  # without what has been learnt
+    commanded: Sensors | None  # None if no command covers the step, so that all are awake
+    answered: list[int]  # the sensors whose readings count
+    slow: list[int]  # those of them that answer an earlier step's command
+    owed: Owed
+    old: Step | None  # its earlier version, if it is done again for a late reading
 
 
 class Tracker(BaseTracker):
@@ -56,6 +69,7 @@ class Tracker(BaseTracker):
         self._records = deque([self._prior(step)], maxlen=self._scenario.fusion.lag + 1)
         self._readings: dict[int, dict[int, Reading]] = {}
         self._redo_from: int | None = None
+        self._to_repeat: list[Step] = []  # closed steps that are being done again, the latest first
         self._late: set[int] = set()
         self._alive: set[int] = set()  # sensors that have said that they see no target
         self._window = Window(self._target)
@@ -136,7 +150,7 @@ class Tracker(BaseTracker):
         if step <= self.step:
             return
         network = self._view.given(self.network)
-        record = alone(next_step(self._scenario, self._records[-1], step, network))
+        (record,) = next_steps([StepInput(self._scenario, self._records[-1], step, network)])
         self._records.clear()
         self._records.append(record._replace(unanswered=record.quiet))
         self.step, self._redo_from = step, None
@@ -148,23 +162,73 @@ class Tracker(BaseTracker):
         return first_step(self.network, prior_track(self._scenario, step * self._period))
 
     def _close(self) -> Estimate:
-        (estimate,) = alone(self.closing(self.step + 1))
+        ((estimate,),) = close_steps([self], self.step + 1)
         self._forget_old_commands()
         return Estimate.of_single(estimate, self.learnt)
 
-    def closing(self, step: int) -> Job[list[TargetEstimate]]:
-        """Close every step up to this one, and return the result of each."""
-        estimates = []
-        while self.step < step:
-            if self._redo_from is not None:
-                yield from self._repeat_steps(self._redo_from)
-            self.step += 1
-            yield from self._append(self.step, self._view.given(self.network), None)
-            self._learn()
-            self._forget_old_readings()
-            estimates.append(self._estimate(self._records[-1]))
-            self._late, self._alive = set(), set()
-        return estimates
+    def open_step(self) -> OpenStep:
+        """Begin the next step, or first any closed one that has had a new reading or command."""
+        if self._redo_from is not None:
+            self._to_repeat = [self._records.pop() for _ in range(self._redo_from, self.step + 1)]
+            self._redo_from = None
+        if self._to_repeat:
+            old = self._to_repeat.pop()
+            return self._opened(self.step - len(self._to_repeat), old.given, old)
+        self.step += 1
+        return self._opened(self.step, self._view.given(self.network), None)
+
+    def _opened(self, step: int, network: Network, old: Step | None) -> OpenStep:
+        arrived = self._readings.get(step, {})
+        commanded = self._commands.at(step)
+        patience = max(self._scenario.fusion.lag, 1)
+        answered, slow, owed = claimed(self._records[-1].owed, step, commanded, arrived, patience)
+        if arrived and old is None:
+            self._count_arrivals(arrived.keys(), answered)
+        if answered and not self._is_anchored:
+            self._is_anchored = True
+            self._records[-1] = self._prior(step - 1)
+
+        readings = [arrived[sensor] for sensor in answered]
+        given = where_measured(network, readings)
+        readings, alone = as_ranges(network, readings)
+        inputs = StepInput(
+            scenario=self._scenario,
+            last=self._records[-1],
+            number=step,
+            network=self._view.learnt(given, self.learnt),
+            readings=readings,
+            asked=range(len(network.catalogue)) if commanded is None else commanded,
+            alone=alone,
+        )
+        return OpenStep(inputs, given, commanded, answered, slow, owed, old)
+
+    def keep_step(
+        self, opened: OpenStep, record: Step, at_mean: Sensors, all_over: Sensors
+    ) -> None:
+        """Store a filtered step, given the commanded sensors that see its mean and all of it."""
+        if self.learner and opened.inputs.readings:
+            self._window.add(opened.inputs.number, record.for_learner(opened.given))
+        is_among_others = bool(self._target and opened.commanded)
+        was_looked_for = bool(at_mean) if is_among_others else opened.commanded != ()
+        self._records.append(
+            record._replace(
+                given=opened.given,
+                owed=opened.owed,
+                unanswered=min(opened.inputs.last.unanswered + was_looked_for, record.quiet),
+                in_view=all_over if self._target else at_mean,
+            )
+        )
+        if opened.answered or record.restarted:
+            self._count_news(record, opened.old, opened.slow, len(opened.answered))
+
+    def publish(self) -> TargetEstimate:
+        """Learn from a step that was done for the first time, and return its estimate."""
+        self._learn()
+        self._forget_old_readings()
+        estimate = self._estimate(self._records[-1])
+        self._late = set()
+        self._alive = set()
+        return estimate
 
     def _learn(self) -> None:
         """Give the learner its turn, which comes at once before a sensor is called biased."""
@@ -174,56 +238,17 @@ class Tracker(BaseTracker):
                 self._records[-1] = after_update(record, update)
                 self._hidden = update.hidden
 
-    def _repeat_steps(self, first: int) -> Job[None]:
-        """Do again the closed steps from the first that has had a new reading or command."""
-        steps, self._redo_from = range(first, self.step + 1), None
-        before = [self._records.pop() for _ in steps]
-        for step, old in zip(steps, reversed(before), strict=True):
-            yield from self._append(step, old.given, old)
-
     def _forget_old_readings(self) -> None:
         oldest = self._oldest
         for step in [step for step in self._readings if step < oldest]:
             del self._readings[step]
-
-    def _append(self, step: int, network: Network, old: Step | None) -> Job[None]:
-        """Fuse a step for the first time, or again in the place of an `old` one."""
-        arrived, active = self._readings.get(step, {}), self._commands.at(step)
-        patience = max(self._scenario.fusion.lag, 1)
-        awake, slow, owed = claimed(self._records[-1].owed, step, active, arrived, patience)
-        if arrived and old is None:
-            self._count_arrivals(arrived.keys(), awake)
-        if awake and not self._is_anchored:
-            self._is_anchored, self._records[-1] = True, self._prior(step - 1)
-        last = self._records[-1]
-        readings = [arrived[sensor] for sensor in awake]
-        given = where_measured(network, readings)
-        readings, lone = as_ranges(network, readings)
-        asked = range(len(network.catalogue)) if active is None else active
-        learnt = self._view.learnt(given, self.learnt)
-        record = yield from next_step(self._scenario, last, step, learnt, readings, asked, lone)
-        if old and old.update:
-            record = after_update(record, old.update)
-        if self.learner and readings:
-            self._window.add(step, record.for_learner(given))
-        at_mean = seeing = active or ()
-        if seeing and self.network.catalogue.is_limited:
-            at_mean, sure = yield in_view, (self.network, record.fused.track, seeing)
-            seeing = sure if self._target else at_mean
-        was_looked_for = bool(at_mean) if self._target and active else active != ()
-        unanswered = min(last.unanswered + was_looked_for, record.quiet)
-        self._records.append(
-            record._replace(given=given, owed=owed, unanswered=unanswered, in_view=seeing)
-        )
-        if awake or record.restarted:
-            self._count_news(record, old, slow, len(awake))
 
     def _count_news(self, record: Step, old: Step | None, slow: list[int], arrivals: int) -> None:
         """Count what a step fused late or refused, unless its `old` version had done so too."""
         fresh = set(record.fused.accepted) - set(old.fused.accepted if old else ())
         self._late.update(fresh if old else fresh.intersection(slow))
         if len(record.fused.accepted) < arrivals:
-            for cause, sensor in sorted(_refusals(record) - _refusals(old)):
+            for cause, sensor in sorted(refusals(record) - refusals(old)):
                 self.drops.add(cause, REFUSALS[cause].format(self._name(sensor)), sensor)
         self.recoveries += record.restarted and not (old and old.restarted)
 
@@ -250,12 +275,26 @@ class Tracker(BaseTracker):
         )
 
 
-def _refusals(step: Step | None) -> set[tuple[str, int]]:
-    """Return the cause and the sensor of each reading that a step did not fuse."""
-    if step is None:
-        return set()
-    screened = step.screened
-    kinds = {"biased": screened.biased, "repeated": screened.stale, "zero": screened.zeros}
-    kinds["alone"] = list(step.alone)
-    found = {(cause, reading.sensor) for cause, readings in kinds.items() for reading in readings}
-    return found | {("outlier", sensor) for sensor in step.fused.gated}
+def close_steps(trackers: Sequence[Tracker], step: int) -> list[list[TargetEstimate]]:
+    """Close every tracker's steps up to this one, side by side. Returns their new estimates."""
+    estimates: dict[Tracker, list[TargetEstimate]] = {tracker: [] for tracker in trackers}
+    while behind := [tracker for tracker in trackers if tracker.step < step]:
+        opened = [tracker.open_step() for tracker in behind]
+        records = next_steps([one.inputs for one in opened])
+        records = list(map(_with_earlier_update, records, opened))
+        views = in_view(
+            [tracker.network for tracker in behind],
+            [record.fused.track for record in records],
+            [one.commanded or () for one in opened],
+        )
+        for tracker, one, record, view in zip(behind, opened, records, views, strict=True):
+            tracker.keep_step(one, record, *view)
+            if one.old is None:
+                estimates[tracker].append(tracker.publish())
+    return list(estimates.values())
+
+
+def _with_earlier_update(record: Step, opened: OpenStep) -> Step:
+    """A step that is done again keeps what the learner made of it the first time."""
+    old = opened.old
+    return after_update(record, old.update) if old and old.update else record

@@ -1,10 +1,9 @@
-"""One step of tracking: screen the readings, fuse them, and settle any dispute."""
+"""One step of tracking, for any number of targets: predict, screen, update, and test for faults."""
 
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from sensorsel_ros.common.arrays import Array
-from sensorsel_ros.common.together import Job
 from sensorsel_ros.filtering.gaussian_update import Fused
 from sensorsel_ros.filtering.hearing import Hearing
 from sensorsel_ros.filtering.mixture_update import fuse_belief, fuse_beliefs
@@ -69,43 +68,135 @@ def first_step(network: Network, track: Track) -> Step:
     return Step(network, network, Fused(track), _position(network, track))
 
 
-def next_step(
-    scenario: Scenario,
-    last: Step,
-    number: int,
-    network: Network,
-    readings: Sequence[Reading] = (),
-    asked: Collection[int] = (),
-    alone: Sequence[Reading] = (),
-) -> Job[Step]:
-    """Do a step, which may be any number of steps after the last. `asked` are those awake."""
-    quiet = last.quiet + number - last.fused.track.stamp // scenario.motion.period
-    network = last.hearing.for_target(network) if network.catalogue.has_falloff else network
-    predicted = _predicted(scenario, last, number, network, quiet)
-    if not (readings or last.dispute or network.catalogue.has_falloff):  # Nothing is to be weighed.
-        fused = Fused(coasted(scenario, predicted.using(network, ())))
-        kept = network, network, fused, last.last_seen, last.detector
-        return Step(*kept, quiet=quiet, alone=alone, stay=last.stay)
+class StepInput(NamedTuple):
+    """What one target's step is made from. It may be any number of steps after the last."""
 
-    detector = last.detector.copy()
-    screened = detector.screen(network, number, readings)
-    fused = yield fuse_beliefs, (network, predicted, screened.usable, scenario.fusion.gate)
+    scenario: Scenario
+    last: Step
+    number: int
+    network: Network  # with what has been learnt
+    readings: Sequence[Reading] = ()
+    asked: Collection[int] = ()  # the sensors that are awake
+    alone: Sequence[Reading] = ()  # as in `Step`
+
+    @property
+    def quiet(self) -> int:
+        """The steps since a reading was fused, if none is in this one."""
+        last_number = self.last.fused.track.stamp // self.scenario.motion.period
+        return self.last.quiet + self.number - last_number
+
+    @property
+    def has_evidence(self) -> bool:
+        """Whether anything is to be weighed. With a falloff, even silence is."""
+        return bool(self.readings or self.last.dispute or self.network.catalogue.has_falloff)
+
+
+class _Prepared(NamedTuple):
+    """A target's step just before its update."""
+
+    inputs: StepInput
+    predicted: Track
+    detector: FaultDetector  # this step's own copy
+    screened: Screened
+
+
+def next_steps(targets: Sequence[StepInput]) -> list[Step]:
+    """Do a step for each target. Their updates share the calls, and nothing else."""
+    targets = [_with_detection_model(inputs) for inputs in targets]
+    predictions = [_predicted(inputs) for inputs in targets]
+
+    steps: dict[int, Step] = {}
+    prepared: dict[int, _Prepared] = {}
+    for index, (inputs, predicted) in enumerate(zip(targets, predictions, strict=True)):
+        if inputs.has_evidence:
+            prepared[index] = _screened(inputs, predicted)
+        else:
+            steps[index] = _coasting_step(inputs, predicted)
+
+    updates = fuse_beliefs(
+        [target.inputs.network for target in prepared.values()],
+        [target.predicted for target in prepared.values()],
+        [target.screened.usable for target in prepared.values()],
+        [target.inputs.scenario.fusion.gate for target in prepared.values()],
+    )
+
+    for (index, target), fused in zip(prepared.items(), updates, strict=True):
+        track, hearing, stay = _managed_mixture(target, fused)
+        step = _tested_for_faults(target, fused._replace(track=track))
+        steps[index] = step._replace(hearing=hearing, stay=stay)
+    return [steps[index] for index in range(len(targets))]
+
+
+def _with_detection_model(inputs: StepInput) -> StepInput:
+    """Give the network the chances of a reading that this target has shown so far."""
+    if not inputs.network.catalogue.has_falloff:
+        return inputs
+    return inputs._replace(network=inputs.last.hearing.for_target(inputs.network))
+
+
+def _predicted(inputs: StepInput) -> Track:
+    scenario = inputs.scenario
+    network = inputs.network
+    last = inputs.last
+    stamp = inputs.number * scenario.motion.period
+    track = with_starts(network, last.fused.track, last.stay, stamp)
+    track = predicted_or_prior(scenario, track, stamp)
+    if inputs.quiet > scenario.fusion.lost_after:
+        track = restarted_if_adrift(scenario, network, track, last.last_seen)
+    return with_a_leap(scenario, network, track) if network.catalogue.has_falloff else track
+
+
+def _coasting_step(inputs: StepInput, predicted: Track) -> Step:
+    track = coasted(inputs.scenario, predicted.using(inputs.network, ()))
+    return Step(
+        network=inputs.network,
+        given=inputs.network,
+        fused=Fused(track),
+        last_seen=inputs.last.last_seen,
+        detector=inputs.last.detector,
+        quiet=inputs.quiet,
+        alone=inputs.alone,
+        stay=inputs.last.stay,
+    )
+
+
+def _screened(inputs: StepInput, predicted: Track) -> _Prepared:
+    """Set aside the readings of sensors that are known to be faulty."""
+    detector = inputs.last.detector.copy()
+    screened = detector.screen(inputs.network, inputs.number, inputs.readings)
+    return _Prepared(inputs, predicted, detector, screened)
+
+
+def _managed_mixture(target: _Prepared, fused: Fused) -> tuple[Track, Hearing, Stay | None]:
+    """Weigh the updated belief by the usual paths, the silences and the area, and propose rest."""
+    inputs = target.inputs
+    scenario = inputs.scenario
+    network = inputs.network
     track = drawn_to_paths(scenario, fused.track) if fused.accepted else fused.track
-    hearing = last.hearing
-    if network.catalogue.has_falloff:
-        heard = {reading.sensor for reading in (*readings, *alone) if reading not in screened.zeros}
-        faulty = {sensor for sensor, _ in detector.faults}
-        hearing, track = hearing.after(network, track, set(asked) - faulty, heard - faulty)
-    if fused.accepted:
-        track, stay = with_stops(network, confined(scenario, track), last.stay)
-    else:
-        track, stay = coasted(scenario, track), last.stay
-    fused = fused if track is fused.track else fused._replace(track=track)
 
+    hearing = inputs.last.hearing
+    if network.catalogue.has_falloff:
+        sent = (*inputs.readings, *inputs.alone)
+        heard = {reading.sensor for reading in sent if reading not in target.screened.zeros}
+        faulty = {sensor for sensor, _ in target.detector.faults}
+        hearing, track = hearing.after(network, track, set(inputs.asked) - faulty, heard - faulty)
+
+    if not fused.accepted:
+        return coasted(scenario, track), hearing, inputs.last.stay
+    track, stay = with_stops(network, confined(scenario, track), inputs.last.stay)
+    return track, hearing, stay
+
+
+def _tested_for_faults(target: _Prepared, fused: Fused) -> Step:
+    """Note who failed the gate, and settle a dispute once there is enough evidence."""
+    inputs, predicted, detector, screened = target
+    scenario = inputs.scenario
+    network = inputs.network
     agreed, gated = _tested(network, predicted, fused, screened, scenario.fusion.gate)
     detector.note_gating(agreed, gated)
-    detector.test_repeats(network, number, fused.track, screened.usable)
-    dispute = last.dispute if detector.rejections else ()
+    detector.test_repeats(network, inputs.number, fused.track, screened.usable)
+
+    dispute = inputs.last.dispute if detector.rejections else ()
     if detector.rejections and (tested := screened.usable + screened.biased):
         dispute = (*dispute, DisputedStep(network, predicted, tested, gated))
 
@@ -113,15 +204,13 @@ def next_step(
         network=network,
         given=network,
         fused=fused,
-        last_seen=_position(network, fused.track) if fused.accepted else last.last_seen,
+        last_seen=_position(network, fused.track) if fused.accepted else inputs.last.last_seen,
         detector=detector,
         screened=screened,
         distrusted=_distrusted(screened, gated),
         dispute=dispute,
-        quiet=0 if fused.accepted else quiet,
-        alone=alone,
-        hearing=hearing,
-        stay=stay,
+        quiet=0 if fused.accepted else inputs.quiet,
+        alone=inputs.alone,
     )
     return _settled(scenario, step) if dispute and has_enough_evidence(scenario, dispute) else step
 
@@ -139,15 +228,6 @@ def after_update(step: Step, update: Update) -> Step:
 
 def _position(network: Network, track: Track) -> Array:
     return track.mean.take(network.motion.position)
-
-
-def _predicted(scenario: Scenario, last: Step, number: int, network: Network, quiet: int) -> Track:
-    stamp = number * scenario.motion.period
-    track = with_starts(network, last.fused.track, last.stay, stamp)
-    track = predicted_or_prior(scenario, track, stamp)
-    if quiet > scenario.fusion.lost_after:
-        track = restarted_if_adrift(scenario, network, track, last.last_seen)
-    return with_a_leap(scenario, network, track) if network.catalogue.has_falloff else track
 
 
 def where_measured(network: Network, readings: Sequence[Reading]) -> Network:

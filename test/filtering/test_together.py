@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from sensorsel_ros import parse_scenario
-from sensorsel_ros.common.together import together
 from sensorsel_ros.filtering.mixture_update import fuse_belief, fuse_beliefs
 from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.model.events import Reading
@@ -66,20 +65,3 @@ def test_each_of_many_beliefs_is_fused_as_if_it_were_alone(kinds):
         shapes |= {track.mixture is None for track in tracks}
         gated += sum(len(one.gated) for one in results)
     assert shapes == {True, False} and gated
-
-
-def test_jobs_of_any_length_share_their_calls():
-    calls = []
-
-    def doubled(numbers):
-        calls.append(numbers)
-        return [2 * number for number in numbers]
-
-    def job(times):
-        number = times
-        for _ in range(times):
-            number = yield doubled, (number,)
-        return number
-
-    assert together([job(2), job(0), job(1)]) == [8, 0, 2]
-    assert calls == [(2, 1), (4,)]

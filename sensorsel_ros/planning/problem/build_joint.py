@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from sensorsel_ros.common.arrays import Array, transpose
-from sensorsel_ros.common.together import grouped
+from sensorsel_ros.common.grouping import grouped
 from sensorsel_ros.filtering.mixture import Mixture
 from sensorsel_ros.filtering.owners import Owners
 from sensorsel_ros.filtering.track import Track, prior_track

@@ -14,7 +14,7 @@ from math import ceil, log2
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array, whiten
-from sensorsel_ros.common.together import grouped
+from sensorsel_ros.common.grouping import grouped
 from sensorsel_ros.filtering.owners import Owners
 from sensorsel_ros.planning.problem.information_form import InformationForm, information, slots_of
 from sensorsel_ros.planning.problem.problem import Part, Problem

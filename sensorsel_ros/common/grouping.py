@@ -1,0 +1,14 @@
+"""Find the items that are alike, so that one array call can serve each group."""
+
+from collections.abc import Hashable, Iterable
+from typing import TypeVar
+
+_Key = TypeVar("_Key", bound=Hashable)
+
+
+def grouped(keys: Iterable[_Key]) -> dict[_Key, list[int]]:
+    """Return the indices at which each key stands."""
+    groups: dict[_Key, list[int]] = {}
+    for index, key in enumerate(keys):
+        groups.setdefault(key, []).append(index)
+    return groups

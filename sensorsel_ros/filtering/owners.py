@@ -18,7 +18,7 @@ class Owners:
     """The first `counts[0]` components are the first belief's, and so on. Each has at least one."""
 
     def __init__(self, counts: Sequence[int] | Array) -> None:
-        self.counts = np.asarray(counts)
+        self.counts = np.asarray(counts, dtype=int)
         self.index = np.arange(len(counts)).repeat(self.counts)  # (K,)
         self.starts = self.counts.cumsum() - self.counts
 
@@ -33,6 +33,11 @@ class Owners:
     def places(self) -> Array:
         """Each component's place within its own belief, (K,)."""
         return np.arange(len(self.index)) - self.starts[self.index]
+
+    def members(self, beliefs: Array) -> Array:
+        """Return the places of the components of some beliefs, in their order."""
+        chosen = Owners(self.counts[beliefs])
+        return self.starts[beliefs][chosen.index] + chosen.places
 
     def each(self, values: Array, chosen: Array | slice = slice(None)) -> Array:
         """Give each component its belief's values, (K, ...); or a lone belief's, to broadcast."""

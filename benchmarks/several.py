@@ -118,7 +118,7 @@ def planned(scale):
     document = hall("range", 100 * scale, 10 * scale, 5 * scale, max_range=20)
     problem, stating = timed(make_problem, parse_scenario(document))
     greedy, plan = select(problem, "greedy"), select(problem)
-    pairs = sum(len(part.sensors) for part in problem.parts)
+    pairs = len(problem.targets.sensors)
     times = (f"{1e6 * seconds / pairs:.0f}" for seconds in (stating, greedy.seconds, plan.seconds))
     return [
         f"{100 * scale} x {10 * scale}",

@@ -16,7 +16,7 @@ def best_of(problem: Problem, masks: Array) -> Array:
     if not np.isfinite(problem.most_variances).any():
         return masks[problem.costs(masks).argmin()]
     energy = problem.accuracy.energy if problem.accuracy else np.ones(len(problem.ids))
-    weights = np.array([target.weight for target in problem.targets])
+    weights = problem.targets.weights
     variances = problem.position_variances(masks)
     return least_energy(masks, variances, problem.most_variances, weights, energy)
 
@@ -38,11 +38,11 @@ def expected_errors(problem: Problem, mask: Array) -> tuple[Array, Array] | None
 
     Of several targets, it is that of the one which is nearest to its limit, or furthest over it.
     """
-    limits = [target.problem.accuracy for target in problem.targets if target.problem.accuracy]
-    if not limits:
+    targets = problem.targets
+    is_limited = np.isfinite(targets.max_errors)
+    if not is_limited.any():
         return None
-    is_limited = np.isfinite(problem.most_variances)
-    squares = problem.position_variances(mask)[is_limited] + limits[0].hidden
-    shares = squares / np.array([[limit.max_error**2] for limit in limits])
+    squares = (problem.position_variances(mask) + targets.hidden[:, None])[is_limited]
+    shares = squares / targets.max_errors[is_limited, None] ** 2
     worst = shares.argmax(axis=0), np.arange(len(mask))
     return np.sqrt(squares[worst]), shares[worst] <= _HELD

@@ -60,6 +60,11 @@ class Health:
         return np.minimum(answers / (_PRIOR_WEIGHT + tries), 1.0)
 
     @property
+    def is_as_given(self) -> bool:
+        """Whether every sensor can be counted on just as the scenario says."""
+        return self._is_sure and not self._rest
+
+    @property
     def silent(self) -> list[int]:
         """The sensors that gave nothing since their first rest, or to many tries from near."""
         # With n answers expected, the chance of none is about e^-n.

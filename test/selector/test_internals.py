@@ -55,12 +55,11 @@ def test_a_plan_made_before_the_last_estimates_come_allows_for_what_they_will_te
     command = loop.selector.plan(step := field.next_step())
     early = deepcopy(loop.selector).request(step + 1).problem
     loop.step(step, field.frame, command)
-    for mine, waited in zip(
-        early.parts, loop.selector.request(step + 1).problem.parts, strict=True
-    ):
-        assert mine.problem.covariance == pytest.approx(
-            waited.problem.covariance, rel=0.05, abs=1e-6
-        )
+    waited = loop.selector.request(step + 1).problem
+    assert early.model.firsts.covariances.shape == (3, 4, 4)
+    assert early.model.firsts.covariances == pytest.approx(
+        waited.model.firsts.covariances, rel=0.05, abs=1e-6
+    )
 
 
 def test_no_sensor_wakes_for_a_target_that_no_node_fuses():

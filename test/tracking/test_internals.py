@@ -70,8 +70,8 @@ def test_strays_crowd_nobody_out(monkeypatch):
 
 
 def test_each_tag_is_planned_for_by_its_own_motion():
-    parts = Loop(two_motions()).selector._planner.request(1).problem.parts
-    speeds = [part.problem.process_noises[0, 1, 1] for part in parts]
+    problem = Loop(two_motions()).selector._planner.request(1).problem
+    speeds = [problem.alone(target).process_noises[0, 1, 1] for target in range(2)]
     exact = [1e-4 / 2 * (1 - np.exp(-2 * DT)), 2 * 4 / 2 * (1 - np.exp(-2 * DT / 4))]
     assert speeds == pytest.approx(exact)
 
@@ -120,7 +120,7 @@ def test_a_tag_that_is_not_yet_switched_on_is_thought_asleep_and_still_planned_f
     loop = two_tags(steps=20)
     tags = loop.history.estimates[-1]._state.fused.targets
     assert tags["b"].asleep > 2 * tags["a"].asleep + 0.2
-    assert len(loop.selector._planner.request(1020).problem.parts) == 2
+    assert len(loop.selector._planner.request(1020).problem.targets) == 2
 
 
 def test_a_weak_tag_is_found_to_have_a_short_reach():

@@ -20,11 +20,12 @@ def with_pairs_tried(
 ) -> Candidate:
     """Search again with a pair awake for each target in each step, and return the better result."""
     mask = best.mask.copy()
-    for target in problem.targets:
-        is_drowned = _is_drowned(target.problem)
-        sensors = target.sensors[is_drowned]
+    for target in range(len(problem.targets)) if problem.has_shared_noise else ():
+        alone = problem.alone(target)
+        is_drowned = _is_drowned(alone)
+        sensors = problem.targets.sensors_of(target)[is_drowned]
         for step in range(len(mask)) if len(sensors) else ():
-            nearest_first = sensors[np.argsort(target.problem.distances[step, is_drowned])]
+            nearest_first = sensors[np.argsort(alone.distances[step, is_drowned])]
             lacking = max(2 - int(mask[step, sensors].sum()), 0)
             for _ in range(lacking):
                 able = nearest_first[problem.limits.can_add(mask)[step, nearest_first]]
@@ -37,8 +38,6 @@ def with_pairs_tried(
 def _is_drowned(problem: SingleProblem) -> Array:
     """Tell which sensors (L,) see the target, but far less than the signals that they share."""
     slopes = problem.jacobians[0]  # (L, m, n)
-    if not problem.shared.shape[3]:
-        return np.zeros(len(slopes), dtype=bool)
     size = slopes.shape[2]
     of_target = np.einsum("lmi,ij,lmj->l", slopes, problem.covariance[:size, :size], slopes)
     own = np.einsum("lmm->l", problem.noise[0])

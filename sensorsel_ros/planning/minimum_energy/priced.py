@@ -37,13 +37,14 @@ def shadow_price(problem: Problem, per_step: float, dims: int) -> float:
     targets = problem.targets
     if not targets:
         return 0.0
-    seen = np.zeros(len(problem.ids))
-    for target in targets:
-        seen[target.sensors] += target.chances / (target.chances.max() or 1.0)
+    owners = targets.owners
+    best = owners.most(targets.chances)
+    shares = targets.chances / np.where(best > 0, best, 1.0)[owners.index]
+    seen = np.bincount(targets.sensors, shares, len(problem.ids))
     served = float(seen @ seen / seen.sum()) if seen.any() else 1.0  # targets an activation
-    typical = max(targets, key=lambda target: target.chances.sum()).problem
-    typical = replace(typical, objective=problem.objective, prices=None)
-    weight = float(np.mean([target.weight for target in targets]))
+    typical = problem.alone(int(owners.total(targets.chances).argmax()))
+    typical = replace(typical, prices=None)
+    weight = float(targets.weights.mean())
     return served * weight * _marginal_gain(typical, per_step * served / len(targets), dims)
 
 

@@ -15,7 +15,8 @@ from sensorsel_ros.planning.bounds.frank_wolfe import (
     linear_tangent,
 )
 from sensorsel_ros.planning.bounds.relaxation import cost_and_slope, reduced
-from sensorsel_ros.planning.problem.joint import JointProblem, Stack
+from sensorsel_ros.planning.problem.joint import JointProblem
+from sensorsel_ros.planning.problem.joint_form import Stack
 from sensorsel_ros.planning.problem.options import Deadline
 
 

@@ -41,7 +41,7 @@ def filled(problem: JointProblem, mask: Array, energy: Array, deadline: Deadline
         while ((traces := until.traces(slots_of(mask[:end]))[:, -1]) > most).any():
             worth = np.zeros(mask.shape)
             for stack, gains in JointScores(until, slots_of(mask[:end])).gains():
-                own, limit = traces[stack.parts, None, None], most[stack.parts, None, None]
+                own, limit = traces[stack.targets, None, None], most[stack.targets, None, None]
                 useful = (gains > USELESS * own) & (own > limit)
                 # Among those that suffice, the cheapest; and among equals, the best.
                 shares = useful * (gains.clip(0, (own - limit).clip(0)) + 1e-9 * gains) / limit

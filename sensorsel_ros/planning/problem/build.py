@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from sensorsel_ros.common.arrays import LARGEST, Array, covariance_fault
 from sensorsel_ros.common.errors import InputError
+from sensorsel_ros.filtering.bank import Bank
 from sensorsel_ros.filtering.owners import Owners
 from sensorsel_ros.filtering.track import Track, prior_track
 from sensorsel_ros.model.motion import Motion
@@ -42,12 +43,10 @@ def prior_problem(scenario: Scenario) -> SingleProblem:
     network, everyone = scenario.network, np.arange(len(scenario.catalogue))
     first = prior_track(scenario, 0).predicted(network, scenario.motion.period)
     horizon = scenario.selection.horizon
-    if scenario.area is None:
-        sensing = along_the_path(network, [first], horizon, everyone)
-    else:
-        sensing = over_the_belief(network, first, horizon, everyone)
+    linearised = along_the_path if scenario.area is None else over_the_belief
+    sensing = linearised(network, Bank.of(network, [first]), horizon, everyone)
     sensing = as_planned(network, sensing, scenario.catalogue.detection)
-    return problem_of(scenario, network.motion, sensing, common_fields(scenario, Ledger(scenario)))
+    return _problem_of(scenario, first, sensing, common_fields(scenario, Ledger(scenario)))
 
 
 def problem_at(
@@ -60,15 +59,16 @@ def problem_at(
     horizon, everyone = scenario.selection.horizon, np.arange(len(detection))
     owners = Owners([len(everyone)])
     is_simple = first.mixture is None and not network.catalogue.is_limited
-    if is_simple and is_narrow(network, [first], everyone, owners)[0]:
-        sensing = at_the_mean(network, [first], horizon, everyone, owners)
+    bank = Bank.of(network, [first])
+    if is_simple and is_narrow(network, bank, everyone, owners)[0]:
+        sensing = at_the_mean(network, bank, horizon, everyone, owners)
     else:
-        sensing = over_the_belief(network, first, horizon, everyone)
+        sensing = over_the_belief(network, bank, horizon, everyone)
     sensing = as_planned(network, sensing, detection)
     fields = common_fields(scenario, ledger)
     if first.hidden:
         fields["accuracy"] = accuracy_of(scenario, scenario.selection.max_error, first.hidden)
-    return problem_of(scenario, network.motion, sensing, fields)
+    return _problem_of(scenario, first, sensing, fields)
 
 
 def as_planned(network: Network, sensing: Sensing, detection: Array) -> Sensing:
@@ -94,27 +94,28 @@ def common_fields(scenario: Scenario, ledger: Ledger) -> dict[str, Any]:
     }
 
 
-def problem_of(
-    scenario: Scenario, motion: Motion, sensing: Sensing, common: dict[str, Any], owner: int = 0
+def _problem_of(
+    scenario: Scenario, first: Track, sensing: Sensing, common: dict[str, Any]
 ) -> SingleProblem:
-    """Return one target's problem over its sensors in `sensing`, which hold all its drift."""
-    catalogue, first, own = scenario.catalogue, sensing.firsts[owner], sensing.owners.slices[owner]
-    (transitions, noises), drift = _repeated(motion, scenario.selection.horizon), None
+    """Return one target's problem over all sensors."""
+    catalogue = scenario.catalogue
+    (motion,) = sensing.firsts.motions
+    transitions, noises = _repeated(motion, scenario.selection.horizon)
     if share := first.resting_share(motion):
         noises = share * motion.fidget(motion.period) + (1 - share) * noises
-    if catalogue.has_drift and catalogue.drifts[sensors := sensing.sensors[own]].any():
-        decay = np.exp(-motion.dt / catalogue.drift_time[sensors])
-        tracked = tuple(np.searchsorted(sensors, first.drifting).tolist())
-        drift = Drift(catalogue.drift_variance[sensors], decay, tracked, sensing.loadings[:, own])
+    drift = None
+    if catalogue.has_drift:
+        decay = np.exp(-motion.dt / catalogue.drift_time)
+        drift = Drift(catalogue.drift_variance, decay, first.drifting, sensing.loadings)
     return SingleProblem(
         **common,
         covariance=first.covariance,
         transitions=transitions,
         process_noises=noises,
-        jacobians=sensing.jacobians[:, own],
-        noise=sensing.noise[:, own],
-        shared=sensing.shared[:, own],
-        distances=sensing.distances[:, own],
+        jacobians=sensing.jacobians,
+        noise=sensing.noise,
+        shared=sensing.shared,
+        distances=sensing.distances,
         state_weights=scenario.selection.state_weights,
         drift=drift,
     )

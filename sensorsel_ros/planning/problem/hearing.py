@@ -29,13 +29,13 @@ _LEAST_WHITE = 0.05  # of a reading's variance, so that taking off its drift lea
 def with_hearing(network: Network, sensing: Sensing, detection: Array) -> tuple[Sensing, Array]:
     """Return one target's sensing with silences in it, and the chances (L,) left to allow for."""
     motion, catalogue, sensors = network.motion, network.catalogue, sensing.sensors
-    (first,), own = sensing.firsts, np.flatnonzero(catalogue.fades[sensors])
+    own = np.flatnonzero(catalogue.fades[sensors])
     jacobians, chances = sensing.jacobians.copy(), sensing.chances.copy()
     noise, loadings, shared = sensing.noise.copy(), sensing.loadings.copy(), sensing.shared.copy()
     # A value that is one of several, or that needs other sensors' to mean anything, keeps its line.
     is_alone = (catalogue.sizes[sensors] == 1) & ~network.split[1][sensors].any(axis=(1, 2))
-    alone, belief = own[is_alone[own]], first.components.marginal(range(motion.size))
-    belief = merged(belief, motion.position, _MOST_COMPONENTS)
+    alone = own[is_alone[own]]
+    belief = merged(sensing.firsts.components, motion.position, _MOST_COMPONENTS)
     for step in range(len(jacobians)):
         pieces = Pieces(belief, motion.position, 5 if len(belief) <= _MOST_COMPONENTS / 3 else 3)
         weights = np.outer(belief.weights, pieces.weights).ravel()

@@ -1,4 +1,4 @@
-"""A selection problem. That of several targets has a part for each, which is one target's."""
+"""What every selection problem has, and the problem of one target."""
 
 from __future__ import annotations
 
@@ -11,10 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from sensorsel_ros.common.arrays import Array, whiten
+from sensorsel_ros.filtering.owners import Owners
 from sensorsel_ros.filtering.track import shared_states, with_drift
 from sensorsel_ros.planning.problem.information_form import InformationForm, slots_of
 from sensorsel_ros.planning.problem.limits import Limits
 from sensorsel_ros.planning.problem.system import MAX_DRIFT, SMALL_DRIFT, Drift, System
+from sensorsel_ros.planning.problem.targets import TargetTable, most_variances
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +31,7 @@ class Accuracy:
     @property
     def variance(self) -> float:
         """The most that the trace of the position's covariance may be."""
-        return max(self.max_error**2 - self.hidden, 1e-6 * self.max_error**2)
+        return float(most_variances(self.max_error, self.hidden))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -52,11 +54,15 @@ class Problem(ABC):
             return super().__new__(cls)
         return super().__new__(SingleProblem)
 
-    if TYPE_CHECKING:  # One target's problem has it as a field.
+    if TYPE_CHECKING:  # Each is a field of one kind of problem, and a property of the other.
 
         @property
         def distances(self) -> Array:
             """How near each sensor is to a target, (N, L); NaN where unknown."""
+
+        @property
+        def targets(self) -> TargetTable:
+            """The K targets, and the sensors that may see each."""
 
     @property
     def sign(self) -> float:
@@ -76,8 +82,12 @@ class Problem(ABC):
 
     @property
     @abstractmethod
-    def targets(self) -> tuple[Part, ...]:
-        """The K targets, each with its weight and its own problem."""
+    def has_shared_noise(self) -> bool:
+        """Whether any signal, such as a jammer's, reaches several sensors."""
+
+    @abstractmethod
+    def alone(self, target: int) -> SingleProblem:
+        """Return one target's own problem, over the sensors that may see it."""
 
     @abstractmethod
     def costs(self, masks: Array) -> Array:
@@ -90,17 +100,14 @@ class Problem(ABC):
     @cached_property
     def most_variances(self) -> Array:
         """The limit on each target's position trace, (K,); infinite where it has none."""
-        return np.array(
-            [p.problem.accuracy.variance if p.problem.accuracy else np.inf for p in self.targets]
-        )
+        return most_variances(self.targets.max_errors, self.targets.hidden)
 
     @cached_property
     def views(self) -> sparse.csr_matrix:
         """Which targets each sensor may see, (L, K)."""
-        sensors = [np.zeros(0, dtype=int), *(part.sensors for part in self.targets)]
-        ends = np.cumsum([len(own) for own in sensors])
-        pairs = np.ones(ends[-1]), np.concatenate(sensors), ends
-        return sparse.csc_matrix(pairs, shape=(len(self.ids), len(self.targets))).tocsr()
+        targets = self.targets
+        pairs = np.ones(len(targets.sensors)), (targets.sensors, targets.owners.index)
+        return sparse.csr_matrix(pairs, shape=(len(self.ids), len(targets)))
 
 
 _Self = TypeVar("_Self", bound=Problem)
@@ -124,10 +131,25 @@ class SingleProblem(Problem):
     distances: Array  # (N, L), to the predicted target; NaN where unknown
     drift: Drift | None = None
 
-    @property
-    def targets(self) -> tuple[Part, ...]:
+    @cached_property
+    def targets(self) -> TargetTable:
         total = len(self.ids)
-        return (Part("", 1.0, np.arange(total), np.ones(total), np.ones(total, bool), self),)
+        return TargetTable(
+            names=("",),
+            weights=np.ones(1),
+            max_errors=np.array([self.accuracy.max_error if self.accuracy else np.inf]),
+            hidden=np.array([self.accuracy.hidden if self.accuracy else 0.0]),
+            owners=Owners([total]),
+            sensors=np.arange(total),
+            chances=np.ones(total),
+        )
+
+    @property
+    def has_shared_noise(self) -> bool:
+        return self.shared.shape[3] > 0
+
+    def alone(self, target: int) -> SingleProblem:
+        return self
 
     def costs(self, masks: Array) -> Array:
         used = _sensors_in(masks)
@@ -212,18 +234,6 @@ class SingleProblem(Problem):
             system.is_exact,
             None if self.prices is None else np.append(self.prices[part], 0.0),
         )
-
-
-@dataclass(frozen=True, eq=False)
-class Part:
-    """One target. Its problem's `accuracy` is its own limit on the error, if it has one."""
-
-    name: str
-    weight: float
-    sensors: Array  # (V,), rising: the places in the scenario of its problem's sensors
-    chances: Array  # (V,), of a reading from each in the first step
-    is_near: Array  # (V,), that chance is over half of the best one
-    problem: SingleProblem
 
 
 def _sensors_in(masks: Array) -> Array:

@@ -6,17 +6,16 @@ modes apart, and what the line misses joins the noise. Errors that are not Gauss
 that may not come, are replaced by Gaussian noise that leaves a linear estimator as well off.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array, identity, transpose
+from sensorsel_ros.filtering.bank import Bank
 from sensorsel_ros.filtering.linearisation import position_shifts, unit_points
 from sensorsel_ros.filtering.mixture import Mixture, merged, principal_roots
 from sensorsel_ros.filtering.owners import Owners
-from sensorsel_ros.filtering.track import Track, points_and_variances
 from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.network import Network
 
@@ -35,7 +34,7 @@ class Sensing:
     For several targets, each one's sensors stand end to end.
     """
 
-    firsts: Sequence[Track]  # predicted for the first step
+    firsts: Bank  # predicted for the first step
     owners: Owners  # whose each sensor is
     sensors: Array  # (L,), their places in the scenario
     chances: Array  # (N, L), that the target is in view
@@ -58,7 +57,7 @@ def motion_ahead(motion: Motion, horizon: int) -> tuple[Array, Array]:
 
 def along_the_path(
     network: Network,
-    firsts: Sequence[Track],
+    firsts: Bank,
     horizon: int,
     sensors: Array,
     owners: Owners | None = None,
@@ -66,7 +65,7 @@ def along_the_path(
 ) -> Sensing:
     """Linearise some sensors at the predicted mean of each step."""
     motion, owners = network.motion, owners or Owners([len(sensors)])
-    states = np.array([first.mean[: motion.size] for first in firsts])
+    states = np.ascontiguousarray(firsts.means[:, : motion.size])
     states = states @ transpose(motion_ahead(motion, horizon)[0])
     seen = network.observe(states.take(owners.index, 1) if len(firsts) > 1 else states, sensors)
     if chances is None:
@@ -85,18 +84,18 @@ def along_the_path(
     )
 
 
-def over_the_belief(network: Network, first: Track, horizon: int, sensors: Array) -> Sensing:
-    """Regress every nonlinear sensor on the position, over the belief predicted for each step.
+def over_the_belief(network: Network, first: Bank, horizon: int, sensors: Array) -> Sensing:
+    """Regress every nonlinear sensor on the position, over one target's belief at each step.
 
     With points x_p of weight w_p, (M,), and readings z_p less their mean, (M, L m):
     slope = Cov(z, x) Cov(x)^-1, and the misfits e_p = z_p - slope x_p have the covariance
     sum of w_p e_p e_p'. Its leading directions become columns of G.
     """
     motion, catalogue = network.motion, network.catalogue
-    if catalogue.is_linear and first.mixture is None:
-        return along_the_path(network, [first], horizon, sensors)
+    if catalogue.is_linear and len(first.components) == 1:
+        return along_the_path(network, first, horizon, sensors)
     shape, linear = (horizon, len(sensors), catalogue.width), catalogue.linear[sensors]
-    weights, states = _points(network, first, horizon, len(sensors))
+    weights, states = _points(network, first.components, horizon, len(sensors))
     values, distances = network.expect(states[:, :, None], sensors)
     values = catalogue.wrap(values - values[:, [weights.argmax()]], sensors)
     values[:, :, linear] = 0.0
@@ -116,7 +115,7 @@ def over_the_belief(network: Network, first: Track, horizon: int, sensors: Array
     if catalogue.is_limited:
         chances -= weights @ (1 - network.sees(motion.point(states)[:, :, None], sensors))
     return Sensing(
-        firsts=[first],
+        firsts=first,
         owners=Owners([len(sensors)]),
         sensors=sensors,
         jacobians=jacobians,
@@ -129,18 +128,18 @@ def over_the_belief(network: Network, first: Track, horizon: int, sensors: Array
     )
 
 
-def is_narrow(network: Network, firsts: Sequence[Track], sensors: Array, owners: Owners) -> Array:
+def is_narrow(network: Network, firsts: Bank, sensors: Array, owners: Owners) -> Array:
     """Tell which beliefs are so narrow beside their sensors' distances that the mean will do."""
     if network.catalogue.is_linear:
         return np.ones(len(firsts), dtype=bool)
-    points, variances = points_and_variances(network.motion, firsts)
-    squares = np.fmax(((network.positions[sensors] - owners.each(points)) ** 2).sum(axis=1), 0.0)
-    return variances <= _NARROW**2 * owners.total(squares) / owners.counts
+    offsets = network.positions[sensors] - owners.each(firsts.points)
+    squares = np.fmax((offsets**2).sum(axis=1), 0.0)
+    return firsts.position_variances <= _NARROW**2 * owners.total(squares) / owners.counts
 
 
 def at_the_mean(
     network: Network,
-    firsts: Sequence[Track],
+    firsts: Bank,
     horizon: int,
     sensors: Array,
     owners: Owners,
@@ -154,24 +153,20 @@ def at_the_mean(
     sensing = along_the_path(network, firsts, horizon, sensors, owners, chances)
     if network.catalogue.is_linear:
         return sensing
-    motion, places = network.motion, network.motion.position
-    variance = owners.each(
-        np.array([motion.spread(one.covariance) for one in firsts]) / motion.dims
-    )
+    places = network.motion.position
+    variance = owners.each(firsts.position_variances)
     bends = variance / 2 / np.maximum(sensing.distances, 1e-6) ** 2
     bends = np.where(network.catalogue.linear[sensors], 0.0, np.minimum(bends, _MOST_BEND))
     misfits = (sensing.jacobians.take(places, 3) ** 2).sum(axis=3) * (variance * bends)[..., None]
     return replace(sensing, noise=sensing.noise + misfits[..., None] * identity(misfits.shape[2]))
 
 
-def _points(network: Network, first: Track, horizon: int, count: int) -> tuple[Array, Array]:
+def _points(network: Network, belief: Mixture, horizon: int, count: int) -> tuple[Array, Array]:
     """Return the weights (M,) and the states (N, M, n) that stand for the belief at each step."""
     motion = network.motion
-    unit_weights, beliefs = unit_points(motion.dims)[0], [first.components]
-    beliefs[0] = beliefs[0].marginal(range(motion.size))
+    unit_weights = unit_points(motion.dims)[0]
     most = max(_EVALUATIONS // (len(unit_weights) * count), _FEWEST_COMPONENTS)
-    if len(beliefs[0]) > most:
-        beliefs[0] = merged(beliefs[0], motion.position, most)
+    beliefs = [merged(belief, motion.position, most) if len(belief) > most else belief]
     for _ in range(horizon - 1):
         beliefs.append(beliefs[-1].predicted(motion.transition, motion.process_noise))
     every = Mixture.joined(beliefs)
@@ -212,7 +207,7 @@ def as_gaussian(network: Network, sensing: Sensing, detection: Array) -> Sensing
     noise, chances = sensing.noise, np.where(is_heard, chances, 1.0)
     if (chances < 1).any():
         size = network.motion.size
-        covariances = np.array([first.covariance[:size, :size] for first in sensing.firsts])
+        covariances = np.ascontiguousarray(sensing.firsts.covariances[:, :size, :size])
         others = jacobians @ sensing.owners.each(covariances) @ transpose(jacobians)
         noise = (noise + (1 - chances) * others) / chances
     return replace(sensing, jacobians=jacobians, noise=noise, shared=shared)
@@ -223,16 +218,17 @@ def with_skew(network: Network, sensing: Sensing) -> Sensing:
     catalogue, sensors = network.catalogue, sensing.sensors
     if catalogue.shapes.is_gaussian.all():
         return sensing
-    mean = np.zeros((len(sensing.firsts), len(catalogue)))
-    variance = mean + catalogue.drift_variance[:, 0]
-    states = slice(network.motion.size, None, catalogue.width)
-    for owner, first in enumerate(sensing.firsts):
-        if drifting := list(first.drifting):
-            mean[owner, drifting] = first.mean[states]
-            variance[owner, drifting] = first.covariance.diagonal()[states]
-    pairs = sensing.owners.index, sensors
+    firsts = sensing.firsts
+    mean = np.zeros(len(sensors))
+    variance = catalogue.drift_variance[sensors, 0]
+    pairs, slots = np.nonzero(firsts.drifting[sensing.owners.index] == sensors[:, None])
+    rows = sensing.owners.index[pairs]
+    states = network.motion.size + slots * catalogue.width
+    mean[pairs] = firsts.means[rows, states]
+    variance[pairs] = firsts.covariances[rows, states, states]
+
     detours = network.detours(sensors, sensing.distances, sensing.points)
-    slopes, rest = catalogue.shapes.regress_skew(sensors, detours, mean[pairs], variance[pairs])
+    slopes, rest = catalogue.shapes.regress_skew(sensors, detours, mean, variance)
     noise, loadings = sensing.noise.copy(), sensing.loadings.copy()
     noise[..., 0, 0] += rest
     loadings[..., 0] += slopes

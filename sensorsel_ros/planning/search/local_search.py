@@ -7,7 +7,7 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.planning.problem.information_form import mask_of, slots_of
-from sensorsel_ros.planning.problem.joint import JointForm
+from sensorsel_ros.planning.problem.joint_form import JointForm
 from sensorsel_ros.planning.problem.limits import Limits
 from sensorsel_ros.planning.problem.options import Deadline, Options
 from sensorsel_ros.planning.problem.rounding import nearest_feasible, noted, round_scores

@@ -4,7 +4,7 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.planning.problem.information_form import InformationForm
-from sensorsel_ros.planning.problem.joint import JointForm, Stack
+from sensorsel_ros.planning.problem.joint_form import JointForm, Stack
 from sensorsel_ros.planning.problem.reading_form import ReadingForm
 from sensorsel_ros.planning.search.reading_scores import ReadingScores
 from sensorsel_ros.planning.search.sensitivity import sensitivity
@@ -81,7 +81,7 @@ class JointScores:
     def gains(self) -> list[tuple[Stack, Array]]:
         """Return the fall in each target's cost, (K, N, V), as each of its sensors joins."""
         return [
-            (stack, own.gains().reshape(len(stack.parts), stack.steps, -1))
+            (stack, own.gains().reshape(len(stack.targets), stack.steps, -1))
             for stack, own in self._each
         ]
 
@@ -91,7 +91,7 @@ class JointScores:
     def _marginal_gains(self) -> list[Array]:
         return [
             stack.weights[:, None, None]
-            * own.marginal_gains().reshape(len(stack.parts), stack.steps, -1)
+            * own.marginal_gains().reshape(len(stack.targets), stack.steps, -1)
             for stack, own in self._each
         ]
 

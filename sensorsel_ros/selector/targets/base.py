@@ -1,8 +1,11 @@
 """What the selector asks of the targets, however many there are."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.filtering.bank import Bank
+from sensorsel_ros.filtering.track import Track, predicted_or_prior
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.planning.problem.energy import Ledger
 from sensorsel_ros.planning.problem.joint import JointProblem
@@ -12,6 +15,8 @@ from sensorsel_ros.selector.health import SensorHealth
 from sensorsel_ros.selector.step_in_progress import StepInProgress
 from sensorsel_ros.selector.targets.search import Search
 from sensorsel_ros.tracking.estimate import Estimate
+
+_FRESH = 2  # steps by which a track is behind a plan, if one step is still in progress
 
 
 class KnownTargets(ABC):
@@ -50,6 +55,27 @@ class SeveralTargets(KnownTargets):
 
     def searchers(self) -> list[int]:
         return self._search.searchers
+
+    def _firsts(
+        self,
+        network: Network,
+        step: int,
+        names: Sequence[str],
+        scenarios: Sequence[Scenario],
+        tracks: Sequence[Track],
+    ) -> Bank:
+        """Predict the targets' tracks for a plan's first step, each by its own scenario."""
+        period = network.motion.period
+        stamp = step * period
+        oldest = stamp - _FRESH * period  # An older one may have coasted out of all bounds.
+        tracks = [
+            track if track.stamp >= oldest else predicted_or_prior(scenario, track, stamp)
+            for scenario, track in zip(scenarios, tracks, strict=True)
+        ]
+        bank = Bank.of(network, tracks, [scenario.motion for scenario in scenarios])
+        if self._in_progress:
+            bank = self._in_progress.added_to(bank, names)
+        return bank.predicted(stamp)
 
     def commit(self, problem: Problem, network: Network, awake: Array, step: int) -> None:
         assert isinstance(problem, JointProblem)

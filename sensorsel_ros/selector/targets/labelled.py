@@ -1,17 +1,20 @@
 """What the selector knows of labelled targets."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
-from sensorsel_ros.filtering.track import predicted_or_prior
+from sensorsel_ros.filtering.bank import Bank
 from sensorsel_ros.model.network import Network
-from sensorsel_ros.planning.problem.build_joint import PlannedTarget, joint_problem
+from sensorsel_ros.planning.problem.build_joint import PlannedTargets, joint_problem
 from sensorsel_ros.planning.problem.energy import Ledger
+from sensorsel_ros.planning.problem.joint import JointProblem
 from sensorsel_ros.planning.problem.problem import Problem
 from sensorsel_ros.planning.problem.surrogates import information_scores
 from sensorsel_ros.scenario.scenario import Scenario
+from sensorsel_ros.scenario.targets import Target
 from sensorsel_ros.selector.targets.base import SeveralTargets
 from sensorsel_ros.selector.targets.search import SHARE
 from sensorsel_ros.selector.targets.single import TargetRecord
@@ -26,12 +29,33 @@ Such turns then take under half of one sensor's activations, however many target
 _SAVED = 5.0  # checks that may be saved up, which is enough to settle a dispute
 _CHECKED = 3  # targets a step that are asked whether they need a cross-check
 _CANDIDATES = 3  # for a starving target, in case the best has spent its budget
+_LEAST_WEIGHT = 1e-9  # of a target's own, for one that is sure to be asleep
+
+
+class TagRecord(TargetRecord):
+    """A labelled target's record, with its entry in the scenario."""
+
+    def __init__(self, scenario: Scenario, name: str, settings: Target) -> None:
+        super().__init__(scenario.for_target(settings), name)
+        self.settings = settings
+
+    @property
+    def weight(self) -> float:
+        """No sensor can help a tag while it sends nothing."""
+        return self.settings.weight * max(1 - self.asleep, _LEAST_WEIGHT)
+
+    @property
+    def detection(self) -> Array:
+        """The chance of a reading from each sensor that has it in view, (L,)."""
+        detection = self.health.detection
+        detection[self.health.resting] = 0.0
+        return detection
 
 
 class SharedHealth:
     """What the targets' own records say of the sensors. Each rests them for itself alone."""
 
-    def __init__(self, targets: dict[str, TargetRecord]) -> None:
+    def __init__(self, targets: dict[str, TagRecord]) -> None:
         self._targets = targets
         self.faults: dict[int, str] = {}
         self.resting: list[int] = []
@@ -65,7 +89,7 @@ class LabelledTargets(SeveralTargets):
         super().__init__(scenario)
         self._scenario, self._settings = scenario, scenario.targets
         named = (target for target in scenario.targets.listed if not target.is_pattern)
-        self._targets = {one.id: TargetRecord(scenario.for_target(one), one.id) for one in named}
+        self._targets = {one.id: TagRecord(scenario, one.id, one) for one in named}
         self.health = SharedHealth(self._targets)
         self._waited: dict[str, int] = {}
         self._tentative: tuple[TargetEstimate, ...] = ()
@@ -75,15 +99,14 @@ class LabelledTargets(SeveralTargets):
     def observe(self, estimate: Estimate) -> None:
         self.stamp, network = estimate.stamp, self._scenario.network
         for name in self._targets.keys() - estimate.targets.keys():
-            found = self._settings.find(name)
-            if name in estimate.unattended or (found and found[1].is_pattern):
+            if name in estimate.unattended or self._targets[name].settings.is_pattern:
                 del self._targets[name]
         for label, own in sorted(estimate.targets.items()):  # No plan may hang on their order.
             if not (found := self._settings.find(label)):
                 continue
             name, settings = found
             if name not in self._targets:
-                self._targets[name] = TargetRecord(self._scenario.for_target(settings), name)
+                self._targets[name] = TagRecord(self._scenario, name, settings)
             record = self._targets[name]
             if record.is_undated or own.stamp != record.track.stamp:
                 record.observe(own, estimate.learnt)
@@ -99,63 +122,92 @@ class LabelledTargets(SeveralTargets):
         Sharp edges of views leave more holes in a belief than a few Gaussians can hold. Among such
         sensors it is searched for on a grid.
         """
-        planned, lost, places = [], {}, scenario.motion.position
-        tracks = [target.latest(step) for target in self._targets.values()]
-        if self._in_progress:
-            networks = [target.scenario.network for target in self._targets.values()]
-            tracks = self._in_progress.added_to(tracks, list(self._targets), networks)
-        for (name, target), track in zip(self._targets.items(), tracks, strict=True):
-            first = target.predict(network, step, track)
-            is_lost = (
-                target.is_lost
-                or scenario.motion.spread(first.covariance) > len(places) * self._reach**2
-            )
-            if is_lost and not scenario.catalogue.has_falloff:
-                lost[name] = first
-                continue
-            found = self._settings.find(name)
-            assert found is not None
-            settings, detection = found[1], target.health.detection
-            if resting := target.health.resting:
-                detection[resting] = 0.0
-            weight = settings.weight * max(1 - target.asleep, 1e-9)
-            own = target.seen_by(network), first, weight, settings.max_error, detection
-            planned.append(PlannedTarget(name, *own))
+        records = list(self._targets.values())
+        names = list(self._targets)
+        scenarios = [record.scenario for record in records]
+        tracks = [
+            record.predicted(network, step) if record.is_overdue(step) else record.latest(step)
+            for record in records
+        ]
         for one in self._tentative:  # A tag that was heard once is listened for again.
-            first = predicted_or_prior(scenario, one.track, step * scenario.motion.period)
-            planned.append(
-                PlannedTarget("", network, first, 1.0, None, network.catalogue.detection)
-            )
+            names.append("")
+            scenarios.append(scenario)
+            tracks.append(one.track)
+        firsts = self._firsts(network, step, names, scenarios, tracks)
+
+        is_sought = np.zeros(len(firsts), dtype=bool)
+        if not scenario.catalogue.has_falloff:
+            is_vague = firsts.position_variances[: len(records)] > self._reach**2
+            is_lost = np.array([record.is_lost for record in records], dtype=bool)
+            is_sought[: len(records)] = is_vague | is_lost
+        sought = np.flatnonzero(is_sought).tolist()
+        self._search.seek({names[row]: firsts.track(row) for row in sought})
+
+        rows = np.flatnonzero(~is_sought)
+        planned = self._planned(network, [names[row] for row in rows.tolist()], firsts.only(rows))
         problem = joint_problem(scenario, planned, ledger)
-        self._search.seek(lost)
-        rewards = self._search.rewards(problem, network, np.zeros((0, len(places) + 1)))
-        return replace(problem, rewards=rewards)
+        no_doubts = np.zeros((0, scenario.motion.dims + 1))
+        return replace(problem, rewards=self._search.rewards(problem, network, no_doubts))
+
+    def _planned(self, network: Network, names: list[str], firsts: Bank) -> PlannedTargets:
+        """Add what is known of each target. A tentative one has no name, and so no record."""
+        records = [self._targets.get(name) for name in names]
+        return PlannedTargets(
+            names=names,
+            networks=[record.seen_by(network) if record else network for record in records],
+            firsts=firsts,
+            weights=[record.weight if record else 1.0 for record in records],
+            max_errors=[record.settings.max_error if record else None for record in records],
+            detections={
+                row: record.detection
+                for row, record in enumerate(records)
+                if record and not record.health.is_as_given
+            },
+        )
 
     def checks(self, problem: Problem, network: Network) -> list[int]:
         """Return the sensors for a starving target, or else for some target's cross-check."""
-        parts = [part for part in problem.targets if part.name]
-        longest = max(parts, key=lambda part: self._waited.get(part.name, 0), default=None)
-        if longest and self._waited.get(longest.name, 0) > PATIENCE + 2 * len(parts):
-            scores = information_scores(longest.problem)[0] * longest.is_near
-            self._waited[longest.name] -= len(parts)  # If the limits bar these, others go first.
-            best = np.argsort(-scores)[:_CANDIDATES]
-            return longest.sensors[best[scores[best] > 0]].tolist()
-        for _ in range(min(len(parts), _CHECKED) if self._credit >= 1 else 0):
+        assert isinstance(problem, JointProblem)
+        names = problem.targets.names
+        rows = [row for row, name in enumerate(names) if name]
+        waits = [self._waited.get(names[row], 0) for row in rows]
+        if rows and max(waits) > PATIENCE + 2 * len(rows):
+            starving = rows[waits.index(max(waits))]
+            self._waited[names[starving]] -= len(
+                rows
+            )  # If limits bar its sensors, others go first.
+            return _best_sensors(problem, starving)
+
+        for _ in range(min(len(rows), _CHECKED) if self._credit >= 1 else 0):
             self._turn += 1
-            part = parts[self._turn % len(parts)]
-            wanted = self._targets[part.name].checks(part.problem, part.sensors, network)
-            near = part.sensors[part.is_near].tolist()
-            if wanted := [sensor for sensor in wanted if sensor in near]:
+            if wanted := self._cross_check(problem, network, rows[self._turn % len(rows)]):
                 self._credit -= 1
                 return wanted
         return []
+
+    def _cross_check(self, problem: JointProblem, network: Network, row: int) -> list[int]:
+        targets = problem.targets
+        record = self._targets[targets.names[row]]
+        first = problem.model.firsts.track(row)
+        wanted = record.checks(problem.alone(row), targets.sensors_of(row), network, first)
+        near = targets.near_sensors_of(row).tolist()
+        return [sensor for sensor in wanted if sensor in near]
 
     def commit(self, problem: Problem, network: Network, awake: Array, step: int) -> None:
         super().commit(problem, network, awake, step)
         # The other targets' sensors check each one too, so checks of its own get only a share.
         self._credit = min(self._credit + SHARE * max(int(awake.sum()), 1) / 2, _SAVED)
-        self._waited = {
-            part.name: self._waited.get(part.name, 0) + 1
-            for part in problem.targets
-            if not (part.problem.accuracy or awake[part.sensors].dot(part.is_near))
-        }
+        targets = problem.targets
+        is_served = targets.owners.most(awake[targets.sensors] & targets.is_near)
+        is_waiting = ~is_served & np.isinf(targets.max_errors)  # One with a limit gets its due.
+        waiting = compress(targets.names, is_waiting.tolist())
+        self._waited = {name: self._waited.get(name, 0) + 1 for name in waiting}
+
+
+def _best_sensors(problem: JointProblem, row: int) -> list[int]:
+    """Return the few near sensors that would tell most of a target in the first step."""
+    targets = problem.targets
+    pairs = targets.owners.slices[row]
+    scores = information_scores(problem.alone(row))[0] * targets.is_near[pairs]
+    best = np.argsort(-scores)[:_CANDIDATES]
+    return targets.sensors[pairs][best[scores[best] > 0]].tolist()

@@ -70,11 +70,11 @@ class Search:
         best = np.argsort(-found[0], kind="stable")[:_CANDIDATES]
         is_weighed = self._targets.is_unlabelled and problem.objective in ("average", "final")
         is_urgent = found[0].max() > _LIKELY and not (is_weighed and problem.accuracy is None)
-        if self._credit >= 1 or (is_urgent and (network.catalogue.is_local or not problem.parts)):
+        if self._credit >= 1 or (is_urgent and (network.catalogue.is_local or not problem.targets)):
             self.searchers = best[found[0, best] > 0].tolist()
         if is_weighed:
             return missed_target_cost(self._scenario) * found
-        cost = sum(part.weight * np.trace(part.problem.covariance) for part in problem.parts)
+        cost = problem.targets.weights @ np.einsum("kii->k", problem.model.firsts.covariances)
         return _TIE_BREAK * (cost or 1.0) * found / (found.max() or 1.0)
 
     def note(self, network: Network, awake: Array) -> None:

@@ -26,13 +26,9 @@ class TargetRecord:
         self._view = TargetView(name, scenario.corrections, scenario.motion)
         self._learnt: Corrections = {}
         self.health, self._cross_check = Health(scenario.catalogue), CrossCheck(scenario)
-        self.track = self._predicted = prior_track(scenario, 0)
+        self.track = prior_track(scenario, 0)
+        self.is_undated = True  # Its track is still the prior, whose stamp of 0 is no time.
         self.is_lost, self.asleep = False, 0.0
-
-    @property
-    def is_undated(self) -> bool:
-        """Whether its track is still the prior, whose stamp of 0 is no time."""
-        return self.track is self._predicted and not self.track.stamp
 
     def seen_by(self, network: Network) -> Network:
         """Return the network with this target's own figures, and those that were learnt."""
@@ -41,6 +37,7 @@ class TargetRecord:
     def observe(self, estimate: TargetEstimate, learnt: Corrections) -> None:
         self.track, self.is_lost, self._learnt = estimate.track, estimate.lost, learnt
         self.asleep = estimate.asleep
+        self.is_undated = False
         self.health.note(estimate)
         if (network := self.scenario.network).catalogue.has_falloff:
             asked = np.array([*{*estimate.heard, *estimate.refused, *estimate.missed}], dtype=int)
@@ -53,21 +50,29 @@ class TargetRecord:
         """Return its track. Until there is one, the prior holds just before the first plan."""
         if self.is_undated:
             self.track = prior_track(self.scenario, (step - 1) * self.scenario.motion.period)
+            self.is_undated = False
         return self.track
 
-    def predict(self, network: Network, step: int, track: Track) -> Track:
-        """Carry its `latest` track, or a later one, on to a step."""
-        scenario, period = self.scenario, self.scenario.motion.period
-        self._predicted = predicted_or_prior(scenario, track, step * period)
-        if step - self.track.stamp // period > scenario.fusion.lost_after:
-            last = self.track.mean[list(scenario.motion.position)]
-            self._predicted = restarted_if_adrift(scenario, network, self._predicted, last)
-        return self._predicted
+    def is_overdue(self, step: int) -> bool:
+        """Tell whether its estimates have ceased for so long that it may be anywhere."""
+        scenario = self.scenario
+        return step - self.latest(step).stamp // scenario.motion.period > scenario.fusion.lost_after
 
-    def checks(self, problem: SingleProblem, sensors: Array, network: Network) -> list[int]:
+    def predicted(self, network: Network, step: int) -> Track:
+        """Carry its `latest` track on to a step."""
+        scenario = self.scenario
+        track = predicted_or_prior(scenario, self.latest(step), step * scenario.motion.period)
+        if not self.is_overdue(step):
+            return track
+        last_seen = self.track.mean[list(scenario.motion.position)]
+        return restarted_if_adrift(scenario, network, track, last_seen)
+
+    def checks(
+        self, problem: SingleProblem, sensors: Array, network: Network, first: Track
+    ) -> list[int]:
         """Return its cross-check's candidates, out of the `sensors` of its problem."""
         network = self.seen_by(network)
-        return self._cross_check.candidates(problem, sensors, network, self._predicted, self.health)
+        return self._cross_check.candidates(problem, sensors, network, first, self.health)
 
 
 class SingleTarget(KnownTargets):
@@ -75,6 +80,7 @@ class SingleTarget(KnownTargets):
         self._target = TargetRecord(scenario)
         self.health = self._target.health
         self._reuse = Reuse(scenario.catalogue)
+        self._first = self._target.track  # as predicted for the last problem
 
     def observe(self, estimate: Estimate) -> None:
         self.stamp = estimate.stamp
@@ -83,7 +89,7 @@ class SingleTarget(KnownTargets):
 
     def problem(self, scenario: Scenario, network: Network, step: int, ledger: Ledger) -> Problem:
         target, network = self._target, self._target.seen_by(network)
-        first = target.predict(network, step, target.latest(step))
+        first = self._first = target.predicted(network, step)
         self.stamp = target.track.stamp  # The first prediction gives the prior its time.
         problem = problem_at(scenario, network, first, ledger, target.health.detection)
         # To save energy nobody wakes for a target out of everyone's range, so none would miss it.
@@ -96,4 +102,4 @@ class SingleTarget(KnownTargets):
 
     def checks(self, problem: Problem, network: Network) -> list[int]:
         assert isinstance(problem, SingleProblem)
-        return self._target.checks(problem, np.arange(len(problem.ids)), network)
+        return self._target.checks(problem, np.arange(len(problem.ids)), network, self._first)

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
-from sensorsel_ros.filtering.track import Track, predicted_or_prior
+from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.model.network import Network
-from sensorsel_ros.planning.problem.build_joint import PlannedTarget, joint_problem
+from sensorsel_ros.planning.problem.build_joint import PlannedTargets, joint_problem
 from sensorsel_ros.planning.problem.energy import Ledger
 from sensorsel_ros.planning.problem.problem import Problem
 from sensorsel_ros.scenario.scenario import Scenario
@@ -38,12 +38,10 @@ class UnlabelledTargets(SeveralTargets):
         every = [*estimate.targets.values(), *estimate.tentative]
         tracks = [one.track for one in every]
         names = [*estimate.targets, *[""] * len(estimate.tentative)]
-        if current := self._in_progress:
-            tracks = current.added_to(tracks, names, [network] * len(names))
-        tracks = [predicted_or_prior(scenario, track, step * motion.period) for track in tracks]
-        existence, places = np.array(estimate.existence or [1.0] * len(tracks)), motion.position
-        points = motion.point(np.reshape([track.mean for track in tracks], (-1, motion.size)))
-        deviations = np.sqrt([track.covariance[places, places].mean() for track in tracks])
+        firsts = self._firsts(network, step, names, [scenario] * len(names), tracks)
+        existence = np.array(estimate.existence or [1.0] * len(tracks))
+        points = firsts.points
+        deviations = np.sqrt(firsts.position_variances)
         detection = np.tile(network.catalogue.detection, (len(tracks), 1))
         for sensor in network.catalogue.occluded:
             detection[:, sensor] *= network.unhidden(sensor, points, deviations, existence)
@@ -51,10 +49,14 @@ class UnlabelledTargets(SeveralTargets):
             _leave_to_others(network, own, point, list(one.distrusted))
         # A tentative track is no promise to anyone, so `max_error` wakes nobody for it.
         count = len(estimate.targets) if scenario.selection.max_error else len(tracks)
-        planned = [
-            PlannedTarget(names[n], network, tracks[n], existence[n], None, detection[n])
-            for n in range(count)
-        ]
+        planned = PlannedTargets(
+            names=names[:count],
+            networks=[network] * count,
+            firsts=firsts.only(np.arange(count)),
+            weights=existence[:count],
+            max_errors=[None] * count,
+            detections=dict(enumerate(detection[:count])),
+        )
         problem = joint_problem(scenario, planned, ledger)
         doubts = np.column_stack([points[:, : motion.dims], np.minimum(existence, 1 - existence)])
         return replace(problem, rewards=self._search.rewards(problem, network, doubts))

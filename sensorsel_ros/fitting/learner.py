@@ -13,6 +13,7 @@ A `bias` is one sensor's. An `offset` is shared by all sensors, as a tag's trans
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,7 @@ from sensorsel_ros.fitting.solver import Solution, solve
 from sensorsel_ros.fitting.turns import Turns
 from sensorsel_ros.fitting.window import Window
 from sensorsel_ros.model.corrections import Corrections, Parameter
+from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.scenario import Scenario
 
 _ROUNDS = 6  # of the solver; the next window goes on from there
@@ -100,7 +102,7 @@ class Learner:
         self._kept = knowledge  # without it, and so the prior of the next fit
         self._provisional: tuple[Window, int] | None = None  # its window, and the step of its fit
         self._turns = Turns()
-        self.corrections: Corrections = self._corrections_of(knowledge)
+        self.corrections: Corrections = _corrections_of(self._network, knowledge)
 
     def study(self, window: Window, step: int, biased: set[int]) -> Update | None:
         """Fit a target's window, if it has enough new readings and is next among the targets.
@@ -138,7 +140,7 @@ class Learner:
         fit = self._best_fit(window, suspects)
         if fit is None:
             return None
-        knowledge, corrections = self._after(fit)
+        knowledge, corrections = _after(self._network, self._kept, fit)
         if faulty := self._faulty(fit.solution.corrections) | self._faulty(corrections):
             window.leave_out(faulty)
             return None
@@ -255,13 +257,9 @@ class Learner:
         values = np.array([self.corrections.get(key, 0.0) for key in parameters])
         return ParameterPrior(parameters, np.zeros(len(values)), values)
 
-    def _after(self, fit: _Fit) -> tuple[Knowledge, Corrections]:
-        """Return what would be known with a window's fit, and the corrections then."""
-        knowledge = self._kept.after(self._network, _lasting_likelihood(fit))
-        return knowledge, self._corrections_of(knowledge)
-
     def _adds_corrections(self, fit: _Fit) -> bool:
-        return bool(self._after(fit)[1].keys() - self.corrections.keys())
+        _, corrections = _after(self._network, self._kept, fit)
+        return bool(corrections.keys() - self.corrections.keys())
 
     def _variance_from_parameters(self, fit: _Fit) -> float:
         """Return the variance on each axis that the parameters' errors add, late in the window.
@@ -287,8 +285,16 @@ class Learner:
             and value**2 > _FAULT**2 * prior_variances(self._network, [key])[0]
         }
 
-    def _corrections_of(self, knowledge: Knowledge) -> Corrections:
-        return {key: value for key, (value, _) in knowledge.corrections(self._network).items()}
+
+@lru_cache(maxsize=1)  # The fit that wins is asked about several times.
+def _after(network: Network, kept: Knowledge, fit: _Fit) -> tuple[Knowledge, Corrections]:
+    """Return what would be known with a window's fit, and the corrections then."""
+    knowledge = kept.after(network, _lasting_likelihood(fit))
+    return knowledge, _corrections_of(network, knowledge)
+
+
+def _corrections_of(network: Network, knowledge: Knowledge) -> Corrections:
+    return {key: value for key, (value, _) in knowledge.corrections(network).items()}
 
 
 def _among_sensors(steps: Sequence[FilteredStep]) -> list[FilteredStep]:

@@ -76,3 +76,27 @@ def test_no_sensor_wakes_for_a_target_that_no_node_fuses():
         woken.update(selector.plan(step + 1).active[0])
     assert woken
     assert scenario.network.positions[list(woken), :2].max() < 20
+
+
+@pytest.mark.parametrize("name", ["", "tag"])
+def test_sensors_that_see_only_a_ghost_are_not_asked_a_second_time(name):
+    sides = [(x, y) for x in (-24, 24) for y in (-6, -2, 2, 6)]
+    sensor = {"type": "range", "noise": 0.01, "max_range": 15}
+    document = {
+        "motion": {"dt": 1, "q": 0.01},
+        "area": [[-30, 30], [-10, 10]],
+        "sensors": [{"id": f"s{n}", "position": list(at), **sensor} for n, at in enumerate(sides)],
+        "selection": {"count": 1, "horizon": 1},
+    }
+    selector = Selector(parse_scenario({**document, "targets": [name]} if name else document))
+    means = np.array([[-20.0, 0, 0, 0], [20, 0, 0, 0]])
+    modes = Mixture(np.array([0.8, 0.2]), means, np.array([0.1 * np.eye(4)] * 2))
+
+    woken = []
+    for step in (1, 2):
+        stamp = step * selector.scenario.motion.period
+        track = Track(stamp, means[0], np.eye(4)).holding(selector.network, modes)
+        selector.observe(Estimate(stamp, {name: TargetEstimate(track)}))
+        (awake,) = selector.plan(step + 1).active[0]
+        woken.append(sides[awake][0])
+    assert woken == [-24, 24]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -50,11 +50,17 @@ def prior_problem(scenario: Scenario) -> SingleProblem:
 
 
 def problem_at(
-    scenario: Scenario, network: Network, first: Track, ledger: Ledger, detection: Array
+    scenario: Scenario,
+    network: Network,
+    first: Track,
+    ledger: Ledger,
+    detection: Array,
+    silent: Collection[int] = (),
 ) -> SingleProblem:
     """Return the problem whose first step has the predicted track `first`.
 
     `detection`, (L,), is the chance of a reading from each sensor that has the target in view.
+    The `silent` ones were asked lately, and gave nothing.
     """
     horizon, everyone = scenario.selection.horizon, np.arange(len(detection))
     owners = Owners([len(everyone)])
@@ -63,7 +69,7 @@ def problem_at(
     if is_simple and is_narrow(network, bank, everyone, owners)[0]:
         sensing = at_the_mean(network, bank, horizon, everyone, owners)
     else:
-        sensing = over_the_belief(network, bank, horizon, everyone)
+        sensing = over_the_belief(network, bank, horizon, everyone, silent)
     sensing = as_planned(network, sensing, detection)
     fields = common_fields(scenario, ledger)
     if first.hidden:

@@ -3,7 +3,7 @@
 The letters for shapes are those of `joint.py`.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -47,6 +47,8 @@ class PlannedTargets:
     max_errors: Sequence[float | None]  # each one's own, if it has one
     detections: Mapping[int, Array] = field(default_factory=dict)
     """By row, where it is not the scenario's: the chance (L,) of a reading of a target in view."""
+    silences: Mapping[int, Collection[int]] = field(default_factory=dict)
+    """By row, the sensors that were asked lately and gave nothing, if the filter ignores that."""
 
 
 class _Group(NamedTuple):
@@ -122,18 +124,24 @@ def _linearised(planned: PlannedTargets, horizon: int) -> Iterator[_Group]:
         is_lone = ~narrow | network.catalogue.has_falloff
         for places in filter(len, [np.flatnonzero(~is_lone), *np.argwhere(is_lone)]):
             chosen = pairs.of_targets(places)
-            sensing = _sensing(network, firsts.only(places), chosen, is_narrow=narrow[places[0]])
-            yield _Group(targets[places], sensing, chosen.in_view[0] * chosen.detection)
+            bank = firsts.only(places)
+            if narrow[places[0]]:
+                sensing = _of_narrow(network, bank, chosen)
+            else:
+                sensing = _of_wide(network, bank, chosen, planned.silences.get(rows[places[0]], ()))
+            chances = sensing.chances[0] * chosen.detection
+            yield _Group(targets[places], as_planned(network, sensing, chosen.detection), chances)
 
 
-def _sensing(network: Network, firsts: Bank, pairs: Pairs, *, is_narrow: bool) -> Sensing:
+def _of_narrow(network: Network, firsts: Bank, pairs: Pairs) -> Sensing:
     horizon = len(pairs.in_view)
-    if is_narrow:
-        sensing = at_the_mean(network, firsts, horizon, pairs.sensors, pairs.owners, pairs.in_view)
-    else:
-        sensing = over_the_belief(network, firsts, horizon, pairs.sensors)
-        sensing = replace(sensing, chances=pairs.in_view)
-    return as_planned(network, sensing, pairs.detection)
+    return at_the_mean(network, firsts, horizon, pairs.sensors, pairs.owners, pairs.in_view)
+
+
+def _of_wide(network: Network, first: Bank, pairs: Pairs, silent: Collection[int]) -> Sensing:
+    """The pairs' own chances of a view are the smoother ones, but know nothing of silences."""
+    sensing = over_the_belief(network, first, len(pairs.in_view), pairs.sensors, silent)
+    return sensing if silent else replace(sensing, chances=pairs.in_view)
 
 
 def _table(scenario: Scenario, planned: PlannedTargets, groups: Sequence[_Group]) -> TargetTable:

@@ -6,6 +6,7 @@ modes apart, and what the line misses joins the noise. Errors that are not Gauss
 that may not come, are replaced by Gaussian noise that leaves a linear estimator as well off.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -25,6 +26,9 @@ _MISFIT_SIGNALS = 4  # Smooth misfits have few shapes; further ones count as eac
 _FAINT = 0.1  # deviations of the noise: a misfit below this is not worth a signal
 _NARROW = 0.1  # deviations over distance; the misfit is then half a percent of what is explained
 _MOST_BEND = 10.0  # A sensor inside the belief is next to useless, and need be no worse.
+_NO_SIGNAL = (
+    0.05  # chance that silences are the tag's doing or an outage, so none rules a place out
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +88,16 @@ def along_the_path(
     )
 
 
-def over_the_belief(network: Network, first: Bank, horizon: int, sensors: Array) -> Sensing:
+def over_the_belief(
+    network: Network, first: Bank, horizon: int, sensors: Array, silent: Collection[int] = ()
+) -> Sensing:
     """Regress every nonlinear sensor on the position, over one target's belief at each step.
 
     With points x_p of weight w_p, (M,), and readings z_p less their mean, (M, L m):
     slope = Cov(z, x) Cov(x)^-1, and the misfits e_p = z_p - slope x_p have the covariance
     sum of w_p e_p e_p'. Its leading directions become columns of G.
+
+    The `silent` sensors were asked lately, and gave nothing; see `_after_silences`.
     """
     motion, catalogue = network.motion, network.catalogue
     if catalogue.is_linear and len(first.components) == 1:
@@ -113,6 +121,8 @@ def over_the_belief(network: Network, first: Bank, horizon: int, sensors: Array)
     known = np.repeat(network.split[1][None, sensors], horizon, axis=0)
     chances = np.ones(shape[:2])
     if catalogue.is_limited:
+        if silent:
+            weights = _after_silences(network, weights, motion.point(states[0]), silent)
         chances -= weights @ (1 - network.sees(motion.point(states)[:, :, None], sensors))
     return Sensing(
         firsts=first,
@@ -126,6 +136,21 @@ def over_the_belief(network: Network, first: Bank, horizon: int, sensors: Array)
         points=centres,
         chances=chances,
     )
+
+
+def _after_silences(
+    network: Network, weights: Array, points: Array, silent: Collection[int]
+) -> Array:
+    """Return the weights (M,) of some points (M, 3), given that some sensors heard nothing.
+
+    Where views have sharp edges, the filter draws nothing from a silence. Sensors that see only a
+    mirror image would then look as promising as before, and be asked again and again. So the
+    chance of a view is judged by these weights. What a reading would tell is still the filter's.
+    """
+    sensors = np.array(sorted(silent))
+    chances = network.catalogue.detection[sensors] * network.sees(points[:, None], sensors)
+    likelihoods = _NO_SIGNAL + (1 - _NO_SIGNAL) * (1 - chances).prod(axis=1)
+    return weights * likelihoods / (weights @ likelihoods)
 
 
 def is_narrow(network: Network, firsts: Bank, sensors: Array, owners: Owners) -> Array:

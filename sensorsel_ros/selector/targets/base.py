@@ -1,7 +1,10 @@
 """What the selector asks of the targets, however many there are."""
 
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Sequence
+
+import numpy as np
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.filtering.bank import Bank
@@ -26,6 +29,11 @@ class KnownTargets(ABC):
     stamp = 0  # of the last estimate
     is_lost = False  # there was no track to plan the last problem for, so all sensors may search
 
+    def __init__(self) -> None:
+        self._commands: deque[tuple[int, list[int]]] = deque(
+            maxlen=_FRESH + 1
+        )  # after their stamps
+
     @abstractmethod
     def observe(self, estimate: Estimate) -> None:
         """Take in one step."""
@@ -42,14 +50,20 @@ class KnownTargets(ABC):
         """Return those of which one should wake to look for targets without a track."""
         return []
 
-    def commit(self, problem: Problem, network: Network, awake: Array, step: int) -> None:  # noqa: B027
+    def commit(self, problem: Problem, network: Network, awake: Array, step: int) -> None:
         """Take in which sensors, (L,), wake in the problem's first step."""
+        self._commands.append((step * network.motion.period, np.flatnonzero(awake).tolist()))
+
+    def _asked_at(self, stamp: int) -> list[int]:
+        """Return the sensors that were woken for a step, if that was one of the last few."""
+        return dict(self._commands).get(stamp, [])
 
 
 class SeveralTargets(KnownTargets):
     """Labelled or not, they need a search for those without a track, and the step in progress."""
 
     def __init__(self, scenario: Scenario) -> None:
+        super().__init__()
         self._search = Search(scenario)
         self._in_progress: StepInProgress | None = None
 
@@ -79,5 +93,6 @@ class SeveralTargets(KnownTargets):
 
     def commit(self, problem: Problem, network: Network, awake: Array, step: int) -> None:
         assert isinstance(problem, JointProblem)
+        super().commit(problem, network, awake, step)
         self._search.note(network, awake)
         self._in_progress = StepInProgress(problem, awake, step * network.motion.period)

@@ -101,6 +101,7 @@ class LabelledTargets(SeveralTargets):
         for name in self._targets.keys() - estimate.targets.keys():
             if name in estimate.unattended or self._targets[name].settings.is_pattern:
                 del self._targets[name]
+        asked = self._asked_at(estimate.stamp)
         for label, own in sorted(estimate.targets.items()):  # No plan may hang on their order.
             if not (found := self._settings.find(label)):
                 continue
@@ -109,7 +110,7 @@ class LabelledTargets(SeveralTargets):
                 self._targets[name] = TagRecord(self._scenario, name, settings)
             record = self._targets[name]
             if record.is_undated or own.stamp != record.track.stamp:
-                record.observe(own, estimate.learnt)
+                record.observe(own, estimate.learnt, asked if own.stamp == estimate.stamp else [])
             for sensor in own.refused[:1]:
                 reach = network.catalogue.max_range[sensor]
                 self._search.heard_near(name, network.positions[sensor], reach)
@@ -163,6 +164,7 @@ class LabelledTargets(SeveralTargets):
                 for row, record in enumerate(records)
                 if record and not record.health.is_as_given
             },
+            silences={row: record.silent for row, record in enumerate(records) if record},
         )
 
     def checks(self, problem: Problem, network: Network) -> list[int]:

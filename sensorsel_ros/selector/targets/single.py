@@ -29,21 +29,28 @@ class TargetRecord:
         self.track = prior_track(scenario, 0)
         self.is_undated = True  # Its track is still the prior, whose stamp of 0 is no time.
         self.is_lost, self.asleep = False, 0.0
+        self.silent: set[int] = set()  # the sensors asked in vain, since it was last heard
 
     def seen_by(self, network: Network) -> Network:
         """Return the network with this target's own figures, and those that were learnt."""
         return self._view.learnt(self._view.given(network), self._learnt)
 
-    def observe(self, estimate: TargetEstimate, learnt: Corrections) -> None:
+    def observe(self, estimate: TargetEstimate, learnt: Corrections, asked: list[int]) -> None:
+        """Take in a step, for which some sensors were woken."""
         self.track, self.is_lost, self._learnt = estimate.track, estimate.lost, learnt
         self.asleep = estimate.asleep
         self.is_undated = False
         self.health.note(estimate)
         if (network := self.scenario.network).catalogue.has_falloff:
-            asked = np.array([*{*estimate.heard, *estimate.refused, *estimate.missed}], dtype=int)
+            tried = np.array([*{*estimate.heard, *estimate.refused, *estimate.missed}], dtype=int)
             belief = estimate.track.components
-            shares = network.hears(network.motion.point(belief.means)[:, None], asked)
-            self.health.note_tries(asked, belief.weights @ shares * bool(estimate.heard))
+            shares = network.hears(network.motion.point(belief.means)[:, None], tried)
+            self.health.note_tries(tried, belief.weights @ shares * bool(estimate.heard))
+        elif estimate.track.mixture is None:  # Another tracker's is, and says nothing of who heard.
+            self.silent = set()
+        else:
+            earlier = set() if estimate.heard else self.silent
+            self.silent = earlier.union(asked).difference(estimate.heard, estimate.refused)
         self._cross_check.note(estimate)
 
     def latest(self, step: int) -> Track:
@@ -77,6 +84,7 @@ class TargetRecord:
 
 class SingleTarget(KnownTargets):
     def __init__(self, scenario: Scenario) -> None:
+        super().__init__()
         self._target = TargetRecord(scenario)
         self.health = self._target.health
         self._reuse = Reuse(scenario.catalogue)
@@ -84,14 +92,17 @@ class SingleTarget(KnownTargets):
 
     def observe(self, estimate: Estimate) -> None:
         self.stamp = estimate.stamp
-        self._target.observe(estimate.targets[SINGLE], estimate.learnt)
+        asked = self._asked_at(estimate.stamp)
+        self._target.observe(estimate.targets[SINGLE], estimate.learnt, asked)
         self._reuse.note(estimate.targets[SINGLE].heard)
 
     def problem(self, scenario: Scenario, network: Network, step: int, ledger: Ledger) -> Problem:
         target, network = self._target, self._target.seen_by(network)
         first = self._first = target.predicted(network, step)
         self.stamp = target.track.stamp  # The first prediction gives the prior its time.
-        problem = problem_at(scenario, network, first, ledger, target.health.detection)
+        problem = problem_at(
+            scenario, network, first, ledger, target.health.detection, target.silent
+        )
         # To save energy nobody wakes for a target out of everyone's range, so none would miss it.
         is_out_of_range = scenario.selection.saves_energy and not problem.jacobians[0].any()
         self.is_lost = target.is_lost or is_out_of_range

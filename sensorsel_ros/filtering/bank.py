@@ -25,7 +25,10 @@ from sensorsel_ros.model.motion import NANOSECONDS, Motion
 from sensorsel_ros.model.network import Network
 
 NO_SENSOR = -1
-"""Pads a row of `Bank.drifting`. Its states are 0, with no variance."""
+"""Pads a row of `Bank.drifting`. Its states are 0, with no variance.
+
+As an index it picks the last sensor, so whatever is looked up by it must be masked.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +41,9 @@ class Bank:
     means: Array  # (T, d), the estimates
     covariances: Array  # (T, d, d), and their errors
     drifting: Array  # (T, D), the sensors whose drift follows the target's states
-    hidden: Array  # (T,), as in `Track`
+    hidden: Array  # (T,), m^2 on each axis that the learner found the covariance to lack
     components: Mixture  # K of them, over the target's n states alone
-    owners: Owners  # whose each component is
+    owners: Owners  # each component's row, as `owners.index`; a row's components stand together
 
     @classmethod
     def of(
@@ -89,7 +92,7 @@ class Bank:
         return len(self.stamps)
 
     def only(self, rows: Array) -> Bank:
-        """Return the bank of some rows, which are given in rising order."""
+        """Return the bank of some rows, given their numbers in rising order."""
         if len(rows) == len(self):
             return self
         return Bank(
@@ -130,7 +133,8 @@ class Bank:
     def predicted(self, stamps: Array | int) -> Bank:
         """Return every track at a later time, which may be each one's own, (T,).
 
-        x' = F x and P' = F P F' + Q, for the estimates and for the components.
+        x' = F x and P' = F P F' + Q, for the estimates and for the components. A track that is
+        ahead of that time already is taken to hold at it.
         """
         size = self.network.motion.size
         intervals = np.maximum(stamps - self.stamps, 0)
@@ -144,7 +148,7 @@ class Bank:
         )
         return replace(
             self,
-            stamps=np.broadcast_to(stamps, self.stamps.shape),
+            stamps=np.full_like(self.stamps, stamps),
             means=means,
             covariances=covariances,
             components=Mixture(self.components.weights, *components),
@@ -155,7 +159,12 @@ class Bank:
         return self._dynamics(np.full(len(self), self.network.motion.period))[:2]
 
     def _dynamics(self, intervals: Array) -> tuple[Array, Array, Array]:
-        """Return F and Q of the estimates, (T, d, d), and Q of the components, (K, n, n)."""
+        """Return F and Q of the estimates, (T, d, d), and Q of the components, (K, n, n).
+
+        `intervals`, (T,), are in nanoseconds. A motion with `rest` has a second mode, in which the
+        target stands still and has a far smaller Q; see `resting.py`. A component is in one mode,
+        and an estimate gets each Q by the chance of its mode.
+        """
         motion = self.network.motion
         size = motion.size
         transitions = np.zeros(self.covariances.shape)
@@ -175,9 +184,9 @@ class Bank:
         if is_resting.any():
             is_resting &= self.components.at_rest(motion.velocity)
         of_components = np.where(is_resting[:, None, None], resting[index], moving[index])
-        shares = self.owners.total(self.components.weights * is_resting)[:, None, None]
+        rest_chances = self.owners.total(self.components.weights * is_resting)[:, None, None]
         noises = np.zeros(self.covariances.shape)
-        noises[:, :size, :size] = shares * resting + (1 - shares) * moving
+        noises[:, :size, :size] = rest_chances * resting + (1 - rest_chances) * moving
 
         # A drift is first-order Gauss-Markov: d' = a d + w, with Var(w) = (1 - a^2) variance.
         catalogue = self.network.catalogue
@@ -196,8 +205,8 @@ class Bank:
         is_same = drifting[:, :, None] == self.drifting[:, None]  # (T, D', D)
         picks = np.zeros((len(self), states, self.means.shape[1]))  # the new states from the old
         picks[:, :size, :size] = identity(size)
-        for value in range(size, size + catalogue.width):
-            picks[:, value :: catalogue.width, value :: catalogue.width] = is_same
+        for first in range(size, size + catalogue.width):  # kron(is_same, I), a value at a time
+            picks[:, first :: catalogue.width, first :: catalogue.width] = is_same
 
         is_new = ~picks[:, size:].any(axis=2)
         drifts = np.arange(size, states)
@@ -207,7 +216,10 @@ class Bank:
         return replace(self, means=means, covariances=covariances, drifting=drifting)
 
     def informed(self, information: Array) -> Bank:
-        """Return the tracks after readings that are as expected, and hold J, (T, n, n)."""
+        """Return the tracks after readings with the information J = H' R^-1 H, (T, n, n).
+
+        The readings are taken to be just as predicted, so the means stay.
+        """
         components = _informed(self.components.covariances, information[self.owners.index])
         return replace(
             self,
@@ -226,8 +238,8 @@ def _informed(covariances: Array, information: Array) -> Array:
     """Return P - P[:, :n] (I + J P[:n, :n])^-1 J P[:n, :] for each row."""
     size = information.shape[-1]
     rows = covariances[:, :size]
-    shares = np.linalg.solve(identity(size) + information @ rows[..., :size], information @ rows)
-    return symmetric(covariances - transpose(rows) @ shares)
+    gains = np.linalg.solve(identity(size) + information @ rows[..., :size], information @ rows)
+    return symmetric(covariances - transpose(rows) @ gains)
 
 
 def _drift_variances(catalogue: Catalogue, drifting: Array) -> Array:

@@ -1,6 +1,7 @@
 """Make the problem of several targets, and that of any scenario from its priors.
 
-The letters for shapes are those of `joint.py`.
+Each of K targets is paired with those of the L sensors that may see it. The pairs' readings are
+linearised over the N steps of the horizon, into the `JointModel` that `joint.py` describes.
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -33,7 +34,11 @@ from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.intensity_grid import Grid
 
 _MOST_DRIFT = 16  # values a target; the cost of planning grows with the cube of its states
-_USED = 3.0  # times its score, for a sensor used lately: taken for white, it would never rest
+_TRACKED = 3.0
+"""Times its score, for a sensor whose drift the filter holds, as it was read lately.
+
+A plan that took that drift for white would think each new reading fresh, and keep the sensor awake.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +53,7 @@ class PlannedTargets:
     detections: Mapping[int, Array] = field(default_factory=dict)
     """By row, where it is not the scenario's: the chance (L,) of a reading of a target in view."""
     silences: Mapping[int, Collection[int]] = field(default_factory=dict)
-    """By row, the sensors that were asked lately and gave nothing, if the filter ignores that."""
+    """By row, the sensors that were asked lately and gave nothing. Only wide beliefs heed them."""
 
 
 class _Group(NamedTuple):
@@ -62,7 +67,7 @@ class _Group(NamedTuple):
 def make_problem(scenario: Scenario) -> Problem:
     """Return the problem of steps 1 to N, from the scenario's priors and full batteries.
 
-    With `targets` it is that of all the named ones, and of finding those that are unlabelled.
+    With `targets` it is that of the named ones, or if there are none, of finding some.
     """
     if scenario.selection.lifetime:  # It is kept step by step, by the running selector.
         scenario = scenario.with_selection(lifetime=None)
@@ -75,7 +80,7 @@ def make_problem(scenario: Scenario) -> Problem:
     planned = PlannedTargets(
         names=[target.id for target in named],
         networks=[corrected(own.network, own.corrections) for own in scenarios],
-        firsts=bank.predicted(scenario.motion.period),
+        firsts=bank.predicted(bank.stamps + scenario.motion.period),
         weights=[target.weight for target in named],
         max_errors=[target.max_error for target in named],
     )
@@ -100,6 +105,7 @@ def joint_problem(scenario: Scenario, planned: PlannedTargets, ledger: Ledger) -
 
     common = common_fields(scenario, ledger)
     if settings.limits_each_target and scenario.targets and not settings.max_error:
+        # All targets have limits, so the aim is the least energy. Each is held to its own limit.
         loosest = max(target.max_error or 0.0 for target in scenario.targets.listed)
         common["accuracy"] = accuracy_of(scenario, loosest)
     return JointProblem(
@@ -112,7 +118,10 @@ def joint_problem(scenario: Scenario, planned: PlannedTargets, ledger: Ledger) -
 
 
 def _linearised(planned: PlannedTargets, horizon: int) -> Iterator[_Group]:
-    """Narrow beliefs that share a network go together. Wide ones go alone, as silences do."""
+    """Linearise the narrow beliefs that share a network in one go, and each wide one alone.
+
+    If the chance of a reading falls with distance, every belief is integrated over, and goes alone.
+    """
     for network, rows in grouped(planned.networks).items():
         targets = np.array(rows)
         firsts = planned.firsts.only(targets)
@@ -122,7 +131,9 @@ def _linearised(planned: PlannedTargets, horizon: int) -> Iterator[_Group]:
 
         narrow = is_narrow(network, firsts, pairs.sensors, pairs.owners)
         is_lone = ~narrow | network.catalogue.has_falloff
-        for places in filter(len, [np.flatnonzero(~is_lone), *np.argwhere(is_lone)]):
+        together = np.flatnonzero(~is_lone)
+        one_by_one = np.flatnonzero(is_lone)[:, None]
+        for places in filter(len, [together, *one_by_one]):
             chosen = pairs.of_targets(places)
             bank = firsts.only(places)
             if narrow[places[0]]:
@@ -139,7 +150,7 @@ def _of_narrow(network: Network, firsts: Bank, pairs: Pairs) -> Sensing:
 
 
 def _of_wide(network: Network, first: Bank, pairs: Pairs, silent: Collection[int]) -> Sensing:
-    """The pairs' own chances of a view are the smoother ones, but know nothing of silences."""
+    """Sigma points give coarser chances of a view than the pairs have, but can heed silences."""
     sensing = over_the_belief(network, first, len(pairs.in_view), pairs.sensors, silent)
     return sensing if silent else replace(sensing, chances=pairs.in_view)
 
@@ -157,12 +168,13 @@ def _table(scenario: Scenario, planned: PlannedTargets, groups: Sequence[_Group]
         sensors[pairs] = group.sensing.sensors
         chances[pairs] = group.chances
 
+    hidden_on_an_axis = scenario.fusion.hidden_error + planned.firsts.hidden  # m^2
     usual_limit = scenario.selection.max_error or np.inf
     return TargetTable(
         names=tuple(planned.names),
         weights=np.array(planned.weights, dtype=float),
         max_errors=np.array([own or usual_limit for own in planned.max_errors], dtype=float),
-        hidden=scenario.motion.dims * (scenario.fusion.hidden_error + planned.firsts.hidden),
+        hidden=scenario.motion.dims * hidden_on_an_axis,
         owners=owners,
         sensors=sensors,
         chances=chances,
@@ -204,11 +216,11 @@ def _carried_drift(model: JointModel, targets: TargetTable) -> Array:
     scores = (model.jacobians * np.linalg.solve(noise, model.jacobians)).sum(axis=(2, 3))
     scores = scores.max(axis=0) * has_drift
     index = targets.owners.index
-    is_used = (model.firsts.drifting[index] == targets.sensors[:, None]).any(axis=1)
-    scores[is_used] *= _USED
+    is_tracked = (model.firsts.drifting[index] == targets.sensors[:, None]).any(axis=1)
+    scores[is_tracked] *= _TRACKED
 
     most = np.full(len(targets), _MOST_DRIFT // model.noise.shape[-1])
-    pairs = np.sort(targets.owners.best(scores, most))
+    pairs = np.sort(targets.owners.best(scores, most))  # None has a score of 0.
     carriers = Owners(np.bincount(index[pairs], minlength=len(targets)))
     drifting = np.full((len(targets), carriers.counts.max()), NO_SENSOR)
     drifting[carriers.index, carriers.places] = targets.sensors[pairs]

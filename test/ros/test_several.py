@@ -5,7 +5,7 @@ from importlib.util import find_spec
 
 import numpy as np
 import pytest
-from live import awake, place_of, rows_of
+from live import awake, place_of, rows_of, stamp_of
 from scenarios import cameras, hall, with_faults
 
 from sensorsel_ros import parse_scenario, simulate
@@ -205,8 +205,9 @@ def test_tags_that_are_spelt_alike_in_topics_get_a_topic_each(graph, write):
     clash = clock.until(lambda: re.search(r"'tag-1' is spelt like .* see (\S+)", node.log()), send)
     moved = graph.collect(Odometry, clash[1])
     clock.until(lambda: moved and plain[-1].child_frame_id == "tag_1", send)
-    moved.clear()
-    plain.clear()
+    before = clock.now  # On a topic that has just been made, earlier estimates may still come in.
     clock.run(6, send)
-    assert [estimate.child_frame_id for estimate in moved] == ["tag-1"] * 6
-    assert [estimate.child_frame_id for estimate in plain] == ["tag_1"] * 6
+    last = clock.step * clock.period
+    graph.wait(lambda: stamp_of(moved[-1]) == stamp_of(plain[-1]) == last)
+    assert [one.child_frame_id for one in moved if stamp_of(one) > before] == ["tag-1"] * 6
+    assert [one.child_frame_id for one in plain if stamp_of(one) > before] == ["tag_1"] * 6

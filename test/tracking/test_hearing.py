@@ -176,6 +176,7 @@ def test_calibrate_fits_the_falloff_and_drops_a_range_that_readings_pass(calibra
     assert not {"max_range", "floor"} & sensors[24].keys()
 
 
+@pytest.mark.long
 def test_calibrate_fits_a_floor_and_the_exponent_above_it(calibrated):
     sensors = calibrated({"exponent": 2}, reach=1e5, floor=-95)
     assert [sensor["floor"] for sensor in sensors] == pytest.approx([-95] * 49, abs=1.5)

@@ -130,6 +130,10 @@ class Bank:
         position = self.network.motion.position
         return self.covariances[:, position, position].sum(axis=1) / len(position)
 
+    def drift_slots(self, rows: Array, sensors: Array) -> Array:
+        """Tell which slot, if any, holds the drift of P pairs of a row and a sensor, (P, D)."""
+        return self.drifting[rows] == sensors[:, None]
+
     def predicted(self, stamps: Array | int) -> Bank:
         """Return every track at a later time, which may be each one's own, (T,).
 

@@ -19,8 +19,10 @@ def with_pairs_tried(
     problem: Problem, best: Candidate, search_from: Callable[[Array], Candidate]
 ) -> Candidate:
     """Search again with a pair awake for each target in each step, and return the better result."""
+    if not problem.has_shared_noise:
+        return best
     mask = best.mask.copy()
-    for target in range(len(problem.targets)) if problem.has_shared_noise else ():
+    for target in range(len(problem.targets)):
         alone = problem.alone(target)
         is_drowned = _is_drowned(alone)
         sensors = problem.targets.sensors_of(target)[is_drowned]

@@ -39,7 +39,7 @@ def shadow_price(problem: Problem, per_step: float, dims: int) -> float:
         return 0.0
     owners = targets.owners
     best = owners.most(targets.chances)
-    shares = targets.chances / np.where(best > 0, best, 1.0)[owners.index]
+    shares = targets.chances / owners.each(np.where(best > 0, best, 1.0))
     seen = np.bincount(targets.sensors, shares, len(problem.ids))
     served = float(seen @ seen / seen.sum()) if seen.any() else 1.0  # targets an activation
     typical = problem.alone(int(owners.total(targets.chances).argmax()))

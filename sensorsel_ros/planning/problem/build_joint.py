@@ -216,7 +216,7 @@ def _carried_drift(model: JointModel, targets: TargetTable) -> Array:
     scores = (model.jacobians * np.linalg.solve(noise, model.jacobians)).sum(axis=(2, 3))
     scores = scores.max(axis=0) * has_drift
     index = targets.owners.index
-    is_tracked = (model.firsts.drifting[index] == targets.sensors[:, None]).any(axis=1)
+    is_tracked = model.firsts.drift_slots(index, targets.sensors).any(axis=1)
     scores[is_tracked] *= _TRACKED
 
     most = np.full(len(targets), _MOST_DRIFT // model.noise.shape[-1])

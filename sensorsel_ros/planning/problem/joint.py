@@ -20,6 +20,7 @@ from sensorsel_ros.planning.problem.information_form import slots_of
 from sensorsel_ros.planning.problem.joint_form import JointForm, Stack
 from sensorsel_ros.planning.problem.limits import Limits
 from sensorsel_ros.planning.problem.problem import Problem, SingleProblem
+from sensorsel_ros.planning.problem.system import as_white_noise
 from sensorsel_ros.planning.problem.targets import TargetTable
 
 
@@ -46,8 +47,7 @@ class JointModel:
     @cached_property
     def drift_as_white(self) -> Array:
         """What each pair's drift adds to its noise if it is not carried, (N, P, m, m)."""
-        variances = self.loadings**2 * self.drift_variances
-        return variances[..., None] * identity(variances.shape[-1])
+        return as_white_noise(self.loadings, self.drift_variances)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -142,28 +142,28 @@ def _stacks(problem: JointProblem, *, is_white: bool) -> list[Stack]:
     If `is_white`, none carries any drift.
     """
     model = problem.model
-    drifting = model.firsts.drifting[:, :0] if is_white else model.firsts.drifting
-    rows = _whitened_rows(problem, drifting)
+    targets = problem.targets
+    slots = slice(0) if is_white else slice(None)
+    drifting = model.firsts.drifting[:, slots]
+    is_own = model.firsts.drift_slots(targets.owners.index, targets.sensors)[:, slots]
+    rows = _whitened_rows(model, is_own)
     width = model.noise.shape[-1]
     sizes = len(problem.state_weights) + width * (drifting != NO_SENSOR).sum(axis=1)
-    by_sensors = np.ceil(np.log2(problem.targets.owners.counts / 4 + 1) / 3)
+    by_sensors = np.ceil(np.log2(targets.owners.counts / 4 + 1) / 3)
     by_states = np.ceil(np.log2(sizes) / 2)
     groups = grouped(zip(by_sensors.tolist(), by_states.tolist(), strict=True)).values()
     return [_stack(problem, rows, np.array(group), int(sizes[group].max())) for group in groups]
 
 
-def _whitened_rows(problem: JointProblem, drifting: Array) -> Array:
-    """Return R^(-1/2) [H, loadings, G], (N, P, m, d + r), with the drift of `drifting`, (K, D)."""
-    model = problem.model
-    targets = problem.targets
+def _whitened_rows(model: JointModel, is_own: Array) -> Array:
+    """Return R^(-1/2) [H, loadings, G], (N, P, m, d + r), given each pair's drift slot, (P, D)."""
     _, pairs, width, _ = model.jacobians.shape
-    is_own = drifting[targets.owners.index] == targets.sensors[:, None]  # (P, D)
     picks = is_own[:, None, :, None] * identity(width)[:, None]  # (P, m, D, m)
-    picks = picks.reshape(pairs, width, drifting.shape[1] * width)
+    picks = picks.reshape(pairs, width, is_own.shape[1] * width)
     is_seen = model.jacobians.any(axis=(2, 3), keepdims=True)  # Or else no reading shows the drift.
     drift_rows = picks * model.loadings[..., None] * is_seen
 
-    is_carried = is_own.any(axis=1)[:, None, None]
+    is_carried = is_own.any(axis=1).reshape(pairs, 1, 1)
     noise = model.noise + np.where(is_carried, 0.0, model.drift_as_white)
     rows = np.concatenate([model.jacobians, drift_rows, model.shared], axis=3)
     whiten(noise, rows, out=rows)

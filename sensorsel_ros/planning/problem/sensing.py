@@ -26,9 +26,8 @@ _MISFIT_SIGNALS = 4  # Smooth misfits have few shapes; further ones count as eac
 _FAINT = 0.1  # deviations of the noise: a misfit below this is not worth a signal
 _NARROW = 0.1  # deviations over distance; the misfit is then half a percent of what is explained
 _MOST_BEND = 10.0  # A sensor inside the belief is next to useless, and need be no worse.
-_NO_SIGNAL = (
-    0.05  # chance that silences are the tag's doing or an outage, so none rules a place out
-)
+_NO_SIGNAL = 0.05
+"""The chance that silences are the tag's doing or an outage, so that none rules a place out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -246,7 +245,7 @@ def with_skew(network: Network, sensing: Sensing) -> Sensing:
     firsts = sensing.firsts
     mean = np.zeros(len(sensors))
     variance = catalogue.drift_variance[sensors, 0]
-    pairs, slots = np.nonzero(firsts.drifting[sensing.owners.index] == sensors[:, None])
+    pairs, slots = np.nonzero(firsts.drift_slots(sensing.owners.index, sensors))
     rows = sensing.owners.index[pairs]
     states = network.motion.size + slots * catalogue.width
     mean[pairs] = firsts.means[rows, states]

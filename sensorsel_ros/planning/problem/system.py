@@ -26,7 +26,12 @@ class Drift:
     @property
     def as_white(self) -> Array:
         """What it adds to each sensor's noise if it is taken for white, (N, L, m, m)."""
-        return (self.loadings**2 * self.variance)[..., None] * np.eye(self.variance.shape[1])
+        return as_white_noise(self.loadings, self.variance)
+
+
+def as_white_noise(loadings: Array, variance: Array) -> Array:
+    """Return the covariances (N, L, m, m) of drifts (L, m), as loadings (N, L, m) show them."""
+    return (loadings**2 * variance)[..., None] * np.eye(variance.shape[1])
 
 
 class System(NamedTuple):

@@ -29,7 +29,7 @@ class TargetTable:
     @cached_property
     def is_near(self) -> Array:
         """Whether a pair's chance is over half of its target's best, (P,)."""
-        return self.chances > self.owners.most(self.chances)[self.owners.index] / 2
+        return self.chances > self.owners.each(self.owners.most(self.chances)) / 2
 
     def sensors_of(self, target: int) -> Array:
         return self.sensors[self.owners.slices[target]]

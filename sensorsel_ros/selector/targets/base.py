@@ -30,9 +30,8 @@ class KnownTargets(ABC):
     is_lost = False  # there was no track to plan the last problem for, so all sensors may search
 
     def __init__(self) -> None:
-        self._commands: deque[tuple[int, list[int]]] = deque(
-            maxlen=_FRESH + 1
-        )  # after their stamps
+        # The last few steps' stamps, each with the sensors that were woken for it.
+        self._commands: deque[tuple[int, list[int]]] = deque(maxlen=_FRESH + 1)
 
     @abstractmethod
     def observe(self, estimate: Estimate) -> None:

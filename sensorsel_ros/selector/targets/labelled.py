@@ -175,9 +175,8 @@ class LabelledTargets(SeveralTargets):
         waits = [self._waited.get(names[row], 0) for row in rows]
         if rows and max(waits) > PATIENCE + 2 * len(rows):
             starving = rows[waits.index(max(waits))]
-            self._waited[names[starving]] -= len(
-                rows
-            )  # If limits bar its sensors, others go first.
+            # If the limits bar its sensors, others go first.
+            self._waited[names[starving]] -= len(rows)
             return _best_sensors(problem, starving)
 
         for _ in range(min(len(rows), _CHECKED) if self._credit >= 1 else 0):

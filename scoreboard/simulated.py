@@ -74,6 +74,7 @@ def cases() -> Iterator[Case]:
     yield from _hall_cases(_FAULTS, (AS_GIVEN,))
     yield from _hall_cases(_WRONG_PARAMETERS, (AS_GIVEN, NO_LEARNING))
     yield from _hall_cases(_LAYOUTS, SETTINGS)
+    yield from _hall_cases((troubles.far_outside_a_small_array,), (AS_GIVEN,))
     yield Case("simulated, clutter", partial(_crowd_trial, False), _SEEDS)
     yield Case("simulated, clutter and a standing reflection", partial(_crowd_trial, True), _SEEDS)
     for name in _SHIPPED:

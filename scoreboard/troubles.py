@@ -7,6 +7,7 @@ from scoreboard.halls import AROUND, DT, SIZE, STEPS, TAG_HEIGHT, Hall, hall, sl
 
 _ONSET = 60  # the step in which a fault begins, once the track has settled
 _LINE = np.array([[0, 0], [5, 0], [11, 0], [16, 0.0]])
+_SPEED_OF_SOUND = 1500.0  # metres a second, in water
 _BIASES = np.array([0.2, -0.1, 0.3, 0.05, -0.25, 0.15])  # metres; they belong to the site
 
 
@@ -222,6 +223,18 @@ def anchors_in_a_plane(random: Generator) -> Hall:
     site.document["area"].append([0, 2.5])
     site.document["selection"]["state_weights"] += [1, 0]
     return _with_slow_errors(random, site)
+
+
+def far_outside_a_small_array(random: Generator) -> Hall:
+    """Arrivals at a 2 m square give the direction of a slow tag 15 m off, and little distance."""
+    places = np.array([[0, 0, 1], [2, 0, 1], [2, 2, 1], [0, 2, 1.0]])
+    path = [13, 8] + 0.4 * (tour(random) - SIZE / 2)
+    site = hall(random, places, path=path, count=3)
+    site.document["area"] = [[-30, 30], [-30, 30]]
+    for sensor in site.document["sensors"]:
+        sensor.update(type="arrival", speed=_SPEED_OF_SOUND)
+    site.values = DT * np.arange(STEPS)[:, None] + 100 + site.values / _SPEED_OF_SOUND
+    return site
 
 
 def mostly_still(random: Generator) -> Hall:

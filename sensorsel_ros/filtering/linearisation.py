@@ -41,6 +41,17 @@ class Regression(NamedTuple):
     detours: Array  # (K, k)
     whiteners: Array  # (K, dims, dims), S^-1
 
+    def hessians(self) -> Array:
+        """Return the values' mean second derivatives in the position, (K, k, m, dims, dims).
+
+        In the unit normal u they are the sum of w_p misfit_p u_p u_p'.
+        """
+        weights, points = unit_points(self.whiteners.shape[-1])
+        outer = weights[:, None, None] * points[:, :, None] * points[:, None]  # (P, dims, dims)
+        in_units = np.tensordot(self.misfits, outer, (1, 0))
+        whiteners = self.whiteners[:, None, None]
+        return transpose(whiteners) @ in_units @ whiteners
+
 
 def position_shifts(network: Network, mixture: Mixture) -> tuple[Array, Array]:
     """Return how each point moves the target's state, (K, P, n), and S^-1."""

@@ -7,7 +7,7 @@ path drops out by the Schur complement:
     S = N^-1 A'J,    K = J - A S,    information on c = K'K,    x = N^-1 A'e - S c.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -51,8 +51,8 @@ class ParameterPrior:
 class LinearPosterior:
     """The solution of some rows, which were linearised at the parameters' `values` (p,).
 
-    `gradient` (T b + p,) is added to the rows' own: the part of the log likelihood's slope that is
-    no square. Raises LinAlgError if the rows leave an unknown open.
+    `further_gradient` gives the part (T b + p,) of the log likelihood's slope that is no square. It
+    is passed the path's `blocks`. Raises LinAlgError if the rows leave an unknown open.
     """
 
     def __init__(
@@ -61,7 +61,7 @@ class LinearPosterior:
         shape: tuple[int, int],
         prior: ParameterPrior,
         values: Array,
-        gradient: Array,
+        further_gradient: Callable[[Array], Array],
     ) -> None:
         unknowns = shape[0] * shape[1]
         ends = np.cumsum([len(part.errors) for part in rows])
@@ -81,6 +81,7 @@ class LinearPosterior:
         sensitivity = self._factor.solve(self._transposed @ parameter_slopes)  # S
         self._projected = parameter_slopes - self._design @ sensitivity  # K
 
+        gradient = further_gradient(self.blocks)
         information = self._projected.T @ self._projected
         slope = errors @ self._projected + gradient[unknowns:] - gradient[:unknowns] @ sensitivity
         self.likelihood = Likelihood(prior.parameters, information, slope + information @ values)

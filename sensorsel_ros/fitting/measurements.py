@@ -23,6 +23,7 @@ class Linearised:
 
     errors: Array  # (k, m), z - expected
     jacobians: Array  # (k, m, 2n), H, in the states of the step before and of its own
+    hessians: Array  # (k, m, dims, dims), in the position
     parameter_slopes: Array  # (k, m, p), J
     noise: Array  # (k, m, m), the sensor's own
     misfits: Array  # (k, m), the variance of what the line misses
@@ -124,6 +125,7 @@ class _Run:
         return Linearised(
             errors=network.catalogue.wrap(self.batch.measured - expected, sensors),
             jacobians=jacobians,
+            hessians=line.hessians()[:, 0],
             parameter_slopes=slopes,
             noise=self.batch.own_noise(network, line.distances[:, 0], line.points[:, 0]),
             misfits=np.maximum(misfits, 0.0),

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.fitting.banded import covariances_between
 from sensorsel_ros.fitting.least_squares import Residuals
 from sensorsel_ros.fitting.measurements import Linearised, Measurements
 from sensorsel_ros.fitting.motion_prior import MotionPrior
@@ -59,6 +60,7 @@ class ReadingRows(NamedTuple):
     errors: Array  # (v,)
     columns: Array  # (v, w)
     slopes: Array  # (v, w), in the slow errors, the shared signals, and the states of two steps
+    hessians: Array  # (v, dims, dims), in the position
     parameter_slopes: Array  # (v, p)
     noise: Array  # (v,), the variance of the white error, which a factor may scale
     misfits: Array  # (v,), the variance of what the linear model misses
@@ -132,7 +134,8 @@ def reading_rows(
     slopes = [loadings[..., None] * np.eye(width), seen.shared, seen.jacobians]
 
     # With noise = U D U' for a unit lower triangular U, the values U^-1 z are independent.
-    table = np.concatenate([errors[..., None], seen.parameter_slopes, *slopes], axis=2)
+    hessians = seen.hessians.reshape(*errors.shape, -1)
+    table = np.concatenate([errors[..., None], hessians, seen.parameter_slopes, *slopes], axis=2)
     independent_noise = np.einsum("kii->ki", noise)
     if width > 1 and (noise * (1 - np.eye(width))).any():
         roots = np.linalg.cholesky(noise)
@@ -142,17 +145,52 @@ def reading_rows(
 
     used = problem.readings, problem.columns
     table = table[used]
-    first_slope = 1 + seen.parameter_slopes.shape[2]
+    first_parameter = 1 + hessians.shape[2]
+    first_slope = first_parameter + seen.parameter_slopes.shape[2]
     rows = ReadingRows(
         errors=table[:, 0],
         columns=np.hstack(columns)[problem.readings],
         slopes=table[:, first_slope:],
-        parameter_slopes=table[:, 1:first_slope],
+        hessians=table[:, 1:first_parameter].reshape(-1, *seen.hessians.shape[2:]),
+        parameter_slopes=table[:, first_parameter:first_slope],
         noise=independent_noise[used],
         misfits=seen.misfits[used],
         jacobian_slopes=jacobian_slopes[used],
     )
     return rows, block
+
+
+def volume_gradient(
+    problem: Problem, readings: ReadingRows, block: Block, variances: Array, blocks: Array
+) -> Array:
+    """Return the slope (T b,) that makes the fit seek the posterior's mean, and not its peak.
+
+    Bearings and arrivals give a direction and little distance. Near its sensors a path explains
+    them with less motion, so the peak lies there. But far fewer paths fit there, and hardly any of
+    the posterior's mass. That volume is -log det(N) / 2, for the normal matrix N. A value with the
+    row a, the Hessian H in the position x and the variance R adds to its slope in x
+
+        -H Cov(x, a . unknowns) / R,
+
+    as in Gaussian variational inference (Barfoot, Forbes and Yoon, 2020). `variances` are the R,
+    (v,), and `blocks` the covariances of the steps.
+
+    Values that give a distance need no such term. It would draw a path into the plane of its
+    anchors, midway to its mirror image, where they say least.
+    """
+    catalogue = problem.network.catalogue
+    is_direction = catalogue.is_angle[problem.sensors, problem.columns]
+    is_direction |= catalogue.is_timed[problem.sensors]
+    if not is_direction.any():
+        return np.zeros(len(blocks) * block.size)
+    positions = block.states_at(problem.steps, problem.network.motion.position)  # (v, dims)
+    with_position = np.zeros(positions.shape)
+    for place in np.flatnonzero(readings.slopes.any(axis=0)):
+        entries = covariances_between(blocks, readings.columns[:, place, None], positions)
+        with_position += readings.slopes[:, place, None] * entries
+    slopes = -np.einsum("vij,vj->vi", readings.hessians, with_position)
+    slopes *= (is_direction / variances)[:, None]
+    return np.bincount(positions.ravel(), slopes.ravel(), minlength=len(blocks) * block.size)
 
 
 def signal_residuals(problem: Problem, block: Block, factor: float) -> Residuals:

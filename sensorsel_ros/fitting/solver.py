@@ -22,6 +22,7 @@ from sensorsel_ros.fitting.problem import (
     ReadingRows,
     reading_rows,
     signal_residuals,
+    volume_gradient,
     wall_residuals,
 )
 from sensorsel_ros.fitting.robust import Weights, weights_of
@@ -174,7 +175,14 @@ class _Iteration:
             truth=self._truth.residuals(block, path, corrections, self._truth_inflations),
             walls=wall_residuals(problem, block, path),  # of the scenario's area
         )
-        gradient = self._warp_gradient(readings, block)
+        variances_of_rows = noise * self._inflations
+
+        def gradient(blocks: Array) -> Array:
+            total = self._warp_gradient(readings, block)
+            of_path = volume_gradient(problem, readings, block, variances_of_rows, blocks)
+            total[: len(of_path)] += of_path
+            return total
+
         shape = len(path), block.size
         posterior = LinearPosterior(rows, shape, self._prior, self._parameters, gradient)
         solution = self._solution(posterior, rows, block)

@@ -31,7 +31,9 @@ def random_rows(seed):
 def solved(rows, variances):
     prior = ParameterPrior(PARAMETERS, variances)
     gradient = np.zeros(UNKNOWNS + len(PARAMETERS))
-    return LinearPosterior([rows], (STEPS, SIZE), prior, np.zeros(len(PARAMETERS)), gradient)
+    return LinearPosterior(
+        [rows], (STEPS, SIZE), prior, np.zeros(len(PARAMETERS)), lambda _: gradient
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))

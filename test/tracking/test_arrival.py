@@ -12,12 +12,14 @@ from sites import DT, HEIGHT, PLACES, site, tour
 
 from sensorsel_ros import (
     InputError,
+    Recording,
     Tracker,
     load_scenario,
     make_problem,
     parse_scenario,
     select,
     simulate,
+    smooth,
 )
 
 LIGHT, EPOCH = 299_792_458, 1_700_000_000
@@ -226,6 +228,27 @@ def test_an_array_that_cannot_be_is_refused(change, words):
     document["sensors"][1] |= change
     with pytest.raises(InputError, match=words):
         parse_scenario(document)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_path_far_outside_a_small_array_is_not_drawn_in_and_its_error_is_stated(seed):
+    places = np.array([[0, 0], [3, 0], [3, 2], [0, 2]])
+    sensors = [
+        {"id": f"h{n}", "type": "arrival", "position": place, "speed": 343, "noise": 0.0036}
+        for n, place in enumerate(places.tolist())
+    ]
+    document = {"motion": {"dt": 1, "q": 0.02}, "area": [[-40, 40], [-40, 40]], "sensors": sensors}
+    times = np.arange(1.0, 51)
+    path = [-12, 14] + 2 * np.column_stack([np.cos(0.1 * times), np.sin(0.07 * times)])
+    distances = np.linalg.norm(path[:, None] - places, axis=2)
+    arrivals = times[:, None] + np.random.default_rng(seed).normal(distances, 0.06) / 343
+    readings = {"time": times} | {f"h{n}": column for n, column in enumerate(arrivals.T)}
+
+    found = smooth(document, Recording(readings))
+    error = np.sqrt(((found.positions - path) ** 2).sum(axis=1).mean())
+    stated = np.sqrt(np.einsum("tii->t", found.covariances).mean())
+    assert error < 2.5 * stated
+    assert np.linalg.norm(found.positions, axis=1).min() > 10
 
 
 @pytest.mark.long

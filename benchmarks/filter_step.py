@@ -19,8 +19,9 @@ from stonesoup.types.state import GaussianState
 from stonesoup.updater.kalman import KalmanUpdater
 
 from sensorsel_ros import Belief, parse_scenario, predict, update
-from sensorsel_ros.filtering.mixture_update import fuse_belief
+from sensorsel_ros.filtering.bank import Bank
 from sensorsel_ros.filtering.track import Track
+from sensorsel_ros.filtering.update import fuse
 from sensorsel_ros.model.events import Reading
 
 
@@ -55,10 +56,10 @@ def steps_for(active, sensors=400):
         prediction = predictor.predict(GaussianState(mean, covariance, start), detection.timestamp)
         return np.ravel(updater.update(SingleHypothesis(prediction, detection)).mean)
 
+    bank = Bank.of(network, [Track(0, mean, covariance)])
+
     def node():
-        return fuse_belief(
-            network, Track(0, mean, covariance).predicted(network, 10**9), readings, 0.9999
-        ).track.mean
+        return fuse(bank.predicted(10**9), [network], [readings], 0.9999)[0].means[0]
 
     return ours, filterpy, stone_soup, node
 

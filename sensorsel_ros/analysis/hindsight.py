@@ -12,10 +12,9 @@ from sensorsel_ros.loop import Loop
 from sensorsel_ros.metrics.history import History
 from sensorsel_ros.metrics.points import Points
 from sensorsel_ros.model.events import Reading
+from sensorsel_ros.tracking.bank_tracker import BankTracker
 from sensorsel_ros.tracking.emissions import as_ranges
-from sensorsel_ros.tracking.labelled import LabelledTracker
 from sensorsel_ros.tracking.readings import by_target, is_no_reply, is_sound
-from sensorsel_ros.tracking.single_target import Tracker
 
 _EVERY = 3  # steps; errors last, so more would cost time and add little
 _BATCH = 50  # steps that are judged in one call
@@ -33,14 +32,14 @@ class HeldOut:
     def add(self, readings: Iterable[Reading]) -> None:
         """Take the sleeping sensors' readings of the step just done."""
         self._seen, tracker = self._seen + 1, self._tracker
-        if self._seen % _EVERY or not isinstance(tracker, (Tracker, LabelledTracker)):
+        if self._seen % _EVERY or not isinstance(tracker, BankTracker):
             return
         network = tracker.network
         sound = (r for r in readings if is_sound(network, r) and not is_no_reply(network, r))
         each = by_target(self._targets, sound)
-        for name, step in tracker.last_steps.items():
+        for name, (track, step) in tracker.last_steps.items():
             if own := as_ranges(network, each.get(name, ()))[0]:
-                self._steps.append(FilteredStep.of(step.fused.track, step.network, own))
+                self._steps.append(FilteredStep.of(track, step.network, own))
         if len(self._steps) >= _BATCH:
             self._judge()
 

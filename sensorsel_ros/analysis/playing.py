@@ -19,8 +19,7 @@ from sensorsel_ros.model.corrections import Corrections
 from sensorsel_ros.model.events import Command, Reading, Report
 from sensorsel_ros.recording.recorded import Recorded
 from sensorsel_ros.scenario.scenario import Scenario
-from sensorsel_ros.tracking.labelled import LabelledTracker
-from sensorsel_ros.tracking.single_target import Tracker
+from sensorsel_ros.tracking.bank_tracker import BankTracker
 
 ALL, LIVE = Policy("all"), Policy(RECORDED)
 
@@ -116,7 +115,7 @@ def _outcomes(
     held_out = {policy: HeldOut(loops[policy]) for policy in loops.keys() - {ALL} if not has_truth}
     smoother = None
     tracker = loops[ALL].tracker if ALL in loops and not has_truth else None
-    if isinstance(tracker, (Tracker, LabelledTracker)):
+    if isinstance(tracker, BankTracker):
         smoother = Smoother(scenarios[ALL], tracker)
     for step in steps:
         given = {ALL: everyone, LIVE: step.commanded}

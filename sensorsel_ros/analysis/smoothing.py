@@ -18,12 +18,11 @@ from sensorsel_ros.model.events import Command, Reading
 from sensorsel_ros.recording.excerpt import Excerpt
 from sensorsel_ros.recording.recorded import Recorded
 from sensorsel_ros.scenario.scenario import Scenario
+from sensorsel_ros.tracking.bank_tracker import BankTracker
 from sensorsel_ros.tracking.base import BaseTracker
 from sensorsel_ros.tracking.estimate import SINGLE, Estimate, TargetEstimate
 from sensorsel_ros.tracking.first_guess import FirstGuess
-from sensorsel_ros.tracking.labelled import LabelledTracker
 from sensorsel_ros.tracking.readings import usable
-from sensorsel_ros.tracking.single_target import Tracker
 from sensorsel_ros.tracking.smoothing import smoothed
 from sensorsel_ros.tracking.trackers import tracker_for
 
@@ -55,7 +54,7 @@ def smoothed_path(
 ) -> tuple[SmoothedPath, Recorded]:
     """Filter with every sensor on, and solve from there. Returns the path, and its source."""
     tracker = tracker_for(scenario, Drops())
-    if not isinstance(tracker, (Tracker, LabelledTracker)):
+    if not isinstance(tracker, BankTracker):
         raise InputError(f"{scenario.source}: only one target, or labelled ones, can be smoothed")
     smoother = Smoother(scenario, tracker)
     with closing(Recorded(scenario, excerpt, progress=progress)) as source:
@@ -75,7 +74,7 @@ def smoothed_path(
 class Smoother:
     """Keeps the steps of a tracker's targets, and then smooths them."""
 
-    def __init__(self, scenario: Scenario, tracker: Tracker | LabelledTracker) -> None:
+    def __init__(self, scenario: Scenario, tracker: BankTracker) -> None:
         self._scenario = scenario.as_tracked()
         self._tracker = tracker
         self._guesses: dict[str, FirstGuess] = {}
@@ -84,17 +83,18 @@ class Smoother:
         self._filtered = 0  # steps
         self._fused_lately = 0  # readings since steps were last skipped
         self._to_skip = 0  # steps
+        self._faulty: set[int] = set()  # sensors, as of the last step that was filtered
 
     def add(self, estimate: Estimate) -> None:
         """Keep the step that the tracker has just done."""
         self._nis += estimate.nis
         self._degrees += estimate.degrees
-        for name, step in self._tracker.last_steps.items():
+        for name, (track, step) in self._tracker.last_steps.items():
             if name not in self._guesses:
                 found = self._scenario.targets and self._scenario.targets.find(name)
                 alone = self._scenario.for_target(found[1]) if found else self._scenario
                 self._guesses[name] = FirstGuess(alone, name)
-            self._guesses[name].add(step)
+            self._guesses[name].add(track, step)
 
         self._filtered += 1
         if self._filtered > _ALL_FILTERED and self._scenario.targets is None:
@@ -107,6 +107,7 @@ class Smoother:
         is_sure = not (estimate.disputed or estimate.distrusted or estimate.track.is_ambiguous)
         if is_sure and self._fused_lately > motion.dims + 1:
             self._fused_lately = 0
+            self._faulty = {sensor for sensor, _ in estimate.faults}
             self._to_skip = int(_SKIPPED_SECONDS / motion.dt)
 
     def can_skip(self, frame: Frame) -> bool:
@@ -117,8 +118,7 @@ class Smoother:
         """Keep a step of the one target without filtering it."""
         self._to_skip -= 1
         network = self._tracker.network
-        faulty = {sensor for sensor, _ in self._tracker.last_steps[SINGLE].detector.faults}
-        sound = [one for one in readings if one.sensor not in faulty]
+        sound = [one for one in readings if one.sensor not in self._faulty]
         stamp = step * network.motion.period
         self._guesses[SINGLE].add_unfiltered(stamp, network, usable(network, stamp, sound))
 

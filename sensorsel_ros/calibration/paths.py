@@ -142,7 +142,7 @@ def tracked_paths(
             awake = used.intersection(listening if readings else ())
             awake.update(reading.sensor for reading in readings)
             tracker.run(Command(walk.first + row, (tuple(sorted(awake)),)), (), readings)
-            guess.add(tracker.last_steps[SINGLE])
+            guess.add(*tracker.last_steps[SINGLE])
         if path := guess.path(tracker.learnt):
             first = int(path.stamps[0] // scenario.motion.period) - walk.first
             for start, end in path.spans():

@@ -1,138 +1,254 @@
-"""Many targets' tracks as the rows of a few arrays.
+"""All targets' tracks as the rows of a few arrays.
 
-A step on small matrices costs its calls and not its arithmetic, so all rows share each call.
+A step on small matrices costs its calls and not its arithmetic, so all rows share each call. One
+target is a bank of one row.
 
     T  tracks                       n  states of a target
-    K  components, of all tracks    D  sensors whose drift a track holds, at most
+    K  components, of all tracks    D  slots for sensors' drift; see `drift.py`
     m  values of a sensor           d  states of a track, n + D m
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array, identity, symmetric, transpose
-from sensorsel_ros.common.grouping import grouped
+from sensorsel_ros.filtering import drift
+from sensorsel_ros.filtering.drift import NO_SENSOR
 from sensorsel_ros.filtering.mixture import Mixture
 from sensorsel_ros.filtering.owners import Owners
+from sensorsel_ros.filtering.point_estimate import point_estimates
 from sensorsel_ros.filtering.track import Track
-from sensorsel_ros.model.catalogue import Catalogue
-from sensorsel_ros.model.motion import NANOSECONDS, Motion
+from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.network import Network
 
-NO_SENSOR = -1
-"""Pads a row of `Bank.drifting`. Its states are 0, with no variance.
 
-As an index it picks the last sensor, so whatever is looked up by it must be masked.
-"""
+class Bank(NamedTuple):
+    """Row t holds what a `Track` does. The targets' motions may differ, but not their states.
 
+    A bank never changes, and its arrays may be shared with others.
+    """
 
-@dataclass(frozen=True, eq=False)
-class Bank:
-    """Row t holds what a `Track` does. The targets' motions may differ, but not their states."""
-
-    network: Network  # for what all targets share: the sensors' drift, and the layout of a state
+    network: Network  # for what all targets share: the sensors, and the layout of a state
     motions: tuple[Motion, ...]  # (T,)
     stamps: Array  # (T,), nanoseconds
     means: Array  # (T, d), the estimates
     covariances: Array  # (T, d, d), and their errors
-    drifting: Array  # (T, D), the sensors whose drift follows the target's states
+    drifting: Array  # (T, D), the sensor of each slot
+    last_used: Array  # (T, D), the stamp of that sensor's last reading
     hidden: Array  # (T,), m^2 on each axis that the learner found the covariance to lack
-    components: Mixture  # K of them, over the target's n states alone
-    owners: Owners  # each component's row, as `owners.index`; a row's components stand together
+    components: Mixture  # K, over all d states; those of published mixtures lack the drift
+    owners: Owners  # each component's row; a row's components stand together
+
+    # Making banks, and taking them apart
 
     @classmethod
     def of(
         cls, network: Network, tracks: Sequence[Track], motions: Sequence[Motion] | None = None
     ) -> Bank:
         """Stack some tracks. Without `motions`, all move by the network's."""
-        size = network.motion.size
         slots = max((len(track.drifting) for track in tracks), default=0)
-        states = size + slots * network.catalogue.width
-        means = np.zeros((len(tracks), states))
-        covariances = np.zeros((len(tracks), states, states))
-        drifting = np.full((len(tracks), slots), NO_SENSOR)
-        for row, track in enumerate(tracks):
-            own = len(track.mean)
-            means[row, :own] = track.mean
-            covariances[row, :own, :own] = track.covariance
-            if track.drifting:
-                drifting[row, : len(track.drifting)] = track.drifting
+        states = network.motion.size + slots * network.catalogue.width
+        means = _stacked([track.mean for track in tracks], (states,))
+        covariances = _stacked([track.covariance for track in tracks], (states, states))
+        table = np.full((2, len(tracks), slots), NO_SENSOR, dtype=np.int64)
+        for row, track in enumerate(tracks if slots else ()):
+            table[:, row, : len(track.drifting)] = track.drifting, track.last_used
 
-        # A Gaussian is its own only component, and a mixture's are written over those rows.
-        owners = Owners([len(track.mixture) if track.mixture else 1 for track in tracks])
-        components = Mixture(
-            np.ones(len(owners.index)),
-            means[owners.index, :size],
-            covariances[owners.index, :size, :size],
-        )
-        for row, track in enumerate(tracks):
-            if track.mixture:
-                rows = owners.slices[row]
-                components.weights[rows] = track.mixture.weights
-                components.means[rows] = track.mixture.means[:, :size]
-                components.covariances[rows] = track.mixture.covariances[:, :size, :size]
+        components, owners = _components_of(tracks, means, covariances, network.motion.size)
         return cls(
             network=network,
             motions=(network.motion,) * len(tracks) if motions is None else tuple(motions),
             stamps=np.array([track.stamp for track in tracks], dtype=np.int64),
             means=means,
             covariances=covariances,
-            drifting=drifting,
+            drifting=table[0],
+            last_used=table[1],
             hidden=np.array([track.hidden for track in tracks]),
             components=components,
             owners=owners,
         )
 
-    def __len__(self) -> int:
-        return len(self.stamps)
+    @classmethod
+    def joined(cls, banks: Sequence[Bank]) -> Bank:
+        """Put the rows of some banks below each other."""
+        slots = max(bank.drifting.shape[1] for bank in banks)
+        banks = [bank._with_slots(slots) for bank in banks]
+        return cls(
+            network=banks[0].network,
+            motions=tuple(motion for bank in banks for motion in bank.motions),
+            stamps=np.concatenate([bank.stamps for bank in banks]),
+            means=np.concatenate([bank.means for bank in banks]),
+            covariances=np.concatenate([bank.covariances for bank in banks]),
+            drifting=np.concatenate([bank.drifting for bank in banks]),
+            last_used=np.concatenate([bank.last_used for bank in banks]),
+            hidden=np.concatenate([bank.hidden for bank in banks]),
+            components=Mixture.joined([bank.components for bank in banks]),
+            owners=Owners(np.concatenate([bank.owners.counts for bank in banks])),
+        )
 
-    def only(self, rows: Array) -> Bank:
-        """Return the bank of some rows, given their numbers in rising order."""
-        if len(rows) == len(self):
-            return self
+    @property
+    def rows(self) -> int:
+        """T."""
+        return len(self.motions)
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether every track is its own only component."""
+        return len(self.components.weights) == len(self.motions)
+
+    def take(self, rows: Array) -> Bank:
+        """Return the bank of some rows, in any order and as often as they are given."""
         return Bank(
             network=self.network,
-            motions=tuple(self.motions[row] for row in rows.tolist()),
+            motions=tuple([self.motions[row] for row in rows.tolist()]),
             stamps=self.stamps[rows],
             means=self.means[rows],
             covariances=self.covariances[rows],
             drifting=self.drifting[rows],
+            last_used=self.last_used[rows],
             hidden=self.hidden[rows],
-            components=self.components[self.owners.members(rows)],
+            components=self.components[rows if self.is_gaussian else self.owners.members(rows)],
             owners=Owners(self.owners.counts[rows]),
         )
 
+    def only(self, rows: Array) -> Bank:
+        """Return the bank of some rows, which are given in rising order."""
+        return self if len(rows) == self.rows else self.take(rows)
+
+    def assign(self, *parts: tuple[Array, Bank]) -> Bank:
+        """Return it with some rows replaced. A part is row numbers, rising, and their new bank."""
+        if not parts:
+            return self
+        if parts[0][1].rows == self.rows:
+            return parts[0][1]
+        replaced = np.concatenate([rows for rows, _ in parts])
+        sources = np.arange(self.rows)
+        sources[replaced] = self.rows + np.arange(len(replaced))
+        return Bank.joined([self, *(bank for _, bank in parts)]).take(sources)
+
+    def belief(self, row: int) -> Mixture:
+        """Return one row's components."""
+        return self.components[self.owners.slices[row]]
+
     def track(self, row: int) -> Track:
-        """Return one row, over the target's states alone."""
-        size = self.network.motion.size
-        own = self.components[self.owners.slices[row]]
+        """Return one row, with all that the bank holds of it."""
+        drifting = tuple(sensor for sensor in self.drifting[row].tolist() if sensor != NO_SENSOR)
+        states = self.network.motion.size + len(drifting) * self.network.catalogue.width
         return Track(
-            stamp=int(self.stamps[row]),
-            mean=self.means[row, :size],
-            covariance=self.covariances[row, :size, :size],
-            mixture=own if len(own) > 1 else None,
-            hidden=float(self.hidden[row]),
+            stamp=self.stamps.item(row),
+            mean=self.means[row, :states],
+            covariance=self.covariances[row, :states, :states],
+            drifting=drifting,
+            last_used=tuple(self.last_used[row, : len(drifting)].tolist()),
+            mixture=self.belief(row).leading(states) if self.owners.counts[row] > 1 else None,
+            hidden=self.hidden.item(row),
         )
 
-    @cached_property
+    def published(self) -> list[Track]:
+        """Return all tracks, without their components' drift, which only the filter needs."""
+        if self.drifting.size:
+            bank = self._replace(components=self.target_components)
+            return [bank.track(row) for row in range(self.rows)]
+        mixtures: list[Mixture | None] = [None] * self.rows
+        for row in () if self.is_gaussian else np.flatnonzero(self.owners.counts > 1).tolist():
+            mixtures[row] = self.belief(row)
+        columns = self.stamps.tolist(), self.means, self.covariances, mixtures, self.hidden.tolist()
+        return [
+            Track(stamp, mean, covariance, (), (), mixture, hidden)
+            for stamp, mean, covariance, mixture, hidden in zip(*columns, strict=True)
+        ]
+
+    # What the rows say
+
+    @property
+    def positions(self) -> Array:
+        """The estimates' positions, (T, dims)."""
+        return self.means.take(self.network.motion.position, 1)
+
+    @property
     def points(self) -> Array:
         """The estimates' x, y and z, (T, 3)."""
         return self.network.motion.point(self.means)
 
-    @cached_property
+    @property
     def position_variances(self) -> Array:
         """The mean over the axes, (T,)."""
         position = self.network.motion.position
-        return self.covariances[:, position, position].sum(axis=1) / len(position)
+        return self.covariances.diagonal(0, 1, 2).take(position, 1).sum(axis=1) / len(position)
+
+    @property
+    def target_components(self) -> Mixture:
+        """The components over the target's n states, without any drift."""
+        return self.components.leading(self.network.motion.size)
+
+    @property
+    def resting_shares(self) -> Array:
+        """The chance that each target is at rest, (T,); see `resting.py`."""
+        components = self.components
+        return self.owners.total(components.weights * self._at_rest())
+
+    def _at_rest(self) -> Array:
+        velocity = self.network.motion.velocity
+        if not velocity:
+            return np.zeros(len(self.components), dtype=bool)
+        return self.components.at_rest(velocity)
 
     def drift_slots(self, rows: Array, sensors: Array) -> Array:
         """Tell which slot, if any, holds the drift of P pairs of a row and a sensor, (P, D)."""
         return self.drifting[rows] == sensors[:, None]
+
+    # New beliefs
+
+    def holding(self, components: Mixture, owners: Owners | None = None) -> Bank:
+        """Return the tracks with new beliefs in the same states, and their estimates.
+
+        Without `owners`, each row has as many components as before.
+        """
+        owners = self.owners if owners is None else owners
+        if len(components) == self.rows:
+            return self.with_gaussians(components.means, symmetric(components.covariances))
+        means, covariances = point_estimates(self.network, components, owners, self.positions)
+        return self._replace(
+            means=means, covariances=covariances, components=components, owners=owners
+        )
+
+    def with_gaussians(self, means: Array, covariances: Array) -> Bank:
+        """Return the tracks with one Gaussian each, (T, d) and (T, d, d)."""
+        if self.is_gaussian:
+            weights, owners = self.components.weights, self.owners
+        else:
+            weights, owners = np.ones(self.rows), Owners(np.ones(self.rows, dtype=int))
+        components = Mixture(weights, means, covariances)
+        return self._replace(
+            means=means, covariances=covariances, components=components, owners=owners
+        )
+
+    def with_beliefs(self, beliefs: Mapping[int, Mixture]) -> Bank:
+        """Return the bank with new beliefs for some rows, which are in rising order."""
+        if not beliefs:
+            return self
+        rows = np.array(list(beliefs))
+        mixtures = list(beliefs.values())
+        owners = Owners([len(mixture) for mixture in mixtures])
+        return self.assign((rows, self.only(rows).holding(Mixture.joined(mixtures), owners)))
+
+    def informed(self, information: Array) -> Bank:
+        """Return the tracks after readings with the information J = H' R^-1 H, (T, n, n).
+
+        The readings are taken to be just as predicted, so the means stay.
+        """
+        components = self.components
+        narrowed = _informed(components.covariances, information[self.owners.index])
+        return self._replace(
+            covariances=_informed(self.covariances, information),
+            components=Mixture(components.weights, components.means, narrowed),
+        )
+
+    # Prediction
 
     def predicted(self, stamps: Array | int) -> Bank:
         """Return every track at a later time, which may be each one's own, (T,).
@@ -140,96 +256,152 @@ class Bank:
         x' = F x and P' = F P F' + Q, for the estimates and for the components. A track that is
         ahead of that time already is taken to hold at it.
         """
-        size = self.network.motion.size
         intervals = np.maximum(stamps - self.stamps, 0)
         transitions, noises, of_components = self._dynamics(intervals)
         means, covariances = _moved(transitions, noises, self.means, self.covariances)
-        components = _moved(
-            transitions[self.owners.index, :size, :size],
-            of_components,
-            self.components.means,
-            self.components.covariances,
-        )
-        return replace(
-            self,
-            stamps=np.full_like(self.stamps, stamps),
+
+        components = self.components
+        states = components.means.shape[1]
+        if self.is_gaussian:
+            moved = means[:, :states], covariances[:, :states, :states]
+        else:
+            own = self.owners.each(transitions[:, :states, :states])
+            noise = of_components[:, :states, :states]
+            moved = _moved(own, noise, components.means, components.covariances)
+        return self._replace(
+            stamps=np.full(self.rows, stamps, dtype=np.int64),
             means=means,
             covariances=covariances,
-            components=Mixture(self.components.weights, *components),
+            components=Mixture(components.weights, *moved),
         )
 
     def step_dynamics(self) -> tuple[Array, Array]:
         """Return F and Q of the estimates over one step, (T, d, d)."""
-        return self._dynamics(np.full(len(self), self.network.motion.period))[:2]
+        return self._dynamics(np.full(self.rows, self.network.motion.period))[:2]
 
     def _dynamics(self, intervals: Array) -> tuple[Array, Array, Array]:
-        """Return F and Q of the estimates, (T, d, d), and Q of the components, (K, n, n).
+        """Return F and Q of the estimates, (T, d, d), and Q of the components, (K, d, d).
 
-        `intervals`, (T,), are in nanoseconds. A motion with `rest` has a second mode, in which the
-        target stands still and has a far smaller Q; see `resting.py`. A component is in one mode,
-        and an estimate gets each Q by the chance of its mode.
+        `intervals`, (T,), are in nanoseconds. A target at rest has a far smaller Q; see
+        `resting.py`. A component is in one mode, and an estimate gets each Q by its mode's chance.
+        F suits both, as it leaves a velocity of 0 alone.
         """
-        motion = self.network.motion
-        size = motion.size
-        transitions = np.zeros(self.covariances.shape)
-        moving = np.zeros((len(self), size, size))
-        resting = np.zeros((len(self), size, size))
-        can_rest = np.zeros(len(self), dtype=bool)
-        alike = grouped(zip(self.motions, intervals.tolist(), strict=True))
-        for (own, interval), rows in alike.items():
-            transitions[rows, :size, :size], moving[rows] = own.over(interval)
-            if own.rest:
-                resting[rows] = own.fidget(interval)
-                can_rest[rows] = True
+        size = self.network.motion.size
+        keys = list(zip(self.motions, intervals.tolist(), strict=True))
+        kinds = {key: kind for kind, key in enumerate(dict.fromkeys(keys))}
+        models = np.array([motion.modes(interval) for motion, interval in kinds])
+        models = models.reshape(-1, 3, size, size).take([kinds[key] for key in keys], 0)
+        if self.drifting.size:
+            models = self._with_drift_dynamics(models, intervals)
+        transitions, moving, resting = models.swapaxes(0, 1)
 
-        # F suits a component at rest too, as it leaves a velocity of 0 alone.
         index = self.owners.index
-        is_resting = can_rest[index]
-        if is_resting.any():
-            is_resting &= self.components.at_rest(motion.velocity)
-        of_components = np.where(is_resting[:, None, None], resting[index], moving[index])
-        rest_chances = self.owners.total(self.components.weights * is_resting)[:, None, None]
-        noises = np.zeros(self.covariances.shape)
-        noises[:, :size, :size] = rest_chances * resting + (1 - rest_chances) * moving
+        of_components = moving if self.is_gaussian else moving[index]
+        is_resting = self._at_rest()
+        if not is_resting.any():
+            return transitions, moving, of_components
+        of_components = np.where(is_resting[:, None, None], resting[index], of_components)
+        return transitions, self.owners.mean(self.components.weights, of_components), of_components
 
-        # A drift is first-order Gauss-Markov: d' = a d + w, with Var(w) = (1 - a^2) variance.
+    def _with_drift_dynamics(self, models: Array, intervals: Array) -> Array:
+        """Append the drift to each track's F and its two Q, (T, 3, n, n)."""
         catalogue = self.network.catalogue
-        decays = np.exp(-intervals[:, None] / NANOSECONDS / catalogue.drift_time[self.drifting])
-        decays = np.repeat(decays * (self.drifting != NO_SENSOR), catalogue.width, axis=1)
-        drifts = np.arange(size, self.means.shape[1])
-        transitions[:, drifts, drifts] = decays
-        noises[:, drifts, drifts] = (1 - decays**2) * _drift_variances(catalogue, self.drifting)
-        return transitions, noises, of_components
+        size = self.network.motion.size
+        states = self.means.shape[1]
+        decays = drift.decays(catalogue, self.drifting, intervals)
+        fresh = (1 - decays**2) * drift.prior_variances(catalogue, self.drifting)
+        full = np.zeros((self.rows, 3, states, states))
+        full[..., :size, :size] = models
+        diagonals = np.einsum("tkii->tki", full)[..., size:]
+        diagonals[:, 0] = decays
+        diagonals[:, 1:] = fresh[:, None]
+        return full
+
+    # Drift states
+
+    def using(self, sensors: Sequence[Sequence[int]]) -> Bank:
+        """Give each row's sensors drift states, and drop those of sensors long asleep."""
+        catalogue = self.network.catalogue
+        if not catalogue.has_drift:
+            return self
+        drifting, last_used = drift.slots_after(
+            catalogue, self.stamps, self.drifting, self.last_used, sensors
+        )
+        return self.with_drift_of(drifting)._replace(last_used=last_used)
 
     def with_drift_of(self, drifting: Array) -> Bank:
         """Return the tracks over exactly these sensors' drift, (T, D'), new ones at their prior."""
+        if np.array_equal(drifting, self.drifting):
+            return self
         catalogue = self.network.catalogue
         size = self.network.motion.size
-        states = size + drifting.shape[1] * catalogue.width
-        is_same = drifting[:, :, None] == self.drifting[:, None]  # (T, D', D)
-        picks = np.zeros((len(self), states, self.means.shape[1]))  # the new states from the old
-        picks[:, :size, :size] = identity(size)
-        for first in range(size, size + catalogue.width):  # kron(is_same, I), a value at a time
-            picks[:, first :: catalogue.width, first :: catalogue.width] = is_same
+        sources = drift.state_sources(size, catalogue.width, self.drifting, drifting)
+        priors = np.zeros(sources.shape)
+        priors[:, size:] = drift.prior_variances(catalogue, drifting)
+        means, covariances = _reordered(sources, priors, self.means, self.covariances)
 
-        is_new = ~picks[:, size:].any(axis=2)
-        drifts = np.arange(size, states)
-        priors = np.zeros((len(self), states, states))
-        priors[:, drifts, drifts] = is_new * _drift_variances(catalogue, drifting)
-        means, covariances = _moved(picks, priors, self.means, self.covariances)
-        return replace(self, means=means, covariances=covariances, drifting=drifting)
-
-    def informed(self, information: Array) -> Bank:
-        """Return the tracks after readings with the information J = H' R^-1 H, (T, n, n).
-
-        The readings are taken to be just as predicted, so the means stay.
-        """
-        components = _informed(self.components.covariances, information[self.owners.index])
-        return replace(
-            self,
-            covariances=_informed(self.covariances, information),
-            components=replace(self.components, covariances=components),
+        components = self.components
+        if self.is_gaussian:
+            components = Mixture(components.weights, means, covariances)
+        elif components.means.shape[1] == self.means.shape[1]:
+            index = self.owners.index
+            arrays = components.means, components.covariances
+            moved = _reordered(sources[index], priors[index], *arrays)
+            components = Mixture(components.weights, *moved)
+        return self._replace(
+            means=means,
+            covariances=covariances,
+            components=components,
+            drifting=drifting,
+            last_used=np.broadcast_to(self.stamps[:, None], drifting.shape),
         )
+
+    def _with_slots(self, slots: int) -> Bank:
+        """Pad every row to so many slots."""
+        lacking = slots - self.drifting.shape[1]
+        if not lacking:
+            return self
+        padding = np.full((self.rows, lacking), NO_SENSOR)
+        bank = self.with_drift_of(np.hstack([self.drifting, padding]))
+        return bank._replace(last_used=np.hstack([self.last_used, padding]))
+
+
+def predicted(network: Network, track: Track, stamp: int) -> Track:
+    """Return a single track at a later time."""
+    return Bank.of(network, [track]).predicted(stamp).track(0)
+
+
+def _stacked(arrays: Sequence[Array], shape: tuple[int, ...]) -> Array:
+    """Stack means or covariances, and pad the smaller ones with the states of unit normals."""
+    if all(array.shape == shape for array in arrays):
+        return np.array(arrays, dtype=float).reshape(-1, *shape)
+    stacked = np.zeros((len(arrays), *shape))
+    if len(shape) == 2:
+        stacked[:] = identity(shape[0])
+    for row, array in zip(stacked, arrays, strict=True):
+        row[tuple(map(slice, array.shape))] = array
+    return stacked
+
+
+def _components_of(
+    tracks: Sequence[Track], means: Array, covariances: Array, size: int
+) -> tuple[Mixture, Owners]:
+    """Lay the tracks' components end to end. If any track has some, they cover `size` states."""
+    owners = Owners([len(track.mixture) if track.mixture else 1 for track in tracks])
+    weights = np.ones(len(owners.index))
+    if len(weights) == len(tracks):
+        return Mixture(weights, means, covariances), owners
+
+    # A Gaussian is its own only component, and a mixture's are written over those rows.
+    index = owners.index
+    components = Mixture(weights, means[index, :size], covariances[index, :size, :size])
+    for row in np.flatnonzero(owners.counts > 1).tolist():
+        own = tracks[row].components.leading(size)
+        places = owners.slices[row]
+        components.weights[places] = own.weights
+        components.means[places] = own.means
+        components.covariances[places] = own.covariances
+    return components, owners
 
 
 def _moved(matrices: Array, noises: Array, means: Array, covariances: Array) -> tuple[Array, Array]:
@@ -238,15 +410,21 @@ def _moved(matrices: Array, noises: Array, means: Array, covariances: Array) -> 
     return (matrices @ means[..., None])[..., 0], symmetric(moved)
 
 
+def _reordered(
+    sources: Array, priors: Array, means: Array, covariances: Array
+) -> tuple[Array, Array]:
+    """Pick each row's states by `sources`, (R, d'). Those with -1 start at 0, with their prior."""
+    is_kept = sources >= 0
+    rows = np.arange(len(sources))[:, None]
+    picked = covariances[rows[..., None], sources[:, :, None], sources[:, None]]
+    picked *= is_kept[:, :, None] & is_kept[:, None]
+    np.einsum("rii->ri", picked)[...] += priors * ~is_kept
+    return means[rows, sources] * is_kept, picked
+
+
 def _informed(covariances: Array, information: Array) -> Array:
     """Return P - P[:, :n] (I + J P[:n, :n])^-1 J P[:n, :] for each row."""
     size = information.shape[-1]
     rows = covariances[:, :size]
     gains = np.linalg.solve(identity(size) + information @ rows[..., :size], information @ rows)
     return symmetric(covariances - transpose(rows) @ gains)
-
-
-def _drift_variances(catalogue: Catalogue, drifting: Array) -> Array:
-    """Return the prior variances (T, D m) of the drift states of some sensors, (T, D)."""
-    variances = catalogue.drift_variance[drifting] * (drifting != NO_SENSOR)[..., None]
-    return variances.reshape(len(drifting), drifting.shape[1] * catalogue.width)

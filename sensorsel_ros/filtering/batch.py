@@ -50,13 +50,13 @@ class Batch(NamedTuple):
 
     @classmethod
     def of_each(
-        cls, network: Network, stamps: Sequence[int], readings: Sequence[Sequence[Reading]]
+        cls, network: Network, stamps: Array, readings: Sequence[Sequence[Reading]]
     ) -> Batch:
         """Stack the readings of T targets, each of which has some, as (T, k, ...)."""
         if len(readings) == 1:
             return cls.of(network, stamps[0], readings[0]).mapped(lambda part: part[None])
         owners = Owners([len(own) for own in readings])
-        flat = cls.of(network, np.array(stamps)[owners.index], [r for own in readings for r in own])
+        flat = cls.of(network, stamps[owners.index], [r for own in readings for r in own])
         places = np.arange(owners.counts.max())
         is_real = places < owners.counts[:, None]
         places = owners.starts[:, None] + places * is_real
@@ -67,8 +67,8 @@ class Batch(NamedTuple):
         return Batch._make([None if part is None else change(part) for part in self])
 
     def of_targets(self, chosen: Array) -> Batch:
-        """Return that of some targets, (T,)."""
-        return self if chosen.all() else self.mapped(lambda part: part[chosen])
+        """Return that of some targets, which are given in rising order."""
+        return self if len(chosen) == len(self.sensors) else self.mapped(lambda part: part[chosen])
 
     def own_noise(self, network: Network, distances: Array, points: Array) -> Array:
         """Return own noise (..., k, m, m) as the model has it, or what came with a reading.

@@ -1,6 +1,6 @@
 """Fuse the readings of one step into Gaussians, under their joint noise, behind a gate."""
 
-from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache
 from itertools import compress
 from typing import NamedTuple
@@ -10,9 +10,10 @@ from scipy.linalg import lapack
 from scipy.special import chdtri
 
 from sensorsel_ros.common.arrays import Array, identity, psd_root, symmetric, transpose, whitener
+from sensorsel_ros.filtering.bank import Bank
 from sensorsel_ros.filtering.batch import Batch, fewest_signals
+from sensorsel_ros.filtering.drift import drift_rows
 from sensorsel_ros.filtering.information_filter import absorb, covariance_root
-from sensorsel_ros.filtering.track import Track, drift_rows
 from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.motion import MAX_STATE
@@ -23,73 +24,94 @@ USUAL = 0.95
 MAX_COUPLED_ROWS = 64
 """Up to this many values, the motion between unsynchronised readings is treated jointly."""
 
+_MANY = 4  # targets, from which NumPy's loops over matrices are faster than a LAPACK call for each
 
-class Fused(NamedTuple):
-    """The outcome of one step."""
 
-    track: Track
+class Gating(NamedTuple):
+    """How one target's readings of a step fared, by their sensors."""
+
     accepted: tuple[int, ...] = ()
     gated: tuple[int, ...] = ()
+    unusual: tuple[int, ...] = ()  # accepted, but beyond what 95% of good readings do
     nis: float = 0.0
     degrees: int = 0
-    doubtful: tuple[int, ...] = ()  # accepted, but beyond what 95% of good readings do
 
 
 def fuse_gaussians(
-    network: Network, tracks: Sequence[Track], batch: Batch, gate: float | None
-) -> list[Fused]:
-    """Update T predicted tracks of one size, which have the drift states of their sensors.
+    network: Network, bank: Bank, batch: Batch, gate: float | None
+) -> tuple[Bank, list[Gating]]:
+    """Update T predicted Gaussians, which have the drift states of their sensors.
 
     A reading is gated when it disagrees with the prediction *and the other readings*. Testing it
     against the prediction alone would let gross errors hide in a jammer's variance, which the
     update then cancels. The worst go first, and the rest are tested again.
     """
-    means = np.array([track.mean for track in tracks])
-    roots, size = np.array([_square_root(track.covariance) for track in tracks]), means.shape[1]
-    rows, keep = _whitened_rows(network, tracks, batch, means, roots), batch.is_real.copy()
-    rows[~keep] = 0.0
+    roots = _square_roots(bank.covariances)
+    rows = _whitened_rows(network, bank, batch, roots)  # (T, k, m, d + r + 1)
+    is_kept = batch.is_real.copy()
+    rows[~is_kept] = 0.0
     sizes = network.catalogue.sizes[batch.sensors]
-    results = [absorb(own.reshape(-1, own.shape[2])) for own in rows]
+    shifts, spreads, nis = _absorbed(rows)
     while True:
-        shifts, spreads, nis = map(np.array, zip(*results, strict=True))
         surprise = _surprise(rows, shifts, spreads)
         excesses = surprise / gate_limits(gate)[sizes]
         if not (excesses > 1).any():
             break
-        for target in np.flatnonzero((excesses > 1).any(axis=1)):
-            # A wild value drags its neighbours over the limit too, but not nearly as far.
+        failing = np.flatnonzero((excesses > 1).any(axis=1))
+        for target in failing:
+            # An outlier drags its neighbours over the limit too, but not nearly as far.
             excess = excesses[target]
             worst = np.argsort(-excess)[: 1 + int((excess > max(excess.max() / 2, 1)).sum()) // 8]
-            keep[target, worst], rows[target, worst] = False, 0.0
-            results[target] = absorb(rows[target].reshape(-1, rows.shape[3]))
-    means, spreads = means + (roots @ shifts[:, :size, None])[..., 0], roots @ spreads[:, :size]
-    beliefs = zip(tracks, means, spreads @ transpose(spreads), strict=True)
-    updated = [track.with_belief(mean, covariance) for track, mean, covariance in beliefs]
+            is_kept[target, worst] = False
+            rows[target, worst] = 0.0
+        shifts[failing], spreads[failing], nis[failing] = _absorbed(rows[failing])
+
+    states = bank.means.shape[1]
+    means = bank.means + (roots @ shifts[:, :states, None])[..., 0]
+    roots = roots @ spreads[:, :states]
     is_unusual = surprise > gate_limits(USUAL)[sizes]
-    return outcomes(updated, batch, keep, is_unusual, nis, (sizes * keep).sum(axis=1))
+    found = gatings(batch, is_kept, is_unusual, nis, (sizes * is_kept).sum(axis=1))
+    return bank.with_gaussians(means, roots @ transpose(roots)), found
 
 
-def outcomes(
-    tracks: Sequence[Track],
-    batch: Batch,
-    keep: Array,
-    is_unusual: Array,
-    nis: Array,
-    degrees: Array,
-) -> list[Fused]:
+def gatings(
+    batch: Batch, is_kept: Array, is_unusual: Array, nis: Array, degrees: Array
+) -> list[Gating]:
     """Sort each target's readings, given which were kept and which are unusual, (T, k)."""
-    kinds = (keep & batch.is_real, ~keep & batch.is_real, keep & batch.is_real & is_unusual)
+    is_accepted = is_kept & batch.is_real
     sensors = batch.sensors.tolist()
-    accepted, gated, doubtful = (
-        map(tuple, map(compress, sensors, kind.tolist())) for kind in kinds
+    accepted, gated, unusual = (
+        map(tuple, map(compress, sensors, kind.tolist()))
+        for kind in (is_accepted, batch.is_real & ~is_kept, is_accepted & is_unusual)
     )
-    return [*map(Fused, tracks, accepted, gated, nis.tolist(), degrees.tolist(), doubtful)]
+    return list(map(Gating, accepted, gated, unusual, nis.tolist(), degrees.tolist()))
 
 
-def _square_root(covariance: Array) -> Array:
-    root = covariance_root(covariance)
-    missing = len(root) - root.shape[1]
-    return np.pad(root, ((0, 0), (0, missing))) if missing else root
+def _absorbed(rows: Array) -> tuple[Array, Array, Array]:
+    """Do what `absorb` does for each of T targets' rows, (T, k, m, c + 1)."""
+    rows = rows.reshape(len(rows), -1, rows.shape[3])
+    targets, values, unknowns = len(rows), rows.shape[1], rows.shape[2] - 1
+    if targets < _MANY:
+        shifts, spreads, nis = map(np.array, zip(*map(absorb, rows), strict=True))
+        return shifts, spreads, nis
+    stacked = np.zeros((targets, values + unknowns, unknowns + 1))
+    stacked[:, :values] = rows
+    stacked[:, values:, :unknowns] = identity(unknowns)
+    factors = np.asarray(np.linalg.qr(stacked, mode="r"))
+    spreads = np.linalg.inv(factors[:, :-1, :-1])
+    return (spreads @ factors[:, :-1, -1:])[..., 0], spreads, factors[:, -1, -1] ** 2
+
+
+def _square_roots(covariances: Array) -> Array:
+    """Return S with S S' = P for each of T covariances, which may be singular."""
+    if len(covariances) >= _MANY:
+        with suppress(np.linalg.LinAlgError):
+            return np.linalg.cholesky(covariances)
+    roots = np.zeros(covariances.shape)
+    for root, covariance in zip(roots, covariances, strict=True):
+        columns = covariance_root(covariance)
+        root[:, : columns.shape[1]] = columns
+    return roots
 
 
 @cache
@@ -112,9 +134,7 @@ def _surprise(rows: Array, shifts: Array, spreads: Array) -> Array:
     return (residuals * weighed).sum(axis=(2, 3))
 
 
-def _whitened_rows(
-    network: Network, tracks: Sequence[Track], batch: Batch, means: Array, roots: Array
-) -> Array:
+def _whitened_rows(network: Network, bank: Bank, batch: Batch, roots: Array) -> Array:
     """Write each target's k readings as a least-squares problem over unit normals.
 
     A track's state (target and drift) is x = mean + S u, with its root S, (d, d), and the shared
@@ -129,13 +149,14 @@ def _whitened_rows(
     The result is [A, b], (T, k, m, d + r + 1), which is what `absorb` takes.
     """
     size, back, sensors = network.motion.size, batch.back, batch.sensors
+    means = bank.means
     states = means[:, None, :size]
     seen = network.observe(states if back is None else (back @ states[..., None])[..., 0], sensors)
     errors = batch.measured - seen.values
     jacobians = seen.jacobians if back is None else seen.jacobians @ back
     slopes = jacobians @ roots[:, None, :size]
     if means.shape[1] > size:
-        drift = drift_rows(network, tracks, sensors)
+        drift = drift_rows(size, network.catalogue.width, bank.drifting, sensors)
         drift *= np.expand_dims(network.drift_loadings(sensors, seen.points), -1)
         errors -= (drift @ means[:, None, :, None])[..., 0]
         slopes += drift @ roots[:, None]

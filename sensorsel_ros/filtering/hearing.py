@@ -17,9 +17,7 @@ from functools import lru_cache
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
-from sensorsel_ros.filtering.mixture import PIECES, Mixture, principal_roots, split
-from sensorsel_ros.filtering.mixture_update import MOST_KEPT
-from sensorsel_ros.filtering.track import Track
+from sensorsel_ros.filtering.mixture import MOST_KEPT, PIECES, Mixture, principal_roots, split
 from sensorsel_ros.filtering.weighing import Pieces
 from sensorsel_ros.model.corrections import Parameter, corrected
 from sensorsel_ros.model.network import Network
@@ -81,15 +79,16 @@ class Hearing:
         return _weakened(network, round(offset * _PER_DECIBEL) / _PER_DECIBEL)
 
     def after(
-        self, network: Network, track: Track, asked: Collection[int], heard: Collection[int]
-    ) -> tuple[Hearing, Track]:
+        self, network: Network, belief: Mixture, asked: Collection[int], heard: Collection[int]
+    ) -> tuple[Hearing, Mixture]:
         """Take in who of those `asked` gave a reading in a step."""
         catalogue, motion = network.catalogue, network.motion
         sensors = np.array(sorted({*asked, *heard}), dtype=int)
         sensors = sensors[catalogue.fades[sensors]]
         if not len(sensors):
-            return self, track
-        mixture, detection = track.components, self.detection(network)
+            return self, belief
+        mixture = belief
+        detection = self.detection(network)
         is_heard = np.isin(sensors, list(heard))
         if len(sensors) > _MOST_ASKED:
             centres = motion.point(mixture.means)[:, None]
@@ -119,7 +118,7 @@ class Hearing:
         counts[:, sensors] += is_heard, np.tensordot(posterior, shares, 3)
         silence = 0 if len(heard) else self.silence + 1
         after = Hearing(posterior.sum(axis=(1, 2)) + asleep * reaches, asleep, silence, *counts)
-        return after, track.holding(network, pieces.weighed(awake.sum(axis=0) + silent + 1e-12))
+        return after, pieces.weighed(awake.sum(axis=0) + silent + 1e-12)
 
 
 @lru_cache(maxsize=256)

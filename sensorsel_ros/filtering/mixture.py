@@ -20,9 +20,9 @@ The halves of a split are 4 apart, so they stay apart until they have grown into
 
 SURE = 1e-200  # a variance that is 0, but for what `mended` leaves
 _MANY = 16  # matrices of 2 x 2, from which a closed form is faster than LAPACK
-_EMPTY = 16.0  # squared Mahalanobis distance: four deviations from a component is outside it
-_LOYALTY = 3.0  # a rival mode needs this many times the mass to take over, so ties do not flicker
-_AMONG = 30.0  # Sensors are put around where targets go, so a mode among them is the better bet.
+
+MOST_KEPT = 40
+"""Components carried from step to step: enough to follow the ring that one range leaves."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,9 @@ class Mixture:
         if len(mixtures) == 1:
             return mixtures[0]
         return cls(
-            *map(np.concatenate, zip(*(vars(one).values() for one in mixtures), strict=True))
+            np.concatenate([mixture.weights for mixture in mixtures]),
+            np.concatenate([mixture.means for mixture in mixtures]),
+            np.concatenate([mixture.covariances for mixture in mixtures]),
         )
 
     def __getitem__(self, chosen: Array | slice) -> Mixture:
@@ -76,6 +78,18 @@ class Mixture:
         places = np.array(states)
         covariances = self.covariances.take(places, 1).take(places, 2)
         return Mixture(self.weights, self.means.take(places, 1), covariances)
+
+    def leading(self, states: int) -> Mixture:
+        """Return the belief in the first so many states, or in all if it has no more."""
+        return Mixture(self.weights, self.means[:, :states], self.covariances[:, :states, :states])
+
+    def with_component(self, weight: float, mean: Array, covariance: Array) -> Mixture:
+        """Return it with one more component, for whose weight the others make room."""
+        return Mixture(
+            np.append((1 - weight) * self.weights, weight),
+            np.vstack([self.means, mean]),
+            np.vstack([self.covariances, covariance[None]]),
+        )
 
     def part(self, keep: Array | slice) -> Mixture:
         """Return some of the components, with their weights scaled to a sum of 1."""
@@ -152,7 +166,7 @@ def _eigh_in_a_plane(covariances: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
-def _distances(mixture: Mixture, points: Array) -> Array:
+def squared_distances(mixture: Mixture, points: Array) -> Array:
     """Return the squared Mahalanobis distances (K, P) of points (P, d) from each component."""
     whiteners, centre = principal_roots(mixture.covariances)[1], mixture.means[0]
     whitened = whiteners.reshape(-1, len(centre)).dot((points - centre).T)  # (K d, P)
@@ -170,7 +184,7 @@ def merged(mixture: Mixture, position: Sequence[int], most: int) -> Mixture:
     if len(mixture) == 1:
         return mixture
     places = mixture.marginal(position)
-    apart = _distances(places, places.means)
+    apart = squared_distances(places, places.means)
     apart = np.maximum(apart, apart.T)  # A wide component must not swallow a sharp one.
     sure = (np.einsum("kii->ki", mixture.covariances) < SURE).sum(axis=1)
     if sure.any():
@@ -200,27 +214,3 @@ def _leaders(apart: Array, weights: Array, most: int) -> list[int]:
         leaders.append(worst)
         loss = np.minimum(loss, losses[worst])
     return leaders
-
-
-def point_estimate(
-    mixture: Mixture, position: Sequence[int], before: Array, sensors: Array
-) -> tuple[Array, Array]:
-    """Return the state to report, (d,), and its mean squared error, (d, d).
-
-    That is the mean, unless the target cannot be there, as midway between mirror images. Then it
-    is the heaviest mode, and the error covers the other modes too. The choice favours the mode
-    nearest to the position reported `before`, and modes among the `sensors`, (L, dims).
-    """
-    mean, covariance = mixture.moments()
-    places = mixture.marginal(position)
-    if mixture.weights @ (_distances(places, mean[None, list(position)])[:, 0] < _EMPTY) > 0.01:
-        return mean, covariance
-    near = _distances(places, places.means) < _EMPTY
-    modes = (near & near.T) * mixture.weights  # a row for the mode around each component
-    gaps = np.linalg.norm(places.means - before, axis=1)
-    held = np.where(mixture.weights > 0.01 * mixture.weights.max(), gaps, np.inf).argmin()
-    inside = (places.means >= np.fmin.reduce(sensors)) & (places.means <= np.fmax.reduce(sensors))
-    favour = np.where(modes[:, held] > 0, _LOYALTY, 1.0) * np.where(inside.all(axis=1), _AMONG, 1.0)
-    mode = modes[(modes.sum(axis=1) * favour).argmax()]
-    centre = mode @ mixture.means / mode.sum()
-    return centre, covariance + np.outer(mean - centre, mean - centre)

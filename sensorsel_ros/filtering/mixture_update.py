@@ -1,160 +1,75 @@
-"""Fuse the readings of one step into beliefs of any shape.
+"""Fuse the readings of one step into beliefs that one Gaussian cannot hold.
 
-One Gaussian is used wherever it will do: when the belief has one component, the errors are
-Gaussian, and the sensors are nearly linear across it. Otherwise the belief is split until they
-are, each piece takes the values one at a time, and pieces that end up alike merge again. This is
-an adaptive Gaussian sum filter.
-
-Targets of about one size are fused together, and each as if it were alone.
+Each belief has been split until its sensors are nearly linear over every piece. The pieces take the
+values one at a time, and those that end up alike merge again. This is an adaptive Gaussian sum
+filter.
 """
 
-from collections.abc import Iterator, Sequence
-from itertools import compress
-from math import ceil
+from collections.abc import Iterator
 
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array, identity, transpose
-from sensorsel_ros.common.grouping import grouped
+from sensorsel_ros.filtering.bank import Bank
 from sensorsel_ros.filtering.batch import Batch, fewest_signals
-from sensorsel_ros.filtering.gaussian_update import (
-    MAX_COUPLED_ROWS,
-    USUAL,
-    Fused,
-    fuse_gaussians,
-    gate_limits,
-    outcomes,
-)
-from sensorsel_ros.filtering.mixture import Mixture, mended, merged
+from sensorsel_ros.filtering.drift import drift_rows
+from sensorsel_ros.filtering.gaussian_update import USUAL, Gating, gate_limits, gatings
+from sensorsel_ros.filtering.mixture import MOST_KEPT, Mixture, mended, merged
 from sensorsel_ros.filtering.owners import Owners
 from sensorsel_ros.filtering.scalar_update import Value, condition
-from sensorsel_ros.filtering.splitting import STRAIGHT, Fitted, refine
-from sensorsel_ros.filtering.track import Track, drift_rows, points_and_variances
-from sensorsel_ros.model.events import Reading
+from sensorsel_ros.filtering.splitting import Fitted
 from sensorsel_ros.model.network import Network
 
-MOST_KEPT = 40
-"""Components carried from step to step: enough to follow the ring that one range leaves."""
-
-_MOST_PIECES = 4 * MOST_KEPT  # within a step
-_WORK = 5e6  # components x values x states^2 a step; with hundreds awake, few components are needed
 _LIGHTEST = 1e-6  # A lighter mode is dropped. If it was the true one, a new track finds it.
-_ALIKE = MAX_COUPLED_ROWS // 4  # values by which targets may differ, and still be padded alike
 
 
-def fuse_belief(
-    network: Network, track: Track, readings: Sequence[Reading], gate: float | None
-) -> Fused:
-    """Update a predicted track with at most one reading per sensor."""
-    return fuse_beliefs([network], [track], [readings], [gate])[0]
+def fuse_mixtures(
+    network: Network, bank: Bank, batch: Batch, fitted: Fitted, limit: float, most: Array
+) -> tuple[Bank, list[Gating]]:
+    """Condition T beliefs on one value after another, and reduce each to half of `most`, (T,).
 
-
-def fuse_beliefs(
-    networks: Sequence[Network],
-    tracks: Sequence[Track],
-    readings: Sequence[Sequence[Reading]],
-    gates: Sequence[float | None],
-) -> list[Fused]:
-    """Do that for each of several targets."""
-    each = zip(networks, tracks, readings, strict=True)
-    results = [Fused(track.using(network, [r.sensor for r in own])) for network, track, own in each]
-    kinds = (
-        (network, gate, len(one.track.mean), ceil(len(own) * network.catalogue.width / _ALIKE))
-        for network, gate, one, own in zip(networks, gates, results, readings, strict=True)
-    )
-    for (network, gate, _, values), numbers in grouped(kinds).items():
-        if not values:
-            continue
-        alike = [results[number].track for number in numbers]
-        batch = Batch.of_each(network, [t.stamp for t in alike], [readings[n] for n in numbers])
-        for number, fused in zip(numbers, _fuse_alike(network, alike, batch, gate), strict=True):
-            results[number] = fused
-    return results
-
-
-def _fuse_alike(
-    network: Network, tracks: list[Track], batch: Batch, gate: float | None
-) -> list[Fused]:
-    is_gaussian = network.catalogue.shapes.is_gaussian[batch.sensors].all(axis=1)
-    is_gaussian &= np.array([track.mixture is None for track in tracks])
-    is_plain = is_gaussian & _is_plainly_straight(network, tracks, batch)
-    if is_plain.all():
-        return fuse_gaussians(network, tracks, batch, gate)
-    others, own = list(compress(tracks, ~is_plain)), batch.of_targets(~is_plain)
-    work = own.is_real.sum(axis=1) * own.measured.shape[2] * len(tracks[0].mean) ** 2
-    most = np.minimum(np.maximum(_WORK / work, MOST_KEPT / 4), _MOST_PIECES).astype(int)
-    beliefs, limit = [track.components for track in others], float(gate_limits(gate)[1])
-    fitted = refine(
-        network, Mixture.joined(beliefs), Owners([*map(len, beliefs)]), own, limit, most
-    )
-    is_straight = (fitted.owners.counts == 1) & (fitted.owners.most(fitted.bends) <= STRAIGHT)
-    is_mixed = ~(is_straight & is_gaussian[~is_plain])
-    is_plain[~is_plain], mixed, plain = ~is_mixed, [], []
-    if is_mixed.any():
-        mixed = _fuse_mixtures(network, others, own, fitted, limit, most * is_mixed)
-    if is_plain.any():
-        tracks = list(compress(tracks, is_plain))
-        plain = fuse_gaussians(network, tracks, batch.of_targets(is_plain), gate)
-    each = compress(mixed, is_mixed), iter(plain)
-    return [next(each[kind]) for kind in is_plain.tolist()]
-
-
-def _is_plainly_straight(network: Network, tracks: Sequence[Track], batch: Batch) -> Array:
-    """Tell, without fitting lines, whose sensors are linear, or ranges straight across a Gaussian.
-
-    From a distance d, a belief whose position has the trace t leaves a misfit of variance at most
-    t^2 / 2 d^2. Half the usual share is allowed, as that holds only to second order.
+    `fitted` holds their pieces, and `limit` is the gate's NIS for one value. A reading counts as
+    gated if any of its values is more likely an outlier than not.
     """
-    catalogue, motion, sensors = network.catalogue, network.motion, batch.sensors
-    is_linear, is_range = catalogue.linear[sensors].all(axis=1), catalogue.is_distance[sensors]
-    if batch.stated is not None:
-        is_range = is_range & np.isnan(batch.stated[..., 0, 0])
-    if not is_range.any():
-        return np.asarray(is_linear)
-    points, variances = points_and_variances(motion, tracks)
-    traces = motion.dims * variances[:, None]
-    squares = ((network.positions[sensors] - points[:, None]) ** 2).sum(axis=2)
-    noise = (network.white_noise[sensors, 0] / network.gains(sensors) ** 2)[..., 0]
-    is_far = traces * np.maximum(traces, noise) <= STRAIGHT * noise * squares
-    return is_linear | (is_range & is_far).all(axis=1)
-
-
-def _fuse_mixtures(
-    network: Network, tracks: list[Track], batch: Batch, fitted: Fitted, limit: float, most: Array
-) -> list[Fused]:
-    """Condition the beliefs on one value after another, and reduce those with a `most` above 0.
-
-    A reading counts as gated if any of its values is more likely an outlier than not.
-    """
-    mixture, owners, width = fitted.mixture, fitted.owners, network.catalogue.width
+    owners = fitted.owners
+    width = network.catalogue.width
     shared, noise = _independent(network.split[1][batch.sensors], fitted)
-    rows = np.concatenate([drift_rows(network, tracks, batch.sensors), shared], axis=3)
+    of_drift = drift_rows(network.motion.size, width, bank.drifting, batch.sensors)
+    rows = np.concatenate([of_drift, shared], axis=3)
     order = _in_order(network, batch, fitted)
-    mixture = _with_signals(mixture, shared.shape[3])
-    outliers = np.zeros((len(mixture), batch.sensors.shape[1], width))
-    nis = np.zeros((len(tracks), *outliers.shape[1:]))
+
+    mixture = _with_signals(fitted.mixture, shared.shape[3])
+    outliers = np.zeros((len(mixture), batch.sensors.shape[1], width))  # their chances, (K, k, m)
+    nis = np.zeros((bank.rows, *outliers.shape[1:]))
     for turn, column, value in _values(network, fitted, rows, noise, order):
-        mixture, outliers[:, turn, column], nis[:, turn, column] = condition(
-            mixture, owners, value, limit
-        )
-    worst = owners.mean(mixture.weights, outliers).max(axis=2)
+        conditioned = condition(mixture, owners, value, limit)
+        mixture = conditioned.mixture
+        outliers[:, turn, column] = conditioned.outlier
+        nis[:, turn, column] = conditioned.nis
+
+    worst = owners.mean(mixture.weights, outliers).max(axis=2)  # (T, k)
     nis = nis.sum(axis=2)
     if order is not None:
         worst, nis = (np.take_along_axis(part, order.argsort(axis=1), 1) for part in (worst, nis))
-    keep, mixture = (worst <= 0.5) & batch.is_real, mixture.marginal(range(len(tracks[0].mean)))
-    tracks = [
-        track.holding(network, _reduced(network, mixture[own], count)) if count else track
-        for track, own, count in zip(tracks, owners.slices, most.tolist(), strict=True)
-    ]
+    is_kept = (worst <= 0.5) & batch.is_real
     is_unusual = worst > np.exp((gate_limits(USUAL)[1] - limit) / 2)
-    degrees = (network.catalogue.sizes[batch.sensors] * keep).sum(axis=1)
-    return outcomes(tracks, batch, keep, is_unusual, (nis * keep).sum(axis=1), degrees)
+    degrees = (network.catalogue.sizes[batch.sensors] * is_kept).sum(axis=1)
+    found = gatings(batch, is_kept, is_unusual, (nis * is_kept).sum(axis=1), degrees)
+
+    mixture = mixture.leading(bank.means.shape[1])
+    return bank.holding(*_reduced(network, mixture, owners, most // 2)), found
 
 
-def _reduced(network: Network, mixture: Mixture, most: int) -> Mixture:
-    """Drop the lightest components, and merge the others."""
-    mixture = mixture.part(mixture.weights > _LIGHTEST)
-    return mended(merged(mixture, network.motion.position, min(MOST_KEPT, most // 2)))
+def _reduced(
+    network: Network, mixture: Mixture, owners: Owners, most: Array
+) -> tuple[Mixture, Owners]:
+    """Drop each belief's lightest components, and merge the others into at most so many, (T,)."""
+    beliefs = []
+    for places, count in zip(owners.slices, most.tolist(), strict=True):
+        belief = mixture[places]
+        belief = belief.part(belief.weights > _LIGHTEST)
+        beliefs.append(merged(belief, network.motion.position, min(MOST_KEPT, count)))
+    return mended(Mixture.joined(beliefs)), Owners([len(belief) for belief in beliefs])
 
 
 def _independent(shared: Array, fitted: Fitted) -> tuple[Array, Array]:

@@ -34,6 +34,18 @@ class Fitted(NamedTuple):
     noise: Array  # (K, k, m, m), the sensors' own
     bends: Array  # (K,), the worst misfit, as a share of the noise's variance
 
+    def of_beliefs(self, beliefs: Array) -> "Fitted":
+        """Return that of some beliefs, which are given in rising order."""
+        if len(beliefs) == len(self.owners):
+            return self
+        chosen = self.owners.members(beliefs)
+        owners = Owners(self.owners.counts[beliefs])
+        batch = self.batch.mapped(lambda part: part[chosen])
+        fit = Regression(*(part[chosen] for part in self.fit))
+        return Fitted(
+            self.mixture[chosen], owners, batch, fit, self.noise[chosen], self.bends[chosen]
+        )
+
 
 def refine(
     network: Network, mixture: Mixture, owners: Owners, batch: Batch, limit: float, most: Array

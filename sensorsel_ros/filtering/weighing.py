@@ -12,6 +12,7 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array, transpose
 from sensorsel_ros.filtering.mixture import Mixture, principal_roots, unit_pieces
+from sensorsel_ros.filtering.owners import Owners
 
 _REACH = 3.15  # deviations that the pieces cover on each side
 
@@ -40,8 +41,9 @@ class Pieces:
         self.deviations = 2 * _REACH / count * np.sqrt((roots**2).sum(axis=2) / 12)[:, None]
         """Their own, along x and y, (K, 1, 2)."""
 
-    def weighed(self, factors: Array) -> Mixture:
-        """Return the mixture's product with positive factors (K, P)."""
+    def weighed(self, factors: Array, owners: Owners | None = None) -> Mixture:
+        """Return the product with positive factors (K, P). Without `owners`, it is one belief."""
+        owners = owners or Owners([len(factors)])
         mixture, units, columns = self._mixture, self._units, self._columns
         shares = self.weights * factors
         mass = shares.sum(axis=1)
@@ -49,7 +51,7 @@ class Pieces:
         shift = (shares @ units)[..., None]  # E u
         change = (units.T * (shares - self.weights)[:, None]) @ units - shift @ transpose(shift)
         return Mixture(
-            mixture.weights * mass / (mixture.weights @ mass),
+            owners.normalised(mixture.weights * mass),
             mixture.means + (columns @ shift)[..., 0],
             mixture.covariances + columns @ change @ transpose(columns),
         )

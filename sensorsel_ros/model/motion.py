@@ -63,6 +63,18 @@ class Motion:
         each = np.diag(self.process_noise) * self.position_matrix.sum(axis=0)
         return np.diag(_FIDGET * nanoseconds / self.period * each)
 
+    def modes(self, nanoseconds: int) -> Array:
+        """Return F, and Q when moving and when at rest, over an interval: (3, n, n)."""
+        return self._modes_of_a_step if nanoseconds == self.period else self._modes(nanoseconds)
+
+    @cached_property
+    def _modes_of_a_step(self) -> Array:
+        return self._modes(self.period)
+
+    def _modes(self, nanoseconds: int) -> Array:
+        transition, noise = self.over(nanoseconds)
+        return np.array([transition, noise, self.fidget(nanoseconds) if self.rest else noise])
+
     def step_of(self, stamp: int) -> int:
         """Return the step that owns a stamp: from 7/8 of a step before it to 1/8 after."""
         return -((self.period // 8 - stamp) // self.period)

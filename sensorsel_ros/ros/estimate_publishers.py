@@ -9,6 +9,7 @@ from nav_msgs.msg import Odometry
 from sensor_msgs.msg import PointCloud2
 
 from sensorsel_ros.common.errors import InputError
+from sensorsel_ros.filtering.bank import predicted
 from sensorsel_ros.filtering.track import Track, reported
 from sensorsel_ros.messages import topics
 from sensorsel_ros.messages.basics import message_class
@@ -58,7 +59,7 @@ class SingleTargetPublishers(_Publishers):
         self._estimate.publish(odometry)
         if self._tf:
             self._tf.publish(odometry_to_transform(odometry))
-        ahead = track.predicted(network, estimate.stamp + network.motion.period)
+        ahead = predicted(network, track, estimate.stamp + network.motion.period)
         self._prediction.publish(self._odometry(network, ahead, self._frame))
 
 

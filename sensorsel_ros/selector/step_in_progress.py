@@ -47,6 +47,6 @@ class StepInProgress:
         planned = {name: row for row, name in enumerate(self._problem.targets.names) if name}
         rows = np.array([planned.get(name, -1) for name in names])
         is_due = is_just_before & (rows >= 0)
-        information = np.zeros((len(bank), motion.size, motion.size))
+        information = np.zeros((bank.rows, motion.size, motion.size))
         information[is_due] = self._information[rows[is_due]]
         return bank.predicted(np.where(is_due, self._stamp, bank.stamps)).informed(information)

@@ -105,10 +105,13 @@ class BaseTracker(ABC):
         active = self._commands.at(self.step + 1)
         return range(len(self.network.catalogue)) if active is None else active
 
-    def _count_arrivals(self, arrived: Set[int], awake: list[int]) -> None:
-        """Count who reported in the step that is being closed."""
-        self.tried.update(awake)
-        for sensor in self._commands.asleep(self.step, arrived - set(awake)):
+    def _count_arrivals(self, step: int, arrived: Set[int], awake: list[int]) -> None:
+        """Count who reported in a step, of whom those `awake` count."""
+        for sensor in awake:
+            self.tried[sensor] += 1
+        if len(awake) == len(arrived):
+            return
+        for sensor in self._commands.asleep(step, arrived - set(awake)):
             name = self.network.catalogue.ids[sensor]
             self.drops.add("inactive", f"{name} reported while asleep", sensor)
 

@@ -13,11 +13,12 @@ from itertools import pairwise
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
-from sensorsel_ros.filtering.gaussian_update import USUAL, Fused, gate_limits
+from sensorsel_ros.filtering.bank import Bank, predicted
+from sensorsel_ros.filtering.gaussian_update import USUAL, Gating, gate_limits
 from sensorsel_ros.filtering.mixture import principal_roots
-from sensorsel_ros.filtering.mixture_update import fuse_belief
 from sensorsel_ros.filtering.region import confined, drawn_to_paths
 from sensorsel_ros.filtering.track import Track, prior_track
+from sensorsel_ros.filtering.update import fuse
 from sensorsel_ros.fitting.history import ReadingHistory
 from sensorsel_ros.fitting.segment import Segment
 from sensorsel_ros.model.corrections import Corrections, corrected, of_target
@@ -25,7 +26,7 @@ from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.motion import NANOSECONDS, Motion
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.scenario import Scenario
-from sensorsel_ros.tracking.step import Step
+from sensorsel_ros.tracking.step import TargetStep
 
 _START_LAG = 1.0  # seconds that a filter may take to notice that a resting target has set off
 
@@ -45,13 +46,13 @@ class FirstGuess:
         self._type = _record_type(scenario.motion.size)
         self._has_restarted = False
 
-    def add(self, step: Step) -> None:
+    def add(self, track: Track, step: TargetStep) -> None:
         """Keep the tracker's next step."""
-        track = step.fused.track
-        readings = step.screened.usable + step.screened.biased * self._keeps_biased
-        self._has_restarted |= step.restarted or step.update is not None
+        screened = step.faults.screened
+        readings = [*screened.usable, *(screened.biased if self._keeps_biased else ())]
+        self._has_restarted |= step.faults.has_restarted or step.update is not None
         if readings:
-            fused = len(step.fused.accepted)
+            fused = len(step.gating.accepted)
             estimate = _estimate(self._scenario.motion, track)
             record = (len(self.history), *estimate, fused, self._has_restarted)
             self._records.frombytes(np.array(record, self._type).tobytes())
@@ -162,7 +163,7 @@ class GuessedPath:
     def _prior(self, guess: Array) -> tuple[Array, Array] | None:
         """Return the scenario's prior at the first step, unless the readings have refuted it."""
         track = prior_track(self.scenario, self.stamps[0] - self.scenario.motion.period)
-        track = track.predicted(self.history.network_at(0), self.stamps[0])
+        track = predicted(self.history.network_at(0), track, self.stamps[0])
         spread = track.covariance + self.records["covariance"][0]
         return (track.mean, track.covariance) if _is_near(guess - track.mean, spread) else None
 
@@ -199,16 +200,17 @@ class _BackwardFilter:
         record = records[start]
         stamp = -int(self._stamps[record["step"]])
         track = Track(stamp, self._signs * record["mean"], outer * record["spread"])
+        bank = Bank.of(self._scenario.network, [track])
         earliest = start
         pending = []  # estimates that count only if an earlier step bears them out
         for place in reversed(range(start)):
             record = records[place]
-            fused = self._fused(track, int(record["step"]))
-            track = fused.track
+            bank, gating = self._fused(bank, int(record["step"]))
+            track = bank.track(0)
             mean, covariance, spread, is_ambiguous, _ = _estimate(self._scenario.motion, track)
             estimate = self._signs * mean, outer * covariance, outer * spread
             pending.append((place, *estimate, is_ambiguous))
-            if len(fused.accepted) < record["fused"]:
+            if len(gating.accepted) < record["fused"]:
                 if len(pending) >= self._scenario.fusion.lost_after:
                     return earliest, True
                 continue
@@ -222,13 +224,13 @@ class _BackwardFilter:
                 return earliest + 1, False
         return earliest, False
 
-    def _fused(self, track: Track, step: int) -> Fused:
+    def _fused(self, bank: Bank, step: int) -> tuple[Bank, Gating]:
         scenario = self._scenario
         network = corrected(self._history.network_at(step), self._learnt)
         readings = [one._replace(stamp=-one.stamp) for one in self._history.readings_at(step)]
-        predicted = track.predicted(network, -int(self._stamps[step]))
-        fused = fuse_belief(network, predicted, readings, scenario.fusion.gate)
-        return fused._replace(track=confined(scenario, drawn_to_paths(scenario, fused.track)))
+        bank = bank.predicted(-int(self._stamps[step]))
+        bank, (gating,) = fuse(bank, [network], [readings], scenario.fusion.gate)
+        return confined(scenario, drawn_to_paths(scenario, bank)), gating
 
 
 _MENDED_FIELDS = ("mean", "covariance", "spread", "is_ambiguous")

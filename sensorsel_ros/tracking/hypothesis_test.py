@@ -1,8 +1,9 @@
 """Is the track wrong, or the sensors that contradict it? A test between those two hypotheses.
 
 The alternative is a new track, which starts from knowing nothing and takes the readings since the
-dispute began. Each sensor has one vote, however often it was awake, so a favourite cannot outvote
-the rest. The alternative takes over only if more sensors agree with it than with the old track.
+first that failed the gate. Each sensor has one vote, however often it was awake, so a favourite
+cannot outvote the rest. The alternative takes over only if more sensors agree with it than with the
+old track.
 """
 
 from collections import Counter
@@ -11,10 +12,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sensorsel_ros.filtering.bank import Bank
 from sensorsel_ros.filtering.batch import Batch
-from sensorsel_ros.filtering.mixture_update import fuse_belief
 from sensorsel_ros.filtering.region import anywhere, confined, drawn_to_paths
 from sensorsel_ros.filtering.track import Track
+from sensorsel_ros.filtering.update import fuse
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.scenario import Scenario
@@ -27,7 +29,7 @@ _MOST_LEFT_OUT = 4  # alternatives that each do without one sensor; each costs a
 
 @dataclass(frozen=True, eq=False)
 class DisputedStep:
-    """One step of a dispute."""
+    """One of the steps since a reading failed the gate."""
 
     network: Network
     before: Track  # the track as predicted
@@ -37,42 +39,45 @@ class DisputedStep:
 
 @dataclass(frozen=True, eq=False)
 class Decision:
-    """The track to go on with, if it is another, and the sensors that agree with the winner."""
+    """The outcome of a test."""
 
-    alternative: Track | None
-    supporters: set[int]
+    alternative: Bank | None  # of one row: the track to go on with, if it is another
+    supporters: set[int]  # the sensors that agree with the winner
 
 
-def has_enough_evidence(scenario: Scenario, dispute: Sequence[DisputedStep]) -> bool:
+def has_enough_evidence(scenario: Scenario, steps: Sequence[DisputedStep]) -> bool:
     """Tell whether enough has been heard to decide."""
-    steps = scenario.fusion.lost_after
-    values = sum(len(reading.values) for step in dispute for reading in step.readings)
+    least = scenario.fusion.lost_after
+    values = sum(len(reading.values) for step in steps for reading in step.readings)
     has_enough = values >= _VALUES_A_STATE * scenario.motion.size
-    return len(dispute) >= (steps if has_enough else _LONGEST * steps)
+    return len(steps) >= (least if has_enough else _LONGEST * least)
 
 
-def decide(scenario: Scenario, dispute: Sequence[DisputedStep]) -> Decision:
-    """Decide a dispute.
+def decide(scenario: Scenario, steps: Sequence[DisputedStep]) -> Decision:
+    """Test a target's track against new ones.
 
     A faulty sensor may have led the track astray, and would mislead a new one too. So unless
     the track has a clear majority, alternatives are also tried without each of its supporters.
     """
-    heard = Counter(reading.sensor for step in dispute for reading in step.readings)
-    refused = Counter(sensor for step in dispute for sensor in step.gated)
+    heard = Counter(reading.sensor for step in steps for reading in step.readings)
+    refused = Counter(sensor for step in steps for sensor in step.gated)
     supporters = _agreeing(heard, refused)
-    best, start = Decision(None, set(supporters)), _start(scenario, dispute[0])
-    trials: list[Collection[int]] = [()]
+    trials: list[Collection[int]] = [()]  # the sensors that each leaves out
     if 2 * len(supporters) <= len(heard) + 1:
         is_few = len(supporters) <= _MOST_LEFT_OUT
         trials += [[sensor] for sensor in supporters] if is_few else [supporters]
+
+    best = Decision(None, set(supporters))
+    start = Bank.of(scenario.network, [_start(scenario, steps[0])])
     for left_out in trials:
-        if len(best.supporters) < len(heard) - len(left_out):
-            track, gated = _retrack(scenario, start, dispute, left_out)
-            votes = set(_agreeing(heard, gated)) - set(left_out)
-            # Wild values fit no track, so one that explains no more readings wins only by chance.
-            explained = sum(refused[s] - gated[s] for s in heard if s not in left_out)
-            if len(votes) > len(best.supporters) and explained > 1:
-                best = Decision(track, votes)
+        if len(best.supporters) >= len(heard) - len(left_out):  # It could not win.
+            continue
+        alternative, gated = _tracked_anew(scenario, start, steps, left_out)
+        votes = set(_agreeing(heard, gated)) - set(left_out)
+        # Outliers fit no track, so one that explains no more readings wins only by chance.
+        explained = sum(refused[s] - gated[s] for s in heard if s not in left_out)
+        if len(votes) > len(best.supporters) and explained > 1:
+            best = Decision(alternative, votes)
     return best
 
 
@@ -82,31 +87,36 @@ def _agreeing(heard: Counter[int], gated: Counter[int]) -> list[int]:
 
 def _start(scenario: Scenario, first: DisputedStep) -> Track:
     """Return a belief that covers the site, the old track, and wherever the readings point."""
-    network, before, motion = first.network, first.before, scenario.motion
-    state, places = before.mean[: motion.size], list(motion.position)
-    wide = anywhere(scenario, network, before.stamp, [state[places]])
+    network = first.network
+    before = first.before
+    size = scenario.motion.size
+    position = list(scenario.motion.position)
+    state = before.mean[:size]
+    wide = anywhere(scenario, network, before.stamp, [state[position]])
+
     batch = Batch.of(network, before.stamp, first.readings)
     seen = network.observe(state, batch.sensors)
     errors = network.catalogue.wrap(batch.measured - seen.values, batch.sensors)
     errors = network.catalogue.levelled(errors, batch.sensors)
-    leaps = np.abs(np.linalg.pinv(seen.jacobians) @ errors[..., None]).max(axis=(0, 2))  # (n,)
-    leaps[places] = leaps[places].max()
+    moves = np.abs(np.linalg.pinv(seen.jacobians) @ errors[..., None]).max(axis=(0, 2))  # (n,)
+    moves[position] = moves[position].max()
     if scenario.area is not None:
-        leaps[places[: len(scenario.area)]] = 0.0
-    others = np.diag(before.covariance)[: motion.size] + (state - wide.mean) ** 2
-    others[places] = 0.0
-    return replace(wide, covariance=wide.covariance + np.diag(leaps**2 + others))
+        moves[position[: len(scenario.area)]] = 0.0
+
+    of_old_track = np.diag(before.covariance)[:size] + (state - wide.mean) ** 2
+    of_old_track[position] = 0.0
+    return replace(wide, covariance=wide.covariance + np.diag(moves**2 + of_old_track))
 
 
-def _retrack(
-    scenario: Scenario, track: Track, dispute: Sequence[DisputedStep], left_out: Collection[int]
-) -> tuple[Track, Counter[int]]:
-    """Run a new track through the dispute. Returns where it ends, and whose readings it gated."""
+def _tracked_anew(
+    scenario: Scenario, bank: Bank, steps: Sequence[DisputedStep], left_out: Collection[int]
+) -> tuple[Bank, Counter[int]]:
+    """Run a new track through the steps. Returns where it ends, and whose readings it gated."""
     gated: Counter[int] = Counter()
-    for step in dispute:
+    for step in steps:
         readings = [reading for reading in step.readings if reading.sensor not in left_out]
-        track = track.predicted(step.network, step.before.stamp)
-        fused = fuse_belief(step.network, track, readings, scenario.fusion.gate)
-        track = confined(scenario, drawn_to_paths(scenario, fused.track))
-        gated.update(fused.gated)
-    return track, gated
+        bank = bank.predicted(step.before.stamp)
+        bank, (gating,) = fuse(bank, [step.network], [readings], scenario.fusion.gate)
+        bank = confined(scenario, drawn_to_paths(scenario, bank))
+        gated.update(gating.gated)
+    return bank, gated

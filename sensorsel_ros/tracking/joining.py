@@ -8,7 +8,7 @@ from statistics import fmean
 from typing import NamedTuple
 
 from sensorsel_ros.common.errors import listing
-from sensorsel_ros.filtering.track import predicted_or_prior
+from sensorsel_ros.filtering.region import predicted_or_prior
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.estimate import Estimate, TargetEstimate
 from sensorsel_ros.tracking.shares import WHOLE, Dealer, Share, all_shares

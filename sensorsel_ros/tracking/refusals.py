@@ -1,6 +1,6 @@
 """Why a step did not fuse a reading, in words for the log."""
 
-from sensorsel_ros.tracking.step import Step
+from sensorsel_ros.tracking.step import TargetStep
 
 REFUSALS = {
     "outlier": "a reading of {} failed the gate",
@@ -11,12 +11,16 @@ REFUSALS = {
 }
 
 
-def refusals(step: Step | None) -> set[tuple[str, int]]:
+def refusals(step: TargetStep) -> set[tuple[str, int]]:
     """Return the cause and the sensor of each reading that a step did not fuse."""
-    if step is None:
-        return set()
-    screened = step.screened
-    kinds = {"biased": screened.biased, "repeated": screened.stale, "zero": screened.zeros}
-    kinds["alone"] = list(step.alone)
-    found = {(cause, reading.sensor) for cause, readings in kinds.items() for reading in readings}
-    return found | {("outlier", sensor) for sensor in step.fused.gated}
+    screened = step.faults.screened
+    found = {("outlier", sensor) for sensor in step.gating.gated}
+    for cause, readings in (
+        ("biased", screened.biased),
+        ("repeated", screened.stale),
+        ("zero", screened.zeros),
+        ("alone", step.alone),
+    ):
+        for reading in readings:
+            found.add((cause, reading.sensor))
+    return found

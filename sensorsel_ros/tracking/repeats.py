@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,27 @@ _MEMORY = 0.8  # With more, the ordinary bias of a resting target's ranges would
 _ALARM = 0.9999  # the share of steps in which a track that is right raises none
 _WILDEST = 3.0  # deviations that one value counts for, so that it takes three outliers in a row
 _STEPS = 20  # for which an alarm holds: time for the track to leave a value that is wrong
+_LONGEST_NORMAL_RUN = 10  # repeats that count as normal, so one freeze cannot excuse the next
+
+
+class Repeats(NamedTuple):
+    """How often one sensor has sent the same values twice in a row."""
+
+    values: tuple[float, ...] = ()  # its last reading
+    run: int = 0  # times in a row that it has repeated them
+    changes: int = 0  # readings that differed from the one before
+    earlier: int = 0  # readings that did not, before this run
+
+    @property
+    def chance(self) -> float:
+        """Of a repeat, by its record before this run. A sensor without a record has one in ten."""
+        return (self.earlier + 0.2) / (self.earlier + self.changes + 2)
+
+    def after(self, values: tuple[float, ...]) -> Repeats:
+        if values == self.values:
+            return self._replace(run=self.run + 1)
+        changes = self.changes + bool(self.values)
+        return Repeats(values, 0, changes, self.earlier + min(self.run, _LONGEST_NORMAL_RUN))
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from gaussian import holding
 from scipy.linalg import block_diag
 
 from sensorsel_ros import parse_scenario
-from sensorsel_ros.filtering.bank import NO_SENSOR, Bank
+from sensorsel_ros.filtering.bank import Bank
+from sensorsel_ros.filtering.drift import NO_SENSOR
 from sensorsel_ros.filtering.mixture import Mixture
 from sensorsel_ros.filtering.track import Track
 
@@ -39,7 +41,7 @@ def half_at_rest(network, random):
     kept = np.array([1.0, 0, 1, 0])
     means = np.array([moving.mean, kept * moving.mean])
     covariances = np.array([moving.covariance, np.outer(kept, kept) * moving.covariance])
-    return moving.holding(network, Mixture(np.array([0.3, 0.7]), means, covariances))
+    return holding(network, moving, Mixture(np.array([0.3, 0.7]), means, covariances)).track(0)
 
 
 def test_a_row_moves_by_constant_velocity_and_its_drift_decays():
@@ -54,7 +56,7 @@ def test_a_row_moves_by_constant_velocity_and_its_drift_decays():
     noise = block_diag(axis_noise, axis_noise, *[(1 - decay**2) * DRIFT_VARIANCES[1]] * 2)
     covariance = transition @ track.covariance @ transition.T + noise
     assert bank.means[1] == pytest.approx([*transition @ track.mean, 0, 0])
-    assert bank.covariances[1] == pytest.approx(block_diag(covariance, 0, 0))
+    assert bank.covariances[1] == pytest.approx(block_diag(covariance, 1, 1))
 
 
 def test_rows_of_other_motions_ages_and_shapes_move_as_each_would_alone():
@@ -65,11 +67,11 @@ def test_rows_of_other_motions_ages_and_shapes_move_as_each_would_alone():
     bank = Bank.of(networks[0], tracks, motions).predicted(3 * SECOND)
 
     for row, (network, track) in enumerate(zip(networks, tracks, strict=True)):
-        alone = track.predicted(network, 3 * SECOND)
+        alone = Bank.of(network, [track]).predicted(3 * SECOND).track(0)
         size = len(alone.mean)
         assert bank.means[row, :size] == pytest.approx(alone.mean)
         assert bank.covariances[row, :size, :size] == pytest.approx(alone.covariance)
-        components = bank.track(row).components
+        components = bank.track(row).components.leading(4)
         assert components.covariances == pytest.approx(alone.components.covariances[:, :4, :4])
 
 
@@ -84,9 +86,7 @@ def test_drift_states_are_kept_dropped_or_start_at_their_prior():
         tracks[0].covariance[np.ix_(kept, kept)]
     )
     assert bank.covariances[0, 4:6] == pytest.approx(DRIFT_VARIANCES[1] * np.eye(8)[4:6])
-    assert bank.covariances[1] == pytest.approx(
-        block_diag(tracks[1].covariance[:4, :4], np.zeros((4, 4)))
-    )
+    assert bank.covariances[1] == pytest.approx(block_diag(tracks[1].covariance[:4, :4], np.eye(4)))
 
 
 def test_information_adds_to_the_inverse_covariance():
@@ -97,7 +97,7 @@ def test_information_adds_to_the_inverse_covariance():
 
     precision = np.linalg.inv(track.covariance) + block_diag(information, 0, 0)
     assert bank.covariances[0] == pytest.approx(np.linalg.inv(precision))
-    assert bank.components.covariances[0] == pytest.approx(bank.covariances[0, :4, :4])
+    assert bank.components.covariances[0] == pytest.approx(bank.covariances[0])
 
 
 def test_some_rows_keep_their_own_components():
@@ -108,6 +108,31 @@ def test_some_rows_keep_their_own_components():
 
     assert bank.track(0).mixture is None
     assert bank.track(1).mixture.means == pytest.approx(tracks[2].mixture.means)
+
+
+def test_a_component_at_rest_gets_next_to_no_process_noise():
+    network = site(rest=60)
+    track = half_at_rest(network, np.random.default_rng(5))
+    moved = Bank.of(network, [track]).predicted(SECOND).track(0)
+
+    transition = block_diag(*[[[1, 1], [0, 1]]] * 2)
+    added = moved.mixture.covariances - transition @ track.mixture.covariances @ transition.T
+    assert np.diag(added[0]) == pytest.approx([0.1, 0.3] * 2)
+    assert np.diag(added[1]) == pytest.approx([0.005, 0] * 2)
+    assert moved.covariance == pytest.approx(moved.mixture.moments()[1])
+
+
+def test_assigned_rows_take_their_place_whatever_drift_they_hold():
+    random = np.random.default_rng(6)
+    tracks = [drawn(random), drawn(random, (1,)), drawn(random)]
+    new = drawn(random, (0, 2), SECOND)
+    bank = Bank.of(site(), tracks).assign((np.array([2]), Bank.of(site(), [new])))
+
+    for row, wanted in enumerate([*tracks[:2], new]):
+        found = bank.track(row)
+        assert (found.stamp, found.drifting) == (wanted.stamp, wanted.drifting)
+        assert found.last_used == wanted.last_used
+        assert found.covariance == pytest.approx(wanted.covariance)
 
 
 def test_a_bank_may_be_empty():

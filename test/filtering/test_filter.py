@@ -9,8 +9,10 @@ from scipy.linalg import block_diag
 from scipy.stats import chi2
 
 from sensorsel_ros import Belief, parse_scenario, predict, update
+from sensorsel_ros.filtering.bank import Bank, predicted
+from sensorsel_ros.filtering.drift import MAX_IDLE_DRIFTS
 from sensorsel_ros.filtering.gaussian_update import gate_limits
-from sensorsel_ros.filtering.track import MAX_IDLE_DRIFTS, Track
+from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.scenario.motion import MAX_STATE
 
@@ -116,9 +118,8 @@ def test_unsynchronised_readings_equal_a_filter_that_steps_to_each():
             mean, covariance = paper_update(
                 mean, covariance, matrix, own, np.array(values[sensor]), np.ones(2)
             )
-    track = Track(0, scenario.prior_mean, scenario.prior_covariance).predicted(
-        scenario.network, SECOND
-    )
+    track = Track(0, scenario.prior_mean, scenario.prior_covariance)
+    track = predicted(scenario.network, track, SECOND)
     readings = [Reading(i, round(times[i] * SECOND), values[i]) for i in range(3)]
     track = fuse(scenario.network, track, readings, None).track
     np.testing.assert_allclose(track.mean, mean, atol=1e-9)
@@ -146,7 +147,7 @@ def test_drift_states_on_demand_equal_a_filter_that_carries_them_all():
     track = Track(0, scenario.prior_mean, scenario.prior_covariance)
     for step, sensor in enumerate([2, 2, 0, 2, 1, 0, 0, 1], 1):
         values, stamp = random.normal(size=2), step * SECOND // 10
-        track = track.predicted(scenario.network, stamp)
+        track = predicted(scenario.network, track, stamp)
         track = fuse(scenario.network, track, [Reading(sensor, stamp, tuple(values))], None).track
         mean, covariance = transition @ mean, transition @ covariance @ transition.T + noise
         mean, covariance = paper_update(
@@ -160,11 +161,11 @@ def test_a_big_field_keeps_few_drift_states():
     document = plain(300)
     for sensor in document["sensors"]:
         sensor["drift"] = {"variance": 1, "time_constant": 100}
-    network, track = parse_scenario(document).network, Track(0, np.zeros(4), np.eye(4))
+    bank = Bank.of(parse_scenario(document).network, [Track(0, np.zeros(4), np.eye(4))])
     for sensor in range(100):
-        track = track.predicted(network, sensor * SECOND).using(network, [sensor])
-    assert track.drifting == tuple(range(99 - MAX_IDLE_DRIFTS, 100))
-    assert track.predicted(network, 600 * SECOND).using(network, []).drifting == ()
+        bank = bank.predicted(sensor * SECOND).using([[sensor]])
+    assert bank.track(0).drifting == tuple(range(99 - MAX_IDLE_DRIFTS, 100))
+    assert bank.predicted(600 * SECOND).using([[]]).track(0).drifting == ()
 
 
 def test_the_gate_finds_an_outlier_that_hides_in_the_jammers_variance():

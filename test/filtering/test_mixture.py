@@ -3,13 +3,11 @@
 import numpy as np
 import pytest
 import reference
-from gaussian import fuse
+from gaussian import confined, fuse, fuse_belief, holding
 from scipy.stats import exponnorm, multivariate_normal, norm, truncnorm
 
 from sensorsel_ros import parse_scenario
 from sensorsel_ros.filtering.mixture import Mixture, merged, principal_roots, split
-from sensorsel_ros.filtering.mixture_update import fuse_belief
-from sensorsel_ros.filtering.region import confined
 from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.model.events import Reading
 
@@ -135,7 +133,7 @@ def test_two_equal_components_give_the_kalman_filter_under_any_shared_noise(seed
         readings.append(Reading(i, 0, tuple(values + random.normal(0, 0.02, len(values))), own))
     track = Track(0, mean, np.diag([1e-4, 1, 1e-4, 1]))
     twice = Mixture(np.full(2, 0.5), np.array([mean] * 2), np.array([track.covariance] * 2))
-    result = fuse_belief(network, track.holding(network, twice), readings, None).track
+    result = fuse_belief(network, holding(network, track, twice), readings, None).track
     expected = fuse(network, track, readings, None).track
     assert result.mixture is None
     np.testing.assert_allclose(result.mean, expected.mean, atol=1e-4)
@@ -153,7 +151,7 @@ def test_a_reading_that_one_mode_cannot_explain_counts_against_it():
     network = site({"type": "range", "position": [0, 10], "noise": 0.01}).network
     means = np.array([[0.0, 0, -4, 0], [0, 0, 4, 0]])
     modes = Mixture(np.array([0.99, 0.01]), means, np.array([0.01 * np.eye(4)] * 2))
-    track = Track(0, means[0], np.eye(4)).holding(network, modes)
+    track = holding(network, Track(0, means[0], np.eye(4)), modes)
     result = fuse_belief(network, track, [Reading(0, 0, (6.0,))], 0.9999)
     assert result.accepted == (0,)
     assert result.track.mean[2] == pytest.approx(4, abs=0.1)

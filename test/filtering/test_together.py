@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from sensorsel_ros import parse_scenario
-from sensorsel_ros.filtering.mixture_update import fuse_belief, fuse_beliefs
+from sensorsel_ros.filtering.bank import Bank
 from sensorsel_ros.filtering.track import Track
+from sensorsel_ros.filtering.update import fuse
 from sensorsel_ros.model.events import Reading
 
 DRIFT = {"drift": {"variance": 0.05, "time_constant": 3}}
@@ -51,17 +52,19 @@ def test_each_of_many_beliefs_is_fused_as_if_it_were_alone(kinds):
     ).network
     states = random.uniform(0, 30, (24, 4)) * [1, 0, 1, 0]
     tracks = [Track(0, own, 10 ** random.uniform(-3, 1) * np.eye(4)) for own in states]
+    bank = Bank.of(network, tracks)
+    alone = [Bank.of(network, [track]) for track in tracks]
     shapes, gated = set(), 0
     for stamp in range(500_000_000, 2_000_000_000, 500_000_000):
-        tracks = [track.predicted(network, stamp) for track in tracks]
         readings = [list(readings_of(network, state, stamp, random)) for state in states]
-        results = fuse_beliefs([network] * 24, tracks, readings, [0.9999] * 24)
-        for track, own, found in zip(tracks, readings, results, strict=True):
-            expected = fuse_belief(network, track, own, 0.9999)
-            assert found[1:] == expected._replace(nis=pytest.approx(expected.nis, 1e-5, 1e-9))[1:]
-            assert found.track.mean == pytest.approx(expected.track.mean, abs=1e-6)
-            assert found.track.covariance == pytest.approx(expected.track.covariance, abs=1e-6)
-        tracks = [one.track for one in results]
-        shapes |= {track.mixture is None for track in tracks}
-        gated += sum(len(one.gated) for one in results)
+        bank, gatings = fuse(bank.predicted(stamp), [network] * 24, readings, 0.9999)
+        for row, found in enumerate(gatings):
+            predicted = alone[row].predicted(stamp)
+            alone[row], (expected,) = fuse(predicted, [network], [readings[row]], 0.9999)
+            assert found == expected._replace(nis=pytest.approx(expected.nis, 1e-5, 1e-9))
+            track, wanted = bank.track(row), alone[row].track(0)
+            assert track.mean == pytest.approx(wanted.mean, abs=1e-6)
+            assert track.covariance == pytest.approx(wanted.covariance, abs=1e-6)
+            shapes.add(track.mixture is None)
+            gated += len(found.gated)
     assert shapes == {True, False} and gated

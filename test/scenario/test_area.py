@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 import yaml
+from gaussian import confined
 from matplotlib.path import Path as Outline
 from PIL import Image
 from sites import PLACES, measured, run, site, tour, write_log
 
 from sensorsel_ros import InputError, load_scenario, parse_scenario, simulate
-from sensorsel_ros.filtering.region import confined
 from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.simulation.field import SimulatedField
 

@@ -4,6 +4,7 @@ from copy import deepcopy
 
 import numpy as np
 import pytest
+from gaussian import holding
 from scenarios import hall
 from selector.test_ghosts import LINES, radios, room, sure_of_the_mirror_image
 from simulator import run_simulated
@@ -38,7 +39,7 @@ def test_the_plan_wakes_the_sensor_that_tells_the_modes_apart():
     modes = Mixture(np.array([0.9, 0.1]), means, np.array([0.1 * np.eye(4)] * 2))
     one = Track(0, means[0], 0.1 * np.eye(4))
     for step, (track, is_far) in enumerate(
-        [(one, False), (one.holding(selector.network, modes), True)], 1
+        [(one, False), (holding(selector.network, one, modes).track(0), True)], 1
     ):
         selector.observe(Estimate.of_single(TargetEstimate(track)))
         assert (selector.plan(step).active[0] == (3,)) == is_far
@@ -95,7 +96,7 @@ def test_sensors_that_see_only_a_ghost_are_not_asked_a_second_time(name):
     woken = []
     for step in (1, 2):
         stamp = step * selector.scenario.motion.period
-        track = Track(stamp, means[0], np.eye(4)).holding(selector.network, modes)
+        track = holding(selector.network, Track(stamp, means[0], np.eye(4)), modes).track(0)
         selector.observe(Estimate(stamp, {name: TargetEstimate(track)}))
         (awake,) = selector.plan(step + 1).active[0]
         woken.append(sides[awake][0])

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from sensorsel_ros.common.arrays import LARGEST, Array, covariance_fault
 from sensorsel_ros.common.errors import InputError
-from sensorsel_ros.filtering.bank import Bank
+from sensorsel_ros.filtering.bank import Bank, predicted
 from sensorsel_ros.filtering.owners import Owners
 from sensorsel_ros.filtering.track import Track, prior_track
 from sensorsel_ros.model.motion import Motion
@@ -41,7 +41,7 @@ def prior_problem(scenario: Scenario) -> SingleProblem:
     prior may say too little for that, and they are regressed over all of it, as in the loop.
     """
     network, everyone = scenario.network, np.arange(len(scenario.catalogue))
-    first = prior_track(scenario, 0).predicted(network, scenario.motion.period)
+    first = predicted(network, prior_track(scenario, 0), scenario.motion.period)
     horizon = scenario.selection.horizon
     linearised = along_the_path if scenario.area is None else over_the_belief
     sensing = linearised(network, Bank.of(network, [first]), horizon, everyone)

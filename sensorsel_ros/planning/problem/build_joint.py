@@ -12,7 +12,8 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array, transpose
 from sensorsel_ros.common.grouping import grouped
-from sensorsel_ros.filtering.bank import NO_SENSOR, Bank
+from sensorsel_ros.filtering.bank import Bank
+from sensorsel_ros.filtering.drift import NO_SENSOR
 from sensorsel_ros.filtering.owners import Owners
 from sensorsel_ros.filtering.track import prior_track
 from sensorsel_ros.model.corrections import corrected

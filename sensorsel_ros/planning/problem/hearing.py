@@ -35,7 +35,7 @@ def with_hearing(network: Network, sensing: Sensing, detection: Array) -> tuple[
     # A value that is one of several, or that needs other sensors' to mean anything, keeps its line.
     is_alone = (catalogue.sizes[sensors] == 1) & ~network.split[1][sensors].any(axis=(1, 2))
     alone = own[is_alone[own]]
-    belief = merged(sensing.firsts.components, motion.position, _MOST_COMPONENTS)
+    belief = merged(sensing.firsts.target_components, motion.position, _MOST_COMPONENTS)
     for step in range(len(jacobians)):
         pieces = Pieces(belief, motion.position, 5 if len(belief) <= _MOST_COMPONENTS / 3 else 3)
         weights = np.outer(belief.weights, pieces.weights).ravel()

@@ -14,7 +14,8 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array, identity, whiten
 from sensorsel_ros.common.grouping import grouped
-from sensorsel_ros.filtering.bank import NO_SENSOR, Bank
+from sensorsel_ros.filtering.bank import Bank
+from sensorsel_ros.filtering.drift import NO_SENSOR
 from sensorsel_ros.filtering.owners import Owners
 from sensorsel_ros.planning.problem.information_form import slots_of
 from sensorsel_ros.planning.problem.joint_form import JointForm, Stack

@@ -44,7 +44,7 @@ def pairs_in_view(
     if catalogue.is_limited:
         cells, in_view = _view_chances(network, firsts, horizon)
     else:
-        cells = np.arange(len(firsts) * len(catalogue))
+        cells = np.arange(firsts.rows * len(catalogue))
         in_view = np.ones((horizon, len(cells)))
     targets, sensors = np.divmod(cells, len(catalogue))
     owners = Owners(np.bincount(targets))
@@ -64,7 +64,7 @@ def _view_chances(network: Network, firsts: Bank, horizon: int) -> tuple[Array, 
     """Return the pairs within reach, as target * L + sensor, and the chances of a view, (N, P)."""
     motion = network.motion
     position = motion.position
-    components = firsts.components
+    components = firsts.target_components
 
     # Each of the K components, at each step: F x, and the position's part of F P F' + Q.
     transitions, noises = motion_ahead(motion, horizon)

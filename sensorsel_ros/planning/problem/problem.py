@@ -12,10 +12,16 @@ from scipy import sparse
 
 from sensorsel_ros.common.arrays import Array, whiten
 from sensorsel_ros.filtering.owners import Owners
-from sensorsel_ros.filtering.track import shared_states, with_drift
 from sensorsel_ros.planning.problem.information_form import InformationForm, slots_of
 from sensorsel_ros.planning.problem.limits import Limits
-from sensorsel_ros.planning.problem.system import MAX_DRIFT, SMALL_DRIFT, Drift, System
+from sensorsel_ros.planning.problem.system import (
+    MAX_DRIFT,
+    SMALL_DRIFT,
+    Drift,
+    System,
+    shared_states,
+    with_drift,
+)
 from sensorsel_ros.planning.problem.targets import TargetTable, most_variances
 
 

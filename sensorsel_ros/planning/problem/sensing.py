@@ -70,7 +70,7 @@ def along_the_path(
     motion, owners = network.motion, owners or Owners([len(sensors)])
     states = np.ascontiguousarray(firsts.means[:, : motion.size])
     states = states @ transpose(motion_ahead(motion, horizon)[0])
-    seen = network.observe(states.take(owners.index, 1) if len(firsts) > 1 else states, sensors)
+    seen = network.observe(states.take(owners.index, 1) if firsts.rows > 1 else states, sensors)
     if chances is None:
         chances = network.sees(seen.points, sensors).round()
     return Sensing(
@@ -102,7 +102,7 @@ def over_the_belief(
     if catalogue.is_linear and len(first.components) == 1:
         return along_the_path(network, first, horizon, sensors)
     shape, linear = (horizon, len(sensors), catalogue.width), catalogue.linear[sensors]
-    weights, states = _points(network, first.components, horizon, len(sensors))
+    weights, states = _points(network, first.target_components, horizon, len(sensors))
     values, distances = network.expect(states[:, :, None], sensors)
     values = catalogue.wrap(values - values[:, [weights.argmax()]], sensors)
     values[:, :, linear] = 0.0
@@ -155,7 +155,7 @@ def _after_silences(
 def is_narrow(network: Network, firsts: Bank, sensors: Array, owners: Owners) -> Array:
     """Tell which beliefs are so narrow beside their sensors' distances that the mean will do."""
     if network.catalogue.is_linear:
-        return np.ones(len(firsts), dtype=bool)
+        return np.ones(firsts.rows, dtype=bool)
     offsets = network.positions[sensors] - owners.each(firsts.points)
     squares = np.fmax((offsets**2).sum(axis=1), 0.0)
     return firsts.position_variances <= _NARROW**2 * owners.total(squares) / owners.counts

@@ -8,7 +8,8 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.filtering.bank import Bank
-from sensorsel_ros.filtering.track import Track, predicted_or_prior
+from sensorsel_ros.filtering.region import predicted_or_prior
+from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.planning.problem.energy import Ledger
 from sensorsel_ros.planning.problem.joint import JointProblem

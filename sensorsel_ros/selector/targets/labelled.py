@@ -136,7 +136,7 @@ class LabelledTargets(SeveralTargets):
             tracks.append(one.track)
         firsts = self._firsts(network, step, names, scenarios, tracks)
 
-        is_sought = np.zeros(len(firsts), dtype=bool)
+        is_sought = np.zeros(firsts.rows, dtype=bool)
         if not scenario.catalogue.has_falloff:
             is_vague = firsts.position_variances[: len(records)] > self._reach**2
             is_lost = np.array([record.is_lost for record in records], dtype=bool)

@@ -74,7 +74,7 @@ class Search:
             self.searchers = best[found[0, best] > 0].tolist()
         if is_weighed:
             return missed_target_cost(self._scenario) * found
-        cost = problem.targets.weights @ np.einsum("kii->k", problem.model.firsts.covariances)
+        cost = problem.targets.weights @ problem.model.firsts.position_variances
         return _TIE_BREAK * (cost or 1.0) * found / (found.max() or 1.0)
 
     def note(self, network: Network, awake: Array) -> None:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
-from sensorsel_ros.filtering.region import restarted_if_adrift
-from sensorsel_ros.filtering.track import Track, predicted_or_prior, prior_track
+from sensorsel_ros.filtering.region import predicted_or_prior, restarted_if_adrift
+from sensorsel_ros.filtering.track import Track, prior_track
 from sensorsel_ros.model.corrections import Corrections, TargetView
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.planning.problem.build import problem_at

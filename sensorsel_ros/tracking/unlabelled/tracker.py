@@ -88,7 +88,7 @@ class ScanTracker(BaseTracker):
         self._forget_old_commands()
         patience = max(self._scenario.fusion.lag, 1)
         awake, _, self._owed = claimed(self._owed, self.step, active, scans, patience)
-        self._count_arrivals(scans.keys(), awake)
+        self._count_arrivals(self.step, scans.keys(), awake)
         self._filter.predict((self.step - self._predicted) * self._period)
         self._predicted = self.step
         nis, readings = sum((self._fuse(scans[sensor]) for sensor in awake), np.zeros(2))

@@ -1,0 +1,65 @@
+"""One target of a tracker: its own model, and its readings sorted by step."""
+
+from collections.abc import Sequence
+
+from sensorsel_ros.common.errors import RejectedError
+from sensorsel_ros.fitting.window import Window
+from sensorsel_ros.model.corrections import TargetView
+from sensorsel_ros.model.events import Reading
+from sensorsel_ros.model.network import Network
+from sensorsel_ros.scenario.scenario import Scenario
+from sensorsel_ros.tracking.emissions import Emissions
+
+
+class TrackedTarget:
+    """All that a tracker keeps of a target outside its closed steps."""
+
+    def __init__(self, scenario: Scenario, name: str, first: int) -> None:
+        """`scenario` is that of this target alone, and `first` is its first step."""
+        self.scenario = scenario
+        self.name = name
+        self.first = first
+        self.view = TargetView(name, scenario.corrections, scenario.motion)
+        self.window = Window(name)  # its readings for the learner
+        self.emissions = Emissions()
+        self.hidden = 0.0  # as in `Track`
+        self.is_anchored = False  # whether the time of its prior is fixed
+        self.redo_from: int | None = None  # the first closed step that must be done again
+        # Since its last estimate:
+        self.fused_late: set[int] = set()  # sensors
+        self.out_of_range: set[int] = set()  # sensors that have said that they see no target
+        self._readings: dict[int, dict[int, Reading]] = {}  # by step, and by sensor
+
+    def readings_at(self, step: int) -> dict[int, Reading]:
+        """Return a step's readings, by sensor."""
+        return self._readings.get(step, {})
+
+    def keep(self, step: int, reading: Reading) -> bool:
+        """File a reading under a step, unless its sensor has one there that is nearer in time."""
+        readings = self._readings.setdefault(step, {})
+        if other := readings.get(reading.sensor):
+            if other.stamp == reading.stamp:
+                name = self.scenario.sensor_ids[reading.sensor]
+                raise RejectedError("duplicate", f"{name} sent a reading twice")
+            time = step * self.scenario.motion.period
+            if (abs(other.stamp - time), other.stamp) < (abs(reading.stamp - time), reading.stamp):
+                return False
+        readings[reading.sensor] = reading
+        return True
+
+    def redo(self, step: int) -> None:
+        """Note that a closed step, and so all after it, must be done again."""
+        step = max(step, self.first)
+        self.redo_from = step if self.redo_from is None else min(step, self.redo_from)
+
+    def forget_before(self, step: int) -> None:
+        """Drop the readings of steps that can no longer be done again."""
+        while self._readings and (oldest := min(self._readings)) < step:
+            del self._readings[oldest]
+
+
+def where_measured(network: Network, readings: Sequence[Reading]) -> Network:
+    """Return the network with moving sensors where they were at their readings' times."""
+    for reading in readings:
+        network = network.updated(reading.pose) if reading.pose else network
+    return network

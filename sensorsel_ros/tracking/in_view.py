@@ -18,3 +18,9 @@ def in_view(bank: Bank, awake: Sensors, *, whole_belief: bool) -> list[Sensors]:
     deviations = np.sqrt(bank.position_variances)[:, None] if whole_belief else 0.0
     sees = network.sees(bank.points[:, None], np.array(awake), deviations) > USUAL
     return [tuple(compress(awake, row)) for row in sees.tolist()]
+
+
+def in_sight(bank: Bank, awake: Sensors) -> list[bool]:
+    """Tell for each row whether any of them sees its mean."""
+    sees = bank.network.sees(bank.points[:, None], np.array(awake)) > USUAL
+    return list(sees.any(axis=1).tolist())

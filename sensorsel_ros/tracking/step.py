@@ -19,7 +19,7 @@ from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.activations import Owed
 from sensorsel_ros.tracking.fault_tests import NO_FAULTS, FaultState, screened, tested
-from sensorsel_ros.tracking.in_view import Sensors, in_view
+from sensorsel_ros.tracking.in_view import Sensors, in_sight, in_view
 
 
 class TargetStep(NamedTuple):
@@ -116,14 +116,13 @@ def next_step(
     bank, faults = tested(scenarios, networks, number, predicted, bank, gatings, faults)
 
     awake = commanded or ()
-    at_means = in_view(bank, awake, whole_belief=False)
-    views = in_view(bank, awake, whole_belief=True) if are_named else at_means
+    views = in_view(bank, awake, whole_belief=are_named)
+    is_sought = in_sight(bank, awake) if are_named and awake else [commanded != ()] * bank.rows
     positions = bank.positions
     targets = {}
     for row, (key, target) in enumerate(last.targets.items()):
         is_heard = bool(gatings[row].accepted)
         quiet = 0 if is_heard or faults[row].has_restarted else quiets[row]
-        was_looked_for = bool(at_means[row]) if are_named and awake else commanded != ()
         targets[key] = TargetStep(
             given=inputs[row].given,
             network=networks[row],
@@ -131,7 +130,7 @@ def next_step(
             gating=gatings[row],
             faults=faults[row],
             quiet=quiet,
-            unanswered=min(target.unanswered + was_looked_for, quiet),
+            unanswered=min(target.unanswered + is_sought[row], quiet),
             in_view=views[row],
             owed=inputs[row].owed,
             alone=inputs[row].alone,

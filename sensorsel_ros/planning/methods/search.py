@@ -1,6 +1,7 @@
 """Local search on the true objective under the true noise."""
 
 from dataclasses import replace
+from functools import partial
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.planning.bounds.relaxation import relax
@@ -11,15 +12,8 @@ from sensorsel_ros.planning.problem.reading_form import ReadingForm, reading_for
 from sensorsel_ros.planning.problem.rounding import noted, round_scores
 from sensorsel_ros.planning.problem.system import MAX_DRIFT
 from sensorsel_ros.planning.search import references
-from sensorsel_ros.planning.search.local_search import (
-    Candidate,
-    better,
-    construct,
-    descend,
-    descend_from_both,
-    kick,
-    refine,
-)
+from sensorsel_ros.planning.search.driver import iterated_search
+from sensorsel_ros.planning.search.local_search import Candidate, construct, descend
 from sensorsel_ros.planning.search.moves import promising_sensors
 
 _FEW_SLOTS, _FEW_COLUMNS = 30, 64
@@ -80,27 +74,20 @@ def _values(problem: SingleProblem) -> int:
 def _search(
     problem: SingleProblem, form: InformationForm | ReadingForm, options: Options, kicks: int
 ) -> Candidate:
-    limits, deadline, start = problem.limits, options.deadline, options.start
-    if options.in_loop and start is not None:
-        return refine(form, limits, start, options)
-    first = _first(problem, form, deadline.share(0.5))
-    best = descend_from_both(form, limits, first, start, deadline)
-    if not kicks or options.in_loop or isinstance(form, ReadingForm):
-        return best
-    is_small = best.mask.sum() <= _FEW_SLOTS and form.rows.shape[3] <= _FEW_COLUMNS
-    # Swaps find one sensor to cancel one source, but seldom the set that cancels several.
-    has_several_sources = form.rows.shape[2] < form.signals <= _FEW_COLUMNS
-    if not (is_small or has_several_sources or limits.rows):  # Restarts would then gain little.
-        return best
-    if not deadline.passed:
-        point = relax(form, limits, best.mask, deadline.share(0.3), iterations=4).point
-        best = better(best, descend(form, limits, round_scores(limits, point - 0.5), deadline))
-    for _ in deadline.rounds(kicks if is_small else 1):
-        kicked = kick(form, limits, best.mask, options.random)
-        found = descend(form, limits, kicked, deadline, thorough=False)
-        if better(best, found) is found:
-            best = descend(form, limits, found.mask, deadline)
-    return best
+    limits = problem.limits
+
+    def restarts(best: Candidate) -> tuple[list[Array], int]:
+        if not kicks or isinstance(form, ReadingForm):
+            return [], 0
+        is_small = best.mask.sum() <= _FEW_SLOTS and form.rows.shape[3] <= _FEW_COLUMNS
+        # Swaps find one sensor to cancel one source, but seldom the set that cancels several.
+        has_several_sources = form.rows.shape[2] < form.signals <= _FEW_COLUMNS
+        if options.deadline.passed or not (is_small or has_several_sources or limits.rows):
+            return [], 0
+        point = relax(form, limits, best.mask, options.deadline.share(0.3), iterations=4).point
+        return [round_scores(limits, point - 0.5)], kicks if is_small else 1
+
+    return iterated_search(form, limits, options, partial(_first, problem, form), restarts)
 
 
 def _first(

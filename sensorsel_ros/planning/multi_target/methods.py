@@ -14,23 +14,13 @@ from sensorsel_ros.planning.multi_target.greedy import completed, filled, pruned
 from sensorsel_ros.planning.problem.joint import JointProblem
 from sensorsel_ros.planning.problem.options import Options, Solution
 from sensorsel_ros.planning.problem.rounding import round_scores
-from sensorsel_ros.planning.search.local_search import (
-    Candidate,
-    better,
-    descend,
-    descend_from_both,
-    evaluated,
-    kick,
-    refine,
-)
+from sensorsel_ros.planning.search.driver import iterated_search, refine
+from sensorsel_ros.planning.search.local_search import Candidate, descend, evaluated
 from sensorsel_ros.scenario.selection import BASELINES
 
 PLANNERS = ("auto", "search", "greedy")
 
 _KICKS = 6
-_ENOUGH = 0.005
-"""Of the cost. Among many targets some move always helps a little, and each round gains about half
-of the one before. To stop here leaves a fraction of a percent of the error to the next plan."""
 _ROUNDS = 40  # of the relaxation
 
 
@@ -55,7 +45,7 @@ def solve(problem: JointProblem, method: str, options: Options) -> Solution:
     else:
         best = _local_search(problem, options)
         if problem.prices is not None:
-            search_from = partial(refine, problem.form, limits, options=options, enough=_ENOUGH)
+            search_from = partial(refine, problem.form, limits, options=options)
             best = with_pairs_tried(problem, best, search_from)
         mask = best.mask
     if method != "auto" or options.in_loop:
@@ -64,16 +54,10 @@ def solve(problem: JointProblem, method: str, options: Options) -> Solution:
 
 
 def _local_search(problem: JointProblem, options: Options) -> Candidate:
-    form, limits, start = problem.form, problem.limits, options.start
-    if options.in_loop and start is not None:
-        return refine(form, limits, start, options, _ENOUGH)
-    deadline = options.deadline if options.in_loop else options.deadline.share(0.7)
-    first = completed(problem, np.zeros(limits.shape, dtype=bool), deadline.share(0.5))
-    best = descend_from_both(form, limits, first, start, deadline)
-    for _ in deadline.rounds(0 if options.in_loop else _KICKS):
-        kicked = kick(form, limits, best.mask, options.random)
-        best = better(best, descend(form, limits, kicked, deadline))
-    return best
+    if not options.in_loop:  # The rest of the time is the bound's.
+        options = replace(options, deadline=options.deadline.share(0.7))
+    construct = partial(completed, problem, np.zeros(problem.limits.shape, dtype=bool))
+    return iterated_search(problem.form, problem.limits, options, construct, lambda _: ([], _KICKS))
 
 
 def _least_energy(problem: JointProblem, method: str, options: Options, energy: Array) -> Array:

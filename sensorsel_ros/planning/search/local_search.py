@@ -1,4 +1,4 @@
-"""Iterated local search on the true cost: construct, descend, kick, and descend again."""
+"""Local search on the true cost: construct a schedule, and descend from it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,13 +9,13 @@ from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.planning.problem.information_form import mask_of, slots_of
 from sensorsel_ros.planning.problem.joint_form import JointForm
 from sensorsel_ros.planning.problem.limits import Limits
-from sensorsel_ros.planning.problem.options import Deadline, Options
+from sensorsel_ros.planning.problem.options import Deadline
 from sensorsel_ros.planning.problem.rounding import nearest_feasible, noted, round_scores
 from sensorsel_ros.planning.search.moves import Move, Neighbourhood
 from sensorsel_ros.planning.search.scoring import Form, scores_at
 
 _NARROW, _WIDE = 12, 120  # sensors shortlisted per step
-_MAX_MOVES, _LOOP_MOVES = 200, 8
+_MAX_MOVES = 200
 _SECONDS_A_SWAP = 7e-7  # a rough guess, to tell whether even one round fits a time limit
 _MANY_APART = 6  # moves; fewer gain less than those that overlap, tried more ways
 _FEW = 6  # with more sensors a step, the wide shortlist and pair moves find next to nothing
@@ -108,43 +108,6 @@ def descend(
         if is_done:
             break
     return best or evaluated(form, mask)
-
-
-def descend_from_both(
-    form: Form, limits: Limits, first: Array, start: Array | None, deadline: Deadline
-) -> Candidate:
-    """Descend from a constructed schedule and from the caller's, which wins a tie."""
-    best = descend(form, limits, first, deadline)
-    return best if start is None else better(descend(form, limits, start, deadline), best)
-
-
-def refine(
-    form: Form, limits: Limits, last: Array, options: Options, enough: float = 0.0
-) -> Candidate:
-    """Improve the last plan by a few moves, as a new plan follows next step."""
-    log = options.so_far.append
-    return descend(
-        form,
-        limits,
-        last,
-        options.deadline,
-        moves=_LOOP_MOVES,
-        thorough=False,
-        enough=enough,
-        log=log,
-    )
-
-
-def kick(form: Form, limits: Limits, mask: Array, random: np.random.Generator) -> Array:
-    """Return a feasible schedule that keeps part of this one and draws the rest at random."""
-    steps = len(mask)
-    kept = mask & (random.random(mask.shape) < 0.8)
-    kept[random.integers(steps)] = False
-    gains = scores_at(form, slots_of(kept)).marginal_gains()
-    ranks = gains.argsort(axis=1).argsort(axis=1)
-    reach = 4 * max(int(mask.sum(axis=1).max()), 3)
-    scores = 2.0 * kept + random.random(mask.shape) * np.exp((ranks - ranks.max()) / reach)
-    return round_scores(limits, scores, random.permutation(steps))
 
 
 def _best_of(

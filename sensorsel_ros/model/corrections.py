@@ -52,10 +52,17 @@ class Parameter(NamedTuple):
 Corrections = Mapping[Parameter, float]
 
 
+@lru_cache(maxsize=4)
+def _pivots(catalogue: Catalogue) -> Array:
+    sensors = catalogue.sensors
+    return np.array(
+        [[sensor.parameters[0] if sensor.kind == "rssi" else 0.0] for sensor in sensors]
+    )
+
+
 def pivots(catalogue: Catalogue, sensors: Array) -> Array:
     """Return the values (k, 1) that a scale leaves as they are."""
-    own = (catalogue.sensors[sensor] for sensor in sensors)
-    return np.array([[one.parameters[0] if one.kind == "rssi" else 0.0] for one in own])
+    return _pivots(catalogue)[sensors]
 
 
 def of_target(corrections: Corrections, target: str) -> dict[Parameter, float]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
-from sensorsel_ros.filtering.bank import predicted
+from sensorsel_ros.filtering.bank import Bank
 from sensorsel_ros.filtering.track import prior_track
 from sensorsel_ros.loop import Loop
 from sensorsel_ros.model.events import Command
@@ -110,7 +110,7 @@ def _track(scenario: Scenario, seed: int, steps: int, memories: dict[int, dict[s
     while (step := field.next_step()) is not None:
         block, place = divmod(len(loop.history), settings.horizon)
         if not place:
-            first = predicted(scenario.network, track, step * period)
+            first = Bank.of(scenario.network, [track]).predicted(step * period)
             options = Options(
                 Deadline(),
                 np.random.default_rng([seed, block]),

@@ -52,20 +52,20 @@ def prior_problem(scenario: Scenario) -> SingleProblem:
 def problem_at(
     scenario: Scenario,
     network: Network,
-    first: Track,
+    bank: Bank,
     ledger: Ledger,
     detection: Array,
     silent: Collection[int] = (),
 ) -> SingleProblem:
-    """Return the problem whose first step has the predicted track `first`.
+    """Return the problem whose first step has the predicted track in a bank's one row.
 
     `detection`, (L,), is the chance of a reading from each sensor that has the target in view.
     The `silent` ones were asked lately, and gave nothing.
     """
     horizon, everyone = scenario.selection.horizon, np.arange(len(detection))
     owners = Owners([len(everyone)])
+    first = bank.track(0)
     is_simple = first.mixture is None and not network.catalogue.is_limited
-    bank = Bank.of(network, [first])
     if is_simple and is_narrow(network, bank, everyone, owners)[0]:
         sensing = at_the_mean(network, bank, horizon, everyone, owners)
     else:

@@ -111,10 +111,11 @@ class JointForm:
         """The targets that each sensor may see. The last list is nobody's."""
         seen: list[list[int]] = [[] for _ in range(self.nobody + 1)]
         for stack in self.stacks:
-            for target, sensors in zip(stack.targets.tolist(), stack.sensors.tolist(), strict=True):
-                for sensor in sensors:
-                    seen[sensor].append(target)
-        return [*seen[:-1], []]
+            rows, places = np.nonzero(stack.sensors < self.nobody)
+            pairs = stack.sensors[rows, places].tolist(), stack.targets[rows].tolist()
+            for sensor, target in zip(*pairs, strict=True):
+                seen[sensor].append(target)
+        return seen
 
     def costs(self, members: Array) -> Array:
         """Return the costs (...) of schedules given as slots (..., N, k)."""

@@ -127,7 +127,9 @@ class LabelledTargets(SeveralTargets):
         names = list(self._targets)
         scenarios = [record.scenario for record in records]
         tracks = [
-            record.predicted(network, step) if record.is_overdue(step) else record.latest(step)
+            record.predicted(record.seen_by(network), step).track(0)
+            if record.is_overdue(step)
+            else record.latest(step)
             for record in records
         ]
         for one in self._tentative:  # A tag that was heard once is listened for again.

@@ -3,7 +3,8 @@
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
-from sensorsel_ros.filtering.region import predicted_or_prior, restarted_if_adrift
+from sensorsel_ros.filtering.bank import Bank
+from sensorsel_ros.filtering.region import predicted_or_priors, restarted_if_adrift
 from sensorsel_ros.filtering.track import Track, prior_track
 from sensorsel_ros.model.corrections import Corrections, TargetView
 from sensorsel_ros.model.network import Network
@@ -65,14 +66,15 @@ class TargetRecord:
         scenario = self.scenario
         return step - self.latest(step).stamp // scenario.motion.period > scenario.fusion.lost_after
 
-    def predicted(self, network: Network, step: int) -> Track:
-        """Carry its `latest` track on to a step."""
+    def predicted(self, network: Network, step: int) -> Bank:
+        """Carry its `latest` track on to a step, as a bank of one row."""
         scenario = self.scenario
-        track = predicted_or_prior(scenario, self.latest(step), step * scenario.motion.period)
+        latest = Bank.of(network, [self.latest(step)])
+        bank = predicted_or_priors([scenario], latest, step * scenario.motion.period)
         if not self.is_overdue(step):
-            return track
-        last_seen = self.track.mean[list(scenario.motion.position)]
-        return restarted_if_adrift(scenario, network, track, last_seen)
+            return bank
+        track = restarted_if_adrift(scenario, network, bank.track(0), latest.positions[0])
+        return Bank.of(network, [track])
 
     def checks(
         self, problem: SingleProblem, sensors: Array, network: Network, first: Track
@@ -98,10 +100,11 @@ class SingleTarget(KnownTargets):
 
     def problem(self, scenario: Scenario, network: Network, step: int, ledger: Ledger) -> Problem:
         target, network = self._target, self._target.seen_by(network)
-        first = self._first = target.predicted(network, step)
+        bank = target.predicted(network, step)
+        first = self._first = bank.track(0)
         self.stamp = target.track.stamp  # The first prediction gives the prior its time.
         problem = problem_at(
-            scenario, network, first, ledger, target.health.detection, target.silent
+            scenario, network, bank, ledger, target.health.detection, target.silent
         )
         # To save energy nobody wakes for a target out of everyone's range, so none would miss it.
         is_out_of_range = scenario.selection.saves_energy and not problem.jacobians[0].any()

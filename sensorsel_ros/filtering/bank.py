@@ -211,7 +211,7 @@ class Bank(NamedTuple):
         owners = self.owners if owners is None else owners
         if len(components) == self.rows:
             return self.with_gaussians(components.means, symmetric(components.covariances))
-        means, covariances = point_estimates(self.network, components, owners, self.positions)
+        means, covariances = point_estimates(self.network, components, owners)
         return self._replace(
             means=means, covariances=covariances, components=components, owners=owners
         )

@@ -36,12 +36,11 @@ def fuse_mixtures(
     shared, noise = _independent(network.split[1][batch.sensors], fitted)
     of_drift = drift_rows(network.motion.size, width, bank.drifting, batch.sensors)
     rows = np.concatenate([of_drift, shared], axis=3)
-    order = _in_order(network, batch, fitted)
 
     mixture = _with_signals(fitted.mixture, shared.shape[3])
     outliers = np.zeros((len(mixture), batch.sensors.shape[1], width))  # their chances, (K, k, m)
     nis = np.zeros((bank.rows, *outliers.shape[1:]))
-    for turn, column, value in _values(network, fitted, rows, noise, order):
+    for turn, column, value in _values(network, fitted, rows, noise):
         conditioned = condition(mixture, owners, value, limit)
         mixture = conditioned.mixture
         outliers[:, turn, column] = conditioned.outlier
@@ -49,8 +48,6 @@ def fuse_mixtures(
 
     worst = owners.mean(mixture.weights, outliers).max(axis=2)  # (T, k)
     nis = nis.sum(axis=2)
-    if order is not None:
-        worst, nis = (np.take_along_axis(part, order.argsort(axis=1), 1) for part in (worst, nis))
     is_kept = (worst <= 0.5) & batch.is_real
     is_unusual = worst > np.exp((gate_limits(USUAL)[1] - limit) / 2)
     degrees = (network.catalogue.sizes[batch.sensors] * is_kept).sum(axis=1)
@@ -104,20 +101,8 @@ def _with_signals(mixture: Mixture, signals: int) -> Mixture:
     return Mixture(mixture.weights, means, covariances)
 
 
-def _in_order(network: Network, batch: Batch, fitted: Fitted) -> Array | None:
-    """Put the arrivals that fit best first, (T, k). The first sets the time of emission."""
-    if not network.catalogue.speed:
-        return None
-    is_timed = network.catalogue.is_timed[batch.sensors] & batch.is_real
-    expected = fitted.owners.mean(fitted.mixture.weights, fitted.fit.values)
-    errors = (batch.measured - expected)[..., 0]
-    for own, timed in zip(errors, is_timed, strict=True):
-        own -= np.median(own[timed]) if timed.any() else 0.0
-    return np.argsort(np.abs(errors) * is_timed, axis=1, kind="stable")
-
-
 def _values(
-    network: Network, fitted: Fitted, others: Array, noise: Array, order: Array | None
+    network: Network, fitted: Fitted, others: Array, noise: Array
 ) -> Iterator[tuple[int, int, Value]]:
     """Yield each measured value, after its reading's turn and its own place in that.
 
@@ -125,8 +110,12 @@ def _values(
     `others`, (T, k, m, d + r). Padding is unit noise alone, and so changes nothing.
     """
     mixture, owners, batch, fit = fitted[:4]
-    motion, catalogue, size = network.motion, network.catalogue, network.motion.size
-    states, sensors = mixture.means.shape[1], batch.sensors
+    motion = network.motion
+    catalogue = network.catalogue
+    size = motion.size
+    states = mixture.means.shape[1]
+    sensors = batch.sensors  # (K, k), or (k,) for a lone belief
+
     rows = others.take(owners.index, 0)
     drift_states = rows[..., :states].argmax(axis=3)
     rows[..., :size] = fit.jacobians
@@ -137,26 +126,29 @@ def _values(
     if batch.back is not None:  # The motion since a reading is taken as noise of its own.
         since = motion.noises(np.maximum(batch.ages, 0.0))
         other_noise = other_noise + ((fit.jacobians @ since) * fit.jacobians).sum(axis=3)
+
     is_used = catalogue.used[sensors] & batch.is_real[..., None]
-    noise, other_noise = np.where(is_used, noise, 1.0), other_noise * is_used
+    rows *= is_used[..., None]
+    measured *= is_used
+    noise = np.where(is_used, noise, 1.0)
+    other_noise = other_noise * is_used
     detours = fit.detours[..., None] * is_used
-    parts = rows * is_used[..., None], measured * is_used, noise, other_noise, detours, drift_states
-    every = np.arange(len(mixture))
+
     # A belief's first arrival only sets the time of emission. If it might be an outlier, that time
     # would stay nearly unknown, and the next arrival would be spent on it too.
     is_timed = catalogue.is_timed[sensors] & batch.is_real
-    has_emission = np.zeros(len(mixture), dtype=bool)
+    is_gated = ~is_timed | (is_timed.cumsum(axis=-1) > 1)
     for turn in range(rows.shape[1]):
-        place = turn if order is None else owners.each(order[:, turn])
-        at = (every if np.ndim(place) else slice(None), place)
-        own = at if sensors.ndim > 1 else at[1:]
-        is_gated = has_emission | ~is_timed[own]
-        has_emission |= is_timed[own]
-        for column in np.flatnonzero(np.atleast_2d(is_used[own]).any(axis=0)).tolist():
-            shape = catalogue.shapes.of_value(sensors[own], column)
-            shape = shape._replace(coupling=shape.coupling * is_used[(*own, column, None)])
-            yield (
-                turn,
-                column,
-                Value._make([*(part[(*at, column)] for part in parts), is_gated, shape]),
+        for column in np.flatnonzero(np.atleast_2d(is_used[..., turn, :]).any(axis=0)).tolist():
+            shape = catalogue.shapes.of_value(sensors[..., turn], column)
+            value = Value(
+                rows=rows[:, turn, column],
+                measured=measured[:, turn, column],
+                noise=noise[:, turn, column],
+                other_noise=other_noise[:, turn, column],
+                detours=detours[:, turn, column],
+                drift_state=drift_states[:, turn, column],
+                is_gated=is_gated[..., turn],
+                shape=shape._replace(coupling=shape.coupling * is_used[..., turn, column, None]),
             )
+            yield turn, column, value

@@ -8,19 +8,14 @@ from sensorsel_ros.filtering.owners import Owners
 from sensorsel_ros.model.network import Network
 
 _EMPTY = 16.0  # squared Mahalanobis distance: four deviations from a component is outside it
-_LIGHT = 0.01  # of the weight; less does not make a place possible, nor hold on to an estimate
-_LOYALTY = 3.0  # a rival mode needs this many times the mass to take over, so ties do not flicker
-_AMONG = 30.0  # Sensors are put around where targets go, so a mode among them is the better bet.
+_LIGHT = 0.01  # of the weight; less does not make a place possible
 
 
-def point_estimates(
-    network: Network, components: Mixture, owners: Owners, before: Array
-) -> tuple[Array, Array]:
+def point_estimates(network: Network, components: Mixture, owners: Owners) -> tuple[Array, Array]:
     """Return each of T beliefs' state to report, (T, d), and its mean squared error, (T, d, d).
 
     That is the mean, unless the target cannot be there, as midway between mirror images. Then it
-    is the heaviest mode, and the error covers the other modes too. `before`, (T, dims), are the
-    positions that were reported last.
+    is the heaviest mode, and the error covers the other modes too.
     """
     position = network.motion.position
     weights = components.weights
@@ -33,24 +28,16 @@ def point_estimates(
     whitened = (whiteners * apart.take(position, 1)[:, None]).sum(axis=2)
     holds_the_mean = (whitened**2).sum(axis=1) < _EMPTY
     for row in np.flatnonzero(owners.total(weights * holds_the_mean) <= _LIGHT).tolist():
-        centre = _heaviest_mode(network, components[owners.slices[row]], before[row])
+        centre = _heaviest_mode(network, components[owners.slices[row]])
         covariances[row] += np.outer(means[row] - centre, means[row] - centre)
         means[row] = centre
     return means, covariances
 
 
-def _heaviest_mode(network: Network, belief: Mixture, before: Array) -> Array:
-    """Return its mean, (d,). The mode nearest to `before` is favoured, and those among sensors."""
+def _heaviest_mode(network: Network, belief: Mixture) -> Array:
+    """Return its mean, (d,)."""
     places = belief.marginal(network.motion.position)
     is_near = squared_distances(places, places.means) < _EMPTY
     modes = (is_near & is_near.T) * belief.weights  # a row for the mode around each component
-
-    gaps = np.linalg.norm(places.means - before, axis=1)
-    held = np.where(belief.weights > _LIGHT * belief.weights.max(), gaps, np.inf).argmin()
-    sensors = network.positions[:, : len(before)]
-    is_among = (places.means >= np.fmin.reduce(sensors)) & (places.means <= np.fmax.reduce(sensors))
-    favour = np.where(modes[:, held] > 0, _LOYALTY, 1.0)
-    favour *= np.where(is_among.all(axis=1), _AMONG, 1.0)
-
-    mode = modes[(modes.sum(axis=1) * favour).argmax()]
+    mode = modes[modes.sum(axis=1).argmax()]
     return np.asarray(mode @ belief.means / mode.sum())

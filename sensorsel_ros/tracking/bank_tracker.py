@@ -276,9 +276,7 @@ class BankTracker(BaseTracker):
 
 def _for_learner(bank: Bank, row: int, step: TargetStep) -> FilteredStep:
     """Return a row's step, with the readings that were gated or set aside as biased too."""
-    detector, _, screened = step.faults[:3]
-    heard = (*screened.usable, *screened.biased)
-    readings = [reading for reading in heard if detector.is_fresh(reading.sensor)]
+    readings = [*step.faults.screened.usable, *step.faults.screened.biased]
     size = bank.network.motion.size
     # Copies, as a view would keep the whole bank's arrays alive for as long as the window lasts.
     mean = bank.means[row, :size].copy()

@@ -74,9 +74,7 @@ def decide(scenario: Scenario, steps: Sequence[DisputedStep]) -> Decision:
             continue
         alternative, gated = _tracked_anew(scenario, start, steps, left_out)
         votes = set(_agreeing(heard, gated)) - set(left_out)
-        # Outliers fit no track, so one that explains no more readings wins only by chance.
-        explained = sum(refused[s] - gated[s] for s in heard if s not in left_out)
-        if len(votes) > len(best.supporters) and explained > 1:
+        if len(votes) > len(best.supporters):
             best = Decision(alternative, votes)
     return best
 

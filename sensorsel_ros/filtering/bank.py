@@ -22,8 +22,9 @@ from sensorsel_ros.filtering.mixture import Mixture
 from sensorsel_ros.filtering.owners import Owners
 from sensorsel_ros.filtering.point_estimate import point_estimates
 from sensorsel_ros.filtering.track import Track
-from sensorsel_ros.model.motion import Motion
+from sensorsel_ros.model.motion import NANOSECONDS, Motion
 from sensorsel_ros.model.network import Network
+from sensorsel_ros.model.odometry import NO_DRIVE, Drive, continued, driven_dynamics
 
 
 class Bank(NamedTuple):
@@ -40,6 +41,7 @@ class Bank(NamedTuple):
     drifting: Array  # (T, D), the sensor of each slot
     last_used: Array  # (T, D), the stamp of that sensor's last reading
     hidden: Array  # (T,), m^2 on each axis that the learner found the covariance to lack
+    drives: Array  # (T, 8), each robot's last step as a `Drive`; (T, 0) if there are no robots
     components: Mixture  # K, over all d states; those of published mixtures lack the drift
     owners: Owners  # each component's row; a row's components stand together
 
@@ -68,6 +70,7 @@ class Bank(NamedTuple):
             drifting=table[0],
             last_used=table[1],
             hidden=np.array([track.hidden for track in tracks]),
+            drives=_drives_of(network.motion, tracks),
             components=components,
             owners=owners,
         )
@@ -86,6 +89,7 @@ class Bank(NamedTuple):
             drifting=np.concatenate([bank.drifting for bank in banks]),
             last_used=np.concatenate([bank.last_used for bank in banks]),
             hidden=np.concatenate([bank.hidden for bank in banks]),
+            drives=np.concatenate([bank.drives for bank in banks]),
             components=Mixture.joined([bank.components for bank in banks]),
             owners=Owners(np.concatenate([bank.owners.counts for bank in banks])),
         )
@@ -111,6 +115,7 @@ class Bank(NamedTuple):
             drifting=self.drifting[rows],
             last_used=self.last_used[rows],
             hidden=self.hidden[rows],
+            drives=self.drives[rows],
             components=self.components[rows if self.is_gaussian else self.owners.members(rows)],
             owners=Owners(self.owners.counts[rows]),
         )
@@ -146,11 +151,12 @@ class Bank(NamedTuple):
             last_used=tuple(self.last_used[row, : len(drifting)].tolist()),
             mixture=self.belief(row).leading(states) if self.owners.counts[row] > 1 else None,
             hidden=self.hidden.item(row),
+            drive=Drive(*self.drives[row].tolist()) if self.drives.size else NO_DRIVE,
         )
 
     def published(self) -> list[Track]:
         """Return all tracks, without their components' drift, which only the filter needs."""
-        if self.drifting.size:
+        if self.drifting.size or self.drives.size:
             bank = self._replace(components=self.target_components)
             return [bank.track(row) for row in range(self.rows)]
         mixtures: list[Mixture | None] = [None] * self.rows
@@ -250,34 +256,75 @@ class Bank(NamedTuple):
 
     # Prediction
 
-    def predicted(self, stamps: Array | int) -> Bank:
+    def predicted(self, stamps: Array | int, drives: Array | None = None) -> Bank:
         """Return every track at a later time, which may be each one's own, (T,).
 
         x' = F x and P' = F P F' + Q, for the estimates and for the components. A track that is
-        ahead of that time already is taken to hold at it.
+        ahead of that time already is taken to hold at it. `drives`, (T, 8), is what the robots'
+        odometry says of the interval. Without that, each goes on as in its last step.
         """
         intervals = np.maximum(stamps - self.stamps, 0)
         transitions, noises, of_components = self._dynamics(intervals)
-        means, covariances = _moved(transitions, noises, self.means, self.covariances)
+        last_drives = self.drives
+        if self.drives.size:
+            steps = intervals / self.network.motion.period
+            if drives is None:
+                drives = continued(self.drives, steps)
+            else:
+                last_drives = continued(drives, 1 / np.maximum(steps, 1))
+        means, covariances = self._moved(
+            (transitions, noises), drives, intervals, self.means, self.covariances
+        )
 
         components = self.components
         states = components.means.shape[1]
         if self.is_gaussian:
             moved = means[:, :states], covariances[:, :states, :states]
         else:
-            own = self.owners.each(transitions[:, :states, :states])
-            noise = of_components[:, :states, :states]
-            moved = _moved(own, noise, components.means, components.covariances)
+            index = self.owners.index
+            plain = transitions[index, :states, :states], of_components[:, :states, :states]
+            own = None if drives is None else drives[index]
+            moved = self._moved(
+                plain, own, intervals[index], components.means, components.covariances
+            )
         return self._replace(
             stamps=np.full(self.rows, stamps, dtype=np.int64),
             means=means,
             covariances=covariances,
+            drives=last_drives,
             components=Mixture(components.weights, *moved),
         )
 
+    def _moved(
+        self,
+        plain: tuple[Array, Array],
+        drives: Array | None,
+        intervals: Array,
+        means: Array,
+        covariances: Array,
+    ) -> tuple[Array, Array]:
+        """Predict R Gaussians, given the F and Q that they would have without odometry."""
+        transitions, noises = plain
+        offsets: Array | float = 0.0
+        if drives is not None:
+            seconds = intervals / NANOSECONDS
+            transitions, offsets, noises = driven_dynamics(
+                self.network.motion.size, drives, seconds, plain, means, covariances
+            )
+        moved = transitions @ covariances @ transpose(transitions) + noises
+        return (transitions @ means[..., None])[..., 0] + offsets, symmetric(moved)
+
     def step_dynamics(self) -> tuple[Array, Array]:
-        """Return F and Q of the estimates over one step, (T, d, d)."""
-        return self._dynamics(np.full(self.rows, self.network.motion.period))[:2]
+        """Return F and Q of the estimates over one step, (T, d, d). Robots go on as they were."""
+        motion = self.network.motion
+        plain = self._dynamics(np.full(self.rows, motion.period))[:2]
+        if not self.drives.size:
+            return plain
+        seconds = np.full(self.rows, motion.dt)
+        transitions, _, noises = driven_dynamics(
+            motion.size, self.drives, seconds, plain, self.means, self.covariances
+        )
+        return transitions, noises
 
     def _dynamics(self, intervals: Array) -> tuple[Array, Array, Array]:
         """Return F and Q of the estimates, (T, d, d), and Q of the components, (K, d, d).
@@ -404,10 +451,10 @@ def _components_of(
     return components, owners
 
 
-def _moved(matrices: Array, noises: Array, means: Array, covariances: Array) -> tuple[Array, Array]:
-    """Return A x and A P A' + Q for each row."""
-    moved = matrices @ covariances @ transpose(matrices) + noises
-    return (matrices @ means[..., None])[..., 0], symmetric(moved)
+def _drives_of(motion: Motion, tracks: Sequence[Track]) -> Array:
+    if not motion.has_robot_states:
+        return np.zeros((len(tracks), 0))
+    return np.array([track.drive for track in tracks], dtype=float).reshape(-1, len(NO_DRIVE))
 
 
 def _reordered(

@@ -12,6 +12,7 @@ from sensorsel_ros.filtering.owners import Owners
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.model.network import Network
+from sensorsel_ros.model.odometry import product_matrices
 
 
 class Batch(NamedTuple):
@@ -32,19 +33,39 @@ class Batch(NamedTuple):
         ages = (stamp - np.array([reading.stamp for reading in readings])) / NANOSECONDS
         sensors = np.array([reading.sensor for reading in readings])
         measured = np.array([r.values + (0.0,) * (width - len(r.values)) for r in readings])
-        return cls.of_arrays(network, sensors, measured, ages, stated_noise(network, readings))
+        driven = None
+        if network.motion.has_robot_states:
+            driven = np.array([reading.driven or (np.nan, np.nan) for reading in readings])
+        stated = stated_noise(network, readings)
+        return cls.of_arrays(network, sensors, measured, ages, stated, driven)
 
     @classmethod
     def of_arrays(
-        cls, network: Network, sensors: Array, measured: Array, ages: Array, stated: Array | None
+        cls,
+        network: Network,
+        sensors: Array,
+        measured: Array,
+        ages: Array,
+        stated: Array | None,
+        driven: Array | None = None,
     ) -> Batch:
-        """Stack readings that are arrays already, in the shapes of the fields."""
+        """Stack readings that are arrays already, in the shapes of the fields.
+
+        `driven`, (k, 2), is as in a `Reading`, or NaN. Odometry leads back to a reading's time with
+        next to no noise, so that reading's age counts as 0.
+        """
         motion = network.motion
         points = None
         if network.effects and network.catalogue.is_point[sensors].any():
             points = motion.point(motion.at_rest(measured[:, : motion.dims]))
             measured = measured - network.displacement(points, sensors)
         back = motion.transitions(-ages) if motion.intensity is not None and ages.any() else None
+        if back is not None and driven is not None:
+            is_driven = np.isfinite(driven[:, 0])
+            heading = slice(motion.given_size, motion.given_size + 2)
+            back[is_driven, 0:4:2, 1:4:2] = 0.0
+            back[is_driven, 0:4:2, heading] = -product_matrices(driven[is_driven])
+            ages = np.where(is_driven, 0.0, ages)
         is_real = np.ones(len(sensors), dtype=bool)
         return cls(sensors, measured, ages, is_real, points, back, stated)
 

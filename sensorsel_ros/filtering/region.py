@@ -220,10 +220,12 @@ def restarted_if_adrift(scenario: Scenario, network: Network, track: Track, last
     return fresh if motion.spread(track.covariance) > motion.spread(fresh.covariance) else track
 
 
-def predicted_or_priors(scenarios: Sequence[Scenario], bank: Bank, stamp: int) -> Bank:
+def predicted_or_priors(
+    scenarios: Sequence[Scenario], bank: Bank, stamp: int, drives: Array | None = None
+) -> Bank:
     """Predict the tracks. One that has coasted out of all bounds starts again from its prior."""
     with np.errstate(over="ignore", invalid="ignore"):
-        bank = bank.predicted(stamp)
+        bank = bank.predicted(stamp, drives)
         sizes = np.abs(bank.means).sum(axis=1) + np.einsum("tii->t", bank.covariances)
     is_bounded = sizes < LARGEST
     if is_bounded.all():
@@ -246,4 +248,5 @@ def with_tracks(bank: Bank, tracks: dict[int, Track]) -> Bank:
     if not tracks:
         return bank
     fresh = Bank.of(bank.network, list(tracks.values()), [bank.motions[row] for row in tracks])
-    return bank.assign((np.array(list(tracks)), fresh))
+    rows = np.array(list(tracks))
+    return bank.assign((rows, fresh._replace(drives=bank.drives[rows])))

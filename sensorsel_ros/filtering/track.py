@@ -12,6 +12,7 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.filtering.mixture import Mixture
 from sensorsel_ros.model.motion import Motion
+from sensorsel_ros.model.odometry import NO_DRIVE, Drive, heading_of
 from sensorsel_ros.scenario.scenario import Scenario
 
 
@@ -30,6 +31,7 @@ class Track:
     last_used: tuple[int, ...] = ()  # a stamp for each of `drifting`
     mixture: Mixture | None = None
     hidden: float = 0.0  # m^2 on each axis that the covariance was found to lack; see `reported`
+    drive: Drive = NO_DRIVE  # what a robot's odometry said of the last step
 
     @property
     def components(self) -> Mixture:
@@ -42,6 +44,15 @@ class Track:
             return False
         means = self.mixture.means
         return not np.allclose(self.mixture.weights @ means, self.mean[: means.shape[1]])
+
+    def heading(self, motion: Motion) -> tuple[float, Array] | None:
+        """Return a robot's yaw and its slopes (d,) in the states, while odometry keeps it known."""
+        return heading_of(motion.size, self.mean, self.covariance) if self.drive.is_driven else None
+
+    def yaw(self, motion: Motion) -> float:
+        """Return that yaw alone, or NaN."""
+        heading = self.heading(motion)
+        return heading[0] if heading else np.nan
 
     def resting_share(self, motion: Motion) -> float:
         """Return the chance that the target is at rest."""

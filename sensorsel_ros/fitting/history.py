@@ -4,6 +4,7 @@ from array import array
 from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import pairwise
+from math import nan
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from sensorsel_ros.fitting.segment import Readings
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.model.network import Network
+from sensorsel_ros.model.odometry import Odometer
 
 
 class ReadingHistory:
@@ -24,6 +26,8 @@ class ReadingHistory:
         self._sensors = array("i")
         self._reading_stamps = array("q")
         self._values = array("d")  # padded to the widest sensor's
+        self._driven = array("d")  # two numbers a reading, if the target is a robot
+        self.odometers: list[Odometer] = []  # one a step, likewise
         self._covariances: dict[int, Array] = {}  # that came with readings, by their place
         self._networks: list[Network] = []
         self._network_starts: list[int] = []  # the step from which each of those holds
@@ -40,7 +44,13 @@ class ReadingHistory:
         """The number of readings in each step, (T,)."""
         return np.diff(self._ends)
 
-    def add(self, stamp: int, network: Network, readings: Sequence[Reading]) -> None:
+    def add(
+        self,
+        stamp: int,
+        network: Network,
+        readings: Sequence[Reading],
+        odometer: Odometer | None = None,
+    ) -> None:
         """Keep the next step. Its readings are sound, and any arrival times are in metres."""
         if not self._networks or network is not self._networks[-1]:
             self._networks.append(network)
@@ -52,6 +62,10 @@ class ReadingHistory:
             self._sensors.append(reading.sensor)
             self._reading_stamps.append(reading.stamp)
             self._values.extend(reading.values + (0.0,) * (width - len(reading.values)))
+        if odometer and network.motion.odometry:
+            self.odometers.append(odometer)
+            for reading in readings:
+                self._driven.extend(reading.driven or (nan, nan))
         self._stamps.append(stamp)
         self._ends.append(len(self._sensors))
 
@@ -84,7 +98,8 @@ class ReadingHistory:
         if self._covariances:
             stated = stated_noise(network, [self._reading(place) for place in range(first, last)])
         sensors = np.array(self._sensors[first:last], dtype=int)
-        batch = Batch.of_arrays(network, sensors, values, ages, stated)
+        driven = np.reshape(self._driven[2 * first : 2 * last], (-1, 2)) if self._driven else None
+        batch = Batch.of_arrays(network, sensors, values, ages, stated, driven)
         return Readings(network, steps + start - origin, batch)
 
     def _reading(self, place: int) -> Reading:

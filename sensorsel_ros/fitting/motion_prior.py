@@ -1,6 +1,7 @@
 """The steps of all segments end to end, and the rows that their motion adds to a fit."""
 
 from collections.abc import Sequence
+from itertools import pairwise, starmap
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from sensorsel_ros.common.arrays import Array, symmetric, transpose
 from sensorsel_ros.fitting.least_squares import Residuals
 from sensorsel_ros.fitting.segment import Segment
 from sensorsel_ros.model.motion import NANOSECONDS, Motion
+from sensorsel_ros.model.odometry import NO_DRIVE, Drive, driven_dynamics
 
 _LEAST_NOISE = 1e-10
 """Of the largest variance at hand. A singular Q is raised to this, as the rows divide by it."""
@@ -16,49 +18,85 @@ _VAGUE = 4.0  # times the guess's variance, as the readings that are fitted went
 
 
 class MotionPrior:
-    """Says of each step that x[t] = F x[t-1] + drive + w, with Cov(w) = Q.
+    """Says of each step that x[t] = F x[t-1] + offset + w, with Cov(w) = Q.
 
-    A segment's first step has F = 0, and its prior as drive and Q.
+    A segment's first step has F = 0, and its prior as offset and Q. A robot's F, offset and Q
+    depend on its state, and are worked out anew about each path.
     """
 
     def __init__(self, segments: Sequence[Segment]) -> None:
         parts = [_transitions(segment) for segment in segments]
         self._transitions = np.concatenate([transitions for transitions, _, _ in parts])
-        self._drives = np.concatenate([drives for _, drives, _ in parts])
+        self._offsets = np.concatenate([offsets for _, offsets, _ in parts])
         self._whiteners = np.concatenate([whiteners for _, _, whiteners in parts])
-        self._log_deviations = -float(np.linalg.slogdet(self._whiteners)[1].sum())
+        self._log_determinants = np.linalg.slogdet(self._whiteners)[1]
         self.is_start = np.concatenate([np.arange(len(one.stamps)) == 0 for one in segments])
         is_resting = [
             np.zeros(len(one.stamps), dtype=bool) if one.is_resting is None else one.is_resting
             for one in segments
         ]
-        self.is_moving = ~self.is_start & ~np.concatenate(is_resting)
+
+        drives = np.concatenate([_drives(segment) for segment in segments])
+        self._driven = np.flatnonzero(drives.any(axis=1))  # the steps that odometry tells of
+        self._drives = drives[self._driven]
+        stamps = np.concatenate([segment.stamps for segment in segments])
+        self._seconds = (stamps[self._driven] - stamps[self._driven - 1]) / NANOSECONDS
+        self._motion = segments[0].network.motion
+
+        is_driven = Drive(*drives.T).is_driven > 0
+        self.is_moving = ~self.is_start & ~np.concatenate(is_resting) & ~is_driven
         """The steps (T,) on whose process noise a factor acts."""
 
-    def residuals(self, path: Array, factor: float, block_size: int) -> Residuals:
-        """Return T n rows about a path (T, n), with a factor on the process noise.
+    def _models(self, path: Array, covariances: Array) -> tuple[Array, Array, Array, float]:
+        """Return each step's F, offset and W, and the sum of the log determinants of the W."""
+        models = self._transitions, self._offsets, self._whiteners, self._log_determinants
+        transitions, offsets, whiteners, determinants = models
+        if len(steps := self._driven):
+            transitions, offsets, whiteners, determinants = (part.copy() for part in models)
+            plain = self._motion.through(self._seconds)
+            before = path[steps - 1], covariances[steps - 1]
+            transitions[steps], offsets[steps], noises = driven_dynamics(
+                path.shape[1], self._drives, self._seconds, plain, *before
+            )
+            whiteners[steps] = np.linalg.inv(np.linalg.cholesky(symmetric(noises)))
+            determinants[steps] = np.log(np.einsum("tii->ti", whiteners[steps])).sum(axis=1)
+        return transitions, offsets, whiteners, float(determinants.sum())
+
+    def residuals(
+        self, path: Array, covariances: Array, factor: float, block_size: int
+    ) -> Residuals:
+        """Return T n rows about a path (T, n) of some covariances, with a factor on Q.
 
         A step's states are the last n of its block of unknowns.
         """
         count, size = path.shape
+        transitions, offsets, whiteners, log_determinant = self._models(path, covariances)
         earlier = np.roll(path, 1, axis=0)
-        misses = (self._transitions @ earlier[..., None])[..., 0] + self._drives - path
+        misses = (transitions @ earlier[..., None])[..., 0] + offsets - path
         deviations = np.where(self.is_moving, np.sqrt(factor), 1.0)
-        whiteners = self._whiteners / deviations[:, None, None]
+        whiteners = whiteners / deviations[:, None, None]
 
         now = block_size * np.arange(1, count + 1)[:, None] - size + np.arange(size)  # (T, n)
         before = np.where(self.is_start[:, None], now, now - block_size)
-        slopes = np.concatenate([-whiteners @ self._transitions, whiteners], axis=2)
+        slopes = np.concatenate([-whiteners @ transitions, whiteners], axis=2)
         return Residuals(
             errors=(whiteners @ misses[..., None]).ravel(),
             columns=np.hstack([before, now]).repeat(size, axis=0),
             slopes=slopes.reshape(count * size, 2 * size),
-            log_deviations=self._log_deviations + size * float(np.log(deviations).sum()),
+            log_deviations=size * float(np.log(deviations).sum()) - log_determinant,
         )
 
 
+def _drives(segment: Segment) -> Array:
+    """Return what odometry says of the way to each step, (T, 8)."""
+    drives = np.zeros((len(segment.stamps), len(NO_DRIVE)))
+    if len(segment.odometers) > 1:
+        drives[1:] = list(starmap(Drive.between, pairwise(segment.odometers)))
+    return drives
+
+
 def _transitions(segment: Segment) -> tuple[Array, Array, Array]:
-    """Return each step's F (T, n, n), its drive (T, n), and a W (T, n, n) with W Q W' = I."""
+    """Return each step's F (T, n, n), its offset (T, n), and a W (T, n, n) with W Q W' = I."""
     motion = segment.network.motion
     gaps = np.diff(segment.stamps)
     was_resting = np.zeros(len(gaps), dtype=int)
@@ -77,9 +115,9 @@ def _transitions(segment: Segment) -> tuple[Array, Array, Array]:
     usual_variance = np.median(np.einsum("tii->ti", segment.guess_covariances).max(axis=1))
     least = _LEAST_NOISE * np.maximum(variances[:, -1:], min(usual_variance, 1.0))
     whiteners = transpose(axes / np.sqrt(np.maximum(variances, least + 1e-30))[:, None])
-    drives = np.zeros(segment.guess.shape)
-    drives[0] = start_mean
-    return transitions[kind_of_step], drives, whiteners[kind_of_step]
+    offsets = np.zeros(segment.guess.shape)
+    offsets[0] = start_mean
+    return transitions[kind_of_step], offsets, whiteners[kind_of_step]
 
 
 def _model(motion: Motion, gap: int, was_resting: bool, is_resting: bool) -> tuple[Array, Array]:

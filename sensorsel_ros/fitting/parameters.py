@@ -34,6 +34,15 @@ def can_learn(network: Network) -> bool:
     return any(learnable(network, [sensor], None) for sensor in range(len(network.catalogue)))
 
 
+def untested_variance(network: Network) -> float:
+    """Return about the m^2 on an axis by which a wrong scale of the ranges may shift a track."""
+    places = network.positions[network.catalogue.is_distance, :2]
+    if not len(places):
+        return 0.0
+    reach = np.minimum(network.catalogue.max_range.max() ** 2, places.var(axis=0).sum())  # m^2
+    return float(_DEVIATIONS["scale", "range"] ** 2 * reach)
+
+
 def learnable(
     network: Network, sensors: Iterable[int], target: str | None, *, offline: bool = False
 ) -> list[Parameter]:

@@ -2,6 +2,9 @@
 
 Each step has a block of unknowns: W slow errors, r signals that sensors share, and the target's n
 states. A further source of information, such as odometry, is one more kind of rows.
+
+In the shapes, T counts the steps, b a block's unknowns, L the sensors and m a sensor's values.
+There are v values in all, p parameters, and w unknowns that one value's row touches.
 """
 
 from collections.abc import Sequence
@@ -40,6 +43,7 @@ class Problem:
         )
 
         catalogue = self.network.catalogue
+        # Of each value, the index of its reading and its place in that.
         self.readings, self.columns = np.nonzero(catalogue.used[self.measurements.sensors])  # (v,)
         self.sensors = self.measurements.sensors[self.readings]
         self.steps = self.measurements.steps[self.readings]  # (v,), the step of each
@@ -58,11 +62,11 @@ class ReadingRows(NamedTuple):
     """The rows of v values, before they are weighed for outliers."""
 
     errors: Array  # (v,)
-    columns: Array  # (v, w)
+    columns: Array  # (v, w), the unknowns that each row touches
     slopes: Array  # (v, w), in the slow errors, the shared signals, and the states of two steps
     hessians: Array  # (v, dims, dims), in the position
     parameter_slopes: Array  # (v, p)
-    noise: Array  # (v,), the variance of the white error, which a factor may scale
+    noise: Array  # (v,), the variance of the white error, before a fitted factor scales it
     misfits: Array  # (v,), the variance of what the linear model misses
     jacobian_slopes: Array  # (v,), of the log Jacobian of a blocked range's warp, in its mean
 

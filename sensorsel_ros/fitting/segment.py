@@ -14,6 +14,7 @@ from sensorsel_ros.filtering.batch import Batch
 from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.network import Network
+from sensorsel_ros.model.odometry import Odometer
 
 
 class Readings(NamedTuple):
@@ -32,6 +33,7 @@ class FilteredStep(NamedTuple):
     readings: Sequence[Reading]
     mean: Array  # (n,)
     covariance: Array  # (n, n)
+    odometer: Odometer = Odometer()  # a robot's
 
     @classmethod
     def of(cls, track: Track, network: Network, readings: Sequence[Reading]) -> FilteredStep:
@@ -54,6 +56,7 @@ class Segment:
     prior: tuple[Array, Array] | None = None
     """The first state's mean and covariance. Without one, it is somewhere near the guess."""
     truth: Array | None = None  # (T, dims), the true positions; NaN where they are unknown
+    odometers: Sequence[Odometer] = ()  # one for each step, if the target is a robot
 
     @classmethod
     def of(cls, steps: Sequence[FilteredStep], target: str = "") -> Segment:
@@ -68,7 +71,8 @@ class Segment:
                 runs.append(Readings(network, rows, batch))
         means = np.array([step.mean for step in steps])
         covariances = np.array([step.covariance for step in steps])
-        return cls(target, stamps, runs, means, covariances)
+        odometers = [step.odometer for step in steps] if steps[0].network.motion.odometry else []
+        return cls(target, stamps, runs, means, covariances, odometers=odometers)
 
     @property
     def network(self) -> Network:

@@ -315,7 +315,9 @@ class _Iteration:
         f is the share of the values that the scale acts on. Its slope is then e f / (1 + scale).
         """
         problem = self._problem
-        rows = problem.motion_prior.residuals(self._path, self._variances.process, block.size)
+        rows = problem.motion_prior.residuals(
+            self._path, self._covariances, self._variances.process, block.size
+        )
         quantities = problem.network.catalogue.quantities[problem.sensors, problem.columns]
         growths = np.zeros(len(corrections))
         for place, (key, value) in enumerate(corrections.items()):

@@ -77,6 +77,10 @@ class Window:
         self.count = sum(len(step.readings) for step in steps.values())
 
     @property
+    def is_unfitted(self) -> bool:
+        return self.fitted == _NEVER
+
+    @property
     def is_full(self) -> bool:
         return len(self.steps) >= _MOST_STEPS or self.count >= _MOST_VALUES
 

@@ -7,7 +7,7 @@ they first need it, so bags can be read without ROS.
 from collections.abc import Sequence
 from functools import cache
 from importlib import import_module
-from math import atan2
+from math import atan2, cos, sin
 from typing import Any
 
 import numpy as np
@@ -65,6 +65,10 @@ def yaw_of(turn: Any) -> float:
     """Return the heading of a quaternion of any length."""
     w, x, y, z = turn.w, turn.x, turn.y, turn.z
     return atan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z)
+
+
+def quaternion_of(yaw: float) -> Any:
+    return make("geometry_msgs/msg/Quaternion", z=sin(yaw / 2), w=cos(yaw / 2))
 
 
 def rotation_of(turn: Any) -> Array:

@@ -11,7 +11,7 @@ from sensorsel_ros.common.errors import RejectedError
 from sensorsel_ros.messages.basics import is_unknown
 from sensorsel_ros.messages.frame_check import FrameCheck
 from sensorsel_ros.messages.transform_tree import TransformTree
-from sensorsel_ros.model.events import NoiseReport, PoseReport, Reading, Report
+from sensorsel_ros.model.events import NoiseReport, OdometryReading, PoseReport, Reading, Report
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.model.pose import Pose
 from sensorsel_ros.scenario.scenario import Scenario
@@ -53,7 +53,7 @@ class Frames:
 
     def place(self, event: Reading | Report) -> list[Reading | Report]:
         """Return what an event comes to in the scenario's frame; nothing, if it must wait."""
-        if isinstance(event, NoiseReport):
+        if isinstance(event, (NoiseReport, OdometryReading)):
             return [event]
         if isinstance(event, Reading) and not 0 <= event.sensor < len(self._sensors):
             return [event]  # The tracker refuses it.

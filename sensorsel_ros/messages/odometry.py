@@ -1,6 +1,7 @@
-"""A track as `Odometry`, ours or another tracker's."""
+"""A track as `Odometry`, ours or another tracker's; and a robot's own odometry."""
 
-from math import cos, sin
+from collections.abc import Sequence
+from math import cos, hypot, nan, sin
 from typing import Any
 
 import numpy as np
@@ -14,29 +15,71 @@ from sensorsel_ros.messages.basics import (
     make,
     nanoseconds,
     point_of,
+    quaternion_of,
     rotation_of,
     xyz,
     xyz_of,
     yaw_of,
 )
+from sensorsel_ros.model.events import OdometryReading
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.scenario import Scenario
 
 UNKNOWN_VARIANCE = 1e6
 """Published for the axes of an Odometry that the state does not have."""
 
+_YAW = 5  # its place among a pose's six axes
+PLANAR_AXES = (0, 1, _YAW)
+
 _WIDEST = 1e9  # A tracker's larger variances say no more, and would cost precision.
 
 
 def track_to_odometry(network: Network, track: Track, name: str) -> Any:
-    """The child frame is aligned with the scenario's, so the twist is in both."""
+    """The twist is in the child frame, which faces a robot's heading, or else the scenario's x."""
     motion = network.motion
     message = point_to_odometry(track.stamp, network.frame, name, motion.point(track.mean))
-    message.twist.twist.linear = xyz("Vector3", track.mean[list(motion.velocity)])
-    for part, places in ((message.pose, motion.position), (message.twist, motion.velocity)):
-        covariance = UNKNOWN_VARIANCE * np.eye(6)
-        covariance[: len(places), : len(places)] = track.covariance[np.ix_(places, places)]
-        part.covariance = covariance.ravel()
+    picks = np.eye(len(track.mean))
+    of_pose = picks[list(motion.position)]
+    of_twist = picks[list(motion.velocity)]
+    axes = list(range(len(of_pose)))
+    if heading := track.heading(motion):
+        yaw, slopes = heading
+        message.pose.pose.orientation = quaternion_of(yaw)
+        of_pose = np.vstack([of_pose, slopes])
+        axes.append(_YAW)
+        of_twist[:2] = np.array([[cos(yaw), sin(yaw)], [-sin(yaw), cos(yaw)]]) @ of_twist[:2]
+        message.twist.twist.angular.z = track.drive.turn / motion.dt
+    message.twist.twist.linear = xyz("Vector3", of_twist @ track.mean)
+    message.pose.covariance = padded(of_pose @ track.covariance @ of_pose.T, axes)
+    message.twist.covariance = padded(
+        of_twist @ track.covariance @ of_twist.T, range(len(of_twist))
+    )
+    return message
+
+
+def padded(covariance: Array, axes: Sequence[int]) -> Array:
+    """Return the 36 numbers of a message's covariance, given that of some of its six axes."""
+    full = UNKNOWN_VARIANCE * np.eye(6)
+    full[np.ix_(axes, axes)] = covariance
+    return full.ravel()
+
+
+def odometry_from_message(message: Any, label: str = "") -> list[OdometryReading]:
+    """Read a robot's pose. Drivers send a quaternion of zeros when they are lost."""
+    pose = message.pose.pose
+    turn = pose.orientation
+    yaw = yaw_of(turn) if hypot(turn.x, turn.y, turn.z, turn.w) > 1e-6 else nan
+    stamp = nanoseconds(message.header.stamp)
+    frame = message.header.frame_id.lstrip("/")
+    return [OdometryReading(stamp, pose.position.x, pose.position.y, yaw, label, frame)]
+
+
+def odometry_to_message(reading: OdometryReading) -> Any:
+    """Return a robot's pose as a driver would send it, with REP 105's frames."""
+    prefix = f"{reading.target}/" if reading.target else ""
+    point = np.array([reading.x, reading.y, 0.0])
+    message = point_to_odometry(reading.stamp, f"{prefix}odom", f"{prefix}base_link", point)
+    message.pose.pose.orientation = quaternion_of(reading.yaw)
     return message
 
 
@@ -90,6 +133,7 @@ def odometry_to_transform(odometry: Any) -> Any:
         child_frame_id=odometry.child_frame_id,
     )
     transform.transform.translation = xyz("Vector3", point_of(odometry))
+    transform.transform.rotation = odometry.pose.pose.orientation
     return make("tf2_msgs/msg/TFMessage", transforms=[transform])
 
 

@@ -22,6 +22,7 @@ from sensorsel_ros.messages.basics import nanoseconds
 from sensorsel_ros.messages.cloud import cloud, cloud_fields, text_column, texts_of
 from sensorsel_ros.model.corrections import Corrections, Parameter
 from sensorsel_ros.model.network import Network
+from sensorsel_ros.model.odometry import NO_DRIVE, Drive
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.estimate import FAULT_NAMES, SINGLE, Estimate, TargetEstimate
 from sensorsel_ros.tracking.joining import Part
@@ -53,6 +54,8 @@ def state_to_message(
         fields["hidden"] = np.array(hidden)
     if any(asleep := [one.asleep for one in estimate.targets.values()]):
         fields["asleep"] = np.array(asleep)
+    if scenario.robots:
+        fields["drive"] = np.ravel([one.track.drive for one in estimate.targets.values()])
     if share != WHOLE:
         fields["share"] = np.array([*share, sender])
     columns = {name: values[None] for name, values in fields.items()}
@@ -187,6 +190,16 @@ def _of_named(
     return values.tolist() + [0.0] * (count - named)
 
 
+def _drives(fields: dict[str, Array], named: int, count: int) -> list[Drive]:
+    """Read what odometry said of each named target's step. It is left out without robots."""
+    if "drive" not in fields:
+        return [NO_DRIVE] * count
+    rows = _shaped(fields["drive"], named, len(NO_DRIVE))
+    if not ((np.abs(rows) <= LARGEST).all() and (rows[:, 3:] >= 0).all()):
+        raise RejectedError("bad_value", "the state's drive is not what odometry can say")
+    return [Drive(*row) for row in rows.tolist()] + [NO_DRIVE] * (count - named)
+
+
 def _read_targets(
     network: Network, stamp: int, fields: dict[str, Array], lengths: Array, named: int
 ) -> list[TargetEstimate]:
@@ -205,6 +218,7 @@ def _read_targets(
     }
     columns["hidden"] = _of_named(fields, "hidden", named, len(lengths), LARGEST)
     columns["asleep"] = _of_named(fields, "asleep", named, len(lengths), 1.0)
+    columns["drive"] = _drives(fields, named, len(lengths))
     rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
     targets = [_target(network, stamp, row) for row in rows]
     _check_covariances([one.track.covariance for one in targets])
@@ -224,7 +238,9 @@ def _target(network: Network, stamp: int, own: dict[str, Any]) -> TargetEstimate
     mean, covariance = _shaped(own["mean"], size), _shaped(own["covariance"], size, size)
     last_used = (stamp,) * len(drifting)
     return TargetEstimate(
-        track=Track(stamp, mean, covariance, drifting, last_used, mixture, own["hidden"]),
+        track=Track(
+            stamp, mean, covariance, drifting, last_used, mixture, own["hidden"], own["drive"]
+        ),
         heard=own["heard"],
         missed=own["missed"],
         lost=bool(_number(own["lost"])),

@@ -1,12 +1,13 @@
 """The topic names, and the message types that each may carry."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 from zlib import crc32
 
 from sensorsel_ros.messages.fields import readings_from_fields
+from sensorsel_ros.messages.odometry import odometry_from_message
 from sensorsel_ros.messages.readings import batch_from_message, readings_from_message
 from sensorsel_ros.messages.reports import noise_from_message, pose_from_message
 from sensorsel_ros.messages.scans import scan_from_message
@@ -49,7 +50,7 @@ class Input:
     """A topic from the sensors. `decode` turns a message into events or raises RejectedError."""
 
     types: tuple[str, ...]  # none, if the scenario names its fields; then any will do
-    decode: Callable[..., list[Reading] | list[Report]]
+    decode: Callable[..., Sequence[Reading | Report]]
     has_labels: bool = False  # each topic right under it is one target's
     is_plain_distance: bool = False  # a Range on it is one reading, and says no more than that
 
@@ -111,6 +112,27 @@ def reading_inputs(
             (), partial(readings_from_fields, network.catalogue, form, is_scan=is_scan)
         )
     return inputs
+
+
+def odometry_inputs(
+    scenario: Scenario, is_wanted: Callable[[str], bool] | None = None
+) -> dict[str, Input]:
+    """Return the robots' topics. Those of a pattern stand right under its topic, by their names."""
+    patterns = {t.id for t in scenario.targets.listed if t.is_pattern} if scenario.targets else ()
+    inputs = {}
+    for name, odometry in scenario.robots.items():
+        if name in patterns:
+            inputs[odometry.topic] = Input((ODOMETRY_TYPE,), odometry_from_message, has_labels=True)
+        elif not is_wanted or is_wanted(name):
+            inputs[odometry.topic] = Input((ODOMETRY_TYPE,), odometry_from_message).under(name)
+    return inputs
+
+
+def odometry_topic(scenario: Scenario, name: str) -> str:
+    """Return the topic of one robot's odometry."""
+    found = scenario.targets.find(name) if scenario.targets else None
+    topic = scenario.robots[found[1].id if found else ""].topic
+    return f"{topic}/{topic_token(name)}" if found and found[1].is_pattern else topic
 
 
 def report_inputs(network: Network) -> dict[str, Input]:

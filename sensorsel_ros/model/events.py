@@ -28,6 +28,20 @@ class Reading(NamedTuple):
     pose: "PoseReport | None" = None  # where a moving sensor was just then
     target: str = ""  # whose it is, if targets are labelled
     score: float | None = None  # a detector's confidence in it
+    driven: tuple[float, float] | None = None
+    """Set by the tracker: how far a robot's tag went from this time to the step's, by its odometry,
+    in the robot's frame at the step."""
+
+
+class OdometryReading(NamedTuple):
+    """A robot's pose in its odometry's own frame."""
+
+    stamp: int
+    x: float
+    y: float
+    yaw: float
+    target: str = ""
+    frame: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +64,9 @@ class PoseReport:
     stamp: int = 0  # nanoseconds; 0 is now
 
 
-Report = NoiseReport | PoseReport
+SensorReport = NoiseReport | PoseReport
+Report = SensorReport | OdometryReading
+"""What comes whether or not any sensor is awake."""
 
 
 @dataclass(frozen=True)

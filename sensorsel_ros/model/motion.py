@@ -6,7 +6,8 @@ from math import inf
 
 import numpy as np
 
-from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.common.arrays import Array, identity
+from sensorsel_ros.model.odometry import ROBOT_STATES, WALK_A_SECOND, Odometry
 
 NANOSECONDS = 1_000_000_000
 _FIDGET = 0.05
@@ -32,10 +33,17 @@ class Motion:
     intensity: float | None = None  # q of the two velocity models; None for a `linear` one
     memory: float = inf  # seconds over which a velocity is kept
     rest: float = 0.0  # seconds that a parked target is expected to stay; 0 if none ever rests
+    has_robot_states: bool = False  # They come last; see `odometry.py`.
+    odometry: Odometry | None = None  # if this target is a robot
 
     @cached_property
     def size(self) -> int:
         return len(self.transition)
+
+    @cached_property
+    def given_size(self) -> int:
+        """The states that a scenario gives numbers for: all but a robot's."""
+        return self.size - ROBOT_STATES * self.has_robot_states
 
     @cached_property
     def dims(self) -> int:
@@ -121,10 +129,25 @@ class Motion:
         return self.transitions(seconds), self.noises(seconds)
 
     def transitions(self, seconds: Array) -> Array:
-        return velocity_transitions(self.dims, seconds, self.memory)
+        matrices = velocity_transitions(self.dims, seconds, self.memory)
+        return self._with_robot(matrices, 1.0) if self.has_robot_states else matrices
 
     def noises(self, seconds: Array) -> Array:
-        return (self.intensity or 0.0) * velocity_noises(self.dims, seconds, self.memory)
+        matrices = (self.intensity or 0.0) * velocity_noises(self.dims, seconds, self.memory)
+        if not self.has_robot_states:
+            return matrices
+        return self._with_robot(matrices, np.multiply.outer(seconds, WALK_A_SECOND)[..., None])
+
+    def _with_robot(self, matrices: Array, diagonals: Array | float) -> Array:
+        given = self.given_size
+        full = np.zeros((*matrices.shape[:-2], self.size, self.size))
+        full[..., :given, :given] = matrices
+        full[..., given:, given:] = diagonals * identity(ROBOT_STATES)
+        return full
+
+    def padded(self, values: Array) -> Array:
+        """Return values (..., given_size) with zeros for any robot's states."""
+        return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, self.size - self.given_size)])
 
 
 def velocity_transitions(dims: int, seconds: Array, memory: float) -> Array:

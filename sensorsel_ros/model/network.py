@@ -14,7 +14,7 @@ from sensorsel_ros.common.arrays import LARGEST, Array, covariance_fault, symmet
 from sensorsel_ros.common.errors import RejectedError
 from sensorsel_ros.model.catalogue import Catalogue
 from sensorsel_ros.model.effects.error_map import ErrorMaps
-from sensorsel_ros.model.events import NoiseReport, PoseReport, Report
+from sensorsel_ros.model.events import NoiseReport, PoseReport, SensorReport
 from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.noise import Source
 from sensorsel_ros.model.sensor import Sensor
@@ -85,7 +85,7 @@ class Network(SensorModel):
         )
         return result
 
-    def updated(self, report: Report) -> Network:
+    def updated(self, report: SensorReport) -> Network:
         """Return the network after a report. Raises RejectedError if the report is unusable."""
         return self._moved(report) if isinstance(report, PoseReport) else self._renoised(report)
 

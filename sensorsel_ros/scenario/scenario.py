@@ -21,12 +21,14 @@ from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.names import look_alikes
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.model.noise import MAX_JOINT_ROWS
+from sensorsel_ros.model.odometry import Odometry
 from sensorsel_ros.scenario.area import read_area, read_mask
 from sensorsel_ros.scenario.faults import Fault, read_faults
 from sensorsel_ros.scenario.interference import read_sources
 from sensorsel_ros.scenario.maps_file import SiteMaps, read_maps, with_maps
 from sensorsel_ros.scenario.messages import MessageFormat, read_messages
 from sensorsel_ros.scenario.motion import read_motion
+from sensorsel_ros.scenario.odometry import as_robot, has_robots, with_robot_states
 from sensorsel_ros.scenario.prior import read_prior
 from sensorsel_ros.scenario.selection import Constraint, SelectionSettings, read_selection
 from sensorsel_ros.scenario.sensors import read_sensors, read_topic
@@ -39,6 +41,7 @@ _LOG = logging.getLogger(__name__)
 VERSION = 1
 LOG_KEYS = (
     *("sheet", "line", "columns", "where", "skip"),
+    "odometry",
     *("truth", "truth_sheet", "truth_line", "truth_columns", "truth_where"),
 )
 MAX_LAG_STEPS = 1000
@@ -96,6 +99,13 @@ class Scenario:
     @property
     def sensor_ids(self) -> tuple[str, ...]:
         return self.catalogue.ids
+
+    @cached_property
+    def robots(self) -> dict[str, Odometry]:
+        """Each robot's odometry, by its id or pattern. That of a single target is under ""."""
+        listed = self.targets.listed if self.targets else ()
+        motions = {"": self.motion} | {one.id: one.motion for one in listed if one.motion}
+        return {name: motion.odometry for name, motion in motions.items() if motion.odometry}
 
     def contains(self, positions: Array) -> Array:
         """Tell which positions (..., dims) lie in the free part of the area."""
@@ -165,9 +175,9 @@ def read_scenario(root: Entry) -> Scenario:
         *("version", "frame", "truth_topic", "motion", "prior", "sensors", "interference"),
         *("area", "origin", "joint_noise", "selection", "fusion", "faults"),
         *("truth_frame", "messages", "targets", "population", "gospa_cutoff", "maps", "mask"),
-        "log",
+        *("log", "odometry"),
     )
-    motion = read_motion(root["motion"])
+    motion = _motion(root)
     area, free = read_area(root["area"], motion)
     targets = read_targets(root, motion, area)
     own = [target.prior for target in targets.listed] if targets else []
@@ -207,6 +217,15 @@ def read_scenario(root: Entry) -> Scenario:
         log={key: root["log"][key].text() for key in root["log"].allow(*LOG_KEYS).names()},
         visited=maps.visited if motion.dims > 1 else None,
     )
+
+
+def _motion(root: Entry) -> Motion:
+    motion = read_motion(root["motion"])
+    if has_robots(root):
+        motion = with_robot_states(motion, root["motion"])
+    if root["odometry"] and root["targets"]:
+        raise root["odometry"].error("is for one target; give each robot its own, under targets")
+    return as_robot(motion, root["odometry"]) if root["odometry"] else motion
 
 
 def _origin(entry: Entry) -> tuple[float, float, float] | None:
@@ -250,7 +269,8 @@ def _network(root: Entry, motion: Motion, maps: SiteMaps) -> Network:
 
 def _selection(root: Entry, network: Network, targets: Targets | None) -> SelectionSettings:
     entry, least = root["selection"], int(network.leads.max()) + 1
-    settings = read_selection(entry, network.catalogue.index, network.motion.size, least)
+    settings = read_selection(entry, network.catalogue.index, network.motion.given_size, least)
+    settings = replace(settings, state_weights=network.motion.padded(settings.state_weights))
     if settings.horizon < least:
         raise entry["horizon"].error(
             f"ends before the slowest sensor can wake; give at least {least}"

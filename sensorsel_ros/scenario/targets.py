@@ -13,6 +13,7 @@ from sensorsel_ros.model.names import is_pattern, loosely, matches_as_text
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.model.sensor import topic_token
 from sensorsel_ros.scenario.motion import read_own_motion
+from sensorsel_ros.scenario.odometry import USUAL_TOPIC, as_robot, with_robot_states
 from sensorsel_ros.scenario.prior import read_prior
 
 MAX_TARGETS = 500
@@ -125,13 +126,21 @@ def read_targets(root: Entry, motion: Motion, area: Array | None) -> Targets | N
 def _read_target(item: Entry, root: Entry, motion: Motion, area: Array | None) -> Target:
     if not isinstance(item.value, dict):
         item = Entry({"id": item.value}, item.source, item.key, item.line)
-    item.allow("id", "weight", "prior", "max_error", "offset", "height", "motion", "forget_after")
+    item.allow(
+        *("id", "weight", "prior", "max_error", "offset", "height", "motion", "forget_after"),
+        "odometry",
+    )
     name = item["id"].text()
     if not _fits_a_topic(name):
         raise item["id"].error(
             f"is no name for a topic; give at most {LONGEST_NAME} plain characters"
         )
     own = read_own_motion(item["motion"], root["motion"]) if item["motion"] else None
+    if own and motion.has_robot_states:
+        own = with_robot_states(own, item["motion"])
+    if item["odometry"]:
+        topic = USUAL_TOPIC if is_pattern(name) else f"{topic_token(name)}/{USUAL_TOPIC}"
+        own = as_robot(own or motion, item["odometry"], topic)
     prior = read_prior(item["prior"], motion, None) if item["prior"] else None
     if own and area is not None and not (prior or root["prior"]):  # Its speed is its own too.
         prior = read_prior(root["prior"], own, area)

@@ -8,7 +8,7 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.common.errors import InputError, UndecidedError
-from sensorsel_ros.model.events import Command, Report
+from sensorsel_ros.model.events import Command, OdometryReading, Report
 from sensorsel_ros.planning.evaluation import expected_errors
 from sensorsel_ros.planning.planner import load_method, select
 from sensorsel_ros.planning.problem.build_joint import make_problem
@@ -96,9 +96,10 @@ class Selector:
         self._targets.observe(estimate)
 
     def report(self, report: Report) -> None:
-        """Take a new covariance or pose into account."""
-        with self.drops.counting():
-            self.network = self.network.updated(report)
+        """Take a new covariance or pose into account. Odometry comes with the estimates."""
+        if not isinstance(report, OdometryReading):
+            with self.drops.counting():
+                self.network = self.network.updated(report)
 
     def plan(self, step: int) -> Command:
         """Plan the steps from this one on, without a time limit, and commit to them."""

@@ -9,18 +9,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.common.errors import RejectedError
 from sensorsel_ros.filtering.bank import Bank
 from sensorsel_ros.filtering.track import Track, prior_track
 from sensorsel_ros.fitting.learner import learner_for
+from sensorsel_ros.fitting.parameters import untested_variance
 from sensorsel_ros.fitting.segment import FilteredStep
-from sensorsel_ros.model.events import Reading
+from sensorsel_ros.model.events import OdometryReading, Reading
+from sensorsel_ros.model.motion import Motion
+from sensorsel_ros.model.odometry import Pose, placed
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.activations import claimed
-from sensorsel_ros.tracking.base import BaseTracker, step_for
+from sensorsel_ros.tracking.base import BaseTracker, step_for, steps_ahead
 from sensorsel_ros.tracking.emissions import as_ranges
 from sensorsel_ros.tracking.estimate import TargetEstimate
+from sensorsel_ros.tracking.fault_tests import NO_FAULTS
 from sensorsel_ros.tracking.readings import OUT_OF_RANGE, check_reading
 from sensorsel_ros.tracking.refusals import REFUSALS, refusals
 from sensorsel_ros.tracking.step import Step, TargetInput, TargetStep, after_update, next_step
@@ -100,10 +105,70 @@ class BankTracker(BaseTracker):
             return True
         return any(sensor in sensors for _, sensors in before.owed)
 
+    def _robot_named(self, label: str) -> TrackedTarget | None:
+        """Return the target that a label stands for, if it is being tracked."""
+        raise NotImplementedError
+
+    def _add_odometry(self, reading: OdometryReading) -> None:
+        target = self._robot_named(reading.target)
+        if not (target and target.reckoning):
+            return
+        if reading.stamp > (self.step + steps_ahead(self._scenario)) * self._period:
+            raise RejectedError("future_stamp", "odometry is stamped far ahead; check the clocks")
+        if target.reckoning.add(reading):
+            self.drops.warn("odometry_jump", f"{_odometry_of(target)} jumped, which is left out")
+
+        # Steps that closed without odometry may have it now.
+        for number in range(self.step, max(self._oldest, target.first) - 1, -1):
+            closed = self._steps[number - self.step - 1].targets.get(target)
+            if closed is None or closed.odometer.is_live:
+                break
+            if target.odometer_at(number):
+                target.redo(number)
+
+    def _warn_of_stopped_odometry(self, target: TrackedTarget, step: TargetStep) -> None:
+        """Say once in each outage that a robot which sensors hear has no odometry."""
+        settings = target.scenario.motion.odometry
+        if not settings or step.odometer.is_live:
+            target.heard_without_odometry = None
+        elif target.heard_without_odometry is None:
+            target.heard_without_odometry = self.step if step.gating.accepted else None
+        elif self.step - target.heard_without_odometry == self._scenario.fusion.lost_after:
+            self.drops.warn(
+                "no_odometry",
+                f"{_odometry_of(target)} is missing, so the motion model stands in; check the "
+                f"topic {settings.topic}, its stamps and odometry.timeout",
+            )
+
+    def motion_of(self, name: str) -> Motion:
+        return self._targets[name].scenario.motion
+
+    def odometry_pose(self, name: str) -> tuple[str, Pose] | None:
+        """Return a robot's odometry frame, and its pose there at the last closed step, if known."""
+        target = self._targets[name]
+        step = self._steps[-1].targets.get(target)
+        if not (target.reckoning and step and step.odometer.is_live):
+            return None
+        return target.reckoning.frame, target.reckoning.as_sent(step.odometer)
+
+    def place(self, name: str, centre: Pose, covariance: Array) -> None:
+        """Put a robot's centre at a pose as of the last closed step, whatever came before."""
+        target = self._targets[name]
+        motion = target.scenario.motion
+        assert motion.odometry is not None
+        bank, steps = self._latest().only([target])
+        mount = Pose(*motion.odometry.mount, 0.0)
+        belief = placed(motion.size, bank.means[0], bank.covariances[0], mount, centre, covariance)
+        bank = bank.with_gaussians(belief[0][None], belief[1][None])
+        step = steps[target]._replace(faults=NO_FAULTS, last_seen=bank.positions[0], quiet=0)
+        self._steps[-1] = self._steps[-1].merged(Step(bank, {target: step}))
+        target.start_over(self.step + 1)
+
     def redo(self, step: int) -> None:
         if self._oldest <= step <= self.step:
             for target in self._targets.values():
-                target.redo(step)
+                if target.first <= self.step:
+                    target.redo(step)
 
     # Time
 
@@ -120,7 +185,10 @@ class BankTracker(BaseTracker):
         bank, targets = last = self._latest()
         if targets:
             views = [(own, own.view.given(self.network)) for own in self._targets.values()]
-            inputs = [TargetInput(own.scenario, given, given) for own, given in views]
+            inputs = [
+                TargetInput(own.scenario, given, given, odometer=own.odometer_at(step))
+                for own, given in views
+            ]
             bank, targets = next_step(self._scenario, last, step, (), inputs, are_named=False)
         unheard = {key: own._replace(unanswered=own.quiet) for key, own in targets.items()}
         self._steps.clear()
@@ -157,9 +225,19 @@ class BankTracker(BaseTracker):
         self._learn()
 
         bank, steps = self._steps[-1]
-        bank = bank._replace(hidden=np.array([target.hidden for target in targets]))
+        bank = bank._replace(hidden=np.array([self._hidden(target) for target in targets]))
         estimates = map(self._estimate, targets, bank.published(), steps.values())
         return dict(zip(self._targets, estimates, strict=True))
+
+    def _hidden(self, target: TrackedTarget) -> float:
+        """Return the variance on each axis that a track's covariance lacks.
+
+        Under `max_error` a robot is read so seldom that a wrong scale would go unnoticed for long.
+        So it counts as uncertain until the learner has had its first readings.
+        """
+        if target.reckoning and self.learner and target.window.is_unfitted:
+            return untested_variance(self.network)
+        return target.hidden
 
     def _repeat(self, targets: Sequence[TrackedTarget]) -> None:
         firsts = {target: target.redo_from or 0 for target in targets}
@@ -205,7 +283,12 @@ class BankTracker(BaseTracker):
             given = where_measured(given, readings)
             readings, alone = as_ranges(given, readings)
             network = target.view.learnt(given, self.learnt)
-            inputs.append(TargetInput(target.scenario, given, network, readings, alone, owed))
+            odometer = target.odometer_at(number)
+            if odometer and target.reckoning:
+                readings = [target.reckoning.with_drive(reading, odometer) for reading in readings]
+            inputs.append(
+                TargetInput(target.scenario, given, network, readings, alone, owed, odometer)
+            )
             answers.append((answered, slow))
 
         if anchored:
@@ -267,11 +350,18 @@ class BankTracker(BaseTracker):
             disputed=faults.is_contradicted,
             faults=faults.detector.faults,
             asleep=step.hearing.asleep,
+            lacks_odometry=bool(target.reckoning) and not step.odometer.is_live,
         )
+        if target.reckoning:
+            self._warn_of_stopped_odometry(target, step)
         target.fused_late.clear()
         target.out_of_range.clear()
         target.forget_before(self._oldest)
         return estimate
+
+
+def _odometry_of(target: TrackedTarget) -> str:
+    return f"the odometry of '{target.name[:80]}'" if target.name else "the odometry"
 
 
 def _for_learner(bank: Bank, row: int, step: TargetStep) -> FilteredStep:
@@ -281,4 +371,6 @@ def _for_learner(bank: Bank, row: int, step: TargetStep) -> FilteredStep:
     # Copies, as a view would keep the whole bank's arrays alive for as long as the window lasts.
     mean = bank.means[row, :size].copy()
     covariance = bank.covariances[row, :size, :size].copy()
-    return FilteredStep(bank.stamps.item(row), step.given, readings, mean, covariance)
+    return FilteredStep(
+        bank.stamps.item(row), step.given, readings, mean, covariance, step.odometer
+    )

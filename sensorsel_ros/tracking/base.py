@@ -9,7 +9,14 @@ from sensorsel_ros.common.errors import RejectedError
 from sensorsel_ros.common.numbers import short
 from sensorsel_ros.fitting.learner import Learner
 from sensorsel_ros.model.corrections import Corrections
-from sensorsel_ros.model.events import MAX_HORIZON, Command, Commands, Reading, Report
+from sensorsel_ros.model.events import (
+    MAX_HORIZON,
+    Command,
+    Commands,
+    OdometryReading,
+    Reading,
+    Report,
+)
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.estimate import Estimate
@@ -37,9 +44,15 @@ class BaseTracker(ABC):
         return self.learner.corrections if self.learner else {}
 
     def report(self, report: Report) -> None:
-        """Take a new covariance or pose into account from the next step on."""
+        """Take in odometry, or a sensor's covariance or pose for the next step on."""
         with self.drops.counting():
-            self.network = self.network.updated(report)
+            if isinstance(report, OdometryReading):
+                self._add_odometry(report)
+            else:
+                self.network = self.network.updated(report)
+
+    def _add_odometry(self, reading: OdometryReading) -> None:  # noqa: B027
+        """Keep a robot's pose, or raise RejectedError. Unlabelled targets have none."""
 
     def _receive(self, reading: Reading) -> int | None:
         """Count a reading, and return its sensor if the scenario has it."""

@@ -29,6 +29,7 @@ class TargetEstimate:
     disputed: bool = False  # readings contradict the track, and it is open which is wrong
     faults: tuple[tuple[int, str], ...] = ()  # each faulty sensor, with one of FAULT_NAMES
     asleep: float = 0.0  # the chance that its tag sends nothing, if sensors have a falloff
+    lacks_odometry: bool = False  # It is a robot, and the motion model stands in.
 
     @property
     def stamp(self) -> int:

@@ -10,6 +10,7 @@ from sensorsel_ros.filtering.gaussian_update import Gating
 from sensorsel_ros.filtering.update import fuse
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.network import Network
+from sensorsel_ros.model.odometry import Odometer
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.fault_detection import FaultDetector, Screened
 from sensorsel_ros.tracking.hypothesis_test import DisputedStep, decide, has_enough_evidence
@@ -55,6 +56,7 @@ def tested(
     updated: Bank,
     gatings: Sequence[Gating],
     states: Sequence[FaultState],
+    odometers: Sequence[Odometer],
 ) -> tuple[Bank, list[FaultState]]:
     """End a step: note who failed the gate, and test the tracks that have failed it often enough.
 
@@ -79,13 +81,19 @@ def tested(
         if not detector.rejections:
             disputed = ()
         elif evidence := [*readings.usable, *readings.biased]:
-            step = DisputedStep(network, predicted.track(row), evidence, gating.gated)
+            step = DisputedStep(
+                network, predicted.track(row), evidence, gating.gated, odometers[row]
+            )
             disputed = (*disputed, step)
         alternative = None
         if disputed and has_enough_evidence(scenario, disputed):
+            last = disputed[-1]
             alternative, disputed = _test_track(scenario, detector, disputed)
-        if alternative:
-            restarts.append((np.array([row]), alternative.predicted(updated.stamps[row])))
+            if alternative:
+                alternative = last.carried_on(alternative, updated.stamps[row], odometers[row])
+                restarts.append(
+                    (np.array([row]), alternative._replace(drives=updated.drives[[row]]))
+                )
         distrusted = _distrusted(readings, gating.gated)
         after[row] = FaultState(detector, disputed, readings, distrusted, alternative is not None)
     return updated.assign(*restarts), after

@@ -50,14 +50,16 @@ class FirstGuess:
         """Keep the tracker's next step."""
         screened = step.faults.screened
         readings = [*screened.usable, *(screened.biased if self._keeps_biased else ())]
-        self._has_restarted |= step.faults.has_restarted or step.update is not None
+        has_learnt = step.update is not None and not self._scenario.motion.odometry
+        self._has_restarted |= step.faults.has_restarted or has_learnt
         if readings:
             fused = len(step.gating.accepted)
             estimate = _estimate(self._scenario.motion, track)
             record = (len(self.history), *estimate, fused, self._has_restarted)
             self._records.frombytes(np.array(record, self._type).tobytes())
             self._has_restarted = False
-        self.add_unfiltered(track.stamp, step.given, readings)
+        if readings or len(self.history):
+            self.history.add(track.stamp, step.given, readings, step.odometer)
 
     def add_unfiltered(self, stamp: int, network: Network, readings: Sequence[Reading]) -> None:
         """Keep a step that the tracker skips."""
@@ -143,7 +145,10 @@ class GuessedPath:
         later = np.searchsorted(stamps, stamps + round(_START_LAG * NANOSECONDS), side="right") - 1
         is_resting = before["is_resting"] & after["is_resting"] & after["is_resting"][later]
         prior = self._prior(states[0]) if start == 0 else None
-        return Segment(self.target, stamps, readings, states, covariances, is_resting, prior)
+        odometers = self.history.odometers[start:end]
+        return Segment(
+            self.target, stamps, readings, states, covariances, is_resting, prior, None, odometers
+        )
 
     def ambiguities(self, start: int, end: int) -> tuple[Array, Array]:
         """Tell which of some steps have several modes, and the covariances that cover them all."""
@@ -181,7 +186,9 @@ class _BackwardFilter:
 
     def mend(self, records: Array) -> list[int]:
         """Replace the records that hindsight improves. Returns the steps of the path's jumps."""
-        if self._scenario.motion.intensity is None:  # A `linear` model may not be reversible.
+        motion = self._scenario.motion
+        # A `linear` model may not be reversible. A robot's odometry carries hindsight back itself.
+        if motion.intensity is None or motion.odometry:
             return records["step"][1:][records["has_restarted"][1:]].tolist()
         is_ambiguous = records["is_ambiguous"]
         settles = ~is_ambiguous[1:] & (is_ambiguous[:-1] | records["has_restarted"][1:])

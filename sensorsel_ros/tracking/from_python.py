@@ -12,7 +12,7 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.common.errors import InputError, listing, suggestion
-from sensorsel_ros.model.events import Reading
+from sensorsel_ros.model.events import OdometryReading, Reading
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.model.sensor import Sensor
 from sensorsel_ros.scenario.scenario import Scenario
@@ -79,6 +79,34 @@ def target_name(scenario: Scenario, label: Any) -> str:
         return first.id
     problem = f"there is no target '{text[:80]}'" if text else "the target is not named"
     raise InputError(f"{problem}; the scenario has {listing(t.id for t in targets.listed)}")
+
+
+def odometry_of(
+    scenario: Scenario, time: Any, x: Any, y: Any, yaw: Any, target: Any = ""
+) -> OdometryReading:
+    """Return a robot's pose. Raises InputError unless that target is a robot."""
+    name = robot_name(scenario, target)
+    pose = [as_number(value, what) for value, what in ((x, "x"), (y, "y"), (yaw, "the yaw"))]
+    return OdometryReading(stamp_of(time), pose[0], pose[1], pose[2], name)
+
+
+def robot_name(scenario: Scenario, label: Any) -> str:
+    """Return the name of the robot that a label stands for. A lone robot needs no label."""
+    robots = scenario.robots
+    if not robots:
+        raise InputError(
+            f"{scenario.source} has no robot; add odometry: {{topic: odom}} at its top, "
+            "or to an entry of targets"
+        )
+    listed = scenario.targets.listed if scenario.targets else ()
+    named = [target.id for target in listed if target.id in robots and not target.is_pattern]
+    if not str(label) and len(robots) == len(named) == 1:
+        return named[0]
+    name = target_name(scenario, label)
+    found = scenario.targets.find(name) if scenario.targets else None
+    if found and found[1].id not in robots:
+        raise InputError(f"the target '{name[:80]}' has no odometry in {scenario.source}; add that")
+    return name
 
 
 def readings_of(

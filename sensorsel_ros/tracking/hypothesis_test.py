@@ -9,6 +9,7 @@ old track.
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.filtering.update import fuse
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.network import Network
+from sensorsel_ros.model.odometry import Drive, Odometer
 from sensorsel_ros.scenario.scenario import Scenario
 
 _VALUES_A_STATE = 3  # With fewer measured values, a free track could explain anything.
@@ -35,6 +37,13 @@ class DisputedStep:
     before: Track  # the track as predicted
     readings: Sequence[Reading]
     gated: Collection[int]  # by the track
+    odometer: Odometer  # a robot's
+
+    def carried_on(self, bank: Bank, stamp: int, odometer: Odometer) -> Bank:
+        """Predict a track from this step to a later one, at which the odometry has some counts."""
+        if not bank.drives.size:
+            return bank.predicted(stamp)
+        return bank.predicted(stamp, np.array([Drive.between(self.odometer, odometer)]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +58,7 @@ def has_enough_evidence(scenario: Scenario, steps: Sequence[DisputedStep]) -> bo
     """Tell whether enough has been heard to decide."""
     least = scenario.fusion.lost_after
     values = sum(len(reading.values) for step in steps for reading in step.readings)
-    has_enough = values >= _VALUES_A_STATE * scenario.motion.size
+    has_enough = values >= _VALUES_A_STATE * scenario.motion.given_size
     return len(steps) >= (least if has_enough else _LONGEST * least)
 
 
@@ -103,6 +112,7 @@ def _start(scenario: Scenario, first: DisputedStep) -> Track:
 
     of_old_track = np.diag(before.covariance)[:size] + (state - wide.mean) ** 2
     of_old_track[position] = 0.0
+    of_old_track[scenario.motion.given_size :] = 0.0  # A robot's heading is unknown as it is.
     return replace(wide, covariance=wide.covariance + np.diag(moves**2 + of_old_track))
 
 
@@ -111,9 +121,9 @@ def _tracked_anew(
 ) -> tuple[Bank, Counter[int]]:
     """Run a new track through the steps. Returns where it ends, and whose readings it gated."""
     gated: Counter[int] = Counter()
-    for step in steps:
+    for last, step in pairwise([steps[0], *steps]):
         readings = [reading for reading in step.readings if reading.sensor not in left_out]
-        bank = bank.predicted(step.before.stamp)
+        bank = last.carried_on(bank, step.before.stamp, step.odometer)
         bank, (gating,) = fuse(bank, [step.network], [readings], scenario.fusion.gate)
         bank = confined(scenario, drawn_to_paths(scenario, bank))
         gated.update(gating.gated)

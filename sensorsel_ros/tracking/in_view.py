@@ -23,4 +23,4 @@ def in_view(bank: Bank, awake: Sensors, *, whole_belief: bool) -> list[Sensors]:
 def in_sight(bank: Bank, awake: Sensors) -> list[bool]:
     """Tell for each row whether any of them sees its mean."""
     sees = bank.network.sees(bank.points[:, None], np.array(awake)) > USUAL
-    return list(sees.any(axis=1).tolist())
+    return [any(row) for row in sees.tolist()]

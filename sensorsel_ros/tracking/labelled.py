@@ -96,6 +96,10 @@ class LabelledTracker(BankTracker):
         whose = f"is of '{reading.target[:80]}'" if reading.target else "does not say whose it is"
         raise RejectedError("unknown_target", f"a reading {whose}; see targets in the scenario")
 
+    def _robot_named(self, label: str) -> TrackedTarget | None:
+        found = self._settings.find(label)
+        return self._targets.get(found[0]) if found else None
+
     def _initiate(self, name: str, target: Target, reading: Reading) -> None:
         """Start the track of a target that a pattern admits, if its first reading is sound."""
         check_reading(self.network, reading)

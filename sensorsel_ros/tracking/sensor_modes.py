@@ -19,16 +19,20 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array
 
 SOUND, SPIKING, BIASED, STEADY, STUCK, ZERO = range(6)
-"""A steady sensor is sound, and repeats one value because it is coarse and the target rests."""
+"""A spiking sensor sends a wild value now and then, which the gate deals with, so it is no fault.
+A biased one is wrong all the time. A steady one repeats its value because it is coarse and the
+target rests, and a stuck one because it froze. A zero one has stopped replying.
+"""
 
 _FAULTS = {BIASED: "biased", STUCK: "stuck", ZERO: "zero"}
 
 Likelihoods = tuple[float, float, float, float, float, float]
+"""The chance of an observation in each mode, in the order above. They are judged, not fitted."""
 
 NEW_VALUE: Likelihoods = (1.0, 1.0, 1.0, 0.0, 0.0, 0.0)
 
 NO_REPLY: Likelihoods = (0.01, 0.01, 0.01, 0.01, 0.01, 1.0)
-"""Any sensor misses now and then. Beside the chance of a failure, it takes three in a row."""
+"""Any sensor misses now and then. Failures are so rare that it takes three misses to name one."""
 
 OUTLIER: Likelihoods = (0.01, 0.25, 0.95, 0.01, 0.5, 0.0)
 """Real sensors fail the gate far more often than a Gaussian would. A stuck value fits at times."""
@@ -36,7 +40,7 @@ OUTLIER: Likelihoods = (0.01, 0.25, 0.95, 0.01, 0.5, 0.0)
 AGREES: Likelihoods = (0.99, 0.75, 0.05, 0.99, 0.5, 0.0)
 
 PASSING_OUTLIER: Likelihoods = (0.01, 0.25, 0.01, 0.01, 0.01, 0.0)
-"""One that the sensor followed with a good reading, and that was therefore no lasting fault's."""
+"""Counts in place of OUTLIER if a good reading came next, which rules out a lasting fault."""
 
 
 def repeat(chance: float) -> Likelihoods:
@@ -77,7 +81,7 @@ class Modes(NamedTuple):
 
 
 UNHEARD = Modes((0.9495, 0.05, 5e-4, 0.0, 0.0, 0.0))
-"""Of new sensors, one in twenty spikes, and one in some thousands is grossly wrong."""
+"""The prior. Of new sensors, one in twenty spikes, and one in some thousands is grossly wrong."""
 
 _MOST_TIMES = 50  # So many leave no doubt, and more would make the other modes underflow.
 

@@ -29,6 +29,9 @@ class Tracker(BankTracker):
     def add(self, reading: Reading) -> None:
         self._add_to(self._targets[SINGLE], reading)
 
+    def _robot_named(self, label: str) -> TrackedTarget | None:
+        return self._targets[SINGLE]
+
     def next_is_complete(self) -> bool:
         """Tell whether every awake sensor has given its best reading for the next step."""
         step = self.step + 1

@@ -25,6 +25,7 @@ from sensorsel_ros.fitting.site import (
 from sensorsel_ros.fitting.solver import solve
 from sensorsel_ros.fitting.variances import Variances
 from sensorsel_ros.model.corrections import Corrections
+from sensorsel_ros.model.odometry import heading_of
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.first_guess import GuessedPath
 
@@ -55,7 +56,7 @@ class _SiteFit(NamedTuple):
 
 
 class Smoothed(NamedTuple):
-    tables: list[Array]  # each path's steps as records: stamp, position, covariance, is_ambiguous
+    tables: list[Array]  # each path's steps as records: stamp, position, covariance, and more
     lacks_blocked_paths: bool  # The ranges read long, and the scenario does not say so.
 
 
@@ -121,9 +122,11 @@ def _empty_table(path: GuessedPath) -> Array:
         ("position", float, (dims,)),
         ("covariance", float, (dims, dims)),
         ("is_ambiguous", bool),
+        ("yaw", float),
     ]
     table = np.zeros(len(path.stamps), fields)
     table["stamp"] = path.stamps
+    table["yaw"] = np.nan
     return table
 
 
@@ -142,6 +145,12 @@ def _fill(rows: Array, piece: _Piece, variances: Variances, site: Corrected) -> 
             unbounded = Problem(replace(scenario, area=None), problem.segments)
             solution = solve(unbounded, held, variances, start=solution, rounds=1)
         covariances = solution.covariances_under(seen.covariance)[own]
+
+    odometers = piece.path.history.odometers[piece.start : piece.end]
+    for row, odometer in enumerate(odometers):
+        heading = heading_of(scenario.motion.size, states[row], covariances[row])
+        if heading and odometer.is_live:
+            rows["yaw"][row] = heading[0]
 
     is_ambiguous, spreads = piece.path.ambiguities(piece.start, piece.end)
     covariances = np.where(is_ambiguous[:, None, None], spreads, covariances)

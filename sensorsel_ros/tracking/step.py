@@ -16,6 +16,7 @@ from sensorsel_ros.filtering.update import fuse
 from sensorsel_ros.fitting.learner import Update
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.network import Network
+from sensorsel_ros.model.odometry import Drive, Odometer
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.activations import Owed
 from sensorsel_ros.tracking.fault_tests import NO_FAULTS, FaultState, screened, tested
@@ -35,6 +36,7 @@ class TargetStep(NamedTuple):
     in_view: Sensors = ()  # the sensors that were commanded, and should have seen it
     owed: Owed = ()
     alone: Sequence[Reading] = ()  # times of arrival that had no other to be compared with
+    odometer: Odometer = Odometer()  # a robot's
     hearing: Hearing = Hearing()
     stay: resting.Stay | None = None
     update: Update | None = None  # what the learner made of the step
@@ -72,6 +74,7 @@ class TargetInput(NamedTuple):
     readings: Sequence[Reading] = ()
     alone: Sequence[Reading] = ()
     owed: Owed = ()
+    odometer: Odometer | None = None  # None if no odometry covers the step
 
 
 def next_step(
@@ -93,7 +96,11 @@ def next_step(
     elapsed = (number - last.bank.stamps // scenario.motion.period).tolist()
     quiets = [target.quiet + steps for target, steps in zip(before, elapsed, strict=True)]
 
-    predicted = _predicted(scenario, last, number, inputs, quiets)
+    odometers = [target.odometer for target in before]
+    drives = None
+    if scenario.motion.has_robot_states:
+        odometers, drives = _driven(odometers, inputs)
+    predicted = _predicted(scenario, last, number, inputs, quiets, drives)
 
     faults = [
         screened(target.faults, network, number, own.readings)
@@ -113,7 +120,7 @@ def next_step(
     bank, stays = resting.with_stops(bank, stays, np.flatnonzero(is_fused).tolist())
 
     scenarios = [own.scenario for own in inputs]
-    bank, faults = tested(scenarios, networks, number, predicted, bank, gatings, faults)
+    bank, faults = tested(scenarios, networks, number, predicted, bank, gatings, faults, odometers)
 
     awake = commanded or ()
     views = in_view(bank, awake, whole_belief=are_named)
@@ -134,6 +141,7 @@ def next_step(
             in_view=views[row],
             owed=inputs[row].owed,
             alone=inputs[row].alone,
+            odometer=odometers[row],
             hearing=hearings[row],
             stay=stays[row],
         )
@@ -150,19 +158,29 @@ def _with_detection_models(
     return [target.hearing.for_target(own.network) for target, own in pairs]
 
 
+def _driven(
+    before: Sequence[Odometer], inputs: Sequence[TargetInput]
+) -> tuple[list[Odometer], Array]:
+    """Return what each target's odometry has counted by now, and its drive since, (T, 8)."""
+    pairs = zip(before, inputs, strict=True)
+    odometers = [own.odometer or last._replace(is_live=False) for last, own in pairs]
+    return odometers, np.array(list(map(Drive.between, before, odometers)))
+
+
 def _predicted(
     scenario: Scenario,
     last: Step,
     number: int,
     inputs: Sequence[TargetInput],
     quiets: Sequence[int],
+    drives: Array | None,
 ) -> Bank:
     """Move the bank on, let resting targets start, and widen those that may be anywhere."""
     stamp = number * scenario.motion.period
     before = list(last.targets.values())
     scenarios = [own.scenario for own in inputs]
     bank = resting.with_starts(last.bank, [target.stay for target in before], stamp)
-    bank = region.predicted_or_priors(scenarios, bank, stamp)
+    bank = region.predicted_or_priors(scenarios, bank, stamp, drives)
 
     restarts = {}
     for row, quiet in enumerate(quiets):
@@ -214,7 +232,8 @@ def after_update(step: Step, key: Hashable, update: Update) -> Step:
 
     motion = step.bank.network.motion
     variances = np.zeros(step.bank.means.shape[1])
-    for states in (list(motion.position), list(motion.velocity)):
+    heading = list(range(motion.given_size, motion.size))[:2]  # if there are robots
+    for states in (list(motion.position), list(motion.velocity), heading):
         variances[states] = update.shift[states] @ update.shift[states]
     row = list(step.targets).index(key)
     widened = step.bank.belief(row).predicted(identity(len(variances)), np.diag(variances))

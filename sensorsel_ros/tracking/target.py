@@ -7,7 +7,9 @@ from sensorsel_ros.fitting.window import Window
 from sensorsel_ros.model.corrections import TargetView
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.network import Network
+from sensorsel_ros.model.odometry import Odometer
 from sensorsel_ros.scenario.scenario import Scenario
+from sensorsel_ros.tracking.dead_reckoning import DeadReckoning
 from sensorsel_ros.tracking.emissions import Emissions
 
 
@@ -22,6 +24,9 @@ class TrackedTarget:
         self.view = TargetView(name, scenario.corrections, scenario.motion)
         self.window = Window(name)  # its readings for the learner
         self.emissions = Emissions()
+        odometry = scenario.motion.odometry
+        self.reckoning = DeadReckoning(odometry) if odometry else None
+        self.heard_without_odometry: int | None = None  # the first such step of an outage
         self.hidden = 0.0  # as in `Track`
         self.is_anchored = False  # whether the time of its prior is fixed
         self.redo_from: int | None = None  # the first closed step that must be done again
@@ -52,10 +57,23 @@ class TrackedTarget:
         step = max(step, self.first)
         self.redo_from = step if self.redo_from is None else min(step, self.redo_from)
 
+    def start_over(self, first: int) -> None:
+        """Let no step before this one be done again, or be learnt from."""
+        self.first = first
+        self.is_anchored = True
+        self.redo_from = None
+        self.window = Window(self.name)
+
     def forget_before(self, step: int) -> None:
         """Drop the readings of steps that can no longer be done again."""
         while self._readings and (oldest := min(self._readings)) < step:
             del self._readings[oldest]
+        if self.reckoning:
+            self.reckoning.forget_before((step - 1) * self.scenario.motion.period)
+
+    def odometer_at(self, step: int) -> Odometer | None:
+        """Return what a robot's odometry had counted by a step, if it covers that."""
+        return self.reckoning.at(step * self.scenario.motion.period) if self.reckoning else None
 
 
 def where_measured(network: Network, readings: Sequence[Reading]) -> Network:

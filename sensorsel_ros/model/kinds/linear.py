@@ -9,7 +9,7 @@ MAX_ROWS = 32
 
 
 def _read(entry: Entry, motion: Motion) -> tuple[int, Array]:
-    matrix = entry["H"].matrix(columns=motion.size)
+    matrix = motion.padded(entry["H"].matrix(columns=motion.given_size))
     if len(matrix) > MAX_ROWS:
         raise entry["H"].error(f"has {len(matrix)} rows; use at most {MAX_ROWS}")
     return len(matrix), matrix

@@ -109,6 +109,11 @@ def _problem_of(
     transitions, noises = _repeated(motion, scenario.selection.horizon)
     if share := first.resting_share(motion):
         noises = share * motion.fidget(motion.period) + (1 - share) * noises
+    if first.drive.is_driven:
+        transitions, noises = (
+            np.broadcast_to(matrices[:, : motion.size, : motion.size], transitions.shape)
+            for matrices in sensing.firsts.step_dynamics()
+        )
     drift = None
     if catalogue.has_drift:
         decay = np.exp(-motion.dt / catalogue.drift_time)

@@ -19,6 +19,7 @@ from sensorsel_ros.fitting.words import described
 from sensorsel_ros.metrics.history import History
 from sensorsel_ros.metrics.points import Points
 from sensorsel_ros.recording.excerpt import Excerpt
+from sensorsel_ros.recording.odometry import with_odometry_of
 from sensorsel_ros.recording.recorded import Recorded
 from sensorsel_ros.recording.truth import points_at
 from sensorsel_ros.scenario.scenario import Scenario
@@ -39,6 +40,7 @@ def compare(
     progress: bool = False,
 ) -> Comparison:
     """Run every method at every count and limit, side by side in one pass over the recording."""
+    scenario = with_odometry_of(scenario, [excerpt])
     with closing(Recorded(scenario, excerpt, progress=progress)) as source:
         if RECORDED in methods and not source.is_live_run:
             raise InputError(f"{excerpt.path}: has no activation topic; leave out '{RECORDED}'")

@@ -55,7 +55,7 @@ def _telling_frame(comparison: Comparison, run: Run, every: int) -> int:
 
 def _frames(comparison: Comparison, run: Run, every: int) -> dict[str, Any]:
     history, tracks = run.history, run.history.tracks
-    table = np.hstack([plane(tracks.positions), ellipses(history.covariances)])
+    table = np.hstack([plane(tracks.positions), ellipses(history.covariances), history.yaws])
     return {
         "names": tracks.names,
         "tracks": _by_frame(tracks, table, every),

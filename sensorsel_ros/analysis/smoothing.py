@@ -16,6 +16,7 @@ from sensorsel_ros.common.progress import Progress
 from sensorsel_ros.loop import Frame
 from sensorsel_ros.model.events import Command, Reading
 from sensorsel_ros.recording.excerpt import Excerpt
+from sensorsel_ros.recording.odometry import with_odometry_of
 from sensorsel_ros.recording.recorded import Recorded
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.bank_tracker import BankTracker
@@ -47,12 +48,14 @@ class SmoothedPath:
     positions: Array  # (R, dims)
     covariances: Array  # (R, dims, dims)
     warnings: tuple[str, ...]  # reasons to trust it less than its covariances say
+    yaws: Array | None = None  # (R,), if there are robots; NaN where a heading is unknown
 
 
 def smoothed_path(
     scenario: Scenario, excerpt: Excerpt, *, progress: bool = False
 ) -> tuple[SmoothedPath, Recorded]:
     """Filter with every sensor on, and solve from there. Returns the path, and its source."""
+    scenario = with_odometry_of(scenario, [excerpt])
     tracker = tracker_for(scenario, Drops())
     if not isinstance(tracker, BankTracker):
         raise InputError(f"{scenario.source}: only one target, or labelled ones, can be smoothed")
@@ -97,7 +100,8 @@ class Smoother:
             self._guesses[name].add(track, step)
 
         self._filtered += 1
-        if self._filtered > _ALL_FILTERED and self._scenario.targets is None:
+        may_skip = self._scenario.targets is None and not self._scenario.robots
+        if self._filtered > _ALL_FILTERED and may_skip:
             self._plan_skip(estimate.targets[SINGLE])
 
     def _plan_skip(self, estimate: TargetEstimate) -> None:
@@ -143,6 +147,7 @@ class Smoother:
             positions=rows["position"][order],
             covariances=rows["covariance"][order],
             warnings=tuple(warnings),
+            yaws=rows["yaw"][order] if self._scenario.robots else None,
         )
 
 

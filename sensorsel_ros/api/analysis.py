@@ -60,6 +60,7 @@ def analyze(
     recording: Any,
     *,
     truth: Any = None,
+    odometry: Any = None,
     methods: str | Iterable[str] = (),
     counts: int | Iterable[int] = (),
     max_errors: float | Iterable[float] = (),
@@ -69,8 +70,8 @@ def analyze(
     `recording` is a Recording, or its readings alone. Each method runs at each count and each
     limit on the error. By default the scenario's method is compared with `random` and `all`.
     """
+    excerpt = as_excerpt(recording, truth=truth, odometry=odometry)
     loaded = as_scenario(scenario)
-    excerpt = as_excerpt(recording, truth=truth)
     with tuned_for_steps():
         comparison = compare(
             loaded,

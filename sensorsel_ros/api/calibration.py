@@ -52,17 +52,20 @@ def calibrate(
     recordings: Any,
     *,
     truth: Any = None,
+    odometry: Any = None,
     find_positions: bool = False,
     maps: bool = True,
 ) -> Calibration:
     """Fit the sensors' errors and the target's motion to a list of recordings.
 
-    Each is a Recording, or its readings alone. `truth` is optional, and serves them all. A scenario
-    whose positions are `unknown` cannot be loaded, so give its file or its dict. `find_positions`
-    finds the given positions anew too. Without `maps`, nothing is learnt by place.
+    Each is a Recording, or its readings alone. `truth` and `odometry` are optional, and serve them
+    all. A scenario whose positions are `unknown` cannot be loaded, so give its file or its dict.
+    `find_positions` finds the given positions anew too. Without `maps`, nothing is learnt by place.
     """
     loaded, unknowns = _unfinished(scenario, find_all=find_positions)
-    excerpts = [as_excerpt(recording, truth=truth) for recording in _listed(recordings)]
+    excerpts = [
+        as_excerpt(recording, truth=truth, odometry=odometry) for recording in _listed(recordings)
+    ]
     with tuned_for_steps():
         fit = fit_to(loaded, excerpts, unknowns, maps=maps)
     return Calibration(

@@ -37,6 +37,9 @@ class Recording:
     truth_where: str = ""
     line: str = ""
     truth_line: str = ""
+    odometry: Any = None
+    """What `--odometry` takes; or rows of (time, x, y, yaw) or (time, speed, yaw_rate); or named
+    columns."""
 
 
 def is_file(given: Any) -> bool:
@@ -82,6 +85,13 @@ def as_excerpt(given: Any, **changes: Any) -> Excerpt:
         rows = list(readings) if isinstance(readings, Iterator) else readings  # It is read twice.
         excerpt = replace(excerpt, array_readings=ArrayReadings(rows))
 
+    if is_file(recording.odometry):
+        excerpt = replace(excerpt, odometry=fspath(recording.odometry))
+    elif isinstance(recording.odometry, Iterator):
+        excerpt = replace(excerpt, array_odometry=list(recording.odometry))
+    else:
+        excerpt = replace(excerpt, array_odometry=recording.odometry)
+
     if is_file(recording.truth):
         return replace(excerpt, truth=fspath(recording.truth))
     if recording.truth is not None:
@@ -92,4 +102,4 @@ def as_excerpt(given: Any, **changes: Any) -> Excerpt:
 def files_of(excerpts: list[Excerpt]) -> list[Path | str | None]:
     """Return the files that were read, which no output may replace."""
     paths = [excerpt.path for excerpt in excerpts if excerpt.array_readings is None]
-    return [*paths, *(excerpt.truth for excerpt in excerpts)]
+    return [*paths, *(name for one in excerpts for name in (one.truth, one.odometry))]

@@ -14,12 +14,15 @@ def smooth(
     namespace: str | None = None,
     columns: str = "",
     where: str = "",
+    odometry: Any = None,
 ) -> SmoothedPath:
     """Return the best path that a recording gives, from the readings before and after each step.
 
     `recording` is a Recording, or its readings alone. The keywords say how to read a file, as the
     flags of `sensorsel smooth` do.
     """
-    excerpt = as_excerpt(recording, namespace=namespace, columns=columns, where=where)
+    excerpt = as_excerpt(
+        recording, namespace=namespace, columns=columns, where=where, odometry=odometry
+    )
     path, _ = smoothed_path(as_scenario(scenario), excerpt)
     return path

@@ -4,6 +4,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
+from math import remainder, tau
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,11 @@ from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.base import steps_ahead
 from sensorsel_ros.tracking.estimate import Estimate as FusedStep
 from sensorsel_ros.tracking.estimate import TargetEstimate
-from sensorsel_ros.tracking.from_python import readings_of, sensor_index, stamp_of
+from sensorsel_ros.tracking.from_python import odometry_of, readings_of, sensor_index, stamp_of
 from sensorsel_ros.tracking.trackers import tracker_for
 
 _LOG = logging.getLogger(__name__)
+_Input = events.Reading | events.OdometryReading
 
 
 class Tracker:
@@ -38,8 +40,8 @@ class Tracker:
         self._warned_causes: set[str] = set()
         self._drops = Drops(self._warn_once)
         self._filter = tracker_for(self._scenario, self._drops)
-        self._added: list[events.Reading] = []  # since the last call of `step`
-        self._waiting = defaultdict[int, list[events.Reading]](list)  # by their step
+        self._added: list[_Input] = []  # since the last call of `step`
+        self._waiting = defaultdict[int, list[_Input]](list)  # by their step
         self._last: FusedStep | None = None
 
     @property
@@ -73,6 +75,13 @@ class Tracker:
         self._added += readings_of(
             self._scenario, self._drops, time, sensor, value, target, covariance, score
         )
+
+    def add_odometry(self, time: float, x: float, y: float, yaw: float, target: str = "") -> None:
+        """Keep a robot's pose at a time in seconds, as its odometry counts it in any frame.
+
+        Raises InputError unless the scenario gives that target `odometry`.
+        """
+        self._added.append(odometry_of(self._scenario, time, x, y, yaw, target))
 
     def step(self, time: float, command: Command | None = None) -> Estimate:
         """Fuse the readings up to a time in seconds, and return the tracks at that time.
@@ -122,8 +131,10 @@ class Tracker:
         with_readings = {earlier for earlier in self._waiting if earlier < step}
         recent = range(max(first, step - self._scenario.fusion.lag), step + 1)
         for due in sorted(with_readings.union(recent)):
-            readings = self._waiting.pop(due, [])
-            fused = self._filter.run(replace(activation, first=due), reports=(), readings=readings)
+            inputs = self._waiting.pop(due, [])
+            readings = [one for one in inputs if isinstance(one, events.Reading)]
+            poses = sorted(one for one in inputs if isinstance(one, events.OdometryReading))
+            fused = self._filter.run(replace(activation, first=due), poses, readings)
         return fused
 
     def _first_step(self, asked: int) -> int:
@@ -188,6 +199,12 @@ def _track(scenario: Scenario, target: TargetEstimate, stamp: int) -> Track:
         mean = transition @ mean
         covariance = transition @ covariance @ transition.T
 
+    yaw, yaw_variance = None, None
+    if heading := track.heading(motion):
+        yaw, slopes = heading
+        yaw = remainder(yaw + track.drive.turn * (stamp - track.stamp) / motion.period, tau)
+        yaw_variance = float(slopes @ track.covariance @ slopes)
+
     position = list(motion.position)
     velocity = list(motion.velocity)
     return Track(
@@ -196,4 +213,6 @@ def _track(scenario: Scenario, target: TargetEstimate, stamp: int) -> Track:
         velocity=mean[velocity] if velocity else None,
         velocity_covariance=covariance[np.ix_(velocity, velocity)] if velocity else None,
         lost=target.lost,
+        yaw=yaw,
+        yaw_variance=yaw_variance,
     )

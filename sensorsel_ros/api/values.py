@@ -38,6 +38,9 @@ class Track:
     """Of the velocity, (dims, dims)."""
     lost: bool = False
     """Whether sensors have looked for it for `fusion.lost_after` steps, and none was fused."""
+    yaw: float | None = None
+    """A robot's heading in radians. None without odometry, and until it has driven far enough."""
+    yaw_variance: float | None = None
 
 
 class TrackerState(NamedTuple):

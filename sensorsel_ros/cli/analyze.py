@@ -46,10 +46,10 @@ def run(options: argparse.Namespace) -> Result:
     scenario = load_scenario(options.scenario)
     check_outputs(
         [options.report, options.csv, options.steps_csv],
-        [options.scenario, options.recording, options.truth],
+        [options.scenario, options.recording, options.truth, options.odometry],
         force=options.force,
     )
-    excerpt = excerpt_of(options, options.recording, options.truth)
+    excerpt = excerpt_of(options, options.recording, options.truth, options.odometry)
     comparison = compare(
         scenario, excerpt, options.method, options.count, options.max_error, progress=True
     )

@@ -51,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> Result:
     scenario, unknowns = load_unfinished(options.scenario, find_all=options.find_positions)
-    inputs = [*options.recording, *(options.truth or ())]
+    inputs = [*options.recording, *(options.truth or ()), *(options.odometry or ())]
     check_outputs([options.out, options.report], inputs, force=options.force)
     check_outputs([options.report], [options.scenario], force=options.force)
     excerpts, maps = _excerpts(options), not options.no_maps
@@ -103,15 +103,23 @@ def run(options: argparse.Namespace) -> Result:
 
 
 def _excerpts(options: argparse.Namespace) -> list[Excerpt]:
-    paths, truths = options.recording, options.truth or [None]
-    if len(paths) == 1 or len(truths) == 1:
-        truths = truths[-1:] * len(paths)
-    if len(truths) != len(paths):
+    paths = options.recording
+    truths = _for_each(options.truth, "--truth", len(paths))
+    odometries = _for_each(options.odometry, "--odometry", len(paths))
+    return [excerpt_of(options, *each) for each in zip(paths, truths, odometries, strict=True)]
+
+
+def _for_each(given: list[str] | None, flag: str, recordings: int) -> list[str | None]:
+    """Return a flag's value for each recording."""
+    values: list[str | None] = [*given] if given else [None]
+    if recordings == 1 or len(values) == 1:
+        return values[-1:] * recordings
+    if len(values) != recordings:
         raise InputError(
-            f"--truth is given {len(truths)} times for {len(paths)} recordings; "
+            f"{flag} is given {len(values)} times for {recordings} recordings; "
             "give it once for all, or once for each in their order"
         )
-    return [excerpt_of(options, *pair) for pair in zip(paths, truths, strict=True)]
+    return values
 
 
 def _maps_table(figures: dict[str, dict[str, dict[str, float]]]) -> list[list[str]]:

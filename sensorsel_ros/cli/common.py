@@ -65,12 +65,18 @@ def add_recording(
         "ground truth: a table, FILE.xlsx:SHEET, a bag, BAG:TOPIC, a topic of the recording, "
         "or /tf:FRAME"
     )
+    odometry = (
+        "a robot's odometry: a table of time, x, y, yaw or of time, speed, yaw_rate; a bag, "
+        "BAG:TOPIC, or a topic of the recording"
+    )
     if several:
         parser.add_argument("recording", type=Path, nargs="+", help=f"each is {kinds}")
         parser.add_argument("--truth", action="append", help=f"{truth}; once, or once for each")
+        parser.add_argument("--odometry", action="append", help=f"{odometry}; likewise")
     else:
         parser.add_argument("recording", type=Path, help=kinds)
         parser.add_argument("--truth", help=truth)
+        parser.add_argument("--odometry", help=odometry)
     if scenario:
         add_scenario(parser)
         parser.add_argument("--namespace", help="the namespace to read, if the bag has several")
@@ -100,10 +106,17 @@ def table_flags(options: argparse.Namespace) -> dict[str, Any]:
     return {flag: ",".join(parts) for flag, parts in given.items()}
 
 
-def excerpt_of(options: argparse.Namespace, path: Path, truth: str | None) -> Excerpt:
-    start, end = getattr(options, "start", 0.0), getattr(options, "end", inf)
+def excerpt_of(
+    options: argparse.Namespace, path: Path, truth: str | None, odometry: str | None
+) -> Excerpt:
     return Excerpt(
-        path, truth, getattr(options, "namespace", None), start, end, **table_flags(options)
+        path=path,
+        truth=truth,
+        odometry=odometry,
+        namespace=getattr(options, "namespace", None),
+        start=getattr(options, "start", 0.0),
+        end=getattr(options, "end", inf),
+        **table_flags(options),
     )
 
 

@@ -25,9 +25,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> Result:
-    inputs = [options.recording, options.truth, options.positions]
+    inputs = [options.recording, options.truth, options.odometry, options.positions]
     check_outputs([options.out], inputs, force=options.force)
-    result = draft(excerpt_of(options, options.recording, options.truth), options.positions)
+    result = draft(
+        excerpt_of(options, options.recording, options.truth, options.odometry), options.positions
+    )
     with replacing(options.out) as file:
         file.write(result.text)
     count = "1 sensor" if len(result.sensors) == 1 else f"{len(result.sensors)} sensors"

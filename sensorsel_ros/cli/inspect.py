@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> Result:
-    excerpt = excerpt_of(options, options.recording, None)
+    excerpt = excerpt_of(options, options.recording, None, None)
     path = excerpt.path
     if is_bag(path):
         with closing(Bag(path)) as bag:

@@ -16,6 +16,7 @@ def run(options: argparse.Namespace) -> Result:
     settings = {
         "recording": str(options.recording),
         "truth": options.truth,
+        "odometry": options.odometry,
         "recorded_namespace": options.namespace,
         **table_flags(options),
     }

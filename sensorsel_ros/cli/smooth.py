@@ -28,9 +28,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> Result:
     scenario = load_scenario(options.scenario)
-    inputs = [scenario.source, options.recording, options.truth]
+    inputs = [scenario.source, options.recording, options.truth, options.odometry]
     check_outputs([options.out], inputs, force=options.force)
-    excerpt = excerpt_of(options, options.recording, options.truth)
+    excerpt = excerpt_of(options, options.recording, options.truth, options.odometry)
     path, source = smoothed_path(scenario, excerpt, progress=True)
     rmse, nees = _errors(path, source)
     write_csv(options.out, _header(path), _rows(path))
@@ -63,13 +63,21 @@ def _errors(path: SmoothedPath, source: Recorded) -> tuple[float | None, float |
 def _header(path: SmoothedPath) -> list[str]:
     axes = "xyz"[: path.positions.shape[1]]
     doubt = [*(f"sd_{a}" for a in axes), *(f"cov_{a}{b}" for a, b in combinations(axes, 2))]
-    return ["time", *axes, *doubt, *["target"] * any(path.targets)]
+    return [
+        "time",
+        *axes,
+        *doubt,
+        *["yaw"] * (path.yaws is not None),
+        *["target"] * any(path.targets),
+    ]
 
 
 def _rows(path: SmoothedPath) -> Iterator[list[Any]]:
     rows, columns = np.triu_indices(path.positions.shape[1], 1)
     deviations = np.sqrt(np.einsum("rii->ri", path.covariances))
     numbers = np.hstack([path.positions, deviations, path.covariances[:, rows, columns]])
+    if path.yaws is not None:
+        numbers = np.column_stack([numbers, path.yaws])
     for stamp, own, name in zip(path.stamps, numbers, path.targets, strict=True):
         seconds = Decimal(int(stamp)) / 10**9  # A float would lose the last digits of a date.
         yield [seconds, *(float(f"{number:.10g}") for number in own), *[name] * bool(name)]

@@ -16,6 +16,7 @@ from sensorsel_ros.drafting.doubts import check_against
 from sensorsel_ros.drafting.folder import Folder, sort_folder
 from sensorsel_ros.drafting.from_bags import survey_bag
 from sensorsel_ros.drafting.from_tables import read_as_guessed, survey_tables
+from sensorsel_ros.drafting.odometry import note_odometry, with_odometry_table
 from sensorsel_ros.drafting.positions import read_positions
 from sensorsel_ros.drafting.survey import RADIO_DELAY, Survey
 from sensorsel_ros.drafting.text import scenario_text
@@ -62,12 +63,13 @@ def draft(excerpt: Excerpt, positions: Path | None = None) -> Draft:
     """`positions` is a table of the sensors'. One may also lie in a folder of logs."""
     if is_bag(excerpt.path):
         with closing(Bag(excerpt.path)) as bag:
-            survey = survey_bag(bag, excerpt.truth)
+            survey = survey_bag(bag, excerpt.truth, excerpt.odometry)
             if not survey.sensors:
                 raise InputError(
                     f"{excerpt.path}: no topic looks like a sensor's. Found {bag.described()}"
                 )
             return _draft_of(excerpt, survey, bag, positions)
+    excerpt = with_odometry_table(excerpt)
     folder = sort_folder(excerpt, positions)
     if folder.truth:
         try:
@@ -118,6 +120,11 @@ def _draft_of(excerpt: Excerpt, survey: Survey, bag: Bag | None, positions: Path
         excerpt = with_unit_of_time(excerpt, truth, seconds * NANOSECONDS, survey)
     log = {key: getattr(excerpt, key) for key in LOG_KEYS}
     log["truth"] = name_in_log(excerpt, truth) if truth else ""
+    is_in_folder = Path(excerpt.odometry or "").parent.resolve() == excerpt.path.resolve()
+    is_used = excerpt.odometry and is_in_folder and "targets" not in survey.top
+    log["odometry"] = Path(excerpt.odometry or "").name if is_used else ""
+    if excerpt.odometry and "odometry" not in survey.top:
+        note_odometry(survey, Path(excerpt.odometry).name, [])
     if any(log.values()):
         survey.top["log"] = {key: value for key, value in log.items() if value}
     dt = _step(series.values())
@@ -220,7 +227,8 @@ def _stand_in(survey: Survey, dims: int, dt: float | None = None) -> Scenario:
             sensor["speed"] = _SOUND
     motion = {"dt": dt or min(max(survey.spacing, 1e-3), 1e6), "dims": dims}
     document = {"motion": motion, "area": [[0, 1]] * dims, "messages": survey.messages}
-    return parse_scenario({**survey.top, **document, "sensors": sensors}, "the first scenario")
+    top = {key: value for key, value in survey.top.items() if key != "odometry"}
+    return parse_scenario({**top, **document, "sensors": sensors}, "the first scenario")
 
 
 def _series(survey: Survey, events: Iterable[Event], *, keep_places: bool) -> dict[int, Array]:

@@ -7,6 +7,7 @@ from typing import Any
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.errors import InputError, RejectedError, listing
+from sensorsel_ros.drafting.odometry import note_odometry, odometry_topics
 from sensorsel_ros.drafting.survey import (
     Survey,
     ids_of_topics,
@@ -46,8 +47,8 @@ _POINTS = ("pose", "point", "poses", "detections")
 _SAMPLED = 2000  # messages of a vendor's topic, in which every anchor should turn up
 
 
-def survey_bag(bag: Bag, truth: str | None) -> Survey:
-    """`truth` is the topic that was named as such, if any."""
+def survey_bag(bag: Bag, truth: str | None, odometry: str | None) -> Survey:
+    """`truth` and `odometry` are the topics that were named as such, if any."""
     survey, decode = Survey(), Decoder(bag)
     found: dict[str, tuple[str, Any]] = {}
     frames: list[str] = []
@@ -85,6 +86,15 @@ def survey_bag(bag: Bag, truth: str | None) -> Survey:
             unread.append(f"{topic} ({kind})")
     if labels := labels - {""}:
         survey.top["targets"] = listed_targets(labels)
+    poses = [
+        (topic, one)
+        for topic, (_, one) in found.items()
+        if hasattr(one, "child_frame_id") and hasattr(one, "twist")
+    ]
+    wheels = odometry_topics(poses, odometry)
+    if 0 < len(wheels) < len(found):  # Alone, it is all that there is to track by.
+        found = {topic: sensor for topic, sensor in found.items() if topic not in wheels}
+        note_odometry(survey, wheels[0], wheels)
     for kind, message in found.values():  # Points are in a frame of the site, or joined to it.
         has_points = any(hasattr(message, part) for part in _POINTS)
         if has_points or (kind == "position" and hasattr(message, "point_step")):

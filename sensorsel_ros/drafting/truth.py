@@ -78,7 +78,7 @@ def confirm(scenario: Scenario, excerpt: Excerpt) -> str:
 
     Raises InputError for a truth that they would refuse.
     """
-    with closing(Recorded(scenario, excerpt)) as source:
+    with closing(Recorded(scenario, excerpt, needs_odometry=False)) as source:
         steps = iter(source.next_step, None)
         stamps = [step * scenario.motion.period for step in islice(steps, _FIRST_STEPS)]
         try:

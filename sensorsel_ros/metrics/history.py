@@ -27,6 +27,7 @@ class History:
         self._steps, self._active, self._ends = array("q"), array("i"), array("q")
         self._tracks, self._truth = PointLog(len(self._place)), PointLog(len(self._place))
         self._covariances = array("d")
+        self._yaws = array("d")  # only if there are robots
         self._nis, self._degrees = 0.0, 0
         self._faults: dict[int, str] = {}
 
@@ -47,6 +48,8 @@ class History:
             positions[name] = track.mean.take(self._place)
             block = track.covariance.take(self._place, 0).take(self._place, 1)
             self._covariances.frombytes(block.tobytes())
+            if self.scenario.robots:
+                self._yaws.append(track.yaw(self.scenario.motion))
         self._faults.update(estimate.faults)
         self._tracks.add(positions)
         self._truth.add(truth)
@@ -78,6 +81,11 @@ class History:
     def covariances(self) -> Array:
         """(R, dims, dims)."""
         return np.array(self._covariances).reshape(-1, len(self._place), len(self._place))
+
+    @property
+    def yaws(self) -> Array:
+        """(R, 1), with NaN where a heading is unknown; or (R, 0) if there are no robots."""
+        return np.reshape(self._yaws, (len(self.covariances), int(bool(self.scenario.robots))))
 
     def offsets(self, truth: Points | None = None) -> Array:
         """Return each estimate less its truth, (R, dims)."""

@@ -125,12 +125,15 @@ def _summary(
 
 
 def _tracks(scenario: Scenario, estimate: Estimate) -> list[list[Any]]:
-    """Return each one's name, x, y and ellipse."""
+    """Return each one's name, x, y and ellipse, and its yaw if there are robots."""
     places, dims = list(scenario.motion.position), scenario.motion.dims
     tracks = [reported(scenario, one.track) for one in estimate.targets.values()]
     points = np.reshape([track.mean[places] for track in tracks], (-1, dims))
     blocks = np.reshape([t.covariance[np.ix_(places, places)] for t in tracks], (-1, dims, dims))
-    rows = plain(np.hstack([plane(points), ellipses(blocks)]))
+    columns = [plane(points), ellipses(blocks)]
+    if scenario.robots:
+        columns.append(np.reshape([track.yaw(scenario.motion) for track in tracks], (-1, 1)))
+    rows = plain(np.hstack(columns))
     return [[name, *row] for name, row in zip(estimate.targets, rows, strict=True)]
 
 

@@ -108,7 +108,7 @@ function siteMap(svg, site, others) {
     marked = states;
   }
 
-  // A track is [name, x, y, two half axes, angle], and its trail a list of points.
+  // A track is [name, x, y, two half axes, angle] and perhaps a robot's yaw, and its trail a list of points.
   function draw({ awake, soon = [], faulty = [], tracks, trails, truth = [] }) {
     const states = new Map([...soon.map((n) => [n, "soon"]), ...awake.map((n) => [n, "awake"])]);
     for (const n of faulty) states.set(n, `${states.get(n) ?? ""} faulty`);
@@ -125,6 +125,10 @@ function siteMap(svg, site, others) {
       const colour = colourOf(name), transform = `translate(${at(own)}) rotate(${-own[4]})`;
       add("path", { d: line(trails[n]), class: "trail", stroke: colour }, under);
       add("ellipse", { rx: scale * own[2], ry: scale * own[3], transform, fill: colour, stroke: colour }, under);
+      if (Number.isFinite(own[5])) {
+        const facing = `translate(${at(own)}) rotate(${(-own[5] * 180) / Math.PI})`;
+        add("path", { d: "M16,0L3,-5V5Z", transform: facing, fill: colour, class: "heading" }, over);
+      }
       add("title", {}, dot(own, { r: 4.5, fill: colour, class: "estimate" }, over)).textContent = name;
       if (name && tracks.length <= 4 * NAMED) label(own, name, colour, taken, over);
     });

@@ -41,7 +41,7 @@ class ArrayReadings:
 
     def _rows(self) -> Iterator[tuple[int, dict[str, Any]]]:
         """Yield each reading's row, from 0, and its keywords for `readings_of`."""
-        columns = _named_columns(self._table, "the readings")
+        columns = named_columns(self._table, "the readings")
         if columns is None:
             return _plain_rows(self._table)
         if "sensor" in columns:
@@ -87,7 +87,7 @@ def array_truth(table: Any) -> Truth:
 
     A further column `target` says whose each row is. A row with NaN is a gap.
     """
-    columns = _named_columns(table, "the truth")
+    columns = named_columns(table, "the truth")
     if columns is None:
         rows = as_array(table, "the truth")
         if rows.ndim != 2 or not 2 <= rows.shape[1] <= 4:
@@ -112,7 +112,7 @@ def array_truth(table: Any) -> Truth:
     return Truth("the truth", found, f"{count} rows in memory", how_to_choose="only the rows of {}")
 
 
-def _named_columns(table: Any, what: str) -> dict[str, list[Any]] | None:
+def named_columns(table: Any, what: str) -> dict[str, list[Any]] | None:
     """Return the columns of a dict, a data frame or a structured array. Others have only rows."""
     if isinstance(table, np.ndarray):
         names = table.dtype.names

@@ -57,6 +57,8 @@ class Excerpt:
     skip: str = ""  # patterns of the files in its folder that hold no readings, between commas
     array_readings: ArrayReadings | None = None  # in the place of a file; `path` only names them
     array_truth: Truth | None = None  # in the place of `truth`
+    odometry: str | None = None  # a table, a bag, BAG:TOPIC, or a topic of the recording
+    array_odometry: Any = None  # in the place of that
 
     def __post_init__(self) -> None:
         file, sheet = split_sheet(self.path)
@@ -77,12 +79,19 @@ class Excerpt:
         if truth_name and (self.path / truth_name).is_file() and truth_name != AMONG_READINGS:
             has_truth = True
             kept["truth"] = self.truth or str(self.path / truth_name)
-        for key in log.keys() - {"truth"}:
+        if log.get("odometry") and (self.path / log["odometry"]).is_file():
+            kept["odometry"] = self.odometry or str(self.path / log["odometry"])
+        for key in log.keys() - {"truth", "odometry"}:
             if has_truth if key.startswith("truth") else is_table:
                 kept[key] = getattr(self, key) or log[key]
         if self.truth and "truth" in kept:  # The truth that it overrides holds no readings either.
             kept["skip"] = f"{kept.get('skip', self.skip)},{skip_pattern(truth_name)}"
         return replace(self, **kept)
+
+    @property
+    def has_odometry(self) -> bool:
+        """Whether odometry was given beside the recording."""
+        return bool(self.odometry) or self.array_odometry is not None
 
     @property
     def hints(self) -> Hints:
@@ -101,15 +110,15 @@ class Excerpt:
 
     @property
     def tables(self) -> list[Path]:
-        """The files of readings, if it is no bag: one, or those of a folder but the truth."""
+        """The files of readings, if it is no bag: one, or a folder's but truth and odometry."""
         if not self.path.is_dir():
             return [self.path]
-        truth = Path(self.truth).resolve() if self.truth else None
+        others = [Path(name).resolve() for name in (self.truth, self.odometry) if name]
         patterns = [pattern.strip() for pattern in self.skip.split(",")]
         files = [
             file
             for file in self.siblings
-            if file.resolve() != truth and not any(fnmatchcase(file.name, p) for p in patterns)
+            if file.resolve() not in others and not any(fnmatchcase(file.name, p) for p in patterns)
         ]
         if not files:
             raise InputError(f"{self.path}: holds no table but the truth; give the readings too")

@@ -17,11 +17,12 @@ from sensorsel_ros.common.progress import Progress
 from sensorsel_ros.loop import Frame
 from sensorsel_ros.messages.frames import Frames
 from sensorsel_ros.metrics.points import Points
-from sensorsel_ros.model.events import Commands, Reading, Report
+from sensorsel_ros.model.events import Commands, OdometryReading, Reading, Report
 from sensorsel_ros.recording.bags.events import BagEvents, Event
 from sensorsel_ros.recording.bags.storage import Bag
 from sensorsel_ros.recording.excerpt import Excerpt, read_truth
 from sensorsel_ros.recording.formats import is_bag
+from sensorsel_ros.recording.odometry import among, read_odometry
 from sensorsel_ros.recording.steps import Content, in_steps
 from sensorsel_ros.recording.tables.readings import TableReadings
 from sensorsel_ros.recording.tables.times import Times
@@ -43,7 +44,15 @@ class Recorded:
     amiss with the truth.
     """
 
-    def __init__(self, scenario: Scenario, excerpt: Excerpt, *, progress: bool = False) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        excerpt: Excerpt,
+        *,
+        progress: bool = False,
+        needs_odometry: bool = True,
+    ) -> None:
+        """Unless it `needs_odometry`, any that was given beside the recording is left unread."""
         given, excerpt = excerpt, excerpt.read_as(scenario.log)
         self._scenario, self._excerpt, self.path = scenario, excerpt, excerpt.path
         self.drops = Drops()
@@ -57,6 +66,7 @@ class Recorded:
         try:
             self.total, read = self._open()
             self.paths = self._truth.paths_of(scenario.targets) if self._truth else {}
+            odometry = self._given_odometry() if needs_odometry else []
             bar = self._stack.enter_context(Progress(self.total, "message", shown=progress))
         except BaseException as error:
             self.close()
@@ -68,6 +78,8 @@ class Recorded:
             self.descriptions.append(f"{self._truth.source}: {self._truth.description}.")
             self.doubts = self._truth.doubts(scenario.network.frame)
         events = read(bar.update)
+        if odometry:
+            events = among((e for e in events if not isinstance(e, OdometryReading)), odometry)
         events = _by_emission(scenario, events) if scenario.catalogue.speed else events
         if scenario.targets and scenario.targets.is_unlabelled:
             events = _by_scan(scenario, events)
@@ -123,6 +135,14 @@ class Recorded:
                 f"{shown_span(*span) if span else 'nothing'}"
             )
         return points
+
+    def _given_odometry(self) -> list[OdometryReading]:
+        if not self._excerpt.has_odometry:
+            return []
+        odometry, source = read_odometry(self._scenario, self._excerpt)
+        span = shown_span(odometry[0].stamp, odometry[-1].stamp)
+        self.descriptions.append(f"{source}: {len(odometry)} poses of odometry, over {span}.")
+        return odometry
 
     def _read_truth(self, bag: Bag | None, namespace: str = "") -> None:
         scenario = self._scenario
@@ -194,20 +214,36 @@ class Recorded:
     def _in_excerpt(self, steps: Iterator[tuple[int, Content]]) -> Iterator[tuple[int, Content]]:
         excerpt, first, is_empty = self._excerpt, None, True
         reports: list[Report] = []
+        lacks_odometry = bool(self._scenario.robots)
         for step, content in steps:
             first = step if first is None else first
             seconds = round((step - first) * self._scenario.motion.dt, 9)
             if seconds < excerpt.start:
-                reports += content.reports
+                reports += [r for r in content.reports if not isinstance(r, OdometryReading)]
             elif seconds < excerpt.end:
                 content.reports, reports = reports + content.reports, []
                 is_empty = is_empty and not content.readings
+                if lacks_odometry:
+                    lacks_odometry = not any(
+                        isinstance(r, OdometryReading) for r in content.reports
+                    )
                 yield step, content
             else:
                 break
         if is_empty:
             reason = self.drops.first or "check --start and --end, and that the cells hold numbers"
             raise InputError(f"{excerpt.path}: holds no usable readings; {reason}")
+        if lacks_odometry and excerpt.has_odometry:
+            raise InputError(
+                f"{excerpt.path}: the odometry covers none of its readings; check that both use "
+                "one clock"
+            )
+        if lacks_odometry:
+            _LOG.warning(
+                "%s: holds no odometry, so the motion model stands in; give --odometry, or check "
+                "the topic in %s",
+                *(excerpt.path, self._scenario.source),
+            )
         for warning in self.drops.warnings.values():
             _LOG.warning("%s: %s", excerpt.path, warning)
         if lost := sum(self.drops.counts.values()):

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from sensorsel_ros.common.drops import Drops
-from sensorsel_ros.model.events import Command, Commands, Reading, Report
+from sensorsel_ros.model.events import Command, Commands, OdometryReading, Reading, Report
+from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.recording.bags.events import Event, Tick
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.readings import stranger
@@ -55,6 +56,14 @@ def in_steps(
     for event in events:
         if isinstance(event, Command):
             commands.add(event)
+        elif isinstance(event, OdometryReading):
+            # It keeps the steps going through any silence, but only once they have begun.
+            step = motion.step_of(event.stamp)
+            if done is None and not waiting:
+                reports = [one for one in reports if not _is_odometry_before(one, step, motion)]
+                reports.append(event)
+            elif step >= min(waiting, default=step) and (done is None or step > done):
+                waiting.setdefault(step, Content()).reports.append(event)
         elif not isinstance(event, (Reading, Tick)):
             reports.append(event)
         elif isinstance(event, Reading) and not 0 <= event.sensor < total:
@@ -80,6 +89,10 @@ def in_steps(
     if votes and middle is None:
         middle = sorted(votes)[len(votes) // 2]
     yield from release(max(waiting, default=0))
+
+
+def _is_odometry_before(report: Report, step: int, motion: Motion) -> bool:
+    return isinstance(report, OdometryReading) and motion.step_of(report.stamp) < step
 
 
 def _near(step: int, others: list[int], reach: int) -> bool:

@@ -1,16 +1,17 @@
 """A simulated target and the sensors that watch it."""
 
 from collections.abc import Sequence
-from math import ceil, copysign
+from math import ceil, copysign, remainder, tau
 
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array, psd_root
 from sensorsel_ros.loop import Frame
-from sensorsel_ros.model.events import Reading
+from sensorsel_ros.model.events import OdometryReading, Reading, Report
 from sensorsel_ros.model.kinds.arrival import CYCLE
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.simulation.faults import FaultInjector
+from sensorsel_ros.simulation.robot import SimulatedRobot
 from sensorsel_ros.tracking.estimate import SINGLE
 
 EPOCH = 1000.0
@@ -43,6 +44,11 @@ class SimulatedField:
         self._done = 0
         self.step = ceil(EPOCH / scenario.motion.dt)  # Set it to start at another time.
         self.state = self._from_prior()
+        self._robot = None
+        if scenario.motion.odometry:
+            self._robot = SimulatedRobot(
+                scenario, self.point, np.random.default_rng([seed, 3 * target + 2, 1])
+            )
 
     def next_step(self) -> int | None:
         if self._done == self._steps:
@@ -51,16 +57,43 @@ class SimulatedField:
         if back := self._faults.amount("clock_jump", self._done):
             self.step, self.state = max(self.step - ceil(back) - 1, 1), self._from_prior()
         self.step += 1
-        motion = self._scenario.motion
-        push = self._process_root.dot(self._normal(self._process_root.shape[1]))
-        state = motion.transition.dot(self.state) + push
         jump = self._faults.amount("target_jump", self._done)
-        state[motion.position[0]] += jump
-        self.state = self._inside(state, None if jump else self.state)
+        self.state = self._driven(self._robot, jump) if self._robot else self._pushed(jump)
         fresh = self._normal(*self._fresh.shape)
         if self._scenario.catalogue.has_drift:
             self._drift = self._decay * self._drift + self._fresh * fresh
         return self.step
+
+    def _pushed(self, jump: float) -> Array:
+        """Return the next state by the motion model."""
+        motion = self._scenario.motion
+        push = self._process_root.dot(self._normal(self._process_root.shape[1]))
+        state = motion.transition.dot(self.state) + push
+        state[motion.position[0]] += jump
+        return self._inside(state, None if jump else self.state)
+
+    def _driven(self, robot: SimulatedRobot, jump: float) -> Array:
+        """Return the next state of a robot's tag."""
+        robot.carry(jump)
+        before = np.array(robot.tag[:2])
+        robot.step()
+        motion = self._scenario.motion
+        state = self.state.copy()
+        state[list(motion.position[:2])] = robot.tag[:2]
+        state[list(motion.velocity)] = 0.0
+        state[list(motion.velocity[:2])] = (robot.tag[:2] - before) / motion.dt
+        return state
+
+    def odometry(self, name: str) -> list[Report]:
+        """Return what a robot's odometry sends in this step."""
+        if not self._robot:
+            return []
+        x, y, yaw = map(float, self._robot.counted)
+        return [
+            OdometryReading(
+                self.step * self._scenario.motion.period, x, y, remainder(yaw, tau), name
+            )
+        ]
 
     @property
     def point(self) -> Array:
@@ -69,7 +102,8 @@ class SimulatedField:
 
     def frame(self, active: tuple[int, ...]) -> Frame:
         (readings,) = self.readings_of([self], active, [SINGLE])
-        return Frame(*self._faults.spoil(self._done, readings), {SINGLE: self.point})
+        readings, reports = self._faults.spoil(self._done, readings)
+        return Frame(readings, [*reports, *self.odometry(SINGLE)], {SINGLE: self.point})
 
     @staticmethod
     def readings_of(

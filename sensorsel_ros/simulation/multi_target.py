@@ -92,7 +92,10 @@ class MultiTargetField:
         if self._targets.is_unlabelled:
             heard = {sensor: self._scan(sensor, one, truth) for sensor, one in heard.items()}
         readings = [reading for own in heard.values() for reading in own]
-        return Frame(*self._faults.spoil(self._done, readings), truth)
+        readings, reports = self._faults.spoil(self._done, readings)
+        for name, field in fields.items() if self._scenario.robots else ():
+            reports += field.odometry(name)
+        return Frame(readings, reports, truth)
 
     def _scan(self, sensor: int, readings: list[Reading], truth: dict[str, Array]) -> list[Reading]:
         """Hide some readings behind others, add clutter, and take away their names and order."""

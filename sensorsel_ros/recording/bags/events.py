@@ -51,7 +51,8 @@ class BagEvents:
                 present.setdefault(spelling.lstrip("/"), []).append((topic, kind))
         self._inputs: dict[tuple[str, str], topics.Input] = {}
         heard, unread = set(), []
-        for name, entry in {**readings, **topics.report_inputs(scenario.network)}.items():
+        odometry = _with_labelled(topics.odometry_inputs(scenario), bag)
+        for name, entry in (readings | odometry | topics.report_inputs(scenario.network)).items():
             full = (name if name[0] == "/" else f"{prefix}/{name}").lstrip("/")
             for topic, kind in present.get(full, ()):
                 if kind in entry.types or not entry.types:

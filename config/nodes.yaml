@@ -15,4 +15,5 @@
     # lifetime: 86400.0
     # disabled: [s3]      # selector: sensors to keep asleep
     # publish_tf: true    # fusion: broadcast the estimates on /tf
+    # localise: true      # fusion: send map -> odom for each robot
     # frame_prefix: north/  # fusion: their frame is then north/target

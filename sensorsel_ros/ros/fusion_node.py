@@ -14,13 +14,14 @@ from sensorsel_ros.filtering.track import reported
 from sensorsel_ros.fitting.words import described
 from sensorsel_ros.messages import markers, topics
 from sensorsel_ros.messages.activation import command_from_message
-from sensorsel_ros.model.events import Command, Reading, Report
+from sensorsel_ros.model.events import Command, OdometryReading, Reading, Report
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.ros import lockstep
 from sensorsel_ros.ros.base import run
 from sensorsel_ros.ros.core_node import CoreNode
 from sensorsel_ros.ros.estimate_publishers import SeveralTargetsPublishers, SingleTargetPublishers
 from sensorsel_ros.ros.learnt_file import LearntFile
+from sensorsel_ros.ros.localiser import localiser_for
 from sensorsel_ros.selector.timing import step_to_close
 from sensorsel_ros.tracking.estimate import FAULT_NAMES, Estimate, TargetEstimate
 from sensorsel_ros.tracking.shares import WHOLE, ShareTracker, read_share
@@ -44,6 +45,7 @@ class FusionNode(CoreNode):
         self._wait = round(self.scenario.fusion.wait * NANOSECONDS)
         self._command: Command | None = None
         self._readings: list[Reading] = []  # held for the lockstep call
+        self._odometry: list[OdometryReading] = []  # likewise
         self._innovations: deque[tuple[float, int]] = deque(maxlen=_CONSISTENCY_STEPS)
         self._latest: dict[str, TargetEstimate] = {}
         self._faults: tuple[tuple[int, str], ...] = ()
@@ -54,7 +56,9 @@ class FusionNode(CoreNode):
         self.receive(topics.ACTIVATION, (topics.ACTIVATION_TYPE,), self._on_activation)
         is_wanted = own.owns if own else None
         readings = topics.reading_inputs(self.scenario, is_wanted)
-        inputs = topics.report_inputs(self.scenario.network) | readings
+        odometry = topics.odometry_inputs(self.scenario, is_wanted)
+        inputs = topics.report_inputs(self.scenario.network) | odometry | readings
+        self._localiser = localiser_for(self, self._tracker, is_wanted)
         self.receive_events(inputs, self._on_event, is_wanted)
         self.create_service(Trigger, "target/reset", self._on_reset)
 
@@ -64,6 +68,12 @@ class FusionNode(CoreNode):
             self._tracker.command(self._command)
 
     def _on_event(self, event: Reading | Report) -> None:
+        if isinstance(event, OdometryReading):
+            if self.barrier:
+                self._odometry.append(event)
+            elif self.has_clock:
+                self._tracker.report(event if event.stamp else event._replace(stamp=self.now()))
+            return
         if not isinstance(event, Reading):
             self._tracker.report(event)
             return
@@ -88,6 +98,8 @@ class FusionNode(CoreNode):
     def _restart(self, step: int) -> None:
         self._tracker.restart(step)
         self._innovations.clear()
+        if self._localiser:
+            self._localiser.forget()
         if self._command and abs(self._command.first - step) <= len(self._command.active) + 1:
             self._tracker.command(self._command)
 
@@ -101,11 +113,14 @@ class FusionNode(CoreNode):
 
     def on_call(self, step: int) -> None:
         readings, self._readings = self._readings, []
+        odometry, self._odometry = self._odometry, []
         active = self._command.at(step) if self._command else None
-        self._publish(self._tracker.run(Command(step, (active or (),)), (), readings))
+        self._publish(self._tracker.run(Command(step, (active or (),)), odometry, readings))
 
     def _publish(self, estimate: Estimate) -> None:
         self._outputs.publish(self._tracker.network, estimate)
+        if self._localiser:
+            self._localiser.publish(estimate)
         self._innovations.append((estimate.nis, estimate.degrees))
         if self._tracker.recoveries > self._recoveries:
             self.complain(
@@ -135,6 +150,7 @@ class FusionNode(CoreNode):
             "coasting: no readings": [name for name, one in latest if one.lost],
             "readings contradict the track": [name for name, one in latest if one.disputed],
             "the readings fit several places": [n for n, one in latest if one.track.is_ambiguous],
+            "no odometry": [name for name, one in latest if one.lacks_odometry],
         }
         return [
             trouble + f" ({listing(names, 10)})" * any(names)

@@ -94,6 +94,7 @@ def describe(
         "max_error": ("", "Metres of error to keep within, with as few sensors as will do."),
         "lifetime": ("", "Seconds that the batteries must last."),
         "publish_tf": ("", "True broadcasts the estimates on /tf."),
+        "localise": ("", "True sends map → odom for each robot, as Nav2 asks of a localiser."),
         "frame_prefix": ("", "Put before the names of the broadcast frames, such as north/."),
         "shares": ("1", "Fusion nodes among which labelled targets are shared out."),
         "watch": ("false", "Serve a live page of the nodes, on this machine."),
@@ -185,6 +186,7 @@ def core_nodes(
     fusion = {
         "learnt_file": given["learnt_file"].text("") if is_real else "none",
         "publish_tf": given.flag("publish_tf"),
+        "localise": given.flag("localise"),
         "frame_prefix": given["frame_prefix"].text(""),
     }
     nodes = [node("selector", given, {**shared, **selector}, **options)]

@@ -12,14 +12,15 @@ from rclpy.serialization import serialize_message
 from sensor_msgs.msg import Range
 
 from sensorsel_ros.common.arrays import Array, covariance_fault
+from sensorsel_ros.common.grouping import grouped
 from sensorsel_ros.loop import Frame
 from sensorsel_ros.messages import topics
 from sensorsel_ros.messages.basics import message_class
-from sensorsel_ros.messages.odometry import point_to_odometry
+from sensorsel_ros.messages.odometry import odometry_to_message, point_to_odometry
 from sensorsel_ros.messages.readings import batch_to_message, reading_to_message
 from sensorsel_ros.messages.reports import pose_to_message, report_to_message
 from sensorsel_ros.messages.scans import scan_to_message
-from sensorsel_ros.model.events import NoiseReport, Reading, Report
+from sensorsel_ros.model.events import NoiseReport, OdometryReading, Reading, SensorReport
 from sensorsel_ros.ros import qos
 from sensorsel_ros.ros.base import BaseNode
 from sensorsel_ros.tracking.estimate import SINGLE
@@ -47,11 +48,17 @@ class SensorPublishers:
             if sensor.size <= 3 and sensor.reading_topic.lstrip("/") not in vendors
         }
         kinds = {sensors[place].reading_topic: kind for place, kind in self._kinds.items()}
+        odometry = topics.odometry_inputs(node.scenario).items()
+        self._awaited = [name for name, entry in odometry if not entry.has_labels]
         self._publishers = {
             name: node.step_publisher(message_class(kind), name, qos.STREAM)
             for name, kind in {**kinds, topics.MEASUREMENTS: topics.CLOUD_TYPE}.items()
         }
         self._for_readings = list(self._publishers.values())
+        self._for_odometry = [
+            node.step_publisher(Odometry, name, qos.STREAM) for name in self._awaited
+        ]
+        self._publishers.update(zip(self._awaited, self._for_odometry, strict=True))
         truth = node.scenario.truth_topic
         self._truth = "ground_truth" if truth.lstrip("/") == "tf" else truth  # Never poses on tf.
         self._publishers[self._truth] = node.create_publisher(
@@ -64,6 +71,8 @@ class SensorPublishers:
 
     @property
     def is_heard(self) -> bool:
+        if not all(one.get_subscription_count() for one in self._for_odometry):
+            return False
         return all(one.get_subscription_count() >= self._listeners for one in self._for_readings)
 
     def announce_noise(self) -> None:
@@ -77,8 +86,10 @@ class SensorPublishers:
         self.time, sensors = stamp, self._network.catalogue.sensors
         if frame.truth:
             self._send_truth(frame.truth)
-        for report in frame.reports[-_MOST_A_TOPIC:]:
+        of_sensors = [one for one in frame.reports if not isinstance(one, OdometryReading)]
+        for report in of_sensors[-_MOST_A_TOPIC:]:
             self._report(report)
+        self._send_odometry([one for one in frame.reports if isinstance(one, OdometryReading)])
         batch: list[Reading] = []
         for sensor, group in groupby(
             sorted(frame.readings, key=lambda r: r.sensor), lambda r: r.sensor
@@ -98,6 +109,17 @@ class SensorPublishers:
             self._publish(topics.MEASUREMENTS, batch_to_message(list(group), stamp))
             self.readings_sent += 1
 
+    def _send_odometry(self, poses: list[OdometryReading]) -> None:
+        """Only fusion hears it, so a lockstep counts it among the readings."""
+        scenario = self._node.scenario
+        for name, own in grouped(pose.target for pose in poses).items():
+            topic = topics.odometry_topic(scenario, name)
+            if topic not in self._publishers:  # A pattern's robot, which no lockstep listens to.
+                self._publishers[topic] = self._node.create_publisher(Odometry, topic, qos.STREAM)
+            for place in own[-_MOST_A_TOPIC:]:
+                self._publish(topic, odometry_to_message(poses[place]))
+                self.readings_sent += topic in self._awaited
+
     def _send_truth(self, truth: dict[str, Array]) -> None:
         frame = self._network.frame
         if self._node.scenario.targets is None:
@@ -106,7 +128,7 @@ class SensorPublishers:
             for name, point in truth.items():
                 self._publish(self._truth, point_to_odometry(self.time, frame, name, point))
 
-    def _report(self, report: Report) -> None:
+    def _report(self, report: SensorReport) -> None:
         sensors = self._network.catalogue.sensors
         if isinstance(report, NoiseReport):
             name = topics.JOINT_COVARIANCE

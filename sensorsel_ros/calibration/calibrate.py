@@ -13,6 +13,7 @@ from sensorsel_ros.calibration.held_out import WORSE
 from sensorsel_ros.calibration.labelled import fit_to_walks
 from sensorsel_ros.calibration.placing import orientation_keys
 from sensorsel_ros.calibration.result import Calibration
+from sensorsel_ros.calibration.robots import restore_odometry, surveyed, without_odometry
 from sensorsel_ros.calibration.scenario_writer import Keys, typed, with_keys
 from sensorsel_ros.calibration.unknowns import Unknowns, area_around
 from sensorsel_ros.calibration.unlabelled.calibrate import fitted
@@ -22,6 +23,7 @@ from sensorsel_ros.common.errors import InputError, listing
 from sensorsel_ros.model.corrections import Corrections
 from sensorsel_ros.model.events import PoseReport
 from sensorsel_ros.recording.excerpt import Excerpt
+from sensorsel_ros.recording.odometry import with_odometry_of
 from sensorsel_ros.recording.recorded import Recorded
 from sensorsel_ros.scenario.scenario import Scenario, parse_scenario
 
@@ -38,12 +40,35 @@ def calibrate(
 ) -> Calibration:
     """Fit the sensors' errors and the target's motion, after finding what is unknown."""
     scenario = _without(scenario, "maps")  # They are on top of values that are fitted anew.
-    scenario = _without_clocks(scenario)
+    scenario = with_odometry_of(_without_clocks(scenario), excerpts)
+    survey = surveyed(scenario, excerpts, unknowns or Unknowns())
+    plain = without_odometry(survey.scenario)
+    result = _fitted(plain, excerpts, survey.unknowns, maps=maps, progress=progress)
+    restore_odometry(result.document, scenario)
+    return replace(
+        result,
+        notes=[*survey.notes, *result.notes],
+        warnings=[*survey.warnings, *result.warnings],
+        parameters=[*survey.parameters, *result.parameters],
+    )
+
+
+def _fitted(
+    scenario: Scenario,
+    excerpts: Sequence[Excerpt],
+    unknowns: Unknowns,
+    *,
+    maps: bool,
+    progress: bool,
+) -> Calibration:
     poses: dict[int, PoseReport] = {}
-    unknowns, descriptions, doubts = unknowns or Unknowns(), list[str](), list[str]()
+    descriptions: list[str] = []
+    doubts: list[str] = []
     is_unlabelled, parts = scenario.targets and scenario.targets.is_unlabelled, list[Any]()
     for excerpt in excerpts:
-        with closing(Recorded(scenario, excerpt, progress=progress)) as source:
+        with closing(
+            Recorded(scenario, excerpt, progress=progress, needs_odometry=False)
+        ) as source:
             if is_unlabelled and not source.has_truth:
                 raise InputError(
                     f"{source.path}: has no ground truth on {scenario.truth_topic}, which "

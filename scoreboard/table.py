@@ -5,6 +5,7 @@ from math import floor, inf, log10
 
 from scoreboard.cases import METHODS, SMOOTH
 from scoreboard.results import Row
+from scoreboard.robots import SURVEY
 
 _COLUMNS = (*METHODS, SMOOTH)
 
@@ -20,6 +21,8 @@ HEADER = "\n".join(
 
 def line(case: str, rows: Mapping[str, Row], verdict: str) -> str:
     """Return a case's line, from its rows by method."""
+    if SURVEY in rows:  # It is made from all readings, with hindsight.
+        rows = {SMOOTH: rows[SURVEY]}
     cells = [_cell(rows[method]) if method in rows else "" for method in _COLUMNS]
     return f"| {' | '.join([case, *cells, verdict])} |"
 
@@ -29,4 +32,5 @@ def _cell(row: Row) -> str:
     error = row["error"]
     decimals = max(2 - floor(log10(error.mean)), 0) if 0 < error.mean < inf else 0
     spread = f" [{error.spread:.{decimals}f}]" if error.spread else ""  # One trial has none.
-    return f"{error.mean:.{decimals}f}{spread} ({row['nees'].mean:.1f})"
+    nees = f" ({row['nees'].mean:.1f})" if "nees" in row else ""
+    return f"{error.mean:.{decimals}f}{spread}{nees}"

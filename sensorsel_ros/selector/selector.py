@@ -33,6 +33,13 @@ from sensorsel_ros.selector.warm_up import WarmUp
 from sensorsel_ros.tracking.estimate import Estimate
 
 _BLIND = ("random", "round_robin", "all")  # At a fixed count they need no searchers to look about.
+_ENOUGH = 0.05
+"""Of a plan's cost. A round of its search that saves less is the last.
+
+The next plan goes on from this one a step later, so stopping adds only about a percent to the
+expected error. One target among linear sensors searches on, as its cost is exact and cheap.
+"""
+
 _MOST_CHECKS = 8  # candidates tried in a step; if the limits bar so many, the next step tries again
 
 
@@ -199,12 +206,14 @@ class Selector:
 
     def _options(self, start: Array | None) -> Options:
         settings = self.scenario.selection
+        is_exact = self.scenario.catalogue.is_linear and self.scenario.targets is None
         return Options(
             deadline=Deadline(),
             random=np.random.default_rng([settings.seed, self.ledger.steps]),
             samples=settings.samples,
             start=start,
             in_loop=True,
+            enough=0.0 if is_exact else _ENOUGH,
             memory=self._memory,
         )
 

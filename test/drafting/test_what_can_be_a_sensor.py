@@ -188,8 +188,12 @@ OTHER_TABLES = {
 def test_a_folders_other_tables_are_no_sensors_under_any_name(drafted, readings, kind):
     document, checks = drafted({"one.csv": readings, "two.csv": OTHER_TABLES[kind]})
     assert kinds(document) == dict.fromkeys(ANCHORS, "range")
-    assert document["log"] == {"skip": "two.csv"}
-    assert "two.csv is left out" in checks
+    if kind == "odometry":
+        assert document["log"] == {"odometry": "two.csv"}
+        assert "two.csv is taken for the robot's odometry" in checks
+    else:
+        assert document["log"] == {"skip": "two.csv"}
+        assert "two.csv is left out" in checks
 
 
 def test_points_that_scatter_are_a_sensors_unless_named_otherwise(drafted):

@@ -42,8 +42,11 @@ def test_all_anchors_are_found_in_the_frame_of_the_start_within_their_stated_err
 
 def test_two_known_anchors_give_the_frame_and_the_metre():
     site = loops(wheel_scale=1.08)
-    _, found = surveyed(site, known=(0, 2))
-    assert np.abs(found - site.anchors).max() < 0.25
+    fit, found = surveyed(site, known=(0, 2))
+    errors = np.linalg.norm(found - site.anchors, axis=1)
+    assert errors[[0, 2]] == pytest.approx(0)
+    assert (errors[[1, 3]] < 2 * deviations(fit)).all()
+    assert deviations(fit).max() < 0.3  # By the wheels' metre they would be over a metre off.
 
 
 def test_a_straight_drive_is_said_to_leave_mirror_images():

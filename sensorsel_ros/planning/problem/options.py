@@ -51,6 +51,7 @@ class Options:
     samples: int = 100
     start: Array | None = None  # a feasible mask, such as the last plan moved on a step
     in_loop: bool = False  # a new plan follows next step, so refine `start` and go no further
+    enough: float = 0.0  # of the cost; a round of that refining which saves less is the last
     memory: dict[str, Any] = field(default_factory=dict)  # what a method keeps between replans
     so_far: list[Array] = field(default_factory=list)  # ever better masks, should it overrun
 

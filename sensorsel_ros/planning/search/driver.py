@@ -13,12 +13,6 @@ from sensorsel_ros.planning.search.local_search import Candidate, better, descen
 from sensorsel_ros.planning.search.scoring import Form, scores_at
 
 _LOOP_ROUNDS = 8
-_ENOUGH = 0.05
-"""Of the cost. In the loop, a round that saves less is the last.
-
-The next plan goes on from this one a step later, so further rounds would only bring forward what
-it finds anyway. Stopping here adds about a percent to the expected error.
-"""
 
 Restarts = Callable[[Candidate], tuple[Iterable[Array], int]]
 """Given the best schedule so far, returns further ones to descend from, and a number of kicks."""
@@ -65,7 +59,7 @@ def refine(form: Form, limits: Limits, last: Array, options: Options) -> Candida
         options.deadline,
         moves=_LOOP_ROUNDS,
         thorough=False,
-        enough=_ENOUGH,
+        enough=options.enough,
         log=options.so_far.append,
     )
 

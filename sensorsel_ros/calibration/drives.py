@@ -92,10 +92,15 @@ class RecordedDrive:
         )
 
 
+def range_sensors(scenario: Scenario) -> Array:
+    """Tell which sensors (L,) give a range and nothing else. A survey uses only those."""
+    catalogue = scenario.catalogue
+    return np.asarray((catalogue.quantities[:, 0] == "range") & (catalogue.sizes == 1))
+
+
 def read_drives(scenario: Scenario, source: Recorded) -> list[RecordedDrive]:
     """Return each robot's drives. One ends where the odometry loses the heading."""
-    catalogue = scenario.catalogue
-    is_range = (catalogue.quantities[:, 0] == "range") & (catalogue.sizes == 1)
+    is_range = range_sensors(scenario)
     reckonings: dict[str, DeadReckoning] = {}
     steps = defaultdict[str, list[tuple[int, list[Reading]]]](list)
     while (step := source.next_step()) is not None:
@@ -116,8 +121,10 @@ def _add_odometry(
     found = scenario.targets.find(reading.target) if scenario.targets else None
     name, entry = (found[0], found[1].id) if found else ("", "")
     if settings := scenario.robots.get(entry):
+        if name not in reckonings:
+            reckonings[name] = DeadReckoning(settings)
         with suppress(RejectedError):
-            reckonings.setdefault(name, DeadReckoning(settings)).add(reading)
+            reckonings[name].add(reading)
 
 
 def _drives(

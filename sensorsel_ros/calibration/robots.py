@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sensorsel_ros.calibration.drive_survey import DriveSurvey, survey_drive
-from sensorsel_ros.calibration.drives import read_drives
+from sensorsel_ros.calibration.drives import range_sensors, read_drives
 from sensorsel_ros.calibration.scenario_writer import typed, with_keys
 from sensorsel_ros.calibration.sensor_keys import with_corrections
 from sensorsel_ros.calibration.uncertainty import ParameterEstimate
@@ -65,8 +65,7 @@ def restore_odometry(document: dict[str, Any], given: Scenario) -> None:
 
 def surveyed(scenario: Scenario, excerpts: Sequence[Excerpt], unknowns: Unknowns) -> Surveyed:
     """Find unknown anchors from the longest drive, unless there is a truth to find them from."""
-    catalogue = scenario.catalogue
-    is_range = (catalogue.quantities[:, 0] == "range") & (catalogue.sizes == 1)
+    is_range = range_sensors(scenario)
     missing = [sensor for sensor in unknowns.missing if is_range[sensor]]
     drives = []
     for excerpt in excerpts if missing and scenario.robots else ():

@@ -91,9 +91,8 @@ class _Run:
         if self.batch.back is not None:
             gaps = (segment.stamps[readings.steps] - segment.stamps[earlier]) / NANOSECONDS
             self._between = between_steps(self._network.motion, gaps, self.batch.ages)
-            is_timeless = (
-                self.batch.ages == 0
-            )  # Such a reading is the step's, or odometry leads to it.
+            # A reading without an age is the step's own, or odometry leads to it.
+            is_timeless = self.batch.ages == 0
             size = self._network.motion.size
             self._between[0][is_timeless, :, size:] = self.batch.back[is_timeless]
 

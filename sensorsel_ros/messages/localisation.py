@@ -26,7 +26,7 @@ def centre_of(motion: Motion, track: Track) -> tuple[Pose, Array] | None:
     yaw, yaw_slopes = heading
     plane = list(motion.position[:2])
     x, y = track.mean[plane].tolist()
-    centre = Pose(x, y, yaw).then(Pose(*motion.odometry.mount, 0.0).inverse())
+    centre = Pose(x, y, yaw).then(motion.odometry.mount_pose.inverse())
 
     slopes = np.vstack([np.eye(len(track.mean))[plane], yaw_slopes])
     slopes[:2] += np.outer([y - centre.y, centre.x - x], yaw_slopes)  # It swings about the tag.

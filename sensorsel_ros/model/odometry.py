@@ -59,6 +59,11 @@ class Odometry:
     timeout: float  # seconds without a message, after which the odometry counts as stopped
     simulated: SimulatedWheels
 
+    @property
+    def mount_pose(self) -> "Pose":
+        """The move from the robot's centre to its tag."""
+        return Pose(*self.mount, 0.0)
+
 
 class Pose(NamedTuple):
     """A place and a heading in a plane, or the transform that leads there."""

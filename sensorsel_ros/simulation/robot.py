@@ -24,7 +24,7 @@ class SimulatedRobot:
         self._scenario = scenario
         self._settings = scenario.motion.odometry
         self._random = random
-        self._mount = Pose(*self._settings.mount, 0.0)
+        self._mount = self._settings.mount_pose
         self.centre = Pose(tag[0], tag[1], random.uniform(-np.pi, np.pi)).then(
             self._mount.inverse()
         )

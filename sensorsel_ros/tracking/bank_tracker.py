@@ -157,7 +157,7 @@ class BankTracker(BaseTracker):
         motion = target.scenario.motion
         assert motion.odometry is not None
         bank, steps = self._latest().only([target])
-        mount = Pose(*motion.odometry.mount, 0.0)
+        mount = motion.odometry.mount_pose
         belief = placed(motion.size, bank.means[0], bank.covariances[0], mount, centre, covariance)
         bank = bank.with_gaussians(belief[0][None], belief[1][None])
         step = steps[target]._replace(faults=NO_FAULTS, last_seen=bank.positions[0], quiet=0)

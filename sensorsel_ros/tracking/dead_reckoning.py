@@ -33,7 +33,7 @@ class DeadReckoning:
     def __init__(self, settings: Odometry) -> None:
         self._settings = settings
         self._timeout = round(settings.timeout * NANOSECONDS)
-        self._mount = Pose(*settings.mount, 0.0)  # of the tag, seen from the robot's centre
+        self._mount = settings.mount_pose
         self._stamps: list[int] = []
         self._odometers: list[Odometer] = []  # one for each stamp
         self._sent = _ORIGIN  # the newest pose, as it was sent

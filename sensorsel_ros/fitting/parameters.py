@@ -92,7 +92,7 @@ def prior_variances(network: Network, parameters: Iterable[Parameter]) -> Array:
             variance = max(variance, noise.item(key.sensor, column) / 2)
         elif key.is_added:
             if key.quantity not in least_noise:
-                least_noise[key.quantity] = noise[catalogue.quantities == key.quantity].min()
+                least_noise[key.quantity] = noise[catalogue.measures[key.quantity]].min()
             variance = max(variance, least_noise[key.quantity] / 2)
         variances.append(variance)
     return np.array(variances)

@@ -96,6 +96,11 @@ class Catalogue:
         return np.array([[*row, *[""] * (self.width - len(row))] for row in names])
 
     @cached_property
+    def measures(self) -> dict[str, Array]:
+        """By quantity, which values (L, m) are of it."""
+        return {name: self.quantities == name for name in np.unique(self.quantities).tolist()}
+
+    @cached_property
     def extent(self) -> float:
         """The diagonal of the box around the sensors that time arrivals, in metres."""
         positions = [one.position for one in self.sensors if one.traits.is_timed]

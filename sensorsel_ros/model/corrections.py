@@ -74,10 +74,10 @@ def gains_and_shifts(catalogue: Catalogue, corrections: Corrections) -> tuple[Ar
     """Return a and b, each (L, m), such that the corrected values are a z + b."""
     gains, shifts = np.ones(catalogue.used.shape), np.zeros(catalogue.used.shape)
     for key, value in corrections.items():
-        if key.is_added or key.kind == "scale":
+        if (key.is_added or key.kind == "scale") and key.quantity in catalogue.measures:
             rows = slice(None) if key.sensor is None else key.sensor
             table = gains if key.kind == "scale" else shifts
-            table[rows] += value * (catalogue.quantities[rows] == key.quantity)
+            table[rows] += value * catalogue.measures[key.quantity][rows]
     scaled = np.flatnonzero((gains != 1).any(axis=1))
     if scaled.size:
         shifts[scaled] -= (gains[scaled] - 1) * pivots(catalogue, scaled)

@@ -15,9 +15,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from math import prod
 
 import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from sensorsel_ros.common.arrays import Array, identity
 from sensorsel_ros.model import sight
@@ -34,6 +37,7 @@ _ANY_OFFSET = 20.0
 
 That is far more than any distance, so it says nothing, and little enough to leave ten digits.
 """
+_MANY_PAIRS = 50_000  # of a point and a sensor, from which a search tree beats trying them all
 _INVERSIONS = 5  # rounds of undoing an effect that is not affine
 
 
@@ -160,6 +164,27 @@ class SensorModel:
                 masked = floor.around(points[..., :2], np.multiply.outer(deviations, np.ones(2)))
                 shares = shares * (1 - masked * is_blind[sensors])
         return shares
+
+    def within_reach(self, points: Array, margins: Array) -> tuple[Array, Array]:
+        """Return the pairs (P,), (P,) of a point and a sensor that may see it, in that order.
+
+        Each of the points (K, 3) may be off by its margin (K,), in metres. The first sensor is
+        paired with every point, so that none goes without.
+        """
+        ranges = self.catalogue.max_range
+        has_limits = np.isfinite(ranges).all() and np.isfinite(self.positions).all()
+        if len(points) * len(ranges) < _MANY_PAIRS or not has_limits:
+            is_far = cdist(points, self.positions) > ranges + margins[:, None]
+            is_far[:, 0] = False
+            return np.nonzero(~is_far)  # type: ignore[return-value]
+
+        radii = ranges.max() + margins
+        near = KDTree(self.positions[1:]).query_ball_point(points, radii, return_sorted=True)
+        rows = np.arange(len(points)).repeat([1 + len(own) for own in near])
+        sensors = 1 + np.fromiter(chain.from_iterable((-1, *own) for own in near), int, len(rows))
+        distances = np.linalg.norm(points[rows] - self.positions[sensors], axis=1)
+        is_kept = (distances <= ranges[sensors] + margins[rows]) | (sensors == 0)
+        return rows[is_kept], sensors[is_kept]
 
     def is_masked(self, sensor: int, positions: Array) -> Array:
         """Tell which positions (M, dims) lie where a sensor's readings are ignored."""

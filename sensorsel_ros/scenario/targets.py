@@ -16,7 +16,7 @@ from sensorsel_ros.scenario.motion import read_own_motion
 from sensorsel_ros.scenario.odometry import USUAL_TOPIC, as_robot, with_robot_states
 from sensorsel_ros.scenario.prior import read_prior
 
-MAX_TARGETS = 500
+MAX_TARGETS = 2000
 """Tracked at once. Beyond, readings that would start another are dropped."""
 
 LONGEST_NAME = 100

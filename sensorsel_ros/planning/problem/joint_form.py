@@ -51,21 +51,24 @@ class Stack(InformationForm):
         """Return each target's cost (..., K) under slots (..., N, k).
 
         The schedules that a search tries differ in a few sensors, which few targets see. So most
-        targets are worked out once, under the sensors that are usual among the schedules.
+        targets are worked out only once, under the first schedule.
         """
-        flat, count = members.reshape(-1, *members.shape[-2:]), len(self.targets)
+        flat = members.reshape(-1, *members.shape[-2:])  # (B, N, k)
+        count = len(self.targets)
         if len(flat) <= 2:
             return super().costs(members)
-        usual = np.sort(flat, axis=0)[len(flat) // 2]
-        schedule, step, slot = np.nonzero(flat != usual)
-        differs = np.zeros((len(flat) + 1, self.places.shape[1]), dtype=np.float32)
-        differs[schedule, flat[schedule, step, slot]] = differs[schedule, usual[step, slot]] = 1
-        is_own = differs @ self._views > 0
-        is_own[-1] = True
-        schedule, targets = np.nonzero(is_own)
-        slots = np.concatenate([flat, usual[None]])[schedule]
-        own = self._fewest(self.places[targets[:, None, None], slots])
-        rows = self.rows[targets[:, None, None], np.arange(self.steps)[:, None], own]
+        every_step = np.arange(self.steps)[:, None]
+        is_awake = np.zeros((len(flat), self.steps, self.places.shape[1]), dtype=bool)
+        is_awake[np.arange(len(flat))[:, None, None], every_step, flat] = True
+        differs = (is_awake != is_awake[0]).any(axis=1)[:, :-1]  # (B, L)
+        changed = np.flatnonzero(differs.any(axis=0))
+        sees = self.places[:, changed].T < self.nobody  # (changed, K)
+        is_due = differs[:, changed].astype(np.float32) @ sees.astype(np.float32) > 0  # (B, K)
+        is_due[0] = True
+
+        schedule, targets = np.nonzero(is_due)
+        own = self._fewest(self.places[targets[:, None, None], flat[schedule]])
+        rows = self.rows[targets[:, None, None], every_step, own]
         pairs = replace(
             self,
             covariance=self.covariance[targets],
@@ -74,14 +77,9 @@ class Stack(InformationForm):
         )
         gains = information(rows.reshape(*own.shape[:2], -1, rows.shape[-1]), self.size)[0]
         found = pairs.costs_given(gains)
-        costs = np.tile(found[-count:], (len(flat) + 1, 1))
+        costs = np.tile(found[:count], (len(flat), 1))
         costs[schedule, targets] = found
-        return costs[:-1].reshape(*members.shape[:-2], count)
-
-    @cached_property
-    def _views(self) -> Array:
-        """1 where a sensor sees a target, (L + 1, K)."""
-        return (self.nobody > self.places.T).astype(np.float32)
+        return costs.reshape(*members.shape[:-2], count)
 
     def summed(self, values: Array) -> Array:
         """Add up values (K, steps, V) of the pairs by sensor, (steps, L)."""

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from sensorsel_ros.common.arrays import Array, transpose
 from sensorsel_ros.filtering.bank import Bank
@@ -76,9 +75,7 @@ def _view_chances(network: Network, firsts: Bank, horizon: int) -> tuple[Array, 
 
     travel = np.abs(points - points[0]).sum(axis=2).max(axis=0)
     reach = travel + _REACH * deviations.max(axis=0)
-    is_far = cdist(points[0], network.positions) > network.catalogue.max_range + reach[:, None]
-    is_far[:, 0] = False  # so that every target has a pair
-    component, sensors = np.nonzero(~is_far)
+    component, sensors = network.within_reach(points[0], reach)
     chances = network.sees(points.take(component, 1), sensors, deviations.take(component, 1))
 
     cells = firsts.owners.index[component] * len(network.catalogue) + sensors

@@ -222,13 +222,22 @@ def _with_blocked_paths(team: Team, plain: Fit) -> Fit:
     fit = _refitted(plain, _blocked_keys(plain, sensors))
     if survey.is_truth and not survey.has_free_positions:
         return fit if _tracks_better(team, fit, plain, sensors[0]) else plain
-    if not survey.is_truth and survey.scenario.motion.dims == 2:
-        walks = [grid_path(fit.survey.scenario, walk) for walk in fit.walks()]
-        other = replace(fit.survey, walks=walks).fit()
-        fit = min(fit, other, key=lambda one: one.solution.cost)
     for _ in range(_BLOCKED_ROUNDS):
+        if not survey.is_truth and survey.scenario.motion.dims == 2:
+            fit = _out_of_mirror_images(fit)
         fit = _refitted(fit, _blocked_keys(fit, sensors))
     return plain if survey.is_truth and not _tracks_better(team, fit, plain, sensors[0]) else fit
+
+
+def _out_of_mirror_images(fit: Fit) -> Fit:
+    """Return the fit from a path found on a grid, if that explains the readings better.
+
+    It is worth trying for each new shape: a shape that was fitted to a wrong path is too blunt to
+    rule that path out everywhere.
+    """
+    walks = [grid_path(fit.survey.scenario, walk) for walk in fit.walks()]
+    other = replace(fit.survey, walks=walks).fit()
+    return min(fit, other, key=lambda one: one.solution.cost)
 
 
 def _tracks_better(team: Team, blocked: Fit, plain: Fit, sensor: int) -> bool:

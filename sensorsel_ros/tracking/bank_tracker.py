@@ -366,7 +366,9 @@ def _odometry_of(target: TrackedTarget) -> str:
 
 def _for_learner(bank: Bank, row: int, step: TargetStep) -> FilteredStep:
     """Return a row's step, with the readings that were gated or set aside as biased too."""
-    readings = [*step.faults.screened.usable, *step.faults.screened.biased]
+    faults = step.faults
+    heard = (*faults.screened.usable, *faults.screened.biased)
+    readings = [reading for reading in heard if faults.detector.is_fresh(reading.sensor)]
     size = bank.network.motion.size
     # Copies, as a view would keep the whole bank's arrays alive for as long as the window lasts.
     mean = bank.means[row, :size].copy()

@@ -22,6 +22,7 @@ from sensorsel_ros.tracking.sensor_modes import Modes
 _WHOLE_DECIBELS = 0.6  # the chance that two readings agree, which scatter by half a decibel at rest
 _AT_THE_FLOOR = 3.0  # dB above it, within which a receiver mostly hears its own noise
 _BURST = 0.5  # the chance that an outlier comes again, as an error code does
+_FRESH = 2  # A value that has been repeated so often may be frozen, and teaches nothing.
 _LIVELY = 3  # changes of value, after which a run of repeats is worth a cross-check
 
 
@@ -90,6 +91,10 @@ class FaultDetector:
             return {}
         records = ((sensor, self._records[sensor]) for sensor in sorted(self._suspects))
         return {sensor: record.rejections for sensor, record in records if not record.modes.fault}
+
+    def is_fresh(self, sensor: int) -> bool:
+        """Tell whether its last value is too new to be a frozen one."""
+        return self._records[sensor].repeats.run < _FRESH
 
     # Before the update
 

@@ -7,8 +7,9 @@
     per_sensor_limit: 64  # with more sensors, there are no per-sensor outputs or services
     # energy_file: /var/lib/sensorsel/energy.json  # selector: by default, under ROS_HOME
     # learnt_file: /var/lib/sensorsel/learnt.json  # fusion: likewise
-    # count: 3            # selector: these six replace the scenario's, also at run time
+    # count: 3            # selector: these seven replace the scenario's, also at run time
     # budget: 2
+    # links: 20
     # method: auto
     # objective: average
     # max_error: 0.5

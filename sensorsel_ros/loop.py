@@ -12,6 +12,7 @@ from sensorsel_ros.metrics.summary import Summary
 from sensorsel_ros.model.events import Command, Reading, Report
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.selector.selector import Selector
+from sensorsel_ros.tracking.channel import Channel
 from sensorsel_ros.tracking.estimate import Estimate
 from sensorsel_ros.tracking.trackers import tracker_for
 
@@ -43,6 +44,7 @@ class Loop:
         self.drops = Drops()
         self.selector = Selector(scenario)
         self.tracker = tracker_for(scenario, self.drops)
+        self._channel = Channel(scenario)
         self.planning_seconds = 0.0
         self.unreached = 0  # steps whose plan could not hold `max_error`
         self.awake: tuple[int, ...] = ()  # in the last step
@@ -63,9 +65,11 @@ class Loop:
             self.unreached += self.selector.is_over_max_error
         self.awake = command.active[0]
         frame = sense(self.awake)
-        estimate = self.tracker.run(command, frame.reports, frame.readings)
+        slots = command.slots_at(step)
+        readings = frame.readings if slots is None else self._channel.passed(frame.readings, slots)
+        estimate = self.tracker.run(command, frame.reports, readings)
         for report in frame.reports:
             self.selector.report(report)
         self.selector.observe(estimate)
-        self.history.add(estimate, self.awake, frame.truth)
+        self.history.add(estimate, self.awake, frame.truth, slots)
         return estimate

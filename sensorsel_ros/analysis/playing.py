@@ -16,7 +16,7 @@ from sensorsel_ros.common.workers import Worker, affordable_workers
 from sensorsel_ros.loop import Frame, Loop
 from sensorsel_ros.metrics.history import History
 from sensorsel_ros.model.corrections import Corrections
-from sensorsel_ros.model.events import Command, Reading, Report
+from sensorsel_ros.model.events import Command, Reading, Report, one_step
 from sensorsel_ros.recording.recorded import Recorded
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.bank_tracker import BankTracker
@@ -32,7 +32,7 @@ class _Step(NamedTuple):
     number: int
     readings: Mapping[int, Sequence[tuple[Any, ...]]]  # by sensor
     reports: list[Report]
-    commanded: tuple[int, ...]  # in a live run
+    commanded: Command  # in a live run
 
 
 class LoopOutcome(NamedTuple):
@@ -104,7 +104,8 @@ def _passed_on(steps: Iterator[_Step], workers: list[Worker]) -> Iterator[_Step]
 def _steps_of(source: Recorded) -> Iterator[_Step]:
     while (step := source.next_step()) is not None:
         readings = {sensor: source.readings_of(sensor) for sensor in source.heard}
-        yield _Step(step, readings, source.reports, source.commands.at(step) or ())
+        command = one_step(step, source.commands.at(step) or (), source.commands.slots_at(step))
+        yield _Step(step, readings, source.reports, command)
 
 
 def _outcomes(
@@ -118,9 +119,9 @@ def _outcomes(
     if isinstance(tracker, BankTracker):
         smoother = Smoother(scenarios[ALL], tracker)
     for step in steps:
-        given = {ALL: everyone, LIVE: step.commanded}
+        given = {ALL: one_step(step.number, everyone), LIVE: step.commanded}
         for policy, loop in loops.items():
-            command = Command(step.number, (given[policy],)) if policy in given else None
+            command = given.get(policy)
             # In a live run, a slow driver's reading may have come after its step.
             sense = partial(_frame, step, everyone * (policy == LIVE))
             estimate = loop.step(step.number, sense, command)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,14 @@ from sensorsel_ros.api.values import Command, Estimate, Track
 from sensorsel_ros.common.arrays import Array, covariance_fault, symmetric
 from sensorsel_ros.common.errors import InputError, listing
 from sensorsel_ros.filtering.track import Track as FilterTrack
+from sensorsel_ros.model import events
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.scenario.targets import MAX_TARGETS
 from sensorsel_ros.selector.selector import Selector as RecedingHorizon
 from sensorsel_ros.selector.selector import check_plannable
+from sensorsel_ros.tracking.channel import links_of
+from sensorsel_ros.tracking.estimate import SINGLE, TargetEstimate
 from sensorsel_ros.tracking.estimate import Estimate as FusedStep
-from sensorsel_ros.tracking.estimate import TargetEstimate
 from sensorsel_ros.tracking.from_python import as_array, as_covariance, stamp_of, target_name
 from sensorsel_ros.tracking.readings import MAX_READING
 
@@ -51,6 +54,7 @@ class Selector:
             return replace(self._last_command, time=float(time))
         plan = self._planner.plan(step)
         schedule = tuple(self._ids(sensors) for sensors in plan.active)
+        links = self._links(plan)
         self._last_step = step
         self._last_command = Command(
             time=float(time),
@@ -58,6 +62,9 @@ class Selector:
             warming=self._ids(plan.warming[0]) if plan.warming else (),
             schedule=schedule,
             expected_error=self._planner.expected_error,
+            links=links[0] if links else (),
+            emissions=self._emissions(plan),
+            link_schedule=links,
         )
         return self._last_command
 
@@ -71,6 +78,21 @@ class Selector:
             self._planner.observe(state.fused)
         elif fused := _from_other_tracker(self._scenario, estimate):
             self._planner.observe(fused)
+
+    def _links(self, plan: events.Command) -> tuple[tuple[tuple[str, str], ...], ...]:
+        scenario = self._scenario
+        ids = scenario.sensor_ids
+        if scenario.selection.links and scenario.targets is None:
+            return tuple(tuple((ids[sensor], SINGLE) for sensor in step) for step in plan.active)
+        steps = map(partial(links_of, scenario.catalogue), plan.active, plan.slots)
+        return tuple(tuple((ids[sensor], target) for sensor, target in step) for step in steps)
+
+    def _emissions(self, plan: events.Command) -> tuple[str, ...]:
+        scenario = self._scenario
+        if scenario.selection.links and scenario.targets is None:
+            return (SINGLE,) if scenario.catalogue.listens[list(plan.active[0])].any() else ()
+        slots = plan.slots_at(plan.first) or ()
+        return tuple(slot.target for slot in slots if slot.sensor == events.EMISSION)
 
     def _ids(self, sensors: Iterable[int]) -> tuple[str, ...]:
         return tuple(self._scenario.sensor_ids[sensor] for sensor in sensors)

@@ -21,7 +21,13 @@ from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.base import steps_ahead
 from sensorsel_ros.tracking.estimate import Estimate as FusedStep
 from sensorsel_ros.tracking.estimate import TargetEstimate
-from sensorsel_ros.tracking.from_python import odometry_of, readings_of, sensor_index, stamp_of
+from sensorsel_ros.tracking.from_python import (
+    odometry_of,
+    readings_of,
+    sensor_index,
+    stamp_of,
+    target_name,
+)
 from sensorsel_ros.tracking.trackers import tracker_for
 
 _LOG = logging.getLogger(__name__)
@@ -87,8 +93,8 @@ class Tracker:
         """Fuse the readings up to a time in seconds, and return the tracks at that time.
 
         With a command, only its sensors count, and one that stays silent has missed the target.
-        It also stands for any steps that were skipped since the last call. Without a command,
-        every reading counts.
+        If it has links, only those count. It also stands for any steps that were skipped since the
+        last call. Without a command, every reading counts.
 
         A second call within one step fuses nothing new. An earlier step raises InputError.
         """
@@ -111,9 +117,22 @@ class Tracker:
             raise InputError(
                 f"the command is a {type(command).__name__}; give a Command(time, sensors)"
             )
-        measuring = self._indices(command.sensors)
+        slots = self._slots(command.links)
+        measuring = tuple(sorted({*self._indices(command.sensors), *(one.sensor for one in slots)}))
         warming_up = self._indices(command.warming)
-        return events.Command(step, active=(measuring,), warming=(warming_up,))
+        has_links = bool(self._scenario.targets and (slots or command.link_schedule))
+        return events.Command(step, (measuring,), (warming_up,), (slots,) if has_links else ())
+
+    def _slots(self, links: Any) -> events.Slots:
+        scenario = self._scenario
+        if any(isinstance(pair, str) or len(pair) != 2 for pair in links):
+            raise InputError("a command's links are (sensor, target) pairs; give a list of those")
+        if links and scenario.targets and scenario.targets.is_unlabelled:
+            raise InputError("a command's links name targets, and the scenario's are unlabelled")
+        return tuple(
+            events.Slot(sensor_index(scenario, sensor), target and target_name(scenario, target))
+            for sensor, target in links
+        )
 
     def _indices(self, names: Iterable[str]) -> tuple[int, ...]:
         if isinstance(names, str):

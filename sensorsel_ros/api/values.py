@@ -22,6 +22,16 @@ class Command:
     """The sensors of every step of the horizon, beginning with `sensors`."""
     expected_error: float | None = None
     """Metres, after this step's readings. It is given under `max_error` only."""
+    links: tuple[tuple[str, str], ...] = ()
+    """Under `selection.links`: the (sensor, target) pairs to measure, in their order.
+
+    An emission stands as a pair for each sensor that listens. Among named targets, an empty name
+    is an open slot, in which a new one may answer.
+    """
+    emissions: tuple[str, ...] = ()
+    """The targets that are to broadcast in that step, in their order."""
+    link_schedule: tuple[tuple[tuple[str, str], ...], ...] = ()
+    """The pairs of every step of the horizon, beginning with `links`."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -45,7 +45,8 @@ def run(options: argparse.Namespace) -> Result:
     )
     counts = list(map(str, selection.count or ["any number"]))
     awake = counts[0] if len(set(counts)) == 1 else listing(counts)
-    awake = f"at most {awake}" if selection.saves_energy and selection.count else awake
+    is_at_most = selection.saves_energy or scenario.plans_links
+    awake = f"at most {awake}" if is_at_most and selection.count else awake
     kinds = ", ".join(f"{count} {kind}" for kind, count in types.items())
     budget = "none" if selection.budget is None else selection.budget
     rows = [
@@ -59,12 +60,16 @@ def run(options: argparse.Namespace) -> Result:
     if targets := scenario.targets:
         data["targets"] = [target.id for target in targets.listed] or "unlabelled"
         rows.insert(1, ["targets", listing((t.id for t in targets.listed), 8) or "unlabelled"])
+    if selection.links:
+        data["links"] = selection.links
+        rows.append(["channel", f"at most {selection.links} exchanges a step"])
     if selection.max_error:
         rows.append(["accuracy", f"within {selection.max_error:g} m, with as few as will do"])
     if selection.lifetime:
         charge = scenario.catalogue.battery[np.isfinite(scenario.catalogue.battery)].sum()
         pace = charge * motion.dt / selection.lifetime
-        rows.append(["lifetime", f"{selection.lifetime:g} s, so {short(pace)} activations a step"])
+        of_sensors = f", so {short(pace)} activations a step" if charge else ""
+        rows.append(["lifetime", f"{selection.lifetime:g} s{of_sensors}"])
     if scenario.faults:
         rows.append(["faults", listing(fault.kind for fault in scenario.faults)])
     if mapped := int(scenario.catalogue.is_mapped.sum()):

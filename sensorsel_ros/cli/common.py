@@ -124,6 +124,9 @@ def add_policy(parser: argparse.ArgumentParser, *, running: bool = True) -> None
     parser.add_argument("--method", help=f"one of: {', '.join(METHODS)}")
     parser.add_argument("--count", type=number(int, 0), help="sensors awake in each step")
     parser.add_argument(
+        "--links", type=number(int, 1), help="the most exchanges with targets in a step"
+    )
+    parser.add_argument(
         "--max-error", type=METRES, metavar="M", help="wake as few as keep the error within this"
     )
     if running:
@@ -137,7 +140,7 @@ def add_policy(parser: argparse.ArgumentParser, *, running: bool = True) -> None
 
 def overrides(options: argparse.Namespace) -> dict[str, Any]:
     """Return the keys of `selection` that the command line sets."""
-    keys = ("method", "count", "objective", "max_error", "lifetime")
+    keys = ("method", "count", "links", "objective", "max_error", "lifetime")
     given = {key: getattr(options, key, None) for key in keys}
     return {key: value for key, value in given.items() if value is not None}
 

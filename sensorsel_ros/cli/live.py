@@ -220,6 +220,9 @@ def _described(figures: dict[str, Any], scenario: Scenario, is_lockstep: bool) -
         rows.insert(
             2, ["by target", listing(f"{n} {figure(t['rmse'])} m" for n, t in targets.items())]
         )
+    if exchanges := figures.get("exchanges"):
+        used = sum(exchanges.values())
+        rows.append(["channel", f"{used} slots, {figure(used / steps)} a step"])
     if figures["faults"]:
         rows.append(["faulty", named_faults(figures["faults"])])
     if not is_lockstep:

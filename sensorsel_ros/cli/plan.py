@@ -37,6 +37,9 @@ def run(options: argparse.Namespace) -> Result:
     except InputError as error:
         raise InputError(f"{scenario.source}: {error}") from None
     rows = [[f"step {n}", " ".join(ids) or "-"] for n, ids in enumerate(plan.schedule, 1)]
+    for row, slots in zip(rows, plan.links, strict=False):
+        named = (f"{sensor} to {name}" if sensor else f"{name} sends" for sensor, name in slots)
+        row[1] = ", ".join(named) or "-"
     if plan.errors:
         limit = "max_error" if scenario.targets else f"max_error {scenario.selection.max_error:g} m"
         fate = (
@@ -52,4 +55,5 @@ def run(options: argparse.Namespace) -> Result:
         ["bound", bound],
         ["time", f"{short(plan.seconds)} s by {plan.method}"],
     ]
-    return Result({**asdict(plan), "gap": plan.gap}, aligned(rows))
+    data = {key: value for key, value in asdict(plan).items() if key != "links" or plan.links}
+    return Result({**data, "gap": plan.gap}, aligned(rows))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -116,6 +116,13 @@ class Entry:
         if word not in choices:
             raise self.error(f"'{word}' is not known; {suggestion(word, choices)}")
         return word
+
+    def flag(self, *, default: bool) -> bool:
+        """Return a truth value, which may also be written as on or off, or as yes or no."""
+        if not self:
+            return default
+        words = {"true": True, "on": True, "yes": True, "false": False, "off": False, "no": False}
+        return words[replace(self, value=str(self.value)).choice(words)]
 
     def number(
         self, default: float | None = None, *, least: float = -LARGEST, most: float = LARGEST

@@ -204,6 +204,20 @@ def with_relocation(scenarios: Sequence[Scenario], bank: Bank) -> Bank:
     return bank.with_beliefs(beliefs)
 
 
+def may_be_adrift(scenario: Scenario, bank: Bank, rows: list[int]) -> list[int]:
+    """Return those of some rows that are so vague that `restarted_if_adrift` need look at them."""
+    if not rows:
+        return rows
+    dims = scenario.motion.dims
+    if scenario.area is None:
+        placed = bank.network.positions[np.isfinite(bank.network.positions[:, 0]), :dims]
+        least = (np.ptp(placed, axis=0).max() / 2) ** 2 if len(placed) else 0.0
+    else:
+        least = np.ptp(scenario.area, axis=1).max() ** 2 / 12
+    is_vague = dims * bank.position_variances > least  # m^2; `anywhere` has so much on one axis
+    return [row for row in rows if is_vague[row]]
+
+
 def restarted_if_adrift(scenario: Scenario, network: Network, track: Track, last: Array) -> Track:
     """Start afresh once coasting has left a track vaguer than knowing nothing but the site.
 

@@ -12,7 +12,10 @@ from sensorsel_ros.model.network import Network
 
 
 def command_to_message(network: Network, command: Command) -> Any:
-    """A position of 1 is on. If sensors warm up, an effort of 1 says that a reading is wanted."""
+    """A position of 1 is on. If sensors warm up, an effort of 1 says that a reading is wanted.
+
+    Velocities of 1 say that a message on `links` goes with it.
+    """
     period, powered = network.motion.period, command.powered
     used = sorted(set().union(*powered))
     message = make(
@@ -26,11 +29,17 @@ def command_to_message(network: Network, command: Command) -> Any:
             make(
                 "trajectory_msgs/msg/JointTrajectoryPoint",
                 positions=[float(sensor in powered[step]) for sensor in used],
+                velocities=[1.0] * len(used) if command.slots else [],
                 effort=[float(sensor in active) for sensor in used if command.warming],
                 time_from_start=make("builtin_interfaces/msg/Duration", sec=seconds, nanosec=rest),
             )
         )
     return message
+
+
+def announces_links(message: Any) -> bool:
+    velocities = [velocity for point in message.points for velocity in point.velocities]
+    return bool(velocities) and all(velocity == 1 for velocity in velocities)
 
 
 def command_from_message(network: Network, message: Any, now: int = 0) -> Command:

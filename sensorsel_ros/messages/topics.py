@@ -17,6 +17,7 @@ from sensorsel_ros.model.sensor import topic_token
 from sensorsel_ros.scenario.scenario import Scenario
 
 ACTIVATION = "activation"
+LINKS = "links"
 ESTIMATE = "target/estimate"
 PREDICTION = "target/prediction"
 TRACKS = "targets/tracks"
@@ -41,6 +42,7 @@ ACTIVATION_TYPE = "trajectory_msgs/msg/JointTrajectory"
 ODOMETRY_TYPE = "nav_msgs/msg/Odometry"
 SCAN_TYPES = (CLOUD_TYPE, "geometry_msgs/msg/PoseArray", "vision_msgs/msg/Detection3DArray")
 DIAGNOSTICS_TYPE = "diagnostic_msgs/msg/DiagnosticArray"
+LINKS_TYPE = DIAGNOSTICS_TYPE
 BATTERY_TYPE = "sensor_msgs/msg/BatteryState"
 MATRIX_TYPE = "std_msgs/msg/Float64MultiArray"
 
@@ -72,21 +74,22 @@ def outputs(scenario: Scenario) -> Outputs:
     return Outputs("targets/state", TRACKS, CLOUD_TYPE)
 
 
-def estimate_topic(name: str, *, is_taken: bool = False) -> str:
-    """Return the topic of one labelled target's Odometry, or its second choice."""
-    return f"targets/{topic_token(name)}{f'_{crc32(name.encode()):08x}' * is_taken}/estimate"
+def target_prefix(name: str, *, is_taken: bool = False) -> str:
+    """Return the namespace of one labelled target's topics, or its second choice."""
+    checksum = f"_{crc32(name.encode()):08x}" if is_taken else ""
+    return f"targets/{topic_token(name)}{checksum}"
 
 
-def estimate_topics(names: Iterable[str], before: Mapping[str, str]) -> dict[str, str]:
-    """Give each name a topic of its own, though `tag-1` and `tag_1` are spelt alike in topics.
+def target_prefixes(names: Iterable[str], before: Mapping[str, str]) -> dict[str, str]:
+    """Give each name a prefix of its own, though `tag-1` and `tag_1` are spelt alike in topics.
 
     A name that needs no respelling has first claim. The others keep what they had `before`.
     """
-    topics: dict[str, str] = {}
+    owners: dict[str, str] = {}  # by prefix
     for name in sorted(names, key=lambda name: (topic_token(name) != name, name not in before)):
-        topic = before.get(name) or estimate_topic(name)
-        topics[estimate_topic(name, is_taken=True) if topic in topics else topic] = name
-    return {name: topic for topic, name in topics.items()}
+        prefix = before.get(name) or target_prefix(name)
+        owners[target_prefix(name, is_taken=True) if prefix in owners else prefix] = name
+    return {name: prefix for prefix, name in owners.items()}
 
 
 def reading_inputs(

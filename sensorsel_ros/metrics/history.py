@@ -1,6 +1,7 @@
 """A run's estimates, kept compactly, and their errors."""
 
 from array import array
+from collections import Counter
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -10,6 +11,7 @@ from sensorsel_ros.filtering.track import reported
 from sensorsel_ros.metrics.errors import metric_for, nees_of, pooled
 from sensorsel_ros.metrics.points import PointLog, Points
 from sensorsel_ros.metrics.summary import Summary
+from sensorsel_ros.model.events import Slots
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.estimate import Estimate
 
@@ -30,28 +32,35 @@ class History:
         self._yaws = array("d")  # only if there are robots
         self._nis, self._degrees = 0.0, 0
         self._faults: dict[int, str] = {}
+        self.slots: dict[int, Slots] = {}  # by a step's place, if its command had links
 
     def __len__(self) -> int:
         return len(self._steps)
 
     def add(
-        self, estimate: Estimate, active: tuple[int, ...], truth: Mapping[str, Array] | None = None
+        self,
+        estimate: Estimate,
+        active: tuple[int, ...],
+        truth: Mapping[str, Array] | None = None,
+        slots: Slots | None = None,
     ) -> None:
+        if slots is not None:
+            self.slots[len(self)] = slots
         self._steps.append(estimate.stamp // self.scenario.motion.period)
         self._active.extend(active)
         self._ends.append(len(self._active))
         self._nis += estimate.nis
         self._degrees += estimate.degrees
-        positions = {}
-        for name, own in estimate.targets.items():
-            track = reported(self.scenario, own.track)
-            positions[name] = track.mean.take(self._place)
-            block = track.covariance.take(self._place, 0).take(self._place, 1)
-            self._covariances.frombytes(block.tobytes())
-            if self.scenario.robots:
-                self._yaws.append(track.yaw(self.scenario.motion))
+        tracks = [reported(self.scenario, own.track) for own in estimate.targets.values()]
+        size = self.scenario.motion.size
+        means = np.reshape([track.mean[:size] for track in tracks], (-1, size))
+        covariances = [track.covariance[:size, :size] for track in tracks]
+        blocks = np.reshape(covariances, (-1, size, size)).take(self._place, 1).take(self._place, 2)
+        self._tracks.add(dict(zip(estimate.targets, means.take(self._place, 1), strict=True)))
+        self._covariances.frombytes(blocks.tobytes())
+        if self.scenario.robots:
+            self._yaws.extend(track.yaw(self.scenario.motion) for track in tracks)
         self._faults.update(estimate.faults)
-        self._tracks.add(positions)
         self._truth.add(truth)
 
     @property
@@ -107,6 +116,7 @@ class History:
         counts = np.bincount(np.array(self._active, dtype=int), minlength=len(ids))
         match = self.metric.match(tracks, truth or self.truth)
         nees = nees_of(match.offsets, self.covariances)
+        exchanges = Counter(slot.target for slots in self.slots.values() for slot in slots)
         return Summary(
             len(self),
             *pooled(np.linalg.norm(match.offsets, axis=1), nees),
@@ -114,5 +124,6 @@ class History:
             activations=dict(zip(ids, counts.tolist(), strict=True)),
             drops=dict(sorted(drops.items())),
             faults={ids[sensor]: fault for sensor, fault in sorted(self._faults.items())},
+            exchanges=dict(exchanges) if self.slots else None,
             **self.metric.own_figures(tracks, match, nees),
         )

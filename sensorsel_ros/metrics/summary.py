@@ -22,6 +22,7 @@ class Summary:
     targets: dict[str, dict[str, Any]] | None = None  # if labelled: each one's steps, rmse and nees
     gospa: float | None = None  # if unlabelled: its root mean square, in metres
     swaps: int | None = None  # if unlabelled: how often a target's track number changed
+    exchanges: dict[str, int] | None = None  # under links: each target's slots, and open ones as ""
 
     @property
     def error(self) -> float | None:
@@ -32,8 +33,10 @@ class Summary:
 def figures_of(summary: Summary, metric: Metric) -> dict[str, Any]:
     """Return a summary for JSON, without the keys that are for other metrics."""
     owners = {"targets": "targets", "gospa": "gospa", "swaps": "gospa"}
-    figures = asdict(summary).items()
-    return {key: value for key, value in figures if owners.get(key) in (None, metric.key)}
+    figures = asdict(summary)
+    if summary.exchanges is None:
+        del figures["exchanges"]
+    return {key: value for key, value in figures.items() if owners.get(key) in (None, metric.key)}
 
 
 def named_faults(faults: Mapping[str, str]) -> str:

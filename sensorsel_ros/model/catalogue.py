@@ -69,6 +69,8 @@ class Catalogue:
         self.is_local = self.is_limited or self.has_falloff  # so it matters who looks for a target
         self.occluded = [n for n, sensor in enumerate(sensors) if sensor.detection.occlusion[0]]
 
+        self.listens = np.array([sensor.listens for sensor in sensors])
+
         energies = [sensor.energy for sensor in sensors]
         self.budget = np.array([one.budget for one in energies], dtype=float)  # NaN if none
         self.battery = np.array(

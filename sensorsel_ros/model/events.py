@@ -69,6 +69,24 @@ Report = SensorReport | OdometryReading
 """What comes whether or not any sensor is awake."""
 
 
+EMISSION = -1
+"""In the place of a slot's sensor: the target sends, and every awake sensor that listens hears."""
+
+ANYONE = ""
+"""In the place of a slot's target: the slot is open, so that a new target can make itself known."""
+
+
+class Slot(NamedTuple):
+    """One turn on the radio channel: an exchange between a sensor and a target, or an emission."""
+
+    sensor: int
+    target: str
+
+
+Slots = tuple[Slot, ...]
+"""Those of one step, in their order."""
+
+
 @dataclass(frozen=True)
 class Command:
     """The sensors to wake at each of the steps from `first` on."""
@@ -76,6 +94,7 @@ class Command:
     first: int
     active: tuple[tuple[int, ...], ...]
     warming: tuple[tuple[int, ...], ...] = ()  # on, to be ready for a later step; empty if none is
+    slots: tuple[Slots, ...] = ()  # all that is measured; empty if awake sensors measure everyone
 
     @property
     def powered(self) -> list[set[int]]:
@@ -87,6 +106,19 @@ class Command:
         place = step - self.first
         return self.active[place] if 0 <= place < len(self.active) else None
 
+    def slots_at(self, step: int) -> Slots | None:
+        """Return a step's slots, or None if the command has no links for it."""
+        place = step - self.first
+        return self.slots[place] if 0 <= place < len(self.slots) else None
+
+    def of_step(self, step: int) -> "Command":
+        """Return the part for one step. If it does not cover that, all sensors sleep."""
+        return one_step(step, self.at(step) or (), self.slots_at(step))
+
+
+def one_step(step: int, active: tuple[int, ...], slots: Slots | None = None) -> Command:
+    return Command(step, (active,), slots=() if slots is None else (slots,))
+
 
 class Commands:
     """The commands heard so far. For any step, the latest one that covers it holds."""
@@ -94,15 +126,22 @@ class Commands:
     def __init__(self) -> None:
         self._steps: dict[int, tuple[int, ...]] = {}
         self._warming: dict[int, tuple[int, ...]] = {}
+        self._slots: dict[int, Slots | None] = {}
 
     def add(self, command: Command) -> None:
         self._steps.update(enumerate(command.active, command.first))
         if command.warming or self._warming:
             warming = command.warming or [()] * len(command.active)
             self._warming.update(enumerate(warming, command.first))
+        if command.slots or self._slots:
+            steps = range(command.first, command.first + len(command.active))
+            self._slots.update({step: command.slots_at(step) for step in steps})
 
     def at(self, step: int) -> tuple[int, ...] | None:
         return self._steps.get(step)
+
+    def slots_at(self, step: int) -> Slots | None:
+        return self._slots.get(step)
 
     def asleep(self, step: int, sensors: Set[int]) -> list[int]:
         """Return those of some sensors that had no reason to be on at any time of a step.
@@ -117,7 +156,7 @@ class Commands:
 
     def keep(self, first: int, last: int) -> None:
         """Forget what has no bearing on the steps of a span."""
-        self._steps, self._warming = (
-            {step: on for step, on in own.items() if first - 1 <= step <= last}
-            for own in (self._steps, self._warming)
-        )
+        span = range(first - 1, last + 1)
+        self._steps = {step: on for step, on in self._steps.items() if step in span}
+        self._warming = {step: on for step, on in self._warming.items() if step in span}
+        self._slots = {step: slots for step, slots in self._slots.items() if step in span}

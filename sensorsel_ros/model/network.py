@@ -6,7 +6,7 @@ import logging
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 
@@ -69,12 +69,7 @@ class Network(SensorModel):
 
     def moving_by(self, motion: Motion) -> Network:
         """Return the network for a target with another motion, over the same states."""
-        if motion is self.motion:
-            return self
-        _ = self.split  # The copy keeps this, which can take seconds to work out.
-        result = copy(self)
-        vars(result).update(motion=motion)
-        return result
+        return self if motion is self.motion else _moving_by(self, motion)
 
     def without_shared_signals(self) -> Network:
         """Return the network for readings that those signals have been taken out of."""
@@ -137,6 +132,14 @@ class Network(SensorModel):
         except ValueError as error:
             raise RejectedError("bad_covariance", f"the covariance of {name} {error}") from None
         return network
+
+
+@lru_cache(maxsize=32)  # Targets that move alike then share a network, and are filtered together.
+def _moving_by(network: Network, motion: Motion) -> Network:
+    _ = network.split  # The copy keeps this, which can take seconds to work out.
+    result = copy(network)
+    vars(result).update(motion=motion)
+    return result
 
 
 @cache  # It holds a text for each sensor at most.

@@ -75,6 +75,7 @@ class Sensor:
     drift: Drift
     detection: Detection
     energy: Energy
+    listens: bool = False  # It hears broadcasts. Any other sensor needs a slot for each target.
     error_map: ErrorMap | None = None
 
     @property

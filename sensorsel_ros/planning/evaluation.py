@@ -34,15 +34,22 @@ def least_energy(
 
 
 def expected_errors(problem: Problem, mask: Array) -> tuple[Array, Array] | None:
+    """Return the `worst_errors` under a schedule, if any target has a limit."""
+    has_limit = np.isfinite(problem.targets.max_errors).any()
+    return worst_errors(problem, problem.position_variances(mask)) if has_limit else None
+
+
+def worst_errors(problem: Problem, variances: Array) -> tuple[Array, Array] | None:
     """Return the error after each step, (N,), and whether it keeps its limit, if there is one.
 
-    Of several targets, it is that of the one which is nearest to its limit, or furthest over it.
+    `variances`, (K, N), are the traces of the positions' covariances. Of several targets, the error
+    is that of the one which is nearest to its limit, or furthest over it.
     """
     targets = problem.targets
     is_limited = np.isfinite(targets.max_errors)
     if not is_limited.any():
         return None
-    squares = (problem.position_variances(mask) + targets.hidden[:, None])[is_limited]
+    squares = (variances + targets.hidden[:, None])[is_limited]
     shares = squares / targets.max_errors[is_limited, None] ** 2
-    worst = shares.argmax(axis=0), np.arange(len(mask))
+    worst = shares.argmax(axis=0), np.arange(variances.shape[1])
     return np.sqrt(squares[worst]), shares[worst] <= _HELD

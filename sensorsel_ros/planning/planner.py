@@ -12,7 +12,11 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.entry import Entry
 from sensorsel_ros.common.errors import InputError, suggestion
-from sensorsel_ros.planning.evaluation import expected_errors
+from sensorsel_ros.model.events import EMISSION
+from sensorsel_ros.planning.evaluation import expected_errors, worst_errors
+from sensorsel_ros.planning.links.bound import link_bound
+from sensorsel_ros.planning.links.methods import fill_step, method_for
+from sensorsel_ros.planning.links.schedule import LinkPlan, LinkSchedule
 from sensorsel_ros.planning.methods.auto import certify
 from sensorsel_ros.planning.minimum_energy import accuracy, baselines, priced
 from sensorsel_ros.planning.multi_target import methods as multi_target
@@ -21,6 +25,7 @@ from sensorsel_ros.planning.problem.integer import Allowance, allowance, allowin
 from sensorsel_ros.planning.problem.joint import JointProblem
 from sensorsel_ros.planning.problem.options import Deadline, Options, Solution
 from sensorsel_ros.planning.problem.problem import Problem, SingleProblem
+from sensorsel_ros.planning.problem.rounding import round_scores
 from sensorsel_ros.planning.search.local_search import Candidate
 from sensorsel_ros.scenario.selection import BASELINES, MAX_SAMPLES, METHODS, OBJECTIVES
 
@@ -28,6 +33,7 @@ Schedule = Sequence[Sequence[str]]
 
 _SOLVING_SHARE = 0.85  # of a time limit; the rest is for the last round and the true value
 _ROUNDS = 4  # of the relaxation for several targets; it shares the core with the next plan
+_THOROUGH_ROUNDS = 40  # of it, outside the loop
 
 
 @dataclass(frozen=True)
@@ -39,9 +45,11 @@ class Plan:
     bound: float | None  # no feasible schedule has a better value
     seconds: float
     method: str
-    objective: str  # `energy`, under `max_error`
+    objective: str  # under `max_error` it is `energy`, or with links `slots`
     errors: tuple[float, ...] | None = None  # under `max_error`: the predicted error at each step
     holds: bool | None = None  # whether they all keep that limit
+    links: tuple[tuple[tuple[str, str], ...], ...] = ()
+    """Under `links`: each step's slots as (sensor, target). An emission's sensor is empty."""
 
     @property
     def gap(self) -> float | None:
@@ -120,7 +128,10 @@ def select(
     last_resort = allowance().last_resort
     try:
         with np.errstate(over="raise"), allowing(Allowance(options.deadline, last_resort, known)):
-            plan = plan_of(problem, method, solved(problem, method, options), began)
+            if isinstance(problem, JointProblem) and problem.channel and method != "all":
+                plan = _with_links(problem, method, options, began)
+            else:
+                plan = plan_of(problem, method, solved(problem, method, options), began)
         if isfinite(plan.value):
             return plan
     except (np.linalg.LinAlgError, FloatingPointError):
@@ -139,7 +150,7 @@ def plan_of(problem: Problem, method: str, solution: Solution, began: float) -> 
     if expected := expected_errors(problem, solution.mask):
         errors, holds = tuple(expected[0].tolist()), bool(expected[1].all())
     return Plan(
-        schedule=tuple(tuple(problem.ids[i] for i in np.flatnonzero(on)) for on in solution.mask),
+        schedule=_named(problem, solution.mask),
         value=value,
         bound=bound,
         seconds=time.perf_counter() - began,
@@ -148,6 +159,62 @@ def plan_of(problem: Problem, method: str, solution: Solution, began: float) -> 
         errors=errors,
         holds=holds,
     )
+
+
+def _with_links(problem: JointProblem, method: str, options: Options, began: float) -> Plan:
+    """Choose the sensors that listen, or that constraints demand, and then fill the slots."""
+    fill = method_for(method, options.random)
+    if problem.objective != "average":
+        raise InputError("the objective must be average under links; leave it out")
+    if problem.model.firsts.network.catalogue.listens.any():
+        awake = solved(problem, method, replace(options, in_loop=True)).mask
+    else:
+        awake = round_scores(problem.limits, problem.reluctance)
+    schedule = LinkSchedule(problem, awake, in_loop=False)
+    for _ in schedule.steps():
+        fill_step(schedule, fill)
+    rounds = _THOROUGH_ROUNDS if method == "auto" else 0
+    return plan_of_links(problem, method, schedule.finished(), began, options.deadline, rounds)
+
+
+def plan_of_links(
+    problem: JointProblem,
+    method: str,
+    links: LinkPlan,
+    began: float,
+    deadline: Deadline,
+    rounds: int = _ROUNDS,
+) -> Plan:
+    """Put a plan of links in users' terms, with a bound from so many rounds of the relaxation."""
+    bound = None
+    if problem.accuracy:
+        value = float(sum(map(len, links.slots)))
+    else:
+        traces = links.traces(problem.state_weights)
+        value = float(problem.targets.weights @ traces @ problem.step_weights)
+        if rounds and problem.targets:
+            bound = link_bound(problem, links, deadline, rounds)
+    expected = worst_errors(problem, links.traces(problem.position_weights))
+    return Plan(
+        schedule=_named(problem, links.mask),
+        value=value,
+        bound=min(bound, value) if bound is not None and isfinite(bound) else None,
+        seconds=time.perf_counter() - began,
+        method=method,
+        objective="slots" if problem.accuracy else problem.objective,
+        errors=tuple(expected[0].tolist()) if expected else None,
+        holds=bool(expected[1].all()) if expected else None,
+        links=tuple(
+            tuple(
+                ("" if sensor == EMISSION else problem.ids[sensor], name) for sensor, name in step
+            )
+            for step in links.slots
+        ),
+    )
+
+
+def _named(problem: Problem, mask: Array) -> tuple[tuple[str, ...], ...]:
+    return tuple(tuple(problem.ids[i] for i in np.flatnonzero(on)) for on in mask)
 
 
 def _value(problem: Problem, mask: Array) -> float:

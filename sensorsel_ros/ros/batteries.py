@@ -1,6 +1,6 @@
 """The selector's news of batteries, and what it says of them."""
 
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,13 @@ from sensorsel_ros.messages import topics
 from sensorsel_ros.messages.battery import Gauge
 from sensorsel_ros.ros.base import BaseNode
 from sensorsel_ros.ros.selector_settings import SelectorSettings
+from sensorsel_ros.scenario.targets import MAX_TARGETS
 
 _LISTED = 50  # of the emptiest batteries, in diagnostics
 
 
 class Batteries:
-    """Listens to each sensor's `battery`, and serves its `battery_changed`."""
+    """Listens to each sensor's and each target's `battery`, and serves its `battery_changed`."""
 
     def __init__(self, node: BaseNode, settings: SelectorSettings) -> None:
         self._settings, self._catalogue = settings, node.scenario.catalogue
@@ -29,6 +30,37 @@ class Batteries:
             if sensor.energy.battery is not None:
                 name = f"{sensor.prefix}/battery_changed"
                 node.create_service(Trigger, name, partial(self._on_changed, place))
+        self._listen_to_targets(node)
+
+    def _listen_to_targets(self, node: BaseNode) -> None:
+        """A named target has a topic of its own. Any may send on the one that all share."""
+        self._targets = node.scenario.targets
+        listed = self._targets.listed if self._targets else ()
+        self._gauge_of = lru_cache(MAX_TARGETS)(lambda name: Gauge(name, node.drops))
+        if listed:
+            node.listen("targets/battery", (topics.BATTERY_TYPE,), self._on_state_of_any)
+        for target in listed:
+            if target.is_pattern:
+                continue
+            prefix = topics.target_prefix(target.id)
+            on_state = partial(self._on_target_state, target.id)
+            node.listen(f"{prefix}/battery", (topics.BATTERY_TYPE,), on_state)
+
+    def _on_state_of_any(self, message: Any) -> None:
+        self._on_target_state(message.header.frame_id or message.serial_number, message)
+
+    def _on_target_state(self, label: str, message: Any) -> None:
+        found = self._targets.find(label) if self._targets else None
+        if not found:
+            raise RejectedError(
+                "unknown_target", f"a battery is of '{label[:80]}'; name its target as the frame"
+            )
+        name, settings = found
+        if settings.battery is None:
+            raise RejectedError(
+                "no_battery", f"{name} reports its charge; give it battery in the scenario"
+            )
+        self._settings.selector.recharge_target(name, self._gauge_of(name).share(message))
 
     def _on_state(self, place: int, message: Any) -> None:
         sensor = self._catalogue.sensors[place]
@@ -63,4 +95,11 @@ class Batteries:
             else None,
             "lifetime_left": lifetime and round(max(lifetime - ledger.served, 0)),
             **{f"energy_left/{self._catalogue.ids[s]}": int(left[s]) for s in lowest},
+            **self._of_targets(),
         }
+
+    def _of_targets(self) -> dict[str, int]:
+        """Return the slots that the emptiest targets have left."""
+        selector = self._settings.selector
+        left = sorted((selector.ledger.targets.left(name), name) for name in selector.addressed)
+        return {f"slots_left/{name}": int(n) for n, name in left[:_LISTED] if np.isfinite(n)}

@@ -19,6 +19,7 @@ from sensorsel_ros.messages.tracks import tracks_to_list, tracks_to_message, tra
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.ros import qos
 from sensorsel_ros.ros.base import BaseNode
+from sensorsel_ros.ros.target_publishers import TargetPublishers
 from sensorsel_ros.tracking.estimate import SINGLE, Estimate
 from sensorsel_ros.tracking.shares import WHOLE, Dealer, Share
 
@@ -88,17 +89,16 @@ class SeveralTargetsPublishers(_Publishers):
         assert node.scenario.targets is not None
         self._listed = node.scenario.targets.listed
         self._lists = TrackLists(node) if share == WHOLE else None
-        self._own: dict[str, Any] = {}  # publishers, by name
-        self._topics: dict[str, str] = {}
-        self._keep_topics(Dealer(node.scenario.targets, share.total).named_in(share))
+        self._own = TargetPublishers(node, Odometry, "estimate")
+        self._own.keep(Dealer(node.scenario.targets, share.total).named_in(share))
 
     def publish(self, network: Network, estimate: Estimate) -> None:
         super().publish(network, estimate)
         if self._lists:
             self._lists.publish(estimate)
-        self._keep_topics(list(estimate.targets) if self._listed else [])
+        self._own.keep(estimate.targets if self._listed else ())
         for name, target in estimate.targets.items():
-            own = self._own.get(name)
+            own = self._own.by_name.get(name)
             if self._tf or (own and own.get_subscription_count()):
                 odometry = self._odometry(network, target.track, name)
                 if own:
@@ -106,19 +106,6 @@ class SeveralTargetsPublishers(_Publishers):
                 if self._tf:  # A frame of the target's own name may be its truth, or its robot's.
                     odometry.child_frame_id = f"{self._frame}_{name}"
                     self._tf.publish(odometry_to_transform(odometry))
-
-    def _keep_topics(self, names: list[str]) -> None:
-        if self._topics.keys() == set(names):
-            return
-        before, self._topics = self._topics, topics.estimate_topics(names, self._topics)
-        for name, _ in before.items() - self._topics.items():
-            self._node.destroy_publisher(self._own.pop(name))
-        for name, topic in self._topics.items() - before.items():
-            if topic != topics.estimate_topic(name):
-                self._node.complain("topic_clash", f"'{name}' is spelt like another; see {topic}")
-            self._own[name] = self._node.create_publisher(
-                Odometry, topic, qos.STREAM, event_callbacks=qos.without_events(publisher=True)
-            )
 
 
 def _frame_prefix(node: BaseNode) -> str:

@@ -8,12 +8,12 @@ from typing import Any
 from std_srvs.srv import Trigger
 from visualization_msgs.msg import MarkerArray
 
-from sensorsel_ros.common.errors import listing
+from sensorsel_ros.common.errors import RejectedError, listing
 from sensorsel_ros.filtering.mirror import mirror_warnings
 from sensorsel_ros.filtering.track import reported
 from sensorsel_ros.fitting.words import described
 from sensorsel_ros.messages import markers, topics
-from sensorsel_ros.messages.activation import command_from_message
+from sensorsel_ros.messages.links import CommandReader
 from sensorsel_ros.model.events import Command, OdometryReading, Reading, Report
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.ros import lockstep
@@ -53,7 +53,10 @@ class FusionNode(CoreNode):
         kind = SeveralTargetsPublishers if self.scenario.targets else SingleTargetPublishers
         self._outputs = kind(self, share)
         self._has_heard, self._since = False, time.monotonic()
-        self.receive(topics.ACTIVATION, (topics.ACTIVATION_TYPE,), self._on_activation)
+        self._reader = CommandReader(self.scenario)
+        self.listen(topics.ACTIVATION, (topics.ACTIVATION_TYPE,), self._on_activation)
+        if self._reader.expects_links:
+            self.listen(topics.LINKS, (topics.LINKS_TYPE,), self._on_links)
         is_wanted = own.owns if own else None
         readings = topics.reading_inputs(self.scenario, is_wanted)
         odometry = topics.odometry_inputs(self.scenario, is_wanted)
@@ -63,9 +66,25 @@ class FusionNode(CoreNode):
         self.create_service(Trigger, "target/reset", self._on_reset)
 
     def _on_activation(self, message: Any) -> None:
-        self._command = command_from_message(self.scenario.network, message, self.now())
-        if not self.barrier and self.has_clock:
-            self._tracker.command(self._command)
+        try:
+            self._on_command(self._reader.activation(message, self.now()))
+        except RejectedError:
+            if self.barrier:  # It counts bad messages too.
+                self.barrier.count()
+            raise
+
+    def _on_links(self, message: Any) -> None:
+        self._on_command(self._reader.links(message))
+
+    def _on_command(self, command: Command | None) -> None:
+        """Obey a command once it is whole. A lockstep counts its two messages as one."""
+        if command is None:
+            return
+        self._command = command
+        if self.barrier:
+            self.barrier.count()
+        elif self.has_clock:
+            self._tracker.command(command)
 
     def _on_event(self, event: Reading | Report) -> None:
         if isinstance(event, OdometryReading):
@@ -114,8 +133,8 @@ class FusionNode(CoreNode):
     def on_call(self, step: int) -> None:
         readings, self._readings = self._readings, []
         odometry, self._odometry = self._odometry, []
-        active = self._command.at(step) if self._command else None
-        self._publish(self._tracker.run(Command(step, (active or (),)), odometry, readings))
+        command = self._command.of_step(step) if self._command else Command(step, ((),))
+        self._publish(self._tracker.run(command, odometry, readings))
 
     def _publish(self, estimate: Estimate) -> None:
         self._outputs.publish(self._tracker.network, estimate)

@@ -57,6 +57,8 @@ class Arguments:
         values: dict[str, Any] = {
             name: self[name].number() for name in ("max_error", "lifetime") if self[name]
         }
+        if links := self["links"]:
+            values["links"] = links.integer(least=-1)
         if method := self["method"]:
             values["method"] = method.choice(METHODS)
         if count := self["count"]:
@@ -91,6 +93,7 @@ def describe(
         "namespace": ("", "Namespace of all nodes and topics."),
         "method": ("", "Selection method; empty keeps the scenario's."),
         "count": ("", "Sensors awake in each step; empty keeps the scenario's, and -1 is free."),
+        "links": ("", "The most exchanges with targets in a step; empty keeps the scenario's."),
         "max_error": ("", "Metres of error to keep within, with as few sensors as will do."),
         "lifetime": ("", "Seconds that the batteries must last."),
         "publish_tf": ("", "True broadcasts the estimates on /tf."),

@@ -29,6 +29,7 @@ from sensorsel_ros.ros.base import run
 from sensorsel_ros.ros.batteries import Batteries
 from sensorsel_ros.ros.core_node import CoreNode
 from sensorsel_ros.ros.estimate_publishers import TrackLists
+from sensorsel_ros.ros.link_publishers import LinkPublishers
 from sensorsel_ros.ros.selector_settings import SelectorSettings
 from sensorsel_ros.selector.other_tracks import OtherTracks
 from sensorsel_ros.selector.supervisor import Supervisor
@@ -55,6 +56,9 @@ class SelectorNode(CoreNode):
         self._problems: set[str] = set()
         self._awake: tuple[int, ...] = ()
         self._activation = self.step_publisher(JointTrajectory, topics.ACTIVATION, qos.LATCHED)
+        is_labelled = self.scenario.targets and self.scenario.targets.listed
+        self._links = LinkPublishers(self) if is_labelled else None
+        self._slots: int | None = None  # in the last plan's first step
         self._switches = [
             self.create_publisher(Bool, f"{sensor.prefix}/active", qos.LATCHED)
             for sensor in self._settings.addressed
@@ -166,12 +170,13 @@ class SelectorNode(CoreNode):
         self._timer.note_stating(time.perf_counter() - began)
         request = request.until(Deadline(min(_SOLVING * end.left, limit)))
         mask, failure = self._supervisor.solve(request, end.left if end.left < inf else None)
+        request = request if failure else request.feasible
+        draft = self._selector.draft(request, mask)
         if not self.barrier and not self._timer.is_in_time(step, self.now()):
             return  # The standing command was obeyed.
-        request = request if failure else request.feasible
-        self._send(self._selector.commit(request, mask))
+        self._send(self._selector.commit(request, draft))
         if not self._seconds and self.is_diagnosed and request.scores is None:
-            self._supervisor.measure_gap(request, mask, Deadline(min(end.left, 0.5)))
+            self._supervisor.measure_gap(request, mask, Deadline(min(end.left, 0.5)), draft.links)
         self._seconds.append(time.perf_counter() - began)
         if failure:
             self._fallbacks += 1
@@ -195,6 +200,9 @@ class SelectorNode(CoreNode):
 
     def _send(self, command: Command) -> None:
         self._settings.save_energy()  # Before the command is out, so that no crash can forget it.
+        if self._links:
+            self._links.publish(command, self._selector.addressed)
+        self._slots = len(command.slots[0]) if command.slots else None
         self._activation.publish(command_to_message(self.scenario.network, command))
         before, self._awake = self._awake, tuple(command.powered[0])
         if self._switches:
@@ -234,6 +242,7 @@ class SelectorNode(CoreNode):
             "disabled_sensors": self._names(selector.disabled),
             "activations": int(selector.ledger.spent.sum()),
             "expected_error": selector.expected_error,
+            **({} if self._slots is None else {"links": self._slots}),
             **({"shares": shares} if shares else {}),
             **batteries,
         }

@@ -19,6 +19,7 @@ _UNSET = -1  # ROS parameters have no null.
 _SELECTION = {
     "count": "Sensors awake in each step: one number, or one per step. -1 leaves it free.",
     "budget": "Default for a sensor's activations in any window of horizon steps. -1 is no limit.",
+    "links": "The most exchanges with targets in a step. -1 plans sensors alone.",
     "method": "How to plan: auto, search, exact, sdp, lp, random and so on.",
     "objective": "What to optimise: average, final, logdet or information.",
     "max_error": "Metres of error to keep within, with as few sensors as will do. -1 is no limit.",
@@ -50,6 +51,7 @@ class SelectorSettings:
         defaults = {
             "count": counts if len(set(counts)) > 1 else counts[0],
             "budget": _UNSET if selection.budget is None else selection.budget,
+            "links": selection.links or _UNSET,
             "method": selection.method,
             "objective": selection.objective,
             "max_error": selection.max_error or float(_UNSET),

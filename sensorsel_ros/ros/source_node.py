@@ -4,9 +4,10 @@ import json
 import time
 from array import array
 from collections import Counter
+from dataclasses import replace
 from math import inf
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from rosgraph_msgs.msg import Clock
@@ -16,18 +17,20 @@ from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.files import replacing
 from sensorsel_ros.loop import Source
 from sensorsel_ros.messages import topics
-from sensorsel_ros.messages.activation import command_from_message, command_to_message
+from sensorsel_ros.messages.activation import command_to_message
 from sensorsel_ros.messages.basics import message_class, nanoseconds, time_of
+from sensorsel_ros.messages.links import CommandReader
 from sensorsel_ros.messages.state import state_from_message
 from sensorsel_ros.metrics.history import History
 from sensorsel_ros.metrics.running import RunningStatistics
 from sensorsel_ros.metrics.summary import Summary, figures_of
-from sensorsel_ros.model.events import Command, Commands
+from sensorsel_ros.model.events import Command, Commands, Slots
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.recording.outputs import check_outputs
 from sensorsel_ros.ros import lockstep, qos
 from sensorsel_ros.ros.base import BaseNode
 from sensorsel_ros.ros.sensor_publishers import SensorPublishers
+from sensorsel_ros.tracking.channel import Channel
 from sensorsel_ros.tracking.estimate import Estimate
 from sensorsel_ros.tracking.joining import Joiner, brought_forward
 from sensorsel_ros.tracking.shares import read_total
@@ -35,6 +38,14 @@ from sensorsel_ros.tracking.shares import read_total
 _PENDING = 1000  # steps that may await their estimates
 _STATUS = 10.0  # seconds between lines of status
 _LAST_WORD = 3.0  # seconds to wait for the last estimate
+
+
+class _Played(NamedTuple):
+    """A step that awaits its estimate."""
+
+    active: tuple[int, ...]
+    truth: dict[str, Array] | None
+    slots: Slots | None
 
 
 class SourceNode(BaseNode):
@@ -58,7 +69,9 @@ class SourceNode(BaseNode):
         self._commands, self._first_steps = Commands(), set[int]()
         self._everyone = tuple(range(len(self.scenario.catalogue)))
         self._is_commanded = self._is_running = False
-        self._pending: dict[int, tuple[tuple[int, ...], dict[str, Array] | None]] = {}
+        self._pending: dict[int, _Played] = {}
+        self._reader = CommandReader(self.scenario)
+        self._channel = Channel(self.scenario)
         self._played = self._missed = self._fallbacks = 0
         self._sent_at, self._latencies = 0.0, array("f")
         self._last_stamp: int | None = None  # of the last step played
@@ -81,6 +94,8 @@ class SourceNode(BaseNode):
             self.now() if self._step is None else self._just_before(self._step)
         )
         self.listen(topics.ACTIVATION, (topics.ACTIVATION_TYPE,), self._on_activation)
+        if self._reader.expects_links:
+            self.listen(topics.LINKS, (topics.LINKS_TYPE,), self._on_links)
         self.listen(self._outputs.state, (topics.CLOUD_TYPE,), self._on_state)
         self.listen(self._outputs.estimate, (self._outputs.estimate_type,), self._on_estimate)
         self.announce()
@@ -164,8 +179,18 @@ class SourceNode(BaseNode):
         return step * self.period - self.period * 7 // 16
 
     def _on_activation(self, message: Any) -> None:
-        command = command_from_message(self.scenario.network, message, self._time)
+        command = self._reader.activation(message, self._time)
         self.sensors.record(topics.ACTIVATION, message, latched=True)
+        self._on_command(command)
+
+    def _on_links(self, message: Any) -> None:
+        command = self._reader.links(message)
+        self.sensors.record(topics.LINKS, message, latched=True)
+        self._on_command(command)
+
+    def _on_command(self, command: Command | None) -> None:
+        if command is None:
+            return
         self._commands.add(command)
         self._first_steps.add(command.first)
         self._is_commanded = True
@@ -186,16 +211,14 @@ class SourceNode(BaseNode):
             self.sensors.record(self._outputs.state, message, latched=True)
         for estimate in self._joiner.add(part):
             if pending := self._pending.pop(estimate.stamp // self.period, None):
-                self._note(brought_forward(self.scenario, estimate), *pending)
+                self._note(brought_forward(self.scenario, estimate), pending)
         self._advance_lockstep()
 
-    def _note(
-        self, estimate: Estimate, active: tuple[int, ...], truth: dict[str, Array] | None
-    ) -> None:
+    def _note(self, estimate: Estimate, played: _Played) -> None:
         if not self._summary_path:  # Only the log shows them.
-            self._statistics.add(estimate, active, truth)
+            self._statistics.add(estimate, played.active, played.truth)
         if self.history is not None:
-            self.history.add(estimate, active, truth)
+            self.history.add(estimate, *played)
 
     def _on_estimate(self, message: Any) -> None:
         stamp = nanoseconds(message.header.stamp)
@@ -282,12 +305,15 @@ class SourceNode(BaseNode):
         """Obey the command for a step. With no selector at all, every sensor is on."""
         active = (self._commands.at(step) or ()) if self._is_commanded else self._everyone
         frame = self._source.frame(active)
+        slots = self._commands.slots_at(step)
+        if slots is not None:
+            frame = replace(frame, readings=self._channel.passed(frame.readings, slots))
         if not self._played:
             self._say(f"ready: {len(self.scenario.catalogue)} sensors of {self.scenario.source}")
         stamp = step * self.period
         self._first_stamp = stamp if self._last_stamp is None else min(self._first_stamp, stamp)
         self._last_stamp, self._estimated = stamp, False
-        self._pending[step] = active, frame.truth
+        self._pending[step] = _Played(active, frame.truth, slots)
         self._pending.pop(step - _PENDING, None)
         self.sensors.send(stamp, frame)
         self._sent_at = time.perf_counter() if self.history is not None else 0.0

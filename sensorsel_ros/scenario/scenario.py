@@ -107,6 +107,12 @@ class Scenario:
         motions = {"": self.motion} | {one.id: one.motion for one in listed if one.motion}
         return {name: motion.odometry for name, motion in motions.items() if motion.odometry}
 
+    @property
+    def plans_links(self) -> bool:
+        """Whether a plan says who ranges to whom. A lone target's links are just its sensors."""
+        settings = self.selection
+        return bool(self.targets and settings.links and settings.method != "all")
+
     def contains(self, positions: Array) -> Array:
         """Tell which positions (..., dims) lie in the free part of the area."""
         if self.area is None:
@@ -275,7 +281,9 @@ def _selection(root: Entry, network: Network, targets: Targets | None) -> Select
         raise entry["horizon"].error(
             f"ends before the slowest sensor can wake; give at least {least}"
         )
-    if settings.lifetime and not np.isfinite(network.catalogue.battery).any():
+    _check_links(entry, settings, targets)
+    has_battery = any(target.battery is not None for target in targets.listed) if targets else False
+    if settings.lifetime and not (has_battery or np.isfinite(network.catalogue.battery).any()):
         raise entry["lifetime"].error("is for batteries, and no sensor has one; give them battery")
     if settings.horizon * len(network.catalogue) > MAX_DECISIONS:
         raise entry["horizon"].error(
@@ -284,6 +292,20 @@ def _selection(root: Entry, network: Network, targets: Targets | None) -> Select
     is_limited = bool(targets and targets.listed and all(t.max_error for t in targets.listed))
     constraints = settings.constraints + _references_awake(network.catalogue, settings.horizon)
     return replace(settings, limits_each_target=is_limited, constraints=constraints)
+
+
+def _check_links(entry: Entry, settings: SelectionSettings, targets: Targets | None) -> None:
+    if targets is None:
+        return
+    if not settings.links:
+        if metered := [target.id for target in targets.listed if target.is_metered]:
+            raise entry["links"].error(
+                f"is missing, and the battery or budget of '{metered[0]}' counts exchanges; give it"
+            )
+    elif targets.is_unlabelled:
+        raise entry["links"].error("is for targets that can be addressed by name; list them")
+    elif settings.objective != "average":
+        raise entry["objective"].error("must be average under links; leave it out")
 
 
 def _references_awake(catalogue: Catalogue, horizon: int) -> tuple[Constraint, ...]:
@@ -302,11 +324,6 @@ def _references_awake(catalogue: Catalogue, horizon: int) -> tuple[Constraint, .
     )
 
 
-def _is_on(entry: Entry) -> bool:
-    words = {"true": True, "on": True, "yes": True, "false": False, "off": False, "no": False}
-    return not entry or words[replace(entry, value=str(entry.value)).choice(words)]
-
-
 def _fusion(entry: Entry, dt: float) -> FusionSettings:
     entry.allow("gate", "lag", "wait", "lost_after", "hidden_error", "forget_after", "learn")
     no_gate = str(entry["gate"].value).lower() in ("off", "no", "false")
@@ -319,5 +336,5 @@ def _fusion(entry: Entry, dt: float) -> FusionSettings:
         lost_after=entry["lost_after"].integer(5, least=2, most=10_000),
         forget_after=ceil(entry["forget_after"].number(max(30.0, 30 * dt), least=dt) / dt),
         hidden_error=entry["hidden_error"].number(0.0, least=0, most=1e12),
-        learn=_is_on(entry["learn"]),
+        learn=entry["learn"].flag(default=True),
     )

@@ -13,6 +13,7 @@ from sensorsel_ros.scenario.sensors import find_sensors
 
 MAX_CONSTRAINTS = 10_000
 MAX_SAMPLES = 1_000_000
+MAX_LINKS = 100_000
 
 OBJECTIVES = ("average", "final", "logdet", "information")
 BASELINES = ("random", "round_robin", "nearest", "all")
@@ -55,6 +56,7 @@ class SelectionSettings:
     samples: int  # randomisations of `sdp` and `liu`
     max_error: float | None  # metres, the root of the position covariance's trace
     lifetime: float | None  # seconds that the batteries must last
+    links: int | None  # the most slots on the radio channel in a step
     limits_each_target: bool = False  # every listed target has a `max_error` of its own
 
     @property
@@ -69,7 +71,7 @@ def read_selection(
     """Read the `selection` section for sensors with the given ids."""
     entry.allow(
         *("horizon", "count", "budget", "method", "objective", "weights", "state_weights"),
-        *("constraints", "seed", "samples", "max_error", "lifetime"),
+        *("constraints", "seed", "samples", "max_error", "lifetime", "links"),
     )
     horizon = entry["horizon"].integer(default_horizon, least=1, most=MAX_HORIZON)
     items = entry["constraints"].items()
@@ -88,6 +90,7 @@ def read_selection(
         samples=entry["samples"].integer(100, least=1, most=MAX_SAMPLES),
         max_error=entry["max_error"].number(least=1e-9, most=1e9) if entry["max_error"] else None,
         lifetime=entry["lifetime"].number(least=1e-3, most=1e12) if entry["lifetime"] else None,
+        links=entry["links"].integer(least=1, most=MAX_LINKS) if entry["links"] else None,
     )
 
 

@@ -26,7 +26,7 @@ MAX_SENSORS = 100_000
 _KEYS = (
     *("id", "type", "frame", "yaw", "noise", "tails", "drift"),
     *("detection", "falloff", "max_range", "fov", "occlusion", "clutter", "scores", "mask"),
-    *("wake", "budget", "battery", "cost"),
+    *("wake", "budget", "battery", "cost", "listens"),
 )
 _SINGLE_KEYS = ("position", "topic", "own_frame", "alias")
 LAYOUT_KEYS = ("grid", "random", "area", "seed", "noise_up_to")
@@ -144,6 +144,7 @@ def _read_sensor(entry: Entry, motion: Motion, has_joint_noise: bool) -> Sensor:
         drift=_read_drift(entry["drift"], size, 0.0 if has_other_noise else kind.slow_share),
         detection=_read_detection(entry, motion),
         energy=_read_energy(entry, motion),
+        listens=entry["listens"].flag(default=kind.listens),
     )
     if len(topic_token(sensor.id)) > 150:
         raise entry["id"].error("is too long for a topic name; shorten it")

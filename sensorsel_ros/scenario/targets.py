@@ -37,6 +37,12 @@ class Target:
     motion: Motion | None = None  # its own
     forget_after: int | None = None  # steps; its own
     is_pattern: bool = False  # its targets come and go
+    battery: int | None = None  # the slots that it can use in all; each target of a pattern has one
+    budget: int | None = None  # those in any window of `horizon` steps
+
+    @property
+    def is_metered(self) -> bool:
+        return self.battery is not None or self.budget is not None
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,8 +113,12 @@ def read_targets(root: Entry, motion: Motion, area: Array | None) -> Targets | N
     elif not 0 < len(entry.value) <= MAX_TARGETS:
         raise entry.error(f"list from 1 to {MAX_TARGETS} targets; a pattern such as tag* is one")
     listed: dict[str, Target] = {}
+    motions: dict[str, Motion | None] = {}  # Targets that are written alike share one.
     for item in entry.items() if entry.is_list else ():
         target = _read_target(item, root, motion, area)
+        if target.motion and not target.motion.odometry:
+            shared = motions.setdefault(repr(item["motion"].value), target.motion)
+            target = replace(target, motion=shared)
         key = target.id if target.is_pattern else topic_token(target.id)
         if key in listed:
             raise item["id"].error("is used twice, or is spelt like another in topics; rename it")
@@ -128,7 +138,7 @@ def _read_target(item: Entry, root: Entry, motion: Motion, area: Array | None) -
         item = Entry({"id": item.value}, item.source, item.key, item.line)
     item.allow(
         *("id", "weight", "prior", "max_error", "offset", "height", "motion", "forget_after"),
-        "odometry",
+        *("odometry", "battery", "budget"),
     )
     name = item["id"].text()
     if not _fits_a_topic(name):
@@ -154,6 +164,8 @@ def _read_target(item: Entry, root: Entry, motion: Motion, area: Array | None) -
         motion=own,
         forget_after=ceil(seconds / motion.dt) if item["forget_after"] else None,
         is_pattern=is_pattern(name) or ("[" in name and bool(item["forget_after"])),
+        battery=item["battery"].integer() if item["battery"] else None,
+        budget=item["budget"].integer() if item["budget"] else None,
     )
     if target.forget_after and not target.is_pattern:
         raise item["forget_after"].error("is for a pattern such as tag*; a named target stays")

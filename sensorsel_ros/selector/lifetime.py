@@ -118,6 +118,11 @@ class BudgetPacer:
         accuracy = replace(problem.accuracy, energy=energy)
         return replace(problem, limits=limits, accuracy=accuracy), with_prices
 
+    def at_pace(self, limits: Limits) -> Limits:
+        """Return the limits with at most so many awake as keep the pace, for a plan of links."""
+        limits = self._reserved(limits)
+        return replace(limits, most=limits.with_counts(self._counts(len(limits.caps))).counts)
+
     def _reserved(self, limits: Limits) -> Limits:
         """Return the limits without the reserves, which dwindle to nothing.
 

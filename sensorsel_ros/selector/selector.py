@@ -1,7 +1,8 @@
 """The receding-horizon selector that the node, replay and Monte Carlo runs all use."""
 
 import time
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,18 +10,21 @@ from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.common.errors import InputError, UndecidedError
 from sensorsel_ros.model.events import Command, OdometryReading, Report
-from sensorsel_ros.planning.evaluation import expected_errors
+from sensorsel_ros.planning.evaluation import expected_errors, worst_errors
+from sensorsel_ros.planning.links.schedule import LinkPlan
 from sensorsel_ros.planning.planner import load_method, select
 from sensorsel_ros.planning.problem.build_joint import make_problem
 from sensorsel_ros.planning.problem.degrade import trimmed, without
 from sensorsel_ros.planning.problem.energy import Ledger
 from sensorsel_ros.planning.problem.integer import FEASIBILITY_SECONDS, Allowance, allowing
+from sensorsel_ros.planning.problem.joint import JointProblem
 from sensorsel_ros.planning.problem.limits import Limits
 from sensorsel_ros.planning.problem.options import Deadline, Options
 from sensorsel_ros.planning.problem.problem import Problem
 from sensorsel_ros.planning.problem.rounding import round_stepwise
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.scenario.selection import BASELINES
+from sensorsel_ros.selector.channel.targets import LinkedTargets
 from sensorsel_ros.selector.cross_check import with_one_of
 from sensorsel_ros.selector.health import SensorHealth
 from sensorsel_ros.selector.lifetime import BudgetPacer
@@ -65,7 +69,16 @@ def check_plannable(scenario: Scenario, seconds: float = FEASIBILITY_SECONDS) ->
 def _targets_for(scenario: Scenario) -> KnownTargets:
     if scenario.targets is None:
         return SingleTarget(scenario)
+    if scenario.plans_links:
+        return LinkedTargets(scenario)
     return (UnlabelledTargets if scenario.targets.is_unlabelled else LabelledTargets)(scenario)
+
+
+class Draft(NamedTuple):
+    """A schedule that is ready to be sent."""
+
+    mask: Array  # (N, L)
+    links: LinkPlan | None = None
 
 
 class Selector:
@@ -93,13 +106,20 @@ class Selector:
     def forget_track(self) -> None:
         """Go back to the prior. Energy stays spent."""
         self._targets = _targets_for(self.scenario)
+        self._estimate: Estimate | None = None  # the last one
 
     @property
     def health(self) -> SensorHealth:
         return self._targets.health
 
+    @property
+    def addressed(self) -> list[str]:
+        """The targets that links are planned for, if any are."""
+        return self._targets.names if isinstance(self._targets, LinkedTargets) else []
+
     def observe(self, estimate: Estimate) -> None:
         """Plan from this estimate from now on."""
+        self._estimate = estimate
         self._targets.observe(estimate)
 
     def report(self, report: Report) -> None:
@@ -112,7 +132,8 @@ class Selector:
         """Plan the steps from this one on, without a time limit, and commit to them."""
         began = time.perf_counter()
         request = self.request(step)
-        command = self.commit(request.feasible, request.solve().mask)
+        mask = request.solve().mask
+        command = self.commit(request.feasible, self.draft(request.feasible, mask))
         self.seconds = time.perf_counter() - began
         return command
 
@@ -122,6 +143,10 @@ class Selector:
         The fallback and the solver's start keep close to the mask `hint`, or else to the last plan.
         """
         self._settle(step)
+        if self.scenario.plans_links != isinstance(self._targets, LinkedTargets):
+            self._targets = _targets_for(self.scenario)  # `links` was switched on or off.
+            if self._estimate:
+                self._targets.observe(self._estimate)
         problem, priced = self._under_energy_goals(self._state_problem(step))
         last = self._last_plan(problem.limits) if hint is None else hint
         usable = without(problem.limits, self.disabled)
@@ -129,7 +154,7 @@ class Selector:
         is_planned = not self._is_sweeping and self.scenario.selection.method != "all"
         limits = without(usable, self.health.resting) if is_planned else usable
         fallback, scores = self._fallback(problem, limits, usable, last)
-        is_settled = not is_planned or not usable.caps.any()
+        is_settled = not is_planned or self._wakes_by_slots or not usable.caps.any()
         return Request(
             step=step,
             problem=problem.with_limits(limits),
@@ -145,14 +170,33 @@ class Selector:
             overspent=self._pacer.overspent if self._pacer else None,
         )
 
-    def commit(self, request: Request, mask: Array) -> Command:
-        """Make a schedule the standing command, with a search and a cross-check in it if due."""
+    def draft(self, request: Request, mask: Array) -> Draft:
+        """Complete a schedule: add a search and a cross-check if they are due, and any links."""
         mask = _with_search_and_check(request, mask)
-        self._note_expected_error(request.problem, mask)
-        self._note_first_step(request, mask[0])
+        if not isinstance(self._targets, LinkedTargets):
+            return Draft(mask)
+        assert isinstance(request.problem, JointProblem)
+        links = self._targets.links(
+            request.problem, self.network, mask, self.scenario.selection, request.options.random
+        )
+        return Draft(links.mask, links)
+
+    def commit(self, request: Request, draft: Draft) -> Command:
+        """Make a completed schedule the standing command."""
+        problem = request.problem
+        mask, links = draft
         wanted_soon = request.checks[:1] + request.searchers[:1]
-        self.ledger.standing = self._warm_up.command(request.step, mask, wanted_soon)
-        return self.ledger.standing
+        command = self._warm_up.command(request.step, mask, wanted_soon)
+        if links:
+            assert isinstance(problem, JointProblem) and isinstance(self._targets, LinkedTargets)
+            self._note_expected_error(worst_errors(problem, links.traces(problem.position_weights)))
+            self._targets.commit_links(problem, links, request.step)
+            command = replace(command, slots=links.slots)
+        else:
+            self._note_expected_error(expected_errors(problem, mask))
+        self._note_first_step(request, mask[0])
+        self.ledger.standing = command
+        return command
 
     def recharge(self, sensor: int, share: float) -> None:
         """Take a sensor's battery to hold this share of its activations."""
@@ -160,6 +204,11 @@ class Selector:
         before, spent[sensor] = battery - spent[sensor], round((1 - share) * battery)
         if self._pacer:
             self._pacer.recharged(sensor, before)
+
+    def recharge_target(self, name: str, share: float) -> None:
+        """Take a target's battery to hold this share of its slots."""
+        targets = self.ledger.targets
+        targets.set_spent(name, round((1 - share) * targets.battery(name)))
 
     def rest(self, step: int) -> Command:
         """Commit to keeping every sensor asleep from a step on."""
@@ -169,11 +218,16 @@ class Selector:
         self.ledger.standing = self._warm_up.command(step, nobody, [])
         return self.ledger.standing
 
+    @property
+    def _wakes_by_slots(self) -> bool:
+        """Whether the links alone decide who wakes, as no sensor listens for emissions."""
+        return self.scenario.plans_links and not self.scenario.catalogue.listens.any()
+
     def _settle(self, step: int) -> None:
         """Book the steps before this one as spent."""
         ledger = self.ledger
         if ledger.standing and ledger.standing.first >= step:  # The clock went back.
-            ledger.standing = Command(step - 1, ledger.standing.active)
+            ledger.standing = replace(ledger.standing, first=step - 1)
             if self._targets.stamp and self._targets.stamp >= step * self.scenario.motion.period:
                 self.forget_track()
         ledger.settle(step - 1)
@@ -193,9 +247,12 @@ class Selector:
         """Apply `max_error` and `lifetime`. Under both, return a twin with prices too."""
         settings, limits, pacer = self.scenario.selection, problem.limits, self._pacer
         if not (pacer and pacer.lifetime == settings.lifetime and pacer.ledger is self.ledger):
-            self._pacer = BudgetPacer(self.scenario, self.ledger) if settings.lifetime else None
+            is_paced = settings.lifetime and np.isfinite(self.scenario.catalogue.battery).any()
+            self._pacer = BudgetPacer(self.scenario, self.ledger) if is_paced else None
         if not settings.saves_energy or settings.method == "all":
             return problem, None
+        if self._pacer and self._wakes_by_slots:
+            return problem.with_limits(self._pacer.at_pace(limits)), None
         if self._pacer:
             return self._pacer.applied(problem, settings, is_lost=self._targets.is_lost)
         if self._is_sweeping:  # No error can be promised, so the sweep needs whole counts.
@@ -227,9 +284,9 @@ class Selector:
         is_needed = settings.saves_energy or settings.method not in _BLIND
         return self._targets.searchers() if is_needed else []
 
-    def _note_expected_error(self, problem: Problem, mask: Array) -> None:
+    def _note_expected_error(self, expected: tuple[Array, Array] | None) -> None:
         self.expected_error, self.is_over_max_error = None, False
-        if expected := expected_errors(problem, mask):
+        if expected:
             errors, are_within = expected
             self.expected_error, self.is_over_max_error = float(errors[0]), not are_within[0]
 
@@ -267,6 +324,10 @@ class Selector:
         """
         if self.scenario.selection.method == "all":
             return self._everyone(limits), None
+        if self._wakes_by_slots:
+            assert isinstance(problem, JointProblem)
+            nobody = np.zeros(limits.shape, dtype=bool)
+            return nobody, None if limits.admits(nobody) else problem.reluctance
         if self._is_sweeping:
             last = None
         if last is not None and limits.admits(last):

@@ -6,7 +6,9 @@ from concurrent import futures
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
-from sensorsel_ros.planning.planner import certified, plan_of
+from sensorsel_ros.planning.links.schedule import LinkPlan
+from sensorsel_ros.planning.planner import certified, plan_of, plan_of_links
+from sensorsel_ros.planning.problem.joint import JointProblem
 from sensorsel_ros.planning.problem.options import Deadline, Solution
 from sensorsel_ros.selector.request import Request
 
@@ -53,15 +55,26 @@ class Supervisor:
             return request.fallback, "broke a limit"
         return mask, None
 
-    def measure_gap(self, request: Request, mask: Array, deadline: Deadline) -> None:
+    def measure_gap(
+        self, request: Request, mask: Array, deadline: Deadline, links: LinkPlan | None = None
+    ) -> None:
         """Start to bound a plan that is already out. The result appears in `gap`."""
         is_plain = request.problem.accuracy is None and request.problem.prices is None
-        if is_plain and not request.is_settled and (not self._bounding or self._bounding.done()):
+        if not is_plain or (self._bounding and not self._bounding.done()):
+            return
+        if links:
+            self._bounding = self._pool.submit(self._bound_links, request, links, deadline)
+        elif not request.is_settled:
             self._bounding = self._pool.submit(self._bound, request, mask, deadline)
 
     def _bound(self, request: Request, mask: Array, deadline: Deadline) -> None:
         solution = certified(request.problem, mask, request.until(deadline).options)
         self.gap = plan_of(request.problem, request.method, solution, time.perf_counter()).gap
+
+    def _bound_links(self, request: Request, links: LinkPlan, deadline: Deadline) -> None:
+        assert isinstance(request.problem, JointProblem)
+        began = time.perf_counter()
+        self.gap = plan_of_links(request.problem, request.method, links, began, deadline).gap
 
     def close(self) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)

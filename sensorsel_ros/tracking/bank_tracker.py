@@ -17,7 +17,7 @@ from sensorsel_ros.filtering.track import Track, prior_track
 from sensorsel_ros.fitting.learner import learner_for
 from sensorsel_ros.fitting.parameters import untested_variance
 from sensorsel_ros.fitting.segment import FilteredStep
-from sensorsel_ros.model.events import OdometryReading, Reading
+from sensorsel_ros.model.events import ANYONE, OdometryReading, Reading
 from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.odometry import Pose, placed
 from sensorsel_ros.scenario.scenario import Scenario
@@ -261,6 +261,7 @@ class BankTracker(BaseTracker):
         `old` is the step's earlier version, if it is being done again.
         """
         commanded = self._commands.at(number)
+        links = self._asked_at(number)
         patience = max(self._scenario.fusion.lag, 1)
         before = self._steps[previous].targets
         versions = [old and old.targets.get(target) for target in targets]
@@ -271,7 +272,9 @@ class BankTracker(BaseTracker):
         for target, version in zip(targets, versions, strict=True):
             arrived = target.readings_at(number)
             owed = before[target].owed if target in before else ()
-            answered, slow, owed = claimed(owed, number, commanded, arrived, patience)
+            asked = None if links is None else links.get(target.name, ())
+            counted = commanded if links is None else links.get(ANYONE, ()) + (asked or ())
+            answered, slow, owed = claimed(owed, number, counted, arrived, patience)
             if arrived and not version:
                 self._count_arrivals(number, arrived.keys(), answered)
             if answered and not target.is_anchored:
@@ -287,7 +290,7 @@ class BankTracker(BaseTracker):
             if odometer and target.reckoning:
                 readings = [target.reckoning.with_drive(reading, odometer) for reading in readings]
             inputs.append(
-                TargetInput(target.scenario, given, network, readings, alone, owed, odometer)
+                TargetInput(target.scenario, given, network, readings, alone, owed, odometer, asked)
             )
             answers.append((answered, slow))
 

@@ -19,6 +19,7 @@ from sensorsel_ros.model.events import (
 )
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.scenario.scenario import Scenario
+from sensorsel_ros.tracking.channel import asked_sensors
 from sensorsel_ros.tracking.estimate import Estimate
 
 _MAX_CATCH_UP = 200
@@ -102,7 +103,11 @@ class BaseTracker(ABC):
             self.drops.add("future_stamp", "an activation is stamped far ahead of the clock")
             return
         for step in range(max(command.first, self.step - self._scenario.fusion.lag), self.step + 1):
-            if command.at(step) not in (None, self._commands.at(step)):
+            before = self._commands.at(step), self._commands.slots_at(step)
+            if (
+                command.at(step) is not None
+                and (command.at(step), command.slots_at(step)) != before
+            ):
                 self.redo(step)
         self._commands.add(command)
 
@@ -118,15 +123,27 @@ class BaseTracker(ABC):
         active = self._commands.at(self.step + 1)
         return range(len(self.network.catalogue)) if active is None else active
 
+    def _asked_at(self, step: int) -> dict[str, tuple[int, ...]] | None:
+        """Return the sensors that have a link to each target, if a step's command has links."""
+        slots = self._commands.slots_at(step)
+        if slots is None:
+            return None
+        return asked_sensors(self.network.catalogue, self._commands.at(step) or (), slots)
+
     def _count_arrivals(self, step: int, arrived: Set[int], awake: list[int]) -> None:
         """Count who reported in a step, of whom those `awake` count."""
         for sensor in awake:
             self.tried[sensor] += 1
         if len(awake) == len(arrived):
             return
-        for sensor in self._commands.asleep(step, arrived - set(awake)):
-            name = self.network.catalogue.ids[sensor]
-            self.drops.add("inactive", f"{name} reported while asleep", sensor)
+        unasked = arrived - set(awake)
+        asleep = self._commands.asleep(step, unasked)
+        ids = self.network.catalogue.ids
+        for sensor in asleep:
+            self.drops.add("inactive", f"{ids[sensor]} reported while asleep", sensor)
+        if self._commands.slots_at(step) is not None:
+            for sensor in sorted(unasked - set(asleep)):
+                self.drops.add("inactive", f"{ids[sensor]} measured a target out of turn", sensor)
 
     @abstractmethod
     def add(self, reading: Reading) -> None:

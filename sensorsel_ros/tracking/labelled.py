@@ -116,7 +116,10 @@ class LabelledTracker(BankTracker):
             self.drops.warn("spelling", detail)
         alone = self._scenario.for_target(target)
         self._targets[name] = TrackedTarget(alone, name, min(step, self.step + 1))
-        self._visitors[name] = _Visitor(step, alone.fusion.forget_after, reading)
+        # One that has taken an open slot is no passer-by, and is polled only once it has a track.
+        has_joined = self._commands.slots_at(step) is not None
+        patience = alone.fusion.forget_after
+        self._visitors[name] = _Visitor(step, patience, reading, is_repeated=has_joined)
 
     def _end(self, name: str) -> None:
         del self._targets[name]
@@ -129,7 +132,8 @@ class LabelledTracker(BankTracker):
         if not self._arrived or not active:
             return False
         # This is asked at each reading, and what is expected changes about once a step.
-        basis = self.step, active, self.network, self._is_anchored, next(reversed(self._targets))
+        command = active, self._commands.slots_at(self.step + 1)
+        basis = self.step, command, self.network, self._is_anchored, next(reversed(self._targets))
         if self._expected[0] != basis:
             self._expected = basis, self._pairs_in_view(active)
         return self._expected[1] <= self._arrived
@@ -142,7 +146,11 @@ class LabelledTracker(BankTracker):
         deviations = np.sqrt(moves + motion.dims * bank.position_variances)
         sees = self.network.sees(bank.points[:, None], np.array(active), deviations[:, None])
         names = list(self._targets)
-        return {(names[row], active[place]) for row, place in np.argwhere(sees > USUAL).tolist()}
+        pairs = {(names[row], active[place]) for row, place in np.argwhere(sees > USUAL).tolist()}
+        links = self._asked_at(self.step + 1)
+        if links is None:
+            return pairs
+        return {(name, sensor) for name, sensor in pairs if sensor in links.get(name, ())}
 
     def anchor(self) -> None:
         """Let every listed target's prior hold as of now, as the first reading of any has come."""

@@ -12,6 +12,7 @@ from sensorsel_ros.filtering import region, resting
 from sensorsel_ros.filtering.bank import Bank
 from sensorsel_ros.filtering.gaussian_update import Gating
 from sensorsel_ros.filtering.hearing import Hearing
+from sensorsel_ros.filtering.unanswered import after_unanswered
 from sensorsel_ros.filtering.update import fuse
 from sensorsel_ros.fitting.learner import Update
 from sensorsel_ros.model.events import Reading
@@ -20,7 +21,7 @@ from sensorsel_ros.model.odometry import Drive, Odometer
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.activations import Owed
 from sensorsel_ros.tracking.fault_tests import NO_FAULTS, FaultState, screened, tested
-from sensorsel_ros.tracking.in_view import Sensors, in_sight, in_view
+from sensorsel_ros.tracking.in_view import Sensors, in_sight, in_view, in_view_of_each
 
 
 class TargetStep(NamedTuple):
@@ -75,6 +76,7 @@ class TargetInput(NamedTuple):
     alone: Sequence[Reading] = ()
     owed: Owed = ()
     odometer: Odometer | None = None  # None if no odometry covers the step
+    asked: Sensors | None = None  # under links, the sensors that have one to it
 
 
 def next_step(
@@ -114,6 +116,8 @@ def next_step(
     hearings = [target.hearing for target in before]
     if scenario.catalogue.has_falloff:
         bank, hearings = _after_silences(bank, hearings, networks, commanded, inputs, faults)
+    elif scenario.catalogue.is_limited:
+        bank = after_unanswered(bank, _unanswered_polls(inputs))
     bank = region.confined(scenario, bank, is_fused)
     bank = region.coasted(scenario, bank, ~is_fused)
     stays = [target.stay for target in before]
@@ -122,9 +126,7 @@ def next_step(
     scenarios = [own.scenario for own in inputs]
     bank, faults = tested(scenarios, networks, number, predicted, bank, gatings, faults, odometers)
 
-    awake = commanded or ()
-    views = in_view(bank, awake, whole_belief=are_named)
-    is_sought = in_sight(bank, awake) if are_named and awake else [commanded != ()] * bank.rows
+    views, is_sought = _who_looked(bank, commanded, inputs, are_named=are_named)
     positions = bank.positions
     targets = {}
     for row, (key, target) in enumerate(last.targets.items()):
@@ -146,6 +148,18 @@ def next_step(
             stay=stays[row],
         )
     return Step(bank, targets)
+
+
+def _who_looked(
+    bank: Bank, commanded: Sensors | None, inputs: Sequence[TargetInput], *, are_named: bool
+) -> tuple[list[Sensors], list[bool]]:
+    """Return for each target the sensors that should have seen it, and whether any looked."""
+    if inputs[0].asked is not None:
+        asked = [own.asked or () for own in inputs]
+        return in_view_of_each(bank, asked), [bool(sensors) for sensors in asked]
+    awake = commanded or ()
+    views = in_view(bank, awake, whole_belief=are_named)
+    return views, in_sight(bank, awake) if are_named and awake else [commanded != ()] * bank.rows
 
 
 def _with_detection_models(
@@ -183,15 +197,26 @@ def _predicted(
     bank = region.predicted_or_priors(scenarios, bank, stamp, drives)
 
     restarts = {}
-    for row, quiet in enumerate(quiets):
-        if quiet > scenario.fusion.lost_after:
-            track = bank.track(row)
-            place = before[row].last_seen
-            fresh = region.restarted_if_adrift(scenarios[row], inputs[row].network, track, place)
-            if fresh is not track:
-                restarts[row] = fresh
+    unheard = [row for row, quiet in enumerate(quiets) if quiet > scenario.fusion.lost_after]
+    for row in region.may_be_adrift(scenario, bank, unheard):
+        track = bank.track(row)
+        place = before[row].last_seen
+        fresh = region.restarted_if_adrift(scenarios[row], inputs[row].network, track, place)
+        if fresh is not track:
+            restarts[row] = fresh
     bank = region.with_tracks(bank, restarts)
     return region.with_relocation(scenarios, bank) if scenario.catalogue.has_falloff else bank
+
+
+def _unanswered_polls(inputs: Sequence[TargetInput]) -> dict[int, list[int]]:
+    """Return by row the sensors that had a link to the target, and sent nothing."""
+    unanswered = {}
+    for row, own in enumerate(inputs):
+        if own.asked:
+            heard = {reading.sensor for reading in (*own.readings, *own.alone)}
+            if silent := [sensor for sensor in own.asked if sensor not in heard]:
+                unanswered[row] = silent
+    return unanswered
 
 
 def _after_silences(
@@ -203,10 +228,11 @@ def _after_silences(
     faults: Sequence[FaultState],
 ) -> tuple[Bank, list[Hearing]]:
     """Weigh each belief by which sound sensors heard its target, and which did not."""
-    asked = set(range(len(bank.network.catalogue)) if commanded is None else commanded)
+    awake = set(range(len(bank.network.catalogue)) if commanded is None else commanded)
     after = []
     beliefs = {}
     for row, (own, state) in enumerate(zip(inputs, faults, strict=True)):
+        asked = awake if own.asked is None else set(own.asked)
         sent = (*own.readings, *own.alone)
         heard = {reading.sensor for reading in sent if reading not in state.screened.zeros}
         faulty = {sensor for sensor, _ in state.detector.faults}

@@ -64,7 +64,7 @@ def test_a_live_selector_solves_nothing_on_its_own_thread(programs):
         assert not request.fallback[:, disabled].any()
         mask, failure = supervisor.solve(request, None)
         assert (failure, request.feasible.degraded) == (None, step == 3)
-        selector.commit(request.feasible, mask)
+        selector.commit(request.feasible, selector.draft(request.feasible, mask))
     supervisor.close()
     assert programs
     assert threading.current_thread() not in [thread for thread, *_ in programs]

@@ -49,7 +49,8 @@ def test_a_plan_that_came_too_late_shapes_the_next_fallback():
 
     selector, supervisor = Selector(parse_scenario(plain())), Supervisor()
     request = selector.request(1)
-    selector.commit(request, supervisor.solve(Slow(**vars(request)), 0.001)[0])
+    mask, _ = supervisor.solve(Slow(**vars(request)), 0.001)
+    selector.commit(request, selector.draft(request, mask))
     assert supervisor.late_plan(2) is None
     release.set()
     supervisor._solving.result()

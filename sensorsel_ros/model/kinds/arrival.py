@@ -49,4 +49,5 @@ KIND = SensorKind(
     slopes=distance.slopes,
     values=("arrival",),
     keys=("speed", "clock", "relative_to"),
+    listens=True,
 )

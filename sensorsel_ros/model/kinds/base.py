@@ -38,6 +38,7 @@ class SensorKind:
     keys: tuple[str, ...] = ()  # its own keys in the scenario file
     linear: bool = False  # a linear type needs no `position`
     angles: tuple[int, ...] = ()  # the values that wrap at pi
+    listens: bool = False  # It hears what a target broadcasts, and asks for nothing.
     zero_is_no_reply: bool = False  # drivers send a first value of exactly 0 when they have none
     slow_share: float = 0.0  # of its noise is tracked as drift, where the scenario gives none
     message: str = "geometry_msgs/msg/Vector3Stamped"  # what the simulator publishes

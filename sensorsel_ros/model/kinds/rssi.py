@@ -29,6 +29,7 @@ KIND = SensorKind(
     slopes=_slopes,
     values=("rssi",),
     keys=("reference", "exponent"),
+    listens=True,
     zero_is_no_reply=True,
     # Walls and bodies shadow a radio for metres on end, so its noise is never white. Taken for
     # white, it makes a planner ask the same few receivers for the same wrong answer.

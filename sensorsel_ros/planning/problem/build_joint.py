@@ -25,7 +25,7 @@ from sensorsel_ros.planning.problem.build import (
     prior_problem,
 )
 from sensorsel_ros.planning.problem.energy import Ledger
-from sensorsel_ros.planning.problem.joint import JointModel, JointProblem
+from sensorsel_ros.planning.problem.joint import ChannelLimits, JointModel, JointProblem
 from sensorsel_ros.planning.problem.pairing import Pairs, pairs_in_view
 from sensorsel_ros.planning.problem.problem import Problem
 from sensorsel_ros.planning.problem.sensing import Sensing, at_the_mean, is_narrow, over_the_belief
@@ -115,6 +115,18 @@ def joint_problem(scenario: Scenario, planned: PlannedTargets, ledger: Ledger) -
         model=model,
         state_weights=settings.state_weights,
         rewards=np.zeros(common["limits"].shape),
+        channel=_fresh_channel(scenario, planned.names, ledger) if scenario.plans_links else None,
+    )
+
+
+def _fresh_channel(scenario: Scenario, names: Sequence[str], ledger: Ledger) -> ChannelLimits:
+    """Return the channel's limits, with no record yet of who was served and who answered."""
+    return ChannelLimits(
+        slots=scenario.selection.links or 0,
+        caps=ledger.targets.caps(names),
+        reliability=np.ones(len(scenario.catalogue)),
+        waited=np.zeros(len(names), dtype=int),
+        used=np.zeros(len(names), dtype=int),
     )
 
 

@@ -27,9 +27,14 @@ def limits_after(scenario: Scenario, ledger: Ledger) -> Limits:
     caps = np.minimum(budgets_of(scenario) - in_window, catalogue.battery - ledger.spent)
     phase, count = ledger.steps % horizon, settings.count
     counts = None if count is None else np.array(count[phase:] + count[:phase])
+    if settings.links and scenario.targets is None and not catalogue.listens.all():
+        # Each awake sensor takes a slot to measure the only target.
+        most = np.full(horizon, len(catalogue)) if counts is None else counts
+        counts = np.minimum(most, settings.links)
     rows = _rows(settings.constraints, history, ledger.steps) if settings.constraints else None
     caps = np.minimum(np.maximum(caps, 0), horizon).astype(np.int16)
-    return Limits(None, caps, rows, counts) if settings.saves_energy else Limits(counts, caps, rows)
+    is_at_most = settings.saves_energy or (scenario.plans_links and not catalogue.listens.any())
+    return Limits(None, caps, rows, counts) if is_at_most else Limits(counts, caps, rows)
 
 
 def budgets_of(scenario: Scenario) -> Array:

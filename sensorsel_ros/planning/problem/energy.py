@@ -16,6 +16,7 @@ from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.common.files import replacing
 from sensorsel_ros.model.events import MAX_HORIZON, Command
 from sensorsel_ros.model.motion import NANOSECONDS
+from sensorsel_ros.planning.problem.target_ledger import TargetLedger
 from sensorsel_ros.scenario.scenario import Scenario
 
 VERSION = 1
@@ -31,6 +32,7 @@ class Ledger:
         self._period = scenario.motion.period
         self._retired: dict[str, int] = {}  # saved sensors that this scenario lacks
         self.spent = np.zeros(len(self._ids), dtype=int)
+        self.targets = TargetLedger(scenario)
         self.steps = 0  # settled since the first plan
         self.served = 0.0  # their seconds
         self.recent: deque[tuple[int, ...]] = deque(maxlen=MAX_HORIZON)
@@ -45,9 +47,11 @@ class Ledger:
         for sensors in done:
             self.spent[list(sensors)] += 1
         self.recent.extend([*done, *[()] * min(passed - len(done), MAX_HORIZON)])
+        for ahead in range(min(passed, 2 * MAX_HORIZON)):  # After so many, all windows are empty.
+            self.targets.book(self.standing.slots_at(self.standing.first + ahead) or ())
         self.steps += passed
         self.served = round(self.served + passed * self._period / NANOSECONDS, 9)
-        self.standing = Command(step + 1, rest)
+        self.standing = Command(step + 1, rest, slots=self.standing.slots[passed:])
 
     def history(self, steps: int) -> Array:
         """Return the last settled steps as a mask (steps, L), oldest first."""
@@ -73,6 +77,8 @@ class Ledger:
             "standing_from_ns": standing.first * self._period,
             "standing": named(standing.active),
         }
+        if of_targets := self.targets.as_saved(standing.slots):
+            state["targets"] = of_targets
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as file:
             file.write(json.dumps(state))
@@ -124,6 +130,7 @@ class Ledger:
         if not 0 <= self.served < 1e18:
             raise ValueError("the time served is no number of seconds")
         self.recent.extend(indexed(state["recent"]))
+        slots = self.targets.restore(state["targets"]) if "targets" in state else ()
         if state["standing"]:
             first = int(state["standing_from_ns"]) // self._period
-            self.standing = Command(first, indexed(state["standing"]))
+            self.standing = Command(first, indexed(state["standing"]), slots=slots)

@@ -51,6 +51,17 @@ class JointModel:
         return as_white_noise(self.loadings, self.drift_variances)
 
 
+@dataclass(frozen=True, eq=False)
+class ChannelLimits:
+    """The radio channel that K targets share, under `selection.links`."""
+
+    slots: int  # the most in a step
+    caps: Array  # (N, K), the most of each target in the steps 0 to n; never falls with n
+    reliability: Array  # (L,), the share of its usual answers that each sensor has given lately
+    waited: Array  # (K,), steps since each target's last slot
+    used: Array  # (K,), its slots so far
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class JointProblem(Problem):
     """K targets, and those without a track."""
@@ -60,6 +71,7 @@ class JointProblem(Problem):
     state_weights: Array  # (n,), for `final` and `average`
     rewards: Array  # (N, L), the cost that an activation saves by finding targets without a track
     undetected_cost: float = 0.0  # the cost of all those, if none is found
+    channel: ChannelLimits | None = None  # if the plan is of links too
     _stacks: dict[bool, list[Stack]] = field(default_factory=dict)  # kept through `replace`
 
     @property
@@ -109,6 +121,18 @@ class JointProblem(Problem):
             np.fmin.at(row, targets.sensors[order[step]], owners.places + turns[step])
         return ranks
 
+    @property
+    def reluctance(self) -> Array:
+        """Scores (N, L) by which only what constraints demand wakes, and near sensors first."""
+        if not self.limits.rows:
+            return np.full(self.limits.shape, -1.0)
+        return np.nan_to_num(1 / (2 + self.distances)) - 1
+
+    @property
+    def position_weights(self) -> Array:
+        """1 for the states of the position, and 0 for the others, (n,)."""
+        return self.model.firsts.network.motion.position_matrix.sum(axis=0)
+
     def costs(self, masks: Array) -> Array:
         return self.form.costs(slots_of(masks))
 
@@ -131,7 +155,7 @@ class JointProblem(Problem):
     @cached_property
     def position_form(self) -> JointForm:
         """The form whose traces are those of the positions."""
-        weights = self.model.firsts.network.motion.position_matrix.sum(axis=0)
+        weights = self.position_weights
         form = replace(self, objective="average").form
         stacks = [replace(one, state_weights=_padded(weights, one.size)) for one in form.stacks]
         return JointForm(tuple(stacks), np.zeros_like(form.net_prices), 0.0)
@@ -147,7 +171,7 @@ def _stacks(problem: JointProblem, *, is_white: bool) -> list[Stack]:
     slots = slice(0) if is_white else slice(None)
     drifting = model.firsts.drifting[:, slots]
     is_own = model.firsts.drift_slots(targets.owners.index, targets.sensors)[:, slots]
-    rows = _whitened_rows(model, is_own)
+    rows = whitened_rows(model, is_own)
     width = model.noise.shape[-1]
     sizes = len(problem.state_weights) + width * (drifting != NO_SENSOR).sum(axis=1)
     by_sensors = np.ceil(np.log2(targets.owners.counts / 4 + 1) / 3)
@@ -156,7 +180,7 @@ def _stacks(problem: JointProblem, *, is_white: bool) -> list[Stack]:
     return [_stack(problem, rows, np.array(group), int(sizes[group].max())) for group in groups]
 
 
-def _whitened_rows(model: JointModel, is_own: Array) -> Array:
+def whitened_rows(model: JointModel, is_own: Array) -> Array:
     """Return R^(-1/2) [H, loadings, G], (N, P, m, d + r), given each pair's drift slot, (P, D)."""
     _, pairs, width, _ = model.jacobians.shape
     picks = is_own[:, None, :, None] * identity(width)[:, None]  # (P, m, D, m)

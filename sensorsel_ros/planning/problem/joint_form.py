@@ -62,7 +62,7 @@ class Stack(InformationForm):
         is_awake[np.arange(len(flat))[:, None, None], every_step, flat] = True
         differs = (is_awake != is_awake[0]).any(axis=1)[:, :-1]  # (B, L)
         changed = np.flatnonzero(differs.any(axis=0))
-        sees = self.places[:, changed].T < self.nobody  # (changed, K)
+        sees = self.nobody > self.places[:, changed].T  # (changed, K)
         is_due = differs[:, changed].astype(np.float32) @ sees.astype(np.float32) > 0  # (B, K)
         is_due[0] = True
 

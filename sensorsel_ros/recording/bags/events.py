@@ -9,10 +9,10 @@ import numpy as np
 from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.common.errors import InputError, RejectedError, listing
 from sensorsel_ros.messages import topics
-from sensorsel_ros.messages.activation import command_from_message
 from sensorsel_ros.messages.basics import nanoseconds, point_of
 from sensorsel_ros.messages.cloud import cloud_fields, texts_of
 from sensorsel_ros.messages.frames import Frames
+from sensorsel_ros.messages.links import CommandReader
 from sensorsel_ros.model.events import Command, Reading, Report
 from sensorsel_ros.model.names import ros_spelling
 from sensorsel_ros.recording.bags.decoder import Decoder
@@ -61,6 +61,12 @@ class BagEvents:
                 elif name in readings:
                     unread.append(f"{topic} has the type {kind}")
         self._activation = bag.find_topic(topics.ACTIVATION, (topics.ACTIVATION_TYPE,), prefix)
+        self._commands = CommandReader(scenario)
+        has_links = self._activation and self._commands.expects_links
+        self._links = (
+            bag.find_topic(topics.LINKS, (topics.LINKS_TYPE,), prefix) if has_links else None
+        )
+        self._commands.expects_links = bool(self._links)  # It may not have been recorded.
         self.is_live_run = self._activation is not None
         self._check(heard & readings.keys(), [*scenario.messages, *readings], unread)
         self._owners = {
@@ -73,7 +79,7 @@ class BagEvents:
             bag.find_topic(name[1:], topics.TF_TYPES, prefix)
             for name in (topics.TF, topics.TF_STATIC)
         )
-        extra = (self._activation, self._estimate, self._tf)
+        extra = (self._activation, self._links, self._estimate, self._tf)
         self._wanted = {topic for topic, _ in self._inputs} | {topic for topic in extra if topic}
         self.total = sum(n for (topic, _), n in bag.counts.items() if topic in self._wanted)
 
@@ -159,7 +165,9 @@ class BagEvents:
                 elif raw.topic == self._tf:
                     yield from frames.transforms(decode(raw), static=False)
                 elif raw.topic == self._activation:
-                    yield command_from_message(self._network, decode(raw), raw.time)
+                    yield from filter(None, [self._commands.activation(decode(raw), raw.time)])
+                elif raw.topic == self._links:
+                    yield from filter(None, [self._commands.links(decode(raw))])
                 elif raw.topic == self._estimate:
                     message = decode(raw)
                     stamp = nanoseconds(message.header.stamp) or raw.time

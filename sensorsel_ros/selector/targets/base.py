@@ -87,6 +87,10 @@ class SeveralTargets(KnownTargets):
             for scenario, track in zip(scenarios, tracks, strict=True)
         ]
         bank = Bank.of(network, tracks, [scenario.motion for scenario in scenarios])
+        return self._carried_on(bank, names, stamp)
+
+    def _carried_on(self, bank: Bank, names: Sequence[str], stamp: int) -> Bank:
+        """Predict the tracks, through the readings that are planned and not fused yet."""
         if self._in_progress:
             bank = self._in_progress.added_to(bank, names)
         return bank.predicted(stamp)

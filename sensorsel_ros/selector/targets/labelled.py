@@ -7,6 +7,7 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.filtering.bank import Bank
+from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.planning.problem.build_joint import PlannedTargets, joint_problem
 from sensorsel_ros.planning.problem.energy import Ledger
@@ -26,7 +27,7 @@ PATIENCE = 20
 Such turns then take under half of one sensor's activations, however many targets starve.
 """
 
-_SAVED = 5.0  # checks that may be saved up, which is enough to settle a dispute
+SAVED_CHECKS = 5.0  # checks that may be saved up, which is enough to settle a dispute
 _CHECKED = 3  # targets a step that are asked whether they need a cross-check
 _CANDIDATES = 3  # for a starving target, in case the best has spent its budget
 _LEAST_WEIGHT = 1e-9  # of a target's own, for one that is sure to be asleep
@@ -73,6 +74,9 @@ class SharedHealth:
                 self._silent |= set(one.missed).intersection(self._targets[name].health.silent)
         self._silent.difference_update(estimate.heard)
 
+    def add_silent(self, sensors: list[int]) -> None:
+        self._silent.update(sensors)
+
     def clear(self, *sensors: int) -> None:
         self._silent.difference_update(sensors)
         for target in self._targets.values():
@@ -90,10 +94,11 @@ class LabelledTargets(SeveralTargets):
         self._scenario, self._settings = scenario, scenario.targets
         named = (target for target in scenario.targets.listed if not target.is_pattern)
         self._targets = {one.id: TagRecord(scenario, one.id, one) for one in named}
+        self._has_patterns = any(target.is_pattern for target in scenario.targets.listed)
         self.health = SharedHealth(self._targets)
         self._waited: dict[str, int] = {}
         self._tentative: tuple[TargetEstimate, ...] = ()
-        self._turn, self._credit = 0, _SAVED  # for cross-checks
+        self._turn, self._credit = 0, SAVED_CHECKS  # for cross-checks
         self._reach = float(np.median(scenario.catalogue.max_range))
 
     def observe(self, estimate: Estimate) -> None:
@@ -113,9 +118,12 @@ class LabelledTargets(SeveralTargets):
                 record.observe(own, estimate.learnt, asked if own.stamp == estimate.stamp else [])
             for sensor in own.refused[:1]:
                 reach = network.catalogue.max_range[sensor]
-                self._search.heard_near(name, network.positions[sensor], reach)
+                self._heard_near(name, network.positions[sensor], reach)
         self.health.note(estimate)
         self._tentative = tuple(sorted(estimate.tentative, key=lambda one: one.track.mean.tolist()))
+
+    def _heard_near(self, name: str, position: Array, reach: float) -> None:
+        self._search.heard_near(name, position, reach)
 
     def problem(self, scenario: Scenario, network: Network, step: int, ledger: Ledger) -> Problem:
         """With a falloff, a lost target is planned for like any, as far as it may be awake.
@@ -144,12 +152,18 @@ class LabelledTargets(SeveralTargets):
             is_lost = np.array([record.is_lost for record in records], dtype=bool)
             is_sought[: len(records)] = is_vague | is_lost
         sought = np.flatnonzero(is_sought).tolist()
-        self._search.seek({names[row]: firsts.track(row) for row in sought})
+        self._seek({names[row]: firsts.track(row) for row in sought})
 
         rows = np.flatnonzero(~is_sought)
         planned = self._planned(network, [names[row] for row in rows.tolist()], firsts.only(rows))
-        problem = joint_problem(scenario, planned, ledger)
-        no_doubts = np.zeros((0, scenario.motion.dims + 1))
+        return self._with_rewards(joint_problem(scenario, planned, ledger), network)
+
+    def _seek(self, lost: dict[str, Track]) -> None:
+        self._search.seek(lost)
+
+    def _with_rewards(self, problem: JointProblem, network: Network) -> JointProblem:
+        """Add what activations are worth for finding the targets that have no track."""
+        no_doubts = np.zeros((0, network.motion.dims + 1))
         return replace(problem, rewards=self._search.rewards(problem, network, no_doubts))
 
     def _planned(self, network: Network, names: list[str], firsts: Bank) -> PlannedTargets:
@@ -199,7 +213,7 @@ class LabelledTargets(SeveralTargets):
     def commit(self, problem: Problem, network: Network, awake: Array, step: int) -> None:
         super().commit(problem, network, awake, step)
         # The other targets' sensors check each one too, so checks of its own get only a share.
-        self._credit = min(self._credit + SHARE * max(int(awake.sum()), 1) / 2, _SAVED)
+        self._credit = min(self._credit + SHARE * max(int(awake.sum()), 1) / 2, SAVED_CHECKS)
         targets = problem.targets
         is_served = targets.owners.most(awake[targets.sensors] & targets.is_near)
         is_waiting = ~is_served & np.isinf(targets.max_errors)  # One with a limit gets its due.

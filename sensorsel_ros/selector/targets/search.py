@@ -13,11 +13,11 @@ from sensorsel_ros.tracking.intensity_grid import Grid
 SHARE = 0.1
 """Of the activations, or of the steps if that is more, that go to searching whatever it costs."""
 
-_LIKELY = 0.05  # targets; a look that should find so many does not wait for its turn
+LIKELY = 0.05  # targets; a look that should find so many does not wait for its turn
 _TIE_BREAK = 1e-6  # of the tracks' cost: enough to send out the sensors that no track needs
 _TURNS = 0.1  # of its finds, that a sensor which has just looked gives up to its equals
 _CANDIDATES = 3  # in case the best has spent its budget
-_DOUBT = 0.1  # A sensor may be down, so no look rules a place out for good.
+DOUBT = 0.1  # A sensor may be down, so no look rules a place out for good.
 
 
 class Search:
@@ -30,7 +30,7 @@ class Search:
         self._is_open = self._targets.is_unlabelled or has_patterns  # New targets may come.
         self._survival = float(np.exp(-min(scenario.motion.dt / self._targets.turnover, 1.0)))
         self._count = self._targets.expected * self._is_open
-        self._detection = np.minimum(scenario.catalogue.detection, 1 - _DOUBT)
+        self._detection = np.minimum(scenario.catalogue.detection, 1 - DOUBT)
         self._new = self._grid.anywhere(self._count)
         self._lost: dict[str, Array] = {}
         self._idle = np.zeros(len(scenario.catalogue))  # steps since each sensor looked
@@ -69,7 +69,7 @@ class Search:
         found *= 1 - _TURNS / (1 + self._idle)
         best = np.argsort(-found[0], kind="stable")[:_CANDIDATES]
         is_weighed = self._targets.is_unlabelled and problem.objective in ("average", "final")
-        is_urgent = found[0].max() > _LIKELY and not (is_weighed and problem.accuracy is None)
+        is_urgent = found[0].max() > LIKELY and not (is_weighed and problem.accuracy is None)
         if self._credit >= 1 or (is_urgent and (network.catalogue.is_local or not problem.targets)):
             self.searchers = best[found[0, best] > 0].tolist()
         if is_weighed:

@@ -1,0 +1,228 @@
+"""A plan of links, which a method fills slot by slot and step by step.
+
+N  steps      K  targets    P  pairs of a target and a sensor that may see it
+L  sensors    C  candidates for a slot in the present step
+n  states of a target; d with the drift that it carries, and e with the step's shared signals
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sensorsel_ros.common.arrays import Array, identity, transpose
+from sensorsel_ros.model.events import EMISSION, Slot, Slots
+from sensorsel_ros.planning.links.candidates import Candidates, candidates_at
+from sensorsel_ros.planning.links.lasting_value import lasting_weights, weights_over
+from sensorsel_ros.planning.links.waking import Waking
+from sensorsel_ros.planning.minimum_energy.greedy import USELESS
+from sensorsel_ros.planning.problem.joint import JointProblem, whitened_rows
+
+
+@dataclass(frozen=True, eq=False)
+class LinkPlan:
+    """A finished schedule, and what it is expected to achieve."""
+
+    mask: Array  # (N, L), the sensors that are awake
+    slots: tuple[Slots, ...]  # of each step
+    pairs: Array  # (N, P), those that are measured
+    covariances: Array  # (N, K, n, n), after each step
+
+    def traces(self, state_weights: Array) -> Array:
+        """Return each target's weighted trace after each step, (K, N)."""
+        return np.einsum("nkii,i->kn", self.covariances, state_weights)
+
+
+class LinkSchedule:
+    """Keeps all limits, and each target's covariance under the slots that it has got so far."""
+
+    # Of the present step:
+    step: int
+    candidates: Candidates
+    waking: Waking
+    served: Array  # (K,), each target's slots in it
+
+    def __init__(self, problem: JointProblem, awake: Array, *, in_loop: bool) -> None:
+        """`awake`, (N, L), is feasible. It has the listeners, and what constraints demand.
+
+        In the running loop a gain counts for as long as it lasts, and otherwise within the horizon.
+        """
+        assert problem.channel is not None
+        self.problem = problem
+        self.channel = problem.channel
+        self.planned = np.zeros(len(problem.targets), dtype=int)  # slots, in all steps so far
+        self.waited = problem.channel.waited.copy()  # steps without one
+
+        targets = problem.targets
+        firsts = problem.model.firsts
+        is_own_drift = firsts.drift_slots(targets.owners.index, targets.sensors)
+        self._rows = whitened_rows(problem.model, is_own_drift)  # (N, P, m, e)
+        self._listens = firsts.network.catalogue.listens
+        self._size = len(problem.state_weights)  # n
+        self._states = firsts.covariances.shape[1]  # d
+        self._covariances = firsts.covariances  # (K, e, e) within a step
+        self._in_loop = in_loop
+        self._given = awake
+        self._mask = awake.copy()
+        self._slots: list[list[Slot]] = []
+        self._pairs = np.zeros(self._rows.shape[:2], dtype=bool)
+        self._posteriors: list[Array] = []
+        self._is_needed = np.zeros(awake.shape, dtype=bool)  # by a slot
+
+    def steps(self) -> Iterator[int]:
+        """Go through the horizon. The caller fills each step before it asks for the next."""
+        for step in range(len(self._mask)):
+            self._begin(step)
+            yield step
+            self._posteriors.append(self._covariances[:, : self._size, : self._size])
+            self.waited = np.where(self.served > 0, 0, self.waited + 1)
+
+    def _begin(self, step: int) -> None:
+        covariances = self._covariances[:, : self._states, : self._states]
+        if step:
+            covariances = self.predicted(covariances)
+        rows = self._rows[step]
+        self._covariances = np.tile(identity(rows.shape[2]), (len(covariances), 1, 1))
+        self._covariances[:, : self._states, : self._states] = covariances  # Signals are N(0, I).
+
+        self.step = step
+        self.candidates = candidates_at(self.problem, step, rows, self._mask[step])
+        self.waking = Waking(self.problem.limits, self._mask, step)
+        self.served = np.zeros(len(covariances), dtype=int)
+        self._slots.append([])
+        self._is_untried: Array = np.asarray(self.candidates.rows.any(axis=(1, 2)))  # (C,)
+        self._gains = np.zeros(len(self._is_untried))  # (C,)
+        self._is_stale = np.ones(len(covariances), dtype=bool)  # whose gains must be worked out
+
+    # What a method may ask
+
+    @property
+    def room(self) -> int:
+        """The slots that are still free in this step."""
+        return self.channel.slots - len(self._slots[-1])
+
+    @property
+    def covariances(self) -> Array:
+        """Those of the targets' states and drift, (K, d, d)."""
+        return self._covariances[:, : self._states, : self._states]
+
+    def predicted(self, covariances: Array) -> Array:
+        """Carry such covariances a step on."""
+        transitions, noises = self.problem.model.dynamics
+        return transitions @ covariances @ transpose(transitions) + noises
+
+    def usable(self, is_wanted: Array) -> Array:
+        """Tell which candidates, (C,), are of some targets, (K,), and may still get a slot."""
+        is_wanted = is_wanted & (self.planned < self.channel.caps[self.step])
+        is_on = np.append(self.waking.is_usable, True)[self.candidates.sensors]  # EMISSION is last.
+        return self._is_untried & is_on & is_wanted[self.candidates.owners.index]
+
+    def gains(self, is_wanted: Array) -> Array:
+        """Return what each usable candidate of some targets would gain, (C,), and 0 for others."""
+        candidates = self.candidates
+        stale = np.flatnonzero(self._is_stale & is_wanted)
+        if len(stale):
+            chosen = candidates.owners.members(stale)
+            crossed, solved = candidates.reductions(chosen, self._covariances)
+            of_targets = self._lasting_weights if self._in_loop else self._weights_to_the_end()
+            weights = of_targets[candidates.owners.index[chosen]]
+            size = self._size
+            gains = ((crossed[..., :size] @ weights) * solved[..., :size]).sum(axis=(1, 2))
+
+            totals = (of_targets * self._covariances[:, :size, :size]).sum(axis=(1, 2))
+            gains *= gains > USELESS * totals[candidates.owners.index[chosen]]
+            reliability = np.append(self.channel.reliability, 1.0)
+            self._gains[chosen] = gains * reliability[candidates.sensors[chosen]]
+            self._is_stale[stale] = False
+        return self._gains * self.usable(is_wanted)
+
+    def _weights_to_the_end(self) -> Array:
+        transitions = self.problem.model.dynamics[0][:, : self._size, : self._size]
+        return weights_over(len(self._mask) - self.step, transitions, self.problem.state_weights)
+
+    @cached_property
+    def _lasting_weights(self) -> Array:
+        model = self.problem.model
+        matrices = (model.firsts.covariances, *model.dynamics)
+        covariances, transitions, noises = (one[:, : self._size, : self._size] for one in matrices)
+        return lasting_weights(covariances, transitions, noises, self.problem.state_weights)
+
+    # Filling a step
+
+    def take(self, chosen: Array) -> None:
+        """Give slots to some candidates of different targets, in order, as far as limits allow."""
+        candidates = self.candidates
+        names = self.problem.targets.names
+        taken = []
+        for candidate in chosen.tolist():
+            if not self.room:
+                break
+            self._is_untried[candidate] = False
+            sensor = candidates.sensors.item(candidate)
+            if sensor == EMISSION or self.waking.wake(sensor):
+                taken.append(candidate)
+                target = candidates.owners.index.item(candidate)
+                self._slots[-1].append(Slot(sensor, names[target]))
+                self._note_pairs(target, sensor)
+        if not taken:
+            return
+        targets = candidates.owners.index[taken]
+        crossed, solved = candidates.reductions(np.array(taken), self._covariances)
+        self._covariances[targets] -= transpose(crossed) @ solved
+        self._is_stale[targets] = True
+        self.served[targets] += 1
+        self.planned[targets] += 1
+
+    def take_first_of(self, target: int, sensors: Sequence[int]) -> bool:
+        """Give a target a slot with the first of some sensors that can, and tell if any could."""
+        usable = np.flatnonzero(self.usable(np.arange(len(self.served)) == target))
+        before = self.served[target]
+        for sensor in sensors:
+            self.take(usable[self.candidates.sensors[usable] == sensor])
+            if self.served[target] > before:
+                return True
+        return False
+
+    def _note_pairs(self, target: int, sensor: int) -> None:
+        targets = self.problem.targets
+        pairs = targets.owners.slices[target]
+        sensors = targets.sensors[pairs]
+        if sensor == EMISSION:
+            self._pairs[self.step, pairs] |= self.listeners[sensors]
+        else:
+            self._pairs[self.step, pairs] |= sensors == sensor
+
+    @property
+    def listeners(self) -> Array:
+        """Which sensors, (L,), would hear an emission in this step."""
+        return self._listens & self._given[self.step]
+
+    def sensors_with(self, name: str) -> list[int]:
+        """Return the sensors of this step's slots for a target, with EMISSION for one of those."""
+        return [slot.sensor for slot in self._slots[-1] if slot.target == name]
+
+    def add_search(self, slot: Slot) -> bool:
+        """Give a free slot to a target that has no track, and tell whether the limits let it."""
+        if slot.sensor == EMISSION:
+            self._is_needed[self.step] |= self.listeners
+        elif self.waking.wake(slot.sensor):
+            self._is_needed[self.step, slot.sensor] = True
+        else:
+            return False
+        self._slots[-1].append(slot)
+        return True
+
+    def finished(self) -> LinkPlan:
+        """Return the plan. A sensor that no slot needs sleeps, unless it is under a constraint."""
+        is_needed = self._is_needed.copy()
+        steps, pairs = np.nonzero(self._pairs)
+        is_needed[steps, self.problem.targets.sensors[pairs]] = True
+        if constraints := self.problem.limits.rows:
+            is_needed.flat[constraints.matrix.indices] = True
+        return LinkPlan(
+            mask=self._mask & is_needed,
+            slots=tuple(map(tuple, self._slots)),
+            pairs=self._pairs,
+            covariances=np.array(self._posteriors),
+        )

@@ -1,0 +1,1 @@
+"""What the selector keeps from step to step when it plans links."""

@@ -58,6 +58,8 @@ class LinkSchedule:
         firsts = problem.model.firsts
         is_own_drift = firsts.drift_slots(targets.owners.index, targets.sensors)
         self._rows = whitened_rows(problem.model, is_own_drift)  # (N, P, m, e)
+        if self.channel.is_offered is not None:
+            self._rows[0, ~self.channel.is_offered] = 0.0
         self._listens = firsts.network.catalogue.listens
         self._size = len(problem.state_weights)  # n
         self._states = firsts.covariances.shape[1]  # d

@@ -60,6 +60,7 @@ class ChannelLimits:
     reliability: Array  # (L,), the share of its usual answers that each sensor has given lately
     waited: Array  # (K,), steps since each target's last slot
     used: Array  # (K,), its slots so far
+    is_offered: Array | None = None  # (P,), if only some pairs can be measured in the first step
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -15,12 +15,13 @@ from sensorsel_ros.model.events import ANYONE, EMISSION, Slot
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.planning.links.schedule import LinkSchedule
 from sensorsel_ros.scenario.scenario import Scenario
-from sensorsel_ros.selector.health import FIRST_REST, LONGEST_REST
+from sensorsel_ros.selector.health import LONGEST_REST
 from sensorsel_ros.selector.targets.search import DOUBT, LIKELY, SHARE
 from sensorsel_ros.tracking.intensity_grid import Grid
 
 _URGENT_SHARE = 0.5  # of the slots, for a first sweep. More would lose the tracks that are left.
 _ELSEWHERE = 0.2  # the chance that a lost target is not near its track, as after a ride
+_RESTING = 0.2  # of the time that a target has been lost, by which finding it may be put off
 _SWEPT = 0.02  # the chance of having missed a target that answers, at which a sweep ends
 
 
@@ -29,8 +30,9 @@ class _Sweep:
     """The search for one lost target."""
 
     mass: Array  # (cells,), the chance that it is in each, and was missed so far
-    failures: int = 0  # sweeps that ended without an answer
-    rest: int = 0  # steps until the next begins
+    is_first: bool = True
+    age: int = 0  # steps since the target was lost
+    rest: int = 0  # steps until the next sweep begins
 
 
 class SlotSearch:
@@ -91,6 +93,7 @@ class SlotSearch:
         """Let a step pass, in which so many slots were used."""
         self._credit = min(self._credit, 1.0) + SHARE * max(slots, 1)
         for sweep in self._sweeps.values():
+            sweep.age += 1
             sweep.rest -= 1
         if self._expected:
             arrivals = self._grid.anywhere(self._expected * (1 - self._survival))
@@ -106,7 +109,7 @@ class SlotSearch:
         names = [
             name
             for name, sweep in self._sweeps.items()
-            if sweep.rest <= 0 and caps.get(name, 0) >= 1 and not (is_urgent and sweep.failures)
+            if sweep.rest <= 0 and caps.get(name, 0) >= 1 and (sweep.is_first or not is_urgent)
         ]
         if self._expected:
             names.insert(0 if self._is_open_next else len(names), ANYONE)
@@ -150,6 +153,6 @@ class SlotSearch:
         self._sweeps[name] = sweep
         in_reach = self._grid.in_view(sweep.mass, self._scenario.network)
         if min(sweep.mass.sum(), in_reach.sum()) < _SWEPT:
-            sweep.rest = min(FIRST_REST << min(sweep.failures, 10), LONGEST_REST)
-            sweep.failures += 1
+            sweep.rest = min(int(_RESTING * sweep.age), LONGEST_REST)
+            sweep.is_first = False
             sweep.mass = self._grid.anywhere(1.0)

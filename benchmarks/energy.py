@@ -10,6 +10,7 @@ from recorded_runs import halves, run
 
 from sensorsel_ros import load_scenario, parse_scenario
 from sensorsel_ros.analysis.compare import compare
+from sensorsel_ros.analysis.policies import Question
 from sensorsel_ros.calibration.calibrate import calibrate
 from sensorsel_ros.loop import Loop
 from sensorsel_ros.scenario.shipped import shipped
@@ -43,7 +44,7 @@ def simulated(name):
 def outcome(scenario, excerpt):
     """Return each step's sensors awake, true error and expected error, (3, T)."""
     if excerpt:
-        comparison = compare(scenario, excerpt, ["auto"])
+        comparison = compare(scenario, excerpt, Question(["auto"]))
         pairs = [(comparison.runs[0].history, comparison.reference)]
     else:
         pairs = []

@@ -36,6 +36,7 @@ from stonesoup.updater.kalman import KalmanUpdater
 
 from sensorsel_ros import load_scenario, parse_scenario
 from sensorsel_ros.analysis.compare import compare
+from sensorsel_ros.analysis.policies import Question
 from sensorsel_ros.calibration.calibrate import calibrate
 from sensorsel_ros.calibration.unlabelled.scans import read_moments
 from sensorsel_ros.metrics.gospa import paired
@@ -137,7 +138,7 @@ def row(folder, run, cameras):
     trials = [trial(scenario, moments, cameras, first) for first in range(4 // cameras)]
     (error, spent, _), *rivals = np.mean(trials, axis=0).tolist()
     rival, apart = min(rivals), np.array(trials)[..., 2].max()
-    summary = compare(scenario, own, ["all"]).runs[0].summary
+    summary = compare(scenario, own, Question(["all"])).runs[0].summary
     cpu = f"{spent:.1f}, {rival[1]:.1f} ({rival[1] / spent:.0f})"
     return [
         run,

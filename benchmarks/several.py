@@ -13,6 +13,7 @@ from recorded_runs import WALKS, run
 
 from sensorsel_ros import load_scenario, make_problem, parse_scenario, select, simulate
 from sensorsel_ros.analysis.compare import compare
+from sensorsel_ros.analysis.policies import Question
 from sensorsel_ros.calibration.calibrate import calibrate
 from sensorsel_ros.recording.excerpt import Excerpt
 
@@ -80,9 +81,11 @@ def overlaid(site, learn, overlays):
         tags = {f"tag{n}": walk for n, walk in enumerate(walks)}
         scenario = parse_scenario({**document, "targets": list(tags)})
         with TemporaryDirectory() as folder:
-            runs = compare(scenario, overlay(folder, site, tags, dt), [*METHODS[:2], "all"]).runs
+            runs = compare(
+                scenario, overlay(folder, site, tags, dt), Question([*METHODS[:2], "all"])
+            ).runs
             first = overlay(folder, site, {"tag0": walks[0]}, dt)
-            (alone,) = compare(parse_scenario(document), first, ["all"]).runs
+            (alone,) = compare(parse_scenario(document), first, Question(["all"])).runs
         apart = abs(runs[2].summary.targets["tag0"]["rmse"] / alone.summary.rmse - 1)
         results.append([*(f for one in runs for f in (one.summary.rmse, one.summary.nees)), apart])
     return results

@@ -64,12 +64,22 @@ class Loop:
             self.planning_seconds += self.selector.seconds
             self.unreached += self.selector.is_over_max_error
         self.awake = command.active[0]
-        frame = sense(self.awake)
-        slots = command.slots_at(step)
+        estimate, frame = self._fused(command, sense)
+        self.history.add(estimate, self.awake, frame.truth, command.slots_at(step))
+        return estimate
+
+    def lead_in(self, command: Command, sense: Callable[[tuple[int, ...]], Frame]) -> None:
+        """Do a step that only finds the tracks, and is no part of the history."""
+        self._fused(command, sense)
+
+    def _fused(
+        self, command: Command, sense: Callable[[tuple[int, ...]], Frame]
+    ) -> tuple[Estimate, Frame]:
+        frame = sense(command.active[0])
+        slots = command.slots_at(command.first)
         readings = frame.readings if slots is None else self._channel.passed(frame.readings, slots)
         estimate = self.tracker.run(command, frame.reports, readings)
         for report in frame.reports:
             self.selector.report(report)
         self.selector.observe(estimate)
-        self.history.add(estimate, self.awake, frame.truth, slots)
-        return estimate
+        return estimate, frame

@@ -1,17 +1,21 @@
 """What each policy would have achieved on one recording."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
+from dataclasses import replace
 
 import numpy as np
 
 from sensorsel_ros.analysis.audit import Audit, audit
 from sensorsel_ros.analysis.dropped import Dropped, in_words, sensors_named
 from sensorsel_ros.analysis.hindsight import as_points, unseen_nees
-from sensorsel_ros.analysis.playing import ALL, LIVE, LoopOutcome, play
-from sensorsel_ros.analysis.policies import policies_for
-from sensorsel_ros.analysis.runs import RECORDED, Comparison, Policy, Run
+from sensorsel_ros.analysis.least import ladder, search
+from sensorsel_ros.analysis.playback import Playback
+from sensorsel_ros.analysis.playing import LoopOutcome, play
+from sensorsel_ros.analysis.policies import Question, policies_for, scenario_under
+from sensorsel_ros.analysis.runs import ALL, LIVE, RECORDED, Comparison, Policy, Run
 from sensorsel_ros.analysis.smoothing import SmoothedPath
+from sensorsel_ros.analysis.trust import breakage
 from sensorsel_ros.common.errors import InputError, listing
 from sensorsel_ros.common.numbers import short
 from sensorsel_ros.filtering.mirror import mirror_warnings
@@ -23,7 +27,6 @@ from sensorsel_ros.recording.odometry import with_odometry_of
 from sensorsel_ros.recording.recorded import Recorded
 from sensorsel_ros.recording.truth import points_at
 from sensorsel_ros.scenario.scenario import Scenario
-from sensorsel_ros.selector.selector import check_plannable
 from sensorsel_ros.tracking.refusals import REFUSALS
 
 _OFTEN = 0.05  # of the steps; a limit is out of reach for a few whenever a track starts
@@ -33,31 +36,40 @@ _WELL_COVERED = 0.9  # of the steps; truth often starts a moment late, which is 
 def compare(
     scenario: Scenario,
     excerpt: Excerpt,
-    methods: Sequence[str] = (),
-    counts: Sequence[int] = (),
-    limits: Sequence[float] = (),
+    question: Question,
     *,
+    may_sample: bool = False,
     progress: bool = False,
 ) -> Comparison:
-    """Run every method at every count and limit, side by side in one pass over the recording."""
+    """Run the policies side by side in one pass over the recording, and then search if need be.
+
+    If it `may_sample`, a long recording is judged by stretches of it.
+    """
     scenario = with_odometry_of(scenario, [excerpt])
     with closing(Recorded(scenario, excerpt, progress=progress)) as source:
-        if RECORDED in methods and not source.is_live_run:
+        if RECORDED in question.methods and not source.is_live_run:
             raise InputError(f"{excerpt.path}: has no activation topic; leave out '{RECORDED}'")
-        asked, further = policies_for(scenario, methods, counts, limits, is_live=source.is_live_run)
+        asked, further, searched = policies_for(scenario, question, is_live=source.is_live_run)
         needed = [ALL] * (not source.has_truth) + [LIVE] * source.is_live_run
-        scenarios = {policy: _under(scenario, policy) for policy in dict.fromkeys(asked + needed)}
+        scenarios = {one: scenario_under(scenario, one) for one in dict.fromkeys(asked + needed)}
         for policy in further:
             with suppress(InputError):  # The limits may rule it out, and nobody asked for it.
-                scenarios[policy] = scenarios.get(policy) or _under(scenario, policy)
-        outcomes = play(source, scenarios)
+                scenarios[policy] = scenarios.get(policy) or scenario_under(scenario, policy)
+        # Batteries and a live run's commands would not carry over a gap.
+        may_sample &= not (source.is_live_run or scenario.selection.lifetime)
+        playback = Playback(scenario, excerpt, source, may_sample=may_sample)
+        outcomes = play(playback, scenarios)
         truth = source.truth_at(outcomes[asked[0]].history.stamps)
     path = None if truth else outcomes[ALL].smoothed
     if path:
         reference = as_points(path, outcomes[ALL].history.stamps)
     else:
         reference = truth or outcomes[ALL].history.tracks
+
     runs = {policy: _run(policy, one, source, reference, path) for policy, one in outcomes.items()}
+    if ALL in runs and any(policy.links for policy in runs):
+        full_slots = outcomes[ALL].slots_needed / runs[ALL].summary.steps
+        runs[ALL] = replace(runs[ALL], full_slots=full_slots)
     if all(runs[policy].summary.nis is None for policy in asked):
         reason = outcomes[asked[0]].drops.first or "the commanded sensors have none in it"
         raise InputError(f"{excerpt.path}: no reading could be fused; {reason}")
@@ -65,7 +77,7 @@ def compare(
     deviation = _deviation(runs[LIVE].history, source) if LIVE in asked else None
     audited = audit(runs[LIVE].history) if source.is_live_run else None
     warned = [f"{text}." for text in outcomes[asked[0]].drops.warnings.values()]
-    return Comparison(
+    comparison = Comparison(
         title=str(excerpt.path),
         runs=shown,
         reference=reference,
@@ -77,18 +89,40 @@ def compare(
         descriptions=source.descriptions,
         audit=audited,
         deviation=deviation,
-        excerpt=None if source.is_live_run else excerpt,
+        playback=None if source.is_live_run else playback,
+        polling=playback.polling,
     )
 
+    def played(policy: Policy) -> Run:
+        outcome = play(playback, {policy: scenario_under(scenario, policy)})[policy]
+        return _run(policy, outcome, source, reference, path)
 
-def _under(scenario: Scenario, policy: Policy) -> Scenario:
-    if policy not in (ALL, LIVE):
-        count = {} if policy.sensors is None else {"count": policy.sensors}
-        scenario = scenario.with_selection(
-            method=policy.method, max_error=policy.max_error, **count
-        )
-        check_plannable(scenario)
-    return scenario
+    return _with_least(comparison, searched, played) if searched else comparison
+
+
+def _with_least(comparison: Comparison, method: str, played: Callable[[Policy], Run]) -> Comparison:
+    """Add the runs that show the least with which a method comes near all sensors."""
+    all_on = comparison.all_on
+    if not all_on or not (least := comparison.error_of(all_on)) or breakage(comparison):
+        return comparison
+    further = list(comparison.further)
+
+    def trial(policy: Policy) -> float:
+        try:
+            further.append(played(policy))
+        except InputError:  # The scenario's other limits rule it out.
+            return np.inf
+        return comparison.error_of(further[-1]) / least
+
+    known = {
+        run.policy: comparison.error_of(run) / least
+        for run in comparison.all_runs
+        if run.policy.method == method and run.policy.rate and not run.policy.max_error
+    }
+    most = all_on.full_slots or all_on.per_step
+    rungs = ladder(method, most, comparison.polling, of_links=all_on.full_slots is not None)
+    search(rungs, most, known, trial)
+    return replace(comparison, further=further)
 
 
 def _run(
@@ -160,8 +194,9 @@ def _without_truth(truth: Points | None, path: SmoothedPath | None) -> list[str]
             "and NEES against it reads low."
         ]
     return [
-        "No ground truth: the table's RMSE and NEES are against the smoothed path of all sensors, "
-        "and so read low. The verdict adds that path's own doubt."
+        "No ground truth: an expected error is the distance from the smoothed path of all sensors, "
+        "with that path's own uncertainty added. The table's NEES is against that path alone, and "
+        "so reads low."
     ]
 
 

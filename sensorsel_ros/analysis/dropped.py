@@ -31,7 +31,9 @@ class Dropped:
 
 
 def sensors_named(names: Sequence[str], most: int = _MOST_NAMED) -> str:
-    """An id may be a bare number, so say that it is a sensor's."""
+    """An id may be a bare number, so say that it is a sensor's, unless it says so itself."""
+    if all(name.lower().startswith("sensor") for name in names):
+        return listing(names, most)
     return f"sensor{'s' * (len(names) > 1)} {listing(names, most)}"
 
 
@@ -48,7 +50,9 @@ def _of_one_cause(cause: str, dropped: list[Dropped]) -> str:
     fate = _FATES.get(cause) or f"dropped ({cause}: {worst.detail})"
     if worst.sensor is None:
         return f"{sum(one.count for one in dropped)} readings or messages were {fate}."
-    text = f"Sensor {worst.sensor} had {worst.count} of its {worst.readings} readings {fate}."
+    who = sensors_named([worst.sensor])
+    who = who if who == worst.sensor else f"S{who[1:]}"
+    text = f"{who} had {worst.count} of its {worst.readings} readings {fate}."
     notable = [f"{o.sensor} ({o.share:.0%})" for o in others if o.sensor and o.share >= _NOTABLE]
     few = [one.sensor for one in others if one.sensor and one.share < _NOTABLE]
     text += f" So had {sensors_named(notable)}." * bool(notable)

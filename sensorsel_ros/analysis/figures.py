@@ -1,25 +1,23 @@
-"""The report's figures."""
+"""The report's charts."""
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import Ellipse
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from sensorsel_ros.analysis.importance import Importance
 from sensorsel_ros.analysis.runs import Comparison, Run
 from sensorsel_ros.common.arrays import CHI2_95, Array
-from sensorsel_ros.metrics.points import Points
-from sensorsel_ros.model.motion import NANOSECONDS
-from sensorsel_ros.pages.site import ellipses, plane
-from sensorsel_ros.scenario.scenario import Scenario
 
 _POINTS = 3000  # per line; longer runs are thinned
 _NAMED = 40  # sensors that get labels
+_WIDTH = 9.0  # inches
+_LONGEST_ID = 24  # letters
 
 
-def _canvas(height: float) -> Figure:
-    return Figure(figsize=(9, height), constrained_layout=True)
+def _canvas(height: float, left: float = 0.75) -> Figure:
+    """Return a figure with margins in inches. Finding those by layout would double its time."""
+    figure = Figure(figsize=(_WIDTH, height))
+    figure.subplots_adjust(left / _WIDTH, 0.5 / height, 1 - 0.15 / _WIDTH, 1 - 0.3 / height)
+    return figure
 
 
 def _literal(text: str) -> str:
@@ -28,83 +26,12 @@ def _literal(text: str) -> str:
 
 
 def _seconds(run: Run) -> Array:
-    return (run.history.stamps - run.history.stamps[0]) / NANOSECONDS
+    """Return the time that has been played, so that pauses and skipped stretches take no room."""
+    return run.history.scenario.motion.dt * np.arange(len(run.history))
 
 
 def _thinned(run: Run) -> slice:
     return slice(None, None, 1 + len(run.history) // _POINTS)
-
-
-def track_map(comparison: Comparison, run: Run) -> Figure:
-    """The field, the track and the reference, with a close-up in which ellipses can be seen."""
-    figure, history = _canvas(4.6), run.history
-    network, ids = history.scenario.network, history.scenario.sensor_ids
-    tracks, truth = history.tracks, comparison.reference
-    whole, close = figure.subplots(1, 2, gridspec_kw={"width_ratios": [3, 2]})
-    steps, name = np.arange(len(history)), "truth" if comparison.has_truth else "all sensors"
-    middle = steps[len(steps) // 2 :][:20]
-    for axes, part, marked in (
-        (whole, steps[_thinned(run)], steps[:: 1 + len(tracks.steps) // 25]),
-        (close, middle, middle[::2]),
-    ):
-        axes.plot(*_lines(truth, part).T, color="k", lw=0.9, label=name, zorder=4)
-        axes.plot(*_lines(tracks, part).T, color="C0", lw=1.6, alpha=0.7, label="estimate")
-        rows = np.isin(tracks.steps, marked)
-        _ellipses(axes, plane(tracks.positions[rows]), history.covariances[rows])
-        axes.set(xlabel="x, m", ylabel="y, m")
-        axes.set_aspect("equal", adjustable="datalim")
-        axes.ticklabel_format(style="plain", useOffset=False)
-    use = np.array(list(run.summary.activations.values()), dtype=float)
-    sizes = (8 if len(ids) <= 400 else 1) + 110 * use / max(use.max(), 1)
-    whole.scatter(*network.positions[:, :2].T, s=sizes, c="C2", label="sensor, by use")
-    if network.sources:
-        sources = np.array([source.position[:2] for source in network.sources])
-        whole.scatter(*sources.T, marker="*", s=160, c="C3", label="interference", zorder=5)
-    corners = whole.dataLim.get_points()
-    whole.update_datalim(corners + 0.06 * np.ptp(corners, axis=0).max() * np.array([[-1], [1]]))
-    whole.autoscale_view()
-    whole.legend(loc="lower left", bbox_to_anchor=(0, 1), ncol=4, fontsize=8, frameon=False)
-    close.set_title("20 steps, with 95% ellipses", size=9)
-    return figure
-
-
-def coverage_map(scenario: Scenario, found: Importance) -> Figure:
-    """The error to expect over the site, and the sensors that are spare."""
-    figure, positions = _canvas(4.2), scenario.network.positions[:, :2]
-    axes, (x, y) = figure.subplots(), np.moveaxis(found.places, 2, 0)
-    half = np.ptp(found.places, axis=(0, 1)).max() / (2 * max(*x.shape, 2) - 2) or 0.5
-    extent = x.min() - half, x.max() + half, y.min() - half, y.max() + half
-    top = 3 * np.nanmedian(found.errors)
-    shown = axes.imshow(found.errors, "YlOrRd", origin="lower", extent=extent, vmin=0, vmax=top)
-    figure.colorbar(shown, ax=axes, label="error to expect, m", shrink=0.8, format="%g")
-    is_spare, size = np.isin(range(len(positions)), found.spare), 7 if len(positions) < 200 else 2
-    axes.plot(*positions[~is_spare].T, "^", color="k", ms=size, label="sensor")
-    if found.spare:
-        axes.plot(
-            *positions[is_spare].T, "o", color="k", mfc="w", ms=size, label="could be removed"
-        )
-    axes.use_sticky_edges = False
-    axes.margins(0.04)
-    axes.set(xlabel="x, m", ylabel="y, m")
-    axes.ticklabel_format(style="plain", useOffset=False)
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncol=2, fontsize=8, frameon=False)
-    return figure
-
-
-def _lines(points: Points, steps: Array) -> Array:
-    """Return the paths at some steps, end to end, (M, 2), with NaN between them and in gaps."""
-    parts, stride = [np.zeros((0, 2))], steps[1] - steps[0] if len(steps) > 1 else 1
-    for _, rows in points.paths():
-        rows = rows[np.isin(points.steps[rows], steps)]
-        gaps = np.flatnonzero(np.diff(points.steps[rows]) > stride) + 1
-        parts.append(np.insert(plane(points.positions[rows]), [0, *gaps], np.nan, axis=0))
-    return np.vstack(parts)
-
-
-def _ellipses(axes: Axes, centres: Array, covariances: Array) -> None:
-    for centre, (*halves, angle) in zip(centres, ellipses(covariances), strict=True):
-        width, height = 2 * np.array(halves)
-        axes.add_patch(Ellipse(centre, width, height, angle=angle, fill=False, color="C1", lw=0.7))
 
 
 def error_over_time(comparison: Comparison, run: Run) -> Figure:
@@ -136,7 +63,8 @@ def activity(run: Run) -> Figure:
     image = np.zeros((len(shown), columns[-1] + 1))
     for column, active in zip(columns, run.history.active(), strict=True):
         image[[row_of[sensor] for sensor in active if sensor in row_of], column] += 1
-    figure = _canvas(1.0 + 0.16 * len(shown))
+    names = [_literal(ids[sensor][-_LONGEST_ID:]) for sensor in shown]
+    figure = _canvas(1.0 + 0.16 * len(shown), left=0.3 + 0.09 * max(map(len, names)))
     axes = figure.subplots()
     extent = (0, _seconds(run)[-1] + run.history.scenario.motion.dt, len(shown) - 0.5, -0.5)
     axes.imshow(
@@ -148,7 +76,7 @@ def activity(run: Run) -> Figure:
         extent=extent,
         interpolation="nearest",
     )
-    axes.set_yticks(range(len(shown)), [_literal(ids[sensor][:24]) for sensor in shown], size=7)
+    axes.set_yticks(range(len(shown)), names, size=8)
     axes.set_xlabel("time, s" if len(ids) <= _NAMED else f"time, s (the {_NAMED} busiest sensors)")
     return figure
 
@@ -159,16 +87,18 @@ def accuracy_against_energy(comparison: Comparison) -> Figure:
     axes = figure.subplots()
     lines: dict[str, list[tuple[float, float]]] = {}
     for run in comparison.all_runs:
-        limit, point = run.policy.max_error, (run.energy, run.summary.error or 0.0)
+        limit, point = run.policy.max_error, (run.expense, comparison.error_of(run))
         lines.setdefault(run.policy.method + ", by max_error" * bool(limit), []).append(point)
         if limit:
             axes.annotate(f"{limit:g} m", point, (5, 5), textcoords="offset points", size=8)
     for number, (name, points) in enumerate(lines.items()):
         axes.plot(*zip(*sorted(points), strict=True), marker="os^Dv"[number % 5], label=name)
     is_alike = (comparison.runs[0].history.scenario.catalogue.cost == 1).all()
+    has_links = any(run.slots is not None for run in comparison.runs)
+    expense = "sensors awake a step" if is_alike else "energy a step"
     axes.set(
-        xlabel="sensors awake a step" if is_alike else "energy a step",
-        ylabel=f"{comparison.metric.name}, m",
+        xlabel="exchanges a step" if has_links else expense,
+        ylabel=f"{comparison.metric.name if comparison.has_truth else 'expected error'}, m",
     )
     errors = [error for points in lines.values() for _, error in points]
     if min(errors) > 0 and max(errors) > 10 * min(errors):

@@ -12,7 +12,7 @@ from sensorsel_ros.common.numbers import short
 from sensorsel_ros.metrics.points import Points
 from sensorsel_ros.scenario.scenario import Scenario
 
-_SPARE = 1.1  # times the error; a run's own error is seldom known better than that
+SPARE = 1.1  # times the error; a run's own error is seldom known better than that
 _POOR = 2.0  # times the usual error
 _ON_PATHS, _SIDE = 100, 24  # places that are tried; along the longer side of the site
 _ROUNDS = 12  # of removal
@@ -26,14 +26,14 @@ class Importance:
     spare: list[int]  # sensors that can all go together, the least missed first
     together: Array  # (2,)
     places: Array  # (rows, columns, 2), x and y over the site
-    errors: Array  # (rows, columns), to expect there; NaN outside the area
+    errors: Array  # (rows, columns), there over the paths'; NaN outside the area
     is_tried: bool = False  # on a recording; the model alone knows no jammer, budget or crowd
     measured: float | None = None  # the growth of a run's error without them
     refuted: float | None = None  # the same, without all that the model had called spare
 
     def tried(self, growths: Mapping[int, float]) -> "Importance":
         """Keep the most that a run could do without, given its growth by how many were left out."""
-        count = max((n for n, growth in growths.items() if growth < _SPARE), default=0)
+        count = max((n for n, growth in growths.items() if growth < SPARE), default=0)
         refuted = growths[max(growths)] if count < max(growths, default=0) else None
         spare, measured = self.spare[:count], growths.get(count)
         return replace(self, spare=spare, is_tried=True, measured=measured, refuted=refuted)
@@ -43,7 +43,7 @@ class Importance:
             return (
                 "To learn which sensors could be removed, analyze a recording with all of them on."
             )
-        text = f"No sensor could be removed for under {_SPARE - 1:.0%} more error."
+        text = f"No sensor could be removed for under {SPARE - 1:.0%} more error."
         if self.measured:
             names = sensors_named([ids[sensor] for sensor in sorted(self.spare)], 12)
             text = f"{len(self.spare)} of {len(ids)} could be removed for good: {names}."
@@ -60,17 +60,20 @@ class Importance:
     def in_words(self, ids: tuple[str, ...]) -> list[str]:
         most, growth = int(self.alone.max(axis=1).argmax()), self.alone.max() - 1
         needed = (
-            f"By the model, sensor {ids[most]} would be missed most, at {growth:.0%} more error."
+            f"By the model, {sensors_named([ids[most]])} would be missed most, "
+            f"at {growth:.0%} more error."
         )
-        usual, worst = np.nanmedian(self.errors), np.nanargmax(self.errors)
-        share = (self.errors > _POOR * usual).sum() / np.isfinite(self.errors).sum()
-        x, y = (f"{value:.1f}" for value in self.places.reshape(-1, 2)[worst])
-        poor = (
-            f"{share:.0%} of the site has over twice that" if share else "No place has twice that"
-        )
-        cover = f"The usual error to expect is {short(usual, 2)} m. {poor}."
-        where = f" It is worst near x = {x}, y = {y}, with {short(self.errors.flat[worst], 2)} m."
-        return [self._of_spare(ids), *[needed] * (len(ids) > 1), cover + where * bool(share)]
+        share = (self.errors > _POOR).sum() / np.isfinite(self.errors).sum()
+        cover = "No place has twice the error that the recorded paths have."
+        if share:
+            worst = np.nanargmax(self.errors)
+            x, y = self.places.reshape(-1, 2)[worst]
+            cover = (
+                f"{share:.0%} of the site has over twice the error that the recorded paths have. "
+                f"It is worst near x = {x:.1f}, y = {y:.1f}, "
+                f"with {short(self.errors.flat[worst], 2)} times."
+            )
+        return [self._of_spare(ids), *[needed] * (len(ids) > 1), cover]
 
 
 def importance(scenario: Scenario, visited: Points, *, removes: bool = True) -> Importance:
@@ -96,7 +99,7 @@ def importance(scenario: Scenario, visited: Points, *, removes: bool = True) -> 
         while count and order:
             trial = is_kept.copy()
             trial[order[:count]] = False
-            if (growth := np.sqrt(coverage.errors(trial) ** 2 @ groups / first)).max() < _SPARE:
+            if (growth := np.sqrt(coverage.errors(trial) ** 2 @ groups / first)).max() < SPARE:
                 is_kept, together = trial, growth
                 spare += map(int, order[:count])
                 break
@@ -104,7 +107,7 @@ def importance(scenario: Scenario, visited: Points, *, removes: bool = True) -> 
         else:
             break
     errors = np.full(inside.shape, np.nan)
-    errors[inside] = np.sqrt(squares[len(path) :])
+    errors[inside] = np.sqrt(squares[len(path) :] / squares[: len(path)].mean())
     places = np.pad(grid, ((0, 0), (0, 0), (0, 1)))[..., :2]
     return Importance(alone, spare, together, places, errors)
 

@@ -9,14 +9,15 @@ from sensorsel_ros.analysis.runs import Comparison, Run
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.metrics.points import Points
 from sensorsel_ros.model.motion import NANOSECONDS
-from sensorsel_ros.pages.site import MAP, as_json, ellipses, plain, plane, script, site_of
+from sensorsel_ros.pages.site import as_json, ellipses, map_element, plain, plane, script, site_of
+from sensorsel_ros.tracking.channel import links_of
 
 _MOST_FRAMES = 3000  # A longer run shows every so many steps, which keeps the page small.
 _MOST_POINTS = 30_000  # of all targets together, likewise
 
 
 def player(comparison: Comparison, shown: Run) -> str:
-    """Return the map as HTML, which opens on one run. Users' text is only ever data in it."""
+    """Return the map as HTML, which opens on one run. It must follow the page's `MAP_SCRIPT`."""
     history, runs, truth = shown.history, comparison.by_energy, comparison.reference
     every = 1 + max((len(history) - 1) // _MOST_FRAMES, len(truth.steps) // _MOST_POINTS)
     data = {
@@ -24,20 +25,20 @@ def player(comparison: Comparison, shown: Run) -> str:
         "frameSeconds": every * history.scenario.motion.dt,
         "site": site_of(history.scenario),
         "truth": _by_frame(truth, plane(truth.positions), every),
+        "reference": "true path" if comparison.has_truth else "path from all sensors",
+        "steps": len(history),
         "error": comparison.metric.step_name,
         "runs": [_frames(comparison, run, every) for run in runs],
         "run": runs.index(shown),
         "frame": _telling_frame(comparison, shown, every),
     }
     options = "".join(f"<option>{escape(str(run.policy))}</option>" for run in runs)
-    reference = "true path" if comparison.has_truth else "path from all sensors"
-    return f"""<section id="player" hidden><h2>Through time</h2>{MAP}
-<div id="controls"><button id="play">Play</button>
+    return f"""<section id="player" hidden><h2>Through time</h2>{map_element("map")}
+<div class="controls"><button id="play">Play</button>
 <input id="step" type="range" min="0" value="0" aria-label="Time">
-<select id="run" aria-label="Run">{options}</select></div><p id="status"></p>
-<p class="key">Black is the {reference}. Each estimate has a colour, and its 95% ellipse. Green
-sensors are awake, and red ones were found faulty at some time.</p></section>
-<script id="data" type="application/json">{as_json(data)}</script>
+<select id="run" aria-label="Run">{options}</select></div>
+<p id="about"></p><p id="status"></p></section>
+<script id="player-data" type="application/json">{as_json(data)}</script>
 <script>{script("player")}</script>"""
 
 
@@ -54,14 +55,20 @@ def _telling_frame(comparison: Comparison, run: Run, every: int) -> int:
 
 
 def _frames(comparison: Comparison, run: Run, every: int) -> dict[str, Any]:
-    history, tracks = run.history, run.history.tracks
+    history = run.history
+    tracks = history.tracks
+    catalogue = history.scenario.catalogue
     table = np.hstack([plane(tracks.positions), ellipses(history.covariances), history.yaws])
+    awake = list(history.active())
+    steps = range(0, len(history), every)
     return {
         "names": tracks.names,
         "tracks": _by_frame(tracks, table, every),
         "errors": plain(history.errors(comparison.reference)[0][::every]),
-        "faulty": [history.scenario.catalogue.index[name] for name in run.summary.faults],
-        "awake": list(history.active())[::every],
+        "faults": {catalogue.index[name]: fault for name, fault in run.summary.faults.items()},
+        "activations": list(run.summary.activations.values()),
+        "awake": awake[::every],
+        "links": [list(links_of(catalogue, awake[n], history.slots.get(n, ()))) for n in steps],
     }
 
 

@@ -2,37 +2,27 @@
 
 import pickle
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from functools import partial
 from itertools import chain, islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from sensorsel_ros.analysis.hindsight import HeldOut
-from sensorsel_ros.analysis.runs import RECORDED, Policy
+from sensorsel_ros.analysis.playback import Playback, Step
+from sensorsel_ros.analysis.runs import ALL, LIVE, RECORDED, Policy
 from sensorsel_ros.analysis.smoothing import SmoothedPath, Smoother
 from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.common.workers import Worker, affordable_workers
 from sensorsel_ros.loop import Frame, Loop
 from sensorsel_ros.metrics.history import History
 from sensorsel_ros.model.corrections import Corrections
-from sensorsel_ros.model.events import Command, Reading, Report, one_step
-from sensorsel_ros.recording.recorded import Recorded
+from sensorsel_ros.model.events import EMISSION, Reading, one_step
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.bank_tracker import BankTracker
 
-ALL, LIVE = Policy("all"), Policy(RECORDED)
-
 _CHUNK = 25  # steps in one message to the workers
-_SHORT = 100  # steps; a shorter run is over before other processes would have paid
 _MANY_MESSAGES = 200_000  # Fewer are read in about the time that a worker takes to start.
-
-
-class _Step(NamedTuple):
-    number: int
-    readings: Mapping[int, Sequence[tuple[Any, ...]]]  # by sensor
-    reports: list[Report]
-    commanded: Command  # in a live run
 
 
 class LoopOutcome(NamedTuple):
@@ -44,21 +34,29 @@ class LoopOutcome(NamedTuple):
     tried: Counter[int]  # those of them that stood for a step
     planning_seconds: float
     unreached: int
+    slots_needed: int  # that all the recording's readings would take on a channel
     learnt: Corrections
     held_out: float | None  # NIS, without truth
     smoothed: SmoothedPath | None  # with all on, and without truth
 
 
-def play(source: Recorded, scenarios: dict[Policy, Scenario]) -> dict[Policy, LoopOutcome]:
+class _Kind(NamedTuple):
+    """What the loops must know of a recording."""
+
+    has_truth: bool
+    is_polled: bool
+
+
+def play(playback: Playback, scenarios: dict[Policy, Scenario]) -> dict[Policy, LoopOutcome]:
     """Run a loop for each policy. The figures do not depend on the number of cores."""
-    steps = _steps_of(source)
-    first = list(islice(steps, _SHORT))
-    steps = chain(first, steps)
+    steps = playback.steps()
+    kind = _Kind(playback.has_truth, playback.polling is not None)
     # Reading is a job of its own, if there is enough of it.
-    jobs = len(scenarios) + (source.total > _MANY_MESSAGES)
-    cores = min(affordable_workers(), jobs) if jobs > 1 and len(first) == _SHORT else 1
+    jobs = len(scenarios) + (playback.messages > _MANY_MESSAGES and not playback.sample)
+    # A short run is over before other processes would have paid.
+    cores = 1 if jobs == 1 or playback.is_short else min(affordable_workers(), jobs)
     if cores == 1:
-        return _outcomes(steps, scenarios, source.has_truth)
+        return _outcomes(steps, scenarios, kind)
     # Planners come first, so that dealing the loops out spreads the slow ones.
     order = sorted(
         scenarios, key=lambda policy: policy.method in ("all", RECORDED, "random", "round_robin")
@@ -68,8 +66,8 @@ def play(source: Recorded, scenarios: dict[Policy, Scenario]) -> dict[Policy, Lo
     with ExitStack() as stack:
         workers = [stack.enter_context(Worker()) for _ in others]
         for worker, share in zip(workers, others, strict=True):
-            worker.begin(partial(_task, share, source.has_truth))
-        outcomes = _outcomes(_passed_on(steps, workers), own, source.has_truth)
+            worker.begin(partial(_task, share, kind))
+        outcomes = _outcomes(_passed_on(steps, workers), own, kind)
         for worker in workers:
             outcomes.update(worker.answer())
     for policy, one in outcomes.items():
@@ -78,15 +76,15 @@ def play(source: Recorded, scenarios: dict[Policy, Scenario]) -> dict[Policy, Lo
 
 
 def _task(
-    scenarios: dict[Policy, Scenario], has_truth: bool, chunks: Iterator[bytes]
+    scenarios: dict[Policy, Scenario], kind: _Kind, chunks: Iterator[bytes]
 ) -> Iterator[dict[Policy, LoopOutcome]]:
-    outcomes = _outcomes(chain.from_iterable(map(pickle.loads, chunks)), scenarios, has_truth)
+    outcomes = _outcomes(chain.from_iterable(map(pickle.loads, chunks)), scenarios, kind)
     for one in outcomes.values():  # The parent has it, and it may be large.
         del one.history.scenario
     yield outcomes
 
 
-def _passed_on(steps: Iterator[_Step], workers: list[Worker]) -> Iterator[_Step]:
+def _passed_on(steps: Iterator[Step], workers: list[Worker]) -> Iterator[Step]:
     """Yield the steps, each once the workers have it. Plain tuples are sent far faster."""
     while chunk := list(islice(steps, _CHUNK)):
         plain = [
@@ -101,30 +99,33 @@ def _passed_on(steps: Iterator[_Step], workers: list[Worker]) -> Iterator[_Step]
         worker.send(None)
 
 
-def _steps_of(source: Recorded) -> Iterator[_Step]:
-    while (step := source.next_step()) is not None:
-        readings = {sensor: source.readings_of(sensor) for sensor in source.heard}
-        command = one_step(step, source.commands.at(step) or (), source.commands.slots_at(step))
-        yield _Step(step, readings, source.reports, command)
-
-
 def _outcomes(
-    steps: Iterator[_Step], scenarios: dict[Policy, Scenario], has_truth: bool
+    steps: Iterator[Step], scenarios: dict[Policy, Scenario], kind: _Kind
 ) -> dict[Policy, LoopOutcome]:
     loops = {policy: Loop(scenario) for policy, scenario in scenarios.items()}
     everyone = tuple(range(max((len(one.catalogue) for one in scenarios.values()), default=0)))
-    held_out = {policy: HeldOut(loops[policy]) for policy in loops.keys() - {ALL} if not has_truth}
+    judged = () if kind.has_truth else loops.keys() - {ALL}
+    held_out = {policy: HeldOut(loops[policy]) for policy in judged}
     smoother = None
-    tracker = loops[ALL].tracker if ALL in loops and not has_truth else None
+    tracker = loops[ALL].tracker if ALL in loops and not kind.has_truth else None
     if isinstance(tracker, BankTracker):
         smoother = Smoother(scenarios[ALL], tracker)
+    slots_needed = 0
+    listens = next((one.catalogue.listens for one in scenarios.values() if one.targets), None)
     for step in steps:
-        given = {ALL: one_step(step.number, everyone), LIVE: step.commanded}
+        if listens is not None and step.is_scored:
+            slots_needed += len({(EMISSION if listens[s] else s, name) for s, name in step.links})
+        polled = step.links if kind.is_polled else None
+        all_on = one_step(step.number, tuple(sorted(step.readings)) if kind.is_polled else everyone)
+        given = {ALL: all_on, LIVE: step.commanded}
         for policy, loop in loops.items():
-            command = given.get(policy)
             # In a live run, a slow driver's reading may have come after its step.
             sense = partial(_frame, step, everyone * (policy == LIVE))
-            estimate = loop.step(step.number, sense, command)
+            if not step.is_scored:
+                loop.lead_in(all_on, sense)
+                continue
+            loop.selector.offered = polled
+            estimate = loop.step(step.number, sense, given.get(policy))
             if policy in held_out:
                 held_out[policy].add(_readings(step, step.readings.keys() - set(loop.awake)))
             elif smoother and policy == ALL:
@@ -138,6 +139,7 @@ def _outcomes(
             loop.tracker.tried,
             loop.planning_seconds,
             loop.unreached,
+            slots_needed,
             loop.tracker.learnt,
             held_out[policy].nis() if policy in held_out else None,
             smoothed if policy == ALL else None,
@@ -146,9 +148,9 @@ def _outcomes(
     }
 
 
-def _frame(step: _Step, always: tuple[int, ...], active: tuple[int, ...]) -> Frame:
+def _frame(step: Step, always: tuple[int, ...], active: tuple[int, ...]) -> Frame:
     return Frame(list(_readings(step, always or active)), step.reports)
 
 
-def _readings(step: _Step, sensors: Iterable[int]) -> Iterator[Reading]:
+def _readings(step: Step, sensors: Iterable[int]) -> Iterator[Reading]:
     return (Reading._make(one) for sensor in sensors for one in step.readings.get(sensor, ()))

@@ -4,35 +4,37 @@ The model knows nothing of mirror images, of people who hide each other, or of i
 """
 
 from collections.abc import Sequence
-from contextlib import closing
 from dataclasses import replace
 
+from sensorsel_ros.analysis.importance import SPARE
 from sensorsel_ros.analysis.playing import play
 from sensorsel_ros.analysis.runs import Comparison, Policy, Run
 from sensorsel_ros.model.catalogue import Catalogue
-from sensorsel_ros.recording.recorded import Recorded
 from sensorsel_ros.scenario.scenario import Scenario
 
-_TRIED = 4  # sets, each half of the one before
+_TRIED = 4  # sets at most, each half of the one before
 
 
 def errors_without(comparison: Comparison, run: Run, order: Sequence[int]) -> dict[int, float]:
-    """Repeat a run without the first so many of some sensors. Returns its error over the run's."""
+    """Repeat a run without the first so many of some sensors, and ever fewer until it does as well.
+
+    Returns its error over the run's, by how many were left out.
+    """
     scenario = run.history.scenario
-    if not (comparison.excerpt and order and run.summary.error):
+    if not (comparison.playback and order and run.summary.error):
         return {}
     if run.policy.method == "all":
         scenario = scenario.with_selection(method="all")
-    counts = {-(-len(order) // 2**n) for n in range(_TRIED)}
-    trials = {Policy("without", count): _without(scenario, order[:count]) for count in counts}
-    with closing(Recorded(scenario, comparison.excerpt, progress=True)) as source:
-        outcomes = play(source, trials)
-    doubt, found = comparison.doubt or 0.0, {}
-    for policy, one in outcomes.items():
-        if error := one.history.summary({}, comparison.reference).error:
-            growth = (error**2 + doubt) / (run.summary.error**2 + doubt)
-            found[policy.sensors or 0] = growth**0.5
-    return found
+    doubt = comparison.doubt or 0.0
+    growths = {}
+    for count in dict.fromkeys(-(-len(order) // 2**halvings) for halvings in range(_TRIED)):
+        trial = {Policy("without", count): _without(scenario, order[:count])}
+        (outcome,) = play(comparison.playback, trial).values()
+        if error := outcome.history.summary({}, comparison.reference).error:
+            growths[count] = ((error**2 + doubt) / (run.summary.error**2 + doubt)) ** 0.5
+            if growths[count] < SPARE:
+                break
+    return growths
 
 
 def _without(scenario: Scenario, gone: Sequence[int]) -> Scenario:

@@ -1,18 +1,19 @@
 """The outcomes of several policies on one recording."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sensorsel_ros.analysis.audit import Audit
 from sensorsel_ros.analysis.dropped import Dropped
+from sensorsel_ros.analysis.playback import Playback
+from sensorsel_ros.analysis.polling import Polling
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.metrics.errors import Metric
 from sensorsel_ros.metrics.history import History
 from sensorsel_ros.metrics.points import Points
 from sensorsel_ros.metrics.summary import Summary
-from sensorsel_ros.recording.excerpt import Excerpt
 
 RECORDED = "recorded"
 """The method that repeats the commands stored in the bag of a live run."""
@@ -21,17 +22,49 @@ SIMULATED = "simulation"
 """What stands for the method in the report of a live simulation."""
 
 
+NEAR_ENOUGH = 1.25
+"""Times the error with all sensors on. Whoever needs another figure reads it from the table."""
+
+
 class Policy(NamedTuple):
     """A method, how many sensors it wakes in a step if that is one number, and its limit."""
 
     method: str
     sensors: int | None = None  # the most, under a limit
     max_error: float | None = None
+    links: int | None = None
+    every: int = 1  # It wakes its sensors only in one step of so many.
 
     def __str__(self) -> str:
+        parts = [self.method]
+        if self.links:
+            parts.append(f"{self.links} link{'s' if self.links > 1 else ''}")
         if self.max_error:
-            return f"{self.method}, within {self.max_error:g} m"
-        return self.method if self.sensors is None else f"{self.method}, {self.sensors} a step"
+            parts.append(f"within {self.max_error:g} m")
+        elif self.every > 1:
+            parts.append(f"{self.sensors} every {self.every} steps")
+        elif self.sensors is not None:
+            parts.append(f"{self.sensors} a step")
+        return ", ".join(parts)
+
+    @property
+    def rate(self) -> float:
+        """Its links a step, or without those its sensors."""
+        return self.links or (self.sensors or 0) / self.every
+
+    @property
+    def keys(self) -> dict[str, Any]:
+        """Those of `selection` that set its rate."""
+        keys: dict[str, Any] = {"links": self.links} if self.links else {}
+        if self.every > 1:
+            keys |= {"horizon": self.every, "count": [self.sensors, *[0] * (self.every - 1)]}
+        elif self.sensors is not None:
+            keys["count"] = self.sensors
+        return keys
+
+
+ALL = Policy("all")
+LIVE = Policy(RECORDED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +82,24 @@ class Run:
     learnt: list[str] = field(default_factory=list)  # by its end, in words
     held_out: float | None = None  # the NIS of sleeping sensors' readings, without truth
     unseen_nees: float = 0.0  # what a smoothed reference's own doubt adds to the NEES
+    full_slots: float | None = None  # that all on would take a step, if other runs plan links
 
     @property
     def per_step(self) -> float:
         return sum(self.summary.activations.values()) / max(self.summary.steps, 1)
+
+    @property
+    def slots(self) -> float | None:
+        """Those that it used in a step, if it planned links."""
+        exchanges = self.summary.exchanges
+        return None if exchanges is None else sum(exchanges.values()) / max(self.summary.steps, 1)
+
+    @property
+    def expense(self) -> float:
+        """What runs are ranked by: slots a step under links, and else energy."""
+        if self.slots is not None:
+            return self.slots
+        return self.full_slots if self.full_slots is not None else self.energy
 
     @property
     def _use(self) -> Array:
@@ -95,7 +142,17 @@ class Comparison:
     audit: Audit | None = None
     deviation: float | None = None  # metres, the most that `recorded` differs from the live run
     doubt: float | None = None  # the mean squared error of the reference, if it is a smoothed path
-    excerpt: Excerpt | None = None  # what was played, if any sensor could have been woken in it
+    playback: Playback | None = None  # what was played, if any sensor could have woken in it
+    polling: Polling | None = None  # of the log, if it was polled in turn
+
+    def error_of(self, run: Run) -> float:
+        """Return the RMSE or GOSPA, or without truth the error that is to be expected."""
+        if self.has_truth:
+            return run.summary.error or 0.0
+        if self.doubt is not None and run.summary.rmse is not None:
+            return float(np.sqrt(run.summary.rmse**2 + self.doubt))
+        traces = np.einsum("tii->t", run.history.covariances)
+        return float(np.sqrt(traces.mean())) if len(traces) else 0.0
 
     @property
     def metric(self) -> Metric:
@@ -108,7 +165,7 @@ class Comparison:
     @property
     def by_energy(self) -> list[Run]:
         """All runs, the cheapest first, and of those that cost alike the most accurate."""
-        return sorted(self.all_runs, key=lambda r: (round(r.energy, 2), r.summary.error or 0.0))
+        return sorted(self.all_runs, key=lambda r: (round(r.expense, 2), r.summary.error or 0.0))
 
     @property
     def all_on(self) -> Run | None:

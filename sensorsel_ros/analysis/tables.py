@@ -26,7 +26,8 @@ def for_people(comparison: Comparison) -> list[list[list[str]]]:
     each = [run.summary.targets or {} for run in comparison.runs]
     names = list(dict.fromkeys(name for own in each for name in own))[:_LISTED]
     rows = [[name, *(figure(own.get(name, {}).get("rmse")) for own in each)] for name in names]
-    header = ["RMSE by target, m", *(str(run.policy) for run in comparison.runs)]
+    title = "RMSE by target, m" if comparison.has_truth else "From the smoothed path, m"
+    header = [title, *(str(run.policy) for run in comparison.runs)]
     return [by_run, [header, *rows]] if rows else [by_run]
 
 
@@ -38,7 +39,7 @@ def _cells(comparison: Comparison, run: Run) -> dict[str, str]:
     cells = {
         "Method": str(run.policy),
         **(unlabelled if comparison.metric.key == "gospa" else {}),
-        "RMSE, m": figure(summary.rmse),
+        **_error_cell(comparison, run),
         "NEES": figure(summary.nees),
         "NIS": figure(summary.nis),
         "Activations": str(sum(summary.activations.values())),
@@ -46,6 +47,8 @@ def _cells(comparison: Comparison, run: Run) -> dict[str, str]:
         "Busiest sensor": f"{run.busiest} ({summary.activations[run.busiest] / summary.steps:.0%})",
         "Plan, ms": figure(run.planning_ms, 2),
     }
+    if _has_links(comparison):
+        cells["Exchanges a step"] = figure(run.expense)
     if _has_limits(comparison):
         cells["Limit kept"] = "-" if run.held is None else f"{run.held:.0%}"
     if _has_limits(comparison) or any(one.battery_life for one in comparison.all_runs):
@@ -53,12 +56,21 @@ def _cells(comparison: Comparison, run: Run) -> dict[str, str]:
     return cells
 
 
+def _error_cell(comparison: Comparison, run: Run) -> dict[str, str]:
+    if comparison.doubt is None:
+        return {"RMSE, m": figure(run.summary.rmse)}
+    return {"Expected error, m": figure(comparison.error_of(run))}
+
+
 def as_json(comparison: Comparison) -> dict[str, Any]:
     verdict = verdict_of(comparison)
+    sample = comparison.playback.sample if comparison.playback else None
     return {
         "verdict": {
             "text": verdict.text,
             "count": verdict.enough and verdict.enough.policy.sensors,
+            "every": verdict.enough and verdict.enough.policy.every,
+            "links": verdict.enough and verdict.enough.policy.links,
             "method": verdict.enough and verdict.enough.policy.method,
             "max_error": verdict.enough and verdict.enough.policy.max_error,
             "beats_turns": verdict.beats_turns,
@@ -69,6 +81,8 @@ def as_json(comparison: Comparison) -> dict[str, Any]:
         "read": comparison.descriptions,
         "reference": "truth" if comparison.has_truth else "all_sensors",
         "runs": [_record(run) for run in comparison.runs],
+        "polled_every": comparison.polling and comparison.polling.cycle,
+        "sample": sample._asdict() if sample else None,
         "audit": asdict(comparison.audit) if comparison.audit else None,
         "live_deviation": comparison.deviation,
         "notes": [*comparison.doubts, *comparison.notes],
@@ -79,6 +93,8 @@ def _record(run: Run) -> dict[str, Any]:
     return {
         "method": run.policy.method,
         "count": run.policy.sensors,
+        **({"every": run.policy.every} if run.policy.every > 1 else {}),
+        **({"links": run.policy.links} if run.policy.links else {}),
         **figures_of(run.summary, run.history.metric),
         "busiest": run.busiest,
         "planning_ms": run.planning_ms,
@@ -98,6 +114,7 @@ def write_summary(comparison: Comparison, path: Path) -> None:
     ids = comparison.runs[0].history.scenario.sensor_ids
     later = ("max_error", "limit_kept", "energy", "battery_life") * _has_limits(comparison)
     later += ("gospa", "swaps") * (comparison.metric.key == "gospa")
+    later += ("links",) * _has_links(comparison)
     rows = (
         [*map(one.get, keys), *one["activations"].values(), *map(one.get, later)]
         for one in map(_record, comparison.runs)
@@ -109,10 +126,15 @@ def _has_limits(comparison: Comparison) -> bool:
     return any(run.policy.max_error for run in comparison.runs)
 
 
+def _has_links(comparison: Comparison) -> bool:
+    return any(run.slots is not None for run in comparison.runs)
+
+
 def write_steps(comparison: Comparison, path: Path) -> None:
     """Write a row per run and step, and with several targets, per track."""
     scenario = comparison.runs[0].history.scenario
     later = ["max_error"] * _has_limits(comparison) + ["target"] * bool(scenario.targets)
+    later += ["links"] * _has_links(comparison)
     axes = "xyz"[: scenario.motion.dims]
     rows = (row for run in comparison.runs for row in _step_rows(run, comparison.reference, later))
     write_csv(path, ["method", "count", "time", *axes, "error", "nees", "active", *later], rows)
@@ -128,6 +150,7 @@ def _step_rows(run: Run, reference: Points, later: list[str]) -> Iterable[list[A
         for who, row in zip(tracks.who[own], numbers[own].tolist(), strict=True):
             cells = [None if np.isnan(value) else value for value in row]
             extra = {"max_error": run.policy.max_error, "target": names[who]}
+            extra["links"] = run.policy.links
             yield [*run.policy[:2], int(stamp) / NANOSECONDS, *cells, awake, *map(extra.get, later)]
 
 

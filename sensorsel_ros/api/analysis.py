@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from sensorsel_ros.analysis.compare import compare
+from sensorsel_ros.analysis.policies import Question
 from sensorsel_ros.analysis.runs import Comparison
 from sensorsel_ros.analysis.runs import Run as PlayedRun
 from sensorsel_ros.analysis.verdict import verdict_of
@@ -28,6 +29,10 @@ class Run(Summary):
     max_error: float | None
     learnt: tuple[str, ...]
     """A phrase for each bias or scale that the filter had corrected by the end."""
+    links: int | None = None
+    """The most exchanges a step, if it planned links."""
+    every: int = 1
+    """It woke its `count` only in one step of so many."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,22 +69,25 @@ def analyze(
     methods: str | Iterable[str] = (),
     counts: int | Iterable[int] = (),
     max_errors: float | Iterable[float] = (),
+    links: int | Iterable[int] = (),
+    whole: bool = False,
 ) -> Analysis:
     """Play a recording to the selector and the tracker, passing on only what they ask for.
 
     `recording` is a Recording, or its readings alone. Each method runs at each count and each
     limit on the error. By default the scenario's method is compared with `random` and `all`.
+    Without `methods`, a long recording is judged by stretches of it, unless `whole` is asked for.
     """
     excerpt = as_excerpt(recording, truth=truth, odometry=odometry)
     loaded = as_scenario(scenario)
+    question = Question(
+        methods=[entry.text().lower() for entry in _entries("methods", methods)],
+        counts=[entry.integer() for entry in _entries("counts", counts)],
+        limits=[entry.number(least=1e-9) for entry in _entries("max_errors", max_errors)],
+        links=[entry.integer(least=1) for entry in _entries("links", links)],
+    )
     with tuned_for_steps():
-        comparison = compare(
-            loaded,
-            excerpt,
-            methods=[entry.text().lower() for entry in _entries("methods", methods)],
-            counts=[entry.integer() for entry in _entries("counts", counts)],
-            limits=[entry.number(least=1e-9) for entry in _entries("max_errors", max_errors)],
-        )
+        comparison = compare(loaded, excerpt, question, may_sample=not (whole or question.methods))
     verdict = verdict_of(comparison)
     return Analysis(
         runs=tuple(_run(run) for run in comparison.runs),
@@ -106,4 +114,6 @@ def _run(run: PlayedRun) -> Run:
         count=run.policy.sensors,
         max_error=run.policy.max_error,
         learnt=tuple(run.learnt),
+        links=run.policy.links,
+        every=run.policy.every,
     )

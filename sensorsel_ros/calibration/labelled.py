@@ -85,7 +85,9 @@ def _calibration(
     advance()
 
     folds = [] if is_still else folds_of(walks)
-    maps = MapChoice(None, [None] * len(folds))
+    unchecked = "the target hardly moved" if is_still else "the recording is too short to check any"
+    why_none = unchecked if makes_maps else "none were asked for"
+    maps = MapChoice(None, [None] * len(folds), why_none=why_none)
     if folds and makes_maps:
         maps = chosen_maps(team, fitted, walks, folds)
     advance()
@@ -128,6 +130,7 @@ def _calibration(
         notes=notes,
         warnings=warnings,
         maps_held_out=maps.metrics,
+        why_no_maps=maps.why_none,
         walks=walks,
         parameters=estimates(fit.survey, site),
         of_targets={key: one for key, one in site.corrections.items() if key.target is not None},

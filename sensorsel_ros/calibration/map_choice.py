@@ -23,6 +23,7 @@ _MARGIN = 2.0  # times the tracking error. Nearer to the paths, a preference wou
 _LIKELY = 1.0  # standard errors; five to one that the gain is real
 _FINER = 9.0  # A path must be three times finer than a pattern, to say where that lies.
 _FEWEST_STEPS = 24  # held out by place, to say anything
+_NO_HELP = "tracking with them was no better on data held out"
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,7 @@ class MapChoice:
     metrics: dict[str, dict[str, dict[str, float]]] | None = None
     """By `time` and by `place`, `without` the sensors' maps and `with` them: rmse and nees."""
     notes: list[str] = field(default_factory=list)
+    why_none: str = ""  # if no sensor has a map
 
 
 def chosen_maps(
@@ -50,7 +52,8 @@ def chosen_maps(
     }
     check = _Check(team, scenario, folds, kernels)
     drafts = check.drafts([None] * len(folds))
-    choice = MapChoice(None, [None] * len(folds))
+    no_pattern = "the errors show no pattern by place that the path is fine enough to locate"
+    choice = MapChoice(None, [None] * len(folds), why_none=no_pattern)
     error = check.plain.rmse
     if any(draft.sensors for draft in drafts):
         by_time = check.plain.honest, check.outcome(drafts).honest
@@ -67,7 +70,7 @@ def chosen_maps(
             error = by_time[1].rmse
         else:
             note = "Maps of the sensors' errors did not help on data held out."
-            choice = replace(choice, metrics=metrics, notes=[note])
+            choice = replace(choice, metrics=metrics, notes=[note], why_none=_NO_HELP)
 
     # The preference pays on the rare run that meets a mirror image.
     if scenario.motion.dims == 1 or not (choice.maps or mirror_warnings(scenario)):
@@ -82,6 +85,7 @@ def chosen_maps(
         [with_visited(maps, fold.rest) for maps, fold in each],
         choice.metrics,
         [*choice.notes, "The track leans to where the recordings went."],
+        choice.why_none,
     )
 
 

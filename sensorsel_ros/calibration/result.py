@@ -23,3 +23,4 @@ class Calibration:
     walks: Sequence[Walk] = ()
     parameters: Sequence[ParameterEstimate] = ()
     of_targets: Corrections = field(default_factory=dict)  # what was found of single targets
+    why_no_maps: str = "they are not made for unlabelled targets"  # if it has none

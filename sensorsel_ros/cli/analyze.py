@@ -5,6 +5,7 @@ from pathlib import Path
 
 from sensorsel_ros.analysis import tables
 from sensorsel_ros.analysis.compare import compare
+from sensorsel_ros.analysis.policies import Question
 from sensorsel_ros.analysis.verdict import explanation, verdict_of
 from sensorsel_ros.cli.common import METRES, Result, add_recording, aligned, excerpt_of, number
 from sensorsel_ros.recording.outputs import check_outputs
@@ -28,11 +29,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="numbers of sensors a step to try",
     )
     parser.add_argument(
+        "--links",
+        type=lambda text: [number(int, 1)(part) for part in text.split(",")],
+        default=[],
+        metavar="K,L",
+        help="numbers of exchanges with targets a step to try",
+    )
+    parser.add_argument(
         "--max-error",
         type=lambda text: [METRES(part) for part in text.split(",")],
         default=[],
         metavar="A,B",
         help="limits on the error to try, in metres, beside the fixed counts",
+    )
+    parser.add_argument(
+        "--whole", action="store_true", help="play all of a long log, and not stretches of it"
     )
     parser.add_argument("--report", type=Path, metavar="HTML", help="write a report")
     parser.add_argument("--csv", type=Path, metavar="FILE", help="write a row per run")
@@ -50,8 +61,10 @@ def run(options: argparse.Namespace) -> Result:
         force=options.force,
     )
     excerpt = excerpt_of(options, options.recording, options.truth, options.odometry)
+    question = Question(options.method, options.count, options.max_error, options.links)
+    wants_every_step = options.whole or options.steps_csv or (options.method and not options.report)
     comparison = compare(
-        scenario, excerpt, options.method, options.count, options.max_error, progress=True
+        scenario, excerpt, question, may_sample=not wants_every_step, progress=True
     )
     if options.csv:
         tables.write_summary(comparison, options.csv)

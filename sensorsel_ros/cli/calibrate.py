@@ -42,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="find where all sensors stand, and not only those with position: unknown",
     )
-    parser.add_argument("--report", type=Path, metavar="HTML", help="draw the maps and the site")
+    parser.add_argument("--report", type=Path, metavar="HTML", help="write a report, with the maps")
     parser.add_argument("--no-maps", action="store_true", help="learn nothing by place")
     parser.add_argument(
         "--force", action="store_true", help="replace existing files; of --scenario a copy is kept"
@@ -73,7 +73,7 @@ def run(options: argparse.Namespace) -> Result:
     if fitted:
         from sensorsel_ros.calibration.report import write_report
 
-        write_report(calibration, fitted, tables, options.report)
+        write_report(calibration, fitted, tables, _inputs_in_words(options), options.report)
     motion = document["motion"]
     model = (
         f"{motion['model']} with q {_shown(motion['q'])}"
@@ -100,6 +100,15 @@ def run(options: argparse.Namespace) -> Result:
         "warnings": calibration.warnings,
     }
     return Result(data, "\n".join(lines))
+
+
+def _inputs_in_words(options: argparse.Namespace) -> list[str]:
+    recordings = ", ".join(map(str, options.recording))
+    truth = f", with the truth in {', '.join(options.truth)}" if options.truth else ""
+    return [
+        f"It was fitted to {recordings}{truth}.",
+        f"The scenario was {options.scenario}, and the fitted one is {options.out}.",
+    ]
 
 
 def _excerpts(options: argparse.Namespace) -> list[Excerpt]:

@@ -11,10 +11,16 @@ from sensorsel_ros.scenario.shipped import DEFAULT_SCENARIO, shipped
 from sensorsel_ros.selector.selector import check_plannable
 from sensorsel_ros.simulation.field import keeps_wall_time
 
+_STEPS = 200
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scenario", nargs="?", help=f"{SCENARIO_HELP}; by default jammer")
-    parser.add_argument("--steps", type=number(int, 1), default=200, help="steps to run (200)")
+    parser.add_argument(
+        "--steps",
+        type=number(int, 1),
+        help=f"steps to run ({_STEPS}); with --watch and no other output, until it is stopped",
+    )
     parser.add_argument(
         "--seed", type=number(int, 0), default=0, help="seed of the path and the noise (0)"
     )
@@ -35,8 +41,9 @@ def run(options: argparse.Namespace) -> Result:
         raise InputError(f"{options.record}: exists; record into a new folder")
     if options.record:  # The selector's own refusal would come after the bag is begun.
         check_plannable(scenario)
+    is_only_watched = options.watch and not (options.json or options.record or options.report)
     settings = {
-        "steps": options.steps,
+        "steps": options.steps or (0 if is_only_watched else _STEPS),
         "seed": options.seed,
         "record": options.record and str(options.record),
         "report": options.report and str(options.report),

@@ -18,6 +18,7 @@ from sensorsel_ros.scenario.scenario import Scenario
 
 ACTIVATION = "activation"
 LINKS = "links"
+READING_STATUS = "readings/status"
 ESTIMATE = "target/estimate"
 PREDICTION = "target/prediction"
 TRACKS = "targets/tracks"

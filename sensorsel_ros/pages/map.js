@@ -1,147 +1,242 @@
-// Draws a site, and on it one moment. The data come from site.py. Users' text is only ever text.
-"use strict";
-const byId = (id) => document.getElementById(id);
-const isKnown = (point) => point !== undefined && point[0] !== null && point[1] !== null;
-const rounded = (value, digits = 2) =>
-  value.toLocaleString("en", { maximumSignificantDigits: digits, useGrouping: false });
+// The map that all pages share: a site, and on it one moment. The site comes from site.py.
+//
+// A moment may have:
+//   states  a Map from a sensor's number to its classes, such as "awake" or "awake faulty"
+//   tracks  each [name, x, y, two half axes, angle], and perhaps a robot's yaw
+//   trails  a list of points for each track
+//   links   each [sensor's number, target's name]
+//   truth   points
+// A choice is {sensor: number} or {target: name}.
 
-// A target keeps its colour. None is the green or the red of a sensor.
-function colourOf(name) {
-  const colours = ["#1f6fc5", "#b8579b", "#d97a00", "#00929c", "#7a55c7", "#8a6240", "#8c8c00", "#33415c"];
-  if (!colourOf.given.has(name)) {
-    const n = colourOf.count++; // Further hues follow the golden ratio, from cyan to magenta.
-    colourOf.given.set(name, colours[n] ?? `hsl(${175 + ((n * 0.618) % 1) * 160} 65% ${30 + 11 * (n % 3)}%)`);
+class SiteMap {
+  static LABELLED = 150; // sensors or targets in view; more labels would hide the map
+  static VIEWS = 40; // sensors awake, up to which their ranges are drawn
+  static OUTLINED = 12; // sensors whose ranges are drawn while they sleep; more would be a tangle
+  static REACH = 22; // pixels from a dot, within which a click chooses it: about a fingertip
+
+  // `key` names the entries of KEY that the page can show. `onChoose` gets a choice, or null.
+  constructor(svg, { key, onChoose = () => {} }) {
+    this.svg = svg;
+    this.keyNames = key;
+    this.onChoose = onChoose;
+    this.viewport = new Viewport(svg, () => this.site && this.draw(), (pixel) => this.chooseAt(pixel));
+    const button = (textContent, title, factor) =>
+      html("button", { textContent, title, ariaLabel: title, onclick: () => this.viewport.zoomBy(factor) });
+    svg.before(html("div", { className: "zoom" }, button("+", "Zoom in", 2), button("−", "Zoom out", 0.5), button("All", "Show all", 0)));
+    this.legend = html("div", { className: "legend" });
+    svg.after(this.legend);
   }
-  if (colourOf.given.size > 2000) colourOf.given.delete(colourOf.given.keys().next().value);
-  return colourOf.given.get(name);
-}
-Object.assign(colourOf, { given: new Map(), count: 0 });
 
-// Returns the function that draws a moment. The view holds the site, and the `others` points.
-function siteMap(svg, site, others) {
-  const WIDTH = 900, MARGIN = 40, TALLEST = 520, FONT = 13; // of the drawing, in its own units
-  const NAMED = 40, LONGEST_NAME = 18; // sensors that get labels and lines; letters
-  const OUTLINED = 12; // sensors whose views are drawn while they sleep; more would be a tangle
-  const points = [...site.sensors, ...(site.area || []), ...others].filter(isKnown);
-  const [[left, right], [bottom, top]] = [0, 1].map((axis) =>
-    points.reduce(([low, high], p) => [Math.min(low, p[axis]), Math.max(high, p[axis])],
-      points.length ? [Infinity, -Infinity] : [-1, 1]));
-  const span = Math.max(right - left, top - bottom) || 1;
-  const scale = Math.min((WIDTH - 2 * MARGIN) / (right - left || span), TALLEST / (top - bottom || span));
-  const height = scale * (top - bottom) + 2 * MARGIN + 20;
-  const at = (p) => [WIDTH / 2 + scale * (p[0] - (left + right) / 2), MARGIN + scale * (top - p[1])];
-  svg.replaceChildren();
-  svg.setAttribute("viewBox", `0 0 ${WIDTH} ${height}`);
-
-  function add(tag, attributes, parent = svg) {
-    const element = document.createElementNS(svg.namespaceURI, tag);
-    for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
-    return parent.appendChild(element);
+  // Begins anew. The whole view holds the site and `points`. `paths` are lists of points.
+  setSite(site, { points = [], paths = [], pathWords = "" } = {}) {
+    Object.assign(this, { site, paths, pathWords, moment: {}, chosen: null, heat: null });
+    this.placed = site.ids.map((_, n) => n).filter((n) => isKnown(site.sensors[n]));
+    this.hold(points);
+    this.drawKey();
   }
-  const line = (path) =>
-    path.map((p, n) => (isKnown(p) ? (n && isKnown(path[n - 1]) ? "L" : "M") + at(p).slice(0, 2) : "")).join("");
-  const dot = (point, attributes, parent) => add("circle", { cx: at(point)[0], cy: at(point)[1], ...attributes }, parent);
-  const box = ([low, high]) =>
-    ({ x: at(low)[0], y: at(high)[1], width: scale * (high[0] - low[0]), height: scale * (high[1] - low[1]) });
 
-  // A label takes the first place around its point that is inside the map and free, or none.
-  const ruler = document.createElement("canvas").getContext("2d");
-  ruler.font = `${FONT}px system-ui, sans-serif`;
-  function label(point, name, fill, taken, parent) {
-    const letters = [...name], [x, y] = at(point), tall = FONT * 1.5;
-    const text = letters.length > LONGEST_NAME ? letters.slice(0, LONGEST_NAME - 1).join("") + "…" : name;
-    const wide = ruler.measureText(text).width * 1.05 + 4;
-    for (const gap of [8, 8 + tall]) {
-      for (const [a, b] of [[gap, -tall], [gap, 0], [-gap - wide, -tall], [-gap - wide, 0], [-wide / 2, -gap - tall], [-wide / 2, gap]]) {
-        const own = [x + a, y + b, x + a + wide, y + b + tall];
-        const isFree = taken.every((o) => own[0] >= o[2] || own[2] <= o[0] || own[1] >= o[3] || own[3] <= o[1]);
-        if (isFree && own[0] >= 0 && own[1] >= 0 && own[2] <= WIDTH && own[3] <= height) {
-          taken.push(own);
-          add("text", { x: own[0] + 2, y: own[1] + FONT * 1.1, "font-size": FONT, fill }, parent).textContent = text;
-          return;
-        }
-      }
+  hold(points) {
+    this.viewport.hold([...this.site.sensors, ...(this.site.area ?? []), ...points]);
+    this.draw();
+  }
+
+  setHeat(heat) {
+    this.heat = { ...heat, ...Heat.picture(heat) };
+    this.draw();
+    this.drawKey();
+  }
+
+  show(moment) {
+    this.moment = moment;
+    this.drawMoment();
+  }
+
+  // Marks a sensor or a target, and brings it into view.
+  choose(choice) {
+    this.chosen = choice;
+    const place = this.chosenPlace();
+    if (isKnown(place) && !this.viewport.shows(place)) this.viewport.centreOn(place);
+    this.draw();
+    this.onChoose(choice);
+  }
+
+  chosenPlace() {
+    const { sensor, target } = this.chosen ?? {};
+    return this.site.sensors[sensor] ?? this.moment.tracks?.find(([name]) => name === target)?.slice(1, 3);
+  }
+
+  chooseAt([x, y]) {
+    const options = [
+      ...(this.moment.tracks ?? []).map(([target, ...place]) => [{ target }, place]),
+      ...this.placed.map((sensor) => [{ sensor }, this.site.sensors[sensor]]),
+    ];
+    let nearest = null;
+    let least = SiteMap.REACH;
+    for (const [choice, place] of options) {
+      const [px, py] = this.viewport.toPixel(place);
+      const apart = Math.hypot(px - x, py - y);
+      if (apart < least) [nearest, least] = [choice, apart];
     }
-  }
-  const around = (point, r) => [at(point)[0] - r, at(point)[1] - r, at(point)[0] + r, at(point)[1] + r];
-
-  // A sector, or a circle. A view without an end is drawn to across the site.
-  function view(sensor) {
-    const [yaw, fov, range] = site.views[sensor], [x, y] = at(site.sensors[sensor]);
-    const r = scale * Math.min(range ?? Infinity, 2 * span), isRound = fov > 6.28;
-    const edge = (angle) => [x + r * Math.cos(angle), y - r * Math.sin(angle)];
-    const arcs = [yaw, yaw + fov / 2].map((angle) => `A${r},${r} 0 0 0 ${edge(angle)}`).join("");
-    return isRound && range === null ? "" : `M${isRound ? "" : [x, y] + "L"}${edge(yaw - fov / 2)}${arcs}Z`;
+    this.choose(nearest);
   }
 
-  if (site.area) add("rect", { ...box(site.area), class: "area" });
-  for (const { corners, url } of [site.floor, ...site.masks].filter(Boolean)) {
-    add("image", { ...box(corners), href: url, preserveAspectRatio: "none" });
+  drawKey() {
+    const { site } = this;
+    const applies = {
+      view: site.views,
+      views: site.views && this.placed.length <= SiteMap.OUTLINED,
+      jammer: site.jammers.length,
+      flat: site.hasBatteries,
+    };
+    const names = [...this.keyNames, "views", "jammer"].filter((name) => (name in applies ? applies[name] : true));
+    this.legend.replaceChildren(
+      ...(this.heat ? [Heat.key(this.heat)] : []),
+      ...names.map((name) => keyEntry(name)),
+      ...(this.pathWords ? [keyEntry("path", this.pathWords)] : []));
   }
-  const placed = site.ids.map((_, n) => n).filter((n) => isKnown(site.sensors[n]));
-  if (site.views && placed.length <= OUTLINED) add("path", { d: placed.map(view).join(""), class: "views" });
-  const under = add("g", {}), size = placed.length > 400 ? 2 : 4.5, dots = new Map();
-  for (const n of placed) {
-    dots.set(n, dot(site.sensors[n], { r: size, class: "sensor" }));
-    add("title", {}, dots.get(n)).textContent = site.ids[n];
-  }
-  for (const [x, y] of site.jammers.map(at)) {
-    add("title", {}, add("path", { d: `M${x},${y - 9}l8,15h-16Z`, class: "jammer" })).textContent = "interference";
-  }
-  const metres = 10 ** Math.floor(Math.log10(span / 2));
-  add("path", { d: `M10,${height - 8}h${scale * metres}`, stroke: "#556" });
-  add("text", { x: 10, y: height - 14, "font-size": FONT, fill: "#556" }).textContent = `${rounded(metres)} m`;
-  const fixed = [[0, height - 32, 80, height]];
-  if (placed.length <= NAMED) {
-    fixed.push(...placed.map((n) => around(site.sensors[n], 7)));
-    for (const n of placed) label(site.sensors[n], site.ids[n], "#445", fixed, svg);
-  }
-  const paths = add("path", { id: "truth" }), over = add("g", {});
 
-  let marked = new Map(); // Only the sensors that change are touched, as there may be thousands.
-  function mark(states) {
-    for (const n of new Set([...marked.keys(), ...states.keys()])) {
-      if (marked.get(n) === states.get(n) || !dots.has(n)) continue;
-      dots.get(n).setAttribute("class", `sensor ${states.get(n) ?? ""}`);
-      dots.get(n).setAttribute("r", states.has(n) ? size + 2.5 : size);
+  // What changes only with the view
+
+  draw() {
+    const { svg, site } = this;
+    svg.replaceChildren();
+    for (const { corners, url } of [this.heat, site.floor, ...site.masks].filter(Boolean)) {
+      shape(svg, "image", { ...this.box(corners), href: url, preserveAspectRatio: "none" });
     }
-    marked = states;
+    if (site.area) shape(svg, "rect", { ...this.box(site.area), class: "area" });
+    if (site.views && this.placed.length <= SiteMap.OUTLINED) {
+      shape(svg, "path", { d: this.placed.map((n) => this.outline(n)).join(""), class: "views" });
+    }
+    this.under = shape(svg, "g");
+    const d = this.paths.map((path) => this.line(path)).join("");
+    shape(svg, "path", { d, class: "path", "stroke-opacity": this.paths.length > 3 ? 0.2 : 0.5 });
+    this.drawSensors();
+    this.over = shape(svg, "g");
+    this.drawMoment();
   }
 
-  // A track is [name, x, y, two half axes, angle] and perhaps a robot's yaw, and its trail a list of points.
-  function draw({ awake, soon = [], faulty = [], tracks, trails, truth = [] }) {
-    const states = new Map([...soon.map((n) => [n, "soon"]), ...awake.map((n) => [n, "awake"])]);
-    for (const n of faulty) states.set(n, `${states.get(n) ?? ""} faulty`);
-    mark(states);
+  drawSensors() {
+    const { svg, site, viewport } = this;
+    const inView = this.placed.filter((n) => viewport.shows(site.sensors[n]));
+    const pixel = (n) => viewport.toPixel(site.sensors[n]);
+    this.radius = Math.min(Math.max(viewport.width / 8 / Math.sqrt(inView.length), 1.5), 4.5);
+    this.dots = new Map(inView.map((n) => [n, this.dot(svg, site.sensors[n], { r: this.radius, class: "sensor" })]));
+    this.marked = new Map();
+    for (const [x, y] of site.jammers.map((place) => viewport.toPixel(place))) {
+      shape(svg, "path", { d: `M${x},${y - 9}l8,15h-16Z`, class: "jammer" });
+    }
+
+    const metres = 10 ** Math.floor(Math.log10(viewport.width / 3 / viewport.scale));
+    shape(svg, "path", { d: `M10,${viewport.height - 5}h${viewport.scale * metres}`, stroke: "#556" });
+    shape(svg, "text", { x: 10, y: viewport.height - 10, fill: "#556" }).textContent = `${rounded(metres)} m`;
+
+    this.labels = new Labels(viewport, [[0, viewport.height - 26, 80, viewport.height]]);
+    const named = inView.length <= SiteMap.LABELLED ? inView : [];
+    for (const n of named) this.labels.keepClear(pixel(n), 6);
+    const chosen = this.dots.has(this.chosen?.sensor) ? [this.chosen.sensor] : [];
+    for (const n of new Set([...chosen, ...named])) this.labels.add(svg, pixel(n), site.ids[n], "#445");
+  }
+
+  // What changes with the moment
+
+  drawMoment() {
+    const { states = new Map(), tracks = [], trails = [], links = [], truth = [] } = this.moment;
+    const { site, under, over } = this;
     under.replaceChildren();
     over.replaceChildren();
-    const looking = awake.length <= NAMED ? awake.filter((n) => dots.has(n)) : [];
-    for (const n of site.views ? looking : []) add("path", { d: view(n), class: "view" }, under);
-    if (tracks.length === 1 && !site.views) {
-      add("path", { d: looking.map((n) => line([site.sensors[n], tracks[0].slice(1)])).join(""), class: "ray" }, under);
+    this.mark(states);
+
+    const awake = [...states.keys()].filter((n) => states.get(n).includes("awake") && isKnown(site.sensors[n]));
+    if (site.views && !links.length && awake.length <= SiteMap.VIEWS) {
+      for (const n of awake) shape(under, "path", { d: this.outline(n), class: "view" });
     }
-    const taken = [...fixed, ...tracks.map((track) => around(track.slice(1), 5))];
-    tracks.forEach(([name, ...own], n) => {
-      const colour = colourOf(name), transform = `translate(${at(own)}) rotate(${-own[4]})`;
-      add("path", { d: line(trails[n]), class: "trail", stroke: colour }, under);
-      add("ellipse", { rx: scale * own[2], ry: scale * own[3], transform, fill: colour, stroke: colour }, under);
-      if (Number.isFinite(own[5])) {
-        const facing = `translate(${at(own)}) rotate(${(-own[5] * 180) / Math.PI})`;
-        add("path", { d: "M16,0L3,-5V5Z", transform: facing, fill: colour, class: "heading" }, over);
-      }
-      add("title", {}, dot(own, { r: 4.5, fill: colour, class: "estimate" }, over)).textContent = name;
-      if (name && tracks.length <= 4 * NAMED) label(own, name, colour, taken, over);
-    });
-    for (const point of truth) dot(point, { r: 2.5 }, over);
+    const places = new Map(tracks.map(([name, ...place]) => [name, place]));
+    const isLone = tracks.length === 1 && !site.views && awake.length <= SiteMap.VIEWS;
+    const pairs = isLone && !links.length ? awake.map((n) => [n, tracks[0][0]]) : links;
+    for (const [sensor, name] of pairs.filter((pair) => places.has(pair[1]))) {
+      shape(under, "path", { d: this.line([site.sensors[sensor], places.get(name)]), class: "link" });
+    }
+    tracks.forEach((track, n) => this.drawTrack(track, trails[n] ?? []));
+    for (const point of truth) this.dot(over, point, { r: 2.5 });
+    if (isKnown(this.chosenPlace())) this.dot(over, this.chosenPlace(), { r: 11, class: "selected" });
+    this.labelTracks(tracks.filter(([name, ...place]) => name && this.viewport.shows(place)));
   }
-  draw.truePaths = (lines) => {
-    paths.setAttribute("d", lines.map(line).join(""));
-    paths.setAttribute("stroke-opacity", lines.length > 1 ? 0.15 : 0.45);
-  };
-  draw.holds = (point) => at(point)[0] >= 0 && at(point)[0] <= WIDTH && at(point)[1] >= 0 && at(point)[1] <= height;
-  return draw;
+
+  // Only the sensors that change are touched, as there may be thousands.
+  mark(states) {
+    for (const n of new Set([...this.marked.keys(), ...states.keys()])) {
+      if (this.marked.get(n) === states.get(n) || !this.dots.has(n)) continue;
+      this.dots.get(n).setAttribute("class", `sensor ${states.get(n) ?? ""}`);
+      this.dots.get(n).setAttribute("r", this.radius + (states.has(n) ? 2 : 0));
+    }
+    this.marked = states;
+  }
+
+  drawTrack([name, x, y, long, short, angle, yaw], trail) {
+    const { scale } = this.viewport;
+    const colour = colourOf(name);
+    const there = `translate(${this.viewport.toPixel([x, y])})`;
+    shape(this.under, "path", { d: this.line(trail), class: "trail", stroke: colour });
+    const ellipse = { rx: scale * long, ry: scale * short, transform: `${there} rotate(${-angle})` };
+    shape(this.under, "ellipse", { ...ellipse, class: "uncertainty", fill: colour, stroke: colour });
+    if (Number.isFinite(yaw)) {
+      const transform = `${there} rotate(${(-yaw * 180) / Math.PI})`;
+      shape(this.over, "path", { d: "M16,0L3,-5V5Z", transform, fill: colour, class: "heading" });
+    }
+    this.dot(this.over, [x, y], { r: 4.5, fill: colour, class: "estimate" });
+  }
+
+  labelTracks(tracks) {
+    const labels = new Labels(this.viewport, this.labels.taken);
+    const chosen = tracks.filter(([name]) => name === this.chosen?.target);
+    const named = tracks.length <= SiteMap.LABELLED ? tracks : [];
+    for (const [, ...place] of named) labels.keepClear(this.viewport.toPixel(place), 5);
+    for (const [name, ...place] of new Set([...chosen, ...named])) {
+      labels.add(this.over, this.viewport.toPixel(place), name, colourOf(name));
+    }
+  }
+
+  // Shapes, from metres
+
+  dot(parent, point, attributes) {
+    const [cx, cy] = this.viewport.toPixel(point);
+    return shape(parent, "circle", { cx, cy, ...attributes });
+  }
+
+  line(points) {
+    const step = (point, n) => (n && isKnown(points[n - 1]) ? "L" : "M") + this.viewport.toPixel(point);
+    return points.map((point, n) => (isKnown(point) ? step(point, n) : "")).join("");
+  }
+
+  box([low, high]) {
+    const [x, y] = this.viewport.toPixel([low[0], high[1]]);
+    const { scale } = this.viewport;
+    return { x, y, width: scale * (high[0] - low[0]), height: scale * (high[1] - low[1]) };
+  }
+
+  // A sensor's view: a sector, or a circle. One without an end is drawn to across the site.
+  outline(sensor) {
+    const [yaw, fov, range] = this.site.views[sensor];
+    const isRound = fov > 6.28;
+    if (isRound && range === null) return "";
+    const [x, y] = this.viewport.toPixel(this.site.sensors[sensor]);
+    const r = this.viewport.scale * Math.min(range ?? Infinity, 2 * this.viewport.span);
+    const edge = (angle) => [x + r * Math.cos(angle), y - r * Math.sin(angle)];
+    const arcs = [yaw, yaw + fov / 2].map((angle) => `A${r},${r} 0 0 0 ${edge(angle)}`).join("");
+    return `M${isRound ? "" : `${x},${y}L`}${edge(yaw - fov / 2)}${arcs}Z`;
+  }
+}
+
+// Returns the states of a moment, given lists of sensors by class. A later class adds to an earlier.
+function statesOf(sensorsByClass) {
+  const states = new Map();
+  for (const [name, sensors] of Object.entries(sensorsByClass)) {
+    for (const n of new Set(sensors)) states.set(n, states.has(n) ? `${states.get(n)} ${name}` : name);
+  }
+  return states;
 }
 
 function namesOf(site, sensors, most = 40) {
-  return sensors.slice(0, most).map((n) => site.ids[n]).join(", ") + (sensors.length > most ? ", ..." : "") || "none";
+  const names = sensors.slice(0, most).map((n) => site.ids[n]).join(", ");
+  return sensors.length > most ? `${names} and ${sensors.length - most} more` : names || "none";
 }

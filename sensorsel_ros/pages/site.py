@@ -12,7 +12,6 @@ from sensorsel_ros.common.arrays import CHI2_95, Array
 from sensorsel_ros.model.floor import Floor
 from sensorsel_ros.scenario.scenario import Scenario
 
-MAP = '<svg id="map" role="img" aria-label="Map of the sensors and the tracks"></svg>'
 _FLOOR_PIXELS = 1024  # along a side; the map is narrower than that
 
 
@@ -27,6 +26,7 @@ def site_of(scenario: Scenario) -> dict[str, Any]:
         "jammers": plain(np.array([source.position[:2] for source in network.sources])),
         "area": None if corners is None else plain(corners),
         "floor": scenario.free and _picture(scenario.free, 255, (190, 196, 206, 255)),
+        "hasBatteries": bool(np.isfinite(catalogue.battery).any()),
         "masks": [_picture(floor, 0, (217, 138, 0, 70)) for floor in catalogue.masks],
     }
 
@@ -56,9 +56,9 @@ def ellipses(covariances: Array) -> Array:
     return np.column_stack([np.sqrt(CHI2_95[2] * np.maximum(values, 0)), angles])
 
 
-def plain(values: Array) -> Any:
-    """Return lists of numbers to a tenth of a millimetre, with None for what is not finite."""
-    cells = values.round(4).astype(object)
+def plain(values: Array, decimals: int = 4) -> Any:
+    """Return lists of numbers, with None for what is not finite."""
+    cells = values.round(decimals).astype(object)
     cells[~np.isfinite(values)] = None
     return cells.tolist()
 
@@ -68,8 +68,14 @@ def as_json(data: Any) -> str:
     return json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
 
 
-def script(*names: str) -> str:
-    """Return map.js, and then some scripts that use it."""
-    return "\n".join(
-        files(__package__).joinpath(f"{name}.js").read_text("utf-8") for name in ("map", *names)
-    )
+def map_element(name: str) -> str:
+    """Return the HTML in which a `SiteMap` draws."""
+    return f'<div class="map"><svg id="{name}" role="img" aria-label="Map of the site"></svg></div>'
+
+
+def script(name: str) -> str:
+    return files(__package__).joinpath(f"{name}.js").read_text("utf-8")
+
+
+MAP_SCRIPT = "\n".join(map(script, ("viewport", "drawing", "map")))
+"""Defines `SiteMap`. It stands once on a page, before the scripts that use it."""

@@ -13,7 +13,7 @@ from sensorsel_ros.ros.base import BaseNode
 from sensorsel_ros.ros.selector_settings import SelectorSettings
 from sensorsel_ros.scenario.targets import MAX_TARGETS
 
-_LISTED = 50  # of the emptiest batteries, in diagnostics
+_LISTED = 200  # of the emptiest batteries, in diagnostics
 
 
 class Batteries:

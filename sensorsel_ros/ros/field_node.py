@@ -14,9 +14,7 @@ from sensorsel_ros.simulation.multi_target import field_for
 class FieldNode(SourceNode):
     def __init__(self) -> None:
         super().__init__("sensor_field")
-        steps = self.setting(
-            "steps", 0, "Steps to run. 0 runs until stopped, and keeps no history."
-        ).integer()
+        steps = self.setting("steps", 0, "Steps to run. 0 runs until stopped.").integer()
         seed = self.setting("seed", 0, "Seed of the target's path and of the noise.").integer()
         self._report = self.text("report", "A file to write the HTML report to, replacing it.")
         self.check_outputs([self._report], [])
@@ -25,7 +23,7 @@ class FieldNode(SourceNode):
         self.start(
             self._field,
             on_wall_clock=keeps_wall_time(self.scenario, self.rate),
-            keep_history=bool(steps),
+            keep_history=bool(steps or self._report or self.summary_path),
         )
 
     def announce(self) -> None:

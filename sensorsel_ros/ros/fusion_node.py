@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Mapping
 from typing import Any
 
+from diagnostic_msgs.msg import DiagnosticArray
 from std_srvs.srv import Trigger
 from visualization_msgs.msg import MarkerArray
 
@@ -14,6 +15,7 @@ from sensorsel_ros.filtering.track import reported
 from sensorsel_ros.fitting.words import described
 from sensorsel_ros.messages import markers, topics
 from sensorsel_ros.messages.links import CommandReader
+from sensorsel_ros.messages.reading_status import reading_status_to_message
 from sensorsel_ros.model.events import Command, OdometryReading, Reading, Report
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.ros import lockstep
@@ -24,6 +26,7 @@ from sensorsel_ros.ros.learnt_file import LearntFile
 from sensorsel_ros.ros.localiser import localiser_for
 from sensorsel_ros.selector.timing import step_to_close
 from sensorsel_ros.tracking.estimate import FAULT_NAMES, Estimate, TargetEstimate
+from sensorsel_ros.tracking.reading_log import ReadingLog
 from sensorsel_ros.tracking.shares import WHOLE, ShareTracker, read_share
 from sensorsel_ros.tracking.single_target import Tracker
 from sensorsel_ros.tracking.trackers import tracker_for
@@ -53,6 +56,9 @@ class FusionNode(CoreNode):
         kind = SeveralTargetsPublishers if self.scenario.targets else SingleTargetPublishers
         self._outputs = kind(self, share)
         self._has_heard, self._since = False, time.monotonic()
+        self._log = ReadingLog(self.drops)
+        self._reading_status = self.create_publisher(DiagnosticArray, topics.READING_STATUS, 2)
+        self.every(1.0, self._publish_reading_status)
         self._reader = CommandReader(self.scenario)
         self.listen(topics.ACTIVATION, (topics.ACTIVATION_TYPE,), self._on_activation)
         if self._reader.expects_links:
@@ -97,6 +103,8 @@ class FusionNode(CoreNode):
             self._tracker.report(event)
             return
         self._has_heard = True
+        if 0 <= event.sensor < len(self.scenario.catalogue):
+            self._log.note(event)
         if self.barrier:
             self._readings.append(event)
         elif not self.is_active:
@@ -147,6 +155,16 @@ class FusionNode(CoreNode):
             )
         self._latest, self._faults = estimate.targets, estimate.faults
         self._recoveries = self._tracker.recoveries
+
+    def _publish_reading_status(self) -> None:
+        self._log.count()
+        if self._reading_status.get_subscription_count():
+            # In a lockstep the steps are the only clock.
+            now = self._tracker.step * self.period if self.barrier else self.now()
+            name = self.get_fully_qualified_name()
+            self._reading_status.publish(
+                reading_status_to_message(self.scenario, self._log, now, name)
+            )
 
     def markers(self) -> MarkerArray:
         tracker = self._tracker

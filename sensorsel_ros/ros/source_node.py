@@ -61,7 +61,7 @@ class SourceNode(BaseNode):
         ).number(least=0)
         shares = self.setting("shares", 1, "How many fusion nodes share the targets.")
         self._shares, self._joiner = read_total(shares, self.scenario), Joiner(self.scenario)
-        self._summary_path = self.text("summary", "A file to write the run's figures to, as JSON.")
+        self.summary_path = self.text("summary", "A file to write the run's figures to, as JSON.")
         record = self.text("record", "A new folder to record an MCAP bag in.")
         self.shows_progress = self.flag("progress", "Show a progress bar.")
         self._record = Path(record).expanduser() if record else None
@@ -105,13 +105,13 @@ class SourceNode(BaseNode):
             self.every(0.1, self._stop_waiting)
         else:
             self.every(min(self.scenario.motion.dt / 16 / self.rate, 0.01), self._tick)
-            if self._summary_path:
+            if self.summary_path:
                 self.listen("/diagnostics", (topics.DIAGNOSTICS_TYPE,), self._on_diagnostics)
         self.every(_STATUS, self._say_status)
 
     def check_outputs(self, outputs: list[str], inputs: list[str]) -> None:
         """Refuse, before the run, a summary or other output that is an input or is unwritable."""
-        paths = [Path(name) for name in (self._summary_path, *outputs) if name]
+        paths = [Path(name) for name in (self.summary_path, *outputs) if name]
         check_outputs(paths, [self.scenario.source, *inputs], force=True)
 
     def announce(self) -> None:
@@ -131,7 +131,7 @@ class SourceNode(BaseNode):
         raise error  # A run that cannot go on must end, not hang.
 
     def _say(self, text: str) -> None:
-        if not self._summary_path:  # Whoever asks for the file shows the run in their own way.
+        if not self.summary_path:  # Whoever asks for the file shows the run in their own way.
             self.get_logger().info(text)
 
     @property
@@ -215,7 +215,7 @@ class SourceNode(BaseNode):
         self._advance_lockstep()
 
     def _note(self, estimate: Estimate, played: _Played) -> None:
-        if not self._summary_path:  # Only the log shows them.
+        if not self.summary_path:  # Only the log shows them.
             self._statistics.add(estimate, played.active, played.truth)
         if self.history is not None:
             self.history.add(estimate, *played)
@@ -329,7 +329,7 @@ class SourceNode(BaseNode):
             self._say(f"in all {self._figures}")
             return
         summary = self.finish(self.history)
-        if not self._summary_path:
+        if not self.summary_path:
             is_new = summary.error and not self._statistics.has_truth
             known = f", {self.history.metric.name} {summary.error:.3g} m" if is_new else ""
             self._say(f"in all {self._statistics}{known}")
@@ -341,5 +341,5 @@ class SourceNode(BaseNode):
             figures[name] = (
                 1e3 * float(np.percentile(self._latencies, share)) if self._latencies else None
             )
-        with replacing(Path(self._summary_path)) as file:
+        with replacing(Path(self.summary_path)) as file:
             file.write(json.dumps(figures))

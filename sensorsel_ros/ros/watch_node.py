@@ -25,9 +25,11 @@ from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.messages import topics
 from sensorsel_ros.messages.activation import command_from_message
 from sensorsel_ros.messages.basics import message_class
+from sensorsel_ros.messages.links import slots_from_message
+from sensorsel_ros.messages.reading_status import reading_status_from_message
 from sensorsel_ros.messages.state import state_from_message
-from sensorsel_ros.model.events import Command
-from sensorsel_ros.pages.live import LiveView, Status
+from sensorsel_ros.model.events import Command, Slots
+from sensorsel_ros.pages.live import Latest, LiveView, Status
 from sensorsel_ros.pages.server import USUAL_HOST, PageServer
 from sensorsel_ros.ros import qos
 from sensorsel_ros.ros.base import run
@@ -39,6 +41,7 @@ from sensorsel_ros.tracking.shares import MOST_SHARES, WHOLE
 _RECENT = QoSProfile(depth=50, reliability=ReliabilityPolicy.BEST_EFFORT)
 _NAMESPACE = re.compile(r"/|(/[A-Za-z_]\w*)+", re.ASCII)
 _MOST_NODES = 20 + MOST_SHARES  # whose diagnostics are kept
+_LAST_WORD = 1.0  # seconds to wait for a browser to ask once more; it does several times a second
 _STEPS_KEPT = 2  # of all shares' states, as the newest step may have only some
 
 
@@ -73,6 +76,10 @@ class WatchNode(Node):  # type: ignore[misc]
             Thread(target=webbrowser.open, args=[self.server.url], daemon=True).start()
 
     def close(self) -> None:
+        """Let a browser that is watching learn that this is the end, and no failure."""
+        self._view.has_ended = True
+        if time.monotonic() - self._view.asked_at < _LAST_WORD:
+            self._view.told_of_end.wait(_LAST_WORD)
         self.server.close()
 
     def _on_diagnostics(self, message: DiagnosticArray) -> None:
@@ -114,9 +121,13 @@ class WatchNode(Node):  # type: ignore[misc]
         view = self._view
         while self._own:
             self.destroy_subscription(self._own.pop())
-        view.command = view.estimate = None
+        view.command = view.links = view.estimate = None
+        view.readings = {}
         view.scenario, view.version = scenario, time.time()
         self._keep("command", topics.ACTIVATION, topics.ACTIVATION_TYPE, _command, 1)
+        if scenario.targets and scenario.targets.listed:
+            self._keep("links", topics.LINKS, topics.LINKS_TYPE, _links, 1)
+        self._listen(topics.READING_STATUS, DiagnosticArray, self._on_reading_status, MOST_SHARES)
         state = topics.outputs(scenario).state
         self._keep("estimate", state, topics.CLOUD_TYPE, _estimate, _STEPS_KEPT * MOST_SHARES)
 
@@ -136,18 +147,30 @@ class WatchNode(Node):  # type: ignore[misc]
 
         def on_data(data: bytes) -> None:
             kept.appendleft(data)
-            setattr(self._view, field, partial(decode, tuple(kept)))
+            setattr(self._view, field, Latest(time.monotonic(), partial(decode, tuple(kept))))
 
+        self._listen(topic, wanted, on_data, count)
+
+    def _listen(self, topic: str, kind: Any, on_data: Callable[[bytes], None], depth: int) -> None:
         self._own.append(
             self.create_subscription(
-                wanted,
+                kind,
                 topic if self._space == self.get_namespace() else f"{self._space}/{topic}",
                 on_data,
-                QoSProfile(depth=count, reliability=ReliabilityPolicy.BEST_EFFORT),
+                QoSProfile(depth=depth, reliability=ReliabilityPolicy.BEST_EFFORT),
                 raw=True,
                 event_callbacks=qos.without_events(),
             )
         )
+
+    def _on_reading_status(self, data: bytes) -> None:
+        node, status = reading_status_from_message(deserialize_message(data, DiagnosticArray))
+        if node in self._view.statuses:
+            self._view.readings = {**self._view.readings, node: status}
+
+
+def _links(scenario: Scenario, latest: Iterator[Any]) -> tuple[int, tuple[Slots, ...]]:
+    return slots_from_message(scenario, next(latest))
 
 
 def _command(scenario: Scenario, latest: Iterator[Any]) -> Command:

@@ -1,6 +1,7 @@
 """The receding-horizon selector that the node, replay and Monte Carlo runs all use."""
 
 import time
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -28,6 +29,7 @@ from sensorsel_ros.selector.channel.targets import LinkedTargets
 from sensorsel_ros.selector.cross_check import with_one_of
 from sensorsel_ros.selector.health import SensorHealth
 from sensorsel_ros.selector.lifetime import BudgetPacer
+from sensorsel_ros.selector.offered import with_only
 from sensorsel_ros.selector.request import Request
 from sensorsel_ros.selector.targets.base import KnownTargets
 from sensorsel_ros.selector.targets.labelled import LabelledTargets
@@ -93,6 +95,8 @@ class Selector:
         self.ledger = ledger or Ledger(scenario)
         self.drops = drops or Drops()
         self.disabled: list[int] = []
+        self.offered: Collection[tuple[int, str]] | None = None
+        """If only some pairs of a sensor and a target's label can be measured in the next step."""
         self.seconds = 0.0  # that the last `plan` took
         self._memory: dict[str, Any] = {}
         self._swept = np.zeros(len(scenario.catalogue), dtype=bool)
@@ -148,6 +152,8 @@ class Selector:
             if self._estimate:
                 self._targets.observe(self._estimate)
         problem, priced = self._under_energy_goals(self._state_problem(step))
+        if self.offered is not None:
+            problem = with_only(self.scenario, problem, self.offered)
         last = self._last_plan(problem.limits) if hint is None else hint
         usable = without(problem.limits, self.disabled)
         # A sweep, or the method `all`, wakes resting sensors too, and has nothing to optimise.

@@ -87,7 +87,7 @@ def test_ids_stay_text_in_the_report_and_the_spreadsheets(cli, write, tmp_path):
     page = Page(outputs["--report"].read_text(encoding="utf-8"))
     assert "alert(1)" not in page.words
     assert set(names) <= set(page.words)
-    assert [source[:15] for source in page.sources] == ["data:image/png;"] * 5
+    assert [source[:15] for source in page.sources] == ["data:image/png;"] * 3
     (summary,) = csv.DictReader(outputs["--csv"].read_text().splitlines())
     steps = list(csv.DictReader(outputs["--steps-csv"].read_text().splitlines()))
     assert (summary["busiest"], float(summary["rmse"])) == ("'=1+1", run["rmse"])

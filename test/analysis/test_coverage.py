@@ -60,4 +60,4 @@ def test_a_corner_that_no_sensor_reaches_is_named():
     is_poor = found.errors > 2 * np.median(found.errors)
     assert found.places[is_poor, 0].min() > 20
     assert is_poor[:, -1].all()
-    assert "of the site has over twice that" in found.in_words(tuple("abcdefgh"))[-1]
+    assert "of the site has over twice the error" in found.in_words(tuple("abcdefgh"))[-1]

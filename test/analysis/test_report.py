@@ -4,7 +4,7 @@ import csv
 import re
 
 import pytest
-from pages import HOSTILE, misplaced_labels
+from pages import HOSTILE, as_a_phone, misplaced_labels, scrolls_sideways, smallest_text
 from scenarios import hall, plain, ring
 from tables import record, record_several
 
@@ -46,7 +46,7 @@ def test_the_map_plays_and_shows_who_is_awake(cli, write, tmp_path, browser):
     element("play").click()
     WebDriverWait(browser, 30, 0.05).until(lambda _: element("status").text.startswith("1.1 s"))
     assert element("play").text == "Play"
-    assert element("truth").get_attribute("d").count("L") == 11
+    assert browser.find_element("css selector", "#map .path").get_attribute("d").count("L") == 11
     assert browser.execute_script("return performance.getEntriesByType('resource')") == []
     assert browser.get_log("browser") == []
 
@@ -123,3 +123,33 @@ def test_a_sensor_is_called_spare_only_if_the_recording_can_do_without_it(cli, w
     for sensor, real in zip(true["sensors"], [9, 0.01, 0.01, 0.01], strict=True):
         sensor["noise"] = real
     assert "The model would spare more, but that cost" in said("all")
+
+
+@pytest.mark.parametrize("is_phone", [False, True])
+def test_the_maps_zoom_and_tell_of_a_sensor_that_is_clicked(
+    cli, write, tmp_path, browser, is_phone
+):
+    from selenium.webdriver import ActionChains
+
+    readings, truth = record(ring(4), tmp_path, 12)
+    source = readings, "--truth", truth, "--scenario", write(ring(4)), "--method", "all"
+    cli.text("analyze", *source, "--report", tmp_path / "r.html")
+    if is_phone:
+        as_a_phone(browser)
+    browser.get((tmp_path / "r.html").as_uri())
+
+    def found(selector):
+        return browser.find_elements("css selector", selector)
+
+    assert smallest_text(browser) >= 12
+    assert not (is_phone and scrolls_sideways(browser))
+    second = found("#layers-map .sensor")[1]
+    browser.execute_script("arguments[0].scrollIntoView({block: 'center'})", second)
+    ActionChains(browser).click(second).perform()
+    assert found("#layers-about")[0].text.startswith("Without a1, the error would grow by")
+    zoom_in, _, show_all = found(".zoom button")[:3]
+    zoom_in.click()
+    assert len(found("#map .sensor")) < 4
+    show_all.click()
+    assert len(found("#map .sensor")) == 4
+    assert browser.get_log("browser") == []

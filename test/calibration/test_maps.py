@@ -1,9 +1,12 @@
 """`sensorsel calibrate` learns errors by place, and keeps them only where they help."""
 
+import json
+import re
 import shutil
 
 import numpy as np
 import pytest
+from pages import as_a_phone, misplaced_labels, scrolls_sideways, smallest_text
 from sites import measured, run, site, tour, write_log
 
 from sensorsel_ros import load_scenario
@@ -51,7 +54,32 @@ def test_shadows_are_mapped_drawn_and_moved_with_the_scenario(calibrated, tmp_pa
     assert mapped.rmse < 0.8 * plain.rmse
     assert 0.7 < mapped.nees.mean() < 3.5
     page = (tmp_path / "a.html").read_text(encoding="utf-8")
-    assert (page.count("<img"), "<b>" in page, "&lt;b&gt;$a$" in page) == (5, False, True)
+    assert ("<b>" in page, "&lt;b&gt;$a$" in page) == (False, True)
+    assert page.index('id="verdict"') < page.index("<table>")
+    data = json.loads(re.search(r'id="layers-data"[^>]*>(.*?)</script>', page)[1])
+    offsets = [layer for layer in data["layers"] if "offset" in layer["title"]]
+    assert [layer["title"].split(":")[0] for layer in offsets] == list(scenario.sensor_ids[::2])
+    ((low, high, unit),) = {(one["low"], one["high"], one["unit"]) for one in offsets}
+    assert (unit, low) == ("m", -high)
+    assert 0.7 < high < 2  # The shadows are 1.5 m deep.
+
+
+def test_the_report_begins_with_a_verdict_and_says_why_there_are_no_maps(
+    calibrated, tmp_path, browser
+):
+    path = tour(80)
+    result = calibrated(measured(path), path, "--no-maps", "--report", tmp_path / "a.html")
+    as_a_phone(browser)
+    browser.get((tmp_path / "a.html").as_uri())
+    verdict = browser.find_element("id", "verdict").text
+    assert verdict.splitlines()[0] == result["warnings"][0]
+    assert re.search(r"fitted to \S+\.csv.*\nThe scenario was \S+scenario\.yaml", verdict)
+    text = browser.find_element("tag name", "body").text
+    assert "No sensor has a map, as" in text
+    assert re.search(r"The error to expect: 0\s*[\d.]+ m", text)
+    assert smallest_text(browser) >= 12
+    assert not scrolls_sideways(browser)
+    assert (misplaced_labels(browser, "layers-map"), browser.get_log("browser")) == ([], [])
 
 
 def test_errors_that_only_drift_get_no_maps_and_no_file(calibrated, tmp_path):

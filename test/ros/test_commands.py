@@ -43,7 +43,7 @@ def test_the_default_run_prints_error_consistency_and_energy_and_a_report(cli, t
     text = cli.text("sim", "--steps", 20, "--report", tmp_path / "report.html")
     assert all(word in text for word in ("RMSE", "NEES", "40 activations"))
     report = (tmp_path / "report.html").read_text()
-    assert report.count("<img") == 5
+    assert report.count("<img") == 3
     assert "try another --method" in report
 
 

@@ -6,8 +6,8 @@ import signal
 import sys
 from urllib.request import ProxyHandler, build_opener
 
-from pages import HOSTILE, misplaced_labels
-from scenarios import cameras, hall
+from pages import HOSTILE, as_a_phone, misplaced_labels, scrolls_sideways, smallest_text
+from scenarios import cameras, hall, plain
 
 
 def address(graph, process):
@@ -40,14 +40,14 @@ def test_a_bare_watch_finds_the_nodes_and_shows_all_that_they_do(graph, write, b
         status, counts = browser.execute_script(
             "return [document.getElementById('status').innerText,"
             " arguments[0].map(selector => document.querySelectorAll(selector).length)]",
-            [".awake", ".faulty", "ellipse", "#plan tr"],
+            ["#map .awake", "#map .faulty", "#map ellipse", "#plan tr"],
         )
         return "3 of 4 sensors are awake, chosen by auto. 2 targets" in status and counts
 
-    graph.wait(lambda: "zero" in text("faulty") and "%" in text("batteries"))
-    graph.wait(lambda: "zero: d" in text("warnings"))
+    graph.wait(lambda: "sends zeros" in text("faulty") and "%" in text("sensors"))
+    graph.wait(lambda: "Sending zeros, which count as no reply: d." in text("warnings"))
     assert graph.wait(counts_while_three_are_awake) == [3, 1, 2, 2]
-    assert HOSTILE in text("batteries")
+    assert HOSTILE in text("sensors")
     assert "<b>cart" in text("tracks")
     assert (count("img, b"), misplaced_labels(browser), browser.get_log("browser")) == (0, [], [])
     first = text("tracks")
@@ -62,9 +62,54 @@ def test_a_bare_watch_finds_the_nodes_and_shows_all_that_they_do(graph, write, b
 
     nodes[1].send_signal(signal.SIGINT)
     graph.wait(lambda: "/north/fusion has said nothing" in text("warnings"))
+    graph.wait(lambda: "This picture is not live. The tracks are" in text("old"))
     watch.send_signal(signal.SIGINT)
     assert watch.wait(20) == 0
-    graph.wait(lambda: "lost its server" in text("status"))
+    graph.wait(lambda: "The run has ended. This picture is from" in text("old"))
+
+
+def test_each_fault_is_named_and_any_of_many_is_found_on_a_phone(graph, write, browser):
+    causes = {
+        "nan": "no numbers",
+        "huge": "absurd",
+        "late": "too late",
+        "future_stamp": "in the future",
+        "zero_stamp": "no stamp",
+        "unknown_frame": "unknown frame",
+        "duplicate": "twice",
+        "outlier": "are outliers",
+    }
+    document = plain(50, method="all")
+    document["motion"]["q"] = 0.001
+    document["prior"]["mean"] = [30, 0, 20, 0]
+    names = [f"warehouse_north_{n:02}" for n in range(50)]
+    for n, sensor in enumerate(document["sensors"]):
+        sensor.update(id=names[n], position=[7 * (n % 10), 9 * (n // 10)], noise=0.1)
+    document["sensors"][-1]["battery"] = 3
+    document["faults"] = [{"kind": kind, "sensors": names[n]} for n, kind in enumerate(causes)]
+    document["faults"][2]["amount"] = 30
+    document["faults"][7]["probability"] = 0.3
+    sim = graph.run(sys.executable, "-m", "sensorsel_ros", "sim", write(document), "--watch")
+    as_a_phone(browser)
+    browser.get(address(graph, sim))
+
+    def rows(name):
+        script = "return [...document.getElementById(arguments[0]).rows].map(row => row.innerText)"
+        return dict(row.split("\t") for row in browser.execute_script(script, name))
+
+    for name, words in zip(names, [*causes.values(), *[None] * 41, "flat battery"], strict=True):
+        if words:
+            graph.wait(lambda name=name, words=words: words in rows("faulty").get(name, ""))
+    assert set(names[8:-1]) <= rows("sensors").keys()
+    assert smallest_text(browser) >= 12
+    assert (scrolls_sideways(browser), misplaced_labels(browser)) == (False, [])
+
+    browser.find_element("id", "search").send_keys("north_37")
+    graph.wait(lambda: list(rows("sensors")) == [names[37]])
+    facts = rows("facts")
+    assert (facts["State"], facts["Position"]) == ("awake", "49.00, 27.00 m")
+    assert "ago" in facts["Last reading"]
+    assert browser.get_log("browser") == []
 
 
 def test_sim_serves_the_page_and_people_and_who_is_awake_can_be_echoed(graph, write):

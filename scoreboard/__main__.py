@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from scoreboard import recordings, results, robots, simulated, table
+from scoreboard import channel, recordings, results, robots, simulated, table
 from scoreboard.cases import Case
 from scoreboard.results import Row, Rows
 from scoreboard.running import Outcome, outcomes
@@ -36,7 +36,8 @@ QUICK = (
 
 
 def all_cases(data: Path, converted: Path) -> list[Case]:
-    return [*simulated.cases(), *recordings.cases(data, converted), *robots.cases(data)]
+    of_recordings = recordings.cases(data, converted)
+    return [*simulated.cases(), *of_recordings, *robots.cases(data), *channel.cases(data)]
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -18,10 +18,17 @@ import numpy as np
 
 RELEASE = "82e41d4"
 ROOT = Path(__file__).resolve().parents[1]
-REPEATS = 5
+REPEATS = int(os.environ.get("REPEATS", 5))
+
+
+def without_priors(document):
+    return {**document, "targets": [target["id"] for target in document["targets"]]}
+
+
 HALL = {"kind": "range", "sensors": 400, "targets": 100, "count": 20, "max_range": 20}
 LOOPS = {
     "100 tags at 10 Hz": (hall(**HALL, dt=0.1), 100),
+    "100 tags from a cold start": (without_priors(hall(**HALL, dt=0.1)), 150),
     "100 tags at 2 Hz": (hall(**HALL, dt=0.5), 50),
     "25 sensors": (live_field(25, 2), 300),
     "400 sensors": (live_field(400, 10), 100),
@@ -38,6 +45,10 @@ COMMANDS = {
         UWB / "scenario.yaml",
         "--method",
         "auto",
+    ),
+    "`analyze --report` of 300 steps": (
+        *("analyze", UWB / "ranges.csv", "--truth", UWB / "truth.csv", "--end", 30),
+        *("--scenario", UWB / "scenario.yaml", "--report", "report.html"),
     ),
     "`calibrate` on the first Wi-Fi walk": (
         *("calibrate", WIFI / "walk1/readings.csv", "--truth", WIFI / "walk1/truth.csv"),

@@ -224,3 +224,14 @@ def test_a_lone_targets_links_are_its_sensors():
 def test_what_links_cannot_do_is_refused(change, words):
     with pytest.raises(InputError, match=words):
         Selector({**warehouse(2), **change})
+
+
+def test_a_robot_with_odometry_leaves_its_slots_to_the_other_tags():
+    """It takes its full share at first, until its heading is known."""
+    document = warehouse(4, links=2)
+    document["motion"]["q"] = 1
+    document["targets"][0]["odometry"] = {"topic": "odom", "simulated": {"speed": 0.5}}
+    summary = simulate(parse_scenario(document), 300)
+    for name in ("t1", "t2", "t3"):
+        assert summary.exchanges["t0"] < 0.7 * summary.exchanges[name]
+        assert summary.targets["t0"]["rmse"] < summary.targets[name]["rmse"]

@@ -15,9 +15,9 @@ from sensorsel_ros.scenario.scenario import Scenario
 FIRST_STEPS = 100  # that are read ahead, to see how the log was polled
 
 _STRETCH = 250  # steps
-_LEAD_IN = 15  # of a stretch's steps, in which all sensors are on, so that the tracks are found
-_MOST_STRETCHES = 16  # Half as many or more are kept, and errors are then known to a few percent.
-_MOST_READINGS = 400_000  # that are kept, or about 100 MB
+_LEAD_IN = 15  # of a stretch's steps, which playing.py runs with all on to find the tracks again
+_MOST_STRETCHES = 16  # With half as many, errors are still known to a few percent.
+_MOST_READINGS = 400_000  # or about 100 MB, above which fewer stretches are kept
 _FEWEST_STRETCHES = 4  # however many readings they hold
 _TARGET = Reading._fields.index("target")
 
@@ -28,7 +28,7 @@ class Step(NamedTuple):
     number: int
     readings: Mapping[int, Sequence[tuple[Any, ...]]]  # by sensor; each is a `Reading`'s fields
     reports: list[Report]
-    commanded: Command  # in a live run
+    commanded: Command  # by the selector of a live run; without one, nothing
     is_scored: bool = True  # False in a stretch's lead-in
 
     @property
@@ -54,7 +54,7 @@ class Playback:
         self._scenario = scenario
         self._excerpt = excerpt
         self.has_truth = source.has_truth
-        self.messages = source.total
+        self.messages = source.total  # their number
         self.sample: Sample | None = None
 
         steps = _steps_of(source)
@@ -106,6 +106,7 @@ def _sampled(steps: Iterator[Step]) -> tuple[list[Step], Sample | None]:
             kept[place] = _Stretch(part, readings, list(latest.values()))
         for report in (report for step in part for report in step.reports):
             if isinstance(report, PoseReport):
+                # Of a sensor or a jammer. Stamped 0, it holds from a later stretch's first step.
                 latest[report.index, report.is_source] = replace(report, stamp=0)
             elif isinstance(report, NoiseReport):
                 latest[(report.sensor,)] = report
@@ -116,9 +117,9 @@ def _sampled(steps: Iterator[Step]) -> tuple[list[Step], Sample | None]:
 
     if stride == 1:
         return [step for stretch in kept.values() for step in stretch.steps], None
-    first, *later = kept.values()
+    first, *later = (stretch for stretch in kept.values() if len(stretch.steps) > _LEAD_IN)
     played = [*first.steps, *(step for stretch in later for step in _led_in(stretch))]
-    return played, Sample(len(kept), sum(step.is_scored for step in played), total)
+    return played, Sample(1 + len(later), sum(step.is_scored for step in played), total)
 
 
 def _led_in(stretch: _Stretch) -> list[Step]:

@@ -1,4 +1,7 @@
-"""One step of tracking for a whole bank: predict, gate, update, manage the mixtures, test."""
+"""One step of tracking for a whole bank: predict, gate, update, manage the mixtures, test.
+
+A step is closed when its readings are in, or the wait for them is over. Stamps are nanoseconds.
+"""
 
 from __future__ import annotations
 
@@ -27,19 +30,19 @@ from sensorsel_ros.tracking.in_view import Sensors, in_sight, in_view, in_view_o
 class TargetStep(NamedTuple):
     """What a closed step leaves of one target, beside its row of the bank."""
 
-    given: Network  # as the scenario and the reports have it for this target
-    network: Network  # with what had been learnt
+    given: Network  # its sensors as the scenario gives them, with any poses and noise they sent
+    network: Network  # the same, with the biases and scales that had been learnt
     last_seen: Array  # the position when a reading was last fused, (dims,)
     gating: Gating = Gating()
     faults: FaultState = NO_FAULTS
     quiet: int = 0  # steps since a reading was fused
     unanswered: int = 0  # those of them in which it was looked for
     in_view: Sensors = ()  # the sensors that were commanded, and should have seen it
-    owed: Owed = ()
+    owed: Owed = ()  # activations whose reading may still come
     alone: Sequence[Reading] = ()  # times of arrival that had no other to be compared with
     odometer: Odometer = Odometer()  # a robot's
-    hearing: Hearing = Hearing()
-    stay: resting.Stay | None = None
+    hearing: Hearing = Hearing()  # how often it is heard, where that falls with distance
+    stay: resting.Stay | None = None  # if it may be standing still
     update: Update | None = None  # what the learner made of the step
 
 
@@ -76,7 +79,7 @@ class TargetInput(NamedTuple):
     alone: Sequence[Reading] = ()
     owed: Owed = ()
     odometer: Odometer | None = None  # None if no odometry covers the step
-    asked: Sensors | None = None  # under links, the sensors that have one to it
+    asked: Sensors | None = None  # those that the plan pairs with it, if the plan has links
 
 
 def next_step(
@@ -90,8 +93,10 @@ def next_step(
 ) -> Step:
     """Take all targets on to a step, which may be any number of steps after the `last`.
 
+    `inputs` are in the order of the bank's rows, and there is at least one.
     `commanded` are the sensors that are awake, or None if no command covers the step and all are.
-    Targets that `are_named` share them: sensors that look elsewhere do not make one lost.
+    If there are several targets, they `are_named`. One is then not lost for a step in which the
+    awake sensors looked at the others.
     """
     before = list(last.targets.values())
     networks = _with_detection_models(scenario, before, inputs)
@@ -112,6 +117,7 @@ def next_step(
     bank, gatings = fuse(predicted, networks, usable, scenario.fusion.gate)
     is_fused = np.array([bool(gating.accepted) for gating in gatings])
 
+    # What else tells where a target is: where targets go, who did not hear it, and the walls.
     bank = region.drawn_to_paths(scenario, bank, is_fused)
     hearings = [target.hearing for target in before]
     if scenario.catalogue.has_falloff:
@@ -157,9 +163,11 @@ def _who_looked(
     if inputs[0].asked is not None:
         asked = [own.asked or () for own in inputs]
         return in_view_of_each(bank, asked), [bool(sensors) for sensors in asked]
-    awake = commanded or ()
+    awake = commanded or ()  # Without a command, no sensor is blamed for being silent.
     views = in_view(bank, awake, whole_belief=are_named)
-    return views, in_sight(bank, awake) if are_named and awake else [commanded != ()] * bank.rows
+    if are_named and awake:
+        return views, in_sight(bank, awake)
+    return views, [commanded != ()] * bank.rows
 
 
 def _with_detection_models(
@@ -175,7 +183,7 @@ def _with_detection_models(
 def _driven(
     before: Sequence[Odometer], inputs: Sequence[TargetInput]
 ) -> tuple[list[Odometer], Array]:
-    """Return what each target's odometry has counted by now, and its drive since, (T, 8)."""
+    """Return what each target's odometry has counted by now, and each one's `Drive` as a row."""
     pairs = zip(before, inputs, strict=True)
     odometers = [own.odometer or last._replace(is_live=False) for last, own in pairs]
     return odometers, np.array(list(map(Drive.between, before, odometers)))
@@ -258,7 +266,7 @@ def after_update(step: Step, key: Hashable, update: Update) -> Step:
 
     motion = step.bank.network.motion
     variances = np.zeros(step.bank.means.shape[1])
-    heading = list(range(motion.given_size, motion.size))[:2]  # if there are robots
+    heading = list(range(motion.given_size, motion.size))[:2]  # a robot's cosine and sine
     for states in (list(motion.position), list(motion.velocity), heading):
         variances[states] = update.shift[states] @ update.shift[states]
     row = list(step.targets).index(key)

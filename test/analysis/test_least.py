@@ -31,6 +31,16 @@ def test_the_search_finds_what_trying_all_would_in_a_few_trials(most, power):
     assert len(tried) <= 5
 
 
+def test_a_count_that_the_limits_rule_out_hides_no_smaller_one():
+    tried = {}
+
+    def trial(policy):
+        return tried.setdefault(policy, np.inf if policy.rate > 3 else 1.1 + (policy.rate < 2))
+
+    search(ladder("auto", 8, None, of_links=False), 8, {}, trial)
+    assert min(one.rate for one, ratio in tried.items() if ratio <= NEAR_ENOUGH) == 2
+
+
 def test_only_sensors_that_take_turns_count_as_polled():
     random = np.random.default_rng(0)
     everyone = {(sensor, "") for sensor in range(4)}

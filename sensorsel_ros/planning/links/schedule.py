@@ -1,8 +1,14 @@
-"""A plan of links, which a method fills slot by slot and step by step.
+"""A plan of links, which a planning method fills slot by slot and step by step.
+
+A slot is one turn on the radio channel. It holds a link, in which one sensor ranges to one target,
+or an emission: the target broadcasts, and all listeners (passive receivers) that are awake hear it.
+An emission's sensor is EMISSION, which is -1, and so indexes an entry appended to the sensors'.
 
 N  steps      K  targets    P  pairs of a target and a sensor that may see it
 L  sensors    C  candidates for a slot in the present step
-n  states of a target; d with the drift that it carries, and e with the step's shared signals
+m  values of a reading
+n  states of a target; d with its sensors' slow errors (drift), and e with the noise that sensors
+   share in a step
 """
 
 from collections.abc import Iterator, Sequence
@@ -46,7 +52,8 @@ class LinkSchedule:
     def __init__(self, problem: JointProblem, awake: Array, *, in_loop: bool) -> None:
         """`awake`, (N, L), is feasible. It has the listeners, and what constraints demand.
 
-        In the running loop a gain counts for as long as it lasts, and otherwise within the horizon.
+        In the running loop, a gain counts until later readings replace it; see lasting_value.py.
+        Otherwise it counts within the horizon.
         """
         assert problem.channel is not None
         self.problem = problem
@@ -55,10 +62,10 @@ class LinkSchedule:
         self.waited = problem.channel.waited.copy()  # steps without one
 
         targets = problem.targets
-        firsts = problem.model.firsts
+        firsts = problem.model.firsts  # the tracks, as predicted for the first step
         is_own_drift = firsts.drift_slots(targets.owners.index, targets.sensors)
         self._rows = whitened_rows(problem.model, is_own_drift)  # (N, P, m, e)
-        if self.channel.is_offered is not None:
+        if self.channel.is_offered is not None:  # A polled log has only some pairs in this step.
             self._rows[0, ~self.channel.is_offered] = 0.0
         self._listens = firsts.network.catalogue.listens
         self._size = len(problem.state_weights)  # n
@@ -90,7 +97,7 @@ class LinkSchedule:
 
         self.step = step
         self.candidates = candidates_at(self.problem, step, rows, self._mask[step])
-        self.waking = Waking(self.problem.limits, self._mask, step)
+        self.waking = Waking(self.problem.limits, self._mask, step)  # It edits the mask.
         self.served = np.zeros(len(covariances), dtype=int)
         self._slots.append([])
         self._is_untried: Array = np.asarray(self.candidates.rows.any(axis=(1, 2)))  # (C,)
@@ -116,7 +123,7 @@ class LinkSchedule:
 
     def usable(self, is_wanted: Array) -> Array:
         """Tell which candidates, (C,), are of some targets, (K,), and may still get a slot."""
-        is_wanted = is_wanted & (self.planned < self.channel.caps[self.step])
+        is_wanted = is_wanted & (self.planned < self.channel.caps[self.step])  # in steps 0 to this
         is_on = np.append(self.waking.is_usable, True)[self.candidates.sensors]  # EMISSION is last.
         return self._is_untried & is_on & is_wanted[self.candidates.owners.index]
 
@@ -126,6 +133,7 @@ class LinkSchedule:
         stale = np.flatnonzero(self._is_stale & is_wanted)
         if len(stale):
             chosen = candidates.owners.members(stale)
+            # A P, and (I + A P A')^-1 A P. A reading takes crossed' solved off the covariance P.
             crossed, solved = candidates.reductions(chosen, self._covariances)
             of_targets = self._lasting_weights if self._in_loop else self._weights_to_the_end()
             weights = of_targets[candidates.owners.index[chosen]]
@@ -153,7 +161,11 @@ class LinkSchedule:
     # Filling a step
 
     def take(self, chosen: Array) -> None:
-        """Give slots to some candidates of different targets, in order, as far as limits allow."""
+        """Give slots to `usable` candidates of different targets, in order, as far as limits allow.
+
+        Each is expected to answer as often as the scenario says. A sensor's recent misses only
+        lower its place among the candidates.
+        """
         candidates = self.candidates
         names = self.problem.targets.names
         taken = []
@@ -205,7 +217,10 @@ class LinkSchedule:
         return [slot.sensor for slot in self._slots[-1] if slot.target == name]
 
     def add_search(self, slot: Slot) -> bool:
-        """Give a free slot to a target that has no track, and tell whether the limits let it."""
+        """Give a slot to a target that has no track, and tell whether the limits let it.
+
+        The step must have `room`.
+        """
         if slot.sensor == EMISSION:
             self._is_needed[self.step] |= self.listeners
         elif self.waking.wake(slot.sensor):
@@ -220,7 +235,7 @@ class LinkSchedule:
         is_needed = self._is_needed.copy()
         steps, pairs = np.nonzero(self._pairs)
         is_needed[steps, self.problem.targets.sensors[pairs]] = True
-        if constraints := self.problem.limits.rows:
+        if constraints := self.problem.limits.rows:  # Its columns are the flattened mask.
             is_needed.flat[constraints.matrix.indices] = True
         return LinkPlan(
             mask=self._mask & is_needed,

@@ -1,4 +1,7 @@
-"""Which sensors may see which targets within the horizon. Only those pairs are planned for."""
+"""Which sensors may see which targets within the horizon. Only those pairs are planned for.
+
+N  steps of the horizon      L  sensors      P  pairs
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -11,7 +14,7 @@ from sensorsel_ros.filtering.owners import Owners
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.planning.problem.sensing import motion_ahead
 
-_IN_VIEW = 0.01  # A sensor less likely to see a target in any step is no part of its problem.
+_IN_VIEW = 0.01  # A sensor must see a target with this chance in some step, to be planned for it.
 _REACH = 3.0  # deviations from a component's mean; a view beyond holds far less of it than that
 
 
@@ -35,8 +38,9 @@ class Pairs(NamedTuple):
 def pairs_in_view(
     network: Network, firsts: Bank, horizon: int, detections: Mapping[int, Array]
 ) -> Pairs:
-    """Return the pairs of targets that share a network. One that nobody sees has the first sensor.
+    """Return the pairs of targets that share a network. One that nobody sees still gets a pair.
 
+    `firsts` are their beliefs, as predicted for the first step.
     `detections`, each (L,), are for the rows whose chances of a reading are not the scenario's.
     """
     catalogue = network.catalogue
@@ -54,7 +58,7 @@ def pairs_in_view(
         detection[pairs] = own[sensors[pairs]]
 
     is_kept = (in_view.max(axis=0) > _IN_VIEW) & (detection > 0)
-    is_kept[owners.starts] |= ~owners.most(is_kept)
+    is_kept[owners.starts] |= ~owners.most(is_kept)  # That is each target's maximum.
     owners = Owners(np.bincount(targets[is_kept]))
     return Pairs(owners, sensors[is_kept], in_view[:, is_kept], detection[is_kept])
 
@@ -73,7 +77,7 @@ def _view_chances(network: Network, firsts: Bank, horizon: int) -> tuple[Array, 
     variances += noises[:, None, position, position].sum(axis=2)
     deviations = np.sqrt(variances / motion.dims)  # (N, K)
 
-    travel = np.abs(points - points[0]).sum(axis=2).max(axis=0)
+    travel = np.abs(points - points[0]).sum(axis=2).max(axis=0)  # no less than the distance
     reach = travel + _REACH * deviations.max(axis=0)
     component, sensors = network.within_reach(points[0], reach)
     chances = network.sees(points.take(component, 1), sensors, deviations.take(component, 1))

@@ -2,7 +2,9 @@
 
 A lost target is polled by name, from the sensor that most likely has it in range. Each poll that
 fails takes that sensor's view out of the belief, so the search sweeps the site. New targets cannot
-be polled, and get open slots instead.
+be polled by name. They get open slots instead, in which any unknown target may answer.
+
+A poll is booked as failed when it is planned. If it is answered, the search ends anyway.
 """
 
 from dataclasses import dataclass
@@ -20,8 +22,8 @@ from sensorsel_ros.selector.targets.search import DOUBT, LIKELY, SHARE
 from sensorsel_ros.tracking.intensity_grid import Grid
 
 _URGENT_SHARE = 0.5  # of the slots, for a first sweep. More would lose the tracks that are left.
-_ELSEWHERE = 0.2  # the chance that a lost target is not near its track, as after a ride
-_RESTING = 0.2  # of the time that a target has been lost, by which finding it may be put off
+_ELSEWHERE = 0.2  # the chance that a lost target is not near its track, as when it was carried off
+_RESTING = 0.2  # The pause between two sweeps, as a share of the time that the target is lost
 _SWEPT = 0.02  # the chance of having missed a target that answers, at which a sweep ends
 
 
@@ -46,6 +48,7 @@ class SlotSearch:
         self._sweeps: dict[str, _Sweep] = {}  # the one whose turn is next comes first
         self._credit = 1.0  # slots that the search has earned
 
+        # A pattern, such as "tag*", admits targets that are not known beforehand.
         has_patterns = any(target.is_pattern for target in scenario.targets.listed)
         self._expected = scenario.targets.expected * has_patterns  # targets that come and go
         self._new = self._grid.anywhere(self._expected)  # the intensity of those without a track
@@ -76,7 +79,10 @@ class SlotSearch:
             self._sweeps[name] = _Sweep(near)
 
     def add_share(self, schedule: LinkSchedule, network: Network, caps: dict[str, float]) -> None:
-        """Take the search's share of the first step. `caps` are the lost targets' slots left."""
+        """Take the urgent slots of the first step, and then those that the search has earned.
+
+        `caps` are the slots that each lost target's battery and budget allow, and are counted down.
+        """
         urgent = max(int(_URGENT_SHARE * schedule.room), 1)
         for _ in range(urgent):
             if not self._add(schedule, network, caps, is_urgent=True):

@@ -255,8 +255,8 @@ def _advice(
         return "record with every sensor on, to learn what other counts would give."
     if not comparison.all_on or not (is_compared or enough):
         return "leave out --method, to see how few sensors do and whether planning pays."
-    has_links = any(run.policy.links for run in comparison.runs)
-    if not enough and has_links:
+    channel = max(run.policy.links or 0 for run in comparison.runs)  # the most that the user has
+    if channel and (not enough or (enough.policy.links or 0) > channel):
         return "say what accuracy you need with --max-error, to learn how many targets fit."
     if not enough:
         return "try more sensors a step with --count, or accept this error for the energy."
@@ -267,7 +267,7 @@ def _advice(
     settings += [f"method: {policy.method}"] if is_baseline else []
     advice = f"put {' and '.join(settings)} in the scenario's selection, "
     advice += "and try it with sensorsel replay."
-    if has_links and not policy.max_error:
+    if channel and not policy.max_error:
         return f"{advice} If a larger error will do, give it with --max-error."
     is_tie = over_turns == 0 and not is_baseline
     return f"{advice} Taking turns would do about as well." if is_tie else advice

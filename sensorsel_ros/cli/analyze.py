@@ -1,6 +1,7 @@
 """`sensorsel analyze`."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 
 from sensorsel_ros.analysis import tables
@@ -10,6 +11,10 @@ from sensorsel_ros.analysis.verdict import explanation, verdict_of
 from sensorsel_ros.cli.common import METRES, Result, add_recording, aligned, excerpt_of, number
 from sensorsel_ros.recording.outputs import check_outputs
 from sensorsel_ros.scenario.scenario import load_scenario
+
+
+def _list_of(parse: Callable[[str], float]) -> Callable[[str], list[float]]:
+    return lambda text: [parse(part) for part in text.split(",")]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,21 +28,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--count",
-        type=lambda text: [number(int, 0)(part) for part in text.split(",")],
+        type=_list_of(number(int, 0)),
         default=[],
         metavar="K,L",
         help="numbers of sensors a step to try",
     )
     parser.add_argument(
         "--links",
-        type=lambda text: [number(int, 1)(part) for part in text.split(",")],
+        type=_list_of(number(int, 1)),
         default=[],
         metavar="K,L",
         help="numbers of exchanges with targets a step to try",
     )
     parser.add_argument(
         "--max-error",
-        type=lambda text: [METRES(part) for part in text.split(",")],
+        type=_list_of(METRES),
         default=[],
         metavar="A,B",
         help="limits on the error to try, in metres, beside the fixed counts",

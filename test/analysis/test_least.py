@@ -107,3 +107,11 @@ def test_under_links_it_says_how_many_targets_the_channel_holds(cli, write, tmp_
     each = sum(result["runs"][-1]["exchanges"].values()) / 40 / 3
     assert float(found[1]) == pytest.approx(each, rel=0.05)
     assert int(found[2]) == int(6 / each) > 3
+
+
+def test_it_advises_no_more_links_than_the_channel_has(cli, write, tmp_path):
+    document = warehouse(2, links=1)
+    source = *record_several(document, tmp_path, 20), "--scenario", write(document)
+    verdict = cli.json("analyze", *source)["verdict"]
+    assert verdict["links"] > 1
+    assert verdict["text"][-1].startswith("Next: say what accuracy you need with --max-error")

@@ -33,7 +33,7 @@ def test_every_verb_lists_the_names_for_an_unknown_one(cli, verb):
     before = {"analyze": "a --scenario", "replay": "a --scenario"}
     before["calibrate"] = "a --out b --scenario"
     message = cli.refusal(verb, *before.get(verb, "").split(), "nodes")
-    assert "one of: arrival, crowd, demo, jammer, paper_1," in message
+    assert "one of: arrival, channel, crowd, demo, jammer, paper_1," in message
 
 
 def test_a_verb_takes_a_name(cli):

@@ -40,7 +40,7 @@ def frame_gaps(url):
         browser.set_window_size(1300, 900)
         browser.get(url)
         browser.implicitly_wait(30)
-        browser.find_element("css selector", ".awake")
+        browser.find_element("css selector", "#map .awake")
         return np.diff(browser.execute_async_script(FRAMES))
 
 

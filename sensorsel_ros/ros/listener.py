@@ -114,6 +114,11 @@ class Listener:
         """
         self._families[self._node.resolve_topic_name(parent)] = types, callback_for
 
+    def is_pending(self, name: str) -> bool:
+        """Tell whether a wanted topic has a publisher that no poll has subscribed to yet."""
+        resolved = self._node.resolve_topic_name(name)
+        return self._wanted[resolved].offer is None and self._node.count_publishers(resolved) > 0
+
     def poll(self) -> None:
         self._recent.append([])
         for topic in self._recent.popleft() if len(self._recent) > _SWEEP_AFTER else ():

@@ -267,7 +267,9 @@ class SourceNode(BaseNode):
     def _tick(self) -> None:
         wall = time.monotonic()
         if not self._is_running:
-            is_ready = self._is_commanded and self.sensors.is_heard
+            # Fusion keeps only its last state for a late subscriber, so the first would be lost.
+            hears_states = not self.listener.is_pending(self._outputs.state)
+            is_ready = self._is_commanded and self.sensors.is_heard and hears_states
             self._is_running = is_ready or wall > self._since + self._patience
             if self._is_running:
                 self._since = wall

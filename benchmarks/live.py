@@ -15,12 +15,19 @@ import yaml
 STEPS = int(os.environ.get("STEPS", 1000))
 
 
+def linked(tags):
+    document = hall("range", 4 * tags, tags, None, dt=0.1, max_range=20)
+    document["selection"]["links"] = tags // 5
+    return document
+
+
 FIELDS = {
     "400, white": live_field(400, 10),
     "400, drifting": live_field(400, 10, **DRIFT),
     "2,000, white": live_field(2000, 10),
     "400 ranges of 20 m, 100 tags": hall("range", 400, 100, 20, dt=0.1, max_range=20),
     "400 that see all, 20 tags": hall("position", 400, 20, 10, dt=0.1),
+    **{f"{tags} tags, {tags // 5} links": linked(tags) for tags in (100, 200, 300)},
 }
 
 

@@ -64,8 +64,7 @@ def slots_from_message(scenario: Scenario, message: Any) -> tuple[int, tuple[Slo
         for pair in status.values:
             if pair.key not in index:
                 raise RejectedError("unknown_id", f"a link names '{pair.key[:80]}', who is unknown")
-            found = scenario.targets.find(pair.value)
-            slots.append(Slot(index[pair.key], found[0] if found else pair.value))
+            slots.append(Slot(index[pair.key], scenario.targets.name_of(pair.value)))
         steps.append(tuple(slots))
     return scenario.motion.step_of(nanoseconds(message.header.stamp)), tuple(steps)
 

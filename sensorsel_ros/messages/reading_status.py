@@ -30,9 +30,9 @@ def reading_status_to_message(scenario: Scenario, log: ReadingLog, now: int, nod
         sensors[ids[sensor]] = f"{_values(scenario, reading)}{whose}, {_age(reading, now)}"
     targets = {}
     for label, reading in log.of_targets.items():
-        found = scenario.targets.find(label) if scenario.targets else None
+        name = scenario.targets.name_of(label) if scenario.targets else label
         words = f"{_values(scenario, reading)} by {ids[reading.sensor]}, {_age(reading, now)}"
-        targets[found[0] if found else label] = words
+        targets[name] = words
     troubles = {ids[sensor]: words for sensor, words in log.troubles.items()}
 
     statuses = [

@@ -70,6 +70,11 @@ class Targets:
         return not self.listed
 
     @cached_property
+    def has_patterns(self) -> bool:
+        """Whether a pattern, such as `tag*`, admits targets that are not known beforehand."""
+        return any(target.is_pattern for target in self.listed)
+
+    @cached_property
     def _named(self) -> dict[str, Target]:
         """The targets by each spelling of their ids. An id such as `cart[3]` may be a name too."""
         named = [target for target in self.listed if not target.is_pattern]
@@ -96,6 +101,11 @@ class Targets:
                     if matches(name, pattern.id):
                         return name, pattern
         return None
+
+    def name_of(self, label: str) -> str:
+        """Return the name that a label stands for, or the label itself if none admit it."""
+        found = self.find(label)
+        return found[0] if found else label
 
 
 def _fits_a_topic(name: str) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
+from sensorsel_ros.common.recent import remember
 from sensorsel_ros.model.catalogue import Catalogue
 from sensorsel_ros.model.events import ANYONE, EMISSION, Reading, Slots
 from sensorsel_ros.scenario.scenario import Scenario
@@ -55,7 +56,7 @@ class Channel:
             name = target or min(in_range, key=self._last_step_of, default=ANYONE)
             if name in in_range:
                 passed += in_range.pop(name)
-                self._note_heard(name)
+                remember(self._last_heard, name, self._step, _REMEMBERED)
         return passed
 
     def _slot_sensor(self, sensor: int) -> int:
@@ -67,14 +68,7 @@ class Channel:
         assert self._targets is not None
         if not label and len(self._targets.listed) == 1:
             return self._targets.listed[0].id
-        found = self._targets.find(label)
-        return found[0] if found else label
+        return self._targets.name_of(label)
 
     def _last_step_of(self, name: str) -> int:
         return self._last_heard.get(name, 0)
-
-    def _note_heard(self, name: str) -> None:
-        self._last_heard.pop(name, None)
-        self._last_heard[name] = self._step
-        if len(self._last_heard) > _REMEMBERED:
-            del self._last_heard[next(iter(self._last_heard))]

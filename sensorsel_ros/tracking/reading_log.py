@@ -3,6 +3,7 @@
 from collections import Counter
 
 from sensorsel_ros.common.drops import Drops
+from sensorsel_ros.common.recent import remember
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.scenario.targets import MAX_TARGETS
 
@@ -41,10 +42,7 @@ class ReadingLog:
     def note(self, reading: Reading) -> None:
         self._fresh[reading.sensor] += 1
         self.of_sensors[reading.sensor] = reading
-        self.of_targets.pop(reading.target, None)
-        self.of_targets[reading.target] = reading
-        if len(self.of_targets) > MAX_TARGETS:
-            del self.of_targets[next(iter(self.of_targets))]
+        remember(self.of_targets, reading.target, reading, MAX_TARGETS)
 
     def count(self) -> None:
         """Take in the drops since the last call."""

@@ -55,7 +55,7 @@ def read_total(entry: Entry, scenario: Scenario) -> int:
             "so one fusion node must see all; leave it out"
         )
     listed = scenario.targets.listed
-    if total > len(listed) and not any(target.is_pattern for target in listed):
+    if total > len(listed) and not scenario.targets.has_patterns:
         raise entry.error(
             f"{scenario.source} has too few targets for {total} shares; give at most {len(listed)}"
         )
@@ -93,8 +93,7 @@ class Dealer:
         return [name for name in self._named if self.share_of(name) == share]
 
     def share_of(self, label: str) -> Share:
-        found = self._targets.find(label)
-        spelling = _spelling(found[0] if found else label)
+        spelling = _spelling(self._targets.name_of(label))
         place = self._places.get(spelling)
         if place is None:
             place = int.from_bytes(sha256(spelling.encode()).digest()[:8], "big")

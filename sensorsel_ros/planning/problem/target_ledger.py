@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.common.recent import remember
 from sensorsel_ros.model.events import EMISSION, Slot, Slots
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.scenario.targets import MAX_TARGETS, Target
@@ -46,10 +47,7 @@ class TargetLedger:
                 self.set_spent(name, self.spent.get(name, 0) + count)
 
     def set_spent(self, name: str, slots: int) -> None:
-        self.spent.pop(name, None)
-        self.spent[name] = slots
-        if len(self.spent) > _REMEMBERED:
-            del self.spent[next(iter(self.spent))]
+        remember(self.spent, name, slots, _REMEMBERED)
 
     def caps(self, names: Sequence[str]) -> Array:
         """Return the most slots that each of K targets may use in the steps 0 to n, (N, K)."""

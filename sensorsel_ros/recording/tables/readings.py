@@ -105,8 +105,7 @@ class TableReadings:
         extras = extras_of(timeline, slots)
         target, frame = extras.get("target"), extras.get("frame")
         score, targets = extras.get("score") if self._is_scan else None, self._scenario.targets
-        listed = targets.listed if targets else ()
-        if not target and (len(listed) > 1 or any(one.is_pattern for one in listed)):
+        if not target and targets and (len(targets.listed) > 1 or targets.has_patterns):
             raise table.error(
                 "does not say whose each reading is; add a column target, or choose one, "
                 "as in --columns target=COLUMN"

@@ -48,8 +48,7 @@ class SlotSearch:
         self._sweeps: dict[str, _Sweep] = {}  # the one whose turn is next comes first
         self._credit = 1.0  # slots that the search has earned
 
-        # A pattern, such as "tag*", admits targets that are not known beforehand.
-        has_patterns = any(target.is_pattern for target in scenario.targets.listed)
+        has_patterns = scenario.targets.has_patterns
         self._expected = scenario.targets.expected * has_patterns  # targets that come and go
         self._new = self._grid.anywhere(self._expected)  # the intensity of those without a track
         self._survival = float(np.exp(-min(scenario.motion.dt / scenario.targets.turnover, 1.0)))

@@ -94,7 +94,7 @@ class LabelledTargets(SeveralTargets):
         self._scenario, self._settings = scenario, scenario.targets
         named = (target for target in scenario.targets.listed if not target.is_pattern)
         self._targets = {one.id: TagRecord(scenario, one.id, one) for one in named}
-        self._has_patterns = any(target.is_pattern for target in scenario.targets.listed)
+        self._has_patterns = scenario.targets.has_patterns
         self.health = SharedHealth(self._targets)
         self._waited: dict[str, int] = {}
         self._tentative: tuple[TargetEstimate, ...] = ()

@@ -26,7 +26,7 @@ class Search:
     def __init__(self, scenario: Scenario) -> None:
         assert scenario.targets is not None
         self._scenario, self._targets, self._grid = scenario, scenario.targets, Grid(scenario)
-        has_patterns = any(target.is_pattern for target in self._targets.listed)
+        has_patterns = self._targets.has_patterns
         self._is_open = self._targets.is_unlabelled or has_patterns  # New targets may come.
         self._survival = float(np.exp(-min(scenario.motion.dt / self._targets.turnover, 1.0)))
         self._count = self._targets.expected * self._is_open

@@ -1,0 +1,13 @@
+"""A dict that holds only the keys that were set last, as targets' names may change for months."""
+
+from typing import TypeVar
+
+Value = TypeVar("Value")
+
+
+def remember(recent: dict[str, Value], name: str, value: Value, most: int) -> None:
+    """Set a name's value. Beyond `most` names, drop the one that was set longest ago."""
+    recent.pop(name, None)
+    recent[name] = value
+    if len(recent) > most:
+        del recent[next(iter(recent))]

@@ -52,7 +52,7 @@ def _uncorrelated(scenario):
             "type": s.kind,
             "position": s.position.tolist(),
             "noise": s.noise[0, 0] + b**2,
-            "noise_per_metre": s.figures_of(NoiseGrowth)[0, 0],
+            "noise_per_metre": s.parameters_of(NoiseGrowth)[0, 0],
         }
         for s, b in zip(scenario.catalogue.sensors, beta, strict=True)
     ]

@@ -84,7 +84,7 @@ def compare(
         has_truth=truth is not None,
         further=[runs[policy] for policy in further if policy in runs and policy not in asked],
         doubt=float(np.einsum("tii->t", path.covariances).mean()) if path else None,
-        doubts=source.doubts,
+        truth_warnings=source.truth_warnings,
         notes=[*_without_truth(truth, path), *_notes(shown, truth, audited, deviation), *warned],
         descriptions=source.descriptions,
         audit=audited,

@@ -89,7 +89,7 @@ def _whitened_slopes(scenario: Scenario, states: Array, blur: float) -> tuple[Ar
     seen = network.observe(states, sensors)
     decay = np.exp(-motion.dt / catalogue.drift_time[sensors])
     lasting = network.drift_variances(sensors, seen.points)
-    lasting[:, 0] += network.detours(sensors, seen.distances, seen.points) ** 2
+    lasting[:, 0] += network.excess_ranges(sensors, seen.distances, seen.points) ** 2
     inflation = np.where(catalogue.drifts[sensors], (1 + decay) / (1 - decay + 1 / _STEPS), 1.0)
     variances = np.einsum("kii->ki", seen.noise) + lasting * inflation[:, None]
     variances += network.shared_variances[sensors]

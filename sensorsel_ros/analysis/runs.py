@@ -136,7 +136,7 @@ class Comparison:
     reference: Points
     has_truth: bool
     further: list[Run] = field(default_factory=list)  # that only the verdict needs
-    doubts: list[str] = field(default_factory=list)  # about the truth
+    truth_warnings: list[str] = field(default_factory=list)  # about the truth
     notes: list[str] = field(default_factory=list)  # what a reader must know beside the table
     descriptions: list[str] = field(default_factory=list)  # of how the files were read
     audit: Audit | None = None

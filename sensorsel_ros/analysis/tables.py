@@ -13,7 +13,7 @@ from sensorsel_ros.analysis.verdict import life_in_words, verdict_of
 from sensorsel_ros.common.files import replacing
 from sensorsel_ros.common.numbers import figure
 from sensorsel_ros.metrics.points import Points
-from sensorsel_ros.metrics.summary import figures_of
+from sensorsel_ros.metrics.summary import summary_values
 from sensorsel_ros.model.motion import NANOSECONDS
 
 _LISTED = 50  # targets in a table for people
@@ -85,7 +85,7 @@ def as_json(comparison: Comparison) -> dict[str, Any]:
         "sample": sample._asdict() if sample else None,
         "audit": asdict(comparison.audit) if comparison.audit else None,
         "live_deviation": comparison.deviation,
-        "notes": [*comparison.doubts, *comparison.notes],
+        "notes": [*comparison.truth_warnings, *comparison.notes],
     }
 
 
@@ -95,7 +95,7 @@ def _record(run: Run) -> dict[str, Any]:
         "count": run.policy.sensors,
         **({"every": run.policy.every} if run.policy.every > 1 else {}),
         **({"links": run.policy.links} if run.policy.links else {}),
-        **figures_of(run.summary, run.history.metric),
+        **summary_values(run.summary, run.history.metric),
         "busiest": run.busiest,
         "planning_ms": run.planning_ms,
         "max_error": run.policy.max_error,

@@ -51,7 +51,7 @@ def caution(comparison: Comparison, run: Run) -> str:
 
     A covariance that is too large does no harm to the other figures.
     """
-    if comparison.doubts:
+    if comparison.truth_warnings:
         return "the truth is in doubt"
     if breakage(comparison):
         return "tracking goes wrong even with every sensor on"

@@ -56,7 +56,7 @@ def verdict_of(comparison: Comparison) -> Verdict:
     fewer = [run for run in comparison.all_runs if run.policy.method != "all"]
     planned = [run for run in fewer if run.policy.method not in (*BASELINES, RECORDED)]
     enough, run = _recommended(comparison, fewer)
-    text = [*comparison.doubts, _how_few(comparison, fewer, run, will_do=bool(enough))]
+    text = [*comparison.truth_warnings, _how_few(comparison, fewer, run, will_do=bool(enough))]
     text += [_of_polling(comparison), _of_sample(comparison)]
     if enough and enough.slots and not enough.policy.max_error:
         text.append(f"At that accuracy, {_capacity(comparison, enough)}.")
@@ -238,7 +238,7 @@ def _advice(
     is_sound: bool,
     is_compared: bool,
 ) -> str:
-    if comparison.doubts:
+    if comparison.truth_warnings:
         return "mend the truth, as all the figures rest on it."
     run = max(comparison.runs, key=lambda run: run.per_step)  # It saw most of the readings.
     if run.policy.method == SIMULATED:

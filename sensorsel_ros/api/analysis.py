@@ -93,7 +93,7 @@ def analyze(
         runs=tuple(_run(run) for run in comparison.runs),
         recommended=_run(verdict.enough) if verdict.enough else None,
         verdict=tuple(verdict.text),
-        notes=(*comparison.doubts, *comparison.notes),
+        notes=(*comparison.truth_warnings, *comparison.notes),
         has_truth=comparison.has_truth,
         _comparison=comparison,
         _inputs=[loaded.source, *files_of([excerpt])],

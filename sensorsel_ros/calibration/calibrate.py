@@ -63,7 +63,7 @@ def _fitted(
 ) -> Calibration:
     poses: dict[int, PoseReport] = {}
     descriptions: list[str] = []
-    doubts: list[str] = []
+    truth_warnings: list[str] = []
     is_unlabelled, parts = scenario.targets and scenario.targets.is_unlabelled, list[Any]()
     for excerpt in excerpts:
         with closing(
@@ -79,7 +79,7 @@ def _fitted(
             else:
                 parts += read_walks(scenario, source, poses, unknowns)
         descriptions += source.descriptions
-        doubts += source.doubts
+        truth_warnings += source.truth_warnings
     if is_unlabelled:
         result = _of_scans(scenario, parts, poses, unknowns)
     else:
@@ -92,7 +92,7 @@ def _fitted(
             given = typed(scenario.document.value)
             result.document.update({key: given[key] for key in _OF_SEVERAL if key in given})
             result.document["targets"] = targets_with(scenario, given["targets"], result.of_targets)
-    return replace(result, warnings=doubts + result.warnings, descriptions=descriptions)
+    return replace(result, warnings=truth_warnings + result.warnings, descriptions=descriptions)
 
 
 def _without(scenario: Scenario, key: str) -> Scenario:

@@ -22,15 +22,17 @@ def corrected_document(scenario: Scenario, corrections: Corrections) -> dict[str
     for place in np.flatnonzero(((gains != 1) | (shifts != 0)).any(axis=1)).tolist():
         sensor = scenario.catalogue.sensors[place]
         gain, shift = gains[place, : sensor.size], shifts[place, : sensor.size]
-        bias = gain * sensor.figures_of(Bias)[0] + shift
+        bias = gain * sensor.parameters_of(Bias)[0] + shift
         if sensor.kind == "rssi":
             reference, exponent = gain * sensor.parameters
             keys[place] = {"reference": reference + bias, "exponent": exponent, "bias": None}
             if NoiseFloor in sensor.effects:
-                lift = sensor.figures_of(Bias)[0] + site.get(Parameter("bias", "rssi", place), 0.0)
+                lift = sensor.parameters_of(Bias)[0] + site.get(
+                    Parameter("bias", "rssi", place), 0.0
+                )
                 keys[place]["floor"] = sensor.effects[NoiseFloor][0] + lift
         else:
-            scale = gain[0] * sensor.figures_of(Scale)[0, 0]
+            scale = gain[0] * sensor.parameters_of(Scale)[0, 0]
             keys[place] = {"bias": bias, "scale": None if scale == 1 else scale}
     positions = corrected(scenario.network, site).positions
     for place in {key.sensor for key in site if key.kind == "position" and key.sensor is not None}:

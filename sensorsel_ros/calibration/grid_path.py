@@ -64,13 +64,13 @@ def _likelihoods(scenario: Scenario, walk: Walk, cells: Array, side: float, stri
             continue
         one = np.array([sensor])
         expected, distances = network.expect(states, one)
-        detours = network.detours(one, distances, scenario.motion.point(states))[:, 0]
+        excess_ranges = network.excess_ranges(one, distances, scenario.motion.point(states))[:, 0]
         variance = network.noise[sensor, 0, 0] + catalogue.drift_variance[sensor, 0] + side**2 / 4
         own = walk.only(walk.sensors == sensor)
         groups, firsts = np.unique(own.rows // stride, return_index=True)
         errors = own.values[firsts, :1] - expected[:, 0, 0]
         densities = skewed_distribution(
-            errors, np.sqrt(variance), np.array(blocked.share), detours
+            errors, np.sqrt(variance), np.array(blocked.share), excess_ranges
         )[0]
         # Detours last, so a reading is worth less than an independent one.
         worth = 1 / (

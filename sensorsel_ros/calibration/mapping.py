@@ -57,13 +57,13 @@ class _PlainError:
     def of(cls, network: Network, sensor: int, column: int, states: Array) -> "_PlainError":
         sensors, catalogue = np.full(len(states), sensor), network.catalogue
         (values, distances), points = network.expect(states, sensors), network.motion.point(states)
-        gain, shared = catalogue.shapes.wild_gains[sensor], network.split[1][sensor, column]
+        gain, shared = catalogue.shapes.outlier_gains[sensor], network.split[1][sensor, column]
         variances = gain * network.own_noise(sensors, distances, points)[:, column, column]
         loadings = np.broadcast_to(network.drift_loadings(sensors, points), values.shape)[:, column]
         variances += catalogue.drift_variance[sensor, column] * loadings**2 + shared @ shared
         skew = catalogue.shapes.of_value(sensor, column).skew
-        detours = network.detours(sensors, distances, points)[:, None]
-        own = (lambda scores: skew(detours, scores)) if skew else np.zeros_like
+        excess_ranges = network.excess_ranges(sensors, distances, points)[:, None]
+        own = (lambda scores: skew(excess_ranges, scores)) if skew else np.zeros_like
         return cls(variances, float(shared @ shared), gain, loadings**2, own)
 
     def quantiles(self, scores: Array) -> Array:

@@ -34,11 +34,14 @@ def white_intensity(path: Array, dt: float) -> float | None:
     """
     found = []
     for lag in _LAGS:
-        bends = (path[2 * lag :] - 2 * path[lag:-lag] + path[: -2 * lag]).ravel() ** 2
-        bends = bends[np.isfinite(bends)]
-        if len(bends) < 10 or np.mean(bends**2) > _KURTOSIS * bends.mean() ** 2:
+        nonlinearities = (path[2 * lag :] - 2 * path[lag:-lag] + path[: -2 * lag]).ravel() ** 2
+        nonlinearities = nonlinearities[np.isfinite(nonlinearities)]
+        if (
+            len(nonlinearities) < 10
+            or np.mean(nonlinearities**2) > _KURTOSIS * nonlinearities.mean() ** 2
+        ):
             return None
-        found.append(1.5 * float(bends.mean()) / (lag * dt) ** 3)
+        found.append(1.5 * float(nonlinearities.mean()) / (lag * dt) ** 3)
     return found[0] if 0 < max(found) < _ALIKE * min(found) else None
 
 

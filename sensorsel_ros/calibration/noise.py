@@ -90,11 +90,11 @@ def with_lasting_detours(fit: Fit) -> Fit:
     if not sensors:
         return fit
     errors = fit.errors
-    detours = fit.linearised.detours[survey.problem.readings]
+    excess_ranges = fit.linearised.excess_ranges[survey.problem.readings]
     is_own = np.isin(errors.sensors, sensors)
     shares = catalogue.shapes.blocked_share[errors.sensors[is_own]]
     deviations = np.sqrt(errors.noise + errors.drifts)[is_own]
-    scores = warped(errors.errors[is_own], deviations, shares, detours[is_own]).scores
+    scores = warped(errors.errors[is_own], deviations, shares, excess_ranges[is_own]).scores
     scores = scores.clip(-_WILDEST_SCORE, _WILDEST_SCORE)
     each = [scores[errors.sensors[is_own] == sensor] for sensor in sensors]
     correlation = sum(own[1:] @ own[:-1] for own in each) / (scores @ scores)
@@ -136,9 +136,9 @@ def _is_blocked(sensor: Sensor) -> bool:
 def _scaled_noise(sensor: Sensor, factors: Array) -> Keys:
     """Return the keys that make a sensor's own noise so many times as large, (m,)."""
     keys: Keys = {"noise": sensor.noise * np.sqrt(np.outer(factors, factors))}
-    for name, rates in zip(NoiseGrowth.keys, sensor.figures_of(NoiseGrowth), strict=True):
+    for name, rates in zip(NoiseGrowth.keys, sensor.parameters_of(NoiseGrowth), strict=True):
         keys[name] = factors * rates if rates.any() else None
-    for name, given in zip(LineOfSight.keys[:2], sensor.figures_of(LineOfSight), strict=False):
+    for name, given in zip(LineOfSight.keys[:2], sensor.parameters_of(LineOfSight), strict=False):
         keys[name] = factors.mean() * given[0] if given.any() else None
     return keys
 
@@ -195,8 +195,8 @@ def _site_errors(fit: Fit) -> Array:
     catalogue = fit.survey.scenario.catalogue
     errors = fit.errors
     corrections = fit.solution.corrections
-    scales = np.array([sensor.figures_of(Scale)[0, 0] for sensor in catalogue.sensors])
-    biases = np.array([sensor.figures_of(Bias)[0, 0] for sensor in catalogue.sensors])
+    scales = np.array([sensor.parameters_of(Scale)[0, 0] for sensor in catalogue.sensors])
+    biases = np.array([sensor.parameters_of(Bias)[0, 0] for sensor in catalogue.sensors])
     gains = np.full(len(catalogue), 1 + corrections.get(Parameter("scale", "range"), 0.0))
     shifts = np.full(len(catalogue), corrections.get(Parameter("offset", "range"), 0.0))
     for sensor in fit.survey.heard:

@@ -31,7 +31,7 @@ def with_fitted_noise(given: Scenario, fit: Fit, walks: Sequence[Walk]) -> Scena
     for place in fit.survey.heard:
         sensor = scenario.catalogue.sensors[place]
         if sensor.kind != "rssi":  # It is written even if it stays 0, to show that it was checked.
-            keys[place]["bias"] = sensor.figures_of(Bias)[0]
+            keys[place]["bias"] = sensor.parameters_of(Bias)[0]
     for place, own in detection_keys(scenario, walks).items():
         keys[place] = keys.get(place, {}) | own
     return parse_scenario(calibrated_document(scenario, keys, joint), scenario.source)

@@ -129,7 +129,7 @@ def poor_fit(
 
 def odd_scale(fitted: Scenario) -> list[str]:
     sensors = fitted.catalogue.sensors
-    scales = np.array([sensor.figures_of(Scale)[0, 0] for sensor in sensors])
+    scales = np.array([sensor.parameters_of(Scale)[0, 0] for sensor in sensors])
     if 1 / _ODD_SCALE <= (worst := scales[np.abs(np.log(scales)).argmax()]) <= _ODD_SCALE:
         return []
     return [

@@ -42,7 +42,7 @@ def run(options: argparse.Namespace) -> Result:
         if rmse is None
         else f"Against the truth, RMSE is {figure(rmse)} m and NEES {figure(nees)}.",
     ]
-    warnings = [*source.doubts, *path.warnings]
+    warnings = [*source.truth_warnings, *path.warnings]
     for warning in warnings:
         logging.getLogger(__name__).warning("%s", warning)
     data = {"out": str(options.out), "rows": len(path.stamps), "expected_error": doubt}

@@ -38,7 +38,7 @@ class Regression(NamedTuple):
     distances: Array  # (K, k), their means
     points: Array  # (K, 1, 3), where each is
     loadings: Array  # (K, k, m), of the drift
-    detours: Array  # (K, k)
+    excess_ranges: Array  # (K, k)
     whiteners: Array  # (K, dims, dims), S^-1
 
     def hessians(self) -> Array:
@@ -93,6 +93,6 @@ def regress(network: Network, mixture: Mixture, sensors: Array, back: Array | No
         distances=distances,
         points=places,
         loadings=network.drift_loadings(sensors, places) + np.zeros(shape),
-        detours=network.detours(sensors, distances, places),
+        excess_ranges=network.excess_ranges(sensors, distances, places),
         whiteners=whiteners,
     )

@@ -132,7 +132,7 @@ def _values(
     measured *= is_used
     noise = np.where(is_used, noise, 1.0)
     other_noise = other_noise * is_used
-    detours = fit.detours[..., None] * is_used
+    excess_ranges = fit.excess_ranges[..., None] * is_used
 
     # A belief's first arrival only sets the time of emission. If it might be an outlier, that time
     # would stay nearly unknown, and the next arrival would be spent on it too.
@@ -146,7 +146,7 @@ def _values(
                 measured=measured[:, turn, column],
                 noise=noise[:, turn, column],
                 other_noise=other_noise[:, turn, column],
-                detours=detours[:, turn, column],
+                excess_ranges=excess_ranges[:, turn, column],
                 drift_state=drift_states[:, turn, column],
                 is_gated=is_gated[..., turn],
                 shape=shape._replace(coupling=shape.coupling * is_used[..., turn, column, None]),

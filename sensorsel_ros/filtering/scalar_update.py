@@ -35,7 +35,7 @@ class Value(NamedTuple):
     measured: Array  # (K,), less all that does not depend on the state
     noise: Array  # (K,), the sensor's own
     other_noise: Array  # (K,), from the line's misfit and the motion since the reading
-    detours: Array  # (K,)
+    excess_ranges: Array  # (K,)
     drift_state: Array  # (K,), where its drift stands in the state, if the shape is coupled to that
     is_gated: Array  # (K,), whether it may be an outlier
     shape: ValueShape
@@ -106,12 +106,12 @@ def _terms(mixture: Mixture, value: Value) -> _Terms:
         columns[..., 1] -= direct * columns[..., 0]
         rest = np.maximum(predicted - direct**2, 0.0)
         ends = centres + _PIECE_DEVIATION * np.array([-1, 1])[:, None, None]
-        low, high = skew(value.detours[:, None], level + deviation * ends)
+        low, high = skew(value.excess_ranges[:, None], level + deviation * ends)
         slopes = direct + (high - low) / (2 * _PIECE_DEVIATION)
         innovations = innovations - direct * centres - (high + low) / 2
     noise = np.maximum(value.noise[:, None], _SMALLEST_NOISE * predicted)
     variances = slopes**2 * width + rest + value.other_noise[:, None] + noise
-    share, factor = value.shape.wild_share, value.shape.wild_factor
+    share, factor = value.shape.outlier_share, value.shape.outlier_factor
     if share.any():
         weights = np.concatenate([(1 - share) * weights, (share + 1e-300) * weights], axis=-1)
         centres, slopes, innovations = (np.tile(part, 2) for part in (centres, slopes, innovations))

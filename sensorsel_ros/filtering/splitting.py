@@ -11,7 +11,7 @@ from sensorsel_ros.filtering.mixture import PIECES, Mixture, split
 from sensorsel_ros.filtering.owners import Owners
 from sensorsel_ros.model.network import Network
 
-STRAIGHT = 0.02
+MAX_NONLINEARITY = 0.02
 """A sensor is linear enough where the line's misfit has less than this share of its noise.
 
 The share is small because a misfit repeats from step to step, where noise averages out.
@@ -32,7 +32,7 @@ class Fitted(NamedTuple):
     batch: Batch  # each component's readings
     fit: Regression
     noise: Array  # (K, k, m, m), the sensors' own
-    bends: Array  # (K,), the worst misfit, as a share of the noise's variance
+    nonlinearities: Array  # (K,), the worst misfit, as a share of the noise's variance
 
     def of_beliefs(self, beliefs: Array) -> "Fitted":
         """Return that of some beliefs, which are given in rising order."""
@@ -43,7 +43,12 @@ class Fitted(NamedTuple):
         batch = self.batch.mapped(lambda part: part[chosen])
         fit = Regression(*(part[chosen] for part in self.fit))
         return Fitted(
-            self.mixture[chosen], owners, batch, fit, self.noise[chosen], self.bends[chosen]
+            self.mixture[chosen],
+            owners,
+            batch,
+            fit,
+            self.noise[chosen],
+            self.nonlinearities[chosen],
         )
 
 
@@ -57,7 +62,7 @@ def refine(
     """
     now = _fitted(network, mixture, owners, batch)
     for _ in range(_ROUNDS):
-        if now.bends.max() <= STRAIGHT:
+        if now.nonlinearities.max() <= MAX_NONLINEARITY:
             break
         keep, chosen = _kept_and_split(now, _rough_weights(network, now, limit), most)
         if not len(chosen):
@@ -85,22 +90,22 @@ def _fitted(
     fit = fit or regress(network, mixture, batch.sensors, batch.back)
     noise = batch.own_noise(network, fit.distances, fit.points)
     leeway = np.where(network.catalogue.is_mapped[batch.sensors, None], _LOOSER_IF_MAPPED, 1.0)
-    bends = (fit.misfit_variances / (leeway * noise.diagonal(0, -2, -1))).max(axis=(1, 2))
-    return Fitted(mixture, owners, batch, fit, noise, bends)
+    nonlinearities = (fit.misfit_variances / (leeway * noise.diagonal(0, -2, -1))).max(axis=(1, 2))
+    return Fitted(mixture, owners, batch, fit, noise, nonlinearities)
 
 
 def _kept_and_split(now: Fitted, weights: Array, most: Array) -> tuple[Array, Array]:
     """Return which components stay as they are, (K,), and the places of those to split."""
     owners, keep = now.owners, weights > _NEGLIGIBLE
-    is_wanted = (now.bends > STRAIGHT) & (weights > _WORTH_SPLITTING)
+    is_wanted = (now.nonlinearities > MAX_NONLINEARITY) & (weights > _WORTH_SPLITTING)
     is_crowded = owners.total(keep + (PIECES - 1) * is_wanted) > most
-    for owner in np.flatnonzero(is_crowded & (owners.total(weights * now.bends) > 1)):
+    for owner in np.flatnonzero(is_crowded & (owners.total(weights * now.nonlinearities) > 1)):
         # The lines still err by more than the noise, so light pieces must give way.
         own = np.flatnonzero(owners.index == owner)
         order = own[np.argsort(weights[own])]
         keep[order[weights[order].cumsum() < _WORTH_SPLITTING]] = False
     room = np.maximum(most - owners.total(keep.astype(int)), 0) // (PIECES - 1)
-    chosen = owners.best(weights * now.bends * is_wanted, room)
+    chosen = owners.best(weights * now.nonlinearities * is_wanted, room)
     keep |= owners.each(np.bincount(owners.index[chosen], minlength=len(owners)) == 0)
     keep[chosen] = False
     return keep, chosen
@@ -119,7 +124,7 @@ def _rough_weights(network: Network, now: Fitted, limit: float) -> Array:
     variances = np.abs(((jacobians @ target) * jacobians).sum(axis=3))
     variances += fit.misfit_variances + catalogue.drift_variance[sensors] * fit.loadings**2
     variances += catalogue.shapes.widest(
-        sensors, now.noise.diagonal(0, -2, -1), fit.detours, errors
+        sensors, now.noise.diagonal(0, -2, -1), fit.excess_ranges, errors
     )
     variances += network.shared_variances[sensors]
     mean = owners.each(owners.mean(mixture.weights, errors))

@@ -23,7 +23,7 @@ from sensorsel_ros.filtering.gaussian_update import (
 )
 from sensorsel_ros.filtering.mixture import MOST_KEPT
 from sensorsel_ros.filtering.mixture_update import fuse_mixtures
-from sensorsel_ros.filtering.splitting import STRAIGHT, refine
+from sensorsel_ros.filtering.splitting import MAX_NONLINEARITY, refine
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.network import Network
 
@@ -77,7 +77,9 @@ def _fused(network: Network, bank: Bank, batch: Batch, gate: float | None) -> It
         limit = float(gate_limits(gate)[1])
         fitted = refine(network, others.components, others.owners, readings, limit, most)
 
-        is_linear = (fitted.owners.counts == 1) & (fitted.owners.most(fitted.bends) <= STRAIGHT)
+        is_linear = (fitted.owners.counts == 1) & (
+            fitted.owners.most(fitted.nonlinearities) <= MAX_NONLINEARITY
+        )
         is_simple[rows] = is_gaussian[rows] & is_linear
         if len(mixed := np.flatnonzero(~is_simple[rows])):
             inputs = others.only(mixed), readings.of_targets(mixed), fitted.of_beliefs(mixed)
@@ -113,5 +115,5 @@ def _is_plainly_linear(network: Network, bank: Bank, batch: Batch) -> Array:
     points = network.motion.point(bank.means)
     squares = ((network.positions[sensors] - points[:, None]) ** 2).sum(axis=2)
     noise = (network.white_noise[sensors, 0] / network.gains(sensors) ** 2)[..., 0]
-    is_far = traces * np.maximum(traces, noise) <= STRAIGHT * noise * squares
+    is_far = traces * np.maximum(traces, noise) <= MAX_NONLINEARITY * noise * squares
     return is_linear | (is_range & is_far).all(axis=1)

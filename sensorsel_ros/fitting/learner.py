@@ -19,10 +19,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array, transpose
-from sensorsel_ros.fitting.knowledge import Knowledge
 from sensorsel_ros.fitting.least_squares import ParameterPrior
 from sensorsel_ros.fitting.likelihood import LOG_ODDS, Likelihood
 from sensorsel_ros.fitting.noise_check import NoiseCheck
+from sensorsel_ros.fitting.parameter_posterior import ParameterPosterior
 from sensorsel_ros.fitting.parameters import can_learn, prior_variances
 from sensorsel_ros.fitting.problem import Problem
 from sensorsel_ros.fitting.segment import FilteredStep, Segment
@@ -94,15 +94,15 @@ class Learner:
         self._scenario = scenario
         self._network = scenario.network
         self._noise = NoiseCheck(scenario.network)
-        self.resume(Knowledge())
+        self.resume(ParameterPosterior())
 
-    def resume(self, knowledge: Knowledge) -> None:
+    def resume(self, posterior: ParameterPosterior) -> None:
         """Go on from what an earlier run had learnt."""
-        self.knowledge = knowledge  # with the provisional likelihood
-        self._kept = knowledge  # without it, and so the prior of the next fit
+        self.posterior = posterior  # with the provisional likelihood
+        self._kept = posterior  # without it, and so the prior of the next fit
         self._provisional: tuple[Window, int] | None = None  # its window, and the step of its fit
         self._turns = Turns()
-        self.corrections: Corrections = _corrections_of(self._network, knowledge)
+        self.corrections: Corrections = _corrections_of(self._network, posterior)
 
     def study(self, window: Window, step: int, biased: set[int]) -> Update | None:
         """Fit a target's window, if it has enough new readings and is next among the targets.
@@ -132,7 +132,7 @@ class Learner:
 
     def _keep(self, window: Window, step: int) -> None:
         """Make the provisional likelihood final, and drop the readings that it holds."""
-        self._kept = self.knowledge
+        self._kept = self.posterior
         self._provisional = None
         window.use_up(step)
 
@@ -140,13 +140,13 @@ class Learner:
         fit = self._best_fit(window, suspects)
         if fit is None:
             return None
-        knowledge, corrections = _after(self._network, self._kept, fit)
+        posterior, corrections = _after(self._network, self._kept, fit)
         if faulty := self._faulty(fit.solution.corrections) | self._faulty(corrections):
             window.leave_out(faulty)
             return None
 
         before = self.corrections
-        self.knowledge = knowledge
+        self.posterior = posterior
         self.corrections = corrections
         self._provisional = window, step
         problem = fit.problem
@@ -182,7 +182,7 @@ class Learner:
             return best
 
         # Neither the track nor what was learnt can be trusted, so the fit starts without both.
-        fresh = self._fitted(self._problem(_among_sensors(recent), window), Knowledge())
+        fresh = self._fitted(self._problem(_among_sensors(recent), window), ParameterPosterior())
         if fresh.outliers > _CLEAN:
             return None
         self._start_over(window, self._kept.without(self._network, fresh.parameters))
@@ -222,30 +222,30 @@ class Learner:
         what they showed of the other parameters is kept.
         """
         problem = self._problem(recent, window)
-        forgotten = self.knowledge.without(self._network, changed)
+        forgotten = self.posterior.without(self._network, changed)
         anew = self._fitted(problem, forgotten, changed)
-        as_known = self._fitted(problem, self.knowledge)
+        as_known = self._fitted(problem, self.posterior)
         if anew.solution.cost + LOG_ODDS * len(changed) >= as_known.solution.cost:
             return None
         if not self._faulty(anew.solution.corrections):
             self._start_over(window, forgotten)
         return anew
 
-    def _start_over(self, window: Window, knowledge: Knowledge) -> None:
+    def _start_over(self, window: Window, posterior: ParameterPosterior) -> None:
         """The site has changed, and only the recent steps are of the new one."""
-        self._kept = knowledge
+        self._kept = posterior
         window.keep_last(_RECENT_STEPS)
 
     def _problem(self, steps: Sequence[FilteredStep], window: Window) -> Problem:
         return Problem(self._scenario, [Segment.of(steps, window.target)])
 
     def _fitted(
-        self, problem: Problem, knowledge: Knowledge, free: Collection[Parameter] = ()
+        self, problem: Problem, posterior: ParameterPosterior, free: Collection[Parameter] = ()
     ) -> _Fit:
         """Solve a window under what is known. The `free` parameters may be anything."""
         prior = rough_prior(problem, self.corrections)
         factors = np.where([key in free for key in prior.parameters], _UNBOUNDED**2, 1.0)
-        known = knowledge.of(self._network, prior.parameters)
+        known = posterior.of(self._network, prior.parameters)
         prior = replace(prior, variances=factors * prior.variances, known=known)
         variances = self._noise.variances
         solution = solve(problem, prior, variances, start=self.corrections, rounds=_ROUNDS)
@@ -270,7 +270,7 @@ class Learner:
             return 0.0
         used = np.array([self.corrections.get(key, 0.0) for key in fit.parameters])
         variances = np.maximum(prior_variances(self._network, fit.parameters), used**2)
-        mean, covariance = self.knowledge.of(self._network, fit.parameters).posterior(variances)
+        mean, covariance = self.posterior.of(self._network, fit.parameters).posterior(variances)
         errors = covariance + np.outer(mean - used, mean - used)
         slopes = fit.solution.sensitivities[:, fit.problem.network.motion.position]
         slopes = slopes[len(slopes) // 2 :]
@@ -287,14 +287,16 @@ class Learner:
 
 
 @lru_cache(maxsize=1)  # The fit that wins is asked about several times.
-def _after(network: Network, kept: Knowledge, fit: _Fit) -> tuple[Knowledge, Corrections]:
+def _after(
+    network: Network, kept: ParameterPosterior, fit: _Fit
+) -> tuple[ParameterPosterior, Corrections]:
     """Return what would be known with a window's fit, and the corrections then."""
-    knowledge = kept.after(network, _lasting_likelihood(fit))
-    return knowledge, _corrections_of(network, knowledge)
+    posterior = kept.after(network, _lasting_likelihood(fit))
+    return posterior, _corrections_of(network, posterior)
 
 
-def _corrections_of(network: Network, knowledge: Knowledge) -> Corrections:
-    return {key: value for key, (value, _) in knowledge.corrections(network).items()}
+def _corrections_of(network: Network, posterior: ParameterPosterior) -> Corrections:
+    return {key: value for key, (value, _) in posterior.corrections(network).items()}
 
 
 def _among_sensors(steps: Sequence[FilteredStep]) -> list[FilteredStep]:

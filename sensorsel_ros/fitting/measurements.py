@@ -29,7 +29,7 @@ class Linearised:
     misfits: Array  # (k, m), the variance of what the line misses
     drifts: Array  # (k, m), the variance of the drift that shows there
     shared: Array  # (k, m, r), the rows of G
-    detours: Array  # (k,), the mean excess range, if the path may be blocked
+    excess_ranges: Array  # (k,), the mean excess range, if the path may be blocked
     distances: Array  # (k,)
 
 
@@ -135,7 +135,7 @@ class _Run:
             misfits=np.maximum(misfits, 0.0),
             drifts=network.catalogue.drift_variance[sensors] * line.loadings[:, 0] ** 2,
             shared=network.split[1][sensors],
-            detours=line.detours[:, 0],
+            excess_ranges=line.excess_ranges[:, 0],
             distances=line.distances[:, 0],
         )
 

@@ -25,9 +25,9 @@ def normalised_squares(steps: Sequence[FilteredStep]) -> Array:
 
     covariances = segment.guess_covariances[measurements.steps]
     variances = ((slopes @ covariances) * slopes).sum(axis=2) + seen.misfits + seen.drifts
-    variances += np.einsum("kii->ki", seen.noise) * catalogue.shapes.wild_gains[sensors, None]
+    variances += np.einsum("kii->ki", seen.noise) * catalogue.shapes.outlier_gains[sensors, None]
     variances += segment.network.shared_variances[sensors]
-    skew_means, skew_variances = catalogue.shapes.skew_moments(sensors, seen.detours)
+    skew_means, skew_variances = catalogue.shapes.skew_moments(sensors, seen.excess_ranges)
     errors[:, 0] -= skew_means
     variances[:, 0] += skew_variances
     return (errors**2 / variances)[catalogue.used[sensors]]

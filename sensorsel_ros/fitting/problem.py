@@ -114,10 +114,10 @@ def reading_rows(
     has_drift = catalogue.drift_variance[sensors] > 0
     drifts = np.where(has_drift, seen.drifts, np.einsum("kii->ki", noise))
     jacobian_slopes = np.zeros(errors.shape)
-    if (blocked := np.flatnonzero(seen.detours > 0)).size:
+    if (blocked := np.flatnonzero(seen.excess_ranges > 0)).size:
         gaussian = noise[blocked, 0, 0] + seen.drifts[blocked, 0] + seen.misfits[blocked, 0]
         shares = catalogue.shapes.blocked_share[sensors[blocked]]
-        warp = warped(errors[blocked, 0], np.sqrt(gaussian), shares, seen.detours[blocked])
+        warp = warped(errors[blocked, 0], np.sqrt(gaussian), shares, seen.excess_ranges[blocked])
         added = np.maximum(warp.deviations**2 - gaussian, 0.0)
         lasting = catalogue.shapes.slow_share[sensors[blocked]]
         errors[blocked, 0] = warp.scores * warp.deviations

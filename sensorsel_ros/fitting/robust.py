@@ -95,9 +95,9 @@ class Warp(NamedTuple):
     jacobian_slopes: Array  # d log(deviations) / de
 
 
-def warped(errors: Array, deviations: Array, shares: Array, detours: Array) -> Warp:
+def warped(errors: Array, deviations: Array, shares: Array, excess_ranges: Array) -> Warp:
     """Warp errors (v,) that are Gaussian, and with chance `shares` longer by an exponential."""
-    density, slope, quantiles = skewed_distribution(errors, deviations, shares, detours)
+    density, slope, quantiles = skewed_distribution(errors, deviations, shares, excess_ranges)
     limit = ndtr(-_FARTHEST_SCORE)
     scores = ndtri(quantiles.clip(limit, 1 - limit))
     local = np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi) / np.maximum(density, 1e-300)
@@ -107,26 +107,28 @@ def warped(errors: Array, deviations: Array, shares: Array, detours: Array) -> W
     is_below = quantiles < limit
     is_above = quantiles > 1 - limit
     local = np.where(is_below, deviations, local)
-    local = np.where(is_above, np.hypot(deviations, _FARTHEST_SCORE * detours), local)
+    local = np.where(is_above, np.hypot(deviations, _FARTHEST_SCORE * excess_ranges), local)
     scores = np.where(is_below, np.minimum(errors / local, scores), scores)
     scores = np.where(is_above, np.maximum(errors / local, scores), scores)
     return Warp(scores, local, np.where(is_below | is_above, 0.0, jacobian_slopes))
 
 
 def skewed_distribution(
-    errors: Array, deviations: Array, shares: Array, detours: Array
+    errors: Array, deviations: Array, shares: Array, excess_ranges: Array
 ) -> tuple[Array, Array, Array]:
     """Return the density of such errors, its slope, and their quantiles.
 
     A Gaussian of deviation s plus an exponential of mean d has the density t / d, and the quantile
     Phi(e / s) - t, with t = exp(s^2 / 2 d^2 - e / d) Phi(e / s - s / d).
     """
-    detours = np.maximum(detours, 1e-3 * deviations)  # Shorter ones do not show, and overflow.
+    excess_ranges = np.maximum(
+        excess_ranges, 1e-3 * deviations
+    )  # Shorter ones do not show, and overflow.
     scaled = errors / deviations
-    ratios = deviations / detours
+    ratios = deviations / excess_ranges
     tails = np.exp(ratios**2 / 2 - scaled * ratios + log_ndtr(scaled - ratios))  # t
     clear = np.exp(-(scaled**2) / 2) / np.sqrt(2 * np.pi) / deviations
-    blocked = tails / detours
+    blocked = tails / excess_ranges
     density = (1 - shares) * clear + shares * blocked
-    slope = (shares - 1) * clear * scaled / deviations + shares * (clear - blocked) / detours
+    slope = (shares - 1) * clear * scaled / deviations + shares * (clear - blocked) / excess_ranges
     return density, slope, ndtr(scaled) - shares * tails

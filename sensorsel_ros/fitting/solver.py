@@ -248,7 +248,7 @@ class _Iteration:
         """Weigh the values by their sensors' `tails`, and for outliers beyond those."""
         problem = self._problem
         shapes = problem.network.catalogue.shapes
-        tails = shapes.wild_share[problem.sensors], shapes.wild_factor[problem.sensors]
+        tails = shapes.outlier_share[problem.sensors], shapes.outlier_factor[problem.sensors]
         return weights_of(errors, others, *tails, problem.outlier_share)
 
     def _move_towards(self, solution: Solution) -> None:

@@ -9,8 +9,8 @@ import numpy as np
 
 from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.common.files import replacing
-from sensorsel_ros.fitting.knowledge import Knowledge
 from sensorsel_ros.fitting.likelihood import Likelihood
+from sensorsel_ros.fitting.parameter_posterior import ParameterPosterior
 from sensorsel_ros.fitting.parameters import KINDS
 from sensorsel_ros.model.corrections import Parameter
 from sensorsel_ros.model.effects.bias import Bias, Scale
@@ -23,7 +23,7 @@ class OtherSiteError(InputError):
     """The file is sound, but it corrects other figures than the scenario's."""
 
 
-def save(knowledge: Knowledge, scenario: Scenario, path: Path) -> None:
+def save(posterior: ParameterPosterior, scenario: Scenario, path: Path) -> None:
     """Write it, so that a kill or a power cut leaves the old file or the new one."""
 
     def named(key: Parameter) -> list[Any]:
@@ -33,17 +33,17 @@ def save(knowledge: Knowledge, scenario: Scenario, path: Path) -> None:
     state = {
         "version": VERSION,
         "site": _fingerprint(scenario),
-        "figures": [named(key) for key in knowledge.open.parameters],
-        "information": knowledge.open.information.tolist(),
-        "vector": knowledge.open.vector.tolist(),
-        "settled": [[*named(key), *one] for key, one in knowledge.settled.items()],
+        "figures": [named(key) for key in posterior.open.parameters],
+        "information": posterior.open.information.tolist(),
+        "vector": posterior.open.vector.tolist(),
+        "settled": [[*named(key), *one] for key, one in posterior.settled.items()],
     }
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as file:
         file.write(json.dumps(state))
 
 
-def load(scenario: Scenario, path: Path) -> Knowledge:
+def load(scenario: Scenario, path: Path) -> ParameterPosterior:
     """Read a learnt file. Raises InputError, or OtherSiteError."""
     try:
         state = json.loads(path.read_bytes())
@@ -63,7 +63,7 @@ def load(scenario: Scenario, path: Path) -> Knowledge:
     )
 
 
-def _restored(scenario: Scenario, state: dict[str, Any]) -> Knowledge:
+def _restored(scenario: Scenario, state: dict[str, Any]) -> ParameterPosterior:
     def figure(kind: str, quantity: str, sensor: str | None, target: str | None) -> Parameter:
         if (kind, quantity) not in KINDS or not isinstance(target, str | None):
             raise ValueError(f"it has a {quantity} {kind} of {target}")
@@ -77,9 +77,9 @@ def _restored(scenario: Scenario, state: dict[str, Any]) -> Knowledge:
     numbers = [*information.ravel(), *vector, *np.ravel(list(settled.values()))]
     if not np.isfinite(numbers).all() or any(variance <= 0 for _, variance in settled.values()):
         raise ValueError("it has numbers that cannot be")
-    knowledge = Knowledge(Likelihood(figures, information, vector), settled)
-    knowledge.corrections(scenario.network)  # It raises a ValueError unless the evidence is sound.
-    return knowledge
+    posterior = ParameterPosterior(Likelihood(figures, information, vector), settled)
+    posterior.corrections(scenario.network)  # It raises a ValueError unless the evidence is sound.
+    return posterior
 
 
 def _fingerprint(scenario: Scenario) -> str:
@@ -93,7 +93,7 @@ def _fingerprint(scenario: Scenario) -> str:
         # A clock that keeps time adds nothing, as files of release 0.3.0 have none.
         keeps_time = one.traits.is_timed and not one.parameters[1]
         parameters = one.parameters[:1] if keeps_time else one.parameters
-        given = parameters, one.figures_of(Scale), one.figures_of(Bias)
+        given = parameters, one.parameters_of(Scale), one.parameters_of(Bias)
         rows.append([one.id, one.kind, *rounded(one.position, one.rotation.round(7), *given)])
     for target in scenario.targets.listed if scenario.targets else ():
         rows += [[target.id, *key[:2], *rounded(v)] for key, v in target.corrections.items()]

@@ -30,7 +30,7 @@ class Summary:
         return self.rmse if self.gospa is None else self.gospa
 
 
-def figures_of(summary: Summary, metric: Metric) -> dict[str, Any]:
+def summary_values(summary: Summary, metric: Metric) -> dict[str, Any]:
     """Return a summary for JSON, without the keys that are for other metrics."""
     owners = {"targets": "targets", "gospa": "gospa", "swaps": "gospa"}
     figures = asdict(summary)

@@ -119,12 +119,12 @@ class Catalogue:
         """Return the effects that any sensor has, each with the figures of all."""
         found: list[Effect] = []
         for effect in EFFECTS:
-            figures = np.full((len(effect.keys), *self.used.shape), effect.absent)
+            parameters = np.full((len(effect.keys), *self.used.shape), effect.absent)
             owners = [place for place, one in enumerate(self.sensors) if effect in one.effects]
             for place in owners:
-                figures[:, place, : self.sizes[place]] = self.sensors[place].effects[effect]
+                parameters[:, place, : self.sizes[place]] = self.sensors[place].effects[effect]
             if owners:
-                found.append(effect(figures))
+                found.append(effect(parameters))
         found = [self._told(one) if isinstance(one, NoiseFloor) else one for one in found]
         if self.is_mapped.any():
             found.append(ErrorMaps([one.error_map for one in self.sensors], self.drift_variance))

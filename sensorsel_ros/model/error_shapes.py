@@ -7,7 +7,7 @@ To those who ask, a value's error is
 
 where g and w are unit normals, and w is drawn anew for each reading. For a range, g says how badly
 the path is blocked just now, and the skew is the detour: the quantile at g of an exponential.
-The mean of that, which `SensorModel.detours` gives, is passed in as `detours`.
+The mean of that, which `SensorModel.excess_ranges` gives, is passed in as `excess_ranges`.
 """
 
 from collections.abc import Callable, Sequence
@@ -50,8 +50,8 @@ class Shape(NamedTuple):
 class ValueShape(NamedTuple):
     """The error of one value, as the filter takes it. Arrays are (K, 1), or (1,) for one sensor."""
 
-    wild_share: Array
-    wild_factor: Array
+    outlier_share: Array
+    outlier_factor: Array
     coupling: Array
     slow: Array
     skew: Callable[[Array, Array], Array] | None  # of detours and g, which broadcast
@@ -67,13 +67,15 @@ class ErrorShapes:
         self._coupling = np.sqrt(
             self.slow_share / np.where(self.slow_share > 0, drift_variances, 1.0)
         )
-        self.wild_share, self.wild_factor = self._tails.T
-        self.wild_gains = 1 + self.wild_share * (self._tails[:, 1] ** 2 - 1)  # on own variances
-        self._widest = np.where(self.wild_share > 0, self._tails[:, 1] ** 2, 1.0)
+        self.outlier_share, self.outlier_factor = self._tails.T
+        self.outlier_gains = 1 + self.outlier_share * (
+            self._tails[:, 1] ** 2 - 1
+        )  # on own variances
+        self._widest = np.where(self.outlier_share > 0, self._tails[:, 1] ** 2, 1.0)
         self.is_blocked: Array = self._blocked[:, 0] > 0
-        self.is_gaussian: Array = (self.wild_share == 0) & ~self.is_blocked
+        self.is_gaussian: Array = (self.outlier_share == 0) & ~self.is_blocked
 
-    def detours(self, sensors: Array, distances: Array) -> Array:
+    def excess_ranges(self, sensors: Array, distances: Array) -> Array:
         """Return excess * distance^power, (..., k)."""
         return self._blocked[sensors, 0] * np.fmax(distances, 0.0) ** self._blocked[sensors, 1]
 
@@ -86,7 +88,7 @@ class ErrorShapes:
         return ValueShape(share, factor, coupling, slow, skew)
 
     def terms(
-        self, sensors: Array, columns: Array, noise: Array, detours: Array
+        self, sensors: Array, columns: Array, noise: Array, excess_ranges: Array
     ) -> tuple[Array, Array, Array]:
         """Return weights, means and variances, (v, J), of Gaussians that make up v values' errors.
 
@@ -94,8 +96,8 @@ class ErrorShapes:
         """
         variances = noise[:, None]
         weights, means = np.ones(variances.shape), np.zeros(variances.shape)
-        if (detours := detours * (columns == 0)).any():
-            ends = _skew(self.blocked_share[sensors, None], detours[:, None], _EDGES)
+        if (excess_ranges := excess_ranges * (columns == 0)).any():
+            ends = _skew(self.blocked_share[sensors, None], excess_ranges[:, None], _EDGES)
             weights, means = weights * _BETWEEN, (ends[:, 1:] + ends[:, :-1]) / 2
             variances = variances + (np.diff(ends) / 2) ** 2
         share, factor = self._tails[sensors].T[..., None]
@@ -108,22 +110,22 @@ class ErrorShapes:
             np.hstack([variances, wild]),
         )
 
-    def skew_moments(self, sensors: Array, detours: Array) -> tuple[Array, Array]:
+    def skew_moments(self, sensors: Array, excess_ranges: Array) -> tuple[Array, Array]:
         """Return the skew's mean and variance, each (..., k)."""
         share = self.blocked_share[sensors]
-        return share * detours, share * (2 - share) * detours**2
+        return share * excess_ranges, share * (2 - share) * excess_ranges**2
 
-    def widest(self, sensors: Array, noise: Array, detours: Array, errors: Array) -> Array:
+    def widest(self, sensors: Array, noise: Array, excess_ranges: Array, errors: Array) -> Array:
         """Return variances (..., k, m) that cover the tail in which some errors lie.
 
         `noise` is the own noise's variances. Both it and `errors` are (..., k, m).
         """
         variances = noise * self._widest[sensors, None]
-        variances[..., 0] += np.where(errors[..., 0] > 0, (2 * detours) ** 2, 0.0)
+        variances[..., 0] += np.where(errors[..., 0] > 0, (2 * excess_ranges) ** 2, 0.0)
         return variances
 
     def regress_skew(
-        self, sensors: Array, detours: Array, drift_mean: Array, drift_variance: Array
+        self, sensors: Array, excess_ranges: Array, drift_mean: Array, drift_variance: Array
     ) -> tuple[Array, Array]:
         """Return the skew's slope in the drift and the variance that this leaves, each (..., k).
 
@@ -134,22 +136,22 @@ class ErrorShapes:
         variance = coupling**2 * drift_variance + 1 - self.slow_share[sensors]  # of g
         deviation = np.sqrt(np.maximum(variance, 1e-12))
         nodes = (coupling * drift_mean)[:, None] + deviation[:, None] * _NODES
-        skews = _skew(self.blocked_share[sensors, None], detours[..., None], nodes)
+        skews = _skew(self.blocked_share[sensors, None], excess_ranges[..., None], nodes)
         skews -= (skews @ weights)[..., None]
         slopes = coupling * (skews @ (weights * _NODES)) / deviation
         return slopes, np.maximum(skews**2 @ weights - slopes**2 * drift_variance, 0.0)
 
     def draw(
-        self, random: np.random.Generator, sensors: Array, detours: Array, drift: Array
+        self, random: np.random.Generator, sensors: Array, excess_ranges: Array, drift: Array
     ) -> tuple[Array, Array]:
         """Draw the factors on own noise (k, m) and the skews (k,), given all drift (L, m)."""
         share, factor = self._tails[sensors].T[..., None]
         factors = np.where(random.random(drift.shape)[sensors] < share, factor, 1.0)
         fresh = np.sqrt(1 - self.slow_share) * random.standard_normal(len(drift))
         levels = (self._coupling * drift[:, 0] + fresh)[sensors]
-        return factors, _skew(self.blocked_share[sensors], detours, levels)
+        return factors, _skew(self.blocked_share[sensors], excess_ranges, levels)
 
 
-def _skew(share: Array | float, detours: Array, levels: Array) -> Array:
+def _skew(share: Array | float, excess_ranges: Array, levels: Array) -> Array:
     """Return detour * max(0, log(share / (1 - Phi(g)))), at levels g."""
-    return detours * np.maximum(np.log(share / (ndtr(-levels) + 1e-300)), 0.0)
+    return excess_ranges * np.maximum(np.log(share / (ndtr(-levels) + 1e-300)), 0.0)

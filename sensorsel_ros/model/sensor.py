@@ -106,7 +106,7 @@ class Sensor:
     def reading_topic(self) -> str:
         return self.names.topic or f"{self.prefix}/measurement"
 
-    def figures_of(self, effect: type[Effect]) -> Array:
+    def parameters_of(self, effect: type[Effect]) -> Array:
         """Return its figures of an effect, (p, m), even if it does not have that."""
         return self.effects.get(effect, np.full((len(effect.keys), self.size), effect.absent))
 

@@ -1,7 +1,8 @@
 """The one model of the sensors that filter, planner, simulator and calibration all ask.
 
 Given where a target is, it says how likely a reading is (`sees`, `hears`, `unhidden`), and how its
-value is distributed (`observe`, `expect`, `moments`, `own_noise`, `drift_loadings`, `detours`):
+value is distributed (`observe`, `expect`, `moments`, `own_noise`, `drift_loadings`,
+`excess_ranges`):
 
     z = effects(h(x)) + loading * drift + G w + v.
 
@@ -95,11 +96,11 @@ class SensorModel:
         """
         (at, views), shapes = self._views(states, sensors), self.catalogue.shapes
         means = self._values(at, views) + self.displacement(at.points, sensors)
-        gains = shapes.wild_gains[sensors, None] if tails else 1.0
+        gains = shapes.outlier_gains[sensors, None] if tails else 1.0
         variances = np.einsum("...ii->...i", self._own_noise(at)) * gains
         variances += self.drift_variances(sensors, at.points)
         variances += self.shared_variances[sensors]
-        skew = shapes.skew_moments(sensors, self.detours(sensors, at.distances, at.points))
+        skew = shapes.skew_moments(sensors, self.excess_ranges(sensors, at.distances, at.points))
         means[..., 0] += skew[0]
         variances[..., 0] += skew[1]
         return means, variances
@@ -119,13 +120,13 @@ class SensorModel:
         """Return the variances (..., k, m) of the drift that shows there."""
         return self.catalogue.drift_variance[sensors] * self.drift_loadings(sensors, points) ** 2
 
-    def detours(self, sensors: Array, distances: Array, points: Array) -> Array:
+    def excess_ranges(self, sensors: Array, distances: Array, points: Array) -> Array:
         """Return the mean detour (..., k) of a range that is blocked, or 0 if it never is."""
-        detours = self.catalogue.shapes.detours(sensors, distances)
+        excess_ranges = self.catalogue.shapes.excess_ranges(sensors, distances)
         if self.catalogue.is_affine:
-            return detours
+            return excess_ranges
         at = self._geometry(sensors, points, distances)
-        return detours * prod(effect.detour_gains(at) for effect in self.effects)
+        return excess_ranges * prod(effect.excess_gains(at) for effect in self.effects)
 
     def displacement(self, points: Array, sensors: Array) -> Array | float:
         """Return what sensors whose readings are points add to some, (..., k, m)."""
@@ -230,7 +231,7 @@ class SensorModel:
         own, loadings = self.noise, np.zeros((*self.noise.shape[:2], 0))
         if self.joint_noise is not None:
             least = sum(
-                (e.least_variance(e.figures) for e in self.effects), np.zeros(own.shape[:2])
+                (e.least_variance(e.parameters) for e in self.effects), np.zeros(own.shape[:2])
             )
             floor = least[..., None] * identity(own.shape[1])
             own, loadings = split_noise(own + floor, self.joint_noise, self.catalogue.used)

@@ -40,8 +40,8 @@ _NEAR = 1e4  # metres; a longer range would lose over half a millimetre in 32 bi
 class Recorded:
     """Streams a bag or a table step by step.
 
-    `total` counts its messages. `descriptions` say how the files were read, and `doubts` what is
-    amiss with the truth.
+    `total` counts its messages. `descriptions` say how the files were read, and `truth_warnings`
+    what is amiss with the truth.
     """
 
     def __init__(
@@ -73,10 +73,10 @@ class Recorded:
             if isinstance(error, InputError) and replace(excerpt, skip=given.skip) != given:
                 error.args = (f"{error}. It was read as `log` in {scenario.source} says",)
             raise
-        self.has_truth, self.doubts = self._truth is not None, []
+        self.has_truth, self.truth_warnings = self._truth is not None, []
         if self._truth:
             self.descriptions.append(f"{self._truth.source}: {self._truth.description}.")
-            self.doubts = self._truth.doubts(scenario.network.frame)
+            self.truth_warnings = self._truth.truth_warnings(scenario.network.frame)
         events = read(bar.update)
         if odometry:
             events = among((e for e in events if not isinstance(e, OdometryReading)), odometry)

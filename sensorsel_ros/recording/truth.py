@@ -182,20 +182,20 @@ class Truth:
             )
         return found
 
-    def doubts(self, frame: str) -> list[str]:
+    def truth_warnings(self, frame: str) -> list[str]:
         """Say why errors against this truth may mean nothing."""
-        doubts = []
+        truth_warnings = []
         if others := sorted({one.lstrip("/") for one in self.frames} - {"", frame}):
-            doubts.append(
+            truth_warnings.append(
                 f"The truth is in frame {listing(others, 3)} and the scenario in {frame}, and no "
                 "transform joins them; the errors hold only if the two coincide."
             )
         if any(path.holds_two_bodies() for path in self.paths.values()):
-            doubts.append(
+            truth_warnings.append(
                 "The truth leaps back and forth, as if it held two bodies; if so, the errors "
                 "mean nothing. Choose one, in a table with --truth-where."
             )
-        return doubts
+        return truth_warnings
 
 
 def points_at(paths: Mapping[str, Path3], stamps: Array, dims: int) -> Points:

@@ -44,22 +44,22 @@ class LearntFile:
                 if source == path:
                     self._is_stale = True
                     self._set_aside(path)
-        self._saved = learner.knowledge
+        self._saved = learner.posterior
         if not self._is_stale:
             node.get_logger().info(f"learnt figures are kept in {path}")
         node.every(_SECONDS, self.save)
 
     def save(self) -> None:
         """Write what was learnt since the last save, but never over the only copy of a file."""
-        if not (self.path and self._learner) or self._learner.knowledge is self._saved:
+        if not (self.path and self._learner) or self._learner.posterior is self._saved:
             return
         if self._is_stale:
             self._set_aside(self.path)
         if self._is_stale:
             return
         try:
-            storage.save(self._learner.knowledge, self._node.scenario, self.path)
-            self._saved = self._learner.knowledge
+            storage.save(self._learner.posterior, self._node.scenario, self.path)
+            self._saved = self._learner.posterior
         except (InputError, OSError) as error:
             self._node.drops.add("learnt_file", str(error))
 

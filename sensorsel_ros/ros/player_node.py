@@ -37,7 +37,7 @@ class PlayerNode(SourceNode):
         self._recorded = Recorded(self.scenario, excerpt, progress=self.shows_progress)
         for description in self._recorded.descriptions:
             self.get_logger().info(description)
-        for doubt in self._recorded.doubts:
+        for doubt in self._recorded.truth_warnings:
             self.get_logger().warning(doubt)
         self._shift: int | None = None  # in steps
         self.start(self, on_wall_clock=False)

@@ -23,7 +23,7 @@ from sensorsel_ros.messages.links import CommandReader
 from sensorsel_ros.messages.state import state_from_message
 from sensorsel_ros.metrics.history import History
 from sensorsel_ros.metrics.running import RunningStatistics
-from sensorsel_ros.metrics.summary import Summary, figures_of
+from sensorsel_ros.metrics.summary import Summary, summary_values
 from sensorsel_ros.model.events import Command, Commands, Slots
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.recording.outputs import check_outputs
@@ -336,7 +336,7 @@ class SourceNode(BaseNode):
             known = f", {self.history.metric.name} {summary.error:.3g} m" if is_new else ""
             self._say(f"in all {self._statistics}{known}")
             return
-        figures = figures_of(summary, self.history.metric)
+        figures = summary_values(summary, self.history.metric)
         del figures["drops"]
         figures.update(missed_steps=self._missed, fallbacks=self._fallbacks)
         for name, share in (("latency_ms_median", 50), ("latency_ms_p99", 99)):

@@ -119,11 +119,13 @@ class SimulatedField:
         noise = (np.linalg.cholesky(seen.noise) @ own)[..., 0]  # (T, k, m)
         heard, skews = network.sees(seen.points, sensors) >= 0.5, np.zeros(seen.distances.shape)
         if not first._is_plain:
-            detours = network.detours(sensors, seen.distances, seen.points)
+            excess_ranges = network.excess_ranges(sensors, seen.distances, seen.points)
             chances = catalogue.detection[sensors] * network.hears(seen.points, sensors)
             for n, field in enumerate(fields):
                 random = field._shape_random
-                factors, skews[n] = catalogue.shapes.draw(random, sensors, detours[n], field._drift)
+                factors, skews[n] = catalogue.shapes.draw(
+                    random, sensors, excess_ranges[n], field._drift
+                )
                 noise[n] *= factors
                 heard[n] &= random.random(len(catalogue))[sensors] < chances[n]
         drift = np.array([field._drift for field in fields])[:, sensors]

@@ -352,7 +352,7 @@ class BankTracker(BaseTracker):
             distrusted=faults.distrusted,
             disputed=faults.is_contradicted,
             faults=faults.detector.faults,
-            asleep=step.hearing.asleep,
+            asleep=step.detection_model.asleep,
             lacks_odometry=bool(target.reckoning) and not step.odometer.is_live,
         )
         if target.reckoning:

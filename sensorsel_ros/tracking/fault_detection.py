@@ -206,5 +206,5 @@ def _chance_of_repeat(network: Network, reading: Reading) -> float:
     sensor = network.catalogue.sensors[reading.sensor]
     if sensor.kind != "rssi" or reading.values[0] % 0.5:
         return 0.0
-    floor = sensor.figures_of(NoiseFloor)[0, 0]
+    floor = sensor.parameters_of(NoiseFloor)[0, 0]
     return 1.0 if reading.values[0] < floor + _AT_THE_FLOOR else _WHOLE_DECIBELS

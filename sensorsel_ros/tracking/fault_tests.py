@@ -13,7 +13,7 @@ from sensorsel_ros.model.network import Network
 from sensorsel_ros.model.odometry import Odometer
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.fault_detection import FaultDetector, Screened
-from sensorsel_ros.tracking.hypothesis_test import DisputedStep, decide, has_enough_evidence
+from sensorsel_ros.tracking.hypothesis_test import ContestedStep, decide, has_enough_evidence
 
 _CONTRADICTED = 2  # rejections, over all sensors. One gated reading is just an outlier.
 _WORTH_A_TEST = 3  # Fewer are single outliers, from sensors that have not been heard since.
@@ -24,7 +24,9 @@ class FaultState(NamedTuple):
     """What one target's steps have shown of faults. A closed step's never changes."""
 
     detector: FaultDetector
-    disputed: tuple[DisputedStep, ...] = ()  # the steps since the first rejection that still stands
+    contested: tuple[
+        ContestedStep, ...
+    ] = ()  # the steps since the first rejection that still stands
     screened: Screened = Screened()  # This and the rest are of the last step alone.
     distrusted: tuple[int, ...] = ()  # as in `TargetEstimate`
     has_restarted: bool = False  # A new track won the test, and took over.
@@ -32,7 +34,7 @@ class FaultState(NamedTuple):
     @property
     def is_contradicted(self) -> bool:
         """Whether readings contradict the track, and it is still open which is wrong."""
-        return bool(self.disputed) and sum(self.detector.rejections.values()) >= _CONTRADICTED
+        return bool(self.contested) and sum(self.detector.rejections.values()) >= _CONTRADICTED
 
 
 NO_FAULTS = FaultState(FaultDetector())
@@ -43,9 +45,9 @@ def screened(
 ) -> FaultState:
     """Begin a step: set aside the readings of sensors that are likely to be faulty."""
     if not readings:
-        return FaultState(before.detector, before.disputed)
+        return FaultState(before.detector, before.contested)
     detector = before.detector.copy()
-    return FaultState(detector, before.disputed, detector.screen(network, number, readings))
+    return FaultState(detector, before.contested, detector.screen(network, number, readings))
 
 
 def tested(
@@ -65,7 +67,7 @@ def tested(
     after = list(states)
     restarts = []
     for row, (state, gating) in enumerate(zip(states, gatings, strict=True)):
-        detector, disputed, readings = state[:3]
+        detector, contested, readings = state[:3]
         if not (readings.usable or readings.biased or readings.stale):
             continue
         scenario = scenarios[row]
@@ -79,23 +81,23 @@ def tested(
             detector.test_repeats(network, number, updated.track(row), readings.usable)
 
         if not detector.rejections:
-            disputed = ()
+            contested = ()
         elif evidence := [*readings.usable, *readings.biased]:
-            step = DisputedStep(
+            step = ContestedStep(
                 network, predicted.track(row), evidence, gating.gated, odometers[row]
             )
-            disputed = (*disputed, step)
+            contested = (*contested, step)
         alternative = None
-        if disputed and has_enough_evidence(scenario, disputed):
-            last = disputed[-1]
-            alternative, disputed = _test_track(scenario, detector, disputed)
+        if contested and has_enough_evidence(scenario, contested):
+            last = contested[-1]
+            alternative, contested = _test_track(scenario, detector, contested)
             if alternative:
                 alternative = last.carried_on(alternative, updated.stamps[row], odometers[row])
                 restarts.append(
                     (np.array([row]), alternative._replace(drives=updated.drives[[row]]))
                 )
         distrusted = _distrusted(readings, gating.gated)
-        after[row] = FaultState(detector, disputed, readings, distrusted, alternative is not None)
+        after[row] = FaultState(detector, contested, readings, distrusted, alternative is not None)
     return updated.assign(*restarts), after
 
 
@@ -127,19 +129,19 @@ def _distrusted(step: Screened, gated: Sequence[int]) -> tuple[int, ...]:
 
 
 def _test_track(
-    scenario: Scenario, detector: FaultDetector, disputed: tuple[DisputedStep, ...]
-) -> tuple[Bank | None, tuple[DisputedStep, ...]]:
+    scenario: Scenario, detector: FaultDetector, contested: tuple[ContestedStep, ...]
+) -> tuple[Bank | None, tuple[ContestedStep, ...]]:
     """Replace the track, or count the rejections against their sensors, or wait.
 
     Returns any new track, and the steps that are still disputed.
     """
     if sum(detector.rejections.values()) < _WORTH_A_TEST:
-        if len(disputed) < _LONGEST_WAIT * scenario.fusion.lost_after:
-            return None, disputed
+        if len(contested) < _LONGEST_WAIT * scenario.fusion.lost_after:
+            return None, contested
         detector.count_rejections()
         return None, ()
 
-    decision = decide(scenario, disputed)
+    decision = decide(scenario, contested)
     if decision.alternative:
         detector.forget_rejections()
         return decision.alternative, ()

@@ -30,7 +30,7 @@ _MOST_LEFT_OUT = 4  # alternatives that each do without one sensor; each costs a
 
 
 @dataclass(frozen=True, eq=False)
-class DisputedStep:
+class ContestedStep:
     """One of the steps since a reading failed the gate."""
 
     network: Network
@@ -54,7 +54,7 @@ class Decision:
     supporters: set[int]  # the sensors that agree with the winner
 
 
-def has_enough_evidence(scenario: Scenario, steps: Sequence[DisputedStep]) -> bool:
+def has_enough_evidence(scenario: Scenario, steps: Sequence[ContestedStep]) -> bool:
     """Tell whether enough has been heard to decide."""
     least = scenario.fusion.lost_after
     values = sum(len(reading.values) for step in steps for reading in step.readings)
@@ -62,7 +62,7 @@ def has_enough_evidence(scenario: Scenario, steps: Sequence[DisputedStep]) -> bo
     return len(steps) >= (least if has_enough else _LONGEST * least)
 
 
-def decide(scenario: Scenario, steps: Sequence[DisputedStep]) -> Decision:
+def decide(scenario: Scenario, steps: Sequence[ContestedStep]) -> Decision:
     """Test a target's track against new ones.
 
     A faulty sensor may have led the track astray, and would mislead a new one too. So unless
@@ -92,7 +92,7 @@ def _agreeing(heard: Counter[int], gated: Counter[int]) -> list[int]:
     return [s for s in sorted(heard) if heard[s] - gated[s] >= _AGREEING * heard[s]]
 
 
-def _start(scenario: Scenario, first: DisputedStep) -> Track:
+def _start(scenario: Scenario, first: ContestedStep) -> Track:
     """Return a belief that covers the site, the old track, and wherever the readings point."""
     network = first.network
     before = first.before
@@ -117,7 +117,7 @@ def _start(scenario: Scenario, first: DisputedStep) -> Track:
 
 
 def _tracked_anew(
-    scenario: Scenario, bank: Bank, steps: Sequence[DisputedStep], left_out: Collection[int]
+    scenario: Scenario, bank: Bank, steps: Sequence[ContestedStep], left_out: Collection[int]
 ) -> tuple[Bank, Counter[int]]:
     """Run a new track through the steps. Returns where it ends, and whose readings it gated."""
     gated: Counter[int] = Counter()

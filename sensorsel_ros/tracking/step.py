@@ -13,8 +13,8 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array, identity
 from sensorsel_ros.filtering import region, resting
 from sensorsel_ros.filtering.bank import Bank
+from sensorsel_ros.filtering.detection_model import DetectionModel
 from sensorsel_ros.filtering.gaussian_update import Gating
-from sensorsel_ros.filtering.hearing import Hearing
 from sensorsel_ros.filtering.unanswered import after_unanswered
 from sensorsel_ros.filtering.update import fuse
 from sensorsel_ros.fitting.learner import Update
@@ -41,7 +41,9 @@ class TargetStep(NamedTuple):
     owed: Owed = ()  # activations whose reading may still come
     alone: Sequence[Reading] = ()  # times of arrival that had no other to be compared with
     odometer: Odometer = Odometer()  # a robot's
-    hearing: Hearing = Hearing()  # how often it is heard, where that falls with distance
+    detection_model: DetectionModel = (
+        DetectionModel()
+    )  # how often it is heard, where that falls with distance
     stay: resting.Stay | None = None  # if it may be standing still
     update: Update | None = None  # what the learner made of the step
 
@@ -119,9 +121,11 @@ def next_step(
 
     # What else tells where a target is: where targets go, who did not hear it, and the walls.
     bank = region.drawn_to_paths(scenario, bank, is_fused)
-    hearings = [target.hearing for target in before]
+    detection_models = [target.detection_model for target in before]
     if scenario.catalogue.has_falloff:
-        bank, hearings = _after_silences(bank, hearings, networks, commanded, inputs, faults)
+        bank, detection_models = _after_silences(
+            bank, detection_models, networks, commanded, inputs, faults
+        )
     elif scenario.catalogue.is_limited:
         bank = after_unanswered(bank, _unanswered_polls(inputs))
     bank = region.confined(scenario, bank, is_fused)
@@ -150,7 +154,7 @@ def next_step(
             owed=inputs[row].owed,
             alone=inputs[row].alone,
             odometer=odometers[row],
-            hearing=hearings[row],
+            detection_model=detection_models[row],
             stay=stays[row],
         )
     return Step(bank, targets)
@@ -177,7 +181,7 @@ def _with_detection_models(
     if not scenario.catalogue.has_falloff:
         return [own.network for own in inputs]
     pairs = zip(before, inputs, strict=True)
-    return [target.hearing.for_target(own.network) for target, own in pairs]
+    return [target.detection_model.for_target(own.network) for target, own in pairs]
 
 
 def _driven(
@@ -229,12 +233,12 @@ def _unanswered_polls(inputs: Sequence[TargetInput]) -> dict[int, list[int]]:
 
 def _after_silences(
     bank: Bank,
-    hearings: Sequence[Hearing],
+    detection_models: Sequence[DetectionModel],
     networks: Sequence[Network],
     commanded: Sensors | None,
     inputs: Sequence[TargetInput],
     faults: Sequence[FaultState],
-) -> tuple[Bank, list[Hearing]]:
+) -> tuple[Bank, list[DetectionModel]]:
     """Weigh each belief by which sound sensors heard its target, and which did not."""
     awake = set(range(len(bank.network.catalogue)) if commanded is None else commanded)
     after = []
@@ -244,10 +248,10 @@ def _after_silences(
         sent = (*own.readings, *own.alone)
         heard = {reading.sensor for reading in sent if reading not in state.screened.zeros}
         faulty = {sensor for sensor, _ in state.detector.faults}
-        hearing, beliefs[row] = hearings[row].after(
+        detection_model, beliefs[row] = detection_models[row].after(
             networks[row], bank.belief(row), asked - faulty, heard - faulty
         )
-        after.append(hearing)
+        after.append(detection_model)
     return bank.with_beliefs(beliefs), after
 
 
@@ -262,7 +266,7 @@ def after_update(step: Step, key: Hashable, update: Update) -> Step:
         return step
     detector = target.faults.detector.copy()
     detector.forget_rejections(kept=biased - update.explained)
-    faults = target.faults._replace(detector=detector, disputed=())
+    faults = target.faults._replace(detector=detector, contested=())
 
     motion = step.bank.network.motion
     variances = np.zeros(step.bank.means.shape[1])

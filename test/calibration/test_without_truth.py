@@ -60,8 +60,10 @@ def test_it_finds_the_edge_of_blocked_ranges(calibrated):
     random = np.random.default_rng(1)
     values = measured(PATH) + random.exponential(0.08 * measured(PATH, noise=0))
     result = calibrated(site(), values)
-    detours = [own["excess"] * 9 ** own["power"] * own["share"] for own in each(result, "blocked")]
-    assert np.median(detours) == pytest.approx(0.08 * 9, rel=0.25)
+    excess_ranges = [
+        own["excess"] * 9 ** own["power"] * own["share"] for own in each(result, "blocked")
+    ]
+    assert np.median(excess_ranges) == pytest.approx(0.08 * 9, rel=0.25)
     assert each(result, "bias") == pytest.approx([0] * 8, abs=0.15)
     assert not result["warnings"]
 

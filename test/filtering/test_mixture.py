@@ -114,8 +114,8 @@ def test_a_long_range_teaches_that_the_path_is_blocked_as_sampling_says():
     sensor = {"type": "range", "position": [-500, 2], "noise": 0.25}
     track = fused(site({**sensor, "blocked": blocked, "drift": drift}), [513], variance=1)
     x, slow, white = np.random.default_rng(0).normal(size=(3, 10**6))
-    detours = -3 * norm.logsf(0.7**0.5 * slow + 0.3**0.5 * white)
-    weights, states = norm.pdf(513, 505 + x + 0.2 * slow + detours, 0.5), [5 + x, 0.2 * slow]
+    excess_ranges = -3 * norm.logsf(0.7**0.5 * slow + 0.3**0.5 * white)
+    weights, states = norm.pdf(513, 505 + x + 0.2 * slow + excess_ranges, 0.5), [5 + x, 0.2 * slow]
     np.testing.assert_allclose(track.mean[[0, 4]], np.average(states, 1, weights), atol=0.02)
     np.testing.assert_allclose(
         track.covariance[np.ix_([0, 4], [0, 4])], np.cov(states, aweights=weights), rtol=0.1

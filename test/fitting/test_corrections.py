@@ -6,7 +6,7 @@ from sites import site
 
 from sensorsel_ros import parse_scenario
 from sensorsel_ros.filtering.track import Track
-from sensorsel_ros.fitting import knowledge
+from sensorsel_ros.fitting import parameter_posterior
 from sensorsel_ros.fitting.likelihood import Likelihood
 from sensorsel_ros.model.corrections import Parameter, corrected
 from sensorsel_ros.selector.selector import Selector
@@ -27,9 +27,9 @@ def test_allowing_for_figures_is_gaussian_conditioning():
 
 
 def test_names_that_keep_changing_fill_a_bounded_memory(monkeypatch):
-    monkeypatch.setattr(knowledge, "MOST_OPEN", 6)
-    monkeypatch.setattr(knowledge, "MOST_OF_TARGETS", 10)
-    network, known = parse_scenario(site()).network, knowledge.Knowledge()
+    monkeypatch.setattr(parameter_posterior, "MOST_OPEN", 6)
+    monkeypatch.setattr(parameter_posterior, "MOST_OF_TARGETS", 10)
+    network, known = parse_scenario(site()).network, parameter_posterior.ParameterPosterior()
     for number in range(40):
         own = [Parameter("offset", "range", target=f"tag{number}")]
         known = known.after(network, Likelihood(own, np.array([[1e4]]), np.array([5e3])))

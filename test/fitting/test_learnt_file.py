@@ -22,13 +22,13 @@ def learner():
 
 @pytest.fixture
 def saved(learner, tmp_path):
-    storage.save(learner.knowledge, parse_scenario(SITE), tmp_path / "learnt.json")
+    storage.save(learner.posterior, parse_scenario(SITE), tmp_path / "learnt.json")
     return tmp_path / "learnt.json"
 
 
 def test_it_loads_whole_even_if_the_sensors_order_and_noise_have_changed(learner, saved):
     same = storage.load(parse_scenario(SITE), saved)
-    np.testing.assert_equal(vars(same.open), vars(learner.knowledge.open))
+    np.testing.assert_equal(vars(same.open), vars(learner.posterior.open))
     turned = {**SITE, "sensors": [{**one, "noise": 0.02} for one in SITE["sensors"][::-1]]}
     figures = storage.load(parse_scenario(turned), saved).open.parameters
     assert [7 - key.sensor for key in figures if key.kind == "bias"] == [

@@ -31,7 +31,7 @@ def test_every_value_of_a_calibrated_scenario_arrives():
             drift["time_constant"],
         )
         np.testing.assert_array_equal(np.diag(sensor.noise), entry["noise"])
-        np.testing.assert_array_equal(sensor.figures_of(Bias)[0], entry.get("bias", 0))
+        np.testing.assert_array_equal(sensor.parameters_of(Bias)[0], entry.get("bias", 0))
         np.testing.assert_array_equal(sensor.drift.variance, drift["variance"])
     radio = written["sensors"][4]
     assert scenario.catalogue.sensors[4].parameters.tolist() == [

@@ -15,7 +15,7 @@ from tracking.test_tracker import JUMPS, ONE_BROKEN, jumping
 
 from sensorsel_ros import parse_scenario
 from sensorsel_ros.common.drops import Drops
-from sensorsel_ros.filtering.hearing import Hearing
+from sensorsel_ros.filtering.detection_model import DetectionModel
 from sensorsel_ros.filtering.mixture import Mixture
 from sensorsel_ros.model.corrections import Parameter, corrected
 from sensorsel_ros.model.events import Command, Reading
@@ -81,7 +81,8 @@ def test_a_silence_moves_the_belief_away_and_a_reading_draws_it_near():
     belief = Mixture.single(np.array([350.0, 0, 300, 0]), 2500 * np.eye(4))
     west, east = 24, 31
     one, other = (
-        Hearing().after(network, belief, [west, east], [s])[1].moments()[0] for s in (west, east)
+        DetectionModel().after(network, belief, [west, east], [s])[1].moments()[0]
+        for s in (west, east)
     )
     assert one[0] < 345
     assert one[0] - 350 == pytest.approx(350 - other[0])
@@ -107,7 +108,7 @@ def test_a_floor_gives_the_moments_of_added_powers_and_a_weak_tag_does_not_lower
 
 def test_dead_receivers_are_expected_to_hear_little():
     tracker = with_dead_receivers([24, 31]).tracker._filter
-    detection = tracker.last_steps[""][1].hearing.detection(tracker.network)
+    detection = tracker.last_steps[""][1].detection_model.detection(tracker.network)
     assert detection[[24, 31]].max() < 0.35 < 0.6 < detection[[25, 32]].min()
 
 
@@ -126,4 +127,4 @@ def test_a_tag_that_is_not_yet_switched_on_is_thought_asleep_and_still_planned_f
 def test_a_weak_tag_is_found_to_have_a_short_reach():
     path = np.tile([330.0, 310], (40, 1))
     loop = run_radios(field(selection={"method": "all"}), heard(path, reach=60), path)
-    assert loop.tracker._filter.last_steps[""][1].hearing.reaches[1:3].sum() > 0.7
+    assert loop.tracker._filter.last_steps[""][1].detection_model.reaches[1:3].sum() > 0.7

@@ -32,8 +32,8 @@ class Effect:
     needs_position: ClassVar[bool] = False  # of the sensor
     is_affine: ClassVar[bool] = True  # `mean` is a z + b, with the same a and b at every place
 
-    def __init__(self, figures: Array) -> None:
-        self.figures = figures  # (p, L, m), `absent` for padding and for sensors without it
+    def __init__(self, parameters: Array) -> None:
+        self.parameters = parameters  # (p, L, m), `absent` for padding and for sensors without it
 
     @staticmethod
     def suits(kind: SensorKind) -> bool:
@@ -46,13 +46,13 @@ class Effect:
         return np.array([entry[key].spread(size, cls.absent, least=cls.least) for key in cls.keys])
 
     @staticmethod
-    def least_variance(figures: Array) -> Array:
+    def least_variance(parameters: Array) -> Array:
         """Return what it adds to the noise at any place, (..., m), from figures (p, ..., m)."""
-        return np.zeros(figures.shape[1:])
+        return np.zeros(parameters.shape[1:])
 
     def of(self, at: Geometry) -> Array:
         """Return the figures of the sensors in question, (p, k, m)."""
-        return self.figures.take(at.sensors, 1)
+        return self.parameters.take(at.sensors, 1)
 
     def mean(self, values: Array, at: Geometry) -> Array:
         """Return the expected values (..., k, m) after it, affine only if `is_affine`."""
@@ -77,6 +77,6 @@ class Effect:
         """Return the factors (..., k, m) on the drift. It is asked only if not `is_affine`."""
         return 1.0
 
-    def detour_gains(self, at: Geometry) -> Array | float:
+    def excess_gains(self, at: Geometry) -> Array | float:
         """Return the factors (..., k) on the detours of blocked ranges, likewise."""
         return 1.0

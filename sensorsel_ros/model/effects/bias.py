@@ -34,4 +34,4 @@ class Scale(Effect):
         return self.of(at)[0] * values
 
     def gain(self, sensors: Array) -> Array:
-        return self.figures[0, sensors]
+        return self.parameters[0, sensors]

@@ -106,7 +106,7 @@ class ErrorMaps(Effect):
     def drift_loadings(self, at: Geometry) -> Array:
         return self._loadings.take(self._nearest(at), 0)
 
-    def detour_gains(self, at: Geometry) -> Array:
+    def excess_gains(self, at: Geometry) -> Array:
         return np.sqrt(self._plain[self._nearest(at), 0])
 
     def _steps(self, at: Geometry) -> Array:

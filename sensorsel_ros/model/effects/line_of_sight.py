@@ -22,20 +22,20 @@ class LineOfSight(Effect):
 
     @classmethod
     def read(cls, entry: Entry, size: int, motion: Motion) -> Array:
-        figures = [entry[key].number(0.0, least=0) for key in cls.keys[:2]]
-        figures += [entry[key].number(0.0) for key in cls.keys[2:]]
-        if motion.dims == 1 and any(figures):
+        parameters = [entry[key].number(0.0, least=0) for key in cls.keys[:2]]
+        parameters += [entry[key].number(0.0) for key in cls.keys[2:]]
+        if motion.dims == 1 and any(parameters):
             raise entry.error("has a line of sight only in a plane or in space; use noise and bias")
-        return np.outer(figures, np.ones(size))
+        return np.outer(parameters, np.ones(size))
 
     @staticmethod
-    def least_variance(figures: Array) -> Array:
-        return figures[:2].min(axis=0)
+    def least_variance(parameters: Array) -> Array:
+        return parameters[:2].min(axis=0)
 
     def displacement(self, at: Geometry) -> Array:
         along, across = self.of(at)[2:, ..., :1]
         ahead, left = sight_axes(at.offsets, at.dims)
-        bias = np.zeros((*ahead.shape[:-1], self.figures.shape[2]))
+        bias = np.zeros((*ahead.shape[:-1], self.parameters.shape[2]))
         bias[..., : at.dims] = along * ahead + across * left
         return bias
 

@@ -14,8 +14,8 @@ class NoiseGrowth(Effect):
     least = 0.0
 
     @staticmethod
-    def least_variance(figures: Array) -> Array:
-        return _NEAREST * figures[0]
+    def least_variance(parameters: Array) -> Array:
+        return _NEAREST * parameters[0]
 
     def noise(self, covariances: Array, at: Geometry) -> Array:
         per_metre, per_square_metre = self.of(at)

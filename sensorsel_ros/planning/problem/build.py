@@ -18,8 +18,8 @@ from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.model.noise import split_noise
 from sensorsel_ros.planning.problem.constraints import limits_after
+from sensorsel_ros.planning.problem.detections import with_detections
 from sensorsel_ros.planning.problem.energy import Ledger
-from sensorsel_ros.planning.problem.hearing import with_hearing
 from sensorsel_ros.planning.problem.problem import Accuracy, SingleProblem
 from sensorsel_ros.planning.problem.sensing import (
     Sensing,
@@ -79,9 +79,9 @@ def problem_at(
 
 def as_planned(network: Network, sensing: Sensing, detection: Array) -> Sensing:
     """Return linear Gaussian sensors that are worth what these are, with silences and all."""
-    sensing = with_skew(network, sensing)  # first, as `with_hearing` puts whole variances in
+    sensing = with_skew(network, sensing)  # first, as `with_detections` puts whole variances in
     if network.catalogue.has_falloff:
-        sensing, detection = with_hearing(network, sensing, detection)
+        sensing, detection = with_detections(network, sensing, detection)
     return as_gaussian(network, sensing, detection)
 
 

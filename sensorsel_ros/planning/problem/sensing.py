@@ -179,9 +179,13 @@ def at_the_mean(
         return sensing
     places = network.motion.position
     variance = owners.each(firsts.position_variances)
-    bends = variance / 2 / np.maximum(sensing.distances, 1e-6) ** 2
-    bends = np.where(network.catalogue.linear[sensors], 0.0, np.minimum(bends, _MOST_BEND))
-    misfits = (sensing.jacobians.take(places, 3) ** 2).sum(axis=3) * (variance * bends)[..., None]
+    nonlinearities = variance / 2 / np.maximum(sensing.distances, 1e-6) ** 2
+    nonlinearities = np.where(
+        network.catalogue.linear[sensors], 0.0, np.minimum(nonlinearities, _MOST_BEND)
+    )
+    misfits = (sensing.jacobians.take(places, 3) ** 2).sum(axis=3) * (variance * nonlinearities)[
+        ..., None
+    ]
     return replace(sensing, noise=sensing.noise + misfits[..., None] * identity(misfits.shape[2]))
 
 
@@ -222,7 +226,7 @@ def as_gaussian(network: Network, sensing: Sensing, detection: Array) -> Sensing
     shapes = network.catalogue.shapes
     if not shapes.is_gaussian.all():
         # The filter sees through a wild value, so it costs about what a missing one does.
-        detection = detection * (1 - shapes.wild_share[sensing.sensors])
+        detection = detection * (1 - shapes.outlier_share[sensing.sensors])
     chances = (sensing.chances * detection)[..., None, None]
     if chances.min() == 1:
         return sensing
@@ -251,8 +255,8 @@ def with_skew(network: Network, sensing: Sensing) -> Sensing:
     mean[pairs] = firsts.means[rows, states]
     variance[pairs] = firsts.covariances[rows, states, states]
 
-    detours = network.detours(sensors, sensing.distances, sensing.points)
-    slopes, rest = catalogue.shapes.regress_skew(sensors, detours, mean, variance)
+    excess_ranges = network.excess_ranges(sensors, sensing.distances, sensing.points)
+    slopes, rest = catalogue.shapes.regress_skew(sensors, excess_ranges, mean, variance)
     noise, loadings = sensing.noise.copy(), sensing.loadings.copy()
     noise[..., 0, 0] += rest
     loadings[..., 0] += slopes

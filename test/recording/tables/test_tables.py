@@ -255,8 +255,8 @@ def test_truth_of_two_bodies_is_refused_or_doubted(tmp_path):
     with pytest.raises(InputError, match=r"bodies \(cart, dog\).*--truth-where body=cart"):
         truth_of(tmp_path, "time,body,x,y\n" + rows).only_path()
     one = truth_of(tmp_path, "time,body,x,y\n" + rows, where="body=dog")
-    assert (set(one.only_path().points[:, 1]), one.doubts("map")) == ({9}, [])
-    assert "two bodies" in truth_of(tmp_path, "time,note,x,y\n" + rows).doubts("map")[0]
+    assert (set(one.only_path().points[:, 1]), one.truth_warnings("map")) == ({9}, [])
+    assert "two bodies" in truth_of(tmp_path, "time,note,x,y\n" + rows).truth_warnings("map")[0]
 
 
 def test_a_note_may_hold_line_breaks_and_an_open_quote_swallows_no_row(tmp_path, caplog):

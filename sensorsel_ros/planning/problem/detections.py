@@ -16,7 +16,7 @@ from dataclasses import replace
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array, transpose
-from sensorsel_ros.filtering.hearing import SILENCE_WORTH
+from sensorsel_ros.filtering.detection_model import SILENCE_WORTH
 from sensorsel_ros.filtering.mixture import merged, principal_roots
 from sensorsel_ros.filtering.weighing import Pieces
 from sensorsel_ros.model.network import Network
@@ -26,7 +26,7 @@ _MOST_COMPONENTS = 25  # of the belief; each costs 9 evaluations of every sensor
 _LEAST_WHITE = 0.05  # of a reading's variance, so that taking off its drift leaves it some noise
 
 
-def with_hearing(network: Network, sensing: Sensing, detection: Array) -> tuple[Sensing, Array]:
+def with_detections(network: Network, sensing: Sensing, detection: Array) -> tuple[Sensing, Array]:
     """Return one target's sensing with silences in it, and the chances (L,) left to allow for."""
     motion, catalogue, sensors = network.motion, network.catalogue, sensing.sensors
     own = np.flatnonzero(catalogue.fades[sensors])
@@ -74,12 +74,12 @@ def _as_one_reading(
     if_heard = weights[:, None] * chances / chance
     values = values - (if_heard * values).sum(axis=0)
     noise = (if_heard * noise).sum(axis=0) + 1e-12
-    of_hearing = if_heard.T @ units * np.sqrt(SILENCE_WORTH * chance / (1 - chance))[:, None]
+    of_detections = if_heard.T @ units * np.sqrt(SILENCE_WORTH * chance / (1 - chance))[:, None]
     spread = (if_heard * values**2).sum(axis=0) + noise
     of_value = (if_heard * values).T @ units * np.sqrt(chance / spread)[:, None]
-    signs = np.where((of_hearing * of_value).sum(axis=1, keepdims=True) < 0, -1.0, 1.0)
-    explained = np.minimum((of_hearing**2 + of_value**2).sum(axis=1), 1 - 1e-9)
-    lines = of_value + signs * of_hearing
+    signs = np.where((of_detections * of_value).sum(axis=1, keepdims=True) < 0, -1.0, 1.0)
+    explained = np.minimum((of_detections**2 + of_value**2).sum(axis=1), 1 - 1e-9)
+    lines = of_value + signs * of_detections
     lines *= (
         np.sqrt(explained * noise / (1 - explained)) / np.linalg.norm(lines + 1e-150, axis=1)
     )[:, None]

@@ -50,7 +50,7 @@ _MOST_ASKED = 48  # silent sensors that count, the likeliest to hear; others tel
 
 
 @dataclass(frozen=True, eq=False)
-class Hearing:
+class DetectionModel:
     """What one target's readings and silences have shown, beside its place. It never changes."""
 
     reaches: Array = field(default_factory=_USUAL_REACH.copy)  # the chance of each
@@ -80,7 +80,7 @@ class Hearing:
 
     def after(
         self, network: Network, belief: Mixture, asked: Collection[int], heard: Collection[int]
-    ) -> tuple[Hearing, Mixture]:
+    ) -> tuple[DetectionModel, Mixture]:
         """Take in who of those `asked` gave a reading in a step."""
         catalogue, motion = network.catalogue, network.motion
         sensors = np.array(sorted({*asked, *heard}), dtype=int)
@@ -117,7 +117,9 @@ class Hearing:
             counts += (1 - 1 / _MEMORY) * np.array([self.heard, self.expected])
         counts[:, sensors] += is_heard, np.tensordot(posterior, shares, 3)
         silence = 0 if len(heard) else self.silence + 1
-        after = Hearing(posterior.sum(axis=(1, 2)) + asleep * reaches, asleep, silence, *counts)
+        after = DetectionModel(
+            posterior.sum(axis=(1, 2)) + asleep * reaches, asleep, silence, *counts
+        )
         return after, pieces.weighed(awake.sum(axis=0) + silent + 1e-12)
 
 

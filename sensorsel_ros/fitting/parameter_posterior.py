@@ -25,7 +25,7 @@ belongs to a place comes back on every visit, and would in the end make any para
 
 
 @dataclass(frozen=True, eq=False)
-class Knowledge:
+class ParameterPosterior:
     """The parameters seen lately are `open`. Of the others, the wrong ones are kept one by one."""
 
     open: Likelihood = field(default_factory=Likelihood)
@@ -44,7 +44,7 @@ class Knowledge:
         """Return the value and variance of each parameter that is taken to be wrong."""
         return self.settled | _wrong(self.open, self._selected(network, self.open))
 
-    def after(self, network: Network, news: Likelihood) -> Knowledge:
+    def after(self, network: Network, news: Likelihood) -> ParameterPosterior:
         """Return it with what one more window says."""
         seen = set(news.parameters)
         before = self._reopened(network, news.parameters)
@@ -54,7 +54,7 @@ class Knowledge:
         settled = {key: one for key, one in self.settled.items() if key not in seen}
         surplus = len(likelihood.parameters) - max(MOST_OPEN, len(seen))
         if surplus <= 0:
-            return Knowledge(likelihood, settled)
+            return ParameterPosterior(likelihood, settled)
 
         # Those that were seen longest ago are settled.
         variances = self._selected(network, likelihood)
@@ -65,14 +65,14 @@ class Knowledge:
             del settled[key]
         variances[surplus:] = 0.0
         staying = likelihood.marginalised(variances)[0].over(likelihood.parameters[surplus:])
-        return Knowledge(staying, settled)
+        return ParameterPosterior(staying, settled)
 
-    def without(self, network: Network, parameters: list[Parameter]) -> Knowledge:
+    def without(self, network: Network, parameters: list[Parameter]) -> ParameterPosterior:
         """Forget some parameters, as they have changed."""
         gone = set(parameters)
         kept = [key for key in self.open.parameters if key not in gone]
         settled = {key: one for key, one in self.settled.items() if key not in gone}
-        return Knowledge(self.of(network, kept), settled)
+        return ParameterPosterior(self.of(network, kept), settled)
 
     def _reopened(self, network: Network, parameters: list[Parameter]) -> Likelihood:
         """Return the open likelihood, with those of some parameters that had been settled."""

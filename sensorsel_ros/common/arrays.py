@@ -37,6 +37,12 @@ def transpose(matrices: Array) -> Array:
     return matrices.swapaxes(-1, -2)
 
 
+def lengths(offsets: Array) -> Array:
+    """Return the lengths (...) of vectors (..., 3). NumPy sums over so short an axis slowly."""
+    squares = offsets * offsets
+    return np.sqrt(squares[..., 0] + squares[..., 1] + squares[..., 2])
+
+
 def symmetric(matrices: Array) -> Array:
     """Remove the asymmetry that rounding leaves."""
     return 0.5 * (matrices + transpose(matrices))

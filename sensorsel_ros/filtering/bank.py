@@ -19,7 +19,7 @@ from sensorsel_ros.common.arrays import Array, identity, symmetric, transpose
 from sensorsel_ros.filtering import drift
 from sensorsel_ros.filtering.drift import NO_SENSOR
 from sensorsel_ros.filtering.mixture import Mixture
-from sensorsel_ros.filtering.owners import Owners
+from sensorsel_ros.filtering.owners import Owners, one_each
 from sensorsel_ros.filtering.point_estimate import point_estimates
 from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.model.motion import NANOSECONDS, Motion
@@ -227,7 +227,7 @@ class Bank(NamedTuple):
         if self.is_gaussian:
             weights, owners = self.components.weights, self.owners
         else:
-            weights, owners = np.ones(self.rows), Owners(np.ones(self.rows, dtype=int))
+            weights, owners = np.ones(self.rows), one_each(self.rows)
         components = Mixture(weights, means, covariances)
         return self._replace(
             means=means, covariances=covariances, components=components, owners=owners
@@ -337,7 +337,9 @@ class Bank(NamedTuple):
         keys = list(zip(self.motions, intervals.tolist(), strict=True))
         kinds = {key: kind for kind, key in enumerate(dict.fromkeys(keys))}
         models = np.array([motion.modes(interval) for motion, interval in kinds])
-        models = models.reshape(-1, 3, size, size).take([kinds[key] for key in keys], 0)
+        models = models.reshape(-1, 3, size, size)
+        if len(kinds) < len(keys):
+            models = models.take([kinds[key] for key in keys], 0)
         if self.drifting.size:
             models = self._with_drift_dynamics(models, intervals)
         transitions, moving, resting = models.swapaxes(0, 1)
@@ -434,10 +436,11 @@ def _components_of(
     tracks: Sequence[Track], means: Array, covariances: Array, size: int
 ) -> tuple[Mixture, Owners]:
     """Lay the tracks' components end to end. If any track has some, they cover `size` states."""
-    owners = Owners([len(track.mixture) if track.mixture else 1 for track in tracks])
-    weights = np.ones(len(owners.index))
+    counts = [len(track.mixture) if track.mixture else 1 for track in tracks]
+    weights = np.ones(sum(counts))
     if len(weights) == len(tracks):
-        return Mixture(weights, means, covariances), owners
+        return Mixture(weights, means, covariances), one_each(len(tracks))
+    owners = Owners(counts)
 
     # A Gaussian is its own only component, and a mixture's are written over those rows.
     index = owners.index

@@ -7,7 +7,7 @@ are laid end to end, and take each call together.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -66,3 +66,15 @@ class Owners:
         order = np.lexsort((-scores, self.index))
         is_within = np.arange(len(order)) < self.each(self.starts + counts)
         return order[is_within & (scores[order] > 0)]
+
+
+@lru_cache(maxsize=16)
+def one_each(beliefs: int) -> Owners:
+    """Return the owners of beliefs that have a single component each."""
+    return Owners(np.ones(beliefs, dtype=int))
+
+
+@lru_cache(maxsize=16)
+def all_of_one(components: int) -> Owners:
+    """Return the owners of components that are all the same belief's."""
+    return Owners([components])

@@ -158,7 +158,7 @@ class Learner:
 
         lacking = 0.0
         if window.count >= _NOISE_VALUES and not suspects:  # A fault would pass for noise.
-            lacking = self._noise.add(problem, self._held(problem), has_new_corrections=is_news)
+            lacking = self._noise.add(problem, corrections, has_new_corrections=is_news)
         lacking += self._variance_from_parameters(fit)
         lacking -= self._scenario.fusion.hidden_error  # The tracker adds that by itself.
 

@@ -8,16 +8,16 @@ path drops out by the Schur complement:
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.fitting.banded import BandedCholesky, covariances_between
 from sensorsel_ros.fitting.likelihood import Likelihood
-from sensorsel_ros.model.corrections import Parameter
+from sensorsel_ros.model.corrections import Corrections, Parameter
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +30,22 @@ class Residuals:
     log_deviations: float  # the sum, over the rows, of the logarithm of what each was divided by
     parameter_slopes: Array | None = None  # (R, p), j
 
-    def matrix(self, unknowns: int) -> csr_array:
-        """Return its rows of A."""
-        count, width = self.columns.shape
-        is_used = self.slopes != 0
-        ends = np.concatenate([[0], is_used.sum(axis=1).cumsum()]) if width else np.zeros(count + 1)
-        return csr_array((self.slopes[is_used], self.columns[is_used], ends), (count, unknowns))
+
+def design_matrix(rows: Sequence[Residuals], unknowns: int) -> csr_array:
+    """Return A, with the rows of each kind below those of the last."""
+    slopes = []
+    columns = []
+    counts = [
+        np.zeros(1, dtype=int)
+    ]  # of each row's entries; the first row starts at 0
+    for part in rows:
+        is_used = part.slopes != 0
+        slopes.append(part.slopes[is_used])
+        columns.append(part.columns[is_used])
+        counts.append(is_used.sum(axis=1))
+    starts = np.concatenate(counts).cumsum()
+    entries = np.concatenate(slopes), np.concatenate(columns), starts
+    return csr_array(entries, (len(starts) - 1, unknowns))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +56,8 @@ class ParameterPrior:
     variances: Array  # (p,), of their errors; 0 keeps one at its mean
     means: Array | float = 0.0  # (p,)
     known: Likelihood | None = None  # from other data, over the same parameters
+    fixed: Corrections = field(default_factory=dict)
+    """Further corrections to the sensors, which stay as they are and of which nothing is asked."""
 
 
 class LinearPosterior:
@@ -69,7 +81,7 @@ class LinearPosterior:
             part: slice(end - len(part.errors), end) for part, end in zip(rows, ends, strict=True)
         }
         self._leverages: dict[Residuals, Array] = {}
-        self._design = vstack([part.matrix(unknowns) for part in rows], format="csr")  # A
+        self._design = design_matrix(rows, unknowns)  # A
         self._transposed = self._design.T.tocsr()
         self._factor = BandedCholesky(self._transposed @ self._design, shape[1])
 
@@ -123,7 +135,7 @@ class LinearPosterior:
     def covariances_with(self, rows: Residuals, other: Residuals) -> Array:
         """Return the covariance (R,) of what each row predicts with what another's slopes do."""
         sensitivity = self.sensitivity.reshape(self.step.size, -1)
-        other_projected = other.matrix(self.step.size) @ sensitivity
+        other_projected = design_matrix([other], self.step.size) @ sensitivity
         projected = self._projected[self.spans[rows]]
         of_parameters = ((projected @ self.covariance) * other_projected).sum(axis=1)
         return self._path_covariances(rows, other) + of_parameters
@@ -161,6 +173,8 @@ class LinearPosterior:
     def _path_covariances(self, rows: Residuals, other: Residuals) -> Array:
         """Return a' N^-1 b for each pair of a row a and another b, (R,)."""
         total = np.zeros(len(rows.errors))
+        if not total.size:
+            return total
         used = np.flatnonzero(other.slopes.any(axis=0))
         other_columns = other.columns[:, used]
         other_slopes = other.slopes[:, used]
@@ -174,6 +188,8 @@ def _parameter_posterior(
     likelihood: Likelihood, prior: ParameterPrior
 ) -> tuple[Array, Array, float]:
     """Return the mean (p,) and the covariance, and what the prior adds to the marginal cost."""
+    if not prior.parameters:
+        return np.zeros(0), np.zeros((0, 0)), 0.0
     means = prior.means + np.zeros(len(prior.variances))
     known = prior.known or Likelihood().over(prior.parameters)
 

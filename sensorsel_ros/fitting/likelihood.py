@@ -49,9 +49,14 @@ class Likelihood:
 
     def over(self, parameters: Sequence[Parameter]) -> Likelihood:
         """Return what it says of some parameters, if all others are as given."""
+        if parameters == self.parameters:
+            return self
         index = {key: place for place, key in enumerate(self.parameters)}
-        places = [index.get(key, -1) for key in parameters]  # -1 picks the zeros that are appended.
-        information = np.pad(self.information, (0, 1))[np.ix_(places, places)]
+        # -1 picks the zeros that are appended.
+        places = np.array([index.get(key, -1) for key in parameters], dtype=int)
+        padded = np.zeros((len(index) + 1, len(index) + 1))
+        padded[:-1, :-1] = self.information
+        information = padded.take(places, 0).take(places, 1)
         return Likelihood(list(parameters), information, np.append(self.vector, 0.0)[places])
 
     def marginalised(self, variances: Array) -> tuple[Likelihood, float]:

@@ -11,6 +11,7 @@ from sensorsel_ros.fitting.site import NOISE
 from sensorsel_ros.fitting.solver import solve
 from sensorsel_ros.fitting.variance_fit import VarianceFit
 from sensorsel_ros.fitting.variances import Variances
+from sensorsel_ros.model.corrections import Corrections
 from sensorsel_ros.model.network import Network
 
 _ROUNDS = 6  # of the solver, for the variances
@@ -32,13 +33,16 @@ class NoiseCheck:
     def is_refuted(self) -> bool:
         return self._log_odds >= 0
 
-    def add(self, problem: Problem, held: ParameterPrior, *, has_new_corrections: bool) -> float:
-        """Test a window, whose guess is the filter's track, with its parameters `held`.
+    def add(
+        self, problem: Problem, corrections: Corrections, *, has_new_corrections: bool
+    ) -> float:
+        """Test a window, whose guess is the filter's track, under the present `corrections`.
 
         Returns the variance on each axis that the filter's covariance lacks, or 0 while the given
         noise stands. The fit has seen more than the filter had. So the filter's mean squared error
         is its squared distance from the fitted path, plus that path's variance.
         """
+        held = ParameterPrior([], np.zeros(0), fixed=corrections)
         variance_fit = VarianceFit(problem, self._rough, (*NOISE, "process"))
         fitted = solve(problem, held, variance_fit, rounds=_ROUNDS)
         given = replace(self._given, process=fitted.variances.process)

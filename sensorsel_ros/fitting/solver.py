@@ -161,7 +161,8 @@ class _Iteration:
         parameters = self._prior.parameters
         corrections = dict(zip(parameters, self._parameters.tolist(), strict=True))
 
-        seen = problem.measurements.linearised(path, self._covariances, corrections, parameters)
+        applied = {**self._prior.fixed, **corrections}
+        seen = problem.measurements.linearised(path, self._covariances, applied, parameters)
         readings, block = reading_rows(problem, seen, self._slow, variances)
         white = readings.noise * variances.white.ravel()[problem.channels]  # (v,), by its factor
         noise = white + readings.misfits  # What linearisation misses counts as white too.

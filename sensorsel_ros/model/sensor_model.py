@@ -23,7 +23,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from sensorsel_ros.common.arrays import Array, identity
+from sensorsel_ros.common.arrays import Array, identity, lengths
 from sensorsel_ros.model import sight
 from sensorsel_ros.model.catalogue import Catalogue
 from sensorsel_ros.model.effects.base import Effect, Geometry
@@ -38,7 +38,7 @@ _ANY_OFFSET = 20.0
 
 That is far more than any distance, so it says nothing, and little enough to leave ten digits.
 """
-_MANY_PAIRS = 50_000  # of a point and a sensor, from which a search tree beats trying them all
+_MANY_PAIRS = 500_000  # of a point and a sensor, from which a search tree beats trying them all
 _INVERSIONS = 5  # rounds of undoing an effect that is not affine
 
 
@@ -155,7 +155,7 @@ class SensorModel:
     def sees(self, points: Array, sensors: Array, deviations: Array | float = 0.0) -> Array:
         """Return the chance (..., k) that k sensors have points (..., k or 1, 3) in view."""
         if not self.catalogue.is_limited:
-            return np.ones(np.broadcast_shapes(points.shape[:-1], sensors.shape))
+            return np.ones(np.broadcast(points[..., 0], sensors).shape)
         offsets = points - self.positions[sensors]
         shares = sight.view_chances(
             self.catalogue, sensors, offsets, self.yaws[sensors], deviations
@@ -183,7 +183,7 @@ class SensorModel:
         near = KDTree(self.positions[1:]).query_ball_point(points, radii, return_sorted=True)
         rows = np.arange(len(points)).repeat([1 + len(own) for own in near])
         sensors = 1 + np.fromiter(chain.from_iterable((-1, *own) for own in near), int, len(rows))
-        distances = np.linalg.norm(points[rows] - self.positions[sensors], axis=1)
+        distances = lengths(points[rows] - self.positions[sensors])
         is_kept = (distances <= ranges[sensors] + margins[rows]) | (sensors == 0)
         return rows[is_kept], sensors[is_kept]
 
@@ -262,7 +262,7 @@ class SensorModel:
     def _geometry(self, sensors: Array, points: Array, distances: Array | None = None) -> Geometry:
         offsets = points - self.positions.take(sensors, 0)
         if distances is None:
-            distances = np.maximum(np.sqrt((offsets * offsets).sum(axis=-1)), NEAREST)
+            distances = np.maximum(lengths(offsets), NEAREST)
         return Geometry(sensors, points, offsets, distances, self.motion.dims)
 
     def _views(self, states: Array, sensors: Array) -> tuple[Geometry, list[_TypeView]]:

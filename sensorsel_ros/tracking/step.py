@@ -24,7 +24,7 @@ from sensorsel_ros.model.odometry import Drive, Odometer
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.activations import Owed
 from sensorsel_ros.tracking.fault_tests import NO_FAULTS, FaultState, screened, tested
-from sensorsel_ros.tracking.in_view import Sensors, in_sight, in_view, in_view_of_each
+from sensorsel_ros.tracking.in_view import Sensors, in_view, in_view_and_in_sight, in_view_of_each
 
 
 class TargetStep(NamedTuple):
@@ -168,10 +168,9 @@ def _who_looked(
         asked = [own.asked or () for own in inputs]
         return in_view_of_each(bank, asked), [bool(sensors) for sensors in asked]
     awake = commanded or ()  # Without a command, no sensor is blamed for being silent.
-    views = in_view(bank, awake, whole_belief=are_named)
     if are_named and awake:
-        return views, in_sight(bank, awake)
-    return views, [commanded != ()] * bank.rows
+        return in_view_and_in_sight(bank, awake)
+    return in_view(bank, awake), [commanded != ()] * bank.rows
 
 
 def _with_detection_models(

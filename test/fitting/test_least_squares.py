@@ -6,7 +6,12 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from sensorsel_ros.fitting.least_squares import LinearPosterior, ParameterPrior, Residuals
+from sensorsel_ros.fitting.least_squares import (
+    LinearPosterior,
+    ParameterPrior,
+    Residuals,
+    design_matrix,
+)
 from sensorsel_ros.fitting.likelihood import LOG_ODDS, Likelihood, selected_variances
 from sensorsel_ros.model.corrections import Parameter
 
@@ -41,7 +46,7 @@ def test_the_posterior_equals_that_of_one_dense_inverse(seed):
     rows, _ = random_rows(seed)
     posterior = solved(rows, VARIANCES)
 
-    design = np.hstack([rows.matrix(UNKNOWNS).toarray(), rows.parameter_slopes])
+    design = np.hstack([design_matrix([rows], UNKNOWNS).toarray(), rows.parameter_slopes])
     precision = design.T @ design + np.diag(np.append(np.zeros(UNKNOWNS), 1 / VARIANCES))
     covariance = np.linalg.inv(precision)
     mean = covariance @ design.T @ rows.errors
@@ -57,7 +62,7 @@ def test_the_posterior_equals_that_of_one_dense_inverse(seed):
 
 def test_costs_differ_as_the_log_densities_of_the_errors_do():
     rows, _ = random_rows(0)
-    of_path = rows.matrix(UNKNOWNS).toarray()
+    of_path = design_matrix([rows], UNKNOWNS).toarray()
     differences = []
     for variances in (VARIANCES, 0 * VARIANCES, VARIANCES * [10, 0, 1]):
         covariance = np.eye(len(rows.errors)) + 1e7 * of_path @ of_path.T  # a flat prior, nearly
@@ -72,7 +77,7 @@ def test_each_step_given_the_past_is_the_end_of_a_fit_that_stops_there():
     posterior = solved(rows, 0 * VARIANCES)
     shifts, covariances = posterior.given_the_past()
     for step in range(STEPS):
-        design = rows.matrix(UNKNOWNS).toarray()[steps <= step, : SIZE * (step + 1)]
+        design = design_matrix([rows], UNKNOWNS).toarray()[steps <= step, : SIZE * (step + 1)]
         covariance = np.linalg.inv(design.T @ design)
         mean = covariance @ design.T @ rows.errors[steps <= step]
         assert posterior.step[step] + shifts[step] == pytest.approx(mean[-SIZE:])

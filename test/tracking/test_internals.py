@@ -9,7 +9,14 @@ from closed_loop import Loop
 from scenarios import hall, plain
 from simulator import run_simulated
 from sites import DT, site, tour
-from tracking.test_hearing import PLACES, field, heard, run_radios, two_tags, with_dead_receivers
+from tracking.test_detection_model import (
+    PLACES,
+    field,
+    heard,
+    run_radios,
+    two_tags,
+    with_dead_receivers,
+)
 from tracking.test_tags import WILD, played, stray_packets, two_motions
 from tracking.test_tracker import JUMPS, ONE_BROKEN, jumping
 

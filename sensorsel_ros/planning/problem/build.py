@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from sensorsel_ros.common.arrays import LARGEST, Array, covariance_fault
 from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.filtering.bank import Bank, predicted
-from sensorsel_ros.filtering.owners import Owners
+from sensorsel_ros.filtering.owners import all_of_one
 from sensorsel_ros.filtering.track import Track, prior_track
 from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.network import Network
@@ -63,7 +63,7 @@ def problem_at(
     The `silent` ones were asked lately, and gave nothing.
     """
     horizon, everyone = scenario.selection.horizon, np.arange(len(detection))
-    owners = Owners([len(everyone)])
+    owners = all_of_one(len(everyone))
     first = bank.track(0)
     is_simple = first.mixture is None and not network.catalogue.is_limited
     if is_simple and is_narrow(network, bank, everyone, owners)[0]:

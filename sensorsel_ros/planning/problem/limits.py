@@ -92,6 +92,34 @@ class Limits:
             feasible &= self.rows.hold(activity).reshape(feasible.shape)
         return feasible
 
+    def admits_slots(self, members: Array) -> Array:
+        """Tell which of B schedules in slots, (B, N, k), are feasible. L marks an empty slot."""
+        nobody = self.caps.shape[1]
+        ordered = np.sort(members, axis=2)
+        is_filled = ordered < nobody
+        is_repeat = (ordered[..., 1:] == ordered[..., :-1]) & is_filled[..., 1:]
+        feasible = ~is_repeat.any(axis=(1, 2))
+        if self.rows or self.binding.any():
+            return feasible & self._admits_among_used(members)
+        if self.counts is not None:
+            feasible &= (is_filled.sum(axis=2) == self.counts).all(axis=1)
+        if self.most is not None:
+            feasible &= (is_filled.sum(axis=2) <= self.most).all(axis=1)
+        return feasible
+
+    def _admits_among_used(self, members: Array) -> Array:
+        """Check schedules in slots as masks over the sensors in use, which may be few of all."""
+        schedules, steps, _ = members.shape
+        is_used = np.zeros(self.caps.shape[1] + 1, dtype=bool)
+        is_used[members] = True
+        is_used[-1] = True
+        (sensors,) = is_used.nonzero()  # The last is nobody.
+        masks = np.zeros((schedules * steps, len(sensors)), dtype=bool)
+        columns = sensors.searchsorted(members.reshape(len(masks), -1))
+        masks[np.arange(len(masks))[:, None], columns] = True
+        masks = masks.reshape(schedules, steps, -1)[..., :-1]
+        return self.restricted(sensors[:-1]).admits(masks)
+
     def open_for(self, masks: Array) -> Array:
         """Tell where, in masks (..., N, L), the caps leave room for one more activation."""
         full = masks.cumsum(axis=-2, dtype=np.int16) >= self.caps
@@ -122,7 +150,7 @@ class Limits:
             steps, total = self.shape
             columns = (np.arange(steps)[:, None] * total + sensors).ravel()
             rows = replace(rows, matrix=rows.matrix[:, columns])
-        return replace(self, caps=self.caps[:, sensors], rows=rows)
+        return Limits(self.counts, self.caps[:, sensors], rows, self.most)
 
     def widened(self, sensors: Array, mask: Array) -> Array:
         """Turn a mask over some sensors into one over all."""

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from sensorsel_ros.common.arrays import Array, whiten
-from sensorsel_ros.filtering.owners import Owners
+from sensorsel_ros.filtering.owners import all_of_one
 from sensorsel_ros.planning.problem.information_form import InformationForm, slots_of
 from sensorsel_ros.planning.problem.limits import Limits
 from sensorsel_ros.planning.problem.system import (
@@ -145,7 +145,7 @@ class SingleProblem(Problem):
             weights=np.ones(1),
             max_errors=np.array([self.accuracy.max_error if self.accuracy else np.inf]),
             hidden=np.array([self.accuracy.hidden if self.accuracy else 0.0]),
-            owners=Owners([total]),
+            owners=all_of_one(total),
             sensors=np.arange(total),
             chances=np.ones(total),
         )

@@ -118,9 +118,10 @@ def _best_of(
     if not moves:
         return current
     trials = np.repeat(members.reshape(1, -1), len(moves), axis=0)
-    for trial, (_, slots, sensors) in zip(trials, moves, strict=True):
-        trial[slots] = sensors
-    feasible = np.flatnonzero(_admits(limits, trials.reshape(-1, *members.shape)))
+    rows = [row for row, (_, slots, _) in enumerate(moves) for _ in slots]
+    columns = [slot for _, slots, _ in moves for slot in slots]
+    trials[rows, columns] = [sensor for _, _, sensors in moves for sensor in sensors]
+    feasible = np.flatnonzero(limits.admits_slots(trials.reshape(-1, *members.shape)))
     if not len(feasible):
         return current
     moves = [moves[place] for place in feasible]
@@ -130,7 +131,7 @@ def _best_of(
         together = _combined(members, moves)
     if len(together):
         if limits.rows or limits.most is not None:
-            together = together[_admits(limits, together.reshape(-1, *members.shape))]
+            together = together[limits.admits_slots(together.reshape(-1, *members.shape))]
         trials = np.concatenate([trials, together])
     trials = trials.reshape(-1, *members.shape)
     costs = np.fmin(form.costs(trials), np.inf)  # NaN is no best.
@@ -140,14 +141,16 @@ def _best_of(
 
 def _combined(members: Array, moves: list[Move]) -> Array:
     """Return schedules that apply ever more of the moves that share no slot and no newcomer."""
-    trial, results = members.ravel().copy(), []
+    trial = members.ravel().tolist()
+    results = []
     changed: set[int] = set()
     joined: set[int] = set()
     for _, slots, sensors in moves:
         if changed.isdisjoint(slots) and joined.isdisjoint(sensors):
             changed.update(slots)
             joined.update(sensors)
-            trial[slots] = sensors
+            for slot, sensor in zip(slots, sensors, strict=True):
+                trial[slot] = sensor
             results.append(trial.copy())
     if len(results) < 2:
         return np.zeros((0, members.size), dtype=int)
@@ -180,14 +183,3 @@ def _apart(form: JointForm, members: Array, moves: list[Move]) -> Array:
     count = len(results)
     chosen = [results[n] for n in (count // 4, count // 2, -1)] if count >= _MANY_APART else []
     return np.array(chosen, dtype=int).reshape(-1, members.size)
-
-
-def _admits(limits: Limits, members: Array) -> Array:
-    """Tell which schedules in slots (B, N, k) are feasible, looking only at sensors in use."""
-    batch, steps, _ = members.shape
-    sensors = np.union1d(members, [limits.shape[1]])
-    cells = np.arange(batch * steps).reshape(batch, steps, 1) * len(sensors)
-    uses = np.bincount(
-        (cells + np.searchsorted(sensors, members)).ravel(), minlength=batch * steps * len(sensors)
-    ).reshape(batch, steps, -1)[..., :-1]
-    return (uses <= 1).all(axis=(1, 2)) & limits.restricted(sensors[:-1]).admits(uses)

@@ -75,11 +75,12 @@ class Neighbourhood:
         return changes
 
     def _can_join(self) -> Array:
-        """Tell which swaps, (N, k, P), are feasible on their own."""
+        """Tell which swaps, (N, k or 1, P), are feasible on their own."""
         steps, total = self._limits.shape
-        able = np.ones(self._changes.shape, dtype=bool)
-        able[..., :-1] = self._open[:, None, self.pool[:-1]]
+        able = np.ones((steps, 1, len(self.pool)), dtype=bool)
+        able[:, 0, :-1] = self._open[:, self.pool[:-1]]
         if rows := self._limits.rows:
+            able = able.repeat(self._members.shape[1], axis=1)
             activity = rows.matrix @ self._mask.ravel().astype(float)
             for step in range(steps):
                 block = rows.matrix[:, step * total + self.pool[:-1]].tocsr()
@@ -112,7 +113,9 @@ class Neighbourhood:
             return self._chains(np.full((slots, 0), np.inf))
         taking = self._changes.reshape(slots, -1)[:, np.searchsorted(self.pool, occupants)]
         moves = self._chains(taking)
-        for change, place in _lowest(np.triu(taking + taking.T), self._tries):
+        order = np.arange(slots)
+        trades = np.where(order[:, None] <= order, taking + taking.T, 0.0)  # each pair once
+        for change, place in _lowest(trades, self._tries):
             one, other = divmod(place, slots)
             moves.append((change, [one, other], [occupants[other], occupants[one]]))
         refill = self._free.argmin(axis=1)
@@ -129,9 +132,8 @@ class Neighbourhood:
         slots = len(taking)
         stay = np.where(np.eye(slots, dtype=bool), 0.0, np.inf)
         useful = np.flatnonzero(np.isfinite(self._free).any(axis=0))
-        table = np.hstack(
-            [np.minimum(stay, taking) if taking.size else stay, self._free[:, useful]]
-        )
+        of_occupants = np.minimum(stay, taking) if taking.size else stay
+        table = np.concatenate([of_occupants, self._free[:, useful]], axis=1)
         source = linear_sum_assignment(table)[1]
         sensors = np.concatenate([self._members.ravel(), self.pool[useful]])[source].tolist()
         changes, takes = table[np.arange(slots), source].tolist(), source.tolist()
@@ -197,7 +199,7 @@ def _pool(scores: AnyScores, limits: Limits, members: Array, depth: int) -> Arra
 def _lowest(changes: Array, count: int) -> Iterator[tuple[float, int]]:
     """Yield the lowest negative changes with their flat indices."""
     flat = changes.ravel()
-    places = np.flatnonzero(flat < 0)
+    (places,) = (flat < 0).nonzero()
     if len(places) > count:
         places = places[np.argpartition(flat[places], count)[:count]]
     return zip(flat[places].tolist(), places.tolist(), strict=True)

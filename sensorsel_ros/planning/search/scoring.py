@@ -125,7 +125,7 @@ class JointScores:
         changes = net_prices[:, None, pool] - net_prices[every, members][..., None]
         for stack, own in self._each:
             leaving, slot = _in_view(stack.places[:, members], stack.nobody)  # (K, N, a + 1)
-            joining, column = _in_view(stack.places[:, None, pool], stack.nobody)  # (K, 1, b + 1)
+            joining, column = _in_pool(stack, pool)  # (K, 1, b + 1)
             out, new = (stack.rows_of(one) for one in (leaving, joining))
             blocks = [(rows.reshape(-1, *rows.shape[2:]), s) for rows, s in ((out, -1), (new, 1))]
             is_large = leaving.size * joining.shape[-1] > _EXACT_SWAPS
@@ -156,6 +156,17 @@ def _in_view(places: Array, nobody: int) -> tuple[Array, Array]:
     order = np.argsort(places, axis=-1)[..., : max(int((places < nobody).sum(axis=-1).max()), 1)]
     last = np.full((*places.shape[:-1], 1), nobody)
     return np.concatenate([np.take_along_axis(places, order, -1), last], axis=-1), order
+
+
+def _in_pool(stack: Stack, pool: Array) -> tuple[Array, Array]:
+    """Return what `_in_view` would of the pool's sensors, without pairing each with each target."""
+    column_of = np.zeros(stack.places.shape[1], dtype=int)
+    column_of[pool] = np.arange(len(pool))
+    columns = column_of[stack.sensors]  # (K, V)
+    is_in_pool = (pool[columns] == stack.sensors) & (stack.sensors < pool[-1])
+    places = np.where(is_in_pool, np.arange(stack.nobody), stack.nobody)
+    joining, order = _in_view(places[:, None], stack.nobody)
+    return joining, np.take_along_axis(columns[:, None], order, -1)
 
 
 def _added(cells: Array, values: Array, shape: tuple[int, ...]) -> Array:

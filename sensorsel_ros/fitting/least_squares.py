@@ -35,9 +35,7 @@ def design_matrix(rows: Sequence[Residuals], unknowns: int) -> csr_array:
     """Return A, with the rows of each kind below those of the last."""
     slopes = []
     columns = []
-    counts = [
-        np.zeros(1, dtype=int)
-    ]  # of each row's entries; the first row starts at 0
+    counts = [np.zeros(1, dtype=int)]  # of each row's entries; the first row starts at 0
     for part in rows:
         is_used = part.slopes != 0
         slopes.append(part.slopes[is_used])

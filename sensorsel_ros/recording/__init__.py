@@ -1,1 +1,1 @@
-"""Bags and CSV files in, bags out."""
+"""Read recorded data (bags, tables or arrays) and its ground truth, and play it back by steps."""

@@ -1,4 +1,4 @@
-"""Readings and truth that a Python caller holds in memory, as rows or as named columns."""
+"""Readings and ground truth that a Python caller holds in memory, as rows or named columns."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -14,8 +14,8 @@ from sensorsel_ros.recording.truth import Path3, Truth
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.from_python import LATEST_TIME, as_array, readings_of, stamp_of
 
-_ROW = ("time", "sensor", "value", "target")  # the arguments of `Tracker.add`, in their order
-_LONG_COLUMNS = (*_ROW, "covariance", "score")
+_ROW_FIELDS = ("time", "sensor", "value", "target")  # the arguments of `Tracker.add`, in order
+_LONG_COLUMNS = (*_ROW_FIELDS, "covariance", "score")
 
 
 class ArrayReadings:
@@ -40,7 +40,7 @@ class ArrayReadings:
         return sorted(readings, key=attrgetter("stamp"))
 
     def _rows(self) -> Iterator[tuple[int, dict[str, Any]]]:
-        """Yield each reading's row, from 0, and its keywords for `readings_of`."""
+        """Yield each reading's row number, from 0, and its keyword arguments for `readings_of`."""
         columns = named_columns(self._table, "the readings")
         if columns is None:
             return _plain_rows(self._table)
@@ -59,18 +59,18 @@ def _plain_rows(rows: Any) -> Iterator[tuple[int, dict[str, Any]]]:
                 f"the readings: row {number} is {repr(row)[:60]}; "
                 "give (time, sensor, value), and perhaps the target"
             )
-        yield number, dict(zip(_ROW, row, strict=False))
+        yield number, dict(zip(_ROW_FIELDS, row, strict=False))
 
 
 def _long_rows(columns: dict[str, list[Any]]) -> Iterator[tuple[int, dict[str, Any]]]:
-    _require(columns, ("time", "value"), "the readings")
-    known = {name: columns[name] for name in _LONG_COLUMNS if name in columns}
-    for number, cells in enumerate(zip(*known.values(), strict=True)):
-        yield number, dict(zip(known, cells, strict=True))
+    _require_columns(columns, ("time", "value"), "the readings")
+    used = {name: columns[name] for name in _LONG_COLUMNS if name in columns}
+    for number, cells in enumerate(zip(*used.values(), strict=True)):
+        yield number, dict(zip(used, cells, strict=True))
 
 
 def _wide_rows(columns: dict[str, list[Any]]) -> Iterator[tuple[int, dict[str, Any]]]:
-    _require(columns, ("time",), "the readings")
+    _require_columns(columns, ("time",), "the readings")
     sensors = [name for name in columns if name not in ("time", "target")]
     for number, time in enumerate(columns["time"]):
         target = columns["target"][number] if "target" in columns else ""
@@ -85,7 +85,7 @@ def _wide_rows(columns: dict[str, list[Any]]) -> Iterator[tuple[int, dict[str, A
 def array_truth(table: Any) -> Truth:
     """Return the truth in rows of (time, x, y) or (time, x, y, z), or in columns of those names.
 
-    A further column `target` says whose each row is. A row with NaN is a gap.
+    An optional column `target` names each row's target. A row with NaN is a gap.
     """
     columns = named_columns(table, "the truth")
     if columns is None:
@@ -93,27 +93,32 @@ def array_truth(table: Any) -> Truth:
         if rows.ndim != 2 or not 2 <= rows.shape[1] <= 4:
             raise InputError(f"the truth has the shape {rows.shape}; give rows of time, x, y and z")
         columns = dict(zip(("time", "x", "y", "z"), rows.T.tolist(), strict=False))
-    _require(columns, ("time", "x"), "the truth")
+    _require_columns(columns, ("time", "x"), "the truth")
 
     count = len(columns["time"])
-    defaults = {"x": np.nan, "y": 0.0, "z": np.nan}  # Only a target on a line has no y.
+    defaults = {"time": np.nan, "x": np.nan, "y": 0.0, "z": np.nan}  # Only 1-D truth has no y.
     numbers = {}
-    for name, default in {"time": np.nan, **defaults}.items():
+    for name, default in defaults.items():
         numbers[name] = as_array(columns.get(name, [default] * count), f"the truth's {name}")
         if numbers[name].shape != (count,):
             raise InputError(f"the truth's {name} has several numbers in a row; give one")
-    points = np.column_stack([numbers[axis] for axis in defaults]).tolist()
+    points = np.column_stack([numbers[axis] for axis in "xyz"]).tolist()
 
     paths = defaultdict[str, Path3](Path3)
     targets = columns.get("target", [""] * count)
-    for row in np.flatnonzero(np.abs(numbers["time"]) < LATEST_TIME).tolist():
+    has_valid_time = np.abs(numbers["time"]) < LATEST_TIME
+    for row in np.flatnonzero(has_valid_time).tolist():
         paths[str(targets[row])].add(stamp_of(columns["time"][row]), points[row])
-    found = {name: path for name, path in paths.items() if len(path)}
-    return Truth("the truth", found, f"{count} rows in memory", how_to_choose="only the rows of {}")
+    nonempty = {name: path for name, path in paths.items() if len(path)}
+    description = f"{count} rows in memory"
+    return Truth("the truth", nonempty, description, how_to_choose="only the rows of {}")
 
 
 def named_columns(table: Any, what: str) -> dict[str, list[Any]] | None:
-    """Return the columns of a dict, a data frame or a structured array. Others have only rows."""
+    """Return the columns of a dict, a data frame or a structured array, or None for plain rows.
+
+    `what` names the table in error messages.
+    """
     if isinstance(table, np.ndarray):
         names = table.dtype.names
     else:
@@ -132,6 +137,6 @@ def named_columns(table: Any, what: str) -> dict[str, list[Any]] | None:
     return columns
 
 
-def _require(columns: dict[str, list[Any]], needed: tuple[str, ...], what: str) -> None:
+def _require_columns(columns: dict[str, list[Any]], needed: tuple[str, ...], what: str) -> None:
     if missing := [name for name in needed if name not in columns]:
         raise InputError(f"{what}: there is no column {missing[0]}. Found {listing(columns)}")

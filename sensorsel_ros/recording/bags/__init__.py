@@ -1,1 +1,1 @@
-"""ROS 2 and ROS 1 bags."""
+"""Read ROS 2 and ROS 1 bags without ROS, including damaged ones, and write ROS 2 bags."""

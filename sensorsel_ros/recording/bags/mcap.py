@@ -16,11 +16,15 @@ import lz4.frame
 
 from sensorsel_ros.recording.bags.salvage import Raw, zstd
 
-_MESSAGE, _CHUNK_INDEX = 0x05, 0x08
+_MESSAGE = 0x05  # opcodes
+_CHUNK_INDEX = 0x08
 _FOOTER = 28  # bytes from the summary's offset to the end of the file
-_RECORD = Struct("<BQ")  # its kind and length
-_MESSAGE_RECORD = Struct("<BQH4xQ8x")  # and then its channel and time
-_UNPACKERS: dict[bytes, Callable[[bytes], bytes]] = {
+_RECORD = Struct("<BQ")  # opcode and length
+_MESSAGE_RECORD = Struct("<BQH4xQ8x")  # opcode, length, channel and log time
+_CHUNK_INDEX_RECORD = Struct("<Q8xQQI")  # first time, offset, length, bytes in the channel map
+_CHANNEL_ENTRY_SIZE = 10  # bytes in that map for each channel: its id and an offset
+_CHUNK_HEADER = Struct("<16xQII")  # uncompressed size, CRC, length of the compression's name
+_DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
     b"": bytes,
     b"lz4": lz4.frame.decompress,
     b"zstd": zstd.decompress,
@@ -31,28 +35,32 @@ _TIME = itemgetter(Raw._fields.index("time"))
 class Chunk(NamedTuple):
     """An entry of the index."""
 
-    first_time: int
-    offset: int
-    length: int
-    channels: frozenset[int]  # none, if the file does not tell
+    first_time: int  # nanoseconds
+    offset: int  # bytes from the start of the file
+    length: int  # bytes
+    channels: frozenset[int]  # empty if the file does not list them
 
 
 def chunks_of(path: Path) -> list[Chunk]:
     """Return the chunks that the file's summary lists, the earliest first."""
     with path.open("rb") as file:
         file.seek(-_FOOTER, 2)
-        if not (start := int.from_bytes(file.read(8), "little")):
+        summary_start = int.from_bytes(file.read(8), "little")
+        if not summary_start:
             return []
-        file.seek(start)
-        summary, place, chunks = file.read(), 0, []
-    while place + _RECORD.size <= len(summary):
-        kind, length = _RECORD.unpack_from(summary, place)
-        place += _RECORD.size
-        if kind == _CHUNK_INDEX:
-            first_time, offset, size, listed = unpack_from("<Q8xQQI", summary, place)
-            channels = unpack_from("<" + "H8x" * (listed // 10), summary, place + 36)
+        file.seek(summary_start)
+        summary = file.read()
+    chunks = []
+    cursor = 0
+    while cursor + _RECORD.size <= len(summary):
+        opcode, length = _RECORD.unpack_from(summary, cursor)
+        cursor += _RECORD.size
+        if opcode == _CHUNK_INDEX:
+            first_time, offset, size, map_bytes = _CHUNK_INDEX_RECORD.unpack_from(summary, cursor)
+            map_format = "<" + "H8x" * (map_bytes // _CHANNEL_ENTRY_SIZE)
+            channels = unpack_from(map_format, summary, cursor + _CHUNK_INDEX_RECORD.size)
             chunks.append(Chunk(first_time, offset, size, frozenset(channels)))
-        place += length
+        cursor += length
     return sorted(chunks)
 
 
@@ -74,27 +82,37 @@ def messages(
 
 
 def _records_of(file: BinaryIO, chunk: Chunk) -> bytes:
+    """Return a chunk's records, decompressed and checked against its size and CRC."""
     file.seek(chunk.offset + _RECORD.size)
     body = file.read(chunk.length - _RECORD.size)
-    size, checksum, letters = unpack_from("<16xQII", body)
-    (packed,) = unpack_from("<Q", body, 32 + letters)
-    records = _UNPACKERS[body[32 : 32 + letters]](body[40 + letters : 40 + letters + packed])
+    size, checksum, name_length = _CHUNK_HEADER.unpack_from(body)
+    name_end = _CHUNK_HEADER.size + name_length
+    (compressed_size,) = unpack_from("<Q", body, name_end)
+    decompress = _DECOMPRESSORS[body[_CHUNK_HEADER.size : name_end]]
+    start = name_end + 8
+    records = decompress(body[start : start + compressed_size])
     if len(records) != size or (checksum and crc32(records) != checksum):
         raise ValueError("a chunk is damaged")
     return records
 
 
 def _messages_in(records: bytes, wanted: Mapping[int, tuple[str, str]]) -> list[Raw]:
-    found, place, read, new = [], 0, _MESSAGE_RECORD.unpack_from, tuple.__new__
-    to_body, to_data = _RECORD.size, _MESSAGE_RECORD.size
-    last = len(records) - to_data  # What is shorter is no message.
-    while place <= last:
-        kind, length, channel, time = read(records, place)
-        end = place + to_body + length
-        if channel in wanted and kind == _MESSAGE:
-            topic, type_name = wanted[channel]
-            found.append(new(Raw, (topic, type_name, time, records[place + to_data : end])))
-        place = end
-    if place > len(records):
+    """Return the messages of the wanted channels among a chunk's records."""
+    # The loop runs once a message, so look-ups are hoisted and Raw's constructor is bypassed.
+    unpack_header = _MESSAGE_RECORD.unpack_from
+    new_tuple = tuple.__new__
+    body_offset = _RECORD.size
+    data_offset = _MESSAGE_RECORD.size
+    last_start = len(records) - data_offset  # A shorter record is no message.
+    result = []
+    start = 0
+    while start <= last_start:
+        opcode, length, channel, time = unpack_header(records, start)
+        end = start + body_offset + length
+        if channel in wanted and opcode == _MESSAGE:
+            topic, kind = wanted[channel]
+            result.append(new_tuple(Raw, (topic, kind, time, records[start + data_offset : end])))
+        start = end
+    if start > len(records):
         raise ValueError("a record runs past the end of its chunk")
-    return found
+    return result

@@ -1,8 +1,8 @@
-"""Read a ROS 2 message that is like an earlier one, without decoding it.
+"""A fast path for ROS 2 messages that differ from an earlier one only in stamp and values.
 
-A driver's messages mostly differ only in their stamp and their values. If all other bytes are
-those of a message that was decoded in full, so is all that they say. That takes one `unpack` in
-place of a dozen, and of an object for each part of the message.
+Most of a driver's messages do. If all other bytes equal those of a message that was decoded in
+full, all other fields are equal too. The stamp and values then take one `unpack`, where full
+decoding takes a dozen, and builds an object for each part of the message.
 """
 
 from collections.abc import Callable
@@ -25,42 +25,55 @@ _POINT_TYPES = ("geometry_msgs/msg/PoseStamped", "geometry_msgs/msg/PointStamped
 
 
 def similar_ranges(raw: Raw, message: Any, reading: Reading) -> RangeReader | None:
-    """Return a reader of the Range messages that are like one which gave this reading."""
+    """Return a fast reader of Range messages like `raw`, or None if it has no fast path.
+
+    `message` is `raw` decoded in full, and `reading` is what that gave.
+    """
     if raw.type != _RANGE_TYPE or raw.data[:4] != _LITTLE_ENDIAN_CDR:
         return None
-    start = _aligned(_header_end(raw.data) + 1, 4) + 12  # past the radiation, view and limits
+    # The range follows radiation_type (1 byte), field_of_view, min_range and max_range (4 each).
+    start = _aligned(_header_end(raw.data) + 1, 4) + 12
     layout = Struct(f"<4siI{start - _STAMP_END}sf{len(raw.data) - start - 4}s")
-    size, unpack, new = layout.size, layout.unpack, tuple.__new__
-    own_middle, own_rest = raw.data[_STAMP_END:start], raw.data[start + 4 :]
-    (least, most), sensor, others = limits_of(message), reading.sensor, reading[3:]
+    expected_before = raw.data[_STAMP_END:start]
+    expected_after = raw.data[start + 4 :]
+    min_range, max_range = limits_of(message)
+    # `read` runs once a message, so look-ups are hoisted and Reading's constructor is bypassed.
+    size = layout.size
+    unpack = layout.unpack
+    new_tuple = tuple.__new__
+    sensor = reading.sensor
+    other_fields = reading[3:]
 
     def read(data: bytes) -> Reading | None:
         if len(data) != size:
             return None
-        encoding, seconds, fraction, middle, value, rest = unpack(data)
-        is_like = middle == own_middle and rest == own_rest and encoding == _LITTLE_ENDIAN_CDR
-        if not (is_like and least <= value <= most and (seconds or fraction)):
+        encoding, seconds, nanoseconds, before, value, after = unpack(data)
+        if before != expected_before or after != expected_after or encoding != _LITTLE_ENDIAN_CDR:
             return None
-        return new(Reading, (sensor, seconds * NANOSECONDS + fraction, (value,), *others))
+        has_stamp = seconds or nanoseconds
+        if not (has_stamp and min_range <= value <= max_range):
+            return None
+        stamp = seconds * NANOSECONDS + nanoseconds
+        return new_tuple(Reading, (sensor, stamp, (value,), *other_fields))
 
     return read
 
 
 def similar_points(raw: Raw) -> PointReader | None:
-    """Return a reader of the stamp and position of poses or points in the frame of this one."""
+    """Return a fast reader of the stamp and x, y, z of messages like `raw`, or None."""
     if raw.type not in _POINT_TYPES or raw.data[:4] != _LITTLE_ENDIAN_CDR:
         return None
     end = _header_end(raw.data)
     start = _aligned(end, 8)
     layout = Struct(f"<4siI{end - _STAMP_END}s{start - end}x3d{len(raw.data) - start - 24}x")
-    own_frame = raw.data[_STAMP_END:end]
+    expected_frame = raw.data[_STAMP_END:end]
 
     def read(data: bytes) -> tuple[int, list[float]] | None:
         if len(data) != layout.size:
             return None
-        encoding, seconds, fraction, frame, *point = layout.unpack(data)
-        is_like = frame == own_frame and encoding == _LITTLE_ENDIAN_CDR
-        return (seconds * NANOSECONDS + fraction, point) if is_like else None
+        encoding, seconds, nanoseconds, frame, *point = layout.unpack(data)
+        is_similar = frame == expected_frame and encoding == _LITTLE_ENDIAN_CDR
+        return (seconds * NANOSECONDS + nanoseconds, point) if is_similar else None
 
     return read
 

@@ -1,4 +1,4 @@
-"""The time of a bag's readings that carry none."""
+"""Stamps for those of a bag's readings that have none."""
 
 import logging
 
@@ -12,7 +12,7 @@ from sensorsel_ros.recording.bags.storage import Bag
 
 _LOG = logging.getLogger(__name__)
 _CLOCK_TYPE = "rosgraph_msgs/msg/Clock"
-_OTHER_CLOCK = 60 * NANOSECONDS  # No message is so long on its way to a recorder.
+_MAX_LATENCY = 60 * NANOSECONDS  # A stamp further from its time of recording is another clock's.
 
 
 class ArrivalTimes:
@@ -27,9 +27,9 @@ class ArrivalTimes:
         self._is_other_clock = bool(
             activation_topic and _is_stamped_by_another_clock(bag, decode, activation_topic)
         )
-        self.clock_topic = (
-            bag.find_topic("clock", (_CLOCK_TYPE,), "") if self._is_other_clock else None
-        )
+        self.clock_topic: str | None = None
+        if self._is_other_clock:
+            self.clock_topic = bag.find_topic("clock", (_CLOCK_TYPE,), "")
         self._simulated_time = 0
         self._was_used = False
 
@@ -67,5 +67,5 @@ def _is_stamped_by_another_clock(bag: Bag, decode: Decoder, topic: str) -> bool:
             stamp = nanoseconds(decode(raw).header.stamp)
         except RejectedError:  # It is counted when the bag is read.
             continue
-        return bool(stamp) and abs(stamp - raw.time) > _OTHER_CLOCK
+        return bool(stamp) and abs(stamp - raw.time) > _MAX_LATENCY
     return False

@@ -24,12 +24,12 @@ class BagWriter:
             raise InputError(f"{path}: cannot record here ({error}); choose a new folder") from None
 
     def write(self, topic: str, kind: str, time: int, data: bytes, qos: tuple[int, bool]) -> None:
-        """Store a message of a reliable publisher with this depth, and latched or not."""
+        """Store a reliable publisher's message. `time` is in ns, and `qos` is (depth, latched)."""
         if topic not in self._connections:
             self._connections[topic] = self._writer.add_connection(
                 topic, kind, typestore=self._types, offered_qos_profiles=[_profile(*qos)]
             )
-        length = read_cdr(self._types, data, kind)[1]  # What follows is stray memory.
+        length = read_cdr(self._types, data, kind)[1]  # rclpy may append uninitialised bytes.
         self._writer.write(self._connections[topic], time, data[:length])
 
     def close(self) -> None:
@@ -37,8 +37,9 @@ class BagWriter:
 
 
 def _profile(depth: int, latched: bool) -> interfaces.Qos:
-    """A player offers this again, so that latched topics reach those who join late."""
-    durability, forever = interfaces.QosDurability, interfaces.QosTime(9223372036, 854775807)
+    """Return the QoS that a player offers again, so that latched topics reach late subscribers."""
+    durability = interfaces.QosDurability
+    forever = interfaces.QosTime(9223372036, 854775807)  # rmw's infinite duration, 2**63 - 1 ns
     return interfaces.Qos(
         history=interfaces.QosHistory.KEEP_LAST,
         depth=depth,

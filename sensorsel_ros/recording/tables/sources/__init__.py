@@ -1,1 +1,1 @@
-"""Files that are no CSV, as rows of cells. Each format has a module."""
+"""Turn files other than CSV into rows of cells: JSON, workbooks and devices' serial logs."""

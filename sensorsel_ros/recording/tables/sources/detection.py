@@ -13,17 +13,20 @@ from sensorsel_ros.recording.tables.sources.source import Source
 from sensorsel_ros.recording.tables.sources.template_lines import template_source
 from sensorsel_ros.scenario.text import open_text
 
-_LOOKED_AT = 200  # lines; a terminal's log begins with the shell's greeting
+_SAMPLED_LINES = 200  # enough to pass the shell's greeting at the start of a terminal's log
 
 
 def source_of(path: Path, hints: Hints, is_sensor: Callable[[str], bool] | None) -> Source | None:
-    """Return a file as a table, or None if it is plain cells. `is_sensor` is `json_source`'s."""
+    """Return a file as a `Source`, or None if it is CSV or similar delimited text.
+
+    `is_sensor` tells whether a heading is of one of the scenario's sensors.
+    """
     if is_workbook(path):
         from sensorsel_ros.recording.tables.sources.workbook import workbook_source  # slow to load
 
         return workbook_source(path, hints.sheet)
     with open_text(path) as file:
-        head = [line.strip() for line in islice(file, _LOOKED_AT)]
+        head = [line.strip() for line in islice(file, _SAMPLED_LINES)]
         encoding = file.encoding
 
     def text() -> Iterator[str]:
@@ -35,7 +38,7 @@ def source_of(path: Path, hints: Hints, is_sensor: Callable[[str], bool] | None)
         return template_source(path, text, hints.line, flag, is_rate_given=hints.gives_rate)
     if is_dwm1001(head):
         return dwm1001_source(text, is_rate_given=hints.gives_rate)
-    if found := json_records(path, head, text):
-        kind, records = found
+    if detected := json_records(path, head, text):
+        kind, records = detected
         return json_source(path, kind, records, hints.mentions, is_sensor)
     return None

@@ -1,4 +1,4 @@
-"""The shell of a Decawave DWM1001, whose `les` and `lec` print each anchor's place and range."""
+"""Logs of a Decawave DWM1001's shell, whose `les` and `lec` print anchors' positions and ranges."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator
@@ -16,7 +16,7 @@ _HEADER = ["anchor", "anchor_x", "anchor_y", "anchor_z", "range"]
 
 
 def is_dwm1001(head: Iterable[str]) -> bool:
-    """Tell by a file's first lines."""
+    """Tell whether any of a file's first lines holds a range in either format."""
     return any(_anchors(without_colours(f"{line}\n")) for line in head)
 
 
@@ -32,13 +32,13 @@ def _anchors(line: str) -> list[re.Match[str]]:
 
 
 def _lines(text: Iterator[str]) -> Iterator[Line]:
-    """Each line is a round. One without anchors still takes its time."""
+    """Yield each line as a round of ranging. One without anchors still counts as a round."""
     times = LoggerTimes()
-    rounds = 0
+    round_index = 0
     for number, line in enumerate(map(without_colours, text), 1):
         anchors = _anchors(line)
-        starts = [found.start() for found in (_LEC_START.search(line), *anchors) if found]
+        starts = [match.start() for match in (_LEC_START.search(line), *anchors) if match]
         if starts:
             time = times.find(line[: min(starts)].replace("dwm>", ""))
-            yield Line(number, time, rounds, [list(anchor.groups()) for anchor in anchors])
-            rounds += 1
+            yield Line(number, time, round_index, [list(anchor.groups()) for anchor in anchors])
+            round_index += 1

@@ -12,16 +12,17 @@ from sensorsel_ros.common.errors import InputError, listing
 from sensorsel_ros.recording.tables.sources.logger_times import STAMP, LoggerTimes, without_colours
 
 Records = Iterator[tuple[int, str, Any]]
-"""Each record after its line or its number, and any time that a logger wrote before it."""
+"""Each record's line or number, any time that a logger wrote before it, and the record."""
 
 _LOG = logging.getLogger(__name__)
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)  # keeps all digits
-_START = re.compile(r'(?:\[\s*)?\{\s*"|\[\s*\]\s*$')
-_INDENTED = re.compile(r'"[^"]*"\s*:|[{}\[\]]|(?:"[^"]*"|[\w.+-]+),?$')  # a line of a document
+_RECORD_START = re.compile(r'(?:\[\s*)?\{\s*"|\[\s*\]\s*$')
+_DOCUMENT_LINE = re.compile(r'"[^"]*"\s*:|[{}\[\]]|(?:"[^"]*"|[\w.+-]+),?$')
 _BLANKS = re.compile(r"[\s,]*")
-_LOGGERS_OWN = re.compile(rf"(?ix:{STAMP})|\[[^\]]*\]|\(\d+\)|^\s*[\d.]+")
-_CELLS = re.compile(r"\S\s*[,;\t|]\s*\S|(?<![\w./-])-?\d[\d.]*(?![\w/-])")
-_LONGEST_PREFIX = 200  # characters
+# What a logger writes before a record: a stamp, [INFO], (123), or a number at the start.
+_LOGGER_FIELDS = re.compile(rf"(?ix:{STAMP})|\[[^\]]*\]|\(\d+\)|^\s*[\d.]+")
+_TABLE_CELLS = re.compile(r"\S\s*[,;\t|]\s*\S|(?<![\w./-])-?\d[\d.]*(?![\w/-])")
+_LONGEST_PREFIX = 200  # characters before a record; a logger's fields are shorter
 
 
 def json_records(
@@ -29,14 +30,16 @@ def json_records(
 ) -> tuple[str, Callable[[], Records]] | None:
     """Return a file's kind and its records, or None if its first lines are no JSON."""
     lines = [line for line in head if line]
-    arrays = sum(bool(re.match(r"\[\s*(?:\{|\]$)", line)) for line in lines)
-    is_array = bool(re.match(r"\[\s*\{", "".join(line[:10] for line in lines[:2])))
-    if arrays > 1 or not is_array:
-        starts = (_start_of_record(without_colours(line)) for line in lines)
-        if 2 * sum(start is not None for start in starts) > len(lines):
+    array_lines = sum(bool(re.match(r"\[\s*(?:\{|\]$)", line)) for line in lines)
+    opening = "".join(line[:10] for line in lines[:2])
+    is_array = bool(re.match(r"\[\s*\{", opening))
+    if array_lines > 1 or not is_array:
+        record_lines = sum(_start_of_record(without_colours(line)) is not None for line in lines)
+        if 2 * record_lines > len(lines):
             return "JSON lines", partial(_line_records, path, text)
-    is_object = bool(lines) and lines[0].startswith("{")  # or else settings above a table
-    is_object &= 2 * sum(bool(_INDENTED.match(line)) for line in lines) > len(lines)
+    # A first line with a brace may also be settings above a CSV table, so most lines must fit.
+    document_lines = sum(bool(_DOCUMENT_LINE.match(line)) for line in lines)
+    is_object = 2 * document_lines > len(lines) and lines[0].startswith("{")
     if is_array or is_object:
         records = _document_records(path, "".join(text()))
         return "JSON", lambda: ((number, "", record) for number, record in enumerate(records, 1))
@@ -47,11 +50,14 @@ def _start_of_record(line: str) -> int | None:
     """Return where a line's JSON starts, unless what comes before it is the cells of a table."""
     if line.startswith("{"):
         return 0 if line.strip() != "{" else None
-    if not (found := _START.search(line)) or found.start() > _LONGEST_PREFIX:
+    match = _RECORD_START.search(line)
+    if not match or match.start() > _LONGEST_PREFIX:
         return None
-    prefix = line[: found.start()]
+    prefix = line[: match.start()]
     is_value = prefix.rstrip().endswith(('":', '"'))  # of a key, or within a quoted cell
-    return None if is_value or _CELLS.search(_LOGGERS_OWN.sub("", prefix)) else found.start()
+    if is_value or _TABLE_CELLS.search(_LOGGER_FIELDS.sub("", prefix)):
+        return None
+    return match.start()
 
 
 def _line_records(path: Path, text: Callable[[], Iterator[str]]) -> Records:
@@ -74,15 +80,18 @@ def _document_records(path: Path, text: str) -> list[Any]:
     try:
         return _records_in(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: is no valid JSON ({error}); mend that place") from None
+        raise InputError(f"{path}: is no valid JSON ({error}); correct that place") from None
 
 
 def _records_in(text: str) -> list[Any]:
     """Return the objects in some JSON documents, each of which may be an array of them."""
     records = []
-    place = 0
-    while (blanks := _BLANKS.match(text, place)) and blanks.end() < len(text):
-        document, place = _DECODER.raw_decode(text, blanks.end())
+    offset = 0
+    while True:
+        blanks = _BLANKS.match(text, offset)
+        if not blanks or blanks.end() == len(text):
+            break
+        document, offset = _DECODER.raw_decode(text, blanks.end())
         records += document if isinstance(document, list) else [document]
     objects = [record for record in records if isinstance(record, dict)]
     if records and not objects:

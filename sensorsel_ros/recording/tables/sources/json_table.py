@@ -9,7 +9,7 @@ from sensorsel_ros.common.errors import InputError, listing
 from sensorsel_ros.recording.tables.headings import Column
 from sensorsel_ros.recording.tables.sources.json_records import Records
 from sensorsel_ros.recording.tables.sources.source import (
-    MOST_SPARSE_CELLS,
+    MAX_SPARSE_CELLS,
     Rows,
     Source,
     as_cell,
@@ -19,12 +19,12 @@ from sensorsel_ros.recording.tables.sources.source import (
 _Key = tuple[str, ...]  # from the outermost object in
 _Row = dict[_Key, Any]
 
-_DEEPEST = 20  # levels of a record
-_MOST_KEYS = 200_000  # different ones; so many are counted within seconds
+_MAX_DEPTH = 20  # levels of a record that are read, which bounds the recursion
+_MAX_KEYS = 200_000  # different ones; so many are counted within seconds
 _RARE_SHARE = 0.01  # of the rows. Each key that is commoner adds a column that is worth its cost.
-_RARE_COUNT = 2  # rows, for a short file
-_MOST_RARE = 100  # keys. So few are optional fields, and more are names that come and go.
-_SENSOR_COUNT = 10  # values, from which a rare key may be a sensor that the target passed
+_RARE_COUNT = 2  # rows; the same limit for a short file
+_MAX_RARE_KEYS = 100  # So few are optional fields. More are transient names, such as addresses.
+_MIN_SENSOR_COUNT = 10  # values, from which a rare key may be a sensor that the target passed
 
 
 def json_source(
@@ -34,64 +34,67 @@ def json_source(
     is_named: Callable[[str], bool],
     is_sensor: Callable[[str], bool] | None,
 ) -> Source:
-    """Return the table, without the keys that come and go unless they are needed.
+    """Return the records as a table. If there are many rare keys, only needed ones get columns.
 
     `is_named` tells whether the user's flags name a heading, and `is_sensor` whether it is of a
     scenario's sensor. The latter is None while there is no scenario.
     """
     flattener = _Flattener(path)
     counts: Counter[_Key] = Counter()
-    length = 0
-    timed = 0
+    row_count = 0
+    timed_count = 0
     for number, time, record in records():
         for row in flattener.rows(record):
             counts.update(row.keys())
-            length += 1
-            timed += bool(time)
-        if len(counts) > _MOST_KEYS:
+            row_count += 1
+            timed_count += bool(time)
+        if len(counts) > _MAX_KEYS:
             raise InputError(
-                f"{path}: by record {number} it has more than the limit of {_MOST_KEYS:,} "
+                f"{path}: by record {number} it has more than the limit of {_MAX_KEYS:,} "
                 'different keys; write names as values, as in {"sensor": "a0", "range": 1.5}'
             )
     headings = _headings(list(counts))
-    least = max(_RARE_COUNT, _RARE_SHARE * length)
-    rare = [key for key, count in counts.items() if count <= least]
+    rare_limit = max(_RARE_COUNT, _RARE_SHARE * row_count)
+    rare = [key for key, count in counts.items() if count <= rare_limit]
     keys = list(counts)
-    if len(rare) > _MOST_RARE:
+    if len(rare) > _MAX_RARE_KEYS:
         if is_sensor:
             needed = {key for key in rare if is_sensor(headings[key])}
         else:
-            needed = {key for key in rare if counts[key] >= _SENSOR_COUNT}
-            needed = needed if len(needed) * length <= MOST_SPARSE_CELLS else set()
-        keys = [key for key in keys if counts[key] > least]
+            needed = {key for key in rare if counts[key] >= _MIN_SENSOR_COUNT}
+            if len(needed) * row_count > MAX_SPARSE_CELLS:
+                needed = set()
+        keys = [key for key in keys if counts[key] > rare_limit]
         keys += [key for key in rare if key in needed or is_named(headings[key])]
-    check_density(path, length * len(keys), flattener.values)
-    places = {key: place for place, key in enumerate(keys)}
+    check_density(path, row_count * len(keys), flattener.value_count)
+    column_indices = {key: index for index, key in enumerate(keys)}
     header = [headings[key] for key in keys]
-    takes_loggers_time = 2 * timed > length
-    takes_loggers_time &= not any(Column.of(0, heading).names_time for heading in header)
+    has_time_key = any(Column.of(0, heading).names_time for heading in header)
+    uses_logger_time = 2 * timed_count > row_count and not has_time_key
 
     def rows() -> Rows:
-        yield 0, [*header, "time"] if takes_loggers_time else header
-        again = _Flattener(path)
+        yield 0, [*header, "time"] if uses_logger_time else header
+        second_flattener = _Flattener(path)
         for number, time, record in records():
-            for row in again.rows(record):
+            for row in second_flattener.rows(record):
                 cells = [""] * len(keys)
                 for key, value in row.items():
-                    if key in places and value is not None:
-                        cells[places[key]] = as_cell(str(value))
-                yield number, [*cells, time] if takes_loggers_time else cells
+                    if key in column_indices and value is not None:
+                        cells[column_indices[key]] = as_cell(str(value))
+                yield number, [*cells, time] if uses_logger_time else cells
 
-    return Source(rows, kind, caveat=_caveat([headings[k] for k in counts if k not in places]))
+    left_out = [headings[key] for key in counts if key not in column_indices]
+    return Source(rows, kind, caveat=_caveat(left_out))
 
 
 def _headings(keys: list[_Key]) -> dict[_Key, str]:
-    """A column is named by its last key, unless others share that."""
-    shared = Counter(key[-1] for key in keys)
-    return {
-        key: as_cell(key[-1] if shared[key[-1]] == 1 and not key[-1].isdigit() else ".".join(key))
-        for key in keys
-    }
+    """Name each column by its last key, or by its whole path if that is shared or an index."""
+    counts = Counter(key[-1] for key in keys)
+    headings = {}
+    for key in keys:
+        is_distinct = counts[key[-1]] == 1 and not key[-1].isdigit()
+        headings[key] = as_cell(key[-1] if is_distinct else ".".join(key))
+    return headings
 
 
 def _caveat(left_out: list[str]) -> str:
@@ -104,32 +107,35 @@ def _caveat(left_out: list[str]) -> str:
 
 
 class _Flattener:
-    """Makes rows of records. It refuses a file whose rows repeat too much of their records."""
+    """Flattens records into rows. Raises InputError if the rows would repeat too many values."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self.values = 0
-        self._repeated = 0
+        self.value_count = 0  # in the records
+        self._repeated_count = 0  # cells that were copied into the rows of a list
 
     def rows(self, value: Any, key: _Key = ()) -> list[_Row]:
         """Return a value's rows: one, or one for each object in a list that it holds."""
-        if len(key) > _DEEPEST:
+        if len(key) > _MAX_DEPTH:
             return [{}]
         if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
             return [row for item in value for row in self.rows(item, key)]
-        common: _Row = {}
+        common: _Row = {}  # what all of the value's rows share
         listed: list[_Row] = []
-        for name, item in value.items() if isinstance(value, dict) else enumerate(value):
-            inner = (*key, as_cell(str(name)))
+        items = value.items() if isinstance(value, dict) else enumerate(value)
+        for name, item in items:
+            inner_key = (*key, as_cell(str(name)))
             if not isinstance(item, (dict, list)):
-                common[inner] = item
-                self.values += 1
-            elif len(rows := self.rows(item, inner)) == 1:
+                common[inner_key] = item
+                self.value_count += 1
+                continue
+            rows = self.rows(item, inner_key)
+            if len(rows) == 1:
                 common.update(rows[0])
             else:
                 listed += rows
         if not listed:
             return [common]
-        self._repeated += len(common) * len(listed)
-        check_density(self._path, self._repeated, self.values)
+        self._repeated_count += len(common) * len(listed)
+        check_density(self._path, self._repeated_count, self.value_count)
         return [common | row for row in listed]

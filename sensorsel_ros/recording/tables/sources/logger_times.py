@@ -35,10 +35,11 @@ _STAMP = re.compile(
 STAMP = re.sub(r"\(\?\(month\)", "(?:", re.sub(r"\(\?P<\w+>", "(?:", _STAMP.pattern))
 """The same without its groups, to be part of other patterns. It needs the flags i and x."""
 
-_ALONE = re.compile(r"\d+(?:[.,]\d+)?(?:[eE]\+?\d+)?|\d+:\d\d(?:[.,]\d+)?")
+_BARE_TIME = re.compile(r"\d+(?:[.,]\d+)?(?:[eE]\+?\d+)?|\d+:\d\d(?:[.,]\d+)?")  # 12.5 or 1:02.5
+# Seconds since boot, as in [  12.345] or +12.345s.
 _UPTIME = re.compile(r"(?<![\w])[\[(] *(\d+\.\d+)[\]), s]|^\s*\+?(\d+\.\d+)s?[\s,;:]")
-_ESP_IDF = re.compile(r"\b[EWIDV] \((\d+)\) ")  # milliseconds since boot
-_COUNT = re.compile(r"\s*\[? *(\d+) ?(ms)?\]?[\s;:]")
+_ESP_IDF = re.compile(r"\b[EWIDV] \((\d+)\) ")  # a log level, and milliseconds since boot
+_COUNT = re.compile(r"\s*\[? *(\d+) ?(ms)?\]?[\s;:]")  # as in [1234] or 1234 ms
 _COLOUR = re.compile(r"\x1b\[[\d;?]*[A-Za-z]|\0")
 
 
@@ -49,8 +50,8 @@ def without_colours(line: str) -> str:
 
 def end_of_stamp(line: str) -> int:
     """Return where the first date, time of day or count since 1970 ends, or 0 if there is none."""
-    found = _STAMP.search(line)
-    return found.end() if found else 0
+    match = _STAMP.search(line)
+    return match.end() if match else 0
 
 
 class LoggerTimes:
@@ -64,8 +65,9 @@ class LoggerTimes:
         """Return the time in the text before a device's output, or "" if it has none."""
         if stamp := self.find_stamp(prefix):
             return stamp
-        if _ALONE.fullmatch(alone := prefix.strip(" \t,;:|[]()>-\"'")):
-            return alone
+        bare = prefix.strip(" \t,;:|[]()>-\"'")
+        if _BARE_TIME.fullmatch(bare):
+            return bare
         if uptime := _UPTIME.search(prefix):
             return uptime[1] or uptime[2]
         if counted := _ESP_IDF.search(prefix):
@@ -76,25 +78,25 @@ class LoggerTimes:
 
     def find_stamp(self, text: str) -> str:
         """Return a date, a time of day or a count since 1970. Of several, it is the finest."""
-        found = max(_STAMP.finditer(text), key=lambda stamp: len(_fraction(stamp)), default=None)
-        if found is None:
+        match = max(_STAMP.finditer(text), key=lambda stamp: len(_fraction(stamp)), default=None)
+        if match is None:
             return ""
-        if found["number"]:
-            return found["number"]
-        hours = int(found["hours"])
-        if found["half"]:
-            hours = hours % 12 + (12 if "p" in found["half"].lower() else 0)
-        day = found["date"] or ""
-        if found["month"]:
-            month = _MONTHS.index(found["month"][:3].casefold()) + 1
-            if found["year"]:
-                day = f"{found['year']}-{month:02}-{int(found['day']):02}"
+        if match["number"]:
+            return match["number"]
+        hours = int(match["hours"])
+        if match["half"]:
+            hours = hours % 12 + (12 if "p" in match["half"].lower() else 0)
+        day = match["date"] or ""
+        if match["month"]:
+            month = _MONTHS.index(match["month"][:3].casefold()) + 1
+            if match["year"]:
+                day = f"{match['year']}-{month:02}-{int(match['day']):02}"
             else:  # Without a year it is no date. The hours run on, and the truth may date them.
-                hours += 24 * self._days_until(month, int(found["day"]))
-        fraction = f".{_fraction(found)}".rstrip(".")
-        return f"{day} {hours:02}:{found['rest']}{fraction}{found['zone'] or ''}".lstrip()
+                hours += 24 * self._days_since_start(month, int(match["day"]))
+        fraction = f".{_fraction(match)}".rstrip(".")
+        return f"{day} {hours:02}:{match['rest']}{fraction}{match['zone'] or ''}".lstrip()
 
-    def _days_until(self, month: int, day: int) -> int:
+    def _days_since_start(self, month: int, day: int) -> int:
         """Return the days since the file's first date. February has 28, unless its 29th is seen."""
         last = self._last_day or (month, day)
         year = 2000 if (2, 29) in (last, (month, day)) else 2001
@@ -102,8 +104,8 @@ class LoggerTimes:
             step = (date(year, month, day) - date(year, *last)).days
         except ValueError:  # A damaged date says nothing.
             return self._days_passed
-        length = date(year, 12, 31).timetuple().tm_yday
-        self._days_passed += step - length * round(step / length)
+        year_length = date(year, 12, 31).timetuple().tm_yday
+        self._days_passed += step - year_length * round(step / year_length)  # across New Year too
         self._last_day = (month, day)
         return self._days_passed
 

@@ -1,4 +1,4 @@
-"""A device's lines as a table in time: by a logger's times, or else by counting the rounds."""
+"""Give a device's output lines their times: a logger's, or else the count of ranging rounds."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -7,9 +7,10 @@ from itertools import groupby, islice, pairwise
 
 from sensorsel_ros.recording.tables.sources.source import Rows, Source
 
-_SAMPLED = 200  # lines, which show whether a log has times
-_MOST_RESTARTS = 0.1  # of the lines; a clock steps back only when its device starts again
-_USUAL_RATE = "10hz"  # of a DWM1001 and of a MaUWB, as they come
+_SAMPLED_LINES = 200  # which show whether a log has times
+_MAX_RESTART_SHARE = 0.1  # of the lines; a clock steps back only when its device starts again
+_DEFAULT_RATE = "10hz"  # the factory setting of a DWM1001 and of a MaUWB
+# A time without a fraction of a second, and then any zone.
 _WHOLE_SECOND = re.compile(r"(.*\d:\d\d:\d\d|^1\d{9})((?:Z| ?[-+][\d:]+| [A-Z]+)?)")
 
 
@@ -30,18 +31,20 @@ def serial_source(
 
     If the user gives a rate, it is that of the rounds, or of a count that begins each line.
     """
-    sample = list(islice((line for line in lines() if line.rows), _SAMPLED))
+    sample = list(islice((line for line in lines() if line.rows), _SAMPLED_LINES))
     timed = [line for line in sample if line.time]
-    has_times = 2 * len(timed) >= len(sample) > 0 and not _are_labels([x.time for x in timed])
-    if is_rate_given:
-        has_times &= all(line.time.isdigit() and len(line.time) < 10 for line in timed)
-    is_coarse = has_times and all(_WHOLE_SECOND.fullmatch(line.time) for line in timed)
-    is_coarse &= len({(line.time, line.round) for line in timed}) > len({x.time for x in timed})
+    times = [line.time for line in timed]
+    has_times = 2 * len(times) >= len(sample) > 0 and not _are_labels(times)
+    if is_rate_given:  # A time since 1970 has ten digits, and is no count at a rate.
+        has_times &= all(time.isdigit() and len(time) < 10 for time in times)
+    has_whole_seconds = has_times and all(map(_WHOLE_SECOND.fullmatch, times))
+    rounds_share_times = len({(line.time, line.round) for line in timed}) > len(set(times))
+    is_coarse = has_whole_seconds and rounds_share_times
 
     def rows() -> Rows:
         yield 0, ["time", *header]
         if is_coarse:
-            stamped = _spread(lines())
+            stamped = _spread_within_seconds(lines())
         else:
             stamped = ((line.time if has_times else str(line.round), line) for line in lines())
         for time, line in stamped:
@@ -50,22 +53,22 @@ def serial_source(
 
     caveat = "Its times are whole seconds, so each second's rounds were spread evenly over it"
     return Source(
-        rows, kind, time_unit="" if has_times else _USUAL_RATE, caveat=caveat if is_coarse else ""
+        rows, kind, time_unit="" if has_times else _DEFAULT_RATE, caveat=caveat if is_coarse else ""
     )
 
 
 def _are_labels(times: list[str]) -> bool:
-    """Tell whether the lines begin with something like a tag's number, which does not run on."""
+    """Tell whether the lines begin with something like a tag's number, and not a rising count."""
     if len(times) < 3 or not all(time.isdecimal() and len(time) < 10 for time in times):
         return False
     steps = [int(later) - int(earlier) for earlier, later in pairwise(times)]
-    return not any(steps) or sum(step < 0 for step in steps) > _MOST_RESTARTS * len(steps)
+    return not any(steps) or sum(step < 0 for step in steps) > _MAX_RESTART_SHARE * len(steps)
 
 
-def _spread(lines: Iterator[Line]) -> Iterator[tuple[str, Line]]:
-    """Yield each line after a time within its second.
+def _spread_within_seconds(lines: Iterator[Line]) -> Iterator[tuple[str, Line]]:
+    """Yield a finer time and the line, with each second's rounds spaced evenly over that second.
 
-    A log begins and ends within a second, so those two take the pace of their neighbours.
+    The first and the last second of a log are partial, so they take their neighbour's rate.
     """
     seconds = (list(group) for _, group in groupby(lines, key=lambda line: line.time))
     current = next(seconds, [])
@@ -73,17 +76,18 @@ def _spread(lines: Iterator[Line]) -> Iterator[tuple[str, Line]]:
     while current:
         following = next(seconds, [])
         count = _rounds_in(current)
-        pace = count
+        rate = count
         skipped = 0
         if not previous_count:
-            pace = max(count, _rounds_in(following))
-            skipped = pace - count
+            rate = max(count, _rounds_in(following))
+            skipped = rate - count
         elif not following:
-            pace = max(count, previous_count)
+            rate = max(count, previous_count)
         parts = _WHOLE_SECOND.fullmatch(current[0].time)
         for line in current:
-            microseconds = (skipped + line.round - current[0].round) * 10**6 // pace
-            yield f"{parts[1]}.{microseconds:06}{parts[2]}" if parts else line.time, line
+            microseconds = (skipped + line.round - current[0].round) * 10**6 // rate
+            time = f"{parts[1]}.{microseconds:06}{parts[2]}" if parts else line.time
+            yield time, line
         previous_count = count
         current = following
 

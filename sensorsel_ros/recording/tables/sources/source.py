@@ -7,13 +7,13 @@ from pathlib import Path
 from sensorsel_ros.common.errors import InputError
 
 Rows = Iterator[tuple[int, list[str]]]
-"""Rows of cells, each after its line or row in the file. A header that was made up has 0."""
+"""Each row's line or row number in the file, and its cells. A made-up header has the number 0."""
 
 LONGEST_TEXT = 256
 """Characters kept of a cell. Names and numbers are shorter, and notes are not read."""
 
-MOST_SPARSE_CELLS = 5_000_000  # A table of this many rows times columns is read in seconds.
-_MOST_CELLS_PER_VALUE = 100  # A log with a column per sensor is fuller, or has few sensors.
+MAX_SPARSE_CELLS = 5_000_000  # A table of this many rows times columns is read in seconds.
+_MAX_CELLS_PER_VALUE = 100  # A log with a column per sensor is fuller, or has few sensors.
 
 
 class NoSuchSheetError(InputError):
@@ -22,12 +22,12 @@ class NoSuchSheetError(InputError):
 
 @dataclass(frozen=True)
 class Source:
-    """A file that is no CSV, as a table."""
+    """A file other than CSV, as a table. `rows` starts a new pass over it at each call."""
 
     rows: Callable[[], Rows]
-    kind: str  # in words
+    kind: str  # the format's name, for the user
     has_header: bool = True  # in its first row; otherwise it is to be found
-    time_unit: str = ""  # if it has no times, and its first column only counts
+    time_unit: str = ""  # an assumed rate such as 10hz, if its first column only counts rounds
     caveat: str = ""  # a sentence on what could not be read, for warnings and refusals
 
 
@@ -39,16 +39,11 @@ def as_cell(text: str) -> str:
     return " ".join(text.replace("\0", "").encode(errors="replace").decode().splitlines())
 
 
-def is_too_sparse(cells: int, values: int) -> bool:
-    """Tell whether a table would cost far more than the values in its file justify."""
-    return cells > max(MOST_SPARSE_CELLS, _MOST_CELLS_PER_VALUE * values)
-
-
 def check_density(path: Path, cells: int, values: int) -> None:
-    """Raise InputError if so many values would make a table of too many cells."""
-    if is_too_sparse(cells, values):
+    """Raise InputError if a table would cost far more cells than its file's values justify."""
+    if cells > max(MAX_SPARSE_CELLS, _MAX_CELLS_PER_VALUE * values):
         raise InputError(
             f"{path}: {values:,} values make a table of {cells:,} cells, and the limit is "
-            f"{MOST_SPARSE_CELLS:,} or {_MOST_CELLS_PER_VALUE} for each value; "
+            f"{MAX_SPARSE_CELLS:,} or {_MAX_CELLS_PER_VALUE} for each value; "
             "save it with a row for each reading, as in time, sensor, value"
         )

@@ -24,7 +24,7 @@ from sensorsel_ros.recording.tables.sources.xlsx import UNCOMPUTED, Archive, Cel
 
 _LOG = logging.getLogger(__name__)
 _WIDEST_GAP = 50  # empty columns. A wider gap is closed; a narrower one keeps the columns' numbers.
-_HEADING_ROWS = 50  # with values, among which a heading over several columns is looked for
+_HEADING_ROWS = 50  # the first rows with values; a merged cell further down is no heading
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,11 @@ def workbook_source(path: Path, name: str) -> Source:
     if sheet.others:
         _LOG.warning(
             "%s: read the longest sheet, %s, and not %s; to choose, give '%s:%s'",
-            *(path, sheet.name, listing(sheet.others, 5), path.name, sheet.others[0]),
+            path,
+            sheet.name,
+            listing(sheet.others, 5),
+            path.name,
+            sheet.others[0],
         )
 
     def rows() -> Rows:
@@ -69,6 +73,7 @@ def workbook_source(path: Path, name: str) -> Source:
 
 @lru_cache(maxsize=2)  # A command opens its readings and its truth several times.
 def _read_sheet(path: Path, name: str, _checksums: tuple[int, ...]) -> _Sheet:
+    """Read a sheet. The checksums only key the cache, so that a changed file is read again."""
     with ZipFile(path) as file:
         archive = Archive(file)
         names = [title for title in archive.sheets if name.casefold() in ("", title.casefold())]
@@ -77,15 +82,15 @@ def _read_sheet(path: Path, name: str, _checksums: tuple[int, ...]) -> _Sheet:
                 f"{path}: has no sheet {name!r}; {suggestion(name, archive.sheets)}"
             )
         sheets = archive.read(names)
-    lengths = {title: _length(cells) for title, cells in sheets.items()}
-    chosen = max(lengths, key=lengths.__getitem__)
-    others = [title for title, (_, rows) in lengths.items() if title != chosen and rows > 1]
-    numbers, rows = _laid_out(path, sheets[chosen])
+    row_counts = {title: _row_counts(cells) for title, cells in sheets.items()}
+    chosen = max(row_counts, key=row_counts.__getitem__)
+    others = [title for title, (_, count) in row_counts.items() if title != chosen and count > 1]
+    numbers, rows = _dense_rows(path, sheets[chosen])
     return _Sheet(chosen, numbers, rows, _caveat(sheets[chosen]), others)
 
 
-def _length(cells: Cells) -> tuple[int, int]:
-    """Count the rows with several values, as a table has and notes have not, and all with any."""
+def _row_counts(cells: Cells) -> tuple[int, int]:
+    """Count the rows with several values, which tell a table from notes, and those with any."""
     counts = Counter(row for row, text in zip(cells.rows, cells.texts, strict=True) if text)
     return sum(count > 1 for count in counts.values()), len(counts)
 
@@ -101,53 +106,57 @@ def _caveat(cells: Cells) -> str:
     )
 
 
-def _laid_out(path: Path, cells: Cells) -> tuple[list[int], list[list[str]]]:
+def _dense_rows(path: Path, cells: Cells) -> tuple[list[int], list[list[str]]]:
     """Return the numbers of the rows that hold values, and those rows up to their last value."""
-    places = _places(np.unique(cells.columns).tolist())
+    indices = _column_indices(np.unique(cells.columns).tolist())
     widths: dict[int, int] = {}
     for number, column, text in zip(cells.rows, cells.columns, cells.texts, strict=True):
         if text:
-            widths[number] = max(widths.get(number, 0), places[column] + 1)
+            widths[number] = max(widths.get(number, 0), indices[column] + 1)
     check_density(path, len(widths) * max(widths.values(), default=0), len(cells.texts))
     rows = {number: [""] * widths[number] for number in sorted(widths)}
     for number, column, text in zip(cells.rows, cells.columns, cells.texts, strict=True):
         if text:
-            rows[number][places[column]] = text
-    _unmerge(rows, cells.merged, places)
+            rows[number][indices[column]] = text
+    _unmerge(rows, cells.merged, indices)
     return list(rows), list(rows.values())
 
 
-def _places(columns: list[int]) -> dict[int, int]:
-    """Return the place from 0 of each column that is in use, given in order and from 1."""
-    places = {}
+def _column_indices(columns: list[int]) -> dict[int, int]:
+    """Map the sheet's used columns, sorted and from 1, to indices from 0, closing wide gaps."""
+    indices = {}
     previous = 0
-    place = -1
+    index = -1
     for column in columns:
-        place += column - previous if column - previous <= _WIDEST_GAP else 1
-        places[column] = place
+        gap = column - previous
+        index += gap if gap <= _WIDEST_GAP else 1
+        indices[column] = index
         previous = column
-    return places
+    return indices
 
 
 def _unmerge(
-    rows: dict[int, list[str]], merged: list[tuple[int, int, int, int]], places: dict[int, int]
+    rows: dict[int, list[str]], merged: list[tuple[int, int, int, int]], indices: dict[int, int]
 ) -> None:
-    """Repeat each merged cell down the rows that it spans. Across columns, it is a heading."""
+    """Repeat each merged cell down its rows, in place. One across columns heads the row below.
+
+    `merged` holds each range's left, top, right and bottom, as the sheet numbers them.
+    """
     numbers = list(rows)
-    columns = list(places)
+    columns = list(indices)
     filled_to: dict[int, int] = {}  # by column; ranges that overlap are damage
-    groups: dict[int, list[range]] = {}  # the places under each heading, by the index of its row
+    groups: dict[int, list[range]] = {}  # the columns under each heading, by the index of its row
     for left, top, right, bottom in sorted(box for box in merged if None not in box):
-        text = _cell(rows.get(top, []), places[left]) if left in places else ""
+        text = _cell(rows.get(top, []), indices[left]) if left in indices else ""
         if not text or top <= filled_to.get(left, 0):
             continue
         filled_to[left] = bottom
         end = bisect_right(numbers, bottom)
         for number in numbers[bisect_left(numbers, top) : end]:
-            _fill(rows[number], places[left], text)
+            _fill(rows[number], indices[left], text)
         last = columns[bisect_right(columns, right) - 1]
         if last > left and end < min(len(numbers), _HEADING_ROWS):
-            groups.setdefault(end - 1, []).append(range(places[left], places[last] + 1))
+            groups.setdefault(end - 1, []).append(range(indices[left], indices[last] + 1))
     for index, spans in sorted(groups.items()):
         _join_headings(rows[numbers[index]], rows[numbers[index + 1]], spans)
 
@@ -157,31 +166,35 @@ def _join_headings(upper: list[str], lower: list[str], spans: list[range]) -> No
 
     `a0` over one of several `range`s gives `a0 range`, and `Range (cm)` over `a0` gives `a0 (cm)`.
     """
-    covered = {place for span in spans for place in span}
-    for place, cell in enumerate(lower):
-        may_be_id = place in covered and cell.isalnum()
+    covered = {index for span in spans for index in span}
+    for index, cell in enumerate(lower):
+        may_be_id = index in covered and cell.isalnum()
         if cell.lstrip("-")[:1].isdigit() and not may_be_id:  # The lower row holds data.
             return
     counts = Counter(lower)
     for span in spans:
         group = Column.of(0, upper[span.start])
         is_title = not any(upper[: span.start] + lower[: span.start]) and span.stop >= len(lower)
-        for place in () if is_title else span:
-            heading = _cell(lower, place)
+        if is_title:  # It spans the whole table.
+            continue
+        for index in span:
+            heading = _cell(lower, index)
             if heading and counts[heading] > 1 and not heading.isdigit():
-                lower[place] = f"{group.name} {heading}"
+                lower[index] = f"{group.name} {heading}"
             if heading and is_unit(group.unit) and not Column.of(0, heading).unit:
-                lower[place] += f" ({group.unit})"
-    if len(spans) > 1 or any(upper[: spans[0].start]):
-        for place, heading in enumerate(upper):
-            if heading and place not in covered:
-                _fill(lower, place, heading)
+                lower[index] += f" ({group.unit})"
+    is_upper_a_header = len(spans) > 1 or any(upper[: spans[0].start])
+    if is_upper_a_header:
+        for index, heading in enumerate(upper):
+            if heading and index not in covered:
+                _fill(lower, index, heading)
 
 
-def _cell(row: list[str], place: int) -> str:
-    return row[place] if place < len(row) else ""
+def _cell(row: list[str], index: int) -> str:
+    return row[index] if index < len(row) else ""
 
 
-def _fill(row: list[str], place: int, text: str) -> None:
-    row.extend([""] * (place + 1 - len(row)))
-    row[place] = row[place] or text
+def _fill(row: list[str], index: int, text: str) -> None:
+    """Set a cell if it is empty, and extend the row to it if need be."""
+    row.extend([""] * (index + 1 - len(row)))
+    row[index] = row[index] or text

@@ -23,11 +23,12 @@ from sensorsel_ros.recording.tables.sources.source import LONGEST_TEXT, as_cell
 UNCOMPUTED = "=formula"
 """The cell of a formula that has no stored result."""
 
-_MOST_BYTES = 500_000_000  # unpacked; a sheet of a million rows and ten columns is smaller
-_MOST_EXPANSION = 200  # Sheets of readings pack to a tenth, and empty formatted ones to a fiftieth.
+_MAX_BYTES = 500_000_000  # unpacked; a sheet of a million rows and ten columns is smaller
+_MAX_EXPANSION = 200  # Sheets of readings pack to a tenth, and empty formatted ones to a fiftieth.
 _SMALL_BYTES = 10_000_000  # unpacked; this is read in a second or two, however it was packed
-_CHUNK = 1 << 20
-_MOST_DEPTH = 100  # of XML elements; the format needs under ten
+_CHUNK_BYTES = 1 << 20  # of XML that are parsed at a time, which bounds the memory
+_MAX_DEPTH = 100  # of XML elements; the format needs under ten
+# These match only where the next element states its address, so that no other cell moves.
 _EMPTY_CELL = re.compile(rb'<c r="[^<>]*(?:/>|></c>)(?=<c r="|</row>)')
 _EMPTY_ROW = re.compile(rb'<row r="[^<>]*(?:/>|></row>)(?=<row r=")')
 _ESCAPED = re.compile(r"_x([0-9A-F]{4})_")
@@ -49,9 +50,8 @@ class Cells:
     rows: "array[int]" = field(default_factory=lambda: array("i"))
     columns: "array[int]" = field(default_factory=lambda: array("i"))
     texts: list[str] = field(default_factory=list)
-    merged: list[tuple[int, int, int, int]] = field(
-        default_factory=list
-    )  # left, top, right, bottom
+    # Each merged range's left, top, right and bottom.
+    merged: list[tuple[int, int, int, int]] = field(default_factory=list)
 
 
 class Archive:
@@ -62,50 +62,54 @@ class Archive:
         self._members = {member.filename.lower(): member for member in file.infolist()}
         self._unpacked = 0
         self._packed = 0
-        book = next(part for kind, part in self._related("").values() if kind == "officeDocument")
-        related = self._related(book)
+        top_parts = self._relationships("").values()
+        book = next(part for kind, part in top_parts if kind == "officeDocument")
+        related = self._relationships(book)
         self._parts = dict(related.values())  # by their kind
-        found = self._elements(book, ("sheet", "workbookPr", "calcPr"))
+        elements = self._elements(book, ("sheet", "workbookPr", "calcPr"))
         self.sheets: dict[str, str] = {}  # each one's part, by its name; charts are left out
-        for sheet in found["sheet"]:
-            kind, part = related[next(sheet[key] for key in sheet if key.endswith(":id"))]
+        for sheet in elements["sheet"]:
+            reference = next(sheet[key] for key in sheet if key.endswith(":id"))
+            kind, part = related[reference]
             if kind == "worksheet":
                 self.sheets[sheet["name"]] = part
-        is_1904 = _is_set(found["workbookPr"], "date1904")
+        is_1904 = _is_set(elements["workbookPr"], "date1904")
+        # Day 0 is 30 December, not 31, as Excel counts a 29 February 1900.
         self._epoch = datetime(1904, 1, 1) if is_1904 else datetime(1899, 12, 30)
-        self._awaits_calculation = _is_set(found["calcPr"], "fullCalcOnLoad")
+        self._awaits_calculation = _is_set(elements["calcPr"], "fullCalcOnLoad")
 
     def read(self, names: Collection[str]) -> dict[str, Cells]:
         """Return the cells of some sheets, as text. Times are ISO dates, or H:MM:SS."""
         strings_part = self._parts.get("sharedStrings", "")
         for part in (*(self.sheets[name] for name in names), strings_part):
-            self._admit(part)
+            self._check_size(part)
         time_styles = self._time_styles()
         readers = {name: _SheetReader(time_styles, self._epoch) for name in names}
         for name, reader in readers.items():
             self._parse(self.sheets[name], reader.start, reader.end, reader.add_text)
-        strings = _StringReader({n for reader in readers.values() for n in reader.string_numbers})
+        used = {number for reader in readers.values() for number in reader.string_numbers}
+        strings = _StringReader(used)
         if strings.wanted:
             self._parse(strings_part, strings.start, strings.end, strings.add_text)
         return {
-            name: reader.finish(strings.found, self._awaits_calculation)
+            name: reader.finish(strings.texts, self._awaits_calculation)
             for name, reader in readers.items()
         }
 
-    def _admit(self, part: str) -> None:
+    def _check_size(self, part: str) -> None:
         """Count a part against the limits. zipfile yields no more than its stated size."""
         if member := self._members.get(part.lower()):
             self._unpacked += member.file_size
             self._packed += member.compress_size
-        if self._unpacked > _MOST_BYTES:
-            raise TooLargeError(f"unpacks to more than the limit of {_MOST_BYTES // 10**6} MB")
-        if self._unpacked > max(_SMALL_BYTES, _MOST_EXPANSION * self._packed):
+        if self._unpacked > _MAX_BYTES:
+            raise TooLargeError(f"unpacks to more than the limit of {_MAX_BYTES // 10**6} MB")
+        if self._unpacked > max(_SMALL_BYTES, _MAX_EXPANSION * self._packed):
             raise TooLargeError(
                 f"unpacks to {self._unpacked // 10**6} MB, "
-                f"more than the limit of {_MOST_EXPANSION} times its size"
+                f"more than the limit of {_MAX_EXPANSION} times its size"
             )
 
-    def _related(self, part: str) -> dict[str, tuple[str, str]]:
+    def _relationships(self, part: str) -> dict[str, tuple[str, str]]:
         """Return the kind and the path of each part that one refers to, by the reference's id."""
         folder, name = posixpath.split(part)
         listed = self._elements(posixpath.join(folder, "_rels", f"{name}.rels"), ["Relationship"])
@@ -121,27 +125,33 @@ class Archive:
         """Return the numbers of the styles that show a number as a date or a time."""
         if self._parts.get("styles", "").lower() not in self._members:
             return set()
-        found = self._elements(self._parts["styles"], ("numFmts/numFmt", "cellXfs/xf"))
+        elements = self._elements(self._parts["styles"], ("numFmts/numFmt", "cellXfs/xf"))
         codes = BUILTIN_FORMATS | dict.fromkeys(_ASIAN_DATE_FORMATS, "yyyy")
-        codes |= {int(entry["numFmtId"]): entry["formatCode"] for entry in found["numFmts/numFmt"]}
-        timed = {n for n, code in codes.items() if is_date_format(code[:LONGEST_TEXT].lower())}
-        styles = enumerate(found["cellXfs/xf"])
-        return {str(n) for n, style in styles if int(style.get("numFmtId", 0)) in timed}
+        for entry in elements["numFmts/numFmt"]:
+            codes[int(entry["numFmtId"])] = entry["formatCode"]
+        time_formats = {
+            number for number, code in codes.items() if is_date_format(code[:LONGEST_TEXT].lower())
+        }
+        return {
+            str(index)
+            for index, style in enumerate(elements["cellXfs/xf"])
+            if int(style.get("numFmtId", 0)) in time_formats
+        }
 
     def _elements(self, part: str, names: Collection[str]) -> dict[str, list[_Attributes]]:
         """Return the attributes of a part's elements with some names, or `parent/name`s."""
-        found: dict[str, list[_Attributes]] = {name: [] for name in names}
+        elements: dict[str, list[_Attributes]] = {name: [] for name in names}
         parents = [""]
 
         def start(tag: str, attributes: _Attributes) -> None:
             for name in (tag, f"{parents[-1]}/{tag}"):
-                if name in found:
-                    found[name].append(attributes)
+                if name in elements:
+                    elements[name].append(attributes)
             parents.append(tag)
 
-        self._admit(part)
+        self._check_size(part)
         self._parse(part, start, lambda _: parents.pop(), lambda _: None)
-        return found
+        return elements
 
     def _parse(
         self,
@@ -156,7 +166,7 @@ class Archive:
         def on_start(tag: str, attributes: _Attributes) -> None:
             nonlocal depth
             depth += 1
-            if depth > _MOST_DEPTH:
+            if depth > _MAX_DEPTH:
                 raise ValueError("its XML is nested too deeply")
             start(tag.rpartition(":")[2], attributes)
 
@@ -175,7 +185,7 @@ class Archive:
         parser.CharacterDataHandler = add_text
         parser.StartDoctypeDeclHandler = on_doctype
         with self._file.open(self._members[part.lower()]) as stream:
-            while chunk := stream.read(_CHUNK):
+            while chunk := stream.read(_CHUNK_BYTES):
                 # Cells with only a format can run to millions, and a handler's call is slow.
                 parser.Parse(_EMPTY_ROW.sub(b"", _EMPTY_CELL.sub(b"", chunk)), False)
         parser.Parse(b"", True)
@@ -187,14 +197,14 @@ class _TextReader:
     def __init__(self) -> None:
         self._text = ""
         self._is_in_text = False
-        self._is_in_guide = False
+        self._is_in_phonetic = False
 
     def start(self, tag: str, attributes: _Attributes) -> None:
-        self._is_in_guide |= tag == "rPh"
-        self._is_in_text = tag in ("v", "t") and not self._is_in_guide
+        self._is_in_phonetic |= tag == "rPh"
+        self._is_in_text = tag in ("v", "t") and not self._is_in_phonetic
 
     def end(self, tag: str) -> None:
-        self._is_in_guide &= tag != "rPh"
+        self._is_in_phonetic &= tag != "rPh"
         self._is_in_text = False
 
     def add_text(self, text: str) -> None:
@@ -208,14 +218,14 @@ class _StringReader(_TextReader):
     def __init__(self, wanted: set[int]) -> None:
         super().__init__()
         self.wanted = wanted
-        self.found: dict[int, str] = {}
+        self.texts: dict[int, str] = {}
         self._number = 0
 
     def end(self, tag: str) -> None:
         super().end(tag)
         if tag == "si":
             if self._number in self.wanted:
-                self.found[self._number] = _unescaped(self._text)
+                self.texts[self._number] = _unescaped(self._text)
             self._number += 1
             self._text = ""
 
@@ -229,8 +239,8 @@ class _SheetReader(_TextReader):
         self._epoch = epoch
         self._cells = Cells()
         self.string_numbers = array("i")  # of the shared strings that cells hold
-        self._string_places = array("i")  # those cells' places among all
-        self._formula_places = array("i")
+        self._string_indices = array("i")  # those cells' indices among all
+        self._formula_indices = array("i")
         self._row = 0
         self._column = 0
         self._attributes: _Attributes = {}
@@ -263,15 +273,16 @@ class _SheetReader(_TextReader):
             return
         cells = self._cells
         if self._is_formula:
-            self._formula_places.append(len(cells.texts))
+            self._formula_indices.append(len(cells.texts))
         if kind == "s" and stored:
-            self._string_places.append(len(cells.texts))
+            self._string_indices.append(len(cells.texts))
             self.string_numbers.append(int(stored))
         cells.rows.append(self._row)
         cells.columns.append(self._column)
-        cells.texts.append(self._shown(kind, stored) if stored else UNCOMPUTED)
+        cells.texts.append(self._cell_text(kind, stored) if stored else UNCOMPUTED)
 
-    def _shown(self, kind: str, stored: str) -> str:
+    def _cell_text(self, kind: str, stored: str) -> str:
+        """Return a cell's text, given its type (`b` boolean, `n` number, else text) and value."""
         if kind == "b":
             return str(stored != "0")
         if kind != "n":
@@ -287,12 +298,12 @@ class _SheetReader(_TextReader):
     def finish(self, strings: dict[int, str], awaits_calculation: bool) -> Cells:
         """Fill in the shared strings. XlsxWriter stores 0 for each formula, which is no result."""
         texts = self._cells.texts
-        for place, number in zip(self._string_places, self.string_numbers, strict=True):
-            texts[place] = strings[number]
+        for index, number in zip(self._string_indices, self.string_numbers, strict=True):
+            texts[index] = strings[number]
         zeros = ("0", _as_time(0, self._epoch))
-        if awaits_calculation and all(texts[place] in zeros for place in self._formula_places):
-            for place in self._formula_places:
-                texts[place] = UNCOMPUTED
+        if awaits_calculation and all(texts[index] in zeros for index in self._formula_indices):
+            for index in self._formula_indices:
+                texts[index] = UNCOMPUTED
         return self._cells
 
 
@@ -302,6 +313,7 @@ def _is_set(elements: list[_Attributes], name: str) -> bool:
 
 @lru_cache(maxsize=4096)  # Equal cells then share one string.
 def _unescaped(text: str) -> str:
+    """Decode the format's `_xHHHH_` escapes."""
     return as_cell(_ESCAPED.sub(lambda code: chr(int(code[1], 16)), text))
 
 

@@ -1,1 +1,1 @@
-"""CSV files."""
+"""Read tables (CSV, workbooks, JSON, serial logs): find their layout, times, readings and truth."""

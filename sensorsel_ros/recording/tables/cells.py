@@ -1,4 +1,4 @@
-"""Numbers as people and spreadsheets write them."""
+"""Parse numbers as people and spreadsheets write them, with either decimal mark."""
 
 import re
 from math import nan
@@ -8,7 +8,9 @@ EMPTY = frozenset(
     ("", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "na", "n/a", "#n/a", "nan", "null", "none")
 )
 
+# As in 1,234,567.8. Group 1 is the separator of thousands, and group 2 any decimal mark.
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:([.,])\d{3})(?:\1\d{3})*(?:(?!\1)([.,])\d*)?")
+# The separator of thousands in 1 234 or 1'234.
 _SPACED = re.compile(r"(?<=\d)[\s'\N{RIGHT SINGLE QUOTATION MARK}](?=\d{3}(?!\d))")
 
 
@@ -16,21 +18,28 @@ class Numbers:
     """Reads the numbers of one file, and notes which mark it uses for decimals."""
 
     def __init__(self) -> None:
-        self._certain: set[str] = set()
-        self._doubtful: dict[str, str] = {}
+        self._decimal_marks: set[str] = set()  # that some cell clearly uses
+        self._ambiguous_cells: dict[str, str] = {}  # the first like 1,234, by its mark
 
     def plain(self, cell: str) -> str:
         """Return a cell with a decimal point and no separators of thousands."""
         if not cell.isascii() or " " in cell or "'" in cell:
             cell = normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-")
             cell = _SPACED.sub("", cell).lstrip("'")
-        mark = "," if "," in cell else "." if "." in cell else ""
+        if "," in cell:
+            mark = ","
+        elif "." in cell:
+            mark = "."
+        else:
+            mark = ""
         if mark and (grouped := _GROUPED.fullmatch(cell)):
-            if not grouped[2] and cell.count(mark) == 1:
-                self._doubtful.setdefault(mark, cell)
+            separator, decimal_mark = grouped.groups()
+            if not decimal_mark and cell.count(mark) == 1:  # 1,234 is read as 1.234 for now.
+                self._ambiguous_cells.setdefault(mark, cell)
                 return cell.replace(",", ".")
-            cell, mark = cell.replace(grouped[1], ""), "," if grouped[1] == "." else "."
-        self._certain.add(mark)
+            cell = cell.replace(separator, "")
+            mark = "," if separator == "." else "."
+        self._decimal_marks.add(mark)
         return cell.replace(",", ".")
 
     def value(self, cell: str) -> float:
@@ -39,7 +48,8 @@ class Numbers:
 
     def ambiguous(self) -> str | None:
         """Return a cell such as 1,234 if the file's other numbers use the other decimal mark."""
-        for mark, other in (",.", ".,"):
-            if mark in self._doubtful and other in self._certain and mark not in self._certain:
-                return self._doubtful[mark]
+        for mark, other_mark in ((",", "."), (".", ",")):
+            uses_only_other = other_mark in self._decimal_marks and mark not in self._decimal_marks
+            if mark in self._ambiguous_cells and uses_only_other:
+                return self._ambiguous_cells[mark]
         return None

@@ -1,4 +1,4 @@
-"""What a column's heading says: a name, a unit, and what the column is for."""
+"""Parse a column's heading into a name and a unit, and recognise the usual names."""
 
 from __future__ import annotations
 
@@ -36,22 +36,24 @@ _SYNONYMS = {
     **{prefix + axis: axis for axis in "xyz" for prefix in ("", "t", "p", "pos", "position")},
     **{axis + "pos": axis for axis in "xyz"},
 }
-_PADDING = {  # words of a message's path, or of EuRoC's p_RS_R_x, that say nothing more
+_FILLER_WORDS = {  # words of a message's path, or of EuRoC's p_RS_R_x, that say nothing more
     *("field", "pose", "position", "pos", "point", "vector", "transform", "translation"),
     *("measured", "raw", "p", "rs", "r"),
 }
 _NUMBERED = re.compile(r"(?:values?|reading|measurement|data)?(\d{0,2})")
-_BRACKETED = re.compile(r"\s*[(\[]\s*(?:in )?([^\d\s()\[\]][^()\[\]]{0,40}?|)\s*[)\]]$")
-_SUFFIXED = re.compile(r"(?:[\s_./]in)?[\s_./-]*(?<![^\s_./-])([^\W\d_]{1,12}|\N{DEGREE SIGN})$")
-_RATHER_WORDS = ("min", "h")  # as in range_min; they are units only in brackets
-_LONGEST = 200  # characters of a heading that count
+_BRACKETED_UNIT = re.compile(r"\s*[(\[]\s*(?:in )?([^\d\s()\[\]][^()\[\]]{0,40}?|)\s*[)\]]$")
+_SUFFIXED_UNIT = re.compile(
+    r"(?:[\s_./]in)?[\s_./-]*(?<![^\s_./-])([^\W\d_]{1,12}|\N{DEGREE SIGN})$"
+)
+_BRACKET_ONLY_UNITS = ("min", "h")  # As suffixes they are ordinary words, as in range_min.
+_MAX_HEADING = 200  # characters that are parsed, which bounds the patterns' time
 
 
 @dataclass(frozen=True)
 class Column:
     """A column, and its heading taken apart."""
 
-    place: int  # from 0
+    place: int  # its index in a row, from 0
     text: str = ""  # empty if the table has no header
     name: str = ""  # the heading without its unit
     unit: str = ""
@@ -59,15 +61,16 @@ class Column:
     @classmethod
     def of(cls, place: int, text: str) -> Column:
         """Split a heading such as `Time (ms)`, `range_mm` or `rangeMm`."""
-        name = normalize("NFKC", text[:_LONGEST]).strip("# ")
-        if unit := _BRACKETED.search(name):
-            return cls(place, text, name[: unit.start()], unit[1].casefold())
-        spaced = _unhumped(name.replace("dBm", "dbm"))
-        unit = _SUFFIXED.search(spaced)
-        if unit and is_unit(word := unit[1].casefold()) and word not in _RATHER_WORDS:
-            ending = re.search(rf"(?:[\s_./]in)?[\s_./-]*.{{{len(word)}}}$", name)
-            if ending and (ending.start() or len(word) > 1):
-                return cls(place, text, name[: ending.start()], word)
+        name = normalize("NFKC", text[:_MAX_HEADING]).strip("# ")
+        if bracketed := _BRACKETED_UNIT.search(name):
+            return cls(place, text, name[: bracketed.start()], bracketed[1].casefold())
+        suffix = _SUFFIXED_UNIT.search(_split_camel_case(name.replace("dBm", "dbm")))
+        unit = suffix[1].casefold() if suffix else ""
+        if suffix and is_unit(unit) and unit not in _BRACKET_ONLY_UNITS:
+            # Find the suffix again in the name, which lacks the spaces that were put in.
+            ending = re.search(rf"(?:[\s_./]in)?[\s_./-]*.{{{len(unit)}}}$", name)
+            if ending and (ending.start() or len(unit) > 1):  # A letter alone is a name.
+                return cls(place, text, name[: ending.start()], unit)
         return cls(place, text, name)
 
     def __str__(self) -> str:
@@ -79,34 +82,40 @@ class Column:
 
     @property
     def key(self) -> str:
-        """What tells the heading from others: `Sensor ID` is `sensorid`."""
+        """The name in lower case without separators: `Sensor ID` gives `sensorid`."""
         return "".join(self.words)
 
     @property
     def names_time(self) -> bool:
+        """Whether the heading is one of `TIME_NAMES`."""
         return self.key in TIME_NAMES and bool(self.key or self.unit in UNITS["time"])
 
     @property
     def hints_at_time(self) -> bool:
+        """Whether the heading is a time's, or has such a word in it, as `gps_time` does."""
         return self.names_time or bool({"time", "timestamp", "stamp"}.intersection(self.words))
 
 
-def _unhumped(text: str) -> str:
+def _split_camel_case(text: str) -> str:
     return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)
 
 
 def words_of(text: str) -> list[str]:
-    return re.findall(r"[^\W_]+", _unhumped(text).casefold())
+    """Split snake_case, camelCase or ordinary text into words in lower case."""
+    return re.findall(r"[^\W_]+", _split_camel_case(text).casefold())
 
 
 def holds_name(words: Sequence[str], name: str) -> bool:
-    """Tell whether a name's words stand in a row among some words."""
+    """Tell whether a name's words occur consecutively among some words."""
     return f"_{'_'.join(words_of(name))}_" in f"_{'_'.join(words)}_"
 
 
 def value_name(words: Sequence[str]) -> str | None:
-    """Return which value some words stand for: a name such as `range`, or a number as text."""
-    key = "".join(word for word in words if word not in _PADDING)
+    """Return the value that some words name: one such as `range`, an index as text, or None.
+
+    `distance` gives "range", `value2` gives "2", and `value` or no words at all give "0".
+    """
+    key = "".join(word for word in words if word not in _FILLER_WORDS)
     if words and not key:
         return None
     numbered = _NUMBERED.fullmatch(key)
@@ -114,6 +123,6 @@ def value_name(words: Sequence[str]) -> str | None:
 
 
 def named(columns: Sequence[Column], names: Sequence[str]) -> Column | None:
-    """Return the column with the first of some names that any has."""
-    keys = {column.key: column for column in reversed(columns)}
-    return next((keys[name] for name in names if name in keys), None)
+    """Return the column whose key comes first in `names`, or None if none has such a key."""
+    by_key = {column.key: column for column in reversed(columns)}  # The leftmost wins.
+    return next((by_key[name] for name in names if name in by_key), None)

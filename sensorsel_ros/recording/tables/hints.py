@@ -1,4 +1,4 @@
-"""What the user says of a table: which column holds what, and which rows count."""
+"""The user's flags for a table: which column holds what, and which rows to read."""
 
 from __future__ import annotations
 
@@ -46,11 +46,10 @@ class Hints:
         return heading.casefold() in f"{self.columns},{self.where}".casefold()
 
     def with_roles(self, roles: Sequence[str]) -> Hints:
-        """Add items of `columns`, in the place of any with the same roles."""
-        new = {role.partition("=")[0] for role in roles}
-        kept = [
-            one for one in _ITEM.findall(self.columns) if one.partition("=")[0].strip() not in new
-        ]
+        """Return a copy with further ROLE=COLUMN items, which replace any of the same roles."""
+        replaced = {role.partition("=")[0] for role in roles}
+        items = _ITEM.findall(self.columns)
+        kept = [item for item in items if item.partition("=")[0].strip() not in replaced]
         return replace(self, columns=",".join([*kept, *roles]))
 
     def mapped(self, table: Table) -> list[tuple[str, Column]]:
@@ -62,46 +61,54 @@ class Hints:
                 raise table.error(
                     f"{self.prefix}columns: '{item}' is not ROLE=COLUMN, as in time=1[ms]"
                 )
-            pairs.append((role, self._column(table, name, "columns")))
+            pairs.append((role, self._find_column(table, name, "columns")))
         return pairs
 
     def filter(self, table: Table) -> Callable[[list[str]], bool]:
         """Return a test of whether a row meets every condition."""
-        tests = [self._test(table, item.strip()) for item in _ITEM.findall(self.where)]
+        tests = [self._condition(table, item.strip()) for item in _ITEM.findall(self.where)]
         return lambda row: all(test(row) for test in tests)
 
-    def _test(self, table: Table, item: str) -> Callable[[list[str]], bool]:
+    def _condition(self, table: Table, item: str) -> Callable[[list[str]], bool]:
+        """Return the test of a row for one item of `where`."""
         if not (parts := _CONDITION.fullmatch(item)):
             raise table.error(f"{self.prefix}where: '{item}' is not like tag=A or quality>50")
-        place, sign, wanted = self._column(table, parts[1], "where").place, parts[2], parts[3]
-        if sign not in _ORDERINGS:
-            return lambda row: (loosely(row[place]) == loosely(wanted)) == (sign != "!=")
+        name, comparison, wanted = parts.groups()
+        index = self._find_column(table, name, "where").place
+        if comparison == "!=":
+            return lambda row: loosely(row[index]) != loosely(wanted)
+        if comparison not in _ORDERINGS:
+            return lambda row: loosely(row[index]) == loosely(wanted)
         numbers = Numbers()
         try:
             bound = float(wanted)
         except ValueError:
             raise table.error(f"{self.prefix}where: '{wanted}' is no number") from None
 
-        def holds(row: list[str]) -> bool:
+        def is_met(row: list[str]) -> bool:
             try:
-                return bool(_ORDERINGS[sign](numbers.value(row[place]), bound))
+                return bool(_ORDERINGS[comparison](numbers.value(row[index]), bound))
             except ValueError:
                 return False
 
-        return holds
+        return is_met
 
-    def _column(self, table: Table, name: str, flag: str) -> Column:
+    def _find_column(self, table: Table, name: str, flag: str) -> Column:
+        """Return the column with a number from 1 or a heading. A trailing [unit] sets its unit."""
         if name.isdecimal() and 0 < int(name) <= len(table.columns):
             return table.columns[int(name) - 1]
-        for spelling in ("text", "name"):
-            found = [c for c in table.columns if getattr(c, spelling).casefold() == name.casefold()]
-            if len(found) > 1:
-                numbers = " or ".join(str(column.place + 1) for column in found)
-                raise table.error(f"{self.prefix}{flag}: '{name}' is ambiguous; say {numbers}")
-            if found:
-                return found[0]
+        folded = name.casefold()
+        by_heading = [column for column in table.columns if column.text.casefold() == folded]
+        by_name = [column for column in table.columns if column.name.casefold() == folded]
+        matches = by_heading or by_name
+        if len(matches) > 1:
+            numbers = " or ".join(str(column.place + 1) for column in matches)
+            raise table.error(f"{self.prefix}{flag}: '{name}' is ambiguous; say {numbers}")
+        if matches:
+            return matches[0]
         if with_unit := _UNIT.fullmatch(name):
-            return replace(self._column(table, with_unit[1], flag), unit=with_unit[2].casefold())
+            column = self._find_column(table, with_unit[1], flag)
+            return replace(column, unit=with_unit[2].casefold())
         texts = [column.text for column in table.columns if column.text]
         hint = f"; {suggestion(name, texts)}" if texts else ""
         raise table.error(

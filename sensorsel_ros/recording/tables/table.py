@@ -1,10 +1,10 @@
-"""A table as cells: its separator, its header if it has one, and its undamaged lines."""
+"""Split a table into cells: find its separator and any header, and skip its damaged lines."""
 
 import csv
 import logging
 import re
 from collections import Counter, deque
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
 from functools import lru_cache
 from itertools import islice
@@ -24,114 +24,134 @@ from sensorsel_ros.recording.tables.sources.template_lines import EXAMPLE
 from sensorsel_ros.scenario.text import open_text
 
 _LOG = logging.getLogger(__name__)
-_SAMPLED = 300  # lines that the layout is found from
+_SAMPLED_LINES = 300  # that the layout is found from; enough to pass a preamble, and quick to read
 _SEPARATORS = ",;\t| "  # A space stands for any run of blanks.
-_NOTE_LINES = 20  # that one quoted cell may span; a quote that is still open then is damage
-_OPENS = re.compile(r'(?:^|[,;\t| ])"(?:[^"]|"")*$')
-_CLOSES = re.compile(r'(?:[^"]|"")*"(?:[,;\t| ]|$)')
+_MAX_QUOTED_LINES = 20  # that one quoted cell may span; a quote that is still open then is damage
+_OPENS_QUOTE = re.compile(r'(?:^|[,;\t| ])"(?:[^"]|"")*$')
+_CLOSES_QUOTE = re.compile(r'(?:[^"]|"")*"(?:[,;\t| ]|$)')
 _LABELLED = re.compile(r"(?<![\dT])[A-Za-z]\d{0,4} ?[:=] ?[(\[]?-?\d")  # as in range:(102 or A0=1.5
-_TUM = ("time", "x", "y", "z", "qx", "qy", "qz", "qw")
-_INVISIBLE = "\ufeff\u200b\x1a"
+_REGULAR_SHARE = 0.9  # of the rows. If so many have one width, the others are damaged.
+_TUM_COLUMNS = ("time", "x", "y", "z", "qx", "qy", "qz", "qw")  # of the TUM trajectory format
+_NORM_TOLERANCE = 0.01  # of a unit quaternion, which a file may round to a few digits
+_INVISIBLE = "\ufeff\u200b\x1a"  # a byte order mark, a zero-width space and DOS's end of file
 
 
 class Table:
-    """`columns` have no text if there is no header. `samples` are the first wanted rows."""
+    """A CSV file, or another `Source`, as rows of text cells.
+
+    `columns` have no text if there is no header. `samples` are the first rows that `--where` keeps.
+    """
 
     def __init__(
         self, path: Path, hints: Hints | None = None, is_sensor: Callable[[str], bool] | None = None
     ) -> None:
-        """`path` may be FILE.xlsx:SHEET. `is_sensor` tells the headings of a scenario's sensors."""
+        """`path` may be FILE.xlsx:SHEET. `is_sensor` tells whether a heading names a sensor."""
         hints = Hints() if hints is None else hints
         self.path, sheet = split_sheet(path)
         self.source = source_of(self.path, replace(hints, sheet=sheet or hints.sheet), is_sensor)
         self.numbers = Numbers()
         self._flag_prefix = hints.prefix
-        self._problem = ""  # with the first line or cell that was skipped
+        self._first_problem = ""  # of the first line or cell that was skipped
         self._skipped = 0
         self._separator = ""
         self._has_labelled_values = False
         if not self.source:
-            self._look_at_text()
-        head = list(islice(self._rows(), _SAMPLED))
+            self._inspect_text()
+        head = list(islice(self._all_rows(), _SAMPLED_LINES))
         lines = [cells for _, cells, _ in head]
-        self._start = self._rows_to_header(lines, is_mixed=bool(hints.where))
-        self._header = lines[self._start - 1] if self._start else []
-        self.header_line = max(head[self._start - 1][0], 1) if self._start else None
+        self._data_start = self._count_header_rows(lines, is_mixed=bool(hints.where))
+        self._header: list[str] = []
+        self.header_line: int | None = None
+        if self._data_start:
+            line_number, self._header, _ = head[self._data_start - 1]
+            self.header_line = max(line_number, 1)  # A header that a source made up has 0.
         if self._header:
-            self.columns = [Column.of(*cell) for cell in enumerate(self._header)]
-            self._take_units(lines[self._start : self._start + 1])
+            self.columns = [Column.of(index, text) for index, text in enumerate(self._header)]
+            self._read_unit_row(lines[self._data_start : self._data_start + 1])
         else:
-            self.columns = [Column(place) for place in range(max(_widths(lines), default=0))]
-        self._take_samples(lines[self._start :])
+            self.columns = [Column(index) for index in range(max(_widths(lines), default=0))]
+        self._set_samples(lines[self._data_start :])
         self._is_wanted = hints.filter(self)
         if hints.where:
-            rows = (cells for _, cells, _ in islice(self._rows(), self._start, None))
+            rows = (cells for _, cells, _ in islice(self._all_rows(), self._data_start, None))
             wanted = (cells for cells in rows if self._is_wanted(self._padded(cells)))
-            if sampled := list(islice(wanted, _SAMPLED)):  # Otherwise the timeline refuses it.
-                self._take_samples(sampled)
+            sampled = list(islice(wanted, _SAMPLED_LINES))
+            if sampled:  # Otherwise `Timeline` reports that no row meets the condition.
+                self._set_samples(sampled)
 
-    def _look_at_text(self) -> None:
-        """Find the separator, and whether the lines are rather like a device's `tid:0,range:5`."""
+    def _inspect_text(self) -> None:
+        """Find the separator, and whether the lines look like a device's `tid:0,range:5`."""
         with open_text(self.path) as file:
-            head = list(islice(_unbroken(file), _SAMPLED))
-        self._separator = max(_SEPARATORS, key=lambda mark: _sense([_split(x, mark) for x in head]))
-        labelled = sum(_LABELLED.search(line) is not None for line in head)
-        self._has_labelled_values = 3 * labelled > sum(bool(line.strip()) for line in head)
+            head = list(islice(_join_quoted_lines(file), _SAMPLED_LINES))
 
-    def _rows(self) -> Iterator[tuple[int, list[str], bool]]:
-        """Yield each line's number, its cells, and whether it has its end."""
+        def score(separator: str) -> tuple[float, int]:
+            return _separator_score([_split(line, separator) for line in head])
+
+        self._separator = max(_SEPARATORS, key=score)
+        labelled_count = sum(_LABELLED.search(line) is not None for line in head)
+        line_count = sum(bool(line.strip()) for line in head)
+        self._has_labelled_values = 3 * labelled_count > line_count  # It only adds advice.
+
+    def _all_rows(self) -> Iterator[tuple[int, list[str], bool]]:
+        """Yield each line's number, its cells, and whether it ends with a newline."""
         if self.source:
             yield from ((number, cells, True) for number, cells in self.source.rows())
             return
         with open_text(self.path) as file:
-            for number, text in enumerate(_unbroken(file), 1):
+            for number, text in enumerate(_join_quoted_lines(file), 1):
                 yield number, _split(text, self._separator), text.endswith("\n")
 
-    def _rows_to_header(self, lines: list[list[str]], *, is_mixed: bool) -> int:
-        """Count the lines up to and with the header. A mixed log has rows of several widths."""
+    def _count_header_rows(self, lines: list[list[str]], *, is_mixed: bool) -> int:
+        """Count the lines up to and including the header, or return 0 if there is none.
+
+        A mixed log has several kinds of row, which may differ in width.
+        """
         if self.source and self.source.has_header:
             return 1
-        usual = _widths(lines).most_common(None if is_mixed else 1)
-        needed = {width for width, _ in usual} if self._separator == " " else set()
-        found = _header_line(lines, needed)
-        if not found and is_mixed:  # The header may be of a kind of row that comes later.
-            found = _header_line(lines, ())
-        return found or 0
+        allowed_widths: set[int] = set()
+        if self._separator == " ":  # Any sentence splits into cells, so the width must fit.
+            commonest = _widths(lines).most_common(None if is_mixed else 1)
+            allowed_widths = {width for width, _ in commonest}
+        header_line = _header_line(lines, allowed_widths)
+        if not header_line and is_mixed:  # The header may be of a kind of row that comes later.
+            header_line = _header_line(lines, ())
+        return header_line or 0
 
-    def _take_samples(self, lines: list[list[str]]) -> None:
+    def _set_samples(self, lines: list[list[str]]) -> None:
         """Keep the rows of data. Without a header, they also say which columns there are."""
         if not self._header:
             widths = _widths(lines)
-            width, usual = widths.most_common(1)[0] if widths else (0, 0)
-            if usual < min(0.9 * widths.total(), widths.total() - 1):  # Too many to be damage.
-                width = max(widths)
-            self.columns = [Column(place) for place in range(width)]
+            width, count = widths.most_common(1)[0] if widths else (0, 0)
+            if count < min(_REGULAR_SHARE * widths.total(), widths.total() - 1):
+                width = max(widths)  # Too many rows differ for that to be damage.
+            self.columns = [Column(index) for index in range(width)]
         self.samples = [
             self._padded(cells)
             for cells in lines
             if any(map(is_number, cells)) and cells != self._header
         ]
-        if self._is_bare_tum():
-            self.columns = [Column.of(*cell) for cell in enumerate(_TUM)]
+        if self._is_headerless_tum():
+            self.columns = [Column.of(index, text) for index, text in enumerate(_TUM_COLUMNS)]
 
     def _padded(self, cells: list[str]) -> list[str]:
         return cells + [""] * (len(self.columns) - len(cells))
 
-    def _is_bare_tum(self) -> bool:
-        """Tell whether it has no header and eight numbers a row, the last four a rotation."""
+    def _is_headerless_tum(self) -> bool:
+        """Tell whether it has no header and eight numbers a row, the last four a quaternion."""
         rows = [row for row in self.samples if all(map(is_plain_number, row))]
-        if self._header or len(self.columns) != len(_TUM) or not rows:
+        if self._header or len(self.columns) != len(_TUM_COLUMNS) or not rows:
             return False
         norms = [hypot(*map(Numbers().value, row[4:8])) for row in rows]
-        return abs(median(norms) - 1) < 0.01
+        return abs(median(norms) - 1) < _NORM_TOLERANCE
 
-    def _take_units(self, following: list[list[str]]) -> None:
+    def _read_unit_row(self, following: list[list[str]]) -> None:
+        """Set the columns' units from the row after the header, if that holds units."""
         units = [cell.strip("()[]").casefold() for cells in following for cell in cells]
         if _are_units(units):
-            self._start += 1
-            for place, unit in enumerate(units[: len(self.columns)]):
+            self._data_start += 1
+            for index, unit in enumerate(units[: len(self.columns)]):
                 if unit not in EMPTY:
-                    self.columns[place] = replace(self.columns[place], unit=unit)
+                    self.columns[index] = replace(self.columns[index], unit=unit)
 
     def cells_of(self, column: Column) -> list[str]:
         """Return a column's first cells that are not empty."""
@@ -154,32 +174,36 @@ class Table:
             f"as in {self._flag_prefix}line {EXAMPLE}"
         )
 
-    def unknown_layout(self, lack: str, mend: str) -> InputError:
-        """Return an error that shows the header, or says that there is none."""
+    def unknown_layout(self, missing: str, remedy: str) -> InputError:
+        """Return an error that shows the header, or else the first row.
+
+        `missing` says what the header lacks, as in "names no x and y", and `remedy` what to do.
+        """
         if not self.columns:
             return self.error("holds no table; check that it was saved. Found nothing")
         if self._header or not self.samples:
-            found = listing((str(column) for column in self.columns), 40) or "nothing"
-            return self.error(f"line {self.header_line or 1} {lack}; {mend}. Found {found}")
-        first = listing((f"{n}={cell[:30]}" for n, cell in enumerate(self.samples[0], 1)), 40)
-        problem = f"has no header; {mend}. Its first row is {first}"
+            headings = listing((str(column) for column in self.columns), 40) or "nothing"
+            return self.error(f"line {self.header_line or 1} {missing}; {remedy}. Found {headings}")
+        numbered = enumerate(self.samples[0], 1)
+        first = listing((f"{number}={cell[:30]}" for number, cell in numbered), 40)
+        problem = f"has no header; {remedy}. Its first row is {first}"
         if not (self.source or self._has_labelled_values):  # Otherwise `error` knows what to add.
             problem += f". {self._advice_on_lines}"
         return self.error(problem)
 
     def rows(self) -> Iterator[tuple[int, list[str]]]:
-        """Yield each row, at least as wide as the columns, with its line.
+        """Yield each undamaged row's line number and cells, padded to the table's width.
 
         A row that `--where` drops is yielded whatever its width, for the timeline to count.
         """
         width = len(self.columns)
-        for line, cells, is_ended in islice(self._rows(), self._start, None):
+        for line, cells, has_newline in islice(self._all_rows(), self._data_start, None):
             if not any(cells) or cells == self._header:
                 continue
             row = self._padded(cells)
             # Only in plain text can a cell slip into another's column.
             is_wide = not self.source and any(row[width:]) and not row[0].startswith("#")
-            is_cut = len(cells) < width and not is_ended and self._is_regular
+            is_cut = len(cells) < width and not has_newline and self._fills_last_column
             if (is_wide or is_cut) and self._is_wanted(row):
                 fault = "has more cells than the others" if is_wide else "is cut short"
                 self.skip(f"line {line} {fault}")
@@ -187,11 +211,12 @@ class Table:
                 yield line, row
 
     @property
-    def _is_regular(self) -> bool:
+    def _fills_last_column(self) -> bool:
+        """Whether rows always have their last cell, so that a short last line was cut off."""
         return all(row[-1] for row in self.samples[:-1]) and len(self.samples) > 2
 
     def number(self, line: int, cell: str) -> float:
-        """Return a cell's number, or NaN if it has none."""
+        """Return a cell's number, or NaN. Text that is no number is noted as skipped."""
         try:
             return self.numbers.value(cell)
         except ValueError:
@@ -199,36 +224,38 @@ class Table:
             return float("nan")
 
     def skip(self, problem: str) -> None:
+        """Count a skipped line or cell, for `finish` to report."""
         self._skipped += 1
-        self._problem = self._problem or problem
+        self._first_problem = self._first_problem or problem
 
     def finish(self, rows: int) -> None:
-        """Report what was skipped beside so many good rows, or refuse the file."""
+        """Warn of what was skipped, or raise InputError if it is too much for `rows` good rows."""
         if cell := self.numbers.ambiguous():
             raise self.error(
                 f"{cell!r} may or may not be in thousands, as other numbers use the "
                 "other decimal mark; save the file without separators of thousands"
             )
-        if self._skipped > max(rows / 2, bool(rows)):
-            problem = self._problem.replace("the others", "the header")
-            raise self.error(f"{problem}, and so for many more; {self._mend}")
+        tolerated = max(rows / 2, 1) if rows else 0
+        if self._skipped > tolerated:
+            problem = self._first_problem.replace("the others", "the header")
+            raise self.error(f"{problem}, and so for many more; {self._remedy}")
         if not rows:
             raise self.error("has a header and no rows; export the data too")
         if self.source and self.source.caveat:
             _LOG.warning("%s: %s", self.path, self.source.caveat)
         if self._skipped:
-            more = f", and {self._skipped - 1} more like it" * (self._skipped > 1)
-            _LOG.warning("%s: %s; skipped that%s", self.path, self._problem, more)
+            more = f", and {self._skipped - 1} more like it" if self._skipped > 1 else ""
+            _LOG.warning("%s: %s; skipped that%s", self.path, self._first_problem, more)
 
     @property
-    def _mend(self) -> str:
+    def _remedy(self) -> str:
         """What to do about the first problem, if many rows have one."""
-        if "more cells" not in self._problem:
-            return f"mend that, or choose other columns with {self._flag_prefix}columns"
-        mend = f"if rows are of several kinds, choose one with {self._flag_prefix}where"
+        if "more cells" not in self._first_problem:
+            return f"correct that, or choose other columns with {self._flag_prefix}columns"
+        remedy = f"if rows are of several kinds, choose one with {self._flag_prefix}where"
         if self._separator == ",":
-            mend += "; with decimal commas, separate the cells by semicolons"
-        return mend
+            remedy += "; with decimal commas, separate the cells by semicolons"
+        return remedy
 
 
 @lru_cache(maxsize=1 << 14)
@@ -244,18 +271,30 @@ def is_plain_number(cell: str) -> bool:
     return is_number(cell) and not is_clock(cell)
 
 
-def _unbroken(lines: Iterator[str]) -> Iterator[str]:
-    """Join the lines of a quoted cell, such as a note. Empty lines keep the later ones' numbers."""
+def _join_quoted_lines(lines: Iterator[str]) -> Iterator[str]:
+    """Join the lines that a quoted cell spans. Blank lines follow, to keep the line numbers."""
     ahead: deque[str] = deque()
-    while line := ahead.popleft() if ahead else next(lines, ""):
-        rest: list[str] = []
-        if line.count('"') % 2 and _OPENS.search(line):
-            ahead.extend(islice(lines, _NOTE_LINES - len(ahead)))
-            last = next((n for n, one in enumerate(ahead) if '"' in one.replace('""', "")), None)
-            if last is not None and ahead[last].count('"') % 2 and _CLOSES.match(ahead[last]):
-                rest = [ahead.popleft() for _ in range(last + 1)]
-        yield re.sub(r"[\r\n]+(?=.)", " ", "".join([line, *rest])) if rest else line
-        yield from ["\n"] * len(rest)
+    while True:
+        line = ahead.popleft() if ahead else next(lines, "")
+        if not line:
+            return
+        continuation: list[str] = []
+        if line.count('"') % 2 and _OPENS_QUOTE.search(line):
+            ahead.extend(islice(lines, _MAX_QUOTED_LINES - len(ahead)))
+            continuation = [ahead.popleft() for _ in range(_lines_to_closing_quote(ahead))]
+        if continuation:
+            yield re.sub(r"[\r\n]+(?=.)", " ", "".join([line, *continuation]))
+            yield from ["\n"] * len(continuation)
+        else:
+            yield line
+
+
+def _lines_to_closing_quote(lines: Iterable[str]) -> int:
+    """Count the lines up to the first with an unescaped quote, if that closes a cell. Else 0."""
+    for count, line in enumerate(lines, 1):
+        if '"' in line.replace('""', ""):
+            return count if line.count('"') % 2 and _CLOSES_QUOTE.match(line) else 0
+    return 0
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -271,19 +310,20 @@ def _split(line: str, separator: str) -> list[str]:
     return [cell.strip().strip(_INVISIBLE) for cell in cells]
 
 
-def _sense(lines: list[list[str]]) -> tuple[float, int]:
-    """Rate a separator by the share of cells that it makes numbers, and then by its splits."""
+def _separator_score(lines: list[list[str]]) -> tuple[float, int]:
+    """Rate split lines by the share of their cells that are numbers, then by whether any split."""
     split = [cells for cells in lines if len(cells) > 1]
-    numbers = sum(sum(map(is_number, cells)) for cells in split)
+    number_count = sum(sum(map(is_number, cells)) for cells in split)
     data = [cells for cells in lines if any(map(is_number, cells)) or len(cells) == 1]
-    pieces = sum(_pieces_in(cell) for cells in data for cell in cells if cell)
-    return numbers / max(pieces, 1), bool(split)
+    cell_count = sum(_cell_count(cell) for cells in data for cell in cells if cell)
+    return number_count / max(cell_count, 1), bool(split)
 
 
-def _pieces_in(cell: str) -> int:
-    """Digits around another separator are really several cells, as where commas are decimal ones.
+def _cell_count(cell: str) -> int:
+    """Return how many cells a cell really is, which penalises a wrong separator.
 
-    Without digits it is a note, which may hold any mark.
+    Digits around another separator are several cells, as when a line is split at decimal commas.
+    Text without digits is a note, which may hold any mark.
     """
     if not any(map(str.isdigit, cell)):
         return 1
@@ -304,36 +344,54 @@ def _are_units(cells: list[str]) -> bool:
     return bool(units) and all(map(is_unit, units))
 
 
-def _is_header(cells: list[str]) -> bool:
-    """A log's names a time, and that of a table of positions names both axes."""
+def _has_known_headings(cells: list[str]) -> bool:
+    """Tell whether a line names a time, as a log's header does, or else both axes of a position."""
     columns = [Column.of(0, cell) for cell in cells if not is_number(cell)]
     keys = {column.key[:3] for column in columns}
-    return any(c.hints_at_time for c in columns) or keys >= {"x", "y"} or keys >= {"lat", "lon"}
+    has_axes = keys >= {"x", "y"} or keys >= {"lat", "lon"}
+    return has_axes or any(column.hints_at_time for column in columns)
 
 
 def _header_line(lines: list[list[str]], widths: Collection[int]) -> int | None:
-    """Return the header's line, from 1. With `widths`, its number of cells must be one.
+    """Return the header's line, from 1, or None. Any `widths` limit its number of cells.
 
     It is the fullest line that names a time, or else two axes, as titles and settings above it are
     short. Failing that, it is the line before the data, if it has words where those have their
     first number.
     """
+    indices = [
+        index
+        for index, cells in enumerate(lines)
+        if sum(map(bool, cells)) > 1 and (not widths or len(cells) in widths or _is_data(cells))
+    ]
+    recognised = [index for index in indices if _has_known_headings(lines[index])]
+    recognised = [index for index in recognised if _mentions_time(lines[index])] or recognised
+    data = [lines[index] for index in indices if index not in recognised and _is_data(lines[index])]
+    numeric_column = _first_numeric_column(data)
 
-    def fullness(number: int) -> tuple[int, int]:
-        filled = [cell for cell in lines[number] if cell]
-        return len(filled), -sum(map(is_number, filled))
+    def has_number(index: int) -> bool:
+        cells = lines[index]
+        return numeric_column < len(cells) and is_number(cells[numeric_column])
 
-    wide = [n for n, cells in enumerate(lines) if fullness(n)[0] > 1]
-    wide = [n for n in wide if not widths or len(lines[n]) in widths or _is_data(lines[n])]
-    timed = [number for number in wide if _is_header(lines[number])]
-    timed = [n for n in timed if any(Column.of(0, c).hints_at_time for c in lines[n])] or timed
-    data = [lines[n] for n in wide if n not in timed and _is_data(lines[n])]
-    numeric = Counter(p for cells in data for p, cell in enumerate(cells) if is_number(cell))
-    place = min((p for p, count in numeric.items() if 2 * count > len(data)), default=0)
-    timed = [n for n in timed if not any(map(is_number, lines[n][place : place + 1]))]
-    if timed:
-        return max(timed, key=lambda n: (not _are_units(lines[n]), fullness(n))) + 1
-    first = next((n for n in wide if any(map(is_number, lines[n][place : place + 1]))), len(lines))
-    above = [n for n in wide if n < first and not _are_units(lines[n])]
-    is_header = above and len(lines[above[-1]]) >= min(map(len, data), default=0)
-    return above[-1] + 1 if is_header else None
+    def preference(index: int) -> tuple[bool, int, int]:
+        filled = [cell for cell in lines[index] if cell]
+        return not _are_units(lines[index]), len(filled), -sum(map(is_number, filled))
+
+    candidates = [index for index in recognised if not has_number(index)]
+    if candidates:
+        return max(candidates, key=preference) + 1
+    data_start = next(filter(has_number, indices), len(lines))
+    above = [index for index in indices if index < data_start and not _are_units(lines[index])]
+    if above and len(lines[above[-1]]) >= min(map(len, data), default=0):
+        return above[-1] + 1
+    return None
+
+
+def _mentions_time(cells: list[str]) -> bool:
+    return any(Column.of(0, cell).hints_at_time for cell in cells)
+
+
+def _first_numeric_column(rows: list[list[str]]) -> int:
+    """Return the index of the first column that has a number in most rows, or else 0."""
+    counts = Counter(index for row in rows for index, cell in enumerate(row) if is_number(cell))
+    return min((index for index, count in counts.items() if 2 * count > len(rows)), default=0)

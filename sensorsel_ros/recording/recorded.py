@@ -1,4 +1,4 @@
-"""A recording as a sensor field: it answers each command with what those sensors measured."""
+"""Play a recording as a `Source`: each step returns what the active sensors measured in it."""
 
 import logging
 from array import array
@@ -22,7 +22,7 @@ from sensorsel_ros.recording.bags.events import BagEvents, Event
 from sensorsel_ros.recording.bags.storage import Bag
 from sensorsel_ros.recording.excerpt import Excerpt, read_truth
 from sensorsel_ros.recording.formats import is_bag
-from sensorsel_ros.recording.odometry import among, read_odometry
+from sensorsel_ros.recording.odometry import merge_odometry, read_odometry
 from sensorsel_ros.recording.steps import Content, in_steps
 from sensorsel_ros.recording.tables.readings import TableReadings
 from sensorsel_ros.recording.tables.times import Times
@@ -33,15 +33,15 @@ from sensorsel_ros.tracking.emissions import Emissions
 from sensorsel_ros.tracking.unlabelled.stamps import ScanStamps
 
 _LOG = logging.getLogger(__name__)
-_Read = Callable[[Callable[[int], object]], Iterator[Event]]  # Its argument is told of progress.
-_NEAR = 1e4  # metres; a longer range would lose over half a millimetre in 32 bits
+_EventReader = Callable[[Callable[[int], object]], Iterator[Event]]  # takes a progress callback
+_MAX_FLOAT32_RANGE = 1e4  # metres; a longer range would lose over half a millimetre in 32 bits
 
 
 class Recorded:
-    """Streams a bag or a table step by step.
+    """Streams a bag, tables or arrays step by step. Call `next_step`, and then read that step.
 
-    `total` counts its messages. `descriptions` say how the files were read, and `truth_warnings`
-    what is amiss with the truth.
+    `total` is the number of messages. `descriptions` say how the files were read, `paths` holds
+    each target's true path, and `truth_warnings` say why that may be unreliable.
     """
 
     def __init__(
@@ -52,11 +52,15 @@ class Recorded:
         progress: bool = False,
         needs_odometry: bool = True,
     ) -> None:
-        """Unless it `needs_odometry`, any that was given beside the recording is left unread."""
-        given, excerpt = excerpt, excerpt.read_as(scenario.log)
-        self._scenario, self._excerpt, self.path = scenario, excerpt, excerpt.path
+        """Open a recording. Without `needs_odometry`, a separate file of odometry is not read."""
+        requested = excerpt
+        excerpt = excerpt.read_as(scenario.log)
+        self._scenario = scenario
+        self._excerpt = excerpt
+        self.path = excerpt.path
         self.drops = Drops()
-        self.commands, self.estimates = Commands(), dict[str, Path3]()  # of a live run
+        self.commands = Commands()  # of a recorded live run
+        self.estimates: dict[str, Path3] = {}  # of a recorded live run, by target
         self.delivered: Counter[int] = Counter()  # readings, by sensor
         self.descriptions: list[str] = []
         self.is_live_run = False
@@ -66,65 +70,76 @@ class Recorded:
         try:
             self.total, read = self._open()
             self.paths = self._truth.paths_of(scenario.targets) if self._truth else {}
-            odometry = self._given_odometry() if needs_odometry else []
+            odometry = self._read_separate_odometry() if needs_odometry else []
             bar = self._stack.enter_context(Progress(self.total, "message", shown=progress))
         except BaseException as error:
             self.close()
-            if isinstance(error, InputError) and replace(excerpt, skip=given.skip) != given:
+            is_input_error = isinstance(error, InputError)
+            if is_input_error and replace(excerpt, skip=requested.skip) != requested:
                 error.args = (f"{error}. It was read as `log` in {scenario.source} says",)
             raise
-        self.has_truth, self.truth_warnings = self._truth is not None, []
+        self.has_truth = self._truth is not None
+        self.truth_warnings: list[str] = []
         if self._truth:
             self.descriptions.append(f"{self._truth.source}: {self._truth.description}.")
             self.truth_warnings = self._truth.truth_warnings(scenario.network.frame)
         events = read(bar.update)
         if odometry:
-            events = among((e for e in events if not isinstance(e, OdometryReading)), odometry)
-        events = _by_emission(scenario, events) if scenario.catalogue.speed else events
+            # The separate odometry replaces any in the recording.
+            events = (event for event in events if not isinstance(event, OdometryReading))
+            events = merge_odometry(events, odometry)
+        if scenario.catalogue.speed:  # of the signal, so some sensors measure times of arrival
+            events = _grouped_by_emission(scenario, events)
         if scenario.targets and scenario.targets.is_unlabelled:
-            events = _by_scan(scenario, events)
+            events = _grouped_by_scan(scenario, events)
         steps = in_steps(scenario, events, self.drops, self.commands)
-        self._steps, self.step, self._now = self._in_excerpt(steps), 0, Content()
+        self._steps = self._in_excerpt(steps)
+        self.step = 0
+        self._content = Content()
 
     def close(self) -> None:
         self._stack.close()
 
     def next_step(self) -> int | None:
+        """Advance to the next step and return its number, or None at the end."""
         following = next(self._steps, None)
         if following is None:
             return None
-        self.step, self._now = following
-        self.commands.keep(self.step, 2**62)
-        self.delivered.update({sensor: len(own) for sensor, own in self._now.readings.items()})
+        self.step, self._content = following
+        self.commands.keep(self.step, 2**62)  # Forget only the past.
+        for sensor, readings in self._content.readings.items():
+            self.delivered[sensor] += len(readings)
         return self.step
 
     @property
     def heard(self) -> tuple[int, ...]:
         """The sensors that have readings in this step."""
-        return tuple(self._now.readings)
+        return tuple(self._content.readings)
 
     @property
     def reports(self) -> list[Report]:
-        """Those of this step."""
-        return self._now.reports
+        """The reports in this step."""
+        return self._content.reports
 
     def readings_of(self, sensor: int) -> list[Reading]:
         """Return a sensor's readings in this step."""
-        readings = self._now.readings.get(sensor, [])
+        readings = self._content.readings.get(sensor, [])
         is_rounded = self._is_table and self._is_single
         if is_rounded and readings and self._scenario.catalogue.is_float32[sensor]:
-            return _as_sent(readings)
+            return _rounded_to_float32(readings)
         return readings
 
     def frame(self, active: tuple[int, ...]) -> Frame:
-        return Frame([one for sensor in active for one in self.readings_of(sensor)], self.reports)
+        """Return this step's readings of the active sensors, and all its reports."""
+        readings = [reading for sensor in active for reading in self.readings_of(sensor)]
+        return Frame(readings, self.reports)
 
     def truth_at(self, stamps: Array) -> Points | None:
-        """Return the true positions, or None if the recording has no truth."""
+        """Return the true positions at stamps (T,) in nanoseconds, or None if there is no truth."""
         if self._truth is None:
             return None
         points = points_at(self.paths, stamps, self._scenario.motion.dims)
-        if self._is_single:  # It never leaves, so a gap in its path is no sign of an empty site.
+        if self._is_single:  # A single target never leaves, so a gap in its path means unknown.
             points = replace(points, known=np.isin(np.arange(len(stamps)), points.steps))
         if not len(points.steps):
             span = self._truth.span
@@ -136,7 +151,7 @@ class Recorded:
             )
         return points
 
-    def _given_odometry(self) -> list[OdometryReading]:
+    def _read_separate_odometry(self) -> list[OdometryReading]:
         if not self._excerpt.has_odometry:
             return []
         odometry, source = read_odometry(self._scenario, self._excerpt)
@@ -157,7 +172,7 @@ class Recorded:
         )
         self._truth = read_truth(self._excerpt, wanted, bag, namespace)
 
-    def _open(self) -> tuple[int, _Read]:
+    def _open(self) -> tuple[int, _EventReader]:
         """Read the truth, and return the number of messages and how to stream them."""
         if arrays := self._excerpt.array_readings:
             readings = arrays.read(self._scenario, self.drops)
@@ -165,7 +180,7 @@ class Recorded:
             return len(readings), lambda _: iter(readings)
         return self._open_tables() if self._is_table else self._open_bag()
 
-    def _open_bag(self) -> tuple[int, _Read]:
+    def _open_bag(self) -> tuple[int, _EventReader]:
         excerpt = self._excerpt
         if excerpt.hints:
             raise InputError(
@@ -174,62 +189,87 @@ class Recorded:
             )
         bag = self._stack.enter_context(closing(Bag(excerpt.path)))
         events = BagEvents(bag, self._scenario, excerpt.namespace)
-        self.estimates, self.is_live_run = events.estimates, events.is_live_run
+        self.estimates = events.estimates
+        self.is_live_run = events.is_live_run
         self._read_truth(bag, events.namespace)
-        _warn_of_order(self._truth.times if self._truth else None, excerpt.truth)
+        _warn_of_date_order(self._truth.times if self._truth else None, excerpt.truth)
         return events.total, partial(events.read, self.drops)
 
-    def _open_tables(self) -> tuple[int, _Read]:
+    def _open_tables(self) -> tuple[int, _EventReader]:
         table = TableReadings(self._excerpt.tables, self._scenario, self._excerpt.hints)
         self.descriptions += table.descriptions
         self._read_truth(None)
-        times, frames = table.timelines[0].times, Frames(self._scenario, self.drops)
-        if not (self._truth and table.total and self._lined_up(table, self._truth)):
-            _warn_of_order(times, self._excerpt.path)
+        times = table.timelines[0].times
+        frames = Frames(self._scenario, self.drops)
+        overlaps_truth = self._truth and table.total and self._align_dates(table, self._truth)
+        if not overlaps_truth:
+            _warn_of_date_order(times, self._excerpt.path)
 
         def read(advance: Callable[[int], object]) -> Iterator[Event]:
             for reading in table.read(advance):
-                yield from frames.place(reading) if reading.frame else [reading]
+                if reading.frame:
+                    yield from frames.place(reading)
+                else:
+                    yield reading
 
         return table.total, read
 
-    def _lined_up(self, table: TableReadings, truth: Truth) -> bool:
-        """Settle a missing date, or the order of day and month, by the other file's times.
+    def _align_dates(self, table: TableReadings, truth: Truth) -> bool:
+        """Shift the readings or the truth so that they overlap, if an ambiguous date allows it.
 
-        Returns whether the two then overlap.
+        A date is ambiguous if it is missing, or if day and month could be swapped. Returns whether
+        the two overlap afterwards.
         """
-        (first, last), span = np.quantile(table.stamps, [0, 1]), truth.span or (0, -1)
-        apart = int(span[0] - np.median(table.stamps)) + (span[1] - span[0]) // 2
-        own = table.timelines[0].times.open_shift(apart)
-        theirs = truth.times.open_shift(-apart) if truth.times else 0
-        for mine, other in ((0, 0), (own, 0), (0, theirs)):
-            if first + mine <= span[1] + other and span[0] + other <= last + mine:
-                table.stamps += mine
-                truth.shift(other)
-                if mine or other:
-                    self.descriptions.append("An open date was settled so that the files overlap.")
+        first, last = np.quantile(table.stamps, [0, 1])
+        truth_first, truth_last = truth.span or (0, -1)
+        # From the middle of the readings to the middle of the truth, in nanoseconds.
+        offset = int(truth_first - np.median(table.stamps)) + (truth_last - truth_first) // 2
+        best_for_table = table.timelines[0].times.nearest_allowed_shift(offset)
+        best_for_truth = truth.times.nearest_allowed_shift(-offset) if truth.times else 0
+        for table_shift, truth_shift in ((0, 0), (best_for_table, 0), (0, best_for_truth)):
+            starts_before_end = first + table_shift <= truth_last + truth_shift
+            ends_after_start = truth_first + truth_shift <= last + table_shift
+            if starts_before_end and ends_after_start:
+                table.stamps += table_shift
+                truth.shift(truth_shift)
+                if table_shift or truth_shift:
+                    self.descriptions.append(
+                        "An ambiguous date was chosen so that the files overlap."
+                    )
                 return True
         return False
 
     def _in_excerpt(self, steps: Iterator[tuple[int, Content]]) -> Iterator[tuple[int, Content]]:
-        excerpt, first, is_empty = self._excerpt, None, True
-        reports: list[Report] = []
+        """Yield the steps from the excerpt's start to its end, and then report any problems."""
+        excerpt = self._excerpt
+        first_step = None
+        is_empty = True
         lacks_odometry = bool(self._scenario.robots)
+        earlier_reports: list[Report] = []  # They still hold, so the first step gets them.
         for step, content in steps:
-            first = step if first is None else first
-            seconds = round((step - first) * self._scenario.motion.dt, 9)
+            if first_step is None:
+                first_step = step
+            seconds = round((step - first_step) * self._scenario.motion.dt, 9)
             if seconds < excerpt.start:
-                reports += [r for r in content.reports if not isinstance(r, OdometryReading)]
+                earlier_reports += [
+                    report for report in content.reports if not isinstance(report, OdometryReading)
+                ]
             elif seconds < excerpt.end:
-                content.reports, reports = reports + content.reports, []
+                content.reports = earlier_reports + content.reports
+                earlier_reports = []
                 is_empty = is_empty and not content.readings
                 if lacks_odometry:
                     lacks_odometry = not any(
-                        isinstance(r, OdometryReading) for r in content.reports
+                        isinstance(report, OdometryReading) for report in content.reports
                     )
                 yield step, content
             else:
                 break
+        self._report_problems(is_empty=is_empty, lacks_odometry=lacks_odometry)
+
+    def _report_problems(self, *, is_empty: bool, lacks_odometry: bool) -> None:
+        """Raise InputError if the recording was unusable, and warn of what was dropped."""
+        excerpt = self._excerpt
         if is_empty:
             reason = self.drops.first or "check --start and --end, and that the cells hold numbers"
             raise InputError(f"{excerpt.path}: holds no usable readings; {reason}")
@@ -242,7 +282,8 @@ class Recorded:
             _LOG.warning(
                 "%s: holds no odometry, so the motion model stands in; give --odometry, or check "
                 "the topic in %s",
-                *(excerpt.path, self._scenario.source),
+                excerpt.path,
+                self._scenario.source,
             )
         for warning in self.drops.warnings.values():
             _LOG.warning("%s: %s", excerpt.path, warning)
@@ -252,38 +293,41 @@ class Recorded:
             )
 
 
-def _as_sent(readings: list[Reading]) -> list[Reading]:
+def _rounded_to_float32(readings: list[Reading]) -> list[Reading]:
     """Round a table's ranges as `sensor_msgs/Range` does, so that `replay` equals `analyze`.
 
-    A plan can turn on the last digit, and the runs would then part.
+    A plan can depend on the last digit, and the two runs would then diverge.
     """
-    rounded = array("f", [one.values[0] for one in readings])
-    return [
-        Reading(one.sensor, one.stamp, (value,), *one[3:]) if abs(one.values[0]) < _NEAR else one
-        for one, value in zip(readings, rounded, strict=True)
-    ]
+    rounded = array("f", [reading.values[0] for reading in readings])
+    result = []
+    for reading, value in zip(readings, rounded, strict=True):
+        if abs(reading.values[0]) < _MAX_FLOAT32_RANGE:
+            reading = Reading(reading.sensor, reading.stamp, (value,), *reading[3:])
+        result.append(reading)
+    return result
 
 
-def _by_emission(scenario: Scenario, events: Iterator[Event]) -> Iterator[Event]:
-    """Keep each emission's readings together, before they are sorted into steps."""
-    of_target = lru_cache(MAX_TARGETS)(lambda _: Emissions())
+def _grouped_by_emission(scenario: Scenario, events: Iterator[Event]) -> Iterator[Event]:
+    """Restamp times of arrival, so that all those of one emission fall into the same step."""
+    emissions_of = lru_cache(MAX_TARGETS)(lambda _: Emissions())
     for event in events:
         if isinstance(event, Reading):
-            yield from of_target(event.target).stamped(scenario.network, event)
+            yield from emissions_of(event.target).stamped(scenario.network, event)
         else:
             yield event
 
 
-def _by_scan(scenario: Scenario, events: Iterator[Event]) -> Iterator[Event]:
-    """Keep each scan's detections together likewise."""
+def _grouped_by_scan(scenario: Scenario, events: Iterator[Event]) -> Iterator[Event]:
+    """Restamp detections, so that all those of one scan fall into the same step."""
     stamps = ScanStamps()
     for event in events:
         yield stamps.stamped(scenario.network, event) if isinstance(event, Reading) else event
 
 
-def _warn_of_order(times: Times | None, source: object) -> None:
-    if times and times.doubt:
+def _warn_of_date_order(times: Times | None, source: object) -> None:
+    if times and times.ambiguous_date:
         _LOG.warning(
             "%s: %r was read month first; to be sure, give the order as the unit: time=1[dmy]",
-            *(source, times.doubt),
+            source,
+            times.ambiguous_date,
         )

@@ -15,7 +15,7 @@ from sensorsel_ros.recording.tables.times import AmbiguousTimeError, Times
 
 
 class ClockArrivals:
-    """Collects the arrivals of one file, as their dates and zones are settled only at its end.
+    """Collects one file's times of arrival, whose dates and zones are known only at its end.
 
     All columns of arrivals are read as one clock, so that they pass midnight together.
     """
@@ -24,25 +24,25 @@ class ClockArrivals:
         self._timeline = timeline
         self._is_clock: dict[Column, bool] = {}
         self._times: Times | None = None  # of any columns besides that of the rows' times
-        self._readings = array("q")  # the number of each arrival's reading
-        self._rows = array("q")  # its row if that row's time is the arrival, else -1
-        self._rests = array("d")  # seconds, from the digits beyond the nanoseconds
+        self._readings = array("q")  # the index of each arrival's reading
+        self._rows = array("q")  # its row if the column of times holds the arrival, else -1
+        self._remainders = array("d")  # seconds, from the digits beyond the nanoseconds
 
-    def holds(self, column: Column) -> bool:
-        """Tell whether a column's arrivals are for this class, or are plain counts."""
+    def is_clock_column(self, column: Column) -> bool:
+        """Tell whether a column's arrivals belong in this class, and are not plain numbers."""
         if column not in self._is_clock:
             cells = self._timeline.table.cells_of(column)
-            is_clocks = 2 * sum(map(is_clock, cells)) > len(cells)
-            self._is_clock[column] = is_clocks or column.place == self._timeline.time.place
+            is_mostly_clocks = 2 * sum(map(is_clock, cells)) > len(cells)
+            self._is_clock[column] = is_mostly_clocks or column.place == self._timeline.time.place
         return self._is_clock[column]
 
     def add(self, reading: int, row_number: int, line: int, column: Column, cell: str) -> bool:
         """Note the arrival of a reading. Returns False if the cell holds none."""
         table = self._timeline.table
-        is_rows_time = column.place == self._timeline.time.place
+        is_time_column = column.place == self._timeline.time.place
         if cell.lower() in EMPTY:
             return False
-        if not is_rows_time:
+        if not is_time_column:
             if self._times is None:
                 self._times = Times(column.unit, table.cells_of(column), table.numbers, 1.0)
             try:
@@ -51,27 +51,31 @@ class ClockArrivals:
                 table.skip(f"line {line}: {cell[:40]!r} is no time")
                 return False
         self._readings.append(reading)
-        self._rows.append(row_number if is_rows_time else -1)
-        self._rests.append(self._timeline.times.rest(cell))
+        self._rows.append(row_number if is_time_column else -1)
+        self._remainders.append(self._timeline.times.remainder(cell))
         return True
 
     def fill(self, values: "array[float]", width: int, stamps: Array) -> None:
-        """Put seconds modulo `CYCLE` into the readings' values, of which each has `width`."""
+        """Write each arrival into its reading's first value, in seconds within half a `CYCLE` of 0.
+
+        `values` is flat, with `width` numbers for each reading. `stamps` (R,) are the rows' times.
+        """
         rows = np.array(self._rows, dtype=int)
         nanoseconds = stamps[rows]
         if self._times is not None:
             try:
                 nanoseconds[rows < 0] = self._times.stamps()
             except AmbiguousTimeError as error:
-                mend = error.ambiguity.mend
-                raise self._timeline.table.error(f"among the arrivals, {error}; {mend}") from None
+                remedy = error.ambiguity.remedy
+                raise self._timeline.table.error(f"among the arrivals, {error}; {remedy}") from None
         cycle = CYCLE * NANOSECONDS
-        seconds = ((nanoseconds + cycle // 2) % cycle - cycle // 2) / NANOSECONDS + self._rests
+        wrapped = (nanoseconds + cycle // 2) % cycle - cycle // 2
+        seconds = wrapped / NANOSECONDS + self._remainders
         for reading, value in zip(self._readings, seconds.tolist(), strict=True):
             values[reading * width] = value
 
     def shift(self, values: "array[float]", width: int, nanoseconds: int) -> None:
-        """Move the arrivals that were filled in, as the file's times have been moved."""
+        """Shift the arrivals that `fill` wrote, as the file's stamps have been shifted."""
         seconds = nanoseconds % (CYCLE * NANOSECONDS) / NANOSECONDS
         for reading in self._readings:
             values[reading * width] = later_by(values[reading * width], -seconds)

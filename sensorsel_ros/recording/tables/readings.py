@@ -1,4 +1,4 @@
-"""Readings from CSV files, with a row each or a column per sensor."""
+"""Readings from tables, with a row for each reading or a column for each sensor."""
 
 import logging
 from array import array
@@ -20,12 +20,14 @@ from sensorsel_ros.recording.tables.hints import Hints
 from sensorsel_ros.recording.tables.labels import TWOFOLD, is_one_target
 from sensorsel_ros.recording.tables.layout import extras_of, is_sensors_heading, slots_of
 from sensorsel_ros.recording.tables.table import Table
-from sensorsel_ros.recording.tables.timeline import Timeline, shifts_that_join
+from sensorsel_ros.recording.tables.timeline import Timeline, aligning_shifts
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.unlabelled.stamps import longest_scan
 
 _LOG = logging.getLogger(__name__)
-_SILENCE = 200  # steps without a row of any sensor; the recorder was then off
+_RECORDER_OFF = 200  # steps or scans without a row of any sensor; no empty scans are filled in then
+_BATCH = 2000  # readings that are turned into Python objects at a time, which bounds the memory
+_MAX_UNKNOWN_NAMES = 100  # that are kept for a message; a wrong column has a new one in each row
 
 
 class SeveralTargetsError(InputError):
@@ -38,140 +40,191 @@ class TableReadings:
     def __init__(
         self, paths: Sequence[Path], scenario: Scenario, hints: Hints, *, is_quiet: bool = False
     ) -> None:
-        """`is_quiet` is for a caller that judges by itself whether the readings are of several."""
-        self._scenario, self._sensors = scenario, scenario.catalogue.sensors
-        self._who, self._values, self._labels = array("i"), array("d"), array("i")
+        """`is_quiet` turns off the warning that the readings seem to be of several targets."""
+        self._scenario = scenario
+        self._sensors = scenario.catalogue.sensors
+        self._is_unlabelled = bool(scenario.targets and scenario.targets.is_unlabelled)
+        # These hold an entry for each reading, in the order of the files.
+        self._sensor_indices = array("i")
+        self._values = array("d")  # `catalogue.width` numbers each, padded with NaN
         self._scores = array("d")
-        self._is_scan = bool(scenario.targets and scenario.targets.is_unlabelled)
-        self._label_numbers: dict[tuple[str, str], int] = {}  # of each target and frame
-        self._labelled: list[tuple[Timeline, Column]] = []  # the files with a column of targets
+        self._labels = array("i")  # values of `_label_indices`
+        self._label_indices: dict[tuple[str, str], int] = {}  # by target and frame
+        self._target_columns: list[tuple[Timeline, Column]] = []  # of the files that have one
+        # These hold an entry for each file.
         self.timelines: list[Timeline] = []
+        self._arrivals: list[ClockArrivals] = []
         self.descriptions: list[str] = []
-        self._arrivals: list[ClockArrivals] = []  # of each file
-        parts = each_readable(paths, partial(self._read_whole, hints))
-        for number, shift in enumerate(shifts_that_join(self.timelines, parts)):
+
+        file_stamps = each_readable(paths, partial(self._read_file, hints))
+        for index, shift in enumerate(aligning_shifts(self.timelines, file_stamps)):
             if shift:
-                parts[number] += shift
-                self._arrivals[number].shift(self._values, scenario.catalogue.width, shift)
-        self.stamps: Array = np.concatenate(parts)
-        if self._is_scan:
+                file_stamps[index] += shift
+                self._arrivals[index].shift(self._values, scenario.catalogue.width, shift)
+        self.stamps: Array = np.concatenate(file_stamps)
+        if self._is_unlabelled:
             self._add_empty_scans()
-        if self._labelled and not scenario.targets:
-            self._take_for_one_target()
+        if self._target_columns and not scenario.targets:
+            self._merge_into_one_target()
         self.total = len(self.stamps)
-        place, heard = paths[0].parent if len(paths) > 1 else paths[0], set(self._who)
-        if heard and (absent := [s.id for i, s in enumerate(self._sensors) if i not in heard]):
-            _LOG.warning("%s: no readings of %s", place, listing(absent))
-        if not (self._is_scan or is_quiet):
-            self._warn_if_twofold(place)
+
+        source = paths[0].parent if len(paths) > 1 else paths[0]
+        present = set(self._sensor_indices)
+        absent = [sensor.id for index, sensor in enumerate(self._sensors) if index not in present]
+        if present and absent:
+            _LOG.warning("%s: no readings of %s", source, listing(absent))
+        if not (self._is_unlabelled or is_quiet):
+            self._warn_of_simultaneous_readings(source)
 
     def read(self, advance: Callable[[int], object]) -> Iterator[Reading]:
-        order, labels = np.argsort(self.stamps, kind="stable"), list(self._label_numbers)
-        columns = self._who, self.stamps, self._table, self._labels, self._scores
-        for start in range(0, self.total, 2000):
-            part = order[start : start + 2000]
-            rows = zip(*(np.asarray(column)[part].tolist() for column in columns), strict=True)
-            for place, stamp, values, label, score in rows:
-                sensor = self._sensors[place]
-                target, frame = labels[label][0], labels[label][1] * sensor.traits.is_point
-                own = () if all(map(isnan, values)) else tuple(values[: sensor.size])
-                yield Reading(
-                    place, stamp, own, None, frame, None, target, None if isnan(score) else score
-                )
-            advance(len(part))
+        """Yield the readings in order of time. `advance` is told how many have been read."""
+        order = np.argsort(self.stamps, kind="stable")
+        labels = list(self._label_indices)
+        columns = self._sensor_indices, self.stamps, self._value_rows, self._labels, self._scores
+        for start in range(0, self.total, _BATCH):
+            batch = order[start : start + _BATCH]
+            rows = zip(*(np.asarray(column)[batch].tolist() for column in columns), strict=True)
+            for index, stamp, padded, label, score in rows:
+                sensor = self._sensors[index]
+                target, frame = labels[label]
+                if not sensor.traits.is_point:
+                    frame = ""
+                values = () if all(map(isnan, padded)) else tuple(padded[: sensor.size])
+                if isnan(score):
+                    score = None
+                yield Reading(index, stamp, values, None, frame, None, target, score)
+            advance(len(batch))
 
     @property
-    def _table(self) -> Array:
+    def _value_rows(self) -> Array:
+        """The values as an array (readings, width)."""
         return np.frombuffer(self._values).reshape(-1, self._scenario.catalogue.width)
 
-    def _read_whole(self, hints: Hints, path: Path) -> Array:
-        """Keep all of a file's readings, or none."""
-        count, labelled = len(self._who), len(self._labelled)
+    def _read_file(self, hints: Hints, path: Path) -> Array:
+        """Append a file's readings and return their stamps. After an InputError, none are kept."""
+        count = len(self._sensor_indices)
+        target_column_count = len(self._target_columns)
         try:
             table = Table(path, hints, partial(is_sensors_heading, self._scenario.catalogue))
             timeline = Timeline(table, hints, self._scenario.motion.dt)
-            stamps = self._read(timeline)
+            stamps = self._read_rows(timeline)
         except InputError:
-            del self._who[count:], self._labels[count:], self._scores[count:]
-            del self._values[count * self._scenario.catalogue.width :], self._labelled[labelled:]
+            del self._sensor_indices[count:]
+            del self._labels[count:]
+            del self._scores[count:]
+            del self._values[count * self._scenario.catalogue.width :]
+            del self._target_columns[target_column_count:]
             raise
         self.timelines.append(timeline)
         return stamps
 
-    def _read(self, timeline: Timeline) -> Array:
-        """Keep a file's readings, and return their stamps."""
-        table, catalogue = timeline.table, self._scenario.catalogue
+    def _read_rows(self, timeline: Timeline) -> Array:
+        """Append a file's readings, and return their stamps."""
+        table = timeline.table
+        catalogue = self._scenario.catalogue
         slots = slots_of(timeline, catalogue)
         extras = extras_of(timeline, slots)
-        target, frame = extras.get("target"), extras.get("frame")
-        score, targets = extras.get("score") if self._is_scan else None, self._scenario.targets
-        if not target and targets and (len(targets.listed) > 1 or targets.has_patterns):
-            raise table.error(
-                "does not say whose each reading is; add a column target, or choose one, "
-                "as in --columns target=COLUMN"
-            )
-        target = None if self._is_scan else target
-        if target:
-            self._labelled.append((timeline, target))
-        found: dict[tuple[int, int], list[tuple[Column, float]]] = {}  # by slot and sensor type
-        parts: dict[tuple[int, int], str] = {}  # the same in words
-        groups, rows, strangers = catalogue.group.tolist(), array("q"), dict[str, None]()
+        target = self._target_column(timeline, extras)
+        frame = extras.get("frame")
+        score = extras.get("score") if self._is_unlabelled else None
+        groups = catalogue.group.tolist()
+        # Both by the slot's index and the sensor's group, whose sensors are of one type.
+        layouts: dict[tuple[int, int], list[tuple[Column, float]]] = {}
+        layout_texts: dict[tuple[int, int], str] = {}
+        unknown_names: dict[str, None] = {}  # an ordered set
+        reading_rows = array("q")  # the row of each reading
         arrivals = ClockArrivals(timeline)
-        for number, (line, row) in enumerate(timeline.rows([slots[0].who, target])):
-            label = row[target.place] if target else "", row[frame.place] if frame else ""
-            for place, slot in enumerate(slots):
+
+        for row_index, (line, row) in enumerate(timeline.rows([slots[0].who, target])):
+            target_name = row[target.place] if target else ""
+            frame_name = row[frame.place] if frame else ""
+            for slot_index, slot in enumerate(slots):
                 name = row[slot.who.place] if slot.who else ""
                 sensor = catalogue.names.find(name) if slot.who else slot.sensor
                 if sensor is None:
-                    if name and len(strangers) < 100 and not row[0].startswith("#"):
-                        strangers[repr(name[:40])] = None
+                    is_comment = row[0].startswith("#")
+                    if name and len(unknown_names) < _MAX_UNKNOWN_NAMES and not is_comment:
+                        unknown_names[repr(name[:40])] = None
                     continue
-                if (key := (place, groups[sensor])) not in found:
-                    found[key] = slot.columns_for(table, self._sensors[sensor])
-                    parts[key] = slot.described(self._sensors[sensor], found[key])
-                column, worth = found[key][0]
-                cell = row[column.place]
-                if catalogue.is_timed[sensor] and arrivals.holds(column):
-                    is_there = arrivals.add(len(self._who), number, line, column, cell)
-                    values = [0.0 if is_there else nan]  # It is filled in below.
+                key = (slot_index, groups[sensor])
+                if key not in layouts:
+                    layouts[key] = slot.columns_for(table, self._sensors[sensor])
+                    layout_texts[key] = slot.described(self._sensors[sensor], layouts[key])
+                layout = layouts[key]
+
+                first_column, first_factor = layout[0]
+                cell = row[first_column.place]
+                if catalogue.is_timed[sensor] and arrivals.is_clock_column(first_column):
+                    reading_index = len(self._sensor_indices)
+                    has_arrival = arrivals.add(reading_index, row_index, line, first_column, cell)
+                    values = [0.0 if has_arrival else nan]  # `arrivals.fill` replaces the 0.
                 else:
-                    values = [table.number(line, row[c.place]) * worth for c, worth in found[key]]
+                    values = [
+                        table.number(line, row[column.place]) * factor for column, factor in layout
+                    ]
                     if catalogue.is_timed[sensor] and isfinite(values[0]):
-                        values = [within_cycle(table.numbers.plain(cell).strip(), worth)]
+                        # An arrival may have more digits than a float, so its text is reduced.
+                        values = [within_cycle(table.numbers.plain(cell).strip(), first_factor)]
                 is_empty_scan = (
-                    self._is_scan and slot.who and not any(row[c.place] for c, _ in found[key])
+                    self._is_unlabelled
+                    and slot.who
+                    and not any(row[column.place] for column, _ in layout)
                 )
                 if is_empty_scan or not all(map(isnan, values)):
-                    rows.append(number)
+                    reading_rows.append(row_index)
                     confidence = table.number(line, row[score.place]) if score else nan
-                    self._keep(sensor, values, label, confidence)
+                    self._append(sensor, values, (target_name, frame_name), confidence)
+
         stamps = timeline.stamps()
         arrivals.fill(self._values, catalogue.width, stamps)
-        self._check_names(table, list(strangers), bool(found))
-        timeline.check_pace(stamps)
-        read = [timeline.described(), listing((parts[key] for key in sorted(parts)), 4)]
-        read += [f"target from {target}"] if targets and target else []
-        read += [f"score from {score}"] if score else []
-        self.descriptions.append(f"{table.path}: {'; '.join(read)}.")
+        self._check_names(table, list(unknown_names), has_known=bool(layouts))
+        timeline.check_spacing(stamps)
+        phrases = [
+            timeline.described(),
+            listing((layout_texts[key] for key in sorted(layout_texts)), 4),
+        ]
+        if self._scenario.targets and target:
+            phrases.append(f"target from {target}")
+        if score:
+            phrases.append(f"score from {score}")
+        self.descriptions.append(f"{table.path}: {'; '.join(phrases)}.")
         self._arrivals.append(arrivals)
-        return stamps[np.array(rows, dtype=int)]
+        return stamps[np.array(reading_rows, dtype=int)]
 
-    def _keep(self, sensor: int, values: list[float], label: tuple[str, str], score: float) -> None:
+    def _target_column(self, timeline: Timeline, extras: dict[str, Column]) -> Column | None:
+        """Note and return the column of target names. Raises InputError if one is needed."""
+        column = extras.get("target")
+        targets = self._scenario.targets
+        if not column and targets and (len(targets.listed) > 1 or targets.has_patterns):
+            raise timeline.table.error(
+                "does not say whose each reading is; add a column target, or choose one, "
+                "as in --columns target=COLUMN"
+            )
+        if not column or self._is_unlabelled:
+            return None
+        self._target_columns.append((timeline, column))
+        return column
+
+    def _append(
+        self, sensor: int, values: list[float], label: tuple[str, str], score: float
+    ) -> None:
         self._scores.append(score)
-        self._who.append(sensor)
+        self._sensor_indices.append(sensor)
         self._values.extend(values + [nan] * (self._scenario.catalogue.width - len(values)))
-        self._labels.append(self._label_numbers.setdefault(label, len(self._label_numbers)))
+        self._labels.append(self._label_indices.setdefault(label, len(self._label_indices)))
 
     def _add_empty_scans(self) -> None:
-        """A detector's log has no row for an empty scan. Unless this one has, fill them in."""
-        who = np.array(self._who)
-        if not len(who) or np.isnan(self._table).all(axis=1).any():
+        """Add the empty scans that a detector's log leaves out, unless this log has any."""
+        sensors = np.array(self._sensor_indices)
+        if not len(sensors) or np.isnan(self._value_rows).all(axis=1).any():
             return
-        every, period, added = np.unique(self.stamps), self._scenario.motion.period, []
-        for sensor in np.unique(who).tolist():
-            for stamp in _skipped_scans(self.stamps[who == sensor], every, period):
+        all_stamps = np.unique(self.stamps)
+        period = self._scenario.motion.period
+        added = []
+        for sensor in np.unique(sensors).tolist():
+            for stamp in _skipped_scans(self.stamps[sensors == sensor], all_stamps, period):
                 added.append(stamp)
-                self._keep(sensor, [], ("", ""), nan)
+                self._append(sensor, [], ("", ""), nan)
         if added:
             self.stamps = np.append(self.stamps, added)
             self.descriptions.append(
@@ -179,45 +232,56 @@ class TableReadings:
                 "empty. If sensors slept, give each scan that was empty a row without values."
             )
 
-    def _check_names(self, table: Table, strangers: list[str], is_known: bool) -> None:
-        if strangers and not is_known:
+    def _check_names(self, table: Table, unknown: list[str], *, has_known: bool) -> None:
+        """Warn of rows of unknown sensors, or raise InputError if there are no others."""
+        if unknown and not has_known:
             raise table.error(
                 f"no row names a sensor of the scenario ({listing(self._scenario.sensor_ids, 8)}); "
-                f"use those ids, or give each sensor its alias. Found {listing(strangers)}"
+                f"use those ids, or give each sensor its alias. Found {listing(unknown)}"
             )
-        if strangers:
-            _LOG.warning("%s: skipped rows of unknown sensors: %s", table.path, listing(strangers))
+        if unknown:
+            _LOG.warning("%s: skipped rows of unknown sensors: %s", table.path, listing(unknown))
 
-    def _take_for_one_target(self) -> None:
+    def _merge_into_one_target(self) -> None:
         """Drop the labels if they are notes. Raises SeveralTargetsError if they may be targets."""
-        timeline, column = self._labelled[-1]
-        texts, labels = [text for text, _ in self._label_numbers], np.array(self._labels, dtype=int)
-        if len(names := sorted(set(texts) - {""})) > 1:
-            distinct, places = np.unique(np.array(texts, dtype=object), return_inverse=True)
-            is_chosen = "target" in dict(timeline.mapped)
+        timeline, column = self._target_columns[-1]
+        texts = [text for text, _ in self._label_indices]
+        names = sorted(set(texts) - {""})
+        if len(names) > 1:
+            distinct, text_indices = np.unique(np.array(texts, dtype=object), return_inverse=True)
+            labels = text_indices[np.array(self._labels, dtype=int)]
+            sensors = np.array(self._sensor_indices)
+            is_chosen = "target" in dict(timeline.mapped)  # by the user, and not by its heading
             if is_chosen or not is_one_target(
-                distinct.tolist(), places[labels], self.stamps, np.array(self._who), self._table
+                distinct.tolist(), labels, self.stamps, sensors, self._value_rows
             ):
+                advice = "" if is_chosen else ". If the column holds only notes, rename it"
                 raise SeveralTargetsError(
                     f"{timeline.table.path}: holds readings of several targets "
                     f"({column}: {listing(names, 8)}); choose one, as in "
                     f"--where {column.text or column.place + 1}={names[0]}, or give the scenario "
-                    "targets" + ". If the column holds only notes, rename it" * (not is_chosen)
+                    f"targets{advice}"
                 )
             self.descriptions.append(
                 f"{timeline.table.path}: {column} ({listing(names, 3)}) does not name several "
                 "targets at once, so all rows were read as one target's."
             )
         merged: dict[tuple[str, str], int] = {}
-        numbers = [merged.setdefault(("", frame), len(merged)) for _, frame in self._label_numbers]
-        self._label_numbers, self._labels = merged, array("i", (numbers[n] for n in self._labels))
+        new_indices = [
+            merged.setdefault(("", frame), len(merged)) for _, frame in self._label_indices
+        ]
+        self._label_indices = merged
+        self._labels = array("i", (new_indices[label] for label in self._labels))
 
-    def _warn_if_twofold(self, path: Path) -> None:
-        who = np.array(self._who) + len(self._sensors) * np.array(self._labels)
-        order = np.lexsort((self.stamps, who))
-        stamps, who, values = self.stamps[order], who[order], self._table[order, 0]
-        twice = (np.diff(stamps) == 0) & (np.diff(who) == 0) & (values[1:] != values[:-1])
-        if twice.sum() > TWOFOLD * self.total:
+    def _warn_of_simultaneous_readings(self, path: Path) -> None:
+        """Warn if a sensor often has different values at one stamp, as with two unnamed targets."""
+        # One number for each pair of a sensor and a label.
+        series = np.array(self._sensor_indices) + len(self._sensors) * np.array(self._labels)
+        order = np.lexsort((self.stamps, series))
+        values = self._value_rows[order, 0]
+        is_simultaneous = (np.diff(self.stamps[order]) == 0) & (np.diff(series[order]) == 0)
+        is_conflict = is_simultaneous & (values[1:] != values[:-1])
+        if is_conflict.sum() > TWOFOLD * self.total:
             _LOG.warning(
                 "%s: sensors have different readings at one time, of which a step takes one; "
                 "if they are of several targets, choose one with --where, "
@@ -226,26 +290,35 @@ class TableReadings:
             )
 
 
-def _skipped_scans(own: Array, every: Array, period: int) -> list[int]:
-    """Return the stamps that a sensor's rate implies and that are not among its `own`.
+def _skipped_scans(sensor_stamps: Array, all_stamps: Array, period: int) -> list[int]:
+    """Return the stamps of the scans that a sensor's rate implies, and that it has no row for.
 
-    `every` holds all sensors' stamps, sorted. Its rate is that of its closer scans, as the gaps
-    are what is missing, and at most one a step.
+    `all_stamps` are those of all sensors, sorted, and `period` is a step in nanoseconds. The scan
+    interval is the lower quartile of the sensor's gaps, as the longer gaps span missing scans. It
+    is at least a step.
     """
-    own = np.unique(own)
-    gaps = np.diff(own)
-    gaps = gaps[gaps > longest_scan(period)] if _has_a_stamp_a_point(gaps, period) else gaps
-    usual = max(int(np.quantile(gaps, 0.25)) if len(gaps) else 0, period)
-    found: list[int] = []
-    for part in np.split(every, np.flatnonzero(np.diff(every) > _SILENCE * max(period, usual)) + 1):
-        inside = own[(own >= part[0]) & (own <= part[-1])].tolist() or [int(part[0]) - usual]
-        found += range(inside[0] - usual, int(part[0]) - 1, -usual)
-        for start, end in zip(inside, [*inside[1:], int(part[-1]) + usual // 2 + 1], strict=True):
-            found += range(start + usual, end - usual // 2, usual)
-    return found
+    sensor_stamps = np.unique(sensor_stamps)
+    gaps = np.diff(sensor_stamps)
+    if _is_stamped_per_detection(gaps, period):
+        gaps = gaps[gaps > longest_scan(period)]
+    lower_quartile = int(np.quantile(gaps, 0.25)) if len(gaps) else 0
+    interval = max(lower_quartile, period)
+    restarts = np.flatnonzero(np.diff(all_stamps) > _RECORDER_OFF * interval) + 1
+    skipped: list[int] = []
+    for segment in np.split(all_stamps, restarts):
+        first, last = int(segment[0]), int(segment[-1])
+        scans = sensor_stamps[(sensor_stamps >= first) & (sensor_stamps <= last)].tolist()
+        if not scans:  # Count from an imagined scan before the segment.
+            scans = [first - interval]
+        skipped += range(scans[0] - interval, first - 1, -interval)
+        # Fill each gap up to half an interval before the next scan, and the last gap up to `last`.
+        next_scans = [*scans[1:], last + interval // 2 + 1]
+        for scan, next_scan in zip(scans, next_scans, strict=True):
+            skipped += range(scan + interval, next_scan - interval // 2, interval)
+    return skipped
 
 
-def _has_a_stamp_a_point(gaps: Array, period: int) -> bool:
-    """Tell whether short gaps come in bursts no longer than a scan, unlike a fast sensor's."""
+def _is_stamped_per_detection(gaps: Array, period: int) -> bool:
+    """Tell whether the short gaps come in bursts no longer than a scan, unlike a fast sensor's."""
     is_long = gaps > longest_scan(period)
     return bool(gaps[~is_long].sum() < is_long.sum() * longest_scan(period))

@@ -1,4 +1,4 @@
-"""Which recording to read, and its truth."""
+"""Which recording to read, how, and which part of it; and where to find its ground truth."""
 
 import glob
 from collections.abc import Mapping
@@ -13,11 +13,11 @@ from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.recording.arrays import ArrayReadings
 from sensorsel_ros.recording.bags.storage import Bag
 from sensorsel_ros.recording.bags.truth import read_bag_truth
-from sensorsel_ros.recording.formats import is_bag, size_of, split_sheet, tables_in
+from sensorsel_ros.recording.formats import is_bag, size_of, split_sheet, split_topic, tables_in
 from sensorsel_ros.recording.tables.hints import Hints
 from sensorsel_ros.recording.tables.sources.source import NoSuchSheetError
 from sensorsel_ros.recording.tables.table import Table
-from sensorsel_ros.recording.tables.truth import positions_under, read_truth_table
+from sensorsel_ros.recording.tables.truth import has_position_under, read_truth_table
 from sensorsel_ros.recording.truth import Truth, TruthWanted
 
 TABLE_FLAGS = {
@@ -31,10 +31,10 @@ TABLE_FLAGS = {
     "truth_where": ("COLUMN=VALUE,...", "the rows of the truth to read, as in body=cart"),
     "truth_line": ("TEMPLATE", "the truth's line with its fields named, as in 'POS,{x},{y}'"),
 }
-"""What users can say of a table, with its form and purpose."""
+"""The flags that describe a table, each with its metavar and its help text."""
 
 AMONG_READINGS = "."
-"""What `log` gives for `truth` if that is in the readings' own file."""
+"""The value of a scenario's `log.truth` if the truth is in the same file as the readings."""
 
 
 @dataclass(frozen=True)
@@ -54,11 +54,11 @@ class Excerpt:
     truth_line: str = ""
     sheet: str = ""  # of a workbook, which may also be given as FILE.xlsx:SHEET
     truth_sheet: str = ""
-    skip: str = ""  # patterns of the files in its folder that hold no readings, between commas
-    array_readings: ArrayReadings | None = None  # in the place of a file; `path` only names them
-    array_truth: Truth | None = None  # in the place of `truth`
+    skip: str = ""  # comma-separated glob patterns of the folder's files that hold no readings
+    array_readings: ArrayReadings | None = None  # replaces the file; `path` is then only a name
+    array_truth: Truth | None = None  # replaces `truth`
     odometry: str | None = None  # a table, a bag, BAG:TOPIC, or a topic of the recording
-    array_odometry: Any = None  # in the place of that
+    array_odometry: Any = None  # replaces `odometry`
 
     def __post_init__(self) -> None:
         file, sheet = split_sheet(self.path)
@@ -71,22 +71,25 @@ class Excerpt:
             object.__setattr__(self, "truth_sheet", sheet)
 
     def read_as(self, log: Mapping[str, str]) -> "Excerpt":
-        """Take a scenario's `log` for each flag that applies, and was not given."""
+        """Return a copy with defaults from a scenario's `log` section, for the flags that apply."""
         is_table = not self.array_readings and not is_bag(self.path)
         truth_name = log.get("truth", "")
         has_truth = bool(self.truth) or (is_table and truth_name == AMONG_READINGS)
-        kept: dict[str, Any] = {}
+        changes: dict[str, Any] = {}
         if truth_name and (self.path / truth_name).is_file() and truth_name != AMONG_READINGS:
             has_truth = True
-            kept["truth"] = self.truth or str(self.path / truth_name)
+            changes["truth"] = self.truth or str(self.path / truth_name)
         if log.get("odometry") and (self.path / log["odometry"]).is_file():
-            kept["odometry"] = self.odometry or str(self.path / log["odometry"])
+            changes["odometry"] = self.odometry or str(self.path / log["odometry"])
         for key in log.keys() - {"truth", "odometry"}:
-            if has_truth if key.startswith("truth") else is_table:
-                kept[key] = getattr(self, key) or log[key]
-        if self.truth and "truth" in kept:  # The truth that it overrides holds no readings either.
-            kept["skip"] = f"{kept.get('skip', self.skip)},{skip_pattern(truth_name)}"
-        return replace(self, **kept)
+            applies = has_truth if key.startswith("truth") else is_table
+            if applies:
+                changes[key] = getattr(self, key) or log[key]
+        if self.truth and "truth" in changes:
+            # The scenario's truth file is overridden, but must still not be read as readings.
+            skip = changes.get("skip", self.skip)
+            changes["skip"] = f"{skip},{skip_pattern(truth_name)}"
+        return replace(self, **changes)
 
     @property
     def has_odometry(self) -> bool:
@@ -110,16 +113,16 @@ class Excerpt:
 
     @property
     def tables(self) -> list[Path]:
-        """The files of readings, if it is no bag: one, or a folder's but truth and odometry."""
+        """The tables of readings: the file itself, or a folder's without truth and odometry."""
         if not self.path.is_dir():
             return [self.path]
-        others = [Path(name).resolve() for name in (self.truth, self.odometry) if name]
+        excluded = [Path(name).resolve() for name in (self.truth, self.odometry) if name]
         patterns = [pattern.strip() for pattern in self.skip.split(",")]
-        files = [
-            file
-            for file in self.siblings
-            if file.resolve() not in others and not any(fnmatchcase(file.name, p) for p in patterns)
-        ]
+        files = []
+        for file in self.siblings:
+            is_skipped = any(fnmatchcase(file.name, pattern) for pattern in patterns)
+            if file.resolve() not in excluded and not is_skipped:
+                files.append(file)
         if not files:
             raise InputError(f"{self.path}: holds no table but the truth; give the readings too")
         return files
@@ -133,34 +136,33 @@ def skip_pattern(name: str) -> str:
 def read_truth(
     excerpt: Excerpt, wanted: TruthWanted, bag: Bag | None, namespace: str = ""
 ) -> Truth | None:
-    """Return the truth that was asked for, or else any that is on the usual topic."""
+    """Return the truth that the excerpt names, or else any on the scenario's truth topic.
+
+    `bag` is the open recording, or None for tables and arrays. Raises InputError if the truth
+    that was named is not found.
+    """
     if excerpt.array_truth:
         return excerpt.array_truth
-    usual = f"{wanted.topic}:{wanted.body}".rstrip(":")
-    given, hints = excerpt.truth or usual, excerpt.truth_hints
-    file, _, topic = (given, "", "") if Path(given).exists() else given.partition(":")
+    default_topic = f"{wanted.topic}:{wanted.body}".rstrip(":")
+    source = excerpt.truth or default_topic
+    file, topic = split_topic(source)
     if excerpt.truth and Path(file).exists():
-        if not is_bag(Path(file)):
-            return _read_truth_file(Path(file), hints, topic or wanted.topic, wanted)
-        with closing(Bag(Path(file))) as other:
-            if truth := read_bag_truth(other, topic or usual, wanted):
-                return truth
-            raise InputError(
-                f"{file}: has no poses on {topic or usual}; give --truth {file}:TOPIC, or set "
-                f"truth_topic in the scenario. Found {other.described()}"
-            )
+        if is_bag(Path(file)):
+            return _read_truth_bag(file, topic or default_topic, wanted)
+        return _read_truth_file(Path(file), excerpt.truth_hints, topic or wanted.topic, wanted)
     if excerpt.array_readings:
         if excerpt.truth:
             raise InputError(f"{excerpt.truth}: there is no such file; check the truth")
         return None
     if bag:
-        given += f":{wanted.body}" * (bool(wanted.body) and given.lstrip("/") == "tf")
-        truth = read_bag_truth(bag, given, wanted, namespace)
+        if wanted.body and source.lstrip("/") == "tf":
+            source += f":{wanted.body}"
+        truth = read_bag_truth(bag, source, wanted, namespace)
         if wanted.body and not (truth or excerpt.truth):
-            # A simulation records poses, whatever the real truth.
+            # A simulation publishes poses there, even if the scenario takes its truth from tf.
             truth = read_bag_truth(bag, "ground_truth", TruthWanted(frame=wanted.frame), namespace)
     else:
-        truth = _read_truth_among_readings(excerpt, given, wanted)
+        truth = _read_truth_among_readings(excerpt, source, wanted)
     if excerpt.truth and not truth:
         raise InputError(
             f"{excerpt.truth}: neither a file nor a topic of poses in {excerpt.path}; check "
@@ -169,14 +171,25 @@ def read_truth(
     return truth
 
 
+def _read_truth_bag(file: str, topic: str, wanted: TruthWanted) -> Truth:
+    """Read the truth from a bag other than the recording."""
+    with closing(Bag(Path(file))) as bag:
+        if truth := read_bag_truth(bag, topic, wanted):
+            return truth
+        raise InputError(
+            f"{file}: has no poses on {topic}; give --truth {file}:TOPIC, or set "
+            f"truth_topic in the scenario. Found {bag.described()}"
+        )
+
+
 def _read_truth_file(path: Path, hints: Hints, topic: str, wanted: TruthWanted) -> Truth:
-    """Read a table. In FILE.xlsx:NAME, a name that is no sheet's may be an exported topic's."""
+    """Read a table. In FILE.xlsx:NAME, a NAME that is not a sheet may be an exported topic."""
     try:
         table = Table(path, hints)
     except NoSuchSheetError:
         table = Table(path, replace(hints, sheet=""))
         topic = hints.sheet
-        if not positions_under(table, topic):
+        if not has_position_under(table, topic):
             raise
     return read_truth_table(table, hints, topic, wanted.dt, wanted.origin)
 
@@ -190,6 +203,6 @@ def _read_truth_among_readings(excerpt: Excerpt, topic: str, wanted: TruthWanted
         if not is_described:
             return None
         hints = replace(hints, line=excerpt.line)
-    if not (is_described or positions_under(Table(path, replace(hints, where="")), topic)):
+    if not (is_described or has_position_under(Table(path, replace(hints, where="")), topic)):
         return None
     return read_truth_table(Table(path, hints), hints, topic, wanted.dt, wanted.origin)

@@ -18,12 +18,12 @@ from sensorsel_ros.recording.tables.headings import (
     value_name,
 )
 from sensorsel_ros.recording.tables.hints import Hints
-from sensorsel_ros.recording.tables.layout import unit_worth
+from sensorsel_ros.recording.tables.layout import shown_with_units, unit_worth
 from sensorsel_ros.recording.tables.table import Table
 from sensorsel_ros.recording.tables.timeline import Timeline
 from sensorsel_ros.recording.truth import Path3, Truth
 
-_NO_PLACES = {  # words for an x and a y that are not where the target is
+_NOT_POSITION_WORDS = {  # words for an x and a y that are not where the target is
     *("orientation", "rotation", "rot", "quaternion", "quat", "q", "twist", "linear", "angular"),
     *("velocity", "vel", "v", "w", "b", "a", "acc", "accel", "anchor", "sensor"),
 }
@@ -41,30 +41,40 @@ def read_truth_table(
     Latitude and longitude become metres east and north of the `origin`.
     """
     timeline = Timeline(table, hints, dt)
-    given = dict(timeline.mapped)
-    if unknown := given.keys() - {*"xyz", "target"}:
+    mapped = dict(timeline.mapped)
+    if unknown := mapped.keys() - {*"xyz", "target"}:
         raise table.error(f"{hints.prefix}columns: '{min(unknown)}' is not time, x, y, z or target")
-    is_in_metres = bool(given.keys() & {"x", "y"} or _positions(timeline.free))
-    degrees = [] if is_in_metres else _degrees(timeline.free)
-    if degrees:
-        columns = [(column, 1.0) for column in degrees[:2]]
-        columns += [(column, unit_worth(table, column, "length")) for column in degrees[2:]]
+    is_in_metres = bool(mapped.keys() & {"x", "y"} or _position_groups(timeline.free))
+    geodetic = [] if is_in_metres else _geodetic_columns(timeline.free)
+    if geodetic:
+        angles = geodetic[:2]
+        lengths = geodetic[2:]
     else:
-        axes = given if given.keys() >= {"x", "y"} else {**_position(timeline, topic), **given}
-        columns = [(axes[a], unit_worth(table, axes[a], "length")) for a in "xyz" if a in axes]
-    body, frame = given.get("target") or _body(timeline), named(timeline.free, FRAME_NAMES)
-    points, names, frames = array("d"), [], set()
+        axes = mapped
+        if not mapped.keys() >= {"x", "y"}:
+            axes = {**_chosen_position(timeline, topic), **mapped}
+        angles = []
+        lengths = [axes[axis] for axis in "xyz" if axis in axes]
+    columns = [(column, 1.0) for column in angles]
+    columns += [(column, unit_worth(table, column, "length")) for column in lengths]
+    body = mapped.get("target") or _body_column(timeline)
+    frame = named(timeline.free, FRAME_NAMES)
+
+    points = array("d")  # three numbers a row
+    names = []
+    frames = set()
     for line, row in timeline.rows([body]):
-        point = [table.number(line, row[column.place]) * worth for column, worth in columns]
-        points.extend([*point, nan][:3])
+        point = [table.number(line, row[column.place]) * factor for column, factor in columns]
+        points.extend([*point, nan][:3])  # z is NaN if it has no column.
         names.append(row[body.place] if body else "")
         frames.add(row[frame.place] if frame else "")
-    if degrees:
-        points = array("d", _in_metres(table, np.reshape(points, (-1, 3)), origin).ravel())
+    if geodetic:
+        points = array("d", _geodetic_to_enu(table, np.reshape(points, (-1, 3)), origin).ravel())
+
     paths: dict[str, Path3] = {}
-    for number, stamp in enumerate(timeline.stamps().tolist()):
-        paths.setdefault(names[number], Path3()).add(stamp, points[3 * number : 3 * number + 3])
-    shown = ", ".join(f"{c} in {c.unit}" if worth != 1 else str(c) for c, worth in columns)
+    for index, stamp in enumerate(timeline.stamps().tolist()):
+        paths.setdefault(names[index], Path3()).add(stamp, points[3 * index : 3 * index + 3])
+    shown = ", ".join(shown_with_units(columns))
     return Truth(
         source=str(table.path),
         paths={name: path for name, path in paths.items() if len(path)},
@@ -72,31 +82,41 @@ def read_truth_table(
         frames=frames,
         how_to_choose=f"--truth-where {body and (body.text or body.place + 1)}={{}}",
         times=timeline.times,
-        guessed_column=str(body) if body and "target" not in given else "",
+        guessed_column=str(body) if body and "target" not in mapped else "",
     )
 
 
-def positions_under(table: Table, topic: str) -> bool:
+def has_position_under(table: Table, topic: str) -> bool:
     """Tell whether an export of several topics has a position under one."""
-    return any(holds_name(group, topic) for group in _positions(table.columns))
+    return any(holds_name(group, topic) for group in _position_groups(table.columns))
 
 
 def holds_a_path(columns: list[Column]) -> bool:
     """Tell whether some columns include a position, in metres or in degrees."""
-    return bool(_positions(columns) or _degrees(columns))
+    return bool(_position_groups(columns) or _geodetic_columns(columns))
 
 
-def _degrees(columns: list[Column]) -> list[Column]:
-    """Return the columns of a latitude, a longitude and any altitude, or none."""
-    found = [
-        next((column for column in columns if names.intersection(column.words[-1:])), None)
-        for names in (LATITUDE_NAMES, LONGITUDE_NAMES, {"alt", "altitude", "height"})
-    ]
-    return [column for column in found if column] if found[0] and found[1] else []
+def _geodetic_columns(columns: list[Column]) -> list[Column]:
+    """Return the columns of latitude, longitude and any altitude. Empty without the first two."""
+
+    def ending_in(names: set[str]) -> Column | None:
+        return next((column for column in columns if names.intersection(column.words[-1:])), None)
+
+    latitude = ending_in(LATITUDE_NAMES)
+    longitude = ending_in(LONGITUDE_NAMES)
+    altitude = ending_in({"alt", "altitude", "height"})
+    if not (latitude and longitude):
+        return []
+    return [latitude, longitude, altitude] if altitude else [latitude, longitude]
 
 
-def _in_metres(table: Table, fixes: Array, origin: tuple[float, float, float] | None) -> Array:
-    """Convert latitudes, longitudes and altitudes (T, 3). An altitude may be NaN."""
+def _geodetic_to_enu(
+    table: Table, fixes: Array, origin: tuple[float, float, float] | None
+) -> Array:
+    """Convert latitudes, longitudes and altitudes (T, 3) to metres east, north and up (T, 3).
+
+    The angles are in degrees. An altitude may be NaN, and gives NaN for up.
+    """
     from pymap3d import geodetic2enu
 
     if origin is None:
@@ -113,26 +133,34 @@ def _in_metres(table: Table, fixes: Array, origin: tuple[float, float, float] | 
     return np.column_stack([east, north, np.where(has_altitude, up, nan)])
 
 
-def _positions(columns: list[Column]) -> dict[tuple[str, ...], dict[str, Column]]:
+def _position_groups(columns: list[Column]) -> dict[tuple[str, ...], dict[str, Column]]:
     """Return each set of columns that end in x and y, by the words before those."""
     groups: dict[tuple[str, ...], dict[str, Column]] = {}
     for column in columns:
         *before, last = column.words or [""]
-        if (axis := value_name([last])) in ("x", "y", "z") and not _NO_PLACES.intersection(before):
+        axis = value_name([last])
+        if axis in ("x", "y", "z") and not _NOT_POSITION_WORDS.intersection(before):
             groups.setdefault(tuple(before), {}).setdefault(axis, column)
     return {before: axes for before, axes in groups.items() if axes.keys() >= {"x", "y"}}
 
 
-def _position(timeline: Timeline, topic: str) -> dict[str, Column]:
-    table, groups, flag = timeline.table, _positions(timeline.free), timeline.hints.prefix
+def _chosen_position(timeline: Timeline, topic: str) -> dict[str, Column]:
+    """Return the columns of one position, by axis. Raises InputError unless that is clear.
+
+    It is the position under `topic`, or else the bare x and y, or else the only one.
+    """
+    table = timeline.table
+    flag = timeline.hints.prefix
+    groups = _position_groups(timeline.free)
     chosen = [before for before in groups if holds_name(before, topic)]
-    chosen = chosen or ([()] if () in groups else list(groups))
+    if not chosen:
+        chosen = [()] if () in groups else list(groups)
     if len(chosen) > 1:
         raise table.error(
-            f"holds several positions ({listing(str(groups[one]['x']) for one in chosen)}); "
+            f"holds several positions ({listing(str(groups[before]['x']) for before in chosen)}); "
             f"choose, as in {flag}columns x=COLUMN,y=COLUMN"
         )
-    if not chosen and _positions(table.columns):
+    if not chosen and _position_groups(table.columns):  # An axis was taken for the time.
         raise table.error("has no column of times; add one called time")
     if not chosen:
         raise table.unknown_layout(
@@ -141,9 +169,9 @@ def _position(timeline: Timeline, topic: str) -> dict[str, Column]:
     return groups[chosen[0]]
 
 
-def _body(timeline: Timeline) -> Column | None:
-    """Return the column that says whose position a row is. An `id` may also count the rows."""
-    other = named(timeline.free, ("id", "name", "label"))
-    cells = timeline.table.cells_of(other) if other else []
+def _body_column(timeline: Timeline) -> Column | None:
+    """Return the column that names each row's body. An `id` must repeat, or it counts the rows."""
+    id_column = named(timeline.free, ("id", "name", "label"))
+    cells = timeline.table.cells_of(id_column) if id_column else []
     repeats = 2 * len(set(cells)) <= len(cells)
-    return named(timeline.free, TARGET_NAMES) or (other if repeats else None)
+    return named(timeline.free, TARGET_NAMES) or (id_column if repeats else None)

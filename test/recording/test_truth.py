@@ -42,7 +42,7 @@ def test_truth_on_tf_is_followed_through_its_links(cli, source):
     )
 
 
-def test_truth_in_another_frame_is_transformed_or_else_doubted(cli, source):
+def test_truth_in_another_frame_is_transformed_or_draws_a_warning(cli, source):
     assert rmse(cli.json(*source(ODOM, IN_ODOM))) < 0.01
     assert cli.text(*source(IN_ODOM)).startswith(
         "The truth is in frame odom and the scenario in map"
@@ -58,7 +58,7 @@ def test_truth_that_covers_little_is_named(cli, source):
     ("ours", "theirs"),
     [("04/03/2024 ", "2024-03-04 "), ("2024-03-04 ", "04/03/2024 "), ("", "2024-03-04 ")],
 )
-def test_an_open_date_is_settled_by_the_other_file(cli, write, tmp_path, ours, theirs):
+def test_an_ambiguous_date_is_resolved_by_the_other_file(cli, write, tmp_path, ours, theirs):
     for name, header, date in (("r", "p0.x,p0.y", ours), ("t", "x,y", theirs)):
         rows = "".join(f"{date}14:05:01.{n},{n / 10},0\n" for n in range(1, 9))
         (tmp_path / f"{name}.csv").write_text(f"time,{header}\n{rows}")

@@ -20,8 +20,10 @@ def read(path, **options):
     with closing(Recorded(parse_scenario(ring()), Excerpt(path, **options))) as source:
         while source.next_step() is not None:
             steps += 1
-            for one in source.frame(tuple(range(6))).readings:
-                rows.append((f"/sensors/a{one.sensor}/measurement", one.stamp, one.values[0]))
+            for reading in source.frame(tuple(range(6))).readings:
+                rows.append(
+                    (f"/sensors/a{reading.sensor}/measurement", reading.stamp, reading.values[0])
+                )
     return rows, steps
 
 
@@ -70,9 +72,9 @@ def test_a_bag_cut_short_yields_its_beginning_with_a_warning(tmp_path, caplog, s
     rows = ranges(400)
     bag, file = write_bag(tmp_path / "bag", rows, storage), tmp_path / name
     file.write_bytes(file.read_bytes()[: file.stat().st_size * 6 // 10])
-    found = read(bag)[0]
-    assert len(rows) / 3 < len(found) < len(rows)
-    assert found == rows[: len(found)]
+    salvaged = read(bag)[0]
+    assert len(rows) / 3 < len(salvaged) < len(rows)
+    assert salvaged == rows[: len(salvaged)]
     assert "cut short" in caplog.text
 
 
@@ -87,11 +89,11 @@ def test_what_a_killed_recorder_left_in_the_journal_is_read(tmp_path):
     assert read(tmp_path / "killed")[0] == ranges()
 
 
-def test_wild_stamps_are_dropped_and_a_pause_is_skipped(tmp_path, caplog):
+def test_outlying_stamps_are_dropped_and_a_pause_is_skipped(tmp_path, caplog):
     good = ranges(100) + ranges(100, first=100_000)
     rows = list(good)
-    for place, stamp in ((1, START - 10**6 * STEP), (300, START + 10**7 * STEP), (900, START)):
-        rows.insert(place, (good[0][0], stamp, 40.0))
+    for index, stamp in ((1, START - 10**6 * STEP), (300, START + 10**7 * STEP), (900, START)):
+        rows.insert(index, (good[0][0], stamp, 40.0))
     assert read(write_bag(tmp_path / "bag", rows)) == (good, 200)
     assert "3 messages were dropped" in caplog.text
 

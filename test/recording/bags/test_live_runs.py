@@ -58,7 +58,7 @@ def headerless_ranges():
     ]
 
 
-def own_ranges(frame, *, is_stamped=True):
+def ranges_by_sensor(frame, *, is_stamped=True):
     rows = []
     for (step, anchor), metres in np.ndenumerate(RANGES):
         time = START + step * STEP
@@ -112,7 +112,7 @@ def test_a_simulated_clock_that_was_not_recorded_draws_a_warning(tracked, caplog
 def test_a_zero_stamp_counts_as_none_unless_the_recorded_fusion_node_dropped_it(
     tracked, cli, write, tmp_path
 ):
-    rows = live_run() + own_ranges("map", is_stamped=False)
+    rows = live_run() + ranges_by_sensor("map", is_stamped=False)
     assert hall.rmse(tracked(rows, "recorded")[1], WALK) < 0.08
 
     rows.append(("/target/estimate", START, point(8, 6)))
@@ -127,7 +127,7 @@ def test_a_zero_stamp_counts_as_none_unless_the_recorded_fusion_node_dropped_it(
 @pytest.mark.parametrize("last_step", [-8, 10])
 def test_anchors_that_keep_their_positions_need_no_tf(tracked, last_step):
     """They stamp with the robot's frame, and localisation ends before the ranges or among them."""
-    rows = own_ranges("base_link")
+    rows = ranges_by_sensor("base_link")
     for step in range(-10, STEPS):
         time = START + step * STEP
         rows.append(("/tf", time, transform("odom", "base_link", *WALK[max(step, 0)])))
@@ -141,7 +141,7 @@ def test_anchors_that_keep_their_positions_need_no_tf(tracked, last_step):
 
 def test_anchors_keep_their_positions_once_tf_has_forgotten_the_frame(tracked):
     """The robot's tf has been gone for over a minute, while other frames go on."""
-    rows = [row for row in own_ranges("base_link") if row[1] < START + STEP]
+    rows = [row for row in ranges_by_sensor("base_link") if row[1] < START + STEP]
     rows.append(("/tf", START, transform("map", "base_link", *WALK[0])))
     rows += [("/tf", START + n * 10**9, transform("map", "door", 1.0, 1.0)) for n in range(100)]
     later = START + 100 * 10**9

@@ -36,10 +36,12 @@ def test_overlapping_chunks_are_read_in_the_order_of_time(tmp_path, compression)
     file = shuffled_chunks(tmp_path / "bag", compression)
     assert len(mcap.chunks_of(file)) > 2
     with rosbag2.Reader(file) as reader:
-        expected = [(one.topic, one.msgtype, *rest) for one, *rest in reader.messages()]
+        expected = [
+            (connection.topic, connection.msgtype, *rest) for connection, *rest in reader.messages()
+        ]
     with closing(Bag(file)) as bag:
         assert list(bag.messages(["/a", "/b"])) == expected
-        assert list(bag.messages(["/b"])) == [one for one in expected if one[0] == "/b"]
+        assert list(bag.messages(["/b"])) == [row for row in expected if row[0] == "/b"]
 
 
 def test_a_damaged_chunk_costs_a_warning_and_not_what_came_before(tmp_path, caplog):
@@ -50,9 +52,9 @@ def test_a_damaged_chunk_costs_a_warning_and_not_what_came_before(tmp_path, capl
     data[last.offset + 60 : last.offset + 90] = bytes(30)
     file.write_bytes(data)
     with closing(Bag(file)) as bag:
-        found = list(bag.messages(["/a", "/b"]))
-    assert found[:100] == whole[:100]
-    assert len(found) < len(whole)
+        salvaged = list(bag.messages(["/a", "/b"]))
+    assert salvaged[:100] == whole[:100]
+    assert len(salvaged) < len(whole)
     assert "damaged" in caplog.text
 
 
@@ -66,19 +68,19 @@ def test_ranges_like_the_last_are_read_as_if_decoded(tmp_path, monkeypatch, has_
     changes += [{"variance": 0.25}, {"variance": -1.0}, {"frame": ""}]
     values = [40.0, 20.25, 0.25, 0.5, 50.0, 60.0, nan, inf, -1.0, 21.0]
     makers = [ranged(value, **change) for change in changes for value in values]
-    rows = [("/sensors/a0/measurement", START + n * STEP, one) for n, one in enumerate(makers)]
+    rows = [("/sensors/a0/measurement", START + n * STEP, make) for n, make in enumerate(makers)]
     rows += [("/tf_static", START, transform("map", "a0", 40.0, 0.0))] * has_tf
 
     def read():
         drops = Drops()
-        found = events.BagEvents(bag, parse_scenario(ring()), None).read(drops, lambda _: None)
-        return list(map(repr, found)), drops.counts
+        stream = events.BagEvents(bag, parse_scenario(ring()), None).read(drops, lambda _: None)
+        return list(map(repr, stream)), drops.counts
 
     with closing(Bag(write_messages(tmp_path / "bag", rows))) as bag:
         quickly = read()
         monkeypatch.setattr(events, "similar_ranges", lambda *_: None)
         assert quickly == read()
-    assert sum("values=(20.25,)" in one for one in quickly[0]) == len(changes)
+    assert sum("values=(20.25,)" in text for text in quickly[0]) == len(changes)
 
 
 @pytest.mark.parametrize("storage", ["mcap", "ros1"])
@@ -92,7 +94,7 @@ def test_poses_like_the_last_are_read_in_place(tmp_path, storage, frame):
 
     rows = [("/truth", START + n * STEP, pose(n)) for n in range(9)]
     with closing(Bag(write_messages(tmp_path / "bag", rows, storage))) as bag:
-        found = truth.read_bag_truth(bag, "/truth", TruthWanted(frame=frame.lstrip("/") or "map"))
-    assert found.only_path().stamps.tolist() == [row[1] for row in rows]
-    assert found.only_path().points.tolist() == [[n, -n, 0.5] for n in range(9)]
-    assert found.frames == {"odom"}
+        result = truth.read_bag_truth(bag, "/truth", TruthWanted(frame=frame.lstrip("/") or "map"))
+    assert result.only_path().stamps.tolist() == [row[1] for row in rows]
+    assert result.only_path().points.tolist() == [[n, -n, 0.5] for n in range(9)]
+    assert result.frames == {"odom"}

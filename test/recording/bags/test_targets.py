@@ -39,7 +39,7 @@ def test_a_topic_under_the_sensors_names_the_target(tmp_path):
         ("/left/range/7", START, distance(3.0)),
     ]
     readings, _ = first_step(document, write_messages(tmp_path / "b", rows))
-    assert sorted((one.sensor, one.target, *one.values) for one in readings) == [
+    assert sorted((reading.sensor, reading.target, *reading.values) for reading in readings) == [
         (0, "cart", 1.0),
         (1, "7", 3.0),
         (1, "cart", 2.0),
@@ -50,7 +50,9 @@ def test_a_vendors_fields_give_the_target_and_the_score(tmp_path):
     document = site(messages=[{**FIELDS, "target": "tag", "score": "anchors.id"}])
     bag = write_messages(tmp_path / "b", [("/uwb", START, vendor(7, {10: 1000, 11: 2000}))])
     readings, _ = first_step(document, bag)
-    assert [(one.sensor, one.target, one.score, *one.values) for one in readings] == [
+    assert [
+        (reading.sensor, reading.target, reading.score, *reading.values) for reading in readings
+    ] == [
         (0, "7", 10.0, 1.0),
         (1, "7", 11.0, 2.0),
     ]
@@ -61,8 +63,8 @@ def test_each_target_gets_its_own_true_path(tmp_path, truth):
     rows = [("/sensors/a0/measurement/cart", START, distance(1.0))]
     for step in range(3):
         for name, y in (("cart", 5.0), ("7", -5.0)):
-            own = ("/tf", transform("map", name, step, y))
-            topic, make = own if truth == "/tf" else (f"{truth}/{name}", point(step, y))
+            on_tf = ("/tf", transform("map", name, step, y))
+            topic, make = on_tf if truth == "/tf" else (f"{truth}/{name}", point(step, y))
             rows.append((topic, START + step * STEP, make))
     _, paths = first_step(site(), write_messages(tmp_path / "b", rows), truth)
     between = np.array([START + STEP // 2])

@@ -33,11 +33,14 @@ def tables(folder, rows_of, heading="tag", *, wide=False):
     truth = [f"time,{heading},x,y"]
     for step in range(STEPS):
         for label, late in rows_of(step):
-            start, place = f'{step / 10 + late:.2f},"{label}"', [step / 300, 3.0 * (label == "B")]
-            ranges = random.normal(np.linalg.norm(ANCHORS - place, axis=1), 0.1).round(3)
-            cells = [f"a{n},{one}" for n, one in enumerate(ranges)]
+            start, position = (
+                f'{step / 10 + late:.2f},"{label}"',
+                [step / 300, 3.0 * (label == "B")],
+            )
+            ranges = random.normal(np.linalg.norm(ANCHORS - position, axis=1), 0.1).round(3)
+            cells = [f"a{n},{metres}" for n, metres in enumerate(ranges)]
             readings += [f"{start},{c}" for c in ([",".join(map(str, ranges))] if wide else cells)]
-            truth.append(f"{start},{place[0]},{place[1]}")
+            truth.append(f"{start},{position[0]},{position[1]}")
     paths = folder / f"{heading}.csv", folder / f"{heading}_truth.csv"
     for path, lines in zip(paths, (readings, truth), strict=True):
         path.write_text("\n".join([*lines, ""]))

@@ -82,8 +82,8 @@ def test_a_loggers_times_are_kept(logged, logger, device):
     form, first = LOGGERS[logger]
     line, template = DEVICES[device]
     lines = [prefix(form, k / 2) + line.format(m=3 + k / 4, cm=300 + 25 * k) for k in range(8)]
-    found = readings_in(logged("ready", *lines), range_site("0"), line=template)
-    assert found == [(first + k / 2, "0", 3 + k / 4) for k in range(8)]
+    readings = readings_in(logged("ready", *lines), range_site("0"), line=template)
+    assert readings == [(first + k / 2, "0", 3 + k / 4) for k in range(8)]
 
 
 def lec(k):
@@ -92,8 +92,8 @@ def lec(k):
 
 def test_puttys_banner_is_no_time_of_a_line(logged, caplog):
     banner = "=~=~=~=~=~=~=~=~=~=~=~= PuTTY log 2024.05.06 10:00:00 =~=~=~=~=~=~=~=~=~=~=~="
-    found = readings_in(logged(banner, "dwm> lec", lec(0), "DIST,0", lec(1)), range_site("0"))
-    assert found == [(0, "0", 3), (0.2, "0", 4)]
+    readings = readings_in(logged(banner, "dwm> lec", lec(0), "DIST,0", lec(1)), range_site("0"))
+    assert readings == [(0, "0", 3), (0.2, "0", 4)]
     assert "has no times" in caplog.text
 
 
@@ -138,8 +138,8 @@ def test_a_rate_that_is_given_counts_rounds_whatever_the_logger_wrote(logged):
     ],
 )
 def test_templates_of_many_devices_and_no_reading_is_none(logged, template, line):
-    found = readings_in(logged(line, line), range_site("0", "1", "2"), line=template)
-    assert sorted(found) == [
+    readings = readings_in(logged(line, line), range_site("0", "1", "2"), line=template)
+    assert sorted(readings) == [
         (t, name, r) for t in (0, 0.1) for name, r in [("0", 1.02), ("2", 3.1)]
     ]
 
@@ -147,15 +147,15 @@ def test_templates_of_many_devices_and_no_reading_is_none(logged, template, line
 def test_the_lines_own_time_wins_over_the_loggers(logged):
     path = logged("10:00:00.1 -> t=1500 aa:bb:cc:00:11:22:2.5")
     site = range_site("aa:bb:cc:00:11:22")
-    found = readings_in(path, site, line="t={time[ms]} {sensor}:{range}")
-    assert found == [(1.5, "aa:bb:cc:00:11:22", 2.5)]
+    readings = readings_in(path, site, line="t={time[ms]} {sensor}:{range}")
+    assert readings == [(1.5, "aa:bb:cc:00:11:22", 2.5)]
 
 
 def test_damaged_lines_are_skipped_and_told(logged, caplog):
     good = [f"{k} R:1.5,2.5,3.5" for k in range(30)]
     path = logged("boot", *good, "30 R:1.52.5,3.5", "31 R:1.5,3.5", "32 R:1.5,2.5,3", end="")
-    found = readings_in(path, range_site("0", "1", "2"), line="R:{range...}")
-    assert found == [(k, str(n), 1.5 + n) for k in range(30) for n in range(3)]
+    readings = readings_in(path, range_site("0", "1", "2"), line="R:{range...}")
+    assert readings == [(k, str(n), 1.5 + n) for k in range(30) for n in range(3)]
     assert "do not fit --line: 4, such as line 1: 'boot'" in caplog.text
 
 
@@ -169,8 +169,8 @@ def test_a_long_list_that_is_cut_short_costs_one_line(logged, template, item):
 
 def test_what_the_template_leaves_out_is_neither_a_time_nor_a_value(logged):
     path = logged(*(f"7 maxr=30 r={k}" for k in (1, 2, 3)))
-    found = readings_in(path, range_site("0"), line="r={range}")
-    assert found == [(0, "0", 1), (0.1, "0", 2), (0.2, "0", 3)]
+    readings = readings_in(path, range_site("0"), line="r={range}")
+    assert readings == [(0, "0", 1), (0.1, "0", 2), (0.2, "0", 3)]
 
 
 def two_tags(k):

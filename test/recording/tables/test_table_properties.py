@@ -38,7 +38,7 @@ def tables(draw):
             [t, *(r if n == name else None for n in IDS), draw(NOTES)] for t, name, r in readings
         ]
     order = draw(st.permutations(range(len(header))))
-    return readings, [[row[place] for place in order] for row in (header, *rows)]
+    return readings, [[row[index] for index in order] for row in (header, *rows)]
 
 
 def as_csv(draw, rows):

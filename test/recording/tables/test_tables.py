@@ -250,12 +250,12 @@ def test_trajectories_as_tools_write_them(tmp_path, header, row):
     assert path.at(np.array([1_500_000_000]))[0, :2].tolist() == [15, 2]
 
 
-def test_truth_of_two_bodies_is_refused_or_doubted(tmp_path):
+def test_truth_of_two_bodies_is_refused_or_draws_a_warning(tmp_path):
     rows = "".join(f"{n},cart,{n},0\n{n},dog,{n},9\n" for n in range(9))
     with pytest.raises(InputError, match=r"bodies \(cart, dog\).*--truth-where body=cart"):
         truth_of(tmp_path, "time,body,x,y\n" + rows).only_path()
-    one = truth_of(tmp_path, "time,body,x,y\n" + rows, where="body=dog")
-    assert (set(one.only_path().points[:, 1]), one.truth_warnings("map")) == ({9}, [])
+    dog = truth_of(tmp_path, "time,body,x,y\n" + rows, where="body=dog")
+    assert (set(dog.only_path().points[:, 1]), dog.truth_warnings("map")) == ({9}, [])
     assert "two bodies" in truth_of(tmp_path, "time,note,x,y\n" + rows).truth_warnings("map")[0]
 
 

@@ -123,7 +123,7 @@ def test_a_count_of_six_digits_stays_a_count(seconds_of, seconds):
     assert seconds_of(seconds) == seconds
 
 
-def test_hhmmss_that_nothing_shows_is_doubted_and_can_be_named(seconds_of, caplog):
+def test_ambiguous_hhmmss_draws_a_warning_and_can_be_named(seconds_of, caplog):
     seconds = runs(10 * HOUR, 11 * HOUR)
     cells = written(seconds, "%H%M%S.%f")
     assert seconds_of(cells, columns="time=1[HHMMSS]") == seconds
@@ -231,7 +231,7 @@ def test_the_repeated_hour_in_a_log_that_is_sorted_by_sensor(seconds_of):
     assert seconds_of(cells, sensors=["a0"] * 20 + ["a1"] * 20) == seconds
 
 
-def test_a_log_within_the_repeated_hour_is_doubted(seconds_of, caplog):
+def test_a_log_within_the_repeated_hour_draws_a_warning(seconds_of, caplog):
     seconds = runs(CHANGE - 1800)
     assert seconds_of(written(seconds, "%Y-%m-%d %H:%M:%S.%f Europe/Berlin", BERLIN)) == seconds
     assert "line 2: this time comes twice in Europe/Berlin" in caplog.text

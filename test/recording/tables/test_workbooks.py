@@ -91,8 +91,8 @@ def test_each_sheet_can_be_chosen_and_init_keeps_the_choice(saved, cli, tmp_path
 def test_a_truths_topic_may_still_follow_the_workbook(saved, cli, write):
     header = ["time", "a0", "a1", "odom/x", "odom/y", "vicon/x", "vicon/y"]
     path = saved(book_of(log=[header, *[(k / 2, 3, 4, 0, 0, 2, 2) for k in range(9)]]))
-    given = "--scenario", write(SITE), "--method", "all", "--truth", f"{path}:vicon"
-    assert "position from 'vicon/x'" in cli.json("analyze", path, *given)["read"][1]
+    flags = "--scenario", write(SITE), "--method", "all", "--truth", f"{path}:vicon"
+    assert "position from 'vicon/x'" in cli.json("analyze", path, *flags)["read"][1]
 
 
 @pytest.mark.parametrize("stored", ["", "0"], ids=["as openpyxl writes", "as XlsxWriter writes"])
@@ -181,8 +181,8 @@ def test_the_truth_dates_times_of_day_that_pass_midnight(saved, cli, write, tmp_
         cell.number_format = "hh:mm:ss.0"
     truth = tmp_path / "truth.csv"
     truth.write_text("time,x,y\n" + "".join(f"{1715039998 + k},2,2\n" for k in range(8)))
-    given = "--scenario", write(SITE), "--truth", truth, "--method", "all"
-    assert cli.json("analyze", saved(book), *given)["runs"][0]["steps"] == 12
+    flags = "--scenario", write(SITE), "--truth", truth, "--method", "all"
+    assert cli.json("analyze", saved(book), *flags)["runs"][0]["steps"] == 12
 
 
 def far_cells(parts):

@@ -23,8 +23,8 @@ def test_no_exponent_is_printed(value, digits, full, brief):
 
 def test_a_log_gets_plain_lines_with_a_total_and_no_bar(capfd, monkeypatch):
     monkeypatch.setattr(progress, "_LOG_EVERY", -1e-9)
-    with progress.Progress(2, "trial") as own:
+    with progress.Progress(2, "trial") as bar:
         for _ in range(3):
-            own.update()
+            bar.update()
     lines = [f"sensorsel: {done} of {total} trials\n" for done, total in ((1, 2), (2, 2), (3, 4))]
     assert capfd.readouterr().err == "".join(lines)

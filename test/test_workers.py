@@ -1,4 +1,4 @@
-"""Private: work on several cores: the same figures, no fork, no hang and no process left behind."""
+"""Private: work on several cores gives the same results, never forks or hangs, and cleans up."""
 
 import os
 import signal
@@ -62,8 +62,9 @@ def analyze(write, tmp_path):
 
 
 @pytest.mark.long
-def test_the_figures_are_the_same_on_one_core_and_on_64(cli, analyze, monkeypatch):
-    results, started = [], []
+def test_the_metrics_are_the_same_on_one_core_and_on_64(cli, analyze, monkeypatch):
+    results = []
+    started = []
     monkeypatch.setattr(playing, "Worker", lambda: started.append(1) or Worker())
     for cores, many in ((1, 0), (64, 10**9), (64, 0)):
         monkeypatch.setattr(playing, "_MANY_MESSAGES", many)
@@ -75,26 +76,27 @@ def test_the_figures_are_the_same_on_one_core_and_on_64(cli, analyze, monkeypatc
 
 
 def test_a_script_with_threads_and_no_main_guard_is_neither_forked_nor_run_again(analyze, tmp_path):
-    (script := tmp_path / "script.py").write_text(UNGUARDED_SCRIPT)
+    script = tmp_path / "script.py"
+    script.write_text(UNGUARDED_SCRIPT)
     command = [sys.executable, script, *analyze, "--method", "random,all"]
     result = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
     assert (result.returncode, result.stderr.count("started")) == (0, 1), result.stderr
 
 
 @pytest.mark.parametrize(
-    ("whom", "kind", "words"),
+    ("victim", "kind", "words"),
     [
         ("group", signal.SIGINT, "KeyboardInterrupt"),
         ("parent", signal.SIGKILL, ""),
         ("worker", signal.SIGKILL, "was killed; is memory short?"),
     ],
 )
-def test_busy_workers_end_with_ctrl_c_with_their_parent_and_with_each_other(whom, kind, words):
+def test_busy_workers_end_with_ctrl_c_with_their_parent_and_with_each_other(victim, kind, words):
     """They hold the parent's output open, so its end shows that all are gone."""
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     parent = subprocess.Popen([sys.executable, "-c", BUSY_SCRIPT], start_new_session=True, **pipes)
     pids = [int(parent.stdout.readline()) for _ in range(2)]
-    os.kill({"group": -parent.pid, "parent": parent.pid, "worker": pids[1]}[whom], kind)
+    os.kill({"group": -parent.pid, "parent": parent.pid, "worker": pids[1]}[victim], kind)
     try:
         out, err = parent.communicate(timeout=PATIENCE)
     except subprocess.TimeoutExpired:

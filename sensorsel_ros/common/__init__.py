@@ -1,1 +1,1 @@
-"""What every layer uses: arrays, errors, checked input, safe writing and counts."""
+"""Utilities that know nothing of tracking: arrays, errors, checked input, files and workers."""

@@ -1,4 +1,4 @@
-"""Write a file whole or not at all."""
+"""Atomic writing: a file is replaced whole or not at all."""
 
 import os
 import shutil
@@ -13,10 +13,10 @@ from sensorsel_ros.common.errors import InputError
 
 @contextmanager
 def replacing(path: Path, mode: str = "w") -> Iterator[IO[Any]]:
-    """Open a draft that takes the file's place once it is complete and on the disk.
+    """Open a temporary file, which is renamed to `path` once it is complete and on the disk.
 
-    After an error, a kill or a power cut, the path holds the old contents or the new. A link is
-    followed, and a device or a pipe is simply written to.
+    After an error, a kill or a power cut, the path holds the old contents or the new. A symbolic
+    link is followed, and a device or a pipe is written to directly.
     """
     options: dict[str, Any] = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
     if path.exists() and not path.is_file():
@@ -24,25 +24,30 @@ def replacing(path: Path, mode: str = "w") -> Iterator[IO[Any]]:
             yield file
         return
     target = path.resolve()
-    draft = target.with_name(f".sensorsel-{uuid4().hex[:12]}.part")
+    temporary = target.with_name(f".sensorsel-{uuid4().hex[:12]}.part")
     try:
-        with draft.open(mode, **options) as file:
+        with temporary.open(mode, **options) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())  # Or the new name could reach the disk before the contents.
         with suppress(FileNotFoundError):
-            shutil.copymode(target, draft)
-        draft.replace(target)
+            shutil.copymode(target, temporary)
+        temporary.replace(target)
     except OSError as error:
         raise InputError(
             f"{path}: cannot be written ({error.strerror or error}), and is left as it was"
         ) from None
     finally:
         with suppress(OSError):
-            draft.unlink()
+            temporary.unlink()
+    _sync_folder(target.parent)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Flush a folder's entries to the disk, so that a rename survives a power cut."""
     with suppress(OSError):  # Some file systems cannot sync a folder.
-        folder = os.open(target.parent, os.O_RDONLY)
+        descriptor = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(folder)
+            os.fsync(descriptor)
         finally:
-            os.close(folder)
+            os.close(descriptor)

@@ -1,28 +1,35 @@
-"""Numbers for people to read."""
+"""Format numbers and durations for messages and reports."""
 
 from math import floor, isfinite, log10
 
-_SMALLEST, _LARGEST = 1e-7, 1e15  # Beyond these, the zeros would be harder to count than to read.
-_SPANS = (("years", 31_557_600), ("days", 86_400), ("h", 3600), ("min", 60))
+# Magnitudes outside this range get an exponent, as their zeros would be hard to count.
+_SMALLEST = 1e-7
+_LARGEST = 1e15
+_SECONDS_PER_UNIT = {"years": 31_557_600, "days": 86_400, "h": 3600, "min": 60}  # largest first
 
 
 def figure(value: float | None, digits: int = 3) -> str:
-    """Show a number to a few significant digits and without an exponent, or a dash."""
+    """Format a number to `digits` significant digits, without an exponent. None gives a dash."""
     if value is None:
         return "-"
     if not isfinite(value) or (value and not _SMALLEST <= abs(value) < _LARGEST):
         return f"{value:.{digits}g}"
-    value = float(f"{value:.{digits}g}")
-    return f"{value:.{max(digits - 1 - floor(log10(abs(value) or 1)), 0)}f}"
+    rounded = float(f"{value:.{digits}g}")
+    exponent = floor(log10(abs(rounded))) if rounded else 0
+    decimals = max(digits - 1 - exponent, 0)
+    return f"{rounded:.{decimals}f}"
 
 
 def short(value: float, digits: int = 3) -> str:
-    """The same without trailing zeros, for a figure that is often whole."""
+    """Like `figure`, but without zeros at the end of the decimals: 2 in place of 2.00."""
     text = figure(value, digits)
-    return text.rstrip("0").rstrip(".") if "." in text and "e" not in text else text
+    has_plain_decimals = "." in text and "e" not in text
+    return text.rstrip("0").rstrip(".") if has_plain_decimals else text
 
 
 def duration(seconds: float) -> str:
-    """Show a time in the largest unit of which it has two."""
-    unit, length = next((span for span in _SPANS if seconds >= 2 * span[1]), ("s", 1))
-    return f"{short(seconds / length)} {unit}"
+    """Format a duration in the largest unit in which it is at least 2."""
+    for unit, unit_seconds in _SECONDS_PER_UNIT.items():
+        if seconds >= 2 * unit_seconds:
+            return f"{short(seconds / unit_seconds)} {unit}"
+    return f"{short(seconds)} s"

@@ -6,19 +6,24 @@ from inspect import signature
 
 from tqdm import tqdm
 
-_LOG_EVERY = 15.0  # seconds
+_LOG_EVERY = 15.0  # seconds between lines, so that a long run does not flood its log
+_BAR_DELAY = 0.5  # seconds before a bar appears, so that it does not flicker in a short run
 
 
 class Progress:
-    """Counts on stderr, and keeps out of the way of short runs. A total that is too low grows."""
+    """Reports progress on stderr. Short runs print nothing, and a total that is too low grows."""
 
     def __init__(self, total: int | None, unit: str, name: str = "", *, shown: bool = True) -> None:
-        self._total, self._unit, self._done, self._name = total, unit, 0, name or "sensorsel"
-        is_drawn = shown and sys.stderr.isatty()
-        self._due = time.monotonic() + _LOG_EVERY if shown and not is_drawn else None
-        delay = {"delay": 0.5} if "delay" in signature(tqdm.__init__).parameters else {}
+        self._total = total
+        self._unit = unit
+        self._name = name or "sensorsel"
+        self._done = 0
+        has_bar = shown and sys.stderr.isatty()
+        self._next_log_time = time.monotonic() + _LOG_EVERY if shown and not has_bar else None
+        can_delay = "delay" in signature(tqdm.__init__).parameters  # Old versions of tqdm cannot.
+        options = {"delay": _BAR_DELAY} if can_delay else {}
         self._bar = tqdm(
-            desc=name, total=total, unit=unit, disable=not is_drawn, leave=False, **delay
+            desc=name, total=total, unit=unit, disable=not has_bar, leave=False, **options
         )
 
     def __enter__(self) -> "Progress":
@@ -35,7 +40,7 @@ class Progress:
         if self._total is not None and self._done > self._total:
             self._total = self._bar.total = self._done + 1
         self._bar.update(count)
-        if self._due and time.monotonic() > self._due:
-            self._due = time.monotonic() + _LOG_EVERY
-            total = f" of {self._total}" * (self._total is not None)
+        if self._next_log_time and time.monotonic() > self._next_log_time:
+            self._next_log_time = time.monotonic() + _LOG_EVERY
+            total = "" if self._total is None else f" of {self._total}"
             print(f"{self._name}: {self._done}{total} {self._unit}s", file=sys.stderr, flush=True)

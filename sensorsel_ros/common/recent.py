@@ -1,4 +1,4 @@
-"""A dict that holds only the keys that were set last, as targets' names may change for months."""
+"""Bound a dict to its most recently set keys, as new target names may keep coming for months."""
 
 from typing import TypeVar
 

@@ -1,4 +1,4 @@
-"""The settings that keep numerical libraries to one thread. They must be made before those load."""
+"""Environment variables that keep numerical libraries to one thread, if set before they load."""
 
 ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OPENBLAS", "OMP", "MKL", "RAYON")}
-"""For NumPy, SciPy and SCS, and the last for Clarabel."""
+"""RAYON is for Clarabel. The others are for NumPy, SciPy and SCS."""

@@ -1,7 +1,11 @@
-"""Work in other processes. Each is a new interpreter, and never a fork.
+"""Run work in other processes. Each is a new interpreter, and never a fork.
 
-A fork keeps the locks of threads that it lacks, and so hangs in HiGHS. `multiprocessing`'s other
-ways run the caller's script again, and its pools and joblib's outlive a parent that is killed.
+`Worker` is one process. `Pool` gives long calls to whichever worker is free, and `Team` splits a
+batch of short calls between this process and its workers.
+
+The usual tools do not fit. A fork inherits locks without the threads that hold them, and so hangs
+in HiGHS. The other start methods of `multiprocessing` run the caller's script again, and its pools
+and joblib's outlive a parent that is killed.
 """
 
 from __future__ import annotations
@@ -28,51 +32,61 @@ from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.common.threads import ONE_THREAD
 
 Task = Callable[[Iterator[Any]], Iterable[Any]]
-"""Turns the messages that a worker is sent into its answers."""
+"""What a worker runs: it takes the stream of incoming messages, and yields the answers."""
 
 _Result = TypeVar("_Result")
 
-_START = f"import sys; sys.path[:] = sys.argv[4:]; from {__name__} import serve; serve()"
-_AHEAD = 40  # messages that may wait in a worker, which bounds its memory
+# A worker's arguments are the parent's process id, its two pipes, and then the parent's sys.path.
+_WORKER_SCRIPT = f"import sys; sys.path[:] = sys.argv[4:]; from {__name__} import serve; serve()"
+_MAX_QUEUED = 40  # messages that may wait in a worker, which bounds its memory
 _WORKER_BYTES = 300e6  # twice what one takes with cvxpy loaded, to leave room for its problem
-_ROOT = Path("/")
-_MEMORY_LIMITS = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # cgroup v2 and v1
+_PARENT_POLL_PERIOD = 0.2  # seconds, and so about the longest that a worker outlives its parent
+_ROOT = Path("/")  # of /proc and /sys; tests replace it
+# The file that holds a cgroup's memory limit, by controller. That of cgroup v2 has no name.
+_MEMORY_LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 
 
 def affordable_workers() -> int:
     """Return how many workers the cores and the memory allow, under affinity and cgroup limits."""
     from joblib import cpu_count  # Slow to load, and no worker needs it.
 
-    return int(max(min(cpu_count(), min(_memory_bounds(), default=1e18) // _WORKER_BYTES), 1))
+    memory_bytes = min(_memory_bounds(), default=1e18)
+    count = min(cpu_count(), memory_bytes // _WORKER_BYTES)
+    return int(max(count, 1))
 
 
 def _memory_bounds() -> Iterator[int]:
-    """Yield the bytes that Linux has free, and the limit of our cgroup and of each above it."""
+    """Yield, in bytes, Linux's available memory and the limits of our cgroup and its ancestors."""
     with suppress(OSError):
         for line in (_ROOT / "proc/meminfo").read_text().splitlines():
             if line.startswith("MemAvailable:"):
                 yield 1024 * int(line.split()[1])
         for line in (_ROOT / "proc/self/cgroup").read_text().splitlines():
             _, controller, group = line.split(":", 2)
-            mount, own = _ROOT / "sys/fs/cgroup" / controller, Path(group.lstrip("/"))
-            for folder in (own, *own.parents) if controller in _MEMORY_LIMITS else ():
+            if controller not in _MEMORY_LIMIT_FILES:
+                continue
+            mount = _ROOT / "sys/fs/cgroup" / controller
+            cgroup = Path(group.lstrip("/"))
+            for folder in (cgroup, *cgroup.parents):
                 with suppress(OSError, ValueError):  # It is not mounted here, or is "max".
-                    yield int((mount / folder / _MEMORY_LIMITS[controller]).read_text())
+                    yield int((mount / folder / _MEMORY_LIMIT_FILES[controller]).read_text())
 
 
 class Worker:
     """A process that runs one task. It ends with the `with` block, and with its parent."""
 
     def __init__(self) -> None:
-        (inbox, self._messages), (self.answers, outbox) = Pipe(duplex=False), Pipe(duplex=False)
-        with inbox, outbox:
+        inbox, self._messages = Pipe(duplex=False)
+        self.answers, outbox = Pipe(duplex=False)
+        with inbox, outbox:  # These are the child's ends, which the parent closes.
             pipes = inbox.fileno(), outbox.fileno()
+            arguments = map(str, (os.getpid(), *pipes, *sys.path))
             self._process = subprocess.Popen(
-                [sys.executable, "-c", _START, *map(str, (os.getpid(), *pipes, *sys.path))],
+                [sys.executable, "-c", _WORKER_SCRIPT, *arguments],
                 stdin=subprocess.DEVNULL,
                 pass_fds=pipes,
                 env={**os.environ, **ONE_THREAD},
-                start_new_session=True,  # The parent answers Ctrl-C.
+                start_new_session=True,  # Only the parent gets Ctrl-C, and it ends the workers.
             )
 
     def __enter__(self) -> Worker:
@@ -85,15 +99,15 @@ class Worker:
         self.answers.close()
 
     def begin(self, task: Task) -> None:
-        """Give it its task."""
-        self.send(_portable(task))
+        """Send the worker its task. This must come before any `send`."""
+        self.send(_picklable(task))
 
     def send(self, message: Any) -> None:
         """Send one of the task's messages, or None to end them."""
         try:
             self._messages.send(message)
         except BrokenPipeError:
-            self.answer()  # It raises what went wrong.
+            self.answer()  # This raises the error that ended the worker.
             raise
 
     def answer(self) -> Any:
@@ -102,44 +116,50 @@ class Worker:
             answer = self.answers.recv()
         except (EOFError, OSError):
             code = self._process.wait()
-            fate = "was killed; is memory short?" if code < 0 else f"ended with code {code}"
-            raise InputError(f"a worker process {fate}") from None
+            reason = "was killed; is memory short?" if code < 0 else f"ended with code {code}"
+            raise InputError(f"a worker process {reason}") from None
         if isinstance(answer, Exception):
             raise answer
         return answer
 
 
 class Pool(ExitStack):
-    """At most so many workers, which start when they are first needed. With one, none does."""
+    """Up to `most` workers, started when first needed. With only one, calls run in this process."""
 
     def __init__(self, most: int) -> None:
         super().__init__()
-        self._most, self._free = most, list[Worker]()
+        self._max_workers = most
+        self._idle: list[Worker] = []
 
     def done(self, calls: Sequence[Callable[[], Any]]) -> Iterator[tuple[int, Any]]:
-        """Yield each call's number and result as it ends. A worker that is free takes the next."""
-        if (count := min(self._most, len(calls))) < 2:
+        """Run calls in parallel, and yield each one's index and result as soon as it finishes."""
+        worker_count = min(self._max_workers, len(calls))
+        if worker_count < 2:
             yield from enumerate(_results(iter(calls)))
             return
-        for _ in range(count - len(self._free)):
-            self._free.append(worker := self.enter_context(Worker()))
+        for _ in range(worker_count - len(self._idle)):
+            worker = self.enter_context(Worker())
+            self._idle.append(worker)
             worker.begin(_results)
-        left, busy = list(enumerate(calls))[::-1], dict[Any, tuple[Worker, int]]()
-        while left or busy:
-            while left and self._free:
-                worker, (number, call) = self._free.pop(), left.pop()
-                worker.send(_portable(call))
-                busy[worker.answers] = worker, number
+
+        pending = list(enumerate(calls))[::-1]  # The next call is last.
+        busy: dict[Any, tuple[Worker, int]] = {}  # by the pipe on which the answer will come
+        while pending or busy:
+            while pending and self._idle:
+                worker = self._idle.pop()
+                index, call = pending.pop()
+                worker.send(_picklable(call))
+                busy[worker.answers] = worker, index
             for ready in wait(list(busy)):
-                worker, number = busy.pop(ready)
-                self._free.append(worker)
-                yield number, worker.answer()
+                worker, index = busy.pop(ready)
+                self._idle.append(worker)
+                yield index, worker.answer()
 
 
 class Team(ExitStack):
     """This process and some workers, for short calls that come a few at a time.
 
-    The workers start at once, and load a module while this process is busy with other things.
+    The workers start at once, and import `module` while this process does other work.
     """
 
     def __init__(self, workers: int = 0, module: str = __name__) -> None:
@@ -149,14 +169,15 @@ class Team(ExitStack):
             worker.begin(partial(_results_after_loading, module))
 
     def results(self, calls: Sequence[Callable[[], _Result]]) -> list[_Result]:
-        """Deal the calls out in turn, and return their results in order."""
-        members = [None, *self._workers]
-        dealt = [(members[number % len(members)], call) for number, call in enumerate(calls)]
-        for worker, call in dealt:
+        """Share out the calls round-robin, and return their results in order."""
+        members = [None, *self._workers]  # None is this process.
+        assigned = [(members[index % len(members)], call) for index, call in enumerate(calls)]
+        for worker, call in assigned:
             if worker:
-                worker.send(_portable(call))
-        own = iter([call() for worker, call in dealt if not worker])
-        return [worker.answer() if worker else next(own) for worker, _ in dealt]
+                worker.send(_picklable(call))
+        # All local calls run before the first wait for a worker.
+        local_results = iter([call() for worker, call in assigned if not worker])
+        return [worker.answer() if worker else next(local_results) for worker, _ in assigned]
 
 
 def _results_after_loading(module: str, calls: Iterator[Callable[[], Any]]) -> Iterator[Any]:
@@ -168,31 +189,35 @@ def _results(calls: Iterator[Callable[[], Any]]) -> Iterator[Any]:
     return (call() for call in calls)
 
 
-def _portable(function: Callable[..., Any]) -> Any:
-    """Let it be pickled though it holds lambdas, as a scenario does."""
+def _picklable(function: Callable[..., Any]) -> Any:
+    """Wrap a callable so that it can be pickled even if it holds lambdas, as a scenario does."""
     from joblib import wrap_non_picklable_objects
 
     return wrap_non_picklable_objects(function, keep_wrapper=False)
 
 
 def serve() -> None:
-    """Be a worker. Threads take the messages in and watch the parent, however busy the task is."""
-    parent, inward, outward = map(int, sys.argv[1:4])
-    inbox, outbox = Connection(inward, writable=False), Connection(outward, readable=False)
-    waiting: Queue[bytes] = Queue(_AHEAD)
+    """Run a worker process: receive a task, feed it the messages, and send back its answers.
+
+    Two threads receive the messages and watch the parent, however busy the task is.
+    """
+    parent_pid, inbox_fd, outbox_fd = map(int, sys.argv[1:4])
+    inbox = Connection(inbox_fd, writable=False)
+    outbox = Connection(outbox_fd, readable=False)
+    waiting: Queue[bytes] = Queue(_MAX_QUEUED)
 
     def receive() -> None:
         with suppress(EOFError, OSError):
             while True:
                 waiting.put(inbox.recv_bytes())
 
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
+    def exit_with_parent() -> None:
+        while os.getppid() == parent_pid:
+            time.sleep(_PARENT_POLL_PERIOD)
         os._exit(1)
 
-    for duty in (receive, watch):
-        Thread(target=duty, daemon=True).start()
+    for thread_function in (receive, exit_with_parent):
+        Thread(target=thread_function, daemon=True).start()
     logging.basicConfig(format="sensorsel: warning: %(message)s")
     _keep_highs_to_one_thread()
     messages = iter(lambda: pickle.loads(waiting.get()), None)
@@ -208,7 +233,10 @@ def serve() -> None:
 
 
 def _keep_highs_to_one_thread() -> None:
-    """HiGHS keeps the threads of its first solve, by default one for two cores of the host."""
+    """Solve a trivial problem on one thread, as HiGHS keeps the thread count of its first solve.
+
+    By default it would take one thread for every two cores of the host.
+    """
     from scipy.optimize import milp
 
     with warnings.catch_warnings():

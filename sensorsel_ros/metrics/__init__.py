@@ -1,1 +1,1 @@
-"""A run's errors, and the figures that sum them up."""
+"""Evaluate a run: its history, its errors against the ground truth, and its summary."""

@@ -1,4 +1,7 @@
-"""How tracks are judged against the truth: by RMSE, or by GOSPA if they have no labels."""
+"""Compare tracks with the ground truth: by RMSE, or by GOSPA if the targets are unlabelled.
+
+Shapes are those of `Points`: R rows of tracks over T steps.
+"""
 
 from typing import Any, NamedTuple
 
@@ -12,37 +15,41 @@ from sensorsel_ros.scenario.scenario import Scenario
 
 
 class Match(NamedTuple):
-    """Tracks beside their truth. NaN stands where there is none."""
+    """The errors of tracks against their ground truth. They are NaN where there is no truth."""
 
-    offsets: Array  # (R, dims), each estimate less its truth
-    by_step: Array  # (T,), the metric
-    swaps: int = 0
+    offsets: Array  # (R, dims), each estimated position minus the true one, in metres
+    by_step: Array  # (T,), the metric's value in each step, in metres
+    swaps: int = 0  # identity switches
 
 
 class Metric:
-    """The RMSE of a single target. The other metrics are defined by how they differ."""
+    """The position RMSE of a single target, and the base class of the other metrics."""
 
     name = "RMSE"
-    step_name: str | None = None  # of one step's value, unless that is a plain distance
-    key: str | None = None  # the first of its `own_figures`
-    explanation = ""
+    step_name: str | None = None  # labels one step's value, unless that is a plain distance
+    key: str | None = None  # the field of `Summary` that holds this metric's extra result
+    explanation = ""  # for reports
 
     def match(self, tracks: Points, truth: Points) -> Match:
+        """Pair each track with the truth of the same name and step."""
         offsets = tracks.less(truth, tracks.rows_in(truth))
-        return Match(offsets, np.sqrt(tracks.step_means(np.linalg.norm(offsets, axis=1) ** 2)))
+        squared_errors = np.linalg.norm(offsets, axis=1) ** 2
+        return Match(offsets, np.sqrt(tracks.step_means(squared_errors)))
 
     def own_figures(self, tracks: Points, match: Match, nees: Array) -> dict[str, Any]:
-        """Return the fields of `Summary` that only this metric fills."""
+        """Return the fields of `Summary` that only this metric fills, given each row's NEES."""
         return {}
 
 
 class LabelledRmse(Metric):
-    """Each track is judged by the truth of its name."""
+    """The RMSE of several named targets, which is also reported for each target."""
 
-    step_name, key = "RMSE", "targets"
+    step_name = "RMSE"
+    key = "targets"
 
     def own_figures(self, tracks: Points, match: Match, nees: Array) -> dict[str, Any]:
-        errors, targets = np.linalg.norm(match.offsets, axis=1), {}
+        errors = np.linalg.norm(match.offsets, axis=1)
+        targets = {}
         for name, rows in tracks.paths():
             rmse, mean_nees = pooled(errors[rows], nees[rows])
             targets[name] = {"steps": len(rows), "rmse": rmse, "nees": mean_nees}
@@ -50,9 +57,11 @@ class LabelledRmse(Metric):
 
 
 class Gospa(Metric):
-    """Each track is judged by the truth that the best assignment of its step gives it."""
+    """GOSPA, for unlabelled targets: each step's optimal assignment pairs tracks with truths."""
 
-    name, step_name, key = "GOSPA", "GOSPA", "gospa"
+    name = "GOSPA"
+    step_name = "GOSPA"
+    key = "gospa"
 
     def __init__(self, cutoff: float) -> None:
         self._cutoff = cutoff
@@ -63,33 +72,43 @@ class Gospa(Metric):
         )
 
     def match(self, tracks: Points, truth: Points) -> Match:
-        rows, gospa = np.full(len(tracks.steps), -1), np.full(len(tracks.known), np.nan)
+        truth_of_row = np.full(len(tracks.steps), -1)
+        gospa = np.full(len(tracks.known), np.nan)
         for step in np.flatnonzero(truth.known).tolist():
-            mine, theirs = tracks.at(step), truth.at(step)
-            points = tracks.positions[mine], truth.positions[theirs]
-            gospa[step], own, other = paired(*points, self._cutoff)
-            rows[mine.start + own] = theirs.start + other
-        return Match(tracks.less(truth, rows), gospa, swaps_of(tracks, truth, self._cutoff))
+            track_rows = tracks.at(step)
+            truth_rows = truth.at(step)
+            gospa[step], paired_tracks, paired_truths = paired(
+                tracks.positions[track_rows], truth.positions[truth_rows], self._cutoff
+            )
+            truth_of_row[track_rows.start + paired_tracks] = truth_rows.start + paired_truths
+        offsets = tracks.less(truth, truth_of_row)
+        return Match(offsets, gospa, swaps_of(tracks, truth, self._cutoff))
 
     def own_figures(self, tracks: Points, match: Match, nees: Array) -> dict[str, Any]:
-        gospa = pooled(match.by_step, tracks.step_means(nees))[0]
+        gospa, _ = pooled(match.by_step, tracks.step_means(nees))
         return {"gospa": gospa, "swaps": None if gospa is None else match.swaps}
 
 
 def metric_for(scenario: Scenario) -> Metric:
-    if (targets := scenario.targets) is None:
+    targets = scenario.targets
+    if targets is None:
         return Metric()
     return Gospa(targets.cutoff) if targets.is_unlabelled else LabelledRmse()
 
 
 def nees_of(offsets: Array, covariances: Array) -> Array:
-    """Return the normalised estimation error squared of each offset (R, dims)."""
+    """Return the normalised estimation error squared, NEES = e' P^-1 e, as (R,).
+
+    The `offsets` e are (R, dims), and the `covariances` P are (R, dims, dims) and may be singular.
+    """
     scaled = (np.linalg.pinv(covariances) @ offsets[..., None])[..., 0]
     return (offsets * scaled).sum(axis=1)
 
 
 def pooled(errors: Array, nees: Array) -> tuple[float | None, float | None]:
-    """Return the RMSE and the mean NEES of those that are known."""
-    if not (known := np.isfinite(errors)).any():
+    """Return the RMSE and the mean NEES over the finite `errors`, or Nones if there are none."""
+    is_known = np.isfinite(errors)
+    if not is_known.any():
         return None, None
-    return float(np.sqrt(np.mean(errors[known] ** 2))), float(np.mean(nees[known]))
+    rmse = float(np.sqrt(np.mean(errors[is_known] ** 2)))
+    return rmse, float(np.mean(nees[is_known]))

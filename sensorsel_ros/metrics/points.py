@@ -1,4 +1,4 @@
-"""Where the targets were over a run: the tracks, or the truth."""
+"""The positions of all targets over a run, as flat arrays. They hold the tracks, or the truth."""
 
 from __future__ import annotations
 
@@ -14,21 +14,22 @@ from sensorsel_ros.common.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """R rows, one for each target and step that it was there in, in the order of the T steps."""
+    """R rows over T steps: one for each target in each step where it is present, sorted by step."""
 
     names: list[str]
     steps: Array  # (R,), from 0
-    who: Array  # (R,), places in `names`
+    who: Array  # (R,), indices into `names`
     positions: Array  # (R, dims)
-    known: Array  # (T,), the steps in which no row means no target
+    known: Array  # (T,), True if a step has data, so that no row there means no target
 
     @cached_property
-    def _starts(self) -> list[int]:
+    def _first_rows(self) -> list[int]:
+        """The first row of each step, followed by R."""
         return np.searchsorted(self.steps, np.arange(len(self.known) + 1)).tolist()
 
     def at(self, step: int) -> slice:
         """Return the rows of a step."""
-        return slice(*self._starts[step : step + 2])
+        return slice(*self._first_rows[step : step + 2])
 
     def paths(self) -> Iterator[tuple[str, Array]]:
         """Yield each name and its rows."""
@@ -37,41 +38,54 @@ class Points:
         return zip(self.names, np.split(order, ends[:-1]), strict=False)
 
     def step_means(self, values: Array) -> Array:
-        """Return each step's mean of its rows' finite values (R,), as (T,), or NaN."""
-        is_finite, size = np.isfinite(values), len(self.known)
-        counts = np.bincount(self.steps[is_finite], minlength=size)
-        sums = np.bincount(self.steps[is_finite], values[is_finite], size)
+        """Return the mean (T,) of each step's finite `values` (R,), or NaN where it has none."""
+        is_finite = np.isfinite(values)
+        step_count = len(self.known)
+        counts = np.bincount(self.steps[is_finite], minlength=step_count)
+        sums = np.bincount(self.steps[is_finite], values[is_finite], step_count)
         return sums / np.where(counts > 0, counts, np.nan)
 
     def less(self, other: Points, rows: Array) -> Array:
-        """Return each position less one row (R,) of the other's, or NaN where that is -1."""
+        """Return each position minus that in `other`'s `rows` (R,), or NaN where the row is -1."""
         padded = np.vstack([other.positions, np.full(other.positions.shape[1], np.nan)])
         return self.positions - padded[rows]
 
     def rows_in(self, other: Points) -> Array:
-        """Return the other's row of the same name and step, (R,), or -1."""
-        count, theirs = len(other.names) + 1, {name: n for n, name in enumerate(other.names)}
-        who = np.array([theirs.get(name, count - 1) for name in self.names], dtype=int)[self.who]
-        keys, wanted = np.append(other.steps * count + other.who, -1), self.steps * count + who
-        order = np.argsort(keys)
-        found = order[np.searchsorted(keys[order], wanted).clip(max=len(keys) - 1)]
-        return np.where(keys[found] == wanted, found, -1)
+        """Return for each row the row of `other` with the same name and step, or -1, as (R,)."""
+        # Number our names as `other` does, with one more number for those that it lacks.
+        other_ids = {name: index for index, name in enumerate(other.names)}
+        absent_id = len(other.names)
+        ids = np.array([other_ids.get(name, absent_id) for name in self.names], dtype=int)
+
+        # Code each (step, name) as one integer, and match those by binary search.
+        stride = absent_id + 1
+        keys = self.steps * stride + ids[self.who]
+        other_keys = np.append(other.steps * stride + other.who, -1)  # so that it is never empty
+        order = np.argsort(other_keys)
+        ranks = np.searchsorted(other_keys[order], keys).clip(max=len(other_keys) - 1)
+        rows = order[ranks]
+        return np.where(other_keys[rows] == keys, rows, -1)
 
 
 class PointLog:
-    """Collects `Points` step by step, without a Python object for each."""
+    """Collects `Points` step by step, in compact arrays that need no Python object for each row."""
 
     def __init__(self, dims: int) -> None:
         self._dims = dims
         self._names: dict[str, int] = {}
-        self._rows, self._positions, self._known = array("i"), array("d"), array("b")
+        self._rows = array("i")  # each row's step and the index of its name, interleaved
+        self._positions = array("d")
+        self._known = array("b")
 
     def add(self, positions: Mapping[str, Array] | None) -> None:
-        """Add a step. None says that nothing is known of it, which is not to say no target."""
+        """Add a step's positions, by name. None means no data, and an empty mapping no targets."""
         step = len(self._known)
         self._known.append(positions is not None)
-        for name, position in positions.items() if positions else ():
-            self._rows.extend((step, self._names.setdefault(name, len(self._names))))
+        if not positions:
+            return
+        for name, position in positions.items():
+            name_index = self._names.setdefault(name, len(self._names))
+            self._rows.extend((step, name_index))
             self._positions.extend(position[: self._dims])
 
     def points(self) -> Points:

@@ -1,4 +1,4 @@
-"""The figures that sum up a run."""
+"""The metrics that summarise a run."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
@@ -7,6 +7,9 @@ from typing import Any
 from sensorsel_ros.common.errors import listing
 from sensorsel_ros.metrics.errors import Metric
 
+# The fields of `Summary` that only one metric fills, and that metric's `key`.
+_METRIC_OF_FIELD = {"targets": "targets", "gospa": "gospa", "swaps": "gospa"}
+
 
 @dataclass(frozen=True)
 class Summary:
@@ -14,29 +17,31 @@ class Summary:
 
     steps: int
     rmse: float | None  # of the position, in metres
-    nees: float | None  # mean normalised position error squared; honest at the number of dims
-    nis: float | None  # normalised innovation squared per measured value; honest at 1
-    activations: dict[str, int]
-    drops: dict[str, int] = field(default_factory=dict)
-    faults: dict[str, str] = field(default_factory=dict)  # id to stuck, zero or biased, if ever
+    nees: float | None  # mean normalised position error squared; a consistent filter gives dims
+    nis: float | None  # normalised innovation squared per value; a consistent filter gives 1
+    activations: dict[str, int]  # by sensor id
+    drops: dict[str, int] = field(default_factory=dict)  # dropped readings, by cause
+    faults: dict[str, str] = field(default_factory=dict)  # by id: if ever stuck, zero or biased
     targets: dict[str, dict[str, Any]] | None = None  # if labelled: each one's steps, rmse and nees
     gospa: float | None = None  # if unlabelled: its root mean square, in metres
     swaps: int | None = None  # if unlabelled: how often a target's track number changed
-    exchanges: dict[str, int] | None = None  # under links: each target's slots, and open ones as ""
+    exchanges: dict[str, int] | None = None  # with links: slots by target; open slots under ""
 
     @property
     def error(self) -> float | None:
-        """GOSPA where there is one, as RMSE does not count missed targets and false tracks."""
+        """GOSPA if there is one, and otherwise RMSE, which ignores missed and false targets."""
         return self.rmse if self.gospa is None else self.gospa
 
 
 def summary_values(summary: Summary, metric: Metric) -> dict[str, Any]:
-    """Return a summary for JSON, without the keys that are for other metrics."""
-    owners = {"targets": "targets", "gospa": "gospa", "swaps": "gospa"}
-    figures = asdict(summary)
+    """Return a summary as a dict for JSON, without the fields that do not apply to the run."""
+    values = asdict(summary)
     if summary.exchanges is None:
-        del figures["exchanges"]
-    return {key: value for key, value in figures.items() if owners.get(key) in (None, metric.key)}
+        del values["exchanges"]
+    for name, metric_key in _METRIC_OF_FIELD.items():
+        if metric_key != metric.key:
+            del values[name]
+    return values
 
 
 def named_faults(faults: Mapping[str, str]) -> str:

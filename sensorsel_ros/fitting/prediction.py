@@ -1,4 +1,4 @@
-"""How well a track predicts readings that it was not given."""
+"""Measure how well a track predicts held-out readings, which the filter did not fuse."""
 
 from collections.abc import Sequence
 
@@ -10,24 +10,35 @@ from sensorsel_ros.fitting.segment import FilteredStep, Segment
 
 
 def normalised_squares(steps: Sequence[FilteredStep]) -> Array:
-    """Return each value's squared error from its step's estimate, over the variance expected."""
+    """Return the normalised squared residual e^2 / Var(e) of each measured value, in a flat array.
+
+    Each residual is against its own step's estimate. Its variance is H P H' plus those of the
+    linearisation error, the drift, the sensor's noise with its outliers, the shared noise and any
+    NLOS excess range. The mean is about 1 if the model is right.
+    """
     segment = Segment.of(steps)
     catalogue = segment.network.catalogue
     measurements = Measurements([segment], is_joined=False)
     sensors = measurements.sensors
-    seen = measurements.linearised(segment.guess, segment.guess_covariances, {}, [])
-    errors = seen.errors
-    slopes = seen.jacobians[..., segment.guess.shape[1] :]
-    for step in np.unique(measurements.steps) if catalogue.speed else ():
-        same = measurements.steps == step
-        errors[same] = catalogue.levelled(errors[same], sensors[same], axis=0)
-        slopes[same] = catalogue.levelled(slopes[same], sensors[same], axis=0)
+    linearised = measurements.linearised(segment.guess, segment.guess_covariances, {}, [])
+    errors = linearised.errors
+    state_size = segment.guess.shape[1]
+    jacobians = linearised.jacobians[..., state_size:]  # in the state of the reading's own step
+    if catalogue.speed:  # Arrivals share an unknown emission time, so remove each step's mean.
+        for step in np.unique(measurements.steps):
+            in_step = measurements.steps == step
+            errors[in_step] = catalogue.levelled(errors[in_step], sensors[in_step], axis=0)
+            jacobians[in_step] = catalogue.levelled(jacobians[in_step], sensors[in_step], axis=0)
 
     covariances = segment.guess_covariances[measurements.steps]
-    variances = ((slopes @ covariances) * slopes).sum(axis=2) + seen.misfits + seen.drifts
-    variances += np.einsum("kii->ki", seen.noise) * catalogue.shapes.outlier_gains[sensors, None]
+    state_variances = ((jacobians @ covariances) * jacobians).sum(axis=2)  # (k, m)
+    noise_variances = np.einsum("kii->ki", linearised.noise)
+    variances = state_variances + linearised.misfits + linearised.drifts
+    variances += noise_variances * catalogue.shapes.outlier_gains[sensors, None]
     variances += segment.network.shared_variances[sensors]
-    skew_means, skew_variances = catalogue.shapes.skew_moments(sensors, seen.excess_ranges)
-    errors[:, 0] -= skew_means
-    variances[:, 0] += skew_variances
+    excess_means, excess_variances = catalogue.shapes.skew_moments(
+        sensors, linearised.excess_ranges
+    )
+    errors[:, 0] -= excess_means
+    variances[:, 0] += excess_variances
     return (errors**2 / variances)[catalogue.used[sensors]]

@@ -1,8 +1,8 @@
-"""What readings alone say of a site: whether its noise, its motion and its parameters are as given.
+"""Test a scenario's noise, process noise and parameters against readings, without ground truth.
 
-A scenario is kept until the readings refute it. Real errors last for seconds, though, and counted
-as white they make any parameter look certain. So the noise is tested first, and the parameters
-under the noise that stood.
+The scenario's values are kept unless the readings refute them. Real errors are correlated over
+seconds, and treating them as white would make any parameter look certain. So the noise model is
+tested first (`likeliest_noise`), and then the parameters under it (`corrections_shown`).
 """
 
 from dataclasses import dataclass
@@ -25,59 +25,77 @@ from sensorsel_ros.model.network import Network
 NOISE = ("white", "slow", "drift_time")
 """The fields of `Variances` that describe the sensors."""
 
-_COLLAPSED = -0.5  # No scenario's scale or path loss exponent is twice the true one.
+# A scale correction below this marks a degenerate fit, as no scenario's scale or path loss exponent
+# is twice the true one.
+_COLLAPSED_SCALE = -0.5
 
 
 def rough_prior(problem: Problem, start: Corrections) -> ParameterPrior:
-    """Return the prior of a rough scenario, for all that a problem's readings can correct."""
-    each = (learnable(one.network, one.sensors, one.target or None) for one in problem.segments)
-    parameters = list(dict.fromkeys(key for own in each for key in own))
+    """Return a wide prior over all the parameters that a problem's readings can correct.
+
+    A parameter whose correction in `start` exceeds its usual standard deviation gets that
+    correction as its deviation, so that the prior does not pull a known large error back to 0.
+    """
+    with_repeats: list[Parameter] = []
+    for segment in problem.segments:
+        with_repeats += learnable(segment.network, segment.sensors, segment.target or None)
+    parameters = list(dict.fromkeys(with_repeats))
     variances = prior_variances(problem.network, parameters)
-    # An error that was found to be larger than usual is not drawn back.
-    found = np.array([start.get(key, 0.0) for key in parameters])
-    return ParameterPrior(parameters, np.maximum(variances, found**2))
+    start_values = np.array([start.get(key, 0.0) for key in parameters])
+    return ParameterPrior(parameters, np.maximum(variances, start_values**2))
 
 
 def has_collapsed(solution: Solution) -> bool:
-    """Tell whether a fit without truth has given up on the path.
+    """Tell whether a fit without ground truth is degenerate, with a scale that falls towards 0.
 
-    Where the errors are nearly as large as what the target's moves do to the readings, slow errors
-    can explain those alone, and a scale then falls towards 0.
+    That happens where the errors are nearly as large as the changes that the target's motion makes
+    in the readings. Slow errors alone can then explain the readings, whatever the path.
     """
-    return any(k.kind == "scale" and v < _COLLAPSED for k, v in solution.corrections.items())
+    return any(
+        key.kind == "scale" and value < _COLLAPSED_SCALE
+        for key, value in solution.corrections.items()
+    )
 
 
 def lacks_blocked_paths(problem: Problem, solution: Solution) -> bool:
-    """Tell whether ranges that the scenario has as Gaussian read long much more than short."""
+    """Tell whether ranges without an NLOS model (`blocked`) need one, as their errors skew long."""
     catalogue = problem.network.catalogue
     sensors = problem.measurements.sensors
     is_distance = np.array([sensor.traits.is_distance for sensor in catalogue.sensors])
-    is_plain = (is_distance & ~catalogue.shapes.is_blocked)[sensors]
-    if not is_plain.any():
+    is_gaussian_range = (is_distance & ~catalogue.shapes.is_blocked)[sensors]
+    if not is_gaussian_range.any():
         return False
-    seen = linearised_at(problem, solution)
-    return is_lopsided(seen.errors[is_plain, 0], sensors[is_plain], against_truth=False)
+    linearised = linearised_at(problem, solution)
+    return is_lopsided(
+        linearised.errors[is_gaussian_range, 0], sensors[is_gaussian_range], against_truth=False
+    )
 
 
 def likeliest_noise(
     problem: Problem, prior: ParameterPrior, start: Corrections
 ) -> tuple[Solution, bool]:
-    """Solve with the given variances, or with fitted ones if those are clearly likelier.
+    """Solve under the simplest noise model that the readings do not clearly reject.
 
-    Also tells whether the sensors' noise was refuted.
+    The candidates have all variances fitted, only the process noise fitted, or all as given. One
+    with more freedom wins only if its cost is lower by `LOG_ODDS`. Returns the solution, and
+    whether the sensors' given noise was rejected.
     """
-    given = Variances.as_given(problem.network)
-    freed = VarianceFit(problem, Variances.rough(problem.network), (*NOISE, "process"))
-    all_fitted = solve(problem, prior, freed, start=start)
+    given_variances = Variances.as_given(problem.network)
+    free_variances = VarianceFit(problem, Variances.rough(problem.network), (*NOISE, "process"))
+    all_fitted = solve(problem, prior, free_variances, start=start)
     if has_collapsed(all_fitted):
         return solve(problem, prior, Variances.rough(problem.network), start=start), True
-    only_motion = VarianceFit(problem, given, ["process"])
-    only_motion.logs[:] = np.log(all_fitted.variances.process)
-    motion_fitted = solve(problem, prior, only_motion, start=all_fitted)
+
+    free_process_noise = VarianceFit(problem, given_variances, ["process"])
+    free_process_noise.logs[:] = np.log(all_fitted.variances.process)
+    motion_fitted = solve(problem, prior, free_process_noise, start=all_fitted)
     if all_fitted.cost + LOG_ODDS < motion_fitted.cost:
         return all_fitted, True
-    as_given = solve(problem, prior, given, start=motion_fitted)
-    return (motion_fitted if motion_fitted.cost + LOG_ODDS < as_given.cost else as_given), False
+
+    as_given = solve(problem, prior, given_variances, start=motion_fitted)
+    if motion_fitted.cost + LOG_ODDS < as_given.cost:
+        return motion_fitted, False
+    return as_given, False
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,23 +107,25 @@ class Corrected:
     covariance: Array  # (p, p)
 
     def over(self, parameters: list[Parameter]) -> "Corrected":
-        """Return it for some parameters. Those that it lacks are exactly as given."""
-        index = {key: place for place, key in enumerate(self.parameters)}
-        places = [index.get(key, -1) for key in parameters]  # -1 picks the zeros that are appended.
-        covariance = np.pad(self.covariance, (0, 1))[np.ix_(places, places)]
-        return Corrected(parameters, np.append(self.values, 0.0)[places], covariance)
+        """Return the marginal over `parameters`. Any that is absent gets 0, with no variance."""
+        index_of = {key: index for index, key in enumerate(self.parameters)}
+        indices = [index_of.get(key, -1) for key in parameters]  # -1 picks the appended zeros.
+        values = np.append(self.values, 0.0)[indices]
+        covariance = np.pad(self.covariance, (0, 1))[np.ix_(indices, indices)]
+        return Corrected(parameters, values, covariance)
 
 
 def corrections_shown(network: Network, likelihood: Likelihood, *, is_rough: bool) -> Corrected:
-    """Correct the parameters that are shown to be wrong, and keep the others as given.
+    """Correct the parameters that a spike-and-slab test finds wrong, and keep the others as given.
 
-    Once anything in a scenario has proved wrong, or it `is_rough` anyway, no parameter is taken to
-    be exact. The errors are then those of a posterior under which each may be off.
+    Once any parameter has proved wrong, or if the scenario `is_rough` anyway, no parameter is taken
+    to be exact. The covariance is then the mean squared error of the corrections c under the
+    posterior N(m, P) in which every parameter may be off: P + (m - c)(m - c)'.
     """
-    slabs = prior_variances(network, likelihood.parameters)
-    selected = selected_variances(likelihood, slabs)
+    slab_variances = prior_variances(network, likelihood.parameters)
+    selected = selected_variances(likelihood, slab_variances)
     values, covariance = likelihood.posterior(selected)
     if is_rough or selected.any():
-        mean, covariance = likelihood.posterior(np.maximum(slabs, selected))
+        mean, covariance = likelihood.posterior(np.maximum(slab_variances, selected))
         covariance = covariance + np.outer(mean - values, mean - values)
     return Corrected(likelihood.parameters, values, covariance)

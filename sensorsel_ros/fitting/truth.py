@@ -1,4 +1,9 @@
-"""Ground truth as one more sensor, which may have a frame of its own."""
+"""Ground truth as residuals of the solver, like one more position sensor.
+
+The truth may have a frame of its own. With its centroid c, a true position t then counts as
+
+    c + R(TURN) (t - c) + SHIFTS.
+"""
 
 import numpy as np
 
@@ -8,20 +13,23 @@ from sensorsel_ros.fitting.problem import Block, Problem
 from sensorsel_ros.model.corrections import Corrections, Parameter
 
 TURN = Parameter("truth", "turn")
-"""Radians by which the truth must be turned about its middle, anticlockwise."""
+"""Radians by which the truth must be rotated about its centroid, anticlockwise."""
 SHIFTS = (Parameter("truth", "x"), Parameter("truth", "y"))
 """Metres that must then be added to it."""
 
-_PRECISION = 0.03
-"""Of the error of a single reading, in metres: 3 mm beside UWB, and some metres across a campus.
+_RELATIVE_DEVIATION = 0.03
+"""The truth's standard deviation, as a share of the position error of a single reading.
 
-A truth that were much coarser would hardly be worth recording.
+That is 3 mm beside UWB, and some metres across a campus. A much coarser truth would hardly be worth
+recording.
 """
-_SAMPLED = 200  # readings, that this error is taken from
+_MAX_SAMPLED = 200  # the most readings from which that error is estimated, which bounds the cost
+_NEAR_QUANTILE = 0.25  # below the median, as most sensors may be too far away to show a move
+_MIN_READING_ERROR = 1e-4  # metres, which keeps the truth's weight finite
 
 
 def turned(points: Array, angle: float) -> Array:
-    """Turn points (T, dims) anticlockwise about the z axis."""
+    """Rotate points (T, dims) anticlockwise about the z axis, by an angle in radians."""
     if not angle:
         return points
     cosine, sine = np.cos(angle), np.sin(angle)
@@ -29,40 +37,49 @@ def turned(points: Array, angle: float) -> Array:
 
 
 class Truth:
-    """The true positions in those steps of a problem that have one. They make `count` values."""
+    """The true positions of a problem. `steps` are those that have one; `middle` is their mean.
+
+    Each coordinate is one residual, and there are `count` of them.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        self._position = list(problem.network.motion.position)
-        dims = len(self._position)
-        given = np.concatenate(
+        self._position_states = list(problem.network.motion.position)
+        dims = len(self._position_states)
+        points = np.concatenate(
             [
-                np.full((len(one.stamps), dims), np.nan) if one.truth is None else one.truth
-                for one in problem.segments
+                np.full((len(segment.stamps), dims), np.nan)
+                if segment.truth is None
+                else segment.truth
+                for segment in problem.segments
             ]
         )
-        self.steps = np.flatnonzero(np.isfinite(given).all(axis=1))
-        self._points = given[self.steps]
+        self.steps = np.flatnonzero(np.isfinite(points).all(axis=1))
+        self._points = points[self.steps]
         self.count = self._points.size
         self.middle = self._points.mean(axis=0) if self.count else np.zeros(dims)
-        self._deviation = _PRECISION * _reading_error(problem) if self.count else 1.0
+        self._deviation = _RELATIVE_DEVIATION * _reading_error(problem) if self.count else 1.0
 
     def residuals(
         self, block: Block, path: Array, corrections: Corrections, inflations: Array
     ) -> Residuals:
-        """Return their rows about a path (T, n), given the factors on their variances."""
+        """Return the whitened residuals, truth minus path, linearised at a `path` (T, n).
+
+        `inflations` (count,) are the factors on their variances, which weigh down outliers.
+        """
         offsets = turned(self._points - self.middle, corrections.get(TURN, 0.0))
         truth = self.middle + offsets
-        slopes = np.zeros((*truth.shape, len(corrections)))  # of the path less the truth
-        for place, (key, value) in enumerate(corrections.items()):
+        slopes = np.zeros((*truth.shape, len(corrections)))  # d(path - truth) / d(parameter)
+        for column, (key, value) in enumerate(corrections.items()):
             if key == TURN:
-                slopes[:, :2, place] = -turned(offsets, np.pi / 2)[:, :2]
+                slopes[:, :2, column] = -turned(offsets, np.pi / 2)[:, :2]
             elif key in SHIFTS:
-                truth[:, SHIFTS.index(key)] += value
-                slopes[:, SHIFTS.index(key), place] = -1.0
+                axis = SHIFTS.index(key)
+                truth[:, axis] += value
+                slopes[:, axis, column] = -1.0
         deviations = self._deviation * np.sqrt(inflations)
         return Residuals(
-            errors=(truth - path[self.steps][:, self._position]).ravel() / deviations,
-            columns=block.states_at(self.steps, self._position).reshape(-1, 1),
+            errors=(truth - path[self.steps][:, self._position_states]).ravel() / deviations,
+            columns=block.states_at(self.steps, self._position_states).reshape(-1, 1),
             slopes=1 / deviations[:, None],
             log_deviations=float(np.log(deviations).sum()),
             parameter_slopes=slopes.reshape(self.count, len(corrections)) / deviations[:, None],
@@ -70,16 +87,19 @@ class Truth:
 
 
 def _reading_error(problem: Problem) -> float:
-    """Return how far the target must typically move to change a value by its noise."""
+    """Return the typical position error of a single reading, in metres.
+
+    That is how far the target must move to change a value by its noise's standard deviation.
+    """
     measurements = problem.measurements
-    chosen = slice(None, None, 1 + len(measurements.sensors) // _SAMPLED)
     network = problem.network
-    seen = network.observe(problem.guess[measurements.steps[chosen]], measurements.sensors[chosen])
-    slopes = np.linalg.norm(seen.jacobians[..., network.motion.position], axis=-1)  # (k, m)
-    noise = (
-        np.einsum("kii->ki", seen.noise)
-        + network.catalogue.drift_variance[measurements.sensors[chosen]]
-    )
-    errors = np.sqrt(noise[slopes > 0]) / slopes[slopes > 0]
-    # Where most sensors are too far to show a move, the nearer ones count.
-    return max(float(np.quantile(errors, 0.25)), 1e-4) if len(errors) else 1.0
+    sample = slice(None, None, 1 + len(measurements.sensors) // _MAX_SAMPLED)
+    sensors = measurements.sensors[sample]
+    expected = network.observe(problem.guess[measurements.steps[sample]], sensors)
+    slopes = np.linalg.norm(expected.jacobians[..., network.motion.position], axis=-1)  # (k, m)
+    variances = np.einsum("kii->ki", expected.noise) + network.catalogue.drift_variance[sensors]
+    is_informative = slopes > 0
+    errors = np.sqrt(variances[is_informative]) / slopes[is_informative]
+    if not len(errors):
+        return 1.0
+    return max(float(np.quantile(errors, _NEAR_QUANTILE)), _MIN_READING_ERROR)

@@ -1,36 +1,54 @@
-"""Whose window is fitted when, as many targets share one learner."""
+"""Schedule the fits of many targets' windows, as all targets share one learner."""
 
 from sensorsel_ros.fitting.window import Window
 
-_LONGEST_PAUSE = 8  # steps. A fit costs as much as filtering a hundred tags.
-_CALM = 12  # fits in a row that change nothing, for each further step of pause
+_MAX_INTERVAL = 8  # steps between fits. A fit costs as much as filtering a hundred tags.
+
+# The interval grows by a step for so many fits in a row that change nothing. If it grew quickly,
+# tags with a wrong offset would be left waiting.
+_IDLE_FITS_PER_STEP = 12
 
 
 class Turns:
-    """At most one window a step, and the one that was fitted longest ago.
+    """Picks at most one window a step: of those that are due, the one fitted longest ago.
 
-    While fits change nothing, the site is as it is thought to be, and turns come further apart.
+    While fits change nothing, the parameters are evidently right, so the interval between fits
+    grows.
     """
 
     def __init__(self) -> None:
-        self._waiting: dict[Window, int] = {}  # and the last step in which each asked
-        self._next: Window | None = None
-        self._step = self._calm = 0
-        self._last: Window | None = None
+        # Holds each due window, and the last step in which it asked.
+        self._waiting: dict[Window, int] = {}
+        self._next: Window | None = None  # the window whose turn it is in this step
+        self._last: Window | None = None  # the window that was fitted last
+        self._step = 0
+        self._idle_fits = 0  # fits in a row that changed nothing
 
     def is_for(self, window: Window, step: int) -> bool:
-        """Tell whether a window is due, and has its turn. Each asks in every step."""
-        if step != self._step:  # Those that did not ask in the last step have gone.
-            self._waiting = {one: at for one, at in self._waiting.items() if at == self._step}
-            self._next = min(self._waiting, key=lambda one: one.fitted, default=None)
-            self._step = step
+        """Tell whether to fit a window now. Every window must ask in every step."""
+        if step != self._step:
+            self._begin_step(step)
         if not (window in self._waiting or window.is_due(step)):
             return False
         self._waiting[window] = step
-        pause = 1 if self._last is window else min(1 + self._calm // _CALM, _LONGEST_PAUSE)
-        is_pausing = self._last is not None and 0 <= step - self._last.fitted < pause
-        return not is_pausing and self._next in (None, window)
+        if self._last is window:  # A lone target is fitted whenever it is due.
+            interval = 1
+        else:
+            interval = min(1 + self._idle_fits // _IDLE_FITS_PER_STEP, _MAX_INTERVAL)
+        # The difference is negative after the clock has gone back.
+        is_too_soon = self._last is not None and 0 <= step - self._last.fitted < interval
+        return not is_too_soon and self._next in (None, window)
 
     def note_fit(self, window: Window, *, was_news: bool) -> None:
+        """Record a fit. `was_news` says whether it changed the parameters enough to matter."""
         self._waiting.pop(window, None)
-        self._last, self._calm = window, 0 if was_news else self._calm + 1
+        self._last = window
+        self._idle_fits = 0 if was_news else self._idle_fits + 1
+
+    def _begin_step(self, step: int) -> None:
+        """Forget the windows that did not ask in the last step, and choose whose turn it is."""
+        self._waiting = {
+            window: asked for window, asked in self._waiting.items() if asked == self._step
+        }
+        self._next = min(self._waiting, key=lambda window: window.fitted, default=None)
+        self._step = step

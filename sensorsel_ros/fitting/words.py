@@ -1,4 +1,4 @@
-"""Corrections, for people to read."""
+"""Describe parameter corrections in words, for logs and reports."""
 
 from collections.abc import Sequence
 
@@ -6,16 +6,20 @@ from sensorsel_ros.common.numbers import short
 from sensorsel_ros.model.corrections import Corrections, Parameter
 from sensorsel_ros.model.units import unit_of
 
-_NOUNS = {"range": "ranges", "rssi": "signal strengths"}
+_PLURALS = {"range": "ranges", "rssi": "signal strengths"}
 
 
 def described(ids: Sequence[str], corrections: Corrections) -> list[str]:
-    """Return a phrase for each: the site's first, then the targets', then the largest biases."""
+    """Return a phrase for each correction, given the sensors' `ids`.
 
-    def order(key: Parameter) -> tuple[bool, bool, str, float]:
+    The site's corrections come first, then the targets', and then the sensors' biases. Within a
+    kind, the largest comes first.
+    """
+
+    def sort_key(key: Parameter) -> tuple[bool, bool, str, float]:
         return key.sensor is not None, key.target is not None, key.kind, -abs(corrections[key])
 
-    return [_phrase(ids, key, corrections[key]) for key in sorted(corrections, key=order)]
+    return [_phrase(ids, key, corrections[key]) for key in sorted(corrections, key=sort_key)]
 
 
 def _phrase(ids: Sequence[str], key: Parameter, value: float) -> str:
@@ -30,5 +34,5 @@ def _phrase(ids: Sequence[str], key: Parameter, value: float) -> str:
         return f"the signal has {short(1 / (1 + value))} times the given speed"
     if key.kind == "scale":
         return f"the path loss exponent is {short(1 + value)} times the given one"
-    whose = f"{key.target}'s" if key.target else "all"
-    return f"{whose} {_NOUNS[key.quantity]} share a bias of {amount}"
+    owner = f"{key.target}'s" if key.target else "all"
+    return f"{owner} {_PLURALS[key.quantity]} share a bias of {amount}"

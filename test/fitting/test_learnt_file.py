@@ -29,9 +29,9 @@ def saved(learner, tmp_path):
 def test_it_loads_whole_even_if_the_sensors_order_and_noise_have_changed(learner, saved):
     same = storage.load(parse_scenario(SITE), saved)
     np.testing.assert_equal(vars(same.open), vars(learner.posterior.open))
-    turned = {**SITE, "sensors": [{**one, "noise": 0.02} for one in SITE["sensors"][::-1]]}
-    figures = storage.load(parse_scenario(turned), saved).open.parameters
-    assert [7 - key.sensor for key in figures if key.kind == "bias"] == [
+    reordered = {**SITE, "sensors": [{**sensor, "noise": 0.02} for sensor in SITE["sensors"][::-1]]}
+    parameters = storage.load(parse_scenario(reordered), saved).open.parameters
+    assert [7 - key.sensor for key in parameters if key.kind == "bias"] == [
         key.sensor for key in same.open.parameters if key.kind == "bias"
     ]
 
@@ -44,8 +44,8 @@ def test_the_verb_reads_what_was_just_saved(cli, write, saved):
 
 @pytest.mark.parametrize("kind", ["range", "rssi", "bearing"])
 def test_the_written_scenario_expects_what_the_corrected_one_does(kind):
-    own = {"id": "007", "offset": {"range": 0.3, "rssi": 2}, "height": 1.4}
-    document = site(kind, targets=[own, "other"])
+    target = {"id": "007", "offset": {"range": 0.3, "rssi": 2}, "height": 1.4}
+    document = site(kind, targets=[target, "other"])
     document["sensors"][2]["bias"] = 0.2
     corrections = {Parameter("bias", kind, 2): 0.1, Parameter("height"): -0.3}
     if kind != "bearing":
@@ -57,7 +57,9 @@ def test_the_written_scenario_expects_what_the_corrected_one_does(kind):
     before = parse_scenario(document)
     after = parse_scenario(corrected_document(before, corrections))
     for old, new in zip(before.targets.listed, after.targets.listed, strict=True):
-        one = corrected(corrected(before.network, old.corrections), of_target(corrections, old.id))
-        other = corrected(after.network, new.corrections)
-        values = [own.expect(np.array([[3.0, 0, 4, 0]]), np.arange(8))[0] for own in (one, other)]
+        as_given = corrected(before.network, old.corrections)
+        learnt = corrected(as_given, of_target(corrections, old.id))
+        written = corrected(after.network, new.corrections)
+        state = np.array([[3.0, 0, 4, 0]])
+        values = [network.expect(state, np.arange(8))[0] for network in (learnt, written)]
         np.testing.assert_allclose(*values, rtol=1e-6)

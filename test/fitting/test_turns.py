@@ -15,33 +15,35 @@ class Due(Window):
 
 def fits(turns, windows, steps, *, news=False):
     """Return the step and the target of each fit."""
-    found = []
+    log = []
     for step in steps:
         for window in windows:
             if turns.is_for(window, step):
                 window.fitted = step
                 turns.note_fit(window, was_news=news)
-                found.append(SimpleNamespace(step=step, target=window.target))
-    return found
+                log.append(SimpleNamespace(step=step, target=window.target))
+    return log
 
 
 def test_none_starves_and_fits_slow_down_only_while_they_change_nothing():
-    turns, windows = Turns(), [Due(str(n)) for n in range(30)]
-    calm = fits(turns, windows, range(1, 500))
-    assert [one.target for one in calm[:30]] == [window.target for window in windows]
-    assert set(np.diff([one.step for one in calm[:10]])) == {1}
-    assert set(np.diff([one.step for one in calm[-10:]])) == {8}
+    turns = Turns()
+    windows = [Due(str(n)) for n in range(30)]
+    idle = fits(turns, windows, range(1, 500))
+    assert [fit.target for fit in idle[:30]] == [window.target for window in windows]
+    assert set(np.diff([fit.step for fit in idle[:10]])) == {1}
+    assert set(np.diff([fit.step for fit in idle[-10:]])) == {8}
     busy = fits(turns, windows, range(500, 560), news=True)
-    assert set(np.diff([one.step for one in busy])) == {1}
+    assert set(np.diff([fit.step for fit in busy])) == {1}
 
 
 def test_a_newcomer_goes_first_and_those_that_left_hold_up_nobody():
-    turns, windows = Turns(), [Due(str(n)) for n in range(5)]
+    turns = Turns()
+    windows = [Due(str(n)) for n in range(5)]
     fits(turns, windows, range(1, 60))
     later = fits(turns, [windows[0], Due("new")], range(60, 80))
-    assert [one.target for one in later[:2]] == ["new", "0"]
+    assert [fit.target for fit in later[:2]] == ["new", "0"]
 
 
 def test_one_target_is_fitted_whenever_it_is_due_even_after_the_clock_went_back():
     steps = [*range(50, 60), *range(1, 10)]
-    assert [one.step for one in fits(Turns(), [Due("")], steps)] == steps
+    assert [fit.step for fit in fits(Turns(), [Due("")], steps)] == steps

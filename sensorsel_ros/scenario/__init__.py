@@ -1,1 +1,1 @@
-"""The scenario file: how it is read and checked, a module per section."""
+"""Read and check the scenario file, and the files that it names. Each section has a module."""

@@ -1,9 +1,12 @@
-"""The scenario file: one description of a network for every node and verb."""
+"""`Scenario`, the description of a sensor network that all nodes and verbs share, and its reader.
+
+This module joins the sections, and makes the checks that involve more than one.
+"""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import ceil, inf
@@ -22,6 +25,7 @@ from sensorsel_ros.model.names import look_alikes
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.model.noise import MAX_JOINT_ROWS
 from sensorsel_ros.model.odometry import Odometry
+from sensorsel_ros.model.sensor import Sensor
 from sensorsel_ros.scenario.area import read_area, read_mask
 from sensorsel_ros.scenario.faults import Fault, read_faults
 from sensorsel_ros.scenario.interference import read_sources
@@ -44,21 +48,21 @@ LOG_KEYS = (
     "odometry",
     *("truth", "truth_sheet", "truth_line", "truth_columns", "truth_where"),
 )
-MAX_LAG_STEPS = 1000
-MAX_DECISIONS = 2_000_000
+MAX_LAG_STEPS = 1000  # The tracker keeps every step of the lag, to redo it for a late reading.
+MAX_DECISIONS = 2_000_000  # horizon times sensors, which sets the size of a planning problem
 
 
 @dataclass(frozen=True)
 class FusionSettings:
     """The `fusion` section, checked."""
 
-    gate: float | None  # the share of good readings that pass; None lets all pass
+    gate: float | None  # the probability that a good reading passes the outlier gate; None is off
     lag: int  # steps for which a late reading is still fused
-    wait: float  # seconds after a step's time at which it closes without its stragglers
+    wait: float  # seconds after a step's time at which it closes, even if readings are missing
     lost_after: int  # steps of rejected or absent readings after which the track counts as lost
     forget_after: int  # steps without a reading after which a pattern's target is dropped
-    hidden_error: float  # m^2 on each axis, that no reading can show; added to what is reported
-    learn: bool  # whether the running filter corrects the sensors' figures
+    hidden_error: float  # unobservable variance in m^2, added to each axis of what is reported
+    learn: bool  # whether the running filter corrects the sensors' parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,12 +79,12 @@ class Scenario:
     truth_topic: str
     truth_frame: str  # the target's frame, if the truth is on tf; may be empty
     messages: Mapping[str, MessageFormat]  # by topic
-    area: Array | None  # (axes, 2), the least and most that the position can be
-    origin: tuple[float, float, float] | None  # latitude, longitude and altitude of the frame's
+    area: Array | None  # (axes, 2), the minimum and maximum of each coordinate
+    origin: tuple[float, float, float] | None  # the frame's latitude, longitude and altitude
     targets: Targets | None  # if there are several
     free: Floor | None = None  # the part of the area that is free, unless all of it is
     visited: Floor | None = None  # how much targets prefer each place, by the maps
-    corrections: Corrections = field(default_factory=dict)  # one of several targets' own figures
+    corrections: Corrections = field(default_factory=dict)  # a target's, set by `for_target`
     log: Mapping[str, str] = field(default_factory=dict)  # how to read tables, by `LOG_KEYS`
 
     @property
@@ -104,12 +108,13 @@ class Scenario:
     def robots(self) -> dict[str, Odometry]:
         """Each robot's odometry, by its id or pattern. That of a single target is under ""."""
         listed = self.targets.listed if self.targets else ()
-        motions = {"": self.motion} | {one.id: one.motion for one in listed if one.motion}
+        motions = {"": self.motion}
+        motions.update({target.id: target.motion for target in listed if target.motion})
         return {name: motion.odometry for name, motion in motions.items() if motion.odometry}
 
     @property
     def plans_links(self) -> bool:
-        """Whether a plan says who ranges to whom. A lone target's links are just its sensors."""
+        """Whether plans choose sensor-target pairs. With one target, they only choose sensors."""
         settings = self.selection
         return bool(self.targets and settings.links and settings.method != "all")
 
@@ -117,12 +122,14 @@ class Scenario:
         """Tell which positions (..., dims) lie in the free part of the area."""
         if self.area is None:
             return np.ones(positions.shape[:-1], dtype=bool)
-        own = positions[..., : len(self.area)]
-        inside = ((own >= self.area[:, 0]) & (own <= self.area[:, 1])).all(axis=-1)
-        return np.asarray(inside if self.free is None else inside & (self.free.at(own) > 0))
+        coordinates = positions[..., : len(self.area)]
+        inside = ((coordinates >= self.area[:, 0]) & (coordinates <= self.area[:, 1])).all(axis=-1)
+        if self.free is not None:
+            inside = inside & (self.free.at(coordinates) > 0)
+        return np.asarray(inside)
 
     def as_tracked(self) -> Scenario:
-        """Return what a running filter and selector assume; see `Sensor.as_tracked`."""
+        """Return the scenario as the filter and the selector model it; see `Sensor.as_tracked`."""
         sensors = self.catalogue.sensors
         if not any(sensor.drift.assumed_share for sensor in sensors):
             return self
@@ -131,16 +138,18 @@ class Scenario:
 
     def for_target(self, target: Target | None = None) -> Scenario:
         """Return the scenario of one of several targets, as if it were alone."""
-        mean, covariance = (target and target.prior) or (self.prior_mean, self.prior_covariance)
+        if target and target.prior:
+            mean, covariance = target.prior
+        else:
+            mean, covariance = self.prior_mean, self.prior_covariance
         alone = replace(self, prior_mean=mean, prior_covariance=covariance, targets=None)
         if target is None:
             return alone
+        forget_after = target.forget_after or self.fusion.forget_after
         return replace(
             alone,
             network=self.network.moving_by(target.motion or self.motion),
-            fusion=replace(
-                self.fusion, forget_after=target.forget_after or self.fusion.forget_after
-            ),
+            fusion=replace(self.fusion, forget_after=forget_after),
             corrections=target.corrections,
         )
 
@@ -149,11 +158,14 @@ class Scenario:
         old = self.document["selection"]
         section = Table()
         section.update({key: old[key].value for key in old.names()}, **changes)
+        # Errors in a changed key must not point at the file's line.
         lines = getattr(old.value, "lines", {})
         section.lines = {key: line for key, line in lines.items() if key not in changes}
         document = replace(self.document, value={**self.document.value, "selection": section})
         return replace(
-            self, document=document, selection=_selection(document, self.network, self.targets)
+            self,
+            document=document,
+            selection=_read_checked_selection(document, self.network, self.targets),
         )
 
 
@@ -173,6 +185,7 @@ def parse_scenario(document: Mapping[str, Any], source: str = "scenario") -> Sce
 
 
 def read_scenario(root: Entry) -> Scenario:
+    """Check a whole document, and build its scenario. Raises InputError."""
     if not isinstance(root.value, dict):
         raise root.error("is no scenario; it needs the keys motion, prior and sensors")
     if root["version"].integer(VERSION, least=1) > VERSION:
@@ -183,17 +196,15 @@ def read_scenario(root: Entry) -> Scenario:
         *("truth_frame", "messages", "targets", "population", "gospa_cutoff", "maps", "mask"),
         *("log", "odometry"),
     )
-    motion = _motion(root)
+    motion = _read_motion_and_odometry(root)
     area, free = read_area(root["area"], motion)
     targets = read_targets(root, motion, area)
-    own = [target.prior for target in targets.listed] if targets else []
-    needs_none = own and all(own) and not root["prior"] and area is None
-    mean, covariance = (needs_none and own[0]) or read_prior(root["prior"], motion, area)
+    mean, covariance = _read_default_prior(root, motion, area, targets)
     maps = read_maps(root["maps"])
-    network = _network(root, motion, maps)
-    for names in (network.catalogue.ids, [one.id for one in targets.listed] if targets else []):
-        for group in look_alikes(names):
-            _LOG.warning("%s: %s are spelt alike, and count as several", root.source, ascii(group))
+    network = _read_network(root, motion, maps)
+    _warn_of_look_alikes(root.source, network.catalogue.ids)
+    if targets:
+        _warn_of_look_alikes(root.source, [target.id for target in targets.listed])
     if targets and targets.is_unlabelled:
         check_unlabelled(root, network, area)
     elif network.catalogue.masks:
@@ -203,29 +214,28 @@ def read_scenario(root: Entry) -> Scenario:
     faults = read_faults(root["faults"], network.catalogue.index)
     if targets and any(fault.kind == "clock_jump" for fault in faults):
         raise root["faults"].error("clock_jump is simulated for one target only; leave it out")
+    default_truth_topic = "/tf" if root["truth_frame"] else "ground_truth"
     return Scenario(
         document=root,
         network=network,
         prior_mean=mean,
         prior_covariance=covariance,
-        selection=_selection(root, network, targets),
-        fusion=_fusion(root["fusion"], motion.dt),
+        selection=_read_checked_selection(root, network, targets),
+        fusion=_read_fusion(root["fusion"], motion.dt),
         faults=faults,
-        truth_topic=read_topic(
-            root["truth_topic"], "/tf" if root["truth_frame"] else "ground_truth"
-        ),
+        truth_topic=read_topic(root["truth_topic"], default_truth_topic),
         truth_frame=root["truth_frame"].text("").lstrip("/"),
         messages=read_messages(root["messages"], network.catalogue),
         area=area,
-        origin=_origin(root["origin"]),
+        origin=_read_origin(root["origin"]),
         targets=targets,
         free=free,
-        log={key: root["log"][key].text() for key in root["log"].allow(*LOG_KEYS).names()},
+        log=_read_log(root["log"]),
         visited=maps.visited if motion.dims > 1 else None,
     )
 
 
-def _motion(root: Entry) -> Motion:
+def _read_motion_and_odometry(root: Entry) -> Motion:
     motion = read_motion(root["motion"])
     if has_robots(root):
         motion = with_robot_states(motion, root["motion"])
@@ -234,7 +244,28 @@ def _motion(root: Entry) -> Motion:
     return as_robot(motion, root["odometry"]) if root["odometry"] else motion
 
 
-def _origin(entry: Entry) -> tuple[float, float, float] | None:
+def _read_default_prior(
+    root: Entry, motion: Motion, area: Array | None, targets: Targets | None
+) -> tuple[Array, Array]:
+    """Return the scenario's prior. It may be omitted if every target has one: the first is used."""
+    if targets and not root["prior"] and area is None:
+        priors = [target.prior for target in targets.listed if target.prior]
+        if priors and len(priors) == len(targets.listed):
+            return priors[0]
+    return read_prior(root["prior"], motion, area)
+
+
+def _warn_of_look_alikes(source: str, names: Iterable[str]) -> None:
+    for group in look_alikes(names):
+        _LOG.warning("%s: %s are spelt alike, and count as several", source, ascii(group))
+
+
+def _read_log(entry: Entry) -> dict[str, str]:
+    entry.allow(*LOG_KEYS)
+    return {key: entry[key].text() for key in entry.names()}
+
+
+def _read_origin(entry: Entry) -> tuple[float, float, float] | None:
     if not entry.allow("latitude", "longitude", "altitude"):
         return None
     return (
@@ -244,54 +275,66 @@ def _origin(entry: Entry) -> tuple[float, float, float] | None:
     )
 
 
-def _network(root: Entry, motion: Motion, maps: SiteMaps) -> Network:
-    entry = root["joint_noise"]
-    sensors = read_sensors(root["sensors"], motion, has_joint_noise=bool(entry))
+def _read_network(root: Entry, motion: Motion, maps: SiteMaps) -> Network:
+    """Read the sensors with their maps and masks, the interference and the joint noise."""
+    joint_entry = root["joint_noise"]
+    sensors = read_sensors(root["sensors"], motion, has_joint_noise=bool(joint_entry))
     sensors = with_maps(sensors, maps, root.source)
-    if mask := read_mask(root["mask"], motion):
-        sensors = [
-            replace(one, detection=one.detection._replace(mask=one.detection.mask + mask))
-            for one in sensors
-        ]
+    if site_mask := read_mask(root["mask"], motion):
+        sensors = [_with_mask(sensor, site_mask) for sensor in sensors]
     sources = read_sources(root["interference"], sensors)
     frame = root["frame"].text("map").lstrip("/")
-    if not entry:
+    if not joint_entry:
         return Network.of(frame, motion, sensors, sources, None)
+
     rows = sum(sensor.size for sensor in sensors)
     if rows > MAX_JOINT_ROWS:
-        raise entry.error(f"would have over {MAX_JOINT_ROWS} rows; use interference sources")
-    joint = entry.square(rows)
-    if fault := symmetry_fault(joint):
-        raise entry.error(f"{fault}; mirror it across the diagonal")
-    network = Network.of(frame, motion, sensors, sources, symmetric(joint))
+        raise joint_entry.error(f"would have over {MAX_JOINT_ROWS} rows; use interference sources")
+    joint_noise = joint_entry.square(rows)
+    if fault := symmetry_fault(joint_noise):
+        raise joint_entry.error(f"{fault}; mirror it across the diagonal")
+    network = Network.of(frame, motion, sensors, sources, symmetric(joint_noise))
     try:
-        _ = network.split
+        _ = network.split  # Factoring the noise fails unless it is a covariance.
     except ValueError as error:
-        raise entry.error(
+        raise joint_entry.error(
             f"with the sensors' own noise it {error}; raise the variances or lower the rest"
         ) from None
     return network
 
 
-def _selection(root: Entry, network: Network, targets: Targets | None) -> SelectionSettings:
-    entry, least = root["selection"], int(network.leads.max()) + 1
-    settings = read_selection(entry, network.catalogue.index, network.motion.given_size, least)
+def _with_mask(sensor: Sensor, mask: tuple[Floor, ...]) -> Sensor:
+    detection = sensor.detection._replace(mask=sensor.detection.mask + mask)
+    return replace(sensor, detection=detection)
+
+
+def _read_checked_selection(
+    root: Entry, network: Network, targets: Targets | None
+) -> SelectionSettings:
+    """Read the `selection` section, and check it against the sensors and the targets."""
+    entry = root["selection"]
+    listed = targets.listed if targets else ()
+    min_horizon = int(network.leads.max()) + 1  # The slowest sensor must have time to wake.
+    settings = read_selection(
+        entry, network.catalogue.index, network.motion.given_size, min_horizon
+    )
     settings = replace(settings, state_weights=network.motion.padded(settings.state_weights))
-    if settings.horizon < least:
+    if settings.horizon < min_horizon:
         raise entry["horizon"].error(
-            f"ends before the slowest sensor can wake; give at least {least}"
+            f"ends before the slowest sensor can wake; give at least {min_horizon}"
         )
     _check_links(entry, settings, targets)
-    has_battery = any(target.battery is not None for target in targets.listed) if targets else False
-    if settings.lifetime and not (has_battery or np.isfinite(network.catalogue.battery).any()):
+    target_has_battery = any(target.battery is not None for target in listed)
+    sensor_has_battery = np.isfinite(network.catalogue.battery).any()
+    if settings.lifetime and not (target_has_battery or sensor_has_battery):
         raise entry["lifetime"].error("is for batteries, and no sensor has one; give them battery")
     if settings.horizon * len(network.catalogue) > MAX_DECISIONS:
         raise entry["horizon"].error(
             f"times the number of sensors is over {MAX_DECISIONS:,}; shorten it"
         )
-    is_limited = bool(targets and targets.listed and all(t.max_error for t in targets.listed))
-    constraints = settings.constraints + _references_awake(network.catalogue, settings.horizon)
-    return replace(settings, limits_each_target=is_limited, constraints=constraints)
+    limits_each_target = bool(listed) and all(target.max_error for target in listed)
+    constraints = settings.constraints + _reference_constraints(network.catalogue, settings.horizon)
+    return replace(settings, limits_each_target=limits_each_target, constraints=constraints)
 
 
 def _check_links(entry: Entry, settings: SelectionSettings, targets: Targets | None) -> None:
@@ -308,9 +351,10 @@ def _check_links(entry: Entry, settings: SelectionSettings, targets: Targets | N
         raise entry["objective"].error("must be average under links; leave it out")
 
 
-def _references_awake(catalogue: Catalogue, horizon: int) -> tuple[Constraint, ...]:
-    """A difference of arrival times exists only while its reference is on."""
-    names = sorted(filter(None, {sensor.names.relative_to for sensor in catalogue.sensors}))
+def _reference_constraints(catalogue: Catalogue, horizon: int) -> tuple[Constraint, ...]:
+    """Return constraints that keep each TDoA reference awake, as its differences need it."""
+    references = {sensor.names.relative_to for sensor in catalogue.sensors}
+    names = sorted(name for name in references if name)
     return tuple(
         Constraint(
             name=f"relative_to {name}",
@@ -324,17 +368,19 @@ def _references_awake(catalogue: Catalogue, horizon: int) -> tuple[Constraint, .
     )
 
 
-def _fusion(entry: Entry, dt: float) -> FusionSettings:
+def _read_fusion(entry: Entry, dt: float) -> FusionSettings:
     entry.allow("gate", "lag", "wait", "lost_after", "hidden_error", "forget_after", "learn")
-    no_gate = str(entry["gate"].value).lower() in ("off", "no", "false")
-    gate = 1.0 if no_gate else entry["gate"].number(0.9999, least=0.5, most=1)
-    lag = entry["lag"].number(min(max(1.0, 3 * dt), 100 * dt), least=0, most=MAX_LAG_STEPS * dt)
+    is_gate_off = str(entry["gate"].value).lower() in ("off", "no", "false")
+    gate = 1.0 if is_gate_off else entry["gate"].number(0.9999, least=0.5, most=1)
+    default_lag = min(max(1.0, 3 * dt), 100 * dt)  # a second, within 3 to 100 steps
+    lag = entry["lag"].number(default_lag, least=0, most=MAX_LAG_STEPS * dt)
+    default_forget_after = max(30.0, 30 * dt)  # 30 seconds, and at least 30 steps
     return FusionSettings(
         gate=gate if gate < 1 else None,
-        lag=ceil(lag / dt - 1e-9),
+        lag=ceil(lag / dt - 1e-9),  # Rounding must not add a step.
         wait=entry["wait"].number(dt / 4, least=0, most=10 * dt),
         lost_after=entry["lost_after"].integer(5, least=2, most=10_000),
-        forget_after=ceil(entry["forget_after"].number(max(30.0, 30 * dt), least=dt) / dt),
+        forget_after=ceil(entry["forget_after"].number(default_forget_after, least=dt) / dt),
         hidden_error=entry["hidden_error"].number(0.0, least=0, most=1e12),
         learn=entry["learn"].flag(default=True),
     )

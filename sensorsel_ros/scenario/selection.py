@@ -11,26 +11,34 @@ from sensorsel_ros.common.entry import Entry
 from sensorsel_ros.model.events import MAX_HORIZON
 from sensorsel_ros.scenario.sensors import find_sensors
 
+# These limits keep a mistyped number from exhausting the planner's time or memory.
 MAX_CONSTRAINTS = 10_000
 MAX_SAMPLES = 1_000_000
 MAX_LINKS = 100_000
 
 OBJECTIVES = ("average", "final", "logdet", "information")
 BASELINES = ("random", "round_robin", "nearest", "all")
-"""These do what their names say, so no cross-check changes their plans."""
+"""Methods that follow a fixed rule, for comparison. No cross-check is added to their plans."""
 
 METHODS = (  # Each is a module of sensorsel_ros.planning.methods.
     *("auto", "search", "exact", "exhaustive", "greedy"),
     *("top_k", "lp", "sdp", "joshi_boyd", "mo", "liu"),
     *BASELINES,
 )
+
+# A constraint has exactly one of these keys, which names its sensors.
 _FORMS = ("coefficients", "cost", "group", "always_on", "always_off", "never_together")
 _BOUNDS = ("at_most", "at_least", "exactly")
 
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """lower <= sum of coefficient times activation <= upper, in each step or over the horizon."""
+    """A linear constraint on the 0/1 activations u of k sensors over a horizon of N steps:
+
+        lower <= sum of coefficients * u <= upper.
+
+    It holds in each step if `each_step` is set, and otherwise for the sum over the horizon.
+    """
 
     name: str
     sensors: Array  # (k,) indices
@@ -44,9 +52,9 @@ class Constraint:
 class SelectionSettings:
     """The `selection` section, checked."""
 
-    horizon: int
-    count: tuple[int, ...] | None  # one per step; None leaves the number free
-    budget: int | None
+    horizon: int  # N, the steps that are planned ahead
+    count: tuple[int, ...] | None  # the awake sensors in each step; None leaves it free
+    budget: int | None  # the default for a sensor's most activations in a horizon
     method: str
     objective: str
     weights: Array  # (N,), for `information`
@@ -61,14 +69,14 @@ class SelectionSettings:
 
     @property
     def saves_energy(self) -> bool:
-        """Whether `count` is the most in a step, and not the number."""
+        """Whether the planner saves energy, so that `count` is only an upper limit."""
         return bool(self.max_error or self.lifetime or self.limits_each_target)
 
 
 def read_selection(
     entry: Entry, index: Mapping[str, int], state_size: int, default_horizon: int
 ) -> SelectionSettings:
-    """Read the `selection` section for sensors with the given ids."""
+    """Read the `selection` section. `index` maps sensor ids to indices."""
     entry.allow(
         *("horizon", "count", "budget", "method", "objective", "weights", "state_weights"),
         *("constraints", "seed", "samples", "max_error", "lifetime", "links"),
@@ -79,7 +87,7 @@ def read_selection(
         raise entry["constraints"].error(f"has over {MAX_CONSTRAINTS:,}; merge them with patterns")
     return SelectionSettings(
         horizon=horizon,
-        count=read_count(entry["count"], horizon, len(index)),
+        count=_read_count(entry["count"], horizon, len(index)),
         budget=entry["budget"].integer() if entry["budget"] else None,
         method=entry["method"].choice(METHODS, "auto"),
         objective=entry["objective"].choice(OBJECTIVES, "average"),
@@ -94,17 +102,20 @@ def read_selection(
     )
 
 
-def read_count(entry: Entry, horizon: int, sensors: int) -> tuple[int, ...] | None:
-    """Read one count, or one per step."""
+def _read_count(entry: Entry, horizon: int, sensor_count: int) -> tuple[int, ...] | None:
+    """Return the number of awake sensors in each step, from one number or a list."""
     if not entry:
         return None
     items = entry.items() if entry.is_list else [entry] * horizon
     if len(items) != horizon:
         raise entry.error(f"has {len(items)} values; give one number, or {horizon}, one per step")
+    counts = []
     for item in items:
-        if item.integer() > sensors:
-            raise item.error(f"asks for {item.integer()} of {sensors} sensors; give at most that")
-    return tuple(item.integer() for item in items)
+        count = item.integer()
+        if count > sensor_count:
+            raise item.error(f"asks for {count} of {sensor_count} sensors; give at most that")
+        counts.append(count)
+    return tuple(counts)
 
 
 def _read_constraint(entry: Entry, index: Mapping[str, int], horizon: int) -> Constraint:
@@ -118,11 +129,16 @@ def _read_constraint(entry: Entry, index: Mapping[str, int], horizon: int) -> Co
     else:
         sensors = find_sensors(entry[form], index)
         coefficients = np.ones((horizon, len(sensors)))
-    fixed = {"always_on": (len(sensors), inf), "always_off": (-inf, 0), "never_together": (-inf, 1)}
-    if form in fixed:
+    implied_bounds = {
+        "always_on": (len(sensors), inf),
+        "always_off": (-inf, 0),
+        "never_together": (-inf, 1),
+    }
+    if form in implied_bounds:
         entry.allow("name", form)
-    lower, upper = fixed.get(form) or _read_bounds(entry)
-    per = entry["per"].choice(("step", "horizon"), "horizon" if form == "coefficients" else "step")
+    lower, upper = implied_bounds.get(form) or _read_bounds(entry)
+    default_per = "horizon" if form == "coefficients" else "step"
+    per = entry["per"].choice(("step", "horizon"), default_per)
     name = f"{entry.key} ({entry['name'].text(form)})"
     return Constraint(name, np.array(sensors), coefficients, lower, upper, per == "step")
 
@@ -130,8 +146,10 @@ def _read_constraint(entry: Entry, index: Mapping[str, int], horizon: int) -> Co
 def _read_coefficients(
     entry: Entry, index: Mapping[str, int], horizon: int
 ) -> tuple[list[int], Array]:
+    """Return k sensors and their coefficients (horizon, k), from a mapping by id or pattern."""
     columns: dict[int, Array] = {}
-    for name in sorted(entry.names(), key=lambda name: name in index):  # An id beats a pattern.
+    # Exact ids come last, so that they override patterns.
+    for name in sorted(entry.names(), key=lambda name: name in index):
         column = entry[name].spread(horizon)
         columns.update(dict.fromkeys(find_sensors(entry[name], index, name), column))
     if not columns:
@@ -140,11 +158,14 @@ def _read_coefficients(
 
 
 def _read_bounds(entry: Entry) -> tuple[float, float]:
-    if entry["exactly"] and not (entry["at_most"] or entry["at_least"]):
-        return entry["exactly"].number(), entry["exactly"].number()
-    if entry["exactly"] or not (entry["at_most"] or entry["at_least"]):
+    has_inequality = bool(entry["at_most"] or entry["at_least"])
+    if entry["exactly"] and not has_inequality:
+        value = entry["exactly"].number()
+        return value, value
+    if entry["exactly"] or not has_inequality:
         raise entry.error("give at_most, at_least or both, or else exactly")
-    lower, upper = entry["at_least"].number(-inf), entry["at_most"].number(inf)
+    lower = entry["at_least"].number(-inf)
+    upper = entry["at_most"].number(inf)
     if lower > upper:
         raise entry["at_least"].error("is above at_most; swap them")
     return lower, upper

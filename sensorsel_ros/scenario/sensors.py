@@ -1,4 +1,4 @@
-"""The `sensors` section: sensors listed singly or laid out by the hundred."""
+"""The `sensors` section: sensors listed singly, or laid out on a grid or at random."""
 
 import re
 from collections.abc import Mapping
@@ -21,66 +21,69 @@ from sensorsel_ros.model.names import matches_as_text
 from sensorsel_ros.model.sensor import Detection, Drift, Energy, Names, Sensor, topic_token
 from sensorsel_ros.scenario.area import read_mask
 
-MAX_SENSORS = 100_000
+MAX_SENSORS = 100_000  # It keeps a mistyped layout from exhausting the memory.
 
-_KEYS = (
+# Characters. ROS 2 limits a topic's name to under 256, and a namespace or a suffix may be added.
+_MAX_TOPIC_LENGTH = 200
+_MAX_ID_LENGTH = 150
+
+_COMMON_KEYS = (
     *("id", "type", "frame", "yaw", "noise", "tails", "drift"),
     *("detection", "falloff", "max_range", "fov", "occlusion", "clutter", "scores", "mask"),
     *("wake", "budget", "battery", "cost", "listens"),
 )
-_SINGLE_KEYS = ("position", "topic", "own_frame", "alias")
+_SINGLE_KEYS = ("position", "topic", "own_frame", "alias")  # of a sensor that is listed singly
 LAYOUT_KEYS = ("grid", "random", "area", "seed", "noise_up_to")
 _ANGLES = ("roll", "pitch", "yaw")
+_GEOMETRY_KEYS = ("position", "falloff", "max_range", "fov", "occlusion", *_ANGLES)
 _TOPIC = re.compile(r"/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
 
 
 def read_topic(entry: Entry, default: str = "") -> str:
     """Read a ROS topic name."""
     topic = entry.text(default)
-    if topic and (len(topic) > 200 or not _TOPIC.fullmatch(topic)):
+    if topic and (len(topic) > _MAX_TOPIC_LENGTH or not _TOPIC.fullmatch(topic)):
         raise entry.error("is no ROS topic name; use letters, digits and _, as in /uwb/a0/range")
     return topic
 
 
 def find_sensors(entry: Entry, index: Mapping[str, int], name: str | None = None) -> list[int]:
-    """Resolve an id, a pattern such as `north*`, or a list of them, to sensor indices."""
-    if name is None and entry.is_list:
-        found = [one for item in entry.items() for one in find_sensors(item, index)]
-        if not found:
-            raise entry.error("is empty; list at least one sensor id")
-        return list(dict.fromkeys(found))
-    name = entry.text() if name is None else name
+    """Resolve an id, a pattern such as `north*`, or a list of them, to sensor indices.
+
+    `index` maps ids to indices. If `name` is given, it is resolved instead of the entry's value,
+    and the entry only locates any error.
+    """
+    if name is None:
+        if entry.is_list:
+            matches = [sensor for item in entry.items() for sensor in find_sensors(item, index)]
+            if not matches:
+                raise entry.error("is empty; list at least one sensor id")
+            return list(dict.fromkeys(matches))
+        name = entry.text()
     if name in index:
         return [index[name]]
-    found = [place for known, place in index.items() if fnmatchcase(known, name)]
-    if not found:
-        found = [place for known, place in index.items() if matches_as_text(known, name)]
-    if not found:
-        raise entry.error(f"no sensor is called '{name}'; {suggestion(name, index)}")
-    return found
+    for is_match in (fnmatchcase, matches_as_text):
+        matches = [sensor for sensor_id, sensor in index.items() if is_match(sensor_id, name)]
+        if matches:
+            return matches
+    raise entry.error(f"no sensor is called '{name}'; {suggestion(name, index)}")
 
 
 def read_sensors(entry: Entry, motion: Motion, *, has_joint_noise: bool) -> list[Sensor]:
     """Read the `sensors` list, expanding layouts in place."""
     sensors: list[Sensor] = []
-    owners: dict[str, str] = {}
+    owners: dict[str, str] = {}  # the id of the sensor that uses each topic and alias
     if entry.is_list and len(entry.value) > MAX_SENSORS:
         raise entry.error(f"lists more than {MAX_SENSORS:,} sensors; split the network")
     for item in entry.items():
-        sensor = _read_sensor(item, motion, has_joint_noise)
-        room = MAX_SENSORS - len(sensors)
-        for one in _lay_out(item, sensor, room) if _is_layout(item) else [sensor]:
-            names = [("id", one.prefix), ("topic", one.reading_topic.lstrip("/"))]
-            if one.names.alias:
-                names.append(("alias", f"the alias {one.names.alias}"))
-            for key, name in names:
-                if name in owners:
-                    raise item[key].error(
-                        f"'{one.id}' clashes with '{owners[name]}' (both use {name}); "
-                        f"give each sensor its own {key}"
-                    )
-                owners[name] = one.id
-            sensors.append(one)
+        template = _read_sensor(item, motion, has_joint_noise)
+        if _is_layout(item):
+            new_sensors = _lay_out(item, template, max_count=MAX_SENSORS - len(sensors))
+        else:
+            new_sensors = [template]
+        for sensor in new_sensors:
+            _claim_names(item, sensor, owners)
+        sensors += new_sensors
     if not sensors:
         raise entry.error(
             "is missing; list at least one, such as {id: a, type: position, noise: 1}"
@@ -89,14 +92,31 @@ def read_sensors(entry: Entry, motion: Motion, *, has_joint_noise: bool) -> list
     return sensors
 
 
+def _claim_names(entry: Entry, sensor: Sensor, owners: dict[str, str]) -> None:
+    """Add a sensor's topics and alias to `owners`, and raise an InputError if any is taken."""
+    names = [("id", sensor.prefix), ("topic", sensor.reading_topic.lstrip("/"))]
+    if sensor.names.alias:
+        names.append(("alias", f"the alias {sensor.names.alias}"))
+    for key, name in names:
+        if name in owners:
+            raise entry[key].error(
+                f"'{sensor.id}' clashes with '{owners[name]}' (both use {name}); "
+                f"give each sensor its own {key}"
+            )
+        owners[name] = sensor.id
+
+
 def _check_arrivals(entry: Entry, timed: list[Sensor]) -> None:
+    """Check that the `arrival` sensors can form time differences (TDoA)."""
     if len(timed) == 1:
         raise entry.error(f"{timed[0].id} alone times arrivals, which tells nothing; add more")
-    if len({one.parameters[0] for one in timed}) > 1:
+    speeds = {sensor.parameters[0] for sensor in timed}
+    if len(speeds) > 1:
         raise entry.error("the arrival sensors differ in speed; give all the same")
-    own = {one.id: one.names.relative_to for one in timed}
-    for name, reference in own.items():
-        if reference and own.get(reference, "") not in (None, reference):
+    reference_of = {sensor.id: sensor.names.relative_to for sensor in timed}
+    independent = {name for name, reference in reference_of.items() if reference in (None, name)}
+    for name, reference in reference_of.items():
+        if reference and reference not in independent:
             raise entry.error(
                 f"{name} is relative_to '{reference}'; name an arrival sensor that is itself "
                 "relative to no other"
@@ -108,33 +128,43 @@ def _is_layout(entry: Entry) -> bool:
 
 
 def _keys_of(kind: SensorKind) -> list[str]:
-    """Return the keys that only some types have, or that an effect brings."""
-    effects = [key for effect in EFFECTS if effect.suits(kind) for key in effect.keys]
-    return [*kind.keys, *effects, *["blocked"] * kind.has_range]
+    """Return the keys that a sensor type allows beyond the common ones, with its effects' keys."""
+    keys = list(kind.keys)
+    for effect in EFFECTS:
+        if effect.suits(kind):
+            keys += effect.keys
+    if kind.has_range:
+        keys.append("blocked")
+    return keys
 
 
 def _read_sensor(entry: Entry, motion: Motion, has_joint_noise: bool) -> Sensor:
-    of_any_type = (key for kind in KINDS.values() for key in _keys_of(kind))
-    entry.allow(*_KEYS, *_SINGLE_KEYS, *LAYOUT_KEYS, *of_any_type)
+    """Read one item of the list. For a layout, this is the template that all its sensors copy."""
+    # A misspelt key is reported first, as it may be `type` itself.
+    keys_of_any_type = (key for kind in KINDS.values() for key in _keys_of(kind))
+    entry.allow(*_COMMON_KEYS, *_SINGLE_KEYS, *LAYOUT_KEYS, *keys_of_any_type)
     name = entry["type"].choice(KINDS)
-    kind, is_layout = KINDS[name], _is_layout(entry)
-    entry.allow(*_KEYS, *_keys_of(kind), *(LAYOUT_KEYS if is_layout else _SINGLE_KEYS))
+    kind = KINDS[name]
+    is_layout = _is_layout(entry)
+    entry.allow(*_COMMON_KEYS, *_keys_of(kind), *(LAYOUT_KEYS if is_layout else _SINGLE_KEYS))
     size, parameters = kind.read(entry, motion)
     effects = _read_effects(entry, size, motion)
-    has_other_noise = has_joint_noise or any(e.least_variance(f).all() for e, f in effects.items())
-    is_placed = (
+    # `noise` may be absent or singular if something else gives every value a variance.
+    has_other_noise = has_joint_noise or any(
+        effect.least_variance(values).all() for effect, values in effects.items()
+    )
+    needs_position = (
         not kind.linear
         or any(effect.needs_position for effect in effects)
-        or any(
-            entry[key] for key in ("position", "falloff", "max_range", "fov", "occlusion", *_ANGLES)
-        )
+        or any(entry[key] for key in _GEOMETRY_KEYS)
     )
+    reads_position = needs_position and not is_layout  # A layout places its sensors itself.
     sensor = Sensor(
         id=entry["id"].text("s" if is_layout else None),
         names=_read_names(entry),
         kind=name,
         parameters=parameters,
-        position=entry["position"].point() if is_placed and not is_layout else np.full(3, np.nan),
+        position=entry["position"].point() if reads_position else np.full(3, np.nan),
         mounting=_read_mounting(entry),
         noise=entry["noise"].covariance(
             size, 0.0 if has_other_noise else None, definite=not has_other_noise
@@ -146,15 +176,20 @@ def _read_sensor(entry: Entry, motion: Motion, has_joint_noise: bool) -> Sensor:
         energy=_read_energy(entry, motion),
         listens=entry["listens"].flag(default=kind.listens),
     )
-    if len(topic_token(sensor.id)) > 150:
+    if len(topic_token(sensor.id)) > _MAX_ID_LENGTH:
         raise entry["id"].error("is too long for a topic name; shorten it")
     return sensor
 
 
 def _read_effects(entry: Entry, size: int, motion: Motion) -> dict[type[Effect], Array]:
-    given = [effect for effect in EFFECTS if any(entry[key] for key in effect.keys)]
-    figures = {effect: effect.read(entry, size, motion) for effect in given}
-    return {effect: own for effect, own in figures.items() if (own != effect.absent).any()}
+    """Return the parameters (p, size) of each error effect that changes the sensor's readings."""
+    effects = {}
+    for effect in EFFECTS:
+        if any(entry[key] for key in effect.keys):
+            parameters = effect.read(entry, size, motion)
+            if (parameters != effect.absent).any():
+                effects[effect] = parameters
+    return effects
 
 
 def _read_names(entry: Entry) -> Names:
@@ -168,12 +203,14 @@ def _read_names(entry: Entry) -> Names:
 
 
 def _read_mounting(entry: Entry) -> Array | None:
+    """Return the rotation (3, 3) of `roll`, `pitch` and `yaw`, or None if none is given."""
     if not any(entry[key] for key in _ANGLES):
         return None
     return Rotation.from_euler("xyz", [entry[key].number(0.0) for key in _ANGLES]).as_matrix()
 
 
 def _read_drift(entry: Entry, size: int, assumed_share: float) -> Drift:
+    """Read `drift`. Without it, a tracker treats `assumed_share` of the noise as drift."""
     if not entry.allow("variance", "time_constant"):
         return Drift(np.zeros(size), 1.0, assumed_share)
     return Drift(entry["variance"].spread(size, least=0), entry["time_constant"].number(least=1e-6))
@@ -190,7 +227,7 @@ def _read_detection(entry: Entry, motion: Motion) -> Detection:
         ),
         chance=entry["detection"].number(1.0, least=1e-3, most=1),
         max_range=entry["max_range"].number(inf, least=0),
-        fov=min(entry["fov"].number(tau, least=1e-3, most=6.3), tau),
+        fov=min(entry["fov"].number(tau, least=1e-3, most=6.3), tau),  # 2 pi may be rounded up.
         occlusion=(
             occlusion["radius"].number(None if occlusion else 0.0, least=0, most=1e6),
             occlusion["detection"].number(0.0, least=0, most=1),
@@ -219,11 +256,14 @@ def _read_tails(entry: Entry) -> Tails:
 
 
 def _read_blocked(entry: Entry, drift: Entry) -> Blocked:
+    """Read `blocked`, the NLOS model of a range. Its `slow` share needs the sensor's `drift`."""
     if not entry.allow("excess", "power", "share", "slow"):
         return Blocked()
     slow = entry["slow"].number(0.0, least=0, most=1)
-    variance = drift["variance"].items()[:1] if drift["variance"].is_list else [drift["variance"]]
-    if slow and not any(first.number(0.0) >= NEGLIGIBLE for first in variance):
+    variance = drift["variance"]
+    # The range is the first of a sensor's values.
+    range_variances = variance.items()[:1] if variance.is_list else [variance]
+    if slow and not any(item.number(0.0) >= NEGLIGIBLE for item in range_variances):
         raise entry["slow"].error("follows the drift of the range; give the sensor a drift")
     return Blocked(
         entry["excess"].number(least=0, most=1e6),
@@ -233,36 +273,44 @@ def _read_blocked(entry: Entry, drift: Entry) -> Blocked:
     )
 
 
-def _lay_out(entry: Entry, pattern: Sensor, room: int) -> list[Sensor]:
+def _lay_out(entry: Entry, template: Sensor, max_count: int) -> list[Sensor]:
     """Place copies of a sensor on a grid or at random. Ids count from 1; x runs fastest."""
     if entry["grid"] and entry["random"]:
         raise entry["random"].error("cannot stand beside grid; keep one of them")
     area = entry["area"].matrix(columns=2)
-    if len(area) not in (2, 3) or (area[:, 0] > area[:, 1]).any():
+    dims = len(area)
+    if dims not in (2, 3) or (area[:, 0] > area[:, 1]).any():
         raise entry["area"].error("give [[x min, x max], [y min, y max]], and z's pair if wanted")
-    key = entry["grid"] or entry["random"]
-    shape = [item.integer(least=1) for item in (key.items() if entry["grid"] else [key])]
-    if prod(shape) > room:
-        raise key.error(f"makes more than {MAX_SENSORS:,} sensors; split the network")
+    size_entry = entry["grid"] or entry["random"]
+    size_items = size_entry.items() if entry["grid"] else [size_entry]
+    shape = [item.integer(least=1) for item in size_items]
+    count = prod(shape)
+    if count > max_count:
+        raise size_entry.error(f"makes more than {MAX_SENSORS:,} sensors; split the network")
+
     random = np.random.default_rng(entry["seed"].integer(0))
-    points = np.zeros((prod(shape), 3))
+    points = np.zeros((count, 3))
     if entry["random"]:
-        points[:, : len(area)] = random.uniform(area[:, 0], area[:, 1], (len(points), len(area)))
-    elif len(shape) != len(area):
-        raise key.error(f"give {len(area)} numbers, one for each pair in area")
+        points[:, :dims] = random.uniform(area[:, 0], area[:, 1], (count, dims))
+    elif len(shape) == dims:
+        points[:, :dims] = _grid_points(area, shape)
     else:
-        axes = [
-            np.linspace(low, high, count) for (low, high), count in zip(area, shape, strict=True)
-        ]
-        mesh = np.meshgrid(*axes, indexing="ij")
-        points[:, : len(area)] = np.stack([axis.ravel(order="F") for axis in mesh], axis=1)
-    noises = np.repeat(pattern.noise[None], len(points), axis=0)
-    if entry["noise_up_to"]:
-        extra = entry["noise_up_to"].spread(pattern.size) - np.diag(pattern.noise)
+        raise size_entry.error(f"give {dims} numbers, one for each pair in area")
+
+    noises = np.repeat(template.noise[None], count, axis=0)
+    if entry["noise_up_to"]:  # Each variance is uniform between `noise` and this.
+        extra = entry["noise_up_to"].spread(template.size) - np.diag(template.noise)
         if (extra < 0).any():
             raise entry["noise_up_to"].error("is below noise; give the largest variance")
-        noises += np.eye(pattern.size) * extra * random.random((len(points), 1, pattern.size))
+        noises += np.eye(template.size) * extra * random.random((count, 1, template.size))
     return [
-        replace(pattern, id=f"{pattern.id}{number}", position=point, noise=noise)
+        replace(template, id=f"{template.id}{number}", position=point, noise=noise)
         for number, (point, noise) in enumerate(zip(points, noises, strict=True), 1)
     ]
+
+
+def _grid_points(area: Array, shape: list[int]) -> Array:
+    """Return the nodes (count, dims) of a grid that spans an area (dims, 2), with x fastest."""
+    axes = [np.linspace(low, high, count) for (low, high), count in zip(area, shape, strict=True)]
+    mesh = np.meshgrid(*axes, indexing="ij")
+    return np.stack([axis.ravel(order="F") for axis in mesh], axis=1)

@@ -12,33 +12,33 @@ from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.names import is_pattern, loosely, matches_as_text
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.model.sensor import topic_token
-from sensorsel_ros.scenario.motion import read_own_motion
+from sensorsel_ros.scenario.motion import read_target_motion
 from sensorsel_ros.scenario.odometry import USUAL_TOPIC, as_robot, with_robot_states
 from sensorsel_ros.scenario.prior import read_prior
 
 MAX_TARGETS = 2000
-"""Tracked at once. Beyond, readings that would start another are dropped."""
+"""The most targets that are tracked at once. Readings that would start another are dropped."""
 
-LONGEST_NAME = 100
-_USUAL_COUNT = 5
-_USUAL_SIZE = 0.3  # of the cutoff, which makes it a person's depth
-_USUAL_STAY = 60.0  # seconds, about that of someone who crosses a hall
+_MAX_NAME_LENGTH = 100  # characters, as a name becomes part of ROS topic names
+_DEFAULT_COUNT = 5  # targets at a time, such as a few people in a room
+_DEFAULT_SIZE = 0.3  # of the GOSPA cutoff; at the default of 1 m, a person's depth
+_DEFAULT_STAY = 60.0  # seconds, about that of someone who crosses a hall
 
 
 @dataclass(frozen=True, eq=False)
 class Target:
     """One labelled target, or all whose names match a pattern."""
 
-    id: str
-    weight: float
-    prior: tuple[Array, Array] | None  # its own mean and covariance
-    max_error: float | None
+    id: str  # a name, or a pattern such as tag*
+    weight: float  # in the planner's objective
+    prior: tuple[Array, Array] | None  # mean and covariance; None takes the scenario's
+    max_error: float | None  # metres
     corrections: Corrections  # its own offsets and height, as if it were the only target
-    motion: Motion | None = None  # its own
-    forget_after: int | None = None  # steps; its own
+    motion: Motion | None = None  # None takes the scenario's
+    forget_after: int | None = None  # steps; None takes the scenario's
     is_pattern: bool = False  # its targets come and go
-    battery: int | None = None  # the slots that it can use in all; each target of a pattern has one
-    budget: int | None = None  # those in any window of `horizon` steps
+    battery: int | None = None  # the radio slots that it can use in all; per target, for a pattern
+    budget: int | None = None  # the slots that it can use in any window of `horizon` steps
 
     @property
     def is_metered(self) -> bool:
@@ -50,20 +50,23 @@ class Targets:
     """What a scenario says of several targets."""
 
     listed: tuple[Target, ...]  # none, if they are unlabelled
-    count: float  # how many are there at a time, of those that have no name of their own here
-    stay: float  # their mean seconds in the area
+    count: float  # the mean number present, of those that are unlabelled or match a pattern
+    stay: float  # the mean time that one of those spends in the area, in seconds
     cutoff: float  # GOSPA's, in metres
     size: float  # metres; two centres cannot stay nearer than this
 
     @property
     def expected(self) -> float:
-        """How many are looked for. However rare they are, the one that comes must be found."""
+        """The number of targets to search for. It is at least 1, so that a rare one is found."""
         return max(self.count, 1.0)
 
     @property
     def turnover(self) -> float:
-        """Seconds in which so many may come. However long they stay, the door may open now."""
-        return min(self.stay, _USUAL_STAY)
+        """The seconds in which `expected` new targets are taken to arrive.
+
+        It is capped, because a new target may come at any time, however long targets stay.
+        """
+        return min(self.stay, _DEFAULT_STAY)
 
     @property
     def is_unlabelled(self) -> bool:
@@ -76,15 +79,18 @@ class Targets:
 
     @cached_property
     def _named(self) -> dict[str, Target]:
-        """The targets by each spelling of their ids. An id such as `cart[3]` may be a name too."""
+        """The targets by each spelling of their ids. A pattern like `cart[3]` may be a name too."""
         named = [target for target in self.listed if not target.is_pattern]
         bracketed = [target for target in self.listed if target.is_pattern and "[" in target.id]
-        spellings = (loosely, topic_token, str)
-        return {spell(target.id): target for spell in spellings for target in bracketed + named}
+        by_spelling = {}
+        for spell in (loosely, topic_token, str):  # Later entries win: exact ids, and plain names.
+            for target in bracketed + named:
+                by_spelling[spell(target.id)] = target
+        return by_spelling
 
     @cached_property
     def _patterns(self) -> list[Target]:
-        """Those that admit other names than their id. `tag [12]` still admits `tag 1`."""
+        """The targets whose ids can match other names. The name `tag [12]` also matches `tag 1`."""
         return [
             target if target.is_pattern else replace(target, is_pattern=True)
             for target in self.listed
@@ -92,7 +98,7 @@ class Targets:
         ]
 
     def find(self, name: str) -> tuple[str, Target] | None:
-        """Return the name that a label stands for, and its settings, unless none admit it."""
+        """Return the canonical name and the settings for a label, or None if no target matches."""
         if target := self._named.get(name) or self._named.get(loosely(name)):
             return target.id, target
         if _fits_a_topic(name):
@@ -103,28 +109,46 @@ class Targets:
         return None
 
     def name_of(self, label: str) -> str:
-        """Return the name that a label stands for, or the label itself if none admit it."""
-        found = self.find(label)
-        return found[0] if found else label
+        """Return the canonical name for a label, or the label itself if no target matches."""
+        match = self.find(label)
+        return match[0] if match else label
 
 
 def _fits_a_topic(name: str) -> bool:
-    return bool(name) and name.isprintable() and len(topic_token(name)) <= LONGEST_NAME
+    return bool(name) and name.isprintable() and len(topic_token(name)) <= _MAX_NAME_LENGTH
 
 
 def read_targets(root: Entry, motion: Motion, area: Array | None) -> Targets | None:
-    entry, population = root["targets"], root["population"].allow("count", "stay", "size")
+    """Read `targets`, `population` and `gospa_cutoff`. Returns None for a single target."""
+    entry = root["targets"]
+    population = root["population"].allow("count", "stay", "size")
     if not entry:
         if unused := population or root["gospa_cutoff"]:
             raise unused.error("is for several targets; add targets")
         return None
-    if not entry.is_list:
+    if entry.is_list:
+        listed = _read_listed(root, motion, area)
+    else:
         entry.choice(["unlabelled", "unlabeled"])
-    elif not 0 < len(entry.value) <= MAX_TARGETS:
+        listed = ()
+    cutoff = root["gospa_cutoff"].number(1.0, least=1e-6)
+    default_stay = inf if listed else _DEFAULT_STAY
+    return Targets(
+        listed=listed,
+        count=population["count"].number(_DEFAULT_COUNT, least=1e-3, most=MAX_TARGETS),
+        stay=population["stay"].number(default_stay, least=motion.dt, most=inf),
+        cutoff=cutoff,
+        size=population["size"].number(_DEFAULT_SIZE * cutoff, least=0, most=1e6),
+    )
+
+
+def _read_listed(root: Entry, motion: Motion, area: Array | None) -> tuple[Target, ...]:
+    entry = root["targets"]
+    if not 0 < len(entry.value) <= MAX_TARGETS:
         raise entry.error(f"list from 1 to {MAX_TARGETS} targets; a pattern such as tag* is one")
     listed: dict[str, Target] = {}
-    motions: dict[str, Motion | None] = {}  # Targets that are written alike share one.
-    for item in entry.items() if entry.is_list else ():
+    motions: dict[str, Motion | None] = {}  # Targets with equal `motion` sections share one model.
+    for item in entry.items():
         target = _read_target(item, root, motion, area)
         if target.motion and not target.motion.odometry:
             shared = motions.setdefault(repr(item["motion"].value), target.motion)
@@ -133,17 +157,11 @@ def read_targets(root: Entry, motion: Motion, area: Array | None) -> Targets | N
         if key in listed:
             raise item["id"].error("is used twice, or is spelt like another in topics; rename it")
         listed[key] = target
-    cutoff = root["gospa_cutoff"].number(1.0, least=1e-6)
-    return Targets(
-        listed=tuple(listed.values()),
-        count=population["count"].number(_USUAL_COUNT, least=1e-3, most=MAX_TARGETS),
-        stay=population["stay"].number(inf if listed else _USUAL_STAY, least=motion.dt, most=inf),
-        cutoff=cutoff,
-        size=population["size"].number(_USUAL_SIZE * cutoff, least=0, most=1e6),
-    )
+    return tuple(listed.values())
 
 
 def _read_target(item: Entry, root: Entry, motion: Motion, area: Array | None) -> Target:
+    """Read one item of `targets`: a mapping, or just an id."""
     if not isinstance(item.value, dict):
         item = Entry({"id": item.value}, item.source, item.key, item.line)
     item.allow(
@@ -153,27 +171,30 @@ def _read_target(item: Entry, root: Entry, motion: Motion, area: Array | None) -
     name = item["id"].text()
     if not _fits_a_topic(name):
         raise item["id"].error(
-            f"is no name for a topic; give at most {LONGEST_NAME} plain characters"
+            f"is no name for a topic; give at most {_MAX_NAME_LENGTH} plain characters"
         )
-    own = read_own_motion(item["motion"], root["motion"]) if item["motion"] else None
-    if own and motion.has_robot_states:
-        own = with_robot_states(own, item["motion"])
+    target_motion = read_target_motion(item["motion"], root["motion"]) if item["motion"] else None
+    if target_motion and motion.has_robot_states:
+        target_motion = with_robot_states(target_motion, item["motion"])
     if item["odometry"]:
         topic = USUAL_TOPIC if is_pattern(name) else f"{topic_token(name)}/{USUAL_TOPIC}"
-        own = as_robot(own or motion, item["odometry"], topic)
+        target_motion = as_robot(target_motion or motion, item["odometry"], topic)
     prior = read_prior(item["prior"], motion, None) if item["prior"] else None
-    if own and area is not None and not (prior or root["prior"]):  # Its speed is its own too.
-        prior = read_prior(root["prior"], own, area)
-    seconds = item["forget_after"].number(motion.dt, least=motion.dt)
+    if target_motion and area is not None and not (prior or root["prior"]):
+        # The prior that the area implies has a speed that depends on the motion model.
+        prior = read_prior(root["prior"], target_motion, area)
+    forget_seconds = item["forget_after"].number(motion.dt, least=motion.dt)
+    # An id such as `tag [12]` is a name, unless `forget_after` shows that it is meant as a pattern.
+    is_meant_as_pattern = "[" in name and bool(item["forget_after"])
     target = Target(
         id=name,
         weight=item["weight"].number(1.0, least=1e-6, most=1e6),
         prior=prior,
         max_error=item["max_error"].number(least=1e-9, most=1e9) if item["max_error"] else None,
-        corrections=_own_figures(item, motion),
-        motion=own,
-        forget_after=ceil(seconds / motion.dt) if item["forget_after"] else None,
-        is_pattern=is_pattern(name) or ("[" in name and bool(item["forget_after"])),
+        corrections=_read_corrections(item, motion),
+        motion=target_motion,
+        forget_after=ceil(forget_seconds / motion.dt) if item["forget_after"] else None,
+        is_pattern=is_pattern(name) or is_meant_as_pattern,
         battery=item["battery"].integer() if item["battery"] else None,
         budget=item["budget"].integer() if item["budget"] else None,
     )
@@ -182,21 +203,22 @@ def _read_target(item: Entry, root: Entry, motion: Motion, area: Array | None) -
     return target
 
 
-def _own_figures(item: Entry, motion: Motion) -> Corrections:
+def _read_corrections(item: Entry, motion: Motion) -> Corrections:
+    """Read a target's `offset` and `height`, as corrections to the scenario's parameters."""
     offsets = item["offset"].allow("range", "rssi")
-    found = {
+    corrections = {
         Parameter("offset", key): offsets[key].number(least=-1e6, most=1e6)
         for key in offsets.names()
     }
     if height := item["height"]:
         if motion.dims == 3:
             raise height.error("is for targets in a plane; in space the height is tracked")
-        found[Parameter("height")] = height.number(least=-1e6, most=1e6) - motion.height
-    return found
+        corrections[Parameter("height")] = height.number(least=-1e6, most=1e6) - motion.height
+    return corrections
 
 
 def check_unlabelled(root: Entry, network: Network, area: Array | None) -> None:
-    """Refuse a scenario whose readings cannot be associated."""
+    """Check that unlabelled tracks can start: that needs an area, and readings that fix a point."""
     if area is None or len(area) < network.motion.dims:
         raise root["area"].error("give a pair for every axis; unlabelled targets appear within it")
     for sensor in network.catalogue.sensors:

@@ -1,4 +1,4 @@
-"""The `interference` section."""
+"""The `interference` section: sources, such as jammers, of noise that several sensors share."""
 
 from collections.abc import Sequence
 
@@ -10,12 +10,12 @@ from sensorsel_ros.model.noise import Source
 from sensorsel_ros.model.sensor import Sensor
 from sensorsel_ros.scenario.sensors import find_sensors
 
-MAX_SOURCES = 100
+MAX_SOURCES = 100  # Each adds columns to the shared noise, which every update and plan carries.
 
 
 def read_sources(entry: Entry, sensors: Sequence[Sensor]) -> tuple[Source, ...]:
-    """Read the `interference` list."""
-    index = {sensor.id: place for place, sensor in enumerate(sensors)}
+    """Read the `interference` list. By default a source reaches all the `position` sensors."""
+    index = {sensor.id: i for i, sensor in enumerate(sensors)}
     if len(entry.items()) > MAX_SOURCES:
         raise entry.error(f"has more than {MAX_SOURCES} sources; keep the strongest")
     sources: list[Source] = []
@@ -24,16 +24,17 @@ def read_sources(entry: Entry, sensors: Sequence[Sensor]) -> tuple[Source, ...]:
         if item["sensors"]:
             reached = find_sensors(item["sensors"], index)
         else:
-            reached = [place for place, one in enumerate(sensors) if one.traits.is_point]
-        sizes = {sensors[place].size for place in reached}
+            reached = [i for i, sensor in enumerate(sensors) if sensor.traits.is_point]
+        reached_sensors = [sensors[i] for i in reached]
+        sizes = {sensor.size for sensor in reached_sensors}
         if len(sizes) != 1:
             raise item["sensors"].error(
                 "list the sensors that this source reaches; "
                 "they must all measure the same number of values"
             )
-        for place in reached:
-            if np.isnan(sensors[place].position).any():
-                raise item.error(f"reaches '{sensors[place].id}'; give that sensor a position")
+        for sensor in reached_sensors:
+            if np.isnan(sensor.position).any():
+                raise item.error(f"reaches '{sensor.id}'; give that sensor a position")
         source = Source(
             id=item["id"].text(f"source{number}"),
             position=item["position"].point(),
@@ -43,7 +44,7 @@ def read_sources(entry: Entry, sensors: Sequence[Sensor]) -> tuple[Source, ...]:
             root=psd_root(item["covariance"].covariance(sizes.pop(), 1.0, definite=False)),
             sensors=np.array(reached),
         )
-        if any(other.pose_topic == source.pose_topic for other in sources):
+        if any(earlier.pose_topic == source.pose_topic for earlier in sources):
             raise item["id"].error("is used twice; give each source its own")
         sources.append(source)
     return tuple(sources)

@@ -1,4 +1,15 @@
-"""The maps file that `calibrate` writes beside a scenario: plain arrays in NumPy's npz format."""
+"""Read and write the maps file that `calibrate` saves beside a scenario.
+
+It is in NumPy's npz format. For S mapped sensors, it holds these arrays:
+
+    version                the format's version
+    ids, types             (S,)
+    positions, rotations   (S, 3) and (S, 3, 3), each sensor's pose when it was mapped
+    grids                  (S, 3), x and y of the first node, and the spacing, in metres
+    shapes                 (S, 3), nx, ny and the number of values m
+    layers                 each sensor's (4, nx, ny, m) `ErrorMap.layers`, flattened and joined
+    visited, visited_grid  optional: `SiteMaps.visited`, as (nx, ny) and (3,)
+"""
 
 import logging
 import zlib
@@ -19,78 +30,93 @@ from sensorsel_ros.model.sensor import Sensor
 from sensorsel_ros.scenario.paths import named_path
 
 VERSION = 1
-_MOST_BYTES = 256 << 20  # unpacked; four times what `calibrate` ever writes
+_MAX_BYTES = 256 << 20  # uncompressed; four times what `calibrate` ever writes
+_DAMAGE_ERRORS = (  # what a corrupt archive, or arrays of the wrong shape or type, can raise
+    BadZipFile,
+    zlib.error,
+    EOFError,
+    LookupError,
+    MemoryError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
 _REMEDY = "calibrate again, or remove the key maps to track without them"
 
 
 @dataclass(frozen=True, eq=False)
 class SiteMaps:
-    """All that was learnt by place. It may stand in a document in the place of a file's name."""
+    """The contents of a maps file. A document in memory may hold one instead of a file's name."""
 
     sensors: Mapping[str, ErrorMap] = field(default_factory=dict)  # by id
     visited: Floor | None = None  # 1 where targets go, and 0 far from there
 
 
 def read_maps(entry: Entry) -> SiteMaps:
-    """Load the file that an entry names."""
-    if isinstance(entry.value, SiteMaps) or not entry:
-        return entry.value if entry else SiteMaps()
+    """Load the file that the `maps` entry names. Without one, the maps are empty."""
+    if not entry:
+        return SiteMaps()
+    if isinstance(entry.value, SiteMaps):
+        return entry.value
     path = named_path(entry)
     try:
-        arrays = _arrays(path)
-        if (version := int(arrays["version"])) <= VERSION:
-            return _unpacked(arrays)
+        arrays = _read_arrays(path)
+        version = int(arrays["version"])
+        if version <= VERSION:
+            return _maps_from_arrays(arrays)
     except FileNotFoundError:
         raise entry.error(f"{path} is missing; keep it beside the scenario, {_REMEDY}") from None
     except OSError as error:
         raise entry.error(f"{path} cannot be read ({error.strerror or error})") from None
-    except (
-        BadZipFile,
-        zlib.error,
-        EOFError,
-        LookupError,
-        MemoryError,
-        RuntimeError,
-        TypeError,
-        ValueError,
-    ) as error:
+    except _DAMAGE_ERRORS as error:
         raise entry.error(f"{path} is damaged ({error}); restore it, {_REMEDY}") from None
     raise entry.error(f"{path} has version {version}, and this release reads {VERSION}; upgrade")
 
 
 def with_maps(sensors: Sequence[Sensor], maps: SiteMaps, source: str) -> list[Sensor]:
-    """Give the sensors their maps, and warn of those that no longer hold."""
-    result, changed = list(sensors), []
-    for place, sensor in enumerate(sensors):
-        if own := maps.sensors.get(sensor.id):
-            is_alike = (own.kind, own.layers.shape[3]) == (sensor.kind, sensor.size)
-            if is_alike and own.holds_at(sensor.position, sensor.rotation):
-                result[place] = replace(sensor, error_map=own)
-            else:
-                changed.append(sensor.id)
+    """Return the sensors with their error maps attached.
+
+    A map whose sensor has moved, changed or gone is left out, with a warning that names `source`.
+    """
+    result = list(sensors)
+    changed = []
+    for index, sensor in enumerate(sensors):
+        error_map = maps.sensors.get(sensor.id)
+        if error_map is None:
+            continue
+        is_same_type = error_map.kind == sensor.kind and error_map.layers.shape[3] == sensor.size
+        if is_same_type and error_map.holds_at(sensor.position, sensor.rotation):
+            result[index] = replace(sensor, error_map=error_map)
+        else:
+            changed.append(sensor.id)
     gone = sorted(maps.sensors.keys() - {sensor.id for sensor in sensors})
-    for names, fate in ((changed, "has moved or changed"), (gone, "is no longer listed")):
+    for names, reason in ((changed, "has moved or changed"), (gone, "is no longer listed")):
         if names:
             logging.getLogger(__name__).warning(
                 "%s: maps: a sensor that %s since calibration goes without its map: %s. "
                 "Calibrate again to renew the maps.",
-                *(source, fate, listing(names, 10)),
+                source,
+                reason,
+                listing(names, 10),
             )
     return result
 
 
 def packed(maps: SiteMaps) -> bytes:
-    """Return the file's contents, which are the same for the same maps."""
-    every = maps.sensors.values()
+    """Return the bytes of a maps file. The same maps always give the same bytes."""
+    error_maps = maps.sensors.values()
+    grids = [[*error_map.corner, error_map.spacing] for error_map in error_maps]
+    shapes = [error_map.layers.shape[1:] for error_map in error_maps]
+    flat_layers = [error_map.layers.ravel() for error_map in error_maps]
     arrays = {
         "version": np.array(VERSION),
         "ids": np.array(list(maps.sensors), dtype=str),
-        "types": np.array([one.kind for one in every], dtype=str),
-        "positions": np.reshape([one.position for one in every], (-1, 3)),
-        "rotations": np.reshape([one.rotation for one in every], (-1, 3, 3)),
-        "grids": np.reshape([[*one.corner, one.spacing] for one in every], (-1, 3)),
-        "shapes": np.array([one.layers.shape[1:] for one in every], dtype=int).reshape(-1, 3),
-        "layers": np.concatenate([[], *(one.layers.ravel() for one in every)], dtype=np.float32),
+        "types": np.array([error_map.kind for error_map in error_maps], dtype=str),
+        "positions": np.reshape([error_map.position for error_map in error_maps], (-1, 3)),
+        "rotations": np.reshape([error_map.rotation for error_map in error_maps], (-1, 3, 3)),
+        "grids": np.reshape(grids, (-1, 3)),
+        "shapes": np.array(shapes, dtype=int).reshape(-1, 3),
+        "layers": np.concatenate([[], *flat_layers], dtype=np.float32),  # There may be none.
     }
     if visited := maps.visited:
         arrays["visited_grid"] = np.array([*visited.corner, visited.side])
@@ -98,14 +124,16 @@ def packed(maps: SiteMaps) -> bytes:
     buffer = BytesIO()
     with ZipFile(buffer, "w") as archive:
         for name, array in arrays.items():
-            np.save(member := BytesIO(), array, allow_pickle=False)
+            member = BytesIO()
+            np.save(member, array, allow_pickle=False)
+            # A bare ZipInfo has a fixed date, which keeps the bytes reproducible.
             archive.writestr(ZipInfo(f"{name}.npy"), member.getvalue(), ZIP_DEFLATED)
     return buffer.getvalue()
 
 
-def _arrays(path: Path) -> dict[str, Array]:
+def _read_arrays(path: Path) -> dict[str, Array]:
     with ZipFile(path) as archive:
-        if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
+        if sum(member.file_size for member in archive.infolist()) > _MAX_BYTES:
             raise ValueError("it is far too large")
         return {  # Reading a member whole checks its CRC. Without pickle, no code can run.
             name.removesuffix(".npy"): np.load(BytesIO(archive.read(name)), allow_pickle=False)
@@ -113,25 +141,43 @@ def _arrays(path: Path) -> dict[str, Array]:
         }
 
 
-def _unpacked(arrays: dict[str, Array]) -> SiteMaps:
+def _maps_from_arrays(arrays: dict[str, Array]) -> SiteMaps:
+    """Rebuild the maps from a file's arrays. Bad ones raise one of `_DAMAGE_ERRORS`."""
     columns = [arrays[name] for name in ("ids", "types", "positions", "rotations", "grids")]
-    shapes, sensors, visited = arrays["shapes"], {}, None
-    parts = np.split(arrays["layers"], len(LAYERS) * shapes.prod(axis=1).cumsum())[:-1]
-    for name, kind, position, rotation, grid, shape, part in zip(
-        *columns, shapes, parts, strict=True
-    ):
-        layers = part.reshape(len(LAYERS), *shape)
-        is_sound = min(shape[:2]) > 1 and (np.delete(layers, OFFSET, axis=0) >= 0).all()
-        _check(is_sound and (np.abs(layers) <= LARGEST).all(), grid)
-        pose = position.reshape(3).astype(float), rotation.reshape(3, 3).astype(float)
-        sensors[str(name)] = ErrorMap(str(kind), *pose, grid[:2], float(grid[2]), layers)
-    if "visited" in arrays:
-        grid, weights = arrays["visited_grid"], arrays["visited"]
-        _check(weights.ndim == 2 and 0 <= weights.min() <= weights.max() <= 1, grid)
-        visited = Floor(grid[:2], float(grid[2]), weights)
-    return SiteMaps(sensors, visited)
+    shapes = arrays["shapes"]
+    ends = len(LAYERS) * shapes.prod(axis=1).cumsum()
+    flat_layers = np.split(arrays["layers"], ends)[:-1]
+    rows = zip(*columns, shapes, flat_layers, strict=True)
+
+    error_maps = {}
+    for sensor_id, kind, position, rotation, grid, shape, flat in rows:
+        layers = flat.reshape(len(LAYERS), *shape)
+        variance_layers = np.delete(layers, OFFSET, axis=0)
+        _require(min(shape[:2]) > 1)  # Interpolation needs two nodes on each axis.
+        _require((variance_layers >= 0).all() and (np.abs(layers) <= LARGEST).all())
+        _require(_is_valid_grid(grid))
+        error_maps[str(sensor_id)] = ErrorMap(
+            kind=str(kind),
+            position=position.reshape(3).astype(float),
+            rotation=rotation.reshape(3, 3).astype(float),
+            corner=grid[:2],
+            spacing=float(grid[2]),
+            layers=layers,
+        )
+    if "visited" not in arrays:
+        return SiteMaps(error_maps)
+
+    grid = arrays["visited_grid"]
+    weights = arrays["visited"]
+    _require(weights.ndim == 2 and 0 <= weights.min() <= weights.max() <= 1)
+    _require(_is_valid_grid(grid))
+    return SiteMaps(error_maps, Floor(grid[:2], float(grid[2]), weights))
 
 
-def _check(is_sound: bool | np.bool_, grid: Array) -> None:
-    if not (is_sound and grid.shape == (3,) and np.isfinite(grid).all() and grid[2] > 0):
-        raise ValueError("it has numbers that cannot be")
+def _is_valid_grid(grid: Array) -> bool:
+    return bool(grid.shape == (3,) and np.isfinite(grid).all() and grid[2] > 0)
+
+
+def _require(condition: bool | np.bool_) -> None:
+    if not condition:
+        raise ValueError("it has numbers that are out of range")

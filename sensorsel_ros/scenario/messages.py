@@ -13,59 +13,63 @@ from sensorsel_ros.scenario.paths import named_path
 from sensorsel_ros.scenario.sensors import find_sensors, read_topic
 
 FieldPath = tuple[str, ...]
-"""The names, and places in arrays, that lead from a message to a field. Empty is no field."""
+"""The field names and array indices that lead from a message to a field. Empty means no field."""
 
-_PATH = re.compile(r"[A-Za-z]\w*(\.\w+)*", re.ASCII)
+_FIELD_PATH = re.compile(r"[A-Za-z]\w*(\.\w+)*", re.ASCII)
 
 
 @dataclass(frozen=True, eq=False)
 class MessageFormat:
-    """How to read one topic."""
+    """Where the readings are in the messages of one topic."""
 
-    sensors: tuple[int, ...]  # whose the values can be
-    slots: tuple[int | None, ...]  # whose they are, in order, unless `sensor` names them
-    sensor: FieldPath
-    values: tuple[FieldPath, ...]
+    sensors: tuple[int, ...]  # the sensors that may report on the topic
+    slots: tuple[int | None, ...]  # the sensor of each array element, unless `sensor` is given
+    sensor: FieldPath  # to the sensor's id
+    values: tuple[FieldPath, ...]  # to the measured values
     units: tuple[str, ...]  # one for all values, or one for each
     variance: FieldPath
-    target: FieldPath
-    score: FieldPath
+    target: FieldPath  # to the target's name
+    score: FieldPath  # to a detector's confidence
     time: FieldPath
-    time_worth: float  # seconds, of a `time` that is a plain number
-    where: tuple[tuple[FieldPath, str], ...]
-    definitions: Path | None
+    time_worth: float  # seconds per unit of `time`, if that is a plain number
+    where: tuple[tuple[FieldPath, str], ...]  # the values that some fields must have
+    definitions: Path | None  # of the message type
 
     def sensor_in_slot(self, slot: int) -> int | None:
-        """Return whose the value at a place of an array is, or None if that place is spare."""
+        """Return the sensor of an array's element `slot`, or None if that element is unused."""
         if len(self.slots) == 1:
             return self.slots[0]
         return self.slots[slot] if slot < len(self.slots) else None
 
     def worths(self, sensor: Sensor) -> list[float]:
-        """Return the factor for each of a sensor's values. Raises ValueError."""
+        """Return the unit conversion factor of each of a sensor's values. Raises ValueError."""
         units = self.units * sensor.size if len(self.units) == 1 else self.units
         if len(units) < sensor.size:
             raise ValueError(f"{sensor.id} measures {sensor.size} values; give a unit for each")
-        names = sensor.value_names
-        return [worth(unit, QUANTITIES.get(n)) for unit, n in zip(units, names, strict=False)]
+        quantities = [QUANTITIES.get(name) for name in sensor.value_names]
+        return [worth(unit, quantity) for unit, quantity in zip(units, quantities, strict=False)]
 
 
 def read_messages(entry: Entry, catalogue: Catalogue) -> dict[str, MessageFormat]:
-    """Read the `messages` list, by topic. An item without `topic` is for its sensors' own."""
+    """Return the format of each topic in the `messages` list.
+
+    An item without `topic` applies to the reading topic of each of its sensors.
+    """
     formats: dict[str, MessageFormat] = {}
     for item in entry.items():
-        one = _read_format(item, catalogue)
+        message_format = _read_format(item, catalogue)
         topic = read_topic(item["topic"])
-        own = {
-            catalogue.sensors[sensor].reading_topic: replace(
-                one, sensors=(sensor,), slots=(sensor,)
-            )
-            for sensor in one.sensors
-        }
-        for name, each in ({topic: one} if topic else own).items():
+        if topic:
+            by_topic = {topic: message_format}
+        else:
+            by_topic = {}
+            for sensor in message_format.sensors:
+                sensor_topic = catalogue.sensors[sensor].reading_topic
+                by_topic[sensor_topic] = replace(message_format, sensors=(sensor,), slots=(sensor,))
+        for name in by_topic:
             if name in formats:
                 raise item.error(f"describes {name} again; keep one item for a topic")
-            formats[name] = each
+        formats.update(by_topic)
     return formats
 
 
@@ -74,40 +78,51 @@ def _read_format(item: Entry, catalogue: Catalogue) -> MessageFormat:
         *("topic", "sensor", "sensors", "value", "unit", "variance", "time", "time_unit"),
         *("where", "definitions", "target", "score"),
     )
-    values, units = (_one_or_more(item[key]) for key in ("value", "unit"))
+    values = _one_or_more(item["value"])
+    units = _one_or_more(item["unit"])
     if not item["value"]:
         raise item["value"].error("is missing; name the field that holds the reading")
     try:
         time_worth = worth(item["time_unit"].text("s").casefold(), "time")
     except ValueError as error:
         raise item["time_unit"].error(str(error)) from None
-    slots = _slots(item, catalogue)
-    result = MessageFormat(
+    slots = _read_slots(item, catalogue)
+    message_format = MessageFormat(
         sensors=tuple(sensor for sensor in slots if sensor is not None),
         slots=tuple(slots),
-        sensor=_path(item["sensor"]),
-        values=tuple(map(_path, values)),
+        sensor=_read_field_path(item["sensor"]),
+        values=tuple(map(_read_field_path, values)),
         units=tuple(unit.text("").casefold() for unit in units),
-        variance=_path(item["variance"]),
-        target=_path(item["target"]),
-        score=_path(item["score"]),
-        time=_path(item["time"]),
+        variance=_read_field_path(item["variance"]),
+        target=_read_field_path(item["target"]),
+        score=_read_field_path(item["score"]),
+        time=_read_field_path(item["time"]),
         time_worth=time_worth,
-        where=tuple(
-            (_path(replace(item["where"][name], value=name)), item["where"][name].text())
-            for name in item["where"].names()
-        ),
+        where=_read_conditions(item["where"]),
         definitions=named_path(item["definitions"]) if item["definitions"] else None,
     )
-    for sensor in {catalogue.group[s]: catalogue.sensors[s] for s in result.sensors}.values():
+    # The sensors of a group measure the same values, so one of each is checked against the units.
+    by_group = {
+        catalogue.group[index]: catalogue.sensors[index] for index in message_format.sensors
+    }
+    for sensor in by_group.values():
         try:
-            result.worths(sensor)
+            message_format.worths(sensor)
         except ValueError as error:
             raise item["unit"].error(f"{error}, or list the sensors that it is for") from None
-    return result
+    return message_format
 
 
-def _slots(item: Entry, catalogue: Catalogue) -> Sequence[int | None]:
+def _read_conditions(where: Entry) -> tuple[tuple[FieldPath, str], ...]:
+    """Read a mapping from field paths to the values that those fields must have."""
+    conditions = []
+    for name in where.names():
+        field = _read_field_path(replace(where[name], value=name))  # The key is the path.
+        conditions.append((field, where[name].text()))
+    return tuple(conditions)
+
+
+def _read_slots(item: Entry, catalogue: Catalogue) -> Sequence[int | None]:
     """Return the sensors in the order of their values, with None for each `null` in the list."""
     listed = item["sensors"]
     if listed.is_list and any(listed.items()):
@@ -117,29 +132,36 @@ def _slots(item: Entry, catalogue: Catalogue) -> Sequence[int | None]:
             if not name:
                 slots.append(None)
                 continue
-            found = find_sensors(name, catalogue.index)
-            slots += [sensor for sensor in found if sensor not in taken]
-            taken.update(found)
+            matches = find_sensors(name, catalogue.index)
+            slots += [sensor for sensor in matches if sensor not in taken]
+            taken.update(matches)
         return slots
     if listed:
         return find_sensors(listed, catalogue.index)
     topic = item["topic"].text("").lstrip("/")
-    owners = [n for n, s in enumerate(catalogue.sensors) if s.reading_topic.lstrip("/") == topic]
-    if topic and not (owners or item["sensor"] or len(catalogue) == 1):
+    on_topic = [
+        index
+        for index, sensor in enumerate(catalogue.sensors)
+        if sensor.reading_topic.lstrip("/") == topic
+    ]
+    if topic and not (on_topic or item["sensor"] or len(catalogue) == 1):
         raise item.error(
             "does not say whose the values are; give sensor, the field that holds their ids, "
             "or sensors, in the order of the values"
         )
-    return owners if owners and not item["sensor"] else list(range(len(catalogue)))
+    if on_topic and not item["sensor"]:
+        return on_topic
+    return list(range(len(catalogue)))
 
 
 def _one_or_more(entry: Entry) -> list[Entry]:
     return entry.items() if entry.is_list and entry.value else [entry]
 
 
-def _path(entry: Entry) -> FieldPath:
+def _read_field_path(entry: Entry) -> FieldPath:
+    """Split a field's path, so that `anchors[0].range` gives ("anchors", "0", "range")."""
     text = re.sub(r"\[(\d+)\]", r".\1", entry.text("")).replace("[]", "")
-    if text and not _PATH.fullmatch(text):
+    if text and not _FIELD_PATH.fullmatch(text):
         raise entry.error(
             "is no field; write it as in anchors.range, or data.0 for one of an array"
         )

@@ -8,20 +8,21 @@ from typing import TextIO
 
 from sensorsel_ros.common.errors import InputError
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (  # UTF-32 comes first, as its little-endian mark begins with that of UTF-16.
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_DECLARATION = re.compile(rb"#[^\n]*coding[:=]\s*([-\w]+)")
+_DECLARATION = re.compile(rb"#[^\n]*coding[:=]\s*([-\w]+)")  # a first line as in Python source
+_HEAD_BYTES = 4096  # enough for a declaration, and to count zero bytes
 
 
 def open_text(path: Path) -> TextIO:
     """Open a file for reading, with every kind of line end turned into a newline."""
     try:
-        return path.open(encoding=_encoding(path), errors="replace")
+        return path.open(encoding=_detect_encoding(path), errors="replace")
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
     except LookupError:
@@ -30,12 +31,14 @@ def open_text(path: Path) -> TextIO:
         ) from None
 
 
-def _encoding(path: Path) -> str:
+def _detect_encoding(path: Path) -> str:
+    """Detect a file's encoding from its byte order mark, or else from its contents."""
     with path.open("rb") as file:
-        head = file.read(4096)
-        for mark, name in _MARKS:
+        head = file.read(_HEAD_BYTES)
+        for mark, name in _BYTE_ORDER_MARKS:
             if head.startswith(mark):
                 return name
+        # In UTF-16, every other byte of ASCII text is zero. Which one tells the byte order.
         if head.count(0) > len(head) // 4:
             return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
         file.seek(0)

@@ -15,13 +15,16 @@ import yaml
 from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.scenario.text import open_text
 
+# These limits keep a wrong or hostile file from exhausting the memory or the stack.
 MAX_BYTES = 32 << 20
-MAX_VALUES = 5_000_000
-MAX_DEPTH = 32
+MAX_VALUES = 5_000_000  # once aliases are expanded, as nested ones grow exponentially
+MAX_DEPTH = 32  # levels of nesting
 
-_MARK = "_run_of_numbers_"
-_IN_BRACKETS = re.compile(r"\[([-+.\deE, \n]{400,})\]", re.ASCII)
-_IN_LINES = re.compile(r"^( *- )[-+.\deE]+\n(?:\1[-+.\deE]+\n){99,}", re.ASCII | re.MULTILINE)
+# A run is a list of numbers that is long enough to be worth taking out before parsing: at least 400
+# characters in brackets, or at least 100 lines of a block list.
+_PLACEHOLDER_PREFIX = "_run_of_numbers_"
+_FLOW_RUN = re.compile(r"\[([-+.\deE, \n]{400,})\]", re.ASCII)
+_BLOCK_RUN = re.compile(r"^( *- )[-+.\deE]+\n(?:\1[-+.\deE]+\n){99,}", re.ASCII | re.MULTILINE)
 
 
 class Table(dict[str, Any]):
@@ -39,13 +42,19 @@ def read_yaml(path: Path) -> Any:
             f"{path}: larger than {MAX_BYTES >> 20} MB; describe big fields with grid or random"
         )
     with open_text(path) as file:
-        text = file.read(MAX_BYTES).rstrip("\x1a").replace("\xa0", " ")
+        text = file.read(MAX_BYTES)
+    text = text.rstrip("\x1a")  # the end-of-file mark of DOS
+    text = text.replace("\xa0", " ")  # no-break spaces, from pasted text
     loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
-    short, runs = without_long_runs(text)
-    with suppress(yaml.YAMLError, InputError):  # Any fault is named from the text as it stands.
-        if runs:
-            document = _Builder(path, yaml.parse(short, Loader=loader), runs).document()
-            if not runs:  # Otherwise one stood in a comment or a string.
+    short_text, runs = _without_long_runs(text)
+    if runs:
+        # After any error, the full text is parsed below, so that the message is about the real
+        # file.
+        with suppress(yaml.YAMLError, InputError):
+            document = _Builder(path, yaml.parse(short_text, Loader=loader), runs).document()
+            # The builder pops each run that it restores. Any that is left was in a comment or a
+            # string.
+            if not runs:
                 return document
     try:
         return _Builder(path, yaml.parse(text, Loader=loader), {}).document()
@@ -59,44 +68,50 @@ def read_yaml(path: Path) -> Any:
         raise InputError(f"{path}: holds binary data; give a scenario file in YAML") from None
 
 
-def without_long_runs(text: str) -> tuple[str, dict[str, list[str]]]:
-    """Lift long lists of numbers out of a text, as the parser takes microseconds for each.
+def _without_long_runs(text: str) -> tuple[str, dict[str, list[str]]]:
+    """Replace long lists of numbers by placeholders, as the parser takes microseconds a number.
 
-    Returns the text with one word for each run, on as many lines, and each word's items.
+    Returns the shortened text, whose line numbers are unchanged, and each placeholder's numbers.
     """
     runs: dict[str, list[str]] = {}
 
-    def word_for(items: list[str]) -> str:
-        runs[word := f"{_MARK}{len(runs)}"] = items
-        return word
+    def placeholder_for(items: list[str]) -> str:
+        placeholder = f"{_PLACEHOLDER_PREFIX}{len(runs)}"
+        runs[placeholder] = items
+        return placeholder
 
-    def in_brackets(found: re.Match[str]) -> str:
-        items = list(map(str.strip, found[1].split(",")))
+    def replace_flow_run(match: re.Match[str]) -> str:
+        items = list(map(str.strip, match[1].split(",")))
         joined = "".join(items)
-        if "" in items or "-" in items or " " in joined or "\n" in joined:
-            return found[0]
-        return "[" + word_for(items) + "\n" * found[0].count("\n") + "]"
+        if "" in items or "-" in items or " " in joined or "\n" in joined:  # not a plain list
+            return match[0]
+        return "[" + placeholder_for(items) + "\n" * match[0].count("\n") + "]"
 
-    def in_lines(found: re.Match[str]) -> str:
-        items = found[0].split()[1::2]
-        return found[0] if "-" in items else found[1] + word_for(items) + "\n" * len(items)
+    def replace_block_run(match: re.Match[str]) -> str:
+        items = match[0].split()[1::2]  # without the dashes
+        if "-" in items:  # a nested list
+            return match[0]
+        return match[1] + placeholder_for(items) + "\n" * len(items)
 
-    if _MARK in text:
+    if _PLACEHOLDER_PREFIX in text:
         return text, runs
-    return _IN_LINES.sub(in_lines, _IN_BRACKETS.sub(in_brackets, text)), runs
+    text = _FLOW_RUN.sub(replace_flow_run, text)
+    text = _BLOCK_RUN.sub(replace_block_run, text)
+    return text, runs
 
 
 class _Builder:
-    """Builds values from parser events, counting what aliases would expand to."""
+    """Builds a document from parser events, within the limits on its depth and expanded size."""
 
     def __init__(self, path: Path, events: Iterator[Any], runs: dict[str, list[str]]) -> None:
         self._runs = runs
         self._path = path
         self._events = events
-        self._anchors: dict[str, tuple[Any, int]] = {}
-        self._count = 0
+        self._anchors: dict[str, tuple[Any, int]] = {}  # each one's value, and its count of values
+        self._count = 0  # of values so far, with aliases expanded
 
     def document(self) -> Any:
+        """Return the only document that is not empty, or "" if there is none."""
         result = ""
         for event in self._events:
             if isinstance(event, yaml.NodeEvent):
@@ -110,9 +125,10 @@ class _Builder:
         return InputError(f"{self._path}: line {event.start_mark.line + 1}: {text}")
 
     def _value(self, event: Any, depth: int) -> Any:
+        """Build the value that starts with an event, and consume the events of its contents."""
         if depth > MAX_DEPTH:
             raise self._error(event, f"nested deeper than {MAX_DEPTH} levels; check the brackets")
-        before = self._count
+        count_before = self._count
         self._count += 1
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self._anchors:
@@ -127,7 +143,7 @@ class _Builder:
             else:
                 value = self._table(depth)
             if event.anchor:
-                self._anchors[event.anchor] = value, self._count - before
+                self._anchors[event.anchor] = value, self._count - count_before
         if self._count > MAX_VALUES:
             raise self._error(
                 event, f"more than {MAX_VALUES:,} values once aliases are expanded; use fewer"
@@ -135,6 +151,7 @@ class _Builder:
         return value
 
     def _children(self) -> Iterator[Any]:
+        """Yield the first event of each item, until the current list or mapping ends."""
         while not isinstance(event := next(self._events), yaml.CollectionEndEvent):
             yield event
 
@@ -143,13 +160,16 @@ class _Builder:
         for event in self._children():
             item = self._value(event, depth + 1)
             run = self._runs.pop(item, None) if isinstance(item, str) else None
-            items += run or [item]
-            self._count += len(run or [item]) - 1
+            if run:
+                items += run
+                self._count += len(run) - 1  # Its placeholder has been counted.
+            else:
+                items.append(item)
         return items
 
     def _table(self, depth: int) -> Table:
         table = Table()
-        merged: list[Table] = []
+        merged: list[Table] = []  # by the key <<. Explicit keys and earlier merges take precedence.
         for event in self._children():
             key = self._value(event, depth + 1)
             value = self._value(next(self._events), depth + 1)
@@ -165,9 +185,11 @@ class _Builder:
                 if not all(isinstance(item, Table) for item in merged):
                     raise self._error(event, "<< merges mappings only; point it at one")
             else:
-                table[key], table.lines[key] = value, event.start_mark.line + 1
-        for other in merged:
-            for key in other:
+                table[key] = value
+                table.lines[key] = event.start_mark.line + 1
+        for defaults in merged:
+            for key in defaults:
                 if key not in table:
-                    table[key], table.lines[key] = other[key], other.lines[key]
+                    table[key] = defaults[key]
+                    table.lines[key] = defaults.lines[key]
         return table

@@ -25,7 +25,8 @@ def test_a_polygon_holds_the_points_that_matplotlib_puts_in_it():
 
 def test_a_belief_is_cut_as_samples_of_it_are():
     scenario = parse_scenario(site(area={"polygon": ELL}))
-    mean, covariance = np.array([6, 0.2, 5, 0]), np.diag([4, 1, 3, 1.0])
+    mean = np.array([6, 0.2, 5, 0])
+    covariance = np.diag([4, 1, 3, 1.0])
     covariance[0, 1] = covariance[1, 0] = 1.0
     samples = np.random.default_rng(0).multivariate_normal(mean, covariance, 100_000)
     inside = samples[Outline(ELL).contains_points(samples[:, [0, 2]])]
@@ -45,9 +46,9 @@ def diagonal(**keys):
 @pytest.mark.parametrize("side", [1, -1])
 def test_a_polygon_rules_out_the_mirror_image_that_its_box_does_not(side):
     corners = [8, 6] + side * (np.array(WEDGE) - [8, 6])
-    document, places = diagonal(area={"polygon": corners.tolist()})
+    document, positions = diagonal(area={"polygon": corners.tolist()})
     path = [8, 6] + side * (tour(30, reach=0.2) - [11, 3])
-    loop, _ = run(document, {"": measured(path, places=places)}, {"": path})
+    loop, _ = run(document, {"": measured(path, places=positions)}, {"": path})
     assert np.abs(loop.history.positions - path)[5:].max() < 0.6
 
 
@@ -56,8 +57,8 @@ def test_a_polygon_rules_out_the_mirror_image_that_its_box_does_not(side):
     [({}, True), ({"area": {"polygon": WEDGE}}, False), ({"sensors": site()["sensors"]}, False)],
 )
 def test_check_warns_of_a_mirror_image_until_it_is_ruled_out(cli, write, keys, warns):
-    found = cli.json("check", write(diagonal()[0] | keys))["warnings"]
-    assert ["mirror image" in text for text in found] == [True] * warns
+    warnings = cli.json("check", write(diagonal()[0] | keys))["warnings"]
+    assert ["mirror image" in text for text in warnings] == ([True] if warns else [])
 
 
 def test_anchors_under_one_ceiling_have_a_mirror_in_space_and_weak_radios_have_none(cli, write):
@@ -67,7 +68,8 @@ def test_anchors_under_one_ceiling_have_a_mirror_in_space_and_weak_radios_have_n
 
 
 def test_the_simulated_target_stays_on_the_floor_and_gets_around():
-    field, path = SimulatedField(parse_scenario(site(area={"polygon": ELL})), 3, 1500), []
+    field = SimulatedField(parse_scenario(site(area={"polygon": ELL})), 3, 1500)
+    path = []
     while field.next_step():
         path.append(field.point[:2])
     assert Outline(ELL).contains_points(path, radius=0.05).all()
@@ -88,12 +90,14 @@ def ros_map(tmp_path, write):
     def ros_map(pixels=None, image="floor.pgm", **keys):
         if pixels is None:
             pixels = np.zeros((4, 6), dtype=np.uint8)
-            pixels[0, :2], pixels[3] = 254, 205
-        (folder := tmp_path / "maps").mkdir(exist_ok=True)
+            pixels[0, :2] = 254
+            pixels[3] = 205
+        folder = tmp_path / "maps"
+        folder.mkdir(exist_ok=True)
         Image.fromarray(pixels).save(folder / image)
-        given = {"image": image, "resolution": 0.5, "origin": [10, 20, 0], "negate": 0}
-        given |= {"occupied_thresh": 0.65, "free_thresh": 0.25, **keys}
-        (folder / "floor.yaml").write_text(yaml.safe_dump(given), encoding="utf-8")
+        metadata = {"image": image, "resolution": 0.5, "origin": [10, 20, 0], "negate": 0}
+        metadata |= {"occupied_thresh": 0.65, "free_thresh": 0.25, **keys}
+        (folder / "floor.yaml").write_text(yaml.safe_dump(metadata), encoding="utf-8")
         return write(site(area={"map": "maps/floor.yaml"}))
 
     return ros_map
@@ -121,7 +125,8 @@ def test_a_ros_map_lies_as_the_map_server_lays_it(ros_map, keys, box):
 
 def test_a_turned_ros_map_keeps_its_shape(ros_map):
     pixels = np.zeros((120, 160), dtype=np.uint8)
-    pixels[80:], pixels[:, :50] = 254, 254
+    pixels[80:] = 254
+    pixels[:, :50] = 254
     free = load_scenario(ros_map(pixels, resolution=0.1, origin=[0, 0, 0.5])).free
     points = np.random.default_rng(0).uniform(-10, 20, (3000, 2))
     back = points @ np.array([[np.cos(0.5), -np.sin(0.5)], [np.sin(0.5), np.cos(0.5)]])

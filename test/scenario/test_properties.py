@@ -30,16 +30,16 @@ def _no_hang():
     signal.signal(signal.SIGVTALRM, handler)
 
 
-def places_in(value):
+def members_of(value):
     """Yield each list or mapping within a document, with each of its indices or keys."""
     if isinstance(value, (dict, list)):
         for key in list(value) if isinstance(value, dict) else range(len(value)):
             yield value, key
-            yield from places_in(value[key])
+            yield from members_of(value[key])
 
 
-PLACES = [place for document in DOCUMENTS for place in places_in(document)]
-KEYS = sorted({key for _, key in PLACES if isinstance(key, str)})
+MEMBERS = [member for document in DOCUMENTS for member in members_of(document)]
+KEYS = sorted({key for _, key in MEMBERS if isinstance(key, str)})
 EDGES = [
     *(None, True, 0, -1, 1, 2, 3, 0.5, 1e-320, 1e-30, 1e15, 1e30, 1e308, 10**400, inf, -inf, nan),
     *("", " ", "*", "[", "/", "\0", "unknown", "1,5", "a" * 300, "\ud800", b"1", date(2026, 1, 1)),
@@ -48,7 +48,7 @@ EDGES = [
 VALUES = st.recursive(
     st.one_of(
         st.sampled_from(EDGES),
-        st.sampled_from([parent[key] for parent, key in PLACES]),
+        st.sampled_from([parent[key] for parent, key in MEMBERS]),
         st.floats(),
         st.integers(-5, 300),
         st.text(max_size=5),
@@ -64,7 +64,7 @@ VALUES = st.recursive(
 def changed_documents(draw):
     document = deepcopy(draw(st.sampled_from(DOCUMENTS)))
     for _ in range(draw(st.integers(1, 3))):
-        parent, key = draw(st.sampled_from(list(places_in(document))))
+        parent, key = draw(st.sampled_from(list(members_of(document))))
         change = draw(st.sampled_from(["replace", "remove", "add"]))
         if change == "remove":
             del parent[key]
@@ -88,7 +88,7 @@ def test_a_changed_document_is_a_scenario_or_is_refused(document):
 @pytest.mark.parametrize("number", range(len(DOCUMENTS)))
 def test_each_value_at_each_edge_is_taken_or_refused(number):
     document = deepcopy(DOCUMENTS[number])
-    for parent, key in list(places_in(document)):
+    for parent, key in list(members_of(document)):
         original = parent[key]
         for parent[key] in EDGES:
             with suppress(InputError):

@@ -24,7 +24,7 @@ class Driver(Node):
     def __init__(self) -> None:
         super().__init__("driver")
         self.id = self.declare_parameter("id", "s1").value
-        self.due: list[Time] = []
+        self.due: list[Time] = []  # the times at which to measure, in order
         topic = f"sensors/{self.id}/measurement"
         self.readings = self.create_publisher(PointStamped, topic, qos_profile_sensor_data)
         latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
@@ -32,14 +32,19 @@ class Driver(Node):
         self.create_timer(0.005, self.on_timer)
 
     def on_plan(self, plan: JointTrajectory) -> None:
-        """A new plan replaces the old one from its first step on."""
-        start, now = Time.from_msg(plan.header.stamp), self.get_clock().now()
+        """Take up a plan, which replaces the old one from its first step on.
+
+        A plan has one joint for each sensor, and one point for each step.
+        """
+        start = Time.from_msg(plan.header.stamp)
+        now = self.get_clock().now()
         self.due = [time for time in self.due if time < start]
         if self.id in plan.joint_names:
             column = plan.joint_names.index(self.id)
             for point in plan.points:
                 time = start + Duration.from_msg(point.time_from_start)
-                if (point.effort or point.positions)[column] and time > now:
+                is_awake = (point.effort or point.positions)[column]
+                if is_awake and time > now:
                     self.due.append(time)
 
     def on_timer(self) -> None:
@@ -47,7 +52,8 @@ class Driver(Node):
         if self.due and self.due[0] <= now:
             self.due.pop(0)
             reading = PointStamped(point=measure())
-            reading.header.stamp, reading.header.frame_id = now.to_msg(), "map"
+            reading.header.stamp = now.to_msg()
+            reading.header.frame_id = "map"
             self.readings.publish(reading)
 
 

@@ -4,6 +4,7 @@ python gateway.py --ros-args -p "anchors:=[a1, a2, a3]" -p slot:=0.002
 """
 
 import contextlib
+from typing import NamedTuple
 
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
@@ -15,11 +16,20 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.time import Time
 
 
-def exchange(anchor: str, tag: str) -> tuple[str, float] | None:
-    """Have an anchor range to a tag, and return who answered and the metres, if any did.
+class Poll(NamedTuple):
+    """One planned exchange."""
 
-    An empty tag is an open slot, for one that is not known yet. In this stand-in none is new, and
-    all others are 5 m away.
+    step_time: Time
+    slot_time: Time
+    anchor: str
+    tag: str
+
+
+def exchange(anchor: str, tag: str) -> tuple[str, float] | None:
+    """Have an anchor range to a tag. Return who answered and the range in metres, or None.
+
+    An empty tag is an open slot, in which a tag that is not known yet may answer. In this stand-in
+    no tag is new, and all others are 5 m away.
     """
     return (tag, 5.0) if tag else None
 
@@ -28,7 +38,7 @@ class Gateway(Node):
     def __init__(self) -> None:
         super().__init__("gateway")
         self.slot = self.declare_parameter("slot", 0.002).value  # seconds that an exchange takes
-        self.due: list[tuple[Time, Time, str, str]] = []  # a step's time, a slot's, and its pair
+        self.due: list[Poll] = []  # in order of time
         self.readings = {
             anchor: self.create_publisher(Odometry, f"sensors/{anchor}/measurement", 100)
             for anchor in self.declare_parameter("anchors", ["a1"]).value
@@ -38,25 +48,29 @@ class Gateway(Node):
         self.create_timer(self.slot, self.on_timer)
 
     def on_plan(self, plan: DiagnosticArray) -> None:
-        """A new plan replaces the old one from its first step on."""
+        """Take up a plan, which replaces the old one from its first step on.
+
+        Each status is a step. Its name is the seconds from the plan's stamp, and its key-value
+        pairs are the anchors and tags to poll.
+        """
         start = Time.from_msg(plan.header.stamp)
-        self.due = [slot for slot in self.due if slot[0] < start]
+        self.due = [poll for poll in self.due if poll.step_time < start]
         for step in plan.status:
-            begins = start + Duration(seconds=float(step.name))
-            if begins < self.get_clock().now():
+            step_time = start + Duration(seconds=float(step.name))
+            if step_time < self.get_clock().now():
                 continue
-            for place, link in enumerate(step.values):
-                time = begins + Duration(seconds=place * self.slot)
-                self.due.append((begins, time, link.key, link.value))
+            for index, link in enumerate(step.values):
+                slot_time = step_time + Duration(seconds=index * self.slot)
+                self.due.append(Poll(step_time, slot_time, anchor=link.key, tag=link.value))
 
     def on_timer(self) -> None:
-        while self.due and self.due[0][1] <= self.get_clock().now():
-            _, _, anchor, tag = self.due.pop(0)
-            if anchor in self.readings and (answer := exchange(anchor, tag)):
-                self.publish(anchor, *answer)
+        while self.due and self.due[0].slot_time <= self.get_clock().now():
+            poll = self.due.pop(0)
+            if poll.anchor in self.readings and (answer := exchange(poll.anchor, poll.tag)):
+                self.publish(poll.anchor, *answer)
 
     def publish(self, anchor: str, tag: str, metres: float) -> None:
-        """An Odometry can name its target, in its child frame. Its x is the reading."""
+        """Send a range as an Odometry, whose child frame can name the tag. Its x is the range."""
         reading = Odometry(child_frame_id=tag)
         reading.header.stamp = self.get_clock().now().to_msg()
         reading.pose.pose.position.x = metres

@@ -9,12 +9,12 @@ from sensorsel_ros.model.motion import Motion
 
 
 def _read(entry: Entry, motion: Motion) -> tuple[int, Array]:
-    """Return how many values it measures, and its parameters."""
+    """Read a sensor's keys. Return the number of values that it measures, and its parameters."""
     return 1, np.array([entry["power"].number(least=0)])
 
 
 def _measure(view: View) -> Array:
-    """Return (..., k, 1), for k sensors with the parameters (k, 1) and the distances (..., k)."""
+    """Return the ideal values (..., k, 1), from k sensors' parameters (k, 1) and distances."""
     return view.parameters / view.distances[..., None] ** 2
 
 

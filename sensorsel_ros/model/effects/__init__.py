@@ -1,4 +1,4 @@
-"""What shifts a sensor's values or adds to its noise. A new effect is a module and a line here."""
+"""Error effects, which shift a sensor's values or add to its noise. List new ones in `EFFECTS`."""
 
 from sensorsel_ros.model.effects.base import Effect
 from sensorsel_ros.model.effects.bias import Bias, Scale

@@ -10,6 +10,8 @@ from sensorsel_ros.model.motion import Motion
 
 
 class Bias(Effect):
+    """A constant that is added to each value, in that value's unit."""
+
     keys = ("bias",)
 
     def mean(self, values: Array, at: Geometry) -> Array:
@@ -17,7 +19,7 @@ class Bias(Effect):
 
 
 class Scale(Effect):
-    """Of a range, and not of the angles beside it."""
+    """A factor on the range. Any angles beside it are not scaled."""
 
     keys = ("scale",)
     absent = 1.0
@@ -28,7 +30,9 @@ class Scale(Effect):
 
     @classmethod
     def read(cls, entry: Entry, size: int, motion: Motion) -> Array:
-        return np.array([[entry["scale"].number(1.0, least=0.1, most=10), *[1.0] * (size - 1)]])
+        factors = np.ones((1, size))
+        factors[0, 0] = entry["scale"].number(1.0, least=0.1, most=10)
+        return factors
 
     def mean(self, values: Array, at: Geometry) -> Array:
         return self.of(at)[0] * values

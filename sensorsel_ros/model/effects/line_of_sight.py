@@ -1,4 +1,4 @@
-"""A camera's error: a bias and a noise along its line of sight, and others across it."""
+"""A camera's position error, with separate biases and variances along and across its sight line."""
 
 import numpy as np
 
@@ -8,11 +8,14 @@ from sensorsel_ros.model.effects.base import Effect, Geometry
 from sensorsel_ros.model.kinds.base import SensorKind
 from sensorsel_ros.model.motion import Motion
 
-_AHEAD = np.array([1.0, 0, 0])  # for a point straight above or below, or a sensor with no position
-_TO_THE_LEFT = np.array([[0.0, 1, 0], [-1, 0, 0], [0, 0, 0]])
+# The line of sight to a point directly above or below, or from a sensor with no position.
+_DEFAULT_DIRECTION = np.array([1.0, 0, 0])
+_TO_THE_LEFT = np.array([[0.0, 1, 0], [-1, 0, 0], [0, 0, 0]])  # takes a row (x, y, z) to (-y, x, 0)
 
 
 class LineOfSight(Effect):
+    """The parameters are two variances in m^2, and then two biases in metres."""
+
     keys = ("noise_along", "noise_across", "bias_along", "bias_across")
     needs_position = True
 
@@ -42,7 +45,8 @@ class LineOfSight(Effect):
     def noise(self, covariances: Array, at: Geometry) -> Array:
         """Add across I + (along - across) u u', for the line of sight u."""
         along, across = self.of(at)[:2, ..., :1, None]
-        ahead, dims = sight_axes(at.offsets, at.dims)[0], at.dims
+        dims = at.dims
+        ahead, _ = sight_axes(at.offsets, dims)
         outer = ahead[..., None] * ahead[..., None, :]
         added = np.zeros((*ahead.shape[:-1], *covariances.shape[-2:]))
         added[..., :dims, :dims] = across * identity(dims) + (along - across) * outer
@@ -50,10 +54,15 @@ class LineOfSight(Effect):
 
 
 def sight_axes(offsets: Array, dims: int) -> tuple[Array, Array]:
-    """Return unit vectors, each (..., k, dims), along the line of sight and level to its left."""
+    """Return unit vectors (..., k, dims) along the line of sight, and horizontal to its left.
+
+    `offsets` (..., k, 3) are the targets' positions minus the sensors'.
+    """
     along = offsets[..., :dims]
-    is_level = np.abs(along[..., :1]) + np.abs(along[..., 1:2]) > 0  # and is a number
-    along = np.where(is_level, along, _AHEAD[:dims])
+    has_azimuth = np.abs(along[..., :1]) + np.abs(along[..., 1:2]) > 0  # NaN gives False.
+    along = np.where(has_azimuth, along, _DEFAULT_DIRECTION[:dims])
     along /= np.sqrt((along * along).sum(axis=-1, keepdims=True))
     left = along @ _TO_THE_LEFT[:dims, :dims]
-    return along, left if dims == 2 else left / np.sqrt((left * left).sum(axis=-1, keepdims=True))
+    if dims != 2:  # In a plane, it has unit length already.
+        left = left / np.sqrt((left * left).sum(axis=-1, keepdims=True))
+    return along, left

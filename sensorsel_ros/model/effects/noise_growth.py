@@ -5,7 +5,7 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array, identity
 from sensorsel_ros.model.effects.base import Effect, Geometry
 
-_NEAREST = 1e-3  # metres that count at least, so that the noise never vanishes
+_MIN_DISTANCE = 1e-3  # metres; shorter distances count as this, so that the noise never vanishes
 
 
 class NoiseGrowth(Effect):
@@ -15,10 +15,10 @@ class NoiseGrowth(Effect):
 
     @staticmethod
     def least_variance(parameters: Array) -> Array:
-        return _NEAREST * parameters[0]
+        return _MIN_DISTANCE * parameters[0]
 
     def noise(self, covariances: Array, at: Geometry) -> Array:
         per_metre, per_square_metre = self.of(at)
-        metres = np.fmax(at.distances, _NEAREST)[..., None]
+        metres = np.fmax(at.distances, _MIN_DISTANCE)[..., None]
         variances = (per_metre + per_square_metre * metres) * metres
         return covariances + variances[..., None] * identity(variances.shape[-1])

@@ -1,4 +1,4 @@
-"""The sensor types. A new one is a module here and a line in `KINDS`."""
+"""The sensor types and their ideal measurement functions. To add one, list it in `KINDS`."""
 
 from sensorsel_ros.model.kinds import (
     arrival,

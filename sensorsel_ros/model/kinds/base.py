@@ -1,4 +1,4 @@
-"""What a sensor type must provide."""
+"""The interface of a sensor type. Shapes use k sensors, m values a reading and n states."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ NEAREST = 1e-6
 
 
 class View(NamedTuple):
-    """The target as k sensors of one type see it. Leading axes hold other guesses at its state."""
+    """The target as k sensors of one type see it. Leading axes hold other targets or samples."""
 
     motion: Motion
     states: Array  # (..., k or 1, n), the target's state for each sensor
@@ -30,17 +30,17 @@ class View(NamedTuple):
 class SensorKind:
     """A sensor type. Unless it is `linear`, its values depend on the target's position alone."""
 
-    read: Callable[[Entry, Motion], tuple[int, Array]]  # its size m and its parameters
+    read: Callable[[Entry, Motion], tuple[int, Array]]  # from the scenario: m and the parameters
     measure: Callable[[View], Array]  # ideal values (..., k, m)
-    slopes: Callable[[View], Array] | None = None  # Jacobians (..., k, m, n), unless numerical
+    slopes: Callable[[View], Array] | None = None  # Jacobians (..., k, m, n); None is numerical
     locate: Callable[[Array, Pose, Motion], Array] | None = None  # positions from ideal values
     values: tuple[str, ...] = ()  # their names, as in `units.QUANTITIES`, if they have any
     keys: tuple[str, ...] = ()  # its own keys in the scenario file
-    linear: bool = False  # a linear type needs no `position`
-    angles: tuple[int, ...] = ()  # the values that wrap at pi
-    listens: bool = False  # It hears what a target broadcasts, and asks for nothing.
-    zero_is_no_reply: bool = False  # drivers send a first value of exactly 0 when they have none
-    slow_share: float = 0.0  # of its noise is tracked as drift, where the scenario gives none
+    linear: bool = False  # The values are linear in the state, and the sensor needs no `position`.
+    angles: tuple[int, ...] = ()  # the indices of the values that wrap at pi
+    listens: bool = False  # It is passive: it receives what a target broadcasts.
+    zero_is_no_reply: bool = False  # Drivers send a first value of exactly 0 for no reading.
+    slow_share: float = 0.0  # the share of its noise that is tracked as drift, if none is given
     message: str = "geometry_msgs/msg/Vector3Stamped"  # what the simulator publishes
 
     @property
@@ -65,7 +65,7 @@ class SensorKind:
 
     @property
     def is_distance(self) -> bool:
-        """Whether that is its only value."""
+        """Whether its only value is a distance."""
         return self.values == ("range",)
 
 

@@ -1,11 +1,13 @@
-"""`range`: the straight distance to the target, in metres."""
+"""`range`: the Euclidean distance to the target, in metres."""
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.model.kinds.base import NO_PARAMETERS, SensorKind, View
 
 
 def slopes(view: View) -> Array:
-    return ((view.offsets / view.distances[..., None]) @ view.motion.position_matrix)[..., None, :]
+    """Return the Jacobians (..., k, 1, n): the unit vector from each sensor to the target."""
+    directions = view.offsets / view.distances[..., None]
+    return (directions @ view.motion.position_matrix)[..., None, :]
 
 
 KIND = SensorKind(

@@ -1,11 +1,11 @@
-"""z = H x, for any H."""
+"""`linear`: z = H x, for any measurement matrix H (m, n), which is the sensor's parameters."""
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.entry import Entry
 from sensorsel_ros.model.kinds.base import SensorKind
 from sensorsel_ros.model.motion import Motion
 
-MAX_ROWS = 32
+MAX_ROWS = 32  # Every sensor's arrays are padded to the size of the largest reading.
 
 
 def _read(entry: Entry, motion: Motion) -> tuple[int, Array]:

@@ -1,4 +1,4 @@
-"""A sensor that reports where the target is. `messages.frames` deals with other frames."""
+"""`position`: the target's position in the scenario's frame. `messages.frames` converts others."""
 
 from sensorsel_ros.model.kinds.base import NO_PARAMETERS, SensorKind
 

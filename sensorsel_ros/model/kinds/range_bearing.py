@@ -1,4 +1,4 @@
-"""A range, then the angles of a `bearing` sensor."""
+"""`range_bearing`: a range in metres, followed by the angles of a `bearing` sensor."""
 
 import numpy as np
 
@@ -10,17 +10,26 @@ from sensorsel_ros.model.pose import Pose
 
 
 def _locate(values: Array, pose: Pose, motion: Motion) -> Array:
-    ranges, azimuths, rotation = values[:, 0], values[:, 1], pose.rotation
-    level = np.column_stack([np.cos(azimuths), np.sin(azimuths)]) @ rotation[:, :2].T
+    """Return the positions (R, dims) that give the ideal `values` (R, m) at a sensor's pose."""
+    ranges = values[:, 0]
+    azimuths = values[:, 1]
+    z_axis = pose.rotation[:, 2]  # the sensor's, in the scenario's frame
+    # The directions (R, 3) of those azimuths at an elevation of 0.
+    level = np.column_stack([np.cos(azimuths), np.sin(azimuths)]) @ pose.rotation[:, :2].T
     if motion.dims == 3:
         elevations = values[:, 2]
     else:
-        # The elevation e that meets the target's plane: a cos e + b sin e = rise / range, where
-        # a and b are the heights of the level direction and of the sensor's z axis.
-        a, b, rise = level[:, 2], rotation[2, 2], motion.height - pose.position[2]
-        angles = np.arcsin((rise / np.maximum(ranges * np.hypot(a, b), NEAREST)).clip(-1, 1))
-        elevations = (angles if b >= 0 else np.pi - angles) - np.arctan2(a, b)
-    directions = np.cos(elevations)[:, None] * level + np.outer(np.sin(elevations), rotation[:, 2])
+        # Find the elevation e that meets the target's plane: a cos e + b sin e = rise / range. The
+        # left side is hypot(a, b) sin(e + atan2(a, b)).
+        a = level[:, 2]
+        b = z_axis[2]
+        rise = motion.height - pose.position[2]
+        sines = rise / np.maximum(ranges * np.hypot(a, b), NEAREST)
+        angles = np.arcsin(sines.clip(-1, 1))
+        if b < 0:  # The sensor is upside down.
+            angles = np.pi - angles
+        elevations = angles - np.arctan2(a, b)
+    directions = np.cos(elevations)[:, None] * level + np.outer(np.sin(elevations), z_axis)
     return (pose.position + ranges[:, None] * directions)[:, : motion.dims]
 
 

@@ -1,4 +1,7 @@
-"""Signal strength in dBm: reference - 10 exponent log10(distance)."""
+"""`rssi`: received signal strength in dBm, by the log-distance path loss model.
+
+rssi = reference - 10 exponent log10(distance in metres)
+"""
 
 import numpy as np
 
@@ -14,12 +17,14 @@ def _read(entry: Entry, _: Motion) -> tuple[int, Array]:
 
 
 def _measure(view: View) -> Array:
-    reference, exponent = view.parameters[..., 0], view.parameters[..., 1]
+    reference = view.parameters[..., 0]
+    exponent = view.parameters[..., 1]
     return (reference - 10 * exponent * np.log10(view.distances))[..., None]
 
 
 def _slopes(view: View) -> Array:
-    per_metre = -10 * view.parameters[..., 1] / (np.log(10) * view.distances)
+    exponent = view.parameters[..., 1]
+    per_metre = -10 * exponent / (np.log(10) * view.distances)
     return per_metre[..., None, None] * distance.slopes(view)
 
 
@@ -31,7 +36,7 @@ KIND = SensorKind(
     keys=("reference", "exponent"),
     listens=True,
     zero_is_no_reply=True,
-    # Walls and bodies shadow a radio for metres on end, so its noise is never white. Taken for
-    # white, it makes a planner ask the same few receivers for the same wrong answer.
+    # Walls and bodies shadow a radio for metres on end, so its noise is never white. A planner
+    # that took it for white would ask the same few receivers for the same wrong answer.
     slow_share=1 / 3,
 )

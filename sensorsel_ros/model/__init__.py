@@ -1,1 +1,1 @@
-"""Motion, sensor types, noise, and the plain values that nodes exchange."""
+"""The motion and measurement models, and the plain values that nodes exchange."""

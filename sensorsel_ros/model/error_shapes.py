@@ -1,13 +1,16 @@
-"""Errors that are not Gaussian: heavy tails, and ranges that a blocked path lengthens.
+"""Non-Gaussian errors: outliers, and non-line-of-sight (NLOS) ranges that read too long.
 
-To those who ask, a value's error is
+The error of a value is
 
-    skew(g) + drift + (factor if it is wild, else 1) * own noise,
+    skew(g) + drift + (factor if it is an outlier, else 1) * white noise,
     g = coupling * drift + sqrt(1 - slow) w,
 
-where g and w are unit normals, and w is drawn anew for each reading. For a range, g says how badly
-the path is blocked just now, and the skew is the detour: the quantile at g of an exponential.
-The mean of that, which `SensorModel.excess_ranges` gives, is passed in as `excess_ranges`.
+where g and w are standard normal, and w is drawn anew for each reading. The latent variable g says
+how badly a range's path is blocked at present. The skew is the excess range: 0 for a clear path,
+and otherwise exponential. It is that distribution's quantile at Phi(g), as in a Gaussian copula.
+
+The exponential's mean depends on the distance. Callers get it from `SensorModel.excess_ranges`, and
+pass it in as `excess_ranges`, in metres.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,13 +22,15 @@ from scipy.special import ndtr
 
 from sensorsel_ros.common.arrays import Array
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)  # for moments over g
-_EDGES = np.linspace(-4, 4, 21)  # of pieces of g, on each of which the skew is one Gaussian
-_BETWEEN = np.diff(ndtr(_EDGES))
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)  # Gauss-Hermite quadrature over g
+
+# To approximate the skew by a Gaussian sum, g is cut into 20 intervals that cover 99.99% of it.
+_EDGES = np.linspace(-4, 4, 21)
+_INTERVAL_PROBABILITIES = np.diff(ndtr(_EDGES))
 
 
 class Tails(NamedTuple):
-    """A `share` of a sensor's values are wild, with own noise of `factor` times the deviation."""
+    """A `share` of values are outliers, whose white noise has `factor` times the deviation."""
 
     share: float = 0.0
     factor: float = 1.0
@@ -48,66 +53,77 @@ class Shape(NamedTuple):
 
 
 class ValueShape(NamedTuple):
-    """The error of one value, as the filter takes it. Arrays are (K, 1), or (1,) for one sensor."""
+    """The error model of one value, for the filter. Arrays are (K, 1), or (1,) for one sensor."""
 
     outlier_share: Array
     outlier_factor: Array
     coupling: Array
     slow: Array
-    skew: Callable[[Array, Array], Array] | None  # of detours and g, which broadcast
+    skew: Callable[[Array, Array], Array] | None  # skew(excess_ranges, g), which broadcast
 
 
 class ErrorShapes:
-    """The shapes of L sensors. Only the first value of a reading is skewed."""
+    """The non-Gaussian errors of all L sensors. Only the first value of a reading is skewed.
+
+    Methods take the indices of k `sensors`, whose readings have m values.
+    """
 
     def __init__(self, shapes: Sequence[Shape], drift_variances: Array) -> None:
+        """`drift_variances` (L,) are those of each sensor's first value."""
         self._tails = np.array([shape.tails for shape in shapes])  # (L, 2)
-        self._blocked = np.array([shape.blocked for shape in shapes])  # (L, 4)
-        self.blocked_share, self.slow_share = self._blocked[:, 2:].T
-        self._coupling = np.sqrt(
-            self.slow_share / np.where(self.slow_share > 0, drift_variances, 1.0)
-        )
         self.outlier_share, self.outlier_factor = self._tails.T
-        self.outlier_gains = 1 + self.outlier_share * (
-            self._tails[:, 1] ** 2 - 1
-        )  # on own variances
-        self._widest = np.where(self.outlier_share > 0, self._tails[:, 1] ** 2, 1.0)
-        self.is_blocked: Array = self._blocked[:, 0] > 0
+        # The factors on the white noise's variance: on average, and in the widest component.
+        self.outlier_gains = 1 + self.outlier_share * (self.outlier_factor**2 - 1)
+        self._widest_gains = np.where(self.outlier_share > 0, self.outlier_factor**2, 1.0)
+
+        blocked = np.array([shape.blocked for shape in shapes])  # (L, 4)
+        self._excess, self._power, self.blocked_share, self.slow_share = blocked.T
+        # The coupling is such that the drift makes up `slow_share` of the variance of g.
+        divisors = np.where(self.slow_share > 0, drift_variances, 1.0)
+        self._coupling = np.sqrt(self.slow_share / divisors)
+        self.is_blocked: Array = self._excess > 0
         self.is_gaussian: Array = (self.outlier_share == 0) & ~self.is_blocked
 
     def excess_ranges(self, sensors: Array, distances: Array) -> Array:
-        """Return excess * distance^power, (..., k)."""
-        return self._blocked[sensors, 0] * np.fmax(distances, 0.0) ** self._blocked[sensors, 1]
+        """Return the mean excess range of a blocked path, excess * distance^power, (..., k)."""
+        return self._excess[sensors] * np.fmax(distances, 0.0) ** self._power[sensors]
 
     def of_value(self, sensors: Array | int, column: int) -> ValueShape:
-        """Return that of a value of one sensor, or of K."""
+        """Return the error model of the value in a `column`, for one sensor or for K."""
         share, factor = self._tails[sensors].T[..., None]
-        is_skewed = not column and self._blocked[sensors, 0].any()
+        is_skewed = column == 0 and self._excess[sensors].any()
         skew = partial(_skew, self.blocked_share[sensors, None]) if is_skewed else None
-        coupling, slow = self._coupling[sensors, None], self.slow_share[sensors, None]
+        coupling = self._coupling[sensors, None]
+        slow = self.slow_share[sensors, None]
         return ValueShape(share, factor, coupling, slow, skew)
 
     def terms(
         self, sensors: Array, columns: Array, noise: Array, excess_ranges: Array
     ) -> tuple[Array, Array, Array]:
-        """Return weights, means and variances, (v, J), of Gaussians that make up v values' errors.
+        """Approximate the errors of v values by Gaussian sums of J terms.
 
-        Drift is left out, and g is taken to be drawn anew. `noise` is the own noise's variance.
+        Each argument is (v,): a value's sensor, its column in the reading, its white noise's
+        variance and its mean excess range. Returns the weights, means and variances, each (v, J).
+        Drift is left out, so g counts as white.
         """
         variances = noise[:, None]
-        weights, means = np.ones(variances.shape), np.zeros(variances.shape)
-        if (excess_ranges := excess_ranges * (columns == 0)).any():
-            ends = _skew(self.blocked_share[sensors, None], excess_ranges[:, None], _EDGES)
-            weights, means = weights * _BETWEEN, (ends[:, 1:] + ends[:, :-1]) / 2
-            variances = variances + (np.diff(ends) / 2) ** 2
+        weights = np.ones(variances.shape)
+        means = np.zeros(variances.shape)
+        excess_ranges = excess_ranges * (columns == 0)
+        if excess_ranges.any():  # Each interval of g gives one term, which spans its skews.
+            edge_skews = _skew(self.blocked_share[sensors, None], excess_ranges[:, None], _EDGES)
+            weights = weights * _INTERVAL_PROBABILITIES
+            means = (edge_skews[:, 1:] + edge_skews[:, :-1]) / 2
+            variances = variances + (np.diff(edge_skews) / 2) ** 2
         share, factor = self._tails[sensors].T[..., None]
         if not share.any():
             return weights, means, variances
-        wild = variances + (factor**2 - 1) * noise[:, None]
+        # Each term gets a wider copy, for the outliers.
+        outlier_variances = variances + (factor**2 - 1) * noise[:, None]
         return (
             np.hstack([(1 - share) * weights, share * weights]),
             np.hstack([means, means]),
-            np.hstack([variances, wild]),
+            np.hstack([variances, outlier_variances]),
         )
 
     def skew_moments(self, sensors: Array, excess_ranges: Array) -> tuple[Array, Array]:
@@ -116,42 +132,52 @@ class ErrorShapes:
         return share * excess_ranges, share * (2 - share) * excess_ranges**2
 
     def widest(self, sensors: Array, noise: Array, excess_ranges: Array, errors: Array) -> Array:
-        """Return variances (..., k, m) that cover the tail in which some errors lie.
+        """Return the variances (..., k, m) of Gaussians that cover the tails in which errors lie.
 
-        `noise` is the own noise's variances. Both it and `errors` are (..., k, m).
+        `noise` holds the white noise's variances. It and `errors` are (..., k, m). Only a range
+        that reads long can be NLOS, and it gets a further deviation of twice the mean excess range.
         """
-        variances = noise * self._widest[sensors, None]
+        variances = noise * self._widest_gains[sensors, None]
         variances[..., 0] += np.where(errors[..., 0] > 0, (2 * excess_ranges) ** 2, 0.0)
         return variances
 
     def regress_skew(
         self, sensors: Array, excess_ranges: Array, drift_mean: Array, drift_variance: Array
     ) -> tuple[Array, Array]:
-        """Return the skew's slope in the drift and the variance that this leaves, each (..., k).
+        """Regress the skew on the drift. Returns the slope and the residual variance, (..., k).
 
-        The drift is known to a mean and a variance, (k,). By Stein's lemma the slope in the drift
-        is `coupling` times the slope in g.
+        The drift is Gaussian, with a mean and a variance (k,). By Stein's lemma, the slope is
+
+            coupling * E[skew'(g)] = coupling * Cov(skew, g) / Var(g).
         """
-        coupling, weights = self._coupling[sensors], _WEIGHTS / np.sqrt(2 * np.pi)
+        coupling = self._coupling[sensors]
+        weights = _WEIGHTS / np.sqrt(2 * np.pi)  # They sum to 1.
         variance = coupling**2 * drift_variance + 1 - self.slow_share[sensors]  # of g
-        deviation = np.sqrt(np.maximum(variance, 1e-12))
+        deviation = np.sqrt(np.maximum(variance, 1e-12))  # never 0, as it is a divisor
         nodes = (coupling * drift_mean)[:, None] + deviation[:, None] * _NODES
         skews = _skew(self.blocked_share[sensors, None], excess_ranges[..., None], nodes)
         skews -= (skews @ weights)[..., None]
         slopes = coupling * (skews @ (weights * _NODES)) / deviation
-        return slopes, np.maximum(skews**2 @ weights - slopes**2 * drift_variance, 0.0)
+        residual_variances = skews**2 @ weights - slopes**2 * drift_variance
+        return slopes, np.maximum(residual_variances, 0.0)
 
     def draw(
         self, random: np.random.Generator, sensors: Array, excess_ranges: Array, drift: Array
     ) -> tuple[Array, Array]:
-        """Draw the factors on own noise (k, m) and the skews (k,), given all drift (L, m)."""
+        """Draw the factors on the white noise (k, m) and the skews (k,), given all drift (L, m).
+
+        Numbers are drawn for all L sensors, so a sensor's errors do not depend on who else is
+        awake.
+        """
         share, factor = self._tails[sensors].T[..., None]
-        factors = np.where(random.random(drift.shape)[sensors] < share, factor, 1.0)
-        fresh = np.sqrt(1 - self.slow_share) * random.standard_normal(len(drift))
-        levels = (self._coupling * drift[:, 0] + fresh)[sensors]
-        return factors, _skew(self.blocked_share[sensors], excess_ranges, levels)
+        is_outlier = random.random(drift.shape)[sensors] < share
+        factors = np.where(is_outlier, factor, 1.0)
+        white = np.sqrt(1 - self.slow_share) * random.standard_normal(len(drift))
+        g = (self._coupling * drift[:, 0] + white)[sensors]
+        return factors, _skew(self.blocked_share[sensors], excess_ranges, g)
 
 
-def _skew(share: Array | float, excess_ranges: Array, levels: Array) -> Array:
-    """Return detour * max(0, log(share / (1 - Phi(g)))), at levels g."""
-    return excess_ranges * np.maximum(np.log(share / (ndtr(-levels) + 1e-300)), 0.0)
+def _skew(share: Array | float, excess_ranges: Array, g: Array) -> Array:
+    """Return the excess range at g: mean excess * max(0, log(share / (1 - Phi(g))))."""
+    upper_tail = ndtr(-g) + 1e-300  # never 0, so that the logarithm is finite
+    return excess_ranges * np.maximum(np.log(share / upper_tail), 0.0)

@@ -1,4 +1,4 @@
-"""A weight for each place of the plane, such as 1 where the floor is free and 0 in a wall."""
+"""A grid of weights over the plane, such as 1 where the floor is free and 0 in a wall."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,53 +8,64 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array
 
 MOST_CELLS = 2048
-"""Along a side. The sums then take 32 MB, and a 100 m hall keeps the map server's usual 5 cm."""
+"""The most cells along a side.
 
-_NARROWEST = 0.05  # cells; in a smaller box, rounding in the sums would show
-_CORNERS = np.array([[1.0, 1], [-1, -1], [1, -1], [-1, 1]])
+The summed-area table then takes 32 MB, and a 100 m hall keeps the map server's usual 5 cm.
+"""
+
+_MIN_HALF_WIDTH = 0.05  # cells; in a smaller box, rounding in the summed-area table would show
+_CORNERS = np.array([[1.0, 1], [-1, -1], [1, -1], [-1, 1]])  # of a box, in half-widths
 
 
 @dataclass(frozen=True, eq=False)
 class Floor:
-    """Square cells along x and y. Beyond them the weight is 0."""
+    """A grid of square cells along x and y. Outside it the weight is 0."""
 
-    corner: Array  # (2,), the least x and y
+    corner: Array  # (2,), the minimum x and y
     side: float  # of a cell, in metres
     weights: Array  # (nx, ny), from 0 to 1
 
     @property
     def box(self) -> Array:
-        """The least and most of x and y, (2, 2)."""
+        """The grid's bounds, [[x min, x max], [y min, y max]]."""
         ends = self.corner + self.side * np.array(self.weights.shape)
         return np.column_stack([self.corner, ends])
 
     def at(self, points: Array) -> Array:
         """Return the weights (...) at points (..., 2 or more)."""
-        cells, shape = (points[..., :2] - self.corner) / self.side, np.array(self.weights.shape)
-        is_inside = ((cells >= 0) & (cells < shape)).all(axis=-1)
-        x, y = np.moveaxis(np.where(is_inside[..., None], cells, 0).astype(int), -1, 0)
-        return self.weights[x, y] * is_inside
+        cells = (points[..., :2] - self.corner) / self.side
+        is_inside = ((cells >= 0) & (cells < np.array(self.weights.shape))).all(axis=-1)
+        indices = np.where(is_inside[..., None], cells, 0).astype(int)
+        return self.weights[indices[..., 0], indices[..., 1]] * is_inside
 
     def around(self, points: Array, deviations: Array) -> Array:
-        """Return the mean weights (...) in boxes about points (..., 2) with some deviations."""
+        """Return the mean weights (...) about uncertain points (..., 2).
+
+        Each point counts as uniform over the box that has its standard `deviations` (..., 2), in
+        metres. A summed-area table (Crow, 1984) makes the cost independent of the box's size.
+        """
         from scipy.ndimage import map_coordinates
 
-        halves = np.maximum(np.sqrt(3) * deviations / self.side, _NARROWEST)
+        half_widths = np.maximum(np.sqrt(3) * deviations / self.side, _MIN_HALF_WIDTH)
         cells = (points - self.corner) / self.side
-        corners = np.moveaxis(cells[..., None, :] + halves[..., None, :] * _CORNERS, -1, 0)
-        # Between its nodes, a summed-area table of even cells is exactly bilinear.
+        corners = np.moveaxis(cells[..., None, :] + half_widths[..., None, :] * _CORNERS, -1, 0)
+        # Between its nodes, a summed-area table of uniform cells is exactly bilinear.
         sums = map_coordinates(
-            self._sums, corners.clip(-1, 2 * MOST_CELLS), order=1, mode="nearest"
+            self._summed_area_table, corners.clip(-1, 2 * MOST_CELLS), order=1, mode="nearest"
         )
-        return (sums @ _CORNERS.prod(axis=1) / (4 * halves.prod(axis=-1))).clip(0, 1)
+        box_sums = sums @ _CORNERS.prod(axis=1)  # by inclusion and exclusion
+        box_areas = 4 * half_widths.prod(axis=-1)
+        return (box_sums / box_areas).clip(0, 1)
 
     def span(self, point: Array, axis: int) -> tuple[float, float]:
         """Return where the free cells end on either side of a free point (2,), along an axis."""
         cell = ((point - self.corner) / self.side).astype(int)
         line = self.weights[:, cell[1]] if axis == 0 else self.weights[cell[0]]
+        # The cells of no weight on that line, with one more beyond each end of the grid.
         walls = np.flatnonzero(np.concatenate([[True], line == 0, [True]])) - 1
-        after = np.searchsorted(walls, cell[axis])
-        low, high = self.corner[axis] + self.side * np.array([walls[after - 1] + 1, walls[after]])
+        next_wall = np.searchsorted(walls, cell[axis])
+        edges = np.array([walls[next_wall - 1] + 1, walls[next_wall]])  # in cells
+        low, high = self.corner[axis] + self.side * edges
         margin = 1e-6 * self.side  # so that a point at either end is still in a free cell
         return float(low + margin), float(high - margin)
 
@@ -64,5 +75,5 @@ class Floor:
         return centres[((centres - point) ** 2).sum(axis=1).argmin()]
 
     @cached_property
-    def _sums(self) -> Array:
+    def _summed_area_table(self) -> Array:
         return np.pad(self.weights.cumsum(axis=0, dtype=float).cumsum(axis=1), ((1, 0), (1, 0)))

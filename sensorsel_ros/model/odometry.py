@@ -1,4 +1,4 @@
-"""How a robot's odometry moves its state.
+"""The motion model of a robot with wheel odometry.
 
 A robot has four states after those of its velocity model:
 
@@ -7,12 +7,13 @@ A robot has four states after those of its velocity model:
     g            the share by which the odometry overstates a turn
 
 Over an interval the odometry counts a displacement d, in the robot's frame at the start, and a turn
-phi. With A(d) = [[dx, -dy], [dy, dx]], a rotation R, and t seconds in motion:
+phi. With A(d) = [[dx, -dy], [dy, dx]], a rotation R, and t seconds in motion, the turn's correction
+delta, the new position and the new heading are
 
     delta = -(b t + g phi),    p' = p + A(d) R(delta / 2) u,    u' = R(phi + delta) u.
 
-That is linear in u. So an unknown heading is just a Gaussian about u = 0, and needs no filter for
-each guess. Only the small angle delta is linearised.
+That is linear in u. So an unknown heading is just a Gaussian about u = 0, and needs no bank of
+filters over headings. Only the small angle delta is linearised, as in an extended Kalman filter.
 """
 
 from dataclasses import dataclass
@@ -23,17 +24,25 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array, identity, transpose
 
-ROBOT_STATES = 4
+ROBOT_STATES = 4  # c, s, b and g
 
 PRIOR_VARIANCES = np.array([0.5, 0.5, 0.01**2, 0.05**2])
-"""A unit vector in any direction; a cheap gyro's half a degree a second; a wheelbase 5% off."""
+"""The prior variances of c, s, b and g.
+
+They stand for a unit vector in any direction, a cheap gyro's bias of half a degree a second, and a
+wheelbase that is 5% off.
+"""
 
 WALK_A_SECOND = np.array([1e-9, 1e-9, 1e-9, 1e-8])
-"""Variances by which those states wander. In an hour, a bias may change by a tenth of a degree."""
+"""Their random walks, as variances a second. In an hour, b may change by 0.1 degrees a second."""
 
-_SCALE_WALK = 1e-3  # of the position's variance, in m^2; the scale moves by 1% in 100 m of driving
-_WHEEL_SCALE = 0.05  # by which counted metres may differ from true ones
-_KNOWN_HEADING = 0.4  # radians. A heading that is less certain has no useful Gaussian error.
+# The variance that the wheels' scale gains per m^2 of odometry noise. At the default noise, the
+# scale moves by 1% in 100 m of driving.
+_SCALE_WALK = 1e-3
+_WHEEL_SCALE_DEVIATION = 0.05  # the prior standard deviation of true metres per counted metre
+_MAX_HEADING_DEVIATION = (
+    0.4  # radians. A heading that is less certain has no useful Gaussian error.
+)
 _QUARTER_TURN = np.array([[0.0, -1], [1, 0]])
 
 
@@ -66,18 +75,18 @@ class Odometry:
 
 
 class Pose(NamedTuple):
-    """A place and a heading in a plane, or the transform that leads there."""
+    """A position (m) and a heading (rad) in the plane, which is also a rigid transform in SE(2)."""
 
     x: float
     y: float
     yaw: float
 
-    def then(self, other: "Pose") -> "Pose":
-        """Return where a further move, given in this pose's frame, ends."""
+    def then(self, move: "Pose") -> "Pose":
+        """Compose two poses: return where a further move, given in this pose's frame, ends."""
         c, s = cos(self.yaw), sin(self.yaw)
-        x = self.x + c * other.x - s * other.y
-        y = self.y + s * other.x + c * other.y
-        return Pose(x, y, self.yaw + other.yaw)
+        x = self.x + c * move.x - s * move.y
+        y = self.y + s * move.x + c * move.y
+        return Pose(x, y, self.yaw + move.yaw)
 
     def inverse(self) -> "Pose":
         c, s = cos(self.yaw), sin(self.yaw)
@@ -88,25 +97,28 @@ class Pose(NamedTuple):
 
 
 class Odometer(NamedTuple):
-    """All that a robot's odometry has counted up to some time, in a frame that never jumps."""
+    """The totals of a robot's odometry up to some time, in a frame that never jumps."""
 
     x: float = 0.0  # of the tag
     y: float = 0.0
     yaw: float = 0.0  # It is not wrapped.
     moving: float = 0.0  # seconds in which the odometry showed any motion
-    position_variance: float = 0.0  # the sums of what each increment added
-    heading_variance: float = 0.0
+    position_variance: float = 0.0  # m^2, summed over the increments
+    heading_variance: float = 0.0  # rad^2, likewise
     gaps: int = 0  # times that the messages stopped
-    losses: int = 0  # those gaps after which the turn in them was not known
+    losses: int = 0  # the gaps in which the robot may have turned by an unknown angle
     is_live: bool = False  # If not, the numbers are those of some earlier time.
 
     def seen_from(self, x: float, y: float) -> tuple[float, float]:
-        """Return a vector of this frame in the robot's own."""
+        """Rotate a vector from the odometer's frame into the robot's."""
         return cos(self.yaw) * x + sin(self.yaw) * y, cos(self.yaw) * y - sin(self.yaw) * x
 
 
 class Drive(NamedTuple):
-    """What the odometry says of an interval. With all zeros, the velocity model holds."""
+    """The odometry's increment over an interval. With all zeros, the velocity model applies.
+
+    Arrays of R drives are (R, 8), with these fields as columns.
+    """
 
     forward: float = 0.0  # d
     left: float = 0.0
@@ -114,13 +126,17 @@ class Drive(NamedTuple):
     moving: float = 0.0  # t
     position_variance: float = 0.0
     heading_variance: float = 0.0
-    is_driven: float = 0.0  # 1 if it covers the interval; if not, it can only tell the turn
+    is_driven: float = 0.0  # 1 if odometry covers the whole interval; if 0, only the turn is used
     is_lost: float = 0.0  # 1 if the heading must be found anew
 
     @classmethod
     def between(cls, start: Odometer, end: Odometer) -> "Drive":
+        """Return the increment between two odometer readings."""
         is_driven = start.is_live and end.is_live and start.gaps == end.gaps
-        forward, left = start.seen_from(end.x - start.x, end.y - start.y) if is_driven else (0, 0)
+        forward: float = 0
+        left: float = 0
+        if is_driven:
+            forward, left = start.seen_from(end.x - start.x, end.y - start.y)
         return cls(
             forward=forward,
             left=left,
@@ -135,17 +151,23 @@ class Drive(NamedTuple):
 
 NO_DRIVE = Drive()
 
+# Columns of an array of drives.
+_POSITION_VARIANCE = Drive._fields.index("position_variance")
+_HEADING_VARIANCE = Drive._fields.index("heading_variance")
+_IS_DRIVEN = Drive._fields.index("is_driven")
+_IS_LOST = Drive._fields.index("is_lost")
+
 
 def continued(drives: Array, ratios: Array) -> Array:
-    """Return drives (R, 8) that go on as they were for so many times as long, (R,)."""
+    """Extrapolate drives (R, 8) at constant rates, to `ratios` (R,) times their durations."""
     result = drives * ratios[:, None]
-    result[:, -2] = drives[:, -2] * (ratios > 0)
-    result[:, -1] = 0.0
+    result[:, _IS_DRIVEN] = drives[:, _IS_DRIVEN] * (ratios > 0)
+    result[:, _IS_LOST] = 0.0
     return result
 
 
 def product_matrices(vectors: Array) -> Array:
-    """Return A(d), (..., 2, 2), for vectors d, (..., 2)."""
+    """Return A(d), (..., 2, 2), which multiplies by the vectors d (..., 2) as complex numbers."""
     return vectors[..., 0, None, None] * identity(2) + vectors[..., 1, None, None] * _QUARTER_TURN
 
 
@@ -161,69 +183,90 @@ def driven_dynamics(
     states: Array,
     covariances: Array,
 ) -> tuple[Array, Array, Array]:
-    """Return F, an offset and Q of x' = F x + offset + w, linearised at R `states` (R, d).
+    """Linearise the motion of R robots over their `drives` (R, 8): x' = F x + offset + w.
 
-    `plain` are F and Q of the velocity model over the same `seconds` (R,), each (R, d, d). The
-    first `size` states are the target's, and the last four of those the robot's. `drives` is
-    (R, 8). The velocity becomes that of the interval, turned to its end.
+    The model is linearised at the beliefs `states` (R, n) and `covariances` (R, n, n). Their first
+    `size` states are the target's, of which the last four are u, b and g. `plain` holds F and Q of
+    the velocity model over the same `seconds` (R,), each (R, n, n).
+
+    Returns F (R, n, n), the offsets (R, n) and Q = Cov(w) (R, n, n). Where odometry covers the
+    interval, the new velocity is the interval's mean, rotated to the heading at its end.
     """
-    position, velocity = slice(0, 4, 2), slice(1, 4, 2)  # in the plane
-    heading, errors = slice(size - 4, size - 2), slice(size - 2, size)  # u; b and g
-    drive = Drive(*drives.T)
-    levers = -np.column_stack([drive.moving, drive.turn])  # delta's slopes in b and g, (R, 2)
-    delta = (levers * states[:, errors]).sum(axis=1)
+    position = slice(0, 4, 2)  # x and y
+    velocity = slice(1, 4, 2)
+    heading = slice(size - 4, size - 2)  # u
+    turn_errors = slice(size - 2, size)  # b and g
+    drive = Drive(*drives.T)  # Each field is (R,).
+    displacements = drives[:, :2]  # d
+    is_lost = drives[:, _IS_LOST, None, None]
+    delta_gradients = -np.column_stack([drive.moving, drive.turn])  # in b and g, (R, 2)
+    delta = (delta_gradients * states[:, turn_errors]).sum(axis=1)
 
-    # How u enters each state.
-    of_heading = np.zeros((*states.shape, 2))
-    of_heading[:, position] = product_matrices(drives[:, :2]) @ _rotations(delta / 2)
-    to_the_end = _rotations((drive.turn + delta) / 2) / np.maximum(seconds, 1e-9)[:, None, None]
-    of_heading[:, velocity] = to_the_end @ of_heading[:, position]
-    of_heading[:, heading] = _rotations(drive.turn + delta) * (1 - drives[:, -1, None, None])
-    # A further small turn e adds C u e. It comes gradually, so the position has half of it.
-    of_turn = of_heading @ _QUARTER_TURN  # C, (R, d, 2)
-    of_turn[:, position] /= 2
-    slopes = (of_turn @ states[:, heading, None])[..., 0]  # in delta, (R, d)
+    # The Jacobian of the new state in u, (R, n, 2). A lost heading is forgotten.
+    heading_jacobians = np.zeros((*states.shape, 2))
+    heading_jacobians[:, position] = product_matrices(displacements) @ _rotations(delta / 2)
+    durations = np.maximum(seconds, 1e-9)[:, None, None]  # at least a nanosecond
+    to_end_velocity = _rotations((drive.turn + delta) / 2) / durations
+    heading_jacobians[:, velocity] = to_end_velocity @ heading_jacobians[:, position]
+    heading_jacobians[:, heading] = _rotations(drive.turn + delta) * (1 - is_lost)
+
+    # A further small turn e adds C u e. It builds up gradually, so the position gets half of it.
+    turn_matrices = heading_jacobians @ _QUARTER_TURN  # C, (R, n, 2)
+    turn_matrices[:, position] /= 2
+    headings = states[:, heading, None]
+    delta_jacobians = (turn_matrices @ headings)[..., 0]  # of the new state in delta, (R, n)
 
     transitions, noises = (matrices.copy() for matrices in plain)
-    is_driven = drives[:, -2] > 0
-    transitions[is_driven, :4, velocity] = 0.0
-    transitions[:, :, heading] = of_heading
-    transitions[:, :, errors] += slopes[:, :, None] * levers[:, None]
+    is_driven = drives[:, _IS_DRIVEN] > 0
+    transitions[is_driven, :4, velocity] = 0.0  # The odometry replaces the old velocity.
+    transitions[:, :, heading] = heading_jacobians
+    transitions[:, :, turn_errors] += delta_jacobians[:, :, None] * delta_gradients[:, None]
+    offsets = -delta_jacobians * delta[:, None]
 
-    # The speed at the end differs from the mean by a third of what the velocity model would add.
-    of_speed = noises[is_driven, 1, 1] / 3
-    lengths = (drives[:, :2] ** 2).sum(axis=1)
-    of_place = (drive.position_variance + drive.heading_variance * lengths / 12)[is_driven]
-    diagonals = np.tile(np.column_stack([of_place, of_speed + of_place]), 2)
-    noises[is_driven, :4, :4] = diagonals[:, None] * identity(4)
+    # The final velocity differs from the mean by a third of the variance that the velocity model
+    # adds.
+    velocity_variances = noises[is_driven, 1, 1] / 3
+    # A heading that wanders along a path of length l moves its end by a variance of l^2 / 3 times
+    # its
+    # own. The turn's noise below brings l^2 / 4, which leaves l^2 / 12.
+    squared_lengths = (displacements**2).sum(axis=1)
+    wander_variances = drive.heading_variance * squared_lengths / 12
+    position_variances = (drive.position_variance + wander_variances)[is_driven]
+    axis_variances = np.column_stack([position_variances, velocity_variances + position_variances])
+    noises[is_driven, :4, :4] = np.tile(axis_variances, 2)[:, None] * identity(4)
 
-    vectors = states[:, heading, None]
-    moments = covariances[:, heading, heading] + vectors @ transpose(vectors)  # E[u u']
-    noises += drives[:, 5, None, None] * (of_turn @ moments @ transpose(of_turn))
-    turned = of_heading[:, heading] @ moments @ transpose(of_heading[:, heading])
-    noises[:, heading, heading] += _SCALE_WALK * drives[:, 4, None, None] * turned
-    noises[:, heading, heading] += drives[:, -1, None, None] * np.diag(PRIOR_VARIANCES[:2])
-    return transitions, -slopes * delta[:, None], noises
+    # The noise of the turn and of the wheels' scale multiplies u, so it goes with E[u u'].
+    moments = covariances[:, heading, heading] + headings @ transpose(headings)
+    turn_moments = turn_matrices @ moments @ transpose(turn_matrices)
+    noises += drives[:, _HEADING_VARIANCE, None, None] * turn_moments
+    rotations = heading_jacobians[:, heading]
+    new_moments = rotations @ moments @ transpose(rotations)
+    scale_variances = _SCALE_WALK * drives[:, _POSITION_VARIANCE, None, None]
+    noises[:, heading, heading] += scale_variances * new_moments
+    noises[:, heading, heading] += is_lost * np.diag(PRIOR_VARIANCES[:2])
+    return transitions, offsets, noises
 
 
 def placed(
     size: int, mean: Array, covariance: Array, mount: Pose, centre: Pose, uncertainty: Array
 ) -> tuple[Array, Array]:
-    """Return a robot's mean (d,) and covariance, once it is told its centre's pose.
+    """Reset a robot's position and heading to a given pose. Returns its mean and covariance.
 
-    `uncertainty` is that pose's covariance, (3, 3). All else that was known stays.
+    `centre` is the pose of the robot's centre, `uncertainty` (3, 3) is that pose's covariance, and
+    `mount` leads from the centre to the tag. The other states keep their marginal distribution.
     """
     tag = centre.then(mount)
     direction = np.array([cos(centre.yaw), sin(centre.yaw)])
-    states = [0, 2, size - 4, size - 3]
-    slopes = np.zeros((4, 3))  # of those states, in the centre's x, y and yaw
-    slopes[:2, :2] = identity(2)
-    slopes[:2, 2] = centre.y - tag.y, tag.x - centre.x
-    slopes[2:, 2] = _QUARTER_TURN @ direction
-    block = slopes @ uncertainty @ slopes.T
-    block[2:, 2:] += _WHEEL_SCALE**2 * np.outer(direction, direction)
+    states = [0, 2, size - 4, size - 3]  # x, y and u
+    jacobian = np.zeros((4, 3))  # of those states, in the centre's x, y and yaw
+    jacobian[:2, :2] = identity(2)
+    jacobian[:2, 2] = centre.y - tag.y, tag.x - centre.x
+    jacobian[2:, 2] = _QUARTER_TURN @ direction
+    block = jacobian @ uncertainty @ jacobian.T
+    block[2:, 2:] += _WHEEL_SCALE_DEVIATION**2 * np.outer(direction, direction)
 
-    mean, covariance = mean.copy(), covariance.copy()
+    mean = mean.copy()
+    covariance = covariance.copy()
     mean[states] = tag.x, tag.y, *direction
     covariance[states] = 0.0
     covariance[:, states] = 0.0
@@ -232,12 +275,12 @@ def placed(
 
 
 def heading_of(size: int, mean: Array, covariance: Array) -> tuple[float, Array] | None:
-    """Return a robot's yaw, and that angle's slopes (d,) in its states; None if it is unknown."""
+    """Return a robot's yaw and its gradient (n,) in the state, or None if it is too uncertain."""
     heading = slice(size - 4, size - 2)
     vector = mean[heading]
-    squared = float(vector @ vector)
-    if not covariance[heading, heading].trace() < _KNOWN_HEADING**2 * squared:
+    squared_length = float(vector @ vector)
+    if not covariance[heading, heading].trace() < _MAX_HEADING_DEVIATION**2 * squared_length:
         return None
-    slopes = np.zeros(len(mean))
-    slopes[heading] = _QUARTER_TURN @ vector / squared
-    return atan2(vector[1], vector[0]), slopes
+    jacobian = np.zeros(len(mean))
+    jacobian[heading] = _QUARTER_TURN @ vector / squared_length
+    return atan2(vector[1], vector[0]), jacobian

@@ -1,4 +1,4 @@
-"""A rigid transform."""
+"""A rigid transform in three dimensions."""
 
 from __future__ import annotations
 
@@ -9,13 +9,13 @@ from sensorsel_ros.common.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Pose:
-    """Where a frame stands in another: its point p is at rotation @ p + position there."""
+    """The pose of a child frame: its point p is at rotation @ p + position in the parent frame."""
 
     position: Array  # (3,)
     rotation: Array  # (3, 3)
 
     def then(self, inner: Pose) -> Pose:
-        """Return the pose of a frame that stands at `inner` in this one."""
+        """Compose two poses: return that of a frame whose pose in this one is `inner`."""
         return Pose(self.position + self.rotation @ inner.position, self.rotation @ inner.rotation)
 
     def inverse(self) -> Pose:

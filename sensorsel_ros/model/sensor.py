@@ -14,12 +14,12 @@ from sensorsel_ros.model.error_shapes import Shape
 from sensorsel_ros.model.floor import Floor
 from sensorsel_ros.model.kinds import KINDS, SensorKind
 
-SLOW = 10.0
-"""Seconds that noise taken for drift lasts: about the time to walk out of a radio shadow."""
+_ASSUMED_DRIFT_TIME = 10.0
+"""An assumed drift's time constant, in seconds: about the time to walk out of a radio shadow."""
 
 
 class Names(NamedTuple):
-    """What else it is called."""
+    """A sensor's names other than its id."""
 
     alias: str | None  # in logs and vendors' messages
     topic: str | None
@@ -29,34 +29,34 @@ class Names(NamedTuple):
 
 
 class Drift(NamedTuple):
-    """Its slow error, a first-order Gauss-Markov process."""
+    """A sensor's slow error, a first-order Gauss-Markov process."""
 
     variance: Array  # (m,), zero without drift
     time_constant: float  # seconds
-    assumed_share: float = 0.0  # of its noise, that a tracker should take for drift
-    white_share: float = 1.0  # of any noise given for it; the rest is in `variance`
+    assumed_share: float = 0.0  # the share of its noise that a tracker should model as drift
+    white_share: float = 1.0  # the share of its noise that stays white; the rest is in `variance`
 
 
 class Detection(NamedTuple):
-    """When it gives a reading, and when a false one."""
+    """A sensor's detection model: when it gives a reading, and when a false one."""
 
-    chance: float  # of a reading of a target in view, and near
-    falloff: tuple[float, float]  # metres at which that has halved, and the power of its fall
-    max_range: float
-    fov: float  # the full angle of view, about its yaw
-    occlusion: tuple[float, float]  # metres within which a nearer target hides one; the chance then
-    clutter: float  # false readings a scan
+    chance: float  # the probability of detecting a target that is in view and near
+    falloff: tuple[float, float]  # (d0, power): that is divided by 1 + (distance / d0)^power
+    max_range: float  # metres
+    fov: float  # the full angle of view about its yaw, in radians
+    occlusion: tuple[float, float]  # a target's radius in metres; the chance to detect a hidden one
+    clutter: float  # the mean number of false readings in a scan
     scores: tuple[float, float]  # the odds of a true reading rise by exp(slope (score - middle))
-    mask: tuple[Floor, ...] = ()  # places in which it counts as blind
+    mask: tuple[Floor, ...] = ()  # regions in which it counts as blind
 
 
 class Energy(NamedTuple):
-    """What it takes to wake it."""
+    """The delay, the cost and the limits of activating a sensor."""
 
     wake: float  # seconds from being switched on to the first reading
-    budget: int | None
-    battery: int | None
-    cost: float  # of an activation, beside other sensors'
+    budget: int | None  # the most activations in any window of `horizon` steps
+    battery: int | None  # the activations in a full battery
+    cost: float  # the energy of an activation, relative to other sensors'
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,13 +65,13 @@ class Sensor:
 
     id: str
     names: Names
-    kind: str
+    kind: str  # its type, a key of `KINDS`
     parameters: Array  # whatever its type needs
     position: Array  # (3,), NaN if it has none
     mounting: Array | None  # (3, 3), its orientation, if the scenario gives one
-    noise: Array  # (m, m), its own
-    effects: Mapping[type[Effect], Array]  # the figures (p, m) of those that it has
-    shape: Shape
+    noise: Array  # (m, m), the covariance of its own white noise
+    effects: Mapping[type[Effect], Array]  # the parameters (p, m) of each effect that it has
+    shape: Shape  # its outliers and NLOS errors
     drift: Drift
     detection: Detection
     energy: Energy
@@ -80,7 +80,7 @@ class Sensor:
 
     @property
     def traits(self) -> SensorKind:
-        """Those of its type."""
+        """The definition of its type."""
         return KINDS[self.kind]
 
     @property
@@ -107,14 +107,16 @@ class Sensor:
         return self.names.topic or f"{self.prefix}/measurement"
 
     def parameters_of(self, effect: type[Effect]) -> Array:
-        """Return its figures of an effect, (p, m), even if it does not have that."""
+        """Return its parameters (p, m) of an effect, or the neutral ones if it lacks the effect."""
         return self.effects.get(effect, np.full((len(effect.keys), self.size), effect.absent))
 
     def as_tracked(self) -> "Sensor":
         """Return the sensor with the assumed share of its noise turned into drift."""
-        if not (share := self.drift.assumed_share):
+        share = self.drift.assumed_share
+        if not share:
             return self
-        return replace(self, drift=Drift(share * np.diag(self.noise), SLOW, white_share=1 - share))
+        drift = Drift(share * np.diag(self.noise), _ASSUMED_DRIFT_TIME, white_share=1 - share)
+        return replace(self, drift=drift)
 
 
 def topic_token(name: str) -> str:

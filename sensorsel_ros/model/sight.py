@@ -1,6 +1,6 @@
-"""Whether a sensor sees a point: its range, its field of view, and targets in the way.
+"""The probability that a sensor sees an uncertain point: range, field of view and occlusion.
 
-An offset is a point less the sensor's position, (..., k, 3), for k sensors.
+An offset is a point minus the sensor's position, in metres.
 """
 
 import numpy as np
@@ -9,47 +9,54 @@ from scipy.special import ndtr
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.model.catalogue import Catalogue
 
-_SHARP = 1e-12  # metres, the deviation of a point that is known
-_ON_EDGE = 10 * _SHARP  # A known point at just `max_range` is in view.
+_MIN_DEVIATION = 1e-12  # metres; it replaces a standard deviation of 0, to avoid dividing by 0
+_EDGE_MARGIN = 10 * _MIN_DEVIATION  # metres, so that an exact point at just `max_range` is in view
 
 
 def view_chances(
     catalogue: Catalogue, sensors: Array, offsets: Array, yaws: Array, deviations: Array | float
 ) -> Array:
-    """Return the chance, (..., k), that points with some deviation in metres are in view.
+    """Return the probability (..., k) that Gaussian points lie in the view of k sensors.
 
-    The far edge and the nearer side of the view are each taken for a straight line.
+    `offsets` are (..., k, 3), `yaws` (k,), and the points' standard `deviations` are in metres. The
+    far edge and the nearer side of the view each count as an independent half-plane.
     """
-    spread = np.maximum(deviations, _SHARP)
+    spread = np.maximum(deviations, _MIN_DEVIATION)
     distances = np.fmax(np.sqrt((offsets * offsets).sum(axis=-1)), 0.0)  # 0, without a position
-    chances = ndtr((catalogue.max_range[sensors] + _ON_EDGE - distances) / spread)
+    chances = ndtr((catalogue.max_range[sensors] + _EDGE_MARGIN - distances) / spread)
     if catalogue.has_fov:
-        x, y, half = offsets[..., 0], offsets[..., 1], catalogue.fov[sensors] / 2
-        inside = half - np.abs((np.arctan2(y, x) - yaws + np.pi) % (2 * np.pi) - np.pi)
-        side = np.hypot(x, y) * np.sin(np.clip(inside, -np.pi / 2, np.pi / 2))
-        chances = chances * np.where(half < np.pi, ndtr(side / spread), 1.0)
+        x, y = offsets[..., 0], offsets[..., 1]
+        half_fov = catalogue.fov[sensors] / 2
+        off_axis = np.abs((np.arctan2(y, x) - yaws + np.pi) % (2 * np.pi) - np.pi)
+        # How far inside the nearer side each point is, in radians and in metres.
+        angle_margin = half_fov - off_axis
+        side_margin = np.hypot(x, y) * np.sin(np.clip(angle_margin, -np.pi / 2, np.pi / 2))
+        chances = chances * np.where(half_fov < np.pi, ndtr(side_margin / spread), 1.0)
     return chances
 
 
 def hidden_chances(offsets: Array, deviations: Array, existence: Array, radius: float) -> Array:
-    """Return the chance (T,) that another target stands in the way of each, seen from one sensor.
+    """Return the probability (T,) that another target hides each of T targets from one sensor.
 
-    Target j hides i if it is within `radius` of the line to i, and nearer by two radii: bodies do
-    not overlap, so two tracks of one target must not excuse each other's misses. Offsets are
-    (T, 2), and the positions' deviations and the chances that they exist (T,). Bodies have soft
-    edges, of a third of the radius.
+    `offsets` are (T, 2). The positions' standard `deviations` and the probabilities of `existence`
+    are (T,).
+
+    Target j hides i if it is within `radius` of the line of sight to i, and nearer by two radii.
+    Bodies do not overlap, so two tracks of one target must not excuse each other's misses. Bodies
+    have soft edges, with a deviation of a third of the radius.
     """
-    distances = np.maximum(np.hypot(offsets[:, 0], offsets[:, 1]), _SHARP)
-    x, y = (offsets / distances[:, None]).T[..., None]
-    ahead = x * offsets[:, 0] + y * offsets[:, 1]  # (i, j)
-    aside = x * offsets[:, 1] - y * offsets[:, 0]
-    share = (ahead / distances[:, None]).clip(0, 1)
+    distances = np.maximum(np.hypot(offsets[:, 0], offsets[:, 1]), _MIN_DEVIATION)
+    x, y = (offsets / distances[:, None]).T[..., None]  # the unit line of sight to each, (T, 1)
+
+    # Element (i, j) is about target j, along and across the line of sight to i.
+    along = x * offsets[:, 0] + y * offsets[:, 1]
+    across = x * offsets[:, 1] - y * offsets[:, 0]
+    share = (along / distances[:, None]).clip(0, 1)  # of i's error, by which the line moves at j
     spread = np.sqrt(
-        deviations**2 + (share * deviations[:, None]) ** 2 + (radius / 3) ** 2 + _SHARP
+        deviations**2 + (share * deviations[:, None]) ** 2 + (radius / 3) ** 2 + _MIN_DEVIATION
     )
-    across = ndtr((radius - aside) / spread) - ndtr((-radius - aside) / spread)
-    hides = (
-        existence * across * ndtr((distances[:, None] - ahead - 2 * radius) / spread) * (ahead > 0)
-    )
-    np.fill_diagonal(hides, 0.0)
-    return 1 - (1 - hides).prod(axis=1)
+    p_on_line = ndtr((radius - across) / spread) - ndtr((-radius - across) / spread)
+    p_nearer = ndtr((distances[:, None] - along - 2 * radius) / spread)
+    p_hides = existence * p_on_line * p_nearer * (along > 0)
+    np.fill_diagonal(p_hides, 0.0)
+    return 1 - (1 - p_hides).prod(axis=1)

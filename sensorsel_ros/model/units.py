@@ -1,14 +1,15 @@
-"""The units that logs and messages use, and their worth in ours."""
+"""The units that logs and messages use, and their factors to metres, radians, dBm and seconds."""
 
 from math import pi
 
 
-def _spelt(spellings: dict[str, float]) -> dict[str, float]:
-    return {name: worth for names, worth in spellings.items() for name in names.split()}
+def _by_spelling(spellings: dict[str, float]) -> dict[str, float]:
+    """Expand keys such as "m metre" into one key for each spelling."""
+    return {name: factor for names, factor in spellings.items() for name in names.split()}
 
 
 UNITS = {
-    "length": _spelt(
+    "length": _by_spelling(
         {
             "m metre metres meter meters": 1.0,
             "mm millimetres millimeters": 1e-3,
@@ -20,11 +21,11 @@ UNITS = {
             "yd yards": 0.9144,
         }
     ),
-    "angle": _spelt(
+    "angle": _by_spelling(
         {"rad radian radians": 1.0, "mrad": 1e-3, "deg degree degrees \N{DEGREE SIGN}": pi / 180}
     ),
-    "power": _spelt({"dbm db": 1.0}),
-    "time": _spelt(
+    "power": _by_spelling({"dbm db": 1.0}),
+    "time": _by_spelling(
         {
             "s sec secs second seconds": 1.0,
             "ms msec msecs millis millisec milliseconds": 1e-3,
@@ -43,7 +44,9 @@ QUANTITIES = {
     "rssi": "power",
     "arrival": "time",
 }
-"""What each of the values that sensor types name is a measure of."""
+"""The physical quantity of each measured value, by its name in `SensorKind.values`."""
+
+_SUGGESTED_UNITS = {"length": "m, mm, cm or ft", "angle": "rad or deg", "time": "s, ms, us or ns"}
 
 
 def is_unit(word: str) -> bool:
@@ -51,19 +54,19 @@ def is_unit(word: str) -> bool:
 
 
 def worth(unit: str, quantity: str | None) -> float:
-    """Return the factor to metres, radians, dBm or seconds. Raises ValueError if it cannot be."""
+    """Return the factor from a unit to metres, radians, dBm or seconds. An empty unit gives 1.
+
+    Raises ValueError if the unit is unknown, or is not one of `quantity`. None allows any quantity.
+    """
     if not unit:
         return 1.0
     for name, units in UNITS.items():
         if unit in units and quantity in (name, None):
             return units[unit]
-    usual = {"length": "m, mm, cm or ft", "angle": "rad or deg", "time": "s, ms, us or ns"}
-    raise ValueError(
-        f"'{unit}' is no unit of {quantity or 'a known kind'}; "
-        f"use {usual.get(quantity or 'length', 'dBm')}"
-    )
+    suggested = _SUGGESTED_UNITS.get(quantity or "length", "dBm")
+    raise ValueError(f"'{unit}' is no unit of {quantity or 'a known kind'}; use {suggested}")
 
 
 def unit_of(quantity: str) -> str:
-    """Return the unit in which a quantity's errors are stated."""
+    """Return the unit in which errors are stated, for a measured value such as `range`."""
     return {"rssi": "dB", "bearing": "rad", "elevation": "rad"}.get(quantity, "m")

@@ -27,28 +27,31 @@ def error_map(sensor, offset=0.0, plain=1.0, noise=0.0, drift=0.0):
 def hall(maps, visited=None, **keys):
     document = site(**keys)
     document["sensors"] = [sensor | {"drift": DRIFT} for sensor in document["sensors"]]
-    return document | {"maps": SiteMaps({f"a{n}": one for n, one in maps.items()}, visited)}
+    return document | {
+        "maps": SiteMaps({f"a{n}": sensor_map for n, sensor_map in maps.items()}, visited)
+    }
 
 
 def test_offsets_are_interpolated_and_fade_to_the_plain_model():
-    own = error_map(2, np.random.default_rng(0).normal(size=(17, 13)), 0.25, 0.04)
-    network, points = (
-        parse_scenario(hall({2: own})).network,
-        np.random.default_rng(1).uniform(-9, 25, (300, 2)),
-    )
+    random_map = error_map(2, np.random.default_rng(0).normal(size=(17, 13)), 0.25, 0.04)
+    network = parse_scenario(hall({2: random_map})).network
+    points = np.random.default_rng(1).uniform(-9, 25, (300, 2))
     means, variances = network.moments(network.motion.at_rest(points)[:, None], np.array([1, 2]))
     axes = np.arange(-1, 18), np.arange(-1, 14)
-    between = RegularGridInterpolator(axes, own.layers[0, ..., 0], bounds_error=False, fill_value=0)
+    between = RegularGridInterpolator(
+        axes, random_map.layers[0, ..., 0], bounds_error=False, fill_value=0
+    )
     offsets = means[..., 0] - measured(points, noise=0)[:, 1:3]
     assert offsets == pytest.approx(np.column_stack([0 * points[:, 0], between(points)]), abs=1e-5)
-    reach = (np.abs(points - [8, 6]) - [8.5, 6.5]).max(axis=1)
-    assert variances[:, 1, 0] == pytest.approx(np.where(reach < 0, 0.02 / 4 + 0.04, 0.02))
+    beyond_edge = (np.abs(points - [8, 6]) - [8.5, 6.5]).max(axis=1)
+    assert variances[:, 1, 0] == pytest.approx(np.where(beyond_edge < 0, 0.02 / 4 + 0.04, 0.02))
 
 
 def test_the_simulator_draws_the_offset_and_a_spread_that_lasts():
     document = hall({0: error_map(0, 2.0, 0.0, 0.09, 0.16)})
     document["sensors"][0]["drift"] = {"variance": 0.01, "time_constant": 1}
-    field, errors = SimulatedField(parse_scenario(document), 0, 3000), []
+    field = SimulatedField(parse_scenario(document), 0, 3000)
+    errors = []
     while field.next_step():
         errors.append(
             field.frame((0,)).readings[0].values[0] - np.linalg.norm(field.point - PLACES[0])

@@ -60,13 +60,14 @@ def test_the_planner_wakes_who_is_good_where_the_target_is(hall):
 
 
 def test_what_a_map_leaves_at_a_place_is_no_fresh_evidence_while_the_target_rests(hall):
-    path, nees = np.tile([5.0, 7.0], (40, 1)), {"noise": [], "drift": []}
-    for layer, found in nees.items():
+    path = np.tile([5.0, 7.0], (40, 1))
+    nees = {"noise": [], "drift": []}
+    for layer, means in nees.items():
         document = hall({n: layers(**{layer: 0.25}) for n in range(8)}, selection={})
         document["fusion"] = {"learn": False}
         for seed in range(4):
             values = measured(path, bias=np.random.default_rng(seed).normal(0, 0.5, 8), seed=seed)
-            found.append(run(document, {"": values}, {"": path})[0].history.nees.mean())
+            means.append(run(document, {"": values}, {"": path})[0].history.nees.mean())
     assert np.mean(nees["drift"]) < 3.5 < np.mean(nees["noise"])
 
 

@@ -12,35 +12,37 @@ from sensorsel_ros.model.events import NoiseReport, PoseReport
 
 
 def dense(network, state):
-    seen = network.observe(state, np.arange(len(network.catalogue)))
+    """Return the full noise covariance, blockdiag(sensors' noise) + G G', over the used values."""
+    observed = network.observe(state, np.arange(len(network.catalogue)))
     used = network.catalogue.used
-    shared = seen.shared[used]
-    return block_diag(*seen.noise)[used.ravel()][:, used.ravel()] + shared @ shared.T
+    shared = observed.shared[used]
+    return block_diag(*observed.noise)[used.ravel()][:, used.ravel()] + shared @ shared.T
 
 
 @pytest.mark.parametrize("dims", [2, 3])
 def test_values_and_jacobians_of_every_type(dims):
-    document, random = mixed(dims), np.random.default_rng(dims)
+    document = mixed(dims)
+    random = np.random.default_rng(dims)
     document["sensors"][3].update(yaw=0.4, pitch=-0.3, roll=2.9)
     network = parse_scenario(document).network
     for _ in range(20):
         state = random.normal(0, 20, 2 * dims)
-        seen = network.observe(state, np.arange(8))
+        observed = network.observe(state, np.arange(8))
         for i, sensor in enumerate(document["sensors"]):
             sensor = {"position": [0, 0], **sensor}
             expected = reference.measure(sensor, state) + sensor.get("bias", 0)
-            np.testing.assert_allclose(seen.values[i, : len(expected)], expected, atol=1e-9)
+            np.testing.assert_allclose(observed.values[i, : len(expected)], expected, atol=1e-9)
             slopes = reference.jacobian(sensor, state)
-            np.testing.assert_allclose(seen.jacobians[i, : len(expected)], slopes, atol=1e-6)
+            np.testing.assert_allclose(observed.jacobians[i, : len(expected)], slopes, atol=1e-6)
         assert network.sees(network.motion.point(state), np.arange(8)).tolist() == [1] * 7 + [0]
 
 
 def test_a_target_on_top_of_a_sensor_stays_finite():
     network = parse_scenario(mixed()).network
     for x, y, _ in network.positions[2:6]:
-        seen = network.observe(np.array([x, 0, y, 0]), np.arange(8))
-        assert np.isfinite(seen.values).all()
-        assert np.isfinite(seen.jacobians).all()
+        observed = network.observe(np.array([x, 0, y, 0]), np.arange(8))
+        assert np.isfinite(observed.values).all()
+        assert np.isfinite(observed.jacobians).all()
 
 
 def test_height_is_the_targets_z_in_a_plane():
@@ -52,17 +54,19 @@ def test_height_is_the_targets_z_in_a_plane():
 
 @pytest.mark.parametrize("seed", range(25))
 def test_the_factored_noise_is_the_dense_noise(seed):
-    document, state = reference.random_document(seed, 6), np.array([3.0, 1, -4, 0])
+    document = reference.random_document(seed, 6)
+    state = np.array([3.0, 1, -4, 0])
     expected = reference.stacked(document, state)[1]
     np.testing.assert_allclose(dense(parse_scenario(document).network, state), expected, atol=1e-8)
 
 
-@pytest.mark.parametrize("own", [None, 0.3])
-def test_joint_noise_may_be_all_of_the_noise_or_only_its_off_diagonal(own):
-    document, total = plain(2), np.kron([[1, 0.75], [0.75, 1]], np.eye(2))
+@pytest.mark.parametrize("sensor_noise", [None, 0.3])
+def test_joint_noise_may_be_all_of_the_noise_or_only_its_off_diagonal(sensor_noise):
+    document = plain(2)
+    total = np.kron([[1, 0.75], [0.75, 1]], np.eye(2))
     for sensor in document["sensors"]:
-        sensor["noise"] = own
-    document["joint_noise"] = (total - (own or 0) * np.eye(4)).tolist()
+        sensor["noise"] = sensor_noise
+    document["joint_noise"] = (total - (sensor_noise or 0) * np.eye(4)).tolist()
     np.testing.assert_allclose(
         dense(parse_scenario(document).network, np.zeros(4)), total, atol=1e-12
     )
@@ -79,7 +83,8 @@ def test_reports_change_a_copy_as_a_new_file_would():
     ):
         network = network.updated(report)
     document["sensors"][0]["noise"] = [[2, 1], [1, 3]]
-    document["sensors"][1]["position"], document["interference"][0]["position"] = [1, 2], [0, 3]
+    document["sensors"][1]["position"] = [1, 2]
+    document["interference"][0]["position"] = [0, 3]
     np.testing.assert_allclose(
         dense(network, np.ones(4)), dense(parse_scenario(document).network, np.ones(4))
     )
@@ -141,12 +146,13 @@ def test_damped_velocity_equals_van_loans_discretisation(memory):
 
 def test_many_targets_are_asked_about_at_once():
     network = parse_scenario(mixed(3)).network
-    states, sensors = np.random.default_rng(0).normal(0, 20, (2, 3, 1, 6)), np.arange(8)
+    states = np.random.default_rng(0).normal(0, 20, (2, 3, 1, 6))
+    sensors = np.arange(8)
     together = network.observe(states, sensors)
-    for place in np.ndindex(2, 3):
-        alone = network.observe(states[place][0], sensors)
+    for index in np.ndindex(2, 3):
+        alone = network.observe(states[index][0], sensors)
         for name in ("values", "jacobians", "noise"):
-            np.testing.assert_allclose(getattr(together, name)[place], getattr(alone, name))
+            np.testing.assert_allclose(getattr(together, name)[index], getattr(alone, name))
 
 
 def test_a_state_of_whole_numbers_keeps_the_targets_height():

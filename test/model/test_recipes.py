@@ -15,11 +15,11 @@ EXAMPLES = Path(__file__).resolve().parents[2] / "docs" / "examples"
 CORNERS = np.array([[-1.0, -1], [11, -1], [11, 11], [-1, 11]])
 
 
-def distances(places):
-    return np.linalg.norm(places[..., None, :] - CORNERS, axis=-1)
+def distances(positions):
+    return np.linalg.norm(positions[..., None, :] - CORNERS, axis=-1)
 
 
-RECIPES = {  # The keys of each sensor, and what it should read of places (..., 2).
+RECIPES = {  # The keys of each sensor, and what it should read at positions (..., 2).
     "type": ({"type": "intensity", "power": 500}, lambda at: 500 / distances(at) ** 2),
     "effect": ({"type": "range", "bias_per_x": 0.3}, lambda at: distances(at) + 0.3 * at[..., :1]),
 }
@@ -38,8 +38,8 @@ def site(**keys):
         "motion": {"dt": 0.2, "q": 0.05},
         "prior": {"mean": [7, 0, 5, 0], "covariance": 0.1},
         "sensors": [
-            {"id": f"s{n}", "position": place, "noise": 0.01, **keys}
-            for n, place in enumerate(CORNERS.tolist())
+            {"id": f"s{n}", "position": position, "noise": 0.01, **keys}
+            for n, position in enumerate(CORNERS.tolist())
         ],
         "selection": {"count": 2},
     }
@@ -52,7 +52,8 @@ def test_the_simulator_the_planner_and_the_filter_follow(keys, ideal):
     values = [reading.values[0] for reading in field.frame((0, 1, 2, 3)).readings]
     assert values == pytest.approx(ideal(field.state[::2]), abs=1e-4)
 
-    problem = make_problem(scenario := parse_scenario(site(**keys)))
+    scenario = parse_scenario(site(**keys))
+    problem = make_problem(scenario)
     nudged = np.array([7, 5]) + 1e-6 * np.eye(2)
     slopes = (ideal(nudged) - ideal(np.array([7.0, 5]))).T / 1e-6
     np.testing.assert_allclose(problem.jacobians[0, :, 0, ::2], slopes, rtol=1e-4)
@@ -83,5 +84,5 @@ def test_a_table_is_read_and_calibration_finds_what_is_left(cli, write, tmp_path
 
 def test_an_effect_is_undone_to_place_an_unlabelled_reading():
     network = parse_scenario(site(type="position", bias_per_x=0.1, bias=[1, 2])).network
-    found = network.locate(0, np.array([[4 + 0.4 + 1, 3 + 0.4 + 2]]))
-    assert found[0] == pytest.approx([4, 3], abs=1e-3)
+    located = network.locate(0, np.array([[4 + 0.4 + 1, 3 + 0.4 + 2]]))
+    assert located[0] == pytest.approx([4, 3], abs=1e-3)

@@ -1,1 +1,4 @@
-"""ROS messages to plain values and back, for nodes and bags alike. No rclpy."""
+"""Converts ROS messages to plain values and back, and names their topics and frames.
+
+Nodes and bag readers both use it, so it never imports rclpy.
+"""

@@ -1,4 +1,8 @@
-"""Bring readings and poses into the scenario's frame: by tf, a pose topic, or a mounting."""
+"""Transforms readings and poses into the scenario's frame: by tf, a pose topic, or a mounting.
+
+A point is transformed itself. A range or an angle keeps its values, and the pose of its frame
+becomes the pose of its sensor.
+"""
 
 from collections import deque
 from dataclasses import replace
@@ -17,128 +21,139 @@ from sensorsel_ros.model.pose import Pose
 from sensorsel_ros.scenario.scenario import Scenario
 
 _OPTICAL = Pose(np.zeros(3), np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]]))
-"""REP 103's optical frame, with z forwards and x to the right, in a body's."""
+"""The pose of REP 103's optical frame (z forwards, x to the right) in the body's frame."""
 
-_USUAL_NAMES = ("{}", "{}_link", "{}_frame")  # a sensor's frame, from its id
-_MOST_WAITING = 10_000  # events; a second of a hundred sensors at 100 Hz
+_USUAL_FRAME_NAMES = ("{}", "{}_link", "{}_frame")  # a sensor's frame, from its id
+_MAX_WAITING = 10_000  # events; a second of a hundred sensors at 100 Hz
+_END_OF_TIME = 2**63  # nanoseconds, later than any stamp
+_ROUNDING = 1e-9  # An entry of a rotation matrix below this is a rounded zero.
 
 
 class Frames:
-    """Every decoded event passes through here. One may wait until tf has caught up with it."""
+    """Every decoded event passes through here. One may wait until tf has reached its stamp."""
 
     def __init__(self, scenario: Scenario, drops: Drops) -> None:
-        self._drops, self._tree = drops, TransformTree()
-        self._frame, self._period = scenario.network.frame, scenario.motion.period
-        self._sensors = sensors = scenario.catalogue.sensors
-        self._names, self._check = scenario.catalogue.names, FrameCheck(scenario.catalogue, drops)
-        self._patience = max(scenario.fusion.lag * self._period, NANOSECONDS)
+        self._drops = drops
+        self._frame = scenario.network.frame
+        self._period = scenario.motion.period
+        self._sensors = scenario.catalogue.sensors
+        self._names = scenario.catalogue.names
+        self._tree = TransformTree()
+        self._check = FrameCheck(scenario.catalogue, drops)
+        # An event waits as long as the tracker could still fuse it, and at least a second.
+        self._max_wait = max(scenario.fusion.lag * self._period, NANOSECONDS)
         self._waiting: deque[Reading | PoseReport] = deque()
-        self._mounted = {
-            place: Pose(sensor.position, sensor.mounting)
-            for place, sensor in enumerate(sensors)
+        self._mountings = {
+            index: Pose(sensor.position, sensor.mounting)
+            for index, sensor in enumerate(self._sensors)
             if sensor.mounting is not None
         }
-        self.named = {  # frames whose sensors follow tf even while they sleep
-            name: place
-            for place, sensor in enumerate(sensors)
-            for name in (
-                [sensor.names.own_frame]
-                if sensor.names.own_frame
-                else [n.format(sensor.id) for n in _USUAL_NAMES]
-            )
-            if name not in (sensor.names.frame, self._frame)
-        }
-        self._moved_by_tf: set[int] = set()  # by a frame that is not their own by name
-        self._followed: dict[str, int | None] = {}  # those in tf, and the step of the last report
+        self.named = _sensors_by_frame(scenario)  # These follow tf even while they sleep.
+        # Those frames of `named` that tf has sent, each with the step of its last pose report.
+        self._reported_steps: dict[str, int | None] = {}
+        self._moved_by_tf: set[int] = set()  # sensors moved by a frame not named after them
 
     def place(self, event: Reading | Report) -> list[Reading | Report]:
-        """Return what an event comes to in the scenario's frame; nothing, if it must wait."""
+        """Return an event in the scenario's frame, after any pose reports that it implies.
+
+        The list is empty if the event is dropped or must wait for tf. An event in a frame that
+        nothing connects to the scenario's keeps that frame, and the tracker refuses it.
+        """
         if isinstance(event, (NoiseReport, OdometryReading)):
             return [event]
         if isinstance(event, Reading) and not 0 <= event.sensor < len(self._sensors):
             return [event]  # The tracker refuses it.
-        self._give_up(event.stamp)
+        self._drop_overdue(event.stamp)
         frame = event.frame.lstrip("/")
-        accepted = self._sensors[event.sensor].names.frame if isinstance(event, Reading) else None
-        if frame in ("", self._frame, accepted):
-            return self._moved(event, None)
-        if not (isinstance(event, Reading) and self._may_be_of_target(event.sensor, frame)):
-            return self._from_frame(event, frame)
+        # A sensor's key `frame` names a frame that is taken as the scenario's.
+        alias = self._sensors[event.sensor].names.frame if isinstance(event, Reading) else None
+        if frame in ("", self._frame, alias):
+            return self._apply_pose(event, None)
+        if not (isinstance(event, Reading) and self._may_be_target_frame(event.sensor, frame)):
+            return self._transform_or_wait(event, frame)
         events = self._note_shared_frame(event, frame)
-        if event.sensor in self._check.standing:  # It needs no tf, which may be late or have ended.
-            return events + self._moved(event._replace(frame=""), None)
-        return events + self._from_frame(event, frame)
+        if event.sensor in self._check.pinned:  # It needs no tf, which may be late or have ended.
+            return events + self._apply_pose(event._replace(frame=""), None)
+        return events + self._transform_or_wait(event, frame)
 
-    def _may_be_of_target(self, sensor: int, frame: str) -> bool:
+    def transforms(self, message: Any, *, static: bool) -> list[Reading | Report]:
+        """Take in a TFMessage. Return the sensors' new poses, and the events that waited for it."""
+        for transform in message.transforms:
+            with self._drops.counting():
+                self._tree.add(transform, static=static)
+                child = transform.child_frame_id.lstrip("/")
+                if child in self.named:
+                    self._reported_steps.setdefault(child, None)
+        events: list[Reading | Report] = []
+        for frame, reported_step in self._reported_steps.items():
+            stamp = self._tree.latest(self._frame, frame) or 0  # 0 if all its links are static
+            step = stamp // self._period
+            if step == reported_step and not static:  # One pose a step is enough for planning.
+                continue
+            pose = self._tree.pose(self._frame, frame, stamp)
+            if pose is None:
+                continue
+            self._reported_steps[frame] = step
+            sensor = self.named[frame]
+            events.append(_sensor_pose_report(sensor, frame, pose, stamp))
+            if not stamp:
+                self._check.check_position(sensor, frame, pose, is_own=True)
+        return events + self._retry_waiting()
+
+    def clear(self) -> None:
+        """Forget the moving transforms and the waiting events, as the clock has gone back."""
+        self._tree.clear()
+        self._reported_steps = dict.fromkeys(self._reported_steps)
+        self.finish()
+
+    def finish(self) -> None:
+        """Drop and count the events that still wait, at the end of a recording."""
+        self._drop_overdue(_END_OF_TIME)
+
+    def _may_be_target_frame(self, sensor: int, frame: str) -> bool:
         """Tell whether a reading's frame could be the target's, and not where its sensor stands."""
         return not (self._sensors[sensor].traits.linear or self._names.is_own(sensor, frame))
 
     def _note_shared_frame(self, reading: Reading, frame: str) -> list[Reading | Report]:
-        """Return what follows if a reading shows that sensors keep their positions.
+        """Return the events that follow if a reading shows that sensors apart share its frame.
 
-        That is the position of each that tf had moved, and the readings that waited for tf.
+        Those are the scenario's pose of each that tf had moved, and the readings that waited.
         """
         if not self._tree.connects(self._frame, frame):
             return []
-        if not (standing := self._check.sharers(reading.sensor, frame)):
+        newly_pinned = self._check.pin_if_shared(reading.sensor, frame)
+        if not newly_pinned:
             return []
-        moved = sorted(self._moved_by_tf.intersection(standing))
-        return [*(self._as_given(sensor, reading.stamp) for sensor in moved), *self._retry()]
+        moved = sorted(self._moved_by_tf.intersection(newly_pinned))
+        restored = [self._scenario_pose_report(sensor, reading.stamp) for sensor in moved]
+        return [*restored, *self._retry_waiting()]
 
-    def _from_frame(self, event: Reading | PoseReport, frame: str) -> list[Reading | Report]:
-        """Place an event by tf or by its sensor's mounting, or keep it until tf has caught up."""
+    def _transform_or_wait(self, event: Reading | PoseReport, frame: str) -> list[Reading | Report]:
+        """Transform an event by tf or by its sensor's mounting, or keep it until tf catches up."""
         if not self._tree.connects(self._frame, frame):
-            return self._moved(event, self._by_mounting(event, frame))
+            return self._apply_pose(event, self._mounting_pose(event, frame))
         latest = self._tree.latest(self._frame, frame) or 0
         if pose := self._tree.pose(self._frame, frame, event.stamp or latest):
-            return self._by_tf(event, frame, pose, is_static=not latest)
+            return self._apply_tf_pose(event, frame, pose, is_static=not latest)
         if event.stamp < latest:
             self._drop(event, f"tf no longer has '{frame[:80]}' at a message's time")
         else:
             self._waiting.append(event)
         return []
 
-    def transforms(self, message: Any, *, static: bool) -> list[Reading | Report]:
-        """Take in a message of tf. Returns the sensors' new poses, and events that had waited."""
-        for transform in message.transforms:
-            with self._drops.counting():
-                self._tree.add(transform, static=static)
-                child = transform.child_frame_id.lstrip("/")
-                if child in self.named:
-                    self._followed.setdefault(child, None)
+    def _retry_waiting(self) -> list[Reading | Report]:
+        """Place the waiting events again. Those that tf has still not reached go on waiting."""
+        waiting = self._waiting
+        self._waiting = deque()
         events: list[Reading | Report] = []
-        for frame, reported in self._followed.items():
-            stamp = self._tree.latest(self._frame, frame) or 0
-            is_due = static or stamp // self._period != reported  # Once a step will do to plan by.
-            if is_due and (pose := self._tree.pose(self._frame, frame, stamp)):
-                self._followed[frame] = stamp // self._period
-                events.append(_report(self.named[frame], frame, pose, stamp))
-                if not stamp:
-                    self._check.compare(self.named[frame], frame, pose, is_own=True)
-        return events + self._retry()
-
-    def _retry(self) -> list[Reading | Report]:
-        """Place the waiting events again. Those that must wait on are kept."""
-        events: list[Reading | Report] = []
-        waiting, self._waiting = self._waiting, deque()
         for event in waiting:
             with self._drops.counting():
                 events += self.place(event)
         return events
 
-    def clear(self) -> None:
-        """Forget what has moved, as the clock has gone back."""
-        self._tree.clear()
-        self._followed = dict.fromkeys(self._followed)
-        self.finish()
-
-    def finish(self) -> None:
-        """Count the events that still wait, at the end of a recording."""
-        self._give_up(2**63)
-
-    def _give_up(self, now: int) -> None:
+    def _drop_overdue(self, now: int) -> None:
         waiting = self._waiting
-        while waiting and (now - waiting[0].stamp > self._patience or len(waiting) > _MOST_WAITING):
+        while waiting and (now - waiting[0].stamp > self._max_wait or len(waiting) > _MAX_WAITING):
             event = waiting.popleft()
             self._drop(event, f"tf never reached the time of a message in '{event.frame[:80]}'")
 
@@ -146,90 +161,117 @@ class Frames:
         sensor = event.sensor if isinstance(event, Reading) else None
         self._drops.add("no_transform", detail, sensor)
 
-    def _by_tf(
+    def _apply_tf_pose(
         self, event: Reading | PoseReport, frame: str, pose: Pose, *, is_static: bool
     ) -> list[Reading | Report]:
         """Apply tf's pose of the event's frame, and check it against its sensor's position."""
         if not isinstance(event, Reading) or self._sensors[event.sensor].traits.linear:
-            return self._moved(event, pose)
-        place = event.sensor
-        if self._names.is_own(place, frame):
-            if is_static:  # One that moves is meant to leave its position.
-                self._check.compare(place, frame, pose, is_own=True)
-            return self._moved(event, pose)
-        with self._drops.counting(place):
-            self._check.compare(place, frame, pose, is_own=False)
-            self._moved_by_tf.add(place)
-            return self._moved(event, pose)
-        return []
+            return self._apply_pose(event, pose)
+        sensor = event.sensor
+        if self._names.is_own(sensor, frame):
+            if is_static:  # A moving sensor is meant to leave its position.
+                self._check.check_position(sensor, frame, pose, is_own=True)
+            return self._apply_pose(event, pose)
+        with self._drops.counting(sensor):
+            self._check.check_position(sensor, frame, pose, is_own=False)
+            self._moved_by_tf.add(sensor)
+            return self._apply_pose(event, pose)
+        return []  # The check refused it.
 
-    def _as_given(self, place: int, stamp: int) -> PoseReport:
-        sensor = self._sensors[place]
-        return PoseReport(place, False, sensor.position, sensor.rotation, stamp=stamp)
+    def _scenario_pose_report(self, index: int, stamp: int) -> PoseReport:
+        """Return a report that puts a sensor back where the scenario has it."""
+        sensor = self._sensors[index]
+        return PoseReport(index, False, sensor.position, sensor.rotation, stamp=stamp)
 
-    def _by_mounting(self, event: Reading | PoseReport, frame: str) -> Pose | None:
+    def _mounting_pose(self, event: Reading | PoseReport, frame: str) -> Pose | None:
         """Return the pose of a position sensor's own frame, if its mounting is known."""
-        if not isinstance(event, Reading) or event.sensor not in self._mounted:
+        if not isinstance(event, Reading) or event.sensor not in self._mountings:
             return None
-        sensor, pose = self._sensors[event.sensor], self._mounted[event.sensor]
-        if not sensor.traits.is_point or not self._names.is_own(event.sensor, frame):
+        is_point = self._sensors[event.sensor].traits.is_point
+        if not (is_point and self._names.is_own(event.sensor, frame)):
             return None
-        return pose.then(_OPTICAL) if "optical" in frame else pose
+        mounting = self._mountings[event.sensor]
+        return mounting.then(_OPTICAL) if "optical" in frame else mounting
 
-    def _moved(self, event: Reading | PoseReport, pose: Pose | None) -> list[Reading | Report]:
+    def _apply_pose(self, event: Reading | PoseReport, pose: Pose | None) -> list[Reading | Report]:
         """Apply the pose of the event's frame. With None, the event stays in its frame."""
         if isinstance(event, PoseReport):
-            return [self._moved_report(event, pose)]
+            report = event if pose is None else _transformed_report(event, pose)
+            self._update_mounting(report)
+            return [report]
         sensor = self._sensors[event.sensor]
-        is_frame_free = sensor.traits.linear and not sensor.traits.is_point
-        if pose is None or not event.values or is_frame_free:
-            return [_cut(event, sensor.size)]
+        is_frame_independent = sensor.traits.linear and not sensor.traits.is_point
+        if pose is None or not event.values or is_frame_independent:
+            return [_trimmed(event, sensor.size)]
         if sensor.traits.is_point:
-            return [_transformed(event, pose, sensor.size)]
-        report = _report(event.sensor, event.frame, pose, event.stamp)  # It measures from there.
-        return [report, _cut(event._replace(frame="", pose=report), sensor.size)]
+            return [_transformed_point(event, pose, sensor.size)]
+        # A range or an angle is measured from its frame, so the sensor is there.
+        report = _sensor_pose_report(event.sensor, event.frame, pose, event.stamp)
+        return [report, _trimmed(event._replace(frame="", pose=report), sensor.size)]
 
-    def _moved_report(self, report: PoseReport, outer: Pose | None) -> PoseReport:
-        if outer is not None:
-            position = outer.position + outer.rotation @ report.position
-            rotation = None if report.rotation is None else outer.rotation @ report.rotation
-            report = replace(report, position=position, rotation=rotation, frame="")
-        if not report.is_source and report.frame.lstrip("/") in ("", self._frame):
-            before = self._mounted.get(report.index)
-            rotation = before.rotation if before and report.rotation is None else report.rotation
-            if rotation is not None and np.isfinite([*report.position, rotation[0, 0]]).all():
-                self._mounted[report.index] = Pose(report.position, rotation)
-        return report
+    def _update_mounting(self, report: PoseReport) -> None:
+        """Take a sensor's pose as its mounting, if it is finite and in the scenario's frame."""
+        if report.is_source or report.frame.lstrip("/") not in ("", self._frame):
+            return
+        rotation = report.rotation
+        if rotation is None and report.index in self._mountings:
+            rotation = self._mountings[report.index].rotation
+        if rotation is not None and np.isfinite([*report.position, rotation[0, 0]]).all():
+            self._mountings[report.index] = Pose(report.position, rotation)
 
 
-def _report(sensor: int, frame: str, pose: Pose, stamp: int) -> PoseReport:
+def _sensors_by_frame(scenario: Scenario) -> dict[str, int]:
+    """Return sensors' indices by their `own_frame`, or else by the usual names of their frames."""
+    indices = {}
+    for index, sensor in enumerate(scenario.catalogue.sensors):
+        if sensor.names.own_frame:
+            frames = [sensor.names.own_frame]
+        else:
+            frames = [pattern.format(sensor.id) for pattern in _USUAL_FRAME_NAMES]
+        for frame in frames:
+            if frame not in (sensor.names.frame, scenario.network.frame):
+                indices[frame] = index
+    return indices
+
+
+def _sensor_pose_report(sensor: int, frame: str, pose: Pose, stamp: int) -> PoseReport:
+    """Return the pose of a sensor's body, given that of its frame, which may be an optical one."""
     body = pose.then(_OPTICAL.inverse()) if "optical" in frame else pose
     return PoseReport(sensor, False, body.position, body.rotation, stamp=stamp)
 
 
-def _cut(reading: Reading, size: int) -> Reading:
-    """Keep the values that the sensor measures, and their covariance if it is known."""
+def _transformed_report(report: PoseReport, frame_pose: Pose) -> PoseReport:
+    position = frame_pose.position + frame_pose.rotation @ report.position
+    rotation = None if report.rotation is None else frame_pose.rotation @ report.rotation
+    return replace(report, position=position, rotation=rotation, frame="")
+
+
+def _trimmed(reading: Reading, size: int) -> Reading:
+    """Keep the `size` values that the sensor measures, and their covariance if it is known."""
     if reading.covariance is None and len(reading.values) == size:
         return reading
     covariance = None if reading.covariance is None else reading.covariance[:size, :size]
-    known = None if covariance is None or is_unknown(covariance) else covariance
-    return reading._replace(values=reading.values[:size], covariance=known)
+    if covariance is not None and is_unknown(covariance):
+        covariance = None
+    return reading._replace(values=reading.values[:size], covariance=covariance)
 
 
-def _transformed(reading: Reading, pose: Pose, size: int) -> Reading:
-    """Return a point as R p + t, with the covariance R C R', on the first `size` axes.
+def _transformed_point(reading: Reading, pose: Pose, size: int) -> Reading:
+    """Return a point p as R p + t, with the covariance R C R', on the first `size` axes.
 
     Axes of p that those do not depend on may hold anything, as planar sensors' z often does.
     """
-    used = np.flatnonzero(np.abs(pose.rotation[:size]).max(axis=0) > 1e-9)
     if len(reading.values) < max(size, 2):
         raise RejectedError(
-            "bad_value", f"a point has {len(reading.values)} values, too few to turn"
+            "bad_value", f"a point has {len(reading.values)} values, too few to transform"
         )
-    turn, covariance = pose.rotation[:size, used], None
+    used_axes = np.flatnonzero(np.abs(pose.rotation[:size]).max(axis=0) > _ROUNDING)
+    rotation = pose.rotation[:size, used_axes]
+    point = np.array([*reading.values, 0.0, 0.0])[used_axes]
+    covariance = None
     with np.errstate(all="ignore"):  # What is not finite stays so, and the tracker refuses it.
-        values = turn @ np.array([*reading.values, 0.0, 0.0])[used] + pose.position[:size]
+        values = rotation @ point + pose.position[:size]
         if reading.covariance is not None:
-            block = reading.covariance[np.ix_(used, used)]
-            covariance = None if is_unknown(block) else turn @ block @ turn.T
+            block = reading.covariance[np.ix_(used_axes, used_axes)]
+            covariance = None if is_unknown(block) else rotation @ block @ rotation.T
     return reading._replace(values=tuple(values.tolist()), covariance=covariance, frame="")

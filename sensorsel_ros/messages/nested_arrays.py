@@ -1,4 +1,8 @@
-"""Lay the values of a message's fields side by side, through arrays within arrays."""
+"""Joins the fields of a message into rows, through arrays within arrays.
+
+For example, the columns `["a", "b"]` (tags' ids) and `[[1, 2], [3]]` (each tag's ranges) give the
+rows `("a", 1)`, `("a", 2)` and `("b", 3)`.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -12,15 +16,20 @@ Row = tuple[Any, ...]
 
 
 def flattened(column: Column) -> Column:
-    """Return the values of nested lists end to end, and a single value as it is."""
+    """Return the values of nested lists as one flat list, and a single value as it is."""
     if not _is_nested(column):
         return column
-    parts = map(flattened, column)
-    return [value for part in parts for value in (part if isinstance(part, list) else [part])]
+    values = []
+    for part in map(flattened, column):
+        if isinstance(part, list):
+            values += part
+        else:
+            values.append(part)
+    return values
 
 
 def as_vectors(column: Column, size: int) -> Column:
-    """Make one value of each innermost list: a tuple of its first `size` items."""
+    """Replace each innermost list by a tuple of its first `size` items, which is one value."""
     if _is_nested(column):
         return [as_vectors(item, size) for item in column]
     if isinstance(column, list):
@@ -31,7 +40,8 @@ def as_vectors(column: Column, size: int) -> Column:
 def has_groups(columns: Sequence[Column]) -> bool:
     """Tell whether an item of one column stands for a whole array of another.
 
-    So it is with a list of tags, each with its id and an array of ranges.
+    So it is with a list of tags, each with its id and an array of ranges: the columns are equally
+    long, but nested to different depths.
     """
     lists = [column for column in columns if isinstance(column, list)]
     depths = set(map(_depth, lists))
@@ -44,17 +54,17 @@ def is_one_to_one(column: Column) -> bool:
 
 
 def numbered_rows(columns: Sequence[Column]) -> Iterator[tuple[int, Row]]:
-    """Yield a row for each innermost value, with its place in its own array.
+    """Yield (index in the innermost array, row) for each innermost value.
 
     A value further out is repeated for all that lie within its item. Raises RejectedError if
-    arrays that stand side by side differ in length.
+    arrays at the same depth differ in length.
     """
     lengths = {len(column) for column in columns if isinstance(column, list)}
     if len(lengths) > 1:
         raise RejectedError("bad_message", "the arrays that the scenario names differ in length")
     count = lengths.pop() if lengths else 1
-    padded = (column if isinstance(column, list) else [column] * count for column in columns)
-    rows = zip(*padded, strict=True)
+    broadcast = (column if isinstance(column, list) else [column] * count for column in columns)
+    rows = zip(*broadcast, strict=True)
     if any(map(_is_nested, columns)):
         for row in rows:
             yield from numbered_rows(row)

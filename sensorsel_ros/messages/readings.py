@@ -1,4 +1,4 @@
-"""Readings, on a sensor's own topic or in a gateway's batch."""
+"""Readings as messages: one on a sensor's own topic, or many in a gateway's batch."""
 
 from collections.abc import Callable, Sequence
 from math import inf, isnan, nan
@@ -9,7 +9,7 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.errors import RejectedError
 from sensorsel_ros.messages.basics import header, make, nanoseconds, point_of, xyz
-from sensorsel_ros.messages.cloud import cloud, cloud_fields, text_column, texts_of
+from sensorsel_ros.messages.cloud import cloud, cloud_fields, scalar_columns, text_column, texts_of
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.model.network import Network
@@ -17,15 +17,21 @@ from sensorsel_ros.model.sensor import Sensor
 from sensorsel_ros.scenario.targets import Targets
 from sensorsel_ros.tracking.readings import OUT_OF_RANGE
 
-_NO_FIX, _COVARIANCE_UNKNOWN = -1, 0  # of NavSatFix
+_NO_FIX = -1  # NavSatStatus.STATUS_NO_FIX
+_COVARIANCE_UNKNOWN = 0  # NavSatFix.COVARIANCE_TYPE_UNKNOWN
+_MAX_ALTITUDE = 1e9  # metres; a larger one is a placeholder, as NaN is
+
+Origin = tuple[float, float, float]
+"""The latitude and longitude in degrees, and the altitude in metres, of the scenario's frame."""
 
 
 def reading_to_message(kind: str, reading: Reading) -> Any:
-    """Return a reading as a Range, a PoseWithCovarianceStamped or a Vector3Stamped."""
+    """Return a reading as a `kind` of Range, PoseWithCovarianceStamped or Vector3Stamped."""
     message = make(kind, header=header(reading.stamp, reading.frame))
     if hasattr(message, "range"):
-        with np.errstate(over="ignore"):
-            message.range, message.max_range = float(np.float32(reading.values[0])), inf
+        with np.errstate(over="ignore"):  # The field is a float32, so a huge range is infinite.
+            message.range = float(np.float32(reading.values[0]))
+        message.max_range = inf
         if reading.covariance is not None and hasattr(message, "variance"):
             message.variance = float(reading.covariance[0, 0])
     elif hasattr(message, "pose"):
@@ -39,39 +45,46 @@ def reading_to_message(kind: str, reading: Reading) -> Any:
 
 
 def readings_from_message(
-    place: int, sensor: Sensor, origin: tuple[float, float, float] | None, message: Any
+    index: int, sensor: Sensor, origin: Origin | None, message: Any
 ) -> list[Reading]:
-    """Read a sensor's own topic. A point keeps x, y and z, until `Frames` has placed it."""
-    stamp, frame = nanoseconds(message.header.stamp), message.header.frame_id
+    """Return the one reading of a message on the topic of the sensor at `index`.
+
+    A point keeps x, y and z until `Frames` has transformed it.
+    """
+    frame = message.header.frame_id
     covariance: Array | None = None
+    values: tuple[float, ...]
     if hasattr(message, "range"):
-        values: tuple[float, ...] = (message.range,)
-        least, most = limits_of(message)
-        if values[0] < least or values[0] > most:
-            values = (inf,)  # To be discarded, says the message; REP 117 would send infinity.
+        min_range, max_range = limits_of(message)
+        # Range's definition says to discard a value outside its limits. REP 117 sends infinity.
+        is_outside = message.range < min_range or message.range > max_range
+        values = (inf,) if is_outside else (message.range,)
         if variance := getattr(message, "variance", 0.0):
             covariance = np.array([[variance]], dtype=float)
     elif hasattr(message, "latitude"):
-        values, frame = _east_north_up(sensor, origin, message), ""  # The frame is the antenna's.
+        values = _east_north_up(sensor, origin, message)
+        frame = ""  # The header names the antenna's frame, and the values are in the scenario's.
         if message.position_covariance_type != _COVARIANCE_UNKNOWN:
             covariance = np.reshape(message.position_covariance, (3, 3)).copy()
     else:
         values = point_of(message)
-        if (given := getattr(getattr(message, "pose", None), "covariance", None)) is not None:
-            covariance = np.reshape(given, (6, 6))[:3, :3].copy()
-            covariance[range(3), range(3)] = -1 if given[0] == -1 else np.diag(covariance)
-    return [Reading(place, stamp, values, covariance, frame)]
+        flat_covariance = getattr(getattr(message, "pose", None), "covariance", None)
+        if flat_covariance is not None:
+            covariance = np.reshape(flat_covariance, (6, 6))[:3, :3].copy()
+            if flat_covariance[0] == -1:  # By convention, that marks all axes as unknown.
+                np.fill_diagonal(covariance, -1)
+    return [Reading(index, nanoseconds(message.header.stamp), values, covariance, frame)]
 
 
 def limits_of(message: Any) -> tuple[float, float]:
-    """Return the least and the greatest range that a Range vouches for. Zero is no limit."""
-    least, most = message.min_range, message.max_range
-    return least if least > 0 else -inf, most if most > 0 else inf
+    """Return the least and the greatest valid range of a Range. A limit of zero is not set."""
+    min_range = message.min_range if message.min_range > 0 else -inf
+    max_range = message.max_range if message.max_range > 0 else inf
+    return min_range, max_range
 
 
-def _east_north_up(
-    sensor: Sensor, origin: tuple[float, float, float] | None, fix: Any
-) -> tuple[float, ...]:
+def _east_north_up(sensor: Sensor, origin: Origin | None, fix: Any) -> tuple[float, ...]:
+    """Return a NavSatFix in metres east, north and up of the origin. Raises RejectedError."""
     import pymap3d
 
     if origin is None or not sensor.traits.is_point:
@@ -86,23 +99,28 @@ def _east_north_up(
         raise RejectedError("bad_value", f"{sensor.id} sent a fix whose position is not set")
     if not (abs(fix.latitude) <= 90 and abs(fix.longitude) <= 360):
         raise RejectedError("bad_value", f"{sensor.id} sent a fix that is not on the Earth")
-    has_altitude = abs(fix.altitude) < 1e9  # NaN means that it has none.
+    has_altitude = abs(fix.altitude) < _MAX_ALTITUDE
     altitude = fix.altitude if has_altitude else origin[2]
     east, north, up = pymap3d.geodetic2enu(fix.latitude, fix.longitude, altitude, *origin)
     return float(east), float(north), float(up) if has_altitude else nan
 
 
+def value_fields(count: int) -> list[str]:
+    """Return the names of a point cloud's fields for so many values: `value0`, `value1`..."""
+    return [f"value{column}" for column in range(count)]
+
+
 def batch_to_message(readings: Sequence[Reading], stamp: int) -> Any:
-    """Return readings of one frame as a gateway's batch."""
+    """Return readings of one frame as a gateway's batch: a point cloud with a point for each."""
     width = max(1, *(len(reading.values) for reading in readings))
-    names = ["sensor", "sec", "nanosec", *(f"value{column}" for column in range(width))]
-    rows = [
-        (r.sensor, *divmod(r.stamp, NANOSECONDS), *r.values)
-        + (0.0 if r.values else nan,) * (width - len(r.values))
-        for r in readings
-    ]
-    columns = dict(zip(names, np.array(rows).T[..., None], strict=True))
-    return cloud(stamp, readings[0].frame, {**columns, **label_columns(readings)})
+    rows = []
+    for reading in readings:
+        seconds, nanosec = divmod(reading.stamp, NANOSECONDS)
+        filler = 0.0 if reading.values else nan  # A row of NaN is an empty scan.
+        padding = (filler,) * (width - len(reading.values))
+        rows.append((reading.sensor, seconds, nanosec, *reading.values, *padding))
+    columns = scalar_columns(["sensor", "sec", "nanosec", *value_fields(width)], np.array(rows))
+    return cloud(stamp, readings[0].frame, columns | label_columns(readings))
 
 
 def label_columns(readings: Sequence[Reading]) -> dict[str, Array]:
@@ -115,25 +133,41 @@ def label_columns(readings: Sequence[Reading]) -> dict[str, Array]:
     return columns
 
 
-def labelled(targets: Targets, fields: dict[str, Array], readings: list[Reading]) -> list[Reading]:
-    """Give each reading its point's `target` and `score`."""
-    count = len(readings)
-    labels = zip(readings, _names(targets, fields, count), _scores(fields, count), strict=True)
-    return [reading._replace(target=name, score=score) for reading, name, score in labels]
+def with_labels(
+    targets: Targets, fields: dict[str, Array], readings: list[Reading]
+) -> list[Reading]:
+    """Return the readings of a cloud's points, each with its point's `target` and `score`."""
+    labels = _labels(targets, fields, len(readings))
+    scores = _scores(fields, len(readings))
+    return [
+        reading._replace(target=label, score=score)
+        for reading, label, score in zip(readings, labels, scores, strict=True)
+    ]
 
 
-def _names(targets: Targets, fields: dict[str, Array], count: int) -> list[str]:
-    """A number is a target's id, or if no target has that id, its place in the scenario."""
-    names = texts_of(fields["target"]) if "target" in fields else [""] * count
-    if "target" in fields and fields["target"].shape[1] == 1:
-        places = {str(n): one.id for n, one in enumerate(targets.listed) if not one.is_pattern}
-        names = [name if targets.find(name) else places.get(name, name) for name in names]
-    return names
+def _labels(targets: Targets, fields: dict[str, Array], count: int) -> list[str]:
+    """Return the label of each of a cloud's `count` points, or empty ones without a `target`.
+
+    A number is a target's id, or if no target has that id, its index in the scenario's list.
+    """
+    if "target" not in fields:
+        return [""] * count
+    labels = texts_of(fields["target"])
+    is_text = fields["target"].shape[1] != 1
+    if is_text:
+        return labels
+    ids = {
+        str(index): target.id
+        for index, target in enumerate(targets.listed)
+        if not target.is_pattern
+    }
+    return [label if targets.find(label) else ids.get(label, label) for label in labels]
 
 
 def _scores(fields: dict[str, Array], count: int) -> list[float | None]:
-    scores = fields["score"][:, 0].tolist() if "score" in fields else [nan] * count
-    return [None if isnan(score) else score for score in scores]
+    if "score" not in fields:
+        return [None] * count
+    return [None if isnan(score) else score for score in fields["score"][:, 0].tolist()]
 
 
 def batch_from_message(
@@ -144,47 +178,60 @@ def batch_from_message(
 ) -> list[Reading]:
     """Read a gateway's batch: `sensor`, `value0`, `value1`..., and optionally `sec`, `nanosec`.
 
-    Points whose label is not wanted are passed over before they cost anything more.
+    Points whose label is not wanted are left out first, so that they cost nothing more. A `sensor`
+    that is not a whole number becomes -1, which the tracker refuses.
     """
     fields = cloud_fields(cloud)
     if "sensor" not in fields or "value0" not in fields:
         raise RejectedError("bad_message", "a batch needs the fields sensor and value0")
     count = len(fields["sensor"])
-    labels = _names(targets, fields, count) if targets else [""] * count
+    labels = _labels(targets, fields, count) if targets else [""] * count
     if is_wanted:
         kept = [row for row, label in enumerate(labels) if is_wanted(label)]
         fields = {name: values[kept] for name, values in fields.items()}
-        labels, count = [labels[row] for row in kept], len(kept)
+        labels = [labels[row] for row in kept]
+        count = len(kept)
+
     columns = {name: values[:, 0] for name, values in fields.items()}
-    names = [f"value{column}" for column in range(network.catalogue.width)]
-    values = np.column_stack([columns.get(name, np.full(count, np.nan)) for name in names])
-    rows = zip(
+    absent = np.full(count, np.nan)
+    names = value_fields(network.catalogue.width)
+    table = np.column_stack([columns.get(name, absent) for name in names])
+    points = zip(
         columns["sensor"].tolist(),
         _stamps(columns, nanoseconds(cloud.header.stamp)),
-        values.tolist(),
+        table.tolist(),
         labels,
         _scores(fields if targets else {}, count),
         strict=True,
     )
-    sensors, frame, readings = network.catalogue.sensors, cloud.header.frame_id, []
+
+    sensors = network.catalogue.sensors
+    frame = cloud.header.frame_id
     is_unlabelled = targets and targets.is_unlabelled
-    for number, stamp, row, label, score in rows:
-        place = int(number) if number.is_integer() and abs(number) < 2**31 else -1
-        size = sensors[place].size if 0 <= place < len(sensors) else len(row)
-        if is_unlabelled and 0 <= place < len(sensors) and all(map(isnan, row)):
-            size = 0  # an empty scan
-        readings.append(Reading(place, stamp, tuple(row[:size]), None, frame, None, label, score))
+    readings = []
+    for number, stamp, row, label, score in points:
+        index = int(number) if number.is_integer() and abs(number) < 2**31 else -1
+        if not 0 <= index < len(sensors):
+            values = tuple(row)
+        elif is_unlabelled and all(map(isnan, row)):
+            values = ()  # an empty scan
+        else:
+            values = tuple(row[: sensors[index].size])
+        readings.append(Reading(index, stamp, values, frame=frame, target=label, score=score))
     return readings
 
 
-def _stamps(columns: dict[str, Array], usual: int) -> list[int]:
+def _stamps(columns: dict[str, Array], header_stamp: int) -> list[int]:
+    """Return each point's stamp in nanoseconds, or 0 where `sec` or `nanosec` exceeds a uint32."""
     count = len(columns["sensor"])
     if "sec" not in columns:
-        return [usual] * count
-    rests = columns.get("nanosec", np.zeros(count)).tolist()
-    return [
-        int(sec) * NANOSECONDS + round(sec % 1 * NANOSECONDS + rest)
-        if 0 <= sec < 2**32 and 0 <= rest < 2**32
-        else 0
-        for sec, rest in zip(columns["sec"].tolist(), rests, strict=True)
-    ]
+        return [header_stamp] * count
+    nanosecs = columns.get("nanosec", np.zeros(count)).tolist()
+    stamps = []
+    for sec, nanosec in zip(columns["sec"].tolist(), nanosecs, strict=True):
+        if 0 <= sec < 2**32 and 0 <= nanosec < 2**32:
+            # The whole seconds are converted apart, as a float cannot hold the sum exactly.
+            stamps.append(int(sec) * NANOSECONDS + round(sec % 1 * NANOSECONDS + nanosec))
+        else:
+            stamps.append(0)
+    return stamps

@@ -60,7 +60,7 @@ class Batteries:
             raise RejectedError(
                 "no_battery", f"{name} reports its charge; give it battery in the scenario"
             )
-        self._settings.selector.recharge_target(name, self._gauge_of(name).share(message))
+        self._settings.selector.recharge_target(name, self._gauge_of(name).fraction_left(message))
 
     def _on_state(self, place: int, message: Any) -> None:
         sensor = self._catalogue.sensors[place]
@@ -68,7 +68,7 @@ class Batteries:
             raise RejectedError(
                 "no_battery", f"{sensor.id} reports its charge; give it battery in the scenario"
             )
-        self._settings.selector.recharge(place, self._gauges[place].share(message))
+        self._settings.selector.recharge(place, self._gauges[place].fraction_left(message))
 
     def _on_changed(
         self, place: int, _: Trigger.Request, response: Trigger.Response

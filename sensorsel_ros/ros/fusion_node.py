@@ -171,7 +171,7 @@ class FusionNode(CoreNode):
         if isinstance(tracker, Tracker):  # It has a track to show before any estimate.
             return markers.track_markers(tracker.network, reported(self.scenario, tracker.track))
         tracks = {name: reported(self.scenario, one.track) for name, one in self._latest.items()}
-        return markers.joint_markers(tracker.network, tracks, self._share)
+        return markers.named_track_markers(tracker.network, tracks, self._share)
 
     def _awaited(self) -> str:
         own = [sensor.reading_topic for sensor in self.scenario.catalogue.sensors[:4]]

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from diagnostic_msgs.msg import DiagnosticArray
 
 from sensorsel_ros.messages import topics
-from sensorsel_ros.messages.links import links_to_message, own_links_to_message
+from sensorsel_ros.messages.links import links_to_message, target_links_to_message
 from sensorsel_ros.model.events import Command
 from sensorsel_ros.ros import qos
 from sensorsel_ros.ros.base import BaseNode
@@ -30,4 +30,4 @@ class LinkPublishers:
         self._own.keep(names)
         for name, publisher in self._own.by_name.items():
             if publisher.get_subscription_count():
-                publisher.publish(own_links_to_message(self._network, command, name))
+                publisher.publish(target_links_to_message(self._network, command, name))

@@ -62,7 +62,7 @@ class Localiser:
             if not (target and counted):
                 continue
             track = reported(scenario, target.track)
-            found = localisation.centre_of(self._tracker.motion_of(name), track)
+            found = localisation.centre_pose(self._tracker.motion_of(name), track)
             if not found:
                 continue
             centre, covariance = found

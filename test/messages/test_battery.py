@@ -21,7 +21,7 @@ def shares(*reports):
     for report in reports:
         fields = report if isinstance(report, dict) else {"percentage": report}
         try:
-            found.append(round(gauge.share(SimpleNamespace(**{**DEFAULTS, **fields})), 6))
+            found.append(round(gauge.fraction_left(SimpleNamespace(**{**DEFAULTS, **fields})), 6))
         except RejectedError:
             found.append(None)
     return found, list(drops.warnings)

@@ -61,5 +61,5 @@ def test_what_was_learnt_arrives_but_for_targets_that_have_gone():
     assert after.learnt == learnt
     assert [one.track.hidden for one in after.targets.values()] == [0, 0.3]
     stranger = replace(estimate, learnt={Parameter("bias", "range", 6): 0.2})
-    with pytest.raises(RejectedError, match="learnt figures"):
+    with pytest.raises(RejectedError, match="learnt parameters"):
         state_from_message(scenario, state_to_message(scenario, stranger))

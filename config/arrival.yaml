@@ -1,6 +1,6 @@
 # A tag's blinks, timed by 12 synchronised UWB anchors of which 4 are awake (TDoA).
 #   ros2 launch sensorsel_ros sim.launch.py scenario:=arrival
-# Nobody knows when a blink left, so one anchor alone tells nothing, and three give a position.
+# The time of emission is unknown, so one anchor alone tells nothing, and three give a position.
 # For sound, give its speed: 343 in air, or about 1500 in water.
 version: 1
 motion: {model: damped_velocity, dt: 0.25, q: 0.1, time_constant: 8, height: 1}

@@ -4,7 +4,7 @@ version: 1
 motion: {model: damped_velocity, dt: 0.1, q: 0.1, time_constant: 8}
 area: [[0, 60], [0, 40]]
 targets:
-  # The forklifts count for more, and move more, so they get most of the slots.
+  # The forklifts have a higher weight, and move more, so they get most of the slots.
   - {id: forklift1, weight: 4, prior: {mean: [10, 0, 10, 0], covariance: 0.25}}
   - {id: forklift2, weight: 4, prior: {mean: [50, 0, 30, 0], covariance: 0.25}}
   # A pallet joins through an open slot. It hardly moves, and its battery holds a million exchanges.

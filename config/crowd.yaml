@@ -1,7 +1,7 @@
 # Visitors in a hall, watched by 36 cameras of which 6 are awake. They come and go, and carry no tags.
 #   ros2 launch sensorsel_ros sim.launch.py scenario:=crowd
 version: 1
-motion: {model: damped_velocity, dt: 0.25, q: 0.2, time_constant: 6}  # a stroll
+motion: {model: damped_velocity, dt: 0.25, q: 0.2, time_constant: 6}  # walking pace
 area: [[0, 36], [0, 36]]
 targets: unlabelled
 population: {count: 6, stay: 120}  # how many are there on average, and for how many seconds

@@ -1,4 +1,4 @@
-# The scenario of a bare sim.launch.py: jammer.yaml, with a target that stays in the field for good.
+# What sim.launch.py runs by default: jammer.yaml, with a target that never leaves the field.
 version: 1
 motion: {model: damped_velocity, dt: 0.2, q: 4.0, time_constant: 50}  # about 10 m/s on each axis
 area: [[0, 600], [-100, 500]]

@@ -1,4 +1,4 @@
-# The default scenario: 25 position sensors, and a jammer whose noise they all share.
+# The default scenario of sensorsel sim: 25 position sensors, and a jammer whose noise they all share.
 # docs/scenario.md lists every key.
 version: 1
 frame: map
@@ -21,7 +21,7 @@ sensors:
     noise: 10               # m^2
     noise_per_metre: 0.05   # more variance the farther the target is
 
-interference:               # each sensor hears it at power / (1 + scale * distance**decay)
+interference:               # each sensor receives it at power / (1 + scale * distance**decay)
   - {id: jammer, position: [550, 200], power: 1.5e6, scale: 1, decay: 2, covariance: 1}
 
 selection:

@@ -10,25 +10,26 @@ from launch.actions import ExecuteProcess
 from sensorsel_ros.ros import launching
 
 
-def actions(given: launching.Arguments) -> list[Any]:
-    environment, rate = given.environment, given["rate"].number(least=1e-3, most=1e4)
-    processes = launching.core_nodes(given, {"use_sim_time": True}, env=environment)
-    if bag := given["bag"].text(""):
+def actions(arguments: launching.Arguments) -> list[Any]:
+    environment = arguments.environment
+    rate = arguments["rate"].number(least=1e-3, most=1e4)
+    processes = launching.core_nodes(arguments, {"use_sim_time": True}, env=environment)
+    if bag := arguments["bag"].text(""):
         if not Path(bag).exists():
-            raise given["bag"].error(f"{bag} does not exist; check the path")
+            raise arguments["bag"].error(f"{bag} does not exist; check the path")
         if not find_spec("ros2bag"):
-            raise given["bag"].error("needs ros2 bag; install ros2bag, or use sensorsel replay")
-        # The delay lets the nodes find the bag's topics before the first message.
+            raise arguments["bag"].error("needs ros2 bag; install ros2bag, or use sensorsel replay")
+        # /clock is sent at 200 Hz. The delay of 3 s lets the nodes find the bag's topics first.
         play = ["ros2", "bag", "play", bag, "--clock", "200", "--rate", str(rate), "--delay", "3"]
         processes.append(ExecuteProcess(cmd=play, output="screen", env=environment))
-    return launching.watched(processes, together=True)
+    return launching.with_exit_handlers(processes, stop_together=True)
 
 
 def generate_launch_description() -> LaunchDescription:
-    arguments = {
-        "scenario": (None, launching.SCENARIO),
+    specific = {
+        "scenario": (None, launching.SCENARIO_DESCRIPTION),
         "bag": ("", "The bag to play; empty leaves the playing to you."),
         "rate": ("1.0", "Speed of playback."),
-        "network": launching.NETWORK,
+        "network": launching.NETWORK_ARGUMENT,
     }
-    return launching.describe(arguments, actions)
+    return launching.describe(specific, actions)

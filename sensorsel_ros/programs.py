@@ -14,9 +14,10 @@ from sensorsel_ros.common.memory import tuned_for_steps
 from sensorsel_ros.common.threads import ONE_THREAD
 
 PARENT = "SENSORSEL_PARENT"
-"""The variable that holds the id of the process that a node must not outlive."""
+"""The environment variable with the id of the process that a node must not outlive."""
 
-_PR_SET_PDEATHSIG = 1
+_PR_SET_PDEATHSIG = 1  # the option of Linux's prctl that signals a process when its parent dies
+_INTERRUPTED = 128 + signal.SIGINT  # the exit code by which shells report Ctrl-C
 
 NO_ROS = (
     "this needs ROS 2: source your ROS installation, or, where there is none, "
@@ -25,19 +26,19 @@ NO_ROS = (
 
 
 def _run(module: str) -> int:
+    """Import a module of this package, and return the exit code of its `main`."""
     for name, value in ONE_THREAD.items():
         os.environ.setdefault(name, value)
     try:
         with tuned_for_steps():
             return int(import_module(f"sensorsel_ros.{module}").main())
     except KeyboardInterrupt:
-        return 130
+        return _INTERRUPTED
     except ModuleNotFoundError as error:
-        name = (error.name or "").partition(".")[0]
-        is_ros = name == "rclpy" or name.endswith(("_msgs", "_srvs", "_interfaces"))
-        print(
-            f"sensorsel: {NO_ROS if is_ros else f'this needs {name}; install it'}", file=sys.stderr
-        )
+        package = (error.name or "").partition(".")[0]
+        is_ros = package == "rclpy" or package.endswith(("_msgs", "_srvs", "_interfaces"))
+        advice = NO_ROS if is_ros else f"this needs {package}; install it"
+        print(f"sensorsel: {advice}", file=sys.stderr)
         return 2
 
 
@@ -65,7 +66,8 @@ def watch() -> int:
     return _run("ros.watch_node")
 
 
-def _die_with(parent: int) -> None:
+def _exit_with_parent(parent: int) -> None:
+    """Have this process stopped when the one with the id `parent` dies."""
     with suppress(AttributeError, OSError):  # Only Linux has it.
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
     if os.getppid() != parent:  # It has gone already.
@@ -76,5 +78,5 @@ NODES = {node.__name__: node for node in (selector, fusion, sensor_field, player
 
 if __name__ == "__main__":  # How `sensorsel sim` starts a node, wherever scripts were installed.
     if PARENT in os.environ:
-        _die_with(int(os.environ.pop(PARENT)))
+        _exit_with_parent(int(os.environ.pop(PARENT)))
     sys.exit(NODES[sys.argv.pop(1)]())

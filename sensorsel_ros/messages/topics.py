@@ -24,6 +24,7 @@ PREDICTION = "target/prediction"
 TRACKS = "targets/tracks"
 MEASUREMENTS = "measurements"
 JOINT_COVARIANCE = "sensors/joint_covariance"
+DIAGNOSTICS = "/diagnostics"
 TF = "/tf"
 TF_STATIC = "/tf_static"
 

@@ -1,1 +1,1 @@
-"""The nodes. Only this package imports rclpy."""
+"""The ROS 2 nodes, their parts, and what launches them. Only this package imports rclpy."""

@@ -1,4 +1,4 @@
-"""Publishes fusion's estimates, of one target or of several."""
+"""Publishes the fusion node's estimates, of one target or of several."""
 
 from importlib.util import find_spec
 from secrets import randbits
@@ -24,21 +24,22 @@ from sensorsel_ros.tracking.estimate import SINGLE, Estimate
 from sensorsel_ros.tracking.shares import WHOLE, Dealer, Share
 
 
-class _Publishers:
-    """What any scenario has: the whole state and, if asked for, the targets' frames."""
+class _EstimatePublishers:
+    """What any scenario has: the full state and, with `publish_tf`, a publisher for tf."""
 
     def __init__(self, node: BaseNode, share: Share) -> None:
-        self._node, self._scenario, self._share = node, node.scenario, share
-        self._sender = randbits(53)  # A float64 holds it exactly.
-        state = topics.outputs(node.scenario).state
-        self._state = node.step_publisher(PointCloud2, state, qos.LATCHED)
-        self._frame, self._tf = f"{_frame_prefix(node)}target", None
-        if node.flag("publish_tf", "Broadcast on /tf the frame target, or each of several's."):
+        self._scenario = node.scenario
+        self._share = share
+        self._sender = randbits(53)  # identifies this process; a float64 holds it exactly
+        state_topic = topics.outputs(node.scenario).state
+        self._state = node.step_publisher(PointCloud2, state_topic, qos.LATCHED)
+        self._frame = f"{_frame_prefix(node)}target"
+        self._tf = None
+        description = "Broadcast each target's estimate on /tf, as the frame target or target_<id>."
+        if node.flag_setting("publish_tf", description):
             if not find_spec("tf2_msgs"):
                 raise InputError("parameter publish_tf: needs tf2_msgs; install it, or set false")
-            self._tf = node.create_publisher(
-                message_class(topics.TF_TYPES[0]), topics.TF, qos.STREAM
-            )
+            self._tf = node.create_publisher(message_class(topics.TF_TYPE), topics.TF, qos.STREAM)
 
     def publish(self, network: Network, estimate: Estimate) -> None:
         self._state.publish(state_to_message(self._scenario, estimate, self._share, self._sender))
@@ -47,7 +48,9 @@ class _Publishers:
         return track_to_odometry(network, reported(self._scenario, track), frame)
 
 
-class SingleTargetPublishers(_Publishers):
+class SingleTargetPublishers(_EstimatePublishers):
+    """Adds `target/estimate`, and `target/prediction` for one step later."""
+
     def __init__(self, node: BaseNode, share: Share) -> None:
         super().__init__(node, share)
         self._estimate = node.step_publisher(Odometry, topics.ESTIMATE, qos.STREAM)
@@ -60,12 +63,12 @@ class SingleTargetPublishers(_Publishers):
         self._estimate.publish(odometry)
         if self._tf:
             self._tf.publish(odometry_to_transform(odometry))
-        ahead = predicted(network, track, estimate.stamp + network.motion.period)
-        self._prediction.publish(self._odometry(network, ahead, self._frame))
+        prediction = predicted(network, track, estimate.stamp + network.motion.period)
+        self._prediction.publish(self._odometry(network, prediction, self._frame))
 
 
 class TrackLists:
-    """The topics that list all of several targets."""
+    """The topics that list all tracks: `targets/tracks`, `targets/points` and `targets/list`."""
 
     def __init__(self, node: BaseNode) -> None:
         self._scenario = node.scenario
@@ -81,31 +84,36 @@ class TrackLists:
             self._list.publish(tracks_to_list(self._scenario, estimate))
 
 
-class SeveralTargetsPublishers(_Publishers):
-    """A labelled target's topic comes and goes with it. Of shares, the selector lists all."""
+class SeveralTargetsPublishers(_EstimatePublishers):
+    """Adds the lists of tracks, and `targets/<name>/estimate` while a labelled target is tracked.
+
+    A node that fuses only a share of the targets leaves the lists to the selector.
+    """
 
     def __init__(self, node: BaseNode, share: Share) -> None:
         super().__init__(node, share)
-        assert node.scenario.targets is not None
-        self._listed = node.scenario.targets.listed
+        targets = node.scenario.targets
+        assert targets is not None
+        self._is_labelled = not targets.is_unlabelled
         self._lists = TrackLists(node) if share == WHOLE else None
-        self._own = TargetPublishers(node, Odometry, "estimate")
-        self._own.keep(Dealer(node.scenario.targets, share.total).named_in(share))
+        self._per_target = TargetPublishers(node, Odometry, "estimate")
+        self._per_target.set_targets(Dealer(targets, share.total).named_in(share))
 
     def publish(self, network: Network, estimate: Estimate) -> None:
         super().publish(network, estimate)
         if self._lists:
             self._lists.publish(estimate)
-        self._own.keep(estimate.targets if self._listed else ())
+        self._per_target.set_targets(estimate.targets if self._is_labelled else ())
         for name, target in estimate.targets.items():
-            own = self._own.by_name.get(name)
-            if self._tf or (own and own.get_subscription_count()):
-                odometry = self._odometry(network, target.track, name)
-                if own:
-                    own.publish(odometry)
-                if self._tf:  # A frame of the target's own name may be its truth, or its robot's.
-                    odometry.child_frame_id = f"{self._frame}_{name}"
-                    self._tf.publish(odometry_to_transform(odometry))
+            publisher = self._per_target.by_name.get(name)
+            if not (self._tf or (publisher and publisher.get_subscription_count())):
+                continue
+            odometry = self._odometry(network, target.track, name)
+            if publisher:
+                publisher.publish(odometry)
+            if self._tf:  # A frame of the target's own name may be its truth, or its robot's.
+                odometry.child_frame_id = f"{self._frame}_{name}"
+                self._tf.publish(odometry_to_transform(odometry))
 
 
 def _frame_prefix(node: BaseNode) -> str:

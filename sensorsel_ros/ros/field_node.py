@@ -1,4 +1,4 @@
-"""The sensor field node: a simulated target, and sensors that obey `activation`."""
+"""The sensor field node: simulated targets, and sensors that obey `activation`."""
 
 from pathlib import Path
 
@@ -12,18 +12,23 @@ from sensorsel_ros.simulation.multi_target import field_for
 
 
 class FieldNode(SourceNode):
+    """Plays a simulation, and can write an HTML report of it at the end."""
+
     def __init__(self) -> None:
         super().__init__("sensor_field")
         steps = self.setting("steps", 0, "Steps to run. 0 runs until stopped.").integer()
         seed = self.setting("seed", 0, "Seed of the target's path and of the noise.").integer()
-        self._report = self.text("report", "A file to write the HTML report to, replacing it.")
-        self.check_outputs([self._report], [])
+        self._report_path = self.text_setting(
+            "report", "A file to write the HTML report to, replacing it."
+        )
+        self.check_outputs(outputs=[self._report_path], inputs=[])
         self._field = field_for(self.scenario, seed, steps or None)
-        self._bar = Progress(steps or None, "step", shown=self.shows_progress)
+        self._progress = Progress(steps or None, "step", shown=self.shows_progress)
         self.start(
             self._field,
             on_wall_clock=keeps_wall_time(self.scenario, self.rate),
-            keep_history=bool(steps or self._report or self.summary_path),
+            # An endless run keeps none unless it is needed, as it would grow without bound.
+            keep_history=bool(steps or self._report_path or self.summary_path),
         )
 
     def announce(self) -> None:
@@ -33,17 +38,18 @@ class FieldNode(SourceNode):
         self._field.step = step
 
     def on_step(self) -> None:
-        self._bar.update()
+        self._progress.update()
 
     def finish(self, history: History) -> Summary:
-        self._bar.close()
+        self._progress.close()
         summary = super().finish(history)
-        if self._report:
+        if self._report_path:
             from sensorsel_ros.analysis.report import write_report
             from sensorsel_ros.analysis.runs import SIMULATED, Comparison, Policy, Run
 
             runs = [Run(Policy(SIMULATED), history, summary)]
-            write_report(Comparison("Simulation", runs, history.truth, True), Path(self._report))
+            comparison = Comparison("Simulation", runs, history.truth, True)
+            write_report(comparison, Path(self._report_path))
         return summary
 
 

@@ -1,4 +1,4 @@
-"""Keep what the fusion node learns, so that it survives a restart."""
+"""Keeps the parameters that the fusion node learns in a file, so that they survive a restart."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -10,13 +10,14 @@ from sensorsel_ros.recording.outputs import keep_copy
 from sensorsel_ros.ros.base import BaseNode
 from sensorsel_ros.tracking.shares import WHOLE, Share
 
-_SECONDS = 30.0  # between saves; little is lost in a crash, and flash memory is spared
+_SAVE_PERIOD = 30.0  # seconds; little is lost in a crash, and flash memory is spared
 
 
 class LearntFile:
-    """Loads the file into a learner, and saves what that adds. A lockstep keeps none by default.
+    """Loads the file into a learner, and saves its posterior. A lockstep keeps none by default.
 
-    A share has a file of its own beside that one, which it only reads to begin with.
+    A share has a file of its own, such as `learnt.2of4.json`. Until that exists, it starts from the
+    common file, which it never writes.
     """
 
     def __init__(
@@ -24,46 +25,47 @@ class LearntFile:
     ) -> None:
         self._node = node
         self._learner = learner
-        self._is_stale = False  # The file is another site's, and there is no copy of it yet.
-        common = node.state_file(
+        self._needs_backup = False  # The file is another site's, and there is no copy of it yet.
+        self.path: Path | None = None
+        common_path = node.state_file(
             "learnt_file",
-            "Where learnt figures are kept. Empty is under ROS_HOME; none keeps nothing.",
+            "Where learnt parameters are kept. Empty is under ROS_HOME; none keeps nothing.",
             has_default=not is_lockstep,
         )
-        self.path = None
-        if not (learner and common):
+        if not (learner and common_path):
             return
-        mark = "" if share == WHOLE else f".{share.number}of{share.total}"
-        self.path = path = common.parent / f"{common.stem}{mark}{common.suffix}"
-        source = path if _exists(path) else common
+        share_suffix = "" if share == WHOLE else f".{share.number}of{share.total}"
+        self.path = common_path.parent / f"{common_path.stem}{share_suffix}{common_path.suffix}"
+
+        source = self.path if _exists(self.path) else common_path
         if _exists(source):
             try:
                 learner.resume(storage.load(node.scenario, source))
             except storage.OtherSiteError as error:
                 node.get_logger().warning(f"{error}; this node learns anew")
-                if source == path:
-                    self._is_stale = True
-                    self._set_aside(path)
-        self._saved = learner.posterior
-        if not self._is_stale:
-            node.get_logger().info(f"learnt figures are kept in {path}")
-        node.every(_SECONDS, self.save)
+                if source == self.path:
+                    self._needs_backup = True
+                    self._back_up(self.path)
+        self._saved_posterior = learner.posterior
+        if not self._needs_backup:
+            node.get_logger().info(f"learnt parameters are kept in {self.path}")
+        node.call_every(_SAVE_PERIOD, self.save)
 
     def save(self) -> None:
-        """Write what was learnt since the last save, but never over the only copy of a file."""
-        if not (self.path and self._learner) or self._learner.posterior is self._saved:
+        """Write the posterior if it has changed, but never over another site's only file."""
+        if not (self.path and self._learner) or self._learner.posterior is self._saved_posterior:
             return
-        if self._is_stale:
-            self._set_aside(self.path)
-        if self._is_stale:
+        if self._needs_backup:
+            self._back_up(self.path)
+        if self._needs_backup:  # It failed again.
             return
         try:
             storage.save(self._learner.posterior, self._node.scenario, self.path)
-            self._saved = self._learner.posterior
+            self._saved_posterior = self._learner.posterior
         except (InputError, OSError) as error:
             self._node.drops.add("learnt_file", str(error))
 
-    def _set_aside(self, path: Path) -> None:
+    def _back_up(self, path: Path) -> None:
         """Move another site's file to NAME.1.bak, or report why it must stay."""
         try:
             copy = keep_copy(path)
@@ -80,7 +82,7 @@ class LearntFile:
             self._node.get_logger().warning(f"{path} is kept as {copy}")
             with suppress(OSError):  # The next save replaces it, or says why it cannot.
                 path.unlink()
-        self._is_stale = False
+        self._needs_backup = False
 
 
 def _exists(path: Path) -> bool:

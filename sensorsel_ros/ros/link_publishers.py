@@ -1,4 +1,4 @@
-"""Publishes a plan's links: the whole list for a gateway, and each target's own."""
+"""Publishes a command's links: all of them for a gateway, and each target's for that target."""
 
 from collections.abc import Collection
 
@@ -13,21 +13,21 @@ from sensorsel_ros.ros.target_publishers import TargetPublishers
 
 
 class LinkPublishers:
-    """A target's own topic is there while links are planned for it."""
+    """The topic `links`, and `targets/<name>/links` while links are planned for that target."""
 
     def __init__(self, node: BaseNode) -> None:
         self._network = node.scenario.network
-        self._whole = node.step_publisher(DiagnosticArray, topics.LINKS, qos.LATCHED)
-        self._own = TargetPublishers(node, DiagnosticArray, topics.LINKS)
+        self._all_links = node.step_publisher(DiagnosticArray, topics.LINKS, qos.LATCHED)
+        self._per_target = TargetPublishers(node, DiagnosticArray, topics.LINKS)
         self._had_links = False
 
-    def publish(self, command: Command, names: Collection[str]) -> None:
-        """Send a command's links. The first one without any takes back the last that had some."""
+    def publish(self, command: Command, target_names: Collection[str]) -> None:
+        """Send a command's links. The first one without any is sent too, to cancel the last."""
         if not (command.slots or self._had_links):
             return
         self._had_links = bool(command.slots)
-        self._whole.publish(links_to_message(self._network, command))
-        self._own.keep(names)
-        for name, publisher in self._own.by_name.items():
+        self._all_links.publish(links_to_message(self._network, command))
+        self._per_target.set_targets(target_names)
+        for name, publisher in self._per_target.by_name.items():
             if publisher.get_subscription_count():
                 publisher.publish(target_links_to_message(self._network, command, name))

@@ -1,7 +1,8 @@
 """The barrier that makes `--rate max` repeatable.
 
-DDS does not order messages across topics. So whoever plays the sensors says on `lockstep` how many
-messages it has sent in all, and a node acts only once it has received that many.
+In a lockstep there is no clock. The simulator or player calls on the selector to plan a step, and
+then on the fusion node to fuse it. DDS does not order messages across topics. So each call says how
+many messages its node has been sent in all, and the node acts only once it has received that many.
 """
 
 from collections import deque
@@ -12,21 +13,22 @@ from std_msgs.msg import Int64MultiArray
 from sensorsel_ros.ros.base import BaseNode
 
 TOPIC = "lockstep"
-PLAN, FUSE = 0, 1
+PLAN, FUSE = 0, 1  # the actions
 DESCRIPTION = "Take steps from the simulator or player, not from a clock, so that runs repeat."
 
 
-def call(action: int, step: int, messages: int) -> Int64MultiArray:
-    """Return the call to act on a step once so many messages are in."""
-    return Int64MultiArray(data=[action, step, messages])
+def call(action: int, step: int, message_count: int) -> Int64MultiArray:
+    """Return the call to act on a step once so many messages have arrived."""
+    return Int64MultiArray(data=[action, step, message_count])
 
 
 class Barrier:
-    """Calls `act(step)` for each call of one kind, when its messages have all been counted."""
+    """Calls `act(step)` for each call of one action, when its messages have all been counted."""
 
     def __init__(self, node: BaseNode, action: int, act: Callable[[int], None]) -> None:
-        self._action, self._act = action, act
-        self._calls: deque[tuple[int, int]] = deque()
+        self._action = action
+        self._act = act
+        self._calls: deque[tuple[int, int]] = deque()  # a step, and the messages that it needs
         self._received = 0
         node.listener.want(TOPIC, ("std_msgs/msg/Int64MultiArray",), self._on_call)
 
@@ -36,10 +38,17 @@ class Barrier:
         self._release()
 
     def _on_call(self, message: Int64MultiArray) -> None:
-        if len(message.data) == 3 and message.data[0] == self._action:
-            self._calls.append((message.data[1], message.data[2]))
+        if len(message.data) != 3:
+            return
+        action, step, message_count = message.data
+        if action == self._action:
+            self._calls.append((step, message_count))
             self._release()
 
     def _release(self) -> None:
-        while self._calls and self._calls[0][1] <= self._received:
-            self._act(self._calls.popleft()[0])
+        while self._calls:
+            step, message_count = self._calls[0]
+            if self._received < message_count:
+                return
+            self._calls.popleft()
+            self._act(step)

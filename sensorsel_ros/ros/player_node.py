@@ -18,50 +18,68 @@ from sensorsel_ros.ros.base import run
 from sensorsel_ros.ros.source_node import SourceNode
 from sensorsel_ros.simulation.field import EPOCH
 
+_EARLIEST_STEP = 3  # The clock starts before the first step, and ROS takes a time of 0 as unset.
+
 
 class PlayerNode(SourceNode):
+    """Plays a recording. It is its own `Source`, so that it can shift the recording's times."""
+
     def __init__(self) -> None:
         super().__init__("player")
         path = self.setting("recording", "", "A bag, a file of one, or a CSV file.").text()
-        truth = self.text("truth", "A CSV file, a bag or a topic with the ground truth.")
-        odometry = self.text("odometry", "A CSV file, a bag or a topic with a robot's odometry.")
-        space = self.text("recorded_namespace", "The namespace to read, if the bag has several.")
+        truth = self.text_setting("truth", "A CSV file, a bag or a topic with the ground truth.")
+        odometry = self.text_setting(
+            "odometry", "A CSV file, a bag or a topic with a robot's odometry."
+        )
+        namespace = self.text_setting(
+            "recorded_namespace", "The namespace to read, if the bag has several."
+        )
         self._path = Path(path).expanduser()
-        self.check_outputs([], [str(self._path), truth, odometry])
-        flags: dict[str, Any] = {
-            name: self.text(name, f"As the flag of sensorsel replay: {purpose}.")
+        self.check_outputs(outputs=[], inputs=[str(self._path), truth, odometry])
+        table_flags: dict[str, Any] = {
+            name: self.text_setting(name, f"As the flag of sensorsel replay: {purpose}.")
             for name, (_, purpose) in TABLE_FLAGS.items()
         }
-        excerpt = Excerpt(self._path, truth or None, space or None, 0.0, inf, **flags)
+        excerpt = Excerpt(self._path, truth or None, namespace or None, 0.0, inf, **table_flags)
         excerpt = replace(excerpt, odometry=odometry or None)
         self._recorded = Recorded(self.scenario, excerpt, progress=self.shows_progress)
         for description in self._recorded.descriptions:
             self.get_logger().info(description)
-        for doubt in self._recorded.truth_warnings:
-            self.get_logger().warning(doubt)
-        self._shift: int | None = None  # in steps
+        for warning in self._recorded.truth_warnings:
+            self.get_logger().warning(warning)
+        self._shift_steps: int | None = None  # known from the first step on
         self.start(self, on_wall_clock=False)
 
+    @property
+    def _shift(self) -> int:
+        """The nanoseconds that are added to the recording's times."""
+        return (self._shift_steps or 0) * self.period
+
     def next_step(self) -> int | None:
-        """A recording is moved later if it starts at or before zero, which ROS time cannot say."""
+        """Return the next step. A recording that starts near or before zero is moved to `EPOCH`."""
         step = self._recorded.next_step()
         if step is None:
             return None
-        if self._shift is None:
-            self._shift = ceil(EPOCH / self.scenario.motion.dt) - step if step < 3 else 0
-        return step + self._shift
+        if self._shift_steps is None:
+            epoch_step = ceil(EPOCH / self.scenario.motion.dt)
+            self._shift_steps = epoch_step - step if step < _EARLIEST_STEP else 0
+        return step + self._shift_steps
 
     def frame(self, active: tuple[int, ...]) -> Frame:
-        frame, shift = self._recorded.frame(active), (self._shift or 0) * self.period
-        reports = [
-            one._replace(stamp=one.stamp + shift) if isinstance(one, OdometryReading) else one
-            for one in frame.reports
-        ]
-        return Frame([r._replace(stamp=r.stamp + shift) for r in frame.readings], reports)
+        """Return the current step's readings of the active sensors, and its reports."""
+        frame = self._recorded.frame(active)
+        shift = self._shift
+        readings = [reading._replace(stamp=reading.stamp + shift) for reading in frame.readings]
+        reports = []
+        for report in frame.reports:
+            if isinstance(report, OdometryReading):  # The others are stamped as they are sent.
+                report = report._replace(stamp=report.stamp + shift)
+            reports.append(report)
+        return Frame(readings, reports)
 
     def finish(self, history: History) -> Summary:
         self._recorded.close()
-        truth = self._recorded.truth_at(history.stamps - (self._shift or 0) * self.period)
+        truth = self._recorded.truth_at(history.stamps - self._shift)
         summary = history.summary(Counter(), truth)
         if summary.nis is None and self.is_done:
             raise InputError(

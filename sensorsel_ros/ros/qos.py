@@ -10,19 +10,20 @@ except ImportError:  # Humble
     from rclpy import qos_event as events
 
 DEPTH = 256
+"""Messages in a queue. One topic may carry many in a step, such as one for each target."""
 
 STREAM = QoSProfile(depth=DEPTH)
-"""Reliable, for those who are listening now."""
+"""Reliable and volatile: for subscribers that are there already."""
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-"""The last message, for late joiners too."""
+"""Reliable and transient local: a late subscriber gets the last message too."""
 
 LOSSLESS = QoSProfile(depth=DEPTH, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 """For lockstep runs, where nothing may be lost to a subscriber that is still starting."""
 
 
 def matching(reliable: bool, latched: bool) -> QoSProfile:
-    """Return the strongest profile that hears publishers with these policies."""
+    """Return the strongest profile that is compatible with publishers of these policies."""
     return QoSProfile(
         depth=DEPTH,
         reliability=ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT,
@@ -31,7 +32,7 @@ def matching(reliable: bool, latched: bool) -> QoSProfile:
 
 
 def without_events(*, publisher: bool = False) -> Any:
-    """Return `event_callbacks` for what may be destroyed while the node runs.
+    """Return `event_callbacks` for a publisher or subscription that may be destroyed at run time.
 
     A QoS event that is still queued by then crashes the process (rclpy issue 1644).
     """

@@ -1,7 +1,9 @@
-"""Publishes what a field's sensors send, and records it if asked."""
+"""Publishes what simulated or recorded sensors send, and records it in a bag if asked."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from itertools import groupby
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -25,139 +27,179 @@ from sensorsel_ros.ros import qos
 from sensorsel_ros.ros.base import BaseNode
 from sensorsel_ros.tracking.estimate import SINGLE
 
-_MOST_A_TOPIC = qos.DEPTH // 2  # messages in one step; a queue could not hold more
+_MAX_PER_TOPIC = qos.DEPTH // 2  # messages in one step, so that a queue holds those of two steps
+_MAX_VALUES = 3  # of a reading on a sensor's own topic, whose messages have only x, y and z
 
 
 class SensorPublishers:
-    """Small fields use a topic per sensor, and big ones the `measurements` batch."""
+    """Small fields use a topic per sensor, and big ones the `measurements` batch.
 
-    def __init__(self, node: BaseNode, record: Path | None, listeners: int) -> None:
-        self._node, self._network, self._listeners = node, node.scenario.network, listeners
-        self.readings_sent = self.reports_sent = 0
-        self.time = 0  # for the bag
-        self._bag = None
-        most = node.setting(
-            "per_sensor_limit", 64, "Up to this many sensors, each publishes on its own topics."
-        ).integer()
-        sensors = self._network.catalogue.sensors
-        vendors = {name.lstrip("/") for name in node.scenario.messages}  # We lack their types.
-        targets = node.scenario.targets
-        self._kinds = {
-            place: topics.CLOUD_TYPE if targets else sensor.traits.message
-            for place, sensor in enumerate(sensors if len(sensors) <= most else ())
-            if sensor.size <= 3 and sensor.reading_topic.lstrip("/") not in vendors
+    `readings_sent` and `reports_sent` count messages for a lockstep. The selector receives only
+    the reports, and the fusion nodes both.
+    """
+
+    def __init__(self, node: BaseNode, bag_path: Path | None, fusion_count: int) -> None:
+        scenario = node.scenario
+        self._node = node
+        self._network = scenario.network
+        self._sensors = scenario.catalogue.sensors
+        self._fusion_count = fusion_count
+        self.readings_sent = 0
+        self.reports_sent = 0
+        self.time = 0  # nanoseconds: the stamp of reports and truth, and the time in the bag
+
+        self._reading_types = _reading_types(node)
+        types_by_topic = {
+            self._sensors[index].reading_topic: kind for index, kind in self._reading_types.items()
         }
-        kinds = {sensors[place].reading_topic: kind for place, kind in self._kinds.items()}
-        odometry = topics.odometry_inputs(node.scenario).items()
-        self._awaited = [name for name, entry in odometry if not entry.has_labels]
-        self._publishers = {
+        types_by_topic[topics.MEASUREMENTS] = topics.CLOUD_TYPE
+        self._reading_publishers = {
             name: node.step_publisher(message_class(kind), name, qos.STREAM)
-            for name, kind in {**kinds, topics.MEASUREMENTS: topics.CLOUD_TYPE}.items()
+            for name, kind in types_by_topic.items()
         }
-        self._for_readings = list(self._publishers.values())
-        self._for_odometry = [
-            node.step_publisher(Odometry, name, qos.STREAM) for name in self._awaited
-        ]
-        self._publishers.update(zip(self._awaited, self._for_odometry, strict=True))
-        truth = node.scenario.truth_topic
-        self._truth = "ground_truth" if truth.lstrip("/") == "tf" else truth  # Never poses on tf.
-        self._publishers[self._truth] = node.create_publisher(
-            Odometry if targets else PoseStamped, self._truth, qos.STREAM
+        # Only those of named robots. A pattern's robot gets its publisher when it first moves.
+        self._odometry_publishers = {
+            name: node.step_publisher(Odometry, name, qos.STREAM)
+            for name, topic in topics.odometry_inputs(scenario).items()
+            if not topic.has_labels
+        }
+        self._publishers = self._reading_publishers | self._odometry_publishers  # all, by topic
+
+        is_truth_on_tf = topics.is_tf(scenario.truth_topic)  # Poses must not be sent there.
+        self._truth_topic = "ground_truth" if is_truth_on_tf else scenario.truth_topic
+        self._publishers[self._truth_topic] = node.create_publisher(
+            Odometry if scenario.targets else PoseStamped, self._truth_topic, qos.STREAM
         )
-        if record:
+
+        self._bag = None
+        if bag_path:
             from sensorsel_ros.recording.bags.writer import BagWriter
 
-            self._bag = BagWriter(record, is_humble=not hasattr(Range(), "variance"))
+            self._bag = BagWriter(bag_path, is_humble=not hasattr(Range(), "variance"))
 
     @property
-    def is_heard(self) -> bool:
-        if not all(one.get_subscription_count() for one in self._for_odometry):
-            return False
-        return all(one.get_subscription_count() >= self._listeners for one in self._for_readings)
+    def is_fusion_subscribed(self) -> bool:
+        """Whether every fusion node subscribes to the readings, and any to robots' odometry."""
+        for publisher in self._odometry_publishers.values():
+            if not publisher.get_subscription_count():
+                return False
+        return all(
+            publisher.get_subscription_count() >= self._fusion_count
+            for publisher in self._reading_publishers.values()
+        )
 
     def announce_noise(self) -> None:
         """Publish each sensor's covariance, latched, as a driver would at start-up."""
-        for place in self._kinds:
-            noise = self._network.catalogue.sensors[place].noise
+        for index in self._reading_types:
+            noise = self._sensors[index].noise
             if not covariance_fault(noise, definite=True):
-                self._report(NoiseReport(place, np.ravel(noise)))
+                self._send_report(NoiseReport(index, np.ravel(noise)))
 
     def send(self, stamp: int, frame: Frame) -> None:
-        self.time, sensors = stamp, self._network.catalogue.sensors
+        """Publish one step's truth, reports, odometry and readings."""
+        self.time = stamp
         if frame.truth:
             self._send_truth(frame.truth)
-        of_sensors = [one for one in frame.reports if not isinstance(one, OdometryReading)]
-        for report in of_sensors[-_MOST_A_TOPIC:]:
-            self._report(report)
-        self._send_odometry([one for one in frame.reports if isinstance(one, OdometryReading)])
-        batch: list[Reading] = []
-        for sensor, group in groupby(
-            sorted(frame.readings, key=lambda r: r.sensor), lambda r: r.sensor
-        ):
-            if sensor not in self._kinds:
-                batch += group
+        reports = [report for report in frame.reports if not isinstance(report, OdometryReading)]
+        for report in reports[-_MAX_PER_TOPIC:]:
+            self._send_report(report)
+        odometry = [report for report in frame.reports if isinstance(report, OdometryReading)]
+        self._send_odometry(odometry)
+        self._send_readings(frame.readings)
+
+    def _send_readings(self, readings: Iterable[Reading]) -> None:
+        by_sensor = attrgetter("sensor")
+        batched: list[Reading] = []
+        for index, group in groupby(sorted(readings, key=by_sensor), by_sensor):
+            if index not in self._reading_types:
+                batched += group
                 continue
-            if self._kinds[sensor] == topics.CLOUD_TYPE:
-                scans = groupby(group, lambda reading: (reading.stamp, reading.frame))
-                messages = [scan_to_message(sensors[sensor], list(own)) for _, own in scans]
-            else:
-                messages = [reading_to_message(self._kinds[sensor], one) for one in group]
-            for message in messages[-_MOST_A_TOPIC:]:
-                self._publish(sensors[sensor].reading_topic, message)
+            for message in self._sensor_messages(index, group)[-_MAX_PER_TOPIC:]:
+                self._publish(self._sensors[index].reading_topic, message)
                 self.readings_sent += 1
-        for _, group in groupby(sorted(batch, key=lambda r: r.frame), lambda r: r.frame):
-            self._publish(topics.MEASUREMENTS, batch_to_message(list(group), stamp))
+
+        by_frame = attrgetter("frame")  # A batch has one header, and so one frame.
+        for _, group in groupby(sorted(batched, key=by_frame), by_frame):
+            self._publish(topics.MEASUREMENTS, batch_to_message(list(group), self.time))
             self.readings_sent += 1
 
+    def _sensor_messages(self, index: int, readings: Iterable[Reading]) -> list[Any]:
+        """Return a message for each of a sensor's readings or, with several targets, its scans."""
+        kind = self._reading_types[index]
+        if kind != topics.CLOUD_TYPE:
+            return [reading_to_message(kind, reading) for reading in readings]
+        scans = groupby(readings, attrgetter("stamp", "frame"))
+        return [scan_to_message(self._sensors[index], list(scan)) for _, scan in scans]
+
     def _send_odometry(self, poses: list[OdometryReading]) -> None:
-        """Only fusion hears it, so a lockstep counts it among the readings."""
-        scenario = self._node.scenario
-        for name, own in grouped(pose.target for pose in poses).items():
-            topic = topics.odometry_topic(scenario, name)
+        """Only fusion receives odometry, so a lockstep counts it among the readings."""
+        for name, indices in grouped(pose.target for pose in poses).items():
+            topic = topics.odometry_topic(self._node.scenario, name)
             if topic not in self._publishers:  # A pattern's robot, which no lockstep listens to.
                 self._publishers[topic] = self._node.create_publisher(Odometry, topic, qos.STREAM)
-            for place in own[-_MOST_A_TOPIC:]:
-                self._publish(topic, odometry_to_message(poses[place]))
-                self.readings_sent += topic in self._awaited
+            for index in indices[-_MAX_PER_TOPIC:]:
+                self._publish(topic, odometry_to_message(poses[index]))
+                if topic in self._odometry_publishers:
+                    self.readings_sent += 1
 
     def _send_truth(self, truth: dict[str, Array]) -> None:
+        topic = self._truth_topic
         frame = self._network.frame
         if self._node.scenario.targets is None:
-            self._publish(self._truth, pose_to_message(self.time, frame, truth[SINGLE]))
-        elif self._bag or self._publishers[self._truth].get_subscription_count():
+            self._publish(topic, pose_to_message(self.time, frame, truth[SINGLE]))
+        elif self._bag or self._publishers[topic].get_subscription_count():
             for name, point in truth.items():
-                self._publish(self._truth, point_to_odometry(self.time, frame, name, point))
+                self._publish(topic, point_to_odometry(self.time, frame, name, point))
 
-    def _report(self, report: SensorReport) -> None:
-        sensors = self._network.catalogue.sensors
+    def _send_report(self, report: SensorReport) -> None:
         if isinstance(report, NoiseReport):
-            name = topics.JOINT_COVARIANCE
-            if report.sensor is not None:
-                name = f"{sensors[report.sensor].prefix}/covariance"
+            if report.sensor is None:
+                topic = topics.JOINT_COVARIANCE
+            else:
+                topic = f"{self._sensors[report.sensor].prefix}/covariance"
         elif report.is_source:
-            name = self._network.sources[report.index].pose_topic
+            topic = self._network.sources[report.index].pose_topic
         else:
-            name = f"{sensors[report.index].prefix}/pose"
+            sensor = self._sensors[report.index]
+            topic = f"{sensor.prefix}/pose"
             if report.rotation is None:  # A PoseStamped cannot leave it out.
-                report = replace(report, rotation=sensors[report.index].rotation)
+                report = replace(report, rotation=sensor.rotation)
         message = report_to_message(report, self.time)
-        if name not in self._publishers:
-            self._publishers[name] = self._node.step_publisher(type(message), name, qos.LATCHED)
-        self._publish(name, message, latched=True)
+        if topic not in self._publishers:
+            self._publishers[topic] = self._node.step_publisher(type(message), topic, qos.LATCHED)
+        self._publish(topic, message, latched=True)
         self.reports_sent += 1
 
-    def _publish(self, name: str, message: Any, *, latched: bool = False) -> None:
-        self._publishers[name].publish(message)
-        self.record(name, message, latched=latched)
+    def _publish(self, topic: str, message: Any, *, latched: bool = False) -> None:
+        self._publishers[topic].publish(message)
+        self.record(topic, message, latched=latched)
 
-    def record(self, name: str, message: Any, *, latched: bool = False) -> None:
-        """Put a message in the bag, if there is one, with the QoS of a run on a clock."""
-        if self._bag:
-            kind = f"{type(message).__module__.partition('.')[0]}/msg/{type(message).__name__}"
-            topic = self._node.resolve_topic_name(name)
-            depth = (qos.LATCHED if latched else qos.STREAM).depth
-            self._bag.write(topic, kind, self.time, serialize_message(message), (depth, latched))
+    def record(self, topic: str, message: Any, *, latched: bool = False) -> None:
+        """Put a message in the bag, if there is one, with its QoS outside a lockstep."""
+        if not self._bag:
+            return
+        package = type(message).__module__.partition(".")[0]
+        kind = f"{package}/msg/{type(message).__name__}"
+        resolved = self._node.resolve_topic_name(topic)
+        depth = (qos.LATCHED if latched else qos.STREAM).depth
+        self._bag.write(resolved, kind, self.time, serialize_message(message), (depth, latched))
 
     def close(self) -> None:
         if self._bag:
             self._bag.close()
+
+
+def _reading_types(node: BaseNode) -> dict[int, str]:
+    """Return the message type of each sensor that gets a topic of its own, by its index."""
+    scenario = node.scenario
+    limit = node.setting(
+        "per_sensor_limit", 64, "Up to this many sensors, each publishes on its own topics."
+    ).integer()
+    if len(scenario.catalogue) > limit:
+        return {}
+    vendor_topics = {name.lstrip("/") for name in scenario.messages}  # We lack their types.
+    types = {}
+    for index, sensor in enumerate(scenario.catalogue.sensors):
+        if sensor.size <= _MAX_VALUES and sensor.reading_topic.lstrip("/") not in vendor_topics:
+            types[index] = topics.CLOUD_TYPE if scenario.targets else sensor.traits.message
+    return types

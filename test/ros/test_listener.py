@@ -40,7 +40,7 @@ def test_latched_and_volatile_publishers_of_one_topic_are_each_heard_once(graph)
     assert sorted(heard) == [1, 2, 2, 3, 3, 4]
 
 
-def test_passing_topics_leave_nothing_behind_in_the_node(graph):
+def test_temporary_topics_leave_nothing_behind_in_the_node(graph):
     from std_msgs.msg import Int32
 
     from sensorsel_ros.common.drops import Drops
@@ -60,7 +60,7 @@ def test_passing_topics_leave_nothing_behind_in_the_node(graph):
     assert sizes[-1] <= sizes[0] + 2
 
 
-def test_a_sweep_delivers_what_the_executor_has_not_got_to(graph):
+def test_draining_delivers_what_the_executor_has_not_got_to(graph):
     import rclpy
     from std_msgs.msg import Int32
 
@@ -74,6 +74,6 @@ def test_a_sweep_delivers_what_the_executor_has_not_got_to(graph):
     graph.wait(publisher.get_subscription_count, listener.poll)
     for number in range(3):
         publisher.publish(Int32(data=number))
-    graph.wait(lambda: len(heard) == 3, listener.sweep)
+    graph.wait(lambda: len(heard) == 3, listener.drain)
     unspun.destroy_node()
     assert heard == [0, 1, 2]

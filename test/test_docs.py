@@ -77,7 +77,13 @@ def test_the_example_scenario_can_be_planned(tmp_path):
     assert len(select(make_problem(load_scenario(tmp_path / "s.yaml")), "search").schedule) == 5
 
 
-@pytest.mark.parametrize("text", blocks("yaml"), ids=itertools.count())
+def inline_areas():
+    """Return the forms of `area` in the reference, but for the reader's own ROS map."""
+    text = (ROOT / "docs" / "scenario.md").read_text(encoding="utf-8")
+    return re.findall(r"`(area: (?!\{map).*?)`", text)
+
+
+@pytest.mark.parametrize("text", blocks("yaml") + inline_areas(), ids=itertools.count())
 def test_the_yaml_examples_are_valid(text, cli, write):
     document = yaml.safe_load(text)
     if manager := document.get("lifecycle_manager_tracking"):

@@ -227,12 +227,13 @@ def driven_dynamics(
     # adds.
     velocity_variances = noises[is_driven, 1, 1] / 3
     # A heading that wanders along a path of length l moves its end by a variance of l^2 / 3 times
-    # its
-    # own. The turn's noise below brings l^2 / 4, which leaves l^2 / 12.
+    # its own. The turn's noise below brings l^2 / 4, which leaves l^2 / 12.
     squared_lengths = (displacements**2).sum(axis=1)
     wander_variances = drive.heading_variance * squared_lengths / 12
     position_variances = (drive.position_variance + wander_variances)[is_driven]
-    axis_variances = np.column_stack([position_variances, velocity_variances + position_variances])
+    # The mean velocity is the displacement over the interval, and so errs with it.
+    velocity_variances += position_variances / np.maximum(seconds[is_driven], 1e-9) ** 2
+    axis_variances = np.column_stack([position_variances, velocity_variances])
     noises[is_driven, :4, :4] = np.tile(axis_variances, 2)[:, None] * identity(4)
 
     # The noise of the turn and of the wheels' scale multiplies u, so it goes with E[u u'].

@@ -37,3 +37,14 @@ def test_a_prediction_has_the_moments_of_sampled_drives(heading):
     assert found.mean[states] == pytest.approx(samples.mean(axis=1), abs=0.01)
     covariance = found.covariance[np.ix_(states, states)]
     assert covariance / scales == pytest.approx(np.corrcoef(samples), abs=0.02)
+
+
+@pytest.mark.parametrize("dt", [0.1, 2.0])
+def test_the_velocity_is_as_uncertain_as_the_displacement_over_the_interval(dt):
+    """With the heading known and no acceleration, the wheels' slip is all that is left."""
+    network = parse_scenario({**SITE, "motion": {"dt": dt, "q": 1e-12}}).network
+    start = Track(0, np.array([1.0, 0, 2, 0, 1, 0, 0, 0]), np.zeros((8, 8)))
+    drive = Drive(0.3, 0.0, 0.0, dt, position_variance=0.02**2, is_driven=1)
+    track = Bank.of(network, [start]).predicted(network.motion.period, np.array([drive])).track(0)
+    assert track.mean[1] == pytest.approx(0.3 / dt)
+    assert np.sqrt(track.covariance[1, 1]) == pytest.approx(0.02 / dt, rel=1e-3)

@@ -1,12 +1,18 @@
-"""The relaxation of `relaxation`, worked out on the readings, for a dense `joint_noise`.
+"""The bound of `relaxation.py` for a dense `joint_noise`, computed in the space of the readings.
 
-A fraction w of an activation is a reading whose own noise is 1 / w. So with D = diag(sqrt w), and K
-and C as in `problem.reading_form`, L L' = D K D + I, and minus the cost's derivative in w is the
-weighted sum of |W^(1/2) c|^2 over the later steps s, with c = Cov(x_s, reading | those up to s).
-Frank-Wolfe keeps few activations above zero, so the matrices stay small.
+A fraction w of an activation is a reading whose whitened independent noise has the variance 1 / w.
+Let D = diag(sqrt w), and let K and C be the readings' covariance and their cross-covariance with
+the states, as in `problem.reading_form`. Then
+
+    L L' = D K D + I,    Z = L^-1 D C.
+
+Minus the cost's derivative in a reading's w is the weighted sum of |W^(1/2) c|^2 over its own and
+later steps s. Here c = Cov(x_s, reading | readings up to s), and W is the objective's derivative in
+the covariance. Frank-Wolfe keeps few activations above zero, so the matrices stay small.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -23,72 +29,87 @@ from sensorsel_ros.planning.problem.limits import Limits
 from sensorsel_ros.planning.problem.options import Deadline
 from sensorsel_ros.planning.problem.reading_form import ReadingForm, factor, solved
 
-_MOST_VALUES = 700  # with a fraction above zero; a round takes dozens of factorisations of so many
+_MAX_VALUES = 700
+"""The method stops once more values are in use, as a round takes dozens of such factorisations."""
 
 
 def dense_bound(
     form: ReadingForm, limits: Limits, mask: Array, deadline: Deadline, rounds: int
 ) -> float:
-    """Return a bound on every schedule's cost, from a feasible mask."""
-    return frank_wolfe(_Readings(form, limits), mask, deadline, rounds).bound
+    """Return a lower bound on every schedule's cost, starting from a feasible mask (N, L)."""
+    return frank_wolfe(_ReadingRelaxation(form, limits), mask, deadline, rounds).bound
 
 
-class _Readings(Relaxation):
-    """A point is w, (N, L). Its gram is its weights (N, k) on the slots that any point uses."""
+class _Posterior(NamedTuple):
+    """The result of conditioning on M = N k m values: those of k sensors in each step."""
+
+    cost: float
+    scales: Array  # the diagonal of D, (M, 1)
+    cholesky: Array  # L, (M, M)
+    whitened_cross: Array  # Z, (N, k m, N, n)
+    covariances: Array  # of the state after each step, (N, n, n)
+
+
+class _ReadingRelaxation(Relaxation):
+    """A point is w, (N, L). Its gram is w at only the sensors that any point uses, (N, k)."""
 
     gap = 5e-3
 
     def __init__(self, form: ReadingForm, limits: Limits) -> None:
-        self._form, self._limits, self._width = form, limits, form.rows.shape[2]
+        self._form = form
+        self._limits = limits
+        self._width = form.rows.shape[2]  # m
 
     def gram(self, point: Array) -> Array:
         return self.grams(point[None], point[:0])[0]
 
     def grams(self, points: Array, known: Array) -> Array:
-        """A new point brings new slots, so nothing that is known is of use."""
-        self._slots = slots_of(points.max(axis=0) > 0)
-        self._values = self._slots.size * self._width
-        self._kernel, self._cross = self._with(self._slots)
-        return self._on_slots(points)
-
-    def _with(self, slots: Array) -> tuple[Array, Array]:
-        kernel, cross = self._form.between(self._slots, slots)
-        return kernel.reshape(self._values, -1), cross.reshape(slots.size * self._width, -1)
-
-    def _on_slots(self, points: Array) -> Array:
+        """Compute all grams afresh, as a new point changes which sensors are in use."""
+        self._slots = slots_of(points.max(axis=0) > 0)  # (N, k), padded with the index L
+        self._value_count = self._slots.size * self._width  # M
+        self._kernel, self._cross = self._covariances_with(self._slots)
         padded = np.concatenate([points, np.zeros((*points.shape[:-1], 1))], axis=-1)
         return padded[..., np.arange(len(self._slots))[:, None], self._slots]
 
     def costs(self, grams: Array) -> Array:
-        return np.array([self._filtered(gram)[0] for gram in grams])
+        return np.array([self._posterior(gram).cost for gram in grams])
 
     def slope(self, gram: Array) -> tuple[float, Array]:
-        return self._slope(gram, self._kernel, self._cross)
+        return self._cost_and_scores(gram, self._kernel, self._cross)
 
     def tangent(self, point: Array, gram: Array) -> Tangent:
-        cost, scores = self._slope(gram, *self._with(self._form.everyone))
+        cost, scores = self._cost_and_scores(gram, *self._covariances_with(self._form.everyone))
         if not np.isfinite(cost):
             return Tangent(cost, -np.inf, None)
         tangent = linear_tangent(self._limits, point, cost, scores)
-        return replace(tangent, vertex=None) if self._values > _MOST_VALUES else tangent
+        return replace(tangent, vertex=None) if self._value_count > _MAX_VALUES else tangent
 
-    def _filtered(self, point: Array) -> tuple[float, Array, Array, Array, Array]:
-        """Return the cost, the diagonal of D, L, Z (N, k m, N, n), and the states' covariances."""
-        form, roots = self._form, np.repeat(np.sqrt(np.maximum(point, 0.0)), self._width)[:, None]
-        root = factor(roots * self._kernel * roots.T)
-        states = solved(root, roots * self._cross).reshape(
-            form.steps, -1, form.steps, len(form.state_weights)
-        )
-        after = form.posteriors(states)
-        return float(form.measure(after) @ form.step_weights), roots, root, states, after
+    def _covariances_with(self, slots: Array) -> tuple[Array, Array]:
+        """Return K between the M values in use and the V of some slots, (M, V), and C, (V, N n)."""
+        kernel, cross = self._form.between(self._slots, slots)
+        return kernel.reshape(self._value_count, -1), cross.reshape(slots.size * self._width, -1)
 
-    def _slope(self, point: Array, kernel: Array, cross: Array) -> tuple[float, Array]:
-        form, steps = self._form, self._form.steps
-        cost, roots, root, states, after = self._filtered(point)
-        states = form.causal(states).reshape(self._values, -1)
-        gains = roots * solve_triangular(root, states, trans="T", lower=True, check_finite=False)
-        effects = form.weight_roots(after) @ (cross.T - gains.T @ kernel).reshape(
-            steps, -1, len(cross)
+    def _posterior(self, gram: Array) -> _Posterior:
+        form = self._form
+        scales = np.repeat(np.sqrt(np.maximum(gram, 0.0)), self._width)[:, None]
+        cholesky = factor(scales * self._kernel * scales.T)
+        whitened_cross = solved(cholesky, scales * self._cross)
+        whitened_cross = whitened_cross.reshape(form.steps, -1, form.steps, len(form.state_weights))
+        covariances = form.posteriors(whitened_cross)
+        cost = float(form.measure(covariances) @ form.step_weights)
+        return _Posterior(cost, scales, cholesky, whitened_cross, covariances)
+
+    def _cost_and_scores(self, gram: Array, kernel: Array, cross: Array) -> tuple[float, Array]:
+        """Return the cost, and minus its gradient in w at the slots of `_covariances_with`."""
+        form = self._form
+        steps = form.steps
+        posterior = self._posterior(gram)
+        causal_cross = form.causal(posterior.whitened_cross).reshape(self._value_count, -1)
+        kalman_gains = posterior.scales * solve_triangular(
+            posterior.cholesky, causal_cross, trans="T", lower=True, check_finite=False
         )
-        squares = (effects**2).sum(axis=1).reshape(steps, steps, -1, self._width).sum(axis=3)
-        return cost, np.einsum("s,st,sti->ti", form.step_weights, np.tri(steps), squares)
+        conditional_cross = (cross.T - kalman_gains.T @ kernel).reshape(steps, -1, len(cross))  # c
+        weighted_cross = form.weight_roots(posterior.covariances) @ conditional_cross
+        # |W^(1/2) c|^2, by the state's step s, the reading's step t <= s, and the slot i
+        squares = (weighted_cross**2).sum(axis=1).reshape(steps, steps, -1, self._width).sum(axis=3)
+        return posterior.cost, np.einsum("s,st,sti->ti", form.step_weights, np.tri(steps), squares)

@@ -1,11 +1,11 @@
 """The fully corrective Frank-Wolfe method, which solves every convex relaxation here.
 
-A relaxed schedule w is a mixture of vertices of the limits, and its cost is convex in it. So
+A relaxed schedule w is a convex combination of vertices of the limits, and its cost is convex. So
 
-    cost(v) >= cost(w) - scores . (v - w),    scores = minus the derivative at w,
+    cost(v) >= cost(w) - scores . (v - w),    scores = minus the gradient at w,
 
-for every schedule v. Each round finds the least of that tangent by a linear program. Its value is
-a true bound, and its vertex joins the mixture, whose weights are then all optimised again.
+for every schedule v. Each round minimises that tangent by a linear program. The minimum is a valid
+lower bound, and its vertex joins the combination, whose weights are then all optimised again.
 
 For a survey, see Bomze, Rinaldi and Zeffiro, "Frank-Wolfe and friends" (arXiv 2106.10261).
 """
@@ -22,15 +22,22 @@ from sensorsel_ros.planning.problem.limits import Limits
 from sensorsel_ros.planning.problem.options import Deadline
 
 _STEP_SIZES = np.geomspace(1e-9, 1.0, 19)
+"""The weights that the line search tries for a new vertex.
+
+They reach so low because a tiny fraction of a sensor can cancel a jammer as well as a whole one.
+"""
+
+_NEGLIGIBLE_WEIGHT = 1e-12  # A vertex with no more is dropped, which keeps the combination small.
+_SQP_OPTIONS = {"maxiter": 12, "ftol": 1e-7}  # Inexact weights only loosen the next bound.
 
 
 @dataclass(frozen=True, eq=False)
 class Tangent:
-    """The cost at a point, and the least of its tangent over the limits."""
+    """The cost at a point, and the minimum of its tangent over the limits."""
 
     cost: float
     bound: float
-    vertex: Array | None  # where that lies; None ends the method
+    vertex: Array | None  # where that minimum lies; None ends the method
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,34 +50,44 @@ class Relaxed:
 
 
 class Relaxation(ABC):
-    """A convex cost, which depends on a point through a linear image of it, its `gram`."""
+    """A convex cost, which depends on a point only through a linear function of it, its `gram`.
 
-    gap: float  # the duality gap at which to stop, as a share of the cost
+    That is usually the Gram matrix A'A of the whitened rows, which is the readings' information.
+    The gram of a combination of points is the same combination of their grams, so the weights can
+    be optimised without going back to the sensors.
+    """
+
+    gap: float  # the duality gap at which to stop, as a fraction of the cost
 
     @abstractmethod
-    def gram(self, point: Array) -> Array: ...
+    def gram(self, point: Array) -> Array:
+        """Return the gram of one point."""
 
     def grams(self, points: Array, known: Array) -> Array:
-        """Return the grams of all points, given those of all but the last."""
+        """Return the grams of B points, (B, ...), given those of all but the last."""
         return np.concatenate([known, self.gram(points[-1])[None]])
 
     @abstractmethod
-    def costs(self, grams: Array) -> Array: ...
+    def costs(self, grams: Array) -> Array:
+        """Return the costs (B,) of a batch of grams (B, ...)."""
 
     @abstractmethod
     def slope(self, gram: Array) -> tuple[float, Array]:
-        """Return the cost, and minus its derivative in the gram."""
+        """Return the cost, and minus its gradient with respect to the gram."""
 
     @abstractmethod
-    def tangent(self, point: Array, gram: Array) -> Tangent: ...
+    def tangent(self, point: Array, gram: Array) -> Tangent:
+        """Linearise the cost at a point with this gram, and minimise that over the limits."""
 
     def tolerance(self, cost: float) -> float:
+        """Return the absolute duality gap at which to stop."""
         return self.gap * abs(cost)
 
 
 def linear_tangent(limits: Limits, point: Array, cost: float, scores: Array) -> Tangent:
-    """Return the tangent at activations (N, L), given the scores (N, L) there."""
-    if (optimum := maximise(limits, scores)) is None:
+    """Return the tangent at activations (N, L), given the cost and minus its gradient there."""
+    optimum = maximise(limits, scores)
+    if optimum is None:
         return Tangent(cost, -np.inf, None)
     return Tangent(cost, cost + (scores * point).sum() - optimum.bound, optimum.point)
 
@@ -87,55 +104,73 @@ def frank_wolfe(
 ) -> Relaxed:
     """Minimise from `start`, until the duality gap is small or the bound reaches `cutoff`.
 
-    An infeasible start only gives the first tangent. The last round's vertex cannot raise the
-    bound, so it joins only if the caller `needs_point`.
+    A start that is not feasible is only used for the first tangent. The last round's vertex cannot
+    raise the bound, so it joins the combination only if the caller `needs_point`.
     """
-    point, bound, best = start.astype(float), -np.inf, None
-    points, grams = point[None], relaxation.gram(point)[None]
+    point = start.astype(float)
+    bound = -np.inf
+    best_tangent = None
+    vertices = point[None]
+    grams = relaxation.gram(point)[None]
     weights: Array = np.ones(1)
-    for number in deadline.rounds(rounds):
+    for round_number in deadline.rounds(rounds):
         tangent = relaxation.tangent(point, np.tensordot(weights, grams, 1))
         if tangent.bound > bound:
-            bound, best = float(tangent.bound), tangent
-        is_settled = is_feasible and tangent.cost - bound <= relaxation.tolerance(tangent.cost)
-        is_last = number == rounds - 1 and not needs_point
-        if tangent.vertex is None or is_settled or is_last or bound >= cutoff:
+            bound = float(tangent.bound)
+            best_tangent = tangent
+        has_converged = is_feasible and tangent.cost - bound <= relaxation.tolerance(tangent.cost)
+        is_last = round_number == rounds - 1 and not needs_point
+        if tangent.vertex is None or has_converged or is_last or bound >= cutoff:
             break
+
         if is_feasible:
-            points = np.concatenate([points, tangent.vertex[None]])
-            grams = relaxation.grams(points, grams)
-            weights = _corrected(relaxation, grams, weights, deadline)
-            keep = weights > 1e-12
-            points, grams, weights = points[keep], grams[keep], weights[keep]
+            vertices = np.concatenate([vertices, tangent.vertex[None]])
+            grams = relaxation.grams(vertices, grams)
+            weights = _optimised_weights(relaxation, grams, weights, deadline)
+            is_kept = weights > _NEGLIGIBLE_WEIGHT
+            vertices = vertices[is_kept]
+            grams = grams[is_kept]
+            weights = weights[is_kept]
         else:
-            points, grams = tangent.vertex[None], relaxation.gram(tangent.vertex)[None]
+            vertices = tangent.vertex[None]
+            grams = relaxation.gram(tangent.vertex)[None]
             is_feasible = True
-        point = np.tensordot(weights, points, 1)
-    return Relaxed(point, bound, best)
+        point = np.tensordot(weights, vertices, 1)
+    return Relaxed(point, bound, best_tangent)
 
 
-def _corrected(relaxation: Relaxation, grams: Array, weights: Array, deadline: Deadline) -> Array:
-    """Return the best weights of the points, of which the last is new: a line search, then SQP."""
+def _optimised_weights(
+    relaxation: Relaxation, grams: Array, weights: Array, deadline: Deadline
+) -> Array:
+    """Return the best weights (B,) of B vertices, given the weights (B - 1,) before the last came.
+
+    A line search towards the new vertex gives a start for sequential quadratic programming (SQP).
+    """
     trials = np.column_stack([np.outer(1 - _STEP_SIZES, weights), _STEP_SIZES])
-    tried = relaxation.costs(np.tensordot(trials, grams, 1))
-    start, scale = trials[tried.argmin()], abs(tried.min()) or 1.0
+    trial_costs = relaxation.costs(np.tensordot(trials, grams, 1))
+    start = trials[trial_costs.argmin()]
     if deadline.passed:
         return start
-    # A sliver of a sensor beside a jammer does the work of a whole one: scale by present weights.
-    units = np.sqrt(start + 1e-9)
 
-    def scaled_cost(scaled: Array) -> tuple[float, Array]:
-        cost, slope = relaxation.slope(np.tensordot(np.maximum(scaled * units, 0.0), grams, 1))
-        return cost / scale, -np.tensordot(grams, slope, slope.ndim) * units / scale
+    # Useful weights differ by orders of magnitude, so each variable is scaled by its present size.
+    units = np.sqrt(start + 1e-9)
+    cost_scale = abs(trial_costs.min()) or 1.0
+
+    def scaled_cost_and_gradient(scaled_weights: Array) -> tuple[float, Array]:
+        gram = np.tensordot(np.maximum(scaled_weights * units, 0.0), grams, 1)
+        cost, slope = relaxation.slope(gram)
+        return cost / cost_scale, -np.tensordot(grams, slope, slope.ndim) * units / cost_scale
 
     result = minimize(
-        scaled_cost,
+        scaled_cost_and_gradient,
         start / units,
         jac=True,
         method="SLSQP",
         bounds=[(0, None)] * len(start),
         constraints={"type": "eq", "fun": lambda x: x @ units - 1, "jac": lambda _: units},
-        options={"maxiter": 12, "ftol": 1e-7},
+        options=_SQP_OPTIONS,
     )
-    better = np.maximum(result.x * units, 0.0)
-    return better / better.sum() if result.fun * scale < tried.min() else start
+    if result.fun * cost_scale < trial_costs.min():
+        improved = np.maximum(result.x * units, 0.0)
+        return improved / improved.sum()
+    return start

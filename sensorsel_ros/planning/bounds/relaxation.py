@@ -1,16 +1,17 @@
-"""The convex relaxation of single activations, for `frank_wolfe`.
+"""The convex relaxation in which each activation may be a fraction, for `frank_wolfe`.
 
-Let activations w (N, L) lie between 0 and 1, and let sensor i have whitened rows [A_i, G_i], of
-shape (m, n + r). A step's information is
+Let the activations w, (N, L), lie between 0 and 1. Let sensor i have the whitened rows [A_i, G_i],
+of shape (m, n + r), on the state and on the shared signals. A step's information on the state is
 
-    J(w) = least over K (r, n) of K'K + sum of w_i (A_i - G_i K)'(A_i - G_i K),
+    J(w) = min over K (r, n) of K'K + sum of w_i (A_i - G_i K)'(A_i - G_i K),
 
-which is concave in w, so every cost is convex in it. With slope = -d cost / d J, (n, n) a step,
+where the gain K cancels the shared signals. J is concave in w, so every cost is convex in w. With
+slope = -d cost / d J, which is (n, n) for each step, the tangent plane gives
 
     cost(w) >= level - sum over steps of (tr(K slope K') + sum of w_i score_i),
     score_i = tr((A_i - G_i K) slope (A_i - G_i K)').
 
-The least of that plane over the limits is a linear program, and a true bound.
+Minimising that plane over the limits is a linear program, and gives a valid lower bound.
 """
 
 from dataclasses import dataclass
@@ -25,16 +26,19 @@ from sensorsel_ros.planning.problem.limits import Limits
 from sensorsel_ros.planning.problem.options import Deadline
 
 MAX_SIGNALS = 300
-"""With more shared signals than this, the relaxation leaves them out. It is then weaker."""
+"""With more shared signals, the relaxation ignores them, as its time grows with their cube.
+
+Less noise never raises a cost, so the bound is then weaker but still valid.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class InformationTangent(Tangent):
-    """cost >= level - sum over steps of tr(slope J), for any information J."""
+    """The plane cost >= level - sum over steps of tr(slope J), for any information J."""
 
     level: float
     slopes: Array  # (N, n, n)
-    optimum: LinearOptimum  # the limits' prices at this tangent
+    optimum: LinearOptimum  # has the limits' prices at this tangent
 
 
 def relax(
@@ -49,15 +53,16 @@ def relax(
     on: Array | None = None,
     off: Array | None = None,
 ) -> Relaxed:
-    """Minimise the relaxed cost, with activations `on` forced and `off` barred.
+    """Minimise the relaxed cost, with the activations `on` fixed at 1 and `off` at 0, each (N, L).
 
-    `start` need not be feasible. It stops early once the bound reaches `cutoff`, and the bound is
-    infinite if the limits are infeasible.
+    `start`, (N, L), need not be feasible. It stops at a duality gap of `tolerance` times the cost,
+    or once the bound reaches `cutoff`. If `on` is given and the limits cannot be met, the bound is
+    infinite.
     """
     if form.signals > MAX_SIGNALS:
         form = form.without_shared_noise()
     is_feasible = bool(start.dtype == bool and on is None and off is None and limits.admits(start))
-    relaxation = _Activations(form, limits, tolerance, on, off)
+    relaxation = _ActivationRelaxation(form, limits, tolerance, on, off)
     return frank_wolfe(
         relaxation,
         start,
@@ -70,8 +75,8 @@ def relax(
 
 
 @dataclass(eq=False)
-class _Activations(Relaxation):
-    """A point is w, (N, L). Its gram is the information (N, n + r, n + r) before reduction."""
+class _ActivationRelaxation(Relaxation):
+    """A point is w, (N, L). Its gram is the information on state and signals, (N, n + r, n + r)."""
 
     form: InformationForm
     limits: Limits
@@ -86,20 +91,22 @@ class _Activations(Relaxation):
         return transpose(rows) @ rows
 
     def costs(self, grams: Array) -> Array:
-        return self.form.costs_given(reduced(self.form, grams)[0])
+        information, _ = reduced(self.form, grams)
+        return self.form.costs_given(information)
 
     def slope(self, gram: Array) -> tuple[float, Array]:
         cost, slope = cost_and_slope(self.form, gram)
         return float(cost), slope
 
     def tangent(self, point: Array, gram: Array) -> Tangent:
-        gains, gain = reduced(self.form, gram)
-        cost, slope = self.form.slopes(gains)
-        lift = projector(gain)
-        scores = self.form.quadratic_scores(lift @ slope @ transpose(lift))
-        if (optimum := maximise(self.limits, scores, self.on, self.off)) is None:
+        information, gain = reduced(self.form, gram)
+        cost, slope = self.form.slopes(information)
+        projection = projector(gain)
+        scores = self.form.quadratic_scores(projection @ slope @ transpose(projection))
+        optimum = maximise(self.limits, scores, self.on, self.off)
+        if optimum is None:
             return Tangent(float(cost), -np.inf if self.on is None else np.inf, None)
-        level = float(cost + (slope * gains).sum())
+        level = float(cost + (slope * information).sum())
         bound = level - float(((gain @ slope) * gain).sum()) - optimum.bound
         return InformationTangent(float(cost), bound, optimum.point, level, slope, optimum)
 
@@ -108,7 +115,10 @@ class _Activations(Relaxation):
 
 
 def reduced(form: InformationForm, gram: Array) -> tuple[Array, Array]:
-    """Return J and K as `information` does, from the information over all signals."""
+    """Eliminate the shared signals from grams (..., n + r, n + r), by the Schur complement.
+
+    Returns the information J = A'A - A'G K, (..., n, n), and K = (I + G'G)^-1 G'A, (..., r, n).
+    """
     size = form.size
     if not form.signals:
         return gram, gram[..., size:, :]
@@ -118,8 +128,8 @@ def reduced(form: InformationForm, gram: Array) -> tuple[Array, Array]:
 
 
 def cost_and_slope(form: InformationForm, gram: Array) -> tuple[Array, Array]:
-    """Return the cost, and minus its derivative in the information before reduction."""
-    gains, gain = reduced(form, gram)
-    cost, slope = form.slopes(gains)
-    lift = projector(gain)
-    return cost, lift @ slope @ transpose(lift)
+    """Return the cost, and minus its gradient with respect to the gram, (..., N, n + r, n + r)."""
+    information, gain = reduced(form, gram)
+    cost, slope = form.slopes(information)
+    projection = projector(gain)
+    return cost, projection @ slope @ transpose(projection)

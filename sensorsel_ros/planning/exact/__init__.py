@@ -1,1 +1,1 @@
-"""Searches that prove the optimum."""
+"""Searches that prove a schedule optimal: branch and bound, and integer programming."""

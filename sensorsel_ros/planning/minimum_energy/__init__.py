@@ -1,1 +1,1 @@
-"""Plans that wake no more sensors than they need: for an accuracy, or at a price."""
+"""Plans that wake as few sensors as they can: to hold `max_error`, or under a price on energy."""

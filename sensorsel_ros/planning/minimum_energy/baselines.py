@@ -1,4 +1,4 @@
-"""The baselines under `max_error`: wake sensors in their order until the limits hold."""
+"""The baselines under `max_error`: wake sensors in a baseline's order until the limits are met."""
 
 import numpy as np
 
@@ -12,25 +12,29 @@ from sensorsel_ros.planning.problem.rounding import round_scores
 
 
 def solve(problem: SingleProblem | JointProblem, method: str, options: Options) -> Solution:
-    """Mend each step with its own sensors, of those that see a target over its limit."""
-    form, limits, most = problem.position_form, problem.limits, SLACK * problem.most_variances
+    """Fill each step in turn with sensors that see a target which is over its limit there."""
+    form = problem.position_form
+    limits = problem.limits
+    max_variances = SLACK * problem.most_variances
     scores = _scores(problem, method, options)
-    mask = round_scores(limits, scores - 2).copy()  # only what the constraints demand
+    # With all scores negative, only what the constraints demand wakes.
+    mask = round_scores(limits, scores - 2).copy()
     for step in range(form.steps):
-        while (is_over := form.traces(slots_of(mask))[..., step] > most).any():
-            able = limits.can_add(mask)[step] & (problem.views @ is_over > 0)
-            if not able.any():
+        while (is_over := form.traces(slots_of(mask))[..., step] > max_variances).any():
+            can_help = limits.can_add(mask)[step] & (problem.views @ is_over > 0)
+            if not can_help.any():
                 break
-            mask[step, np.where(able, scores[step], -np.inf).argmax()] = True
+            mask[step, np.where(can_help, scores[step], -np.inf).argmax()] = True
     return Solution(mask)
 
 
 def _scores(problem: Problem, method: str, options: Options) -> Array:
-    """Return scores (N, L) from 0 to 1. Turns go on from the activations made so far."""
-    steps, total = problem.limits.shape
-    if method == "round_robin":
-        first = problem.activations + np.arange(steps)[:, None]
-        return 1 - (np.arange(total) - first) % total / total
+    """Return the baseline's preference for each activation, (N, L), from 0 to 1."""
+    steps, sensor_count = problem.limits.shape
+    if method == "round_robin":  # The turns go on from the activations made so far.
+        first_in_turn = problem.activations + np.arange(steps)[:, None]
+        queue_positions = (np.arange(sensor_count) - first_in_turn) % sensor_count
+        return 1 - queue_positions / sensor_count
     if method == "nearest":
         return np.nan_to_num(1 / (1 + problem.distances))
-    return options.random.random((steps, total))
+    return options.random.random((steps, sensor_count))

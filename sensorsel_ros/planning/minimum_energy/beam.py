@@ -1,9 +1,9 @@
-"""The cheapest schedule that holds a limit on the error, by beam search over steps' subsets.
+"""The cheapest schedule that meets a limit on the error, by beam search over the steps' subsets.
 
-After a step, a partial schedule is its energy, its covariance and what it has used of the other
-limits. Those that broke a limit, or cost as much as a known schedule, are dropped. If more are left
-than the beam is wide, each level of energy keeps those that will coast best. A search that never
-had to choose so is a proof.
+A node is a partial schedule: its energy, its covariance and what it has used of the other limits.
+Nodes that break a limit, or cost as much as a known schedule, are dropped. If more are left than
+the beam is wide, each level of energy keeps those whose error would grow least without readings.
+A search that never had to drop nodes for that reason is exhaustive, and so proves its result.
 """
 
 import numpy as np
@@ -14,47 +14,63 @@ from sensorsel_ros.planning.exact.subsets import Tables
 from sensorsel_ros.planning.minimum_energy.greedy import EnergyProblem
 from sensorsel_ros.planning.problem.options import Deadline
 
-_COASTED = 2  # steps, over which the doubt in a velocity shows in the position
+_COASTING_STEPS = 2  # predicted to rank nodes, so that the velocity's uncertainty counts too
+_ROUNDING_ERROR = 1e-9  # relative; a schedule must save more energy than this
 
 
 def beam_search(
-    task: EnergyProblem, tables: Tables, below: float, width: int, deadline: Deadline
+    task: EnergyProblem, tables: Tables, energy_to_beat: float, width: int, deadline: Deadline
 ) -> tuple[Array | None, bool]:
-    """Return the best mask found that costs less than `below`, and whether none is better."""
-    form, energy, is_proof = task.form, np.append(task.energy, 0.0), True
-    activities = [table.activity.toarray() for table in tables.steps]
-    if not all(map(len, activities)):
+    """Return the cheapest mask (N, L) found, if any, and whether the search was exhaustive."""
+    form = task.form
+    energy = np.append(task.energy, 0.0)  # The index that pads subsets costs nothing.
+    subset_activities = [table.activity.toarray() for table in tables.steps]
+    if not all(map(len, subset_activities)):  # A step has no feasible subset.
         return None, True
-    choices, spent = np.zeros((1, 0), dtype=int), np.zeros(1)
-    prior, activity = form.covariance[None], np.zeros((1, len(tables.rows)))
+
+    # The beam's B nodes
+    choices = np.zeros((1, 0), dtype=int)  # (B, steps so far), each step's subset
+    spent = np.zeros(1)  # (B,)
+    prior = form.covariance[None]  # (B, n, n), predicted for the next step
+    activity = np.zeros((1, len(tables.rows)))  # (B, R), on the rows that couple the steps
+    is_exhaustive = True
     for step, table in enumerate(tables.steps):
         if deadline.passed:
             return None, False
         totals = spent[:, None] + energy[table.members].sum(axis=1)
-        parent, subset = np.nonzero(totals < below * (1 - 1e-9))
-        used = activity[parent] + activities[step][subset]
-        able = tables.can_complete(step, used)
-        parent, subset, used = parent[able], subset[able], used[able]
-        covariance = form.updated(step, prior[parent], table.gains[subset])[0]
-        keep = np.flatnonzero(form.measure(covariance) <= SLACK * task.most_variance)
-        if not len(keep):
-            return None, is_proof
-        costs, coasted = totals[parent[keep], subset[keep]], covariance[keep]
-        for _ in range(_COASTED):
-            coasted = form.predicted(min(step + 1, form.steps - 1), coasted)
-        if step == form.steps - 1:
-            keep = keep[np.lexsort((form.measure(coasted), costs.round(9)))[:1]]
-        elif len(keep) > width:
-            levels = np.round(2 * costs / task.energy.min())
-            keep, is_proof = keep[_interleaved(levels, form.measure(coasted))[:width]], False
-        choices = np.column_stack([choices[parent[keep]], subset[keep]])
-        spent, activity = totals[parent[keep], subset[keep]], used[keep]
-        prior = form.predicted(min(step + 1, form.steps - 1), covariance[keep])
-    return tables.mask(choices[0], form.nobody), is_proof
+        parents, subsets = np.nonzero(totals < energy_to_beat * (1 - _ROUNDING_ERROR))
+        child_activity = activity[parents] + subset_activities[step][subsets]
+        can_complete = tables.can_complete(step, child_activity)
+        parents = parents[can_complete]
+        subsets = subsets[can_complete]
+        child_activity = child_activity[can_complete]
+
+        covariance, _ = form.updated(step, prior[parents], table.information[subsets])
+        kept = np.flatnonzero(form.measure(covariance) <= SLACK * task.max_variance)
+        if not len(kept):
+            return None, is_exhaustive
+
+        next_step = min(step + 1, form.steps - 1)  # Past the horizon, the last model goes on.
+        costs = totals[parents[kept], subsets[kept]]
+        coasted = covariance[kept]
+        for _ in range(_COASTING_STEPS):
+            coasted = form.predicted(next_step, coasted)
+        if step == form.steps - 1:  # Take the cheapest, and among equals the one that coasts best.
+            kept = kept[np.lexsort((form.measure(coasted), costs.round(9)))[:1]]
+        elif len(kept) > width:
+            levels = np.round(2 * costs / task.energy.min())  # half of the cheapest activation each
+            kept = kept[_interleaved(levels, form.measure(coasted))[:width]]
+            is_exhaustive = False
+
+        choices = np.column_stack([choices[parents[kept]], subsets[kept]])
+        spent = totals[parents[kept], subsets[kept]]
+        prior = form.predicted(next_step, covariance[kept])
+        activity = child_activity[kept]
+    return tables.mask(choices[0], form.nobody), is_exhaustive
 
 
-def _interleaved(levels: Array, scores: Array) -> Array:
-    """Order nodes so that each level's best comes first, then each one's second, and so on."""
-    order = np.lexsort((scores, levels))
-    ranks = np.arange(len(order)) - np.searchsorted(levels[order], levels[order])
-    return order[np.argsort(ranks, kind="stable")]
+def _interleaved(levels: Array, variances: Array) -> Array:
+    """Order nodes so that each level's least variance comes first, then its second, and so on."""
+    order = np.lexsort((variances, levels))
+    ranks_in_level = np.arange(len(order)) - np.searchsorted(levels[order], levels[order])
+    return order[np.argsort(ranks_in_level, kind="stable")]

@@ -1,1 +1,1 @@
-"""One module per method. Each has `solve(problem, options) -> Solution`."""
+"""The selection methods, one module each. Each has `solve(problem, options) -> Solution`."""

@@ -1,4 +1,4 @@
-"""Score every feasible schedule."""
+"""Score every feasible schedule, as a reference for the other methods on small problems."""
 
 from math import log10, prod
 
@@ -14,6 +14,7 @@ from sensorsel_ros.planning.problem.system import MAX_DRIFT
 from sensorsel_ros.planning.search.local_search import evaluated
 
 MAX_SCHEDULES = 20_000_000
+"""Larger problems are refused, as the time grows in proportion."""
 
 
 def solve(problem: SingleProblem, options: Options) -> Solution:

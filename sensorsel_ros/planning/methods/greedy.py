@@ -1,4 +1,4 @@
-"""Add the one activation that helps most, again and again."""
+"""Greedy selection: add the one activation that lowers the cost most, until none can be added."""
 
 import numpy as np
 
@@ -12,12 +12,15 @@ from sensorsel_ros.planning.search.sensitivity import sensitivity
 
 
 def solve(problem: SingleProblem, options: Options) -> Solution:
-    form, limits = problem.form, problem.limits
+    form = problem.form
+    limits = problem.limits
     mask = np.zeros(limits.shape, dtype=bool)
     gains: Array = np.zeros(limits.shape)
-    while (able := limits.can_add(mask)).any():
+    while (can_add := limits.can_add(mask)).any():
         gains = sensitivity(form, slots_of(mask)).gains()
         if options.deadline.passed:
-            return Solution(round_scores(limits, mask + 0.5 * gains / (gains.max() or 1.0)))
-        mask.flat[np.where(able, gains, -np.inf).argmax()] = True
+            # Finish at once: those chosen so far rank first, and the others by their present gains.
+            scores = mask + 0.5 * gains / (gains.max() or 1.0)
+            return Solution(round_scores(limits, scores))
+        mask.flat[np.where(can_add, gains, -np.inf).argmax()] = True
     return Solution(repair(limits, mask, gains))

@@ -16,11 +16,13 @@ from sensorsel_ros.planning.search.local_search import descend
 
 
 def solve(problem: SingleProblem, options: Options) -> Solution:
-    limits, deadline = problem.limits, options.deadline
-    form = replace(decorrelated(problem), objective="logdet").information_form(most=0)
+    limits = problem.limits
+    their_problem = replace(decorrelated(problem), objective="logdet")
+    form = their_problem.information_form(most=0)  # Drift counts as white noise.
     start = round_scores(limits, information_scores(problem))
-    relaxed = relax(form, limits, start, deadline.share(0.7), tolerance=1e-4)
+    # The rest of the time is for rounding and swapping.
+    relaxed = relax(form, limits, start, options.deadline.share(0.7), tolerance=1e-4)
     rounded = round_scores(limits, relaxed.point - 0.5)
-    mask = descend(form, limits, rounded, deadline, thorough=False).mask
-    is_their_problem = problem.objective == "logdet" and form.is_exact and not problem.shared.any()
-    return Solution(mask, relaxed.bound) if is_their_problem else Solution(mask)
+    mask = descend(form, limits, rounded, options.deadline, thorough=False).mask
+    is_bound_valid = problem.objective == "logdet" and form.is_exact and not problem.shared.any()
+    return Solution(mask, relaxed.bound) if is_bound_valid else Solution(mask)

@@ -1,4 +1,4 @@
-"""The paper's algorithm for uncorrelated noise: a linear program, rounded step by step."""
+"""Shen and Varshney's algorithm for uncorrelated noise: a linear program, rounded step by step."""
 
 import numpy as np
 
@@ -15,12 +15,13 @@ from sensorsel_ros.planning.problem.surrogates import information_scores, is_add
 
 
 def solve(problem: SingleProblem, options: Options) -> Solution:
-    limits, scores = problem.limits, problem.weights[:, None] * information_scores(problem)
+    limits = problem.limits
+    scores = problem.weights[:, None] * information_scores(problem)
     optimum = maximise(limits, scores)
     if optimum is None:
         raise conflict(limits)
     mask = round_stepwise(limits, optimum.point - 0.5, heaviest_first(problem.weights))
     if not limits.admits(mask):
         mask = nearest_feasible(limits, scores)
-    # Elsewhere the program's optimum bounds only its own stand-in.
+    # Unless the objective is the sum of the scores, the program's optimum does not bound it.
     return Solution(mask, -optimum.bound if is_additive(problem) else -np.inf)

@@ -1,9 +1,13 @@
 """Mo, Ambrosino and Sinopoli (2011): a sparse estimator close to the all-sensor one.
 
-The all-sensor filter's estimate at step k is G*_k times all readings so far. Any other linear
-estimator G_k errs more by |(G_k - G*_k) S_k|^2, where S_k is a root of the readings' covariance.
-That is minimised with gamma_i >= w_i times the 1-norm of the columns of reading i, and the w_i
-are reweighted until few columns are left. It aims at the summed error whatever the objective.
+The all-sensor Kalman filter's estimate at step k is G*_k times all readings so far. The squared
+error of any other linear estimator G_k is larger by |(G_k - G*_k) S_k|^2, where S_k is a square
+root of the readings' covariance. That is minimised over G and the relaxed activations gamma, with
+
+    gamma_i >= w_i times the 1-norm of the columns of G that use reading i.
+
+The w_i are updated until few columns are left (reweighted l1 minimisation). The method aims at the
+summed error, whatever the objective.
 """
 
 import warnings
@@ -20,8 +24,10 @@ from sensorsel_ros.planning.problem.rounding import round_scores
 from sensorsel_ros.planning.problem.surrogates import dense_noise, information_scores
 
 MAX_READINGS = 400
-_ROUNDS = 10
-_EPSILON = 1e-3
+"""The most measured values over the horizon. The quadratic program is dense in them."""
+
+_ROUNDS = 10  # of reweighting
+_EPSILON = 1e-3  # A norm below this counts as zero. It also keeps the weights finite.
 
 
 def solve(problem: SingleProblem, options: Options) -> Solution:
@@ -29,24 +35,34 @@ def solve(problem: SingleProblem, options: Options) -> Solution:
 
 
 def reweighted(problem: SingleProblem, options: Options, *, as_printed: bool) -> Array:
-    """Return the best rounding over the rounds; `as_printed` weighs by 1 / gamma, not 1 / norm."""
+    """Round after each reweighting, and return the mask (N, L) with the best true objective.
+
+    With `as_printed` the weights are 1 / gamma, as in their paper. Otherwise they are 1 / norm.
+    """
     limits = problem.limits
-    steps, total, width, _ = problem.jacobians.shape
-    if steps * total * width > MAX_READINGS:
+    steps, sensor_count, width, _ = problem.jacobians.shape
+    activations = steps * sensor_count
+    if activations * width > MAX_READINGS:
         raise InputError(
-            f"method mo is too slow for {steps * total * width} measured values over the horizon "
+            f"method mo is too slow for {activations * width} measured values over the horizon "
             f"(at most {MAX_READINGS}); use search or auto"
         )
-    first = round_scores(limits, information_scores(problem))  # Also names limits that clash.
-    ideal, quadratic, owners = _all_sensor_estimator(problem)
-    change, gamma = cp.Variable(len(ideal)), cp.Variable(steps * total, bounds=[0, 1])
-    weights, rows = cp.Parameter(steps * total, nonneg=True), limits.stacked
-    constraints = [cp.multiply(weights, owners @ cp.abs(ideal + change)) <= gamma]
+    fallback = round_scores(limits, information_scores(problem))  # It raises if limits conflict.
+
+    ideal, quadratic, incidence = _all_sensor_estimator(problem)
+    change = cp.Variable(len(ideal))  # G - G*
+    gamma = cp.Variable(activations, bounds=[0, 1])
+    weights = cp.Parameter(activations, nonneg=True)
+    constraints = [cp.multiply(weights, incidence @ cp.abs(ideal + change)) <= gamma]
+    rows = limits.stacked
     for sign, side in ((1, rows.upper), (-1, rows.lower)):
-        if (finite := np.isfinite(side)).any():
-            constraints.append(sign * rows.matrix[finite] @ gamma <= sign * side[finite])
+        is_finite = np.isfinite(side)
+        if is_finite.any():
+            constraints.append(sign * rows.matrix[is_finite] @ gamma <= sign * side[is_finite])
     program = cp.Problem(cp.Minimize(cp.quad_form(change, cp.psd_wrap(quadratic))), constraints)
-    weights.value, masks = np.ones(steps * total), []
+
+    weights.value = np.ones(activations)
+    masks = []
     for _ in range(_ROUNDS):
         if options.deadline.passed:
             break
@@ -58,48 +74,66 @@ def reweighted(problem: SingleProblem, options: Options, *, as_printed: bool) ->
             break
         if change.value is None or gamma.value is None:
             break
-        norms = owners @ np.abs(ideal + change.value)
-        scores = gamma.value if as_printed else norms
+        scores = gamma.value if as_printed else incidence @ np.abs(ideal + change.value)
         threshold = 0.5 if as_printed else _EPSILON
-        masks.append(round_scores(limits, scores.reshape(steps, total) - threshold))
+        masks.append(round_scores(limits, scores.reshape(steps, sensor_count) - threshold))
         weights.value = 1 / (np.maximum(scores, 0.0) + _EPSILON)
-    masks = masks or [first]
+    masks = masks or [fallback]
     return masks[int(problem.costs(np.array(masks)).argmin())]
 
 
 def _all_sensor_estimator(
     problem: SingleProblem,
 ) -> tuple[Array, sparse.csc_matrix, sparse.csr_matrix]:
-    """Return all G*_k as one vector, the quadratic form on it, and who owns each entry."""
-    steps, total, width, size = problem.jacobians.shape
-    covariance = spread = problem.covariance[:size, :size]  # of the error, and of the state
-    estimator: Array = np.zeros((size, 0))
-    cross: Array = np.zeros((size, 0))  # of the state with the readings so far
-    readings: Array = np.zeros((0, 0))
-    ideal, blocks, owner = [], [], []
+    """Run the Kalman filter with all sensors, as a linear map from all readings to each estimate.
+
+    Returns the E entries of all G*_k as one vector; the quadratic form (E, E) that gives the added
+    error of a change in them; and a 0/1 matrix (N L, E) of the activation that each entry needs.
+    Only the states with a weight above zero have entries.
+    """
+    steps, sensor_count, width, size = problem.jacobians.shape
+    prior = problem.covariance[:size, :size]
+    error_covariance = prior
+    state_covariance = prior  # given no readings
+    estimator: Array = np.zeros((size, 0))  # G*
+    cross: Array = np.zeros((size, 0))  # Cov(state, readings so far)
+    reading_covariance: Array = np.zeros((0, 0))
+    estimator_rows = []
+    blocks = []
+    activations_of_rows = []
     for step, noise in enumerate(dense_noise(problem)):
         if step:
-            transition, process = problem.transitions[step], problem.process_noises[step]
-            covariance, spread = (
-                transition @ p @ transition.T + process for p in (covariance, spread)
-            )
-            estimator, cross = transition @ estimator, transition @ cross
-        matrix = problem.jacobians[step].reshape(total * width, size)
-        gain = np.linalg.solve(matrix @ covariance @ matrix.T + noise, matrix @ covariance).T
-        covariance = symmetric(covariance - gain @ matrix @ covariance)
-        estimator = np.hstack([estimator - gain @ matrix @ estimator, gain])
-        side = matrix @ cross
-        readings = np.block([[readings, side.T], [side, matrix @ spread @ matrix.T + noise]])
-        cross = np.hstack([cross, spread @ matrix.T])
+            transition = problem.transitions[step]
+            process_noise = problem.process_noises[step]
+            error_covariance = transition @ error_covariance @ transition.T + process_noise
+            state_covariance = transition @ state_covariance @ transition.T + process_noise
+            estimator = transition @ estimator
+            cross = transition @ cross
+
+        jacobian = problem.jacobians[step].reshape(sensor_count * width, size)
+        innovation_covariance = jacobian @ error_covariance @ jacobian.T + noise
+        gain = np.linalg.solve(innovation_covariance, jacobian @ error_covariance).T
+        error_covariance = symmetric(error_covariance - gain @ jacobian @ error_covariance)
+        estimator = np.hstack([estimator - gain @ jacobian @ estimator, gain])
+
+        with_earlier = jacobian @ cross
+        within_step = jacobian @ state_covariance @ jacobian.T + noise
+        reading_covariance = np.block(
+            [[reading_covariance, with_earlier.T], [with_earlier, within_step]]
+        )
+        cross = np.hstack([cross, state_covariance @ jacobian.T])
+
         for state in np.flatnonzero(problem.state_weights):
-            ideal.append(estimator[state])
-            blocks.append(problem.state_weights[state] * symmetric(readings))
-            owner.append(np.arange(len(readings)) // width)
-    if not ideal:
+            estimator_rows.append(estimator[state])
+            blocks.append(problem.state_weights[state] * symmetric(reading_covariance))
+            activations_of_rows.append(np.arange(len(reading_covariance)) // width)
+    if not estimator_rows:
         raise InputError("method mo needs a state weight above zero; set selection.state_weights")
-    index = np.concatenate(owner)
-    owners = sparse.csr_matrix(
-        (np.ones(len(index)), (index, np.arange(len(index)))), shape=(steps * total, len(index))
+
+    activations = np.concatenate(activations_of_rows)  # (E,)
+    entries = np.arange(len(activations))
+    incidence = sparse.csr_matrix(
+        (np.ones(len(entries)), (activations, entries)), shape=(steps * sensor_count, len(entries))
     )
-    scale = np.trace(problem.covariance[:size, :size])
-    return np.concatenate(ideal), sparse.block_diag(blocks, format="csc") / scale, owners
+    quadratic = sparse.block_diag(blocks, format="csc") / np.trace(prior)  # scaled for the solver
+    return np.concatenate(estimator_rows), quadratic, incidence

@@ -8,5 +8,6 @@ from sensorsel_ros.planning.problem.rounding import round_scores
 
 
 def solve(problem: Problem, options: Options) -> Solution:
+    # Every score is positive, so that all sensors wake if there is no count.
     scores = np.nan_to_num(1 / (1 + problem.distances), nan=1e-30)
     return Solution(round_scores(problem.limits, scores))

@@ -9,8 +9,11 @@ from sensorsel_ros.planning.problem.rounding import round_scores
 
 def solve(problem: Problem, options: Options) -> Solution:
     limits = problem.limits
-    steps, total = limits.shape
+    steps, sensor_count = limits.shape
     counts = np.ones(steps, dtype=int) if limits.counts is None else limits.counts
+    # The counts repeat every `steps` steps, so the earlier steps of this cycle are their last ones.
     cycles, phase = divmod(problem.elapsed, steps)
-    before = cycles * counts.sum() + counts[steps - phase :].sum() + counts.cumsum() - counts
-    return Solution(round_scores(limits, total - (np.arange(total) - before[:, None]) % total))
+    turns_before_plan = cycles * counts.sum() + counts[steps - phase :].sum()
+    turns_before_step = turns_before_plan + counts.cumsum() - counts
+    queue_positions = (np.arange(sensor_count) - turns_before_step[:, None]) % sensor_count
+    return Solution(round_scores(limits, sensor_count - queue_positions))

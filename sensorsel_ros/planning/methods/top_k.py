@@ -1,4 +1,4 @@
-"""The paper's sorting theorem: wake the sensors with the largest tr(H' R^-1 H)."""
+"""Shen and Varshney's sorting theorem: wake the sensors with the largest tr(H' R^-1 H)."""
 
 import numpy as np
 
@@ -9,11 +9,15 @@ from sensorsel_ros.planning.problem.surrogates import information_scores, is_add
 
 
 def solve(problem: SingleProblem, options: Options) -> Solution:
-    limits, scores = problem.limits, information_scores(problem)
+    limits = problem.limits
+    scores = information_scores(problem)
+    # In the loop only the first step is carried out, so that one chooses first.
     order = None if options.in_loop else heaviest_first(problem.weights)
     mask = round_scores(limits, scores, order)
     if not is_additive(problem):
         return Solution(mask)
+
+    # No schedule beats each step's best sensors, taken without regard to the other limits.
     counts = [None] * len(scores) if limits.counts is None else limits.counts
     best = [np.sort(row)[::-1][:count].sum() for row, count in zip(scores, counts, strict=True)]
     return Solution(mask, -float(problem.weights @ best))

@@ -1,4 +1,7 @@
-"""Integer programs, each against a deadline. "Not found in time" is never "infeasible"."""
+"""Solve binary integer programs with HiGHS, against a deadline.
+
+Running out of time is always told apart from a proof of infeasibility.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,8 +18,10 @@ from sensorsel_ros.planning.problem.options import Deadline
 FEASIBILITY_SECONDS = 10.0
 """How long the search for any schedule at all may take, whatever the time limit."""
 
-_LONGEST = 60.0  # seconds for a program in a solve that has no time limit
-_INFEASIBLE = 2
+_DEFAULT_SECONDS = 60.0  # for one program, so that a solve without a time limit still ends
+_LARGEST_SCORE = 1e4  # Scores are scaled to this, as HiGHS stops at an absolute gap of 1e-6.
+_ROW_SCALE = 100  # HiGHS lets a row miss by 1e-6. Scaled, that is within `limits.TOLERANCE`.
+_INFEASIBLE = 2  # a status of `milp`
 
 
 @dataclass
@@ -25,7 +30,7 @@ class Allowance:
 
     deadline: Deadline  # for finding a good schedule
     last_resort: Deadline  # for finding any
-    known: tuple[Limits, Array] | None = None  # a mask that meets these limits
+    known: tuple[Limits, Array] | None = None  # some limits, and a mask that meets them
 
 
 _ALLOWANCE: ContextVar[Allowance] = ContextVar("allowance")
@@ -33,7 +38,7 @@ _ALLOWANCE: ContextVar[Allowance] = ContextVar("allowance")
 
 @contextmanager
 def allowing(allowance: Allowance) -> Iterator[None]:
-    """Hold every integer program in the block, however deep in a method, to an allowance."""
+    """Apply an allowance to every integer program in the block, however deep in a method."""
     token = _ALLOWANCE.set(allowance)
     try:
         yield
@@ -42,33 +47,36 @@ def allowing(allowance: Allowance) -> Iterator[None]:
 
 
 def allowance() -> Allowance:
+    """Return the allowance of the enclosing `allowing` block, or else one without a time limit."""
     return _ALLOWANCE.get(None) or Allowance(Deadline(), Deadline(FEASIBILITY_SECONDS))
 
 
 def solve_integer(
     rows: Rows, scores: Array, deadline: Deadline, *, gap: float = 0.0, nodes: int | None = None
 ) -> tuple[Array | None, float]:
-    """Maximise scores over binary variables. Returns the best found, if any, and an upper bound.
+    """Maximise scores over binary variables, down to a relative `gap` or for so many `nodes`.
 
-    The bound is minus infinity only if the rows are proven infeasible.
+    Returns the best solution found, in the shape of `scores`, or None; and an upper bound on the
+    total score. The bound is minus infinity only if the rows are proven infeasible.
     """
     if deadline.passed:
         return None, np.inf
-    scale = (float(np.abs(scores).max(initial=0.0)) or 1.0) / 1e4  # HiGHS stops at a gap of 1e-6.
-    seconds = deadline.left if deadline.left < np.inf else _LONGEST
+    scale = (float(np.abs(scores).max(initial=0.0)) or 1.0) / _LARGEST_SCORE
+    seconds = deadline.left if deadline.left < np.inf else _DEFAULT_SECONDS
     options = {"mip_rel_gap": gap, "time_limit": seconds}
     if nodes:
         options["node_limit"] = nodes
-    # HiGHS lets a row miss by 1e-6; stretching the rows keeps that inside our own tolerance.
-    stretched = LinearConstraint(100 * rows.matrix, 100 * rows.lower, 100 * rows.upper)
+    constraint = LinearConstraint(
+        _ROW_SCALE * rows.matrix, _ROW_SCALE * rows.lower, _ROW_SCALE * rows.upper
+    )
     result = milp(
         -scores.ravel() / scale,
         integrality=np.ones(scores.size),
         bounds=Bounds(0, 1),
-        constraints=[stretched] if len(rows) else [],
+        constraints=[constraint] if len(rows) else [],
         options=options,
     )
     if result.x is None:
-        return None, -np.inf if result.status == _INFEASIBLE else np.inf
+        return None, (-np.inf if result.status == _INFEASIBLE else np.inf)
     bound = result.fun if result.mip_dual_bound is None else result.mip_dual_bound
     return result.x.reshape(scores.shape) > 0.5, -bound * scale

@@ -9,24 +9,27 @@ from sensorsel_ros.planning.problem.options import Options
 from sensorsel_ros.planning.problem.problem import SingleProblem
 from sensorsel_ros.planning.problem.rounding import heaviest_first, nearest_feasible, round_stepwise
 
-_BATCH = 500
-_REPAIRS = 3
+_BATCH_SIZE = 500  # samples; this bounds the memory, and the time between checks of the deadline
+_REPAIRED_SAMPLES = 3  # few, as each takes an integer program
 
 
 def best_sample(problem: SingleProblem, options: Options, draw: Callable[[int], Array]) -> Array:
-    """Return the best feasible mask, by the true objective, from scores `draw(S)`, (S', N, L).
+    """Return the feasible mask (N, L) with the best true objective among rounded samples.
 
-    If rounding makes no sample feasible, a few are repaired by integer programming.
+    `draw(count)` gives the scores (S, N, L) of at least so many samples. If rounding makes no
+    sample feasible, a few are repaired by integer programming.
     """
-    limits, order = problem.limits, heaviest_first(problem.weights)
-    best: list[Array] = []
-    for done in range(0, options.samples, _BATCH):
-        scores = draw(min(_BATCH, options.samples - done))
+    limits = problem.limits
+    order = heaviest_first(problem.weights)
+    finalists: list[Array] = []  # each batch's best
+    for drawn in range(0, options.samples, _BATCH_SIZE):
+        scores = draw(min(_BATCH_SIZE, options.samples - drawn))
         masks = round_stepwise(limits, scores, order)
         masks = masks[limits.admits(masks)]
         if len(masks):
-            best.append(masks[problem.costs(masks).argmin()])
+            finalists.append(masks[problem.costs(masks).argmin()])
         if options.deadline.passed:
             break
-    best = best or [nearest_feasible(limits, sample) for sample in scores[:_REPAIRS]]
-    return best[int(problem.costs(np.array(best)).argmin())]
+    if not finalists:
+        finalists = [nearest_feasible(limits, sample) for sample in scores[:_REPAIRED_SAMPLES]]
+    return finalists[int(problem.costs(np.array(finalists)).argmin())]

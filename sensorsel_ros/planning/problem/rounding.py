@@ -1,4 +1,4 @@
-"""From scores to a feasible schedule, and the reason when there is none."""
+"""Round scores (N, L) to a feasible schedule, or name the limits that conflict if there is none."""
 
 from dataclasses import replace
 
@@ -10,41 +10,45 @@ from sensorsel_ros.planning.problem.integer import Allowance, allowance, allowin
 from sensorsel_ros.planning.problem.limits import Limits
 from sensorsel_ros.planning.problem.options import Deadline
 
-_NODES = 100  # of branch and bound for a repair; limited by work, it repeats and cannot run away
-_NARROWING = 0.5  # seconds to learn whether one limit is part of a clash; it only words an error
-_SHORTLIST_FROM = 500  # decisions
+_REPAIR_NODES = 100  # of branch and bound. Unlike a limit on time, this gives repeatable results.
+_REPAIR_GAP = 0.01  # relative; the scores only approximate the objective anyway
+_CONFLICT_TEST_SECONDS = 0.5  # to test one limit; short, as the answer only words an error
+_SHORTLIST_FROM = 500  # binary variables, above which a repair first tries a shortlist of sensors
 
 
 def round_stepwise(limits: Limits, scores: Array, order: Array | None = None) -> Array:
-    """The paper's rounding: in each step of `order`, take the best sensors with energy left.
+    """Round as Shen and Varshney do: in each step, take the best sensors that have energy left.
 
-    `scores` is (..., N, L). The result may be infeasible. With no count, positive scores win.
+    `scores` and the masks returned are (..., N, L), and `order` is that of the steps. The masks may
+    be infeasible. Without exact counts, only sensors with a positive score wake.
     """
     masks = np.zeros(scores.shape, dtype=bool)
-    for step in range(len(limits.caps)) if order is None else order:
-        free = limits.open_for(masks)[..., step, :]
+    counts = limits.per_step
+    steps = range(len(limits.caps)) if order is None else order
+    for step in steps:
+        may_wake = limits.open_for(masks)[..., step, :]
         if limits.counts is None:
-            free = free & (scores[..., step, :] > 0)
-        if (counts := limits.per_step) is None:
-            masks[..., step, :] = free
-        elif count := counts[step]:
-            ranked = np.where(free, -scores[..., step, :], np.inf)
-            best = np.argsort(ranked, axis=-1, kind="stable")[..., :count]
+            may_wake = may_wake & (scores[..., step, :] > 0)
+        if counts is None:
+            masks[..., step, :] = may_wake
+        elif counts[step]:
+            sort_keys = np.where(may_wake, -scores[..., step, :], np.inf)
+            best = np.argsort(sort_keys, axis=-1, kind="stable")[..., : counts[step]]
             np.put_along_axis(masks[..., step, :], best, True, axis=-1)
-            masks[..., step, :] &= free
+            masks[..., step, :] &= may_wake
     return masks
 
 
 def heaviest_first(weights: Array) -> Array:
-    """Return the paper's order of rounding: by falling weight, and the later of equals first."""
+    """Return Shen and Varshney's order of steps: by falling weight, the later of equals first."""
     return np.argsort(weights, kind="stable")[::-1]
 
 
 def round_scores(limits: Limits, scores: Array, order: Array | None = None) -> Array:
     """Round step by step, or by integer programming where that breaks a limit.
 
-    Raises InfeasibleError, naming the limits that clash, if no schedule exists, and UndecidedError
-    if time runs out before that is known.
+    Raises InfeasibleError, naming the limits that conflict, if no schedule exists, and
+    UndecidedError if time runs out before that is known.
     """
     mask = round_stepwise(limits, scores, order)
     return noted(limits, mask) if limits.admits(mask) else nearest_feasible(limits, scores)
@@ -65,7 +69,7 @@ def nearest_feasible(limits: Limits, scores: Array) -> Array:
 
 
 def noted(limits: Limits, mask: Array) -> Array:
-    """Return a feasible mask, and keep it for when an integer program runs out of time."""
+    """Keep a feasible mask for when an integer program runs out of time, and return it."""
     allowance().known = limits, mask
     return mask
 
@@ -74,44 +78,64 @@ def _best_feasible(limits: Limits, scores: Array) -> Array | None:
     """Return a good mask if one is found in time, and otherwise any, or None if there is none."""
     allowed = allowance()
     if scores.size > _SHORTLIST_FROM and limits.counts is not None:
-        sensors = shortlist(limits, scores)
-        if limits.rows:  # The best of what each row demands must be on offer too.
-            demanding = limits.rows.matrix[(limits.rows.lower > 0) | (limits.rows.upper < 0)]
-            for columns in np.split(demanding.indices, demanding.indptr[1:-1]):
-                best = columns[np.argsort(-scores.flat[columns])[: limits.counts.sum()]]
-                sensors = np.union1d(sensors, best % limits.shape[1])
-        part = _repaired(
-            limits.restricted(sensors), scores[:, sensors], allowed.deadline.share(0.5)
-        )[0]
-        if part is not None:
-            return limits.widened(sensors, part)
-    found, bound = _repaired(limits, scores, allowed.deadline)
-    if found is None and bound > -np.inf:
-        if allowed.known and allowed.known[0] is limits:
-            return allowed.known[1]
-        found, bound = solve_integer(limits.stacked, np.zeros(scores.shape), allowed.last_resort)
-    if found is None and bound > -np.inf:
+        sensors = _repair_shortlist(limits, scores)
+        deadline = allowed.deadline.share(0.5)
+        mask, _ = _repair(limits.restricted(sensors), scores[:, sensors], deadline)
+        if mask is not None:
+            return limits.widened(sensors, mask)
+
+    mask, bound = _repair(limits, scores, allowed.deadline)
+    if mask is not None or bound == -np.inf:
+        return mask
+
+    # The repair ran out of time or of nodes, so settle for any feasible mask.
+    if allowed.known:
+        known_limits, known_mask = allowed.known
+        if known_limits is limits:
+            return known_mask
+    mask, bound = solve_integer(limits.stacked, np.zeros(scores.shape), allowed.last_resort)
+    if mask is None and bound > -np.inf:
         raise UndecidedError(
             "no schedule was found in time, and none is ruled out; "
             "constraints with exactly are the hardest, so try at_least and at_most"
         )
-    return found
+    return mask
 
 
-def _repaired(limits: Limits, scores: Array, deadline: Deadline) -> tuple[Array | None, float]:
-    return solve_integer(limits.stacked, scores, deadline, gap=0.01, nodes=_NODES)
+def _repair(limits: Limits, scores: Array, deadline: Deadline) -> tuple[Array | None, float]:
+    return solve_integer(limits.stacked, scores, deadline, gap=_REPAIR_GAP, nodes=_REPAIR_NODES)
+
+
+def _repair_shortlist(limits: Limits, scores: Array) -> Array:
+    """Return the `shortlist`, plus the best sensors of each constraint that demands activations."""
+    assert limits.counts is not None
+    sensors = shortlist(limits, scores)
+    if limits.rows:
+        demanding = limits.rows.matrix[(limits.rows.lower > 0) | (limits.rows.upper < 0)]
+        for activations in np.split(demanding.indices, demanding.indptr[1:-1]):
+            best = activations[np.argsort(-scores.flat[activations])[: limits.counts.sum()]]
+            sensors = np.union1d(sensors, best % limits.shape[1])
+    return sensors
 
 
 def shortlist(limits: Limits, scores: Array) -> Array:
-    """Return the sensors among which the best schedule lies, if counts and caps are all."""
-    if limits.counts is None or (depth := max(int(limits.counts.sum()), 1)) >= limits.shape[1]:
-        return np.arange(limits.shape[1])
-    ranked = np.where(limits.caps > 0, -scores, np.inf)
-    return np.unique(np.argpartition(ranked, depth, axis=1)[:, :depth])
+    """Return sensors among which the best schedule lies, if counts and caps are the only limits.
+
+    Each step contributes its best sensors, as many as the whole schedule has activations.
+    """
+    sensor_count = limits.shape[1]
+    if limits.counts is None:
+        return np.arange(sensor_count)
+    depth = max(int(limits.counts.sum()), 1)
+    if depth >= sensor_count:
+        return np.arange(sensor_count)
+    sort_keys = np.where(limits.caps > 0, -scores, np.inf)
+    return np.unique(np.argpartition(sort_keys, depth, axis=1)[:, :depth])
 
 
 def _may_be_feasible(limits: Limits) -> bool:
-    seconds = min(allowance().last_resort.left, _NARROWING)
+    """Return False only if a short search proves the limits infeasible."""
+    seconds = min(allowance().last_resort.left, _CONFLICT_TEST_SECONDS)
     try:
         with allowing(Allowance(Deadline(0), Deadline(seconds))):
             return try_round(limits, np.zeros(limits.shape)) is not None
@@ -120,22 +144,26 @@ def _may_be_feasible(limits: Limits) -> bool:
 
 
 def conflict(limits: Limits) -> InfeasibleError:
-    """Name an irreducible infeasible set of limits, as far as a deletion filter finds in time."""
+    """Return an error that names an irreducible infeasible subset of the limits.
+
+    This is the deletion filter: each limit in turn is dropped for good if the rest are still
+    infeasible. A limit whose test runs out of time stays in the list.
+    """
     names = list(dict.fromkeys(limits.rows.names)) if limits.rows else []
-    needed = []
+    conflicting = []
     for name in names:
         assert limits.rows is not None
         looser = replace(limits, rows=limits.rows.without(name))
         if _may_be_feasible(looser):
-            needed.append(name)
+            conflicting.append(name)
         else:
             limits = looser
-    no_caps = replace(limits, caps=np.full_like(limits.caps, len(limits.caps)))
-    if _may_be_feasible(no_caps):
-        needed.insert(0, "selection.budget (with each sensor's budget and battery)")
+    without_caps = replace(limits, caps=np.full_like(limits.caps, len(limits.caps)))
+    if _may_be_feasible(without_caps):
+        conflicting.insert(0, "selection.budget (with each sensor's budget and battery)")
     else:
-        limits = no_caps
+        limits = without_caps
     if _may_be_feasible(replace(limits, counts=None, most=None)):
-        needed.insert(0, "selection.count")
-    together = " together; relax one of them" if len(needed) > 1 else "; relax it"
-    return InfeasibleError(f"no schedule meets {listing(needed)}{together}")
+        conflicting.insert(0, "selection.count")
+    advice = " together; relax one of them" if len(conflicting) > 1 else "; relax it"
+    return InfeasibleError(f"no schedule meets {listing(conflicting)}{advice}")

@@ -1,4 +1,4 @@
-"""The noise as the published methods see it: white, and either dense or uncorrelated."""
+"""The simpler noise models of the published methods: white, and either dense or uncorrelated."""
 
 from dataclasses import replace
 
@@ -15,26 +15,26 @@ def decorrelated(problem: SingleProblem) -> SingleProblem:
 
 
 def white_noise(problem: SingleProblem) -> Array:
-    """Return each sensor's own noise, (N, L, m, m), with its drift counted as white."""
+    """Return each sensor's independent noise, (N, L, m, m), with its drift counted as white."""
     if problem.drift is None:
         return problem.noise
     return problem.noise + problem.drift.as_white
 
 
 def dense_noise(problem: SingleProblem) -> Array:
-    """Return R over all sensors' stacked values, (N, L m, L m)."""
-    steps, total, width, signals = problem.shared.shape
-    shared = problem.shared.reshape(steps, total * width, signals)
-    own = np.array([block_diagonal(blocks) for blocks in white_noise(problem)])
-    return own + shared @ transpose(shared)
+    """Return the noise covariance R of all sensors' stacked values, (N, L m, L m)."""
+    steps, sensor_count, width, signals = problem.shared.shape
+    shared = problem.shared.reshape(steps, sensor_count * width, signals)
+    independent = np.array([block_diagonal(blocks) for blocks in white_noise(problem)])
+    return independent + shared @ transpose(shared)
 
 
 def information_scores(problem: SingleProblem) -> Array:
     """Return tr(H' R^-1 H) of every sensor and step, (N, L)."""
-    solved = np.linalg.solve(white_noise(decorrelated(problem)), problem.jacobians)
-    return (problem.jacobians * solved).sum(axis=(2, 3))
+    weighted_jacobians = np.linalg.solve(white_noise(decorrelated(problem)), problem.jacobians)
+    return (problem.jacobians * weighted_jacobians).sum(axis=(2, 3))
 
 
 def is_additive(problem: SingleProblem) -> bool:
-    """Tell whether the objective is just the weighted sum of those scores."""
+    """Tell whether the objective is just the weighted sum of the `information_scores`."""
     return problem.objective == "information" and not problem.shared.any()

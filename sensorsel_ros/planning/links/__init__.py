@@ -1,1 +1,1 @@
-"""Who ranges to whom: the slots of one radio channel, shared out among labelled targets."""
+"""Plan who ranges to whom: share out the slots of one radio channel among labelled targets."""

@@ -1,4 +1,4 @@
-"""A bound on any plan of links, from the convex relaxation in which slots may be fractions.
+"""A lower bound on any plan of links, from the convex relaxation with fractions of slots.
 
 It keeps the number of slots in a step, and drops all other limits. That can only lower the cost.
 """
@@ -16,12 +16,12 @@ from sensorsel_ros.planning.problem.options import Deadline
 
 
 def link_bound(problem: JointProblem, plan: LinkPlan, deadline: Deadline, rounds: int) -> float:
-    """Return a cost below that of every plan of the problem's links."""
-    return frank_wolfe(_Links(problem), plan.pairs, deadline, rounds).bound
+    """Return a lower bound on the cost of every plan of links, starting from a feasible one."""
+    return frank_wolfe(_LinkRelaxation(problem), plan.pairs, deadline, rounds).bound
 
 
-class _Links(JointRelaxation):
-    """A point, (N, P), is the share of each pair's reading that is made in each step."""
+class _LinkRelaxation(JointRelaxation):
+    """A point, (N, P), is the fraction of each pair's reading that is made in each step."""
 
     def __init__(self, problem: JointProblem) -> None:
         assert problem.channel is not None
@@ -31,30 +31,33 @@ class _Links(JointRelaxation):
 
         # Each pair needs a slot of its own, or else shares its target's emission.
         listens = problem.model.firsts.network.catalogue.listens[problem.targets.sensors]
-        exchanges = len(self._owners) + np.arange(len(listens))
-        self._slot_of_pair = np.where(listens, self._owners.index, exchanges)
+        exchange_slots = len(self._owners) + np.arange(len(listens))
+        self._slot_of_pair = np.where(listens, self._owners.index, exchange_slots)
 
     def _pairs_of(self, stack: Stack) -> tuple[Array, Owners]:
+        """Return the indices of the pairs of a stack's targets, and which target each is of."""
         return self._owners.members(stack.targets), Owners(self._owners.counts[stack.targets])
 
     def gram(self, point: Array) -> Array:
         parts = []
         for stack in self.form.stacks:
             pairs, owners = self._pairs_of(stack)
-            shares = np.zeros((len(stack.targets), stack.steps, stack.nobody))
-            shares[owners.index, :, owners.places] = point[:, pairs].T
-            parts.append(self.information(stack, shares))
-        return np.concatenate([*parts, [0.0]])
+            fractions = np.zeros((len(stack.targets), stack.steps, stack.nobody))
+            fractions[owners.index, :, owners.places] = point[:, pairs].T
+            parts.append(self.information(stack, fractions))
+        return np.concatenate([*parts, [0.0]])  # The last entry is the price, and links have none.
 
     def tangent(self, point: Array, gram: Array) -> Tangent:
         cost, slope = self.slope(gram)
         scores = np.zeros(point.shape)
-        for stack, own in self.split(slope):
+        for stack, stack_slope in self.split(slope):
             pairs, owners = self._pairs_of(stack)
-            scores[:, pairs] = stack.quadratic_scores(own)[owners.index, :, owners.places].T
+            stack_scores = stack.quadratic_scores(stack_slope)
+            scores[:, pairs] = stack_scores[owners.index, :, owners.places].T
 
         vertex = np.zeros(point.shape)
-        for step, of_pairs in enumerate(scores):
-            best = np.argsort(-np.bincount(self._slot_of_pair, of_pairs))[: self._slots]
+        for step, pair_scores in enumerate(scores):
+            slot_scores = np.bincount(self._slot_of_pair, pair_scores)
+            best = np.argsort(-slot_scores)[: self._slots]
             vertex[step] = np.isin(self._slot_of_pair, best)
         return Tangent(cost, cost + (scores * (point - vertex)).sum(), vertex)

@@ -15,30 +15,32 @@ from sensorsel_ros.planning.problem.joint import JointProblem
 
 
 class Candidates(NamedTuple):
-    """A target's stand together. Each reads z = A x + v with Cov(v) = I, as A is whitened."""
+    """Grouped by target. Each candidate reads z = A x + v, whitened so that Cov(v) = I."""
 
-    owners: Owners  # whose each is
+    owners: Owners  # which target each is for
     sensors: Array  # (C,), or EMISSION
     rows: Array  # A, (C, w, e)
-    distances: Array  # (C,); infinite for a sensor that is unlikely to reach the target
+    distances: Array  # (C,), metres; infinite for a sensor that is unlikely to reach the target
 
-    def reductions(self, chosen: Array, covariances: Array) -> tuple[Array, Array]:
-        """Return X = A P and Y = (I + A P A')^-1 X, each (c, w, e), of some candidates.
+    def update_factors(self, chosen: Array, covariances: Array) -> tuple[Array, Array]:
+        """Return X = A P and Y = (I + A P A')^-1 X, each (c, w, e), of c chosen candidates.
 
-        `covariances`, (K, e, e), are the P of all targets. A slot takes X' Y off its target's.
+        `covariances`, (K, e, e), are the P of all targets. Y is the transposed Kalman gain, so a
+        slot's reading leaves its target the covariance P - X' Y.
         """
         rows = self.rows[chosen]
-        crossed = rows @ covariances[self.owners.index[chosen]]
-        if rows.shape[1] == 1:
-            return crossed, crossed / (1 + (crossed * rows).sum(axis=2, keepdims=True))
-        innovations = identity(rows.shape[1]) + crossed @ transpose(rows)
-        return crossed, np.linalg.solve(innovations, crossed)
+        cross = rows @ covariances[self.owners.index[chosen]]
+        if rows.shape[1] == 1:  # A division is faster than a solve.
+            return cross, cross / (1 + (cross * rows).sum(axis=2, keepdims=True))
+        innovation_covariances = identity(rows.shape[1]) + cross @ transpose(rows)
+        return cross, np.linalg.solve(innovation_covariances, cross)
 
 
 def candidates_at(problem: JointProblem, step: int, rows: Array, awake: Array) -> Candidates:
     """Return an exchange for each pair whose sensor polls, and an emission if any sensor listens.
 
-    `rows`, (P, m, e), are the pairs' in that step, and `awake`, (L,), has the listeners.
+    `rows`, (P, m, e), are the pairs' whitened rows in that step. `awake`, (L,), tells which of the
+    listeners are on.
     """
     targets = problem.targets
     listens = problem.model.firsts.network.catalogue.listens
@@ -47,24 +49,24 @@ def candidates_at(problem: JointProblem, step: int, rows: Array, awake: Array) -
         return Candidates(targets.owners, targets.sensors, rows, distances)
 
     is_listener = listens[targets.sensors]
-    emissions = _joined_rows(targets.owners, rows, is_listener & awake[targets.sensors])
+    emissions = _emission_rows(targets.owners, rows, is_listener & awake[targets.sensors])
     exchanges = np.flatnonzero(~is_listener)
     padded = np.zeros((len(targets) + len(exchanges), *emissions.shape[1:]))
     padded[: len(targets)] = emissions
     padded[len(targets) :, : rows.shape[1]] = rows[exchanges]
 
-    whose = np.concatenate([np.arange(len(targets)), targets.owners.index[exchanges]])
-    order = np.argsort(whose, kind="stable")
+    target_indices = np.concatenate([np.arange(len(targets)), targets.owners.index[exchanges]])
+    order = np.argsort(target_indices, kind="stable")
     return Candidates(
-        owners=Owners(np.bincount(whose)),
+        owners=Owners(np.bincount(target_indices)),
         sensors=np.append(np.full(len(targets), EMISSION), targets.sensors[exchanges])[order],
         rows=padded[order],
         distances=np.append(np.zeros(len(targets)), distances[exchanges])[order],
     )
 
 
-def _joined_rows(owners: Owners, rows: Array, is_heard: Array) -> Array:
-    """Return rows B for each target, (K, w, e), that tell as much as all its listeners' do.
+def _emission_rows(owners: Owners, rows: Array, is_heard: Array) -> Array:
+    """Return rows B for each target, (K, w, e), with the information of all its listeners.
 
     B' B is the sum of A' A over the pairs that are heard, (P,).
     """
@@ -72,7 +74,7 @@ def _joined_rows(owners: Owners, rows: Array, is_heard: Array) -> Array:
     heard = np.flatnonzero(is_heard)
     information = np.zeros((len(owners), size, size))
     np.add.at(information, owners.index[heard], transpose(rows[heard]) @ rows[heard])
-    values, vectors = np.linalg.eigh(information)
-    joined = np.zeros((len(owners), max(size, width), size))
-    joined[:, :size] = np.sqrt(np.maximum(values, 0.0))[..., None] * transpose(vectors)
-    return joined
+    eigenvalues, eigenvectors = np.linalg.eigh(information)
+    roots = np.zeros((len(owners), max(size, width), size))
+    roots[:, :size] = np.sqrt(np.maximum(eigenvalues, 0.0))[..., None] * transpose(eigenvectors)
+    return roots

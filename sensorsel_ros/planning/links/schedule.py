@@ -2,7 +2,7 @@
 
 A slot is one turn on the radio channel. It holds a link, in which one sensor ranges to one target,
 or an emission: the target broadcasts, and all listeners (passive receivers) that are awake hear it.
-An emission's sensor is EMISSION, which is -1, and so indexes an entry appended to the sensors'.
+An emission's sensor is EMISSION, which is -1, and so indexes an entry appended after the sensors.
 
 N  steps      K  targets    P  pairs of a target and a sensor that may see it
 L  sensors    C  candidates for a slot in the present step
@@ -32,7 +32,7 @@ class LinkPlan:
 
     mask: Array  # (N, L), the sensors that are awake
     slots: tuple[Slots, ...]  # of each step
-    pairs: Array  # (N, P), those that are measured
+    pairs: Array  # (N, P), which pairs are measured
     covariances: Array  # (N, K, n, n), after each step
 
     def traces(self, state_weights: Array) -> Array:
@@ -41,7 +41,7 @@ class LinkPlan:
 
 
 class LinkSchedule:
-    """Keeps all limits, and each target's covariance under the slots that it has got so far."""
+    """Enforces all limits, and keeps each target's covariance given its slots so far."""
 
     # Of the present step:
     step: int
@@ -50,7 +50,7 @@ class LinkSchedule:
     served: Array  # (K,), each target's slots in it
 
     def __init__(self, problem: JointProblem, awake: Array, *, in_loop: bool) -> None:
-        """`awake`, (N, L), is feasible. It has the listeners, and what constraints demand.
+        """`awake`, (N, L), is a feasible mask of the listeners and of what constraints demand.
 
         In the running loop, a gain counts until later readings replace it; see lasting_value.py.
         Otherwise it counts within the horizon.
@@ -59,41 +59,43 @@ class LinkSchedule:
         self.problem = problem
         self.channel = problem.channel
         self.planned = np.zeros(len(problem.targets), dtype=int)  # slots, in all steps so far
-        self.waited = problem.channel.waited.copy()  # steps without one
+        self.waited = problem.channel.waited.copy()  # steps since each target's last slot
 
         targets = problem.targets
-        firsts = problem.model.firsts  # the tracks, as predicted for the first step
-        is_own_drift = firsts.drift_slots(targets.owners.index, targets.sensors)
-        self._rows = whitened_rows(problem.model, is_own_drift)  # (N, P, m, e)
+        tracks = problem.model.firsts  # as predicted for the first step
+        drift_slots = tracks.drift_slots(targets.owners.index, targets.sensors)
+        self._rows = whitened_rows(problem.model, drift_slots)  # (N, P, m, e)
         if self.channel.is_offered is not None:  # A polled log has only some pairs in this step.
             self._rows[0, ~self.channel.is_offered] = 0.0
-        self._listens = firsts.network.catalogue.listens
-        self._size = len(problem.state_weights)  # n
-        self._states = firsts.covariances.shape[1]  # d
-        self._covariances = firsts.covariances  # (K, e, e) within a step
+        self._listens = tracks.network.catalogue.listens
+        self._target_size = len(problem.state_weights)  # n
+        self._state_size = tracks.covariances.shape[1]  # d
+        self._covariances = tracks.covariances  # (K, e, e) within a step
         self._in_loop = in_loop
-        self._given = awake
+        self._initial_mask = awake
         self._mask = awake.copy()
         self._slots: list[list[Slot]] = []
         self._pairs = np.zeros(self._rows.shape[:2], dtype=bool)
         self._posteriors: list[Array] = []
-        self._is_needed = np.zeros(awake.shape, dtype=bool)  # by a slot
+        self._is_searching = np.zeros(awake.shape, dtype=bool)  # awake for a slot of the search
 
     def steps(self) -> Iterator[int]:
         """Go through the horizon. The caller fills each step before it asks for the next."""
         for step in range(len(self._mask)):
             self._begin(step)
             yield step
-            self._posteriors.append(self._covariances[:, : self._size, : self._size])
+            size = self._target_size
+            self._posteriors.append(self._covariances[:, :size, :size])
             self.waited = np.where(self.served > 0, 0, self.waited + 1)
 
     def _begin(self, step: int) -> None:
-        covariances = self._covariances[:, : self._states, : self._states]
+        covariances = self.covariances
         if step:
             covariances = self.predicted(covariances)
         rows = self._rows[step]
+        # The shared signals are new in each step, with the covariance I.
         self._covariances = np.tile(identity(rows.shape[2]), (len(covariances), 1, 1))
-        self._covariances[:, : self._states, : self._states] = covariances  # Signals are N(0, I).
+        self._covariances[:, : self._state_size, : self._state_size] = covariances
 
         self.step = step
         self.candidates = candidates_at(self.problem, step, rows, self._mask[step])
@@ -102,61 +104,72 @@ class LinkSchedule:
         self._slots.append([])
         self._is_untried: Array = np.asarray(self.candidates.rows.any(axis=(1, 2)))  # (C,)
         self._gains = np.zeros(len(self._is_untried))  # (C,)
-        self._is_stale = np.ones(len(covariances), dtype=bool)  # whose gains must be worked out
+        self._is_stale = np.ones(len(covariances), dtype=bool)  # (K,), gains to recompute
 
     # What a method may ask
 
     @property
-    def room(self) -> int:
+    def free_slots(self) -> int:
         """The slots that are still free in this step."""
         return self.channel.slots - len(self._slots[-1])
 
     @property
     def covariances(self) -> Array:
-        """Those of the targets' states and drift, (K, d, d)."""
-        return self._covariances[:, : self._states, : self._states]
+        """The covariances of the targets' states and drift, (K, d, d)."""
+        return self._covariances[:, : self._state_size, : self._state_size]
 
     def predicted(self, covariances: Array) -> Array:
-        """Carry such covariances a step on."""
+        """Predict covariances (K, d, d) one step ahead."""
         transitions, noises = self.problem.model.dynamics
         return transitions @ covariances @ transpose(transitions) + noises
 
     def usable(self, is_wanted: Array) -> Array:
-        """Tell which candidates, (C,), are of some targets, (K,), and may still get a slot."""
-        is_wanted = is_wanted & (self.planned < self.channel.caps[self.step])  # in steps 0 to this
-        is_on = np.append(self.waking.is_usable, True)[self.candidates.sensors]  # EMISSION is last.
-        return self._is_untried & is_on & is_wanted[self.candidates.owners.index]
+        """Tell which candidates, (C,), are for wanted targets, (K,), and may still get a slot."""
+        is_wanted = is_wanted & (self.planned < self.channel.caps[self.step])
+        may_wake = np.append(self.waking.is_usable, True)  # EMISSION is last.
+        candidates = self.candidates
+        return self._is_untried & may_wake[candidates.sensors] & is_wanted[candidates.owners.index]
 
     def gains(self, is_wanted: Array) -> Array:
-        """Return what each usable candidate of some targets would gain, (C,), and 0 for others."""
-        candidates = self.candidates
+        """Return the fall in error from each `usable` candidate, (C,), and 0 for the others."""
         stale = np.flatnonzero(self._is_stale & is_wanted)
         if len(stale):
-            chosen = candidates.owners.members(stale)
-            # A P, and (I + A P A')^-1 A P. A reading takes crossed' solved off the covariance P.
-            crossed, solved = candidates.reductions(chosen, self._covariances)
-            of_targets = self._lasting_weights if self._in_loop else self._weights_to_the_end()
-            weights = of_targets[candidates.owners.index[chosen]]
-            size = self._size
-            gains = ((crossed[..., :size] @ weights) * solved[..., :size]).sum(axis=(1, 2))
-
-            totals = (of_targets * self._covariances[:, :size, :size]).sum(axis=(1, 2))
-            gains *= gains > USELESS * totals[candidates.owners.index[chosen]]
-            reliability = np.append(self.channel.reliability, 1.0)
-            self._gains[chosen] = gains * reliability[candidates.sensors[chosen]]
-            self._is_stale[stale] = False
+            self._recompute_gains(stale)
         return self._gains * self.usable(is_wanted)
 
-    def _weights_to_the_end(self) -> Array:
-        transitions = self.problem.model.dynamics[0][:, : self._size, : self._size]
-        return weights_over(len(self._mask) - self.step, transitions, self.problem.state_weights)
+    def _recompute_gains(self, targets: Array) -> None:
+        """A gain is tr(W X' Y), times the sensor's reliability. See lasting_value.py for W."""
+        candidates = self.candidates
+        size = self._target_size
+        chosen = candidates.owners.members(targets)
+        target_of = candidates.owners.index[chosen]
+        cross, kalman_gains = candidates.update_factors(chosen, self._covariances)
+        weights = self._lasting_weights if self._in_loop else self._weights_to_horizon()
+        weighted_cross = cross[..., :size] @ weights[target_of]
+        gains = (weighted_cross * kalman_gains[..., :size]).sum(axis=(1, 2))
+
+        errors = (weights * self._covariances[:, :size, :size]).sum(axis=(1, 2))  # tr(W P)
+        gains *= gains > USELESS * errors[target_of]  # Negligible gains become 0.
+        reliability = np.append(self.channel.reliability, 1.0)  # EMISSION is last.
+        self._gains[chosen] = gains * reliability[candidates.sensors[chosen]]
+        self._is_stale[targets] = False
+
+    def _weights_to_horizon(self) -> Array:
+        size = self._target_size
+        transitions, _ = self.problem.model.dynamics
+        steps_left = len(self._mask) - self.step
+        return weights_over(steps_left, transitions[:, :size, :size], self.problem.state_weights)
 
     @cached_property
     def _lasting_weights(self) -> Array:
-        model = self.problem.model
-        matrices = (model.firsts.covariances, *model.dynamics)
-        covariances, transitions, noises = (one[:, : self._size, : self._size] for one in matrices)
-        return lasting_weights(covariances, transitions, noises, self.problem.state_weights)
+        size = self._target_size
+        transitions, noises = self.problem.model.dynamics
+        return lasting_weights(
+            self.problem.model.firsts.covariances[:, :size, :size],
+            transitions[:, :size, :size],
+            noises[:, :size, :size],
+            self.problem.state_weights,
+        )
 
     # Filling a step
 
@@ -164,13 +177,13 @@ class LinkSchedule:
         """Give slots to `usable` candidates of different targets, in order, as far as limits allow.
 
         Each is expected to answer as often as the scenario says. A sensor's recent misses only
-        lower its place among the candidates.
+        lower its rank among the candidates.
         """
         candidates = self.candidates
         names = self.problem.targets.names
         taken = []
         for candidate in chosen.tolist():
-            if not self.room:
+            if not self.free_slots:
                 break
             self._is_untried[candidate] = False
             sensor = candidates.sensors.item(candidate)
@@ -178,12 +191,12 @@ class LinkSchedule:
                 taken.append(candidate)
                 target = candidates.owners.index.item(candidate)
                 self._slots[-1].append(Slot(sensor, names[target]))
-                self._note_pairs(target, sensor)
+                self._mark_measured(target, sensor)
         if not taken:
             return
         targets = candidates.owners.index[taken]
-        crossed, solved = candidates.reductions(np.array(taken), self._covariances)
-        self._covariances[targets] -= transpose(crossed) @ solved
+        cross, kalman_gains = candidates.update_factors(np.array(taken), self._covariances)
+        self._covariances[targets] -= transpose(cross) @ kalman_gains
         self._is_stale[targets] = True
         self.served[targets] += 1
         self.planned[targets] += 1
@@ -191,14 +204,14 @@ class LinkSchedule:
     def take_first_of(self, target: int, sensors: Sequence[int]) -> bool:
         """Give a target a slot with the first of some sensors that can, and tell if any could."""
         usable = np.flatnonzero(self.usable(np.arange(len(self.served)) == target))
-        before = self.served[target]
+        served_before = self.served[target]
         for sensor in sensors:
             self.take(usable[self.candidates.sensors[usable] == sensor])
-            if self.served[target] > before:
+            if self.served[target] > served_before:
                 return True
         return False
 
-    def _note_pairs(self, target: int, sensor: int) -> None:
+    def _mark_measured(self, target: int, sensor: int) -> None:
         targets = self.problem.targets
         pairs = targets.owners.slices[target]
         sensors = targets.sensors[pairs]
@@ -210,21 +223,21 @@ class LinkSchedule:
     @property
     def listeners(self) -> Array:
         """Which sensors, (L,), would hear an emission in this step."""
-        return self._listens & self._given[self.step]
+        return self._listens & self._initial_mask[self.step]
 
     def sensors_with(self, name: str) -> list[int]:
-        """Return the sensors of this step's slots for a target, with EMISSION for one of those."""
+        """Return the sensors of this step's slots for a target, with EMISSION for an emission."""
         return [slot.sensor for slot in self._slots[-1] if slot.target == name]
 
     def add_search(self, slot: Slot) -> bool:
-        """Give a slot to a target that has no track, and tell whether the limits let it.
+        """Give a slot to a target that has no track, and tell whether the limits allow it.
 
-        The step must have `room`.
+        The step must have a free slot.
         """
         if slot.sensor == EMISSION:
-            self._is_needed[self.step] |= self.listeners
+            self._is_searching[self.step] |= self.listeners
         elif self.waking.wake(slot.sensor):
-            self._is_needed[self.step, slot.sensor] = True
+            self._is_searching[self.step, slot.sensor] = True
         else:
             return False
         self._slots[-1].append(slot)
@@ -232,7 +245,7 @@ class LinkSchedule:
 
     def finished(self) -> LinkPlan:
         """Return the plan. A sensor that no slot needs sleeps, unless it is under a constraint."""
-        is_needed = self._is_needed.copy()
+        is_needed = self._is_searching.copy()
         steps, pairs = np.nonzero(self._pairs)
         is_needed[steps, self.problem.targets.sensors[pairs]] = True
         if constraints := self.problem.limits.rows:  # Its columns are the flattened mask.

@@ -1,4 +1,4 @@
-"""What the slots that are still under way will tell.
+"""The information to be expected from slots that are planned, but not fused yet.
 
 A gateway needs much of a step to go through its slots, so their readings may be in no estimate yet
 when the next plan is made. A plan that ignored them would serve the same targets twice.
@@ -15,7 +15,7 @@ from sensorsel_ros.planning.links.schedule import LinkPlan
 from sensorsel_ros.planning.problem.joint import JointProblem
 from sensorsel_ros.tracking.estimate import Estimate
 
-_KEPT = 2  # steps: the one in progress, and the one whose slots may have run on into that
+_KEPT_STEPS = 2  # the one in progress, and the one whose slots may have run on into that
 
 
 class _Expected(NamedTuple):
@@ -32,19 +32,27 @@ class PendingSlots:
         self._steps: dict[int, dict[str, _Expected]] = {}  # by stamp, and by target
 
     def note_plan(self, stamp: int, problem: JointProblem, plan: LinkPlan) -> None:
+        """Record what a plan's first step, which is at `stamp`, should do to each covariance."""
+        tracks = problem.model.firsts
+        oldest = stamp - (_KEPT_STEPS - 1) * tracks.network.motion.period
+        self._steps = {
+            earlier: expected
+            for earlier, expected in self._steps.items()
+            if oldest <= earlier < stamp
+        }
         size = len(problem.state_weights)
-        priors = problem.model.firsts.covariances[:, :size, :size]
+        priors = tracks.covariances[:, :size, :size]
         served = np.unique(problem.targets.owners.index[plan.pairs[0]]).tolist()
-        oldest = stamp - (_KEPT - 1) * problem.model.firsts.network.motion.period
-        self._steps = {own: step for own, step in self._steps.items() if oldest <= own < stamp}
         self._steps[stamp] = {
             problem.targets.names[row]: _Expected(priors[row], plan.covariances[0, row])
             for row in served
         }
 
     def note_estimate(self, estimate: Estimate) -> None:
-        """Drop what the estimate holds, and what is too old to come still."""
-        self._steps = {own: step for own, step in self._steps.items() if own >= estimate.stamp}
+        """Drop the slots that the estimate includes, and those too old to be answered still."""
+        self._steps = {
+            stamp: expected for stamp, expected in self._steps.items() if stamp >= estimate.stamp
+        }
         expected = self._steps.get(estimate.stamp, {})
         for name in list(expected):
             target = estimate.targets.get(name)
@@ -52,14 +60,15 @@ class PendingSlots:
                 del expected[name]
 
     def added_to(self, bank: Bank, names: Sequence[str]) -> Bank:
-        """Return the tracks as they will be if the slots are answered."""
+        """Return the tracks with the pending slots' information, after^-1 - before^-1, added."""
         if not any(self._steps.values()):
             return bank
         size = bank.network.motion.size
-        rows = {name: row for row, name in enumerate(names)}
+        row_of = {name: row for row, name in enumerate(names)}
         information = np.zeros((bank.rows, size, size))
-        for step in self._steps.values():
-            if known := [name for name in step if name in rows]:
-                inverses = np.linalg.pinv([step[name] for name in known], hermitian=True)
-                information[[rows[name] for name in known]] += inverses[:, 1] - inverses[:, 0]
+        for expected in self._steps.values():
+            tracked = [name for name in expected if name in row_of]
+            if tracked:
+                inverses = np.linalg.pinv([expected[name] for name in tracked], hermitian=True)
+                information[[row_of[name] for name in tracked]] += inverses[:, 1] - inverses[:, 0]
         return bank.informed(information)

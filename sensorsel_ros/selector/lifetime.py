@@ -1,13 +1,14 @@
 """Budget pacing: make the batteries last a lifetime, by a price on each sensor's activations.
 
-A sensor's pace is its charge over the steps that are left. Its `lead` is that pace over the one it
-set out with: below 1 if it has overspent, above if it has saved. Its price is
+Charge is counted in activations, and a sensor's pace is its charge over the steps that are left.
+Its `pace_ratio` is that pace over its initial one: below 1 if it has overspent, and above 1 if it
+has saved. Its price is
 
-    rate * lead^-STEEPNESS,
+    base_price * pace_ratio^-_PRICE_EXPONENT,
 
-so that a sensor may be used hard while the target is near it, but never to the end. The common
-`rate` is learnt, so that the network spends at its pace in the long run. It changes ever more
-slowly, and so more is spent where an activation gains more.
+so that a sensor may be used hard while the target is near it, but is never drained. The common
+`base_price` is learnt by stochastic approximation, so that the network spends at its pace in the
+long run. It changes ever more slowly, and so more is spent where an activation gains more.
 """
 
 from dataclasses import replace
@@ -22,23 +23,29 @@ from sensorsel_ros.planning.problem.problem import Problem
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.scenario.selection import SelectionSettings
 
-STEEPNESS = 2.0
-"""About `_ELASTICITY`, so that a sensor which has saved some share spends that much faster."""
-
-_RESERVE = 0.25  # the lead below which no gain, however large, wakes a sensor
-_CREDIT = 0.25  # of all the charge, that may be spent early; with more, the rest is under half pace
-_FEW = 2.0  # activations; the next of so few would change a price by leaps
-_ON_PACE = 0.95  # a lead; the first activations of all take it a little under 1
-_MODEL_PLANS = 8  # plans in which the rate comes from the model, as the track settles
-_CAUTION = 2.0  # on that rate. What is saved early can be spent, but a debt costs whole steps.
-# Errors fall as about the 3/4 power of the activations, so the last one's gain falls as the 7/4th.
+# Each sensor's price
 _ELASTICITY = 1.75
-_MEMORY = 0.2  # of the lifetime, that the rate is learnt over
-_FEWEST = 5.0  # activations that it is learnt over at least, as each one comes whole
-_STEEPEST = 0.5  # the most that its logarithm rises in a step, so one burst cannot shut all off
-_MOST_LEAD = 20.0  # and its inverse the least, so that prices stay finite and above 0
-_MAINS = 1e-3  # of a battery's scarcity: next to nothing, but no reason to wake for nothing
-_CHANGED = 0.25  # of a battery; a report of so much more charge means a new one
+"""Errors fall about as activations^-0.75, so the last one's gain falls as activations^-1.75."""
+
+_PRICE_EXPONENT = 2.0
+"""About `_ELASTICITY`, so that a sensor which has saved some fraction spends that much faster."""
+
+_SMOOTHING = 2.0  # activations added to a pace ratio, so that the last few make no jumps in price
+_MAX_PACE_RATIO = 20.0  # and its inverse the least, so that prices stay finite and above 0
+_ON_PACE_RATIO = 0.95  # Less is overspending. The very first activations take it a little under 1.
+_MAINS_PRICE = 1e-3  # relative price without a battery: next to free, but no reason to wake in vain
+_NEW_BATTERY = 0.25  # of a full battery; a report of so much more charge means that it was changed
+
+# The base price
+_MODEL_PLANS = 8  # the first plans, in which it comes from the model, while the track settles
+_CAUTION = 2.0  # factor on the model's. Early savings can be spent, but a debt costs whole steps.
+_MEMORY = 0.2  # of the lifetime, that it is learnt over at most
+_MIN_ACTIVATIONS = 5.0  # that it is learnt over at least, as each one comes whole
+_MAX_LOG_RISE = 0.5  # of its logarithm in a step, so that one burst cannot shut all sensors off
+
+# The reserves
+_MIN_PACE_RATIO = 0.25  # below which no gain, however large, wakes a sensor
+_MAX_BORROWING = 0.25  # of all charge, spent early; with more, the rest would be under half pace
 
 
 class BudgetPacer:
@@ -46,17 +53,24 @@ class BudgetPacer:
 
     def __init__(self, scenario: Scenario, ledger: Ledger) -> None:
         assert scenario.selection.lifetime is not None
-        self.lifetime, self.ledger = scenario.selection.lifetime, ledger
-        self._dt, self._dims = scenario.motion.dt, scenario.motion.dims
+        self.lifetime = scenario.selection.lifetime  # seconds
+        self.ledger = ledger
+        self._dt = scenario.motion.dt
+        self._dims = scenario.motion.dims
         self._battery = scenario.catalogue.battery
         self._has_battery = np.isfinite(self._battery)
-        self._first_pace, self._first_steps = self._left / self._steps_left, self._steps_left
-        self._rate = 0.0
-        self._model_plans = self._updates = 0  # that have set the rate
-        self._owed = 0.5  # activations, to methods that need a whole count; a half rounds
+        self._mains_count = int((~self._has_battery).sum())
+        self._initial_steps = self._steps_left
+        self._initial_paces = self._charges / self._steps_left
+        self._base_price = 0.0
+        self._model_plans = 0  # that have set the base price from the model
+        self._price_updates = 0  # that have corrected it since
+        # The fraction of an activation that whole counts carry over. A half rounds to the nearest.
+        self._carry = 0.5
 
     @property
-    def _left(self) -> Array:
+    def _charges(self) -> Array:
+        """The activations left in each battery, (L,); 0 for a sensor without one."""
         return np.where(self._has_battery, np.maximum(self._battery - self.ledger.spent, 0), 0.0)
 
     @property
@@ -68,101 +82,120 @@ class BudgetPacer:
         return self.ledger.served > self.lifetime - self._dt / 2
 
     @property
-    def paces(self) -> Array:
-        """Activations a step, (L,). After the lifetime, what is left goes at a full one's pace."""
+    def _paces(self) -> Array:
+        """Activations a step, (L,). After the lifetime, each spends at a full battery's pace."""
         if self._is_over:
-            return np.where(self._left > 0, self._battery, 0.0) * self._dt / self.lifetime
-        return self._left / self._steps_left
+            return np.where(self._charges > 0, self._battery, 0.0) * self._dt / self.lifetime
+        return self._charges / self._steps_left
 
     @property
-    def _shares(self) -> Array:
-        """What each battery would hold now, had it kept the pace that it set out with."""
-        return self._left if self._is_over else self._first_pace * self._steps_left
+    def _pace_ratios(self) -> Array:
+        """Each charge over what the initial pace would have left, (L,).
+
+        With only a few activations left, a sensor's ratio is mostly that of the whole network.
+        """
+        charges = self._charges
+        nominal = charges if self._is_over else self._initial_paces * self._steps_left
+        network_ratio = charges.sum() / nominal.sum() if nominal.any() else 1.0
+        return (charges + _SMOOTHING * network_ratio) / (nominal + _SMOOTHING)
 
     @property
-    def _leads(self) -> Array:
-        """Each sensor's lead, (L,). That of a few last activations is mostly the network's."""
-        left, shares = self._left, self._shares
-        common = left.sum() / shares.sum() if shares.any() else 1.0
-        return (left + _FEW * common) / (shares + _FEW)
+    def _relative_prices(self) -> Array:
+        """Each price over the base price, (L,). It is 0 without a battery."""
+        ratios = np.clip(self._pace_ratios, 1 / _MAX_PACE_RATIO, _MAX_PACE_RATIO)
+        return np.where(self._has_battery, ratios**-_PRICE_EXPONENT, 0.0)
 
     @property
-    def scarcity(self) -> Array:
-        """Each price over the rate, (L,). It is 0 without a battery."""
-        return self._has_battery * np.clip(self._leads, 1 / _MOST_LEAD, _MOST_LEAD) ** -STEEPNESS
+    def overspent(self) -> Array:
+        """Which sensors, (L,), have spent faster than their pace."""
+        return self._has_battery & (self._pace_ratios < _ON_PACE_RATIO)
 
     def recharged(self, sensor: int, before: float) -> None:
-        """Note that a sensor's charge was set from outside. That is no overspending."""
-        left = self._left[sensor]
-        is_new = before <= 0 or left - before > _CHANGED * self._battery[sensor]
-        scaled = left / self._steps_left if is_new else self._first_pace[sensor] * left / before
-        self._first_pace[sensor] = scaled
+        """Allow for a charge that was set from outside, and was `before`. That is no overspending.
+
+        A new battery starts a new pace. A mere correction keeps the sensor's pace ratio.
+        """
+        charge = self._charges[sensor]
+        if before <= 0 or charge - before > _NEW_BATTERY * self._battery[sensor]:
+            self._initial_paces[sensor] = charge / self._steps_left
+        else:
+            self._initial_paces[sensor] = self._initial_paces[sensor] * charge / before
 
     def applied(
         self, problem: Problem, settings: SelectionSettings, *, is_lost: bool
     ) -> tuple[Problem, Problem | None]:
-        """Return the problem under the lifetime, and under `max_error` too its twin with prices.
+        """Return the problem under the lifetime, and a priced one to fall back on, if it needs one.
 
-        A lost track would outbid any price, so it gets whole counts, as do methods that know none.
+        It does under `max_error`, which may cost more than the batteries can afford. A lost track
+        would outbid any price, so it gets whole counts, as do the methods that cannot use prices.
         """
-        limits = self._reserved(problem.limits)
+        limits = self._without_reserves(problem.limits)
         if is_lost or settings.method not in priced.METHODS:
             limits = limits.with_counts(self._counts(settings.horizon))
-            if problem.accuracy and not is_lost:  # Fewer will do if they keep `max_error`.
+            if problem.accuracy and not is_lost:  # Fewer will do if they meet `max_error`.
                 limits = replace(limits, counts=None, most=limits.counts)
             return problem.with_limits(limits), None
         with_prices = self._priced(problem.with_limits(limits))
         if problem.accuracy is None:
             return with_prices, None
-        energy = problem.accuracy.energy * np.maximum(self.scarcity, _MAINS)
+        energy = problem.accuracy.energy * np.maximum(self._relative_prices, _MAINS_PRICE)
         accuracy = replace(problem.accuracy, energy=energy)
         return replace(problem, limits=limits, accuracy=accuracy), with_prices
 
     def at_pace(self, limits: Limits) -> Limits:
         """Return the limits with at most so many awake as keep the pace, for a plan of links."""
-        limits = self._reserved(limits)
-        return replace(limits, most=limits.with_counts(self._counts(len(limits.caps))).counts)
+        limits = self._without_reserves(limits)
+        paced = limits.with_counts(self._counts(len(limits.caps)))
+        return replace(limits, most=paced.counts)
 
-    def _reserved(self, limits: Limits) -> Limits:
-        """Return the limits without the reserves, which dwindle to nothing.
+    def _without_reserves(self, limits: Limits) -> Limits:
+        """Return the limits less two reserves, which shrink to nothing as the lifetime ends.
 
-        Each battery keeps a share of what it should hold, lest a lost target drain it. The network
-        may borrow from the future, but ever less, so that it ends at its full pace.
+        Each battery keeps a fraction of its nominal charge, so that a lost target cannot drain it.
+        The network may borrow from the future, but ever less, so that it ends at its full pace.
         """
-        ahead = np.maximum(self._steps_left - np.arange(1, len(limits.caps) + 1), 0)
-        free = self._left - np.floor(_RESERVE * self._first_pace * ahead[:, None])
-        caps = np.where(self._has_battery, np.clip(free, 0, limits.caps), limits.caps)
-        kept = self._first_pace.sum() * ahead * (1 - _CREDIT * ahead / self._first_steps)
-        room = np.maximum(np.floor(self._left.sum() - kept + 0.5), 0) + (~self._has_battery).sum()
-        most = np.minimum(room, len(self._battery) if limits.most is None else limits.most)
-        return replace(limits, caps=caps.astype(limits.caps.dtype), most=most.astype(int))
+        charges = self._charges
+        steps_after = np.maximum(self._steps_left - np.arange(1, len(limits.caps) + 1), 0)  # (N,)
+
+        reserves = np.floor(_MIN_PACE_RATIO * self._initial_paces * steps_after[:, None])  # (N, L)
+        caps = np.where(self._has_battery, np.clip(charges - reserves, 0, limits.caps), limits.caps)
+
+        borrowed_fraction = _MAX_BORROWING * steps_after / self._initial_steps
+        network_reserve = self._initial_paces.sum() * steps_after * (1 - borrowed_fraction)
+        spendable = np.maximum(np.floor(charges.sum() - network_reserve + 0.5), 0)
+        allowed = len(self._battery) if limits.most is None else limits.most
+        max_counts = np.minimum(spendable + self._mains_count, allowed)
+        return replace(limits, caps=caps.astype(limits.caps.dtype), most=max_counts.astype(int))
 
     def _counts(self, steps: int) -> Array:
-        """Return whole counts (N,) that keep the pace on average, beside mains-powered sensors."""
-        totals = np.floor(self._owed + self.paces.sum() * np.arange(steps + 1))
-        return np.diff(totals).astype(int) + int((~self._has_battery).sum())
+        """Return whole counts (N,) that keep the pace on average, plus all sensors on mains."""
+        totals = np.floor(self._carry + self._paces.sum() * np.arange(steps + 1))
+        return np.diff(totals).astype(int) + self._mains_count
 
     def _priced(self, problem: Problem) -> Problem:
-        """Return the problem with prices. Only a cost that falls with each reading suits them."""
+        """Return the problem with prices, under `logdet` or else `average`.
+
+        Prices need an objective in which every step counts and further readings gain ever less.
+        """
         objective = problem.objective if problem.objective == "logdet" else "average"
         problem = replace(problem, objective=objective, accuracy=None)
-        if self._model_plans < _MODEL_PLANS and self.paces.any():
-            rate = _CAUTION * priced.shadow_price(problem, float(self.paces.sum()), self._dims)
-            self._rate, self._model_plans = rate or self._rate, self._model_plans + (rate > 0)
-        return replace(problem, prices=self._rate * self.scarcity)
-
-    @property
-    def overspent(self) -> Array:
-        return self._has_battery & (self._leads < _ON_PACE)
+        if self._model_plans < _MODEL_PLANS and self._paces.any():
+            price = _CAUTION * priced.shadow_price(problem, float(self._paces.sum()), self._dims)
+            self._base_price = price or self._base_price
+            if price > 0:
+                self._model_plans += 1
+        return replace(problem, prices=self._base_price * self._relative_prices)
 
     def note(self, awake: Array, *, is_priced: bool) -> None:
-        """Take in the first step of a plan, (L,), and whether the prices decided it."""
-        pace, scarcity = float(self.paces.sum()), self.scarcity
-        self._owed = (self._owed + pace) % 1
-        if is_priced and pace and self._model_plans >= _MODEL_PLANS:
-            self._updates += 1
-            memory = min(self._updates, _MEMORY * self.lifetime / self._dt) + _FEWEST / min(
-                pace, 1.0
-            )
-            excess = scarcity @ awake / (scarcity @ self.paces) - 1
-            self._rate *= np.exp(min(_ELASTICITY * excess / memory, _STEEPEST))
+        """Record who wakes in a plan's first step, (L,). If prices decided that, correct them."""
+        paces = self._paces
+        total_pace = float(paces.sum())
+        self._carry = (self._carry + total_pace) % 1
+        if not (is_priced and total_pace and self._model_plans >= _MODEL_PLANS):
+            return
+        self._price_updates += 1
+        memory = min(self._price_updates, _MEMORY * self.lifetime / self._dt)  # steps
+        memory += _MIN_ACTIVATIONS / min(total_pace, 1.0)
+        relative_prices = self._relative_prices
+        overspending = relative_prices @ awake / (relative_prices @ paces) - 1
+        self._base_price *= np.exp(min(_ELASTICITY * overspending / memory, _MAX_LOG_RISE))

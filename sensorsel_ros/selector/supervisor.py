@@ -14,40 +14,43 @@ from sensorsel_ros.selector.request import Request
 
 
 class Supervisor:
-    """One solve at a time, and beside it one bound for the diagnostics."""
+    """Runs one solve at a time, and beside it one computation of a bound for the diagnostics."""
 
     def __init__(self) -> None:
         self._pool = futures.ThreadPoolExecutor(2, "planner")
         self._solving: futures.Future[Solution] | None = None
         self._bounding: futures.Future[None] | None = None
-        self._overrun: int | None = None  # the step of a solve that was not waited for
-        self.gap: float | None = None
+        self._overrun_step: int | None = None  # the step of a solve that was not waited for
+        self.gap: float | None = None  # the optimality gap of the last plan that was bounded
 
     def late_plan(self, step: int) -> Array | None:
-        """Return, once, the plan of a solve that has ended too late, moved on to start at a step.
+        """Return, once, the plan of a solve that has ended too late, shifted to start at `step`.
 
         Without it a solver that always overruns would leave the same sensors on for ever.
         """
-        if self._overrun is None or not self._solving or not self._solving.done():
+        if self._overrun_step is None or not self._solving or not self._solving.done():
             return None
-        first, self._overrun = self._overrun, None
+        first_step = self._overrun_step
+        self._overrun_step = None
         if self._solving.exception():
             return None
-        return np.roll(self._solving.result().mask, first - step, axis=0)
+        return np.roll(self._solving.result().mask, first_step - step, axis=0)
 
     def solve(self, request: Request, seconds: float | None) -> tuple[Array, str | None]:
-        """Return a mask within so many seconds, and why if it is only the fallback."""
-        if request.is_settled and request.scores is None:
+        """Return a mask (N, L) within so many seconds, and the reason if it is the fallback."""
+        is_fallback_feasible = request.scores is None
+        if request.is_settled and is_fallback_feasible:
             return request.fallback, None
         if self._solving and not self._solving.done():
             return request.fallback, "is still busy with an earlier step"
-        self._solving, self._overrun = self._pool.submit(request.solve), None
+        self._solving = self._pool.submit(request.solve)
+        self._overrun_step = None
         try:
             mask = self._solving.result(seconds).mask
         except futures.TimeoutError:
-            if request.options.so_far and request.scores is None:  # Only its last round is lost.
+            if request.options.so_far and is_fallback_feasible:  # Take the solver's best so far.
                 return request.options.so_far[-1], None
-            self._overrun = request.step
+            self._overrun_step = request.step
             return request.fallback, "overran"
         except Exception as error:
             return request.fallback, f"failed ({error!r})"
@@ -58,9 +61,10 @@ class Supervisor:
     def measure_gap(
         self, request: Request, mask: Array, deadline: Deadline, links: LinkPlan | None = None
     ) -> None:
-        """Start to bound a plan that is already out. The result appears in `gap`."""
-        is_plain = request.problem.accuracy is None and request.problem.prices is None
-        if not is_plain or (self._bounding and not self._bounding.done()):
+        """Start to compute the gap of a plan that has been sent. The result appears in `gap`."""
+        can_be_bounded = request.problem.accuracy is None and request.problem.prices is None
+        is_busy = self._bounding is not None and not self._bounding.done()
+        if is_busy or not can_be_bounded:
             return
         if links:
             self._bounding = self._pool.submit(self._bound_links, request, links, deadline)

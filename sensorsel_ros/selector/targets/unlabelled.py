@@ -23,50 +23,61 @@ class UnlabelledTargets(SeveralTargets):
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
-        self.health, self._estimate = Health(scenario.catalogue), Estimate(0)
+        self.health = Health(scenario.catalogue)
+        self._estimate = Estimate(0)
 
     def observe(self, estimate: Estimate) -> None:
-        self._estimate, self.stamp = estimate, estimate.stamp
-        nowhere = Track(estimate.stamp, np.zeros(0), np.zeros((0, 0)))
+        self._estimate = estimate
+        self.stamp = estimate.stamp
+        # `Health` reads one target's estimate, so the scans are passed as one with an empty track.
+        empty_track = Track(estimate.stamp, np.zeros(0), np.zeros((0, 0)))
         stuck = tuple(sensor for sensor in estimate.heard if sensor in estimate.stuck)
         heard = tuple(sensor for sensor in estimate.heard if sensor not in stuck)
-        scans = TargetEstimate(nowhere, heard, estimate.missed, refused=stuck, distrusted=stuck)
+        scans = TargetEstimate(empty_track, heard, estimate.missed, refused=stuck, distrusted=stuck)
         self.health.note(replace(scans, faults=estimate.faults))
 
     def problem(self, scenario: Scenario, network: Network, step: int, ledger: Ledger) -> Problem:
-        estimate, motion = self._estimate, scenario.motion
-        every = [*estimate.targets.values(), *estimate.tentative]
-        tracks = [one.track for one in every]
-        names = [*estimate.targets, *[""] * len(estimate.tentative)]
-        firsts = self._firsts(network, step, names, [scenario] * len(names), tracks)
+        """Return the problem of all tracks, each weighted by its probability of existence."""
+        estimate = self._estimate
+        targets = [*estimate.targets.values(), *estimate.tentative]
+        names = [*estimate.targets] + [""] * len(estimate.tentative)
+        tracks = [target.track for target in targets]
+        predicted = self._firsts(network, step, names, [scenario] * len(names), tracks)
         existence = np.array(estimate.existence or [1.0] * len(tracks))
-        points = firsts.points
-        deviations = np.sqrt(firsts.position_variances)
-        detection = np.tile(network.catalogue.detection, (len(tracks), 1))
+
+        points = predicted.points
+        deviations = np.sqrt(predicted.position_variances)
+        detection = np.tile(network.catalogue.detection, (len(tracks), 1))  # (tracks, L)
         for sensor in network.catalogue.occluded:
             detection[:, sensor] *= network.unhidden(sensor, points, deviations, existence)
-        for own, point, one in zip(detection, points, every, strict=True):
-            _leave_to_others(network, own, point, list(one.distrusted))
-        # A tentative track is no promise to anyone, so `max_error` wakes nobody for it.
+        for row, target in enumerate(targets):
+            suspects = list(target.distrusted)
+            # A sensor that may have made a track up would only confirm it, so let others look.
+            if suspects and _others_see(network, points[row], suspects):
+                detection[row, suspects] = 0.0
+
+        # `max_error` holds only for confirmed tracks, so it wakes no sensor for a tentative one.
         count = len(estimate.targets) if scenario.selection.max_error else len(tracks)
         planned = PlannedTargets(
             names=names[:count],
             networks=[network] * count,
-            firsts=firsts.only(np.arange(count)),
+            firsts=predicted.only(np.arange(count)),
             weights=existence[:count],
             max_errors=[None] * count,
             detections=dict(enumerate(detection[:count])),
         )
         problem = joint_problem(scenario, planned, ledger)
-        doubts = np.column_stack([points[:, : motion.dims], np.minimum(existence, 1 - existence)])
-        return replace(problem, rewards=self._search.rewards(problem, network, doubts))
+
+        # A look at a track also settles whether it is wrongly reported, or wrongly not.
+        error_chances = np.minimum(existence, 1 - existence)
+        uncertain_tracks = np.column_stack([points[:, : scenario.motion.dims], error_chances])
+        return replace(problem, rewards=self._search.rewards(problem, network, uncertain_tracks))
 
     def checks(self, problem: Problem, network: Network) -> list[int]:
         return self.health.due
 
 
-def _leave_to_others(network: Network, detection: Array, point: Array, suspects: list[int]) -> None:
-    """A sensor that may have made a track up would only confirm it. Count on others, if any see."""
-    if suspects:
-        others = np.delete(np.arange(len(detection)), suspects)
-        detection[suspects] *= not (network.hears(point[None], others) > 0.5).any()
+def _others_see(network: Network, point: Array, excluded: list[int]) -> bool:
+    """Tell whether any sensor but the excluded ones is more likely than not to detect a point."""
+    others = np.delete(np.arange(len(network.catalogue)), excluded)
+    return bool((network.hears(point[None], others) > 0.5).any())

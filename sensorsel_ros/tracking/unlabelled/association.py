@@ -1,4 +1,4 @@
-"""The chance that each reading of a scan is each track's, by belief propagation.
+"""The probability that each reading of a scan is each track's, by loopy belief propagation.
 
 After Williams and Lau (arXiv 1209.6299). Let w[t, j] be the weight of track t giving reading j,
 over that of t giving none and of j being clutter or new. Tracks and readings send each other
@@ -13,17 +13,27 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array
 
-_ROUNDS = 100
-_SETTLED = 0.01  # in the logarithm of a message; the method's own error is a few percent
+_MAX_ROUNDS = 100  # which bounds the time where tracks are so close that it converges slowly
+_TOLERANCE = 0.01  # the relative change of a message; the method's own error is a few percent
 
 
 def associate(weights: Array) -> tuple[Array, Array]:
-    """Return the chances (..., T, M) of each pair, and (..., M) that a reading is no track's."""
-    weighted, mu, nu = weights, weights, np.ones_like(weights)
-    for _ in range(_ROUNDS if weights.size else 0):
+    """Return the probabilities of association, given the weights w of T tracks and M readings.
+
+    `weights` are (..., T, M). The result is the probability of each pair, (..., T, M), and that of
+    each reading being no track's, (..., M).
+    """
+    mu = weights
+    nu = np.ones_like(weights)
+    weighted = weights  # w nu
+    rounds = _MAX_ROUNDS if weights.size else 0
+    for _ in range(rounds):
         mu = weights / (1 + np.maximum(weighted.sum(axis=-1, keepdims=True) - weighted, 0.0))
-        before, nu = nu, 1 / (1 + np.maximum(mu.sum(axis=-2, keepdims=True) - mu, 0.0))
+        previous_nu = nu
+        nu = 1 / (1 + np.maximum(mu.sum(axis=-2, keepdims=True) - mu, 0.0))
         weighted = weights * nu
-        if (before / nu).max() < 1 + _SETTLED:  # They only ever fall.
+        if (previous_nu / nu).max() < 1 + _TOLERANCE:  # These messages only ever fall.
             break
-    return weighted / (1 + weighted.sum(axis=-1, keepdims=True)), 1 / (1 + mu.sum(axis=-2))
+    associations = weighted / (1 + weighted.sum(axis=-1, keepdims=True))
+    unassociated = 1 / (1 + mu.sum(axis=-2))
+    return associations, unassociated

@@ -1,15 +1,16 @@
-"""The belief in unlabelled targets: a Poisson multi-Bernoulli filter.
+"""A Poisson multi-Bernoulli filter, for targets whose readings have no labels.
 
-Each of T tracks exists with a chance r. Targets without a track have a density u. For a scan with
-detection chance d, density c of false readings, and likelihood g[t, j] of reading j:
+Each of T tracks exists with the probability r. Undetected targets are a Poisson process with the
+intensity u. Take a scan of M readings, with the detection probability d, the clutter intensity c,
+and the likelihood g[t, j] of reading j under track t. Then
 
     w[t, j] = r d g / ((1 - r d) (c + d u[j])),    p[t, j] from `associate`,
     r' = sum of p[t, j] + (1 - that sum) r (1 - d) / (1 - r d),
 
-and reading j starts a track with the chance that it is no other's, times d u / (c + d u).
+and reading j starts a track with the probability that it is no track's, times d u / (c + d u).
 
-Here r d and r d g are sums over the kinds in `tracks.py`. A detector may also give a second point
-for one target, so c is the clutter plus a bump around every other track.
+Here r d and r d g are sums over the modes in `tracks.py`. A detector may also split one target into
+two points, so c is the uniform clutter plus a Gaussian bump around every other track.
 """
 
 from math import gamma, tau
@@ -20,201 +21,315 @@ from scipy.spatial import cKDTree
 from scipy.special import ndtr
 
 from sensorsel_ros.common.arrays import Array, inverse_and_determinant, symmetric, transpose
-from sensorsel_ros.model.motion import NANOSECONDS
+from sensorsel_ros.model.motion import NANOSECONDS, Motion
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.scenario.targets import MAX_TARGETS
 from sensorsel_ros.tracking.intensity_grid import Grid
 from sensorsel_ros.tracking.unlabelled.association import associate
 from sensorsel_ros.tracking.unlabelled.detections import Detections
-from sensorsel_ros.tracking.unlabelled.tracks import FALSE, NEWBORN, SHOWN, Tracks
+from sensorsel_ros.tracking.unlabelled.tracks import (
+    BIRTH_WEIGHTS,
+    FALSE_TARGET,
+    MOVING,
+    REAL,
+    TINY,
+    VISIBLE,
+    Tracks,
+)
 
-LIKELY = 0.5
-"""A track is reported from this chance on, which gives the least GOSPA."""
+CONFIRMATION_THRESHOLD = 0.5
+"""A track is reported from this probability of existence on, which minimises the GOSPA metric."""
 
-_FAINTEST, _FALLEN = 1e-3, 30.0
-"""A track is dropped once it is less likely than the first, and so many times less than a new one.
+# Pruning
+_NEGLIGIBLE = 1e-3  # a probability of existence, or of being in a sensor's view
+_BELOW_BIRTH = 30.0
+"""A track is dropped once its existence is negligible, and so many times below a new track's.
 
-In much clutter a newcomer starts far below the first, and must be given time.
+In much clutter a new track starts far below `_NEGLIGIBLE`, and must be given time.
 """
+_RULED_OUT = 1e-7  # of a track's probability; with less, its false-target mode is dropped for good
+_MAX_TRACKS = 4 * MAX_TARGETS  # tentative ones included
+_AREA_MARGIN = 3.0  # standard deviations outside the area, where a track is kept but not reported
+_MAX_OVERLAP = 2.0  # seconds for which two targets may seem to be inside each other, as they pass
 
-_RULED_OUT = 1e-7  # share of a track at which it is no false detection, and cannot become one
-_SUREST = 1 - 1e-6
-_MOST_DETECTION = 0.99  # Nothing sees everything, and one miss must not end a track.
-_LEAST_CLUTTER = 0.01  # readings a scan, so that one stray reading starts no sure track
-_MOST_TRACKS = 4 * MAX_TARGETS  # tentative ones included
-_DEGREES = 6  # of g. With a Gaussian's tails, each sharp turn or poor box would start a new track.
-_GONE = 3.0  # deviations outside the area; a nearer track is kept, though not reported
-_SPLITS = np.array([1.0, 20.0])  # second points and targets that a sensor's record starts with
-_SPLITS_MEMORY = 500.0  # scans
-_PASSING = 2.0  # seconds for which two may seem to stand inside each other, as they pass
+# Robustness
+_MAX_EXISTENCE = 1 - 1e-6  # as no number of misses could lower a probability of 1
+_MAX_DETECTION = 0.99  # No sensor sees everything, and one miss must not end a track.
+_MIN_CLUTTER = 0.01  # readings a scan, so that one stray reading starts no sure track
+_STUDENT_DEGREES = 6  # of g. With Gaussian tails, each sharp turn or poor box would start a track.
+
+# Each sensor's rate of split detections is learnt from counts of split points and of targets.
+_SPLIT_PRIOR = np.array([1.0, 20.0])  # the counts that it starts with
+_SPLIT_MEMORY = 500.0  # scans, over which they fade
+
+_SURELY_FALSE = 0.99  # the probability from which a reading is reported as a false target's
 
 
-class Fit(NamedTuple):
-    """How a scan fitted."""
+class ScanFit(NamedTuple):
+    """How well a scan fitted the tracks."""
 
-    nis: float
-    claimed: float  # the readings in that
-    standing: Array  # (F, dims), those that are the sensor's known false detections
+    nis: float  # normalised innovations squared, summed by the probabilities of association
+    associated: float  # the expected number of readings in that sum
+    false_points: Array  # (F, dims), the readings of the sensor's known false targets
+
+
+class _Innovations(NamedTuple):
+    """M readings against the predictions of T tracks, in each mode."""
+
+    errors: Array  # e = z - H x, (T, modes, M, dims)
+    covariances: Array  # S = H P H' + R, (T, modes, M, dims, dims)
+    inverses: Array  # S^-1
+    determinants: Array  # det S, (T, modes, M)
+    weighted_errors: Array  # S^-1 e
+    squared_distances: Array  # e' S^-1 e, (T, modes, M)
+    cross_covariances: Array  # P H', (T, modes, n, dims)
 
 
 class MultiBernoulli:
-    """The tracks, and the targets that have none."""
+    """The tracks, and the intensity of the targets that have not been detected."""
 
     def __init__(self, scenario: Scenario) -> None:
         assert scenario.targets is not None and scenario.area is not None
-        self._scenario, self._targets, self._area = scenario, scenario.targets, scenario.area
-        motion, variances = scenario.motion, np.diag(scenario.prior_covariance)
-        self._places = np.array(motion.position)
-        self._speeds = variances * (1 - motion.position_matrix.sum(axis=0))
-        nothing = np.zeros((0, motion.dims, motion.dims))
-        self.tracks = self._newborn(0, nothing[:, 0], nothing, np.zeros(0))
+        self._scenario = scenario
+        self._targets = scenario.targets
+        self._area = scenario.area
+        motion = scenario.motion
+        self._position = np.array(motion.position)
+        # The prior's variances (n,), with 0 for the position: those of a target that starts to move
+        is_position = motion.position_matrix.sum(axis=0)
+        self._start_variances = np.diag(scenario.prior_covariance) * (1 - is_position)
+        self.tracks = self._new_tracks(
+            sensor=0,
+            points=np.zeros((0, motion.dims)),
+            noise=np.zeros((0, motion.dims, motion.dims)),
+            existence=np.zeros(0),
+        )
+
         self._grid = Grid(scenario)
-        self._unseen = self._grid.anywhere(self._targets.expected)
-        self._faintest, arrivals = _FAINTEST, -np.expm1(-motion.dt / self._targets.turnover)
-        self._arriving = self._targets.expected * arrivals / self._grid.volume  # a step
-        self._splits = np.zeros((len(scenario.catalogue), 2))  # fading counts, as in `_SPLITS`
+        self._undetected = self._grid.anywhere(self._targets.expected)  # u, as a mass in each cell
+        turnover_per_step = -np.expm1(-motion.dt / self._targets.turnover)
+        self._birth_intensity = self._targets.expected * turnover_per_step / self._grid.volume
+        self._pruning_threshold = _NEGLIGIBLE
+        self._split_counts = np.zeros((len(scenario.catalogue), 2))  # as in `_SPLIT_PRIOR`
 
     def predict(self, nanoseconds: int) -> None:
-        tracks, seconds = self.tracks, nanoseconds / NANOSECONDS
-        tracks.predict(self._scenario.motion, nanoseconds, self._speeds)
-        survival = np.exp(-seconds / self._targets.stay) * self.inside(_GONE)
-        tracks.chances[:, :FALSE] *= survival[:, None, None]
-        tracks.chances[:, FALSE, SHOWN] *= np.exp(-seconds / self._targets.stay)
-        staying = np.exp(-seconds / self._targets.turnover)
-        arrivals = self._grid.anywhere(self._targets.expected * (1 - staying))
-        self._unseen = staying * self._grid.moved(self._unseen) + arrivals
+        """Let time pass, in which targets move, leave and arrive."""
+        seconds = nanoseconds / NANOSECONDS
+        tracks = self.tracks
+        tracks.predict(self._scenario.motion, nanoseconds, self._start_variances)
+        survival = np.exp(-seconds / self._targets.stay)
+        tracks.probabilities[:, REAL] *= (survival * self.inside(_AREA_MARGIN))[:, None, None]
+        tracks.probabilities[:, FALSE_TARGET, VISIBLE] *= survival
+
+        remaining = np.exp(-seconds / self._targets.turnover)
+        births = self._grid.anywhere(self._targets.expected * (1 - remaining))
+        self._undetected = remaining * self._grid.moved(self._undetected) + births
 
     def inside(self, margin: float = 0.0) -> Array:
-        """Return each track's chance of lying in the area, or within so many deviations of it."""
-        (means, covariances), places = self.tracks.moments(), self._places
-        deviations = np.sqrt(covariances[:, places, places])
-        low, high = (self._area.T[:, None] - means[:, places]) / deviations
-        chances = ndtr(high + margin) - ndtr(low - margin)
-        if (free := self._scenario.free) is None:
-            return chances.prod(axis=1)
-        shares = free.around(means[:, places[:2]], max(margin, 1) * deviations[:, :2])
-        return chances[:, 2:].prod(axis=1) * (shares > 1e-6 if margin else shares)
+        """Return each track's probability (T,) of lying in the area, widened by `margin` sigmas."""
+        position = self._position
+        means, covariances = self.tracks.moments()
+        deviations = np.sqrt(covariances[:, position, position])
+        low, high = (self._area.T[:, None] - means[:, position]) / deviations
+        by_axis = ndtr(high + margin) - ndtr(low - margin)
+        free_space = self._scenario.free
+        if free_space is None:
+            return by_axis.prod(axis=1)
 
-    def update(self, network: Network, sensor: int, scan: Detections, age: float) -> Fit:
-        """Take in a scan of M readings from so many seconds ago."""
-        motion, tracks = network.motion, self.tracks
-        rows, noise = motion.position_matrix[: motion.dims], scan.noise
-        if age and motion.intensity is not None:
-            rows = rows @ motion.transitions(np.array(-age))
-            noise = noise + rows @ motion.noises(np.array(abs(age))) @ rows.T
-        given = min(network.catalogue.detection[sensor], _MOST_DETECTION)
-        near, in_sight = self._in_sight(network, sensor)
-        seen = tracks.part(near)
-        found = seen.chances[..., SHOWN] * given * in_sight  # r d, (T, kinds)
+        # A floor plan takes the place of the first two axes.
+        in_plane = free_space.around(means[:, position[:2]], max(margin, 1) * deviations[:, :2])
+        if margin:  # Any free space within the margin will do.
+            in_plane = in_plane > 1e-6
+        return by_axis[:, 2:].prod(axis=1) * in_plane
 
-        across = seen.covariances @ rows.T  # (T, kinds, n, dims)
-        spreads = (rows @ across)[:, :, None] + noise
-        inverses, determinants = inverse_and_determinant(spreads)
-        errors = scan.points - (seen.means @ rows.T)[:, :, None]
-        scaled = (inverses @ errors[..., None])[..., 0]
-        squares = (errors * scaled).sum(axis=3)  # (T, kinds, M)
-        each = found[..., None] * _student(squares, motion.dims) / np.sqrt(determinants) + 1e-300
+    def update(self, network: Network, sensor: int, scan: Detections, age: float) -> ScanFit:
+        """Fuse a scan of M readings that was taken `age` seconds ago."""
+        detection = min(network.catalogue.detection[sensor], _MAX_DETECTION)  # d
+        clutter = max(network.catalogue.sensors[sensor].detection.clutter, _MIN_CLUTTER)
+        clutter /= self._grid.volume_in_view(network, sensor)  # c
+        birth_existence = detection * self._birth_intensity / clutter
+        self._pruning_threshold = min(self._pruning_threshold, birth_existence / _BELOW_BIRTH)
 
-        clutter = max(network.catalogue.sensors[sensor].detection.clutter, _LEAST_CLUTTER)
-        clutter /= self._grid.volume_in_view(network, sensor)
-        self._faintest = min(self._faintest, given * self._arriving / clutter / _FALLEN)
-        fresh = given * self._grid.density(self._unseen, scan.points) * scan.odds
-        bumps = self._second_points(sensor, found, errors, spreads) * scan.odds  # (T, M)
-        second = bumps.sum(axis=0)
-        others = clutter + NEWBORN.sum() * fresh + second
-        missed = 1 - found.sum(axis=1)
-        weights = each.sum(axis=1) * scan.odds / missed[:, None] / np.fmax(others - bumps, clutter)
-        # Averaging over who is who draws near tracks together until they are one. So the states
-        # follow the squared weights, which favour the likeliest pairing and keep them apart.
-        pairs, (unclaimed, _) = associate(np.array([weights, weights**2]))
-        heard = pairs[:, :, None] * each / each.sum(axis=1, keepdims=True)  # (2, T, kinds, M)
-        seen.chances[..., SHOWN] -= found
-        unheard = np.maximum(1 - pairs.sum(axis=2), 0.0) / missed
-        unheard[1] *= seen.chances.sum(axis=(1, 2)) / missed  # squared too, or no faint one moves
-        chances = unheard[..., None, None] * seen.chances
-        chances[..., SHOWN] += heard.sum(axis=3)
-        tracks.chances[near] = _SUREST * chances[0]
+        # The likelihoods, for the T tracks that the sensor may see
+        in_view, visibility = self._in_view(network, sensor)
+        prior = self.tracks.select(in_view)
+        jacobian, noise = _measurement_model(network.motion, scan.noise, age)
+        innovations = _innovations(prior, jacobian, noise, scan.points)
+        detected = prior.probabilities[..., VISIBLE] * detection * visibility  # r d, (T, modes)
+        missed = 1 - detected.sum(axis=1)  # 1 - r d, (T,)
+        densities = _student_density(innovations.squared_distances, network.motion.dims)
+        likelihoods = detected[..., None] * densities / np.sqrt(innovations.determinants) + TINY
 
-        shares = (heard[1] / (chances[1].sum(axis=2, keepdims=True) + 1e-300))[..., None]
-        shift = (shares * scaled).sum(axis=2)  # The mean moves by `across` times this.
-        change = transpose(shares * scaled) @ scaled - shift[..., None] * shift[..., None, :]
-        change -= (shares[..., None] * inverses).sum(axis=2)
-        tracks.means[near] += (across @ shift[..., None])[..., 0]
-        tracks.covariances[near] += symmetric(across @ change @ transpose(across))
+        # The intensity (M,) of what else a reading may be: clutter, a new target or a split point
+        births = detection * self._grid.density(self._undetected, scan.points) * scan.odds  # d u
+        splits_by_track = self._split_intensities(sensor, detected, innovations) * scan.odds
+        splits = splits_by_track.sum(axis=0)
+        background = clutter + BIRTH_WEIGHTS.sum() * births + splits
 
-        self._splits[sensor] *= 1 - 1 / _SPLITS_MEMORY
-        self._splits[sensor] += unclaimed @ (second / others), pairs[0].sum()
-        self._start(self._newborn(sensor, scan.points, noise, unclaimed * fresh / others))
-        self._grid.look(self._unseen, network, sensor, given)
-        real, is_standing = heard[0, :, :FALSE], heard[0, :, FALSE].sum(axis=0) > 0.99
-        nis = float((real * squares[:, :FALSE]).sum())
-        return Fit(nis, float(real.sum()), scan.points[is_standing])
+        # Averaging over the associations draws near tracks together until they coalesce. So there
+        # are two sets of them, along a first axis. The weights w give the probabilities. The states
+        # follow w^2, which favours the likeliest association and keeps the tracks apart.
+        alternatives = np.fmax(background - splits_by_track, clutter)  # less the track's own splits
+        weights = likelihoods.sum(axis=1) * scan.odds / missed[:, None] / alternatives  # (T, M)
+        associations, unassociated = associate(np.array([weights, weights**2]))
+        by_mode = associations[:, :, None] * likelihoods / likelihoods.sum(axis=1, keepdims=True)
 
-    def _second_points(self, sensor: int, found: Array, errors: Array, spreads: Array) -> Array:
-        """Return the density (T, M) of further points that each track makes, at each reading."""
-        dims, (seconds, targets) = errors.shape[-1], _SPLITS + self._splits[sensor]
-        body = (self._targets.size / 2) ** 2 * np.eye(dims)
-        inverses, determinants = inverse_and_determinant(spreads + body)
-        squares = (errors * (inverses @ errors[..., None])[..., 0]).sum(axis=3)
-        densities = np.exp(-squares / 2) / np.sqrt(tau**dims * determinants)
-        return seconds / targets * (found[..., None] * densities).sum(axis=1)
+        undetected = prior.probabilities.copy()  # r (1 - d), (T, modes, 2)
+        undetected[..., VISIBLE] -= detected
+        miss_factors = np.maximum(1 - associations.sum(axis=2), 0.0) / missed  # (2, T)
+        # The existence after a miss is squared like w, or else no faint track would move.
+        miss_factors[1] *= undetected.sum(axis=(1, 2)) / missed
+        posterior = miss_factors[..., None, None] * undetected  # (2, T, modes, 2)
+        posterior[..., VISIBLE] += by_mode.sum(axis=3)
+        self.tracks.probabilities[in_view] = _MAX_EXISTENCE * posterior[0]
+        reading_weights = by_mode[1] / (posterior[1].sum(axis=2, keepdims=True) + TINY)
+        self._update_states(in_view, innovations, reading_weights)
 
-    def _in_sight(self, network: Network, sensor: int) -> tuple[Array, Array]:
-        """Return the tracks that may be in a sensor's view, and its chance to see each kind."""
-        tracks, places = self.tracks, self._places
+        self._split_counts[sensor] *= 1 - 1 / _SPLIT_MEMORY
+        self._split_counts[sensor] += unassociated[0] @ (splits / background), associations[0].sum()
+        existence = unassociated[0] * births / background
+        self._add_and_prune(self._new_tracks(sensor, scan.points, noise, existence))
+        self._grid.look(self._undetected, network, sensor, detection)
+        return _scan_fit(scan, innovations, by_mode[0])
+
+    def _update_states(self, indices: Array, innovations: _Innovations, weights: Array) -> None:
+        """Update some tracks' Gaussians as probabilistic data association (PDA) does.
+
+        `weights` b, (T, modes, M), are the readings' probabilities given a track and its mode. With
+        y = S^-1 e for each reading, and s = sum of b y,
+
+            x' = x + P H' s,    P' = P + P H' (sum of b (y y' - S^-1) - s s') H P.
+        """
+        weights = weights[..., None]
+        weighted = weights * innovations.weighted_errors
+        shift = weighted.sum(axis=2)
+        change = transpose(weighted) @ innovations.weighted_errors
+        change -= shift[..., None] * shift[..., None, :]
+        change -= (weights[..., None] * innovations.inverses).sum(axis=2)
+        cross = innovations.cross_covariances
+        self.tracks.means[indices] += (cross @ shift[..., None])[..., 0]
+        self.tracks.covariances[indices] += symmetric(cross @ change @ transpose(cross))
+
+    def _split_intensities(self, sensor: int, detected: Array, innovations: _Innovations) -> Array:
+        """Return the intensity (T, M) of each track's extra points, at each reading."""
+        errors = innovations.errors
+        dims = errors.shape[-1]
+        extent = (self._targets.size / 2) ** 2 * np.eye(dims)  # the covariance of a target's body
+        inverses, determinants = inverse_and_determinant(innovations.covariances + extent)
+        squared_distances = (errors * (inverses @ errors[..., None])[..., 0]).sum(axis=3)
+        densities = np.exp(-squared_distances / 2) / np.sqrt(tau**dims * determinants)
+        split_count, target_count = _SPLIT_PRIOR + self._split_counts[sensor]
+        return split_count / target_count * (detected[..., None] * densities).sum(axis=1)
+
+    def _in_view(self, network: Network, sensor: int) -> tuple[Array, Array]:
+        """Return the indices (T,) of the tracks that a sensor may see, and how likely, (T, modes).
+
+        That allows for its range and its field of view, and for targets that hide each other.
+        """
+        tracks = self.tracks
+        position = self._position
         means, covariances = tracks.moments(slice(None))
         points = network.motion.point(means)
-        deviations = np.sqrt(covariances[:, places, places].sum(axis=1) / len(places))
-        chances = network.hears(points[:, None], np.array([sensor]), 1.0, deviations[:, None])[:, 0]
-        near = np.flatnonzero(chances > _FAINTEST)
-        clear = network.unhidden(sensor, points[near], deviations[near], tracks.existence[near])
-        each = np.repeat((chances[near] * clear)[:, None], len(NEWBORN), axis=1)
-        each[:, FALSE] *= tracks.founders[near] == sensor
-        return near, each
+        deviations = np.sqrt(covariances[:, position, position].sum(axis=1) / len(position))
+        covered = network.hears(points[:, None], np.array([sensor]), 1.0, deviations[:, None])[:, 0]
+        indices = np.flatnonzero(covered > _NEGLIGIBLE)
+        unoccluded = network.unhidden(
+            sensor, points[indices], deviations[indices], tracks.existence[indices]
+        )
+        visibility = np.repeat((covered[indices] * unoccluded)[:, None], len(BIRTH_WEIGHTS), axis=1)
+        visibility[tracks.birth_sensors[indices] != sensor, FALSE_TARGET] = 0.0
+        return indices, visibility
 
-    def _newborn(self, sensor: int, points: Array, noise: Array, existence: Array) -> Tracks:
-        """Return a track at each point."""
-        count, places, size = len(points), self._places, len(self._speeds)
-        chances = np.zeros((count, len(NEWBORN), 2))
-        chances[..., SHOWN] = _SUREST * existence[:, None] * NEWBORN
-        means = np.zeros((count, len(NEWBORN), size))
-        covariances = np.zeros((*means.shape, size))
-        means[:, 0], covariances[:, 0] = self._scenario.prior_mean, np.diag(self._speeds)
-        means[..., places] = points[:, None]
-        covariances[..., places[:, None], places] = noise[:, None]
+    def _new_tracks(self, sensor: int, points: Array, noise: Array, existence: Array) -> Tracks:
+        """Return a track at each of M points, (M, dims), given their noise and existence (M,)."""
+        count = len(points)
+        modes = len(BIRTH_WEIGHTS)
+        size = len(self._start_variances)
+        probabilities = np.zeros((count, modes, 2))
+        probabilities[..., VISIBLE] = _MAX_EXISTENCE * existence[:, None] * BIRTH_WEIGHTS
+        means = np.zeros((count, modes, size))
+        means[:, MOVING] = self._scenario.prior_mean
+        means[..., self._position] = points[:, None]
+        covariances = np.zeros((count, modes, size, size))
+        covariances[:, MOVING] = np.diag(self._start_variances)
+        covariances[..., self._position[:, None], self._position] = noise[:, None]
         return Tracks(
-            chances=chances,
+            probabilities=probabilities,
             means=means,
             covariances=covariances,
-            founders=np.full(count, sensor),
-            overlaps=np.full(count, _PASSING),
+            birth_sensors=np.full(count, sensor),
+            overlap_seconds=np.full(count, _MAX_OVERLAP),  # One born inside another gets no grace.
             numbers=np.zeros(count, int),
         )
 
-    def _start(self, newborn: Tracks) -> None:
-        """Add new tracks, and drop the faint ones."""
-        tracks = self.tracks.joined(newborn)
-        totals = tracks.chances.sum(axis=(1, 2))
-        tracks.chances[tracks.chances[:, FALSE].sum(axis=1) < _RULED_OUT * totals, FALSE] = 0.0
-        keep = np.flatnonzero(totals > self._faintest)
-        if len(keep) > _MOST_TRACKS:
-            keep = np.sort(keep[np.argsort(-totals[keep])[:_MOST_TRACKS]])
-        self.tracks = tracks.part(keep)
+    def _add_and_prune(self, new_tracks: Tracks) -> None:
+        """Add new tracks, and drop the unlikely tracks and modes."""
+        tracks = self.tracks.joined(new_tracks)
+        totals = tracks.probabilities.sum(axis=(1, 2))
+        is_ruled_out = tracks.probabilities[:, FALSE_TARGET].sum(axis=1) < _RULED_OUT * totals
+        tracks.probabilities[is_ruled_out, FALSE_TARGET] = 0.0
+        kept = np.flatnonzero(totals > self._pruning_threshold)
+        if len(kept) > _MAX_TRACKS:
+            kept = np.sort(kept[np.argsort(-totals[kept])[:_MAX_TRACKS]])
+        self.tracks = tracks.select(kept)
 
-    def drop_doubles(self, seconds: float) -> None:
-        """Bodies cannot share a place, so a track that stays inside an older one is its double."""
+    def drop_duplicates(self, seconds: float) -> None:
+        """End each confirmed track that stays inside an older one, as two bodies cannot overlap.
+
+        `seconds` is the time since the last call.
+        """
         tracks = self.tracks
-        likely = np.flatnonzero(tracks.existence > LIKELY)
-        tree = cKDTree(tracks.moments()[0][likely][:, self._places])
-        younger = likely[tree.query_pairs(self._targets.size, output_type="ndarray")[:, 1]]
-        change = np.where(np.isin(likely, younger), seconds, -seconds)
-        tracks.overlaps[likely] = np.maximum(tracks.overlaps[likely] + change, 0.0)
-        tracks.chances[tracks.overlaps > _PASSING] = 0.0
+        confirmed = np.flatnonzero(tracks.existence > CONFIRMATION_THRESHOLD)
+        means, _ = tracks.moments()
+        tree = cKDTree(means[confirmed][:, self._position])
+        overlapping_pairs = tree.query_pairs(self._targets.size, output_type="ndarray")
+        younger = confirmed[overlapping_pairs[:, 1]]
+        change = np.where(np.isin(confirmed, younger), seconds, -seconds)
+        overlaps = tracks.overlap_seconds
+        overlaps[confirmed] = np.maximum(overlaps[confirmed] + change, 0.0)
+        tracks.probabilities[overlaps > _MAX_OVERLAP] = 0.0
 
 
-def _student(squares: Array, dims: int) -> Array:
-    """Return the density of Student's t with unit scale, at squared distances."""
-    power = (_DEGREES + dims) / 2
-    peak = gamma(power) / gamma(_DEGREES / 2) / (_DEGREES * np.pi) ** (dims / 2)
-    return peak * (1 + squares / _DEGREES) ** -power
+def _measurement_model(motion: Motion, noise: Array, age: float) -> tuple[Array, Array]:
+    """Return H (dims, n) and R (M, dims, dims) of positions measured `age` seconds ago."""
+    jacobian = motion.position_matrix[: motion.dims]
+    if age and motion.intensity is not None:
+        jacobian = jacobian @ motion.transitions(np.array(-age))
+        noise = noise + jacobian @ motion.noises(np.array(abs(age))) @ jacobian.T
+    return jacobian, noise
+
+
+def _innovations(tracks: Tracks, jacobian: Array, noise: Array, points: Array) -> _Innovations:
+    cross_covariances = tracks.covariances @ jacobian.T
+    covariances = (jacobian @ cross_covariances)[:, :, None] + noise
+    inverses, determinants = inverse_and_determinant(covariances)
+    errors = points - (tracks.means @ jacobian.T)[:, :, None]
+    weighted_errors = (inverses @ errors[..., None])[..., 0]
+    return _Innovations(
+        errors=errors,
+        covariances=covariances,
+        inverses=inverses,
+        determinants=determinants,
+        weighted_errors=weighted_errors,
+        squared_distances=(errors * weighted_errors).sum(axis=3),
+        cross_covariances=cross_covariances,
+    )
+
+
+def _scan_fit(scan: Detections, innovations: _Innovations, associations: Array) -> ScanFit:
+    """`associations`, (T, modes, M), are the probabilities that a reading is a track's, by mode."""
+    to_real_targets = associations[:, REAL]
+    is_false = associations[:, FALSE_TARGET].sum(axis=0) > _SURELY_FALSE
+    return ScanFit(
+        nis=float((to_real_targets * innovations.squared_distances[:, REAL]).sum()),
+        associated=float(to_real_targets.sum()),
+        false_points=scan.points[is_false],
+    )
+
+
+def _student_density(squared_distances: Array, dims: int) -> Array:
+    """Return the density of a multivariate Student's t with unit scale."""
+    power = (_STUDENT_DEGREES + dims) / 2
+    peak = gamma(power) / gamma(_STUDENT_DEGREES / 2) / (_STUDENT_DEGREES * np.pi) ** (dims / 2)
+    return peak * (1 + squared_distances / _STUDENT_DEGREES) ** -power

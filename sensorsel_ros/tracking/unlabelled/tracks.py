@@ -1,11 +1,11 @@
-"""What a track may be, and how that changes between scans.
+"""The Bernoulli tracks of unlabelled targets, and their prediction between scans.
 
-Each is one of three kinds, with a Gaussian for each (interacting multiple models):
+A track is in one of three modes, with a Gaussian for each (interacting multiple models, IMM):
 
 - a target that moves;
-- a target that rests. All sensors may lose it for a while, as Doppler radars do;
-- a false detection of the sensor that started it, such as a curtain. It stands still, no other
-  sensor sees it, and it may show on and off.
+- a target that rests. It may be hidden from all sensors for a while, as from Doppler radars;
+- a false target of the sensor that started the track, such as a curtain. It stands still, no other
+  sensor sees it, and it may be hidden at times too.
 
 So a sensor's own readings never tell a resting target from a false one. Another sensor's do.
 """
@@ -19,88 +19,113 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array, symmetric, transpose
 from sensorsel_ros.model.motion import NANOSECONDS, Motion
 
-MOVING, RESTING, FALSE = range(3)
-SHOWN, HIDDEN = range(2)
-REAL = slice(FALSE)
+MOVING, RESTING, FALSE_TARGET = range(3)  # the modes
+REAL = slice(FALSE_TARGET)  # the modes of a real target
+STATIC = slice(RESTING, None)  # the modes that stand still
+VISIBLE, HIDDEN = range(2)
 
-NEWBORN = np.array([0.95, 0.05, 0.02])
-"""Of each kind, for every target that has no track. A still one is first taken for real."""
+BIRTH_WEIGHTS = np.array([0.95, 0.05, 0.02])
+"""Each mode's intensity, relative to that of undetected targets. The real modes add up to 1.
 
-# Mean seconds until each change, about as for people in a room.
-_STOPS, _STARTS, _HIDES, _REAPPEARS = 20.0, 20.0, 20.0, 5.0
-_FALSE_HIDES = 5.0  # sooner than a target's rest ends, so where one sensor looks, the target wins
-_FALSE_REAPPEARS = 60.0
-_LONGEST_STEP = 0.5  # seconds that a step counts for in those; slow steps are for slow things
+A resting target outweighs a false one, so a still detection is first taken for real.
+"""
+
+TINY = 1e-300
+"""Added to a weight that may be 0, so that it can be divided by."""
+
+# The mean seconds until each transition, about as for people in a room
+_TIME_TO_STOP = 20.0
+_TIME_TO_START = 20.0
+_TIMES_TO_SWITCH_VISIBILITY = np.array(  # to hide, and to reappear
+    [
+        [20.0, 5.0],  # RESTING
+        [5.0, 60.0],  # FALSE_TARGET. It hides sooner, so a steady detection favours a real target.
+    ]
+)
+_MAX_STEP_SECONDS = 0.5  # that a step counts for in those, as long steps are for slow targets
 
 
 @dataclass
 class Tracks:
     """T tracks, as arrays, oldest first."""
 
-    chances: Array  # (T, kinds, 2), shown and hidden. What they leave of 1 is that it is nothing.
-    means: Array  # (T, kinds, n)
-    covariances: Array  # (T, kinds, n, n)
-    founders: Array  # (T,), the sensor that started each
-    overlaps: Array  # (T,), seconds that it has lately stood inside an older one
-    numbers: Array  # (T,), 0 until it is first reported
+    # (T, modes, 2), visible and hidden. With the remaining probability, nothing is there.
+    probabilities: Array
+    means: Array  # (T, modes, n)
+    covariances: Array  # (T, modes, n, n)
+    birth_sensors: Array  # (T,), the sensor that started each
+    overlap_seconds: Array  # (T,), that it has lately stood inside an older track
+    numbers: Array  # (T,), the id under which it is reported; 0 until it first is
 
-    def part(self, keep: Array) -> Tracks:
-        return Tracks(*(values[keep] for values in vars(self).values()))
+    def select(self, indices: Array) -> Tracks:
+        """Return a copy of some tracks."""
+        return Tracks(*(field[indices] for field in vars(self).values()))
 
-    def joined(self, other: Tracks) -> Tracks:
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Tracks(*map(np.concatenate, pairs))
+    def joined(self, newer: Tracks) -> Tracks:
+        field_pairs = zip(vars(self).values(), vars(newer).values(), strict=True)
+        return Tracks(*map(np.concatenate, field_pairs))
 
     @property
     def existence(self) -> Array:
-        """The chance that each is a target, (T,)."""
-        return self.chances[:, REAL].sum(axis=(1, 2))
+        """The probability that each is a real target, (T,)."""
+        return self.probabilities[:, REAL].sum(axis=(1, 2))
 
-    def moments(self, kinds: slice = REAL) -> tuple[Array, Array]:
-        """Return each one's mean (T, n) and covariance (T, n, n), if it is of some kinds."""
-        weights = self.chances[:, kinds].sum(axis=2)
-        return _merged(weights, self.means[:, kinds], self.covariances[:, kinds])
+    def moments(self, modes: slice = REAL) -> tuple[Array, Array]:
+        """Return each track's mean (T, n) and covariance (T, n, n), given it is in these modes."""
+        weights = self.probabilities[:, modes].sum(axis=2)
+        return _mixture_moments(weights, self.means[:, modes], self.covariances[:, modes])
 
-    def predict(self, motion: Motion, nanoseconds: int, speeds: Array) -> None:
-        """Let time pass. A target that starts to move gets velocities of the variances (n,)."""
-        seconds = nanoseconds / NANOSECONDS * min(_LONGEST_STEP / motion.dt, 1.0)
-        times = _STOPS, _STARTS, _HIDES, _REAPPEARS, _FALSE_HIDES, _FALSE_REAPPEARS
-        stops, starts, *changes = -np.expm1(-seconds / np.array(times))
-        before = self.chances[:, REAL].sum(axis=2)
-        stopping = before[:, MOVING] * stops * self._slowness(motion)
-        flows = np.empty((len(before), 2, 2))  # to, from
-        flows[:, MOVING, MOVING], flows[:, RESTING, MOVING] = before[:, MOVING] - stopping, stopping
-        flows[..., RESTING] = np.outer(before[:, RESTING], [starts, 1 - starts])
-        covariances = np.repeat(self.covariances[:, None, REAL], 2, axis=1)
-        covariances[:, MOVING, RESTING] += np.diag(speeds)
-        self.means[:, REAL], self.covariances[:, REAL] = _merged(
-            flows, self.means[:, None, REAL], covariances
-        )
-        self.chances[:, RESTING] *= 1 - starts
-        self.chances[:, RESTING, SHOWN] += stopping
-        self.chances[:, MOVING, SHOWN] = flows[:, MOVING].sum(axis=1)
-        leaving = self.chances[:, RESTING:] * np.reshape(changes, (2, 2))
-        self.chances[:, RESTING:] += leaving[..., ::-1] - leaving
+    def predict(self, motion: Motion, nanoseconds: int, start_variances: Array) -> None:
+        """Let time pass. `start_variances`, (n,), are added to a target's as it starts to move."""
+        seconds = nanoseconds / NANOSECONDS * min(_MAX_STEP_SECONDS / motion.dt, 1.0)
+        self._mix_modes(motion, seconds, start_variances)
+        switch_rates = -np.expm1(-seconds / _TIMES_TO_SWITCH_VISIBILITY)
+        switching = self.probabilities[:, STATIC] * switch_rates
+        self.probabilities[:, STATIC] += switching[..., ::-1] - switching
 
-        transition, noise = motion.over(nanoseconds)
-        still = np.diag(motion.position_matrix.sum(axis=0))
-        fidget = motion.fidget(nanoseconds)
-        transitions = np.array([transition, still, still])
+        transition, process_noise = motion.over(nanoseconds)
+        static_transition = np.diag(motion.position_matrix.sum(axis=0))  # keeps only the position
+        static_noise = motion.fidget(nanoseconds)
+        transitions = np.array([transition, static_transition, static_transition])
         self.means = (transitions @ self.means[..., None])[..., 0]
         self.covariances = symmetric(transitions @ self.covariances @ transpose(transitions))
-        self.covariances += np.array([noise, fidget, fidget])
+        self.covariances += np.array([process_noise, static_noise, static_noise])
 
-    def _slowness(self, motion: Motion) -> Array:
-        """Return how well a velocity of 0 fits each, from 0 to 1. Nothing stops in full stride."""
-        states = list(motion.velocity)
-        variances = self.covariances[:, MOVING, states, states] + 1e-300
-        return np.exp(-(self.means[:, MOVING, states] ** 2 / variances).sum(axis=1) / 2)
+    def _mix_modes(self, motion: Motion, seconds: float, start_variances: Array) -> None:
+        """Do the IMM's mixing step, in which targets stop and start."""
+        stop_rate, start_rate = -np.expm1(-seconds / np.array([_TIME_TO_STOP, _TIME_TO_START]))
+        before = self.probabilities[:, REAL].sum(axis=2)
+        stopping = before[:, MOVING] * stop_rate * self._standstill_likelihood(motion)
+        flows = np.empty((len(before), 2, 2))  # of probability, by track, new mode and old mode
+        flows[:, MOVING, MOVING] = before[:, MOVING] - stopping
+        flows[:, RESTING, MOVING] = stopping
+        flows[:, MOVING, RESTING] = before[:, RESTING] * start_rate
+        flows[:, RESTING, RESTING] = before[:, RESTING] * (1 - start_rate)
+
+        covariances = np.repeat(self.covariances[:, None, REAL], 2, axis=1)  # indexed like `flows`
+        covariances[:, MOVING, RESTING] += np.diag(start_variances)
+        self.means[:, REAL], self.covariances[:, REAL] = _mixture_moments(
+            flows, self.means[:, None, REAL], covariances
+        )
+        self.probabilities[:, RESTING] *= 1 - start_rate
+        self.probabilities[:, RESTING, VISIBLE] += stopping
+        self.probabilities[:, MOVING, VISIBLE] = flows[:, MOVING].sum(axis=1)
+
+    def _standstill_likelihood(self, motion: Motion) -> Array:
+        """Return how well a velocity of 0 fits each track, (T,), from 0 to 1.
+
+        It scales the rate of stopping, as no target stops at once from full speed.
+        """
+        velocity = list(motion.velocity)
+        variances = self.covariances[:, MOVING, velocity, velocity] + TINY
+        return np.exp(-(self.means[:, MOVING, velocity] ** 2 / variances).sum(axis=1) / 2)
 
 
-def _merged(weights: Array, means: Array, covariances: Array) -> tuple[Array, Array]:
-    """Return the moments of K Gaussians, given weights (..., K) of any sum."""
-    shares = weights + 1e-300
-    shares = (shares / shares.sum(axis=-1, keepdims=True))[..., None]
-    mean = (shares * means).sum(axis=-2)
-    apart = means - mean[..., None, :]
-    return mean, (shares[..., None] * covariances).sum(axis=-3) + transpose(shares * apart) @ apart
+def _mixture_moments(weights: Array, means: Array, covariances: Array) -> tuple[Array, Array]:
+    """Return the mean and covariance of K Gaussians mixed by weights (..., K) of any sum."""
+    weights = weights + TINY
+    weights = (weights / weights.sum(axis=-1, keepdims=True))[..., None]
+    mean = (weights * means).sum(axis=-2)
+    offsets = means - mean[..., None, :]
+    mean_covariance = (weights[..., None] * covariances).sum(axis=-3)
+    return mean, mean_covariance + transpose(weights * offsets) @ offsets

@@ -1,4 +1,4 @@
-"""Readings as a Python caller gives them: in seconds, by id, and with any array for a value.
+"""Check and convert readings that a Python caller gives: in seconds, by id, and as any array.
 
 A mistake in the program, such as a wrong id or shape, raises InputError. A value that a working
 program can be sent, such as NaN, is passed on for the tracker to drop and count.
@@ -21,17 +21,17 @@ LATEST_TIME = 9e9
 """Seconds from zero, either way, whose nanoseconds fit in 64 bits. That reaches the year 2255."""
 
 
-def as_array(given: Any, what: str) -> Array:
+def as_array(value: Any, what: str) -> Array:
     """Return a caller's numbers as a new array of floats. `what` names them in an error."""
     try:
-        return np.array(given, dtype=float)
+        return np.array(value, dtype=float)
     except (TypeError, ValueError, OverflowError):
-        raise InputError(f"{what} is {repr(given)[:60]}; give numbers") from None
+        raise InputError(f"{what} is {repr(value)[:60]}; give numbers") from None
 
 
-def as_number(given: Any, what: str) -> float:
+def as_number(value: Any, what: str) -> float:
     """Return a caller's single number, which may be NaN."""
-    array = as_array(given, what)
+    array = as_array(value, what)
     if array.size != 1:
         raise InputError(f"{what} has the shape {array.shape}; give one number")
     return float(array.item())
@@ -53,7 +53,7 @@ def stamp_of(time: Any) -> int:
 
 
 def sensor_index(scenario: Scenario, name: Any) -> int:
-    """Return a sensor's place in the scenario, by its id or its alias."""
+    """Return a sensor's index in the scenario, by its id or its alias."""
     index = scenario.catalogue.names.find(str(name))
     if index is None:
         hint = suggestion(str(name), scenario.sensor_ids)
@@ -72,13 +72,14 @@ def target_name(scenario: Scenario, label: Any) -> str:
                 "leave the name out, or list it under targets"
             )
         return ""
-    if found := targets.find(text):
-        return found[0]
+    if match := targets.find(text):
+        return match[0]
     first = targets.listed[0]
     if not text and len(targets.listed) == 1 and not first.is_pattern:
         return first.id
     problem = f"there is no target '{text[:80]}'" if text else "the target is not named"
-    raise InputError(f"{problem}; the scenario has {listing(t.id for t in targets.listed)}")
+    known = listing(target.id for target in targets.listed)
+    raise InputError(f"{problem}; the scenario has {known}")
 
 
 def odometry_of(
@@ -86,8 +87,8 @@ def odometry_of(
 ) -> OdometryReading:
     """Return a robot's pose. Raises InputError unless that target is a robot."""
     name = robot_name(scenario, target)
-    pose = [as_number(value, what) for value, what in ((x, "x"), (y, "y"), (yaw, "the yaw"))]
-    return OdometryReading(stamp_of(time), pose[0], pose[1], pose[2], name)
+    pose = as_number(x, "x"), as_number(y, "y"), as_number(yaw, "the yaw")
+    return OdometryReading(stamp_of(time), *pose, name)
 
 
 def robot_name(scenario: Scenario, label: Any) -> str:
@@ -103,8 +104,8 @@ def robot_name(scenario: Scenario, label: Any) -> str:
     if not str(label) and len(robots) == len(named) == 1:
         return named[0]
     name = target_name(scenario, label)
-    found = scenario.targets.find(name) if scenario.targets else None
-    if found and found[1].id not in robots:
+    match = scenario.targets.find(name) if scenario.targets else None
+    if match and match[1].id not in robots:
         raise InputError(f"the target '{name[:80]}' has no odometry in {scenario.source}; add that")
     return name
 
@@ -128,7 +129,7 @@ def readings_of(
     name = target_name(scenario, target)
     is_scan = bool(scenario.targets and scenario.targets.is_unlabelled)
     rows = _value_rows(entry, value, is_scan=is_scan)  # (readings, m)
-    noise = None if covariance is None else _covariance(entry, covariance)
+    noise = None if covariance is None else _reading_covariance(entry, covariance)
     scores = _scores(entry, score, len(rows))
 
     seconds = as_seconds(time)
@@ -150,6 +151,7 @@ def _value_rows(sensor: Sensor, value: Any, *, is_scan: bool) -> Array:
     if value is None:  # how many drivers say that they got no reply
         return np.full((1, sensor.size), nan)
     values = as_array(value, what)
+    # One reading may come as a row or as a column.
     is_one_reading = values.size == sensor.size and values.size in (1, *values.shape)
     if is_one_reading:
         return values.reshape(1, sensor.size)
@@ -161,9 +163,9 @@ def _value_rows(sensor: Sensor, value: Any, *, is_scan: bool) -> Array:
     raise InputError(f"{what} has the shape {values.shape}; give {wanted}")
 
 
-def as_covariance(given: Any, size: int, what: str) -> Array:
+def as_covariance(value: Any, size: int, what: str) -> Array:
     """Return a (size, size) matrix from one variance, a diagonal or the whole matrix."""
-    array = as_array(given, what)
+    array = as_array(value, what)
     if array.shape == (size, size):
         return array
     if array.shape in ((), (size,)):
@@ -173,8 +175,8 @@ def as_covariance(given: Any, size: int, what: str) -> Array:
     )
 
 
-def _covariance(sensor: Sensor, given: Any) -> Array:
-    return as_covariance(given, sensor.size, f"the covariance of a reading of {sensor.id}")
+def _reading_covariance(sensor: Sensor, value: Any) -> Array:
+    return as_covariance(value, sensor.size, f"the covariance of a reading of {sensor.id}")
 
 
 def _scores(sensor: Sensor, score: Any, count: int) -> list[float | None]:
@@ -187,5 +189,5 @@ def _scores(sensor: Sensor, score: Any, count: int) -> list[float | None]:
             f"the score of {sensor.id} has the shape {scores.shape}; "
             f"give one for each of its {count} detections"
         )
-    each = np.broadcast_to(scores, count).tolist()
-    return [confidence if np.isfinite(confidence) else None for confidence in each]
+    confidences = np.broadcast_to(scores, count).tolist()
+    return [confidence if np.isfinite(confidence) else None for confidence in confidences]

@@ -1,4 +1,4 @@
-"""Labelled targets dealt out to several fusion nodes, which need not hear of each other."""
+"""Split labelled targets into shares for several fusion nodes, which need not communicate."""
 
 from dataclasses import replace
 from functools import lru_cache
@@ -15,13 +15,13 @@ from sensorsel_ros.scenario.targets import MAX_TARGETS, Targets
 from sensorsel_ros.tracking.labelled import LabelledTracker
 
 MOST_SHARES = 64
-"""Each is a process, and one selector is the limit long before so many."""
+"""Each share is a process, and the single selector becomes the bottleneck long before so many."""
 
-_KNOWN_LABELS = 8 * MAX_TARGETS  # whose share is remembered, as other shares' labels pass by too
+_CACHED_LABELS = 8 * MAX_TARGETS  # more than one node tracks, as it sees other shares' labels too
 
 
 class Share(NamedTuple):
-    """One of so many parts of the targets. It is written as 2/4."""
+    """One of the parts into which the targets are split. It is written as 2/4."""
 
     number: int  # from 1
     total: int
@@ -43,7 +43,7 @@ def fusion_name(share: Share) -> str:
 
 
 def read_total(entry: Entry, scenario: Scenario) -> int:
-    """Read a number of shares. Raises InputError unless the targets can be dealt into so many."""
+    """Read a number of shares. Raises InputError unless the targets can be split into so many."""
     total = entry.integer(1, least=1, most=MOST_SHARES)
     if total == 1:
         return total
@@ -76,46 +76,53 @@ def read_share(entry: Entry, scenario: Scenario) -> Share:
 
 
 class Dealer:
-    """Says whose a label is, alike on every host and in every run.
+    """Assigns each label to a share, in the same way on every host and in every run.
 
-    Named targets are dealt in turn, which evens the load. Any other name goes by its hash, so
+    Named targets are dealt round-robin, which evens the load. Any other name goes by its hash, so
     nothing is kept of names that come and go. Names that are spelt alike in topics stay together,
     as one node must see both to give each a topic.
     """
 
     def __init__(self, targets: Targets, total: int) -> None:
-        self._targets, self._total = targets, total
-        self._named = [one.id for one in targets.listed if not one.is_pattern]
-        spellings = dict.fromkeys(map(_spelling, self._named))
-        self._places = {spelling: place for place, spelling in enumerate(spellings)}
+        self._targets = targets
+        self._total = total
+        self._named = [target.id for target in targets.listed if not target.is_pattern]
+        spellings = dict.fromkeys(map(_topic_spelling, self._named))
+        self._indices = {spelling: index for index, spelling in enumerate(spellings)}
 
     def named_in(self, share: Share) -> list[str]:
         return [name for name in self._named if self.share_of(name) == share]
 
     def share_of(self, label: str) -> Share:
-        spelling = _spelling(self._targets.name_of(label))
-        place = self._places.get(spelling)
-        if place is None:
-            place = int.from_bytes(sha256(spelling.encode()).digest()[:8], "big")
-        return Share(place % self._total + 1, self._total)
+        spelling = _topic_spelling(self._targets.name_of(label))
+        index = self._indices.get(spelling)
+        if index is None:
+            index = int.from_bytes(sha256(spelling.encode()).digest()[:8], "big")
+        return Share(index % self._total + 1, self._total)
 
 
-def _spelling(name: str) -> str:
-    return name and folded(topic_token(name))
+def _topic_spelling(name: str) -> str:
+    return folded(topic_token(name)) if name else ""
 
 
 class ShareTracker(LabelledTracker):
-    """Tracks one share of the targets, and passes over the others' readings."""
+    """Tracks one share of the targets, and ignores the readings of the others."""
 
     def __init__(self, scenario: Scenario, share: Share, drops: Drops | None = None) -> None:
         assert scenario.targets is not None
         dealer = Dealer(scenario.targets, share.total)
-        self._share, self._share_of = share, lru_cache(_KNOWN_LABELS)(dealer.share_of)
-        own = tuple(one for one in scenario.targets.listed if one.is_pattern or self.owns(one.id))
-        super().__init__(replace(scenario, targets=replace(scenario.targets, listed=own)), 0, drops)
+        self._share = share
+        self._share_of = lru_cache(_CACHED_LABELS)(dealer.share_of)
+        listed = tuple(
+            target
+            for target in scenario.targets.listed
+            if target.is_pattern or self.owns(target.id)
+        )
+        targets = replace(scenario.targets, listed=listed)
+        super().__init__(replace(scenario, targets=targets), 0, drops)
 
     def owns(self, label: str) -> bool:
-        """Even a label that no target has is one share's, so that it is counted once."""
+        """Even an unknown label belongs to exactly one share, so that its drops count once."""
         return self._share_of(label) == self._share
 
     def add(self, reading: Reading) -> None:
@@ -123,5 +130,5 @@ class ShareTracker(LabelledTracker):
             return
         if reading.target:
             super().add(reading)
-        else:  # A share's only target is not the scenario's only one.
+        else:  # Even if this share has only one target, the scenario has more.
             self.drops.add("unknown_target", "a reading does not say whose it is")

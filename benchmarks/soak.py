@@ -1,6 +1,7 @@
 """Long runs of the live nodes: is their memory flat?
 
 `faults` is 100,000 steps with bad readings. In `tags` and `people`, names and tracks keep passing.
+In `robots`, the passing tags have odometry and batteries, and share a channel.
 Name one to run it alone, and after it a length.
 """
 
@@ -162,7 +163,34 @@ def people(total=4000):
     passing("Tracks", document, total, wave)
 
 
+def robots(steps=20_000):
+    cart = {"id": "cart*", "odometry": {}, "battery": 10**6, "forget_after": 2}
+    document = {
+        "motion": {"dt": STEP / 1e9, "q": 0.3},
+        "area": ROOM,
+        "targets": [cart],
+        "population": {"count": 5, "stay": 10},
+        "sensors": [{"id": "a", "grid": [3, 3], "area": ROOM, "type": "range", "noise": 0.01}],
+        "selection": {"horizon": 3, "links": 4},
+    }
+    nodes = (*CORE, "sensor_field")
+    stamps = set()
+    names = set()
+    rows = []
+
+    def on_tracks(message):
+        stamps.add(nanoseconds(message.header.stamp))
+        names.update(texts_of(cloud_fields(message)["target"]))
+
+    with running(document, nodes, "lockstep:=true", "rate:=max") as (node, until, sizes):
+        node.create_subscription(PointCloud2, "targets/tracks", on_tracks, 1000)
+        for mark in (steps // 4, steps // 2, 3 * steps // 4, steps):
+            until(lambda mark=mark: len(stamps) >= mark)
+            rows.append([f"{mark:,}", f"{len(names):,}", *sizes()])
+    table("Resident MB", ["Steps", "Names", *nodes], rows)
+
+
 if __name__ == "__main__":
-    for soak in (faults, tags, people):
+    for soak in (faults, tags, people, robots):
         if sys.argv[1:2] in ([], [soak.__name__]):
             soak(*map(int, sys.argv[2:3]))

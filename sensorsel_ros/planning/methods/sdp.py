@@ -80,7 +80,7 @@ def relaxation(problem: SingleProblem, options: Options) -> Relaxation:
     if cones is None:
         if not options.deadline.passed:
             logging.getLogger(__name__).warning(
-                "SCS gave no answer, so sdp draws its samples blind"
+                "SCS did not solve the relaxation, so sdp tries random schedules"
             )
         return Relaxation(np.repeat(np.eye(side)[None], steps, axis=0), np.nan)
     to_signs = 2 * np.eye(side)  # takes [gamma; 1] to [t; 1]

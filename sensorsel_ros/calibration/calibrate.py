@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from sensorsel_ros.calibration import words
 from sensorsel_ros.calibration.corrected import targets_with
-from sensorsel_ros.calibration.held_out import WORSE
+from sensorsel_ros.calibration.held_out import WORSE_RATIO
 from sensorsel_ros.calibration.labelled import fit_to_walks
-from sensorsel_ros.calibration.placing import orientation_keys
+from sensorsel_ros.calibration.notes import (
+    TOO_SHORT,
+)
+from sensorsel_ros.calibration.placement import orientation_keys
 from sensorsel_ros.calibration.result import Calibration
-from sensorsel_ros.calibration.robots import restore_odometry, surveyed, without_odometry
+from sensorsel_ros.calibration.robots import restore_odometry, survey_anchors, without_odometry
 from sensorsel_ros.calibration.scenario_writer import Keys, typed, with_keys
 from sensorsel_ros.calibration.unknowns import Unknowns, area_around
 from sensorsel_ros.calibration.unlabelled.calibrate import fitted
@@ -41,7 +43,7 @@ def calibrate(
     """Fit the sensors' errors and the target's motion, after finding what is unknown."""
     scenario = _without(scenario, "maps")  # They are on top of values that are fitted anew.
     scenario = with_odometry_of(_without_clocks(scenario), excerpts)
-    survey = surveyed(scenario, excerpts, unknowns or Unknowns())
+    survey = survey_anchors(scenario, excerpts, unknowns or Unknowns())
     plain = without_odometry(survey.scenario)
     result = _fitted(plain, excerpts, survey.unknowns, maps=maps, progress=progress)
     restore_odometry(result.document, scenario)
@@ -91,7 +93,9 @@ def _fitted(
         if scenario.targets:
             given = typed(scenario.document.value)
             result.document.update({key: given[key] for key in _OF_SEVERAL if key in given})
-            result.document["targets"] = targets_with(scenario, given["targets"], result.of_targets)
+            result.document["targets"] = targets_with(
+                scenario, given["targets"], result.target_corrections
+            )
     return replace(result, warnings=truth_warnings + result.warnings, descriptions=descriptions)
 
 
@@ -135,8 +139,8 @@ def _of_scans(
     document, readings, held_out = fitted(_placed(scenario, poses, area), moments)
     short = [name for sensor, name in enumerate(scenario.sensor_ids) if sensor not in readings]
     notes = [f"Too few readings with truth, so left as they were: {listing(short)}."] * bool(short)
-    warnings = [words.TOO_SHORT] * (held_out is None)
-    if held_out and held_out["after"]["gospa"] > WORSE * held_out["before"]["gospa"]:
+    warnings = [TOO_SHORT] * (held_out is None)
+    if held_out and held_out["after"]["gospa"] > WORSE_RATIO * held_out["before"]["gospa"]:
         warnings.append("The fit is poor: on data held out, GOSPA grew. Check the truth's clock.")
     return Calibration(document, readings, held_out, notes, warnings)
 

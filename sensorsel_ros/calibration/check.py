@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sensorsel_ros.calibration.fit import Fit, SiteCorrections
 from sensorsel_ros.calibration.held_out import Fold, tracked
 from sensorsel_ros.calibration.map_choice import MapChoice
 from sensorsel_ros.calibration.scenario_writer import with_hidden_error, with_maps
-from sensorsel_ros.calibration.score import BLOCKS, Outcome, Scorer, judged
+from sensorsel_ros.calibration.score import BATCH_COUNT, Scorer, TrackErrors, scored_steps
 from sensorsel_ros.calibration.sensor_keys import with_corrections
-from sensorsel_ros.calibration.survey import Fit, Site
 from sensorsel_ros.calibration.walks import Walk
 from sensorsel_ros.common.workers import Team
 from sensorsel_ros.fitting.least_squares import ParameterPrior
@@ -25,13 +25,13 @@ class Check(NamedTuple):
     metrics: dict[str, dict[str, float]] | None  # `before` and `after`, if any part was held out
 
 
-def checked(
+def check_fit(
     team: Team,
     *,
     before: Scenario,
     uncorrected: Scenario,
     fit: Fit,
-    site: Site,
+    site: SiteCorrections,
     walks: Sequence[Walk],
     folds: Sequence[Fold],
     maps: MapChoice,
@@ -43,7 +43,7 @@ def checked(
     `uncorrected` is the fitted one without the site's corrections and maps. `of_parameters` is the
     variance on each axis that their errors add to a track. The truth was late by `delay` seconds.
     """
-    survey = fit.survey
+    setup = fit.setup
     motion = uncorrected.motion
     uncorrected = with_hidden_error(uncorrected, 0.0)
     speeds = np.vstack([walk.path[:, motion.velocity] for walk in walks])
@@ -51,52 +51,54 @@ def checked(
 
     # Truth shows the parameters' errors in those of a track. A fitted path shares them instead, and
     # maps that are made from it keep its own.
-    unseen = 0.0 if survey.is_truth else of_parameters
+    unseen = 0.0 if setup.path_is_truth else of_parameters
     baked_in = 0.0
-    if not survey.is_truth and maps.maps and maps.maps.sensors:
+    if not setup.path_is_truth and maps.maps and maps.maps.sensors:
         baked_in = float(fit.solution.covariances[:, motion.position, motion.position].mean())
 
     if not folds:
         seen = 0.0
-        if survey.is_truth and sum(judged(walk).sum() for walk in walks) >= BLOCKS:
-            fitted = with_corrections(uncorrected, site.corrections, survey.heard)
+        if setup.path_is_truth and sum(scored_steps(walk).sum() for walk in walks) >= BATCH_COUNT:
+            fitted = with_corrections(uncorrected, site.corrections, setup.fitted_sensors)
             seen = Scorer(walks).outcome(fitted).hidden_error()
         return Check(seen + unseen + of_delay, None)
 
     runs = []
     all_on = []
-    for fold, drafts in zip(folds, maps.of_folds, strict=True):
-        corrected = with_corrections(uncorrected, _without(fold.held_out, fit, site), survey.heard)
+    for fold, drafts in zip(folds, maps.fold_maps, strict=True):
+        corrected = with_corrections(
+            uncorrected, _without(fold.held_out, fit, site), setup.fitted_sensors
+        )
         scenario = with_maps(corrected, drafts)
         runs.append((scenario, fold.held_out))
         all_on.append(Scorer([fold.held_out]).outcome(scenario))
     after = tracked(team, runs)
-    seen = max(after.hidden_error(), Outcome.joined(all_on).hidden_error())
+    seen = max(after.hidden_error(), TrackErrors.joined(all_on).hidden_error())
     hidden_error = seen + unseen + baked_in
 
     as_given = tracked(team, [(before, fold.held_out) for fold in folds], learns=True)
     metrics = {
-        "before": replace(as_given, squares=as_given.squares + unseen).metrics,
-        "after": replace(after, squares=after.squares + unseen)
+        "before": replace(as_given, squared_errors=as_given.squared_errors + unseen).metrics,
+        "after": replace(after, squared_errors=after.squared_errors + unseen)
         .with_hidden_error(hidden_error)
         .metrics,
     }
     return Check(hidden_error + of_delay, metrics)
 
 
-def _without(held_out: Walk, fit: Fit, site: Site) -> Corrections:
+def _without(held_out: Walk, fit: Fit, site: SiteCorrections) -> Corrections:
     """Return the site's corrections, fitted anew without the readings of a part."""
-    survey = fit.survey
-    if survey.has_blocked_paths or not site.corrections:  # Their biases are part of their shape.
+    setup = fit.setup
+    if setup.has_blocked_paths or not site.corrections:  # Their biases are part of their shape.
         return site.corrections
     rest = []
     for walk in fit.walks():
-        steps = walk.first + walk.rows - held_out.first
-        is_same = walk.recorded is held_out.recorded and walk.target == held_out.target
+        steps = walk.first_step + walk.rows - held_out.first_step
+        is_same = walk.recorded_truth is held_out.recorded_truth and walk.target == held_out.target
         is_held = is_same & (steps >= 0) & (steps < len(held_out))
         if not is_held.all():
             rest.append(walk.only(~is_held))
-    problem = replace(survey, walks=rest).problem
-    prior = ParameterPrior(site.parameters, site.selected)
+    problem = replace(setup, walks=rest).problem
+    prior = ParameterPrior(site.parameters, site.prior_variances)
     solution = solve(problem, prior, fit.solution.variances, start=site.corrections, rounds=2)
     return {key: value for key, value in solution.corrections.items() if value}

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from sensorsel_ros.calibration.fit import Fit
 from sensorsel_ros.calibration.scenario_writer import Keys, calibrated_document
-from sensorsel_ros.calibration.survey import Fit
 from sensorsel_ros.common.arrays import Array, block_diagonal
 from sensorsel_ros.model.effects.noise_floor import NoiseFloor
 from sensorsel_ros.model.noise import MAX_JOINT_ROWS
@@ -47,7 +47,7 @@ def joint_noise(given: Scenario, fit: Fit, keys: dict[int, Keys]) -> Array | Non
     catalogue = given.catalogue
     if catalogue.sizes.sum() > MAX_JOINT_ROWS:
         return None
-    sensors = enumerate(fit.survey.scenario.catalogue.sensors)
+    sensors = enumerate(fit.setup.scenario.catalogue.sensors)
     blocks = [keys.get(place, {}).get("noise", sensor.noise) for place, sensor in sensors]
     # Only the constant part of the noise is correlated, so the sum is valid at any distance.
     deviations = np.sqrt(np.concatenate([np.diag(np.atleast_2d(block)) for block in blocks]))
@@ -63,7 +63,7 @@ def joint_noise(given: Scenario, fit: Fit, keys: dict[int, Keys]) -> Array | Non
 
 def _power_factor(fit: Fit) -> float:
     """Return the factor on a few signals' power: 1 unless that is refuted, and 0 if none shows."""
-    network = fit.survey.scenario.network
+    network = fit.setup.scenario.network
     factor = fit.solution.variances.shared
     place = [one.name for one in fit.variance_fit.components].index("shared")
     deviation = np.sqrt(fit.variance_fit.covariance[place, place])
@@ -93,13 +93,13 @@ def _correlation(fit: Fit, given: Array) -> Array:
     One stays as given where chance could explain the difference. Only truth can show another, as a
     fitted path ties the errors together, and so do signals that the solver has taken out.
     """
-    scenario = fit.survey.scenario
-    problem = fit.survey.problem
-    if not fit.survey.is_truth:
+    scenario = fit.setup.scenario
+    problem = fit.setup.problem
+    if not fit.setup.path_is_truth:
         return given - np.diag(np.diag(given)) + np.eye(len(given))
     errors, others = fit.solution.left_out
     is_used: Array = (fit.solution.weights.outliers < 0.5) & np.isin(
-        problem.sensors, fit.survey.heard
+        problem.sensors, fit.setup.fitted_sensors
     )
     is_used &= ~scenario.network.split[1][problem.sensors].any(axis=(1, 2))
     is_plain = [

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import expit
 
-from sensorsel_ros.calibration.regression import CLEAR, Input, regress
+from sensorsel_ros.calibration.regression import MIN_LOG_LIKELIHOOD_GAIN, Input, regress
 from sensorsel_ros.calibration.scenario_writer import Keys
-from sensorsel_ros.calibration.walks import LEAST_READINGS, Walk
+from sensorsel_ros.calibration.walks import MIN_READINGS, Walk
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.scenario.scenario import Scenario
 
@@ -33,7 +33,7 @@ def detection_keys(scenario: Scenario, walks: Sequence[Walk]) -> dict[int, Keys]
     asked = np.sum([_in_view(scenario, walk).sum(axis=0) for walk in walks], axis=0)
     keys: dict[int, Keys] = {}
     # The `detection` that is given beside a falloff is that of a target close by, and stays.
-    for sensor in np.flatnonzero((heard >= LEAST_READINGS) & ~catalogue.fades).tolist():
+    for sensor in np.flatnonzero((heard >= MIN_READINGS) & ~catalogue.fades).tolist():
         chance = heard[sensor] / max(asked[sensor], heard[sensor])
         keys[sensor] = {"detection": max(chance, 1e-3) if chance < _USUALLY else None}
     return keys | _falloff_keys(scenario, walks)
@@ -41,7 +41,7 @@ def detection_keys(scenario: Scenario, walks: Sequence[Walk]) -> dict[int, Keys]
 
 def _in_view(scenario: Scenario, walk: Walk) -> Array:
     """Tell which sensors (T, L) were awake, and had the target in view."""
-    asked = walk.asked & (walk.has_truth | walk.covariances.any(axis=(1, 2)))[:, None]
+    asked = walk.awake & (walk.has_truth | walk.covariances.any(axis=(1, 2)))[:, None]
     if not scenario.catalogue.is_limited:
         return asked
     points = scenario.motion.point(walk.path)[:, None]
@@ -71,7 +71,7 @@ def _tries(scenario: Scenario, walks: Sequence[Walk], sensors: Array) -> tuple[A
     """Return each try's log distance, its sensor's place among `sensors`, and whether it heard."""
     network, motion, parts = scenario.network, scenario.motion, []
     for walk in walks:
-        heard = np.zeros(walk.asked.shape, dtype=bool)
+        heard = np.zeros(walk.awake.shape, dtype=bool)
         heard[walk.rows, walk.sensors] = True
         rows = np.flatnonzero(heard.any(axis=1))
         points = motion.point(walk.path[rows])[:, None]
@@ -79,7 +79,7 @@ def _tries(scenario: Scenario, walks: Sequence[Walk], sensors: Array) -> tuple[A
         distances = np.linalg.norm(points - network.positions[sensors], axis=2)
         # A `max_range` that readings pass was a guess, and limits nothing.
         is_guess = (heard & (distances > scenario.catalogue.max_range[sensors])).any()
-        asked = walk.asked[rows][:, sensors] & (is_guess or network.sees(points, sensors) >= 0.5)
+        asked = walk.awake[rows][:, sensors] & (is_guess or network.sees(points, sensors) >= 0.5)
         parts.append((np.log(distances[asked] + 1e-6), np.nonzero(asked)[1], heard[asked]))
     logs, owners, is_heard = map(np.concatenate, zip(*parts, strict=True))
     return logs, owners, is_heard
@@ -108,6 +108,6 @@ def _fit(
     half_way = falling.levels["half_way"][0]
     power = falling.levels["power"][0]
     left = expit(power * (half_way - np.quantile(logs, _FAR)))
-    if flat.cost - falling.cost < CLEAR or left > _RARELY:
+    if flat.cost - falling.cost < MIN_LOG_LIKELIHOOD_GAIN or left > _RARELY:
         return None
     return float(np.exp(half_way)), float(power), expit(falling.levels["odds"])

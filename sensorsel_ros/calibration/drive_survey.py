@@ -16,8 +16,8 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from sensorsel_ros.calibration.drives import RecordedDrive
-from sensorsel_ros.calibration.placing import USUAL_HEIGHT
-from sensorsel_ros.calibration.walks import LEAST_READINGS
+from sensorsel_ros.calibration.placement import USUAL_HEIGHT
+from sensorsel_ros.calibration.walks import MIN_READINGS
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.errors import InputError, listing
 from sensorsel_ros.fitting.least_squares import ParameterPrior
@@ -47,7 +47,7 @@ _AS_GOOD = 3.0  # in the log likelihood: a second place is then a twentieth as l
 class SurveyedAnchor:
     position: Array  # (3,)
     deviations: Array  # (3,)
-    rival: Array | None  # (2,), its mirror image, if that fits nearly as well
+    alternative: Array | None  # (2,), its mirror image, if that fits nearly as well
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,12 +71,12 @@ def survey_drive(scenario: Scenario, drive: RecordedDrive, missing: Sequence[int
     """Find the `missing` anchors, of which there is at least one. `scenario` is the robot's."""
     scenario = replace(scenario, area=None)
     counts = np.bincount(drive.sensors, minlength=len(scenario.catalogue))
-    if scarce := [scenario.sensor_ids[s] for s in missing if counts[s] < LEAST_READINGS]:
+    if scarce := [scenario.sensor_ids[s] for s in missing if counts[s] < MIN_READINGS]:
         raise InputError(
-            f"{scenario.source}: the drive has under {LEAST_READINGS} readings of "
+            f"{scenario.source}: the drive has under {MIN_READINGS} readings of "
             f"{listing(scarce)}; drive nearer, give the position, or leave the sensor out"
         )
-    known = [s for s in np.flatnonzero(counts >= LEAST_READINGS).tolist() if s not in missing]
+    known = [s for s in np.flatnonzero(counts >= MIN_READINGS).tolist() if s not in missing]
     drive = drive.only(np.isin(drive.sensors, [*missing, *known]))
 
     found = _grown(scenario, drive)
@@ -96,8 +96,8 @@ def survey_drive(scenario: Scenario, drive: RecordedDrive, missing: Sequence[int
         variances = _position_variances(fit.prior.parameters, covariance, sensor, known, held)
         if not held:
             variances[:2] += (_WHEEL_SCALE * (position[:2] - origin)) ** 2
-        rival = _rival(scenario, drive, found, sensor)
-        anchors[sensor] = SurveyedAnchor(position, np.sqrt(variances), rival)
+        alternative = _rival(scenario, drive, found, sensor)
+        anchors[sensor] = SurveyedAnchor(position, np.sqrt(variances), alternative)
     return DriveSurvey(anchors, found.corrections, found.path[:, [0, 2]], known)
 
 
@@ -110,7 +110,7 @@ def _grown(scenario: Scenario, drive: RecordedDrive) -> _Map:
         steps = int(np.searchsorted(moving, moving[0] + seconds, side="right"))
         seconds *= 2
         part = drive.first(steps)
-        path, covariances = part.reckoned(scenario.motion, found.path, found.covariances)
+        path, covariances = part.dead_reckoned(scenario.motion, found.path, found.covariances)
         guess = found._replace(path=path, covariances=covariances)
         counts = np.bincount(part.sensors, minlength=1)
         placed = {

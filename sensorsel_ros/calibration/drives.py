@@ -62,7 +62,7 @@ class RecordedDrive:
         variances[-2:] = PRIOR_VARIANCES[2:]
         return state[None], np.diag(variances)[None]
 
-    def reckoned(self, motion: Motion, path: Array, covariances: Array) -> tuple[Array, Array]:
+    def dead_reckoned(self, motion: Motion, path: Array, covariances: Array) -> tuple[Array, Array]:
         """Carry the path of the first steps, (T', n), on to all of them by the odometry alone.
 
         The covariances stay those of its last step. They say only over how much of the site the

@@ -8,12 +8,12 @@ from itertools import pairwise
 import numpy as np
 
 from sensorsel_ros.calibration.score import (
-    BLOCKS,
-    SETTLING,
-    Outcome,
-    by_turns,
-    judged,
+    BATCH_COUNT,
+    SETTLING_STEPS,
+    TrackErrors,
+    scored_steps,
     start_covariance,
+    with_round_robin,
 )
 from sensorsel_ros.calibration.walks import Walk
 from sensorsel_ros.common.workers import Team, affordable_workers
@@ -21,7 +21,7 @@ from sensorsel_ros.loop import Loop
 from sensorsel_ros.model.events import Command
 from sensorsel_ros.scenario.scenario import Scenario
 
-WORSE = 1.2  # times the error before; chance moves it by less
+WORSE_RATIO = 1.2  # times the error before; chance moves it by less
 
 _FOLDS = 4  # Each fit then has three quarters of the data or more, and is nearly the final one.
 _LONGEST = 200  # steps that are held out in a fold
@@ -37,7 +37,7 @@ class Fold:
     rest: list[Walk]
 
 
-def folds_of(walks: Sequence[Walk]) -> list[Fold]:
+def make_folds(walks: Sequence[Walk]) -> list[Fold]:
     """Hold out a part of each quarter of the steps. Returns none if they are too short to judge."""
     starts = np.cumsum([0, *map(len, walks)])
     folds = []
@@ -57,8 +57,8 @@ def folds_of(walks: Sequence[Walk]) -> list[Fold]:
         ]
         rest = [part for part in others if len(part.rows)]
         if (
-            end - start > SETTLING
-            and judged(held_out).sum() >= BLOCKS
+            end - start > SETTLING_STEPS
+            and scored_steps(held_out).sum() >= BATCH_COUNT
             and len(held_out.rows)
             and rest
         ):
@@ -76,19 +76,21 @@ def team_for(walks: Sequence[Walk]) -> Team:
     return Team(min(affordable_workers(), _FOLDS) - 1 if is_worth else 0, __name__)
 
 
-def tracked(team: Team, runs: Iterable[tuple[Scenario, Walk]], *, learns: bool = False) -> Outcome:
+def tracked(
+    team: Team, runs: Iterable[tuple[Scenario, Walk]], *, learns: bool = False
+) -> TrackErrors:
     """Track some walks, each under its scenario, and join their outcomes."""
     calls = [partial(_tracked, scenario, tracked_part(walk), learns) for scenario, walk in runs]
-    return Outcome.joined(team.results(calls))
+    return TrackErrors.joined(team.results(calls))
 
 
-def _tracked(scenario: Scenario, walk: Walk, learns: bool) -> Outcome:
+def _tracked(scenario: Scenario, walk: Walk, learns: bool) -> TrackErrors:
     """Track a walk as the fusion node would, with the sensors taking turns.
 
     On a wide site turns seldom wake a sensor that hears, so there the selector chooses.
     """
     is_planned = scenario.catalogue.has_falloff
-    turns = walk if is_planned else by_turns(scenario, walk)
+    turns = walk if is_planned else with_round_robin(scenario, walk)
     scenario = replace(
         scenario.with_selection(method="auto"),
         prior_mean=walk.path[0],
@@ -97,8 +99,8 @@ def _tracked(scenario: Scenario, walk: Walk, learns: bool) -> Outcome:
     )
     loop = Loop(scenario)
     for row in range(len(walk)):
-        step = walk.first + row
+        step = walk.first_step + row
         awake = tuple(sorted(turns.sensors[turns.rows == row].tolist()))
         command = None if is_planned else Command(step, (awake,))
         loop.step(step, partial(walk.frame, scenario, row), command)
-    return Outcome.along(scenario, walk, loop.history.positions, loop.history.covariances)
+    return TrackErrors.along(scenario, walk, loop.history.positions, loop.history.covariances)

@@ -170,7 +170,7 @@ class Kriging:
         return float(self._worth @ (self._ratios / factors + np.log(factors)) / 2)
 
 
-def reach_of(points: Array, kernels: Sequence[Kernel]) -> float:
+def map_reach(points: Array, kernels: Sequence[Kernel]) -> float:
     """Return how far from its points a map says anything, in metres."""
     widest = max(_SPREAD_WIDTHS) * float(np.ptp(points, axis=0).max())
     return _REACH * max(widest, *(kernel.length for kernel in kernels))

@@ -19,9 +19,9 @@ from sensorsel_ros.calibration.kriging import (
     Prediction,
     Series,
     fit_kernel,
-    reach_of,
+    map_reach,
 )
-from sensorsel_ros.calibration.walks import LEAST_READINGS, Walk
+from sensorsel_ros.calibration.walks import MIN_READINGS, Walk
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.model.effects.error_map import UNKNOWN, ErrorMap
 from sensorsel_ros.model.floor import Floor
@@ -116,7 +116,7 @@ class Mapper:
         is_hidden = ((scenario.network.split[1] ** 2).sum(axis=2) > 10 * own_noise).any(axis=1)
         for sensor in sorted(set(sensors[~is_hidden[sensors]].tolist()) - scenario.network.jammed):
             own, kind = np.flatnonzero(sensors == sensor), catalogue.sensors[sensor].traits
-            if len(own) >= LEAST_READINGS and (kind.is_point or not kind.linear):
+            if len(own) >= MIN_READINGS and (kind.is_point or not kind.linear):
                 self.series[sensor] = self._scored(sensor, states[own], rows[own], values[own])
 
     def _scored(self, sensor: int, states: Array, rows: Array, values: Array) -> list[Series]:
@@ -155,7 +155,7 @@ class Mapper:
             own = kernels.get(catalogue.group[sensor])
             series = [one.part(is_used(one.points)) for one in series] if is_used else series
             is_wanted = sensors is None or sensor in sensors
-            if own and is_wanted and len(series[0].errors) >= LEAST_READINGS:
+            if own and is_wanted and len(series[0].errors) >= MIN_READINGS:
                 found[catalogue.ids[sensor]] = self._map(sensor, series, own, is_draft)
         return {name: one for name, one in found.items() if one}
 
@@ -163,7 +163,7 @@ class Mapper:
         self, sensor: int, series: Sequence[Series], kernels: Sequence[Kernel], is_draft: bool
     ) -> ErrorMap | None:
         network, points = self._network, series[0].points
-        reach = reach_of(points, kernels)
+        reach = map_reach(points, kernels)
         corner, widths = points.min(axis=0) - reach, np.ptp(points, axis=0) + 2 * reach
         spacing = float(np.sqrt(widths.prod() / min(_NODES, _ALL_NODES / len(network.catalogue))))
         fits = [Kriging(*pair, spacing) for pair in zip(series, kernels, strict=True)]

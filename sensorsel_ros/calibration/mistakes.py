@@ -12,11 +12,11 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.optimize import minimize_scalar
 
+from sensorsel_ros.calibration.fit import Fit, FitSetup
 from sensorsel_ros.calibration.paths import on_truth, tracked_paths
-from sensorsel_ros.calibration.placing import USUAL_HEIGHT, grid_places, readings_of
+from sensorsel_ros.calibration.placement import USUAL_HEIGHT, grid_search_poses, single_sensor_walks
 from sensorsel_ros.calibration.scenario_writer import Keys, with_keys
 from sensorsel_ros.calibration.snapshots import Snapshots
-from sensorsel_ros.calibration.survey import Fit, Survey
 from sensorsel_ros.calibration.walks import Walk, short_parts
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.errors import listing
@@ -58,12 +58,12 @@ class Mistake:
     mend: Callable[[Sequence[Walk]], list[Walk]] = list  # for any walks of the same recordings
 
 
-def mistakes_of_site(fit: Fit) -> list[Mistake]:
+def find_site_mistakes(fit: Fit) -> list[Mistake]:
     """Return those that bear on all sensors, or two, in the order found."""
     return _found(fit, (_swap, _heights, _truth_frame, _late_truth, _clocks))
 
 
-def moved_sensors(fit: Fit) -> list[Mistake]:
+def find_moved_sensors(fit: Fit) -> list[Mistake]:
     """Return the sensors that stand elsewhere, from a fit that has its shapes."""
     return _found(fit, (_moved_sensors,))
 
@@ -97,33 +97,33 @@ def _explains(before: Fit, mistake: Mistake) -> bool:
     return after.misfit(own) < min(_LEFT**2 * before.misfit(own), after.misfit() / _LEFT)
 
 
-def _extent(survey: Survey) -> float:
+def _extent(setup: FitSetup) -> float:
     """Return the size of the site in metres: that of the box around the sensors."""
-    return max(float(np.ptp(np.nan_to_num(survey.scenario.network.positions), axis=0).max()), 1.0)
+    return max(float(np.ptp(np.nan_to_num(setup.scenario.network.positions), axis=0).max()), 1.0)
 
 
-def _after_one_round(fit: Fit, other: Survey) -> Fit:
+def _after_one_round(fit: Fit, other: FitSetup) -> Fit:
     """Return a quick fit of another survey, from this fit's corrections and with its variances."""
     start = fit.solution.corrections
     solution = solve(other.problem, other.prior(), fit.solution.variances, start=start, rounds=1)
-    return replace(fit, survey=other, solution=solution)
+    return replace(fit, setup=other, solution=solution)
 
 
-def _with_new_path(survey: Survey) -> Survey:
+def _with_new_path(setup: FitSetup) -> FitSetup:
     """Guess the path anew, after a mend so gross that the old one is no start."""
-    if survey.is_truth:
-        return replace(survey, start={})
-    walks, learnt = tracked_paths(survey.scenario, survey.walks, survey.own)
-    return replace(survey, walks=walks, start=learnt)
+    if setup.path_is_truth:
+        return replace(setup, start={})
+    walks, learnt = tracked_paths(setup.scenario, setup.walks, setup.target_corrections)
+    return replace(setup, walks=walks, start=learnt)
 
 
 def _swap(fit: Fit) -> Iterator[Mistake]:
-    survey = fit.survey
-    if pair := Snapshots(survey.scenario, survey.walks, is_truth=survey.is_truth).swap():
-        positions = survey.scenario.network.positions
+    setup = fit.setup
+    if pair := Snapshots(setup.scenario, setup.walks, path_is_truth=setup.path_is_truth).swap():
+        positions = setup.scenario.network.positions
         keys = {one: {"position": positions[other]} for one, other in (pair, pair[::-1])}
-        mended = _with_new_path(replace(survey, scenario=with_keys(survey.scenario, keys)))
-        first, second = (survey.scenario.sensor_ids[sensor] for sensor in pair)
+        mended = _with_new_path(replace(setup, scenario=with_keys(setup.scenario, keys)))
+        first, second = (setup.scenario.sensor_ids[sensor] for sensor in pair)
         warning = (
             f"{first} and {second} look swapped: each one's readings fit the other's position. "
             "Check their ids, and calibrate again."
@@ -133,15 +133,15 @@ def _swap(fit: Fit) -> Iterator[Mistake]:
 
 def _heights(fit: Fit) -> Iterator[Mistake]:
     """Sensors that all stand level with the target may really hang above it."""
-    survey = fit.survey
-    motion = survey.scenario.motion
-    distant = [s for s in survey.heard if not survey.scenario.catalogue.linear[s]]
-    rises = survey.scenario.network.positions[distant, 2] - motion.height
-    if motion.dims == 3 or not distant or _HEIGHT in survey.free or np.abs(rises).max() > _LEVEL:
+    setup = fit.setup
+    motion = setup.scenario.motion
+    distant = [s for s in setup.fitted_sensors if not setup.scenario.catalogue.linear[s]]
+    rises = setup.scenario.network.positions[distant, 2] - motion.height
+    if motion.dims == 3 or not distant or _HEIGHT in setup.free or np.abs(rises).max() > _LEVEL:
         return
     # At the given height its slope is 0, so the fit starts from a usual one.
-    free = {**survey.free, _HEIGHT: (2 * USUAL_HEIGHT) ** 2}
-    mended = replace(survey, free=free, start={_HEIGHT: -USUAL_HEIGHT}).fit(like=fit)
+    free = {**setup.free, _HEIGHT: (2 * USUAL_HEIGHT) ** 2}
+    mended = replace(setup, free=free, start={_HEIGHT: -USUAL_HEIGHT}).fit(like=fit)
     rise = rises.mean() - mended.solution.corrections[_HEIGHT]
     warning = (
         f"The sensors seem to be {short(abs(rise), 2)} m above or below the target, and the "
@@ -153,19 +153,19 @@ def _heights(fit: Fit) -> Iterator[Mistake]:
 
 def _truth_frame(fit: Fit) -> Iterator[Mistake]:
     """The truth may be turned and shifted against the path that the readings give."""
-    survey = fit.survey
-    scenario = survey.scenario
-    if not survey.is_truth or survey.has_free_positions or scenario.motion.dims == 1:
+    setup = fit.setup
+    scenario = setup.scenario
+    if not setup.path_is_truth or setup.has_free_positions or scenario.motion.dims == 1:
         return
-    free = {TURN: 0.1**2, **dict.fromkeys(SHIFTS, (0.1 * _extent(survey)) ** 2)}
+    free = {TURN: 0.1**2, **dict.fromkeys(SHIFTS, (0.1 * _extent(setup)) ** 2)}
     # A filter's path takes long. A small move shows without it, and a large one spoils the fit.
-    nudged = _after_one_round(fit, replace(survey, free={**survey.free, **free}))
-    if nudged.misfit() > _PROMISING * fit.misfit() and fit.unexplained() < _UNEXPLAINED:
+    nudged = _after_one_round(fit, replace(setup, free={**setup.free, **free}))
+    if nudged.misfit() > _PROMISING * fit.misfit() and fit.unexplained_fraction() < _UNEXPLAINED:
         return
-    if not (alignment := _alignment(survey)):
+    if not (alignment := _alignment(setup)):
         return
-    rough = _moved_truth(survey, *alignment)
-    aligned = replace(survey, walks=rough(survey.walks), start={}, free={**survey.free, **free})
+    rough = _moved_truth(setup, *alignment)
+    aligned = replace(setup, walks=rough(setup.walks), start={}, free={**setup.free, **free})
     found = aligned.fit(like=fit).solution.corrections
 
     angle, old_middle, new_middle = alignment
@@ -173,27 +173,27 @@ def _truth_frame(fit: Fit) -> Iterator[Mistake]:
     shift = np.array([found[key] for key in SHIFTS])
     new_middle = middle + shift + turned((new_middle - middle)[None], found[TURN])[0]
     angle += found[TURN]
-    mend = _moved_truth(survey, angle, old_middle, new_middle)
+    mend = _moved_truth(setup, angle, old_middle, new_middle)
     warning = (
         f"The truth is in another frame than the sensors. It fits them once it is turned by "
         f"{np.degrees(angle):.1f} degrees about its point {old_middle.round(2).tolist()}, and that "
         f"point is put at {new_middle.round(2).tolist()}. It was moved so for this fit; move it "
         "for any other use."
     )
-    mended = replace(survey, walks=mend(survey.walks), start={}).fit()
+    mended = replace(setup, walks=mend(setup.walks), start={}).fit()
     yield Mistake(mended, warning, changes_truth=True, mend=mend)
 
 
-def _alignment(survey: Survey) -> tuple[float, Array, Array] | None:
+def _alignment(setup: FitSetup) -> tuple[float, Array, Array] | None:
     """Return the turn that brings the truth onto a filter's path, and its middle before and after.
 
     Returns None unless that halves the distance between the two.
     """
-    parts = short_parts(survey.walks, _ALIGNED_STEPS // 4, _ALIGNED_STEPS)
-    walks, _ = tracked_paths(survey.scenario, parts, survey.own)
+    parts = short_parts(setup.walks, _ALIGNED_STEPS // 4, _ALIGNED_STEPS)
+    walks, _ = tracked_paths(setup.scenario, parts, setup.target_corrections)
     if not walks:
         return None
-    plane = list(survey.scenario.motion.position[:2])
+    plane = list(setup.scenario.motion.position[:2])
     truth = np.concatenate([walk.truth[walk.has_truth, :2] for walk in walks]) @ [1, 1j]
     path = np.concatenate([walk.path[walk.has_truth][:, plane] for walk in walks]) @ [1, 1j]
     angle = float(np.angle(np.vdot(truth - truth.mean(), path - path.mean())))
@@ -205,7 +205,7 @@ def _alignment(survey: Survey) -> tuple[float, Array, Array] | None:
 
 
 def _moved_truth(
-    survey: Survey, angle: float, old_middle: Array, new_middle: Array
+    setup: FitSetup, angle: float, old_middle: Array, new_middle: Array
 ) -> Callable[[Sequence[Walk]], list[Walk]]:
     def mend(walks: Sequence[Walk]) -> list[Walk]:
         moved = []
@@ -213,23 +213,23 @@ def _moved_truth(
             truth = walk.truth.copy()
             truth[:, :2] = turned(truth[:, :2] - old_middle, angle) + new_middle
             moved.append(replace(walk, truth=truth))
-        return on_truth(survey.scenario, moved)
+        return on_truth(setup.scenario, moved)
 
     return mend
 
 
 def _late_truth(fit: Fit) -> Iterator[Mistake]:
     """Search for the shift of the truth in time that leaves the smallest errors."""
-    survey = fit.survey
-    scenario = survey.scenario
-    if not survey.is_truth:
+    setup = fit.setup
+    scenario = setup.scenario
+    if not setup.path_is_truth:
         return
-    parts = short_parts(survey.walks, _DELAY_STEPS // 6, _DELAY_STEPS)
+    parts = short_parts(setup.walks, _DELAY_STEPS // 6, _DELAY_STEPS)
 
     def misfit(delay: float) -> float:
         if not (walks := _delayed(scenario, delay, parts)):
             return np.inf
-        return _after_one_round(fit, replace(survey, walks=walks)).misfit()
+        return _after_one_round(fit, replace(setup, walks=walks)).misfit()
 
     probe = max(_SHORT_DELAY, scenario.motion.dt / 10)
     as_given = misfit(0.0)
@@ -249,7 +249,7 @@ def _late_truth(fit: Fit) -> Iterator[Mistake]:
         "allows for that. Synchronise the two."
     )
     mend = partial(_delayed, scenario, delay)
-    mended = replace(survey, walks=mend(survey.walks)).fit(like=fit)
+    mended = replace(setup, walks=mend(setup.walks)).fit(like=fit)
     yield Mistake(mended, warning, changes_truth=True, delay=delay, mend=mend)
 
 
@@ -269,16 +269,16 @@ def _delayed(scenario: Scenario, seconds: float, walks: Sequence[Walk]) -> list[
 
 def _clocks(fit: Fit) -> Iterator[Mistake]:
     """The clocks of arrival sensors may run at different rates."""
-    survey = fit.survey
-    scenario = survey.scenario
-    timed = [sensor for sensor in survey.heard if scenario.catalogue.is_timed[sensor]]
+    setup = fit.setup
+    scenario = setup.scenario
+    timed = [sensor for sensor in setup.fitted_sensors if scenario.catalogue.is_timed[sensor]]
     if not timed:
         return
-    epoch = survey.problem.measurements.epoch
-    duration = max(max(walk.stamps.max() for walk in survey.walks) - epoch, 1) / NANOSECONDS
+    epoch = setup.problem.measurements.epoch
+    duration = max(max(walk.stamps.max() for walk in setup.walks) - epoch, 1) / NANOSECONDS
     # Clocks that part by more than the site's size would have made no emissions at all.
-    free = {Parameter("clock", "arrival", s): (_extent(survey) / duration) ** 2 for s in timed}
-    drifting = replace(survey, start={}, free={**survey.free, **free}).fit(like=fit)
+    free = {Parameter("clock", "arrival", s): (_extent(setup) / duration) ** 2 for s in timed}
+    drifting = replace(setup, start={}, free={**setup.free, **free}).fit(like=fit)
     rates = np.zeros(len(scenario.catalogue))  # metres a second
     rates[timed] = [drifting.solution.corrections[key] for key in free]
     rates[timed] -= np.median(rates[timed])
@@ -300,22 +300,22 @@ def _clocks(fit: Fit) -> Iterator[Mistake]:
         "written as clock, and holds for as long as they keep their rates. Better, synchronise "
         "them."
     )
-    mended = replace(survey, walks=mend(drifting.walks()), start={}).fit(like=fit)
+    mended = replace(setup, walks=mend(drifting.walks()), start={}).fit(like=fit)
     yield Mistake(mended, warning, keys=keys, mend=mend)
 
 
 def _moved_sensors(fit: Fit) -> Iterator[Mistake]:
     """Try the sensor that the linearised fit would move, and the one that fits worst."""
-    survey = fit.survey
-    scenario = survey.scenario
-    sensors = [sensor for sensor in survey.heard if _can_be_placed(survey, sensor)]
-    fewest = 2 if survey.is_truth else scenario.motion.dims + 2  # so that the others can tell
+    setup = fit.setup
+    scenario = setup.scenario
+    sensors = [sensor for sensor in setup.fitted_sensors if _can_be_placed(setup, sensor)]
+    fewest = 2 if setup.path_is_truth else scenario.motion.dims + 2  # so that the others can tell
     if len(sensors) < fewest or scenario.motion.dims == 1:
         return
-    variance = (_extent(survey) / 4) ** 2
+    variance = (_extent(setup) / 4) ** 2
     moves = {s: [Parameter("position", axis, s) for axis in "xy"] for s in sensors}
-    prior = survey.prior(held=[key for own in moves.values() for key in own])
-    linear = solve(survey.problem, prior, fit.solution.variances, start=fit.solution, rounds=1)
+    prior = setup.prior(held=[key for own in moves.values() for key in own])
+    linear = solve(setup.problem, prior, fit.solution.variances, start=fit.solution, rounds=1)
     rest, _ = linear.likelihood.marginalised(prior.variances)
     gains = {s: rest.over(own).marginalised(np.full(2, variance))[1] for s, own in moves.items()}
     misfits = {sensor: fit.misfit([sensor]) for sensor in sensors}
@@ -326,30 +326,32 @@ def _moved_sensors(fit: Fit) -> Iterator[Mistake]:
         yield _moved(fit, likeliest, variance, scenario.network.positions[likeliest])
     # One that is far out of place is taken for a noisy one, and its slopes then say little.
     if _LEFT * misfits[worst] > np.median([misfits[s] for s in sensors if s != worst]):
-        starts, _ = grid_places(scenario, readings_of(fit, fit.walks_without_own(), worst), worst)
+        starts, _ = grid_search_poses(
+            scenario, single_sensor_walks(fit, fit.walks_without_target_corrections(), worst), worst
+        )
         yield _moved(fit, worst, variance, starts[0]["position"])
 
 
-def _can_be_placed(survey: Survey, sensor: int) -> bool:
+def _can_be_placed(setup: FitSetup, sensor: int) -> bool:
     """Without truth, a wall does to signal strength just what a move would."""
-    catalogue = survey.scenario.catalogue
-    is_vague = catalogue.sensors[sensor].kind == "rssi" and not survey.is_truth
-    is_free = Parameter("position", "x", sensor) in survey.free
+    catalogue = setup.scenario.catalogue
+    is_vague = catalogue.sensors[sensor].kind == "rssi" and not setup.path_is_truth
+    is_free = Parameter("position", "x", sensor) in setup.free
     return not (catalogue.linear[sensor] or is_vague or is_free)
 
 
 def _moved(fit: Fit, sensor: int, variance: float, start: Array) -> Mistake:
-    survey = fit.survey
-    given = survey.scenario.network.positions[sensor]
+    setup = fit.setup
+    given = setup.scenario.network.positions[sensor]
     moves = [Parameter("position", axis, sensor) for axis in "xy"]
     shifts = dict(zip(moves, (start - given).tolist(), strict=False))
     free = {key: max(variance, shift**2) for key, shift in shifts.items()}
-    mended = replace(survey, walks=fit.walks(), start=shifts, free={**survey.free, **free}).fit(
+    mended = replace(setup, walks=fit.walks(), start=shifts, free={**setup.free, **free}).fit(
         like=fit
     )
     place = given[:2] + [mended.solution.corrections[key] for key in moves]
     warning = (
-        f"The position of {survey.scenario.sensor_ids[sensor]} looks wrong: its readings fit about "
+        f"The position of {setup.scenario.sensor_ids[sensor]} looks wrong: its readings fit about "
         f"{place.round(1).tolist()} better than {given[:2].tolist()}. Measure it or write "
         "unknown, and calibrate again."
     )

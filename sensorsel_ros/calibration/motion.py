@@ -26,7 +26,7 @@ def moving_steps(path: Array) -> Array:
     return ~(travels < _CREEPING * usual)  # Beside a gap of NaN, it may be moving.
 
 
-def white_intensity(path: Array, dt: float) -> float | None:
+def white_noise_intensity(path: Array, dt: float) -> float | None:
     """Return q if a path (T, dims), with NaN gaps, has the white acceleration of the models.
 
     A second difference over h seconds then has the variance 2 q h^3 / 3, whatever h. Real motion is
@@ -45,7 +45,9 @@ def white_intensity(path: Array, dt: float) -> float | None:
     return found[0] if 0 < max(found) < _ALIKE * min(found) else None
 
 
-def fit_damping(path: Array, dt: float, farthest: float = inf) -> tuple[float, float] | None:
+def fit_damped_velocity(
+    path: Array, dt: float, farthest: float = inf
+) -> tuple[float, float] | None:
     """Return q and the time constant T of a damped velocity, from a path (T, dims) with NaN gaps.
 
     The target moves q T^3 (h / T - 1 + exp(-h / T)) in the mean square over h seconds, on each

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from sensorsel_ros.calibration import shapes
+from sensorsel_ros.calibration.fit import Fit, FitSetup
 from sensorsel_ros.calibration.grid_path import grid_path
 from sensorsel_ros.calibration.held_out import tracked
 from sensorsel_ros.calibration.scenario_writer import Keys, with_keys
-from sensorsel_ros.calibration.score import BLOCKS, Outcome
-from sensorsel_ros.calibration.survey import Fit, Survey
+from sensorsel_ros.calibration.score import BATCH_COUNT, TrackErrors
 from sensorsel_ros.calibration.walks import short_parts
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.workers import Team
@@ -51,11 +51,11 @@ def with_white_shapes(fit: Fit) -> Fit:
 
 def variance_keys(fit: Fit, *, is_final: bool) -> dict[int, Keys]:
     """Return the `noise` and `drift` of the sensors that were heard, and what scales with them."""
-    return {place: _variance_keys(fit, place, is_final) for place in fit.survey.heard}
+    return {place: _variance_keys(fit, place, is_final) for place in fit.setup.fitted_sensors}
 
 
 def _variance_keys(fit: Fit, place: int, is_final: bool) -> Keys:
-    sensor = fit.survey.scenario.catalogue.sensors[place]
+    sensor = fit.setup.scenario.catalogue.sensors[place]
     if _is_blocked(sensor):  # Its shape has set its variance.
         return {}
     variances = fit.solution.variances
@@ -78,19 +78,19 @@ def _variance_keys(fit: Fit, place: int, is_final: bool) -> Keys:
     return keys | {"drift": {"variance": drift, "time_constant": time} if has_key else None}
 
 
-def with_lasting_detours(fit: Fit) -> Fit:
+def with_correlated_excess_ranges(fit: Fit) -> Fit:
     """Let as much of the blocked ranges' errors last as the next reading repeats.
 
     The shape and the path were fitted as if detours were independent, as each range's sharp edge
     then counts in full, and the path is better. They stay so, and only their uncertainty grows.
     """
-    survey = fit.survey
-    catalogue = survey.scenario.catalogue
-    sensors = [s for s in survey.heard if _is_blocked(catalogue.sensors[s])]
+    setup = fit.setup
+    catalogue = setup.scenario.catalogue
+    sensors = [s for s in setup.fitted_sensors if _is_blocked(catalogue.sensors[s])]
     if not sensors:
         return fit
     errors = fit.errors
-    excess_ranges = fit.linearised.excess_ranges[survey.problem.readings]
+    excess_ranges = fit.linearised.excess_ranges[setup.problem.readings]
     is_own = np.isin(errors.sensors, sensors)
     shares = catalogue.shapes.blocked_share[errors.sensors[is_own]]
     deviations = np.sqrt(errors.noise + errors.drifts)[is_own]
@@ -101,7 +101,7 @@ def with_lasting_detours(fit: Fit) -> Fit:
     lasting = float(np.clip(correlation, _LEAST_SHARE, _MOST_LASTING))
 
     # Detours seem to last long. But a wall comes between at once, and only a quick drift follows.
-    time = max(USUAL_DRIFT_TIME, 2 * survey.scenario.motion.dt)
+    time = max(USUAL_DRIFT_TIME, 2 * setup.scenario.motion.dt)
     keys: dict[int, Keys] = {}
     for place in sensors:
         sensor = catalogue.sensors[place]
@@ -111,22 +111,22 @@ def with_lasting_detours(fit: Fit) -> Fit:
             "drift": {"variance": lasting * total, "time_constant": time},
             "blocked": {**sensor.shape.blocked._asdict(), "slow": lasting},
         }
-    survey = replace(survey, scenario=with_keys(survey.scenario, keys))
+    setup = replace(setup, scenario=with_keys(setup.scenario, keys))
     is_lasting = np.isin(np.arange(len(catalogue)), sensors)[:, None]
-    given = Variances.as_given(survey.scenario.network)
+    given = Variances.as_given(setup.scenario.network)
     variances = replace(
         fit.solution.variances,
         slow=np.where(is_lasting, given.slow, fit.solution.variances.slow),
         drift_time=np.where(is_lasting, given.drift_time, fit.solution.variances.drift_time),
     )
-    wider = solve(survey.problem, survey.prior(), variances, start=fit.solution, rounds=1)
+    wider = solve(setup.problem, setup.prior(), variances, start=fit.solution, rounds=1)
     information = np.trace(fit.solution.likelihood.information)
     worth = np.trace(wider.likelihood.information) / information if information else 1.0
     likelihood = fit.solution.likelihood * min(worth, 1.0)
     solution = replace(
         fit.solution, covariances=wider.covariances, likelihood=likelihood, variances=variances
     )
-    return replace(fit, survey=survey, solution=solution)
+    return replace(fit, setup=setup, solution=solution)
 
 
 def _is_blocked(sensor: Sensor) -> bool:
@@ -149,24 +149,26 @@ def _refitted(fit: Fit, keys: dict[int, Keys], *, keeps_means: bool = False) -> 
         place: own | keys.get(place, {})
         for place, own in variance_keys(fit, is_final=False).items()
     }
-    survey = replace(fit.survey, scenario=with_keys(fit.survey.scenario, merged))
+    setup = replace(fit.setup, scenario=with_keys(fit.setup.scenario, merged))
     if keeps_means:
-        return survey.fit(fit.solution)
-    catalogue = survey.scenario.catalogue
+        return setup.fit(fit.solution)
+    catalogue = setup.scenario.catalogue
     refitted = set(catalogue.quantities[list(keys)].ravel().tolist())
 
     def is_kept(key: Parameter) -> bool:
         return key.quantity not in refitted or key.target is not None
 
-    survey = replace(survey, start={k: v for k, v in survey.start.items() if is_kept(k)})
+    setup = replace(setup, start={k: v for k, v in setup.start.items() if is_kept(k)})
     corrections = {key: value for key, value in fit.solution.corrections.items() if is_kept(key)}
-    return survey.fit(replace(fit.solution, corrections=corrections))
+    return setup.fit(replace(fit.solution, corrections=corrections))
 
 
-def _types(survey: Survey) -> Iterator[list[int]]:
+def _types(setup: FitSetup) -> Iterator[list[int]]:
     """Yield the heard sensors of each type, but for those that interference reaches."""
-    groups = survey.scenario.catalogue.group
-    sensors = [sensor for sensor in survey.heard if sensor not in survey.scenario.network.jammed]
+    groups = setup.scenario.catalogue.group
+    sensors = [
+        sensor for sensor in setup.fitted_sensors if sensor not in setup.scenario.network.jammed
+    ]
     for group in np.unique(groups[sensors]):
         yield [sensor for sensor in sensors if groups[sensor] == group]
 
@@ -176,7 +178,7 @@ def _sample(fit: Fit, sensors: list[int], values: Array) -> tuple[shapes.Sample,
     errors = fit.errors
     places = np.flatnonzero(np.isin(errors.sensors, sensors) & (errors.columns == 0))
     places = places[np.argsort(errors.sensors[places], kind="stable")]
-    stride = min(1 + len(places) // _MOST_VALUES, int(fit.survey.counts[sensors].min()))
+    stride = min(1 + len(places) // _MOST_VALUES, int(fit.setup.reading_counts[sensors].min()))
     places = places[::stride]
     owners = np.searchsorted(sensors, errors.sensors[places])
 
@@ -184,7 +186,7 @@ def _sample(fit: Fit, sensors: list[int], values: Array) -> tuple[shapes.Sample,
     drifts = errors.drifts[places]
     share = float(np.mean(drifts / (drifts + errors.noise[places])))
     gaps = np.diff(errors.steps[places])[np.diff(owners) == 0]
-    seconds = fit.survey.scenario.motion.dt * (np.median(gaps) if len(gaps) else 1.0)
+    seconds = fit.setup.scenario.motion.dt * (np.median(gaps) if len(gaps) else 1.0)
     lasting = fit.solution.variances.drift_time[sensors, 0].mean()
     weight = 1 / (1 + 2 * share * lasting / seconds)
     return shapes.Sample(owners, values[places], errors.distances[places], weight), places
@@ -192,14 +194,14 @@ def _sample(fit: Fit, sensors: list[int], values: Array) -> tuple[shapes.Sample,
 
 def _site_errors(fit: Fit) -> Array:
     """Return the errors (v,) of ranges from the plain distance, less only each target's offset."""
-    catalogue = fit.survey.scenario.catalogue
+    catalogue = fit.setup.scenario.catalogue
     errors = fit.errors
     corrections = fit.solution.corrections
     scales = np.array([sensor.parameters_of(Scale)[0, 0] for sensor in catalogue.sensors])
     biases = np.array([sensor.parameters_of(Bias)[0, 0] for sensor in catalogue.sensors])
     gains = np.full(len(catalogue), 1 + corrections.get(Parameter("scale", "range"), 0.0))
     shifts = np.full(len(catalogue), corrections.get(Parameter("offset", "range"), 0.0))
-    for sensor in fit.survey.heard:
+    for sensor in fit.setup.fitted_sensors:
         gains[sensor] += corrections.get(Parameter("scale", "range", sensor), 0.0)
         shifts[sensor] += corrections.get(Parameter("bias", "range", sensor), 0.0)
     own = errors.sensors
@@ -209,24 +211,26 @@ def _site_errors(fit: Fit) -> Array:
 
 def _with_blocked_paths(team: Team, plain: Fit) -> Fit:
     """Return the fit with blocked paths if ranges read long, and else the plain one."""
-    survey = plain.survey
-    catalogue = survey.scenario.catalogue
-    types = (own for own in _types(survey) if catalogue.sensors[own[0]].traits.is_distance)
+    setup = plain.setup
+    catalogue = setup.scenario.catalogue
+    types = (own for own in _types(setup) if catalogue.sensors[own[0]].traits.is_distance)
     sensors = next(types, [])
     if not sensors:
         return plain
     sample, _ = _sample(plain, sensors, plain.errors.errors)
-    if not is_lopsided(sample.values, sample.owners, against_truth=survey.is_truth):
+    if not is_lopsided(sample.values, sample.owners, against_truth=setup.path_is_truth):
         return plain
 
     fit = _refitted(plain, _blocked_keys(plain, sensors))
-    if survey.is_truth and not survey.has_free_positions:
+    if setup.path_is_truth and not setup.has_free_positions:
         return fit if _tracks_better(team, fit, plain, sensors[0]) else plain
     for _ in range(_BLOCKED_ROUNDS):
-        if not survey.is_truth and survey.scenario.motion.dims == 2:
+        if not setup.path_is_truth and setup.scenario.motion.dims == 2:
             fit = _out_of_mirror_images(fit)
         fit = _refitted(fit, _blocked_keys(fit, sensors))
-    return plain if survey.is_truth and not _tracks_better(team, fit, plain, sensors[0]) else fit
+    return (
+        plain if setup.path_is_truth and not _tracks_better(team, fit, plain, sensors[0]) else fit
+    )
 
 
 def _out_of_mirror_images(fit: Fit) -> Fit:
@@ -235,8 +239,8 @@ def _out_of_mirror_images(fit: Fit) -> Fit:
     It is worth trying for each new shape: a shape that was fitted to a wrong path is too blunt to
     rule that path out everywhere.
     """
-    walks = [grid_path(fit.survey.scenario, walk) for walk in fit.walks()]
-    other = replace(fit.survey, walks=walks).fit()
+    walks = [grid_path(fit.setup.scenario, walk) for walk in fit.walks()]
+    other = replace(fit.setup, walks=walks).fit()
     return min(fit, other, key=lambda one: one.solution.cost)
 
 
@@ -247,25 +251,25 @@ def _tracks_better(team: Team, blocked: Fit, plain: Fit, sensor: int) -> bool:
     """
     with_detours = _outcome(team, blocked)
     without = _outcome(team, plain)
-    grows = blocked.survey.scenario.catalogue.sensors[sensor].shape.blocked.power > _GROWING
-    if len(without.squares) < BLOCKS:
+    grows = blocked.setup.scenario.catalogue.sensors[sensor].shape.blocked.power > _GROWING
+    if len(without.squared_errors) < BATCH_COUNT:
         return True
     if grows:
         return not without.is_clearly_better_than(with_detours)
     return with_detours.is_clearly_better_than(without)
 
 
-def _outcome(team: Team, fit: Fit) -> Outcome:
+def _outcome(team: Team, fit: Fit) -> TrackErrors:
     """Return how well the filter follows the truth under a fit.
 
     The solver's own score would flatter blocked paths, as hindsight tells it which ranges were.
     """
-    fit = with_lasting_detours(fit)
-    scenario = with_keys(fit.survey.scenario, variance_keys(fit, is_final=True))
+    fit = with_correlated_excess_ranges(fit)
+    scenario = with_keys(fit.setup.scenario, variance_keys(fit, is_final=True))
     network = corrected(scenario.network, of_target(fit.solution.corrections, ""))
-    parts = short_parts(fit.walks_without_own(), _SCORED_STEPS // 4, _SCORED_STEPS)
+    parts = short_parts(fit.walks_without_target_corrections(), _SCORED_STEPS // 4, _SCORED_STEPS)
     outcome = tracked(team, [(replace(scenario, network=network), part) for part in parts])
-    return outcome.honest if len(outcome.squares) else outcome
+    return outcome.consistent if len(outcome.squared_errors) else outcome
 
 
 def _drift_keys(fit: Fit, places: Array, variance: float, time: float) -> Keys:
@@ -282,7 +286,7 @@ def _blocked_keys(fit: Fit, sensors: list[int]) -> dict[int, Keys]:
     sample, _ = _sample(fit, sensors, _site_errors(fit))
     found = shapes.blocking(sample)
     # A position that is still wrong would pass for its sensor's bias, and so stay wrong.
-    is_placed = [Parameter("position", "x", sensor) not in fit.survey.free for sensor in sensors]
+    is_placed = [Parameter("position", "x", sensor) not in fit.setup.free for sensor in sensors]
     biases = np.where(is_placed, found.biases, np.median(found.biases))
     common = {"noise": found.variance, **dict.fromkeys(("drift", "tails", *NoiseGrowth.keys))}
     shape = {"power": found.power, "share": found.share}
@@ -293,13 +297,13 @@ def _blocked_keys(fit: Fit, sensors: list[int]) -> dict[int, Keys]:
 
 
 def _floor_keys(fit: Fit) -> dict[int, Keys]:
-    catalogue = fit.survey.scenario.catalogue
-    problem = fit.survey.problem
+    catalogue = fit.setup.scenario.catalogue
+    problem = fit.setup.problem
     keys: dict[int, Keys] = {}
-    for sensors in _types(fit.survey):
+    for sensors in _types(fit.setup):
         if not NoiseFloor.suits(catalogue.sensors[sensors[0]].traits):
             continue
-        measured = np.concatenate([walk.values for walk in fit.walks_without_own()])
+        measured = np.concatenate([walk.values for walk in fit.walks_without_target_corrections()])
         sample, places = _sample(fit, sensors, measured[problem.readings, problem.columns])
         if found := shapes.floors(sample):
             time = fit.solution.variances.drift_time[sensors, 0].mean()
@@ -318,11 +322,11 @@ def _floor_keys(fit: Fit) -> dict[int, Keys]:
 
 def _white_keys(fit: Fit) -> dict[int, Keys]:
     """Return the keys of the types whose white noise grows with distance, or has heavy tails."""
-    catalogue = fit.survey.scenario.catalogue
+    catalogue = fit.setup.scenario.catalogue
     noise = fit.errors.noise
     errors, others = fit.solution.left_out
     keys: dict[int, Keys] = {}
-    for sensors in _types(fit.survey):
+    for sensors in _types(fit.setup):
         first = catalogue.sensors[sensors[0]]
         if first.shape.blocked.excess or {NoiseFloor, LineOfSight} & first.effects.keys():
             continue

@@ -37,7 +37,7 @@ class FirstPaths:
     """Walks that have a path and readings."""
 
     walks: list[Walk]
-    is_truth: bool  # The path is the truth, and no fit will move it.
+    path_is_truth: bool  # The path is the truth, and no fit will move it.
     learnt: Corrections = field(default_factory=dict)  # by the filter, on the way
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -80,7 +80,7 @@ def first_paths(
     return _held_to_stops(scenario, tracked, learnt, notes)
 
 
-def no_path(scenario: Scenario) -> InputError:
+def no_path_error(scenario: Scenario) -> InputError:
     return InputError(
         f"{scenario.source}: no path fits the readings; check their unit and the positions"
     )
@@ -109,9 +109,13 @@ def sampled(scenario: Scenario, walks: Sequence[Walk]) -> tuple[list[Walk], list
     parts = [w.part(start, start + length) for w in walks for start in range(0, len(w), length)]
     parts = [part for part in parts if len(part.rows)]
     count = max(round(share * len(parts)), 1)
-    surveyed = [n for n, part in enumerate(parts) if np.isfinite(_stops(scenario, part)).any()]
+    survey_anchors = [
+        n for n, part in enumerate(parts) if np.isfinite(_stops(scenario, part)).any()
+    ]
     chosen = (
-        set() if len(surveyed) == len(parts) else set(surveyed[:: 1 + 2 * len(surveyed) // count])
+        set()
+        if len(survey_anchors) == len(parts)
+        else set(survey_anchors[:: 1 + 2 * len(survey_anchors) // count])
     )
     chosen.update(np.linspace(0, len(parts) - 1, max(count - len(chosen), 1)).astype(int).tolist())
     sample = [parts[place] for place in sorted(chosen)]
@@ -138,13 +142,13 @@ def tracked_paths(
         guess = FirstGuess(alone, walk.target, keeps_biased=True)
         for row in range(len(walk)):
             readings = walk.frame(scenario, row, used).readings
-            listening = np.flatnonzero(walk.asked[row] & scenario.catalogue.fades).tolist()
+            listening = np.flatnonzero(walk.awake[row] & scenario.catalogue.fades).tolist()
             awake = used.intersection(listening if readings else ())
             awake.update(reading.sensor for reading in readings)
-            tracker.run(Command(walk.first + row, (tuple(sorted(awake)),)), (), readings)
+            tracker.run(Command(walk.first_step + row, (tuple(sorted(awake)),)), (), readings)
             guess.add(*tracker.last_steps[SINGLE])
         if path := guess.path(tracker.learnt):
-            first = int(path.stamps[0] // scenario.motion.period) - walk.first
+            first = int(path.stamps[0] // scenario.motion.period) - walk.first_step
             for start, end in path.spans():
                 states, covariances = path.guess(start, end)
                 part = walk.part(first + start, first + end)
@@ -155,13 +159,13 @@ def tracked_paths(
 def _stops(scenario: Scenario, walk: Walk) -> Array:
     """Return the truth (T, dims) in the steps that have a point of it, or lie within a stop."""
     motion = scenario.motion
-    return walk.recorded.stops(walk.step_stamps(motion), motion.period // 2)[:, : motion.dims]
+    return walk.recorded_truth.stops(walk.step_stamps(motion), motion.period // 2)[:, : motion.dims]
 
 
 def _is_sparse(motion: Motion, walks: Sequence[Walk]) -> bool:
     """Tell whether few steps with a position have a point of the truth of their own."""
     at_points = [
-        walk.recorded.stops(walk.step_stamps(motion), motion.period // 2)[walk.has_truth, 0]
+        walk.recorded_truth.stops(walk.step_stamps(motion), motion.period // 2)[walk.has_truth, 0]
         for walk in walks
     ]
     return bool(np.isfinite(np.concatenate(at_points)).mean() < _SPARSE)

@@ -16,7 +16,7 @@ from scipy.sparse import csr_array, hstack
 
 from sensorsel_ros.common.arrays import Array
 
-CLEAR = 12.0
+MIN_LOG_LIKELIHOOD_GAIN = 12.0
 """In the log likelihood, that a further effect must gain. Of dozens, none does so by luck."""
 
 _STEP = 1e-5  # of the numerical derivatives

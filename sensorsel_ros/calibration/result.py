@@ -22,5 +22,7 @@ class Calibration:
     maps_held_out: dict[str, dict[str, dict[str, float]]] | None = None  # see `MapChoice.metrics`
     walks: Sequence[Walk] = ()
     parameters: Sequence[ParameterEstimate] = ()
-    of_targets: Corrections = field(default_factory=dict)  # what was found of single targets
+    target_corrections: Corrections = field(
+        default_factory=dict
+    )  # what was found of single targets
     why_no_maps: str = "they are not made for unlabelled targets"  # if it has none

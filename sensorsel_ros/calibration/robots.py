@@ -24,7 +24,7 @@ from sensorsel_ros.scenario.scenario import Scenario, parse_scenario
 _VAGUE = 0.25  # of an anchor's distance from the path; its place then says little
 
 
-class Surveyed(NamedTuple):
+class AnchorSurvey(NamedTuple):
     """A scenario with the anchors that a drive has found, and what there is to say of those."""
 
     scenario: Scenario
@@ -63,7 +63,9 @@ def restore_odometry(document: dict[str, Any], given: Scenario) -> None:
             item["odometry"] = settings[item["id"]]
 
 
-def surveyed(scenario: Scenario, excerpts: Sequence[Excerpt], unknowns: Unknowns) -> Surveyed:
+def survey_anchors(
+    scenario: Scenario, excerpts: Sequence[Excerpt], unknowns: Unknowns
+) -> AnchorSurvey:
     """Find unknown anchors from the longest drive, unless there is a truth to find them from."""
     is_range = range_sensors(scenario)
     missing = [sensor for sensor in unknowns.missing if is_range[sensor]]
@@ -71,10 +73,10 @@ def surveyed(scenario: Scenario, excerpts: Sequence[Excerpt], unknowns: Unknowns
     for excerpt in excerpts if missing and scenario.robots else ():
         with closing(Recorded(scenario, excerpt)) as source:
             if source.has_truth:
-                return Surveyed(scenario, unknowns)
+                return AnchorSurvey(scenario, unknowns)
             drives += read_drives(scenario, source)
     if not drives:
-        return Surveyed(scenario, unknowns)
+        return AnchorSurvey(scenario, unknowns)
 
     drive = max(drives, key=lambda drive: len(drive.readings))
     if drive.odometers[-1].moving == drive.odometers[0].moving:
@@ -90,7 +92,7 @@ def surveyed(scenario: Scenario, excerpts: Sequence[Excerpt], unknowns: Unknowns
     return _described(scenario, unknowns, survey)
 
 
-def _described(scenario: Scenario, unknowns: Unknowns, survey: DriveSurvey) -> Surveyed:
+def _described(scenario: Scenario, unknowns: Unknowns, survey: DriveSurvey) -> AnchorSurvey:
     ids = scenario.sensor_ids
     notes = [_frame_note(survey, ids)]
     warnings = []
@@ -102,13 +104,15 @@ def _described(scenario: Scenario, unknowns: Unknowns, survey: DriveSurvey) -> S
             f"{ids[sensor]} stands at {place}, to about {short(deviation, 2)} m in the plane."
         )
         distance = float(np.linalg.norm(survey.path - anchor.position[:2], axis=1).mean())
-        if anchor.rival is not None or deviation > _VAGUE * distance:
-            rival = (
-                "" if anchor.rival is None else f", as {anchor.rival.round(2).tolist()} fits too"
+        if anchor.alternative is not None or deviation > _VAGUE * distance:
+            alternative = (
+                ""
+                if anchor.alternative is None
+                else f", as {anchor.alternative.round(2).tolist()} fits too"
             )
             warnings.append(
                 f"The drive is too straight or too short to tell where {ids[sensor]} stands"
-                f"{rival}. Drive a loop around the site."
+                f"{alternative}. Drive a loop around the site."
             )
         for axis, value, error in zip("xyz", anchor.position, anchor.deviations, strict=True):
             numbers = float(value), float(error)
@@ -123,7 +127,7 @@ def _described(scenario: Scenario, unknowns: Unknowns, survey: DriveSurvey) -> S
     if unknowns.area or len(survey.known) < 2:
         scenario = _in_new_frame(scenario, survey)
         unknowns = Unknowns(unknowns.positions, False, unknowns.missing)
-    return Surveyed(scenario, unknowns, notes, warnings, parameters)
+    return AnchorSurvey(scenario, unknowns, notes, warnings, parameters)
 
 
 def _frame_note(survey: DriveSurvey, ids: Sequence[str]) -> str:

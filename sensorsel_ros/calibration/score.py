@@ -12,9 +12,9 @@ from sensorsel_ros.fitting.problem import Problem
 from sensorsel_ros.fitting.solver import Solution, filtered
 from sensorsel_ros.scenario.scenario import Scenario
 
-AS_GOOD = 0.05  # in the score: the path is then 5% less likely under a step's estimate
-SETTLING = 10  # steps at the start of a run that do not count, as it starts at the truth
-BLOCKS = 12  # runs of steps whose scores are taken as independent, for a standard error
+SCORE_TOLERANCE = 0.05  # in the score: the path is then 5% less likely under a step's estimate
+SETTLING_STEPS = 10  # steps at the start of a run that do not count, as it starts at the truth
+BATCH_COUNT = 12  # runs of steps whose scores are taken as independent, for a standard error
 
 _SURE = 2.0  # standard errors
 _MOST_AWAKE = 20  # sensors taking turns in a step; more would take long and choose no better
@@ -26,14 +26,14 @@ _LATER_ROUNDS = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class TrackErrors:
     """T estimates' errors, along the axes of their covariances."""
 
-    squares: Array  # (T, dims)
+    squared_errors: Array  # (T, dims)
     variances: Array  # (T, dims)
 
     @classmethod
-    def of(cls, errors: Array, covariances: Array, of_path: Array | None = None) -> "Outcome":
+    def of(cls, errors: Array, covariances: Array, of_path: Array | None = None) -> "TrackErrors":
         """Take errors (T, dims), NaN where there is no truth, and covariances (T, dims, dims).
 
         A fitted path had all the readings, so its own covariances add to the squared errors.
@@ -48,35 +48,35 @@ class Outcome:
     @classmethod
     def along(
         cls, scenario: Scenario, walk: Walk, positions: Array, covariances: Array
-    ) -> "Outcome":
+    ) -> "TrackErrors":
         """Judge estimates of a walk's steps, once they have settled and where its path is known."""
         position = list(scenario.motion.position)
-        errors = np.where(judged(walk)[:, None], positions - walk.path[:, position], np.nan)
+        errors = np.where(scored_steps(walk)[:, None], positions - walk.path[:, position], np.nan)
         return cls.of(errors, covariances, walk.covariances[:, position][:, :, position])
 
     @classmethod
-    def joined(cls, parts: Iterable["Outcome"]) -> "Outcome":
+    def joined(cls, parts: Iterable["TrackErrors"]) -> "TrackErrors":
         parts = list(parts)
-        squares = np.concatenate([part.squares for part in parts])
+        squares = np.concatenate([part.squared_errors for part in parts])
         return cls(squares, np.concatenate([part.variances for part in parts]))
 
-    def only(self, steps: Array) -> "Outcome":
-        return Outcome(self.squares[steps], self.variances[steps])
+    def only(self, steps: Array) -> "TrackErrors":
+        return TrackErrors(self.squared_errors[steps], self.variances[steps])
 
-    def with_hidden_error(self, variance: float) -> "Outcome":
+    def with_hidden_error(self, variance: float) -> "TrackErrors":
         return replace(self, variances=self.variances + variance)
 
     @property
-    def honest(self) -> "Outcome":
+    def consistent(self) -> "TrackErrors":
         return self.with_hidden_error(self.hidden_error())
 
     @property
     def nees(self) -> Array:
-        return (self.squares / self.variances).sum(axis=1)
+        return (self.squared_errors / self.variances).sum(axis=1)
 
     @property
     def rmse(self) -> float:
-        return float(np.sqrt(self.squares.sum(axis=1).mean()))
+        return float(np.sqrt(self.squared_errors.sum(axis=1).mean()))
 
     @property
     def scores(self) -> Array:
@@ -90,43 +90,47 @@ class Outcome:
     def metrics(self) -> dict[str, float]:
         return {"rmse": self.rmse, "nees": float(self.nees.mean())}
 
-    def is_clearly_better_than(self, other: "Outcome") -> bool:
+    def is_clearly_better_than(self, other: "TrackErrors") -> bool:
         lead = other.scores - self.scores
-        return bool(lead.mean() > AS_GOOD and standard_errors(lead) > _SURE)
+        return bool(lead.mean() > SCORE_TOLERANCE and z_score(lead) > _SURE)
 
     def hidden_error(self) -> float:
         """Return the variance that must be added on each axis for an honest NEES, if any."""
-        dims = self.squares.shape[1]
+        dims = self.squared_errors.shape[1]
 
         def excess(added: float) -> Array:
             nees = self.with_hidden_error(added).nees
             return np.minimum(nees, _WORST_NEES) - dims
 
-        if standard_errors(excess(0.0)) < 1:
+        if z_score(excess(0.0)) < 1:
             return 0.0
-        return float(brentq(lambda added: excess(added).mean(), 0, self.squares.mean(), xtol=1e-30))
+        return float(
+            brentq(lambda added: excess(added).mean(), 0, self.squared_errors.mean(), xtol=1e-30)
+        )
 
 
-def judged(walk: Walk) -> Array:
+def scored_steps(walk: Walk) -> Array:
     """Tell which steps (T,) count in an outcome."""
     is_known = walk.has_truth | walk.covariances.any(axis=(1, 2))
-    return is_known & (np.arange(len(walk)) >= SETTLING)
+    return is_known & (np.arange(len(walk)) >= SETTLING_STEPS)
 
 
 def start_covariance(scenario: Scenario) -> Array:
     """Return that of a run which starts on the path, as if it had coasted for some steps."""
     motion = scenario.motion
-    coasted = motion.over(SETTLING * motion.period)[1]
+    coasted = motion.over(SETTLING_STEPS * motion.period)[1]
     return coasted + _LEAST_START * scenario.prior_covariance
 
 
-def standard_errors(values: Array) -> float:
+def z_score(values: Array) -> float:
     """Return how many of its standard errors the mean of a series (T,) lies above zero."""
-    blocks = np.array([part.mean() for part in np.array_split(values, min(BLOCKS, len(values)))])
+    blocks = np.array(
+        [part.mean() for part in np.array_split(values, min(BATCH_COUNT, len(values)))]
+    )
     return float(values.mean() / max(blocks.std() / np.sqrt(max(len(blocks) - 1, 1)), 1e-12))
 
 
-def taking_turns(steps: Iterable[Iterable[int]], count: int) -> Iterator[tuple[int, ...]]:
+def round_robin(steps: Iterable[Iterable[int]], count: int) -> Iterator[tuple[int, ...]]:
     """Yield the next few of each step's sensors, going on from where the last step stopped."""
     turn = 0
     for sensors in steps:
@@ -138,16 +142,16 @@ def taking_turns(steps: Iterable[Iterable[int]], count: int) -> Iterator[tuple[i
 def first_steps(walks: Sequence[Walk]) -> list[Walk]:
     """Return the start of each walk, so that a score takes a bounded time."""
     share = min(_MOST_STEPS / sum(map(len, walks)), 1.0)
-    parts = [walk.part(0, max(int(share * len(walk)), 4 * BLOCKS)) for walk in walks]
+    parts = [walk.part(0, max(int(share * len(walk)), 4 * BATCH_COUNT)) for walk in walks]
     return [part for part in parts if len(part.rows)] or list(walks)
 
 
-def by_turns(scenario: Scenario, walk: Walk) -> Walk:
+def with_round_robin(scenario: Scenario, walk: Walk) -> Walk:
     """Return a walk with only the readings of sensors that take turns, as many as `count`."""
     count = min(round(float(np.mean(scenario.selection.count or _MOST_AWAKE))), _MOST_AWAKE)
-    is_awake = np.zeros(walk.asked.shape, dtype=bool)
-    asked = (np.flatnonzero(row).tolist() for row in walk.asked)
-    for row, awake in zip(is_awake, taking_turns(asked, count), strict=True):
+    is_awake = np.zeros(walk.awake.shape, dtype=bool)
+    asked = (np.flatnonzero(row).tolist() for row in walk.awake)
+    for row, awake in zip(is_awake, round_robin(asked, count), strict=True):
         row[list(awake)] = True
     is_kept = is_awake[walk.rows, walk.sensors]
     return walk.only(is_kept) if is_kept.any() else walk
@@ -160,7 +164,7 @@ class Scorer:
         self._walks = walks
         self._last: Solution | None = None
 
-    def outcome(self, scenario: Scenario) -> Outcome:
+    def outcome(self, scenario: Scenario) -> TrackErrors:
         """Return that of the solver's estimates given the past alone, as a filter's would be."""
         scenario = scenario.as_tracked()
         segments = [replace(walk.segment(scenario.network), truth=None) for walk in self._walks]
@@ -173,4 +177,4 @@ class Scorer:
         positions = problem.split(states[:, position])
         spreads = problem.split(covariances[:, position][:, :, position])
         each = zip(self._walks, positions, spreads, strict=True)
-        return Outcome.joined(Outcome.along(scenario, *own) for own in each)
+        return TrackErrors.joined(TrackErrors.along(scenario, *own) for own in each)

@@ -8,9 +8,9 @@ import numpy as np
 from sensorsel_ros.calibration.corrected import corrected_document
 from sensorsel_ros.calibration.correlation import joint_noise
 from sensorsel_ros.calibration.detection import detection_keys
+from sensorsel_ros.calibration.fit import Fit
 from sensorsel_ros.calibration.noise import variance_keys
 from sensorsel_ros.calibration.scenario_writer import Keys, calibrated_document, with_keys
-from sensorsel_ros.calibration.survey import Fit
 from sensorsel_ros.calibration.walks import Walk
 from sensorsel_ros.model.corrections import Corrections
 from sensorsel_ros.model.effects.bias import Bias
@@ -25,10 +25,10 @@ _LENT = (
 
 def with_fitted_noise(given: Scenario, fit: Fit, walks: Sequence[Walk]) -> Scenario:
     """Return the fit's scenario with its variances, correlations and chances of a reading."""
-    scenario = fit.survey.scenario
+    scenario = fit.setup.scenario
     keys = variance_keys(fit, is_final=True)
     joint = joint_noise(given, fit, keys)
-    for place in fit.survey.heard:
+    for place in fit.setup.fitted_sensors:
         sensor = scenario.catalogue.sensors[place]
         if sensor.kind != "rssi":  # It is written even if it stays 0, to show that it was checked.
             keys[place]["bias"] = sensor.parameters_of(Bias)[0]
@@ -44,13 +44,15 @@ def with_corrections(
     scenario = parse_scenario(corrected_document(scenario, corrections), scenario.source)
     entries = scenario.document.value["sensors"]
     keys: dict[int, Keys] = {}
-    for lenders, borrowers in lending(scenario, heard):
+    for lenders, borrowers in donors_and_recipients(scenario, heard):
         typical = _typical([{key: entries[place].get(key) for key in _LENT} for place in lenders])
         keys |= dict.fromkeys(borrowers, typical)
     return with_keys(scenario, keys)
 
 
-def lending(scenario: Scenario, heard: Sequence[int]) -> list[tuple[list[int], list[int]]]:
+def donors_and_recipients(
+    scenario: Scenario, heard: Sequence[int]
+) -> list[tuple[list[int], list[int]]]:
     """Return for each type the sensors that lend their fitted values, and those that borrow them.
 
     Left with a guess that is more hopeful than those, a seldom heard sensor would be chosen first.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from sensorsel_ros.calibration.regression import CLEAR, Input, regress
+from sensorsel_ros.calibration.regression import MIN_LOG_LIKELIHOOD_GAIN, Input, regress
 from sensorsel_ros.calibration.scenario_writer import Keys
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.fitting.robust import skewed_distribution
@@ -76,7 +76,7 @@ def white_shape(sample: Sample, others: Array, noise: Array) -> WhiteShape | Non
             return costs(power, level + levels[owners], **rest)
 
         fit = regress(shifted, {"level": Input(0.0), **inputs}, np.zeros(len(owners), dtype=int))
-        penalty = CLEAR * (("growing" in inputs) + ("share" in inputs))
+        penalty = MIN_LOG_LIKELIHOOD_GAIN * (("growing" in inputs) + ("share" in inputs))
         return fit.cost + penalty, power, {name: own[0] for name, own in fit.levels.items()}
 
     growth = {"growing": Input(0.3, (0.0, _MOST_GROWING))}
@@ -202,7 +202,7 @@ def floors(sample: Sample) -> Floors | None:
     fit = regress(costs, inputs, sample.owners, sample.weight)
     is_quieter = np.median(fit.inputs["floor_noise"] - fit.inputs["noise"]) < np.log(_QUIETER)
     is_reached = np.mean(fit.inputs["signal"] < 0) > _AT_THE_FLOOR
-    if not (line.cost - fit.cost > CLEAR and is_quieter and is_reached):
+    if not (line.cost - fit.cost > MIN_LOG_LIKELIHOOD_GAIN and is_quieter and is_reached):
         return None
     # Student's t has more variance than its scale says. Errors count up to five deviations.
     gain = float(np.minimum(squares(**fit.inputs)[0], 25.0).mean())

@@ -31,12 +31,12 @@ UNITS = {"feet": 0.3048, "inches": 0.0254, "centimetres": 0.01, "millimetres": 0
 class Snapshots:
     """S steps' first values, and what the scenario expects of them at P places."""
 
-    def __init__(self, scenario: Scenario, walks: Sequence[Walk], *, is_truth: bool) -> None:
+    def __init__(self, scenario: Scenario, walks: Sequence[Walk], *, path_is_truth: bool) -> None:
         self._scenario = scenario
         catalogue = scenario.catalogue
         self._quantities = catalogue.quantities[:, 0]
         steps = [(walk, row) for walk in walks for row in np.unique(walk.rows).tolist()]
-        steps = steps[:: 1 + len(steps) // (_TRUE_STEPS if is_truth else _GRID_STEPS)]
+        steps = steps[:: 1 + len(steps) // (_TRUE_STEPS if path_is_truth else _GRID_STEPS)]
         measured = np.full((len(steps), len(catalogue)), np.nan)
         for values, (walk, row) in zip(measured, steps, strict=True):
             own = walk.only(walk.rows == row)
@@ -44,7 +44,9 @@ class Snapshots:
         is_placed = np.isin(self._quantities, ("range", "bearing", "rssi"))
         self._sensors = np.flatnonzero(is_placed & np.isfinite(measured).any(axis=0))
         self._measured = measured[:, self._sensors]  # (S, heard)
-        self._truth = np.array([[walk.truth[row]] for walk, row in steps]) if is_truth else None
+        self._truth = (
+            np.array([[walk.truth[row]] for walk, row in steps]) if path_is_truth else None
+        )
 
     def swap(self) -> tuple[int, int] | None:
         """Return two sensors that fit far better in each other's place."""

@@ -5,17 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from sensorsel_ros.calibration.motion import fit_damping, moving_steps, white_intensity
+from sensorsel_ros.calibration.motion import (
+    fit_damped_velocity,
+    moving_steps,
+    white_noise_intensity,
+)
 from sensorsel_ros.calibration.scenario_writer import Keys, digits, typed, with_keys, with_section
 from sensorsel_ros.calibration.score import (
-    AS_GOOD,
-    BLOCKS,
-    Outcome,
+    BATCH_COUNT,
+    SCORE_TOLERANCE,
     Scorer,
-    by_turns,
+    TrackErrors,
     first_steps,
-    judged,
-    standard_errors,
+    scored_steps,
+    with_round_robin,
+    z_score,
 )
 from sensorsel_ros.calibration.walks import Walk
 from sensorsel_ros.scenario.scenario import Scenario
@@ -36,10 +40,10 @@ class Tuner:
     def __init__(self, fitted: Scenario, walks: Sequence[Walk]) -> None:
         self._fitted = fitted
         self._walks = walks
-        parts = [by_turns(fitted, part) for part in first_steps(walks)]
+        parts = [with_round_robin(fitted, part) for part in first_steps(walks)]
         self._scorer = Scorer(parts)
         position = list(fitted.motion.position)
-        is_moving = [moving_steps(part.path[:, position])[judged(part)] for part in parts]
+        is_moving = [moving_steps(part.path[:, position])[scored_steps(part)] for part in parts]
         self._is_moving = np.concatenate(is_moving)
 
     def tuned(self, scenario: Scenario) -> Scenario:
@@ -51,8 +55,8 @@ class Tuner:
             motion = {**motion, "height": scenario.motion.height}
         return _with_drift(with_section(scenario, "motion", motion), *drift)
 
-    def _outcome(self, scenario: Scenario) -> Outcome:
-        return self._scorer.outcome(scenario).only(self._is_moving).honest
+    def _outcome(self, scenario: Scenario) -> TrackErrors:
+        return self._scorer.outcome(scenario).only(self._is_moving).consistent
 
     def _motion(self) -> dict[str, Any]:
         """Return the `motion` section, with a velocity model that suits the walks."""
@@ -62,9 +66,9 @@ class Tuner:
         gap = np.full((sum(map(len, self._walks)) // 4 + 1, motion.dims), np.nan)
         path = np.vstack([p for walk in self._walks for p in (walk.path[:, motion.position], gap)])
         travels = np.where(moving_steps(path)[:, None], path, np.nan)
-        if motion.intensity is None or (damping := fit_damping(travels, motion.dt)) is None:
+        if motion.intensity is None or (damping := fit_damped_velocity(travels, motion.dt)) is None:
             return given
-        exact_intensity = white_intensity(path, motion.dt)
+        exact_intensity = white_noise_intensity(path, motion.dt)
         intensity = exact_intensity or damping[0]
 
         def section(model: str, factor: float) -> dict[str, Any]:
@@ -73,7 +77,7 @@ class Tuner:
             return {**kept, "model": model, "q": digits(factor * intensity), **memory}
 
         candidates = [given, *(section(m, factor) for m in _FACTORS for factor in _FACTORS[m])]
-        if self._is_moving.sum() < BLOCKS:
+        if self._is_moving.sum() < BATCH_COUNT:
             return candidates[1]
         outcomes = [self._outcome(with_section(scenario, "motion", one)) for one in candidates]
         best = int(np.argmin([outcome.scores.mean() for outcome in outcomes]))
@@ -84,7 +88,7 @@ class Tuner:
         # one only blurs it. One calm run is also weak evidence against the q that was given.
         chosen = candidates[best]
         for other, outcome in zip(candidates[best + 1 :], outcomes[best + 1 :], strict=True):
-            is_as_good = outcome.scores.mean() < outcomes[best].scores.mean() + AS_GOOD
+            is_as_good = outcome.scores.mean() < outcomes[best].scores.mean() + SCORE_TOLERANCE
             is_far_below = chosen["q"] < motion.intensity / _FAR_BELOW
             costs_little = outcome.rmse < _LITTLE * outcomes[best].rmse
             if other["model"] == chosen["model"] and (
@@ -97,12 +101,12 @@ class Tuner:
         """Return the factors on each drift's variance and time constant."""
         catalogue = self._fitted.catalogue
         has_drift = (catalogue.drifts & ~catalogue.shapes.is_blocked).any()
-        if not has_drift or self._is_moving.sum() < BLOCKS:
+        if not has_drift or self._is_moving.sum() < BATCH_COUNT:
             return 1.0, 1.0
         as_fitted = self._outcome(self._fitted).scores
         scores = {pair: self._outcome(_with_drift(self._fitted, *pair)).scores for pair in _DRIFTS}
         best = min(scores, key=lambda pair: scores[pair].mean())
-        return best if standard_errors(as_fitted - scores[best]) > 1 else (1.0, 1.0)
+        return best if z_score(as_fitted - scores[best]) > 1 else (1.0, 1.0)
 
 
 def _with_drift(scenario: Scenario, size: float, time: float) -> Scenario:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sensorsel_ros.calibration.survey import UNSEEN, Fit, Site, Survey
+from sensorsel_ros.calibration.fit import UNOBSERVED_RATIO, Fit, FitSetup, SiteCorrections
 from sensorsel_ros.calibration.walks import Walk, short_parts
 from sensorsel_ros.common.arrays import Array, transpose
 from sensorsel_ros.common.errors import listing
@@ -48,17 +48,19 @@ class ParameterEstimate:
         return "m" if self.kind in ("height", "position") else unit_of(self.quantity)
 
 
-def estimates(survey: Survey, site: Site) -> list[ParameterEstimate]:
+def parameter_estimates(setup: FitSetup, site: SiteCorrections) -> list[ParameterEstimate]:
     """List the parameters as a scenario has them.
 
     There, a sensor's bias includes the offset that all share, and its own scale the common one.
     """
-    ids = survey.scenario.sensor_ids
+    ids = setup.scenario.sensor_ids
     places = {key: place for place, key in enumerate(site.parameters)}
     found = []
     for key, place in places.items():
         is_own_scale = key.kind == "scale" and key.sensor is not None
-        if key == Parameter("offset", key.quantity) or (is_own_scale and not site.selected[place]):
+        if key == Parameter("offset", key.quantity) or (
+            is_own_scale and not site.prior_variances[place]
+        ):
             continue
         common = Parameter("scale" if is_own_scale else "offset", key.quantity)
         parts = [place]
@@ -71,7 +73,7 @@ def estimates(survey: Survey, site: Site) -> list[ParameterEstimate]:
             target=key.target,
             value=float(site.values[parts].sum()),
             deviation=float(np.sqrt(max(site.covariance[np.ix_(parts, parts)].sum(), 0.0))),
-            is_corrected=bool(site.selected[parts].any()),
+            is_corrected=bool(site.prior_variances[parts].any()),
         )
         found.append(estimate)
     return sorted(found, key=lambda estimate: estimate.sensor is not None)
@@ -80,11 +82,11 @@ def estimates(survey: Survey, site: Site) -> list[ParameterEstimate]:
 class PathSensitivity:
     """How the parameters' errors would shift a track along the recorded path, without truth."""
 
-    def __init__(self, fit: Fit, site: Site) -> None:
+    def __init__(self, fit: Fit, site: SiteCorrections) -> None:
         self._fit = fit
         self._site = site
         solution = self._linear_solution(short_parts(fit.walks(), _PART_STEPS, _MOST_STEPS))
-        position = list(fit.survey.scenario.motion.position)
+        position = list(fit.setup.scenario.motion.position)
         self._slopes = solution.sensitivities[:, position]  # (T, dims, p)
         self.own_variance = float(solution.covariances[:, position, position].mean())
 
@@ -95,11 +97,13 @@ class PathSensitivity:
 
     def advice(self) -> list[str]:
         """Say what the walks left open, if that matters, and which walk would show it."""
-        survey = self._fit.survey
+        setup = self._fit.setup
         site = self._site
         added = self.variance(site.covariance)
-        slabs = np.maximum([survey.slabs.get(key, 0.0) for key in site.parameters], site.selected)
-        is_unseen = np.diag(site.covariance) > UNSEEN**2 * slabs
+        slab_variances = np.maximum(
+            [setup.slab_variances.get(key, 0.0) for key in site.parameters], site.prior_variances
+        )
+        is_unseen = np.diag(site.covariance) > UNOBSERVED_RATIO**2 * slab_variances
         names = [
             _noun(key) for key, unseen in zip(site.parameters, is_unseen, strict=True) if unseen
         ]
@@ -107,18 +111,18 @@ class PathSensitivity:
             return []
 
         known = self._fit.solution.likelihood
-        before = self.variance(known.posterior(slabs)[1])
+        before = self.variance(known.posterior(slab_variances)[1])
         left = {
-            words: self.variance((known + self._imagined(loop)).posterior(slabs)[1])
-            for words, loop in _loops(survey)
+            words: self.variance((known + self._imagined(loop)).posterior(slab_variances)[1])
+            for words, loop in _loops(setup)
         }
         best = min(left, key=left.__getitem__, default=None)
-        dims = survey.scenario.motion.dims
+        dims = setup.scenario.motion.dims
         remedy = "No walk would show much more without ground truth, such as a few surveyed stops."
         if best and left[best] < _WORTH * before:
             metres = short(np.sqrt(dims * left[best]), 2)
             remedy = f"A walk {best} would bring that down to about {metres} m."
-        elif survey.is_truth:
+        elif setup.path_is_truth:
             remedy = "A longer walk would show more."
         return [
             f"The walk does not show {listing(dict.fromkeys(names))} well, which may shift the "
@@ -127,46 +131,46 @@ class PathSensitivity:
 
     def _imagined(self, positions: Array) -> Likelihood:
         """Return what a walk (T, dims) would show, with readings just as expected."""
-        survey = self._fit.survey
-        scenario = survey.scenario
+        setup = self._fit.setup
+        scenario = setup.scenario
         motion = scenario.motion
         network = corrected(
             scenario.network, dict(zip(self._site.parameters, self._site.values, strict=True))
         )
-        sensors = np.array(survey.heard)
+        sensors = np.array(setup.fitted_sensors)
         chances = network.hears(motion.point(motion.at_rest(positions))[:, None], sensors)
         rows, places = np.nonzero(chances >= 0.5)
         if not len(rows):
             return Likelihood().over(self._site.parameters)
         walk = Walk(
-            target=survey.walks[0].target,
-            first=0,
+            target=setup.walks[0].target,
+            first_step=0,
             truth=positions,
             path=np.zeros((len(positions), motion.size)),
             covariances=np.zeros((len(positions), motion.size, motion.size)),
-            asked=np.ones((len(positions), len(scenario.catalogue)), dtype=bool),
+            awake=np.ones((len(positions), len(scenario.catalogue)), dtype=bool),
             rows=rows,
             sensors=sensors[places],
             stamps=rows * motion.period,
             values=network.expect(motion.at_rest(positions)[rows], sensors[places])[0],
-            recorded=Path3(),
+            recorded_truth=Path3(),
         )
-        return self._linear_solution([walk.on_truth(motion)], survey.is_truth).likelihood
+        return self._linear_solution([walk.on_truth(motion)], setup.path_is_truth).likelihood
 
     def _linear_solution(self, walks: list[Walk], has_truth: bool = False) -> Solution:
         if not has_truth:
             walks = [replace(walk, truth=np.full(walk.truth.shape, np.nan)) for walk in walks]
-        problem = replace(self._fit.survey, walks=walks).problem
+        problem = replace(self._fit.setup, walks=walks).problem
         site = self._site
         held = ParameterPrior(site.parameters, np.zeros(len(site.values)), site.values)
         return solve(problem, held, self._fit.solution.variances, rounds=1)
 
 
-def _loops(survey: Survey) -> Iterator[tuple[str, Array]]:
+def _loops(setup: FitSetup) -> Iterator[tuple[str, Array]]:
     """Yield walks (T, dims) that a user could make, and the words for them."""
-    scenario = survey.scenario
+    scenario = setup.scenario
     dims = scenario.motion.dims
-    places = scenario.network.positions[survey.heard, :2]
+    places = scenario.network.positions[setup.fitted_sensors, :2]
     places = places[np.isfinite(places).all(axis=1)]
     if dims == 1 or not len(places):
         return
@@ -174,9 +178,7 @@ def _loops(survey: Survey) -> Iterator[tuple[str, Array]]:
     radius = max(float(np.linalg.norm(places - centre, axis=1).max()), 1.0)
     angles = np.linspace(0, 4 * np.pi, _LOOP_STEPS)
     circle = np.column_stack([np.cos(angles), np.sin(angles)])
-    height = np.concatenate(
-        [scenario.motion.point(walk.path)[:, 2] for walk in survey.walks]
-    ).mean()
+    height = np.concatenate([scenario.motion.point(walk.path)[:, 2] for walk in setup.walks]).mean()
     loops = {
         "to and fro between the sensors": centre + radius * circle * np.sin(2.5 * angles)[:, None],
         "all the way around the sensors, close to them": centre + 1.2 * radius * circle,

@@ -28,10 +28,10 @@ from sensorsel_ros.recording.truth import Path3
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.readings import by_target, check_reading, usable
 
-LEAST_READINGS = 20
+MIN_READINGS = 20
 """With fewer, a variance is uncertain by a third, and the scenario's values are kept."""
 
-_BY_STEP = ("truth", "path", "covariances", "asked")
+_BY_STEP = ("truth", "path", "covariances", "awake")
 _BY_READING = ("rows", "sensors", "stamps", "values")
 _SHARPEST = 1e-6  # m^2. The solver draws its lines over a Gaussian, which must have some width.
 _STILL = 1e-3  # metres and radians
@@ -42,16 +42,16 @@ class Walk:
     """T steps of one target without a pause, and their k readings in order of time."""
 
     target: str
-    first: int  # the number of its first step
+    first_step: int  # the number of its first step
     truth: Array  # (T, dims), the position that a fit is held to; NaN where there is none
     path: Array  # (T, n), the best states so far: the truth's, a guess or a fit; NaN if none yet
     covariances: Array  # (T, n, n), of those; 0 for the truth's
-    asked: Array  # (T, L), the sensors that were awake
+    awake: Array  # (T, L), the sensors that were awake
     rows: Array  # (k,), each reading's step, counted from `first`
     sensors: Array  # (k,)
     stamps: Array  # (k,)
     values: Array  # (k, m), with arrivals in metres
-    recorded: Path3  # the truth as it was recorded, which may be empty
+    recorded_truth: Path3  # the truth as it was recorded, which may be empty
 
     def __len__(self) -> int:
         return len(self.truth)
@@ -60,7 +60,7 @@ class Walk:
         """Return the steps from `start` up to `end`."""
         own = self.only(slice(*np.searchsorted(self.rows, [start, end])))
         steps = {name: getattr(self, name)[start:end] for name in _BY_STEP}
-        return replace(own, first=self.first + start, rows=own.rows - start, **steps)
+        return replace(own, first_step=self.first_step + start, rows=own.rows - start, **steps)
 
     def only(self, readings: Array | slice) -> Walk:
         """Return it with some of its readings."""
@@ -77,11 +77,11 @@ class Walk:
         return np.asarray(np.isfinite(self.truth).all(axis=1))
 
     def step_stamps(self, motion: Motion) -> Array:
-        return (self.first + np.arange(len(self))) * motion.period
+        return (self.first_step + np.arange(len(self))) * motion.period
 
     def ages(self, motion: Motion) -> Array:
         """Return the seconds by which each reading came before its step, (k,)."""
-        return ((self.first + self.rows) * motion.period - self.stamps) / NANOSECONDS
+        return ((self.first_step + self.rows) * motion.period - self.stamps) / NANOSECONDS
 
     def states(self, motion: Motion) -> Array:
         """Return the path's state at each reading's stamp, (k, n)."""
@@ -101,7 +101,7 @@ class Walk:
             path[:, motion.velocity] = np.gradient(positions, motion.dt, axis=0)
         return replace(self, path=path, covariances=np.zeros(self.covariances.shape))
 
-    def without_own(self, network: Network, own: Corrections) -> Walk:
+    def without_target_corrections(self, network: Network, own: Corrections) -> Walk:
         """Return it with the values that a target without corrections of its own would give."""
         if not own:
             return self
@@ -212,16 +212,16 @@ def _walks(
     rows, sensors, stamps = np.array(numbers).reshape(-1, 3).T
     whole = Walk(
         target=name,
-        first=0,
+        first_step=0,
         truth=path.at(times * motion.period, most_spacing)[:, : motion.dims],
         path=np.broadcast_to(np.nan, (len(times), motion.size)),
         covariances=np.broadcast_to(0.0, (len(times), motion.size, motion.size)),
-        asked=asked,
+        awake=asked,
         rows=rows,
         sensors=sensors,
         stamps=stamps,
         values=np.array(values).reshape(-1, scenario.catalogue.width),
-        recorded=path,
+        recorded_truth=path,
     )
     stays = [whole]
     if scenario.targets:
@@ -229,9 +229,9 @@ def _walks(
         stays = whole.parts(there, scenario.fusion.forget_after)
     walks = []
     for stay in stays:
-        own = times[stay.first : stay.first + len(stay)]
+        own = times[stay.first_step : stay.first_step + len(stay)]
         for start, end in pairwise([0, *np.flatnonzero(np.diff(own) > 1) + 1, len(own)]):
-            walks.append(replace(stay.part(start, end), first=int(own[start])))
+            walks.append(replace(stay.part(start, end), first_step=int(own[start])))
     return walks
 
 

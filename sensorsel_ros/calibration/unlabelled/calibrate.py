@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from sensorsel_ros.calibration.motion import fit_damping, white_intensity
+from sensorsel_ros.calibration.motion import fit_damped_velocity, white_noise_intensity
 from sensorsel_ros.calibration.scenario_writer import calibrated_document, digits
-from sensorsel_ros.calibration.score import Outcome, taking_turns
+from sensorsel_ros.calibration.score import TrackErrors, round_robin
 from sensorsel_ros.calibration.unlabelled.detectors import fit_detectors
 from sensorsel_ros.calibration.unlabelled.scans import Moment
-from sensorsel_ros.calibration.walks import LEAST_READINGS
+from sensorsel_ros.calibration.walks import MIN_READINGS
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.metrics.history import History
@@ -38,7 +38,7 @@ def fitted(
     document, readings = _document(scenario, moments)
     if not readings:
         raise InputError(
-            f"no sensor has {LEAST_READINGS} readings near a true position; record for longer, and "
+            f"no sensor has {MIN_READINGS} readings near a true position; record for longer, and "
             "check the frames, the clocks, and that gospa_cutoff is well above the sensors' errors"
         )
     halves = moments[: len(moments) // 2], moments[len(moments) // 2 :]
@@ -46,7 +46,7 @@ def fitted(
         return document, readings, None
     others = [_document(scenario, half)[0] for half in reversed(halves)]
     path, motion = _joined(scenario, moments), scenario.motion
-    is_known = motion.intensity is None or white_intensity(path, motion.dt)
+    is_known = motion.intensity is None or white_noise_intensity(path, motion.dt)
     parse = partial(parse_scenario, source=scenario.source)
     trials = {
         agility: _trial([parse(_livelier(one, agility)) for one in others], halves)
@@ -55,11 +55,11 @@ def fitted(
     agility = min(trials, key=lambda one: trials[one][0])
     (gospa, outcome), before = trials[agility], _trial([scenario] * 2, halves)
     document = _livelier(document, agility)
-    if len(outcome.squares) > _SHORTEST and (hidden := outcome.hidden_error()):
+    if len(outcome.squared_errors) > _SHORTEST and (hidden := outcome.hidden_error()):
         document["fusion"] = {**(document.get("fusion") or {}), "hidden_error": digits(hidden)}
         outcome = outcome.with_hidden_error(hidden)
     figures = {
-        name: {**(own.metrics if len(own.squares) else {}), "gospa": error}
+        name: {**(own.metrics if len(own.squared_errors) else {}), "gospa": error}
         for name, (error, own) in (("before", before), ("after", (gospa, outcome)))
     }
     return document, readings, figures
@@ -74,8 +74,10 @@ def _document(
     path = _joined(scenario, moments)
     # Association rests on the next few steps, so the fit must not see the walls turn targets back.
     farthest = float(np.nanvar(path, axis=0).min()) if each else 0.0
-    if scenario.motion.intensity is not None and (damping := fit_damping(path, dt, farthest)):
-        intensity, memory = digits([white_intensity(path, dt) or damping[0], damping[1]])
+    if scenario.motion.intensity is not None and (
+        damping := fit_damped_velocity(path, dt, farthest)
+    ):
+        intensity, memory = digits([white_noise_intensity(path, dt) or damping[0], damping[1]])
         document["motion"].update(model="damped_velocity", q=intensity, time_constant=memory)
     present = sum(len(moment.truth) for moment in moments)
     arrivals = sum(
@@ -116,13 +118,13 @@ def _livelier(document: Document, agility: float) -> Document:
 
 def _trial(
     scenarios: Sequence[Scenario], halves: Sequence[Sequence[Moment]]
-) -> tuple[float, Outcome]:
+) -> tuple[float, TrackErrors]:
     """Track each half with its scenario, the sensors taking turns. Returns GOSPA and the errors."""
     histories = [_track(s, h[:_LONGEST]) for s, h in zip(scenarios, halves, strict=True)]
     gospa = np.concatenate([history.errors()[0] for history in histories])
     errors = np.vstack([history.offsets() for history in histories])
     covariances = np.vstack([history.covariances for history in histories])
-    return float(np.sqrt(np.mean(gospa**2))), Outcome.of(errors, covariances)
+    return float(np.sqrt(np.mean(gospa**2))), TrackErrors.of(errors, covariances)
 
 
 def _track(scenario: Scenario, moments: Sequence[Moment]) -> History:
@@ -131,7 +133,7 @@ def _track(scenario: Scenario, moments: Sequence[Moment]) -> History:
     # With limited views, taking turns would show only that few targets are seen.
     if scenario.selection.count and not scenario.catalogue.is_limited:
         count = round(float(np.mean(scenario.selection.count)))
-    turns = taking_turns(([scan.sensor for scan in moment.scans] for moment in moments), count)
+    turns = round_robin(([scan.sensor for scan in moment.scans] for moment in moments), count)
     for moment, awake in zip(moments, turns, strict=True):
         scans = {scan.sensor: scan.readings for scan in moment.scans}
         readings = [one for sensor in awake for one in scans[sensor]]

@@ -7,9 +7,9 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from sensorsel_ros.calibration.scenario_writer import Keys
-from sensorsel_ros.calibration.unlabelled.pairing import Paired, paired
+from sensorsel_ros.calibration.unlabelled.pairing import PairedScans, paired
 from sensorsel_ros.calibration.unlabelled.scans import Moment, Scan
-from sensorsel_ros.calibration.walks import LEAST_READINGS
+from sensorsel_ros.calibration.walks import MIN_READINGS
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.model.sight import hidden_chances
 from sensorsel_ros.scenario.scenario import Scenario
@@ -20,7 +20,7 @@ _CLEAR = 8.0  # in log likelihood; by chance, two more parameters gain so much o
 
 def fit_detectors(
     scenario: Scenario, moments: Sequence[Moment]
-) -> tuple[dict[int, Keys], dict[int, Paired]]:
+) -> tuple[dict[int, Keys], dict[int, PairedScans]]:
     """Return the keys of each sensor that has enough readings, and its paired scans."""
     scans: dict[int, list[Scan]] = {}
     for scan in (scan for moment in moments for scan in moment.scans):
@@ -43,7 +43,7 @@ def fit_detectors(
     return keys, each
 
 
-def _detection(scenario: Scenario, each: Mapping[int, Paired]) -> dict[int, Keys]:
+def _detection(scenario: Scenario, each: Mapping[int, PairedScans]) -> dict[int, Keys]:
     """Fit `detection`, and one radius of `occlusion` for all if that clearly explains misses."""
     assert scenario.targets is not None
     detected = {sensor: np.concatenate(own.detected) for sensor, own in each.items()}
@@ -90,7 +90,7 @@ def _scores(true: Array, false: Array) -> Keys | None:
     """Regress being true on the score. Less the classes' own odds, that is `scores`."""
     true, false = true[np.isfinite(true)], false[np.isfinite(false)]
     scores = np.concatenate([true, false])
-    if min(len(true), len(false)) < LEAST_READINGS or not scores.std():
+    if min(len(true), len(false)) < MIN_READINGS or not scores.std():
         return None
     signs = np.where(np.arange(len(scores)) < len(true), 1.0, -1.0)
     rows = signs[:, None] * np.column_stack(

@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment
 
 from sensorsel_ros.calibration.scenario_writer import Keys
 from sensorsel_ros.calibration.unlabelled.scans import Scan
-from sensorsel_ros.calibration.walks import LEAST_READINGS
+from sensorsel_ros.calibration.walks import MIN_READINGS
 from sensorsel_ros.common.arrays import MAD, Array
 from sensorsel_ros.filtering.gaussian_update import gate_limits
 from sensorsel_ros.model.effects.bias import Bias
@@ -21,7 +21,7 @@ _PAIRED = 0.999  # of true readings lie within the gate. Its cut takes under 1% 
 
 
 @dataclass(frozen=True, eq=False)
-class Paired:
+class PairedScans:
     """What one sensor's scans show."""
 
     keys: Keys  # of its bias and noise
@@ -31,7 +31,7 @@ class Paired:
     false_scores: Array  # of each other reading inside the area
 
 
-def paired(scenario: Scenario, scans: Sequence[Scan]) -> Paired | None:
+def paired(scenario: Scenario, scans: Sequence[Scan]) -> PairedScans | None:
     """Return None if too few readings are near a target."""
     assert scenario.targets is not None
     sensor, size = scans[0].sensor, scenario.catalogue.sizes[scans[0].sensor]
@@ -43,7 +43,7 @@ def paired(scenario: Scenario, scans: Sequence[Scan]) -> Paired | None:
     for number in range(_ROUNDS):
         pairs = [_pairs(((own - bias) ** 2 / variances).sum(axis=2), gate) for own in errors]
         found = np.vstack([own[pair] for own, pair in zip(errors, pairs, strict=True)])
-        if len(found) < LEAST_READINGS:
+        if len(found) < MIN_READINGS:
             return None
         bias, variances = found.mean(axis=0), found.var(axis=0) + 1e-12
         if number < _ROUNDS // 2:  # While the gate is wide, clutter gets in.
@@ -56,7 +56,7 @@ def paired(scenario: Scenario, scans: Sequence[Scan]) -> Paired | None:
         true += scores[readings].tolist()
         false += np.delete(scores, readings)[np.delete(_inside(scenario, scan), readings)].tolist()
     keys = _keys(scenario, sensor, bias, variances)
-    return Paired(keys, scans, detected, np.array(true), np.array(false))
+    return PairedScans(keys, scans, detected, np.array(true), np.array(false))
 
 
 def _has_sight(scenario: Scenario, sensor: int) -> bool:

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sensorsel_ros.calibration.walks import LEAST_READINGS, Walk
+from sensorsel_ros.calibration.walks import MIN_READINGS, Walk
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.fitting.least_squares import ParameterPrior
 from sensorsel_ros.fitting.leftovers import Errors, errors_left, linearised_at, shared_errors
@@ -29,7 +29,7 @@ from sensorsel_ros.model.corrections import Corrections, Parameter, corrected
 from sensorsel_ros.model.effects.noise_floor import NoiseFloor
 from sensorsel_ros.scenario.scenario import Scenario
 
-UNSEEN = 0.5
+UNOBSERVED_RATIO = 0.5
 """The walks did not show a parameter if they leave it more than this share of its deviation."""
 
 _ROUNDS = 20  # of the solver; a sensor's variance that is far off takes a dozen
@@ -39,13 +39,13 @@ _LINEAR_BIAS = 4.0  # times the noise's variance, for a sensor of positions that
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class FitSetup:
     """What is to be fitted. The scenario is that of one target."""
 
     scenario: Scenario
     walks: Sequence[Walk]  # each with readings and a path
-    own: Mapping[str, Corrections]  # that the scenario gives each target
-    is_truth: bool  # The path is the truth throughout.
+    target_corrections: Mapping[str, Corrections]  # that the scenario gives each target
+    path_is_truth: bool  # The path is the truth throughout.
     start: Corrections = field(default_factory=dict)
     free: Mapping[Parameter, float] = field(default_factory=dict)
     """Parameters that are fitted whether or not they prove wrong, and their prior variances."""
@@ -55,62 +55,69 @@ class Survey:
     def problem(self) -> Problem:
         network = self.scenario.network
         networks = {
-            walk.target: corrected(network, self.own.get(walk.target, {})) for walk in self.walks
+            walk.target: corrected(network, self.target_corrections.get(walk.target, {}))
+            for walk in self.walks
         }
         return Problem(self.scenario, [walk.segment(networks[walk.target]) for walk in self.walks])
 
     @cached_property
-    def counts(self) -> Array:
+    def reading_counts(self) -> Array:
         """Each sensor's number of readings, (L,)."""
         sensors = np.concatenate([walk.sensors for walk in self.walks])
         return np.bincount(sensors, minlength=len(self.scenario.catalogue))
 
     @cached_property
-    def heard(self) -> list[int]:
+    def fitted_sensors(self) -> list[int]:
         """The sensors that have enough readings to be fitted."""
-        return np.flatnonzero(self.counts >= LEAST_READINGS).tolist()
+        return np.flatnonzero(self.reading_counts >= MIN_READINGS).tolist()
 
     @property
     def has_blocked_paths(self) -> bool:
-        return bool(self.scenario.catalogue.shapes.is_blocked[self.heard].any())
+        return bool(self.scenario.catalogue.shapes.is_blocked[self.fitted_sensors].any())
 
     @property
     def has_free_positions(self) -> bool:
         return any(key.kind == "position" for key in self.free)
 
     @cached_property
-    def slabs(self) -> dict[Parameter, float]:
+    def slab_variances(self) -> dict[Parameter, float]:
         """The parameters that may prove wrong, and their prior variances if they do."""
         network = self.scenario.network
         catalogue = network.catalogue
         targets = dict.fromkeys(walk.target or None for walk in self.walks)
         usual = [
-            key for name in targets for key in learnable(network, self.heard, name, offline=True)
+            key
+            for name in targets
+            for key in learnable(network, self.fitted_sensors, name, offline=True)
         ]
         usual = list(dict.fromkeys(usual))
         # Against the truth, the biases of blocked ranges and of radios with floors are fitted as a
         # part of their shape.
-        sensors = [catalogue.sensors[place] for place in self.heard] if self.is_truth else []
+        sensors = (
+            [catalogue.sensors[place] for place in self.fitted_sensors]
+            if self.path_is_truth
+            else []
+        )
         shaped = {
             s.value_names[0] for s in sensors if s.shape.blocked.excess or NoiseFloor in s.effects
         }
         usual = [key for key in usual if key.quantity not in shaped or key.target is not None]
-        slabs = dict(zip(usual, prior_variances(network, usual).tolist(), strict=True))
-        for place in self.heard:
+        slab_variances = dict(zip(usual, prior_variances(network, usual).tolist(), strict=True))
+        for place in self.fitted_sensors:
             sensor = catalogue.sensors[place]
             for column, quantity in enumerate(catalogue.quantities[place, : sensor.size].tolist()):
                 if ("bias", quantity) not in KINDS:
                     variance = max(
                         sensor.noise[column, column], network.split[0][place, column, column]
                     )
-                    slabs[Parameter("bias", quantity, place)] = _LINEAR_BIAS * variance
-                common = slabs.get(Parameter("scale", quantity))
-                if common and self.is_truth and NoiseFloor not in sensor.effects:
-                    slabs[Parameter("scale", quantity, place)] = _OWN_SCALE_SHARE * common
+                    slab_variances[Parameter("bias", quantity, place)] = _LINEAR_BIAS * variance
+                common = slab_variances.get(Parameter("scale", quantity))
+                if common and self.path_is_truth and NoiseFloor not in sensor.effects:
+                    slab_variances[Parameter("scale", quantity, place)] = _OWN_SCALE_SHARE * common
         # An error that is known to be larger than usual is not drawn back.
         return {
             key: max(variance, self.start.get(key, 0.0) ** 2)
-            for key, variance in slabs.items()
+            for key, variance in slab_variances.items()
             if key not in self.free and (self.fits_scales or key.kind != "scale")
         }
 
@@ -119,7 +126,7 @@ class Survey:
 
         More may be `held` as given. The fit's likelihood leaves the prior out, so it covers them.
         """
-        variances = dict.fromkeys(held, 0.0) | self.slabs | dict(self.free)
+        variances = dict.fromkeys(held, 0.0) | self.slab_variances | dict(self.free)
         return ParameterPrior(list(variances), np.array(list(variances.values())))
 
     def fit(self, earlier: Solution | None = None, *, like: Fit | None = None) -> Fit:
@@ -139,26 +146,32 @@ class Survey:
         solution = solve(
             self.problem, self.prior(), variance_fit, start=earlier or self.start, rounds=_ROUNDS
         )
-        if not self.is_truth and self.fits_scales and has_collapsed(solution):
+        if not self.path_is_truth and self.fits_scales and has_collapsed(solution):
             return replace(self, fits_scales=False).fit()
         return Fit(self, solution, variance_fit)
 
-    def shown(self, likelihood: Likelihood, *, corrects: bool) -> Site:
+    def shown(self, likelihood: Likelihood, *, corrects: bool) -> SiteCorrections:
         """Return the corrections that the data show. Unless it `corrects`, only the free are made.
 
         The others stay as given, and are as uncertain as the data leave them.
         """
         parameters = likelihood.parameters
         free = np.array([self.free.get(key, 0.0) for key in parameters])
-        slabs = np.array([self.slabs.get(key, 0.0) for key in parameters])
+        slab_variances = np.array([self.slab_variances.get(key, 0.0) for key in parameters])
         # Sensors of one make share a scale, unless they have proved not to.
         is_own_scale = [key.kind == "scale" and key.sensor is not None for key in parameters]
-        rough = free + np.where(is_own_scale, 0.0, slabs)  # prior variances, if all may be wrong
-        is_shown = np.diag(likelihood.posterior(rough)[1]) <= UNSEEN**2 * rough
+        rough = free + np.where(
+            is_own_scale, 0.0, slab_variances
+        )  # prior variances, if all may be wrong
+        is_shown = np.diag(likelihood.posterior(rough)[1]) <= UNOBSERVED_RATIO**2 * rough
         # What a scale or a height explains no better than an offset does is taken for an offset.
-        slabs = slabs * (is_shown | np.array([key.is_added for key in parameters], dtype=bool))
-        selected = free + corrects * selected_variances(likelihood.marginalised(free)[0], slabs)
-        if self.is_truth:
+        slab_variances = slab_variances * (
+            is_shown | np.array([key.is_added for key in parameters], dtype=bool)
+        )
+        selected = free + corrects * selected_variances(
+            likelihood.marginalised(free)[0], slab_variances
+        )
+        if self.path_is_truth:
             # Where one parameter of a quantity is wrong, nobody has calibrated its scale either.
             each = zip(parameters, selected - free, strict=True)
             wrong = {key.quantity for key, variance in each if variance}
@@ -171,14 +184,14 @@ class Survey:
         values, _ = likelihood.posterior(selected)
         mean, covariance = likelihood.posterior(np.maximum(rough, selected))
         errors = covariance + np.outer(mean - values, mean - values)
-        return Site(parameters, values, errors, selected)
+        return SiteCorrections(parameters, values, errors, selected)
 
 
 @dataclass(frozen=True, eq=False)
-class Site(Corrected):
+class SiteCorrections(Corrected):
     """The parameters of a calibration."""
 
-    selected: Array  # (p,), the prior variances that gave the values; 0 keeps one as given
+    prior_variances: Array  # (p,), the prior variances that gave the values; 0 keeps one as given
 
     @property
     def corrections(self) -> Corrections:
@@ -190,22 +203,22 @@ class Site(Corrected):
 class Fit:
     """A survey's solution."""
 
-    survey: Survey
+    setup: FitSetup
     solution: Solution
     variance_fit: VarianceFit
 
     @cached_property
     def linearised(self) -> Linearised:
-        return linearised_at(self.survey.problem, self.solution)
+        return linearised_at(self.setup.problem, self.solution)
 
     @cached_property
     def shared(self) -> Array:
         """What the signals that sensors share add to each reading, (k, m)."""
-        return shared_errors(self.survey.problem, self.solution, self.linearised)
+        return shared_errors(self.setup.problem, self.solution, self.linearised)
 
     @cached_property
     def errors(self) -> Errors:
-        return errors_left(self.survey.problem, self.solution, self.linearised)
+        return errors_left(self.setup.problem, self.solution, self.linearised)
 
     def misfit(self, sensors: Collection[int] | None = None, *, with_biases: bool = False) -> float:
         """Return the typical squared error of all sensors' values or of some, in their given noise.
@@ -213,7 +226,7 @@ class Fit:
         It is the square of the mean error, in which outliers are cut down. The sensors' own fitted
         biases may count as errors too.
         """
-        problem = self.survey.problem
+        problem = self.setup.problem
         given = np.einsum("kii->ki", self.linearised.noise) + self.linearised.drifts
         errors = self.errors.errors.copy()
         for key, bias in self.solution.corrections.items():
@@ -225,10 +238,10 @@ class Fit:
             sizes = sizes[np.isin(problem.sensors, list(sensors))]
         return float(np.minimum(sizes, np.quantile(sizes, 0.95)).mean() ** 2)
 
-    def unexplained(self) -> float:
+    def unexplained_fraction(self) -> float:
         """Return the share of the values' variation that is error, for the median sensor."""
-        problem = self.survey.problem
-        measured = np.concatenate([walk.values for walk in self.survey.walks]) - self.shared
+        problem = self.setup.problem
+        measured = np.concatenate([walk.values for walk in self.setup.walks]) - self.shared
         values = measured[problem.readings, problem.columns]
         each = (problem.channels == channel for channel in np.unique(problem.channels))
         return float(
@@ -237,7 +250,7 @@ class Fit:
             )
         )
 
-    def decided(self, *, corrects: bool) -> tuple[Fit, Site]:
+    def with_selected_corrections(self, *, corrects: bool) -> tuple[Fit, SiteCorrections]:
         """Choose the corrections to write. Returns the fit with only those, and the choice."""
         site = self._choice(corrects=corrects)
         held = self._held_at(site)
@@ -246,18 +259,18 @@ class Fit:
             held = held._held_at(site)
         return held, site
 
-    def _choice(self, *, corrects: bool) -> Site:
-        likelihood = beyond_places(self.survey.problem, self.survey.prior(), self.solution)
-        return self.survey.shown(likelihood, corrects=corrects)
+    def _choice(self, *, corrects: bool) -> SiteCorrections:
+        likelihood = beyond_places(self.setup.problem, self.setup.prior(), self.solution)
+        return self.setup.shown(likelihood, corrects=corrects)
 
-    def _strayed_from(self, site: Site) -> bool:
+    def _strayed_from(self, site: SiteCorrections) -> bool:
         """Tell whether a fitted height lies so far from the chosen one that the choice is in doubt.
 
         A distance is not linear in a height, so the likelihood holds only near the fitted one.
         A second choice needs a new path, which blocked paths do not get, and a slope in each free
         position, which a sensor level with the path lacks.
         """
-        if self.survey.has_blocked_paths or self.survey.has_free_positions:
+        if self.setup.has_blocked_paths or self.setup.has_free_positions:
             return False
         return any(
             abs(fitted - site.corrections.get(key, 0.0)) > _LINEAR_HEIGHT
@@ -265,42 +278,42 @@ class Fit:
             if key.kind == "height"
         )
 
-    def _held_at(self, site: Site) -> Fit:
+    def _held_at(self, site: SiteCorrections) -> Fit:
         values = dict(zip(site.parameters, site.values.tolist(), strict=True))
         solution = replace(self.solution, corrections=values)
         # With blocked paths the fit has many optima, so the path that `noise.py` chose stays.
-        if not self.survey.has_blocked_paths:
+        if not self.setup.has_blocked_paths:
             held = ParameterPrior(site.parameters, np.zeros(len(values)), site.values)
-            solution = solve(self.survey.problem, held, solution.variances, start=solution)
+            solution = solve(self.setup.problem, held, solution.variances, start=solution)
         return replace(self, solution=solution)
 
-    def reading_counts(self) -> dict[int, tuple[int, int]]:
+    def inlier_and_outlier_counts(self) -> dict[int, tuple[int, int]]:
         """Return how many of each heard sensor's readings were used, and how many were outliers."""
-        problem = self.survey.problem
-        counts = self.survey.counts
+        problem = self.setup.problem
+        counts = self.setup.reading_counts
         is_outlier = np.bincount(problem.readings, self.solution.weights.outliers > 0.5) > 0
         outliers = np.bincount(problem.measurements.sensors, is_outlier, len(counts)).astype(int)
-        return {s: (int(counts[s] - outliers[s]), int(outliers[s])) for s in self.survey.heard}
+        return {
+            s: (int(counts[s] - outliers[s]), int(outliers[s])) for s in self.setup.fitted_sensors
+        }
 
     def walks(self) -> list[Walk]:
         """Return the walks with the fitted path, unless they have the truth as theirs."""
-        if self.survey.is_truth:
-            return list(self.survey.walks)
+        if self.setup.path_is_truth:
+            return list(self.setup.walks)
         solution = self.solution
-        split = self.survey.problem.split
-        each = zip(
-            self.survey.walks, split(solution.path), split(solution.covariances), strict=True
-        )
+        split = self.setup.problem.split
+        each = zip(self.setup.walks, split(solution.path), split(solution.covariances), strict=True)
         return [replace(walk, path=path, covariances=own) for walk, path, own in each]
 
-    def walks_without_own(self) -> list[Walk]:
+    def walks_without_target_corrections(self) -> list[Walk]:
         """Return those walks as a target without an offset or height of its own would give them."""
-        network = self.survey.scenario.network
+        network = self.setup.scenario.network
         found = []
         for walk in self.walks():
             # The given keys name no target and the fitted ones do, so the two add up.
-            own = dict(self.survey.own.get(walk.target, {}))
+            own = dict(self.setup.target_corrections.get(walk.target, {}))
             corrections = self.solution.corrections.items()
             own |= {key: value for key, value in corrections if key.target == walk.target}
-            found.append(walk.without_own(network, own))
+            found.append(walk.without_target_corrections(network, own))
         return found

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from sensorsel_ros.calibration.held_out import WORSE
-from sensorsel_ros.calibration.placing import Placement
-from sensorsel_ros.calibration.sensor_keys import lending
+from sensorsel_ros.calibration.fit import Fit, FitSetup
+from sensorsel_ros.calibration.held_out import WORSE_RATIO
+from sensorsel_ros.calibration.placement import Placement
+from sensorsel_ros.calibration.sensor_keys import donors_and_recipients
 from sensorsel_ros.calibration.snapshots import UNITS
-from sensorsel_ros.calibration.survey import Fit, Survey
 from sensorsel_ros.common.errors import listing
 from sensorsel_ros.common.numbers import short
 from sensorsel_ros.fitting.site import Corrected
@@ -17,7 +17,7 @@ from sensorsel_ros.model.effects.bias import Scale
 from sensorsel_ros.scenario.scenario import Scenario
 
 TOO_SHORT = "Too short to check on data held out; record for longer."
-STILL = (
+STATIONARY = (
     "The target hardly moved, so a bias cannot be told from its place. Biases, scales and "
     "the motion are kept as given. Record it on its way through the whole site."
 )
@@ -31,7 +31,7 @@ _UNEXPLAINED = 0.1  # of the values' variance; with less, the given noise was on
 _MANY_OUTLIERS = 0.25  # of the values
 
 
-def wrong_unit(factor: float) -> str:
+def wrong_unit_message(factor: float) -> str:
     """Name the mistake, given the factor on all positions under which the ranges fit."""
     unit = min(UNITS, key=lambda name: abs(np.log(UNITS[name]) + abs(np.log(factor))))
     whose = "positions" if factor < 1 else "ranges"
@@ -42,11 +42,11 @@ def wrong_unit(factor: float) -> str:
     )
 
 
-def bad_explanation(fit: Fit, given_misfit: float) -> list[str]:
+def misfit_warnings(fit: Fit, given_misfit: float) -> list[str]:
     """Say if the fit leaves errors that are large by any measure, or many outliers."""
     found = []
-    is_far_off = given_misfit > _FAR_OFF and fit.unexplained() > _UNEXPLAINED
-    if is_far_off and not fit.survey.has_blocked_paths:
+    is_far_off = given_misfit > _FAR_OFF and fit.unexplained_fraction() > _UNEXPLAINED
+    if is_far_off and not fit.setup.has_blocked_paths:
         found.append(
             f"they err {short(np.sqrt(given_misfit), 2)} times as much as the scenario says"
         )
@@ -61,7 +61,7 @@ def bad_explanation(fit: Fit, given_misfit: float) -> list[str]:
     ]
 
 
-def placed(
+def position_notes(
     fitted: Scenario, site: Corrected, found: Mapping[int, Placement | None], spread: float
 ) -> tuple[list[str], list[str]]:
     """Return a note for each position found, and warnings of those that are in doubt."""
@@ -72,9 +72,9 @@ def placed(
         plane = site.over([Parameter("position", axis, sensor) for axis in "xy"])
         deviation = float(np.sqrt(np.trace(plane.covariance)))
         notes.append(f"{name} stands at {place}, to about {short(deviation, 2)} m in the plane.")
-        rival = placement.rival if placement else None
-        if rival is not None or deviation > _VAGUE_PLACE * spread:
-            other = "" if rival is None else f": {rival.round(2).tolist()} fits too"
+        alternative = placement.alternative if placement else None
+        if alternative is not None or deviation > _VAGUE_PLACE * spread:
+            other = "" if alternative is None else f": {alternative.round(2).tolist()} fits too"
             warnings.append(
                 f"The position of {name} is in doubt{other}. Measure it, or record a path that "
                 "goes around more of the site."
@@ -82,12 +82,14 @@ def placed(
     return notes, warnings
 
 
-def choices(survey: Survey, fitted: Scenario, hidden_error: float) -> list[str]:
+def model_notes(setup: FitSetup, fitted: Scenario, hidden_error: float) -> list[str]:
     """Say what was left as given, and which models were chosen."""
     notes = []
     ids = fitted.sensor_ids
-    borrowers = {sensor for _, own in lending(fitted, survey.heard) for sensor in own}
-    left = set(range(len(ids))).difference(survey.heard, borrowers)
+    borrowers = {
+        sensor for _, own in donors_and_recipients(fitted, setup.fitted_sensors) for sensor in own
+    }
+    left = set(range(len(ids))).difference(setup.fitted_sensors, borrowers)
     for sensors, fate in (
         (borrowers, "given the others' median values"),
         (left, "left as they were"),
@@ -96,11 +98,13 @@ def choices(survey: Survey, fitted: Scenario, hidden_error: float) -> list[str]:
             notes.append(
                 f"Too few readings, so {fate}: {listing(ids[s] for s in sorted(sensors))}."
             )
-    if fitted.network.jammed.intersection(survey.heard):
+    if fitted.network.jammed.intersection(setup.fitted_sensors):
         notes.append("Interference is kept as given.")
-    if any(fitted.catalogue.sensors[sensor].shape.blocked.excess for sensor in survey.heard):
+    if any(
+        fitted.catalogue.sensors[sensor].shape.blocked.excess for sensor in setup.fitted_sensors
+    ):
         notes.append("Ranges read long more than short, so they are fitted with blocked paths.")
-    if survey.scenario.network.joint_signals and fitted.network.joint_signals:
+    if setup.scenario.network.joint_signals and fitted.network.joint_signals:
         notes.append("The readings bear out the given joint_noise, so its pattern is kept.")
     if fitted.catalogue.has_falloff:
         notes.append("Sensors hear less from afar, so a silence now counts as evidence too.")
@@ -112,14 +116,14 @@ def choices(survey: Survey, fitted: Scenario, hidden_error: float) -> list[str]:
     return notes
 
 
-def poor_fit(
+def held_out_warnings(
     dims: int, guess: float, before: dict[str, float], after: dict[str, float]
 ) -> list[str]:
     """Say what is poor about the fit, given the error of a fixed guess."""
     rmse, nees, found = after["rmse"], after["nees"], []
     if not 0.5 / _DISHONEST < nees / dims < _DISHONEST:
         found.append(f"NEES is {short(nees)} where {dims} is honest")
-    if rmse > WORSE * before["rmse"]:
+    if rmse > WORSE_RATIO * before["rmse"]:
         found.append(f"the error grew from {short(before['rmse'])} m to {short(rmse)} m")
     if rmse > _BLIND * guess:
         found.append(f"a fixed guess errs by {short(guess)} m, and tracking by {short(rmse)} m")
@@ -127,7 +131,7 @@ def poor_fit(
     return [f"The fit is poor: on data held out, {', and '.join(found)}. {advice}"] if found else []
 
 
-def odd_scale(fitted: Scenario) -> list[str]:
+def scale_warnings(fitted: Scenario) -> list[str]:
     sensors = fitted.catalogue.sensors
     scales = np.array([sensor.parameters_of(Scale)[0, 0] for sensor in sensors])
     if 1 / _ODD_SCALE <= (worst := scales[np.abs(np.log(scales)).argmax()]) <= _ODD_SCALE:

@@ -12,9 +12,9 @@ import numpy as np
 from scipy.ndimage import minimum_filter
 from scipy.spatial.transform import Rotation
 
+from sensorsel_ros.calibration.fit import Fit, FitSetup
 from sensorsel_ros.calibration.scenario_writer import Keys, with_keys
-from sensorsel_ros.calibration.survey import Fit, Survey
-from sensorsel_ros.calibration.walks import LEAST_READINGS, Walk
+from sensorsel_ros.calibration.walks import MIN_READINGS, Walk
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.model.corrections import Parameter
@@ -36,10 +36,12 @@ class Placement(NamedTuple):
     """Where a sensor's readings put it."""
 
     keys: Keys  # `position`, and `yaw` if it has angles
-    rival: Array | None  # (2,), another place that fits nearly as well
+    alternative: Array | None  # (2,), another place that fits nearly as well
 
 
-def position_variances(scenario: Scenario, sensor: int, deviation: float) -> dict[Parameter, float]:
+def pose_prior_variances(
+    scenario: Scenario, sensor: int, deviation: float
+) -> dict[Parameter, float]:
     """Return the parameters that free a sensor's pose, with a deviation in the plane."""
     free = {Parameter("position", axis, sensor): deviation**2 for axis in "xy"}
     free[Parameter("position", "z", sensor)] = USUAL_HEIGHT**2
@@ -48,9 +50,9 @@ def position_variances(scenario: Scenario, sensor: int, deviation: float) -> dic
     return free
 
 
-def readings_of(fit: Fit, walks: list[Walk], sensor: int) -> list[Walk]:
+def single_sensor_walks(fit: Fit, walks: list[Walk], sensor: int) -> list[Walk]:
     """Return walks along the fit's path with one sensor's readings, less what others share."""
-    problem = fit.survey.problem
+    problem = fit.setup.problem
     network = problem.network
     found = []
     each = zip(
@@ -68,13 +70,13 @@ def placement(scenario: Scenario, walks: list[Walk], sensor: int) -> Placement:
     """Place a sensor from walks that hold its readings alone, and have the path as their truth."""
     name = scenario.sensor_ids[sensor]
     count = sum(len(walk.rows) for walk in walks)
-    if count < LEAST_READINGS:
+    if count < MIN_READINGS:
         raise InputError(
             f"{scenario.source}: {name} has {count} readings of a known path, and its "
-            f"position needs {LEAST_READINGS}; give the position, or leave the sensor out"
+            f"position needs {MIN_READINGS}; give the position, or leave the sensor out"
         )
     walks = [_thinned(walk, 1 + count // _REFINED_READINGS) for walk in walks]
-    starts, cell = grid_places(scenario, walks, sensor)
+    starts, cell = grid_search_poses(scenario, walks, sensor)
     fits = [_refined(scenario, walks, sensor, start, 4 * cell) for start in starts]
     fits.sort(key=lambda fit: fit[0])
     (least, keys), *others = fits
@@ -91,7 +93,9 @@ def _thinned(walk: Walk, stride: int) -> Walk:
     return walk.only(slice(None, None, stride))
 
 
-def grid_places(scenario: Scenario, walks: list[Walk], sensor: int) -> tuple[list[Keys], float]:
+def grid_search_poses(
+    scenario: Scenario, walks: list[Walk], sensor: int
+) -> tuple[list[Keys], float]:
     """Return a sensor's poses at the best local optima of a grid, and the side of a cell."""
     network = scenario.network
     motion = scenario.motion
@@ -136,10 +140,10 @@ def _refined(
     """Return the cost and the pose that the solver reaches from a start."""
     scenario = with_keys(scenario, {sensor: start})
     alone = replace(scenario, network=scenario.network.without_shared_signals())
-    free = position_variances(scenario, sensor, deviation)
+    free = pose_prior_variances(scenario, sensor, deviation)
     # One sensor alone cannot tell its distance from a scale.
-    survey = Survey(alone, walks, {}, is_truth=True, free=free, fits_scales=False)
-    solution = survey.fit().solution
+    setup = FitSetup(alone, walks, {}, path_is_truth=True, free=free, fits_scales=False)
+    solution = setup.fit().solution
     moves = [solution.corrections[Parameter("position", axis, sensor)] for axis in "xyz"]
     position = start["position"] + moves
     if scenario.motion.dims < 3:  # Below a flat path fits as well, and sensors hang above.

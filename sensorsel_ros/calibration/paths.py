@@ -1,12 +1,12 @@
-"""Give the walks a first path: the truth where there is enough of it, and otherwise a filter's."""
+"""Give walks an initial path: the ground truth if there is enough of it, or else a filter's."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from sensorsel_ros.calibration.unknowns import Unknowns, area_around
-from sensorsel_ros.calibration.walks import Walk
+from sensorsel_ros.calibration.unknowns import Unknowns, area_around, sensor_extent
+from sensorsel_ros.calibration.walks import Walk, split_walks
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.errors import InputError, listing
 from sensorsel_ros.fitting.learner import learner_for
@@ -18,66 +18,75 @@ from sensorsel_ros.tracking.estimate import SINGLE
 from sensorsel_ros.tracking.first_guess import FirstGuess
 from sensorsel_ros.tracking.single_target import Tracker
 
-_NEARLY_ALL = 0.9  # of the steps have truth, and then it is enough
-_HALF = 0.5  # of them do, if it moves
-_SPARSE = 0.1  # of the steps; a GNSS receiver's fix a second is so dense in steps of 0.1 s
+# The truth alone is the path if it covers nearly all steps, or half of them while the target moves.
+_NEARLY_ALL = 0.9
+_MIN_MOVING_SHARE = 0.5
+# Truth is sparse if under this share of the steps has a sample. A GNSS receiver's one fix a second
+# just reaches it in steps of 0.1 s.
+_SPARSE_TRUTH_SHARE = 0.1
 
-_MOST_STEPS = 4000  # that are fitted. Time and memory grow with them, and accuracy hardly.
-_MOST_READINGS = 40_000
-_MOST_CELLS = 4e6  # steps times sensors squared, as the solver's largest arrays have
-_PART = 400  # steps in each part of a longer recording that is used
+# Limits on what is fitted. Time and memory grow with the data, and accuracy hardly does.
+_MOST_STEPS = 4000
+_MAX_READINGS = 40_000
+_MAX_ARRAY_SIZE = 4e6  # steps times sensors squared, the size of the solver's largest arrays
+# A longer recording is sampled in parts: about so many, and within these lengths in steps.
+_PART_COUNT = 8
+_MIN_PART_STEPS = 20
+_MAX_PART_STEPS = 400
 
-_ABSURD = 0.25  # of the sensors' extent; no error of the parameters moves a path so far
-_DEVIATIONS = 5.0  # of the path's own uncertainty, likewise
-_MOSTLY = 0.8  # of a stop's steps; the path may be astray for a moment
+# A true position is implausible beyond the sum of these two distances from the filter's path.
+_MAX_PATH_SHIFT = 0.25  # of the sensors' extent; no error of the parameters moves a path so far
+_MAX_PATH_DEVIATIONS = 5.0  # standard deviations of the path
+_MIN_PLAUSIBLE_SHARE = 0.8  # of a stop's steps; the path may be astray for a moment
 
 
 @dataclass(frozen=True, eq=False)
 class FirstPaths:
-    """Walks that have a path and readings."""
+    """Walks that have both readings and an initial path."""
 
     walks: list[Walk]
-    path_is_truth: bool  # The path is the truth, and no fit will move it.
-    learnt: Corrections = field(default_factory=dict)  # by the filter, on the way
+    path_is_truth: bool  # If so, no fit will move the path.
+    learnt: Corrections = field(default_factory=dict)  # by the filter that made the paths
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
 def first_paths(
-    scenario: Scenario, walks: Sequence[Walk], own: Mapping[str, Corrections], unknowns: Unknowns
+    scenario: Scenario,
+    walks: Sequence[Walk],
+    target_corrections: Mapping[str, Corrections],
+    unknowns: Unknowns,
 ) -> FirstPaths:
-    """`own` are the corrections that the scenario gives each target."""
+    """Return the walks with an initial path. Raises InputError if none can be had.
+
+    `target_corrections` holds the offset and height that the scenario gives each labelled target.
+    """
     if not any(len(walk.rows) for walk in walks):
         raise InputError(
             f"{scenario.source}: none of its targets has a usable reading; check their unit"
         )
-    is_enough = _has_enough_truth(walks)
+    has_enough_truth = _has_enough_truth(walks)
     needs_truth = unknowns.need_truth(scenario)
-    if is_enough or (needs_truth and any(walk.has_truth.any() for walk in walks)):
+    if has_enough_truth or (needs_truth and any(walk.has_truth.any() for walk in walks)):
         warnings = []
-        if needs_truth and (not is_enough or _is_sparse(scenario.motion, walks)):
+        if needs_truth and (not has_enough_truth or _is_truth_sparse(scenario.motion, walks)):
             warnings.append(
                 "Too few sensors have a position to fit a path, so only the steps that the truth "
                 "covers were used, with straight lines between its points. Any corners that those "
                 "cut count as the sensors' errors."
             )
-        return FirstPaths(on_truth(scenario, walks), True, warnings=warnings)
+        return FirstPaths(on_truth(scenario, walks), path_is_truth=True, warnings=warnings)
     if needs_truth:
+        missing_ids = listing(scenario.sensor_ids[sensor] for sensor in unknowns.missing)
         raise InputError(
             f"{scenario.source}: without ground truth, at least {scenario.motion.dims + 1} sensors "
-            f"need a position; measure {listing(scenario.sensor_ids[s] for s in unknowns.missing)}"
+            f"need a position; measure {missing_ids}"
         )
     if unknowns.area:
-        placed = np.delete(scenario.network.positions, unknowns.missing, axis=0)
-        area = np.array(area_around(placed[:, : scenario.motion.dims]))
-        prior_mean = scenario.motion.at_rest(area.mean(axis=1))
-        covariance = scenario.prior_covariance.copy()
-        position = scenario.motion.position
-        covariance[position, position] = np.ptp(area, axis=1) ** 2 / 12
-        scenario = replace(scenario, area=area, prior_mean=prior_mean, prior_covariance=covariance)
+        scenario = _with_area_around_sensors(scenario, unknowns.missing)
     sample, notes = sampled(scenario, walks)
-    tracked, learnt = tracked_paths(scenario, sample, own, unknowns.missing)
-    return _held_to_stops(scenario, tracked, learnt, notes)
+    tracked, learnt = tracked_paths(scenario, sample, target_corrections, unknowns.missing)
+    return _with_sparse_truth(scenario, tracked, learnt, notes)
 
 
 def no_path_error(scenario: Scenario) -> InputError:
@@ -87,129 +96,160 @@ def no_path_error(scenario: Scenario) -> InputError:
 
 
 def on_truth(scenario: Scenario, walks: Sequence[Walk]) -> list[Walk]:
-    """Return the parts of the walks that have truth, with that as their path."""
-    longest_gap = scenario.fusion.forget_after
-    parts = [p for walk in walks for p in walk.parts(np.flatnonzero(walk.has_truth), longest_gap)]
+    """Return the parts of the walks that have truth and readings, with the truth as their path."""
+    parts = []
+    for walk in walks:
+        parts += walk.parts(np.flatnonzero(walk.has_truth), scenario.fusion.forget_after)
     parts = [part.only(part.has_truth[part.rows]).on_truth(scenario.motion) for part in parts]
     return [part for part in parts if len(part.rows)]
 
 
 def sampled(scenario: Scenario, walks: Sequence[Walk]) -> tuple[list[Walk], list[str]]:
-    """Return parts of a long recording, and a note of that.
+    """Return as much of the walks as the solver can afford, and a note if that is not all.
 
-    They are spread evenly, but those with a scant truth come first.
+    The parts are spread evenly over the recording. If only some have truth, up to about half of
+    the sample is taken from those first.
     """
-    steps = sum(map(len, walks))
-    readings = sum(len(walk.rows) for walk in walks)
-    heard = max(len(np.unique(walk.part(0, _PART).sensors)) for walk in walks) + 1
-    share = min(_MOST_STEPS / steps, _MOST_READINGS / readings, _MOST_CELLS / heard**2 / steps)
+    step_count = sum(map(len, walks))
+    reading_count = sum(len(walk.rows) for walk in walks)
+    sensor_count = max(len(np.unique(walk.part(0, _MAX_PART_STEPS).sensors)) for walk in walks) + 1
+    share = min(
+        _MOST_STEPS / step_count,
+        _MAX_READINGS / reading_count,
+        _MAX_ARRAY_SIZE / sensor_count**2 / step_count,
+    )
     if share >= 1:
         return list(walks), []
-    length = int(np.clip(share * steps / 8, 20, _PART))
-    parts = [w.part(start, start + length) for w in walks for start in range(0, len(w), length)]
-    parts = [part for part in parts if len(part.rows)]
-    count = max(round(share * len(parts)), 1)
-    survey_anchors = [
-        n for n, part in enumerate(parts) if np.isfinite(_stops(scenario, part)).any()
+
+    length = int(np.clip(share * step_count / _PART_COUNT, _MIN_PART_STEPS, _MAX_PART_STEPS))
+    parts = split_walks(walks, length)
+    wanted_count = max(round(share * len(parts)), 1)
+    with_truth = [
+        index
+        for index, part in enumerate(parts)
+        if np.isfinite(_sampled_truth(scenario.motion, part)).any()
     ]
-    chosen = (
-        set()
-        if len(survey_anchors) == len(parts)
-        else set(survey_anchors[:: 1 + 2 * len(survey_anchors) // count])
-    )
-    chosen.update(np.linspace(0, len(parts) - 1, max(count - len(chosen), 1)).astype(int).tolist())
-    sample = [parts[place] for place in sorted(chosen)]
-    used = sum(map(len, sample))
-    return sample, [f"Of {steps} steps, {used} spread over the recording were used."]
+    chosen: set[int] = set()
+    if len(with_truth) < len(parts):
+        stride = 1 + 2 * len(with_truth) // wanted_count
+        chosen.update(with_truth[::stride])
+    evenly_spread = np.linspace(0, len(parts) - 1, max(wanted_count - len(chosen), 1))
+    chosen.update(evenly_spread.astype(int).tolist())
+    sample = [parts[index] for index in sorted(chosen)]
+    used_steps = sum(map(len, sample))
+    return sample, [f"Of {step_count} steps, {used_steps} spread over the recording were used."]
 
 
 def tracked_paths(
     scenario: Scenario,
     walks: Sequence[Walk],
-    own: Mapping[str, Corrections],
+    target_corrections: Mapping[str, Corrections],
     left_out: Collection[int] = (),
 ) -> tuple[list[Walk], Corrections]:
-    """Return the walks with the path of a filter that has all sensors on, and what that learnt."""
+    """Track the walks with all sensors but those `left_out`, and with online learning.
+
+    Returns the parts that got a path, and the corrections that were learnt along the way.
+    """
     scenario = scenario.as_tracked()
     scenario = replace(scenario, fusion=replace(scenario.fusion, learn=True))
     learner = learner_for(scenario)
-    used = set(range(len(scenario.catalogue))).difference(left_out)
-    found = []
+    used_sensors = set(range(len(scenario.catalogue))).difference(left_out)
+    tracked = []
     for walk in walks:
-        alone = replace(scenario, corrections=own.get(walk.target, {}))
-        tracker = Tracker(alone, name=walk.target)
+        target_scenario = replace(scenario, corrections=target_corrections.get(walk.target, {}))
+        tracker = Tracker(target_scenario, name=walk.target)
         tracker.learner = learner
-        guess = FirstGuess(alone, walk.target, keeps_biased=True)
+        guess = FirstGuess(target_scenario, walk.target, keeps_biased=True)
         for row in range(len(walk)):
-            readings = walk.frame(scenario, row, used).readings
-            listening = np.flatnonzero(walk.awake[row] & scenario.catalogue.fades).tolist()
-            awake = used.intersection(listening if readings else ())
-            awake.update(reading.sensor for reading in readings)
+            readings = walk.frame(scenario, row, used_sensors).readings
+            awake = {reading.sensor for reading in readings}
+            # A missed detection is informative, but only if the target is known to have sent.
+            if readings:
+                listening = np.flatnonzero(walk.awake[row] & scenario.catalogue.fades).tolist()
+                awake |= used_sensors.intersection(listening)
             tracker.run(Command(walk.first_step + row, (tuple(sorted(awake)),)), (), readings)
             guess.add(*tracker.last_steps[SINGLE])
         if path := guess.path(tracker.learnt):
-            first = int(path.stamps[0] // scenario.motion.period) - walk.first_step
+            first_row = int(path.stamps[0] // scenario.motion.period) - walk.first_step
             for start, end in path.spans():
                 states, covariances = path.guess(start, end)
-                part = walk.part(first + start, first + end)
-                found.append(replace(part, path=states, covariances=covariances))
-    return found, learner.corrections if learner else {}
+                part = walk.part(first_row + start, first_row + end)
+                tracked.append(replace(part, path=states, covariances=covariances))
+    return tracked, learner.corrections if learner else {}
 
 
-def _stops(scenario: Scenario, walk: Walk) -> Array:
-    """Return the truth (T, dims) in the steps that have a point of it, or lie within a stop."""
+def _with_area_around_sensors(scenario: Scenario, missing: Sequence[int]) -> Scenario:
+    """Return the scenario with an area around the known sensors, and a prior that covers it."""
     motion = scenario.motion
-    return walk.recorded_truth.stops(walk.step_stamps(motion), motion.period // 2)[:, : motion.dims]
+    known_positions = np.delete(scenario.network.positions, missing, axis=0)
+    area = np.array(area_around(known_positions[:, : motion.dims]))
+    mean = motion.at_rest(area.mean(axis=1))
+    covariance = scenario.prior_covariance.copy()
+    covariance[motion.position, motion.position] = np.ptp(area, axis=1) ** 2 / 12  # as if uniform
+    return replace(scenario, area=area, prior_mean=mean, prior_covariance=covariance)
 
 
-def _is_sparse(motion: Motion, walks: Sequence[Walk]) -> bool:
-    """Tell whether few steps with a position have a point of the truth of their own."""
-    at_points = [
-        walk.recorded_truth.stops(walk.step_stamps(motion), motion.period // 2)[walk.has_truth, 0]
-        for walk in walks
-    ]
-    return bool(np.isfinite(np.concatenate(at_points)).mean() < _SPARSE)
+def _sampled_truth(motion: Motion, walk: Walk) -> Array:
+    """Return the truth (T, dims) in steps that have a sample of it or lie in a stop, else NaN."""
+    positions = walk.recorded_truth.stops(walk.step_stamps(motion), motion.period // 2)
+    return positions[:, : motion.dims]
+
+
+def _is_truth_sparse(motion: Motion, walks: Sequence[Walk]) -> bool:
+    """Tell whether nearly all of the true positions are interpolated."""
+    samples = [_sampled_truth(motion, walk)[walk.has_truth, 0] for walk in walks]
+    return bool(np.isfinite(np.concatenate(samples)).mean() < _SPARSE_TRUTH_SHARE)
 
 
 def _has_enough_truth(walks: Sequence[Walk]) -> bool:
-    """Targets that have none at all do not count."""
-    followed = {walk.target for walk in walks if walk.has_truth.any()}
-    if not followed:
+    """Tell whether the truth alone can be the path. Targets without any truth do not count."""
+    targets_with_truth = {walk.target for walk in walks if walk.has_truth.any()}
+    if not targets_with_truth:
         return False
-    truth = np.vstack([walk.truth for walk in walks if walk.target in followed])
-    moves = np.abs(np.diff(truth, axis=0, prepend=np.nan)).sum(axis=1) > 0
-    return bool(np.isfinite(truth[:, 0]).mean() > _NEARLY_ALL or moves.mean() > _HALF)
+    truth = np.vstack([walk.truth for walk in walks if walk.target in targets_with_truth])
+    is_known = np.isfinite(truth[:, 0])
+    is_moving = np.abs(np.diff(truth, axis=0, prepend=np.nan)).sum(axis=1) > 0
+    return bool(is_known.mean() > _NEARLY_ALL or is_moving.mean() > _MIN_MOVING_SHARE)
 
 
-def _held_to_stops(
+def _with_sparse_truth(
     scenario: Scenario, walks: Sequence[Walk], learnt: Corrections, notes: list[str]
 ) -> FirstPaths:
-    """Keep a scant truth, such as surveyed stops, unless the readings plainly lie elsewhere."""
-    given = sum(int((np.isfinite(_stops(scenario, w)[:, 0]) & w.has_truth).sum()) for w in walks)
-    held = [replace(walk, truth=_plausible_truth(scenario, walk)) for walk in walks]
-    pinned = sum(int(walk.has_truth.sum()) for walk in held)
-    how = f", and held to the truth in {pinned} steps" * bool(pinned)
+    """Constrain tracked walks by any sparse truth, such as surveyed stops, that is plausible."""
+    given_steps = 0
+    for walk in walks:
+        has_sample = np.isfinite(_sampled_truth(scenario.motion, walk)[:, 0])
+        given_steps += int((has_sample & walk.has_truth).sum())
+    constrained = [replace(walk, truth=_plausible_truth(scenario, walk)) for walk in walks]
+    kept_steps = sum(int(walk.has_truth.sum()) for walk in constrained)
+
+    clause = f", and held to the truth in {kept_steps} steps" if kept_steps else ""
     note = (
-        f"The path was fitted to the readings{how}. The errors below are estimated from it, and "
+        f"The path was fitted to the readings{clause}. The errors below are estimated from it, and "
         "miss whatever shifts it as a whole, such as a wrong origin or unit of all positions."
     )
     warnings = []
-    if pinned < _NEARLY_ALL * given:
+    if kept_steps < _NEARLY_ALL * given_steps:
         warnings.append(
-            f"In {given - pinned} steps the truth lies far from where the readings put the target, "
-            "and was not used. Check its frame and its clock."
+            f"In {given_steps - kept_steps} steps the truth lies far from where the readings put "
+            "the target, and was not used. Check its frame and its clock."
         )
-    return FirstPaths(held, False, learnt, [note, *notes], warnings)
+    return FirstPaths(
+        constrained, path_is_truth=False, learnt=learnt, notes=[note, *notes], warnings=warnings
+    )
 
 
 def _plausible_truth(scenario: Scenario, walk: Walk) -> Array:
-    """A stop stands or falls whole: two visits to one place look like a stay between them."""
+    """Return the truth (T, dims), with NaN where it lies far from the walk's path.
+
+    A stop is kept or dropped as a whole, as two visits to one place look like a stop between them.
+    """
     position = list(scenario.motion.position)
-    truth = np.where(walk.has_truth[:, None], walk.truth, _stops(scenario, walk))
-    extent = np.ptp(np.nan_to_num(scenario.network.positions), axis=0).max()
-    apart = np.linalg.norm(truth - walk.path[:, position], axis=1)
+    truth = np.where(walk.has_truth[:, None], walk.truth, _sampled_truth(scenario.motion, walk))
+    distances = np.linalg.norm(truth - walk.path[:, position], axis=1)
     deviations = np.sqrt(walk.covariances[:, position, position].sum(axis=1))
-    is_near = apart < _ABSURD * extent + _DEVIATIONS * deviations
-    stops = np.cumsum(np.diff(truth, axis=0, prepend=np.nan).any(axis=1)) - 1
-    shares = (np.bincount(stops, is_near) / np.bincount(stops))[stops]
-    return np.where(shares[:, None] > _MOSTLY, truth, np.nan)
+    limits = _MAX_PATH_SHIFT * sensor_extent(scenario) + _MAX_PATH_DEVIATIONS * deviations
+    starts_stop = np.diff(truth, axis=0, prepend=np.nan).any(axis=1)
+    stop_of_step = np.cumsum(starts_stop) - 1
+    near_shares = np.bincount(stop_of_step, distances < limits) / np.bincount(stop_of_step)
+    return np.where(near_shares[stop_of_step, None] > _MIN_PLAUSIBLE_SHARE, truth, np.nan)

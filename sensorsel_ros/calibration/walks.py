@@ -1,20 +1,18 @@
-"""Recordings as calibration needs them: one reading a sensor and step, beside any truth."""
+"""Read recordings into walks: one target's readings over consecutive steps, beside any truth."""
 
 from __future__ import annotations
 
 from array import array
 from collections import defaultdict
 from collections.abc import Container, Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from sensorsel_ros.calibration.unknowns import Unknowns
 from sensorsel_ros.common.arrays import Array
-from sensorsel_ros.common.errors import InputError, RejectedError
+from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.filtering.batch import Batch
 from sensorsel_ros.fitting.motion_prior import between_steps
 from sensorsel_ros.fitting.segment import Readings, Segment
@@ -26,57 +24,70 @@ from sensorsel_ros.model.network import Network
 from sensorsel_ros.recording.recorded import Recorded
 from sensorsel_ros.recording.truth import Path3
 from sensorsel_ros.scenario.scenario import Scenario
-from sensorsel_ros.tracking.readings import by_target, check_reading, usable
+from sensorsel_ros.tracking.readings import by_target, usable
 
 MIN_READINGS = 20
-"""With fewer, a variance is uncertain by a third, and the scenario's values are kept."""
+"""Readings that a sensor needs to be fitted. With fewer, a variance is uncertain by a third."""
 
-_BY_STEP = ("truth", "path", "covariances", "awake")
-_BY_READING = ("rows", "sensors", "stamps", "values")
-_SHARPEST = 1e-6  # m^2. The solver draws its lines over a Gaussian, which must have some width.
-_STILL = 1e-3  # metres and radians
+_PER_STEP_FIELDS = ("truth", "path", "covariances", "awake")
+_PER_READING_FIELDS = ("rows", "sensors", "stamps", "values")
+# In m^2. The solver linearises statistically, over a Gaussian that must have some width.
+_MIN_PATH_VARIANCE = 1e-6
+_POSE_TOLERANCE = 1e-3  # metres and radians; a sensor whose reported pose varies less is at rest
 
 
 @dataclass(frozen=True, eq=False)
 class Walk:
-    """T steps of one target without a pause, and their k readings in order of time."""
+    """T consecutive steps of one target, and their k readings in order of time.
+
+    A sensor has at most one reading in a step.
+    """
 
     target: str
-    first_step: int  # the number of its first step
-    truth: Array  # (T, dims), the position that a fit is held to; NaN where there is none
+    first_step: int  # the step number of row 0
+    truth: Array  # (T, dims), the true positions that constrain a fit; NaN where there is none
     path: Array  # (T, n), the best states so far: the truth's, a guess or a fit; NaN if none yet
-    covariances: Array  # (T, n, n), of those; 0 for the truth's
-    awake: Array  # (T, L), the sensors that were awake
-    rows: Array  # (k,), each reading's step, counted from `first`
-    sensors: Array  # (k,)
-    stamps: Array  # (k,)
-    values: Array  # (k, m), with arrivals in metres
-    recorded_truth: Path3  # the truth as it was recorded, which may be empty
+    covariances: Array  # (T, n, n), of `path`; 0 where it is the truth
+    awake: Array  # (T, L), whether each sensor was awake
+    rows: Array  # (k,), each reading's step, counted from `first_step`
+    sensors: Array  # (k,), each reading's sensor index
+    stamps: Array  # (k,), in nanoseconds
+    values: Array  # (k, m), with times of arrival converted to metres
+    recorded_truth: Path3  # before it was resampled to the steps; it may be empty
 
     def __len__(self) -> int:
         return len(self.truth)
 
     def part(self, start: int, end: int) -> Walk:
-        """Return the steps from `start` up to `end`."""
-        own = self.only(slice(*np.searchsorted(self.rows, [start, end])))
-        steps = {name: getattr(self, name)[start:end] for name in _BY_STEP}
-        return replace(own, first_step=self.first_step + start, rows=own.rows - start, **steps)
+        """Return the rows from `start` up to, but not including, `end`."""
+        trimmed = self.only(slice(*np.searchsorted(self.rows, [start, end])))
+        per_step = {name: getattr(self, name)[start:end] for name in _PER_STEP_FIELDS}
+        return replace(
+            trimmed, first_step=self.first_step + start, rows=trimmed.rows - start, **per_step
+        )
 
     def only(self, readings: Array | slice) -> Walk:
-        """Return it with some of its readings."""
-        return replace(self, **{name: getattr(self, name)[readings] for name in _BY_READING})
+        """Return all the steps, with only the readings that a mask (k,) or a slice selects."""
+        per_reading = {name: getattr(self, name)[readings] for name in _PER_READING_FIELDS}
+        return replace(self, **per_reading)
 
     def parts(self, rows: Array, longest_gap: int = 1) -> list[Walk]:
-        """Return the runs of steps that some rows make up."""
+        """Return the parts that cover sorted `rows`, cut at gaps of over `longest_gap` steps."""
         runs = np.split(rows, np.flatnonzero(np.diff(rows) > longest_gap) + 1)
-        return [self.part(int(own[0]), int(own[-1]) + 1) for own in runs if len(own)]
+        return [self.part(int(run[0]), int(run[-1]) + 1) for run in runs if len(run)]
 
     @property
     def has_truth(self) -> Array:
-        """Which steps have a true position, (T,)."""
+        """Whether each step has a true position, (T,)."""
         return np.asarray(np.isfinite(self.truth).all(axis=1))
 
+    @property
+    def has_position(self) -> Array:
+        """Whether each step has a true or an estimated position, (T,)."""
+        return np.asarray(self.has_truth | self.covariances.any(axis=(1, 2)))
+
     def step_stamps(self, motion: Motion) -> Array:
+        """Return the time of each step in nanoseconds, (T,)."""
         return (self.first_step + np.arange(len(self))) * motion.period
 
     def ages(self, motion: Motion) -> Array:
@@ -84,34 +95,38 @@ class Walk:
         return ((self.first_step + self.rows) * motion.period - self.stamps) / NANOSECONDS
 
     def states(self, motion: Motion) -> Array:
-        """Return the path's state at each reading's stamp, (k, n)."""
+        """Return the path's state at each reading's stamp, (k, n), interpolated between steps."""
         if motion.intensity is None:
             return self.path[self.rows]
-        matrices, _ = between_steps(motion, motion.dt * (self.rows > 0), self.ages(motion))
-        both = np.hstack([self.path[np.maximum(self.rows - 1, 0)], self.path[self.rows]])
-        return np.einsum("kij,kj->ki", matrices, both)
+        intervals = motion.dt * (self.rows > 0)  # The first step has none before it.
+        interpolation, _ = between_steps(motion, intervals, self.ages(motion))
+        previous_states = self.path[np.maximum(self.rows - 1, 0)]
+        state_pairs = np.hstack([previous_states, self.path[self.rows]])
+        return np.einsum("kij,kj->ki", interpolation, state_pairs)
 
     def on_truth(self, motion: Motion) -> Walk:
-        """Return it with the truth as its path, drawn straight across any gaps."""
+        """Return the walk with the truth as its path, interpolated linearly across any gaps."""
         rows = np.arange(len(self))
-        known = self.has_truth
-        positions = np.column_stack([np.interp(rows, rows[known], x) for x in self.truth[known].T])
+        has_truth = self.has_truth
+        positions = np.column_stack(
+            [np.interp(rows, rows[has_truth], axis) for axis in self.truth[has_truth].T]
+        )
         path = motion.at_rest(positions)
         if motion.velocity and len(self) > 1:
             path[:, motion.velocity] = np.gradient(positions, motion.dt, axis=0)
         return replace(self, path=path, covariances=np.zeros(self.covariances.shape))
 
-    def without_target_corrections(self, network: Network, own: Corrections) -> Walk:
-        """Return it with the values that a target without corrections of its own would give."""
-        if not own:
+    def without_target_corrections(self, network: Network, corrections: Corrections) -> Walk:
+        """Return the walk with its target's offset and height taken off the values."""
+        if not corrections:
             return self
         states = self.states(network.motion)
-        plain = network.expect(states, self.sensors)[0]
-        its = corrected(network, own).expect(states, self.sensors)[0]
-        return replace(self, values=self.values - its + plain)
+        expected_without = network.expect(states, self.sensors)[0]
+        expected_with = corrected(network, corrections).expect(states, self.sensors)[0]
+        return replace(self, values=self.values - expected_with + expected_without)
 
     def segment(self, network: Network) -> Segment:
-        """Return it for the solver. It must have readings and a path."""
+        """Return the walk as the solver's input. It must have readings and a path."""
         motion = network.motion
         batch = Batch.of_arrays(network, self.sensors, self.values, self.ages(motion), None)
         return Segment(
@@ -119,48 +134,75 @@ class Walk:
             stamps=self.step_stamps(motion),
             readings=[Readings(network, self.rows, batch)],
             guess=self.path,
-            guess_covariances=self.covariances + _SHARPEST * np.eye(motion.size),
+            guess_covariances=self.covariances + _MIN_PATH_VARIANCE * np.eye(motion.size),
             truth=self.truth,
         )
 
     def frame(self, scenario: Scenario, row: int, awake: Container[int]) -> Frame:
-        """Return what some sensors gave in one step."""
-        catalogue, sizes = scenario.catalogue, scenario.catalogue.sizes
-        units = np.where(catalogue.is_timed, catalogue.speed, 1.0)
-        readings = [
-            Reading(
-                sensor,
-                int(self.stamps[k]),
-                tuple((self.values[k, : sizes[sensor]] / units[sensor]).tolist()),
-            )
-            for k in range(*np.searchsorted(self.rows, [row, row + 1]))
-            if (sensor := int(self.sensors[k])) in awake
-        ]
+        """Return the readings of the `awake` sensors in one step, with arrivals back in seconds."""
+        catalogue = scenario.catalogue
+        sizes = catalogue.sizes
+        unit_factors = np.where(catalogue.is_timed, catalogue.speed, 1.0)
+        readings = []
+        for index in range(*np.searchsorted(self.rows, [row, row + 1])):
+            sensor = int(self.sensors[index])
+            if sensor in awake:
+                values = self.values[index, : sizes[sensor]] / unit_factors[sensor]
+                readings.append(Reading(sensor, int(self.stamps[index]), tuple(values.tolist())))
         return Frame(readings)
 
 
+def split_walks(walks: Sequence[Walk], length: int) -> list[Walk]:
+    """Cut walks into parts of at most `length` steps, and return those that have readings."""
+    parts = [
+        walk.part(start, start + length) for walk in walks for start in range(0, len(walk), length)
+    ]
+    return [part for part in parts if len(part.rows)]
+
+
 def short_parts(walks: Sequence[Walk], length: int, total: int) -> list[Walk]:
-    """Return parts of so many steps that have readings, spread evenly, and about `total` in all."""
-    parts = [w.part(start, start + length) for w in walks for start in range(0, len(w), length)]
-    parts = [part for part in parts if len(part.rows)]
-    places = np.linspace(0, len(parts) - 1, min(max(total // length, 1), len(parts)))
-    return [parts[place] for place in places.round().astype(int)]
+    """Return evenly spread parts of `length` steps with readings, about `total` steps in all."""
+    parts = split_walks(walks, length)
+    count = min(max(total // length, 1), len(parts))
+    indices = np.linspace(0, len(parts) - 1, count).round().astype(int)
+    return [parts[index] for index in indices]
 
 
 def recorded_steps(
     scenario: Scenario, source: Recorded, poses: dict[int, PoseReport]
 ) -> Iterator[tuple[int, list[Reading]]]:
-    """Yield each step and all its readings.
+    """Yield each step's number and all its readings.
 
-    Where the recording says that a sensor stands is added to `poses`, and must agree with what is
-    there.
+    Each sensor's first reported pose is added to `poses`. Raises InputError if a sensor moves.
     """
     while (step := source.next_step()) is not None:
         frame = source.frame(tuple(range(len(scenario.catalogue))))
         for report in frame.reports:
-            if isinstance(report, PoseReport) and not _is_at_rest(scenario, report, poses):
+            if isinstance(report, PoseReport) and not _record_static_pose(scenario, report, poses):
                 raise InputError(f"{source.path}: sensors move in it; calibrate with them at rest")
         yield step, frame.readings
+
+
+def _record_static_pose(
+    scenario: Scenario, report: PoseReport, poses: dict[int, PoseReport]
+) -> bool:
+    """Store a sensor's first pose in `poses`, and tell whether this report agrees with it."""
+    if report.is_source or report.frame.lstrip("/") not in ("", scenario.network.frame):
+        return False
+    first = poses.setdefault(report.index, report)
+    rotation_change = 0.0
+    if report.rotation is not None and first.rotation is not None:
+        rotation_change = np.abs(report.rotation - first.rotation).max()
+    changes = [*(report.position - first.position), rotation_change]
+    return bool(np.abs(changes).max() < _POSE_TOLERANCE)
+
+
+@dataclass
+class _ReadingBuffer:
+    """One target's readings as flat arrays, which take far less memory than objects."""
+
+    indices: array[int] = field(default_factory=lambda: array("q"))  # row, sensor and stamp of each
+    values: array[float] = field(default_factory=lambda: array("d"))  # each padded to m values
 
 
 def read_walks(
@@ -169,90 +211,79 @@ def read_walks(
     poses: dict[int, PoseReport],
     unknowns: Unknowns | None = None,
 ) -> list[Walk]:
-    """Read a recording, as one walk for each labelled target and stretch between pauses.
+    """Read a recording into one walk for each labelled target and segment between pauses.
 
-    A sparse truth is interpolated only if the `unknowns` leave no better way to fill its gaps.
+    A sparse truth is interpolated only if too many positions are among the `unknowns` for a path
+    to be fitted to the readings. Reported sensor poses are added to `poses`.
     """
-    catalogue, everyone = scenario.catalogue, tuple(range(len(scenario.catalogue)))
-    steps, asked = array("q"), bytearray()
-    columns = defaultdict[str, tuple[Any, Any]](lambda: (array("q"), array("d")))
+    catalogue = scenario.catalogue
+    period = scenario.motion.period
+    all_sensors = tuple(range(len(catalogue)))
+    step_buffer = array("q")
+    awake_buffer = bytearray()
+    buffers = defaultdict[str, _ReadingBuffer](_ReadingBuffer)
     for step, readings in recorded_steps(scenario, source, poses):
-        for name, own in by_target(scenario.targets, readings).items():
-            numbers, values = columns[name]
-            for one in usable(scenario.network, step * scenario.motion.period, own):
-                numbers.extend([len(steps), one.sensor, one.stamp])
-                values.extend(one.values + (0.0,) * (catalogue.width - len(one.values)))
-        awake = source.commands.at(step) or () if source.is_live_run else everyone
-        asked += np.isin(everyone, awake).tobytes()
-        steps.append(step)
-    times = np.array(steps)
-    source.truth_at(times * scenario.motion.period)  # Raises if the truth lies elsewhere in time.
-    is_asked = np.frombuffer(asked, dtype=bool).reshape(len(times), -1)
-    is_only_path = unknowns and unknowns.without(poses).need_truth(scenario)
-    spacing = np.inf if is_only_path else max(scenario.motion.period, NANOSECONDS)
-    return [
-        walk
-        for name in dict.fromkeys([*source.paths, *columns])
-        for walk in _walks(scenario, name, source, spacing, times, is_asked, *columns[name])
-    ]
+        for target, target_readings in by_target(scenario.targets, readings).items():
+            buffer = buffers[target]
+            for reading in usable(scenario.network, step * period, target_readings):
+                padding = (0.0,) * (catalogue.width - len(reading.values))
+                buffer.indices.extend([len(step_buffer), reading.sensor, reading.stamp])
+                buffer.values.extend(reading.values + padding)
+        awake_sensors = (source.commands.at(step) or ()) if source.is_live_run else all_sensors
+        awake_buffer += np.isin(all_sensors, awake_sensors).tobytes()
+        step_buffer.append(step)
 
-
-def _walks(
-    scenario: Scenario,
-    name: str,
-    source: Recorded,
-    most_spacing: float,
-    times: Array,
-    asked: Array,
-    numbers: Any,
-    values: Any,
-) -> list[Walk]:
-    """Cut one target's readings at the pauses. One of several counts only while it is there."""
-    motion, path = scenario.motion, source.paths.get(name, Path3())
-    rows, sensors, stamps = np.array(numbers).reshape(-1, 3).T
-    whole = Walk(
-        target=name,
-        first_step=0,
-        truth=path.at(times * motion.period, most_spacing)[:, : motion.dims],
-        path=np.broadcast_to(np.nan, (len(times), motion.size)),
-        covariances=np.broadcast_to(0.0, (len(times), motion.size, motion.size)),
-        awake=asked,
-        rows=rows,
-        sensors=sensors,
-        stamps=stamps,
-        values=np.array(values).reshape(-1, scenario.catalogue.width),
-        recorded_truth=path,
-    )
-    stays = [whole]
-    if scenario.targets:
-        there = np.union1d(rows, np.flatnonzero(whole.has_truth))
-        stays = whole.parts(there, scenario.fusion.forget_after)
+    steps = np.array(step_buffer)
+    source.truth_at(steps * period)  # Raises if the truth does not overlap the readings in time.
+    awake = np.frombuffer(awake_buffer, dtype=bool).reshape(len(steps), -1)
+    needs_truth = unknowns and unknowns.without(poses).need_truth(scenario)
+    max_truth_spacing = np.inf if needs_truth else max(period, NANOSECONDS)
     walks = []
-    for stay in stays:
-        own = times[stay.first_step : stay.first_step + len(stay)]
-        for start, end in pairwise([0, *np.flatnonzero(np.diff(own) > 1) + 1, len(own)]):
-            walks.append(replace(stay.part(start, end), first_step=int(own[start])))
+    for target in dict.fromkeys([*source.paths, *buffers]):
+        truth = source.paths.get(target, Path3())
+        walks += _target_walks(
+            scenario, target, truth, max_truth_spacing, steps, awake, buffers[target]
+        )
     return walks
 
 
-def _is_at_rest(scenario: Scenario, report: PoseReport, poses: dict[int, PoseReport]) -> bool:
-    if report.is_source or report.frame.lstrip("/") not in ("", scenario.network.frame):
-        return False
-    first = poses.setdefault(report.index, report)
-    turn = 0.0
-    if report.rotation is not None and first.rotation is not None:
-        turn = np.abs(report.rotation - first.rotation).max()
-    return bool(np.abs([*(report.position - first.position), turn]).max() < _STILL)
+def _target_walks(
+    scenario: Scenario,
+    target: str,
+    truth: Path3,
+    max_truth_spacing: float,
+    steps: Array,
+    awake: Array,
+    buffer: _ReadingBuffer,
+) -> list[Walk]:
+    """Cut one target's readings into walks, wherever the step numbers `steps` (T,) jump.
 
-
-def nearest_scans(scenario: Scenario, step: int, readings: list[Reading]) -> list[list[Reading]]:
-    """Return each sensor's sound readings of the stamp nearest to a step, as the filter takes."""
-    scans: dict[int, list[Reading]] = {}
-    for reading in sorted(readings, key=lambda r: abs(r.stamp - step * scenario.motion.period)):
-        with suppress(RejectedError):
-            if reading.values:
-                check_reading(scenario.network, reading)
-            own = scans.setdefault(reading.sensor, [])
-            if not own or own[0].stamp == reading.stamp:
-                own.append(reading)
-    return list(scans.values())
+    One of several targets counts only while it has readings or truth. The truth is interpolated
+    between points that are at most `max_truth_spacing` nanoseconds apart.
+    """
+    motion = scenario.motion
+    rows, sensors, stamps = np.array(buffer.indices).reshape(-1, 3).T
+    whole = Walk(
+        target=target,
+        first_step=0,
+        truth=truth.at(steps * motion.period, max_truth_spacing)[:, : motion.dims],
+        path=np.broadcast_to(np.nan, (len(steps), motion.size)),
+        covariances=np.broadcast_to(0.0, (len(steps), motion.size, motion.size)),
+        awake=awake,
+        rows=rows,
+        sensors=sensors,
+        stamps=stamps,
+        values=np.array(buffer.values).reshape(-1, scenario.catalogue.width),
+        recorded_truth=truth,
+    )
+    visits = [whole]
+    if scenario.targets:
+        present_rows = np.union1d(rows, np.flatnonzero(whole.has_truth))
+        visits = whole.parts(present_rows, scenario.fusion.forget_after)
+    walks = []
+    for visit in visits:
+        visit_steps = steps[visit.first_step : visit.first_step + len(visit)]
+        pauses = np.flatnonzero(np.diff(visit_steps) > 1) + 1
+        for start, end in pairwise([0, *pauses, len(visit_steps)]):
+            walks.append(replace(visit.part(start, end), first_step=int(visit_steps[start])))
+    return walks

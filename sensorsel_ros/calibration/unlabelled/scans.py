@@ -1,21 +1,26 @@
-"""Recordings as the fit needs them: each sensor's scan of each step, beside the truth."""
+"""Read a recording of unlabelled targets into each sensor's scan of each step, beside the truth."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from sensorsel_ros.calibration.walks import nearest_scans, recorded_steps
+from sensorsel_ros.calibration.walks import recorded_steps
 from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.common.errors import RejectedError
 from sensorsel_ros.model.events import PoseReport, Reading
 from sensorsel_ros.recording.recorded import Recorded
 from sensorsel_ros.recording.truth import points_at
 from sensorsel_ros.scenario.scenario import Scenario
+from sensorsel_ros.tracking.readings import check_reading
 
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    readings: list[Reading]  # one without values, if it is empty
-    truth: Array  # (K, dims), where the targets were at its stamp
+    """All the readings that one sensor gave with one stamp."""
+
+    readings: list[Reading]  # An empty scan has a single reading without values.
+    truth: Array  # (K, dims), the true positions of the K targets at its stamp
 
     @property
     def sensor(self) -> int:
@@ -23,37 +28,59 @@ class Scan:
 
     @property
     def detections(self) -> list[Reading]:
-        return [one for one in self.readings if one.values]
+        return [reading for reading in self.readings if reading.values]
 
 
 @dataclass(frozen=True, eq=False)
 class Moment:
-    """One step with truth."""
+    """One step that has ground truth, and its scans."""
 
     step: int
-    truth: dict[str, Array]
+    truth: dict[str, Array]  # each target's true position (dims,), by name
     scans: list[Scan]
 
 
 def read_moments(
     scenario: Scenario, source: Recorded, poses: dict[int, PoseReport]
 ) -> list[Moment]:
-    period, dims = scenario.motion.period, scenario.motion.dims
+    """Return the steps that have ground truth. Reported sensor poses are added to `poses`."""
+    motion = scenario.motion
     steps = [
-        (step, nearest_scans(scenario, step, readings))
+        (step, _nearest_scans(scenario, step, readings))
         for step, readings in recorded_steps(scenario, source, poses)
     ]
-    times = np.array([step * period for step, _ in steps])
-    source.truth_at(times)  # Raises if the truth lies elsewhere in time.
-    stamps = np.array([scan[0].stamp for _, scans in steps for scan in scans], dtype=np.int64)
-    at_steps, at_scans = (points_at(source.paths, own, dims) for own in (times, stamps))
-    moments, numbers = [], iter(range(len(stamps)))
+    step_stamps = np.array([step * motion.period for step, _ in steps])
+    source.truth_at(step_stamps)  # Raises if the truth does not overlap the readings in time.
+    scan_stamps = np.array([scan[0].stamp for _, scans in steps for scan in scans], dtype=np.int64)
+    step_truth = points_at(source.paths, step_stamps, motion.dims)
+    scan_truth = points_at(source.paths, scan_stamps, motion.dims)
+
+    moments = []
+    first_scan = 0  # the index into `scan_stamps` of this step's first scan
     for row, (step, scans) in enumerate(steps):
-        pairs = zip(scans, numbers, strict=False)
-        own = [Scan(s, at_scans.positions[at_scans.at(n)]) for s, n in pairs if at_scans.known[n]]
-        if at_steps.known[row]:
-            rows = at_steps.at(row)
-            names = [at_steps.names[who] for who in at_steps.who[rows]]
-            truth = dict(zip(names, at_steps.positions[rows], strict=True))
-            moments.append(Moment(step, truth, own))
+        scans_with_truth = [
+            Scan(readings, scan_truth.positions[scan_truth.at(index)])
+            for index, readings in enumerate(scans, first_scan)
+            if scan_truth.known[index]
+        ]
+        first_scan += len(scans)
+        if step_truth.known[row]:
+            points = step_truth.at(row)
+            names = [step_truth.names[target] for target in step_truth.who[points]]
+            truth = dict(zip(names, step_truth.positions[points], strict=True))
+            moments.append(Moment(step, truth, scans_with_truth))
     return moments
+
+
+def _nearest_scans(scenario: Scenario, step: int, readings: list[Reading]) -> list[list[Reading]]:
+    """Return each sensor's valid readings of the stamp nearest to a step, as the filter uses."""
+    step_stamp = step * scenario.motion.period
+    scans: dict[int, list[Reading]] = {}
+    for reading in sorted(readings, key=lambda reading: abs(reading.stamp - step_stamp)):
+        with suppress(RejectedError):
+            if reading.values:
+                check_reading(scenario.network, reading)
+            scan = scans.setdefault(reading.sensor, [])
+            if not scan or scan[0].stamp == reading.stamp:
+                scan.append(reading)
+    return list(scans.values())

@@ -1,4 +1,4 @@
-"""The first fit of a survey: its start, and a place for every sensor."""
+"""A calibration's first fit: check the unit, locate unknown sensors, and fit Gaussian errors."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -17,21 +17,22 @@ from sensorsel_ros.calibration.placement import (
 )
 from sensorsel_ros.calibration.scenario_writer import Keys, with_keys
 from sensorsel_ros.calibration.snapshots import Snapshots
-from sensorsel_ros.calibration.unknowns import Unknowns
+from sensorsel_ros.calibration.unknowns import Unknowns, sensor_extent
 from sensorsel_ros.calibration.walks import MIN_READINGS, Walk
 from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.fitting.likelihood import BLUNDER
 from sensorsel_ros.model.corrections import Corrections, Parameter
 from sensorsel_ros.scenario.scenario import Scenario
 
-_TAPED = 0.05  # of the site's size, by which a position that was given may be off
+# The prior deviation of a position that was measured by hand, as a share of the site's extent.
+_GIVEN_POSITION_ERROR = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class FirstFit:
     fit: Fit
-    whole: Sequence[Walk]  # all the walks with truth, if only a sample of them was fitted
-    placements: dict[int, Placement | None]  # of the sensors whose positions were to be found
+    full_walks: Sequence[Walk]  # all walks with truth if only a sample was fitted, and else none
+    placements: dict[int, Placement | None]  # by sensor; None if it starts from its given position
     rescaled: list[int]  # the sensors whose positions were given in another unit
     notes: list[str]
     warnings: list[str]
@@ -40,134 +41,156 @@ class FirstFit:
 def first_fit(
     given: Scenario,
     walks: Sequence[Walk],
-    own: Mapping[str, Corrections],
+    target_corrections: Mapping[str, Corrections],
     unknowns: Unknowns,
-    names: str,
+    recording_names: str,
 ) -> FirstFit:
-    """Fit the walks of the recordings of these `names`, with Gaussian errors and outliers."""
-    unit = _unit(given, walks, unknowns)
-    paths = first_paths(given, walks, own, unknowns)
+    """Fit the walks with Gaussian errors and outliers. `recording_names` is for error messages."""
+    unit_factor = _position_unit_factor(given, walks, unknowns)
+    paths = first_paths(given, walks, target_corrections, unknowns)
     if not paths.walks:
         raise no_path_error(given)
-    scenario = _to_fit(given, unit)
+    scenario = _scenario_to_fit(given, unit_factor)
     if unknowns.area:
         scenario = replace(scenario, area=None)
-    sample, sampling = sampled(scenario, paths.walks) if paths.path_is_truth else (paths.walks, [])
-    setup = FitSetup(scenario, sample, own, paths.path_is_truth, paths.learnt)
+    sample = paths.walks  # A filter's paths have been sampled already.
+    sampling_notes: list[str] = []
+    if paths.path_is_truth:
+        sample, sampling_notes = sampled(scenario, paths.walks)
+    setup = FitSetup(scenario, sample, target_corrections, paths.path_is_truth, paths.learnt)
     if not setup.fitted_sensors:
         raise InputError(
-            f"{names}: no sensor has {MIN_READINGS} usable readings while the path is "
+            f"{recording_names}: no sensor has {MIN_READINGS} usable readings while the path is "
             "known; record for longer, and check the sensors' frames"
         )
-    setup, found = _placed(setup, unknowns)
+    setup, placements = _with_initial_positions(setup, unknowns)
 
     rescaled = []
     warnings = list(paths.warnings)
-    if unit:
+    if unit_factor:
         rescaled = np.flatnonzero(np.isfinite(given.network.positions).all(axis=1)).tolist()
-        warnings.append(
-            f"The fit is for other positions than those given: {wrong_unit_message(unit)}."
-        )
+        reason = wrong_unit_message(unit_factor)
+        warnings.append(f"The fit is for other positions than those given: {reason}.")
     return FirstFit(
-        fit=_with_start(setup).fit(),
-        whole=paths.walks if sampling else (),
-        placements={sensor: found.get(sensor) for sensor in unknowns.positions},
+        fit=_with_initial_biases(setup).fit(),
+        full_walks=paths.walks if sampling_notes else (),
+        placements={sensor: placements.get(sensor) for sensor in unknowns.positions},
         rescaled=rescaled,
-        notes=[*paths.notes, *sampling],
+        notes=[*paths.notes, *sampling_notes],
         warnings=warnings,
     )
 
 
-def _unit(given: Scenario, walks: Sequence[Walk], unknowns: Unknowns) -> float | None:
-    """Return the factor that brings the positions into the truth's unit, if they have another.
+def _position_unit_factor(
+    given: Scenario, walks: Sequence[Walk], unknowns: Unknowns
+) -> float | None:
+    """Return the factor that converts the positions to the truth's unit, or None if they have it.
 
-    Without truth, either they or the ranges may be the ones in metres, so that is refused.
+    Without truth, either the positions or the ranges may be the ones in metres, so a mismatch
+    raises InputError.
     """
-    placed = [walk.only(~np.isin(walk.sensors, unknowns.missing)) for walk in walks]
-    placed = [walk for walk in placed if len(walk.rows)]
-    factor = Snapshots(given, placed, path_is_truth=False).unit() if placed else None
+    walks = [walk.only(~np.isin(walk.sensors, unknowns.missing)) for walk in walks]
+    walks = [walk for walk in walks if len(walk.rows)]
+    factor = Snapshots(given, walks, path_is_truth=False).unit_factor() if walks else None
     if not factor:
         return None
-    known = [walk.only(walk.has_truth[walk.rows]) for walk in placed]
-    known = [walk for walk in known if len(walk.rows)]
-    if not known:
+    with_truth = [walk.only(walk.has_truth[walk.rows]) for walk in walks]
+    with_truth = [walk for walk in with_truth if len(walk.rows)]
+    if not with_truth:
         raise InputError(f"{given.source}: {wrong_unit_message(factor)}")
-    return Snapshots(given, known, path_is_truth=True).unit()
+    return Snapshots(given, with_truth, path_is_truth=True).unit_factor()
 
 
-def _to_fit(given: Scenario, unit: float | None) -> Scenario:
-    """Return the scenario in the form that the solver fits."""
+def _scenario_to_fit(given: Scenario, unit_factor: float | None) -> Scenario:
+    """Return the scenario without pairwise noise, with explicit drifts, and in the truth's unit."""
     scenario = without_pairwise_noise(given)
     keys: dict[int, Keys] = {}
-    for place, sensor in enumerate(scenario.catalogue.sensors):
-        assumed = sensor.as_tracked().drift
+    for index, sensor in enumerate(scenario.catalogue.sensors):
         if sensor.drift.assumed_share:  # The drift that a filter assumes is now to be fitted.
+            assumed = sensor.as_tracked().drift
             drift = {"variance": assumed.variance, "time_constant": assumed.time_constant}
-            keys[place] = {"noise": assumed.white_share * sensor.noise, "drift": drift}
-        if unit and np.isfinite(sensor.position).all():
-            keys.setdefault(place, {})["position"] = unit * sensor.position
+            keys[index] = {"noise": assumed.white_share * sensor.noise, "drift": drift}
+        if unit_factor and np.isfinite(sensor.position).all():
+            keys.setdefault(index, {})["position"] = unit_factor * sensor.position
     return with_keys(scenario, keys)
 
 
-def _with_start(setup: FitSetup) -> FitSetup:
-    """Start a bias that may be large from its median error against the truth.
+def _with_initial_biases(setup: FitSetup) -> FitSetup:
+    """Start each bias that may be large from its typical error against the truth.
 
-    From 0, an angle's might wrap around, and a distance's would pass for a scale and a slow error.
+    From 0, an angle's residuals might wrap around, and a distance's bias would be mistaken for a
+    scale and a drift.
     """
     if not setup.path_is_truth:
         return setup
     problem = setup.problem
     catalogue = setup.scenario.catalogue
-    seen = problem.measurements.linearised(problem.guess, problem.guess_covariances, {}, [])
+    linearised = problem.measurements.linearised(problem.guess, problem.guess_covariances, {}, [])
     start = dict(setup.start)
     for sensor in setup.fitted_sensors:
-        errors = seen.errors[problem.measurements.sensors == sensor]
-        angles = np.angle(np.exp(1j * errors).mean(axis=0))
-        offsets = np.where(catalogue.is_angle[sensor], angles, np.median(errors, axis=0))
+        errors = linearised.errors[problem.measurements.sensors == sensor]
+        circular_means = np.angle(np.exp(1j * errors).mean(axis=0))
+        offsets = np.where(catalogue.is_angle[sensor], circular_means, np.median(errors, axis=0))
         for column, quantity in enumerate(catalogue.quantities[sensor].tolist()):
             bias = Parameter("bias", quantity, sensor)
-            is_blunder = offsets[column] ** 2 > BLUNDER**2 * setup.slab_variances.get(bias, np.inf)
-            is_linear = quantity and catalogue.linear[sensor]
-            if catalogue.is_angle[sensor, column] or is_linear or is_blunder:
+            is_gross = offsets[column] ** 2 > BLUNDER**2 * setup.slab_variances.get(bias, np.inf)
+            is_linear = quantity and catalogue.linear[sensor]  # Padding columns have no quantity.
+            if catalogue.is_angle[sensor, column] or is_linear or is_gross:
                 start[bias] = float(offsets[column])
     return replace(setup, start=start)
 
 
-def _placed(setup: FitSetup, unknowns: Unknowns) -> tuple[FitSetup, dict[int, Placement]]:
-    """Return the survey with the unknown positions about right, and free to be fitted."""
-    scenario = setup.scenario
-    catalogue = scenario.catalogue
+def _with_initial_positions(
+    setup: FitSetup, unknowns: Unknowns
+) -> tuple[FitSetup, dict[int, Placement]]:
+    """Locate the unknown sensors roughly, and free their positions for the fit."""
     if not unknowns.positions:
         return setup, {}
-    lacking = unknowns.positions if setup.path_is_truth else unknowns.missing
-    others_timed = catalogue.is_timed.sum() - catalogue.is_timed[list(unknowns.missing)].sum()
+    scenario = setup.scenario
+    _check_positions_observable(scenario, unknowns)
+    to_locate = unknowns.positions if setup.path_is_truth else unknowns.missing
+    walks_by_sensor = _walks_by_sensor(setup, to_locate, unknowns.missing)
+    placements = {
+        sensor: placement(scenario, walks_by_sensor[sensor], sensor) for sensor in to_locate
+    }
+
+    scenario = with_keys(scenario, {sensor: pose.keys for sensor, pose in placements.items()})
+    extent = max(sensor_extent(scenario), 1.0)
+    free = dict(setup.free)
     for sensor in unknowns.positions:
-        if catalogue.linear[sensor] or (catalogue.is_timed[sensor] and not others_timed):
+        deviation = extent if sensor in placements else extent * _GIVEN_POSITION_ERROR
+        free |= pose_prior_variances(scenario, sensor, deviation)
+    return replace(setup, scenario=scenario, free=free), placements
+
+
+def _check_positions_observable(scenario: Scenario, unknowns: Unknowns) -> None:
+    """Refuse to locate a linear sensor, or an arrival sensor with no known one to compare with."""
+    catalogue = scenario.catalogue
+    known_timed_count = catalogue.is_timed.sum() - catalogue.is_timed[list(unknowns.missing)].sum()
+    for sensor in unknowns.positions:
+        if catalogue.linear[sensor] or (catalogue.is_timed[sensor] and not known_timed_count):
             name = scenario.sensor_ids[sensor]
             raise InputError(
                 f"{scenario.source}: {name}'s readings do not show its position; give it"
             )
 
+
+def _walks_by_sensor(
+    setup: FitSetup, sensors: Sequence[int], missing: Sequence[int]
+) -> dict[int, list[Walk]]:
+    """Return, for each of `sensors`, walks that hold its readings alone along a known path."""
+    network = setup.scenario.network
     walks = [
-        walk.without_target_corrections(
-            scenario.network, setup.target_corrections.get(walk.target, {})
-        )
+        walk.without_target_corrections(network, setup.target_corrections.get(walk.target, {}))
         for walk in setup.walks
     ]
-    known = [walk.only(~np.isin(walk.sensors, unknowns.missing)) for walk in setup.walks]
-    if setup.path_is_truth and not catalogue.speed:
-        alone = {s: [w.only(w.sensors == s) for w in walks if s in w.sensors] for s in lacking}
-    else:  # The others give the path, or the times of emission.
-        walks = [walk for walk, own in zip(walks, known, strict=True) if len(own.rows)]
-        fit = replace(setup, walks=[own for own in known if len(own.rows)]).fit()
-        alone = {sensor: single_sensor_walks(fit, walks, sensor) for sensor in lacking}
-    found = {sensor: placement(scenario, alone[sensor], sensor) for sensor in lacking}
-
-    scenario = with_keys(scenario, {sensor: one.keys for sensor, one in found.items()})
-    extent = max(float(np.ptp(np.nan_to_num(scenario.network.positions), axis=0).max()), 1.0)
-    free = dict(setup.free)
-    for sensor in unknowns.positions:
-        free |= pose_prior_variances(
-            scenario, sensor, extent * (1.0 if sensor in found else _TAPED)
-        )
-    return replace(setup, scenario=scenario, free=free), found
+    if setup.path_is_truth and not network.catalogue.speed:
+        return {
+            sensor: [walk.only(walk.sensors == sensor) for walk in walks if sensor in walk.sensors]
+            for sensor in sensors
+        }
+    # The sensors that have a position give the path, or the times of emission.
+    known_parts = [walk.only(~np.isin(walk.sensors, missing)) for walk in setup.walks]
+    walks = [walk for walk, part in zip(walks, known_parts, strict=True) if len(part.rows)]
+    fit = replace(setup, walks=[part for part in known_parts if len(part.rows)]).fit()
+    return {sensor: single_sensor_walks(fit, walks, sensor) for sensor in sensors}

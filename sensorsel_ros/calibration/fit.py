@@ -1,7 +1,7 @@
-"""Walks, a scenario and the parameters in question, as the solver takes them; and their fit.
+"""Fit the path, parameters and noise variances of some walks, and select the corrections to keep.
 
-A correction is added to what the scenario gives, so 0 means "as given". Each parameter has a
-spike-and-slab prior: the spike is at 0, and the slab is its variance if it is wrong.
+A correction is added to the scenario's value, so 0 means "as given". Each parameter has a
+spike-and-slab prior: a spike at 0, and a Gaussian slab in case the given value is wrong.
 """
 
 from __future__ import annotations
@@ -30,25 +30,30 @@ from sensorsel_ros.model.effects.noise_floor import NoiseFloor
 from sensorsel_ros.scenario.scenario import Scenario
 
 UNOBSERVED_RATIO = 0.5
-"""The walks did not show a parameter if they leave it more than this share of its deviation."""
+"""A parameter is unobserved if its posterior deviation is over this share of its prior one."""
 
-_ROUNDS = 20  # of the solver; a sensor's variance that is far off takes a dozen
-_OWN_SCALE_SHARE = 0.25  # of the common scale's variance; units of one make differ by less
-_LINEAR_HEIGHT = 0.1  # metres; over that, a range of a metre or more bends by under 5 mm
-_LINEAR_BIAS = 4.0  # times the noise's variance, for a sensor of positions that has no usual bias
+_SOLVER_ROUNDS = 20  # A sensor's variance that starts far off takes a dozen.
+# The prior variance of one sensor's scale, over that of the common scale. Units of one make differ
+# less from each other than from the nominal value.
+_SENSOR_SCALE_SHARE = 0.25
+# In metres. Over such a change of height, a range of a metre or more is linear to within 5 mm.
+_MAX_LINEAR_HEIGHT = 0.1
+# The prior variance of a bias in noise variances, for quantities that have no entry in `KINDS`.
+_DEFAULT_BIAS_FACTOR = 4.0
+_MISFIT_QUANTILE = 0.95  # Larger errors are clipped to it, so that outliers do not decide a misfit.
 
 
 @dataclass(frozen=True, eq=False)
 class FitSetup:
-    """What is to be fitted. The scenario is that of one target."""
+    """The input of a fit: a single-target scenario, its walks, and the parameters to fit."""
 
     scenario: Scenario
     walks: Sequence[Walk]  # each with readings and a path
-    target_corrections: Mapping[str, Corrections]  # that the scenario gives each target
-    path_is_truth: bool  # The path is the truth throughout.
-    start: Corrections = field(default_factory=dict)
+    target_corrections: Mapping[str, Corrections]  # each labelled target's given offset and height
+    path_is_truth: bool
+    start: Corrections = field(default_factory=dict)  # the solver's initial values
     free: Mapping[Parameter, float] = field(default_factory=dict)
-    """Parameters that are fitted whether or not they prove wrong, and their prior variances."""
+    """Parameters that are always corrected, so have no spike at 0, and their prior variances."""
     fits_scales: bool = True
 
     @cached_property
@@ -77,131 +82,152 @@ class FitSetup:
 
     @property
     def has_free_positions(self) -> bool:
-        return any(key.kind == "position" for key in self.free)
+        return any(parameter.kind == "position" for parameter in self.free)
 
     @cached_property
     def slab_variances(self) -> dict[Parameter, float]:
         """The parameters that may prove wrong, and their prior variances if they do."""
         network = self.scenario.network
         catalogue = network.catalogue
-        targets = dict.fromkeys(walk.target or None for walk in self.walks)
-        usual = [
-            key
-            for name in targets
-            for key in learnable(network, self.fitted_sensors, name, offline=True)
-        ]
-        usual = list(dict.fromkeys(usual))
-        # Against the truth, the biases of blocked ranges and of radios with floors are fitted as a
-        # part of their shape.
-        sensors = (
-            [catalogue.sensors[place] for place in self.fitted_sensors]
-            if self.path_is_truth
-            else []
-        )
-        shaped = {
-            s.value_names[0] for s in sensors if s.shape.blocked.excess or NoiseFloor in s.effects
-        }
-        usual = [key for key in usual if key.quantity not in shaped or key.target is not None]
-        slab_variances = dict(zip(usual, prior_variances(network, usual).tolist(), strict=True))
-        for place in self.fitted_sensors:
-            sensor = catalogue.sensors[place]
-            for column, quantity in enumerate(catalogue.quantities[place, : sensor.size].tolist()):
+        parameters = self._learnable_parameters()
+        slabs = dict(zip(parameters, prior_variances(network, parameters).tolist(), strict=True))
+        for index in self.fitted_sensors:
+            sensor = catalogue.sensors[index]
+            for column, quantity in enumerate(catalogue.quantities[index, : sensor.size].tolist()):
                 if ("bias", quantity) not in KINDS:
-                    variance = max(
-                        sensor.noise[column, column], network.split[0][place, column, column]
-                    )
-                    slab_variances[Parameter("bias", quantity, place)] = _LINEAR_BIAS * variance
-                common = slab_variances.get(Parameter("scale", quantity))
-                if common and self.path_is_truth and NoiseFloor not in sensor.effects:
-                    slab_variances[Parameter("scale", quantity, place)] = _OWN_SCALE_SHARE * common
-        # An error that is known to be larger than usual is not drawn back.
+                    independent_noise = network.split[0][index, column, column]
+                    noise = max(sensor.noise[column, column], independent_noise)
+                    slabs[Parameter("bias", quantity, index)] = _DEFAULT_BIAS_FACTOR * noise
+                common_scale = slabs.get(Parameter("scale", quantity))
+                if common_scale and self.path_is_truth and NoiseFloor not in sensor.effects:
+                    slabs[Parameter("scale", quantity, index)] = _SENSOR_SCALE_SHARE * common_scale
+        # A slab is widened to its initial value, so that a known large error is not shrunk.
         return {
-            key: max(variance, self.start.get(key, 0.0) ** 2)
-            for key, variance in slab_variances.items()
-            if key not in self.free and (self.fits_scales or key.kind != "scale")
+            parameter: max(variance, self.start.get(parameter, 0.0) ** 2)
+            for parameter, variance in slabs.items()
+            if parameter not in self.free and (self.fits_scales or parameter.kind != "scale")
         }
 
-    def prior(self, held: Collection[Parameter] = ()) -> ParameterPrior:
-        """Let every parameter be wrong.
+    def _learnable_parameters(self) -> list[Parameter]:
+        """Return the standard parameters of the fitted sensors and of the targets."""
+        network = self.scenario.network
+        parameters: list[Parameter] = []
+        for target in dict.fromkeys(walk.target or None for walk in self.walks):
+            parameters += learnable(network, self.fitted_sensors, target, offline=True)
 
-        More may be `held` as given. The fit's likelihood leaves the prior out, so it covers them.
+        # With truth, `shapes.py` fits the biases of blocked ranges and of radios with noise floors.
+        shaped_quantities = set()
+        if self.path_is_truth:
+            for index in self.fitted_sensors:
+                sensor = network.catalogue.sensors[index]
+                if sensor.shape.blocked.excess or NoiseFloor in sensor.effects:
+                    shaped_quantities.add(sensor.value_names[0])
+        return [
+            parameter
+            for parameter in dict.fromkeys(parameters)
+            if parameter.quantity not in shaped_quantities or parameter.target is not None
+        ]
+
+    def prior(self, fixed: Collection[Parameter] = ()) -> ParameterPrior:
+        """Return the Gaussian prior in which every parameter has its slab.
+
+        `fixed` adds parameters of zero variance. They stay as given, but the solution's likelihood
+        covers them, as it excludes the prior.
         """
-        variances = dict.fromkeys(held, 0.0) | self.slab_variances | dict(self.free)
+        variances = dict.fromkeys(fixed, 0.0) | self.slab_variances | dict(self.free)
         return ParameterPrior(list(variances), np.array(list(variances.values())))
 
-    def fit(self, earlier: Solution | None = None, *, like: Fit | None = None) -> Fit:
+    def fit(self, warm_start: Solution | None = None, *, variances_from: Fit | None = None) -> Fit:
         """Fit the path, the parameters and the variances.
 
-        It may go on from an `earlier` solution, or start only its variances `like` another fit's.
+        The solver may continue from a `warm_start`, or take only its initial variances from
+        another fit.
         """
-        variances = Variances.rough(self.scenario.network)
-        names = [*NOISE, "process", *["shared"] * bool(self.scenario.network.joint_signals)]
-        if earlier:
-            variances = replace(variances, process=earlier.variances.process)
-        variance_fit = VarianceFit(self.problem, variances, names, per_sensor=True)
-        if like:
-            variance_fit.resume(like.variance_fit)
-        if earlier:
-            earlier = replace(earlier, corrections={**self.start, **earlier.corrections})
+        network = self.scenario.network
+        variances = Variances.rough(network)
+        components = [*NOISE, "process"]
+        if network.joint_signals:
+            components.append("shared")
+        if warm_start:
+            variances = replace(variances, process=warm_start.variances.process)
+            warm_start = replace(warm_start, corrections={**self.start, **warm_start.corrections})
+        variance_fit = VarianceFit(self.problem, variances, components, per_sensor=True)
+        if variances_from:
+            variance_fit.resume(variances_from.variance_fit)
+        start = warm_start or self.start
         solution = solve(
-            self.problem, self.prior(), variance_fit, start=earlier or self.start, rounds=_ROUNDS
+            self.problem, self.prior(), variance_fit, start=start, rounds=_SOLVER_ROUNDS
         )
         if not self.path_is_truth and self.fits_scales and has_collapsed(solution):
             return replace(self, fits_scales=False).fit()
         return Fit(self, solution, variance_fit)
 
-    def shown(self, likelihood: Likelihood, *, corrects: bool) -> SiteCorrections:
-        """Return the corrections that the data show. Unless it `corrects`, only the free are made.
+    def select_corrections(self, likelihood: Likelihood, *, corrects: bool) -> SiteCorrections:
+        """Choose between spike and slab for each parameter, and return the resulting corrections.
 
-        The others stay as given, and are as uncertain as the data leave them.
+        Unless it `corrects`, only the free parameters change. Those that stay as given are still
+        as uncertain as the data leave them.
         """
         parameters = likelihood.parameters
+        # Each of these arrays holds prior variances, (p,).
         free = np.array([self.free.get(key, 0.0) for key in parameters])
-        slab_variances = np.array([self.slab_variances.get(key, 0.0) for key in parameters])
+        slabs = np.array([self.slab_variances.get(key, 0.0) for key in parameters])
         # Sensors of one make share a scale, unless they have proved not to.
-        is_own_scale = [key.kind == "scale" and key.sensor is not None for key in parameters]
-        rough = free + np.where(
-            is_own_scale, 0.0, slab_variances
-        )  # prior variances, if all may be wrong
-        is_shown = np.diag(likelihood.posterior(rough)[1]) <= UNOBSERVED_RATIO**2 * rough
+        is_sensor_scale = [key.kind == "scale" and key.sensor is not None for key in parameters]
+        all_wrong = free + np.where(is_sensor_scale, 0.0, slabs)
+
+        posterior_variances = np.diag(likelihood.posterior(all_wrong)[1])
+        is_observed = posterior_variances <= UNOBSERVED_RATIO**2 * all_wrong
         # What a scale or a height explains no better than an offset does is taken for an offset.
-        slab_variances = slab_variances * (
-            is_shown | np.array([key.is_added for key in parameters], dtype=bool)
-        )
-        selected = free + corrects * selected_variances(
-            likelihood.marginalised(free)[0], slab_variances
-        )
+        is_additive = np.array([key.is_added for key in parameters], dtype=bool)
+        slabs = slabs * (is_observed | is_additive)
+        selected = free
+        if corrects:
+            selected = free + selected_variances(likelihood.marginalised(free)[0], slabs)
+
         if self.path_is_truth:
             # Where one parameter of a quantity is wrong, nobody has calibrated its scale either.
-            each = zip(parameters, selected - free, strict=True)
-            wrong = {key.quantity for key, variance in each if variance}
-            is_doubted = [key.kind == "scale" and key.quantity in wrong for key in parameters]
-            selected = np.where(
-                is_shown & np.array(is_doubted, dtype=bool), np.maximum(rough, selected), selected
+            wrong_quantities = {
+                key.quantity
+                for key, variance in zip(parameters, selected - free, strict=True)
+                if variance
+            }
+            is_suspect_scale = np.array(
+                [key.kind == "scale" and key.quantity in wrong_quantities for key in parameters],
+                dtype=bool,
             )
+            selected = np.where(
+                is_observed & is_suspect_scale, np.maximum(all_wrong, selected), selected
+            )
+
         # Only the selected are corrected, but any may be wrong. So the mean squared error (p, p) of
-        # the values is taken under the posterior in which all are free.
+        # the values is taken under the posterior in which all have their slabs.
         values, _ = likelihood.posterior(selected)
-        mean, covariance = likelihood.posterior(np.maximum(rough, selected))
-        errors = covariance + np.outer(mean - values, mean - values)
-        return SiteCorrections(parameters, values, errors, selected)
+        mean, covariance = likelihood.posterior(np.maximum(all_wrong, selected))
+        mean_squared_error = covariance + np.outer(mean - values, mean - values)
+        return SiteCorrections(parameters, values, mean_squared_error, selected)
 
 
 @dataclass(frozen=True, eq=False)
 class SiteCorrections(Corrected):
-    """The parameters of a calibration."""
+    """The corrections that a calibration selected, and their uncertainty."""
 
-    prior_variances: Array  # (p,), the prior variances that gave the values; 0 keeps one as given
+    prior_variances: Array  # (p,), that gave the values; 0 for a parameter that stays as given
 
     @property
     def corrections(self) -> Corrections:
-        each = zip(self.parameters, self.values.tolist(), strict=True)
-        return {key: value for key, value in each if value}
+        """The corrections that are not zero."""
+        pairs = zip(self.parameters, self.values.tolist(), strict=True)
+        return {parameter: value for parameter, value in pairs if value}
+
+    def fixed_prior(self) -> ParameterPrior:
+        """Return a prior that holds every parameter at its selected value."""
+        return ParameterPrior(self.parameters, np.zeros(len(self.values)), self.values)
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A survey's solution."""
+    """The solution of a `FitSetup`, and measures of how well it explains the readings."""
 
     setup: FitSetup
     solution: Solution
@@ -212,108 +238,118 @@ class Fit:
         return linearised_at(self.setup.problem, self.solution)
 
     @cached_property
-    def shared(self) -> Array:
-        """What the signals that sensors share add to each reading, (k, m)."""
-        return shared_errors(self.setup.problem, self.solution, self.linearised)
-
-    @cached_property
     def errors(self) -> Errors:
+        """The residuals of all v values, and their fitted variances."""
         return errors_left(self.setup.problem, self.solution, self.linearised)
 
     def misfit(self, sensors: Collection[int] | None = None, *, with_biases: bool = False) -> float:
-        """Return the typical squared error of all sensors' values or of some, in their given noise.
+        """Return a robust mean squared residual, in units of the scenario's noise variance.
 
-        It is the square of the mean error, in which outliers are cut down. The sensors' own fitted
-        biases may count as errors too.
+        It is the square of the mean absolute residual, winsorised at `_MISFIT_QUANTILE`, over some
+        `sensors` or all. `with_biases` counts each sensor's fitted bias as a part of its residuals.
         """
         problem = self.setup.problem
-        given = np.einsum("kii->ki", self.linearised.noise) + self.linearised.drifts
+        values = problem.readings, problem.columns  # picks the v values out of an array (k, m)
+        given_variances = np.einsum("kii->ki", self.linearised.noise) + self.linearised.drifts
         errors = self.errors.errors.copy()
-        for key, bias in self.solution.corrections.items():
-            if with_biases and key.kind == "bias":
-                is_covered = key.covers(problem.network.catalogue, problem.measurements.sensors)
-                errors += bias * is_covered[problem.readings, problem.columns]
-        sizes = np.abs(errors) / np.sqrt(given[problem.readings, problem.columns])
+        for parameter, bias in self.solution.corrections.items():
+            if with_biases and parameter.kind == "bias":
+                applies = parameter.covers(problem.network.catalogue, problem.measurements.sensors)
+                errors += bias * applies[values]
+        sizes = np.abs(errors) / np.sqrt(given_variances[values])
         if sensors is not None:
             sizes = sizes[np.isin(problem.sensors, list(sensors))]
-        return float(np.minimum(sizes, np.quantile(sizes, 0.95)).mean() ** 2)
+        return float(np.minimum(sizes, np.quantile(sizes, _MISFIT_QUANTILE)).mean() ** 2)
 
     def unexplained_fraction(self) -> float:
-        """Return the share of the values' variation that is error, for the median sensor."""
+        """Return the residuals' variance over the measured values' (1 - R^2), as a median.
+
+        The median is over the channels, each of which is one value of one sensor.
+        """
         problem = self.setup.problem
-        measured = np.concatenate([walk.values for walk in self.setup.walks]) - self.shared
+        measured = np.concatenate([walk.values for walk in self.setup.walks])
+        measured = measured - shared_errors(problem, self.solution, self.linearised)
         values = measured[problem.readings, problem.columns]
-        each = (problem.channels == channel for channel in np.unique(problem.channels))
-        return float(
-            np.median(
-                [self.errors.errors[own].var() / max(values[own].var(), 1e-300) for own in each]
-            )
-        )
+        fractions = []
+        for channel in np.unique(problem.channels):
+            in_channel = problem.channels == channel
+            total_variance = max(values[in_channel].var(), 1e-300)
+            fractions.append(self.errors.errors[in_channel].var() / total_variance)
+        return float(np.median(fractions))
 
     def with_selected_corrections(self, *, corrects: bool) -> tuple[Fit, SiteCorrections]:
-        """Choose the corrections to write. Returns the fit with only those, and the choice."""
-        site = self._choice(corrects=corrects)
-        held = self._held_at(site)
-        if self._strayed_from(site):
-            site = held._choice(corrects=corrects)
-            held = held._held_at(site)
-        return held, site
+        """Select the corrections to write. Returns the fit with only those, and the selection."""
+        site = self._select(corrects=corrects)
+        fit = self._fixed_at(site)
+        if self._needs_relinearising(site):
+            site = fit._select(corrects=corrects)
+            fit = fit._fixed_at(site)
+        return fit, site
 
-    def _choice(self, *, corrects: bool) -> SiteCorrections:
+    def _select(self, *, corrects: bool) -> SiteCorrections:
         likelihood = beyond_places(self.setup.problem, self.setup.prior(), self.solution)
-        return self.setup.shown(likelihood, corrects=corrects)
+        return self.setup.select_corrections(likelihood, corrects=corrects)
 
-    def _strayed_from(self, site: SiteCorrections) -> bool:
-        """Tell whether a fitted height lies so far from the chosen one that the choice is in doubt.
+    def _needs_relinearising(self, site: SiteCorrections) -> bool:
+        """Tell whether a selected height is so far from the fitted one that selection must repeat.
 
         A distance is not linear in a height, so the likelihood holds only near the fitted one.
-        A second choice needs a new path, which blocked paths do not get, and a slope in each free
-        position, which a sensor level with the path lacks.
+        Selecting again needs a new path, which a fit with blocked paths does not get. It also
+        needs a gradient in each free position, which a sensor level with the path lacks.
         """
         if self.setup.has_blocked_paths or self.setup.has_free_positions:
             return False
         return any(
-            abs(fitted - site.corrections.get(key, 0.0)) > _LINEAR_HEIGHT
-            for key, fitted in self.solution.corrections.items()
-            if key.kind == "height"
+            abs(fitted - site.corrections.get(parameter, 0.0)) > _MAX_LINEAR_HEIGHT
+            for parameter, fitted in self.solution.corrections.items()
+            if parameter.kind == "height"
         )
 
-    def _held_at(self, site: SiteCorrections) -> Fit:
-        values = dict(zip(site.parameters, site.values.tolist(), strict=True))
-        solution = replace(self.solution, corrections=values)
+    def _fixed_at(self, site: SiteCorrections) -> Fit:
+        """Return the fit with the parameters fixed at the selected values."""
+        corrections = dict(zip(site.parameters, site.values.tolist(), strict=True))
+        solution = replace(self.solution, corrections=corrections)
         # With blocked paths the fit has many optima, so the path that `noise.py` chose stays.
         if not self.setup.has_blocked_paths:
-            held = ParameterPrior(site.parameters, np.zeros(len(values)), site.values)
-            solution = solve(self.setup.problem, held, solution.variances, start=solution)
+            prior = site.fixed_prior()
+            solution = solve(self.setup.problem, prior, solution.variances, start=solution)
         return replace(self, solution=solution)
 
     def inlier_and_outlier_counts(self) -> dict[int, tuple[int, int]]:
-        """Return how many of each heard sensor's readings were used, and how many were outliers."""
+        """Return, by fitted sensor, how many readings were used and how many were outliers."""
         problem = self.setup.problem
         counts = self.setup.reading_counts
-        is_outlier = np.bincount(problem.readings, self.solution.weights.outliers > 0.5) > 0
+        is_outlier_value = self.solution.weights.outliers > 0.5
+        is_outlier = np.bincount(problem.readings, is_outlier_value) > 0
         outliers = np.bincount(problem.measurements.sensors, is_outlier, len(counts)).astype(int)
         return {
-            s: (int(counts[s] - outliers[s]), int(outliers[s])) for s in self.setup.fitted_sensors
+            sensor: (int(counts[sensor] - outliers[sensor]), int(outliers[sensor]))
+            for sensor in self.setup.fitted_sensors
         }
 
     def walks(self) -> list[Walk]:
-        """Return the walks with the fitted path, unless they have the truth as theirs."""
-        if self.setup.path_is_truth:
-            return list(self.setup.walks)
-        solution = self.solution
-        split = self.setup.problem.split
-        each = zip(self.setup.walks, split(solution.path), split(solution.covariances), strict=True)
-        return [replace(walk, path=path, covariances=own) for walk, path, own in each]
+        """Return the walks with the fitted path, unless their path is the truth."""
+        setup = self.setup
+        if setup.path_is_truth:
+            return list(setup.walks)
+        paths = setup.problem.split(self.solution.path)
+        covariances = setup.problem.split(self.solution.covariances)
+        return [
+            replace(walk, path=path, covariances=path_covariances)
+            for walk, path, path_covariances in zip(setup.walks, paths, covariances, strict=True)
+        ]
 
     def walks_without_target_corrections(self) -> list[Walk]:
-        """Return those walks as a target without an offset or height of its own would give them."""
+        """Return `walks()`, with each target's given and fitted offset and height taken off."""
         network = self.setup.scenario.network
-        found = []
+        walks = []
         for walk in self.walks():
-            # The given keys name no target and the fitted ones do, so the two add up.
-            own = dict(self.setup.target_corrections.get(walk.target, {}))
-            corrections = self.solution.corrections.items()
-            own |= {key: value for key, value in corrections if key.target == walk.target}
-            found.append(walk.without_target_corrections(network, own))
-        return found
+            given = self.setup.target_corrections.get(walk.target, {})
+            fitted = {
+                parameter: value
+                for parameter, value in self.solution.corrections.items()
+                if parameter.target == walk.target
+            }
+            # The given parameters name no target and the fitted ones do, so both apply.
+            walks.append(walk.without_target_corrections(network, {**given, **fitted}))
+        return walks

@@ -83,8 +83,8 @@ def _calibration(
     fit = with_correlated_excess_ranges(with_white_shapes(shaped))
     fit, site = fit.with_selected_corrections(corrects=not is_still)
     walks = fit.walks_without_target_corrections()
-    if first.whole:  # Maps and chances of a reading gain by all of the truth.
-        walks = _whole_walks(first.whole, fit, mistakes)
+    if first.full_walks:  # Maps and chances of a reading gain by all of the truth.
+        walks = _whole_walks(first.full_walks, fit, mistakes)
     advance()
 
     uncorrected = with_fitted_noise(given, fit, walks)
@@ -188,7 +188,7 @@ def _is_still(fit: Fit) -> bool:
 def _whole_walks(walks: Sequence[Walk], fit: Fit, mistakes: Sequence[Mistake]) -> list[Walk]:
     """Return the whole recordings, mended as the sample that was fitted."""
     for mistake in mistakes:
-        walks = mistake.mend(walks)
+        walks = mistake.repair(walks)
     return replace(fit, setup=replace(fit.setup, walks=walks)).walks_without_target_corrections()
 
 

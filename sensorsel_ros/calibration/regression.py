@@ -1,8 +1,12 @@
-"""Fit the shape of some sensors' errors by maximum likelihood, under hierarchical priors.
+"""Fit a parametric error distribution to several sensors' values, by penalised maximum likelihood.
 
-A shape gives each value a cost from a few inputs, such as the logarithm of its variance. An input
-is one number for all sensors, or one for each that a prior draws towards their mean. It may add a
-slope on some regressor. So a sensor with few readings leans on the others.
+The distribution gives each value a cost (its negative log likelihood) from a few inputs, such as
+the log of its variance. For a value of sensor s, each input is linear in the unknowns:
+
+    input = level[s] + slope * regressor.
+
+The level is either common to all sensors, or each has its own under a hierarchical prior that draws
+it towards their mean. So a sensor with few readings borrows strength from the others.
 """
 
 from collections.abc import Callable, Mapping
@@ -17,106 +21,132 @@ from scipy.sparse import csr_array, hstack
 from sensorsel_ros.common.arrays import Array
 
 MIN_LOG_LIKELIHOOD_GAIN = 12.0
-"""In the log likelihood, that a further effect must gain. Of dozens, none does so by luck."""
+"""What a further effect must gain to be kept. Among dozens, none gains so much by chance."""
 
-_STEP = 1e-5  # of the numerical derivatives
-_ENDS = {"gtol": 0.02, "ftol": 1e-9, "maxiter": 300}  # A fiftieth of a standard error will do.
+_DIFFERENCE_STEP = 1e-5  # of the forward differences
+# The unknowns are scaled to their standard errors, so this `gtol` is a fiftieth of one.
+_OPTIMISER_OPTIONS = {"gtol": 0.02, "ftol": 1e-9, "maxiter": 300}
 
 
 @dataclass(frozen=True)
 class Input:
-    """One input of a shape, for v values of S sensors."""
+    """How one input of the cost is modelled, for v values of S sensors."""
 
-    start: float | Array  # for all sensors, or each one's (S,)
-    limits: tuple[float, float] = (-np.inf, np.inf)
-    spread: float = 0.0  # the prior's deviation between sensors; with 0 they are all alike
+    start: float | Array  # the initial level, for all sensors or for each (S,)
+    limits: tuple[float, float] = (-np.inf, np.inf)  # of the level
+    spread: float = 0.0  # the prior's deviation between sensors; with 0 they share one level
     regressor: Array | None = None  # (v,)
-    slope: float = 0.0  # to start from
+    slope: float = 0.0  # the initial slope
     slope_limits: tuple[float, float] = (-np.inf, np.inf)
 
 
 class Regression(NamedTuple):
-    """A fitted shape."""
+    """The result of `regress`. The dictionaries are by input."""
 
-    levels: dict[str, Array]  # each input of each sensor, (S,), where its regressor is 0
+    levels: dict[str, Array]  # (S,), each sensor's input where the regressor is 0
     slopes: dict[str, float]
-    inputs: dict[str, Array]  # of each value, (v,)
-    cost: float  # minus the log likelihood, weighted
+    inputs: dict[str, Array]  # (v,), each value's input
+    cost: float  # the weighted negative log likelihood, without the prior
 
 
 def regress(
-    costs: Callable[..., Array], inputs: Mapping[str, Input], owners: Array, weight: float = 1.0
+    costs: Callable[..., Array], inputs: Mapping[str, Input], sensors: Array, weight: float = 1.0
 ) -> Regression:
-    """Fit a shape. `costs` takes the inputs (v,) by name, and `owners` (v,) counts sensors from 0.
+    """Minimise the summed costs and the prior, by L-BFGS-B.
 
-    `weight` is what a value is worth beside an independent one.
+    `costs` takes the inputs (v,) as keyword arguments, and returns each value's cost (v,).
+    `sensors` (v,) gives each value's sensor, from 0 to S - 1. `weight` is a value's worth as a
+    share of an independent one's.
     """
-    count = int(owners.max()) + 1
-    designs = [_design(one, owners, count) for one in inputs.values()]
-    ends = np.cumsum([design.shape[1] for design in designs])[:-1]
+    sensor_count = int(sensors.max()) + 1
+    models = list(inputs.values())
+    designs = [_design_matrix(model, sensors, sensor_count) for model in models]
+    boundaries = np.cumsum([design.shape[1] for design in designs])[:-1]
 
-    def of_values(unknowns: Array) -> dict[str, Array]:
-        parts = np.split(unknowns, ends)
-        return {name: d @ part for name, d, part in zip(inputs, designs, parts, strict=True)}
+    def inputs_at(unknowns: Array) -> dict[str, Array]:
+        parts = zip(inputs, designs, np.split(unknowns, boundaries), strict=True)
+        return {name: design @ part for name, design, part in parts}
 
-    def slopes_at(values: dict[str, Array], here: Array) -> list[Array]:
-        """Return the slope of each value's cost in each input."""
-        return [(costs(**{**values, n: values[n] + _STEP}) - here) / _STEP for n in inputs]
+    def cost_derivatives(values: dict[str, Array], base_costs: Array) -> list[Array]:
+        """Return the derivatives (v,) of the values' costs in each input."""
+        derivatives = []
+        for name in inputs:
+            stepped = {**values, name: values[name] + _DIFFERENCE_STEP}
+            derivatives.append((costs(**stepped) - base_costs) / _DIFFERENCE_STEP)
+        return derivatives
 
-    start = np.concatenate([_start(one, count) for one in inputs.values()])
-    prior = block_diag(*(_prior_precision(one, count) for one in inputs.values()))
+    start = np.concatenate([_initial_unknowns(model, sensor_count) for model in models])
+    precision = block_diag(*(_prior_precision(model, sensor_count) for model in models))
 
-    # The optimiser takes all unknowns to be alike, so each is scaled to its standard error.
-    values = of_values(start)
-    each = zip(designs, slopes_at(values, costs(**values)), strict=True)
-    information = np.concatenate([weight * slopes**2 @ design.power(2) for design, slopes in each])
-    units = (information + np.diag(prior) + 1) ** -0.5
+    # The optimiser treats all unknowns alike, so each is scaled to its standard error. That comes
+    # from the diagonal of the empirical Fisher information at the start.
+    initial_inputs = inputs_at(start)
+    pairs = zip(designs, cost_derivatives(initial_inputs, costs(**initial_inputs)), strict=True)
+    information = np.concatenate(
+        [weight * derivatives**2 @ design.power(2) for design, derivatives in pairs]
+    )
+    scales = (information + np.diag(precision) + 1) ** -0.5
 
-    def total(scaled: Array) -> tuple[float, Array]:
-        unknowns = units * scaled
-        values = of_values(unknowns)
-        here = costs(**values)
-        each = zip(designs, slopes_at(values, here), strict=True)
-        gradient = weight * np.concatenate([slopes @ design for design, slopes in each])
-        pull = prior @ unknowns
-        return weight * here.sum() + unknowns @ pull / 2, units * (gradient + pull)
+    def objective_and_gradient(scaled: Array) -> tuple[float, Array]:
+        unknowns = scales * scaled
+        values = inputs_at(unknowns)
+        value_costs = costs(**values)
+        pairs = zip(designs, cost_derivatives(values, value_costs), strict=True)
+        gradient = weight * np.concatenate([derivatives @ design for design, derivatives in pairs])
+        prior_gradient = precision @ unknowns
+        objective = weight * value_costs.sum() + unknowns @ prior_gradient / 2
+        return objective, scales * (gradient + prior_gradient)
 
-    limits = np.vstack([_limits(one, count) for one in inputs.values()]) / units[:, None]
-    best = minimize(total, start / units, method="L-BFGS-B", jac=True, bounds=limits, options=_ENDS)
-    parts = dict(zip(inputs, np.split(units * best.x, ends), strict=True))
-    values = of_values(units * best.x)
+    bounds = np.vstack([_bounds(model, sensor_count) for model in models]) / scales[:, None]
+    best = minimize(
+        objective_and_gradient,
+        start / scales,
+        method="L-BFGS-B",
+        jac=True,
+        bounds=bounds,
+        options=_OPTIMISER_OPTIONS,
+    )
+    solution = scales * best.x
+    unknowns_by_input = dict(zip(inputs, np.split(solution, boundaries), strict=True))
+    fitted_inputs = inputs_at(solution)
     return Regression(
-        levels={name: np.resize(part[:-1], count) for name, part in parts.items()},
-        slopes={name: float(part[-1]) for name, part in parts.items()},
-        inputs=values,
-        cost=weight * float(costs(**values).sum()),
+        levels={
+            name: np.resize(part[:-1], sensor_count) for name, part in unknowns_by_input.items()
+        },
+        slopes={name: float(part[-1]) for name, part in unknowns_by_input.items()},
+        inputs=fitted_inputs,
+        cost=weight * float(costs(**fitted_inputs).sum()),
     )
 
 
 # An input's unknowns are its levels, one for each sensor or one for all, and then its slope.
 
 
-def _levels(one: Input, count: int) -> int:
-    return count if one.spread else 1
+def _level_count(model: Input, sensor_count: int) -> int:
+    return sensor_count if model.spread else 1
 
 
-def _design(one: Input, owners: Array, count: int) -> csr_array:
-    """Return the matrix that gives each value's input from the unknowns."""
-    places = np.arange(len(owners)), owners * bool(one.spread)
-    levels = csr_array((np.ones(len(owners)), places), (len(owners), _levels(one, count)))
-    regressor = np.zeros(len(owners)) if one.regressor is None else one.regressor
+def _design_matrix(model: Input, sensors: Array, sensor_count: int) -> csr_array:
+    """Return the matrix that gives each value's input from the input's unknowns."""
+    value_count = len(sensors)
+    rows = np.arange(value_count)
+    columns = sensors if model.spread else np.zeros_like(sensors)
+    shape = value_count, _level_count(model, sensor_count)
+    levels = csr_array((np.ones(value_count), (rows, columns)), shape)
+    regressor = np.zeros(value_count) if model.regressor is None else model.regressor
     return hstack([levels, csr_array(regressor[:, None])], format="csr")
 
 
-def _start(one: Input, count: int) -> Array:
-    return np.append(np.resize(one.start, _levels(one, count)), one.slope)
+def _initial_unknowns(model: Input, sensor_count: int) -> Array:
+    return np.append(np.resize(model.start, _level_count(model, sensor_count)), model.slope)
 
 
-def _limits(one: Input, count: int) -> Array:
-    return np.array([one.limits] * _levels(one, count) + [one.slope_limits])
+def _bounds(model: Input, sensor_count: int) -> Array:
+    return np.array([model.limits] * _level_count(model, sensor_count) + [model.slope_limits])
 
 
-def _prior_precision(one: Input, count: int) -> Array:
-    """Draw the levels towards their mean, which is free."""
-    size = _levels(one, count)
-    return np.pad((np.eye(size) - 1 / size) / (one.spread or 1.0) ** 2, (0, 1))
+def _prior_precision(model: Input, sensor_count: int) -> Array:
+    """Return the precision that draws the levels towards their mean. Mean and slope are free."""
+    size = _level_count(model, sensor_count)
+    centring = np.eye(size) - 1 / size
+    return np.pad(centring / (model.spread or 1.0) ** 2, (0, 1))

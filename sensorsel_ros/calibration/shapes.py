@@ -1,6 +1,9 @@
-"""The shapes that one type's errors may have, each as a cost for `regress` and as sensors' keys."""
+"""Fit the shape of the error distribution that the sensors of one type share.
 
-from collections.abc import Sequence
+There are three models, each a cost for `regress`: white noise that grows with distance or has heavy
+tails, the excess range of blocked (NLOS) paths, and a receiver's noise floor.
+"""
+
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -14,91 +17,126 @@ from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.fitting.robust import skewed_distribution
 from sensorsel_ros.model.effects.noise_floor import floored
 
-_GROSS = 15.0  # deviations; an error beyond this is a fault for the gate, and no tail
-_LEAST_FACTOR = 2.0  # Tails that are less wide than this differ too little from a Gaussian.
-_MOST_GROWING = 0.9  # of the variance. A tenth stays, so that no reading looks perfect.
+# White noise.
+_MAX_TAIL_DEVIATIONS = 15.0  # A larger error is an outlier for the gate, and no part of a tail.
+_MIN_TAIL_FACTOR = 2.0  # times the deviation; narrower tails differ too little from a Gaussian
+_MAX_GROWING_SHARE = 0.9  # of the variance. A tenth stays, so that no reading looks perfect.
 
-_STRAY = 1e-5  # the density, in units of the errors' spread, of a range that nothing explains
+# Blocked paths. This density, per interquartile range of the errors, bounds an outlier's cost.
+_OUTLIER_DENSITY = 1e-5
 
-_DEGREES = 30.0  # of Student's t for signal strengths, so that a few outliers decide nothing
-_RECEIVER_SPREAD = 6.0  # dB between receivers, of their gains and of their floors
-_AT_THE_FLOOR = 0.1  # of the readings must have a signal below it; with fewer, a line does as well
-_QUIETER = 1 / 3  # of the signal's variance. A floor that varies more is only a bend in the line.
+# Noise floors.
+_STUDENT_DEGREES = 30.0  # of freedom of the errors, so that a few outliers decide nothing
+_RECEIVER_SPREAD = 6.0  # dB, the prior deviation between receivers' gains, and between their floors
+_MIN_SHARE_AT_FLOOR = 0.1  # of the readings; with fewer, plain path loss fits as well
+# The floor's variance over the signal's. A floor that varies more is only a nonlinear path loss.
+_MAX_FLOOR_NOISE_RATIO = 1 / 3
+_UNREACHABLE_FLOOR = -1e3  # dB; with the floor so low, the model is plain path loss
 
 
 class Sample(NamedTuple):
     """v values of S sensors of one type."""
 
-    owners: Array  # (v,), from 0 to S - 1
+    sensors: Array  # (v,), from 0 to S - 1
     values: Array  # (v,)
-    distances: Array  # (v,)
-    weight: float = 1.0  # what a value is worth beside an independent one, as errors last
+    distances: Array  # (v,), from the sensor to the target
+    weight: float = 1.0  # a value's worth as a share of an independent one's, as errors correlate
+
+    def values_by_sensor(self) -> list[Array]:
+        return [self.values[self.sensors == sensor] for sensor in np.unique(self.sensors)]
 
 
 class WhiteShape(NamedTuple):
-    """White noise of the variance level * (1 - growing + growing * (distance / usual)^power)."""
+    """White noise of the variance level * (1 - g + g * (distance / rms_distance)^power)."""
 
     levels: Array  # (S,)
-    growing: float
+    growing_share: float  # g
     power: int
-    usual: float  # metres
-    tails: Keys | None
+    rms_distance: float
+    tails: Keys | None  # the scenario's `tails` key
 
 
-def white_shape(sample: Sample, others: Array, noise: Array) -> WhiteShape | None:
-    """Fit growth with distance and heavy tails, and return None unless either is clear.
+class _WhiteCandidate(NamedTuple):
+    penalised_cost: float
+    power: int
+    parameters: dict[str, float]  # `level`, and those of the effects that it has
 
-    The values are errors from what all other readings predict, with the variances `others` (v,).
-    `noise` (v,) is the white variance so far.
+
+def fit_white_shape(sample: Sample, prediction_variances: Array, noise: Array) -> WhiteShape | None:
+    """Fit growth with distance and heavy tails. Returns None unless either is significant.
+
+    The values are leave-one-out residuals, whose predictions have `prediction_variances` (v,).
+    `noise` (v,) is the white variance so far. Heavy tails are a mixture of two Gaussians.
     """
-    is_kept = sample.values**2 < _GROSS**2 * (others + noise)
-    owners = sample.owners[is_kept]
-    squares = sample.values[is_kept] ** 2
-    others = others[is_kept]
-    usual = float(np.sqrt(np.mean(sample.distances**2)))
-    ratios = np.nan_to_num(sample.distances[is_kept] / usual, nan=1.0)
+    is_inlier = sample.values**2 < _MAX_TAIL_DEVIATIONS**2 * (prediction_variances + noise)
+    sensors = sample.sensors[is_inlier]
+    squares = sample.values[is_inlier] ** 2
+    prediction_variances = prediction_variances[is_inlier]
+    rms_distance = float(np.sqrt(np.mean(sample.distances**2)))
+    distance_ratios = np.nan_to_num(sample.distances[is_inlier] / rms_distance, nan=1.0)
+    # Each sensor's variance is known already, so only a common factor on those is fitted.
+    log_variances = np.log(np.bincount(sample.sensors, noise) / np.bincount(sample.sensors))
 
     def costs(
-        power: int, level: Array, growing: float = 0.0, share: float = -50.0, factor: float = 1.0
+        power: int,
+        level: Array,
+        growing_share: float = 0.0,
+        tail_log_odds: float = -50.0,  # no tails
+        tail_factor: float = 1.0,
     ) -> Array:
-        white = np.exp(level) * (1 - growing + growing * ratios**power)
-        narrow = others + white
-        wide = others + white * factor**2
-        of_narrow = -np.logaddexp(0, share) - (squares / narrow + np.log(narrow)) / 2
-        of_wide = -np.logaddexp(0, -share) - (squares / wide + np.log(wide)) / 2
-        return -np.logaddexp(of_narrow, of_wide)
+        growth = 1 - growing_share + growing_share * distance_ratios**power
+        white = np.exp(level + log_variances[sensors]) * growth
+        narrow = prediction_variances + white
+        wide = prediction_variances + white * tail_factor**2
+        log_narrow = -np.logaddexp(0, tail_log_odds) - (squares / narrow + np.log(narrow)) / 2
+        log_wide = -np.logaddexp(0, -tail_log_odds) - (squares / wide + np.log(wide)) / 2
+        return -np.logaddexp(log_narrow, log_wide)
 
-    levels = np.log(np.bincount(sample.owners, noise) / np.bincount(sample.owners))
+    def candidate(power: int, *effects: dict[str, Input]) -> _WhiteCandidate:
+        inputs = {"level": Input(0.0)}
+        for effect in effects:
+            inputs |= effect
+        fit = regress(partial(costs, power), inputs, np.zeros(len(sensors), dtype=int))
+        parameters = {name: levels[0] for name, levels in fit.levels.items()}
+        return _WhiteCandidate(fit.cost + MIN_LOG_LIKELIHOOD_GAIN * len(effects), power, parameters)
 
-    # Each sensor's level is known already, and only what they share is fitted.
-    def fitted(power: int, **inputs: Input) -> tuple[float, int, dict[str, float]]:
-        def shifted(level: Array, **rest: float) -> Array:
-            return costs(power, level + levels[owners], **rest)
-
-        fit = regress(shifted, {"level": Input(0.0), **inputs}, np.zeros(len(owners), dtype=int))
-        penalty = MIN_LOG_LIKELIHOOD_GAIN * (("growing" in inputs) + ("share" in inputs))
-        return fit.cost + penalty, power, {name: own[0] for name, own in fit.levels.items()}
-
-    growth = {"growing": Input(0.3, (0.0, _MOST_GROWING))}
-    tails = {"share": Input(-3.0, (-7.0, 0.0)), "factor": Input(3.0, (1.0, _GROSS))}
-    candidates = [fitted(1), fitted(1, **tails)]
-    if np.isfinite(usual):
-        growths = [fitted(power, **growth) for power in (1, 2)]
-        better_power = min(growths, key=lambda one: one[0])[1]
-        candidates += [*growths, fitted(better_power, **growth, **tails)]
-    candidates = [one for one in candidates if one[2].get("factor", np.inf) > _LEAST_FACTOR]
-    _, power, found = min(candidates, key=lambda one: one[0])
-    if len(found) == 1:
+    growth = {"growing_share": Input(0.3, (0.0, _MAX_GROWING_SHARE))}
+    tails = {
+        "tail_log_odds": Input(-3.0, (-7.0, 0.0)),
+        "tail_factor": Input(3.0, (1.0, _MAX_TAIL_DEVIATIONS)),
+    }
+    constant = candidate(1)
+    candidates = [constant, candidate(1, tails)]
+    if np.isfinite(rms_distance):
+        growing = [candidate(power, growth) for power in (1, 2)]
+        better_power = min(growing, key=lambda fit: fit.penalised_cost).power
+        candidates += [*growing, candidate(better_power, growth, tails)]
+    candidates = [
+        fit for fit in candidates if fit.parameters.get("tail_factor", np.inf) > _MIN_TAIL_FACTOR
+    ]
+    best = min(candidates, key=lambda fit: fit.penalised_cost)
+    if best is constant:
         return None
-    keys = {"share": expit(found["share"]), "factor": found["factor"]} if "share" in found else None
+
+    fitted = best.parameters
+    tail_keys = None
+    if "tail_factor" in fitted:
+        tail_keys = {"share": expit(fitted["tail_log_odds"]), "factor": fitted["tail_factor"]}
     return WhiteShape(
-        np.exp(levels + found["level"]), found.get("growing", 0.0), power, usual, keys
+        levels=np.exp(log_variances + fitted["level"]),
+        growing_share=fitted.get("growing_share", 0.0),
+        power=best.power,
+        rms_distance=rms_distance,
+        tails=tail_keys,
     )
 
 
 class Blocking(NamedTuple):
-    """An error is bias + N(0, variance), and with chance `share` also an exponential of mean
-    excess * distance^power."""
+    """The errors of ranges whose paths may be blocked.
+
+    An error is bias + N(0, variance). With probability `share` it also has an excess range, which
+    is exponential with the mean excess * distance^power.
+    """
 
     biases: Array  # (S,)
     excesses: Array  # (S,)
@@ -107,110 +145,126 @@ class Blocking(NamedTuple):
     share: float
 
 
-def blocking(sample: Sample) -> Blocking:
-    """Fit the errors of ranges that blocked paths lengthen."""
-    each = [sample.values[sample.owners == owner] for owner in np.unique(sample.owners)]
-    edges = np.array([np.quantile(own, 0.2) for own in each])
-    quartiles = np.quantile(sample.values - edges[sample.owners], [0.25, 0.75])
-    spread = max(float(np.ptp(quartiles)), 1e-9)
-    errors = sample.values / spread
+def fit_blocking(sample: Sample) -> Blocking:
+    """Fit that model to ranges' errors from the true distance."""
+    # An unblocked range is among the shortest, so a low quantile is a first guess of the bias.
+    initial_biases = np.array([np.quantile(values, 0.2) for values in sample.values_by_sensor()])
+    # The fit is in units of the interquartile range, so that its limits suit any site.
+    quartiles = np.quantile(sample.values - initial_biases[sample.sensors], [0.25, 0.75])
+    unit = max(float(np.ptp(quartiles)), 1e-9)
+    errors = sample.values / unit
     log_distances = np.log(sample.distances)
-    middle = float(log_distances.mean())
+    mean_log_distance = float(log_distances.mean())
 
-    def costs(bias: Array, deviation: Array, detour: Array, share: Array) -> Array:
-        shape = np.exp(deviation), expit(share), np.exp(detour)
-        return -np.log(skewed_distribution(errors - bias, *shape)[0] + _STRAY)
+    def costs(bias: Array, log_deviation: Array, log_excess: Array, log_odds: Array) -> Array:
+        densities, _, _ = skewed_distribution(
+            errors - bias, np.exp(log_deviation), expit(log_odds), np.exp(log_excess)
+        )
+        return -np.log(densities + _OUTLIER_DENSITY)
 
     inputs = {
-        "bias": Input(edges / spread, spread=1.0),
-        "deviation": Input(-1.0, (-7.0, 3.0)),
-        # Excesses differ by a factor of about e.
-        "detour": Input(
+        "bias": Input(initial_biases / unit, spread=1.0),
+        "log_deviation": Input(-1.0, (-7.0, 3.0)),
+        "log_excess": Input(
             0.0,
             (-10.0, 5.0),
-            spread=1.0,
-            regressor=log_distances - middle,
+            spread=1.0,  # The sensors' excesses differ by a factor of about e.
+            regressor=log_distances - mean_log_distance,
             slope=1.0,
             slope_limits=(0.0, 3.0),
         ),
-        "share": Input(1.0, (-5.0, 5.0)),
+        "log_odds": Input(1.0, (-5.0, 5.0)),
     }
-    deviation = float(
-        np.exp(regress(costs, inputs, sample.owners, sample.weight).levels["deviation"][0])
-    )
-    # Biases differ by about the Gaussian's deviation. With more room, a sensor that was only ever
-    # heard through walls would have its detours put into its bias.
+    rough = regress(costs, inputs, sample.sensors, sample.weight)
+    # Biases differ by about the Gaussian's deviation. Under a wider prior, a sensor that was only
+    # ever heard through walls would have its excess range put into its bias.
+    deviation = float(np.exp(rough.levels["log_deviation"][0]))
     inputs["bias"] = replace(inputs["bias"], spread=deviation)
-    fit = regress(costs, inputs, sample.owners, sample.weight)
-    power = fit.slopes["detour"]
+    fit = regress(costs, inputs, sample.sensors, sample.weight)
+    power = fit.slopes["log_excess"]
     return Blocking(
-        biases=spread * fit.levels["bias"],
-        excesses=spread * np.exp(fit.levels["detour"] - power * middle),
-        variance=float(spread * np.exp(fit.levels["deviation"][0])) ** 2,
+        biases=unit * fit.levels["bias"],
+        excesses=unit * np.exp(fit.levels["log_excess"] - power * mean_log_distance),
+        variance=float(unit * np.exp(fit.levels["log_deviation"][0])) ** 2,
         power=power,
-        share=float(expit(fit.levels["share"][0])),
+        share=float(expit(fit.levels["log_odds"][0])),
     )
 
 
 class Floors(NamedTuple):
-    """Signal strengths that end at their receivers' noise floors."""
+    """Log-distance path loss that levels off at each receiver's noise floor. All in dB or dB^2."""
 
-    references: Array  # (S,)
+    references: Array  # (S,), the signal at 1 m
     floors: Array  # (S,)
-    floor_noises: Array  # (S,)
+    floor_noises: Array  # (S,), the variances of the floors
     exponent: float
     variance: float  # of the signal
 
 
-def floors(sample: Sample) -> Floors | None:
-    """Fit signal strengths in dB, and return None unless they clearly level off.
+def fit_floors(sample: Sample) -> Floors | None:
+    """Fit signal strengths in dB. Returns None unless they level off significantly.
 
-    A receiver's gain lifts its signal and its floor alike, so the signal is counted from the floor.
+    A receiver's gain lifts its signal and its floor alike, so `signal` is counted from the floor.
     """
-    losses = -10 * np.log10(sample.distances)
-    middle = float(losses.mean())
+    path_gains = -10 * np.log10(sample.distances)  # for an exponent of 1
+    mean_path_gain = float(path_gains.mean())
 
-    def squares(floor: Array, signal: Array, noise: Array, floor_noise: Array) -> Sequence[Array]:
-        means, variances = floored(floor + signal, floor, np.exp(noise), np.exp(floor_noise))
+    def standardised(
+        floor: Array, signal: Array, log_noise: Array, log_floor_noise: Array
+    ) -> tuple[Array, Array]:
+        """Return the squared residuals over their variances, and those variances."""
+        means, variances = floored(
+            floor + signal, floor, np.exp(log_noise), np.exp(log_floor_noise)
+        )
         return (sample.values - means) ** 2 / variances, variances
 
     def costs(**inputs: Array) -> Array:
-        normalised, variances = squares(**inputs)
-        return (np.log(variances) + (_DEGREES + 1) * np.log1p(normalised / _DEGREES)) / 2
+        """Return the negative log density of Student's t, up to a constant."""
+        squares, variances = standardised(**inputs)
+        degrees = _STUDENT_DEGREES
+        return (np.log(variances) + (degrees + 1) * np.log1p(squares / degrees)) / 2
 
-    each = [sample.values[sample.owners == owner] for owner in np.unique(sample.owners)]
-    means = np.array([own.mean() for own in each])
+    values_by_sensor = sample.values_by_sensor()
+    mean_values = np.array([values.mean() for values in values_by_sensor])
     signal = Input(
-        means + 1e3,
+        mean_values - _UNREACHABLE_FLOOR,
         spread=_RECEIVER_SPREAD,
-        regressor=losses - middle,
-        slope=2.0,
+        regressor=path_gains - mean_path_gain,
+        slope=2.0,  # the exponent of free space
         slope_limits=(0.5, 10.0),
     )
-    noise = Input(np.log(30.0), (-2.0, 6.0))
-    far_below = partial(costs, floor=np.array(-1e3), floor_noise=np.array(0.0))
-    line = regress(far_below, {"signal": signal, "noise": noise}, sample.owners, sample.weight)
+    log_noise = Input(np.log(30.0), (-2.0, 6.0))
+    without_floor = regress(
+        partial(costs, floor=np.array(_UNREACHABLE_FLOOR), log_floor_noise=np.array(0.0)),
+        {"signal": signal, "log_noise": log_noise},
+        sample.sensors,
+        sample.weight,
+    )
 
-    lowest = np.array([np.quantile(own, 0.1) for own in each])
-    above = line.levels["signal"] - 1e3 - lowest
+    # A floor flattens the fitted path loss, so the exponent starts higher with one.
+    initial_floors = np.array([np.quantile(values, 0.1) for values in values_by_sensor])
+    initial_signals = without_floor.levels["signal"] + _UNREACHABLE_FLOOR - initial_floors
     inputs = {
-        "floor": Input(lowest, spread=_RECEIVER_SPREAD),
-        "signal": replace(signal, start=above, slope=line.slopes["signal"] + 1),
-        "noise": noise,
-        "floor_noise": Input(1.0, (-3.0, 5.0), spread=1.0),
+        "floor": Input(initial_floors, spread=_RECEIVER_SPREAD),
+        "signal": replace(signal, start=initial_signals, slope=without_floor.slopes["signal"] + 1),
+        "log_noise": log_noise,
+        "log_floor_noise": Input(1.0, (-3.0, 5.0), spread=1.0),
     }
-    fit = regress(costs, inputs, sample.owners, sample.weight)
-    is_quieter = np.median(fit.inputs["floor_noise"] - fit.inputs["noise"]) < np.log(_QUIETER)
-    is_reached = np.mean(fit.inputs["signal"] < 0) > _AT_THE_FLOOR
-    if not (line.cost - fit.cost > MIN_LOG_LIKELIHOOD_GAIN and is_quieter and is_reached):
+    fit = regress(costs, inputs, sample.sensors, sample.weight)
+    is_significant = without_floor.cost - fit.cost > MIN_LOG_LIKELIHOOD_GAIN
+    log_noise_ratio = np.median(fit.inputs["log_floor_noise"] - fit.inputs["log_noise"])
+    is_quiet = log_noise_ratio < np.log(_MAX_FLOOR_NOISE_RATIO)
+    is_reached = np.mean(fit.inputs["signal"] < 0) > _MIN_SHARE_AT_FLOOR
+    if not (is_significant and is_quiet and is_reached):
         return None
+
     # Student's t has more variance than its scale says. Errors count up to five deviations.
-    gain = float(np.minimum(squares(**fit.inputs)[0], 25.0).mean())
+    variance_factor = float(np.minimum(standardised(**fit.inputs)[0], 25.0).mean())
     exponent = fit.slopes["signal"]
     return Floors(
-        references=fit.levels["floor"] + fit.levels["signal"] - exponent * middle,
+        references=fit.levels["floor"] + fit.levels["signal"] - exponent * mean_path_gain,
         floors=fit.levels["floor"],
-        floor_noises=gain * np.exp(fit.levels["floor_noise"]),
+        floor_noises=variance_factor * np.exp(fit.levels["log_floor_noise"]),
         exponent=exponent,
-        variance=gain * float(np.exp(fit.levels["noise"][0])),
+        variance=variance_factor * float(np.exp(fit.levels["log_noise"][0])),
     )

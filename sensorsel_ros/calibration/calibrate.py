@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sensorsel_ros.calibration.corrected import targets_with
+from sensorsel_ros.calibration.corrected import corrected_targets
 from sensorsel_ros.calibration.held_out import WORSE_RATIO
 from sensorsel_ros.calibration.labelled import fit_to_walks
 from sensorsel_ros.calibration.notes import (
@@ -93,7 +93,7 @@ def _fitted(
         if scenario.targets:
             given = typed(scenario.document.value)
             result.document.update({key: given[key] for key in _OF_SEVERAL if key in given})
-            result.document["targets"] = targets_with(
+            result.document["targets"] = corrected_targets(
                 scenario, given["targets"], result.target_corrections
             )
     return replace(result, warnings=truth_warnings + result.warnings, descriptions=descriptions)

@@ -1,4 +1,4 @@
-"""Write a calibrated scenario: the user's own, with the fitted values put in."""
+"""Edit a scenario's document, and write it as a file: the user's own, with the fitted values."""
 
 import os
 from hashlib import sha256
@@ -21,7 +21,8 @@ from sensorsel_ros.scenario.sensors import LAYOUT_KEYS
 Keys = dict[str, Any]
 """New values for keys of a sensor. None removes a key."""
 
-_NAMES = (
+# Keys whose values stay text even if they look like numbers, as the id "007" does.
+_TEXT_KEYS = (
     "id",
     "alias",
     "frame",
@@ -44,21 +45,26 @@ _NAMES = (
 def calibrated_document(
     scenario: Scenario, keys: dict[int, Keys], joint: Array | None
 ) -> dict[str, Any]:
-    """Return a document that loads. Layouts become lists, as each sensor now differs."""
+    """Return the scenario's document with new `keys` by sensor, and `joint` as its `joint_noise`.
+
+    A layout (`grid` or `random`) is expanded into an entry for each sensor, as they now differ.
+    """
     document = {"version": VERSION, **typed(scenario.document.value)}
     entries = []
     for entry in document["sensors"]:
-        copies = prod(entry.get("grid") or [entry.get("random") or 1])
-        entries += [entry] * int(copies)
+        sensor_count = prod(entry.get("grid") or [entry.get("random") or 1])
+        entries += [entry] * int(sensor_count)
     document["sensors"] = []
-    for place, (entry, sensor) in enumerate(zip(entries, scenario.catalogue.sensors, strict=True)):
+    for index, (entry, sensor) in enumerate(zip(entries, scenario.catalogue.sensors, strict=True)):
         fitted = {key: value for key, value in entry.items() if key not in LAYOUT_KEYS}
-        if len(fitted) < len(entry):
+        is_from_layout = len(fitted) < len(entry)
+        if is_from_layout:
             fitted.update(
-                id=sensor.id, position=sensor.position.tolist(), noise=_rounded(sensor.noise)
+                id=sensor.id, position=sensor.position.tolist(), noise=_shortest_form(sensor.noise)
             )
-        fitted.update({key: _rounded(v) for key, v in keys.get(place, {}).items()})
-        document["sensors"].append({key: v for key, v in fitted.items() if v is not None})
+        fitted.update({key: _shortest_form(value) for key, value in keys.get(index, {}).items()})
+        fitted = {key: value for key, value in fitted.items() if value is not None}
+        document["sensors"].append(fitted)
     document.pop("joint_noise", None)
     if joint is not None:
         document["joint_noise"] = digits(joint)
@@ -72,11 +78,13 @@ def with_keys(
     if not (keys or area):
         return scenario
     document = calibrated_document(scenario, keys, scenario.network.joint_noise)
-    return parse_scenario({**document, "area": area} if area else document, scenario.source)
+    if area:
+        document["area"] = area
+    return parse_scenario(document, scenario.source)
 
 
 def with_section(scenario: Scenario, name: str, section: Any) -> Scenario:
-    """Return the scenario with one of its top keys replaced."""
+    """Return the scenario with one of its top-level keys replaced."""
     return parse_scenario({**scenario.document.value, name: section}, scenario.source)
 
 
@@ -88,7 +96,9 @@ def with_hidden_error(scenario: Scenario, variance: float) -> Scenario:
     fusion = {**(document.pop("fusion", None) or {}), "hidden_error": digits(variance)}
     if not variance:
         del fusion["hidden_error"]
-    return parse_scenario({**document, "fusion": fusion} if fusion else document, scenario.source)
+    if fusion:
+        document["fusion"] = fusion
+    return parse_scenario(document, scenario.source)
 
 
 def with_maps(scenario: Scenario, maps: SiteMaps | None) -> Scenario:
@@ -96,14 +106,16 @@ def with_maps(scenario: Scenario, maps: SiteMaps | None) -> Scenario:
 
 
 def write_scenario(document: dict[str, Any], source: Path, out: Path, verb: str) -> Path | None:
-    """Write a fitted scenario, and any new maps. Return where a copy of a replaced source is.
+    """Write a document that was made from the file `source` to `out`, with any new maps beside it.
 
-    The document is left as it was written.
+    `verb` names the command in the file's header. The document's paths are changed in place to
+    those that were written. If `out` is the source, returns the path of its backup.
     """
     real_out = out.resolve() if out.is_file() else out  # A link is written through.
     if out.resolve() != source.resolve():
         _rebase_paths(document, source, real_out.parent.resolve())
-    if isinstance(maps := document.get("maps"), SiteMaps):
+    maps = document.get("maps")
+    if isinstance(maps, SiteMaps):
         document["maps"] = _write_maps(maps, real_out)
     is_source = out.is_file() and source.is_file() and out.samefile(source)
     body = yaml.safe_dump(
@@ -115,37 +127,43 @@ def write_scenario(document: dict[str, Any], source: Path, out: Path, verb: str)
         return keep_copy(out) if is_source else None
 
 
-def _write_maps(maps: SiteMaps, scenario: Path) -> str:
-    """Write maps beside a scenario file, and return their name there.
+def _write_maps(maps: SiteMaps, scenario_path: Path) -> str:
+    """Write maps beside a scenario file, and return the path by which the scenario names them.
 
-    It holds a digest of them. So no earlier scenario or copy loses its own maps, and a kill
-    between the two files leaves the old scenario whole.
+    The name holds a hash of the contents. So no earlier scenario or backup loses its maps, and a
+    kill between the two files leaves the old scenario whole. If the scenario goes to a pipe or a
+    device, the maps go to the working directory.
     """
     contents = packed(maps)
-    name = f"{scenario.stem[:100]}.{sha256(contents).hexdigest()[:8]}.maps.npz"
-    is_stream = scenario.exists() and not scenario.is_file()
-    path = Path(name).absolute() if is_stream else scenario.with_name(name)
+    name = f"{scenario_path.stem[:100]}.{sha256(contents).hexdigest()[:8]}.maps.npz"
+    is_stream = scenario_path.exists() and not scenario_path.is_file()
+    path = Path(name).absolute() if is_stream else scenario_path.with_name(name)
     with replacing(path, "wb") as file:
         file.write(contents)
     return str(path) if is_stream else name
 
 
 def _rebase_paths(document: dict[str, Any], source: Path, new_folder: Path) -> None:
-    """Keep paths that are relative to the scenario's folder true in another."""
-    owners = [(item, "definitions") for item in document.get("messages") or ()]
-    for owner, key in [*owners, (document.get("area"), "map"), (document, "maps")]:
-        if isinstance(owner, dict) and isinstance(path := owner.get(key), str):
-            if path.startswith(("/", "~")):
-                continue
-            found = named_path(Entry(path, str(source)))
-            owner[key] = os.path.relpath(found.parent.resolve() / found.name, new_folder)
+    """Rewrite the paths that are relative to the source's folder, to be relative to a new one."""
+    path_keys = [(entry, "definitions") for entry in document.get("messages") or ()]
+    path_keys += [(document.get("area"), "map"), (document, "maps")]
+    for section, key in path_keys:
+        path = section.get(key) if isinstance(section, dict) else None
+        if isinstance(path, str) and not path.startswith(("/", "~")):
+            file = named_path(Entry(path, str(source)))
+            section[key] = os.path.relpath(file.parent.resolve() / file.name, new_folder)
 
 
 def typed(value: Any, is_name: bool = False) -> Any:
-    """Turn the file's text back into numbers, so that any YAML reader sees them as such."""
+    """Return a copy of a document with numbers as numbers, so that any YAML reader sees them so.
+
+    The scenario's reader keeps every scalar as text. A value that `is_name` stays text.
+    """
     if isinstance(value, dict):
-        is_sensor = "id" in value or "type" in value  # or a target; ids' lists have the same names
-        return {k: typed(v, k in _NAMES or (is_name and not is_sensor)) for k, v in value.items()}
+        # `sensors` and `targets` may list names, or entries whose other keys hold numbers.
+        is_entry = "id" in value or "type" in value
+        holds_names = is_name and not is_entry
+        return {key: typed(item, key in _TEXT_KEYS or holds_names) for key, item in value.items()}
     if isinstance(value, list):
         return [typed(item, is_name) for item in value]
     if isinstance(value, np.generic):  # A Python caller's document may hold NumPy's numbers.
@@ -159,12 +177,12 @@ def typed(value: Any, is_name: bool = False) -> Any:
     return value
 
 
-def _rounded(value: Any) -> Any:
-    """Write a covariance in its shortest form: a variance, a diagonal or a matrix."""
+def _shortest_form(value: Any) -> Any:
+    """Round a key's value. A diagonal matrix becomes a list, and a list of one a number."""
     if value is None:
         return None
     if isinstance(value, dict):
-        return {key: _rounded(item) for key, item in value.items()}
+        return {key: _shortest_form(item) for key, item in value.items()}
     array = np.asarray(value, dtype=float)
     if array.ndim == 2 and not (array - np.diag(np.diag(array))).any():
         array = np.diag(array)
@@ -172,5 +190,5 @@ def _rounded(value: Any) -> Any:
 
 
 def digits(array: Any) -> Any:
-    """Return an array as plain lists of numbers, cut to eight digits."""
+    """Return a number or an array as plain floats and lists, rounded to 8 significant digits."""
     return np.vectorize(lambda number: float(f"{number:.8g}"))(array).tolist()

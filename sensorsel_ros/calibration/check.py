@@ -1,4 +1,4 @@
-"""Check a fit on the parts held out, and find the error that its covariances leave out."""
+"""Cross-validate a fitted scenario, and estimate the error that its covariances leave out."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sensorsel_ros.calibration.fit import Fit, SiteCorrections
-from sensorsel_ros.calibration.held_out import Fold, tracked
+from sensorsel_ros.calibration.held_out import Fold, track_walks
 from sensorsel_ros.calibration.map_choice import MapChoice
 from sensorsel_ros.calibration.scenario_writer import with_hidden_error, with_maps
 from sensorsel_ros.calibration.score import BATCH_COUNT, Scorer, TrackErrors, scored_steps
@@ -21,7 +21,7 @@ from sensorsel_ros.scenario.scenario import Scenario
 
 
 class Check(NamedTuple):
-    hidden_error: float  # m^2 on each axis
+    hidden_error: float  # m^2 on each axis, for `fusion.hidden_error`
     metrics: dict[str, dict[str, float]] | None  # `before` and `after`, if any part was held out
 
 
@@ -35,70 +35,72 @@ def check_fit(
     walks: Sequence[Walk],
     folds: Sequence[Fold],
     maps: MapChoice,
-    of_parameters: float,
+    parameter_variance: float,
     delay: float,
 ) -> Check:
-    """Track with the scenario as it was `before`, and with the fitted one.
+    """Track the held-out parts with the scenario as it was `before`, and with the fitted one.
 
-    `uncorrected` is the fitted one without the site's corrections and maps. `of_parameters` is the
-    variance on each axis that their errors add to a track. The truth was late by `delay` seconds.
+    `uncorrected` is the fitted scenario without the site's corrections and maps, which each fold
+    fits for itself. `parameter_variance` is what the corrections' errors add to a track's variance
+    on each axis. The truth was late by `delay` seconds.
     """
     setup = fit.setup
     motion = uncorrected.motion
     uncorrected = with_hidden_error(uncorrected, 0.0)
-    speeds = np.vstack([walk.path[:, motion.velocity] for walk in walks])
-    of_delay = delay**2 * float((speeds**2).sum(axis=1).mean()) / motion.dims
+    # If it is the readings that are late, so is the track, by the delay times the velocity.
+    velocities = np.vstack([walk.path[:, motion.velocity] for walk in walks])
+    delay_variance = delay**2 * float((velocities**2).sum(axis=1).mean()) / motion.dims
 
-    # Truth shows the parameters' errors in those of a track. A fitted path shares them instead, and
-    # maps that are made from it keep its own.
-    unseen = 0.0 if setup.path_is_truth else of_parameters
-    baked_in = 0.0
+    # Against the truth, a track's measured error includes that of the parameters. A fitted path
+    # shares that error instead, and maps that are made from it inherit its other errors too.
+    unmeasured_variance = 0.0 if setup.path_is_truth else parameter_variance
+    map_variance = 0.0
     if not setup.path_is_truth and maps.maps and maps.maps.sensors:
-        baked_in = float(fit.solution.covariances[:, motion.position, motion.position].mean())
+        map_variance = float(fit.solution.covariances[:, motion.position, motion.position].mean())
 
     if not folds:
-        seen = 0.0
+        measured_variance = 0.0
         if setup.path_is_truth and sum(scored_steps(walk).sum() for walk in walks) >= BATCH_COUNT:
             fitted = with_corrections(uncorrected, site.corrections, setup.fitted_sensors)
-            seen = Scorer(walks).outcome(fitted).hidden_error()
-        return Check(seen + unseen + of_delay, None)
+            measured_variance = Scorer(walks).track_errors(fitted).hidden_error()
+        return Check(measured_variance + unmeasured_variance + delay_variance, None)
 
+    # The covariance must be consistent both with few sensors awake and with all of them.
     runs = []
-    all_on = []
-    for fold, drafts in zip(folds, maps.fold_maps, strict=True):
-        corrected = with_corrections(
-            uncorrected, _without(fold.held_out, fit, site), setup.fitted_sensors
-        )
-        scenario = with_maps(corrected, drafts)
+    with_all_awake = []
+    for fold, fold_maps in zip(folds, maps.fold_maps, strict=True):
+        corrections = _corrections_without(fold.held_out, fit, site)
+        corrected = with_corrections(uncorrected, corrections, setup.fitted_sensors)
+        scenario = with_maps(corrected, fold_maps)
         runs.append((scenario, fold.held_out))
-        all_on.append(Scorer([fold.held_out]).outcome(scenario))
-    after = tracked(team, runs)
-    seen = max(after.hidden_error(), TrackErrors.joined(all_on).hidden_error())
-    hidden_error = seen + unseen + baked_in
+        with_all_awake.append(Scorer([fold.held_out]).track_errors(scenario))
+    after = track_walks(team, runs)
+    measured_variance = max(after.hidden_error(), TrackErrors.joined(with_all_awake).hidden_error())
+    hidden_error = measured_variance + unmeasured_variance + map_variance
 
-    as_given = tracked(team, [(before, fold.held_out) for fold in folds], learns=True)
-    metrics = {
-        "before": replace(as_given, squared_errors=as_given.squared_errors + unseen).metrics,
-        "after": replace(after, squared_errors=after.squared_errors + unseen)
-        .with_hidden_error(hidden_error)
-        .metrics,
-    }
-    return Check(hidden_error + of_delay, metrics)
+    as_given = track_walks(team, [(before, fold.held_out) for fold in folds], learns=True)
+    as_given = as_given.with_reference_error(unmeasured_variance)
+    after = after.with_reference_error(unmeasured_variance).with_hidden_error(hidden_error)
+    metrics = {"before": as_given.metrics, "after": after.metrics}
+    return Check(hidden_error + delay_variance, metrics)
 
 
-def _without(held_out: Walk, fit: Fit, site: SiteCorrections) -> Corrections:
-    """Return the site's corrections, fitted anew without the readings of a part."""
+def _corrections_without(held_out: Walk, fit: Fit, site: SiteCorrections) -> Corrections:
+    """Return the site's corrections, refitted without the readings of a held-out part."""
     setup = fit.setup
-    if setup.has_blocked_paths or not site.corrections:  # Their biases are part of their shape.
+    # The biases of blocked ranges belong to their shape, which is not refitted.
+    if setup.has_blocked_paths or not site.corrections:
         return site.corrections
-    rest = []
+    training = []
     for walk in fit.walks():
-        steps = walk.first_step + walk.rows - held_out.first_step
-        is_same = walk.recorded_truth is held_out.recorded_truth and walk.target == held_out.target
-        is_held = is_same & (steps >= 0) & (steps < len(held_out))
-        if not is_held.all():
-            rest.append(walk.only(~is_held))
-    problem = replace(setup, walks=rest).problem
+        # All parts of one recording share one object as their recorded truth.
+        is_same_recording = walk.recorded_truth is held_out.recorded_truth
+        is_same_run = is_same_recording and walk.target == held_out.target
+        rows = walk.first_step + walk.rows - held_out.first_step  # counted in the held-out part
+        is_held_out = is_same_run & (rows >= 0) & (rows < len(held_out))
+        if not is_held_out.all():
+            training.append(walk.only(~is_held_out))
+    problem = replace(setup, walks=training).problem
     prior = ParameterPrior(site.parameters, site.prior_variances)
     solution = solve(problem, prior, fit.solution.variances, start=site.corrections, rounds=2)
-    return {key: value for key, value in solution.corrections.items() if value}
+    return {parameter: value for parameter, value in solution.corrections.items() if value}

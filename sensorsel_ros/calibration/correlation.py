@@ -138,12 +138,12 @@ def _fitted_correlation(fit: Fit, given: Array) -> Array:
 def _standardised_residuals(fit: Fit, value_count: int) -> Array:
     """Return the leave-one-out residuals by step and value, (T, values), with 0 for none.
 
-    Left out are outliers, sensors whose errors are not Gaussian, and sensors that a shared signal
-    reaches, since the solver correlates their residuals when it removes that.
+    Left out are outliers, sensors with a noise floor or blocked paths, and sensors that a shared
+    signal reaches, since the solver correlates their residuals when it removes that.
     """
     scenario = fit.setup.scenario
     problem = fit.setup.problem
-    is_gaussian = np.array(
+    has_plain_errors = np.array(
         [
             not (NoiseFloor in sensor.effects or sensor.shape.blocked.excess)
             for sensor in scenario.catalogue.sensors
@@ -152,7 +152,7 @@ def _standardised_residuals(fit: Fit, value_count: int) -> Array:
     is_used = fit.solution.weights.outliers < 0.5
     is_used &= np.isin(problem.sensors, fit.setup.fitted_sensors)
     is_used &= ~scenario.network.split[1][problem.sensors].any(axis=(1, 2))
-    is_used &= is_gaussian[problem.sensors]
+    is_used &= has_plain_errors[problem.sensors]
 
     residuals, prediction_variances = fit.solution.left_out  # in units of the noise
     standardised = residuals / np.sqrt(1 + prediction_variances)

@@ -116,7 +116,7 @@ def _calibration(
         walks=walks,
         folds=folds,
         maps=maps,
-        of_parameters=0.0 if is_still else sensitivity.variance(site.covariance),
+        parameter_variance=0.0 if is_still else sensitivity.variance(site.covariance),
         delay=sum(mistake.delay for mistake in mistakes),
     )
     advance()

@@ -1,4 +1,4 @@
-"""Motion models that fit a true path."""
+"""Estimate the process noise q, and the velocity's time constant, from a path of positions."""
 
 from math import inf
 
@@ -7,77 +7,82 @@ from scipy.optimize import least_squares
 
 from sensorsel_ros.common.arrays import Array
 
-_LAGS = (1, 2, 4, 8)  # steps
-_KURTOSIS = 4.5  # A Gaussian has 3; a path with stops and corners has far more.
-_ALIKE = 1.5  # times; with a few hundred steps, chance moves q at the longest lag by less
-_CREEPING = 0.1  # of the speed at which most of a path was covered
+_LAGS = (1, 2, 4, 8)  # steps, over which second differences are compared
+_MAX_KURTOSIS = 4.5  # A Gaussian has 3; a path with stops and corners has far more.
+_MAX_INTENSITY_RATIO = 1.5  # between lags; with a few hundred steps, chance moves q by less
+_REST_SPEED_SHARE = 0.1  # of the speed at which most of a path was covered; slower counts as rest
+_MIN_DIFFERENCES = 10  # for their mean square to mean anything
 
 
 def moving_steps(path: Array) -> Array:
     """Tell in which steps (T,) of a path (T, dims) the target moves. A rest says nothing of q.
 
-    Travel is taken over several steps, as a fitted path jitters even at rest.
+    The displacement is taken over several steps, as a fitted path jitters even at rest.
     """
-    reach = _LAGS[-1] // 2
-    padded = np.pad(path, ((reach, reach), (0, 0)), mode="edge")
-    travels = np.linalg.norm(padded[2 * reach :] - padded[: -2 * reach], axis=1)
-    squares = np.nan_to_num(travels) ** 2
-    usual = np.sqrt((squares**2).sum() / (squares.sum() or 1.0))
-    return ~(travels < _CREEPING * usual)  # Beside a gap of NaN, it may be moving.
+    half_window = _LAGS[-1] // 2
+    padded = np.pad(path, ((half_window, half_window), (0, 0)), mode="edge")
+    displacements = np.linalg.norm(padded[2 * half_window :] - padded[: -2 * half_window], axis=1)
+    # The typical displacement is a root mean square weighted by the squares, so rests do not count.
+    squares = np.nan_to_num(displacements) ** 2
+    typical = np.sqrt((squares**2).sum() / (squares.sum() or 1.0))
+    return ~(displacements < _REST_SPEED_SHARE * typical)  # Beside a gap of NaN, it may be moving.
 
 
 def white_noise_intensity(path: Array, dt: float) -> float | None:
-    """Return q if a path (T, dims), with NaN gaps, has the white acceleration of the models.
+    """Return q if a path (T, dims), with NaN gaps, has white Gaussian acceleration, and else None.
 
     A second difference over h seconds then has the variance 2 q h^3 / 3, whatever h. Real motion is
     smoother and real truth is noisier, so their q depends on h, and only trials can settle it.
     """
-    found = []
+    intensities = []
     for lag in _LAGS:
-        nonlinearities = (path[2 * lag :] - 2 * path[lag:-lag] + path[: -2 * lag]).ravel() ** 2
-        nonlinearities = nonlinearities[np.isfinite(nonlinearities)]
-        if (
-            len(nonlinearities) < 10
-            or np.mean(nonlinearities**2) > _KURTOSIS * nonlinearities.mean() ** 2
-        ):
+        second_differences = path[2 * lag :] - 2 * path[lag:-lag] + path[: -2 * lag]
+        squares = second_differences.ravel() ** 2
+        squares = squares[np.isfinite(squares)]
+        if len(squares) < _MIN_DIFFERENCES:
             return None
-        found.append(1.5 * float(nonlinearities.mean()) / (lag * dt) ** 3)
-    return found[0] if 0 < max(found) < _ALIKE * min(found) else None
+        if np.mean(squares**2) > _MAX_KURTOSIS * squares.mean() ** 2:
+            return None
+        intensities.append(1.5 * float(squares.mean()) / (lag * dt) ** 3)
+    is_consistent = 0 < max(intensities) < _MAX_INTENSITY_RATIO * min(intensities)
+    return intensities[0] if is_consistent else None
 
 
 def fit_damped_velocity(
-    path: Array, dt: float, farthest: float = inf
+    path: Array, dt: float, max_mean_square: float = inf
 ) -> tuple[float, float] | None:
-    """Return q and the time constant T of a damped velocity, from a path (T, dims) with NaN gaps.
+    """Return q and the time constant tau of an Ornstein-Uhlenbeck velocity, or None if too short.
 
-    The target moves q T^3 (h / T - 1 + exp(-h / T)) in the mean square over h seconds, on each
-    axis: it keeps its velocity at first, and later wanders. Only travels up to `farthest`, in that
-    mean square, count, though never fewer than the first few.
+    They are fitted to the mean squared displacement of a path (T, dims) with NaN gaps. Over h
+    seconds and on each axis, that is q tau^3 (h / tau - 1 + exp(-h / tau)). Lags beyond the first
+    few count only until it exceeds `max_mean_square`, in m^2.
     """
-    lags, travels = list[float](), list[float]()
-    for lag in np.unique(
-        np.geomspace(1, max(np.isfinite(path[:, 0]).sum() // 4, 1), 20).astype(int)
-    ):
+    longest_lag = max(np.isfinite(path[:, 0]).sum() // 4, 1)
+    intervals: list[float] = []
+    mean_squares: list[float] = []
+    for lag in np.unique(np.geomspace(1, longest_lag, 20).astype(int)):
         squares = (path[lag:] - path[:-lag]).ravel() ** 2
         squares = squares[np.isfinite(squares)]
-        if len(squares) >= 10 and squares.any():
-            if len(lags) >= len(_LAGS) and squares.mean() > farthest:
+        if len(squares) >= _MIN_DIFFERENCES and squares.any():
+            if len(intervals) >= len(_LAGS) and squares.mean() > max_mean_square:
                 break
-            lags.append(lag * dt)
-            travels.append(squares.mean())
-    if len(lags) < 3:
+            intervals.append(lag * dt)
+            mean_squares.append(squares.mean())
+    if len(intervals) < 3:
         return None
-    seconds, logs = np.array(lags), np.log(travels)
+    seconds = np.array(intervals)
+    log_mean_squares = np.log(mean_squares)
 
-    def per_intensity(log_memory: Array) -> Array:
-        ratio = seconds / np.exp(log_memory)
-        return 3 * log_memory + np.log(ratio + np.expm1(-ratio))
+    def log_intensities(log_tau: Array) -> Array:
+        """Return the log q that each lag implies."""
+        ratios = seconds / np.exp(log_tau)
+        return log_mean_squares - (3 * log_tau + np.log(ratios + np.expm1(-ratios)))
 
-    def misfit(log_memory: Array) -> Array:
-        apart = logs - per_intensity(log_memory)
-        return apart - apart.mean()
+    def residuals(log_tau: Array) -> Array:
+        implied = log_intensities(log_tau)
+        return implied - implied.mean()
 
     # A path cannot show that a velocity is kept for longer than the longest lag.
-    ends = np.log([dt, seconds[-1]])
-    best = least_squares(misfit, [ends.mean()], bounds=ends).x
-    return float(np.exp((logs - per_intensity(best)).mean())), float(np.exp(best[0]))
+    bounds = np.log([dt, seconds[-1]])
+    log_tau = least_squares(residuals, [bounds.mean()], bounds=bounds).x
+    return float(np.exp(log_intensities(log_tau).mean())), float(np.exp(log_tau[0]))

@@ -11,7 +11,7 @@ import numpy as np
 
 from sensorsel_ros.calibration.fit import Fit, FitSetup
 from sensorsel_ros.calibration.grid_path import grid_path
-from sensorsel_ros.calibration.held_out import tracked
+from sensorsel_ros.calibration.held_out import track_walks
 from sensorsel_ros.calibration.scenario_writer import Keys, with_keys
 from sensorsel_ros.calibration.score import BATCH_COUNT, TrackErrors
 from sensorsel_ros.calibration.shapes import Sample, fit_blocking, fit_floors, fit_white_shape
@@ -318,7 +318,7 @@ def _filter_errors(team: Team, fit: Fit) -> TrackErrors:
     scenario = with_keys(fit.setup.scenario, variance_keys(fit, is_final=True))
     network = corrected(scenario.network, of_target(fit.solution.corrections, ""))
     parts = short_parts(fit.walks_without_target_corrections(), _TRIAL_STEPS // 4, _TRIAL_STEPS)
-    errors = tracked(team, [(replace(scenario, network=network), part) for part in parts])
+    errors = track_walks(team, [(replace(scenario, network=network), part) for part in parts])
     return errors.consistent if len(errors.squared_errors) else errors
 
 

@@ -1,4 +1,4 @@
-"""Calibrate from the walks of one target or of labelled ones, from the first path to the check."""
+"""The stages of a calibration for one target or labelled ones, from first path to final check."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sensorsel_ros.calibration.check import Check, check_fit
-from sensorsel_ros.calibration.first_fit import first_fit
+from sensorsel_ros.calibration.first_fit import FirstFit, first_fit
 from sensorsel_ros.calibration.fit import Fit
 from sensorsel_ros.calibration.held_out import make_folds, team_for
 from sensorsel_ros.calibration.map_choice import MapChoice, choose_maps
@@ -40,71 +40,77 @@ from sensorsel_ros.filtering.mirror import mirror_warnings
 from sensorsel_ros.model.corrections import Corrections
 from sensorsel_ros.scenario.scenario import Scenario
 
-_STAGES = 6  # that the progress counts
-_STILL = 0.1  # of the distance to the sensors; their directions then change by under 6 degrees
+_STAGE_COUNT = 6  # for the progress bar
+# A target is stationary if its path spreads by less than this share of the distance to the sensors.
+# The directions to them then change by under 6 degrees.
+_STATIONARY_SPREAD = 0.1
 
 
 def fit_to_walks(
     given: Scenario,
     walks: Sequence[Walk],
-    own: Mapping[str, Corrections],
+    target_corrections: Mapping[str, Corrections],
     unknowns: Unknowns,
-    names: str,
+    recording_names: str,
     *,
     maps: bool,
     progress: bool,
 ) -> Calibration:
-    """Fit the scenario of one target to the recordings of these `names`.
+    """Fit a single-target scenario to some walks, and make error `maps` if asked.
 
-    `own` are the corrections that it gives each labelled target.
+    `target_corrections` holds each labelled target's given offset and height. `recording_names` is
+    for error messages.
     """
-    with Progress(_STAGES, "stage", shown=progress) as bar, team_for(walks) as team:
+    with Progress(_STAGE_COUNT, "stage", shown=progress) as bar, team_for(walks) as team:
         try:
-            return _calibration(team, given, walks, own, unknowns, names, maps, bar.update)
+            first = first_fit(given, walks, target_corrections, unknowns, recording_names)
+            bar.update()
+            return _finish_calibration(team, given, first, unknowns, maps, bar.update)
         except np.linalg.LinAlgError:
             raise no_path_error(given) from None
 
 
-def _calibration(
+def _finish_calibration(
     team: Team,
     given: Scenario,
-    recorded: Sequence[Walk],
-    own: Mapping[str, Corrections],
+    first: FirstFit,
     unknowns: Unknowns,
-    names: str,
     makes_maps: bool,
-    advance: Callable[[], object],
+    end_stage: Callable[[], object],
 ) -> Calibration:
-    first = first_fit(given, recorded, own, unknowns, names)
-    is_still = _is_still(first.fit)
-    advance()
+    """Run the stages that follow the first fit."""
+    is_moving = not _is_stationary(first.fit)
 
-    plain, shaped, mistakes = _mended(team, first.fit, advance, seeks_mistakes=not is_still)
-    fit = with_correlated_excess_ranges(with_white_shapes(shaped))
-    fit, site = fit.with_selected_corrections(corrects=not is_still)
-    walks = fit.walks_without_target_corrections()
-    if first.full_walks:  # Maps and chances of a reading gain by all of the truth.
-        walks = _whole_walks(first.full_walks, fit, mistakes)
-    advance()
+    # Find mistakes and the errors' shapes, and then select the corrections.
+    gaussian_fit, shaped_fit, mistakes = _fit_mistakes_and_shapes(
+        team, first.fit, end_stage, seeks_mistakes=is_moving
+    )
+    fit = with_correlated_excess_ranges(with_white_shapes(shaped_fit))
+    fit, site = fit.with_selected_corrections(corrects=is_moving)
+    if first.full_walks:  # Maps and detection probabilities gain from all of the truth.
+        walks = _repaired_full_walks(first.full_walks, fit, mistakes)
+    else:
+        walks = fit.walks_without_target_corrections()
+    end_stage()
 
+    # Write the noise, and tune the motion. Corrections are kept apart, as each fold refits them.
+    sensors = fit.setup.fitted_sensors
     uncorrected = with_fitted_noise(given, fit, walks)
     if unknowns.area:
         uncorrected = _with_area(uncorrected, walks, fit.setup.path_is_truth)
-    if not is_still:
-        tuner = Tuner(
-            with_corrections(uncorrected, site.corrections, fit.setup.fitted_sensors), walks
-        )
+    if is_moving:
+        tuner = Tuner(with_corrections(uncorrected, site.corrections, sensors), walks)
         uncorrected = tuner.tuned(uncorrected)
-    fitted = with_corrections(uncorrected, site.corrections, fit.setup.fitted_sensors)
-    advance()
+    fitted = with_corrections(uncorrected, site.corrections, sensors)
+    end_stage()
 
-    folds = [] if is_still else make_folds(walks)
-    unchecked = "the target hardly moved" if is_still else "the recording is too short to check any"
-    why_no_maps = unchecked if makes_maps else "none were asked for"
-    maps = MapChoice(None, [None] * len(folds), why_no_maps=why_no_maps)
+    folds = make_folds(walks) if is_moving else []
     if folds and makes_maps:
         maps = choose_maps(team, fitted, walks, folds)
-    advance()
+    else:
+        reason = _why_maps_are_skipped(makes_maps, is_moving)
+        maps = MapChoice(None, [None] * len(folds), why_no_maps=reason)
+    end_stage()
 
     sensitivity = PathSensitivity(fit, site)
     check = check_fit(
@@ -116,25 +122,34 @@ def _calibration(
         walks=walks,
         folds=folds,
         maps=maps,
-        parameter_variance=0.0 if is_still else sensitivity.variance(site.covariance),
+        parameter_variance=sensitivity.variance(site.covariance) if is_moving else 0.0,
         delay=sum(mistake.delay for mistake in mistakes),
     )
-    advance()
+    end_stage()
 
     path = np.vstack([walk.path[:, fitted.motion.position] for walk in walks])
-    spread = float(np.sqrt(path.var(axis=0).sum()))  # the error of the best fixed guess
-    of_places, unsure = position_notes(fitted, site, first.placements, spread)
-    poor = misfit_warnings(fit, plain.misfit())
-    if check.metrics and not poor:
-        poor = held_out_warnings(fitted.motion.dims, spread, **check.metrics)
-    warnings = [*poor, *(mistake.warning for mistake in mistakes)]
-    if is_still:
+    path_spread = float(np.sqrt(path.var(axis=0).sum()))  # the RMSE of the best fixed guess
+    placement_notes, placement_warnings = position_notes(
+        fitted, site, first.placements, path_spread
+    )
+    notes = [
+        *first.notes,
+        *placement_notes,
+        *model_notes(fit.setup, fitted, check.hidden_error),
+        *maps.notes,
+        *sensitivity.advice(),
+    ]
+    # A warning of a poor fit comes first, and at most one is given.
+    warnings = misfit_warnings(fit, gaussian_fit.misfit())
+    if check.metrics and not warnings:
+        warnings = held_out_warnings(fitted.motion.dims, path_spread, **check.metrics)
+    warnings += [mistake.warning for mistake in mistakes]
+    if not is_moving:
         warnings.append(STATIONARY)
-    warnings += [*first.warnings, *unsure, *scale_warnings(fitted), *mirror_warnings(fitted)]
-    if not (folds or is_still):
+    warnings += [*first.warnings, *placement_warnings]
+    warnings += [*scale_warnings(fitted), *mirror_warnings(fitted)]
+    if is_moving and not folds:
         warnings.append(TOO_SHORT)
-    notes = [*first.notes, *of_places, *model_notes(fit.setup, fitted, check.hidden_error)]
-    notes += [*maps.notes, *sensitivity.advice()]
 
     moved = {sensor for mistake in mistakes for sensor in mistake.moved}.union(first.rescaled)
     return Calibration(
@@ -148,52 +163,64 @@ def _calibration(
         walks=walks,
         parameters=parameter_estimates(fit.setup, site),
         target_corrections={
-            key: one for key, one in site.corrections.items() if key.target is not None
+            key: value for key, value in site.corrections.items() if key.target is not None
         },
     )
 
 
-def _mended(
-    team: Team, plain: Fit, advance: Callable[[], object], *, seeks_mistakes: bool
+def _fit_mistakes_and_shapes(
+    team: Team, gaussian_fit: Fit, end_stage: Callable[[], object], *, seeks_mistakes: bool
 ) -> tuple[Fit, Fit, list[Mistake]]:
-    """Return the fit without shapes and with them, once any mistakes are mended, and those."""
-    mistakes = find_site_mistakes(plain) if seeks_mistakes else []
-    if mistakes:
-        plain = mistakes[-1].fit
-    advance()
-    shaped = with_shapes(team, plain)
-    moved = find_moved_sensors(shaped) if seeks_mistakes else []
-    if moved:  # A sensor that stands elsewhere can pass for a blocked one, so that is tried anew.
-        last = moved[-1].fit
-        start = {key: last.solution.corrections[key] for key in last.setup.free}
-        setup = replace(plain.setup, walks=last.walks(), start=start, free=last.setup.free)
-        plain = last if shaped is plain else setup.fit()
-        shaped = with_shapes(team, plain)
-    return plain, shaped, mistakes + moved
+    """Return the fit without error shapes, the fit with them, and the mistakes repaired in both."""
+    site_mistakes = find_site_mistakes(gaussian_fit) if seeks_mistakes else []
+    if site_mistakes:
+        gaussian_fit = site_mistakes[-1].fit
+    end_stage()
+    shaped_fit = with_shapes(team, gaussian_fit)
+    moved_sensors = find_moved_sensors(shaped_fit) if seeks_mistakes else []
+    if moved_sensors:  # A wrong position can look like blocked paths, so shapes are fitted again.
+        repaired = moved_sensors[-1].fit
+        if shaped_fit is gaussian_fit:
+            gaussian_fit = repaired
+        else:
+            free = repaired.setup.free
+            start = {parameter: repaired.solution.corrections[parameter] for parameter in free}
+            setup = replace(gaussian_fit.setup, walks=repaired.walks(), start=start, free=free)
+            gaussian_fit = setup.fit()
+        shaped_fit = with_shapes(team, gaussian_fit)
+    return gaussian_fit, shaped_fit, site_mistakes + moved_sensors
 
 
-def _is_still(fit: Fit) -> bool:
-    """Tell whether a path without any truth spreads little beside the distance to the sensors."""
+def _is_stationary(fit: Fit) -> bool:
+    """Tell whether a path without any truth spreads little, beside the distance to the sensors."""
     setup = fit.setup
     if any(walk.has_truth.any() for walk in setup.walks):
         return False
     motion = setup.scenario.motion
     path = fit.solution.path[:, motion.position]
     sensors = setup.scenario.network.positions[:, : motion.dims]
-    apart = np.nan_to_num(np.linalg.norm(sensors - path.mean(axis=0), axis=1))
-    nearest = np.sort(apart)[: 2 * motion.dims].mean()
-    return bool(path.var(axis=0).sum() < (_STILL * nearest) ** 2)
+    distances = np.nan_to_num(np.linalg.norm(sensors - path.mean(axis=0), axis=1))
+    distance_to_nearest = np.sort(distances)[: 2 * motion.dims].mean()
+    return bool(path.var(axis=0).sum() < (_STATIONARY_SPREAD * distance_to_nearest) ** 2)
 
 
-def _whole_walks(walks: Sequence[Walk], fit: Fit, mistakes: Sequence[Mistake]) -> list[Walk]:
-    """Return the whole recordings, mended as the sample that was fitted."""
+def _repaired_full_walks(
+    walks: Sequence[Walk], fit: Fit, mistakes: Sequence[Mistake]
+) -> list[Walk]:
+    """Return the whole recordings, with the repairs and corrections of the fitted sample."""
     for mistake in mistakes:
         walks = mistake.repair(walks)
     return replace(fit, setup=replace(fit.setup, walks=walks)).walks_without_target_corrections()
 
 
+def _why_maps_are_skipped(makes_maps: bool, is_moving: bool) -> str:
+    if not makes_maps:
+        return "none were asked for"
+    return "the recording is too short to check any" if is_moving else "the target hardly moved"
+
+
 def _with_area(scenario: Scenario, walks: Sequence[Walk], path_is_truth: bool) -> Scenario:
-    """Give the scenario a box around the path, and without truth around the sensors too."""
+    """Give the scenario an area around the path, and without truth around the sensors too."""
     points = [walk.path[:, scenario.motion.position] for walk in walks]
     if not path_is_truth:
         points.append(scenario.network.positions[:, : scenario.motion.dims])
@@ -201,10 +228,12 @@ def _with_area(scenario: Scenario, walks: Sequence[Walk], path_is_truth: bool) -
 
 
 def _as_given(given: Scenario, fitted: Scenario, unknowns: Unknowns) -> Scenario:
-    """Return the given scenario with what it lacked, so that it can track."""
+    """Return the given scenario with any positions and area that it lacked, so it can track."""
     keys = {sensor: {"position": fitted.network.positions[sensor]} for sensor in unknowns.missing}
-    has_new_area = unknowns.area and fitted.area is not None
-    return with_keys(given, keys, np.asarray(fitted.area).tolist() if has_new_area else None)
+    area = None
+    if unknowns.area and fitted.area is not None:
+        area = fitted.area.tolist()
+    return with_keys(given, keys, area)
 
 
 def _document(
@@ -215,14 +244,25 @@ def _document(
     maps: MapChoice,
     check: Check,
 ) -> dict[str, Any]:
-    """Only its owner can say where a sensor stands, so the `moved` get their given places back."""
-    keys: dict[int, Keys] = {one: {"position": given.network.positions[one]} for one in moved}
+    """Return the document to write.
+
+    Only the user can say where a sensor stands. So those that the fit `moved` get their given
+    positions back, and no maps.
+    """
+    keys: dict[int, Keys] = {
+        sensor: {"position": given.network.positions[sensor]} for sensor in moved
+    }
     for mistake in mistakes:
-        keys |= {sensor: keys.get(sensor, {}) | own for sensor, own in mistake.keys.items()}
-    written = with_hidden_error(with_keys(fitted, keys), check.hidden_error)
-    document: dict[str, Any] = typed(written.document.value)
+        for sensor, further_keys in mistake.keys.items():
+            keys[sensor] = keys.get(sensor, {}) | further_keys
+    scenario = with_hidden_error(with_keys(fitted, keys), check.hidden_error)
+    document: dict[str, Any] = typed(scenario.document.value)
     if maps.maps:
-        names = {fitted.sensor_ids[sensor] for sensor in moved}
-        kept = {name: one for name, one in maps.maps.sensors.items() if name not in names}
+        moved_ids = {fitted.sensor_ids[sensor] for sensor in moved}
+        kept = {
+            sensor_id: error_map
+            for sensor_id, error_map in maps.maps.sensors.items()
+            if sensor_id not in moved_ids
+        }
         document["maps"] = replace(maps.maps, sensors=kept)
     return document

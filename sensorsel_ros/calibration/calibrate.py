@@ -1,9 +1,8 @@
-"""Read recordings, and fit a scenario to them."""
+"""The entry point of calibration: read recordings, and fit a scenario to them."""
 
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from sensorsel_ros.calibration.result import Calibration
 from sensorsel_ros.calibration.robots import restore_odometry, survey_anchors, without_odometry
 from sensorsel_ros.calibration.scenario_writer import Keys, typed, with_keys
 from sensorsel_ros.calibration.unknowns import Unknowns, area_around
-from sensorsel_ros.calibration.unlabelled.calibrate import fitted
+from sensorsel_ros.calibration.unlabelled.calibrate import fit_to_scans
 from sensorsel_ros.calibration.unlabelled.scans import Moment, read_moments
 from sensorsel_ros.calibration.walks import Walk, read_walks
 from sensorsel_ros.common.errors import InputError, listing
@@ -29,7 +28,7 @@ from sensorsel_ros.recording.odometry import with_odometry_of
 from sensorsel_ros.recording.recorded import Recorded
 from sensorsel_ros.scenario.scenario import Scenario, parse_scenario
 
-_OF_SEVERAL = ("targets", "population", "gospa_cutoff")
+_MULTI_TARGET_KEYS = ("targets", "population", "gospa_cutoff")
 
 
 def calibrate(
@@ -40,12 +39,16 @@ def calibrate(
     maps: bool = True,
     progress: bool = False,
 ) -> Calibration:
-    """Fit the sensors' errors and the target's motion, after finding what is unknown."""
-    scenario = _without(scenario, "maps")  # They are on top of values that are fitted anew.
-    scenario = with_odometry_of(_without_clocks(scenario), excerpts)
+    """Fit the sensors' errors and the target's motion to some recordings, and find any `unknowns`.
+
+    `maps` allows maps of the errors by position, and `progress` shows progress bars.
+    """
+    scenario = _without_clock_rates(_without_maps(scenario))
+    scenario = with_odometry_of(scenario, excerpts)
     survey = survey_anchors(scenario, excerpts, unknowns or Unknowns())
-    plain = without_odometry(survey.scenario)
-    result = _fitted(plain, excerpts, survey.unknowns, maps=maps, progress=progress)
+    result = _fit_to_recordings(
+        without_odometry(survey.scenario), excerpts, survey.unknowns, maps=maps, progress=progress
+    )
     restore_odometry(result.document, scenario)
     return replace(
         result,
@@ -55,7 +58,7 @@ def calibrate(
     )
 
 
-def _fitted(
+def _fit_to_recordings(
     scenario: Scenario,
     excerpts: Sequence[Excerpt],
     unknowns: Unknowns,
@@ -63,89 +66,122 @@ def _fitted(
     maps: bool,
     progress: bool,
 ) -> Calibration:
+    is_unlabelled = scenario.targets and scenario.targets.is_unlabelled
+    moments: list[Moment] = []
+    walks: list[Walk] = []
     poses: dict[int, PoseReport] = {}
     descriptions: list[str] = []
     truth_warnings: list[str] = []
-    is_unlabelled, parts = scenario.targets and scenario.targets.is_unlabelled, list[Any]()
     for excerpt in excerpts:
-        with closing(
-            Recorded(scenario, excerpt, progress=progress, needs_odometry=False)
-        ) as source:
-            if is_unlabelled and not source.has_truth:
+        source = Recorded(scenario, excerpt, progress=progress, needs_odometry=False)
+        with closing(source):
+            if not is_unlabelled:
+                walks += read_walks(scenario, source, poses, unknowns)
+            elif source.has_truth:
+                moments += read_moments(scenario, source, poses)
+            else:
                 raise InputError(
                     f"{source.path}: has no ground truth on {scenario.truth_topic}, which "
                     "unlabelled readings need; use --truth"
                 )
-            if is_unlabelled:
-                parts += read_moments(scenario, source, poses)
-            else:
-                parts += read_walks(scenario, source, poses, unknowns)
         descriptions += source.descriptions
         truth_warnings += source.truth_warnings
+
     if is_unlabelled:
-        result = _of_scans(scenario, parts, poses, unknowns)
+        result = _fit_unlabelled(scenario, moments, poses, unknowns)
     else:
-        names = listing(str(excerpt.path) for excerpt in excerpts)
-        own = _own_corrections(scenario, parts)
-        alone = _placed(_alone(scenario), poses)
-        unknowns = unknowns.without(poses)
-        result = fit_to_walks(alone, parts, own, unknowns, names, maps=maps, progress=progress)
-        if scenario.targets:
-            given = typed(scenario.document.value)
-            result.document.update({key: given[key] for key in _OF_SEVERAL if key in given})
-            result.document["targets"] = corrected_targets(
-                scenario, given["targets"], result.target_corrections
-            )
+        result = fit_to_walks(
+            _with_reported_poses(_single_target_scenario(scenario), poses),
+            walks,
+            _given_target_corrections(scenario, walks),
+            unknowns.without(poses),
+            listing(str(excerpt.path) for excerpt in excerpts),
+            maps=maps,
+            progress=progress,
+        )
+        _restore_targets(result, scenario)
     return replace(result, warnings=truth_warnings + result.warnings, descriptions=descriptions)
 
 
-def _without(scenario: Scenario, key: str) -> Scenario:
-    if not scenario.document[key]:
+def _without_maps(scenario: Scenario) -> Scenario:
+    """Drop any maps, as they are relative to values that are now fitted again."""
+    if not scenario.document["maps"]:
         return scenario
-    document = {name: value for name, value in scenario.document.value.items() if name != key}
+    document = {key: value for key, value in scenario.document.value.items() if key != "maps"}
     return parse_scenario(document, scenario.source)
 
 
-def _without_clocks(scenario: Scenario) -> Scenario:
-    sensors = enumerate(scenario.catalogue.sensors)
-    drifting = [place for place, one in sensors if one.traits.is_timed and one.parameters[1]]
-    return with_keys(scenario, {place: {"clock": None} for place in drifting})
+def _without_clock_rates(scenario: Scenario) -> Scenario:
+    """Drop the `clock` of arrival sensors, as `mistakes.py` fits those again."""
+    keys: dict[int, Keys] = {
+        index: {"clock": None}
+        for index, sensor in enumerate(scenario.catalogue.sensors)
+        if sensor.traits.is_timed and sensor.parameters[1]  # the clock's rate
+    }
+    return with_keys(scenario, keys)
 
 
-def _own_corrections(scenario: Scenario, walks: Sequence[Walk]) -> dict[str, Corrections]:
-    found = (scenario.targets.find(walk.target) for walk in walks if scenario.targets)
-    return {name: target.corrections for name, target in filter(None, found)}
+def _given_target_corrections(scenario: Scenario, walks: Sequence[Walk]) -> dict[str, Corrections]:
+    """Return the offset and height that the scenario gives each walk's labelled target."""
+    corrections = {}
+    for walk in walks:
+        if scenario.targets and (match := scenario.targets.find(walk.target)):
+            name, target = match
+            corrections[name] = target.corrections
+    return corrections
 
 
-def _alone(scenario: Scenario) -> Scenario:
-    """Return the scenario of one target. Each labelled one is a walk of that."""
+def _single_target_scenario(scenario: Scenario) -> Scenario:
+    """Return the scenario without its targets. Each labelled one is fitted as a walk of that."""
     if scenario.targets is None:
         return scenario
-    document = {k: v for k, v in scenario.document.value.items() if k not in _OF_SEVERAL}
+    document = {
+        key: value
+        for key, value in scenario.document.value.items()
+        if key not in _MULTI_TARGET_KEYS
+    }
     if scenario.area is None and not scenario.document["prior"]:
         document["prior"] = scenario.document["targets"].items()[0]["prior"].value
     return parse_scenario(document, scenario.source)
 
 
-def _of_scans(
+def _restore_targets(result: Calibration, scenario: Scenario) -> None:
+    """Put any labelled targets back into the result's document, with their fitted corrections."""
+    if not scenario.targets:
+        return
+    given = typed(scenario.document.value)
+    result.document.update({key: given[key] for key in _MULTI_TARGET_KEYS if key in given})
+    result.document["targets"] = corrected_targets(
+        scenario, given["targets"], result.target_corrections
+    )
+
+
+def _fit_unlabelled(
     scenario: Scenario, moments: list[Moment], poses: dict[int, PoseReport], unknowns: Unknowns
 ) -> Calibration:
     if set(unknowns.positions) - poses.keys():
         raise InputError(
             f"{scenario.source}: positions are not found from unlabelled readings; give them"
         )
-    points = [position for moment in moments for position in moment.truth.values()]
-    area = area_around(np.array(points)) if unknowns.area else None
-    document, readings, held_out = fitted(_placed(scenario, poses, area), moments)
-    short = [name for sensor, name in enumerate(scenario.sensor_ids) if sensor not in readings]
-    notes = [f"Too few readings with truth, so left as they were: {listing(short)}."] * bool(short)
-    warnings = [TOO_SHORT] * (held_out is None)
-    if held_out and held_out["after"]["gospa"] > WORSE_RATIO * held_out["before"]["gospa"]:
+    area = None
+    if unknowns.area:
+        points = [position for moment in moments for position in moment.truth.values()]
+        area = area_around(np.array(points))
+    document, counts, held_out = fit_to_scans(_with_reported_poses(scenario, poses, area), moments)
+
+    notes = []
+    unfitted = [name for sensor, name in enumerate(scenario.sensor_ids) if sensor not in counts]
+    if unfitted:
+        notes.append(f"Too few readings with truth, so left as they were: {listing(unfitted)}.")
+    warnings = []
+    if held_out is None:
+        warnings.append(TOO_SHORT)
+    elif held_out["after"]["gospa"] > WORSE_RATIO * held_out["before"]["gospa"]:
         warnings.append("The fit is poor: on data held out, GOSPA grew. Check the truth's clock.")
-    return Calibration(document, readings, held_out, notes, warnings)
+    return Calibration(document, counts, held_out, notes, warnings)
 
 
-def _placed(
+def _with_reported_poses(
     scenario: Scenario, poses: dict[int, PoseReport], area: list[list[float]] | None = None
 ) -> Scenario:
     """Put the sensors where the recordings say that they stand, as the filter would."""

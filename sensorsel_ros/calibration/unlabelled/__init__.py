@@ -1,1 +1,1 @@
-"""Fitting a scenario of unlabelled targets, whose readings must first be paired with the truth."""
+"""Fit a scenario of unlabelled targets, whose readings must first be paired with the truth."""

@@ -1,10 +1,9 @@
-"""Fit the detectors, the motion and the population, and check them on data held out."""
+"""Fit the detectors, the motion and the population, and cross-validate on a recording's halves."""
 
 from collections.abc import Sequence
 from copy import deepcopy
-from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,119 +22,160 @@ from sensorsel_ros.scenario.targets import MAX_TARGETS
 from sensorsel_ros.tracking.unlabelled.tracker import ScanTracker
 
 Document = dict[str, Any]
-Figures = dict[str, dict[str, float]]
+ReadingCounts = dict[int, tuple[int, int]]
+"""By sensor, the numbers of true and of false readings."""
 
-_AGILITIES = (0.5, 1.0, 2.0, 4.0)  # times the q of the true paths
-_LONGEST = 200  # steps that are run in each half, which bounds the time that calibration takes
-_SHORTEST = 40  # steps in a half, to tell anything by
-_MOST_PATHS = 50  # the longest, to fit the motion to
+_Q_FACTORS = (0.5, 1.0, 2.0, 4.0)  # that are tried on the process noise of the true paths
+_MAX_TRACKED_STEPS = 200  # in each half, which bounds the time that calibration takes
+_MIN_SAMPLES = 40  # steps in a half, or errors of tracks, to tell anything by
+_MAX_PATHS = 50  # The motion is fitted to the longest true paths.
 
 
-def fitted(
+class _Trial(NamedTuple):
+    """How some scenarios tracked."""
+
+    gospa: float  # the root mean square over the steps, in metres
+    errors: TrackErrors  # of the tracks that were paired with a target
+
+    @property
+    def metrics(self) -> dict[str, float]:
+        metrics = self.errors.metrics if len(self.errors.squared_errors) else {}
+        return {**metrics, "gospa": self.gospa}
+
+
+def fit_to_scans(
     scenario: Scenario, moments: Sequence[Moment]
-) -> tuple[Document, dict[int, tuple[int, int]], Figures | None]:
-    """Return the document, each sensor's true and false readings, and the figures held out."""
-    document, readings = _document(scenario, moments)
-    if not readings:
+) -> tuple[Document, ReadingCounts, dict[str, dict[str, float]] | None]:
+    """Return the fitted document, the reading counts, and the held-out metrics.
+
+    Those are `before` and `after` the fit, or None if the recording is too short.
+    """
+    document, counts = _fit_document(scenario, moments)
+    if not counts:
         raise InputError(
             f"no sensor has {MIN_READINGS} readings near a true position; record for longer, and "
             "check the frames, the clocks, and that gospa_cutoff is well above the sensors' errors"
         )
     halves = moments[: len(moments) // 2], moments[len(moments) // 2 :]
-    if len(halves[0]) < _SHORTEST:
-        return document, readings, None
-    others = [_document(scenario, half)[0] for half in reversed(halves)]
-    path, motion = _joined(scenario, moments), scenario.motion
-    is_known = motion.intensity is None or white_noise_intensity(path, motion.dt)
-    parse = partial(parse_scenario, source=scenario.source)
-    trials = {
-        agility: _trial([parse(_livelier(one, agility)) for one in others], halves)
-        for agility in ((1.0,) if is_known else _AGILITIES)
-    }
-    agility = min(trials, key=lambda one: trials[one][0])
-    (gospa, outcome), before = trials[agility], _trial([scenario] * 2, halves)
-    document = _livelier(document, agility)
-    if len(outcome.squared_errors) > _SHORTEST and (hidden := outcome.hidden_error()):
-        document["fusion"] = {**(document.get("fusion") or {}), "hidden_error": digits(hidden)}
-        outcome = outcome.with_hidden_error(hidden)
-    figures = {
-        name: {**(own.metrics if len(own.squared_errors) else {}), "gospa": error}
-        for name, (error, own) in (("before", before), ("after", (gospa, outcome)))
-    }
-    return document, readings, figures
+    if len(halves[0]) < _MIN_SAMPLES:
+        return document, counts, None
+
+    # Each half is tracked with the fit to the other one.
+    cross_fits = [_fit_document(scenario, half)[0] for half in reversed(halves)]
+    motion = scenario.motion
+    path = _joined_true_paths(scenario, moments)
+    is_q_settled = motion.intensity is None or white_noise_intensity(path, motion.dt)
+    q_factors = (1.0,) if is_q_settled else _Q_FACTORS
+    trials = {}
+    for factor in q_factors:
+        scenarios = [
+            parse_scenario(_with_scaled_q(fit, factor), scenario.source) for fit in cross_fits
+        ]
+        trials[factor] = _run_trial(scenarios, halves)
+    best_factor = min(trials, key=lambda factor: trials[factor].gospa)
+    document = _with_scaled_q(document, best_factor)
+    after = trials[best_factor]
+    before = _run_trial([scenario, scenario], halves)
+
+    has_enough_errors = len(after.errors.squared_errors) > _MIN_SAMPLES
+    hidden_error = after.errors.hidden_error() if has_enough_errors else 0.0
+    if hidden_error:
+        fusion = document.get("fusion") or {}
+        document["fusion"] = {**fusion, "hidden_error": digits(hidden_error)}
+        after = after._replace(errors=after.errors.with_hidden_error(hidden_error))
+    return document, counts, {"before": before.metrics, "after": after.metrics}
 
 
-def _document(
-    scenario: Scenario, moments: Sequence[Moment]
-) -> tuple[Document, dict[int, tuple[int, int]]]:
-    keys, each = fit_detectors(scenario, moments)
-    document, dt = calibrated_document(scenario, keys, None), scenario.motion.dt
+def _fit_document(scenario: Scenario, moments: Sequence[Moment]) -> tuple[Document, ReadingCounts]:
+    keys, paired_by_sensor = fit_detectors(scenario, moments)
+    document = calibrated_document(scenario, keys, None)
     (document.get("fusion") or {}).pop("hidden_error", None)
-    path = _joined(scenario, moments)
+
+    dt = scenario.motion.dt
+    path = _joined_true_paths(scenario, moments)
     # Association rests on the next few steps, so the fit must not see the walls turn targets back.
-    farthest = float(np.nanvar(path, axis=0).min()) if each else 0.0
-    if scenario.motion.intensity is not None and (
-        damping := fit_damped_velocity(path, dt, farthest)
-    ):
-        intensity, memory = digits([white_noise_intensity(path, dt) or damping[0], damping[1]])
-        document["motion"].update(model="damped_velocity", q=intensity, time_constant=memory)
-    present = sum(len(moment.truth) for moment in moments)
-    arrivals = sum(
-        len(b.truth.keys() - a.truth.keys()) for a, b in pairwise(moments) if b.step == a.step + 1
-    )
-    count = float(np.clip(present / len(moments), 0.01, MAX_TARGETS))
-    # One more than was seen, as a short run may show none.
-    document["population"] = {
-        **(document.get("population") or {}),
-        "count": digits(count),
-        "stay": digits(max(present / (arrivals + 1), 2) * dt),
+    max_mean_square = float(np.nanvar(path, axis=0).min()) if paired_by_sensor else 0.0
+    if scenario.motion.intensity is not None:
+        damped = fit_damped_velocity(path, dt, max_mean_square)
+        if damped:
+            damped_intensity, time_constant = damped
+            intensity = white_noise_intensity(path, dt) or damped_intensity
+            document["motion"].update(
+                model="damped_velocity", q=digits(intensity), time_constant=digits(time_constant)
+            )
+
+    document["population"] = {**(document.get("population") or {}), **_population(moments, dt)}
+    counts = {
+        sensor: (len(paired.true_scores), len(paired.false_scores))
+        for sensor, paired in paired_by_sensor.items()
     }
-    return document, {s: (len(own.true_scores), len(own.false_scores)) for s, own in each.items()}
+    return document, counts
 
 
-def _joined(scenario: Scenario, moments: Sequence[Moment]) -> Array:
+def _population(moments: Sequence[Moment], dt: float) -> dict[str, float]:
+    """Return the mean `count` of targets, and their mean `stay` in seconds, by Little's law."""
+    target_steps = sum(len(moment.truth) for moment in moments)
+    births = sum(
+        len(current.truth.keys() - previous.truth.keys())
+        for previous, current in pairwise(moments)
+        if current.step == previous.step + 1
+    )
+    count = float(np.clip(target_steps / len(moments), 0.01, MAX_TARGETS))
+    stay_steps = max(target_steps / (births + 1), 2)  # A short run may show no birth at all.
+    return {"count": digits(count), "stay": digits(stay_steps * dt)}
+
+
+def _joined_true_paths(scenario: Scenario, moments: Sequence[Moment]) -> Array:
     """Return the true paths end to end, (T, dims), with gaps of NaN as long as any path."""
     paths: list[list[Array]] = []
-    last: dict[str, tuple[int, list[Array]]] = {}
+    current_paths: dict[str, list[Array]] = {}
+    last_steps: dict[str, int] = {}
     for moment in moments:
         for name, position in moment.truth.items():
-            step, path = last.get(name, (moment.step, []))
-            if step != moment.step - 1:
-                paths.append(path := [])
-            path.append(position)
-            last[name] = moment.step, path
-    paths = sorted(paths, key=len)[-_MOST_PATHS:]
+            if last_steps.get(name) != moment.step - 1:
+                current_paths[name] = []
+                paths.append(current_paths[name])
+            current_paths[name].append(position)
+            last_steps[name] = moment.step
+    paths = sorted(paths, key=len)[-_MAX_PATHS:]
     gap = np.full((max(map(len, paths), default=1), scenario.motion.dims), np.nan)
-    return np.vstack([gap, *(part for path in paths for part in (np.array(path), gap))])
+    pieces = [gap]
+    for path in paths:
+        pieces += [np.array(path), gap]
+    return np.vstack(pieces)
 
 
-def _livelier(document: Document, agility: float) -> Document:
+def _with_scaled_q(document: Document, factor: float) -> Document:
     document = deepcopy(document)
     if "q" in document["motion"]:
-        document["motion"]["q"] = digits(agility * document["motion"]["q"])
+        document["motion"]["q"] = digits(factor * document["motion"]["q"])
     return document
 
 
-def _trial(
-    scenarios: Sequence[Scenario], halves: Sequence[Sequence[Moment]]
-) -> tuple[float, TrackErrors]:
-    """Track each half with its scenario, the sensors taking turns. Returns GOSPA and the errors."""
-    histories = [_track(s, h[:_LONGEST]) for s, h in zip(scenarios, halves, strict=True)]
+def _run_trial(scenarios: Sequence[Scenario], halves: Sequence[Sequence[Moment]]) -> _Trial:
+    """Track the start of each half with its scenario."""
+    histories = [
+        _track(scenario, half[:_MAX_TRACKED_STEPS])
+        for scenario, half in zip(scenarios, halves, strict=True)
+    ]
     gospa = np.concatenate([history.errors()[0] for history in histories])
     errors = np.vstack([history.offsets() for history in histories])
     covariances = np.vstack([history.covariances for history in histories])
-    return float(np.sqrt(np.mean(gospa**2))), TrackErrors.of(errors, covariances)
+    return _Trial(float(np.sqrt(np.mean(gospa**2))), TrackErrors.of(errors, covariances))
 
 
 def _track(scenario: Scenario, moments: Sequence[Moment]) -> History:
-    tracker, history = ScanTracker(scenario), History(scenario)
-    count = len(scenario.catalogue)
-    # With limited views, taking turns would show only that few targets are seen.
+    """Run the multi-target tracker, with the sensors in a round robin."""
+    tracker = ScanTracker(scenario)
+    history = History(scenario)
+    awake_count = len(scenario.catalogue)
+    # With limited views all stay awake, as a round robin would show only that few targets are seen.
     if scenario.selection.count and not scenario.catalogue.is_limited:
-        count = round(float(np.mean(scenario.selection.count)))
-    turns = round_robin(([scan.sensor for scan in moment.scans] for moment in moments), count)
-    for moment, awake in zip(moments, turns, strict=True):
+        awake_count = round(float(np.mean(scenario.selection.count)))
+    available = ([scan.sensor for scan in moment.scans] for moment in moments)
+    for moment, awake in zip(moments, round_robin(available, awake_count), strict=True):
         scans = {scan.sensor: scan.readings for scan in moment.scans}
-        readings = [one for sensor in awake for one in scans[sensor]]
-        history.add(tracker.run(Command(moment.step, (awake,)), (), readings), awake, moment.truth)
+        readings = [reading for sensor in awake for reading in scans[sensor]]
+        estimate = tracker.run(Command(moment.step, (awake,)), (), readings)
+        history.add(estimate, awake, moment.truth)
     return history

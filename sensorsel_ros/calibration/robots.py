@@ -1,31 +1,34 @@
-"""What `calibrate` does about robots: it surveys anchors from a drive, and keeps their settings.
+"""Calibrate with robots: survey unknown anchors from a drive, and keep the odometry settings.
 
-The sensors' errors are then fitted from the readings alone, as for any tag.
+After the survey, the sensors' errors are fitted from the readings alone, as for any tag.
 """
 
 from collections.abc import Sequence
 from contextlib import closing
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sensorsel_ros.calibration.drive_survey import DriveSurvey, survey_drive
+from sensorsel_ros.calibration.drive_survey import DriveSurvey, SurveyedAnchor, survey_drive
 from sensorsel_ros.calibration.drives import range_sensors, read_drives
+from sensorsel_ros.calibration.notes import position_note
 from sensorsel_ros.calibration.scenario_writer import typed, with_keys
 from sensorsel_ros.calibration.sensor_keys import with_corrections
 from sensorsel_ros.calibration.uncertainty import ParameterEstimate
 from sensorsel_ros.calibration.unknowns import Unknowns, area_around
 from sensorsel_ros.common.errors import InputError, listing
-from sensorsel_ros.common.numbers import short
 from sensorsel_ros.recording.excerpt import Excerpt
 from sensorsel_ros.recording.recorded import Recorded
 from sensorsel_ros.scenario.scenario import Scenario, parse_scenario
 
-_VAGUE = 0.25  # of an anchor's distance from the path; its place then says little
+# Of an anchor's mean distance from the path. With a larger deviation, its position says little.
+_MAX_POSITION_DEVIATION = 0.25
+_ANY_HEIGHT = [-100.0, 100.0]  # metres, for a 3D area, as a drive on the floor shows no limits
 
 
 class AnchorSurvey(NamedTuple):
-    """A scenario with the anchors that a drive has found, and what there is to say of those."""
+    """A scenario with the anchors that a drive has located, and what to report of them."""
 
     scenario: Scenario
     unknowns: Unknowns  # that are left
@@ -38,13 +41,13 @@ def without_odometry(scenario: Scenario) -> Scenario:
     """Return the scenario with every robot taken for a plain tag."""
     if not scenario.robots:
         return scenario
-    document = _without_key(scenario.document.value)
+    document = _without_odometry_key(scenario.document.value)
     if scenario.targets:
-        document["targets"] = [_without_key(item) for item in document["targets"]]
+        document["targets"] = [_without_odometry_key(entry) for entry in document["targets"]]
     return parse_scenario(document, scenario.source)
 
 
-def _without_key(entry: Any) -> Any:
+def _without_odometry_key(entry: Any) -> Any:
     if not isinstance(entry, dict):
         return entry
     return {key: value for key, value in entry.items() if key != "odometry"}
@@ -55,79 +58,99 @@ def restore_odometry(document: dict[str, Any], given: Scenario) -> None:
     original = typed(given.document.value)
     if "odometry" in original:
         document["odometry"] = original["odometry"]
-    listed = original["targets"] if given.targets and given.robots else []
-    robots = [item for item in listed if isinstance(item, dict) and "odometry" in item]
-    settings = {item["id"]: item["odometry"] for item in robots}
-    for item in document["targets"] if settings else ():
-        if isinstance(item, dict) and item["id"] in settings:
-            item["odometry"] = settings[item["id"]]
+    if not (given.targets and given.robots):
+        return
+    settings = {
+        entry["id"]: entry["odometry"]
+        for entry in original["targets"]
+        if isinstance(entry, dict) and "odometry" in entry
+    }
+    for entry in document["targets"]:
+        if isinstance(entry, dict) and entry["id"] in settings:
+            entry["odometry"] = settings[entry["id"]]
 
 
 def survey_anchors(
     scenario: Scenario, excerpts: Sequence[Excerpt], unknowns: Unknowns
 ) -> AnchorSurvey:
     """Find unknown anchors from the longest drive, unless there is a truth to find them from."""
+    unchanged = AnchorSurvey(scenario, unknowns)
     is_range = range_sensors(scenario)
     missing = [sensor for sensor in unknowns.missing if is_range[sensor]]
+    if not (missing and scenario.robots):
+        return unchanged
     drives = []
-    for excerpt in excerpts if missing and scenario.robots else ():
+    for excerpt in excerpts:
         with closing(Recorded(scenario, excerpt)) as source:
             if source.has_truth:
-                return AnchorSurvey(scenario, unknowns)
+                return unchanged
             drives += read_drives(scenario, source)
     if not drives:
-        return AnchorSurvey(scenario, unknowns)
+        return unchanged
 
     drive = max(drives, key=lambda drive: len(drive.readings))
     if drive.odometers[-1].moving == drive.odometers[0].moving:
         raise InputError(f"{scenario.source}: the robot never moves, so no anchor can be found")
-    found = scenario.targets.find(drive.target) if scenario.targets else None
-    alone = scenario.for_target(found[1]) if found else scenario
+    robot_scenario = scenario
+    if scenario.targets and (match := scenario.targets.find(drive.target)):
+        _, target = match
+        robot_scenario = scenario.for_target(target)
     try:
-        survey = survey_drive(alone, drive, missing)
+        survey = survey_drive(robot_scenario, drive, missing)
     except np.linalg.LinAlgError:
         raise InputError(
             f"{scenario.source}: no drive fits both ranges and odometry; check units and clocks"
         ) from None
-    return _described(scenario, unknowns, survey)
+    return _apply_survey(scenario, unknowns, survey)
 
 
-def _described(scenario: Scenario, unknowns: Unknowns, survey: DriveSurvey) -> AnchorSurvey:
+def _apply_survey(scenario: Scenario, unknowns: Unknowns, survey: DriveSurvey) -> AnchorSurvey:
+    """Write a survey's anchors and range corrections into the scenario, and report them."""
     ids = scenario.sensor_ids
     notes = [_frame_note(survey, ids)]
     warnings = []
     parameters = []
     for sensor, anchor in survey.anchors.items():
         deviation = float(np.linalg.norm(anchor.deviations[:2]))
-        place = anchor.position.round(2).tolist()
-        notes.append(
-            f"{ids[sensor]} stands at {place}, to about {short(deviation, 2)} m in the plane."
-        )
+        notes.append(position_note(ids[sensor], anchor.position.round(2).tolist(), deviation))
         distance = float(np.linalg.norm(survey.path - anchor.position[:2], axis=1).mean())
-        if anchor.alternative is not None or deviation > _VAGUE * distance:
-            alternative = (
-                ""
-                if anchor.alternative is None
-                else f", as {anchor.alternative.round(2).tolist()} fits too"
-            )
-            warnings.append(
-                f"The drive is too straight or too short to tell where {ids[sensor]} stands"
-                f"{alternative}. Drive a loop around the site."
-            )
-        for axis, value, error in zip("xyz", anchor.position, anchor.deviations, strict=True):
-            numbers = float(value), float(error)
-            parameters.append(
-                ParameterEstimate("position", axis, ids[sensor], None, *numbers, True)
-            )
+        if anchor.alternative is not None or deviation > _MAX_POSITION_DEVIATION * distance:
+            warnings.append(_uncertain_anchor_warning(ids[sensor], anchor))
+        parameters += _position_estimates(ids[sensor], anchor)
 
     keys = {sensor: {"position": anchor.position} for sensor, anchor in survey.anchors.items()}
     scenario = with_keys(scenario, keys)
     scenario = with_corrections(scenario, survey.corrections, [*survey.anchors, *survey.known])
     unknowns = unknowns.without(survey.anchors)
     if unknowns.area or len(survey.known) < 2:
-        scenario = _in_new_frame(scenario, survey)
-        unknowns = Unknowns(unknowns.positions, False, unknowns.missing)
+        scenario = _with_surveyed_area(scenario, survey)
+        unknowns = replace(unknowns, area=False)
     return AnchorSurvey(scenario, unknowns, notes, warnings, parameters)
+
+
+def _uncertain_anchor_warning(sensor_id: str, anchor: SurveyedAnchor) -> str:
+    clause = ""
+    if anchor.alternative is not None:
+        clause = f", as {anchor.alternative.round(2).tolist()} fits too"
+    return (
+        f"The drive is too straight or too short to tell where {sensor_id} stands{clause}. "
+        "Drive a loop around the site."
+    )
+
+
+def _position_estimates(sensor_id: str, anchor: SurveyedAnchor) -> list[ParameterEstimate]:
+    return [
+        ParameterEstimate(
+            kind="position",
+            quantity=axis,
+            sensor=sensor_id,
+            target=None,
+            value=float(value),
+            deviation=float(deviation),
+            is_corrected=True,
+        )
+        for axis, value, deviation in zip("xyz", anchor.position, anchor.deviations, strict=True)
+    ]
 
 
 def _frame_note(survey: DriveSurvey, ids: Sequence[str]) -> str:
@@ -141,10 +164,12 @@ def _frame_note(survey: DriveSurvey, ids: Sequence[str]) -> str:
     )
 
 
-def _in_new_frame(scenario: Scenario, survey: DriveSurvey) -> Scenario:
-    """Give the scenario an area around the survey. A prior in another frame is of no use."""
-    points = np.vstack([survey.path, *(one.position[:2] for one in survey.anchors.values())])
-    area = area_around(points) + [[-100.0, 100.0]] * (scenario.motion.dims - 2)
+def _with_surveyed_area(scenario: Scenario, survey: DriveSurvey) -> Scenario:
+    """Give the scenario an area around the survey, and drop its prior if the frame is new."""
+    anchors = [anchor.position[:2] for anchor in survey.anchors.values()]
+    area = area_around(np.vstack([survey.path, *anchors]))
+    if scenario.motion.dims == 3:
+        area.append(list(_ANY_HEIGHT))
     document = {**scenario.document.value, "area": area}
     if len(survey.known) < 2:
         document.pop("prior", None)

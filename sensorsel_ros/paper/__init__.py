@@ -1,1 +1,1 @@
-"""The six numerical examples of Shen and Varshney's paper."""
+"""Reproduce the six numerical examples of Shen and Varshney's paper, as figures and tables."""

@@ -1,4 +1,7 @@
-"""Examples 4 to 6: a jammer. The paper's map of the field is missing, so two layouts are run."""
+"""The paper's examples 4 to 6, in which a jammer correlates the sensors' noise.
+
+The paper's map of the field is missing, so each example is run on two layouts.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -22,131 +25,165 @@ from sensorsel_ros.simulation.field import SimulatedField
 from sensorsel_ros.tracking.estimate import SINGLE
 
 LAYOUTS = ("wide", "square")
-POWERS = (1, 3, 6, 10, 12, 15, 20)  # times 1e5
-_POWER = "jammer power / 1e5"
-_RUNS, _RUNS_A_JOB = 200, 10
-_STEPS = 20
+POWERS = (1, 3, 6, 10, 12, 15, 20)  # of the jammer, in units of `_POWER_UNIT`
+_POWER_UNIT = 1e5
+_POWER_LABEL = "jammer power / 1e5"
+_OBJECTIVES = ("information", "average")
 
-
-def _at_power(
-    name: str, power: float, samples: list[int], others: dict[str, str], repeats: int
-) -> list[dict[str, float]]:
-    """Return each method's information, then its average error. `sdp` is a mean over repeats."""
-    problem = prior_problem(example(name, power=power * 1e5))
-    options = Options(Deadline(), np.random.default_rng(0))
-    relaxed, rows = sdp.relaxation(problem, options), []
-    for objective in ("information", "average"):
-        problem = replace(problem, objective=objective)
-        row = {label: select(problem, method).value for label, method in others.items()}
-        for count in samples:
-            masks = [
-                sdp.randomise(problem, replace(options, samples=count), relaxed)
-                for _ in range(repeats)
-            ]
-            row[f"sdp, S = {count}"] = problem.sign * float(problem.costs(np.array(masks)).mean())
-        rows.append(row)
-    return rows
-
-
-def _sweep(
-    runner: Runner, number: int, samples: list[int], others: dict[str, str]
-) -> list[list[Panel]]:
-    powers = POWERS[::3] if runner.quick else POWERS
-    repeats = 2 if runner.quick else 20
-    jobs = [
-        (f"{number}_{layout}", power, samples, others, repeats)
-        for layout in LAYOUTS
-        for power in powers
-    ]
-    results = runner.map(f"example {number}", _at_power, jobs)
-
-    def panel(objective: int, place: int) -> Panel:
-        rows = [result[objective] for result in results[place * len(powers) :][: len(powers)]]
-        return Panel(
-            powers, {label: [row[label] for row in rows] for label in rows[0]}, LAYOUTS[place]
-        )
-
-    return [[panel(objective, place) for place in range(len(LAYOUTS))] for objective in (0, 1)]
-
-
-def example_4(runner: Runner) -> list[Chart]:
-    """One step: the semidefinite method against exhaustive search and against sorting."""
-    others = {"exhaustive": "exhaustive", "sorting, ignores dependence": "top_k"}
-    information, error = _sweep(runner, 4, [20, 100], others)
-    maps = []
-    for layout in LAYOUTS:
-        network = example(f"4_{layout}").network
-        points = np.vstack([network.positions, network.sources[0].position])
-        is_sensor = np.arange(len(points)) < len(network.positions)
-        series = {
-            "sensor": np.where(is_sensor, points[:, 1], np.nan),
-            "jammer": np.where(is_sensor, np.nan, points[:, 1]),
-        }
-        maps.append(Panel(points[:, 0], series, layout))
-    return [
-        Chart(9, "Information in one step", _POWER, "information measure", information),
-        Chart(10, "Error after one step", _POWER, "trace of the covariance", error),
-        Chart(14, "The sensor network and the jammer", "x, m", "y, m", maps, "map"),
-    ]
-
-
-def example_5(runner: Runner) -> list[Chart]:
-    """Five steps under a budget, with this package's own planner beside the paper's two."""
-    others = {"auto (not in the paper)": "auto", "lp, ignores dependence": "lp"}
-    information, error = _sweep(runner, 5, [20, 100, 2000], others)
-    return [
-        Chart(11, "Information over five steps", _POWER, "weighted information", information),
-        Chart(
-            12, "Average error over five steps", _POWER, "trace of the average covariance", error
-        ),
-    ]
-
-
-def _track(scenario: Scenario, seed: int, steps: int, memories: dict[int, dict[str, Any]]) -> Array:
-    """Return one run's errors. As in the paper, a plan is carried out whole, on a fresh budget."""
-    settings, period = scenario.selection, scenario.motion.period
-    field, loop = SimulatedField(scenario, seed, steps), Loop(scenario)
-    track = prior_track(scenario, field.step * period)
-    while (step := field.next_step()) is not None:
-        block, place = divmod(len(loop.history), settings.horizon)
-        if not place:
-            first = Bank.of(scenario.network, [track]).predicted(step * period)
-            options = Options(
-                Deadline(),
-                np.random.default_rng([seed, block]),
-                settings.samples,
-                in_loop=settings.method == "sdp",  # The same block of the last run warm-starts it.
-                memory=memories.setdefault(block, {}),
-            )
-            detection = scenario.catalogue.detection
-            problem = problem_at(scenario, scenario.network, first, Ledger(scenario), detection)
-            mask = load_method(settings.method)(problem, options).mask
-        active = tuple(np.flatnonzero(mask[place]).tolist())
-        track = loop.step(step, field.frame, Command(step, (active,))).targets[SINGLE].track
-    return loop.history.errors()[0]
-
-
-_TRACKED: dict[str, dict[str, Any]] = {
+# Example 6.
+_RUN_COUNT = 200
+_RUNS_PER_JOB = 10
+_STEP_COUNT = 20
+_TRACKED_METHODS: dict[str, dict[str, Any]] = {  # by label, the changes to `selection`
     "search (not in the paper)": {"method": "search"},
     "lp, ignores dependence": {"method": "lp"},
     **{f"sdp, S = {count}": {"method": "sdp", "samples": count} for count in (20, 100, 2000)},
 }
 
 
-def _tracks(layout: str, seeds: range, steps: int) -> Array:
-    memories: dict[int, dict[str, Any]] = {}
-    scenarios = [example(f"6_{layout}").with_selection(**changes) for changes in _TRACKED.values()]
-    return np.array([[_track(one, seed, steps, memories) for one in scenarios] for seed in seeds])
+def _values_at_power(
+    name: str, power: float, sample_counts: list[int], methods: dict[str, str], repeats: int
+) -> dict[str, dict[str, float]]:
+    """Return, by objective and then by method's label, the value of that method's schedule.
+
+    Besides the `methods`, the semidefinite relaxation is rounded with each number of random
+    samples. Its value is a mean over `repeats`.
+    """
+    problem = prior_problem(example(name, power=power * _POWER_UNIT))
+    options = Options(Deadline(), np.random.default_rng(0))
+    relaxed = sdp.relaxation(problem, options)
+    by_objective = {}
+    for objective in _OBJECTIVES:
+        problem = replace(problem, objective=objective)
+        values = {label: select(problem, method).value for label, method in methods.items()}
+        for count in sample_counts:
+            masks = [
+                sdp.randomise(problem, replace(options, samples=count), relaxed)
+                for _ in range(repeats)
+            ]
+            mean_cost = float(problem.costs(np.array(masks)).mean())
+            values[f"sdp, S = {count}"] = problem.sign * mean_cost
+        by_objective[objective] = values
+    return by_objective
+
+
+def _power_sweep(
+    runner: Runner, number: int, sample_counts: list[int], methods: dict[str, str]
+) -> dict[str, list[Panel]]:
+    """Run an example at each jammer power, and return, by objective, a panel for each layout."""
+    powers = POWERS[::3] if runner.quick else POWERS
+    repeats = 2 if runner.quick else 20
+    cases = [(layout, power) for layout in LAYOUTS for power in powers]
+    jobs = [
+        (f"{number}_{layout}", power, sample_counts, methods, repeats) for layout, power in cases
+    ]
+    results = dict(zip(cases, runner.map(f"example {number}", _values_at_power, jobs), strict=True))
+
+    def panel(objective: str, layout: str) -> Panel:
+        rows = [results[layout, power][objective] for power in powers]
+        series = {label: [row[label] for row in rows] for label in rows[0]}
+        return Panel(powers, series, layout)
+
+    return {
+        objective: [panel(objective, layout) for layout in LAYOUTS] for objective in _OBJECTIVES
+    }
+
+
+def _layout_panel(layout: str) -> Panel:
+    """Return the map of example 4's sensors and jammer."""
+    network = example(f"4_{layout}").network
+    points = np.vstack([network.positions, network.sources[0].position])
+    is_sensor = np.arange(len(points)) < len(network.positions)
+    series = {
+        "sensor": np.where(is_sensor, points[:, 1], np.nan),
+        "jammer": np.where(is_sensor, np.nan, points[:, 1]),
+    }
+    return Panel(points[:, 0], series, layout)
+
+
+def example_4(runner: Runner) -> list[Chart]:
+    """Compare the semidefinite method with exhaustive search and with sorting, over one step."""
+    methods = {"exhaustive": "exhaustive", "sorting, ignores dependence": "top_k"}
+    panels = _power_sweep(runner, 4, [20, 100], methods)
+    information = panels["information"]
+    error = panels["average"]
+    maps = [_layout_panel(layout) for layout in LAYOUTS]
+    return [
+        Chart(9, "Information in one step", _POWER_LABEL, "information measure", information),
+        Chart(10, "Error after one step", _POWER_LABEL, "trace of the covariance", error),
+        Chart(14, "The sensor network and the jammer", "x, m", "y, m", maps, "map"),
+    ]
+
+
+def example_5(runner: Runner) -> list[Chart]:
+    """Compare the paper's two methods and this package's planner, over five steps on a budget."""
+    methods = {"auto (not in the paper)": "auto", "lp, ignores dependence": "lp"}
+    panels = _power_sweep(runner, 5, [20, 100, 2000], methods)
+    information = panels["information"]
+    error = panels["average"]
+    error_label = "trace of the average covariance"
+    return [
+        Chart(11, "Information over five steps", _POWER_LABEL, "weighted information", information),
+        Chart(12, "Average error over five steps", _POWER_LABEL, error_label, error),
+    ]
+
+
+def _run_errors(
+    scenario: Scenario, seed: int, steps: int, warm_starts: dict[int, dict[str, Any]]
+) -> Array:
+    """Simulate one run, and return its position errors (steps,).
+
+    As in the paper, each plan is carried out whole, on a fresh budget. `warm_starts` holds the
+    solver's memory for each plan's number, so that the same plan of the last run warm-starts it.
+    """
+    settings = scenario.selection
+    period = scenario.motion.period
+    field = SimulatedField(scenario, seed, steps)
+    loop = Loop(scenario)
+    track = prior_track(scenario, field.step * period)
+    while (step := field.next_step()) is not None:
+        plan_number, step_in_plan = divmod(len(loop.history), settings.horizon)
+        if step_in_plan == 0:
+            predicted = Bank.of(scenario.network, [track]).predicted(step * period)
+            options = Options(
+                Deadline(),
+                np.random.default_rng([seed, plan_number]),
+                settings.samples,
+                in_loop=settings.method == "sdp",  # That lets it use its memory.
+                memory=warm_starts.setdefault(plan_number, {}),
+            )
+            detection = scenario.catalogue.detection
+            problem = problem_at(scenario, scenario.network, predicted, Ledger(scenario), detection)
+            mask = load_method(settings.method)(problem, options).mask
+        active = tuple(np.flatnonzero(mask[step_in_plan]).tolist())
+        estimate = loop.step(step, field.frame, Command(step, (active,)))
+        track = estimate.targets[SINGLE].track
+    return loop.history.errors()[0]
+
+
+def _example_6_job(layout: str, seeds: range, steps: int) -> Array:
+    """Return the position errors of every method, (seeds, methods, steps)."""
+    scenarios = [
+        example(f"6_{layout}").with_selection(**changes) for changes in _TRACKED_METHODS.values()
+    ]
+    warm_starts: dict[int, dict[str, Any]] = {}
+    errors = []
+    for seed in seeds:
+        errors.append([_run_errors(scenario, seed, steps, warm_starts) for scenario in scenarios])
+    return np.array(errors)
 
 
 def example_6(runner: Runner) -> list[Chart]:
-    """Tracking error, with noise that grows with distance. Methods share their random numbers."""
-    runs, steps = (_RUNS_A_JOB, 10) if runner.quick else (_RUNS, _STEPS)
-    seeds = [range(first, first + _RUNS_A_JOB) for first in range(0, runs, _RUNS_A_JOB)]
-    jobs = [(layout, part, steps) for layout in LAYOUTS for part in seeds]
-    errors = np.array(runner.map("example 6", _tracks, jobs)).reshape(len(LAYOUTS), runs, -1, steps)
+    """Compare tracking errors on common random numbers, with noise that grows with distance."""
+    runs = _RUNS_PER_JOB if runner.quick else _RUN_COUNT
+    steps = 10 if runner.quick else _STEP_COUNT
+    seed_ranges = [range(first, first + _RUNS_PER_JOB) for first in range(0, runs, _RUNS_PER_JOB)]
+    jobs = [(layout, seeds, steps) for layout in LAYOUTS for seeds in seed_ranges]
+    errors = np.array(runner.map("example 6", _example_6_job, jobs))
+    errors = errors.reshape(len(LAYOUTS), runs, len(_TRACKED_METHODS), steps)
+    rmse_by_layout = np.sqrt((errors**2).mean(axis=1))
     panels = [
-        Panel(np.arange(1, steps + 1), dict(zip(_TRACKED, rmse, strict=True)), layout)
-        for layout, rmse in zip(LAYOUTS, np.sqrt((errors**2).mean(axis=1)), strict=True)
+        Panel(np.arange(1, steps + 1), dict(zip(_TRACKED_METHODS, rmse, strict=True)), layout)
+        for layout, rmse in zip(LAYOUTS, rmse_by_layout, strict=True)
     ]
     return [Chart(13, f"Tracking error over {runs} runs", "step", "position RMSE, m", panels)]

@@ -1,4 +1,4 @@
-"""Runs an example's independent jobs in parallel, under a progress bar."""
+"""Load the examples' scenarios, and run their independent jobs in parallel."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -14,28 +14,29 @@ from sensorsel_ros.scenario.yaml_file import read_yaml
 
 @dataclass(frozen=True)
 class Runner:
-    """How thoroughly, and on how many processes."""
+    """Runs an example's jobs, under a progress bar."""
 
-    quick: bool
-    jobs: int | None = None  # as many as the machine affords
+    quick: bool  # whether the examples should use fewer runs and points
+    jobs: int | None = None  # processes; by default as many as the machine affords
 
     def map(
         self, name: str, job: Callable[..., Any], arguments: Iterable[tuple[Any, ...]]
     ) -> list[Any]:
         """Return the job's result for each tuple of arguments, in order."""
-        calls, results = [partial(job, *own) for own in arguments], {}
+        calls = [partial(job, *job_arguments) for job_arguments in arguments]
+        results = {}
         pool = Pool(self.jobs or affordable_workers())
         with Progress(len(calls), "job", name) as bar, pool:
-            for number, result in pool.done(calls):
-                results[number] = result
+            for index, result in pool.done(calls):
+                results[index] = result
                 bar.update()
-        return [results[number] for number in range(len(calls))]
+        return [results[index] for index in range(len(calls))]
 
 
 def example(
     name: str, *, seed: int | None = None, power: float | None = None, **selection: Any
 ) -> Scenario:
-    """Load a shipped example, with another draw of its noise or another jammer power."""
+    """Load a shipped example, with another seed, jammer power or `selection` settings."""
     document = read_yaml(shipped(f"paper_{name}.yaml"))
     if seed is not None:
         document["sensors"][0]["seed"] = seed

@@ -1,4 +1,4 @@
-"""Examples 1 to 3: independent noise."""
+"""The paper's examples 1 to 3, in which the sensors' noise is independent."""
 
 import numpy as np
 
@@ -7,77 +7,98 @@ from sensorsel_ros.paper.runner import Runner, example
 from sensorsel_ros.planning.planner import evaluate, select
 from sensorsel_ros.planning.problem.build_joint import make_problem
 
-_RUNS = 50
-_RUN = "Monte Carlo run"
+_RUN_COUNT = 50
+_RUN_LABEL = "Monte Carlo run"
+_EXAMPLE_2_STEPS = 3
 
 
 def example_1(runner: Runner) -> list[Chart]:
-    """The sorting theorem against two convex methods. Timed in this process, one at a time."""
+    """Compare the sorting theorem with two convex methods, timed one at a time in this process."""
     counts = [1, 5, 10, 15, 20]
-    names = {"top_k": "sorting theorem", "joshi_boyd": "Joshi and Boyd", "mo": "Mo et al."}
-    traces: dict[str, list[float]] = {name: [] for name in names.values()}
-    seconds: dict[str, list[float]] = {name: [] for name in names.values()}
+    labels = {"top_k": "sorting theorem", "joshi_boyd": "Joshi and Boyd", "mo": "Mo et al."}
+    repeats = 2 if runner.quick else 5
+    traces: dict[str, list[float]] = {label: [] for label in labels.values()}
+    seconds: dict[str, list[float]] = {label: [] for label in labels.values()}
     for count in counts:
         problem = make_problem(example("1", count=count))
-        for method, name in names.items():
-            plans = [select(problem, method) for _ in range(2 if runner.quick else 5)]
-            traces[name].append(plans[0].value)
-            seconds[name].append(min(plan.seconds for plan in plans))
-    x = "sensors selected"
+        for method, label in labels.items():
+            plans = [select(problem, method) for _ in range(repeats)]
+            traces[label].append(plans[0].value)
+            seconds[label].append(min(plan.seconds for plan in plans))
+    x_label = "sensors selected"
+    trace_panels = [Panel(counts, traces)]
     return [
-        Chart(1, "Error after one step", x, "trace of the covariance", [Panel(counts, traces)]),
-        Chart(2, "Time to select", x, "seconds", [Panel(counts, seconds)], "log"),
+        Chart(1, "Error after one step", x_label, "trace of the covariance", trace_panels),
+        Chart(2, "Time to select", x_label, "seconds", [Panel(counts, seconds)], "log"),
     ]
 
 
-def _small_run(seed: int) -> list[float]:
+def _example_2_run(seed: int) -> dict[str, dict[str, float]]:
+    """Return, by objective and then by method's label, the value of that method's schedule."""
     problems = {
-        o: make_problem(example("2", seed=seed, objective=o))
-        for o in ("final", "average", "information")
+        objective: make_problem(example("2", seed=seed, objective=objective))
+        for objective in ("final", "average", "information")
     }
-    last_only = make_problem(example("2", seed=seed, weights=[0, 0, 1]))
-    schedules = [select(problem, "lp").schedule for problem in (problems["information"], last_only)]
-    row = []
+    last_step_only = make_problem(example("2", seed=seed, weights=[0, 0, 1]))
+    schedules = {
+        "lp, weights 1/3, 1/3, 1/3": select(problems["information"], "lp").schedule,
+        "lp, weights 0, 0, 1": select(last_step_only, "lp").schedule,
+    }
+    values = {}
     for objective in ("final", "average"):
-        row.append(select(problems[objective], "exhaustive").value)
-        row += [evaluate(problems[objective], schedule) for schedule in schedules]
-    return row + [3 * evaluate(problems["information"], schedule) for schedule in schedules]
+        problem = problems[objective]
+        values[objective] = {"exhaustive": select(problem, "exhaustive").value}
+        for label, schedule in schedules.items():
+            values[objective][label] = evaluate(problem, schedule)
+    # The objective is a mean over the steps, and the paper plots the sum.
+    values["information"] = {
+        label: _EXAMPLE_2_STEPS * evaluate(problems["information"], schedule)
+        for label, schedule in schedules.items()
+    }
+    return values
 
 
 def example_2(runner: Runner) -> list[Chart]:
-    """The linear program, with two sets of weights, against exhaustive search."""
-    runs = np.arange(1, (10 if runner.quick else _RUNS) + 1)
-    table = np.array(runner.map("example 2", _small_run, [(int(run),) for run in runs])).T
-    names = ["exhaustive", "lp, weights 1/3, 1/3, 1/3", "lp, weights 0, 0, 1"]
+    """Compare the linear program, under two sets of weights, with exhaustive search."""
+    run_count = 10 if runner.quick else _RUN_COUNT
+    runs = np.arange(1, run_count + 1)
+    results = runner.map("example 2", _example_2_run, [(int(run),) for run in runs])
 
-    def panel(first: int, labels: list[str]) -> list[Panel]:
-        return [Panel(runs, dict(zip(labels, table[first:], strict=False)))]
+    def chart(number: int, title: str, y_label: str, objective: str) -> Chart:
+        labels = results[0][objective]
+        series = {label: [result[objective][label] for result in results] for label in labels}
+        return Chart(number, title, _RUN_LABEL, y_label, [Panel(runs, series)])
 
     return [
-        Chart(3, "Final error", _RUN, "trace of the final covariance", panel(0, names)),
-        Chart(4, "Average error", _RUN, "trace of the average covariance", panel(3, names)),
-        Chart(5, "Information used", _RUN, "sum of the information measures", panel(6, names[1:])),
+        chart(3, "Final error", "trace of the final covariance", "final"),
+        chart(4, "Average error", "trace of the average covariance", "average"),
+        chart(5, "Information used", "sum of the information measures", "information"),
     ]
 
 
-def _large_run(seed: int, count: int) -> tuple[float, float]:
+def _example_3_run(seed: int, count: int) -> tuple[float, float]:
+    """Return the linear program's upper bound, and its schedule's value, which is a lower one."""
     plan = select(make_problem(example("3", seed=seed, count=count)), "lp")
     assert plan.bound is not None
     return plan.bound, plan.value
 
 
 def example_3(runner: Runner) -> list[Chart]:
-    """The linear program's gap on 400 sensors."""
-    runs = np.arange(1, (5 if runner.quick else _RUNS) + 1)
+    """Measure the linear program's optimality gap on 400 sensors."""
+    run_count = 5 if runner.quick else _RUN_COUNT
+    runs = np.arange(1, run_count + 1)
     counts = np.arange(10, 101, 30 if runner.quick else 10)
     jobs = [(int(run), int(count)) for count in counts for run in runs]
-    upper, lower = np.array(runner.map("example 3", _large_run, jobs)).T.reshape(2, len(counts), -1)
+    results = np.array(runner.map("example 3", _example_3_run, jobs))
+    upper, lower = results.T.reshape(2, len(counts), run_count)
     gaps = np.round(upper - lower, 10)  # Beyond that it is only rounding error.
-    bounds = {"upper bound": upper[0], "lower bound": lower[0]}
-    first_gaps, mean_gaps = Panel(runs, {"gap": gaps[0]}), Panel(counts, {"gap": gaps.mean(axis=1)})
-    value, gap = "weighted information", "upper less lower bound"
+
+    bounds = Panel(runs, {"upper bound": upper[0], "lower bound": lower[0]})
+    first_gaps = Panel(runs, {"gap": gaps[0]})
+    mean_gaps = Panel(counts, {"gap": gaps.mean(axis=1)})
+    gap_label = "upper less lower bound"
     return [
-        Chart(6, "Bounds, with 10 sensors a step", _RUN, value, [Panel(runs, bounds)]),
-        Chart(7, "Gap, with 10 sensors a step", _RUN, gap, [first_gaps]),
-        Chart(8, "Mean gap", "sensors selected", gap, [mean_gaps]),
+        Chart(6, "Bounds, with 10 sensors a step", _RUN_LABEL, "weighted information", [bounds]),
+        Chart(7, "Gap, with 10 sensors a step", _RUN_LABEL, gap_label, [first_gaps]),
+        Chart(8, "Mean gap", "sensors selected", gap_label, [mean_gaps]),
     ]

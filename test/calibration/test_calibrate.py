@@ -13,7 +13,7 @@ from sensorsel_ros import load_scenario
 @pytest.fixture
 def fitted(cli, write, tmp_path, monkeypatch):
     def fitted(truth, start, steps, *, is_hurried=True):
-        if is_hurried:  # Only the motion depends on the stretches that are held out.
+        if is_hurried:  # Only the motion depends on the parts that are held out.
             shorten_checks(monkeypatch, 30)
         readings, path = record(truth, tmp_path, steps)
         out = tmp_path / "fitted.yaml"
@@ -26,8 +26,10 @@ def fitted(cli, write, tmp_path, monkeypatch):
 
 @pytest.mark.long
 def test_bias_noise_drift_correlation_and_q_despite_outliers(fitted):
-    truth, start = ring(4, radius=3000), ring(4, radius=3000, noise=1)
-    truth["motion"]["q"], start["motion"]["q"] = 0.05, 7
+    truth = ring(4, radius=3000)
+    truth["motion"]["q"] = 0.05
+    start = ring(4, radius=3000, noise=1)
+    start["motion"]["q"] = 7
     truth["sensors"][0].update(bias=0.4, drift={"variance": 0.02, "time_constant": 1.0})
     truth["joint_noise"] = [[0, 0, 0, 0], [0, 0, 0.006, 0], [0, 0.006, 0, 0], [0, 0, 0, 0]]
     truth = with_faults(truth, {"kind": "outlier", "probability": 0.03, "amount": 3})
@@ -67,8 +69,8 @@ def test_own_noise_beside_a_jammer_in_a_layout(fitted):
 @pytest.mark.long
 def test_every_type_gets_its_bias_back_and_odd_ids_survive(fitted):
     truth = mixed()
-    for place, bias in ((2, 2), (3, 3.14), (6, [1, 2, 3, 4])):
-        truth["sensors"][place]["bias"] = bias
+    for index, bias in ((2, 2), (3, 3.14), (6, [1, 2, 3, 4])):
+        truth["sensors"][index]["bias"] = bias
     sensors = {sensor["id"]: sensor for sensor in fitted(truth, mixed(), 500)["sensors"]}
     assert sensors["r-1"]["bias"] == pytest.approx(2, abs=0.15)
     assert sensors["all"]["bias"] == pytest.approx([1, 2, 3, 4], abs=0.15)
@@ -108,21 +110,22 @@ def test_scale_growth_tails_and_detection(fitted):
 
 
 @pytest.mark.long
-def test_blocked_paths_from_two_recordings_track_better_and_honestly(
+def test_blocked_paths_from_two_recordings_track_better_and_consistently(
     cli, write, tmp_path, monkeypatch
 ):
     shorten_checks(monkeypatch, 40)
-    truth, arguments = walker(blocked={"excess": 0.01, "power": 2, "share": 0.7}), []
+    truth = walker(blocked={"excess": 0.01, "power": 2, "share": 0.7})
+    recordings = []
     truth["sensors"][0]["blocked"] = {"excess": 0.03, "power": 2, "share": 0.7}
     for seed in range(2):
         (tmp_path / str(seed)).mkdir()
-        arguments.append(record(truth, tmp_path / str(seed), 200, seed))
-    readings, (one, two) = zip(*arguments, strict=True)
+        recordings.append(record(truth, tmp_path / str(seed), 200, seed))
+    readings, (first_truth, second_truth) = zip(*recordings, strict=True)
     command = ("calibrate", *readings, "--scenario", write(walker()), "--out", tmp_path / "o.yaml")
-    assert "3 times for 2" in cli.refusal(*command, *["--truth", one] * 3)
-    result = cli.json(*command, "--truth", one, "--truth", two)
+    assert "3 times for 2" in cli.refusal(*command, *["--truth", first_truth] * 3)
+    result = cli.json(*command, "--truth", first_truth, "--truth", second_truth)
     blocked = [sensor["blocked"] for sensor in result["scenario"]["sensors"]]
-    at_12_metres = [own["excess"] * 12 ** own["power"] for own in blocked]
+    at_12_metres = [shape["excess"] * 12 ** shape["power"] for shape in blocked]
     assert at_12_metres == pytest.approx([4.32, *[1.44] * 4], rel=0.25)
     assert (blocked[0]["power"], blocked[0]["share"]) == pytest.approx((2, 0.7), rel=0.15)
     before, after = result["held_out"].values()
@@ -132,11 +135,10 @@ def test_blocked_paths_from_two_recordings_track_better_and_honestly(
 
 
 @pytest.mark.long
-def test_a_short_run_gives_every_sensor_the_common_drift_and_lends_it_to_one_unheard(fitted):
+def test_a_short_run_gives_every_sensor_the_common_drift_even_one_without_readings(fitted):
     drifting = walker(8, drift={"variance": 0.004, "time_constant": 3})
-    sensors = fitted(with_faults(drifting, {"kind": "silent", "sensors": "a7"}), walker(8), 150)[
-        "sensors"
-    ]
+    truth = with_faults(drifting, {"kind": "silent", "sensors": "a7"})
+    sensors = fitted(truth, walker(8), 150)["sensors"]
     variances = [sensor["drift"]["variance"] for sensor in sensors]
     assert 0.002 < min(variances) <= max(variances) < 0.01
     assert [sensor["noise"] for sensor in sensors] == pytest.approx([0.01] * 8, rel=0.25)
@@ -157,10 +159,11 @@ def test_an_error_that_all_sensors_share_is_added_to_the_covariance(cli, write, 
     table = np.loadtxt(truth, delimiter=",", skiprows=1)
     table[:, 1:3] += 0.3 * np.column_stack([np.cos(table[:, 0] / 3), np.sin(table[:, 0] / 3)])
     np.savetxt(truth, table, delimiter=",", header="time,x,y,z", comments="")
-    source, out = (readings, "--truth", truth, "--scenario"), tmp_path / "o.yaml"
+    source = readings, "--truth", truth, "--scenario"
+    out = tmp_path / "o.yaml"
     cli.text("calibrate", *source, write(walker()), "--out", out)
-    given, fit = (
+    given_nees, fitted_nees = (
         cli.json("analyze", *source, scenario, "--method", "round_robin")["runs"][0]["nees"]
         for scenario in (write(walker()), out)
     )
-    assert 1.3 < fit < 3 < given
+    assert 1.3 < fitted_nees < 3 < given_nees

@@ -5,7 +5,8 @@ import pytest
 from shortcuts import shorten_checks
 from sites import measured, site, tour, write_log
 
-PATH, ONES = tour(200), np.ones((8, 8))
+PATH = tour(200)
+ONES = np.ones((8, 8))
 
 
 @pytest.fixture
@@ -13,8 +14,8 @@ def fitted(cli, write, tmp_path, monkeypatch):
     def fitted(joint, errors):
         shorten_checks(monkeypatch, 1)
         log, truth = write_log(tmp_path, {"": measured(PATH) + errors}, {"": PATH})
-        given = log, "--truth", truth, "--scenario", write(site(joint_noise=joint.tolist()))
-        document = cli.json("calibrate", *given, "--out", tmp_path / "a.yaml")["scenario"]
+        arguments = log, "--truth", truth, "--scenario", write(site(joint_noise=joint.tolist()))
+        document = cli.json("calibrate", *arguments, "--out", tmp_path / "a.yaml")["scenario"]
         noise = [sensor["noise"] for sensor in document["sensors"]]
         return np.array(document.get("joint_noise", 0 * ONES)), noise
 

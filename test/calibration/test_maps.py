@@ -24,11 +24,12 @@ def with_shadows(path, seed):
 def calibrated(cli, write, tmp_path):
     def calibrated(values, path, *flags):
         log, truth = write_log(tmp_path, {"": values}, {"": path})
-        document, out = site(), tmp_path / "out" / "fitted.yaml"
+        out = tmp_path / "out" / "fitted.yaml"
         out.parent.mkdir(exist_ok=True)
+        document = site()
         document["sensors"][0] |= {"id": "<b>$a$", "alias": "a0"}
-        given = log, "--truth", truth, "--scenario", write(document)
-        return cli.json("calibrate", *given, "--out", out, *flags)
+        arguments = log, "--truth", truth, "--scenario", write(document)
+        return cli.json("calibrate", *arguments, "--out", out, *flags)
 
     return calibrated
 
@@ -45,13 +46,14 @@ def test_shadows_are_mapped_drawn_and_moved_with_the_scenario(calibrated, tmp_pa
     with np.load(moved / result["scenario"]["maps"]) as file:
         assert file["ids"].tolist() == list(scenario.sensor_ids[::2])
 
-    other, document = tour(160, 2.0)[::2], result["scenario"]
+    new_path = tour(160, 2.0)[::2]
+    document = result["scenario"]
     document["selection"]["method"] = "round_robin"
-    plain, mapped = (
-        run(document | {"maps": maps}, {"": with_shadows(other, 1)}, {"": other})[0].history
+    unmapped, mapped = (
+        run(document | {"maps": maps}, {"": with_shadows(new_path, 1)}, {"": new_path})[0].history
         for maps in (None, str(tmp_path / "moved" / document["maps"]))
     )
-    assert mapped.rmse < 0.8 * plain.rmse
+    assert mapped.rmse < 0.8 * unmapped.rmse
     assert 0.7 < mapped.nees.mean() < 3.5
     page = (tmp_path / "a.html").read_text(encoding="utf-8")
     assert ("<b>" in page, "&lt;b&gt;$a$" in page) == (False, True)
@@ -59,7 +61,7 @@ def test_shadows_are_mapped_drawn_and_moved_with_the_scenario(calibrated, tmp_pa
     data = json.loads(re.search(r'id="layers-data"[^>]*>(.*?)</script>', page)[1])
     offsets = [layer for layer in data["layers"] if "offset" in layer["title"]]
     assert [layer["title"].split(":")[0] for layer in offsets] == list(scenario.sensor_ids[::2])
-    ((low, high, unit),) = {(one["low"], one["high"], one["unit"]) for one in offsets}
+    ((low, high, unit),) = {(layer["low"], layer["high"], layer["unit"]) for layer in offsets}
     assert (unit, low) == ("m", -high)
     assert 0.7 < high < 2  # The shadows are 1.5 m deep.
 

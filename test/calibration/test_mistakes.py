@@ -1,4 +1,4 @@
-"""`calibrate` names the one mistake that spoils a site, and blames no sound sensor for it."""
+"""`calibrate` names the one mistake that spoils a site, and suspects no good sensor."""
 
 import re
 
@@ -11,7 +11,7 @@ from sensorsel_ros import InputError, Recording, calibrate, smooth
 
 PATH = tour(160)
 TIMES = 100 + DT * np.arange(len(PATH))
-SOUND = 1500.0
+SPEED_OF_SOUND = 1500.0  # m/s, in water
 
 
 def recording(values, truth=None, late=0.0):
@@ -44,8 +44,8 @@ def hydrophones(places=PLACES[:6], rates=0.0):
     """Return a scenario of arrival sensors, and the times by clocks that drift at some rates."""
     document = site(sensors=6)
     for sensor in document["sensors"]:
-        sensor.update(type="arrival", speed=SOUND)
-    seconds = TIMES[:, None] + measured(PATH, places=places) / SOUND
+        sensor.update(type="arrival", speed=SPEED_OF_SOUND)
+    seconds = TIMES[:, None] + measured(PATH, places=places) / SPEED_OF_SOUND
     return document, seconds + rates * (TIMES[:, None] - TIMES[0])
 
 
@@ -75,9 +75,9 @@ def test_positions_in_feet(calibrated):
 @pytest.mark.parametrize(("degrees", "shift"), [(20, [1, -2]), (-130, [5e5, 4e6]), (0, [0.6, 0])])
 def test_truth_in_another_frame(calibrated, degrees, shift):
     angle = np.radians(degrees)
-    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    rotation = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
     values = measured(PATH)
-    fit, (warning,) = calibrated(site(), values, PATH @ turn.T + shift)
+    fit, (warning,) = calibrated(site(), values, PATH @ rotation.T + shift)
     assert "truth is in another frame" in warning
     assert numbers(warning)[0] == pytest.approx(-degrees, abs=0.3)
     assert error_of(fit.scenario, values) < 0.06
@@ -116,7 +116,7 @@ def test_a_misplaced_hydrophone(calibrated, truth):
 
 
 @pytest.mark.parametrize("truth", [None, PATH], ids=["without truth", "with truth"])
-def test_arrival_clocks_that_drift_are_named_and_mended(calibrated, truth):
+def test_arrival_clocks_that_drift_are_named_and_repaired(calibrated, truth):
     document, seconds = hydrophones(rates=1e-6 * np.array([0, 30, 0, -20, 0, 0]))
     fit, (warning,) = calibrated(document, seconds, truth)
     assert "clocks drift apart" in warning
@@ -136,15 +136,15 @@ def test_what_clustered_anchors_cannot_show_stays_as_given_and_is_stated(calibra
     document = site(sensors=4)
     del document["area"]
     document["prior"] = {"mean": [8, 0, 9, 0], "covariance": [4, 1, 4, 1]}
-    for sensor, place in zip(document["sensors"], places.tolist(), strict=True):
-        sensor["position"] = place
+    for sensor, position in zip(document["sensors"], places.tolist(), strict=True):
+        sensor["position"] = position
     lags = np.abs(TIMES[:, None] - TIMES)
     root = np.linalg.cholesky(0.07**2 * np.exp(-lags / 5))
     slow = root @ np.random.default_rng(3).normal(size=(len(PATH), 4))
     fit, _ = calibrated(document, measured(PATH, places=places) + slow)
 
     assert not any(estimate.is_corrected for estimate in fit.parameters)
-    assert min(one.deviation for one in fit.parameters if one.kind == "bias") > 0.15
+    assert min(estimate.deviation for estimate in fit.parameters if estimate.kind == "bias") > 0.15
     assert any("does not show" in note and "A walk" in note for note in fit.notes)
     assert fit.scenario.fusion.hidden_error > 0.1**2
 
@@ -152,9 +152,9 @@ def test_what_clustered_anchors_cannot_show_stays_as_given_and_is_stated(calibra
 def test_with_truth_each_bias_lies_within_its_stated_uncertainty(calibrated):
     biases = np.array([0.3, -0.2, 0.1, 0.4, 0, -0.3, 0.2, 0.25])
     fit, warnings = calibrated(site(), measured(PATH, bias=biases), PATH)
-    found = [estimate for estimate in fit.parameters if estimate.kind == "bias"]
-    deviations = np.array([estimate.deviation for estimate in found])
-    assert (np.abs([estimate.value for estimate in found] - biases) < 3 * deviations).all()
+    estimates = [estimate for estimate in fit.parameters if estimate.kind == "bias"]
+    deviations = np.array([estimate.deviation for estimate in estimates])
+    assert (np.abs([estimate.value for estimate in estimates] - biases) < 3 * deviations).all()
     assert deviations.max() < 0.05
     assert not warnings
 

@@ -35,5 +35,7 @@ def test_laps_of_a_small_loop_do_not_spoil_the_rest_of_the_site(seed):
     fitted = calibrate(given, [recording(laps, seed)]).scenario
 
     walk = recording(tour(400), seed)
-    before, after = (analyze(one, walk, methods=["all"]).runs[0].error for one in (given, fitted))
+    before, after = (
+        analyze(scenario, walk, methods=["all"]).runs[0].error for scenario in (given, fitted)
+    )
     assert after < 1.1 * before

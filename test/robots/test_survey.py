@@ -24,26 +24,26 @@ def surveyed(site, known=()):
 
 
 def deviations(fit):
-    stated = [one.deviation for one in fit.parameters if one.kind == "position"]
+    stated = [estimate.deviation for estimate in fit.parameters if estimate.kind == "position"]
     return np.linalg.norm(np.reshape(stated, (-1, 3))[:, :2], axis=1)
 
 
 def test_all_anchors_are_found_in_the_frame_of_the_start_within_their_stated_error():
     site = loops(turn_bias=0.005, range_scale=1.04, mount=(0.4, 0.0))
-    fit, found = surveyed(site)
+    fit, positions = surveyed(site)
     x, y, yaw = site.poses[0]
     wanted = (site.anchors - [x, y]) @ [1, 1j] * np.exp(-1j * yaw)
-    assert rigid_error(found, site.anchors) < 0.2
-    assert (np.abs(found @ [1, 1j] - wanted) < 3 * deviations(fit)).all()
+    assert rigid_error(positions, site.anchors) < 0.2
+    assert (np.abs(positions @ [1, 1j] - wanted) < 3 * deviations(fit)).all()
     assert not any("straight" in warning for warning in fit.warnings)
-    assert fit.scenario.contains(found).all()
+    assert fit.scenario.contains(positions).all()
     assert fit.scenario.document.value["odometry"]["mount"] == [0.4, 0]
 
 
 def test_two_known_anchors_give_the_frame_and_the_metre():
     site = loops(wheel_scale=1.08)
-    fit, found = surveyed(site, known=(0, 2))
-    errors = np.linalg.norm(found - site.anchors, axis=1)
+    fit, positions = surveyed(site, known=(0, 2))
+    errors = np.linalg.norm(positions - site.anchors, axis=1)
     assert errors[[0, 2]] == pytest.approx(0)
     assert (errors[[1, 3]] < 2 * deviations(fit)).all()
     assert deviations(fit).max() < 0.3  # By the wheels' metre they would be over a metre off.
@@ -90,8 +90,8 @@ def test_a_table_that_is_no_odometry_is_refused(cli, write, tmp_path, text, word
     write_log(site, tmp_path / "run")
     if text:
         (tmp_path / "bad.csv").write_text(text)
-    given = tmp_path / "run" / "ranges.csv", "--scenario", write(site.document)
-    assert words in cli.refusal("analyze", *given, "--odometry", tmp_path / "bad.csv")
+    arguments = tmp_path / "run" / "ranges.csv", "--scenario", write(site.document)
+    assert words in cli.refusal("analyze", *arguments, "--odometry", tmp_path / "bad.csv")
 
 
 def test_the_live_nodes_drive_the_shipped_robot_and_its_bag_plays_back(cli, tmp_path):
@@ -108,10 +108,13 @@ def test_the_live_nodes_drive_the_shipped_robot_and_its_bag_plays_back(cli, tmp_
 def test_replay_sends_a_tables_odometry_to_the_nodes(cli, write, tmp_path):
     pytest.importorskip("rclpy")
     site = loops(30)
-    write_log(site, run := tmp_path / "run")
+    run = tmp_path / "run"
+    write_log(site, run)
     truth = np.column_stack([site.times, site.tags[::RATE]])
     np.savetxt(tmp_path / "truth.csv", truth, "%.4f", ",", header="time,x,y", comments="")
-    given = [run / "ranges.csv", "--scenario", write(site.document), "--method", "round_robin"]
-    given += ["--odometry", run / "wheel_odom.csv", "--truth", tmp_path / "truth.csv"]
-    played = cli.json("replay", *given, "--rate", "max")
-    assert played["rmse"] == pytest.approx(cli.json("analyze", *given)["runs"][0]["rmse"], rel=1e-3)
+    arguments = [run / "ranges.csv", "--scenario", write(site.document), "--method", "round_robin"]
+    arguments += ["--odometry", run / "wheel_odom.csv", "--truth", tmp_path / "truth.csv"]
+    played = cli.json("replay", *arguments, "--rate", "max")
+    assert played["rmse"] == pytest.approx(
+        cli.json("analyze", *arguments)["runs"][0]["rmse"], rel=1e-3
+    )

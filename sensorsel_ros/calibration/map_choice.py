@@ -78,7 +78,7 @@ def choose_maps(
             with_visits(maps, fold.training)
             for maps, fold in zip(choice.fold_maps, folds, strict=True)
         ],
-        notes=[*choice.notes, "The track leans to where the recordings went."],
+        notes=[*choice.notes, "The track prefers the places where the recordings went."],
     )
 
 

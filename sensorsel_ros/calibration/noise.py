@@ -256,7 +256,10 @@ def _raw_range_errors(fit: Fit) -> Array:
 
 
 def _with_blocked_paths(team: Team, gaussian_fit: Fit) -> Fit:
-    """Return the fit with blocked paths if range errors are skewed long, or else unchanged."""
+    """Return the fit with blocked paths if range errors are skewed long, or else unchanged.
+
+    Only the first type that measures a distance is tested.
+    """
     setup = gaussian_fit.setup
     catalogue = setup.scenario.catalogue
     ranging_types = (

@@ -118,7 +118,7 @@ def model_notes(setup: FitSetup, fitted: Scenario, hidden_error: float) -> list[
     if setup.scenario.network.joint_signals and fitted.network.joint_signals:
         notes.append("The readings bear out the given joint_noise, so its pattern is kept.")
     if fitted.catalogue.has_falloff:
-        notes.append("Sensors hear less from afar, so a silence now counts as evidence too.")
+        notes.append("Detection falls off with distance, so the filter uses missed readings too.")
     if hidden_error:
         notes.append(
             f"An error of {short(hidden_error**0.5, 2)} m on each axis does not show in the "

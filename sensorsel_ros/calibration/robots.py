@@ -65,6 +65,8 @@ def restore_odometry(document: dict[str, Any], given: Scenario) -> None:
         for entry in original["targets"]
         if isinstance(entry, dict) and "odometry" in entry
     }
+    if not settings:
+        return
     for entry in document["targets"]:
         if isinstance(entry, dict) and entry["id"] in settings:
             entry["odometry"] = settings[entry["id"]]

@@ -54,7 +54,8 @@ def test_path_loss(fitted):
 
 
 def test_own_noise_beside_a_jammer_in_a_layout(fitted):
-    truth, start = jammed(), jammed()
+    truth = jammed()
+    start = jammed()
     for document, noise in ((truth, 4), (start, 30)):
         document["sensors"] = [
             {"grid": [3, 3], "area": [[0, 400], [-100, 500]], "type": "position", "noise": noise}
@@ -98,13 +99,13 @@ def test_scale_growth_tails_and_detection(fitted):
     errors = {"scale": 1.03, "noise_per_square_metre": 2e-4, "tails": {"share": 0.1, "factor": 4}}
     sensors = fitted(walker(detection=0.8, **errors), walker(), 1500)["sensors"]
 
-    def mean(value):
-        return np.mean([value(sensor) for sensor in sensors])
+    def mean(key):
+        return np.mean([sensor[key] for sensor in sensors])
 
-    assert mean(lambda s: s["scale"]) == pytest.approx(1.03, abs=0.003)
-    assert mean(lambda s: s["detection"]) == pytest.approx(0.8, abs=0.02)
+    assert mean("scale") == pytest.approx(1.03, abs=0.003)
+    assert mean("detection") == pytest.approx(0.8, abs=0.02)
     for metres in (5, 20):
-        variance = mean(lambda s, d=metres: s["noise"] + s["noise_per_square_metre"] * d**2)
+        variance = mean("noise") + mean("noise_per_square_metre") * metres**2
         assert variance == pytest.approx(0.01 + 2e-4 * metres**2, rel=0.25)
     assert sensors[0]["tails"] == pytest.approx(errors["tails"], rel=0.25)
 

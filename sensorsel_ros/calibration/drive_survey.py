@@ -37,7 +37,7 @@ from sensorsel_ros.model.odometry import PRIOR_VARIANCES, product_matrices
 from sensorsel_ros.scenario.scenario import Scenario
 
 _FIRST_SECONDS = 30.0  # in motion, of the first part. A cheap gyro has then drifted by 15 degrees.
-_SOLVER_ROUNDS = 20
+_SOLVER_ROUNDS = 20  # at most, as for the main fit in `fit.py`
 _MIN_READINGS_TO_START = 8  # from which an anchor gets its initial position
 # In metres. An anchor's height counts as so far from the tag's at least, so that it can still move.
 _MIN_HEIGHT_DIFFERENCE = 0.1

@@ -18,7 +18,7 @@ from sensorsel_ros.pages.site import MAP_SCRIPT, plane
 from sensorsel_ros.scenario.scenario import Scenario
 
 _SIDE_PIXELS = 64  # along the longer side of a layer
-_MIN_SIDE_PIXELS = 16
+_MIN_SIDE_PIXELS = 16  # however many layers there are, so that a pattern still shows
 _MAX_TOTAL_PIXELS = 1_000_000  # of all sensors' layers, which keeps the page at a few megabytes
 # The quantiles at which colour scales end, so that a few extreme values do not wash them out.
 _SENSOR_SCALE_QUANTILE = 0.99

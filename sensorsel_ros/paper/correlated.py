@@ -31,9 +31,9 @@ _POWER_LABEL = "jammer power / 1e5"
 _OBJECTIVES = ("information", "average")
 
 # Example 6.
-_RUN_COUNT = 200
-_RUNS_PER_JOB = 10
-_STEP_COUNT = 20
+_RUN_COUNT = 200  # Monte Carlo runs
+_RUNS_PER_JOB = 10  # that share a process, and so their compiled programs
+_STEP_COUNT = 20  # in a run
 _TRACKED_METHODS: dict[str, dict[str, Any]] = {  # by label, the changes to `selection`
     "search (not in the paper)": {"method": "search"},
     "lp, ignores dependence": {"method": "lp"},
@@ -149,7 +149,7 @@ def _run_errors(
                 Deadline(),
                 np.random.default_rng([seed, plan_number]),
                 settings.samples,
-                in_loop=settings.method == "sdp",  # That lets it use its memory.
+                in_loop=settings.method == "sdp",  # It then compiles its program for reuse.
                 memory=warm_starts.setdefault(plan_number, {}),
             )
             detection = scenario.catalogue.detection

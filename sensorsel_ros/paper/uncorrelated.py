@@ -7,9 +7,9 @@ from sensorsel_ros.paper.runner import Runner, example
 from sensorsel_ros.planning.planner import evaluate, select
 from sensorsel_ros.planning.problem.build_joint import make_problem
 
-_RUN_COUNT = 50
+_RUN_COUNT = 50  # Monte Carlo runs, each with another draw of the sensors' noise
 _RUN_LABEL = "Monte Carlo run"
-_EXAMPLE_2_STEPS = 3
+_EXAMPLE_2_STEPS = 3  # the horizon of its scenario
 
 
 def example_1(runner: Runner) -> list[Chart]:

@@ -19,7 +19,7 @@ from sensorsel_ros.scenario.scenario import Scenario
 _RADIUS_SHARES = np.geomspace(0.05, 0.8, 9)
 # What a further effect must gain. By chance, two more parameters gain so much once in 3,000.
 _MIN_LOG_LIKELIHOOD_GAIN = 8.0
-_EM_ROUNDS = 30
+_EM_ROUNDS = 30  # of expectation maximisation, which has only two rates to fit
 
 
 class _DetectionRates(NamedTuple):

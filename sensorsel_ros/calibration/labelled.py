@@ -31,7 +31,11 @@ from sensorsel_ros.calibration.result import Calibration
 from sensorsel_ros.calibration.scenario_writer import Keys, typed, with_hidden_error, with_keys
 from sensorsel_ros.calibration.sensor_keys import with_corrections, with_fitted_noise
 from sensorsel_ros.calibration.tuning import Tuner
-from sensorsel_ros.calibration.uncertainty import PathSensitivity, parameter_estimates
+from sensorsel_ros.calibration.uncertainty import (
+    ParameterEstimate,
+    PathSensitivity,
+    parameter_estimates,
+)
 from sensorsel_ros.calibration.unknowns import Unknowns, area_around
 from sensorsel_ros.calibration.walks import Walk
 from sensorsel_ros.common.progress import Progress
@@ -161,11 +165,31 @@ def _finish_calibration(
         maps_held_out=maps.metrics,
         why_no_maps=maps.why_no_maps,
         walks=walks,
-        parameters=parameter_estimates(fit.setup, site),
+        parameters=[
+            _from_given_position(estimate, given, fitted, unknowns)
+            for estimate in parameter_estimates(fit.setup, site)
+        ],
         target_corrections={
             key: value for key, value in site.corrections.items() if key.target is not None
         },
     )
+
+
+def _from_given_position(
+    estimate: ParameterEstimate, given: Scenario, fitted: Scenario, unknowns: Unknowns
+) -> ParameterEstimate:
+    """Count a found position from the given one, or from the origin if none was given.
+
+    The solver counts it from a first placement, which the user never sees.
+    """
+    if estimate.kind != "position" or estimate.sensor is None:
+        return estimate
+    sensor = given.catalogue.index[estimate.sensor]
+    if sensor not in unknowns.positions:
+        return estimate
+    axis = "xyz".index(estimate.quantity)
+    origin = 0.0 if sensor in unknowns.missing else given.network.positions[sensor, axis]
+    return replace(estimate, value=float(fitted.network.positions[sensor, axis] - origin))
 
 
 def _fit_mistakes_and_shapes(

@@ -32,7 +32,7 @@ class ParameterEstimate:
     quantity: str  # such as range, or a position's axis
     sensor: str | None
     target: str | None
-    value: float  # the correction to what was given
+    value: float  # the correction to what was given; for an unknown position, the coordinate
     deviation: float  # the standard deviation of the error that is left
     is_corrected: bool  # If not, the data did not show it to be wrong, and it stays as given.
 

@@ -170,6 +170,8 @@ def test_calibrate_finds_an_unknown_position_in_a_dict_and_leaves_the_dict_alone
     saved = yaml.safe_load((tmp_path / "fitted.yaml").read_text(encoding="utf-8"))
     assert saved["sensors"][2]["position"][:2] == pytest.approx(PLACES[2, :2], abs=0.3)
     assert document == before
+    found = [row.value for row in fit.parameters if (row.kind, row.sensor) == ("position", "a2")]
+    assert found[:2] == pytest.approx(saved["sensors"][2]["position"][:2], abs=0.01)
 
 
 def test_calibrate_needs_a_recording():

@@ -1,1 +1,1 @@
-"""A first scenario, from what a recording shows."""
+"""Draft a first scenario from a recording, for `sensorsel init`, and list what was guessed."""

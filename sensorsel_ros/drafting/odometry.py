@@ -14,7 +14,7 @@ from sensorsel_ros.recording.tables.odometry import SPEEDS, odometry_columns
 from sensorsel_ros.recording.tables.table import Table
 from sensorsel_ros.scenario.odometry import USUAL_TOPIC
 
-_NAMED = re.compile(r"odom|wheel|encoder", re.IGNORECASE)
+_ODOMETRY_FILE_NAME = re.compile(r"odom|wheel|encoder", re.IGNORECASE)
 
 
 def with_odometry_table(excerpt: Excerpt) -> Excerpt:
@@ -22,39 +22,42 @@ def with_odometry_table(excerpt: Excerpt) -> Excerpt:
     if excerpt.odometry or not excerpt.path.is_dir():
         return excerpt
     files = excerpt.tables
-    found = [file for file in files if _holds_odometry(file)]
-    return replace(excerpt, odometry=str(found[0])) if 0 < len(found) < len(files) else excerpt
+    odometry_files = [file for file in files if _holds_odometry(file)]
+    if not 0 < len(odometry_files) < len(files):  # Some file must be left for the readings.
+        return excerpt
+    return replace(excerpt, odometry=str(odometry_files[0]))
 
 
 def _holds_odometry(file: Path) -> bool:
-    """Poses may also be the truth's, so only a file's name makes them odometry."""
+    """Tell whether a table holds odometry. Poses may be the truth, so they need a telling name."""
     try:
         roles = tuple(odometry_columns(Table(file, Hints()).columns))
     except InputError:
         return False
-    return roles == SPEEDS or bool(roles and _NAMED.search(file.stem))
+    return roles == SPEEDS or bool(roles and _ODOMETRY_FILE_NAME.search(file.stem))
 
 
-def odometry_topics(present: list[tuple[str, Any]], given: str | None) -> list[str]:
-    """Return those of a bag's Odometry topics, each with its first message, that are a robot's own.
+def odometry_topics(first_messages: list[tuple[str, Any]], named_topic: str | None) -> list[str]:
+    """Return which of a bag's Odometry topics, given with their first messages, are a robot's own.
 
-    That is the one given, or else any whose frame is an odometry's.
+    That is the one that the user named, or else any whose frame has "odom" in its name.
     """
-    if given:
-        return [topic for topic, _ in present if topic.lstrip("/") == given.lstrip("/")]
-    return [topic for topic, message in present if "odom" in message.header.frame_id.lower()]
+    if named_topic:
+        wanted = named_topic.lstrip("/")
+        return [topic for topic, _ in first_messages if topic.lstrip("/") == wanted]
+    return [topic for topic, message in first_messages if "odom" in message.header.frame_id.lower()]
 
 
 def note_odometry(survey: Survey, source: str, topics: list[str]) -> None:
-    """Give the scenario the odometry of a file, or of the first of some topics."""
-    if "targets" in survey.top:
+    """Give the scenario the odometry in `source`: a file, or the first of some `topics`."""
+    if "targets" in survey.top_level:
         survey.checks.append(
             f"{source} looks like odometry. To use it, add odometry to its robot under targets."
         )
         return
-    survey.top["odometry"] = {"topic": ros_spelling(topics[0]) if topics else USUAL_TOPIC}
-    others = f", and not {listing(topics[1:], 3)}" if topics[1:] else ""
+    survey.top_level["odometry"] = {"topic": ros_spelling(topics[0]) if topics else USUAL_TOPIC}
+    unused = f", and not {listing(topics[1:], 3)}" if topics[1:] else ""
     survey.checks.append(
-        f"{source} is taken for the robot's odometry{others}. If the tag is off the robot's "
+        f"{source} is taken for the robot's odometry{unused}. If the tag is off the robot's "
         "centre, give odometry.mount."
     )

@@ -1,4 +1,4 @@
-"""Where the sensors stand: from a table of them, or from a log that repeats it in every row."""
+"""The sensors' positions: from a table of them, or from a log that repeats it in every row."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -20,15 +20,24 @@ from sensorsel_ros.recording.tables.hints import Hints
 from sensorsel_ros.recording.tables.layout import unit_worth
 from sensorsel_ros.recording.tables.table import Table, is_plain_number
 
-_AXES = {
+_AXIS_OF_WORD = {
     **dict.fromkeys(("east", "easting"), "x"),
     **dict.fromkeys(("north", "northing"), "y"),
     **dict.fromkeys(("height", "alt", "altitude", "up", "elevation", "elev"), "z"),
     **dict.fromkeys(LATITUDE_NAMES, "latitude"),
     **dict.fromkeys(LONGITUDE_NAMES, "longitude"),
 }
-_MAST = 30.0  # metres; heights under this are taken to be above the ground, and not the sea
-_FILE_WORDS = ("anchor", "sensor", "receiver", "position", "station", "node", "gateway", "beacon")
+_MAX_MAST_HEIGHT = 30.0  # metres; lower heights are taken to be above the ground, and not the sea
+_POSITION_FILE_WORDS = (
+    "anchor",
+    "sensor",
+    "receiver",
+    "position",
+    "station",
+    "node",
+    "gateway",
+    "beacon",
+)
 
 
 @dataclass(frozen=True)
@@ -42,30 +51,39 @@ class Axes:
         return listing(map(str, self.columns))
 
     def read(self, table: Table, line: int, row: Sequence[str]) -> list[float]:
-        """Return three numbers. A height that is not given is 0."""
+        """Return x, y and z in metres, or degrees, degrees and metres. A missing height is 0."""
         numbers = [table.number(line, row[column.place]) for column in self.columns]
-        for place in range(2 * self.in_degrees, len(numbers)):
-            numbers[place] *= unit_worth(table, self.columns[place], "length")
-        return [*numbers[:2], float(np.nan_to_num(sum(numbers[2:])))]
+        first_length = 2 if self.in_degrees else 0
+        for axis in range(first_length, len(numbers)):
+            numbers[axis] *= unit_worth(table, self.columns[axis], "length")
+        height = float(np.nan_to_num(sum(numbers[2:])))
+        return [*numbers[:2], height]
+
+    def are_filled(self, row: Sequence[str]) -> bool:
+        """Tell whether a row has numbers for the two horizontal axes."""
+        return all(is_plain_number(row[column.place]) for column in self.columns[:2])
 
 
 def axes_among(columns: Sequence[Column]) -> list[Axes]:
     """Return each set of columns that is a position, such as anchor_x and anchor_y."""
-    groups: dict[tuple[str, ...], dict[str, Column]] = {}
+    axes_by_prefix: dict[tuple[str, ...], dict[str, Column]] = {}
     for column in columns:
-        *before, last = column.words or [""]
-        if axis := _AXES.get(last) or value_name([last]):
-            groups.setdefault(tuple(before), {}).setdefault(axis, column)
-    found = []
-    for axes in groups.values():
-        for names in (("x", "y", "z"), ("latitude", "longitude", "z")):
-            if axes.keys() >= set(names[:2]):
-                found.append(Axes(tuple(axes[n] for n in names if n in axes), names[0] != "x"))
-    return found
+        *prefix, last_word = column.words or [""]
+        if axis := _AXIS_OF_WORD.get(last_word) or value_name([last_word]):
+            axes_by_prefix.setdefault(tuple(prefix), {}).setdefault(axis, column)
+    positions = []
+    for column_of in axes_by_prefix.values():
+        height = [column_of["z"]] if "z" in column_of else []
+        if "x" in column_of and "y" in column_of:
+            positions.append(Axes((column_of["x"], column_of["y"], *height), in_degrees=False))
+        if "latitude" in column_of and "longitude" in column_of:
+            geodetic = (column_of["latitude"], column_of["longitude"], *height)
+            positions.append(Axes(geodetic, in_degrees=True))
+    return positions
 
 
 def is_table_of_positions(path: Path, hints: Hints) -> bool:
-    """Tell whether a file beside the logs lists places, and not a path: it has no time."""
+    """Tell whether a file beside the logs lists positions, and not a path: it has no time."""
     try:
         table = Table(path)
     except InputError:
@@ -79,58 +97,77 @@ def is_table_of_positions(path: Path, hints: Hints) -> bool:
 
 
 def is_named_for_positions(path: Path) -> bool:
-    return any(word in path.stem.casefold() for word in _FILE_WORDS)
+    return any(word in path.stem.casefold() for word in _POSITION_FILE_WORDS)
 
 
 def read_positions(path: Path, survey: Survey) -> None:
-    """Place the survey's sensors by a table with a row for each."""
-    table, known = Table(path), {loosely(sensor["id"]) for sensor in survey.sensors}
-    rows, options = list(table.rows()), axes_among(table.columns)
-    if not table.header_line and len(table.columns) in (3, 4):
-        options = [Axes(tuple(table.columns[1:]), False)]
-    if not options:
+    """Give the survey's sensors their positions, from a table with a row for each."""
+    table = Table(path)
+    rows = list(table.rows())
+    axes = _position_axes(table)
+    sensor_names = {loosely(sensor["id"]) for sensor in survey.sensors}
+    id_column = _id_column(table, [row for _, row in rows], axes, sensor_names)
+
+    points: dict[str, list[float]] = {}
+    for line, row in rows:
+        if row[0].startswith("#") or not axes.are_filled(row):
+            continue
+        point = axes.read(table, line, row)
+        name = row[id_column.place]
+        if points.setdefault(loosely(name), point) != point:
+            raise table.error(f"line {line}: {name!r} has a second position; keep one")
+    table.finish(len(points))
+
+    if not points.keys() & sensor_names:
+        ids = listing((sensor["id"] for sensor in survey.sensors), 8)
+        raise table.error(f"names no sensor of the recording ({ids}), but {listing(points, 8)}")
+    if unheard := [name for name in points if name not in sensor_names]:
+        survey.checks.append(f"{path.name} also lists {listing(unheard, 8)}, which never reported.")
+    place_sensors(survey, table, points, axes)
+
+
+def _position_axes(table: Table) -> Axes:
+    if not table.header_line and len(table.columns) in (3, 4):  # id, x, y, and perhaps z
+        return Axes(tuple(table.columns[1:]), in_degrees=False)
+    candidates = axes_among(table.columns)
+    if not candidates:
         raise table.unknown_layout(
             "names no position",
             "head the columns id, x, y, z, or id, latitude, longitude, altitude",
         )
-    axes = options[0]
-    others = [column for column in table.columns if column not in axes.columns]
-    others.sort(key=lambda column: column.key not in SENSOR_NAMES)
-    matches = {c: len(known & {loosely(row[c.place]) for _, row in rows}) for c in others}
-    who = max(matches, key=matches.__getitem__, default=None)
-    if who is None:
+    return candidates[0]
+
+
+def _id_column(table: Table, rows: list[list[str]], axes: Axes, sensor_names: set[str]) -> Column:
+    """Return the column that holds most of the sensors' names. A fitting heading settles a tie."""
+    candidates = [column for column in table.columns if column not in axes.columns]
+    if not candidates:
         raise table.error("does not say whose each position is; add a column id")
-    found: dict[str, list[float]] = {}
-    for line, row in rows:
-        if row[0].startswith("#") or not all(
-            is_plain_number(row[c.place]) for c in axes.columns[:2]
-        ):
-            continue
-        point, name = axes.read(table, line, row), row[who.place]
-        if found.setdefault(loosely(name), point) != point:
-            raise table.error(f"line {line}: {name!r} has a second position; keep one")
-    table.finish(len(found))
-    if not found.keys() & known:
-        names = listing((sensor["id"] for sensor in survey.sensors), 8)
-        raise table.error(f"names no sensor of the recording ({names}), but {listing(found, 8)}")
-    if unheard := [name for name in found if name not in known]:
-        survey.checks.append(f"{path.name} also lists {listing(unheard, 8)}, which never reported.")
-    place(survey, table, found, axes)
+
+    def merit(column: Column) -> tuple[int, bool]:
+        names = {loosely(row[column.place]) for row in rows}
+        return len(names & sensor_names), column.key in SENSOR_NAMES
+
+    return max(candidates, key=merit)
 
 
-def place(survey: Survey, table: Table, points: Mapping[str, list[float]], axes: Axes) -> None:
-    """Give the sensors their positions, which are listed by `loosely` of their ids."""
+def place_sensors(
+    survey: Survey, table: Table, points: Mapping[str, list[float]], axes: Axes
+) -> None:
+    """Give the sensors their positions. `points` are listed by `loosely` of their ids."""
     if axes.in_degrees:
-        points = _in_metres(survey, table, points)
+        points = _geodetic_to_local(survey, table, points)
     for sensor in survey.sensors:
-        if (point := points.get(loosely(sensor["id"]))) is not None:
-            sensor["position"] = [round(value, 4) + 0.0 for value in point]
-    is_flat = not any(point[2] for point in points.values()) and not axes.in_degrees
-    check = f"The sensors' positions are from {axes}" + ", all at a height of 0" * is_flat + "."
-    survey.check(check)
+        point = points.get(loosely(sensor["id"]))
+        if point is not None:
+            sensor["position"] = [round(value, 4) + 0.0 for value in point]  # + 0.0 mends -0.0.
+    sentence = f"The sensors' positions are from {axes}"
+    if not axes.in_degrees and not any(height for _, _, height in points.values()):
+        sentence += ", all at a height of 0"
+    survey.add_check_once(f"{sentence}.")
 
 
-def _in_metres(
+def _geodetic_to_local(
     survey: Survey, table: Table, points: Mapping[str, list[float]]
 ) -> dict[str, list[float]]:
     """Return metres east, north and up of the scenario's origin, which the first point may set."""
@@ -139,12 +176,11 @@ def _in_metres(
     for name, (latitude, longitude, _) in points.items():
         if abs(latitude) > 90 or abs(longitude) > 180:
             raise table.error(f"{name} is at {latitude:g}, {longitude:g}; give decimal degrees")
-    first = dict(
-        zip(("latitude", "longitude", "altitude"), next(iter(points.values())), strict=True)
-    )
-    is_above_ground = max(abs(point[2]) for point in points.values()) < _MAST
-    first["altitude"] *= not is_above_ground
-    origin = survey.top.setdefault("origin", first)
+    latitude, longitude, altitude = next(iter(points.values()))
+    if max(abs(height) for _, _, height in points.values()) < _MAX_MAST_HEIGHT:
+        altitude *= 0.0  # The origin is on the ground.
+    first_point = {"latitude": latitude, "longitude": longitude, "altitude": altitude}
+    origin = survey.top_level.setdefault("origin", first_point)
     return {
         name: [float(value) for value in geodetic2enu(*point, *origin.values())]
         for name, point in points.items()

@@ -15,42 +15,44 @@ from sensorsel_ros.recording.tables.hints import Hints
 from sensorsel_ros.recording.tables.table import Table, is_number
 from sensorsel_ros.recording.tables.timeline import Timeline
 
-_FIRST_ROWS = 20_000
-_LEAST_CELLS = 100  # of each column, for which later rows are taken too
+_FIRST_ROWS = 20_000  # This bounds the time and the memory that a long log takes.
+_MIN_CELLS = 100  # filled ones of each column; later rows are taken until a sparse one has them
+_MAX_MAGNITUDE = 1e100  # Larger numbers are no readings, and their products could overflow.
 
 
 class Sample:
-    """`seconds` are the rows' times, and `free` the columns that have no role yet."""
+    """R rows of a table. `seconds` (R,) are their times, and `free` the columns with no role."""
 
     def __init__(self, path: Path, hints: Hints) -> None:
         self.table = Table(path, hints)
         self.timeline = Timeline(self.table, hints, None)
-        taken = {column.place for _, column in self.timeline.mapped}
-        self.free = [column for column in self.timeline.free if column.place not in taken]
-        rows = self._read()
+        self.free = columns_without_role(self.timeline)
+        rows = self._read_rows()
         stamps = self.timeline.stamps_so_far()[list(rows)]
         order = np.argsort(stamps, kind="stable")
         in_file_order = list(rows.values())
-        self._rows = [in_file_order[number] for number in order]
+        self._rows = [in_file_order[index] for index in order]
         self.seconds: Array = stamps[order] / NANOSECONDS
         self._numbers: dict[Column, Array] = {}
 
     def __len__(self) -> int:
         return len(self._rows)
 
-    def _read(self) -> dict[int, list[str]]:
+    def _read_rows(self) -> dict[int, list[str]]:
         """Return rows by their numbers. A column that is empty at first may be filled later."""
         rows = {}
         cell_counts = Counter[int]()
-        scarce = {column.place for column in self.free}
+        sparse_columns = {column.place for column in self.free}
         for number, (_, row) in enumerate(self.timeline.rows()):
-            filled = [place for place in scarce if row[place].lower() not in EMPTY]
+            filled = [index for index in sparse_columns if row[index].lower() not in EMPTY]
             if filled or number < _FIRST_ROWS:
                 rows[number] = row
-            elif not scarce:
+            elif not sparse_columns:
                 break
             cell_counts.update(filled)
-            scarce.difference_update(p for p in filled if cell_counts[p] >= _LEAST_CELLS)
+            sparse_columns.difference_update(
+                index for index in filled if cell_counts[index] >= _MIN_CELLS
+            )
         return rows
 
     def cells(self, column: Column) -> list[str]:
@@ -62,47 +64,66 @@ class Sample:
     def numbers(self, column: Column) -> Array:
         """Return a column's numbers (R,), with NaN for any other cell."""
         if column not in self._numbers:
-            numbers = np.array([_number(cell) for cell in self.cells(column)], dtype=float)
-            self._numbers[column] = np.where(np.abs(numbers) < 1e100, numbers, np.nan)
+            numbers = np.array([_number_or_nan(cell) for cell in self.cells(column)], dtype=float)
+            self._numbers[column] = np.where(np.abs(numbers) < _MAX_MAGNITUDE, numbers, np.nan)
         return self._numbers[column]
 
-    def groups(self, columns: Sequence[Column]) -> Array:
-        """Number each row's combination of some columns' cells."""
-        found: dict[tuple[str, ...], int] = {}
-        keys = (tuple(row[column.place] for column in columns) for row in self._rows)
-        return np.array([found.setdefault(key, len(found)) for key in keys])
+    def group_numbers(self, labels: Sequence[Column]) -> Array:
+        """Return a number for each row (R,), the same for rows with the same cells in `labels`."""
+        number_of: dict[tuple[str, ...], int] = {}
+        keys = (tuple(row[column.place] for column in labels) for row in self._rows)
+        return np.array([number_of.setdefault(key, len(number_of)) for key in keys])
 
-    def steps(self, series: Array, columns: Sequence[Column]) -> Array:
-        """Return the changes from each row to the next that has the same cells in some columns."""
-        groups = self.groups(columns)
+    def changes(self, series: Array, labels: Sequence[Column]) -> Array:
+        """Return the absolute changes of a `series` (R,) from each row to the next of its group."""
+        groups = self.group_numbers(labels)
         order = np.argsort(groups, kind="stable")
-        changes = np.abs(np.diff(series[order]))[np.diff(groups[order]) == 0]
+        is_within_group = np.diff(groups[order]) == 0
+        changes = np.abs(np.diff(series[order]))[is_within_group]
         return changes[np.isfinite(changes)]
 
-    def roughness(self, values: Column, columns: Sequence[Column]) -> float:
-        """Return the usual step of some values, as a mean of all but the largest tenth."""
-        steps = np.sort(self.steps(self.numbers(values), columns))
-        return float(steps[: 1 + len(steps) * 9 // 10].mean()) if len(steps) else np.inf
+    def roughness(self, values: Column, labels: Sequence[Column]) -> float:
+        """Return the mean change of some values within their groups, without the largest tenth."""
+        changes = np.sort(self.changes(self.numbers(values), labels))
+        if not len(changes):
+            return np.inf
+        return float(changes[: 1 + len(changes) * 9 // 10].mean())
 
     def is_label(self, column: Column) -> bool:
-        """Tell whether a column repeats a few names or whole numbers."""
+        """Tell whether a column is mostly filled, and repeats a few names or whole numbers."""
         cells = self.filled(column)
         names = {plain_id(cell).removesuffix(".0") for cell in cells}
-        is_filled = 2 * len(cells) > len(self._rows) and 1 < len(names) <= len(cells) / 2
-        return is_filled and all(name.isalnum() or not is_number(name) for name in names)
+        is_mostly_filled = 2 * len(cells) > len(self._rows)
+        repeats = 1 < len(names) <= len(cells) / 2
+        if not (is_mostly_filled and repeats):
+            return False
+        return all(name.isalnum() or not is_number(name) for name in names)
 
     def role(self, role: str, column: Column) -> str:
+        """Return the item of `--columns` that gives one of this table's columns a role."""
         return role_text(self.table, role, column)
 
 
+def columns_without_role(timeline: Timeline) -> list[Column]:
+    """Return the columns that hold no time, and that `--columns` does not name."""
+    mapped = {column.place for _, column in timeline.mapped}
+    return [column for column in timeline.free if column.place not in mapped]
+
+
 def role_text(table: Table, role: str, column: Column) -> str:
-    """Write an item of `--columns`. A heading holds for other files too, so it is used if safe."""
-    is_alone = sum(c.text.casefold() == column.text.casefold() for c in table.columns) == 1
-    is_plain = is_alone and not column.text.isdigit() and not {*",="} & {*column.text}
-    return f"{role}={column.text if is_plain and column.text else column.place + 1}"
+    """Write an item of `--columns`.
+
+    A heading holds for other files too, so it is preferred. Where it would be ambiguous or could
+    not be parsed, the column's number is used.
+    """
+    heading = column.text
+    headings = [table_column.text.casefold() for table_column in table.columns]
+    is_unique = headings.count(heading.casefold()) == 1
+    is_parsable = heading and not heading.isdigit() and "," not in heading and "=" not in heading
+    return f"{role}={heading if is_unique and is_parsable else column.place + 1}"
 
 
-def _number(cell: str) -> float:
+def _number_or_nan(cell: str) -> float:
     try:
         return Numbers().value(cell)
     except ValueError:

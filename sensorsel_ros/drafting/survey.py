@@ -1,4 +1,4 @@
-"""What a recording shows of its sensors, before there is a scenario."""
+"""The survey, which collects a draft's keys, and the guesses that bags and tables share."""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -12,93 +12,125 @@ from sensorsel_ros.model.kinds.arrival import CYCLE
 from sensorsel_ros.model.units import UNITS
 from sensorsel_ros.recording.tables.headings import words_of
 
+MAX_RADIO_DELAY = 1e-4
+"""Seconds between arrivals at two sensors. That is 30 km for light, and 3 cm for sound."""
+
 _TRUTH_WORDS = {"truth", "groundtruth", "gt", "mocap", "vicon", "optitrack", "qualisys", "vrpn"}
-_LISTED = 50  # targets; more are admitted by a pattern
-RADIO_DELAY = 1e-4  # seconds: 30 km for light, and 3 cm for sound
-_GUESS = "The type {} is a guess from the values."
-_PACE = 0.02  # of the time that passes; no target leaves all sensors at a metre a second so evenly
-_FAINT = -20.0  # No radio is heard this loudly, and no range or angle is this low.
+_GENERIC_TOPIC_PARTS = {"sensors", "measurement", "range", "pose", "point", "fix", "data"}
+_MAX_LISTED_TARGETS = 50  # More are admitted by a pattern, to keep the file short.
+_GUESSED_TYPE_CHECK = "The type {} is a guess from the values."
+# Of the time that passes, by which arrival times may wander from their stamps. Ranges could do so
+# only if the target left all sensors at a steady metre a second.
+_MAX_ARRIVAL_DRIFT = 0.02
+_MAX_RSSI = -20.0  # dBm; no radio is heard this loudly, and no range or angle is this low
+_VALUES_OF_TYPE = {  # The first that fits is taken.
+    "range_bearing": {"range", "bearing"},
+    "range": {"range"},
+    "rssi": {"rssi"},
+    "bearing": {"bearing"},
+    "arrival": {"arrival"},
+    "position": {"x", "y"},
+}
 
 
 @dataclass
 class Survey:
-    """Keys of a scenario, as far as the topics or the columns tell."""
+    """The keys of a scenario, as far as the topics or the columns tell, and what was guessed."""
 
     sensors: list[dict[str, Any]] = field(default_factory=list)
     messages: list[dict[str, Any]] = field(default_factory=list)
-    top: dict[str, Any] = field(default_factory=dict)  # top-level keys, such as `frame`
-    checks: list[str] = field(default_factory=list)  # what was guessed, or left out
-    spacing: float = 0.1  # seconds between rows or messages, roughly
-    guessed: set[str] = field(default_factory=set)  # the types that only values suggest
+    top_level: dict[str, Any] = field(default_factory=dict)  # further keys, such as `frame`
+    checks: list[str] = field(default_factory=list)  # for the user: what was guessed, or left out
+    row_interval: float = 0.1  # seconds between rows or messages, roughly
+    guessed_types: set[str] = field(default_factory=set)  # those that only values suggest
 
-    def check(self, sentence: str) -> None:
-        """Note something to check, once."""
+    def add_check_once(self, sentence: str) -> None:
         if sentence not in self.checks:
             self.checks.append(sentence)
 
-    def guess_type(self, kind: str) -> None:
-        self.guessed.add(kind)
-        self.check(_GUESS.format(kind))
+    def note_guessed_type(self, sensor_type: str) -> None:
+        self.guessed_types.add(sensor_type)
+        self.add_check_once(_GUESSED_TYPE_CHECK.format(sensor_type))
 
-    def take_clocks_for_arrivals(self, series: Mapping[int, Array]) -> None:
-        """Retype guessed ranges if all keep pace with their stamps, in rows of (time, value)."""
-        own = [rows for place, rows in series.items() if self.sensors[place]["type"] == "range"]
-        own = [rows for rows in own if len(rows) > 1]
-        offsets = (np.unwrap(rows[:, 1] - rows[:, 0], period=CYCLE) for rows in own)
-        lags = (np.subtract(*np.quantile(one, [0.9, 0.1])) for one in offsets)
-        keep_pace = all(
-            lag < _PACE * np.ptp(rows[:, 0]) for lag, rows in zip(lags, own, strict=True)
-        )
-        if self.guessed == {"range"} and len(own) > 1 and keep_pace:
-            for sensor in self.sensors:
-                sensor.update({"type": "arrival"} if sensor["type"] == "range" else {})
-            self.checks.remove(_GUESS.format("range"))
-            self.guess_type("arrival")
+    def retype_ranges_that_are_arrivals(self, series: Mapping[int, Array]) -> None:
+        """Turn guessed ranges into times of arrival, if all of them rise as their stamps do.
+
+        `series` has each sensor's rows of a time in seconds and a value.
+        """
+        range_series = [
+            rows
+            for index, rows in series.items()
+            if self.sensors[index]["type"] == "range" and len(rows) > 1
+        ]
+        if self.guessed_types != {"range"} or len(range_series) < 2:
+            return
+        if not all(map(_rises_with_its_stamps, range_series)):
+            return
+        for sensor in self.sensors:
+            if sensor["type"] == "range":
+                sensor["type"] = "arrival"
+        self.checks.remove(_GUESSED_TYPE_CHECK.format("range"))
+        self.note_guessed_type("arrival")
 
 
-def is_truth(name: str) -> bool:
+def _rises_with_its_stamps(rows: Array) -> bool:
+    seconds = rows[:, 0]
+    offsets = np.unwrap(rows[:, 1] - seconds, period=CYCLE)
+    upper, lower = np.quantile(offsets, [0.9, 0.1])
+    return bool(upper - lower < _MAX_ARRIVAL_DRIFT * np.ptp(seconds))
+
+
+def is_named_as_truth(name: str) -> bool:
     return bool(_TRUTH_WORDS.intersection(words_of(name)))
 
 
-def is_truth_table(name: str) -> bool:
-    """Tell whether a file, or the columns of a position, are named as the truth."""
-    return is_truth(name) or bool({"reference", "true"}.intersection(words_of(name)))
+def is_named_as_true_path(name: str) -> bool:
+    """The same for a file or the columns of a position, where "reference" and "true" count too."""
+    return is_named_as_truth(name) or bool({"reference", "true"}.intersection(words_of(name)))
 
 
 def type_by_names(names: Collection[str]) -> str | None:
     """Return the sensor type that measures the values with these names."""
-    types = {
-        "range_bearing": {"range", "bearing"},
-        **{name: {name} for name in ("range", "rssi", "bearing", "arrival")},
-        "position": {"x", "y"},
-    }
-    return next((kind for kind, needed in types.items() if needed <= set(names)), None)
+    for sensor_type, value_names in _VALUES_OF_TYPE.items():
+        if value_names.issubset(names):
+            return sensor_type
+    return None
 
 
 def type_by_values(values: Sequence[float], unit: str) -> str:
-    """Guess the type of a sensor that measures one value."""
-    known = np.array([value for value in values if np.isfinite(value)] or [0.0])
-    if unit in UNITS["time"] or (not unit and 0 < np.abs(known).max() < RADIO_DELAY):
+    """Guess the type of a sensor that measures one value, from its `unit` or else their size."""
+    finite = np.array([value for value in values if np.isfinite(value)] or [0.0])
+    largest = np.abs(finite).max()
+    if unit in UNITS["time"] or (not unit and 0 < largest < MAX_RADIO_DELAY):
         return "arrival"
-    if unit in UNITS["power"] or (unit not in UNITS["length"] and np.median(known) < _FAINT):
+    if unit in UNITS["power"] or (unit not in UNITS["length"] and np.median(finite) < _MAX_RSSI):
         return "rssi"
-    is_signed = not unit and np.quantile(known, 0.1) < 0 and np.abs(known).max() < 2 * np.pi
-    return "bearing" if unit in UNITS["angle"] or is_signed else "range"
+    look_like_radians = not unit and np.quantile(finite, 0.1) < 0 and largest < 2 * np.pi
+    return "bearing" if unit in UNITS["angle"] or look_like_radians else "range"
 
 
 def listed_targets(labels: Collection[str]) -> list[str]:
-    return sorted(labels, key=naturally) if len(labels) <= _LISTED else ["*"]
+    """Return the scenario's `targets` for these labels."""
+    if len(labels) > _MAX_LISTED_TARGETS:
+        return ["*"]
+    return sorted(labels, key=natural_sort_key)
 
 
 def ids_of_topics(topics: Sequence[str]) -> list[str]:
     """Name each topic by what tells it from the others: /uwb/a0/range is a0."""
-    parts = [topic.strip("/").split("/") for topic in topics]
-    common = set(parts[0]).intersection(*parts) if len(parts) > 1 else set()
-    usual = {"sensors", "measurement", "range", "pose", "point", "fix", "data"}
-    names = ["_".join([p for p in own if p not in common | usual] or own[-1:]) for own in parts]
-    return names if len(set(names)) == len(names) else ["_".join(own) for own in parts]
+    parts_by_topic = [topic.strip("/").split("/") for topic in topics]
+    uninformative = set(_GENERIC_TOPIC_PARTS)
+    if len(topics) > 1:
+        uninformative |= set(parts_by_topic[0]).intersection(*parts_by_topic)
+    ids = []
+    for parts in parts_by_topic:
+        telling_parts = [part for part in parts if part not in uninformative]
+        ids.append("_".join(telling_parts or parts[-1:]))
+    if len(set(ids)) < len(ids):
+        return ["_".join(parts) for parts in parts_by_topic]
+    return ids
 
 
-def naturally(name: str) -> str:
-    """A key that sorts a2 before a10."""
+def natural_sort_key(name: str) -> str:
+    """Return a key that sorts a2 before a10."""
     return re.sub(r"\d+", lambda number: number[0].zfill(20), name)

@@ -1,4 +1,8 @@
-"""The sensors that one table holds: named in a column, by the headings, or by the file."""
+"""The sensors that one table holds: named in a column, by the headings, or by the file.
+
+A `Slot` says where a reading stands in a row: the columns of its values, and `who`, the column that
+names its sensor, if there is one.
+"""
 
 import re
 from collections import Counter, defaultdict
@@ -10,9 +14,14 @@ import numpy as np
 from sensorsel_ros.common.errors import InputError, listing
 from sensorsel_ros.drafting import contents
 from sensorsel_ros.drafting.columns import VAGUE_SENSOR_NAMES
-from sensorsel_ros.drafting.positions import Axes, axes_among, place
-from sensorsel_ros.drafting.sample import Sample
-from sensorsel_ros.drafting.survey import Survey, is_truth, is_truth_table, type_by_names
+from sensorsel_ros.drafting.positions import Axes, axes_among, place_sensors
+from sensorsel_ros.drafting.sample import Sample, columns_without_role
+from sensorsel_ros.drafting.survey import (
+    Survey,
+    is_named_as_true_path,
+    is_named_as_truth,
+    type_by_names,
+)
 from sensorsel_ros.model.kinds import KINDS
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.model.names import loosely
@@ -29,12 +38,13 @@ from sensorsel_ros.recording.tables.headings import (
 )
 from sensorsel_ros.recording.tables.hints import Hints
 from sensorsel_ros.recording.tables.layout import Slot, extras_of, mapped_slots, named_values
-from sensorsel_ros.recording.tables.table import Table, is_number, is_plain_number
+from sensorsel_ros.recording.tables.table import Table, is_number
 from sensorsel_ros.recording.tables.timeline import Timeline
 from sensorsel_ros.recording.tables.truth import holds_a_path
 
-_OWNED = re.compile(r"(.+?)((?:[./_ ](?:pose|position|point|vector))*[./_ \[]\w+?\]?)")
-_MOST_SENSORS = 10_000  # A column with more names than this counts something else.
+# A heading's two parts: a sensor's name, and a value's, as in a0_range or tag.pose.position.x
+_SENSOR_AND_VALUE = re.compile(r"(.+?)((?:[./_ ](?:pose|position|point|vector))*[./_ \[]\w+?\]?)")
+_MAX_SENSORS = 10_000  # A column with more names than this counts something else.
 
 
 class NoReadingsError(InputError):
@@ -42,199 +52,273 @@ class NoReadingsError(InputError):
 
 
 class TableSensors:
-    """One table, read through: each sensor's slot by its name, and how many rows each name has.
+    """Reads a table through, and finds its sensors.
 
-    The user may have said that some columns are the truth, by their `truth_topic` or by flags.
+    The user may have said that some columns are the truth: by their common name `truth_topic`, or
+    by the flags in `truth_hints`.
     """
 
     def __init__(
         self, path: Path, hints: Hints, truth_topic: str = "", truth_hints: Hints | None = None
     ) -> None:
         self.table = Table(path, hints)
-        self._timeline = timeline = Timeline(self.table, hints, None)
-        self.rows = Counter[str]()  # by sensor
-        self.labels = Counter[str]()  # rows by target
-        self.truth_topic = truth_topic
+        self.rows_by_sensor = Counter[str]()
+        self.rows_by_target = Counter[str]()
+        self.are_bare_columns = False  # whether nothing but their cells says that they are sensors
+        self._timeline = Timeline(self.table, hints, None)
+        self._truth_topic = truth_topic
         self._truth_hints = truth_hints
-        self.are_bare_columns = False  # whether only their numbers say that they are sensors
         self._left_out: dict[Column, str] = {}  # each with what it holds
-        slots, by_name = mapped_slots(timeline, None)
-        first = slots[0] if slots else Slot()
-        is_told = bool(first.values)
-        if not by_name:
-            first.values = first.values or named_values(timeline.free)
-            taken = {column.place for _, column in timeline.mapped}
-            free = [column for column in timeline.free if column.place not in taken]
-            first.who = first.who or _names_sensors(self.table, free)
-        slots = [slot for slot in (first, *slots[1:]) if slot.who and slot.values]
-        each = axes_among(timeline.free) if len(slots) < 2 else []
-        self._points: dict[Axes, dict[str, list[float]]] = {axes: {} for axes in each}
-        self._read(timeline, slots, by_name)
-        self._stamps = timeline.stamps()
-        if len(by_name) > _MOST_SENSORS:
+
+        # What the user mapped comes first. Standard headings complete the first slot.
+        mapped, slots_by_sensor = mapped_slots(self._timeline, None)
+        first = mapped[0] if mapped else Slot()
+        has_mapped_values = bool(first.values)
+        if not slots_by_sensor:
+            first.values = first.values or named_values(self._timeline.free)
+            if not first.who:
+                first.who = _sensor_column(self.table, columns_without_role(self._timeline))
+
+        # Sensors that the rows name.
+        row_slots = [slot for slot in (first, *mapped[1:]) if slot.who and slot.values]
+        candidate_axes = axes_among(self._timeline.free) if len(row_slots) < 2 else []
+        # For each set of columns that may be the sensors' positions: each sensor's point.
+        self._fixed_points: dict[Axes, dict[str, list[float]]] = {
+            axes: {} for axes in candidate_axes
+        }
+        self._read_rows(row_slots, slots_by_sensor)
+        self._stamps = self._timeline.stamps()
+        if len(slots_by_sensor) > _MAX_SENSORS:
             raise self.table.error(
                 f"{first.who} names too many sensors; choose with --columns sensor=COLUMN"
             )
-        is_one_sensors = first.values and type_by_names(dict(first.values)) != "position"
-        if not (by_name or is_told or is_one_sensors):
-            by_name = self._by_heading(Sample(path, hints), first)
-        self.slots = by_name or {path.stem: first}
+
+        # Failing those, sensors that the headings name. Failing those, the file is one sensor's.
+        # Columns x and y alone do not settle that, as they may be a path beside the readings.
+        is_single_sensor = first.values and type_by_names(dict(first.values)) != "position"
+        if not (slots_by_sensor or has_mapped_values or is_single_sensor):
+            slots_by_sensor = self._slots_by_heading(Sample(path, hints), first)
+        self.slots = slots_by_sensor or {path.stem: first}  # by the sensor's name
         if not any(slot.values for slot in self.slots.values()):
-            error = self.table.unknown_layout(
-                f"names no values{f' ({self._what_was_left_out})' if self._left_out else ''}",
-                "say what the columns hold, as in --columns time=1,sensor=2,range=3",
-            )
-            raise NoReadingsError(str(error)) if self._left_out else error
-
-    def _read(self, timeline: Timeline, slots: list[Slot], by_name: dict[str, Slot]) -> None:
-        target = extras_of(timeline, slots).get("target")
-        for line, row in timeline.rows():
-            if target and row[target.place]:
-                self.labels[row[target.place]] += 1
-            name = self.table.path.stem
-            for slot in slots:
-                name = row[slot.who.place] if slot.who else ""
-                if name.lower() not in EMPTY and len(by_name) <= _MOST_SENSORS:
-                    by_name.setdefault(name, slot)
-                    self.rows[name] += 1
-            self._note_position(loosely(name), line, row)
-
-    def _note_position(self, name: str, line: int, row: list[str]) -> None:
-        """Keep the positions that never change for a sensor. The others are the target's."""
-        for axes, points in list(self._points.items()):
-            if all(is_plain_number(row[column.place]) for column in axes.columns[:2]):
-                point = axes.read(self.table, line, row)
-                if points.setdefault(name, point) != point:
-                    del self._points[axes]
+            raise self._no_values_error()
 
     def roles(self) -> dict[int, str]:
-        """Return what each column that is used holds, by its place."""
-        timeline, slots = self._timeline, self.slots
+        """Return what each column that is used holds, by its index."""
+        timeline = self._timeline
         free = {column.place for column in timeline.free}
         roles = {column.place: "time" for column in self.table.columns if column.place not in free}
         roles[timeline.time.place] = f"time ({timeline.times.described})"
-        roles |= {c.place: role for role, c in extras_of(timeline, list(slots.values())).items()}
-        for name, slot in slots.items():
-            kind = type_by_names([own for own, _ in slot.values])
-            for own, column in slot.values:
-                if own.isdigit() or not kind or own in KINDS[kind].values:
-                    role = "value" if own.isdigit() else own
-                    role += f" ({column.unit})" * bool(column.unit)
-                    roles[column.place] = role if slot.who else f"{role} of {name}"
-            roles |= {slot.who.place: "sensor"} if slot.who else {}
-        if axes := self.positions:
+        for role, column in extras_of(timeline, list(self.slots.values())).items():
+            roles[column.place] = role
+        for sensor, slot in self.slots.items():
+            roles |= _slot_roles(sensor, slot)
+        if axes := self._position_axes():
             roles |= {column.place: "sensor's position" for column in axes.columns}
         return roles
 
     def add_to(self, survey: Survey) -> None:
-        """Tell a survey that has its sensors where those stand, and what else the table shows."""
-        gaps = np.diff(np.unique(self._stamps)) / NANOSECONDS
-        if len(gaps):
-            survey.spacing = float(np.median(gaps))
+        """Add the sensors' positions, and what else the table shows, to a survey that has them."""
+        intervals = np.diff(np.unique(self._stamps)) / NANOSECONDS
+        if len(intervals):
+            survey.row_interval = float(np.median(intervals))
         if self._timeline.assumed:
-            survey.check(self._timeline.assumed)
-        if self.truth_topic:
-            survey.top["truth_topic"] = self.truth_topic
+            survey.add_check_once(self._timeline.assumed)
+        if self._truth_topic:
+            survey.top_level["truth_topic"] = self._truth_topic
         if self._left_out:
-            survey.check(
-                f"Left out as no sensor's readings: {self._what_was_left_out}. To use such a "
+            survey.add_check_once(
+                f"Left out as no sensor's readings: {self._describe_left_out()}. To use such a "
                 "column, name every sensor's, as in --columns a0=COLUMN,a1=COLUMN."
             )
-        if axes := self.positions:
-            place(survey, self.table, self._points[axes], axes)
+        if axes := self._position_axes():
+            place_sensors(survey, self.table, self._fixed_points[axes], axes)
 
-    @property
-    def _what_was_left_out(self) -> str:
-        columns_of = defaultdict(list)
-        for column, what in self._left_out.items():
-            columns_of[what].append(str(column))
-        return "; ".join(f"{what} in {listing(names, 4)}" for what, names in columns_of.items())
+    def _read_rows(self, row_slots: list[Slot], slots_by_sensor: dict[str, Slot]) -> None:
+        """Count each name's rows, and add the sensors that the rows name to `slots_by_sensor`."""
+        target_column = extras_of(self._timeline, row_slots).get("target")
+        for line, row in self._timeline.rows():
+            if target_column and row[target_column.place]:
+                self.rows_by_target[row[target_column.place]] += 1
+            sensor = self.table.path.stem
+            for slot in row_slots:
+                sensor = row[slot.who.place] if slot.who else ""
+                if sensor.lower() not in EMPTY and len(slots_by_sensor) <= _MAX_SENSORS:
+                    slots_by_sensor.setdefault(sensor, slot)
+                    self.rows_by_sensor[sensor] += 1
+            self._note_position(loosely(sensor), line, row)
 
-    @property
-    def positions(self) -> Axes | None:
-        """The columns that say where each row's sensor stands."""
-        kinds = [type_by_names([name for name, _ in slot.values]) for slot in self.slots.values()]
-        for axes, points in self._points.items():
-            is_telling = len(set(map(tuple, points.values()))) > (len(self.slots) > 1)
-            if is_telling and "position" not in kinds:  # One point for all is a resting tag's.
+    def _note_position(self, sensor: str, line: int, row: list[str]) -> None:
+        """Keep the positions that never change for a sensor. The others are the target's."""
+        for axes, points in list(self._fixed_points.items()):
+            if axes.are_filled(row):
+                point = axes.read(self.table, line, row)
+                if points.setdefault(sensor, point) != point:
+                    del self._fixed_points[axes]
+
+    def _position_axes(self) -> Axes | None:
+        """Return the columns that give the position of each row's sensor, if there are any."""
+        if any(type_by_names(dict(slot.values)) == "position" for slot in self.slots.values()):
+            return None
+        min_points = 2 if len(self.slots) > 1 else 1  # One point for all is a resting tag's.
+        for axes, points in self._fixed_points.items():
+            if len(set(map(tuple, points.values()))) >= min_points:
                 return axes
         return None
 
-    def _by_heading(self, sample: Sample, first: Slot) -> dict[str, Slot]:
-        """Take each column that can be for a sensor, or for one of its values, as in `p.x`.
+    def _no_values_error(self) -> InputError:
+        advice = "say what the columns hold, as in --columns time=1,sensor=2,range=3"
+        if not self._left_out:
+            return self.table.unknown_layout("names no values", advice)
+        problem = f"names no values ({self._describe_left_out()})"
+        return NoReadingsError(str(self.table.unknown_layout(problem, advice)))
+
+    def _describe_left_out(self) -> str:
+        columns_holding = defaultdict(list)
+        for column, held in self._left_out.items():
+            columns_holding[held].append(str(column))
+        return "; ".join(
+            f"{held} in {listing(columns, 4)}" for held, columns in columns_holding.items()
+        )
+
+    def _slots_by_heading(self, sample: Sample, first: Slot) -> dict[str, Slot]:
+        """Return the sensors that the headings name: with a value, as in `p.x`, or bare, as `a0`.
 
         `first` has any columns that name a sensor or hold a position.
         """
-        taken = [column for _, column in first.values]
-        taken += [first.who] if first.who and first.who.key in SENSOR_NAMES else []
-        with suppress(InputError):  # The truth is in another file.
-            of_truth = self._truth_hints.mapped(self.table) if self._truth_hints else []
-            taken += [self.table.columns[column.place] for _, column in of_truth]
+        taken = self._taken_columns(first)
         slots: dict[str, Slot] = {}
         bare = []
         for column in sample.free:
             if column in taken or column.key in TARGET_NAMES or not column.key:
                 continue
-            if owned := _owner_and_value(column):
-                slots.setdefault(owned[0], Slot()).values.append((owned[1], column))
-            elif column.text.startswith(("field.", "/")):
+            if parts := _split_heading(column):
+                sensor, value = parts
+                slots.setdefault(sensor, Slot()).values.append((value, column))
+            elif column.text.startswith(("field.", "/")):  # as in a table exported from a bag
                 self._left_out[column] = "a message's other fields"
             else:
                 bare.append(column)
-        slots = {name: slot for name, slot in slots.items() if self._can_be(sample, name, slot)}
-        bare, others = contents.screened(sample, bare, is_beside_path=holds_a_path(sample.free))
-        self._left_out |= others
-        is_numbered = bool(contents.families(bare))
-        is_named = first.who and first.who.key in set(SENSOR_NAMES) - set(VAGUE_SENSOR_NAMES)
-        if first.who and is_named and not is_numbered and sample.is_label(first.who):
+        slots = {name: slot for name, slot in slots.items() if self._accept(sample, name, slot)}
+
+        is_beside_path = holds_a_path(sample.free)
+        bare, rejected = contents.screen_columns(sample, bare, is_beside_path=is_beside_path)
+        self._left_out |= rejected
+        are_numbered = bool(contents.numbered_siblings(bare))
+        if not are_numbered and _surely_names_sensors(sample, first.who):
             bare = []  # Any of them may be the value of the sensor that a row names.
-        self.are_bare_columns = bool(bare) and not (slots or is_numbered)
+        self.are_bare_columns = bool(bare) and not (slots or are_numbered)
         slots |= {column.name: Slot(values=[("0", column)]) for column in bare}
         return self._without_smooth_paths(sample, slots)
 
-    def _can_be(self, sample: Sample, name: str, slot: Slot) -> bool:
-        """Tell whether columns such as `name.x` or `name_range` can be those of a sensor."""
+    def _taken_columns(self, first: Slot) -> list[Column]:
+        """Return the columns of the first slot and of the truth, which no further sensor has."""
+        taken = [column for _, column in first.values]
+        if first.who and first.who.key in SENSOR_NAMES:
+            taken.append(first.who)
+        if self._truth_hints:
+            with suppress(InputError):  # The truth is in another file.
+                truth_columns = self._truth_hints.mapped(self.table)
+                taken += [self.table.columns[column.place] for _, column in truth_columns]
+        return taken
+
+    def _accept(self, sample: Sample, name: str, slot: Slot) -> bool:
+        """Tell whether columns such as `name.x` or `name_range` can be those of a sensor.
+
+        If not, they are noted as the truth's, or as left out.
+        """
         columns = [column for _, column in slot.values]
         is_point = {"x", "y"} <= dict(slot.values).keys()
-        is_given = holds_name(words_of(name), self.truth_topic) if self.truth_topic else False
-        if is_truth(name) or (is_point and (is_given or is_truth_table(name))):
-            self.truth_topic = self.truth_topic or (name if is_point else "")
+        is_given_truth = self._truth_topic and holds_name(words_of(name), self._truth_topic)
+        is_true_path = is_point and (is_given_truth or is_named_as_true_path(name))
+        if is_true_path or is_named_as_truth(name):
+            if is_point and not self._truth_topic:
+                self._truth_topic = name
             return False
-        # A topic's namespace says nothing of what it holds, but for a position.
-        what = contents.other_quantity(name if is_point else name.rpartition("/")[2])
+
         if re.search(r"/(header|twist|orientation)\b", name):
-            what = "a message's other fields"
+            held = "a message's other fields"
         elif not any(map(sample.filled, columns)):
-            what = "nothing"
-        self._left_out |= dict.fromkeys(columns if what else (), what)
-        return not what
+            held = "nothing"
+        else:  # A topic's namespace says nothing of what it holds, but for a position.
+            held = contents.other_quantity(name if is_point else name.rpartition("/")[2])
+        if held:
+            self._left_out |= dict.fromkeys(columns, held)
+        return not held
 
     def _without_smooth_paths(self, sample: Sample, slots: dict[str, Slot]) -> dict[str, Slot]:
-        """Beside other readings, a smooth path is the truth or an estimate, and no sensor's."""
-        smooth = [
-            name
-            for name, slot in slots.items()
-            if type_by_names(values := dict(slot.values)) == "position"
-            and not contents.scatters_like_a_sensor(sample, [values["x"], values["y"]])
-        ]
-        for name in smooth if len(smooth) < len(slots) else ():
+        """Leave out smooth paths beside other readings. They are the truth, or an estimate."""
+        smooth = [name for name, slot in slots.items() if _is_smooth_path(sample, slot)]
+        if len(smooth) == len(slots):
+            return slots
+        for name in smooth:
             columns = [column for _, column in slots.pop(name).values]
             self._left_out |= dict.fromkeys(columns, "a smooth path, as a truth has,")
         return slots
 
 
-def _owner_and_value(column: Column) -> tuple[str, str] | None:
-    """Split a heading such as `a0_range` or `/uwb/a0/range`. That of `anchor_1` is an id."""
-    parts = _OWNED.fullmatch(column.name)
-    name = parts and value_name(words_of(parts[2]))
-    if not (parts and name) or column.text.startswith("field."):
+def _slot_roles(sensor: str, slot: Slot) -> dict[int, str]:
+    """Return the roles of a sensor's columns by their index, but for values that it ignores."""
+    sensor_type = type_by_names(dict(slot.values))
+    roles = {}
+    for value, column in slot.values:
+        if value.isdigit():
+            role = "value"
+        elif not sensor_type or value in KINDS[sensor_type].values:
+            role = value
+        else:
+            continue
+        if column.unit:
+            role += f" ({column.unit})"
+        roles[column.place] = role if slot.who else f"{role} of {sensor}"
+    if slot.who:
+        roles[slot.who.place] = "sensor"
+    return roles
+
+
+def _is_smooth_path(sample: Sample, slot: Slot) -> bool:
+    column_of = dict(slot.values)
+    if type_by_names(column_of) != "position":
+        return False
+    return not contents.scatters_like_a_sensor(sample, [column_of["x"], column_of["y"]])
+
+
+def _surely_names_sensors(sample: Sample, column: Column | None) -> bool:
+    if not column or column.key not in SENSOR_NAMES or column.key in VAGUE_SENSOR_NAMES:
+        return False
+    return sample.is_label(column)
+
+
+def _split_heading(column: Column) -> tuple[str, str] | None:
+    """Split a heading such as `a0_range` or `/uwb/a0/range` into a sensor's name and a value's."""
+    match = _SENSOR_AND_VALUE.fullmatch(column.name)
+    if not match or column.text.startswith("field."):
         return None
-    return None if name.isdigit() and parts[2][0] in "_ " else (parts[1], name)
+    sensor, suffix = match.groups()
+    value = value_name(words_of(suffix))
+    if not value:
+        return None
+    if value.isdigit() and suffix[0] in "_ ":  # `anchor_1` is an id, and `anchor[1]` a value.
+        return None
+    return sensor, value
 
 
-def _names_sensors(table: Table, columns: list[Column]) -> Column | None:
-    """Return the column that is named for the sensor, or else the only one of text."""
-    varied = [c for c in columns if c.key not in FRAME_NAMES or len(set(table.cells_of(c))) > 1]
-    texts = [c for c in varied if not all(map(is_number, table.cells_of(c)))]
-    texts = [column for column in texts if column.text and column.key not in TARGET_NAMES]
-    return named(varied, SENSOR_NAMES) or (texts[0] if len(texts) == 1 else None)
+def _sensor_column(table: Table, columns: list[Column]) -> Column | None:
+    """Return the column that is named for the sensor, or else the only one of text.
+
+    A column of frames counts only if it holds several.
+    """
+    candidates = [
+        column
+        for column in columns
+        if column.key not in FRAME_NAMES or len(set(table.cells_of(column))) > 1
+    ]
+    if by_heading := named(candidates, SENSOR_NAMES):
+        return by_heading
+    text_columns = [
+        column
+        for column in candidates
+        if column.text
+        and column.key not in TARGET_NAMES
+        and not all(map(is_number, table.cells_of(column)))
+    ]
+    return text_columns[0] if len(text_columns) == 1 else None

@@ -68,7 +68,7 @@ def lec(stamp, step):
 
 
 def nested(step):
-    anchors = [{"id": f"a{n}", "distance": own} for n, own in enumerate(RANGES[step])]
+    anchors = [{"id": f"a{n}", "distance": distance} for n, distance in enumerate(RANGES[step])]
     return json.dumps({"header": {"timestamp": 1.7e9 + step * DT}, "anchors": anchors})
 
 
@@ -156,7 +156,7 @@ def test_two_numbered_columns_are_the_sensor_and_the_tag(drafted, header):
     assert (document["targets"], len(document["sensors"])) == (["1", "2"], 4)
 
 
-def test_readings_of_several_that_nothing_tells_apart_are_doubted(drafted):
+def test_readings_of_several_that_nothing_tells_apart_are_reported(drafted):
     assert (
         "several sensors or targets"
         in drafted(lines("time,range", lambda t, n, r: f"{t + n / 50},{r}"))[1]
@@ -178,7 +178,7 @@ def test_a_trajectory_is_one_position_sensor(drafted, header, flags):
     text = lines(
         header, lambda k: mark.join(map(str, [k * DT, *tour(STEPS)[k], 1, 0, 0, 0, 1])), EACH
     )
-    assert [one["type"] for one in drafted(text, *flags, name="posx.txt")[0]["sensors"]] == [
+    assert [sensor["type"] for sensor in drafted(text, *flags, name="posx.txt")[0]["sensors"]] == [
         "position"
     ]
 
@@ -235,7 +235,7 @@ IN_DEGREES = "Name;Latitude;Longitude;Height (m)\n" + "\n".join(
 def test_positions_come_from_a_table(drafted, tmp_path, table):
     (tmp_path / "p.csv").write_text(table)
     document = drafted(PLAIN, "--positions", tmp_path / "p.csv")[0]
-    assert np.array([one["position"] for one in document["sensors"]]) == pytest.approx(
+    assert np.array([sensor["position"] for sensor in document["sensors"]]) == pytest.approx(
         PLACES[:4], abs=1e-3
     )
     assert ("origin" in document) == (table == IN_DEGREES)
@@ -289,7 +289,7 @@ def test_truth_keeps_every_spelling_and_a_body_of_no_target_is_named(drafted, cl
 def test_inspect_shows_each_columns_first_values_and_role(cli, tmp_path):
     (tmp_path / "log.csv").write_text(LOGS["numbered"])
     columns = cli.json("inspect", tmp_path / "log.csv")["columns"]
-    assert [one["role"] for one in columns] == ["time (s)", "range", "", "sensor"]
+    assert [column["role"] for column in columns] == ["time (s)", "range", "", "sensor"]
     assert columns[3]["values"] == ["4", "5", "6", "7"]
     (tmp_path / "log.csv").write_text("1,2,3\n4,5,6\n7,8,9\n")
     assert "has no header" in cli.text("inspect", tmp_path / "log.csv")
@@ -298,5 +298,5 @@ def test_inspect_shows_each_columns_first_values_and_role(cli, tmp_path):
 def test_a_row_of_units_or_a_sensor_not_yet_measured_does_not_hide_the_header(drafted, tmp_path):
     (tmp_path / "p.csv").write_text("id,x,y\n,cm,cm\na0,,5\na1,100,200\na2,300,400\n")
     document, checks = drafted(PLAIN, "--positions", tmp_path / "p.csv")
-    assert [one["position"] for one in document["sensors"][:2]] == ["unknown", [1, 2, 0]]
+    assert [sensor["position"] for sensor in document["sensors"][:2]] == ["unknown", [1, 2, 0]]
     assert "all at a height of 0" in checks

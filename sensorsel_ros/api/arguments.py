@@ -13,24 +13,26 @@ ScenarioLike = Scenario | str | PathLike[str] | Mapping[str, Any]
 """A loaded scenario, its file, the name of a shipped one, or its keys as dicts and lists."""
 
 
-def as_scenario(given: ScenarioLike) -> Scenario:
-    if isinstance(given, Scenario):
-        return given
-    if isinstance(given, Mapping):
-        return parse_scenario(given)
-    if isinstance(given, str):
-        return load_scenario(given)
-    if isinstance(given, PathLike):
-        return load_scenario(Path(given))
-    raise InputError(f"the scenario is a {type(given).__name__}; give a Scenario, a file or a dict")
+def as_scenario(scenario: ScenarioLike) -> Scenario:
+    if isinstance(scenario, Scenario):
+        return scenario
+    if isinstance(scenario, Mapping):
+        return parse_scenario(scenario)
+    if isinstance(scenario, str):
+        return load_scenario(scenario)
+    if isinstance(scenario, PathLike):
+        return load_scenario(Path(scenario))
+    raise InputError(
+        f"the scenario is a {type(scenario).__name__}; give a Scenario, a file or a dict"
+    )
 
 
-def following_step(motion: Motion, stamp: int, last_step: int | None, owner: str) -> int:
-    """Return the step of a time in nanoseconds. It may be the last one again, but none before."""
+def checked_step(motion: Motion, stamp: int, last_step: int | None, class_name: str) -> int:
+    """Return the step of a time in nanoseconds. Raises InputError if it is before `last_step`."""
     step = motion.step_of(stamp)
     if last_step is not None and step < last_step:
         raise InputError(
             f"the time went back by {(last_step - step) * motion.dt:g} s; "
-            f"to start again, make a new {owner}"
+            f"to start again, make a new {class_name}"
         )
     return step

@@ -1,4 +1,4 @@
-"""`sensorsel calibrate`, as a call."""
+"""The library's `calibrate`, which does what `sensorsel calibrate` does, and its result."""
 
 from collections.abc import Mapping
 from copy import deepcopy
@@ -11,7 +11,7 @@ import numpy as np
 
 from sensorsel_ros.api.arguments import ScenarioLike, as_scenario
 from sensorsel_ros.api.recording import Recording, as_excerpt, files_of, is_file
-from sensorsel_ros.calibration.calibrate import calibrate as fit_to
+from sensorsel_ros.calibration.calibrate import calibrate as fit_scenario
 from sensorsel_ros.calibration.scenario_writer import write_scenario
 from sensorsel_ros.calibration.uncertainty import ParameterEstimate
 from sensorsel_ros.calibration.unknowns import Unknowns, load_unfinished, read_unfinished
@@ -29,7 +29,7 @@ class Calibration:
 
     scenario: Scenario
     warnings: tuple[str, ...]
-    """Reasons to doubt the fit, such as a sensor that looks misplaced. Read these first."""
+    """Reasons to distrust the fit, such as a sensor that looks misplaced. Read these first."""
     notes: tuple[str, ...]
     """What was fitted, and what was left as given."""
     parameters: tuple[ParameterEstimate, ...]
@@ -60,14 +60,15 @@ def calibrate(
 
     Each is a Recording, or its readings alone. `truth` and `odometry` are optional, and serve them
     all. A scenario whose positions are `unknown` cannot be loaded, so give its file or its dict.
-    `find_positions` finds the given positions anew too. Without `maps`, nothing is learnt by place.
+    With `find_positions`, all sensors' positions are estimated, and not only the unknown ones.
+    With `maps`, it also tries maps of how each sensor's errors depend on the target's position.
     """
-    loaded, unknowns = _unfinished(scenario, find_all=find_positions)
+    loaded, unknowns = _load_with_unknowns(scenario, find_all=find_positions)
     excerpts = [
-        as_excerpt(recording, truth=truth, odometry=odometry) for recording in _listed(recordings)
+        as_excerpt(recording, truth=truth, odometry=odometry) for recording in _as_list(recordings)
     ]
     with tuned_for_steps():
-        fit = fit_to(loaded, excerpts, unknowns, maps=maps)
+        fit = fit_scenario(loaded, excerpts, unknowns, maps=maps)
     return Calibration(
         scenario=parse_scenario(fit.document, loaded.source),
         warnings=tuple(fit.warnings),
@@ -77,28 +78,29 @@ def calibrate(
     )
 
 
-def _unfinished(given: ScenarioLike, *, find_all: bool) -> tuple[Scenario, Unknowns]:
-    """Return a scenario that may leave positions or its area to be found."""
-    if isinstance(given, str):
-        return load_unfinished(find_scenario(given), find_all=find_all)
-    if isinstance(given, PathLike):
-        return load_unfinished(str(Path(given)), find_all=find_all)
-    if isinstance(given, Mapping):
-        return read_unfinished(Entry(dict(given), "scenario"), find_all=find_all)
-    return read_unfinished(as_scenario(given).document, find_all=find_all)
+def _load_with_unknowns(scenario: ScenarioLike, *, find_all: bool) -> tuple[Scenario, Unknowns]:
+    """Load a scenario that may leave its sensors' positions or its area to be found."""
+    if isinstance(scenario, str):
+        return load_unfinished(find_scenario(scenario), find_all=find_all)
+    if isinstance(scenario, PathLike):
+        return load_unfinished(str(Path(scenario)), find_all=find_all)
+    if isinstance(scenario, Mapping):
+        return read_unfinished(Entry(dict(scenario), "scenario"), find_all=find_all)
+    return read_unfinished(as_scenario(scenario).document, find_all=find_all)
 
 
-def _listed(recordings: Any) -> list[Any]:
-    """Return the recordings as a list, though one came by itself."""
-    is_one = isinstance(recordings, (Recording, np.ndarray)) or is_file(recordings)
-    if is_one or hasattr(recordings, "keys"):
+def _as_list(recordings: Any) -> list[Any]:
+    """Return a list of recordings, given either several or a single one in any of its forms."""
+    is_single = isinstance(recordings, (Recording, np.ndarray)) or is_file(recordings)
+    has_named_columns = hasattr(recordings, "keys")
+    if is_single or has_named_columns:
         return [recordings]
     try:
-        listed = list(recordings)
+        items = list(recordings)
     except TypeError:
-        listed = []
-    if not listed:
+        items = []
+    if not items:
         raise InputError("there is no recording; give a list of files, or of Recordings")
-    first = listed[0]
-    is_a_row = isinstance(first, (tuple, list)) and len(first) > 0 and np.isscalar(first[0])
-    return [listed] if is_a_row else listed
+    first = items[0]
+    are_rows = isinstance(first, (tuple, list)) and len(first) > 0 and np.isscalar(first[0])
+    return [items] if are_rows else items

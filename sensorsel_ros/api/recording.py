@@ -28,8 +28,9 @@ class Recording:
     """What `--truth` takes; or rows of (time, x, y); or named columns."""
     _: KW_ONLY
     start: float = 0.0
-    """Seconds after the first reading."""
+    """Where the part to use begins, in seconds after the first reading."""
     end: float = inf
+    """Where it ends, likewise."""
     namespace: str | None = None
     columns: str = ""
     where: str = ""
@@ -42,19 +43,20 @@ class Recording:
     columns."""
 
 
-def is_file(given: Any) -> bool:
+def is_file(source: Any) -> bool:
     """Tell whether readings or a truth are given by name, and not held in memory."""
-    return isinstance(given, (str, PathLike))
+    return isinstance(source, (str, PathLike))
 
 
-def as_excerpt(given: Any, **changes: Any) -> Excerpt:
+def as_excerpt(source: Any, **overrides: Any) -> Excerpt:
     """Return what the verbs read, from a Recording or from its readings alone.
 
-    `changes` are a call's own keywords. Each that is given replaces the Recording's.
+    `overrides` are a call's own keywords. Each that is not None or "" replaces the Recording's.
     """
-    recording = given if isinstance(given, Recording) else Recording(given)
-    for key, value in changes.items():
-        if value is not None and not (isinstance(value, str) and not value):
+    recording = source if isinstance(source, Recording) else Recording(source)
+    for key, value in overrides.items():
+        is_empty_text = isinstance(value, str) and not value
+        if value is not None and not is_empty_text:
             recording = replace(recording, **{key: value})
 
     excerpt = Excerpt(
@@ -101,5 +103,9 @@ def as_excerpt(given: Any, **changes: Any) -> Excerpt:
 
 def files_of(excerpts: list[Excerpt]) -> list[Path | str | None]:
     """Return the files that were read, which no output may replace."""
-    paths = [excerpt.path for excerpt in excerpts if excerpt.array_readings is None]
-    return [*paths, *(name for one in excerpts for name in (one.truth, one.odometry))]
+    files: list[Path | str | None] = [
+        excerpt.path for excerpt in excerpts if excerpt.array_readings is None
+    ]
+    for excerpt in excerpts:
+        files += [excerpt.truth, excerpt.odometry]
+    return files

@@ -1,13 +1,12 @@
-"""The selector node's planning, for a loop of the caller's own."""
+"""The library's `Selector`: the selector node's planning, for a loop that the caller runs."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from sensorsel_ros.api.arguments import ScenarioLike, as_scenario, following_step
+from sensorsel_ros.api.arguments import ScenarioLike, as_scenario, checked_step
 from sensorsel_ros.api.values import Command, Estimate, Track
 from sensorsel_ros.common.arrays import Array, covariance_fault, symmetric
 from sensorsel_ros.common.errors import InputError, listing
@@ -49,12 +48,12 @@ class Selector:
         A second call in one step repeats the command. Steps without a call are taken to have
         followed the last command's `schedule`.
         """
-        step = following_step(self._scenario.motion, stamp_of(time), self._last_step, "Selector")
+        step = checked_step(self._scenario.motion, stamp_of(time), self._last_step, "Selector")
         if self._last_command and step == self._last_step:
             return replace(self._last_command, time=float(time))
         plan = self._planner.plan(step)
         schedule = tuple(self._ids(sensors) for sensors in plan.active)
-        links = self._links(plan)
+        link_schedule = self._link_schedule(plan)
         self._last_step = step
         self._last_command = Command(
             time=float(time),
@@ -62,9 +61,9 @@ class Selector:
             warming=self._ids(plan.warming[0]) if plan.warming else (),
             schedule=schedule,
             expected_error=self._planner.expected_error,
-            links=links[0] if links else (),
+            links=link_schedule[0] if link_schedule else (),
             emissions=self._emissions(plan),
-            link_schedule=links,
+            link_schedule=link_schedule,
         )
         return self._last_command
 
@@ -73,24 +72,30 @@ class Selector:
         if not isinstance(estimate, Estimate) or not isinstance(estimate.tracks, Mapping):
             raise InputError("give observe an Estimate(time, {name: Track(position, covariance)})")
         state = estimate._state
-        own_layout = (self._scenario.sensor_ids, self._scenario.motion.size)
-        if state and (state.sensor_ids, state.state_size) == own_layout:
+        layout = (self._scenario.sensor_ids, self._scenario.motion.size)
+        if state and (state.sensor_ids, state.state_size) == layout:  # The full state is usable.
             self._planner.observe(state.fused)
         elif fused := _from_other_tracker(self._scenario, estimate):
             self._planner.observe(fused)
 
-    def _links(self, plan: events.Command) -> tuple[tuple[tuple[str, str], ...], ...]:
+    def _link_schedule(self, plan: events.Command) -> tuple[tuple[tuple[str, str], ...], ...]:
+        """Return each step's (sensor id, target) pairs. A lone target's links are its sensors."""
         scenario = self._scenario
         ids = scenario.sensor_ids
         if scenario.selection.links and scenario.targets is None:
             return tuple(tuple((ids[sensor], SINGLE) for sensor in step) for step in plan.active)
-        steps = map(partial(links_of, scenario.catalogue), plan.active, plan.slots)
-        return tuple(tuple((ids[sensor], target) for sensor, target in step) for step in steps)
+        schedule = []
+        for awake, slots in zip(plan.active, plan.slots, strict=False):  # It may have no slots.
+            links = links_of(scenario.catalogue, awake, slots)
+            schedule.append(tuple((ids[sensor], target) for sensor, target in links))
+        return tuple(schedule)
 
     def _emissions(self, plan: events.Command) -> tuple[str, ...]:
+        """Return the targets that are to broadcast in a plan's first step."""
         scenario = self._scenario
         if scenario.selection.links and scenario.targets is None:
-            return (SINGLE,) if scenario.catalogue.listens[list(plan.active[0])].any() else ()
+            has_listener = scenario.catalogue.listens[list(plan.active[0])].any()
+            return (SINGLE,) if has_listener else ()
         slots = plan.slots_at(plan.first) or ()
         return tuple(slot.target for slot in slots if slot.sensor == events.EMISSION)
 
@@ -119,45 +124,53 @@ def _from_other_tracker(scenario: Scenario, estimate: Estimate) -> FusedStep | N
     targets = {}
     for label, track in zip(labels, estimate.tracks.values(), strict=True):
         name = label if is_unlabelled else target_name(scenario, label)
-        what = f"the track '{label[:80]}'" if label else "the track"
-        targets[name] = TargetEstimate(_full_state(scenario, track, stamp, what), lost=track.lost)
+        subject = f"the track '{label[:80]}'" if label else "the track"
+        state = _full_state(scenario, track, stamp, subject)
+        targets[name] = TargetEstimate(state, lost=track.lost)
     return FusedStep(stamp, targets)
 
 
-def _full_state(scenario: Scenario, track: Track, stamp: int, what: str) -> FilterTrack:
-    """Return a Gaussian over the motion model's states. The prior fills in what the track lacks."""
+def _full_state(scenario: Scenario, track: Track, stamp: int, subject: str) -> FilterTrack:
+    """Return a Gaussian over the motion model's states. The prior fills in what the track lacks.
+
+    `subject` names the track in error messages.
+    """
     if not isinstance(track, Track):
-        raise InputError(f"{what} is a {type(track).__name__}; give a Track(position, covariance)")
+        raise InputError(
+            f"{subject} is a {type(track).__name__}; give a Track(position, covariance)"
+        )
     mean = scenario.prior_mean.copy()
     covariance = np.diag(np.diag(scenario.prior_covariance))
 
     position = list(scenario.motion.position)
-    mean[position] = _vector(track.position, len(position), f"the position of {what}")
-    covariance[np.ix_(position, position)] = _covariance(
-        track.covariance, len(position), f"the covariance of {what}"
+    mean[position] = _checked_vector(track.position, len(position), f"the position of {subject}")
+    covariance[np.ix_(position, position)] = _checked_covariance(
+        track.covariance, len(position), f"the covariance of {subject}"
     )
 
     velocity = list(scenario.motion.velocity)
     if velocity and track.velocity is not None:
-        mean[velocity] = _vector(track.velocity, len(velocity), f"the velocity of {what}")
+        mean[velocity] = _checked_vector(
+            track.velocity, len(velocity), f"the velocity of {subject}"
+        )
     if velocity and track.velocity_covariance is not None:
-        covariance[np.ix_(velocity, velocity)] = _covariance(
-            track.velocity_covariance, len(velocity), f"the velocity's covariance of {what}"
+        covariance[np.ix_(velocity, velocity)] = _checked_covariance(
+            track.velocity_covariance, len(velocity), f"the velocity's covariance of {subject}"
         )
     return FilterTrack(stamp, mean, covariance)
 
 
-def _vector(given: Any, size: int, what: str) -> Array:
-    vector = as_array(given, what).ravel()
+def _checked_vector(value: Any, size: int, subject: str) -> Array:
+    vector = as_array(value, subject).ravel()
     if len(vector) != size:
-        raise InputError(f"{what} has {len(vector)} values; give {size}, as motion.dims says")
+        raise InputError(f"{subject} has {len(vector)} values; give {size}, as motion.dims says")
     if not (np.abs(vector) <= MAX_READING).all():
-        raise InputError(f"{what} is not finite, or is absurd")
+        raise InputError(f"{subject} is not finite, or is absurd")
     return vector
 
 
-def _covariance(given: Any, size: int, what: str) -> Array:
-    matrix = as_covariance(given, size, what)
+def _checked_covariance(value: Any, size: int, subject: str) -> Array:
+    matrix = as_covariance(value, size, subject)
     if fault := covariance_fault(matrix, definite=False):
-        raise InputError(f"{what} {fault}")
+        raise InputError(f"{subject} {fault}")
     return symmetric(matrix)

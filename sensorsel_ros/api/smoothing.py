@@ -1,4 +1,4 @@
-"""`sensorsel smooth`, as a call."""
+"""The library's `smooth`, which does what `sensorsel smooth` does."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ def smooth(
     where: str = "",
     odometry: Any = None,
 ) -> SmoothedPath:
-    """Return the best path that a recording gives, from the readings before and after each step.
+    """Return the smoothed path: each position estimated from the readings before and after it.
 
     `recording` is a Recording, or its readings alone. The keywords say how to read a file, as the
     flags of `sensorsel smooth` do.

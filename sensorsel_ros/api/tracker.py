@@ -1,4 +1,4 @@
-"""The tracker that the ROS node `fusion` runs, for a loop of the caller's own."""
+"""The library's `Tracker`: the fusion node's filter, for a loop that the caller runs."""
 
 import logging
 from collections import defaultdict
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sensorsel_ros.api.arguments import ScenarioLike, as_scenario, following_step
+from sensorsel_ros.api.arguments import ScenarioLike, as_scenario, checked_step
 from sensorsel_ros.api.values import Command, Estimate, Track, TrackerState
 from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.common.errors import InputError
@@ -48,7 +48,7 @@ class Tracker:
         self._filter = tracker_for(self._scenario, self._drops)
         self._added: list[_Input] = []  # since the last call of `step`
         self._waiting = defaultdict[int, list[_Input]](list)  # by their step
-        self._last: FusedStep | None = None
+        self._last_fused: FusedStep | None = None
 
     @property
     def drops(self) -> dict[str, int]:
@@ -99,12 +99,12 @@ class Tracker:
         A second call within one step fuses nothing new. An earlier step raises InputError.
         """
         stamp = stamp_of(time)
-        last_step = self._filter.step if self._last else None
-        step = following_step(self._scenario.motion, stamp, last_step, "Tracker")
+        last_step = self._filter.step if self._last_fused else None
+        step = checked_step(self._scenario.motion, stamp, last_step, "Tracker")
         activation = self._activation(step, command)
-        if self._last is None or step != last_step:
-            self._last = self._fuse_until(activation)
-        return _estimate(self._scenario, self._last, float(time), stamp)
+        if self._last_fused is None or step != last_step:
+            self._last_fused = self._fuse_until(activation)
+        return _public_estimate(self._scenario, self._last_fused, float(time), stamp)
 
     def _activation(self, step: int, command: Command | None) -> events.Command:
         """Return a command as the filter takes it: a schedule of sensor indices, one step long.
@@ -118,7 +118,8 @@ class Tracker:
                 f"the command is a {type(command).__name__}; give a Command(time, sensors)"
             )
         slots = self._slots(command.links)
-        measuring = tuple(sorted({*self._indices(command.sensors), *(one.sensor for one in slots)}))
+        linked_sensors = [slot.sensor for slot in slots]
+        measuring = tuple(sorted({*self._indices(command.sensors), *linked_sensors}))
         warming_up = self._indices(command.warming)
         has_links = bool(self._scenario.targets and (slots or command.link_schedule))
         return events.Command(step, (measuring,), (warming_up,), (slots,) if has_links else ())
@@ -129,10 +130,12 @@ class Tracker:
             raise InputError("a command's links are (sensor, target) pairs; give a list of those")
         if links and scenario.targets and scenario.targets.is_unlabelled:
             raise InputError("a command's links name targets, and the scenario's are unlabelled")
-        return tuple(
-            events.Slot(sensor_index(scenario, sensor), target and target_name(scenario, target))
-            for sensor, target in links
-        )
+        slots = []
+        for sensor, target in links:
+            index = sensor_index(scenario, sensor)
+            name = target_name(scenario, target) if target else target  # Empty is an open slot.
+            slots.append(events.Slot(index, name))
+        return tuple(slots)
 
     def _indices(self, names: Iterable[str]) -> tuple[int, ...]:
         if isinstance(names, str):
@@ -145,18 +148,18 @@ class Tracker:
         Those have readings, or are so recent that a late one may still come for them.
         """
         step = activation.first
-        first = self._filter.step + 1 if self._last else self._first_step(step)
-        self._sort_added(first, step)
+        first = self._filter.step + 1 if self._last_fused else self._first_step(step)
+        self._file_added_by_step(first, step)
         with_readings = {earlier for earlier in self._waiting if earlier < step}
         recent = range(max(first, step - self._scenario.fusion.lag), step + 1)
         for due in sorted(with_readings.union(recent)):
             inputs = self._waiting.pop(due, [])
-            readings = [one for one in inputs if isinstance(one, events.Reading)]
-            poses = sorted(one for one in inputs if isinstance(one, events.OdometryReading))
+            readings = [event for event in inputs if isinstance(event, events.Reading)]
+            poses = sorted(event for event in inputs if isinstance(event, events.OdometryReading))
             fused = self._filter.run(replace(activation, first=due), poses, readings)
         return fused
 
-    def _first_step(self, asked: int) -> int:
+    def _first_step(self, requested_step: int) -> int:
         """Return the step at which the track starts, when the first call asks for a later one.
 
         It goes back through the readings, but not across a silence in which a target would be
@@ -164,13 +167,13 @@ class Tracker:
         """
         steps = {self._scenario.motion.step_of(reading.stamp) for reading in self._added}
         longest_silence = self._scenario.fusion.forget_after  # in steps
-        first = asked
+        first = requested_step
         for step in sorted(steps, reverse=True):
             if 0 < first - step <= longest_silence:
                 first = step
         return first
 
-    def _sort_added(self, first: int, last: int) -> None:
+    def _file_added_by_step(self, first: int, last: int) -> None:
         """File each new reading under the step, from `first` on, that will give it to the filter.
 
         The filter fuses a late reading at its own time, or drops it. One from far beyond `last`
@@ -180,7 +183,7 @@ class Tracker:
         latest = last + steps_ahead(self._scenario)  # about `fusion.lag`, as in the node
         for reading in self._added:
             step = max(self._scenario.motion.step_of(reading.stamp), first)
-            if self._last and step > latest:
+            if self._last_fused and step > latest:
                 step = last
             self._waiting[step].append(reading)
         self._added = []
@@ -191,9 +194,11 @@ class Tracker:
             _LOG.warning("%s (%s)", detail, cause)
 
 
-def _estimate(scenario: Scenario, fused: FusedStep, time: float, stamp: int) -> Estimate:
+def _public_estimate(scenario: Scenario, fused: FusedStep, time: float, stamp: int) -> Estimate:
     """Return a step's result in ids and arrays, at the caller's time within that step."""
-    tracks = {name: _track(scenario, target, stamp) for name, target in fused.targets.items()}
+    tracks = {
+        name: _public_track(scenario, target, stamp) for name, target in fused.targets.items()
+    }
     faults = {scenario.sensor_ids[sensor]: fault for sensor, fault in fused.faults}
     estimate = Estimate(time, tracks, faults)
     state = TrackerState(fused, scenario.sensor_ids, scenario.motion.size)
@@ -201,7 +206,7 @@ def _estimate(scenario: Scenario, fused: FusedStep, time: float, stamp: int) -> 
     return estimate
 
 
-def _track(scenario: Scenario, target: TargetEstimate, stamp: int) -> Track:
+def _public_track(scenario: Scenario, target: TargetEstimate, stamp: int) -> Track:
     """Return a target's track, moved from its step's time to a stamp less than a step away.
 
     Steps fall on multiples of dt, and a caller's times need not. The move is x' = F x and
@@ -218,11 +223,13 @@ def _track(scenario: Scenario, target: TargetEstimate, stamp: int) -> Track:
         mean = transition @ mean
         covariance = transition @ covariance @ transition.T
 
-    yaw, yaw_variance = None, None
+    yaw = None
+    yaw_variance = None
     if heading := track.heading(motion):
-        yaw, slopes = heading
-        yaw = remainder(yaw + track.drive.turn * (stamp - track.stamp) / motion.period, tau)
-        yaw_variance = float(slopes @ track.covariance @ slopes)
+        step_yaw, jacobian = heading
+        turned = track.drive.turn * (stamp - track.stamp) / motion.period
+        yaw = remainder(step_yaw + turned, tau)
+        yaw_variance = float(jacobian @ track.covariance @ jacobian)
 
     position = list(motion.position)
     velocity = list(motion.velocity)

@@ -51,6 +51,7 @@ class Track:
     yaw: float | None = None
     """A robot's heading in radians. None without odometry, and until it has driven far enough."""
     yaw_variance: float | None = None
+    """Of that heading, in square radians."""
 
 
 class TrackerState(NamedTuple):
@@ -72,4 +73,4 @@ class Estimate:
     faults: Mapping[str, str] = field(default_factory=dict)
     """The sensors that are found faulty, by id: "stuck", "zero" or "biased"."""
     _state: TrackerState | None = field(default=None, init=False, repr=False)
-    """Set by `Tracker`. A copy that `dataclasses.replace` gives other tracks goes without."""
+    """Set by `Tracker`. `dataclasses.replace` does not copy it, so it never outlives its tracks."""

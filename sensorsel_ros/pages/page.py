@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from importlib.resources import files
 from io import BytesIO
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -27,31 +28,33 @@ def head(title: str) -> str:
 
 
 def write_page(path: Path, title: str, parts: Iterable[str]) -> None:
-    """Write a page of some parts in HTML."""
+    """Write a whole page, given the parts of its body as HTML."""
     with replacing(path) as file:
-        file.writelines(f"{part}\n" for own in ([head(title)], parts, ["</html>"]) for part in own)
+        file.writelines(f"{part}\n" for part in chain([head(title)], parts, ["</html>"]))
 
 
 def verdict(heading: str, sentences: Iterable[str], *, is_doubtful: bool) -> str:
-    """Return the box with which a report begins."""
+    """Return the box with which a report begins. With `is_doubtful` it is styled as a warning."""
     items = "\n".join(f"<li>{escape(sentence)}</li>" for sentence in sentences)
     style = "verdict caution" if is_doubtful else "verdict"
     return f'<div class="{style}"><h2>{escape(heading)}</h2><ul id="verdict">{items}</ul></div>'
 
 
 def paragraphs(texts: Iterable[str], kind: str) -> str:
-    """Return texts as a `note`, which stands out, or as a `key`, which does not."""
+    """Return a paragraph for each text, of a CSS class: `note` stands out, and `key` does not."""
     return "\n".join(f'<p class="{kind}">{escape(text)}</p>' for text in texts)
 
 
 def table(header: Sequence[str], *rows: Sequence[str]) -> str:
-    def line(tag: str, cells: Sequence[str]) -> str:
+    def html_row(tag: str, cells: Sequence[str]) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    return "<table>" + line("th", header) + "".join(line("td", row) for row in rows) + "</table>"
+    body = "".join(html_row("td", row) for row in rows)
+    return f"<table>{html_row('th', header)}{body}</table>"
 
 
 def chart(figure: "Figure", description: str) -> str:
+    """Return a matplotlib figure as an embedded PNG image, with `description` as its alt text."""
     buffer = BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # The tables spell every id in full.

@@ -14,8 +14,8 @@ from sensorsel_ros.pages.server import USUAL_HOST, PageServer
 
 @pytest.fixture(scope="module")
 def server():
-    with closing(PageServer(LiveView(), USUAL_HOST, 0)) as own:
-        yield own
+    with closing(PageServer(LiveView(), USUAL_HOST, 0)) as page_server:
+        yield page_server
 
 
 def ask(server, path="/state", method="GET", **headers):

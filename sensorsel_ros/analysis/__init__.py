@@ -1,1 +1,1 @@
-"""Policies compared on a recording, and the report."""
+"""Offline analysis of a recording: selection policies compared, the report, the smoothed path."""

@@ -12,34 +12,47 @@ from sensorsel_ros.planning.problem.constraints import budgets_of
 
 @dataclass(frozen=True)
 class Audit:
-    """The limits that were broken."""
+    """The limits that were broken, by sensor id. The fields are keys of `analyze --json`."""
 
-    over_budget: dict[str, int]  # id to the number of windows in which it woke too often
-    over_battery: dict[str, int]  # id to the activations beyond its battery
+    over_budget: dict[str, int]  # the number of windows in which the sensor woke too often
+    over_battery: dict[str, int]  # its activations beyond what its battery holds
 
     @property
-    def verdict(self) -> str:
-        faults = [f"{name} over budget in {n} windows" for name, n in self.over_budget.items()]
-        faults += [f"{name} {n} over its battery" for name, n in self.over_battery.items()]
-        return f"Audit of the commands: {listing(faults) or 'every budget and battery held'}."
+    def sentence(self) -> str:
+        violations = [
+            f"{name} over budget in {windows} windows" for name, windows in self.over_budget.items()
+        ]
+        violations += [
+            f"{name} {excess} over its battery" for name, excess in self.over_battery.items()
+        ]
+        return f"Audit of the commands: {listing(violations) or 'every budget and battery held'}."
 
 
 def audit(history: History) -> Audit:
-    """Count each sensor's activations in every window of `horizon` steps, and in all."""
+    """Count each sensor's activations in every sliding window of `horizon` steps, and in total."""
     scenario = history.scenario
-    budgets, ids = budgets_of(scenario), scenario.sensor_ids
-    in_window, total, broken = np.zeros((3, len(ids)), dtype=int)
-    window: deque[tuple[int, list[int]]] = deque()
+    budgets = budgets_of(scenario)
+    ids = scenario.sensor_ids
+    window_activations = np.zeros(len(ids), dtype=int)
+    total_activations = np.zeros(len(ids), dtype=int)
+    windows_over_budget = np.zeros(len(ids), dtype=int)
+
+    window: deque[tuple[int, list[int]]] = deque()  # each step, with its active sensors
     steps = (history.stamps // scenario.motion.period).tolist()
     for step, active in zip(steps, history.active(), strict=True):
         window.append((step, active))
-        in_window[active] += 1
-        total[active] += 1
+        window_activations[active] += 1
+        total_activations[active] += 1
         while window[0][0] <= step - scenario.selection.horizon:
-            in_window[window.popleft()[1]] -= 1
-        broken += in_window > budgets
-    excess = total - scenario.catalogue.battery
+            _, expired = window.popleft()
+            window_activations[expired] -= 1
+        windows_over_budget += window_activations > budgets
+
+    excess = total_activations - scenario.catalogue.battery
     return Audit(
-        {ids[i]: int(broken[i]) for i in np.flatnonzero(broken)},
-        {ids[i]: int(excess[i]) for i in np.flatnonzero(excess > 0)},
+        over_budget={
+            ids[sensor]: int(windows_over_budget[sensor])
+            for sensor in np.flatnonzero(windows_over_budget)
+        },
+        over_battery={ids[sensor]: int(excess[sensor]) for sensor in np.flatnonzero(excess > 0)},
     )

@@ -1,24 +1,29 @@
-"""What each policy would have achieved on one recording."""
+"""Run several selection policies on one recording, and score each against the same reference.
 
-from collections.abc import Callable, Sequence
+The reference is the ground truth. Without one it is the smoothed path of all sensors or, for
+unlabelled targets, the filtered tracks of all sensors.
+"""
+
+from collections import Counter
+from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import replace
 
 import numpy as np
 
-from sensorsel_ros.analysis.audit import Audit, audit
-from sensorsel_ros.analysis.dropped import Dropped, in_words, sensors_named
-from sensorsel_ros.analysis.hindsight import as_points, unseen_nees
-from sensorsel_ros.analysis.least import ladder, search
+from sensorsel_ros.analysis.audit import audit
+from sensorsel_ros.analysis.consistency import all_on_failure
+from sensorsel_ros.analysis.dropped import Dropped
+from sensorsel_ros.analysis.notes import no_truth_note, notes_on_runs
 from sensorsel_ros.analysis.playback import Playback
 from sensorsel_ros.analysis.playing import LoopOutcome, play
-from sensorsel_ros.analysis.policies import Question, policies_for, scenario_under
+from sensorsel_ros.analysis.policies import Policies, Question, policies_for, scenario_under
+from sensorsel_ros.analysis.rate_search import candidate_policies, search_lowest_rate
 from sensorsel_ros.analysis.runs import ALL, LIVE, RECORDED, Comparison, Policy, Run
 from sensorsel_ros.analysis.smoothing import SmoothedPath
-from sensorsel_ros.analysis.trust import breakage
-from sensorsel_ros.common.errors import InputError, listing
-from sensorsel_ros.common.numbers import short
-from sensorsel_ros.filtering.mirror import mirror_warnings
+from sensorsel_ros.analysis.without_truth import as_reference, nees_from_reference
+from sensorsel_ros.common.drops import Drops
+from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.fitting.words import described
 from sensorsel_ros.metrics.history import History
 from sensorsel_ros.metrics.points import Points
@@ -29,9 +34,6 @@ from sensorsel_ros.recording.truth import points_at
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.refusals import REFUSALS
 
-_OFTEN = 0.05  # of the steps; a limit is out of reach for a few whenever a track starts
-_WELL_COVERED = 0.9  # of the steps; truth often starts a moment late, which is not worth a note
-
 
 def compare(
     scenario: Scenario,
@@ -41,195 +43,214 @@ def compare(
     may_sample: bool = False,
     progress: bool = False,
 ) -> Comparison:
-    """Run the policies side by side in one pass over the recording, and then search if need be.
+    """Run the policies side by side, in one pass over the recording.
 
-    If it `may_sample`, a long recording is judged by stretches of it.
+    If the question leaves the number of sensors open, further passes search for the lowest rate
+    that suffices. With `may_sample`, only evenly spread segments of a long recording are played.
     """
     scenario = with_odometry_of(scenario, [excerpt])
     with closing(Recorded(scenario, excerpt, progress=progress)) as source:
         if RECORDED in question.methods and not source.is_live_run:
             raise InputError(f"{excerpt.path}: has no activation topic; leave out '{RECORDED}'")
-        asked, further, searched = policies_for(scenario, question, is_live=source.is_live_run)
-        needed = [ALL] * (not source.has_truth) + [LIVE] * source.is_live_run
-        scenarios = {one: scenario_under(scenario, one) for one in dict.fromkeys(asked + needed)}
-        for policy in further:
-            with suppress(InputError):  # The limits may rule it out, and nobody asked for it.
-                scenarios[policy] = scenarios.get(policy) or scenario_under(scenario, policy)
-        # Batteries and a live run's commands would not carry over a gap.
-        may_sample &= not (source.is_live_run or scenario.selection.lifetime)
+        policies = policies_for(scenario, question, is_live=source.is_live_run)
+        scenarios = _scenarios_to_play(scenario, policies, source)
+        if source.is_live_run or scenario.selection.lifetime:
+            may_sample = False  # Recorded commands and batteries would not carry over a gap.
         playback = Playback(scenario, excerpt, source, may_sample=may_sample)
         outcomes = play(playback, scenarios)
-        truth = source.truth_at(outcomes[asked[0]].history.stamps)
-    path = None if truth else outcomes[ALL].smoothed
-    if path:
-        reference = as_points(path, outcomes[ALL].history.stamps)
+        first_outcome = outcomes[policies.requested[0]]
+        truth = source.truth_at(first_outcome.history.stamps)
+
+    smoothed = None if truth else outcomes[ALL].smoothed
+    if smoothed:
+        reference = as_reference(smoothed, outcomes[ALL].history.stamps)
+        reference_mse = float(np.einsum("tii->t", smoothed.covariances).mean())
     else:
         reference = truth or outcomes[ALL].history.tracks
+        reference_mse = None
 
-    runs = {policy: _run(policy, one, source, reference, path) for policy, one in outcomes.items()}
+    runs = {
+        policy: _scored_run(policy, outcome, source, reference, smoothed)
+        for policy, outcome in outcomes.items()
+    }
     if ALL in runs and any(policy.links for policy in runs):
-        full_slots = outcomes[ALL].slots_needed / runs[ALL].summary.steps
-        runs[ALL] = replace(runs[ALL], full_slots=full_slots)
-    if all(runs[policy].summary.nis is None for policy in asked):
-        reason = outcomes[asked[0]].drops.first or "the commanded sensors have none in it"
+        all_on_slots = outcomes[ALL].all_on_slots / runs[ALL].summary.steps
+        runs[ALL] = replace(runs[ALL], all_on_slots=all_on_slots)
+    requested_runs = [runs[policy] for policy in policies.requested]
+    if all(run.summary.nis is None for run in requested_runs):
+        reason = first_outcome.drops.first or "the commanded sensors have none in it"
         raise InputError(f"{excerpt.path}: no reading could be fused; {reason}")
-    shown = [runs[policy] for policy in asked]
-    deviation = _deviation(runs[LIVE].history, source) if LIVE in asked else None
-    audited = audit(runs[LIVE].history) if source.is_live_run else None
-    warned = [f"{text}." for text in outcomes[asked[0]].drops.warnings.values()]
+    further_runs = [
+        runs[policy]
+        for policy in policies.further
+        if policy in runs and policy not in policies.requested
+    ]
+
+    live_deviation = None
+    if LIVE in policies.requested:
+        live_deviation = _live_deviation(runs[LIVE].history, source)
+    live_audit = audit(runs[LIVE].history) if source.is_live_run else None
+    notes = [] if truth else [no_truth_note(has_smoothed_path=smoothed is not None)]
+    notes += notes_on_runs(requested_runs, truth, live_audit, live_deviation)
+    notes += [f"{warning}." for warning in first_outcome.drops.warnings.values()]
+
     comparison = Comparison(
         title=str(excerpt.path),
-        runs=shown,
+        runs=requested_runs,
         reference=reference,
         has_truth=truth is not None,
-        further=[runs[policy] for policy in further if policy in runs and policy not in asked],
-        doubt=float(np.einsum("tii->t", path.covariances).mean()) if path else None,
+        further_runs=further_runs,
+        reference_mse=reference_mse,
         truth_warnings=source.truth_warnings,
-        notes=[*_without_truth(truth, path), *_notes(shown, truth, audited, deviation), *warned],
+        notes=notes,
         descriptions=source.descriptions,
-        audit=audited,
-        deviation=deviation,
+        audit=live_audit,
+        live_deviation=live_deviation,
         playback=None if source.is_live_run else playback,
         polling=playback.polling,
     )
-
-    def played(policy: Policy) -> Run:
-        outcome = play(playback, {policy: scenario_under(scenario, policy)})[policy]
-        return _run(policy, outcome, source, reference, path)
-
-    return _with_least(comparison, searched, played) if searched else comparison
-
-
-def _with_least(comparison: Comparison, method: str, played: Callable[[Policy], Run]) -> Comparison:
-    """Add the runs that show the least with which a method comes near all sensors."""
-    all_on = comparison.all_on
-    if not all_on or not (least := comparison.error_of(all_on)) or breakage(comparison):
+    if not policies.method_to_search:
         return comparison
-    further = list(comparison.further)
 
-    def trial(policy: Policy) -> float:
+    def run_policy(policy: Policy) -> Run:
+        outcome = play(playback, {policy: scenario_under(scenario, policy)})[policy]
+        return _scored_run(policy, outcome, source, reference, smoothed)
+
+    return _with_rate_search(comparison, policies.method_to_search, run_policy)
+
+
+def _scenarios_to_play(
+    scenario: Scenario, policies: Policies, source: Recorded
+) -> dict[Policy, Scenario]:
+    """Return the scenario of each policy of the first pass."""
+    required = list(policies.requested)
+    if not source.has_truth:
+        required.append(ALL)  # It gives the reference.
+    if source.is_live_run:
+        required.append(LIVE)  # It is audited.
+    scenarios = {policy: scenario_under(scenario, policy) for policy in dict.fromkeys(required)}
+    for policy in policies.further:
+        if policy not in scenarios:
+            with suppress(InputError):  # The limits may rule it out, and nobody asked for it.
+                scenarios[policy] = scenario_under(scenario, policy)
+    return scenarios
+
+
+def _with_rate_search(
+    comparison: Comparison, method: str, run_policy: Callable[[Policy], Run]
+) -> Comparison:
+    """Add the runs of a search for the lowest rate at which a method comes near all sensors."""
+    all_on = comparison.all_on
+    if not all_on:
+        return comparison
+    all_on_error = comparison.error_of(all_on)
+    if not all_on_error or all_on_failure(comparison):
+        return comparison
+    further_runs = list(comparison.further_runs)
+
+    def measure_ratio(policy: Policy) -> float:
         try:
-            further.append(played(policy))
+            run = run_policy(policy)
         except InputError:  # The scenario's other limits rule it out.
             return np.inf
-        return comparison.error_of(further[-1]) / least
+        further_runs.append(run)
+        return comparison.error_of(run) / all_on_error
 
-    known = {
-        run.policy: comparison.error_of(run) / least
+    known_ratios = {
+        run.policy: comparison.error_of(run) / all_on_error
         for run in comparison.all_runs
         if run.policy.method == method and run.policy.rate and not run.policy.max_error
     }
-    most = all_on.full_slots or all_on.per_step
-    rungs = ladder(method, most, comparison.polling, of_links=all_on.full_slots is not None)
-    search(rungs, most, known, trial)
-    return replace(comparison, further=further)
+    all_on_rate = all_on.all_on_slots or all_on.sensors_per_step
+    candidates = candidate_policies(
+        method, all_on_rate, comparison.polling, plans_links=all_on.all_on_slots is not None
+    )
+    search_lowest_rate(candidates, all_on_rate, known_ratios, measure_ratio)
+    return replace(comparison, further_runs=further_runs)
 
 
-def _run(
+def _scored_run(
     policy: Policy,
-    loop: LoopOutcome,
+    outcome: LoopOutcome,
     source: Recorded,
     reference: Points,
-    path: SmoothedPath | None,
+    smoothed: SmoothedPath | None,
 ) -> Run:
-    summary = loop.history.summary(loop.drops.counts + source.drops.counts, reference)
-    planning = 1e3 * loop.planning_seconds / summary.steps if loop.planning_seconds else None
-    errors = loop.history.each_error(reference)[0]
-    kept = errors[np.isfinite(errors)] <= (policy.max_error or 0.0)
-    held = float(kept.mean()) if policy.max_error and len(kept) else None
-    dropped, unreached = _dropped_by(loop, source), loop.unreached / summary.steps
-    gated = sum(one.count for one in dropped if one.cause == "outlier") / (loop.tried.total() or 1)
+    """Score a loop against the reference. `smoothed` is that reference, if it is such a path."""
+    history = outcome.history
+    summary = history.summary(outcome.drops.counts + source.drops.counts, reference)
+    planning_ms = None
+    if outcome.planning_seconds:
+        planning_ms = 1e3 * outcome.planning_seconds / summary.steps
+    dropped = _dropped_readings(outcome, source)
+    outliers = sum(drop.count for drop in dropped if drop.cause == "outlier")
+    reference_nees = 0.0
+    if smoothed:
+        reference_nees = nees_from_reference(history, reference, smoothed.covariances)
     return Run(
-        policy,
-        loop.history,
-        summary,
-        planning,
-        dropped,
-        held,
-        unreached,
-        gated,
-        learnt=described(loop.history.scenario.sensor_ids, loop.learnt),
-        held_out=loop.held_out,
-        unseen_nees=unseen_nees(loop.history, reference, path.covariances) if path else 0.0,
+        policy=policy,
+        history=history,
+        summary=summary,
+        planning_ms=planning_ms,
+        dropped=dropped,
+        limit_kept_share=_share_within_limit(history, reference, policy.max_error),
+        unreached_share=outcome.unreached_steps / summary.steps,
+        gated_share=outliers / (outcome.tried.total() or 1),
+        learnt=described(history.scenario.sensor_ids, outcome.learnt),
+        held_out_nis=outcome.held_out_nis,
+        reference_nees=reference_nees,
     )
 
 
-def _dropped_by(loop: LoopOutcome, source: Recorded) -> list[Dropped]:
-    """Return what the recording and the tracker dropped, the worst first.
+def _share_within_limit(history: History, reference: Points, limit: float | None) -> float | None:
+    """Return the share of the estimates that lie within `limit` metres of the reference."""
+    if not limit:
+        return None
+    errors, _ = history.each_error(reference)
+    errors = errors[np.isfinite(errors)]
+    return float((errors <= limit).mean()) if len(errors) else None
 
-    A step takes one reading from a sensor, so what the gate refuses is counted out of those.
-    """
-    ids, found = loop.history.scenario.sensor_ids, []
-    unread = source.delivered.copy()
+
+def _dropped_readings(outcome: LoopOutcome, source: Recorded) -> list[Dropped]:
+    """Return what the recording's reader and the tracker dropped, the largest share first."""
+    ids = outcome.history.scenario.sensor_ids
+    in_recording = source.delivered.copy()
     for (sensor, _), count in source.drops.by_sensor.items():
-        unread[-1 if sensor is None else sensor] += count
-    for drops in (source.drops, loop.drops):
-        counts = drops.by_sensor.copy()
-        for sensor, cause in drops.by_sensor:
-            if cause == "biased":  # Such a sensor kept failing the gate, and is now shut out.
-                counts[sensor, "outlier"] += counts.pop((sensor, cause))
-        for (sensor, cause), count in counts.items():
-            totals = loop.tried if cause in REFUSALS else loop.received
-            total = 0 if sensor is None else (unread if drops is source.drops else totals)[sensor]
+        if sensor is not None:
+            in_recording[sensor] += count
+
+    dropped = []
+    for drops in (source.drops, outcome.drops):
+        for (sensor, cause), count in _biased_as_outliers(drops).items():
+            if sensor is None:
+                total = 0
+            elif drops is source.drops:
+                total = in_recording[sensor]
+            elif cause in REFUSALS:  # The gate sees at most one reading of a sensor in a step.
+                total = outcome.tried[sensor]
+            else:
+                total = outcome.received[sensor]
             name = None if sensor is None else ids[sensor]
             detail = drops.details.get((sensor, cause), "")
-            found.append(Dropped(name, cause, count, max(total, count), detail))
-    return sorted(found, key=lambda one: (one.sensor is None, -one.share, one.cause))
+            dropped.append(Dropped(name, cause, count, max(total, count), detail))
+    return sorted(dropped, key=lambda drop: (drop.sensor is None, -drop.share, drop.cause))
 
 
-def _deviation(live: History, source: Recorded) -> float | None:
-    """Return the most metres between a repeated run's estimates and those that the bag holds."""
-    tracks = live.tracks
-    stored = points_at(source.estimates, live.stamps, live.scenario.motion.dims)
-    apart = np.linalg.norm(tracks.less(stored, tracks.rows_in(stored)), axis=1)
-    return float(np.nanmax(apart)) if np.isfinite(apart).any() else None
+def _biased_as_outliers(drops: Drops) -> Counter[tuple[int | None, str]]:
+    """Return the counts by sensor and cause, with `biased` added to `outlier`.
+
+    A sensor is shut out as biased because it kept failing the gate, so the two are one finding.
+    """
+    counts = drops.by_sensor.copy()
+    for sensor, cause in drops.by_sensor:
+        if cause == "biased":
+            counts[sensor, "outlier"] += counts.pop((sensor, cause))
+    return counts
 
 
-def _without_truth(truth: Points | None, path: SmoothedPath | None) -> list[str]:
-    if truth:
-        return []
-    if not path:
-        return [
-            "No ground truth: errors are distances from the all-sensor estimate, "
-            "and NEES against it reads low."
-        ]
-    return [
-        "No ground truth: an expected error is the distance from the smoothed path of all sensors, "
-        "with that path's own uncertainty added. The table's NEES is against that path alone, and "
-        "so reads low."
-    ]
-
-
-def _notes(
-    runs: Sequence[Run], truth: Points | None, audited: Audit | None, deviation: float | None
-) -> list[str]:
-    notes = mirror_warnings(runs[0].history.scenario)
-    if truth and (known := truth.known).mean() < _WELL_COVERED:
-        notes.append(
-            f"The truth covers {known.sum()} of {len(known)} steps; RMSE and NEES rest on those."
-        )
-    if truth and (tracked := runs[0].summary.targets) is not None:
-        for names, lack in (
-            (tracked.keys() - set(truth.names), "No truth for"),
-            (set(truth.names) - tracked.keys(), f"{runs[0].policy} never heard"),
-        ):
-            notes += [f"{lack} {listing(sorted(names))}; the errors leave them out."] * bool(names)
-    notes += in_words(max(runs, key=lambda run: run.per_step).dropped)
-    for run in runs:
-        if run.unreached > _OFTEN:
-            most = f", with at most {run.policy.sensors} a step" * bool(run.policy.sensors)
-            notes.append(
-                f"{run.policy} was out of reach in {run.unreached:.0%} of the steps{most}."
-            )
-    faults = {name: fault for run in runs for name, fault in run.summary.faults.items()}
-    if faults:
-        named = sensors_named([f"{name} ({fault})" for name, fault in faults.items()], 20)
-        under = "; ".join(str(run.policy) for run in runs if run.summary.faults)
-        notes.append(f"Found faulty: {named}. That was under {under}.")
-    if audited:
-        notes.append(audited.verdict)
-        if any(run.policy != LIVE for run in runs):
-            notes.append("Sensors that slept in the live run are silent for other methods.")
-    if deviation is not None:
-        notes.append(f"'recorded' is within {short(deviation, 2)} m of the live estimates.")
-    return notes
+def _live_deviation(repeated: History, source: Recorded) -> float | None:
+    """Return the largest distance in metres between a repeated run's estimates and the bag's."""
+    tracks = repeated.tracks
+    stored = points_at(source.estimates, repeated.stamps, repeated.scenario.motion.dims)
+    distances = np.linalg.norm(tracks.less(stored, tracks.rows_in(stored)), axis=1)
+    return float(np.nanmax(distances)) if np.isfinite(distances).any() else None

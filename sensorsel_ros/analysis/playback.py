@@ -1,4 +1,4 @@
-"""A recording's steps, to be played as often as an analysis needs: all of them, or stretches."""
+"""A recording's steps, to be played as often as an analysis needs: all, or sampled segments."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
@@ -6,20 +6,20 @@ from dataclasses import replace
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
-from sensorsel_ros.analysis.polling import Link, polling_of
+from sensorsel_ros.analysis.polling import Link, detect_polling
 from sensorsel_ros.model.events import Command, NoiseReport, PoseReport, Reading, Report, one_step
 from sensorsel_ros.recording.excerpt import Excerpt
 from sensorsel_ros.recording.recorded import Recorded
 from sensorsel_ros.scenario.scenario import Scenario
 
-FIRST_STEPS = 100  # that are read ahead, to see how the log was polled
+_READ_AHEAD_STEPS = 100  # to see whether the log was polled; a shorter log is kept in memory
 
-_STRETCH = 250  # steps
-_LEAD_IN = 15  # of a stretch's steps, which playing.py runs with all on to find the tracks again
-_MOST_STRETCHES = 16  # With half as many, errors are still known to a few percent.
-_MOST_READINGS = 400_000  # or about 100 MB, above which fewer stretches are kept
-_FEWEST_STRETCHES = 4  # however many readings they hold
-_TARGET = Reading._fields.index("target")
+_SEGMENT_STEPS = 250  # long beside the lead-in, so that few steps go unscored
+_LEAD_IN_STEPS = 15  # at a segment's start, played with all sensors on to find the tracks again
+_MAX_SEGMENTS = 16  # With half as many, errors are still known to a few percent.
+_MAX_READINGS = 400_000  # about 100 MB, above which fewer segments are kept
+_MIN_SEGMENTS = 4  # however many readings they hold
+_TARGET_FIELD = Reading._fields.index("target")
 
 
 class Step(NamedTuple):
@@ -28,101 +28,129 @@ class Step(NamedTuple):
     number: int
     readings: Mapping[int, Sequence[tuple[Any, ...]]]  # by sensor; each is a `Reading`'s fields
     reports: list[Report]
-    commanded: Command  # by the selector of a live run; without one, nothing
-    is_scored: bool = True  # False in a stretch's lead-in
+    commanded: Command  # by the selector of a live run; empty in any other recording
+    is_scored: bool = True  # False in a segment's lead-in
 
     @property
     def links(self) -> set[Link]:
-        return {(sensor, one[_TARGET]) for sensor, own in self.readings.items() for one in own}
+        """The pairs of a sensor and a target that have a reading."""
+        return {
+            (sensor, reading[_TARGET_FIELD])
+            for sensor, readings in self.readings.items()
+            for reading in readings
+        }
 
 
 class Sample(NamedTuple):
-    """The part of a long recording that stands for it."""
+    """How much of a long recording is played. The fields are keys of `analyze --json`."""
 
-    stretches: int
+    stretches: int  # the number of segments
     steps: int  # that are scored
-    total: int  # steps of the whole
+    total: int  # steps of the whole recording
 
 
 class Playback:
-    """A long recording is read again for each playing, unless stretches may stand for it."""
+    """Gives a recording's steps, any number of times.
+
+    A short recording stays in memory, and with `may_sample` so does the sample of a long one.
+    Otherwise the files are read again for each pass.
+    """
 
     def __init__(
         self, scenario: Scenario, excerpt: Excerpt, source: Recorded, *, may_sample: bool
     ) -> None:
-        """`source` has the excerpt open, and must stay so until the first playing is over."""
+        """`source` has the excerpt open, and must stay open until the first pass is over."""
         self._scenario = scenario
         self._excerpt = excerpt
         self.has_truth = source.has_truth
-        self.messages = source.total  # their number
+        self.message_count = source.total
         self.sample: Sample | None = None
 
-        steps = _steps_of(source)
-        first = list(islice(steps, FIRST_STEPS))
-        self.is_short = len(first) < FIRST_STEPS
-        self.polling = None if source.is_live_run else polling_of([step.links for step in first])
-        self._unread: Iterator[Step] | None = chain(first, steps)
-        self._kept = first if self.is_short else None
-        if may_sample and not self.is_short:
-            self._kept, self.sample = _sampled(chain(first, steps))
+        steps = _read_steps(source)
+        first_steps = list(islice(steps, _READ_AHEAD_STEPS))
+        self.is_short = len(first_steps) < _READ_AHEAD_STEPS
+        self.polling = None
+        if not source.is_live_run:
+            self.polling = detect_polling([step.links for step in first_steps])
+        self._first_pass: Iterator[Step] | None = chain(first_steps, steps)
+        self._in_memory: list[Step] | None = None
+        if self.is_short:
+            self._in_memory = first_steps
+        elif may_sample:
+            self._in_memory, self.sample = _sample_segments(chain(first_steps, steps))
 
     def steps(self) -> Iterator[Step]:
-        unread, self._unread = self._unread, None
-        if self._kept is not None:
-            yield from self._kept
-        elif unread is not None:
-            yield from unread
+        first_pass = self._first_pass
+        self._first_pass = None
+        if self._in_memory is not None:
+            yield from self._in_memory
+        elif first_pass is not None:
+            yield from first_pass
         else:
             with closing(Recorded(self._scenario, self._excerpt, progress=True)) as source:
-                yield from _steps_of(source)
+                yield from _read_steps(source)
 
 
-def _steps_of(source: Recorded) -> Iterator[Step]:
+def _read_steps(source: Recorded) -> Iterator[Step]:
     while (step := source.next_step()) is not None:
         readings = {sensor: source.readings_of(sensor) for sensor in source.heard}
         command = one_step(step, source.commands.at(step) or (), source.commands.slots_at(step))
         yield Step(step, readings, source.reports, command)
 
 
-class _Stretch(NamedTuple):
+class _Segment(NamedTuple):
     steps: list[Step]
-    readings: int
-    earlier_reports: list[Report]  # the last of each sensor's pose and noise before it
+    reading_count: int
+    earlier_reports: list[Report]  # the last of each sensor's pose and noise before the segment
 
 
-def _sampled(steps: Iterator[Step]) -> tuple[list[Step], Sample | None]:
-    """Return all steps if they are few, and else stretches that are spread evenly over them.
+def _sample_segments(steps: Iterator[Step]) -> tuple[list[Step], Sample | None]:
+    """Return evenly spread segments of the steps, or all of them and None if they are few.
 
-    The length is not known beforehand. So whenever there are too many, every other one is dropped.
+    The length is not known beforehand. So whenever too many segments are held, every other one is
+    dropped.
     """
-    kept: dict[int, _Stretch] = {}  # by their place among all
-    latest: dict[tuple[Any, ...], Report] = {}
+    kept: dict[int, _Segment] = {}  # by their index among all segments
+    latest_reports: dict[tuple[Any, ...], Report] = {}
     stride = 1
-    total = 0
-    for place, part in enumerate(iter(lambda: list(islice(steps, _STRETCH)), [])):
-        total += len(part)
-        if place % stride == 0:
-            readings = sum(len(own) for step in part for own in step.readings.values())
-            kept[place] = _Stretch(part, readings, list(latest.values()))
-        for report in (report for step in part for report in step.reports):
+    total_steps = 0
+    index = 0
+    while batch := list(islice(steps, _SEGMENT_STEPS)):
+        total_steps += len(batch)
+        if index % stride == 0:
+            count = sum(len(readings) for step in batch for readings in step.readings.values())
+            kept[index] = _Segment(batch, count, list(latest_reports.values()))
+        _update_latest_reports(latest_reports, batch)
+        index += 1
+
+        is_too_large = sum(segment.reading_count for segment in kept.values()) > _MAX_READINGS
+        if len(kept) > _MAX_SEGMENTS or (is_too_large and len(kept) >= 2 * _MIN_SEGMENTS):
+            stride *= 2
+            kept = {number: segment for number, segment in kept.items() if number % stride == 0}
+
+    if stride == 1:
+        return [step for segment in kept.values() for step in segment.steps], None
+    first, *later = (segment for segment in kept.values() if len(segment.steps) > _LEAD_IN_STEPS)
+    played = list(first.steps)
+    for segment in later:
+        played += _with_lead_in(segment)
+    scored_steps = sum(step.is_scored for step in played)
+    return played, Sample(1 + len(later), scored_steps, total_steps)
+
+
+def _update_latest_reports(latest: dict[tuple[Any, ...], Report], steps: list[Step]) -> None:
+    """Keep the last pose of each sensor and jammer, and the last noise of each sensor."""
+    for step in steps:
+        for report in step.reports:
             if isinstance(report, PoseReport):
-                # Of a sensor or a jammer. Stamped 0, it holds from a later stretch's first step.
+                # Stamped 0, it holds from a later segment's first step.
                 latest[report.index, report.is_source] = replace(report, stamp=0)
             elif isinstance(report, NoiseReport):
                 latest[(report.sensor,)] = report
-        is_heavy = sum(one.readings for one in kept.values()) > _MOST_READINGS
-        if len(kept) > _MOST_STRETCHES or (is_heavy and len(kept) >= 2 * _FEWEST_STRETCHES):
-            stride *= 2
-            kept = {number: one for number, one in kept.items() if number % stride == 0}
-
-    if stride == 1:
-        return [step for stretch in kept.values() for step in stretch.steps], None
-    first, *later = (stretch for stretch in kept.values() if len(stretch.steps) > _LEAD_IN)
-    played = [*first.steps, *(step for stretch in later for step in _led_in(stretch))]
-    return played, Sample(1 + len(later), sum(step.is_scored for step in played), total)
 
 
-def _led_in(stretch: _Stretch) -> list[Step]:
-    lead_in = [step._replace(is_scored=False) for step in stretch.steps[:_LEAD_IN]]
-    lead_in[0] = lead_in[0]._replace(reports=stretch.earlier_reports + lead_in[0].reports)
-    return lead_in + stretch.steps[_LEAD_IN:]
+def _with_lead_in(segment: _Segment) -> list[Step]:
+    """Return a segment's steps, of which the first are unscored and bring the earlier reports."""
+    lead_in = [step._replace(is_scored=False) for step in segment.steps[:_LEAD_IN_STEPS]]
+    lead_in[0] = lead_in[0]._replace(reports=segment.earlier_reports + lead_in[0].reports)
+    return lead_in + segment.steps[_LEAD_IN_STEPS:]

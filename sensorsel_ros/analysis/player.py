@@ -1,4 +1,7 @@
-"""The report's map that plays through time: its data and its controls. pages/player.js draws it."""
+"""The report's animated map: its data and its controls. pages/player.js draws it.
+
+A frame of the animation is one step of the run, or in a long run every `stride`th step.
+"""
 
 from html import escape
 from typing import Any
@@ -9,28 +12,39 @@ from sensorsel_ros.analysis.runs import Comparison, Run
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.metrics.points import Points
 from sensorsel_ros.model.motion import NANOSECONDS
-from sensorsel_ros.pages.site import as_json, ellipses, map_element, plain, plane, script, site_of
+from sensorsel_ros.pages.site import (
+    as_json,
+    as_lists,
+    ellipses,
+    map_element,
+    plane,
+    read_script,
+    site_data,
+)
 from sensorsel_ros.tracking.channel import links_of
 
-_MOST_FRAMES = 3000  # A longer run shows every so many steps, which keeps the page small.
-_MOST_POINTS = 30_000  # of all targets together, likewise
+# Both keep the page small.
+_MAX_FRAMES = 3000
+_MAX_POINTS = 30_000  # of all targets together
 
 
-def player(comparison: Comparison, shown: Run) -> str:
+def player(comparison: Comparison, first_shown: Run) -> str:
     """Return the map as HTML, which opens on one run. It must follow the page's `MAP_SCRIPT`."""
-    history, runs, truth = shown.history, comparison.by_energy, comparison.reference
-    every = 1 + max((len(history) - 1) // _MOST_FRAMES, len(truth.steps) // _MOST_POINTS)
+    history = first_shown.history
+    runs = comparison.runs_by_cost
+    reference = comparison.reference
+    stride = 1 + max((len(history) - 1) // _MAX_FRAMES, len(reference.steps) // _MAX_POINTS)
     data = {
-        "seconds": plain((history.stamps - history.stamps[0])[::every] / NANOSECONDS),
-        "frameSeconds": every * history.scenario.motion.dt,
-        "site": site_of(history.scenario),
-        "truth": _by_frame(truth, plane(truth.positions), every),
+        "seconds": as_lists((history.stamps - history.stamps[0])[::stride] / NANOSECONDS),
+        "frameSeconds": stride * history.scenario.motion.dt,
+        "site": site_data(history.scenario),
+        "truth": _rows_by_frame(reference, plane(reference.positions), stride),
         "reference": "true path" if comparison.has_truth else "path from all sensors",
         "steps": len(history),
         "error": comparison.metric.step_name,
-        "runs": [_frames(comparison, run, every) for run in runs],
-        "run": runs.index(shown),
-        "frame": _telling_frame(comparison, shown, every),
+        "runs": [_run_data(comparison, run, stride) for run in runs],
+        "run": runs.index(first_shown),
+        "frame": _representative_frame(comparison, first_shown, stride),
     }
     options = "".join(f"<option>{escape(str(run.policy))}</option>" for run in runs)
     return f"""<section id="player" hidden><h2>Through time</h2>{map_element("map")}
@@ -39,40 +53,53 @@ def player(comparison: Comparison, shown: Run) -> str:
 <select id="run" aria-label="Run">{options}</select></div>
 <p id="about"></p><p id="status"></p></section>
 <script id="player-data" type="application/json">{as_json(data)}</script>
-<script>{script("player")}</script>"""
+<script>{read_script("player")}</script>"""
 
 
-def _telling_frame(comparison: Comparison, run: Run, every: int) -> int:
-    """Return a frame past the start, with most targets, sensors awake and a usual error."""
+def _representative_frame(comparison: Comparison, run: Run, stride: int) -> int:
+    """Return the frame on which the map opens.
+
+    In order of priority, it has a known error, lies past the first third, has the most tracks, has
+    a sensor awake, and has the error nearest to the median.
+    """
     history = run.history
-    errors = history.errors(comparison.reference)[0][::every]
-    counts = np.bincount(history.tracks.steps, minlength=len(history))[::every]
-    is_awake = np.array([bool(own) for own in history.active()])[::every]
+    errors = history.errors(comparison.reference)[0][::stride]
     is_known = np.isfinite(errors)
-    oddness = np.abs(np.nan_to_num(errors) - np.median(errors[is_known] if is_known.any() else 0))
     is_settled = np.arange(len(errors)) >= len(errors) // 3
-    return int(np.lexsort((-oddness, is_awake, counts, is_settled, is_known))[-1])
+    track_counts = np.bincount(history.tracks.steps, minlength=len(history))[::stride]
+    has_awake = np.array([bool(active) for active in history.active()])[::stride]
+    median_error = np.median(errors[is_known]) if is_known.any() else 0.0
+    from_median = np.abs(np.nan_to_num(errors) - median_error)
+    worst_to_best = np.lexsort((-from_median, has_awake, track_counts, is_settled, is_known))
+    return int(worst_to_best[-1])
 
 
-def _frames(comparison: Comparison, run: Run, every: int) -> dict[str, Any]:
+def _run_data(comparison: Comparison, run: Run, stride: int) -> dict[str, Any]:
     history = run.history
     tracks = history.tracks
     catalogue = history.scenario.catalogue
-    table = np.hstack([plane(tracks.positions), ellipses(history.covariances), history.yaws])
+    track_rows = np.hstack([plane(tracks.positions), ellipses(history.covariances), history.yaws])
+    errors, _ = history.errors(comparison.reference)
     awake = list(history.active())
-    steps = range(0, len(history), every)
+    links = [
+        list(links_of(catalogue, awake[step], history.slots.get(step, ())))
+        for step in range(0, len(history), stride)
+    ]
     return {
         "names": tracks.names,
-        "tracks": _by_frame(tracks, table, every),
-        "errors": plain(history.errors(comparison.reference)[0][::every]),
+        "tracks": _rows_by_frame(tracks, track_rows, stride),
+        "errors": as_lists(errors[::stride]),
         "faults": {catalogue.index[name]: fault for name, fault in run.summary.faults.items()},
         "activations": list(run.summary.activations.values()),
-        "awake": awake[::every],
-        "links": [list(links_of(catalogue, awake[n], history.slots.get(n, ()))) for n in steps],
+        "awake": awake[::stride],
+        "links": links,
     }
 
 
-def _by_frame(points: Points, table: Array, every: int) -> list[dict[int, list[float]]]:
-    """Return each frame's rows of a table, by the number of their target."""
-    spans = map(points.at, range(0, len(points.known), every))
-    return [dict(zip(points.who[own].tolist(), plain(table[own]), strict=True)) for own in spans]
+def _rows_by_frame(points: Points, table: Array, stride: int) -> list[dict[int, list[float]]]:
+    """Split a table with a row for each of the `points` by frame, and then by target index."""
+    frames = []
+    for step in range(0, len(points.known), stride):
+        rows = points.at(step)
+        frames.append(dict(zip(points.who[rows].tolist(), as_lists(table[rows]), strict=True)))
+    return frames

@@ -1,45 +1,56 @@
-"""Try on the recording itself whether the sensors that the model calls spare can go.
+"""Verify on the recording itself that the sensors which the model calls spare can be removed.
 
 The model knows nothing of mirror images, of people who hide each other, or of its own faults.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
+from math import ceil
 
-from sensorsel_ros.analysis.importance import SPARE
+from sensorsel_ros.analysis.importance import MAX_SPARE_RATIO
 from sensorsel_ros.analysis.playing import play
 from sensorsel_ros.analysis.runs import Comparison, Policy, Run
 from sensorsel_ros.model.catalogue import Catalogue
 from sensorsel_ros.scenario.scenario import Scenario
 
-_TRIED = 4  # sets at most, each half of the one before
+_MAX_TRIALS = 4  # Each one replays the recording.
 
 
-def errors_without(comparison: Comparison, run: Run, order: Sequence[int]) -> dict[int, float]:
-    """Repeat a run without the first so many of some sensors, and ever fewer until it does as well.
+def error_ratios_without(
+    comparison: Comparison, run: Run, spare: Sequence[int]
+) -> dict[int, float]:
+    """Repeat a run without the `spare` sensors, then without the first half of them, and so on.
 
-    Returns its error over the run's, by how many were left out.
+    It stops at the first trial whose error is near the run's. Returns each trial's error over the
+    run's, by the number of sensors left out.
     """
-    scenario = run.history.scenario
-    if not (comparison.playback and order and run.summary.error):
+    if not (comparison.playback and spare and run.summary.error):
         return {}
-    if run.policy.method == "all":
+    scenario = run.history.scenario
+    if run.policy.method == "all":  # That run was given its commands, and the trials must plan.
         scenario = scenario.with_selection(method="all")
-    doubt = comparison.doubt or 0.0
-    growths = {}
-    for count in dict.fromkeys(-(-len(order) // 2**halvings) for halvings in range(_TRIED)):
-        trial = {Policy("without", count): _without(scenario, order[:count])}
-        (outcome,) = play(comparison.playback, trial).values()
-        if error := outcome.history.summary({}, comparison.reference).error:
-            growths[count] = ((error**2 + doubt) / (run.summary.error**2 + doubt)) ** 0.5
-            if growths[count] < SPARE:
-                break
-    return growths
+    reference_mse = comparison.reference_mse or 0.0
+    run_mse = run.summary.error**2 + reference_mse
+
+    ratios = {}
+    counts = [ceil(len(spare) / 2**halvings) for halvings in range(_MAX_TRIALS)]
+    for count in dict.fromkeys(counts):
+        policy = Policy("without", count)  # only a label
+        trial_scenario = _without_sensors(scenario, spare[:count])
+        outcome = play(comparison.playback, {policy: trial_scenario})[policy]
+        error = outcome.history.summary({}, comparison.reference).error
+        if not error:
+            continue
+        ratios[count] = ((error**2 + reference_mse) / run_mse) ** 0.5
+        if ratios[count] < MAX_SPARE_RATIO:
+            break
+    return ratios
 
 
-def _without(scenario: Scenario, gone: Sequence[int]) -> Scenario:
-    """A sensor with an empty battery keeps its place in the recording, and never wakes."""
+def _without_sensors(scenario: Scenario, removed: Sequence[int]) -> Scenario:
+    """Empty some sensors' batteries. They never wake, and all keep the recording's indices."""
     sensors = list(scenario.catalogue.sensors)
-    for place in gone:
-        sensors[place] = replace(sensors[place], energy=sensors[place].energy._replace(battery=0))
+    for index in removed:
+        sensor = sensors[index]
+        sensors[index] = replace(sensor, energy=sensor.energy._replace(battery=0))
     return replace(scenario, network=replace(scenario.network, catalogue=Catalogue(sensors)))

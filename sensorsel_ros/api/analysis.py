@@ -1,4 +1,4 @@
-"""`sensorsel analyze`, as a call."""
+"""The library's `analyze`, which does what `sensorsel analyze` does, and its results."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
@@ -25,7 +25,7 @@ class Run(Summary):
 
     method: str
     count: int | None
-    """Sensors a step, or the most under `max_error`. None if there is no one number."""
+    """Sensors a step, or the most under `max_error`. None if it is free, or varies by step."""
     max_error: float | None
     learnt: tuple[str, ...]
     """A phrase for each bias or scale that the filter had corrected by the end."""
@@ -37,16 +37,16 @@ class Run(Summary):
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """What each method would have achieved on a recording."""
+    """What each selection method would have achieved on a recording."""
 
     runs: tuple[Run, ...]
-    """Those that were asked for, by method and then by count."""
+    """The runs that were asked for, by method and then by count."""
     recommended: Run | None
-    """The cheapest run that comes near all sensors, which may be one that the verdict added."""
+    """The cheapest run with at most 25% more error than all sensors. It need not be in `runs`."""
     verdict: tuple[str, ...]
     """The answer, in sentences."""
     notes: tuple[str, ...]
-    """What a reader must know beside it, such as dropped readings or doubts about the truth."""
+    """What a reader must know beside it, such as dropped readings or warnings on the truth."""
     has_truth: bool
     """Without truth, errors are measured from the smoothed path of all sensors, and read low."""
     _comparison: Comparison = field(repr=False)
@@ -72,26 +72,29 @@ def analyze(
     links: int | Iterable[int] = (),
     whole: bool = False,
 ) -> Analysis:
-    """Play a recording to the selector and the tracker, passing on only what they ask for.
+    """Compare selection methods on a recording. Each gets only the readings of sensors it wakes.
 
-    `recording` is a Recording, or its readings alone. Each method runs at each count and each
-    limit on the error. By default the scenario's method is compared with `random` and `all`.
-    Without `methods`, a long recording is judged by stretches of it, unless `whole` is asked for.
+    `recording` is a Recording, or its readings alone. `truth` and `odometry` replace its own.
+
+    Each of the `methods` runs at each of the `counts` (sensors a step), `max_errors` (metres) and
+    `links` (exchanges a step). By default the scenario's method is compared with `random` and
+    `all`. Without `methods` or `whole`, only evenly spread segments of a long recording are played.
     """
     excerpt = as_excerpt(recording, truth=truth, odometry=odometry)
     loaded = as_scenario(scenario)
     question = Question(
         methods=[entry.text().lower() for entry in _entries("methods", methods)],
         counts=[entry.integer() for entry in _entries("counts", counts)],
-        limits=[entry.number(least=1e-9) for entry in _entries("max_errors", max_errors)],
+        max_errors=[entry.number(least=1e-9) for entry in _entries("max_errors", max_errors)],
         links=[entry.integer(least=1) for entry in _entries("links", links)],
     )
+    may_sample = not (whole or question.methods)
     with tuned_for_steps():
-        comparison = compare(loaded, excerpt, question, may_sample=not (whole or question.methods))
+        comparison = compare(loaded, excerpt, question, may_sample=may_sample)
     verdict = verdict_of(comparison)
     return Analysis(
-        runs=tuple(_run(run) for run in comparison.runs),
-        recommended=_run(verdict.enough) if verdict.enough else None,
+        runs=tuple(_public_run(run) for run in comparison.runs),
+        recommended=_public_run(verdict.recommended) if verdict.recommended else None,
         verdict=tuple(verdict.text),
         notes=(*comparison.truth_warnings, *comparison.notes),
         has_truth=comparison.has_truth,
@@ -100,13 +103,13 @@ def analyze(
     )
 
 
-def _entries(name: str, given: Any) -> list[Entry]:
+def _entries(name: str, argument: Any) -> list[Entry]:
     """Return an argument that is one value or several, to be checked as a scenario's keys are."""
-    is_several = isinstance(given, Iterable) and not isinstance(given, str)
-    return Entry(list(given) if is_several else [given], "", name).items()
+    is_several = isinstance(argument, Iterable) and not isinstance(argument, str)
+    return Entry(list(argument) if is_several else [argument], "", name).items()
 
 
-def _run(run: PlayedRun) -> Run:
+def _public_run(run: PlayedRun) -> Run:
     metrics = {metric.name: getattr(run.summary, metric.name) for metric in fields(Summary)}
     return Run(
         **metrics,

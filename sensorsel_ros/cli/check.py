@@ -1,8 +1,9 @@
-"""`sensorsel check`."""
+"""`sensorsel check`: validate a scenario, and summarise it."""
 
 import argparse
 import logging
 from collections import Counter
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from sensorsel_ros.cli.common import SCENARIO_HELP, Result, aligned
 from sensorsel_ros.common.errors import listing
 from sensorsel_ros.common.numbers import short
 from sensorsel_ros.filtering.mirror import mirror_warnings
-from sensorsel_ros.scenario.scenario import load_scenario
+from sensorsel_ros.scenario.scenario import Scenario, load_scenario
 from sensorsel_ros.selector.selector import check_plannable
 
 
@@ -20,15 +21,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> Result:
     scenario = load_scenario(options.scenario)
-    is_known = check_plannable(scenario)
-    motion, network, selection = scenario.motion, scenario.network, scenario.selection
-    types = Counter(sensor.kind for sensor in scenario.catalogue.sensors)
+    has_schedule = check_plannable(scenario)  # It raises if there is provably none.
+    warnings = mirror_warnings(scenario)
+    for warning in warnings:
+        logging.getLogger(__name__).warning("%s", warning)
+    if has_schedule:
+        finding = "and a schedule exists"
+    else:
+        finding = "but no schedule was found or ruled out in time"
+    data = {**_summary_data(scenario, has_schedule=has_schedule), "warnings": warnings}
+    table = aligned(_summary_rows(scenario))
+    return Result(data, f"{scenario.source} is valid, {finding}.\n{table}")
+
+
+def _summary_data(scenario: Scenario, *, has_schedule: bool) -> dict[str, Any]:
+    selection = scenario.selection
     data = {
         "sensors": len(scenario.sensor_ids),
         "ids": scenario.sensor_ids,
-        "types": types,
-        "state_size": motion.size,
-        "dt": motion.dt,
+        "types": _type_counts(scenario),
+        "state_size": scenario.motion.size,
+        "dt": scenario.motion.dt,
         "horizon": selection.horizon,
         "count": selection.count,
         "budget": selection.budget,
@@ -36,48 +49,75 @@ def run(options: argparse.Namespace) -> Result:
         "objective": selection.objective,
         "max_error": selection.max_error,
         "lifetime": selection.lifetime,
-        "feasible": is_known or None,
+        "feasible": has_schedule or None,  # None is for not known.
     }
-    shared = [f"{len(network.sources)} interference"] * bool(network.sources)
-    shared += ["joint noise"] * (network.joint_noise is not None)
-    shared += [f"drift in {scenario.catalogue.drifts.sum()}"] * bool(
-        scenario.catalogue.drifts.any()
-    )
-    counts = list(map(str, selection.count or ["any number"]))
-    awake = counts[0] if len(set(counts)) == 1 else listing(counts)
-    is_at_most = selection.saves_energy or scenario.plans_links
-    awake = f"at most {awake}" if is_at_most and selection.count else awake
-    kinds = ", ".join(f"{count} {kind}" for kind, count in types.items())
+    if scenario.targets:
+        data["targets"] = [target.id for target in scenario.targets.listed] or "unlabelled"
+    if selection.links:
+        data["links"] = selection.links
+    return data
+
+
+def _summary_rows(scenario: Scenario) -> list[list[str]]:
+    motion = scenario.motion
+    selection = scenario.selection
+    types = ", ".join(f"{count} {kind}" for kind, count in _type_counts(scenario).items())
+    rows = [["sensors", f"{types}: {listing(scenario.sensor_ids, 8)}"]]
+    if scenario.targets:
+        names = [target.id for target in scenario.targets.listed]
+        rows.append(["targets", listing(names, 8) or "unlabelled"])
+    awake = _describe_count(scenario)
     budget = "none" if selection.budget is None else selection.budget
-    rows = [
-        ["sensors", f"{kinds}: {listing(scenario.sensor_ids, 8)}"],
+    rows += [
         ["state", f"{motion.size} values, the position at {list(motion.position)}"],
-        ["noise", ", ".join(shared) or "independent and white"],
+        ["noise", _describe_noise(scenario)],
         ["plan", f"{awake} a step, over {selection.horizon} steps of {motion.dt:g} s"],
         ["method", f"{selection.method}, for the objective {selection.objective}"],
         ["limits", f"budget {budget}, {len(selection.constraints)} constraints"],
     ]
-    if targets := scenario.targets:
-        data["targets"] = [target.id for target in targets.listed] or "unlabelled"
-        rows.insert(1, ["targets", listing((t.id for t in targets.listed), 8) or "unlabelled"])
     if selection.links:
-        data["links"] = selection.links
         rows.append(["channel", f"at most {selection.links} exchanges a step"])
     if selection.max_error:
         rows.append(["accuracy", f"within {selection.max_error:g} m, with as few as will do"])
     if selection.lifetime:
-        charge = scenario.catalogue.battery[np.isfinite(scenario.catalogue.battery)].sum()
-        pace = charge * motion.dt / selection.lifetime
-        of_sensors = f", so {short(pace)} activations a step" if charge else ""
-        rows.append(["lifetime", f"{selection.lifetime:g} s{of_sensors}"])
+        rows.append(["lifetime", _describe_lifetime(scenario, selection.lifetime)])
     if scenario.faults:
         rows.append(["faults", listing(fault.kind for fault in scenario.faults)])
-    if mapped := int(scenario.catalogue.is_mapped.sum()):
-        rows.append(["maps", f"of {mapped} of the sensors"])
-    data["warnings"] = warnings = mirror_warnings(scenario)
-    for warning in warnings:
-        logging.getLogger(__name__).warning("%s", warning)
-    verdict = (
-        "and a schedule exists" if is_known else "but no schedule was found or ruled out in time"
-    )
-    return Result(data, f"{scenario.source} is valid, {verdict}.\n{aligned(rows)}")
+    if mapped_count := int(scenario.catalogue.is_mapped.sum()):
+        rows.append(["maps", f"of {mapped_count} of the sensors"])
+    return rows
+
+
+def _type_counts(scenario: Scenario) -> Counter[str]:
+    return Counter(sensor.kind for sensor in scenario.catalogue.sensors)
+
+
+def _describe_noise(scenario: Scenario) -> str:
+    """Name what correlates the readings' errors, between sensors or in time."""
+    network = scenario.network
+    correlations = []
+    if network.sources:
+        correlations.append(f"{len(network.sources)} interference")
+    if network.joint_noise is not None:
+        correlations.append("joint noise")
+    if drifting_count := scenario.catalogue.drifts.sum():
+        correlations.append(f"drift in {drifting_count}")
+    return ", ".join(correlations) or "independent and white"
+
+
+def _describe_count(scenario: Scenario) -> str:
+    selection = scenario.selection
+    if not selection.count:
+        return "any number"
+    counts = [str(count) for count in selection.count]
+    text = counts[0] if len(set(counts)) == 1 else listing(counts)
+    return f"at most {text}" if selection.saves_energy or scenario.plans_links else text
+
+
+def _describe_lifetime(scenario: Scenario, seconds: float) -> str:
+    batteries = scenario.catalogue.battery
+    total_activations = batteries[np.isfinite(batteries)].sum()
+    if not total_activations:
+        return f"{seconds:g} s"
+    per_step = total_activations * scenario.motion.dt / seconds
+    return f"{seconds:g} s, so {short(per_step)} activations a step"

@@ -1,4 +1,4 @@
-"""`sensorsel init`."""
+"""`sensorsel init`: draft a first scenario from a recording."""
 
 import argparse
 from pathlib import Path
@@ -11,25 +11,28 @@ from sensorsel_ros.recording.outputs import check_outputs
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_recording(parser, scenario=False, excerpt=False)
+    add_recording(parser, with_scenario=False, with_time_range=False)
     parser.add_argument(
-        "--out", type=Path, default=Path("scenario.yaml"), help="the file to write (scenario.yaml)"
+        "--out",
+        type=Path,
+        default=Path("scenario.yaml"),
+        metavar="YAML",
+        help="the scenario file to write (default: scenario.yaml)",
     )
     parser.add_argument(
         "--positions",
         type=Path,
         metavar="TABLE",
-        help="where the sensors stand: id, x, y, z, or id, latitude, longitude, altitude",
+        help="a table of the sensors' positions: id, x, y, z, or id, latitude, longitude, altitude",
     )
-    parser.add_argument("--force", action="store_true", help="replace it if it exists")
+    parser.add_argument("--force", action="store_true", help="replace an existing output file")
 
 
 def run(options: argparse.Namespace) -> Result:
     inputs = [options.recording, options.truth, options.odometry, options.positions]
     check_outputs([options.out], inputs, force=options.force)
-    result = draft(
-        excerpt_of(options, options.recording, options.truth, options.odometry), options.positions
-    )
+    excerpt = excerpt_of(options, options.recording, options.truth, options.odometry)
+    result = draft(excerpt, options.positions)
     with replacing(options.out) as file:
         file.write(result.text)
     count = "1 sensor" if len(result.sensors) == 1 else f"{len(result.sensors)} sensors"
@@ -40,8 +43,14 @@ def run(options: argparse.Namespace) -> Result:
         *(f"Check: {check}" for check in result.checks),
         f"Next: {_next_step(result)}.",
     ]
-    data = {"out": str(options.out), "ids": result.sensors, "fill_in": result.missing}
-    return Result({**data, "check": result.checks, "read": result.descriptions}, "\n".join(lines))
+    data = {
+        "out": str(options.out),
+        "ids": result.sensors,
+        "fill_in": result.missing,
+        "check": result.checks,
+        "read": result.descriptions,
+    }
+    return Result(data, "\n".join(lines))
 
 
 def _next_step(result: Draft) -> str:

@@ -1,4 +1,4 @@
-"""`sensorsel learnt`."""
+"""`sensorsel learnt`: show the parameter corrections that the fusion node has stored."""
 
 import argparse
 import logging
@@ -15,36 +15,44 @@ from sensorsel_ros.scenario.scenario import load_scenario
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, help="the fusion node's learnt_file")
-    add_scenario(parser)
-    parser.add_argument("--out", type=Path, help="a scenario file to write, with the figures in it")
     parser.add_argument(
-        "--force", action="store_true", help="replace it if it exists; of --scenario a copy is kept"
+        "file", type=Path, help="the file named by the fusion node's parameter learnt_file"
+    )
+    add_scenario(parser)
+    parser.add_argument(
+        "--out", type=Path, metavar="YAML", help="write the scenario with the corrections applied"
+    )
+    parser.add_argument(
+        "--force",
+        action="store_true",
+        help="replace an existing output file; if that is the --scenario file, keep a backup",
     )
 
 
 def run(options: argparse.Namespace) -> Result:
     scenario = load_scenario(options.scenario)
     check_outputs([options.out], [options.file], force=options.force)
-    found = storage.load(scenario, options.file).corrections(scenario.network)
-    corrections = {key: value for key, (value, _) in found.items()}
-    lines = described(scenario.sensor_ids, corrections) or ["No figure has proved wrong."]
+    estimates = storage.load(scenario, options.file).corrections(scenario.network)
+    corrections = {parameter: value for parameter, (value, _) in estimates.items()}
+    lines = described(scenario.sensor_ids, corrections) or ["No parameter has proved wrong."]
     if options.out:
         document = corrected_document(scenario, corrections)
         backup = write_scenario(document, Path(options.scenario), options.out, "learnt")
         lines.append(f"Wrote {options.out}.")
-        lines += [f"The scenario as it was is kept in {backup}."] * bool(backup)
+        if backup:
+            lines.append(f"The scenario as it was is kept in {backup}.")
         if names := unlisted(scenario, corrections):
             logging.getLogger(__name__).warning(
-                "the figures of %s are left out; name them under targets", listing(names, 10)
+                "the corrections of %s are left out; name them under targets", listing(names, 10)
             )
-    figures = [
+    records = [
         {
-            **key._asdict(),
-            "sensor": None if key.sensor is None else scenario.sensor_ids[key.sensor],
+            **parameter._asdict(),
+            "sensor": None if parameter.sensor is None else scenario.sensor_ids[parameter.sensor],
             "value": value,
             "deviation": variance**0.5,
         }
-        for key, (value, variance) in found.items()
+        for parameter, (value, variance) in estimates.items()
     ]
-    return Result({"figures": figures, "out": options.out and str(options.out)}, "\n".join(lines))
+    data = {"figures": records, "out": str(options.out) if options.out else None}
+    return Result(data, "\n".join(lines))

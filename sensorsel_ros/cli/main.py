@@ -14,23 +14,23 @@ from sensorsel_ros import __version__
 from sensorsel_ros.common.errors import InputError
 
 VERBS = {
-    "sim": "run selector, fusion and a simulated field as live ROS 2 nodes",
-    "replay": "feed a recording to the live selector and fusion nodes",
-    "watch": "serve a live page of the running nodes",
-    "init": "write a first scenario from a recording",
-    "analyze": "show what each policy would have achieved on a recording",
+    "sim": "run the selector and fusion nodes live in ROS 2, on simulated sensors",
+    "replay": "run the selector and fusion nodes live in ROS 2, on a recording",
+    "watch": "serve a live web page of the running nodes",
+    "init": "draft a first scenario (the YAML file that describes a site) from a recording",
+    "analyze": "compare selection methods on a recording, and find how few sensors will do",
     "calibrate": "fit biases, noise and motion to a recording, with or without ground truth",
-    "smooth": "write the best path that a whole recording gives, with its doubt",
-    "learnt": "show what the fusion node has learnt, or write it as a scenario",
-    "plan": "compute one schedule from the scenario's prior",
+    "smooth": "write the smoothed path of a whole recording, with its uncertainty",
+    "learnt": "show the parameter corrections that the fusion node has learnt, or apply them",
+    "plan": "compute one schedule of which sensors to wake, from the scenario's prior",
     "check": "validate and summarise a scenario",
-    "inspect": "list the topics, types and counts in a recording",
-    "paper": "run the paper's experiments",
+    "inspect": "list a recording's topics or columns, with their counts",
+    "paper": "run the experiments of the sensor selection paper that this package follows",
 }
 
 
 @contextmanager
-def _stdout_kept_clean() -> Iterator[None]:
+def _stdout_to_stderr() -> Iterator[None]:
     """Send what solvers print, also from C, to stderr. Stdout is for the result alone."""
     sys.stdout.flush()
     saved = os.dup(1)
@@ -39,21 +39,22 @@ def _stdout_kept_clean() -> Iterator[None]:
         yield
     finally:
         sys.stdout.flush()
-        ctypes.CDLL(None).fflush(None)
+        ctypes.CDLL(None).fflush(None)  # all of the C library's streams
         os.dup2(saved, 1)
         os.close(saved)
 
 
-class _FirstTime(logging.Filter):
-    """Says each thing once, though a verb may read a file several times."""
+class _NoRepeats(logging.Filter):
+    """Lets each warning through once, though a verb may read a file several times."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._said: set[str] = set()
+        self._seen: set[str] = set()
 
     def filter(self, record: logging.LogRecord) -> bool:
-        is_new = record.getMessage() not in self._said
-        self._said.add(record.getMessage())
+        message = record.getMessage()
+        is_new = message not in self._seen
+        self._seen.add(message)
         return is_new
 
 
@@ -65,27 +66,30 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=__version__)
     verbs = parser.add_subparsers(dest="verb", required=True, metavar="VERB")
     for name, purpose in VERBS.items():
-        child = verbs.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        verb_parser = verbs.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         if arguments[:1] == [name]:  # Only the verb in use is imported.
             verb = import_module(f"sensorsel_ros.cli.{name}")
-            verb.add_arguments(child)
-            child.add_argument(
-                "--json", action="store_true", help="print one JSON object and nothing else"
+            verb.add_arguments(verb_parser)
+            verb_parser.add_argument(
+                "--json",
+                action="store_true",
+                help="print the result as one JSON object, not as text",
             )
     options = parser.parse_args(arguments)
     handler = logging.StreamHandler()
-    handler.addFilter(_FirstTime())
+    handler.addFilter(_NoRepeats())
     logging.basicConfig(format="sensorsel: warning: %(message)s", handlers=[handler])
     try:
-        with _stdout_kept_clean():
+        with _stdout_to_stderr():
             result = verb.run(options)
         text = json.dumps(result.data, allow_nan=False) if options.json else result.text
         encoding = sys.stdout.encoding or "utf-8"
-        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+        encodable = text.encode(encoding, "backslashreplace").decode(encoding)
+        print(encodable, flush=True)
     except BrokenPipeError:  # The reader, such as head, has had enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except (InputError, OSError) as error:
         print(f"sensorsel: {error}", file=sys.stderr)
         return 2
-    return int(result.code)
+    return int(result.exit_code)

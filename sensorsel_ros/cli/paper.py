@@ -1,4 +1,4 @@
-"""`sensorsel paper`."""
+"""`sensorsel paper`: run the paper's examples, and draw their figures."""
 
 import argparse
 from pathlib import Path
@@ -9,7 +9,7 @@ from sensorsel_ros.paper.chart import files_of
 from sensorsel_ros.paper.runner import Runner
 from sensorsel_ros.recording.outputs import check_outputs
 
-EXAMPLES = {  # each with the numbers of its figures
+_EXAMPLES = {  # by number: each one's function, and the numbers of its figures in the paper
     1: (uncorrelated.example_1, (1, 2)),
     2: (uncorrelated.example_2, (3, 4, 5)),
     3: (uncorrelated.example_3, (6, 7, 8)),
@@ -20,30 +20,42 @@ EXAMPLES = {  # each with the numbers of its figures
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("example", nargs="?", type=number(int, 1, 6), help="1 to 6; all by default")
     parser.add_argument(
-        "--out", type=Path, required=True, metavar="DIR", help="a folder for the figures"
+        "example",
+        nargs="?",
+        type=number(int, 1, 6),
+        help="the number of an example in the paper, 1 to 6 (default: all)",
+    )
+    parser.add_argument(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="DIR",
+        help="a folder for the figures and their CSV files",
     )
     parser.add_argument("--quick", action="store_true", help="fewer runs and fewer points")
     parser.add_argument(
         "--jobs",
         type=number(int, 1, 1024),
-        help="processes; by default one per core, if memory allows",
+        help="the number of processes (default: one per core, if memory allows)",
     )
     parser.add_argument("--force", action="store_true", help="replace existing figures")
 
 
 def run(options: argparse.Namespace) -> Result:
-    chosen = [EXAMPLES[options.example]] if options.example else list(EXAMPLES.values())
+    chosen = [_EXAMPLES[options.example]] if options.example else list(_EXAMPLES.values())
     options.out.mkdir(parents=True, exist_ok=True)
-    outputs = [
-        path for _, figures in chosen for one in figures for path in files_of(options.out, one)
-    ]
+    figure_numbers = [figure for _, figures in chosen for figure in figures]
+    outputs = [path for figure in figure_numbers for path in files_of(options.out, figure)]
     check_outputs(outputs, force=options.force)
-    runner, lines, files = Runner(options.quick, options.jobs), [], []
+
+    runner = Runner(options.quick, options.jobs)
+    lines = []
+    files = []
     for experiment, _ in chosen:
         for chart in experiment(runner):
             paths = chart.write(options.out)
             files += [str(path) for path in paths]
             lines.append(f"{paths[0]}  {chart.title}")
-    return Result({"files": files}, "\n".join([*lines, "Each has its numbers in a CSV beside it."]))
+    lines.append("Each has its numbers in a CSV beside it.")
+    return Result({"files": files}, "\n".join(lines))

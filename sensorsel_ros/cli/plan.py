@@ -1,26 +1,41 @@
-"""`sensorsel plan`."""
+"""`sensorsel plan`: solve one selection problem, from the scenario's prior."""
 
 import argparse
+from collections.abc import Sequence
 from dataclasses import asdict
 
 from sensorsel_ros.cli.common import SCENARIO_HELP, Result, add_policy, aligned, number, scenario_of
 from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.common.numbers import short
-from sensorsel_ros.planning.planner import select
+from sensorsel_ros.planning.planner import Plan, select
 from sensorsel_ros.planning.problem.build_joint import make_problem
+from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.scenario.selection import MAX_SAMPLES, OBJECTIVES
+
+_OPTIMAL_GAP = 1e-9  # A smaller gap between the value and its bound is only rounding.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scenario", help=SCENARIO_HELP)
-    add_policy(parser, running=False)
-    parser.add_argument("--objective", help=f"one of: {', '.join(OBJECTIVES)}")
+    add_policy(parser, with_lifetime=False)
     parser.add_argument(
-        "--time-limit", type=number(float, 1e-6), metavar="S", help="seconds to plan in"
+        "--objective", help=f"what the plan optimises, one of: {', '.join(OBJECTIVES)}"
     )
-    parser.add_argument("--seed", type=number(int, 0), help="seed of randomised methods")
     parser.add_argument(
-        "--samples", type=number(int, 1, MAX_SAMPLES), help="randomisations of sdp and liu"
+        "--time-limit",
+        type=number(float, 1e-6),
+        metavar="SECONDS",
+        help="the time allowed for planning",
+    )
+    parser.add_argument(
+        "--seed",
+        type=number(int, 0),
+        help="the seed of randomised methods (default: the scenario's)",
+    )
+    parser.add_argument(
+        "--samples",
+        type=number(int, 1, MAX_SAMPLES),
+        help="random roundings that the methods sdp and liu try",
     )
 
 
@@ -36,24 +51,52 @@ def run(options: argparse.Namespace) -> Result:
         )
     except InputError as error:
         raise InputError(f"{scenario.source}: {error}") from None
-    rows = [[f"step {n}", " ".join(ids) or "-"] for n, ids in enumerate(plan.schedule, 1)]
-    for row, slots in zip(rows, plan.links, strict=False):
-        named = (f"{sensor} to {name}" if sensor else f"{name} sends" for sensor, name in slots)
-        row[1] = ", ".join(named) or "-"
+
+    rows = _schedule_rows(plan)
     if plan.errors:
-        limit = "max_error" if scenario.targets else f"max_error {scenario.selection.max_error:g} m"
-        fate = (
-            "holds" if plan.holds else "is not held; this is the best found within the other limits"
-        )
-        rows.append(["errors", f"{' '.join(f'{short(e)}' for e in plan.errors)} m: {limit} {fate}"])
-    bound = "none from this method"
-    if plan.bound is not None and plan.gap is not None:
-        gap = f"gap {short(plan.gap)}" if plan.objective == "logdet" else f"gap {plan.gap:.2%}"
-        bound = f"{plan.bound:.6g} ({'proven optimal' if plan.gap < 1e-9 else gap})"
+        rows.append(["errors", _describe_errors(plan.errors, scenario, is_held=bool(plan.holds))])
     rows += [
         [plan.objective, f"{plan.value:.6g}"],
-        ["bound", bound],
+        ["bound", _describe_bound(plan)],
         ["time", f"{short(plan.seconds)} s by {plan.method}"],
     ]
-    data = {key: value for key, value in asdict(plan).items() if key != "links" or plan.links}
-    return Result({**data, "gap": plan.gap}, aligned(rows))
+    data = asdict(plan)
+    if not plan.links:
+        del data["links"]
+    data["gap"] = plan.gap
+    return Result(data, aligned(rows))
+
+
+def _schedule_rows(plan: Plan) -> list[list[str]]:
+    """Return a row for each step, with its sensors or, on a shared channel, its exchanges."""
+    rows = []
+    for step, sensors in enumerate(plan.schedule):
+        if step < len(plan.links):
+            text = ", ".join(
+                f"{sensor} to {target}" if sensor else f"{target} sends"
+                for sensor, target in plan.links[step]
+            )
+        else:
+            text = " ".join(sensors)
+        rows.append([f"step {step + 1}", text or "-"])
+    return rows
+
+
+def _describe_errors(errors: Sequence[float], scenario: Scenario, *, is_held: bool) -> str:
+    metres = " ".join(short(error) for error in errors)
+    limit = "max_error" if scenario.targets else f"max_error {scenario.selection.max_error:g} m"
+    if is_held:
+        return f"{metres} m: {limit} holds"
+    return f"{metres} m: {limit} is not held; this is the best found within the other limits"
+
+
+def _describe_bound(plan: Plan) -> str:
+    if plan.bound is None or plan.gap is None:
+        return "none from this method"
+    if plan.gap < _OPTIMAL_GAP:
+        gap = "proven optimal"
+    elif plan.objective == "logdet":  # Its gap is a difference, and the others' a share.
+        gap = f"gap {short(plan.gap)}"
+    else:
+        gap = f"gap {plan.gap:.2%}"
+    return f"{plan.bound:.6g} ({gap})"

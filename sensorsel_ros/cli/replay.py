@@ -1,4 +1,4 @@
-"""`sensorsel replay`."""
+"""`sensorsel replay`: run the live nodes on a recording."""
 
 import argparse
 
@@ -7,7 +7,7 @@ from sensorsel_ros.cli.live import add_live, run_nodes
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_recording(parser, excerpt=False)
+    add_recording(parser, with_time_range=False)
     add_live(parser)
     add_policy(parser)
 

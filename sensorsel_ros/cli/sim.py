@@ -1,4 +1,4 @@
-"""`sensorsel sim`."""
+"""`sensorsel sim`: run the live nodes on simulated sensors."""
 
 import argparse
 from pathlib import Path
@@ -11,25 +11,29 @@ from sensorsel_ros.scenario.shipped import DEFAULT_SCENARIO, shipped
 from sensorsel_ros.selector.selector import check_plannable
 from sensorsel_ros.simulation.field import keeps_wall_time
 
-_STEPS = 200
+_DEFAULT_STEPS = 200
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("scenario", nargs="?", help=f"{SCENARIO_HELP}; by default jammer")
+    parser.add_argument("scenario", nargs="?", help=f"{SCENARIO_HELP} (default: jammer)")
     parser.add_argument(
         "--steps",
         type=number(int, 1),
-        help=f"steps to run ({_STEPS}); with --watch and no other output, until it is stopped",
+        help=f"the number of steps to run (default: {_DEFAULT_STEPS}; with --watch and no other "
+        "output, until interrupted)",
     )
     parser.add_argument(
-        "--seed", type=number(int, 0), default=0, help="seed of the path and the noise (0)"
+        "--seed",
+        type=number(int, 0),
+        default=0,
+        help="the seed of the simulated path and noise (default: 0)",
     )
     add_live(parser)
     add_policy(parser)
     parser.add_argument(
         "--record", type=Path, metavar="BAG", help="record an MCAP bag in this new folder"
     )
-    parser.add_argument("--report", type=Path, metavar="HTML", help="write a report")
+    parser.add_argument("--report", type=Path, metavar="HTML", help="write an HTML report")
     parser.add_argument("--force", action="store_true", help="replace an existing report")
 
 
@@ -42,11 +46,12 @@ def run(options: argparse.Namespace) -> Result:
     if options.record:  # The selector's own refusal would come after the bag is begun.
         check_plannable(scenario)
     is_only_watched = options.watch and not (options.json or options.record or options.report)
+    default_steps = 0 if is_only_watched else _DEFAULT_STEPS  # 0 runs without end.
     settings = {
-        "steps": options.steps or (0 if is_only_watched else _STEPS),
+        "steps": options.steps or default_steps,
         "seed": options.seed,
-        "record": options.record and str(options.record),
-        "report": options.report and str(options.report),
+        "record": str(options.record) if options.record else None,
+        "report": str(options.report) if options.report else None,
     }
     sim_time = not keeps_wall_time(scenario, rate_of(options))
     return run_nodes(scenario, options, "sensor_field", settings, sim_time=sim_time)

@@ -1,4 +1,4 @@
-"""`sensorsel smooth`."""
+"""`sensorsel smooth`: write a recording's smoothed path as a CSV file."""
 
 import argparse
 import logging
@@ -22,8 +22,14 @@ from sensorsel_ros.scenario.scenario import load_scenario
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_recording(parser)
-    parser.add_argument("--out", type=Path, required=True, help="the CSV file to write")
-    parser.add_argument("--force", action="store_true", help="replace it if it exists")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="CSV",
+        help="the file to write, with a position and its covariance for each step",
+    )
+    parser.add_argument("--force", action="store_true", help="replace an existing output file")
 
 
 def run(options: argparse.Namespace) -> Result:
@@ -32,52 +38,73 @@ def run(options: argparse.Namespace) -> Result:
     check_outputs([options.out], inputs, force=options.force)
     excerpt = excerpt_of(options, options.recording, options.truth, options.odometry)
     path, source = smoothed_path(scenario, excerpt, progress=True)
-    rmse, nees = _errors(path, source)
+    rmse, nees = _errors_against_truth(path, source)
     write_csv(options.out, _header(path), _rows(path))
-    doubt = float(np.sqrt(np.einsum("rii->r", path.covariances).mean()))
+
+    expected_error = float(np.sqrt(np.einsum("rii->r", path.covariances).mean()))
     lines = [
         *source.descriptions,
-        f"Wrote {options.out}: {len(path.stamps)} rows. The expected error is {figure(doubt)} m.",
-        "That holds if the scenario is right. A wrong position or bias can shift the path unseen."
-        if rmse is None
-        else f"Against the truth, RMSE is {figure(rmse)} m and NEES {figure(nees)}.",
+        f"Wrote {options.out}: {len(path.stamps)} rows. "
+        f"The expected error is {figure(expected_error)} m.",
     ]
+    if rmse is None:
+        lines.append(
+            "That holds if the scenario is right. "
+            "A wrong position or bias can shift the path unseen."
+        )
+    else:
+        lines.append(f"Against the truth, RMSE is {figure(rmse)} m and NEES {figure(nees)}.")
     warnings = [*source.truth_warnings, *path.warnings]
     for warning in warnings:
         logging.getLogger(__name__).warning("%s", warning)
-    data = {"out": str(options.out), "rows": len(path.stamps), "expected_error": doubt}
-    data |= {"rmse": rmse, "nees": nees, "warnings": warnings, "read": source.descriptions}
+    data = {
+        "out": str(options.out),
+        "rows": len(path.stamps),
+        "expected_error": expected_error,
+        "rmse": rmse,
+        "nees": nees,
+        "warnings": warnings,
+        "read": source.descriptions,
+    }
     return Result(data, "\n".join(lines))
 
 
-def _errors(path: SmoothedPath, source: Recorded) -> tuple[float | None, float | None]:
-    """Return the RMSE and the mean NEES, if the recording has a truth."""
-    offsets, names = np.full(path.positions.shape, np.nan), np.array(path.targets, dtype=object)
+def _errors_against_truth(
+    path: SmoothedPath, source: Recorded
+) -> tuple[float | None, float | None]:
+    """Return the RMSE in metres and the mean NEES. Both are None without ground truth."""
     dims = path.positions.shape[1]
+    row_targets = np.array(path.targets, dtype=object)
+    offsets = np.full(path.positions.shape, np.nan)
     for name, truth in source.paths.items():
-        own = names == name
-        offsets[own] = path.positions[own] - truth.at(path.stamps[own])[:, :dims]
+        is_target = row_targets == name
+        true_positions = truth.at(path.stamps[is_target])[:, :dims]
+        offsets[is_target] = path.positions[is_target] - true_positions
     return pooled(np.linalg.norm(offsets, axis=1), nees_of(offsets, path.covariances))
 
 
 def _header(path: SmoothedPath) -> list[str]:
     axes = "xyz"[: path.positions.shape[1]]
-    doubt = [*(f"sd_{a}" for a in axes), *(f"cov_{a}{b}" for a, b in combinations(axes, 2))]
-    return [
-        "time",
-        *axes,
-        *doubt,
-        *["yaw"] * (path.yaws is not None),
-        *["target"] * any(path.targets),
-    ]
+    header = ["time", *axes]
+    header += [f"sd_{axis}" for axis in axes]
+    header += [f"cov_{first}{second}" for first, second in combinations(axes, 2)]
+    if path.yaws is not None:
+        header.append("yaw")
+    if any(path.targets):
+        header.append("target")
+    return header
 
 
 def _rows(path: SmoothedPath) -> Iterator[list[Any]]:
-    rows, columns = np.triu_indices(path.positions.shape[1], 1)
     deviations = np.sqrt(np.einsum("rii->ri", path.covariances))
-    numbers = np.hstack([path.positions, deviations, path.covariances[:, rows, columns]])
+    first_axes, second_axes = np.triu_indices(path.positions.shape[1], 1)
+    off_diagonals = path.covariances[:, first_axes, second_axes]
+    table = np.hstack([path.positions, deviations, off_diagonals])
     if path.yaws is not None:
-        numbers = np.column_stack([numbers, path.yaws])
-    for stamp, own, name in zip(path.stamps, numbers, path.targets, strict=True):
+        table = np.column_stack([table, path.yaws])
+    for stamp, values, target in zip(path.stamps, table, path.targets, strict=True):
         seconds = Decimal(int(stamp)) / 10**9  # A float would lose the last digits of a date.
-        yield [seconds, *(float(f"{number:.10g}") for number in own), *[name] * bool(name)]
+        row: list[Any] = [seconds, *(float(f"{value:.10g}") for value in values)]
+        if target:
+            row.append(target)
+        yield row

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
-from sensorsel_ros.pages.site import as_json, map_element, plain, script, site_of
+from sensorsel_ros.pages.site import as_json, as_lists, map_element, read_script, site_data
 from sensorsel_ros.scenario.scenario import Scenario
 
-_MOST_POINTS = 3000  # of all paths
-_LEVELS = 200  # of a layer's scale, which is finer than the eye tells colours apart
+_MAX_PATH_POINTS = 3000  # of all paths together, to keep the page small
+_COLOUR_LEVELS = 200  # of a layer's scale, which is finer than the eye tells colours apart
 
 
 class Layer(NamedTuple):
@@ -29,22 +29,23 @@ class Layer(NamedTuple):
 def layered_map(
     scenario: Scenario,
     layers: Sequence[Layer],
-    about: Sequence[str],
+    captions: Sequence[str],
     *,
     paths: Sequence[Array],
     path_words: str,
     spare: Sequence[int] = (),
 ) -> str:
-    """Return the map as HTML, after the page's `MAP_SCRIPT`.
+    """Return the map as HTML. It must follow the page's `MAP_SCRIPT`.
 
-    `about` says something of each sensor, and `paths` are positions (T, 2).
+    `captions` has a text for each sensor. `paths` are positions (T, 2), which the legend calls
+    `path_words`. The `spare` sensors are marked as such.
     """
-    stride = 1 + sum(map(len, paths)) // _MOST_POINTS
+    stride = 1 + sum(map(len, paths)) // _MAX_PATH_POINTS
     data = {
-        "site": site_of(scenario),
-        "layers": [_as_data(layer) for layer in layers],
-        "about": about,
-        "paths": [plain(path[::stride]) for path in paths],
+        "site": site_data(scenario),
+        "layers": [_layer_data(layer) for layer in layers],
+        "about": captions,
+        "paths": [as_lists(path[::stride]) for path in paths],
         "pathWords": path_words,
         "spare": spare,
     }
@@ -53,11 +54,12 @@ def layered_map(
     return f"""<select id="layer" aria-label="What the map shows"{hidden}>{options}</select>
 {map_element("layers-map")}<p id="layers-about"></p>
 <script id="layers-data" type="application/json">{as_json(data)}</script>
-<script>{script("layers")}</script>"""
+<script>{read_script("layers")}</script>"""
 
 
-def _as_data(layer: Layer) -> dict[str, object]:
-    """Values are rounded, as a site may have hundreds of layers."""
-    decimals = int(np.ceil(-np.log10(max(layer.high - layer.low, 1e-12) / _LEVELS)))
-    values = plain(layer.values, decimals)
-    return layer._asdict() | {"corners": plain(layer.corners), "values": values}
+def _layer_data(layer: Layer) -> dict[str, object]:
+    """Return a layer for JSON. Values are rounded, as a site may have hundreds of layers."""
+    resolution = max(layer.high - layer.low, 1e-12) / _COLOUR_LEVELS
+    decimals = int(np.ceil(-np.log10(resolution)))
+    values = as_lists(layer.values, decimals)
+    return layer._asdict() | {"corners": as_lists(layer.corners), "values": values}

@@ -12,52 +12,74 @@ from sensorsel_ros.common.arrays import CHI2_95, Array
 from sensorsel_ros.model.floor import Floor
 from sensorsel_ros.scenario.scenario import Scenario
 
-_FLOOR_PIXELS = 1024  # along a side; the map is narrower than that
+_MAX_IMAGE_PIXELS = 1024  # along a side; the map is narrower than that
+_OBSTACLE_COLOUR = (190, 196, 206, 255)  # RGBA: opaque grey
+_MASK_COLOUR = (217, 138, 0, 70)  # translucent amber
 
 
-def site_of(scenario: Scenario) -> dict[str, Any]:
-    network, catalogue = scenario.network, scenario.catalogue
+def site_data(scenario: Scenario) -> dict[str, Any]:
+    """Return what the map shows of a scenario: sensors, fields of view, jammers and the floor."""
+    network = scenario.network
+    catalogue = scenario.catalogue
     views = np.column_stack([network.yaws, catalogue.fov, catalogue.max_range])
-    corners = None if scenario.area is None else plane(scenario.area.T)
+    jammers = np.array([source.position[:2] for source in network.sources])
+    obstacles = None
+    if scenario.free:
+        obstacles = _floor_image(scenario.free, _OBSTACLE_COLOUR, transparent_level=255)
+    masks = [_floor_image(mask, _MASK_COLOUR, transparent_level=0) for mask in catalogue.masks]
     return {
         "ids": catalogue.ids,
-        "sensors": plain(network.positions[:, :2]),
-        "views": plain(views) if catalogue.is_limited else None,
-        "jammers": plain(np.array([source.position[:2] for source in network.sources])),
-        "area": None if corners is None else plain(corners),
-        "floor": scenario.free and _picture(scenario.free, 255, (190, 196, 206, 255)),
+        "sensors": as_lists(network.positions[:, :2]),
+        "views": as_lists(views) if catalogue.is_limited else None,
+        "jammers": as_lists(jammers),
+        "area": None if scenario.area is None else as_lists(plane(scenario.area.T)),
+        "floor": obstacles,
         "hasBatteries": bool(np.isfinite(catalogue.battery).any()),
-        "masks": [_picture(floor, 0, (217, 138, 0, 70)) for floor in catalogue.masks],
+        "masks": masks,
     }
 
 
-def _picture(floor: Floor, clear: int, colour: tuple[int, ...]) -> dict[str, Any]:
-    """Return a floor as an image, which is `clear` at the level 0 or 255 and otherwise coloured."""
+def _floor_image(
+    floor: Floor, colour: tuple[int, ...], *, transparent_level: int
+) -> dict[str, Any]:
+    """Return a floor as a PNG data URL, with the corners that it spans.
+
+    Cells with a positive weight have the level 255, and the others 0. Pixels at
+    `transparent_level` are left clear, and all others get the `colour`.
+    """
     from PIL import Image
 
-    levels = Image.fromarray((255 * (floor.weights.T[::-1] > 0)).astype(np.uint8))
-    levels.thumbnail((_FLOOR_PIXELS, _FLOOR_PIXELS))
+    is_positive = floor.weights.T[::-1] > 0  # An image's rows run from north to south.
+    levels = Image.fromarray((255 * is_positive).astype(np.uint8))
+    levels.thumbnail((_MAX_IMAGE_PIXELS, _MAX_IMAGE_PIXELS))
     pixels = np.zeros((levels.height, levels.width, 4), np.uint8)
-    pixels[np.asarray(levels) != clear] = colour
-    Image.fromarray(pixels).save(buffer := BytesIO(), "png")
+    pixels[np.asarray(levels) != transparent_level] = colour
+    buffer = BytesIO()
+    Image.fromarray(pixels).save(buffer, "png")
     url = f"data:image/png;base64,{b64encode(buffer.getvalue()).decode()}"
-    return {"corners": plain(floor.box.T), "url": url}
+    return {"corners": as_lists(floor.box.T), "url": url}
 
 
 def plane(points: Array) -> Array:
-    """Return x and y of points (T, dims)."""
+    """Return x and y (T, 2) of points (T, dims). In one dimension, y is 0."""
     return np.pad(points, ((0, 0), (0, 1)))[:, :2]
 
 
 def ellipses(covariances: Array) -> Array:
-    """Return the half axes and the angle in degrees of 95% ellipses in the plane, (T, 3)."""
-    values, vectors = np.linalg.eigh(np.pad(covariances, ((0, 0), (0, 1), (0, 1)))[:, :2, :2])
-    angles = np.degrees(np.arctan2(vectors[:, 1, 0], vectors[:, 0, 0]))
-    return np.column_stack([np.sqrt(CHI2_95[2] * np.maximum(values, 0)), angles])
+    """Return the 95% ellipses in the x-y plane of position covariances (T, dims, dims).
+
+    A row of the result (T, 3) holds the short and the long half axis in metres, and the short
+    one's angle in degrees.
+    """
+    in_plane = np.pad(covariances, ((0, 0), (0, 1), (0, 1)))[:, :2, :2]
+    variances, axes = np.linalg.eigh(in_plane)
+    half_axes = np.sqrt(CHI2_95[2] * np.maximum(variances, 0))
+    angles = np.degrees(np.arctan2(axes[:, 1, 0], axes[:, 0, 0]))
+    return np.column_stack([half_axes, angles])
 
 
-def plain(values: Array, decimals: int = 4) -> Any:
-    """Return lists of numbers, with None for what is not finite."""
+def as_lists(values: Array, decimals: int = 4) -> Any:
+    """Return an array as nested lists for JSON: rounded, and with None for what is not finite."""
     cells = values.round(decimals).astype(object)
     cells[~np.isfinite(values)] = None
     return cells.tolist()
@@ -68,14 +90,15 @@ def as_json(data: Any) -> str:
     return json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
 
 
-def map_element(name: str) -> str:
+def map_element(element_id: str) -> str:
     """Return the HTML in which a `SiteMap` draws."""
-    return f'<div class="map"><svg id="{name}" role="img" aria-label="Map of the site"></svg></div>'
+    svg = f'<svg id="{element_id}" role="img" aria-label="Map of the site"></svg>'
+    return f'<div class="map">{svg}</div>'
 
 
-def script(name: str) -> str:
+def read_script(name: str) -> str:
     return files(__package__).joinpath(f"{name}.js").read_text("utf-8")
 
 
-MAP_SCRIPT = "\n".join(map(script, ("viewport", "drawing", "map")))
+MAP_SCRIPT = "\n".join(map(read_script, ("viewport", "drawing", "map")))
 """Defines `SiteMap`. It stands once on a page, before the scripts that use it."""

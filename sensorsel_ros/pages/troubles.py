@@ -1,8 +1,8 @@
-"""What the nodes' diagnostics say in short codes, in words for the live page."""
+"""Translate the short codes of the nodes' diagnostics into sentences for the live page."""
 
 import re
 
-_OF_NODES = {
+_SENTENCE_FOR_CODE = {
     "silent": "Some sensors do not answer, so the plan does without them.",
     "solver": "Planning takes too long, so an earlier plan stays in force.",
     "degraded": "Too few sensors are left to meet count or the constraints.",
@@ -11,7 +11,7 @@ _OF_NODES = {
     "no clock": "The node {node} waits for /clock. Check use_sim_time.",
     "not active": "The node {node} is not active.",
 }
-_WITH_NAMES = {
+_SENTENCE_FOR_PATTERN = {
     r"stuck: (.*)": "Stuck on one value: {}.",
     r"zero: (.*)": "Sending zeros, which count as no reply: {}.",
     r"biased: (.*)": "Left out for disagreeing with the other sensors: {}.",
@@ -20,7 +20,7 @@ _WITH_NAMES = {
     r"(\d+) messages dropped": "The node {node} could not use {} of the last second's messages.",
 }
 
-OF_SENSORS = {
+SENSOR_TROUBLES = {
     "silent": "does not answer",
     "disabled": "switched off by the user",
     "stuck": "stuck on one value",
@@ -30,20 +30,22 @@ OF_SENSORS = {
 }
 
 
-def in_words(node: str, message: str) -> list[str]:
-    """Return a sentence for each problem in a node's status. Those that are words already stay."""
+def describe_problems(node: str, message: str) -> list[str]:
+    """Return a sentence for each problem in a node's status. Those that are no code are quoted."""
     sentences = []
-    rest = []
+    unknown = []
     for problem in filter(None, message.split("; ")):
-        if sentence := _sentence(node, problem):
+        if sentence := _sentence_for(node, problem):
             sentences.append(sentence)
         else:
-            rest.append(problem)
-    return [*sentences, f"The node {node} reports: {'; '.join(rest)}."] if rest else sentences
+            unknown.append(problem)
+    if unknown:
+        sentences.append(f"The node {node} reports: {'; '.join(unknown)}.")
+    return sentences
 
 
-def _sentence(node: str, problem: str) -> str:
-    for pattern, words in _WITH_NAMES.items():
-        if found := re.fullmatch(pattern, problem):
-            return words.format(found[1], node=node)
-    return _OF_NODES.get(problem, "").format(node=node)
+def _sentence_for(node: str, problem: str) -> str:
+    for pattern, template in _SENTENCE_FOR_PATTERN.items():
+        if match := re.fullmatch(pattern, problem):
+            return template.format(match[1], node=node)
+    return _SENTENCE_FOR_CODE.get(problem, "").format(node=node)

@@ -34,7 +34,7 @@ def test_what_it_calls_spare_can_go_and_what_it_calls_needed_cannot():
     variances = [1e-3, 1e-3, 0.1, 0.1, 4, 4, 4, 4]
     for sensor, variance in zip(document["sensors"], variances, strict=True):
         sensor["noise"] = variance
-    found = importance_of(document)
+    rating = importance_of(document)
     path = tour(100)
 
     def error(without, seed):
@@ -44,11 +44,11 @@ def test_what_it_calls_spare_can_go_and_what_it_calls_needed_cannot():
         loop, _ = run(fewer, {"": np.delete(values, without, 1)}, {"": path})
         return rms(loop.history.errors[10:])
 
-    assert set(found.spare) == {2, 3, 4, 5, 6, 7}
-    assert set(found.alone[:, 0].argsort()[-2:]) == {0, 1}
+    assert set(rating.spare) == {2, 3, 4, 5, 6, 7}
+    assert set(rating.ratios_without_each[:, 0].argsort()[-2:]) == {0, 1}
     for seed in range(3):
         with_all = error([], seed)
-        assert error(found.spare, seed) < 1.1 * with_all  # what the report promises of a spare one
+        assert error(rating.spare, seed) < 1.1 * with_all  # what the report promises of a spare one
         assert error([0], seed) > 1.5 * with_all
 
 
@@ -56,8 +56,8 @@ def test_a_corner_that_no_sensor_reaches_is_named():
     document = site(area=[[0, 30], [0, 12]])
     for sensor in document["sensors"]:
         sensor["max_range"] = 12
-    found = importance_of(document)
-    is_poor = found.errors > 2 * np.median(found.errors)
-    assert found.places[is_poor, 0].min() > 20
+    rating = importance_of(document)
+    is_poor = rating.relative_errors > 2 * np.median(rating.relative_errors)
+    assert rating.grid[is_poor, 0].min() > 20
     assert is_poor[:, -1].all()
-    assert "of the site has over twice the error" in found.in_words(tuple("abcdefgh"))[-1]
+    assert "of the site has over twice the error" in rating.sentences(tuple("abcdefgh"))[-1]

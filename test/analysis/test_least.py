@@ -8,26 +8,29 @@ from scenarios import plain, ring
 from tables import record, record_several
 from warehouse import warehouse
 
-from sensorsel_ros.analysis.least import ladder, search
-from sensorsel_ros.analysis.polling import polling_of
-from sensorsel_ros.analysis.runs import NEAR_ENOUGH
+from sensorsel_ros.analysis.polling import detect_polling
+from sensorsel_ros.analysis.rate_search import candidate_policies, search_lowest_rate
+from sensorsel_ros.analysis.runs import SUFFICIENT_ERROR_RATIO
 
 
 @pytest.mark.parametrize("most", [4, 6, 40, 1000])
 @pytest.mark.parametrize("power", [0.01, 0.1, 0.4, 1.0])
 def test_the_search_finds_what_trying_all_would_in_a_few_trials(most, power):
-    rungs = ladder("auto", most, None, of_links=False)
+    candidates = candidate_policies("auto", most, None, plans_links=False)
     tried = {}
 
     def ratio(policy):
         return (most / policy.rate) ** power
 
-    search(rungs, most, {}, lambda policy: tried.setdefault(policy, ratio(policy)))
+    search_lowest_rate(candidates, most, {}, lambda policy: tried.setdefault(policy, ratio(policy)))
 
     def least(policies):
-        return min((one.rate for one in policies if ratio(one) <= NEAR_ENOUGH), default=None)
+        return min(
+            (policy.rate for policy in policies if ratio(policy) <= SUFFICIENT_ERROR_RATIO),
+            default=None,
+        )
 
-    assert least(tried) == least(rungs)
+    assert least(tried) == least(candidates)
     assert len(tried) <= 5
 
 
@@ -37,8 +40,10 @@ def test_a_count_that_the_limits_rule_out_hides_no_smaller_one():
     def trial(policy):
         return tried.setdefault(policy, np.inf if policy.rate > 3 else 1.1 + (policy.rate < 2))
 
-    search(ladder("auto", 8, None, of_links=False), 8, {}, trial)
-    assert min(one.rate for one, ratio in tried.items() if ratio <= NEAR_ENOUGH) == 2
+    search_lowest_rate(candidate_policies("auto", 8, None, plans_links=False), 8, {}, trial)
+    assert (
+        min(policy.rate for policy, ratio in tried.items() if ratio <= SUFFICIENT_ERROR_RATIO) == 2
+    )
 
 
 def test_only_sensors_that_take_turns_count_as_polled():
@@ -47,8 +52,10 @@ def test_only_sensors_that_take_turns_count_as_polled():
     in_turn = [{(step % 4, "")} if random.random() < 0.95 else set() for step in range(100)]
     together = [everyone if step % 4 == 0 else set() for step in range(100)]
     lossy = [{link for link in sorted(everyone) if random.random() < 0.3} for _ in range(100)]
-    assert polling_of(in_turn).cycle == 4
-    assert [polling_of(steps) for steps in (together, lossy, [everyone] * 100, [])] == [None] * 4
+    assert detect_polling(in_turn).cycle == 4
+    assert [detect_polling(steps) for steps in (together, lossy, [everyone] * 100, [])] == [
+        None
+    ] * 4
 
 
 def test_a_polled_log_gives_planning_no_false_lead(cli, write, tmp_path):
@@ -82,16 +89,14 @@ def test_it_goes_below_one_a_step_where_the_error_is_the_sensors_own(cli, write,
     )
 
 
-def test_a_long_log_is_answered_from_stretches_that_stand_for_it(cli, write, tmp_path, monkeypatch):
-    monkeypatch.setattr("sensorsel_ros.analysis.playback._STRETCH", 45)
-    monkeypatch.setattr("sensorsel_ros.analysis.playback._MOST_STRETCHES", 6)
+def test_a_long_log_is_answered_from_segments_that_stand_for_it(cli, write, tmp_path, monkeypatch):
+    monkeypatch.setattr("sensorsel_ros.analysis.playback._SEGMENT_STEPS", 45)
+    monkeypatch.setattr("sensorsel_ros.analysis.playback._MAX_SEGMENTS", 6)
     document = plain(2, horizon=1, count=1)
     readings, truth = record(document, tmp_path, 540)
-    given = "analyze", readings, "--truth", truth, "--scenario", write(document)
-    sampled, whole = cli.json(*given), cli.json(*given, "--method", "all")
-    assert "6 stretches spread over it: 195 of its 540 steps" in " ".join(
-        sampled["verdict"]["text"]
-    )
+    arguments = "analyze", readings, "--truth", truth, "--scenario", write(document)
+    sampled, whole = cli.json(*arguments), cli.json(*arguments, "--method", "all")
+    assert "6 segments spread over it: 195 of its 540 steps" in " ".join(sampled["verdict"]["text"])
     assert whole["runs"][0]["steps"] == 540
     assert sampled["runs"][-1]["rmse"] == pytest.approx(whole["runs"][0]["rmse"], rel=0.15)
 
@@ -101,12 +106,12 @@ def test_under_links_it_says_how_many_targets_the_channel_holds(cli, write, tmp_
     source = *record_several(document, tmp_path, 40), "--scenario", write(document)
     result = cli.json("analyze", *source, "--method", "auto", "--max-error", 0.5)
     text = " ".join(result["verdict"]["text"])
-    found = re.search(
+    match = re.search(
         r"takes ([\d.]+) exchanges a step, so a channel of 6 links holds about (\d+)", text
     )
-    each = sum(result["runs"][-1]["exchanges"].values()) / 40 / 3
-    assert float(found[1]) == pytest.approx(each, rel=0.05)
-    assert int(found[2]) == int(6 / each) > 3
+    slots_per_target = sum(result["runs"][-1]["exchanges"].values()) / 40 / 3
+    assert float(match[1]) == pytest.approx(slots_per_target, rel=0.05)
+    assert int(match[2]) == int(6 / slots_per_target) > 3
 
 
 def test_it_advises_no_more_links_than_the_channel_has(cli, write, tmp_path):

@@ -47,7 +47,7 @@ def both(cli, path, document, steps, seeds):
         source = readings, "--scenario", path, "--truth", truth
         filtered = cli.json("analyze", *source, "--method", "all")["runs"][0]
         smoothed = cli.json("smooth", *source, "--out", path.parent / f"{seed}.csv")
-        results.append([[one["rmse"], one["nees"]] for one in (filtered, smoothed)])
+        results.append([[result["rmse"], result["nees"]] for result in (filtered, smoothed)])
     return np.mean(results, axis=0)
 
 
@@ -118,10 +118,10 @@ def test_on_signal_strength_it_agrees_with_a_particle_smoother(tmp_path):
     path = smooth(parse_scenario(document), table(tmp_path, rows, "time,sensor,value"))
 
     states, paths, logs = random.normal([4, 0, 4, 0], [2, 1, 2, 1], (count, 4)), [], 0
-    for own in values:
+    for measured_levels in values:
         states = states @ F.T + random.standard_normal((count, 4)) @ np.linalg.cholesky(NOISE).T
         paths.append(states @ H.T)
-        logs -= ((own - levels(paths[-1])) ** 2).sum(axis=1) / 72
+        logs -= ((measured_levels - levels(paths[-1])) ** 2).sum(axis=1) / 72
     weights = softmax(logs)
     means = weights @ np.array(paths)
     spreads = np.sqrt((weights @ (paths - means[:, None]) ** 2).sum(axis=1))
@@ -146,21 +146,21 @@ def test_the_spread_of_a_sum_of_narrow_gaussians_is_not_lost_on_the_way_back(cli
     assert smoothed[0] < 0.85 * filtered[0]
 
 
-def test_its_doubt_is_honest_for_every_type_of_sensor(cli, write):
+def test_its_covariance_is_honest_for_every_type_of_sensor(cli, write):
     filtered, smoothed = both(cli, write(mixed()), mixed(), steps=100, seeds=2)
     assert 1.2 < smoothed[1] < 3.2
     assert smoothed[0] < 0.85 * filtered[0]
 
 
 @pytest.mark.parametrize("side", [1, -1])
-@pytest.mark.parametrize("doubt", [100, 0.01], ids=["both sides open", "sure of one side"])
-def test_a_later_anchor_decides_the_side_of_a_mirror(tmp_path, side, doubt):
+@pytest.mark.parametrize("variance", [100, 0.01], ids=["both sides open", "sure of one side"])
+def test_a_later_anchor_decides_the_side_of_a_mirror(tmp_path, side, variance):
     """Two anchors on the x axis are all that is heard for the first 8 s."""
     walk = np.column_stack([2 + 0.05 * np.arange(120), side * (4 + np.sin(np.arange(120) / 40))])
     heard = np.ones((120, 4), dtype=bool)
     heard[:80, 2:] = False
     document, log = ranged(tmp_path, [[0, 0], [10, 0], [5, 12], [12, -9]], walk, heard)
-    document["prior"] = {"mean": [2, 0, 4 * (doubt < 1), 0], "covariance": [doubt, 1] * 2}
+    document["prior"] = {"mean": [2, 0, 4 * (variance < 1), 0], "covariance": [variance, 1] * 2}
     path = smooth(parse_scenario(document), log)
     assert np.linalg.norm(path.positions - walk, axis=1).max() < 0.3
 
@@ -247,7 +247,10 @@ def test_in_pieces_and_with_steps_that_the_filter_skips_the_path_is_the_same(tmp
 def test_ranges_that_walls_lengthen_draw_the_advice_to_calibrate(excess):
     values = measured(tour(160))
     values += np.random.default_rng(1).exponential(excess, values.shape)
-    readings = {"time": np.arange(160) / 4, **{f"a{n}": own for n, own in enumerate(values.T)}}
+    readings = {
+        "time": np.arange(160) / 4,
+        **{f"a{n}": column for n, column in enumerate(values.T)},
+    }
     warnings = smooth(site(), readings).warnings
     assert any("Run calibrate first" in warning for warning in warnings) == (excess > 0)
 
@@ -266,10 +269,10 @@ def test_a_path_that_errors_press_against_a_wall_is_not_sure_to_be_there():
         "sensors": [{"id": f"a{n}", "position": at, **sensor} for n, at in enumerate(anchors)],
         "fusion": {"learn": False},
     }
-    readings = {"time": times, **{f"a{n}": own for n, own in enumerate(ranges.T)}}
+    readings = {"time": times, **{f"a{n}": column for n, column in enumerate(ranges.T)}}
     path = smooth(document, readings)
     is_at_wall = path.positions[:, 1] > 1.95
     assert 0.2 < is_at_wall.mean() < 1
     unbounded = smooth({**document, "area": [[0, 40], [0, 20]]}, readings)
-    variances = [one.covariances[is_at_wall, 1, 1].mean() for one in (path, unbounded)]
+    variances = [result.covariances[is_at_wall, 1, 1].mean() for result in (path, unbounded)]
     assert variances[0] > 0.9 * variances[1]

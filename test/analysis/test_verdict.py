@@ -29,8 +29,10 @@ def test_it_finds_that_one_sharp_sensor_will_do(cli, analyze):
     verdict = result["verdict"]
     assert [run["method"] for run in result["runs"]] == ["auto", "random", "all"]
     assert (verdict["count"], verdict["beats_turns"], verdict["honest"]) == (1, True, True)
-    (one,) = (run for run in verdict["further_runs"] if run["count"] == 1 and "every" not in run)
-    assert verdict["text"][0].startswith(f"1 of 6 sensors a step will do: RMSE {one['rmse']:.3f} m")
+    (single,) = (run for run in verdict["further_runs"] if run["count"] == 1 and "every" not in run)
+    assert verdict["text"][0].startswith(
+        f"1 of 6 sensors a step will do: RMSE {single['rmse']:.3f} m"
+    )
     assert "saves 83%" in verdict["text"][0]
     assert "count: 1" in verdict["text"][-1]
 

@@ -38,7 +38,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=_list_of(number(int, 0)),
         default=[],
         metavar="K,L",
-        help="numbers of sensors awake per step to try (default: search for the fewest needed)",
+        help="numbers of sensors awake per step to try; if neither this, --method nor --max-error "
+        "is given, it searches for the fewest needed",
     )
     parser.add_argument(
         "--links",

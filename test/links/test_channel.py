@@ -9,7 +9,15 @@ import pytest
 from scenarios import plain, ring, worst_window
 from warehouse import ANCHORS, Radios, warehouse
 
-from sensorsel_ros import Command, InputError, Selector, Tracker, parse_scenario, simulate
+from sensorsel_ros import (
+    Command,
+    InputError,
+    Selector,
+    Tracker,
+    load_scenario,
+    parse_scenario,
+    simulate,
+)
 
 RADIO = {"type": "rssi", "noise": 1.0, "reference": -40, "exponent": 2}
 HYDROPHONE = {"type": "arrival", "noise": 0.01, "speed": 1500}
@@ -235,3 +243,8 @@ def test_a_robot_with_odometry_leaves_its_slots_to_the_other_tags():
     for name in ("t1", "t2", "t3"):
         assert summary.exchanges["t0"] < 0.7 * summary.exchanges[name]
         assert summary.targets["t0"]["rmse"] < summary.targets[name]["rmse"]
+
+
+def test_polls_without_an_answer_settle_the_mirror_images_of_tags_that_join():
+    """The pallets have no prior. Anchors near a mirror image, tens of metres off, are silent."""
+    assert simulate(load_scenario("channel"), 150).rmse < 3

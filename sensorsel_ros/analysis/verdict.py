@@ -174,7 +174,9 @@ def _describe_rate(run: Run) -> str:
 def _describe_capacity(comparison: Comparison, run: Run) -> str:
     """Say how many targets the channel holds, if each takes what one takes in this run."""
     assert run.slots_per_step
-    links = run.policy.links if run.policy.max_error else comparison.runs[0].policy.links
+    links = run.policy.links
+    if not run.policy.max_error:  # It may have fewer than the channel, which the first run has.
+        links = next(other.policy.links for other in comparison.runs if other.policy.links)
     mean_target_count = len(run.history.tracks.steps) / len(run.history)
     slots_per_target = run.slots_per_step / max(mean_target_count, 1.0)
     capacity = int((links or 0) / slots_per_target)

@@ -114,6 +114,13 @@ def test_under_links_it_says_how_many_targets_the_channel_holds(cli, write, tmp_
     assert int(match[2]) == int(6 / slots_per_target) > 3
 
 
+def test_the_channel_is_the_scenarios_though_all_on_is_listed_first(cli, write, tmp_path):
+    document = warehouse(2, links=30)
+    source = *record_several(document, tmp_path, 15), "--scenario", write(document)
+    verdict = cli.json("analyze", *source, "--method", "all,auto")["verdict"]
+    assert re.search(r"a channel of 30 links holds about [1-9]", " ".join(verdict["text"]))
+
+
 def test_it_advises_no_more_links_than_the_channel_has(cli, write, tmp_path):
     document = warehouse(2, links=1)
     source = *record_several(document, tmp_path, 20), "--scenario", write(document)

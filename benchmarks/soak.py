@@ -174,6 +174,7 @@ def robots(steps=20_000):
         "selection": {"horizon": 3, "links": 4},
     }
     nodes = (*CORE, "sensor_field")
+    settings = "use_sim_time:=true", "rate:=4"  # A lockstep does not wait for new robots' topics.
     stamps = set()
     names = set()
     rows = []
@@ -182,7 +183,7 @@ def robots(steps=20_000):
         stamps.add(nanoseconds(message.header.stamp))
         names.update(texts_of(cloud_fields(message)["target"]))
 
-    with running(document, nodes, "lockstep:=true", "rate:=max") as (node, until, sizes):
+    with running(document, nodes, *settings) as (node, until, sizes):
         node.create_subscription(PointCloud2, "targets/tracks", on_tracks, 1000)
         for mark in (steps // 4, steps // 2, 3 * steps // 4, steps):
             until(lambda mark=mark: len(stamps) >= mark)

@@ -29,6 +29,7 @@ from sensorsel_ros.tracking.estimate import SINGLE
 
 _MAX_PER_TOPIC = qos.DEPTH // 2  # messages in one step, so that a queue holds those of two steps
 _MAX_VALUES = 3  # of a reading on a sensor's own topic, whose messages have only x, y and z
+_MAX_IDLE_STEPS = 50  # without odometry, before a robot counts as gone; a short gap keeps its topic
 
 
 class SensorPublishers:
@@ -64,6 +65,7 @@ class SensorPublishers:
             if not topic.has_labels
         }
         self._publishers = self._reading_publishers | self._odometry_publishers  # all, by topic
+        self._idle_steps: dict[str, int] = {}  # since each pattern's robot last sent, by topic
 
         is_truth_on_tf = topics.is_tf(scenario.truth_topic)  # Poses must not be sent there.
         self._truth_topic = "ground_truth" if is_truth_on_tf else scenario.truth_topic
@@ -105,6 +107,7 @@ class SensorPublishers:
             self._send_report(report)
         odometry = [report for report in frame.reports if isinstance(report, OdometryReading)]
         self._send_odometry(odometry)
+        self._close_idle_topics()
         self._send_readings(frame.readings)
 
     def _send_readings(self, readings: Iterable[Reading]) -> None:
@@ -137,10 +140,20 @@ class SensorPublishers:
             topic = topics.odometry_topic(self._node.scenario, name)
             if topic not in self._publishers:  # A pattern's robot, which no lockstep listens to.
                 self._publishers[topic] = self._node.create_publisher(Odometry, topic, qos.STREAM)
+            if topic not in self._odometry_publishers:
+                self._idle_steps[topic] = 0
             for index in indices[-_MAX_PER_TOPIC:]:
                 self._publish(topic, odometry_to_message(poses[index]))
                 if topic in self._odometry_publishers:
                     self.readings_sent += 1
+
+    def _close_idle_topics(self) -> None:
+        """Destroy the publishers of a pattern's robots that have left, as names keep changing."""
+        for topic, steps in list(self._idle_steps.items()):
+            self._idle_steps[topic] = steps + 1
+            if steps >= _MAX_IDLE_STEPS:
+                del self._idle_steps[topic]
+                self._node.destroy_publisher(self._publishers.pop(topic))
 
     def _send_truth(self, truth: dict[str, Array]) -> None:
         topic = self._truth_topic

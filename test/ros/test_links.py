@@ -80,3 +80,19 @@ def test_the_documented_gateway_polls_in_slot_order_and_tags_hear_their_own(grap
 
 def topics_of(anchors):
     return [f"sensors/{name}/measurement" for name in anchors]
+
+
+def test_the_field_closes_the_odometry_topic_of_a_robot_that_has_left(graph, write):
+    document = warehouse(1, links=2)
+    document["targets"] = [{"id": "cart*", "odometry": {}}]
+    document["population"] = {"count": 1, "stay": 10 * document["motion"]["dt"]}
+    graph.start("sensor_field", write(document), rate=10, patience=0)
+    ever_seen = set()
+
+    def some_topic_has_gone():
+        present = {name for name, _ in graph.node.get_topic_names_and_types() if "/odom/" in name}
+        ever_seen.update(present)
+        return ever_seen - present
+
+    graph.wait(some_topic_has_gone)
+    assert graph.processes[0].poll() is None

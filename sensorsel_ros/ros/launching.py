@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from ament_index_python import get_package_prefix
 from launch import LaunchDescription
 from launch.actions import DeclareLaunchArgument, OpaqueFunction, RegisterEventHandler, Shutdown
 from launch.event_handlers import OnProcessExit
@@ -26,6 +27,7 @@ from sensorsel_ros.tracking.shares import WHOLE, all_shares, fusion_name, read_t
 SCENARIO_DESCRIPTION = "The scenario file, or the name of a shipped one, such as tags."
 NETWORK_ARGUMENT = ("false", "Let the nodes reach other hosts, where real sensors would obey them.")
 
+_PACKAGE = "sensorsel_ros"
 _BAD_INPUT = 2  # the exit code of a node that would only fail again
 
 
@@ -137,14 +139,24 @@ def node(
         values[key] = ParameterValue(value, value_type=str) if isinstance(value, str) else value
     params_file = adapted_params_file(Path(arguments["params_file"].text()), values, name)
     return Node(
-        package="sensorsel_ros",
-        executable=executable or name,
+        **_program(executable or name),
         name=name,
         namespace=arguments.namespace or "",
         parameters=[params_file, values],
         output="screen",
         **options,
     )
+
+
+def _program(executable: str) -> dict[str, str]:
+    """Return the arguments by which `Node` finds one of the package's programs.
+
+    colcon installs them in `lib/sensorsel_ros/`, where ROS looks. pip installs them in `bin/`.
+    """
+    prefix = Path(get_package_prefix(_PACKAGE))
+    if (prefix / "lib" / _PACKAGE / executable).exists():
+        return {"package": _PACKAGE, "executable": executable}
+    return {"executable": str(prefix / "bin" / executable)}
 
 
 def core_nodes(

@@ -148,7 +148,7 @@ def test_a_parents_namespace_and_clock_carry_through(graph, write, tmp_path, pas
         ("sim", {"count": "2.5"}, "argument count: is '2.5'"),
         ("sim", {"max_error": "-3"}, "max_error: is '-3.0'"),
         ("sim", {"publish_tf": "maybe"}, "argument publish_tf: 'maybe'"),
-        ("sim", {"scenario": "tag"}, "one of: arrival, crowd"),
+        ("sim", {"scenario": "tag"}, "one of: arrival, channel, crowd"),
         ("sim", {"rviz": "true"}, "RViz is not installed"),
         ("sim", {"scenario": plain(horizn=1)}, "did you mean 'horizon'"),
         ("sim", {"scenario": plain(budget=1)}, "no schedule meets"),
@@ -194,4 +194,6 @@ def test_watch_serves_the_page_of_the_launched_nodes(graph, write, name):
         with build_opener(ProxyHandler({})).open(f"{url}state") as answer:
             return answer.read().decode()
 
-    graph.wait(lambda: ("no clock" if name == "replay" else "2 of 4 sensors are awake") in state())
+    graph.wait(
+        lambda: ("waits for /clock" if name == "replay" else "2 of 4 sensors are awake") in state()
+    )

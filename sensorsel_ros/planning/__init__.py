@@ -1,1 +1,1 @@
-"""One problem in, one schedule out."""
+"""Sensor selection for one horizon: build a problem, solve it, and bound the optimal cost."""

@@ -1,1 +1,1 @@
-"""The problem: its limits, its objectives, and rounding to a feasible schedule."""
+"""The selection problem: how it is built, what a schedule costs, and which ones are feasible."""

@@ -1,8 +1,12 @@
-"""A problem as the information filter sees it: whitened rows over one linear state.
+"""A single target's problem in information form: whitened rows over one linear state.
 
-Drift joins the state and shared noise joins the rows, so that information adds up sensor by
-sensor, exactly: J = J0 + sum of A'A with A = R^(-1/2) [H, G]. A step enters the four
-objectives only through its information J, and each of them is a cost that is convex in the J's.
+Drift joins the state, and shared noise adds columns G, so that information adds up exactly over
+the awake sensors: it is the sum of A'A with A = R^(-1/2) [H, G]. Marginalising the shared signals
+(a Schur complement) leaves the state's information J. A step enters each of the four objectives
+only through its J, and each cost is convex in the J's.
+
+Schedules are given as slots: `members`, (N, k), holds the indices of the sensors awake in each
+step, padded with L. `gains` are the information gains J, as the paper calls them.
 """
 
 from __future__ import annotations
@@ -26,12 +30,13 @@ class InformationForm:
     objective: str
     step_weights: Array  # (N,)
     state_weights: Array  # (n,), zero for drift states
-    target: int  # the first this many states are the target's
-    is_exact: bool = True  # false if some drift is taken for white noise
-    prices: Array | None = None  # (L + 1,)
+    target: int  # the number of the target's states, which come before the drift states
+    is_exact: bool = True  # false if some drift is treated as white noise
+    prices: Array | None = None  # (L + 1,), that an activation adds to the cost
 
     @property
     def size(self) -> int:
+        """n, the number of states, drift included."""
         return self.covariance.shape[-1]
 
     @property
@@ -40,11 +45,12 @@ class InformationForm:
 
     @property
     def nobody(self) -> int:
-        """The index that stands for an empty slot."""
+        """L, the index that marks an empty slot."""
         return self.rows.shape[-3] - 1
 
     @property
     def signals(self) -> int:
+        """r, the number of noise signals that sensors share."""
         return self.rows.shape[-1] - self.size
 
     def without_shared_noise(self) -> InformationForm:
@@ -57,7 +63,8 @@ class InformationForm:
 
     def until(self: _Self, steps: int) -> _Self:
         """Return the form of the first steps, whose cost is the trace after the last of them."""
-        rows, weights = self.rows[..., :steps, :, :, :], np.eye(steps)[-1]
+        rows = self.rows[..., :steps, :, :, :]
+        weights = np.eye(steps)[-1]
         return replace(self, rows=rows, objective="final", step_weights=weights)
 
     def gains(self, members: Array) -> Array:
@@ -81,24 +88,30 @@ class InformationForm:
     def traces(self, members: Array) -> Array:
         """Return the weighted trace after each step, (..., N), of slots (..., N, k)."""
         gains = self.gains(members)
-        covariance, result = self.covariance, np.zeros(gains.shape[:-2])
+        covariance = self.covariance
+        traces = np.zeros(gains.shape[:-2])
         for step in range(self.steps):
             prior = self.predicted(step, covariance) if step else covariance
             covariance = self.updated(step, prior, gains[..., step, :, :])[0]
-            result[..., step] = self.measure(covariance)
-        return result
+            traces[..., step] = self.measure(covariance)
+        return traces
 
     def predicted(self, step: int, covariance: Array) -> Array:
-        """Carry covariances into a step from the one before."""
+        """Return F P F' + Q for a step, given the covariances P after the step before."""
         transition = self.transitions[step]
         return transition @ covariance @ transpose(transition) + self.process_noises[step]
 
     def updated(self, step: int, prior: Array, gains: Array) -> tuple[Array, Array]:
-        """Return the covariances after a step with information `gains`, and that step's costs."""
+        """Return the posteriors (I + P J)^-1 P of a step, and their weighted costs.
+
+        The objective `information` needs no covariance, so for it the prior P is returned.
+        """
         if self.objective == "information":
             return prior, -self.step_weights[step] * np.einsum("...ii->...", gains)
         matrix = identity(self.size) + prior @ gains
-        covariance = np.linalg.solve(matrix, prior[(None,) * (matrix.ndim - prior.ndim)])
+        # NumPy 1 would take a right-hand side with one axis fewer for a stack of vectors.
+        batch_axes = (None,) * (matrix.ndim - prior.ndim)
+        covariance = np.linalg.solve(matrix, prior[batch_axes])
         return covariance, self.step_weights[step] * self.measure(covariance)
 
     def measure(self, covariance: Array) -> Array:
@@ -111,42 +124,48 @@ class InformationForm:
         """Return the derivative of `measure` with respect to the covariance."""
         if self.objective != "logdet":
             return identity(len(self.state_weights)) * self.state_weights
-        slope, size = np.zeros_like(covariance), self.target
+        slope = np.zeros_like(covariance)
+        size = self.target
         slope[..., :size, :size] = np.linalg.inv(covariance[..., :size, :size])
         return slope
 
     def slopes(
         self, gains: Array, first: int = 0, prior: Array | None = None
     ) -> tuple[Array, Array]:
-        """Return the costs of the steps from `first` on, and minus their derivative in each J.
+        """Return the cost of the steps from `first` on, and -d cost / d J for each of those steps.
 
         `gains` is (..., N - first, n, n), and `prior` the covariance predicted for step `first`.
+        This is reverse-mode differentiation of the Riccati recursion.
         """
-        unit, weights = identity(self.size), self.step_weights[first:]
+        eye = identity(self.size)
+        weights = self.step_weights[first:]
         if self.objective == "information":
-            result = np.broadcast_to(weights[:, None, None] * unit, gains.shape)
-            return -np.einsum("...tii,t->...", gains, weights), result
+            slopes = np.broadcast_to(weights[:, None, None] * eye, gains.shape)
+            return -np.einsum("...tii,t->...", gains, weights), slopes
         covariance = self.covariance if prior is None else prior
-        total, trail = np.zeros(gains.shape[:-3]), []
-        for place, weight in enumerate(weights):
-            if place:
-                covariance = self.predicted(first + place, covariance)
-            shrink = np.linalg.inv(unit + covariance @ gains[..., place, :, :])
+        total = np.zeros(gains.shape[:-3])
+        forward_pass = []
+        for offset, weight in enumerate(weights):
+            if offset:
+                covariance = self.predicted(first + offset, covariance)
+            shrink = np.linalg.inv(eye + covariance @ gains[..., offset, :, :])  # I - K H
             covariance = shrink @ covariance
             total = total + weight * self.measure(covariance)
-            trail.append((covariance, shrink @ self.transitions[first + place]))
-        result, later = np.empty(gains.shape), np.zeros_like(unit)
-        for place, (covariance, carry) in reversed(list(enumerate(trail))):
-            later = later + weights[place] * self.measure_slope(covariance)
-            result[..., place, :, :] = transpose(covariance) @ later @ covariance
-            later = transpose(carry) @ later @ carry
-        return total, result
+            forward_pass.append((covariance, shrink @ self.transitions[first + offset]))
+
+        slopes = np.empty(gains.shape)
+        adjoint = np.zeros_like(eye)  # d cost / d posterior
+        for offset, (covariance, closed_loop) in reversed(list(enumerate(forward_pass))):
+            adjoint = adjoint + weights[offset] * self.measure_slope(covariance)
+            slopes[..., offset, :, :] = transpose(covariance) @ adjoint @ covariance
+            adjoint = transpose(closed_loop) @ adjoint @ closed_loop
+        return total, slopes
 
     def quadratic_scores(self, matrices: Array) -> Array:
         """Return tr(A M A') for every sensor's rows A, (..., N, L), given one M per step."""
-        *steps, count, width, size = self.rows.shape
-        flat = self.rows.reshape(*steps, count * width, size)
-        products = (flat @ matrices).reshape(*steps, count, width * size)
+        *leading, count, width, size = self.rows.shape
+        flat = self.rows.reshape(*leading, count * width, size)
+        products = (flat @ matrices).reshape(*leading, count, width * size)
         return np.einsum("...k,...k->...", products, flat.reshape(products.shape))[..., :-1]
 
 
@@ -154,40 +173,50 @@ _Self = TypeVar("_Self", bound=InformationForm)
 
 
 def information(rows: Array, size: int) -> tuple[Array, Array]:
-    """Return J (..., n, n) and K (..., r, n) of stacked whitened rows [A, G].
+    """Return the information J, (..., n, n), and K, (..., r, n), of stacked whitened rows [A, G].
 
-    J = A'(I + G G')^-1 A is the least, over K, of (A - G K)'(A - G K) + K'K. That form is a sum
-    of squares, so it survives a jammer a million times stronger than the noise.
+    `size` is n. J = A'(I + G G')^-1 A is the minimum over K of (A - G K)'(A - G K) + K'K, a ridge
+    regression of A on G. As a sum of squares, that form stays accurate beside a jammer a million
+    times stronger than the noise.
     """
-    direct, shared = rows[..., :size], rows[..., size:]
+    state_rows = rows[..., :size]
+    shared = rows[..., size:]
     count, signals = shared.shape[-2:]
     if not signals:
-        return transpose(direct) @ direct, np.zeros((*rows.shape[:-2], 0, size))
-    across = transpose(shared)
-    if signals <= count:
-        gain = np.linalg.solve(plus_identity(across @ shared), across @ direct)
+        return transpose(state_rows) @ state_rows, np.zeros((*rows.shape[:-2], 0, size))
+    shared_transposed = transpose(shared)
+    if signals <= count:  # Solve the smaller of two equivalent systems.
+        regression = np.linalg.solve(
+            plus_identity(shared_transposed @ shared), shared_transposed @ state_rows
+        )
     else:
-        gain = across @ np.linalg.solve(plus_identity(shared @ across), direct)
-    rest = direct - shared @ gain
-    return transpose(rest) @ rest + transpose(gain) @ gain, gain
+        regression = shared_transposed @ np.linalg.solve(
+            plus_identity(shared @ shared_transposed), state_rows
+        )
+    residual = state_rows - shared @ regression
+    return transpose(residual) @ residual + transpose(regression) @ regression, regression
 
 
 def plus_identity(gram: Array) -> Array:
-    """Add I, and a hair more where the diagonal is so large that I would be rounded away."""
-    unit = identity(gram.shape[-1])
-    return gram * (1 + 1e-15 * unit) + unit
+    """Return gram + I, with the diagonal raised by 1e-15 of itself in case I is rounded away."""
+    eye = identity(gram.shape[-1])
+    return gram * (1 + 1e-15 * eye) + eye
 
 
-def projector(gain: Array) -> Array:
+def projector(regression: Array) -> Array:
     """Return T = [I; -K], (..., n + r, n), which takes a row [A, G] to A - G K."""
-    signals, size = gain.shape[-2:]
-    lift = np.empty((*gain.shape[:-2], size + signals, size))
-    lift[..., :size, :], lift[..., size:, :] = identity(size), -gain
-    return lift
+    signals, size = regression.shape[-2:]
+    projection = np.empty((*regression.shape[:-2], size + signals, size))
+    projection[..., :size, :] = identity(size)
+    projection[..., size:, :] = -regression
+    return projection
 
 
 def slots_of(masks: Array, spare: int = 0) -> Array:
-    """Turn masks (..., N, L) into slots (..., N, k) of sensor indices, padded with L."""
+    """Turn masks (..., N, L) into slots (..., N, k) of sensor indices, padded with L.
+
+    Every step gets at least `spare` empty slots.
+    """
     counts = masks.sum(axis=-1)
     width = max(int(counts.max()) + spare, 1)
     members = np.full((*counts.shape, width), masks.shape[-1])
@@ -196,7 +225,7 @@ def slots_of(masks: Array, spare: int = 0) -> Array:
 
 
 def mask_of(members: Array, total: int) -> Array:
-    """Turn slots (N, k) back into a mask (N, L)."""
+    """Turn slots (N, k) back into a mask (N, L), where L is `total`."""
     mask = np.zeros((len(members), total + 1), dtype=bool)
     mask[np.arange(len(members))[:, None], members] = True
     return mask[:, :-1]

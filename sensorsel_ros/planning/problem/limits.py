@@ -16,7 +16,10 @@ TOLERANCE = 1e-7
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """lower <= matrix @ mask.ravel() <= upper."""
+    """P general linear constraints: lower <= matrix @ mask.ravel() <= upper.
+
+    A row's activity is its value of matrix @ mask.ravel().
+    """
 
     matrix: sparse.csr_matrix  # (P, N L)
     lower: Array
@@ -32,7 +35,7 @@ class Rows:
         return np.all(inside, axis=-1)
 
     def can_hold(self, activity: Array, least: Array, most: Array) -> Array:
-        """Tell which could, if between `least` and `most`, (P,), is yet to be added."""
+        """Tell which activities could meet every bound, once `least` to `most`, (P,), is added."""
         return replace(self, lower=self.lower - most, upper=self.upper - least).hold(activity)
 
     def part(self, keep: Array) -> Rows:
@@ -46,17 +49,17 @@ class Rows:
 
     def without(self, name: str) -> Rows:
         """Return the rows of all other constraints."""
-        return self.part(np.flatnonzero([other != name for other in self.names]))
+        return self.part(np.flatnonzero([row_name != name for row_name in self.names]))
 
 
 @dataclass(frozen=True, eq=False)
 class Limits:
-    """Counts, energy and general constraints."""
+    """What makes a schedule feasible: counts per step, caps per sensor, and general rows."""
 
     counts: Array | None  # (N,), exactly this many in each step
     caps: Array  # (N, L), the most activations of a sensor in steps 0..n; never falls with n
     rows: Rows | None = None
-    most: Array | None = None  # (N,), in each step, where there are no counts
+    most: Array | None = None  # (N,), at most this many in each step, if there are no counts
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -69,34 +72,39 @@ class Limits:
 
     @cached_property
     def binding(self) -> Array:
-        """The caps, (N, L), that a schedule could break and that no later cap implies."""
+        """Which caps, (N, L), a schedule could break, and no later cap implies."""
         binding = self.caps <= np.arange(len(self.caps))[:, None]
         binding[:-1] &= self.caps[:-1] < self.caps[1:]
         return binding
 
     @property
     def everyone(self) -> Array | None:
-        """The mask that wakes all who can, if feasible. A reading never harms, so it is best."""
+        """The mask that wakes every available sensor, or None if that is infeasible.
+
+        A reading never raises the covariance, so without prices this mask is optimal.
+        """
         mask = self.caps > 0
         return mask if self.admits(mask) else None
 
     def admits(self, masks: Array) -> Array:
         """Tell which of the masks (..., N, L) are feasible."""
-        feasible = np.asarray((masks.cumsum(axis=-2, dtype=np.int16) <= self.caps).all((-2, -1)))
+        spent = masks.cumsum(axis=-2, dtype=np.int16)
+        feasible = np.asarray((spent <= self.caps).all((-2, -1)))
         if self.counts is not None:
             feasible &= (masks.sum(axis=-1) == self.counts).all(axis=-1)
         if self.most is not None:
             feasible &= (masks.sum(axis=-1) <= self.most).all(axis=-1)
         if self.rows:
-            activity = (self.rows.matrix @ masks.reshape(-1, self.caps.size).T.astype(float)).T
+            columns = masks.reshape(-1, self.caps.size).T.astype(float)
+            activity = (self.rows.matrix @ columns).T
             feasible &= self.rows.hold(activity).reshape(feasible.shape)
         return feasible
 
     def admits_slots(self, members: Array) -> Array:
         """Tell which of B schedules in slots, (B, N, k), are feasible. L marks an empty slot."""
-        nobody = self.caps.shape[1]
+        empty_slot = self.caps.shape[1]
         ordered = np.sort(members, axis=2)
-        is_filled = ordered < nobody
+        is_filled = ordered < empty_slot
         is_repeat = (ordered[..., 1:] == ordered[..., :-1]) & is_filled[..., 1:]
         feasible = ~is_repeat.any(axis=(1, 2))
         if self.rows or self.binding.any():
@@ -108,12 +116,12 @@ class Limits:
         return feasible
 
     def _admits_among_used(self, members: Array) -> Array:
-        """Check schedules in slots as masks over the sensors in use, which may be few of all."""
+        """Check schedules in slots as masks over only the sensors in use, which are often few."""
         schedules, steps, _ = members.shape
         is_used = np.zeros(self.caps.shape[1] + 1, dtype=bool)
         is_used[members] = True
         is_used[-1] = True
-        (sensors,) = is_used.nonzero()  # The last is nobody.
+        (sensors,) = is_used.nonzero()  # The last marks an empty slot.
         masks = np.zeros((schedules * steps, len(sensors)), dtype=bool)
         columns = sensors.searchsorted(members.reshape(len(masks), -1))
         masks[np.arange(len(masks))[:, None], columns] = True
@@ -122,33 +130,37 @@ class Limits:
 
     def open_for(self, masks: Array) -> Array:
         """Tell where, in masks (..., N, L), the caps leave room for one more activation."""
-        full = masks.cumsum(axis=-2, dtype=np.int16) >= self.caps
-        return ~(masks | np.logical_or.accumulate(full[..., ::-1, :], axis=-2)[..., ::-1, :])
+        is_at_cap = masks.cumsum(axis=-2, dtype=np.int16) >= self.caps
+        # An activation counts against the caps of its step and of all later ones.
+        is_blocked = np.logical_or.accumulate(is_at_cap[..., ::-1, :], axis=-2)[..., ::-1, :]
+        return ~(masks | is_blocked)
 
     def can_add(self, mask: Array) -> Array:
         """Tell where, (N, L), one more activation would break no upper limit."""
-        able = self.open_for(mask)
-        if (most := self.per_step) is not None:
-            able[mask.sum(axis=1) >= most] = False
+        allowed = self.open_for(mask)
+        per_step = self.per_step
+        if per_step is not None:
+            allowed[mask.sum(axis=1) >= per_step] = False
         if rows := self.rows:
             entries = rows.matrix.tocoo()
-            room = (rows.upper - rows.matrix @ mask.ravel().astype(float))[entries.row]
-            able.flat[entries.col[entries.data > np.maximum(room, 0.0) + TOLERANCE]] = False
-        return able
+            slack = rows.upper - rows.matrix @ mask.ravel().astype(float)
+            is_too_large = entries.data > np.maximum(slack[entries.row], 0.0) + TOLERANCE
+            allowed.flat[entries.col[is_too_large]] = False
+        return allowed
 
     def with_counts(self, counts: Array) -> Limits:
-        """Return the limits with exactly so many in each step, or as many as may and can wake."""
+        """Return the limits with exact counts (N,), lowered to what `most` and the caps allow."""
         counts = np.minimum(counts, (self.caps > 0).sum(axis=1))
-        return replace(
-            self, counts=counts if self.most is None else np.minimum(counts, self.most), most=None
-        )
+        if self.most is not None:
+            counts = np.minimum(counts, self.most)
+        return replace(self, counts=counts, most=None)
 
     def restricted(self, sensors: Array) -> Limits:
         """Return the limits on some sensors, with the others asleep."""
         rows = self.rows
         if rows:
-            steps, total = self.shape
-            columns = (np.arange(steps)[:, None] * total + sensors).ravel()
+            steps, sensor_count = self.shape
+            columns = (np.arange(steps)[:, None] * sensor_count + sensors).ravel()
             rows = replace(rows, matrix=rows.matrix[:, columns])
         return Limits(self.counts, self.caps[:, sensors], rows, self.most)
 
@@ -160,18 +172,21 @@ class Limits:
 
     @cached_property
     def stacked(self) -> Rows:
-        """Everything as rows: the counts first, then the binding caps, then the rest."""
-        steps, total = self.shape
-        last, sensor = np.nonzero(self.binding)
-        cap_row, cap_step = np.nonzero(np.arange(steps) <= last[:, None])
+        """All limits as rows: the counts first, then the binding caps, then the general rows."""
+        steps, sensor_count = self.shape
+        # A count's row sums one step. A cap's row sums one sensor, up to the cap's last step.
+        last_step, sensor = np.nonzero(self.binding)
+        cap_row, cap_step = np.nonzero(np.arange(steps) <= last_step[:, None])
         counts = np.zeros(0) if self.per_step is None else self.per_step
-        counted = np.arange(len(counts) * total)
-        row = np.concatenate([counted // total, len(counts) + cap_row])
-        column = np.concatenate([counted, cap_step * total + sensor[cap_row]])
-        shape = (len(counts) + len(last), steps * total)
+        count_columns = np.arange(len(counts) * sensor_count)
+        row = np.concatenate([count_columns // sensor_count, len(counts) + cap_row])
+        column = np.concatenate([count_columns, cap_step * sensor_count + sensor[cap_row]])
+        shape = (len(counts) + len(last_step), steps * sensor_count)
         matrix = sparse.csr_matrix((np.ones(len(row)), (row, column)), shape=shape)
-        lower = np.concatenate([counts * (self.most is None), np.full(len(last), -np.inf)])
-        upper = np.concatenate([counts, self.caps[last, sensor]]).astype(float)
+
+        min_counts = counts if self.most is None else 0 * counts
+        lower = np.concatenate([min_counts, np.full(len(last_step), -np.inf)])
+        upper = np.concatenate([counts, self.caps[last_step, sensor]]).astype(float)
         if not self.rows:
             return Rows(matrix, lower, upper)
         return Rows(

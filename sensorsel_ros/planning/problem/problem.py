@@ -1,4 +1,10 @@
-"""What every selection problem has, and the problem of one target."""
+"""The base class of selection problems, and the problem of a single target.
+
+N  steps of the horizon     L  sensors            K  targets
+n  states of a target       m  values a reading   r  noise signals that sensors share
+
+A schedule is a boolean mask, (N, L). An activation is one sensor awake in one step.
+"""
 
 from __future__ import annotations
 
@@ -19,25 +25,25 @@ from sensorsel_ros.planning.problem.system import (
     SMALL_DRIFT,
     Drift,
     System,
-    shared_states,
+    common_states,
     with_drift,
 )
-from sensorsel_ros.planning.problem.targets import TargetTable, most_variances
+from sensorsel_ros.planning.problem.targets import TargetTable, variance_limits
 
 
 @dataclass(frozen=True, eq=False)
 class Accuracy:
-    """The aim of spending as little energy as keeps the position's error within a limit."""
+    """The goal under `max_error`: the least energy that keeps the position error within it."""
 
     max_error: float  # metres
     position: Array  # (n,), 1 for the states of the position and 0 for the others
-    hidden: float  # the variance, over all axes, that no reading can remove
+    hidden: float  # m^2, summed over the axes: the variance that no reading can remove
     energy: Array  # (L,), of an activation
 
     @property
     def variance(self) -> float:
-        """The most that the trace of the position's covariance may be."""
-        return float(most_variances(self.max_error, self.hidden))
+        """The limit on the trace of the position covariance, in m^2."""
+        return float(variance_limits(self.max_error, self.hidden))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,15 +53,15 @@ class Problem(ABC):
     ids: tuple[str, ...]
     limits: Limits
     objective: str
-    weights: Array  # (N,), for `information`
+    weights: Array  # (N,), of the steps, for the objective `information`
     elapsed: int = 0  # steps commanded before this plan
-    activations: int = 0  # in those
+    activations: int = 0  # activations in those steps
     samples: int = 100  # the default number of randomisations
-    accuracy: Accuracy | None = None  # if set, it is the aim, in place of the objective
+    accuracy: Accuracy | None = None  # if set, it replaces the objective
     prices: Array | None = None  # (L,), that an activation adds to the cost
 
     def __new__(cls, **_: Any) -> Problem:
-        """`Problem(...)` itself makes one target's, as the class is public."""
+        """Make `Problem(...)` give a `SingleProblem`, as this class is the public one."""
         if cls is not Problem:
             return super().__new__(cls)
         return super().__new__(SingleProblem)
@@ -77,11 +83,13 @@ class Problem(ABC):
 
     @cached_property
     def step_weights(self) -> Array:
-        """What each step counts for in the objective, (N,)."""
+        """Each step's weight in the objective, (N,)."""
         steps = len(self.weights)
         if self.objective == "information":
             return self.weights
-        return np.eye(steps)[-1] if self.objective == "final" else np.full(steps, 1 / steps)
+        if self.objective == "final":
+            return np.eye(steps)[-1]
+        return np.full(steps, 1 / steps)
 
     def with_limits(self: _Self, limits: Limits) -> _Self:
         return self if limits is self.limits else replace(self, limits=limits)
@@ -93,7 +101,7 @@ class Problem(ABC):
 
     @abstractmethod
     def alone(self, target: int) -> SingleProblem:
-        """Return one target's own problem, over the sensors that may see it."""
+        """Return the problem of just one of the targets, over the sensors that may see it."""
 
     @abstractmethod
     def costs(self, masks: Array) -> Array:
@@ -105,15 +113,16 @@ class Problem(ABC):
 
     @cached_property
     def most_variances(self) -> Array:
-        """The limit on each target's position trace, (K,); infinite where it has none."""
-        return most_variances(self.targets.max_errors, self.targets.hidden)
+        """The limit in m^2 on the trace of each position covariance, (K,); infinite if none."""
+        return variance_limits(self.targets.max_errors, self.targets.hidden)
 
     @cached_property
     def views(self) -> sparse.csr_matrix:
         """Which targets each sensor may see, (L, K)."""
         targets = self.targets
-        pairs = np.ones(len(targets.sensors)), (targets.sensors, targets.owners.index)
-        return sparse.csr_matrix(pairs, shape=(len(self.ids), len(targets)))
+        indices = (targets.sensors, targets.owners.index)
+        shape = (len(self.ids), len(targets))
+        return sparse.csr_matrix((np.ones(len(targets.sensors)), indices), shape=shape)
 
 
 _Self = TypeVar("_Self", bound=Problem)
@@ -124,10 +133,10 @@ class SingleProblem(Problem):
     """One target with a linear Gaussian model.
 
     Step n has x = F x + w from step n - 1 (unused at n = 0), and sensor i reads H x + v + G u,
-    where v is its own noise and u, of unit variance, is shared by all.
+    where v is independent between sensors, and u, of unit variance, is shared by all.
     """
 
-    covariance: Array  # predicted for the first step
+    covariance: Array  # predicted for the first step: the n states, then those of `drift.tracked`
     transitions: Array  # F, (N, n, n)
     process_noises: Array  # Q, (N, n, n)
     jacobians: Array  # H, (N, L, m, n)
@@ -139,15 +148,15 @@ class SingleProblem(Problem):
 
     @cached_property
     def targets(self) -> TargetTable:
-        total = len(self.ids)
+        sensor_count = len(self.ids)
         return TargetTable(
             names=("",),
             weights=np.ones(1),
             max_errors=np.array([self.accuracy.max_error if self.accuracy else np.inf]),
             hidden=np.array([self.accuracy.hidden if self.accuracy else 0.0]),
-            owners=all_of_one(total),
-            sensors=np.arange(total),
-            chances=np.ones(total),
+            owners=all_of_one(sensor_count),
+            sensors=np.arange(sensor_count),
+            chances=np.ones(sensor_count),
         )
 
     @property
@@ -158,11 +167,11 @@ class SingleProblem(Problem):
         return self
 
     def costs(self, masks: Array) -> Array:
-        used = _sensors_in(masks)
+        used = _used_sensors(masks)
         return self.information_form(used, MAX_DRIFT).costs(slots_of(masks[..., used]))
 
     def position_variances(self, masks: Array) -> Array:
-        used = _sensors_in(masks)
+        used = _used_sensors(masks)
         form = self.on_position().information_form(used, MAX_DRIFT)
         return form.traces(slots_of(masks[..., used]))[..., None, :]
 
@@ -174,73 +183,99 @@ class SingleProblem(Problem):
 
     @cached_property
     def form(self) -> InformationForm:
+        """The information form of all sensors, with drift states if there are few enough."""
         return self.information_form()
 
     @cached_property
     def position_form(self) -> InformationForm:
+        """The same, with the trace of the position covariance as its cost."""
         return self.on_position().form
 
     @property
     def optimistic_form(self) -> InformationForm:
-        """A form in which no schedule costs more than it truly does, for bounds."""
+        """A form that never overestimates a schedule's cost, as lower bounds need."""
         return self.form if self.form.is_exact else replace(self, drift=None).form
 
     def system(
         self, objective: str, sensors: Array | None = None, most: int = SMALL_DRIFT
     ) -> System:
-        """Return the model of all or some sensors, with drift states if at most `most`."""
-        part: Array | slice = slice(None) if sensors is None else sensors
-        jacobians, drift = self.jacobians[:, part], self.drift
+        """Return the linear model of all sensors, or of those given.
+
+        Drift joins the state if that takes at most `most` states. Otherwise, and always for the
+        objective `information`, it is treated as white noise.
+        """
+        selection: Array | slice = slice(None) if sensors is None else sensors
+        jacobians = self.jacobians[:, selection]
+        drift = self.drift
         _, count, width, size = jacobians.shape
-        plain = System(
+        without_drift = System(
             jacobians,
-            self.shared[:, part],
-            self.noise[:, part],
+            self.shared[:, selection],
+            self.noise[:, selection],
             self.covariance[:size, :size],
             self.transitions,
             self.process_noises,
         )
         if drift is None:
-            return plain
-        places = np.flatnonzero(drift.variance[part].any(axis=1))
-        if objective == "information" or len(places) * width > most:
-            noise = plain.noise + drift.as_white[:, part]
-            return plain._replace(noise=noise, is_exact=objective == "information")
-        carried = places if sensors is None else sensors[places]
-        variance, decay = drift.variance[carried], drift.decay[carried]
-        old, new = shared_states(size, width, drift.tracked, carried.tolist())
+            return without_drift
+        drifting = np.flatnonzero(
+            drift.variance[selection].any(axis=1)
+        )  # indices within `selection`
+        if objective == "information" or len(drifting) * width > most:
+            noise = without_drift.noise + drift.as_white[:, selection]
+            return without_drift._replace(noise=noise, is_exact=objective == "information")
+
+        # Drift that the filter tracks keeps its covariance. The rest starts at its steady variance.
+        carried = drifting if sensors is None else sensors[drifting]
+        variance = drift.variance[carried]
+        old, new = common_states(size, width, drift.tracked, carried.tolist())
         covariance = np.diag(np.concatenate([np.zeros(size), variance.ravel()]))
         covariance[np.ix_(new, new)] = self.covariance[np.ix_(old, old)]
-        own = np.zeros((count, width, variance.size))
-        own[places] = np.eye(variance.size).reshape(len(places), width, variance.size)
-        own = own * drift.loadings[:, part, :, None] * jacobians.any(axis=(2, 3), keepdims=True)
-        motion = with_drift(self.transitions, self.process_noises, decay, variance)
-        return System(np.concatenate([jacobians, own], axis=3), *plain[1:3], covariance, *motion)
+
+        drift_jacobians = np.zeros((count, width, variance.size))
+        drift_jacobians[drifting] = np.eye(variance.size).reshape(
+            len(drifting), width, variance.size
+        )
+        sees_target = jacobians.any(axis=(2, 3), keepdims=True)  # If not, it gives no reading.
+        drift_jacobians = drift_jacobians * drift.loadings[:, selection, :, None] * sees_target
+        transitions, process_noises = with_drift(
+            self.transitions, self.process_noises, drift.decay[carried], variance
+        )
+        return System(
+            jacobians=np.concatenate([jacobians, drift_jacobians], axis=3),
+            shared=without_drift.shared,
+            noise=without_drift.noise,
+            covariance=covariance,
+            transitions=transitions,
+            process_noises=process_noises,
+        )
 
     def information_form(
         self, sensors: Array | None = None, most: int = SMALL_DRIFT
     ) -> InformationForm:
-        """Return that system with its rows whitened."""
-        part: Array | slice = slice(None) if sensors is None else sensors
-        system, size = self.system(self.objective, sensors, most), len(self.state_weights)
+        """Return the model that `system` gives, with its rows whitened by R^(-1/2)."""
+        selection: Array | slice = slice(None) if sensors is None else sensors
+        system = self.system(self.objective, sensors, most)
+        size = len(self.state_weights)
         stacked = np.concatenate([system.jacobians, system.shared], axis=3)
         rows = np.zeros((len(stacked), stacked.shape[1] + 1, *stacked.shape[2:]))
         whiten(system.noise, stacked, out=rows[:, :-1])
         state_weights = np.zeros(len(system.covariance))
         state_weights[:size] = self.state_weights
         return InformationForm(
-            rows,
-            system.covariance,
-            system.transitions,
-            system.process_noises,
-            self.objective,
-            self.step_weights,
-            state_weights,
-            size,
-            system.is_exact,
-            None if self.prices is None else np.append(self.prices[part], 0.0),
+            rows=rows,
+            covariance=system.covariance,
+            transitions=system.transitions,
+            process_noises=system.process_noises,
+            objective=self.objective,
+            step_weights=self.step_weights,
+            state_weights=state_weights,
+            target=size,
+            is_exact=system.is_exact,
+            prices=None if self.prices is None else np.append(self.prices[selection], 0.0),
         )
 
 
-def _sensors_in(masks: Array) -> Array:
+def _used_sensors(masks: Array) -> Array:
+    """Return the sensors that are awake anywhere in masks (..., N, L)."""
     return np.flatnonzero(masks.reshape(-1, masks.shape[-1]).any(axis=0))

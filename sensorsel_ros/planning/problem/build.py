@@ -1,4 +1,4 @@
-"""Make a problem from a scenario, or from the arrays of any time-varying linear system."""
+"""Build one target's problem, from a scenario or from any time-varying linear system."""
 
 from __future__ import annotations
 
@@ -23,11 +23,11 @@ from sensorsel_ros.planning.problem.energy import Ledger
 from sensorsel_ros.planning.problem.problem import Accuracy, SingleProblem
 from sensorsel_ros.planning.problem.sensing import (
     Sensing,
-    along_the_path,
     as_gaussian,
-    at_the_mean,
     is_narrow,
-    over_the_belief,
+    linearise_along_path,
+    linearise_at_mean,
+    linearise_over_belief,
     with_skew,
 )
 from sensorsel_ros.planning.problem.system import Drift
@@ -38,15 +38,18 @@ def prior_problem(scenario: Scenario) -> SingleProblem:
     """Return the problem of one target from its prior, with full batteries.
 
     Nonlinear sensors are linearised along the predicted path, as in the paper. With an `area` the
-    prior may say too little for that, and they are regressed over all of it, as in the loop.
+    prior may be too wide for that, so they are linearised statistically over it, as in the loop.
     """
-    network, everyone = scenario.network, np.arange(len(scenario.catalogue))
-    first = predicted(network, prior_track(scenario, 0), scenario.motion.period)
+    network = scenario.network
+    sensors = np.arange(len(scenario.catalogue))
+    track = predicted(network, prior_track(scenario, 0), scenario.motion.period)
     horizon = scenario.selection.horizon
-    linearised = along_the_path if scenario.area is None else over_the_belief
-    sensing = linearised(network, Bank.of(network, [first]), horizon, everyone)
-    sensing = as_planned(network, sensing, scenario.catalogue.detection)
-    return _problem_of(scenario, first, sensing, common_fields(scenario, Ledger(scenario)))
+    linearise = linearise_along_path if scenario.area is None else linearise_over_belief
+    sensing = linearise(network, Bank.of(network, [track]), horizon, sensors)
+    sensing = as_linear_gaussian(network, sensing, scenario.catalogue.detection)
+    return _single_problem(
+        scenario, track, sensing, target_independent_fields(scenario, Ledger(scenario))
+    )
 
 
 def problem_at(
@@ -57,35 +60,39 @@ def problem_at(
     detection: Array,
     silent: Collection[int] = (),
 ) -> SingleProblem:
-    """Return the problem whose first step has the predicted track in a bank's one row.
+    """Return one target's problem. `bank` has one row: its track, predicted for the first step.
 
-    `detection`, (L,), is the chance of a reading from each sensor that has the target in view.
-    The `silent` ones were asked lately, and gave nothing.
+    `detection`, (L,), is each sensor's probability of a reading when the target is in view.
+    The `silent` sensors were woken recently and gave no reading.
     """
-    horizon, everyone = scenario.selection.horizon, np.arange(len(detection))
-    owners = all_of_one(len(everyone))
-    first = bank.track(0)
-    is_simple = first.mixture is None and not network.catalogue.is_limited
-    if is_simple and is_narrow(network, bank, everyone, owners)[0]:
-        sensing = at_the_mean(network, bank, horizon, everyone, owners)
+    horizon = scenario.selection.horizon
+    sensors = np.arange(len(detection))
+    owners = all_of_one(len(sensors))
+    track = bank.track(0)
+    is_gaussian_and_in_view = track.mixture is None and not network.catalogue.is_limited
+    if is_gaussian_and_in_view and is_narrow(network, bank, sensors, owners)[0]:
+        sensing = linearise_at_mean(network, bank, horizon, sensors, owners)
     else:
-        sensing = over_the_belief(network, bank, horizon, everyone, silent)
-    sensing = as_planned(network, sensing, detection)
-    fields = common_fields(scenario, ledger)
-    if first.hidden:
-        fields["accuracy"] = accuracy_of(scenario, scenario.selection.max_error, first.hidden)
-    return _problem_of(scenario, first, sensing, fields)
+        sensing = linearise_over_belief(network, bank, horizon, sensors, silent)
+    sensing = as_linear_gaussian(network, sensing, detection)
+    fields = target_independent_fields(scenario, ledger)
+    if track.hidden:
+        fields["accuracy"] = accuracy_of(scenario, scenario.selection.max_error, track.hidden)
+    return _single_problem(scenario, track, sensing, fields)
 
 
-def as_planned(network: Network, sensing: Sensing, detection: Array) -> Sensing:
-    """Return linear Gaussian sensors that are worth what these are, with silences and all."""
-    sensing = with_skew(network, sensing)  # first, as `with_detections` puts whole variances in
+def as_linear_gaussian(network: Network, sensing: Sensing, detection: Array) -> Sensing:
+    """Return an equivalent Gaussian model, allowing for skew, outliers and missed readings.
+
+    `detection`, (L,), is each sensor's probability of a reading when the target is in view.
+    """
+    sensing = with_skew(network, sensing)  # first, as `with_detections` overwrites variances
     if network.catalogue.has_falloff:
         sensing, detection = with_detections(network, sensing, detection)
     return as_gaussian(network, sensing, detection)
 
 
-def common_fields(scenario: Scenario, ledger: Ledger) -> dict[str, Any]:
+def target_independent_fields(scenario: Scenario, ledger: Ledger) -> dict[str, Any]:
     """Return the fields of a `Problem` that do not depend on any target."""
     settings = scenario.selection
     return {
@@ -100,16 +107,16 @@ def common_fields(scenario: Scenario, ledger: Ledger) -> dict[str, Any]:
     }
 
 
-def _problem_of(
-    scenario: Scenario, first: Track, sensing: Sensing, common: dict[str, Any]
+def _single_problem(
+    scenario: Scenario, track: Track, sensing: Sensing, fields: dict[str, Any]
 ) -> SingleProblem:
     """Return one target's problem over all sensors."""
     catalogue = scenario.catalogue
     (motion,) = sensing.firsts.motions
-    transitions, noises = _repeated(motion, scenario.selection.horizon)
-    if share := first.resting_share(motion):
-        noises = share * motion.fidget(motion.period) + (1 - share) * noises
-    if first.drive.is_driven:
+    transitions, noises = _constant_dynamics(motion, scenario.selection.horizon)
+    if resting_share := track.resting_share(motion):
+        noises = resting_share * motion.fidget(motion.period) + (1 - resting_share) * noises
+    if track.drive.is_driven:
         transitions, noises = (
             np.broadcast_to(matrices[:, : motion.size, : motion.size], transitions.shape)
             for matrices in sensing.firsts.step_dynamics()
@@ -117,10 +124,10 @@ def _problem_of(
     drift = None
     if catalogue.has_drift:
         decay = np.exp(-motion.dt / catalogue.drift_time)
-        drift = Drift(catalogue.drift_variance, decay, first.drifting, sensing.loadings)
+        drift = Drift(catalogue.drift_variance, decay, track.drifting, sensing.loadings)
     return SingleProblem(
-        **common,
-        covariance=first.covariance,
+        **fields,
+        covariance=track.covariance,
         transitions=transitions,
         process_noises=noises,
         jacobians=sensing.jacobians,
@@ -133,8 +140,8 @@ def _problem_of(
 
 
 @lru_cache(maxsize=64)
-def _repeated(motion: Motion, horizon: int) -> tuple[Array, Array]:
-    """Return F and Q for each step, which must not be changed."""
+def _constant_dynamics(motion: Motion, horizon: int) -> tuple[Array, Array]:
+    """Return F and Q for each step, (N, n, n), as read-only views."""
     shape = (horizon, *motion.transition.shape)
     return np.broadcast_to(motion.transition, shape), np.broadcast_to(motion.process_noise, shape)
 
@@ -142,12 +149,19 @@ def _repeated(motion: Motion, horizon: int) -> tuple[Array, Array]:
 def accuracy_of(
     scenario: Scenario, max_error: float | None, learnt: float = 0.0
 ) -> Accuracy | None:
-    """`learnt` is the variance on each axis that the learner adds to a track's."""
+    """Return the goal for a `max_error` in metres, or None without one.
+
+    `learnt` is the variance, in m^2 on each axis, that online learning adds to a track's.
+    """
     if max_error is None:
         return None
     motion = scenario.motion
-    hidden = motion.dims * (scenario.fusion.hidden_error + learnt)
-    return Accuracy(max_error, motion.position_matrix.sum(axis=0), hidden, scenario.catalogue.cost)
+    return Accuracy(
+        max_error=max_error,
+        position=motion.position_matrix.sum(axis=0),
+        hidden=motion.dims * (scenario.fusion.hidden_error + learnt),
+        energy=scenario.catalogue.cost,
+    )
 
 
 def linear_problem(
@@ -179,9 +193,10 @@ def linear_problem(
         raise InputError("ids and measurement_matrices differ in length; give one id per sensor")
     if costs is not None and len(costs) != len(names):
         raise InputError("costs and measurement_matrices differ in length; give one per sensor")
-    size, energies = len(np.atleast_2d(covariance)), [1] * len(names) if costs is None else costs
+    size = len(np.atleast_2d(covariance))
+    energies = [1] * len(names) if costs is None else costs
     motion = {"model": "linear", "dt": 1, "F": np.eye(size).tolist(), "Q": 0}
-    shell = parse_scenario(  # Checks the prior, the ids and the selection as a file's would be.
+    scenario = parse_scenario(  # A stand-in, to check the arguments as a file's are.
         {
             "motion": {**motion, "position": None if position is None else list(position)},
             "prior": {"mean": [0] * size, "covariance": np.atleast_2d(covariance).tolist()},
@@ -193,36 +208,42 @@ def linear_problem(
         },
         source="linear_problem",
     )
-    steps = shell.selection.horizon
+    steps = scenario.selection.horizon
     transitions = _per_step("transition", transition, steps, size, size)
     process_noises = _per_step("process_noise", process_noise, steps, size, size)
     matrices = [
-        _per_step("measurement_matrices", h, steps, None, size) for h in measurement_matrices
+        _per_step("measurement_matrices", matrix, steps, None, size)
+        for matrix in measurement_matrices
     ]
     sizes = np.array([matrix.shape[1] for matrix in matrices])
-    used = np.arange(sizes.max()) < sizes[:, None]
-    jacobians = np.zeros((steps, *used.shape, size))
-    jacobians[:, used] = np.concatenate(matrices, axis=1)
+    is_value = np.arange(sizes.max()) < sizes[:, None]  # (L, m), false for padding
+    jacobians = np.zeros((steps, *is_value.shape, size))
+    jacobians[:, is_value] = np.concatenate(matrices, axis=1)
     for matrix in process_noises:
         if fault := covariance_fault(matrix, definite=False):
             raise InputError(f"process_noise {fault}; give a covariance matrix")
-    own, shared = _split(_per_step("noise", noise, steps, sizes.sum(), sizes.sum()), used)
+    noises = _per_step("noise", noise, steps, sizes.sum(), sizes.sum())
+    independent, shared = _split_noises(noises, is_value)
+    first_covariance = transitions[0] @ scenario.prior_covariance @ transitions[0].T
     return SingleProblem(
-        **common_fields(shell, Ledger(shell)),
-        covariance=transitions[0] @ shell.prior_covariance @ transitions[0].T + process_noises[0],
+        **target_independent_fields(scenario, Ledger(scenario)),
+        covariance=first_covariance + process_noises[0],
         transitions=transitions,
         process_noises=process_noises,
         jacobians=jacobians,
-        noise=own,
+        noise=independent,
         shared=shared,
         distances=np.full((steps, len(names)), np.nan),
-        state_weights=shell.selection.state_weights,
+        state_weights=scenario.selection.state_weights,
     )
 
 
 def _per_step(name: str, value: ArrayLike, steps: int, rows: int | None, columns: int) -> Array:
+    """Check a matrix argument, and return it as (steps, rows, columns). `rows` None allows any."""
     array = np.asarray(value, dtype=float)
-    shape = (steps, rows or (array.shape[-2] if array.ndim > 1 else 1), columns)
+    if not rows:
+        rows = array.shape[-2] if array.ndim > 1 else 1
+    shape = (steps, rows, columns)
     if array.shape not in (shape, shape[1:]) or not (np.abs(array) <= LARGEST).all():
         raise InputError(
             f"{name} has shape {array.shape}; give finite values of shape {shape[1:]} or {shape}"
@@ -230,13 +251,18 @@ def _per_step(name: str, value: ArrayLike, steps: int, rows: int | None, columns
     return np.array(np.broadcast_to(array, shape))
 
 
-def _split(noises: Array, used: Array) -> tuple[Array, Array]:
-    padding = np.eye(used.shape[1]) * ~used[..., None]
+def _split_noises(noises: Array, is_value: Array) -> tuple[Array, Array]:
+    """Factor each step's R as blockdiag(Cov(v)) + G G'.
+
+    Returns Cov(v), (N, L, m, m), and G, (N, L, m, r). `is_value`, (L, m), is false for padding.
+    """
+    padding = np.eye(is_value.shape[1]) * ~is_value[..., None]
     try:
-        parts = [split_noise(padding, noise, used) for noise in noises]
+        splits = [split_noise(padding, noise, is_value) for noise in noises]
     except ValueError as error:
         raise InputError(f"noise {error}; give a covariance matrix") from None
-    shared = np.zeros((len(parts), *used.shape, max(part.shape[2] for _, part in parts)))
-    for step, (_, part) in enumerate(parts):
-        shared[step, ..., : part.shape[2]] = part
-    return np.array([own for own, _ in parts]), shared
+    signals = max(loadings.shape[2] for _, loadings in splits)
+    shared = np.zeros((len(splits), *is_value.shape, signals))
+    for step, (_, loadings) in enumerate(splits):
+        shared[step, ..., : loadings.shape[2]] = loadings
+    return np.array([blocks for blocks, _ in splits]), shared

@@ -14,8 +14,10 @@ from sensorsel_ros.filtering.owners import Owners
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.planning.problem.sensing import motion_ahead
 
-_IN_VIEW = 0.01  # A sensor must see a target with this chance in some step, to be planned for it.
-_REACH = 3.0  # deviations from a component's mean; a view beyond holds far less of it than that
+# A pair that is less likely than this to be in view, at every step, is not worth planning for.
+_MIN_VIEW_PROBABILITY = 0.01
+# Standard deviations from a component's mean. A view further away holds far less than that of it.
+_REACH_DEVIATIONS = 3.0
 
 
 class Pairs(NamedTuple):
@@ -23,11 +25,11 @@ class Pairs(NamedTuple):
 
     owners: Owners
     sensors: Array  # (P,)
-    in_view: Array  # (N, P), the chance that the sensor has the target in view at each step
-    detection: Array  # (P,), the chance of a reading if so
+    in_view: Array  # (N, P), the probability that the sensor has the target in view
+    detection: Array  # (P,), the probability of a reading if so
 
     def of_targets(self, targets: Array) -> "Pairs":
-        """Return those of some targets, which are given in rising order."""
+        """Return the pairs of some targets, which are given in ascending order."""
         if len(targets) == len(self.owners):
             return self
         pairs = self.owners.members(targets)
@@ -38,33 +40,34 @@ class Pairs(NamedTuple):
 def pairs_in_view(
     network: Network, firsts: Bank, horizon: int, detections: Mapping[int, Array]
 ) -> Pairs:
-    """Return the pairs of targets that share a network. One that nobody sees still gets a pair.
+    """Return the pairs of targets that share a network. A target out of all views still gets one.
 
-    `firsts` are their beliefs, as predicted for the first step.
-    `detections`, each (L,), are for the rows whose chances of a reading are not the scenario's.
+    `firsts` are the beliefs, predicted for the first step. `detections` has the detection
+    probabilities, (L,), of the rows where they differ from the scenario's.
     """
     catalogue = network.catalogue
     if catalogue.is_limited:
-        cells, in_view = _view_chances(network, firsts, horizon)
+        pair_codes, in_view = _view_probabilities(network, firsts, horizon)
     else:
-        cells = np.arange(firsts.rows * len(catalogue))
-        in_view = np.ones((horizon, len(cells)))
-    targets, sensors = np.divmod(cells, len(catalogue))
+        pair_codes = np.arange(firsts.rows * len(catalogue))
+        in_view = np.ones((horizon, len(pair_codes)))
+    targets, sensors = np.divmod(pair_codes, len(catalogue))
     owners = Owners(np.bincount(targets))
 
     detection = catalogue.detection[sensors]
-    for target, own in detections.items():
+    for target, target_detection in detections.items():
         pairs = owners.slices[target]
-        detection[pairs] = own[sensors[pairs]]
+        detection[pairs] = target_detection[sensors[pairs]]
 
-    is_kept = (in_view.max(axis=0) > _IN_VIEW) & (detection > 0)
-    is_kept[owners.starts] |= ~owners.most(is_kept)  # That is each target's maximum.
+    is_kept = (in_view.max(axis=0) > _MIN_VIEW_PROBABILITY) & (detection > 0)
+    has_pair = owners.most(is_kept)
+    is_kept[owners.starts] |= ~has_pair
     owners = Owners(np.bincount(targets[is_kept]))
     return Pairs(owners, sensors[is_kept], in_view[:, is_kept], detection[is_kept])
 
 
-def _view_chances(network: Network, firsts: Bank, horizon: int) -> tuple[Array, Array]:
-    """Return the pairs within reach, as target * L + sensor, and the chances of a view, (N, P)."""
+def _view_probabilities(network: Network, firsts: Bank, horizon: int) -> tuple[Array, Array]:
+    """Return the pairs within reach, coded as target * L + sensor, and `in_view`, (N, P)."""
     motion = network.motion
     position = motion.position
     components = firsts.target_components
@@ -77,12 +80,12 @@ def _view_chances(network: Network, firsts: Bank, horizon: int) -> tuple[Array, 
     variances += noises[:, None, position, position].sum(axis=2)
     deviations = np.sqrt(variances / motion.dims)  # (N, K)
 
-    travel = np.abs(points - points[0]).sum(axis=2).max(axis=0)  # no less than the distance
-    reach = travel + _REACH * deviations.max(axis=0)
+    travel = np.abs(points - points[0]).sum(axis=2).max(axis=0)  # the 1-norm bounds the distance
+    reach = travel + _REACH_DEVIATIONS * deviations.max(axis=0)
     component, sensors = network.within_reach(points[0], reach)
-    chances = network.sees(points.take(component, 1), sensors, deviations.take(component, 1))
+    in_view = network.sees(points.take(component, 1), sensors, deviations.take(component, 1))
 
-    cells = firsts.owners.index[component] * len(network.catalogue) + sensors
-    cells, pair = np.unique(cells, return_inverse=True)
-    weighted = components.weights[component] * chances
-    return cells, np.array([np.bincount(pair, of_step) for of_step in weighted])
+    pair_codes = firsts.owners.index[component] * len(network.catalogue) + sensors
+    pair_codes, pair = np.unique(pair_codes, return_inverse=True)
+    weighted = components.weights[component] * in_view
+    return pair_codes, np.array([np.bincount(pair, step_values) for step_values in weighted])

@@ -1,9 +1,10 @@
-"""What each sensor would tell, as the linear Gaussian model that the methods plan with.
+"""The linear Gaussian model of the sensors that the methods plan with.
 
 Linearised at the mean, a sensor looks best where it confirms the estimate. So nonlinear sensors
-are regressed on the position over the whole belief: the slope is large for a sensor that tells the
-modes apart, and what the line misses joins the noise. Errors that are not Gaussian, and readings
-that may not come, are replaced by Gaussian noise that leaves a linear estimator as well off.
+are linearised statistically, by regression on the position over the whole belief. The slope is
+then large for a sensor that tells the modes apart, and the regression's residual joins the noise.
+Non-Gaussian errors and missed readings are replaced by the Gaussian noise that gives a linear
+estimator the same error.
 """
 
 from collections.abc import Collection
@@ -20,45 +21,55 @@ from sensorsel_ros.filtering.owners import Owners
 from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.network import Network
 
-_EVALUATIONS = 5000  # components x points x sensors a step, which take about half a millisecond
-_FEWEST_COMPONENTS = 4  # A big field still sees a mirror image, or two.
-_MISFIT_SIGNALS = 4  # Smooth misfits have few shapes; further ones count as each sensor's own.
-_FAINT = 0.1  # deviations of the noise: a misfit below this is not worth a signal
-_NARROW = 0.1  # deviations over distance; the misfit is then half a percent of what is explained
-_MOST_BEND = 10.0  # A sensor inside the belief is next to useless, and need be no worse.
-_NO_SIGNAL = 0.05
-"""The chance that silences are the tag's doing or an outage, so that none rules a place out."""
+_MAX_EVALUATIONS = 5000  # components x points x sensors per step; takes about half a millisecond
+_MIN_COMPONENTS = 4  # so that even with many sensors a mirror image or two are kept
+# Smooth residuals have few principal directions. Any further ones count as independent noise.
+_MAX_RESIDUAL_SIGNALS = 4
+_NEGLIGIBLE_RESIDUAL = 0.1  # standard deviations of the noise; less is not worth a column of G
+
+_NARROW_RATIO = 0.1
+"""A belief's standard deviation over its distance to the sensors, up to which it is narrow.
+
+The residual of linearising at the mean then has 0.5% of the variance that the slope explains.
+"""
+
+_MAX_NONLINEARITY = 10.0
+"""The cap on residual over explained variance. A sensor inside the belief is useless by then."""
+
+_OUTAGE_PROBABILITY = 0.05
+"""That silences come from the tag or an outage. With it, no silence rules a position out."""
+
+_MIN_PROBABILITY = 1e-6  # of a reading; less is rounding error in the belief's weights
 
 
 @dataclass(frozen=True, eq=False)
 class Sensing:
-    """L sensors over N steps. Each reads H x + loading * drift + G u + own noise.
+    """L sensors over N steps. Each reads H x + loading * drift + G u + independent noise.
 
-    For several targets, each one's sensors stand end to end.
+    For several targets, L counts the pairs of a target and a sensor, grouped by target.
     """
 
-    firsts: Bank  # predicted for the first step
-    owners: Owners  # whose each sensor is
-    sensors: Array  # (L,), their places in the scenario
-    chances: Array  # (N, L), that the target is in view
+    firsts: Bank  # the beliefs, predicted for the first step
+    owners: Owners  # the target of each sensor
+    sensors: Array  # (L,), their indices in the scenario
+    chances: Array  # (N, L), the probability that the target is in view
     jacobians: Array  # H, (N, L, m, n)
-    noise: Array  # (N, L, m, m)
+    noise: Array  # the independent noise's covariance, (N, L, m, m)
     shared: Array  # G, (N, L, m, r)
     loadings: Array  # (N, L, m)
-    distances: Array  # (N, L)
+    distances: Array  # (N, L), metres
     points: Array  # (N, L or 1, 3), where the target is expected
 
 
 @lru_cache(maxsize=64)
 def motion_ahead(motion: Motion, horizon: int) -> tuple[Array, Array]:
     """Return F and Q from the first step to each, (N, n, n)."""
-    transitions, noises = zip(
-        *(motion.over(n * motion.period) for n in range(horizon)), strict=True
-    )
+    dynamics = [motion.over(step * motion.period) for step in range(horizon)]
+    transitions, noises = zip(*dynamics, strict=True)
     return np.array(transitions), np.array(noises)
 
 
-def along_the_path(
+def linearise_along_path(
     network: Network,
     firsts: Bank,
     horizon: int,
@@ -66,70 +77,84 @@ def along_the_path(
     owners: Owners | None = None,
     chances: Array | None = None,
 ) -> Sensing:
-    """Linearise some sensors at the predicted mean of each step."""
-    motion, owners = network.motion, owners or Owners([len(sensors)])
+    """Linearise some sensors at each step's predicted mean, as in an extended Kalman filter."""
+    motion = network.motion
+    owners = owners or Owners([len(sensors)])
     states = np.ascontiguousarray(firsts.means[:, : motion.size])
     states = states @ transpose(motion_ahead(motion, horizon)[0])
-    seen = network.observe(states.take(owners.index, 1) if firsts.rows > 1 else states, sensors)
+    if firsts.rows > 1:
+        states = states.take(owners.index, 1)
+    predicted = network.observe(states, sensors)
     if chances is None:
-        chances = network.sees(seen.points, sensors).round()
+        chances = network.sees(predicted.points, sensors).round()
     return Sensing(
         firsts=firsts,
         owners=owners,
         sensors=sensors,
         chances=chances,
-        jacobians=seen.jacobians,
-        noise=seen.noise,
-        shared=np.repeat(seen.shared[None], horizon, axis=0),
-        loadings=np.full(seen.values.shape, network.drift_loadings(sensors, seen.points), float),
-        distances=seen.distances,
-        points=seen.points,
+        jacobians=predicted.jacobians,
+        noise=predicted.noise,
+        shared=np.repeat(predicted.shared[None], horizon, axis=0),
+        loadings=np.full(
+            predicted.values.shape, network.drift_loadings(sensors, predicted.points), float
+        ),
+        distances=predicted.distances,
+        points=predicted.points,
     )
 
 
-def over_the_belief(
+def linearise_over_belief(
     network: Network, first: Bank, horizon: int, sensors: Array, silent: Collection[int] = ()
 ) -> Sensing:
     """Regress every nonlinear sensor on the position, over one target's belief at each step.
 
-    With points x_p of weight w_p, (M,), and readings z_p less their mean, (M, L m):
-    slope = Cov(z, x) Cov(x)^-1, and the misfits e_p = z_p - slope x_p have the covariance
-    sum of w_p e_p e_p'. Its leading directions become columns of G.
+    This is statistical linear regression. With M sigma points x_p of weight w_p and their readings
+    z_p, both less their means, slope = Cov(z, x) Cov(x)^-1. The residuals e_p = z_p - slope x_p
+    have the covariance sum of w_p e_p e_p', whose leading directions become columns of G.
 
-    The `silent` sensors were asked lately, and gave nothing; see `_after_silences`.
+    The `silent` sensors were woken recently and gave no reading; see `_weights_after_silences`.
     """
-    motion, catalogue = network.motion, network.catalogue
+    motion = network.motion
+    catalogue = network.catalogue
     if catalogue.is_linear and len(first.components) == 1:
-        return along_the_path(network, first, horizon, sensors)
-    shape, linear = (horizon, len(sensors), catalogue.width), catalogue.linear[sensors]
-    weights, states = _points(network, first.target_components, horizon, len(sensors))
+        return linearise_along_path(network, first, horizon, sensors)
+    shape = (horizon, len(sensors), catalogue.width)
+    is_linear = catalogue.linear[sensors]
+    weights, states = _sigma_points(network, first.target_components, horizon, len(sensors))
     values, distances = network.expect(states[:, :, None], sensors)
+    # Relative to the heaviest point, so that angles can be averaged.
     values = catalogue.wrap(values - values[:, [weights.argmax()]], sensors)
-    values[:, :, linear] = 0.0
-    scaled = np.sqrt(weights)[:, None]
-    places, values = states[..., list(motion.position)], values.reshape(horizon, len(weights), -1)
-    places, values = (scaled * (part - (weights @ part)[:, None]) for part in (places, values))
-    whiten = principal_roots(transpose(places) @ places)[1]
-    slopes = transpose(values) @ places @ transpose(whiten) @ whiten  # (N, L m, dims)
+    values[:, :, is_linear] = 0.0
+
+    root_weights = np.sqrt(weights)[:, None]
+    positions = states[..., list(motion.position)]
+    values = values.reshape(horizon, len(weights), -1)
+    offsets = root_weights * (positions - (weights @ positions)[:, None])  # (N, M, dims)
+    values = root_weights * (values - (weights @ values)[:, None])  # (N, M, L m)
+    whitener = principal_roots(transpose(offsets) @ offsets)[1]
+    slopes = transpose(values) @ offsets @ transpose(whitener) @ whitener  # (N, L m, dims)
     jacobians = (slopes @ motion.position_matrix[: motion.dims]).reshape(*shape, -1)
-    if linear.any():
-        jacobians[:, linear] = network.observe(states[0, 0], sensors[linear]).jacobians
-    mean_distances, centres = weights @ distances, motion.point(weights @ states)[:, None]
+    if is_linear.any():
+        jacobians[:, is_linear] = network.observe(states[0, 0], sensors[is_linear]).jacobians
+    mean_distances = weights @ distances
+    centres = motion.point(weights @ states)[:, None]
     noise = network.own_noise(sensors, mean_distances, centres)
-    signals, rest = _factored(values - places @ transpose(slopes), noise)
-    known = np.repeat(network.split[1][None, sensors], horizon, axis=0)
+    residual_signals, residual_variances = _factor_residuals(
+        values - offsets @ transpose(slopes), noise
+    )
+    known_signals = np.repeat(network.split[1][None, sensors], horizon, axis=0)
     chances = np.ones(shape[:2])
     if catalogue.is_limited:
         if silent:
-            weights = _after_silences(network, weights, motion.point(states[0]), silent)
+            weights = _weights_after_silences(network, weights, motion.point(states[0]), silent)
         chances -= weights @ (1 - network.sees(motion.point(states)[:, :, None], sensors))
     return Sensing(
         firsts=first,
         owners=Owners([len(sensors)]),
         sensors=sensors,
         jacobians=jacobians,
-        noise=noise + rest[..., None] * identity(catalogue.width),
-        shared=np.concatenate([known, signals], axis=3),
+        noise=noise + residual_variances[..., None] * identity(catalogue.width),
+        shared=np.concatenate([known_signals, residual_signals], axis=3),
         loadings=np.full(shape, network.drift_loadings(sensors, centres), float),
         distances=mean_distances,
         points=centres,
@@ -137,31 +162,35 @@ def over_the_belief(
     )
 
 
-def _after_silences(
+def _weights_after_silences(
     network: Network, weights: Array, points: Array, silent: Collection[int]
 ) -> Array:
-    """Return the weights (M,) of some points (M, 3), given that some sensors heard nothing.
+    """Return the weights (M,) of points (M, 3), given that some sensors detected nothing.
 
-    Where views have sharp edges, the filter draws nothing from a silence. Sensors that see only a
-    mirror image would then look as promising as before, and be asked again and again. So the
-    chance of a view is judged by these weights. What a reading would tell is still the filter's.
+    Where views have sharp edges, the filter does not update on a silence. Sensors that see only a
+    mirror image would then stay promising, and be woken again and again. So these weights give the
+    probability of being in view. The slopes still come from the filter's belief.
     """
     sensors = np.array(sorted(silent))
     chances = network.catalogue.detection[sensors] * network.sees(points[:, None], sensors)
-    likelihoods = _NO_SIGNAL + (1 - _NO_SIGNAL) * (1 - chances).prod(axis=1)
+    all_miss = (1 - chances).prod(axis=1)
+    likelihoods = _OUTAGE_PROBABILITY + (1 - _OUTAGE_PROBABILITY) * all_miss
     return weights * likelihoods / (weights @ likelihoods)
 
 
 def is_narrow(network: Network, firsts: Bank, sensors: Array, owners: Owners) -> Array:
-    """Tell which beliefs are so narrow beside their sensors' distances that the mean will do."""
+    """Tell which beliefs, (K,), are narrow enough to be linearised at their means.
+
+    The scale is the root mean square distance to their sensors.
+    """
     if network.catalogue.is_linear:
         return np.ones(firsts.rows, dtype=bool)
     offsets = network.positions[sensors] - owners.each(firsts.points)
-    squares = np.fmax((offsets**2).sum(axis=1), 0.0)
-    return firsts.position_variances <= _NARROW**2 * owners.total(squares) / owners.counts
+    squares = np.fmax((offsets**2).sum(axis=1), 0.0)  # 0 for a sensor without a position
+    return firsts.position_variances <= _NARROW_RATIO**2 * owners.total(squares) / owners.counts
 
 
-def at_the_mean(
+def linearise_at_mean(
     network: Network,
     firsts: Bank,
     horizon: int,
@@ -169,81 +198,96 @@ def at_the_mean(
     owners: Owners,
     chances: Array | None = None,
 ) -> Sensing:
-    """Linearise narrow beliefs at their means, in a third of the time that regressing takes.
+    """Linearise narrow beliefs at their means, in a third of the time that regression takes.
 
-    What the line then misses is about a distance's: at d from a belief of deviation s, it has
-    s^2 / 2 d^2 times the variance that the line explains.
+    The linearisation error joins the noise, and is taken to be that of a range. At the distance d
+    from a belief of standard deviation s, it has s^2 / (2 d^2) times the explained variance.
     """
-    sensing = along_the_path(network, firsts, horizon, sensors, owners, chances)
+    sensing = linearise_along_path(network, firsts, horizon, sensors, owners, chances)
     if network.catalogue.is_linear:
         return sensing
-    places = network.motion.position
     variance = owners.each(firsts.position_variances)
-    nonlinearities = variance / 2 / np.maximum(sensing.distances, 1e-6) ** 2
-    nonlinearities = np.where(
-        network.catalogue.linear[sensors], 0.0, np.minimum(nonlinearities, _MOST_BEND)
-    )
-    misfits = (sensing.jacobians.take(places, 3) ** 2).sum(axis=3) * (variance * nonlinearities)[
-        ..., None
-    ]
-    return replace(sensing, noise=sensing.noise + misfits[..., None] * identity(misfits.shape[2]))
+    nonlinearities = variance / 2 / np.maximum(sensing.distances, 1e-6) ** 2  # finite at d = 0
+    nonlinearities = np.minimum(nonlinearities, _MAX_NONLINEARITY)
+    nonlinearities = np.where(network.catalogue.linear[sensors], 0.0, nonlinearities)
+    squared_slopes = (sensing.jacobians.take(network.motion.position, 3) ** 2).sum(axis=3)
+    residuals = squared_slopes * (variance * nonlinearities)[..., None]  # (N, L, m), variances
+    noise = sensing.noise + residuals[..., None] * identity(residuals.shape[2])
+    return replace(sensing, noise=noise)
 
 
-def _points(network: Network, belief: Mixture, horizon: int, count: int) -> tuple[Array, Array]:
-    """Return the weights (M,) and the states (N, M, n) that stand for the belief at each step."""
+def _sigma_points(
+    network: Network, belief: Mixture, horizon: int, sensor_count: int
+) -> tuple[Array, Array]:
+    """Return the belief's sigma points at each step: weights (M,) and states (N, M, n)."""
     motion = network.motion
     unit_weights = unit_points(motion.dims)[0]
-    most = max(_EVALUATIONS // (len(unit_weights) * count), _FEWEST_COMPONENTS)
-    beliefs = [merged(belief, motion.position, most) if len(belief) > most else belief]
+    max_components = max(_MAX_EVALUATIONS // (len(unit_weights) * sensor_count), _MIN_COMPONENTS)
+    beliefs = [
+        merged(belief, motion.position, max_components) if len(belief) > max_components else belief
+    ]
     for _ in range(horizon - 1):
         beliefs.append(beliefs[-1].predicted(motion.transition, motion.process_noise))
-    every = Mixture.joined(beliefs)
-    states = every.means[:, None] + position_shifts(network, every)[0]
+    all_steps = Mixture.joined(beliefs)
+    states = all_steps.means[:, None] + position_shifts(network, all_steps)[0]
     weights = np.outer(beliefs[0].weights, unit_weights).ravel()
     return weights, states.reshape(horizon, len(weights), motion.size)
 
 
-def _factored(misfits: Array, noise: Array) -> tuple[Array, Array]:
-    """Split weighted misfits (N, M, L m) into loadings (N, L, m, r) and own variances (N, L, m)."""
+def _factor_residuals(residuals: Array, noise: Array) -> tuple[Array, Array]:
+    """Factor the covariance of weighted residuals, (N, M, L m), by a truncated SVD.
+
+    Returns columns of G, (N, L, m, r), and the independent variances that remain, (N, L, m).
+    """
     deviations = np.sqrt(np.einsum("...ii->...i", noise))
-    scaled = misfits / deviations.reshape(len(misfits), 1, -1)
-    variances, loadings = (scaled**2).sum(axis=1), np.zeros((len(misfits), scaled.shape[2], 0))
-    if variances.max() > _FAINT**2:
-        sizes, shapes = np.linalg.svd(scaled, full_matrices=False)[1:]
-        count = min(int((sizes > _FAINT).sum(axis=1).max()), _MISFIT_SIGNALS)
-        loadings = transpose(sizes[:, :count, None] * shapes[:, :count])
-    rest = np.maximum(variances - (loadings**2).sum(axis=2), 0.0).reshape(deviations.shape)
+    scaled = residuals / deviations.reshape(len(residuals), 1, -1)
+    variances = (scaled**2).sum(axis=1)
+    loadings = np.zeros((len(residuals), scaled.shape[2], 0))
+    if variances.max() > _NEGLIGIBLE_RESIDUAL**2:
+        singular_values, directions = np.linalg.svd(scaled, full_matrices=False)[1:]
+        rank = min(
+            int((singular_values > _NEGLIGIBLE_RESIDUAL).sum(axis=1).max()), _MAX_RESIDUAL_SIGNALS
+        )
+        loadings = transpose(singular_values[:, :rank, None] * directions[:, :rank])
+    remaining = np.maximum(variances - (loadings**2).sum(axis=2), 0.0).reshape(deviations.shape)
     loadings = loadings.reshape(*deviations.shape, loadings.shape[2])
-    return deviations[..., None] * loadings, deviations**2 * rest
+    return deviations[..., None] * loadings, deviations**2 * remaining
 
 
 def as_gaussian(network: Network, sensing: Sensing, detection: Array) -> Sensing:
-    """Fold heavy tails and the chance of no reading, (L,), into the noise.
+    """Fold outliers, and the detection probabilities (L,), into the noise.
 
-    A reading that comes with chance p, and has the variance V apart from its own noise R, is worth
-    as much to a linear estimator as a sure one with the noise (R + (1 - p) V) / p.
+    A reading that comes with probability p has the noise R and the predicted variance V = H P H'.
+    To a linear estimator it is worth as much as a certain one with the noise (R + (1 - p) V) / p.
     """
     shapes = network.catalogue.shapes
     if not shapes.is_gaussian.all():
-        # The filter sees through a wild value, so it costs about what a missing one does.
+        # The filter rejects an outlier, so it costs about as much as a missed reading.
         detection = detection * (1 - shapes.outlier_share[sensing.sensors])
     chances = (sensing.chances * detection)[..., None, None]
     if chances.min() == 1:
         return sensing
-    is_heard = chances > 1e-6  # Less is rounding error in the belief's weights.
-    jacobians, shared = sensing.jacobians * is_heard, sensing.shared * is_heard
-    noise, chances = sensing.noise, np.where(is_heard, chances, 1.0)
+    may_detect = chances > _MIN_PROBABILITY
+    jacobians = sensing.jacobians * may_detect
+    shared = sensing.shared * may_detect
+    noise = sensing.noise
+    chances = np.where(may_detect, chances, 1.0)
     if (chances < 1).any():
         size = network.motion.size
         covariances = np.ascontiguousarray(sensing.firsts.covariances[:, :size, :size])
-        others = jacobians @ sensing.owners.each(covariances) @ transpose(jacobians)
-        noise = (noise + (1 - chances) * others) / chances
+        predicted_variances = jacobians @ sensing.owners.each(covariances) @ transpose(jacobians)
+        noise = (noise + (1 - chances) * predicted_variances) / chances
     return replace(sensing, jacobians=jacobians, noise=noise, shared=shared)
 
 
 def with_skew(network: Network, sensing: Sensing) -> Sensing:
-    """Regress each first value's skew on its drift, over what the track knows of that drift."""
-    catalogue, sensors = network.catalogue, sensing.sensors
+    """Allow for the skewed error, such as NLOS, in each sensor's first value.
+
+    It is regressed on the sensor's drift, over the track's belief about that drift. The slope joins
+    the drift's loading, and the residual variance joins the noise.
+    """
+    catalogue = network.catalogue
+    sensors = sensing.sensors
     if catalogue.shapes.is_gaussian.all():
         return sensing
     firsts = sensing.firsts
@@ -256,8 +300,11 @@ def with_skew(network: Network, sensing: Sensing) -> Sensing:
     variance[pairs] = firsts.covariances[rows, states, states]
 
     excess_ranges = network.excess_ranges(sensors, sensing.distances, sensing.points)
-    slopes, rest = catalogue.shapes.regress_skew(sensors, excess_ranges, mean, variance)
-    noise, loadings = sensing.noise.copy(), sensing.loadings.copy()
-    noise[..., 0, 0] += rest
+    slopes, residual_variances = catalogue.shapes.regress_skew(
+        sensors, excess_ranges, mean, variance
+    )
+    noise = sensing.noise.copy()
+    loadings = sensing.loadings.copy()
+    noise[..., 0, 0] += residual_variances
     loadings[..., 0] += slopes
     return replace(sensing, noise=noise, loadings=loadings)

@@ -1,4 +1,4 @@
-"""What activations are worth for finding targets that have no track."""
+"""The expected benefit of activations in searching for targets that have no track."""
 
 import numpy as np
 
@@ -8,32 +8,41 @@ from sensorsel_ros.planning.problem.limits import Limits
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.intensity_grid import Grid
 
-_MOST_SEARCHERS = 24  # in a step; each takes a product over all cells to choose
+_MAX_SEARCHERS = 24  # per step; choosing each takes a product over all cells of the grid
 
 
 def expected_detections(
-    grid: Grid, mass: Array, network: Network, limits: Limits, detection: Array
+    grid: Grid, intensity: Array, network: Network, limits: Limits, detection: Array
 ) -> Array:
-    """Return the targets that each activation would find, (N, L).
+    """Return the expected number of targets that each activation would find, (N, L).
 
-    Views overlap, so the best looks are chosen one after another, and each counts only what those
-    before it leave. Every other sensor counts what it would find in the place of a step's last.
+    `intensity` is the expected number of undetected targets in each cell, and `detection`, (L,),
+    the detection probabilities. Views overlap, so each step's sensors are chosen greedily, and each
+    counts only what the earlier ones leave. A sensor that is not chosen counts what it would find
+    in place of the step's last.
     """
-    found, mass, used = np.zeros(limits.shape), mass.copy(), np.zeros(len(detection))
+    expected = np.zeros(limits.shape)
+    intensity = intensity.copy()
+    activations = np.zeros(len(detection))
     counts = limits.per_step
-    for step, row in enumerate(found):
-        able = detection * (used < limits.caps[step])
-        for _ in range(_MOST_SEARCHERS if counts is None else min(counts[step], _MOST_SEARCHERS)):
-            each = grid.in_view(mass, network) * able
-            if each[best := int(each.argmax())] <= 0:
-                row[able > 0] = 0.0
+    for step, row in enumerate(expected):
+        available = detection * (activations < limits.caps[step])  # 0 if it cannot be chosen
+        searchers = _MAX_SEARCHERS if counts is None else min(counts[step], _MAX_SEARCHERS)
+        for _ in range(searchers):
+            finds = grid.in_view(intensity, network) * available
+            best = int(finds.argmax())
+            is_available = available > 0
+            if finds[best] <= 0:
+                row[is_available] = 0.0
                 break
-            row[able > 0], able[best], used[best] = each[able > 0], 0.0, used[best] + 1
-            grid.look(mass, network, best, detection[best])
-    return found
+            row[is_available] = finds[is_available]
+            available[best] = 0.0
+            activations[best] += 1
+            grid.look(intensity, network, best, detection[best])
+    return expected
 
 
 def missed_target_cost(scenario: Scenario) -> float:
-    """Return what a target without a track adds to a squared error: cutoff^2 / 2, as in GOSPA."""
+    """Return the cost in m^2 of a target without a track: cutoff^2 / 2, as in the GOSPA metric."""
     assert scenario.targets is not None
     return scenario.targets.cutoff**2 / 2

@@ -1,4 +1,7 @@
-"""What local search needs of a form, whether that is one target's or several targets'."""
+"""Estimates of how a schedule's cost changes as sensors join or leave, for each kind of form.
+
+The three classes of scores share an interface: `cost`, `marginal_gains`, `newcomers` and `swaps`.
+"""
 
 import numpy as np
 
@@ -11,47 +14,53 @@ from sensorsel_ros.planning.search.sensitivity import sensitivity
 
 Form = InformationForm | ReadingForm | JointForm
 
-_EXACT_SWAPS = 5000  # in a table; a larger one takes longer than all the rest of a round
-_HUGE = 1e100  # for an infinite change, so that differences of changes stay numbers
+# Entries in a table of swaps. A larger one would take most of a round, so it is approximated.
+_MAX_EXACT_SWAPS = 5000
+_HUGE_CHANGE = 1e100  # stands for infinity, so that differences of changes are not NaN
 
 
 def scores_at(form: Form, members: Array) -> "AnyScores":
+    """Return the scores of the schedule in slots (N, k)."""
     if isinstance(form, ReadingForm):
         return ReadingScores(form, members)
-    return JointScores(form, members) if isinstance(form, JointForm) else Scores(form, members)
+    if isinstance(form, JointForm):
+        return JointScores(form, members)
+    return Scores(form, members)
 
 
 class Scores:
-    """What would change the cost of one target's schedule, in slots (N, k)."""
+    """The changes in the cost of one target's schedule, in slots (N, k)."""
 
     def __init__(self, form: InformationForm, members: Array) -> None:
-        self.form, self._members = form, members
+        self.form = form
+        self._members = members
         self.sensitivity = sensitivity(form, members)
         self.rows = form.rows[np.arange(form.steps)[:, None], members]
 
     @property
     def cost(self) -> float:
         prices = self.form.prices
-        return float(
-            self.sensitivity.cost + (0.0 if prices is None else prices[self._members].sum())
-        )
+        total_price = 0.0 if prices is None else prices[self._members].sum()
+        return float(self.sensitivity.cost + total_price)
 
     def marginal_gains(self) -> Array:
         """Return roughly what adding each sensor would gain, (N, L)."""
         return self.sensitivity.marginal_gains()
 
     def newcomers(self, is_open: Array, depth: int) -> list[Array]:
-        """Return the most promising sensors of each step.
+        """Return the `depth` most promising sensors of each step, among those open, (N, L).
 
-        Some are chosen for their gain once a step's `key` member, the costliest to lose, has
-        left. Those could take over its part, such as cancelling a jammer.
+        A third as many are added for their gain once the step's key member, the costliest to lose,
+        has left. Those could take over its role, such as cancelling a jammer.
         """
-        losses, prices = self.sensitivity.changes([(self.rows, -1.0)]), self.form.prices
-        key = self.rows[np.arange(self.form.steps), losses.argmax(axis=1)]
-        price = 0.0 if prices is None else prices[:-1]
+        losses = self.sensitivity.changes([(self.rows, -1.0)])
+        key_rows = self.rows[np.arange(self.form.steps), losses.argmax(axis=1)]
+        prices = 0.0 if self.form.prices is None else self.form.prices[:-1]
+        gains = self.sensitivity.marginal_gains() - prices
+        gains_without_key = self.sensitivity.marginal_gains(key_rows) - prices
         return [
-            _best(self.sensitivity.marginal_gains(without) - price, is_open, size)
-            for without, size in ((None, depth), (key, depth // 3))
+            _top_sensors(gains, is_open, depth),
+            _top_sensors(gains_without_key, is_open, depth // 3),
         ]
 
     def swaps(self, pool: Array) -> Array:
@@ -64,55 +73,69 @@ class Scores:
 
 
 class JointScores:
-    """The same for several targets. Only the pairs of a sensor and a target in view are scored."""
+    """The changes in several targets' cost. A sensor is scored only for the targets it may see."""
 
     def __init__(self, form: JointForm, members: Array) -> None:
-        self._form, self._members = form, members
-        self._each = [(one, sensitivity(one, one.own_slots(members))) for one in form.stacks]
+        self._form = form
+        self._members = members
+        self._sensitivities = [
+            (stack, sensitivity(stack, stack.local_slots(members))) for stack in form.stacks
+        ]
 
     @property
     def cost(self) -> float:
         form = self._form
         prices = form.net_prices[np.arange(form.steps)[:, None], self._members].sum()
-        return float(
-            sum((own.cost @ one.weights for one, own in self._each), prices + form.constant)
-        )
+        total = prices + form.constant
+        for stack, stack_sensitivity in self._sensitivities:
+            total = total + stack_sensitivity.cost @ stack.weights
+        return float(total)
 
     def gains(self) -> list[tuple[Stack, Array]]:
-        """Return the fall in each target's cost, (K, N, V), as each of its sensors joins."""
+        """Return each stack with the fall in its targets' costs, (K, N, V), as a sensor joins."""
         return [
-            (stack, own.gains().reshape(len(stack.targets), stack.steps, -1))
-            for stack, own in self._each
+            (stack, stack_sensitivity.gains().reshape(len(stack.targets), stack.steps, -1))
+            for stack, stack_sensitivity in self._sensitivities
         ]
 
     def marginal_gains(self) -> Array:
-        return self._summed(self._marginal_gains())
+        """Return roughly what adding each sensor would gain, net of its price, (N, L)."""
+        return self._net_gains(self._pair_gains())
 
-    def _marginal_gains(self) -> list[Array]:
+    def _pair_gains(self) -> list[Array]:
+        """Return each stack's weighted marginal gains, (K, N, V)."""
         return [
             stack.weights[:, None, None]
-            * own.marginal_gains().reshape(len(stack.targets), stack.steps, -1)
-            for stack, own in self._each
+            * stack_sensitivity.marginal_gains().reshape(len(stack.targets), stack.steps, -1)
+            for stack, stack_sensitivity in self._sensitivities
         ]
 
-    def _summed(self, gains: list[Array]) -> Array:
-        sums = (stack.summed(own) for stack, own in zip(self._form.stacks, gains, strict=True))
-        return sum(sums, -self._form.net_prices[:, :-1])
+    def _net_gains(self, pair_gains: list[Array]) -> Array:
+        """Sum those by sensor, and subtract the prices, (N, L)."""
+        total = -self._form.net_prices[:, :-1]
+        for stack, gains in zip(self._form.stacks, pair_gains, strict=True):
+            total = total + stack.summed(gains)
+        return total
 
     def newcomers(self, is_open: Array, depth: int) -> list[Array]:
-        """Return the most promising sensors of each step, and the best for each target.
+        """Return the most promising sensors of each step, and the best ones for each target.
 
-        The first alone would all serve the neediest target, and only one of them could join.
+        The former alone would all serve the same target, and only one of them would be needed.
         """
-        gains = self._marginal_gains()
-        total = self._summed(gains)
-        found, total = [_best(total, is_open, depth)], np.where(is_open, total, -np.inf)
-        total = np.pad(total, ((0, 0), (0, 1)), constant_values=-np.inf)
-        for stack, own in zip(self._form.stacks, gains, strict=True):
-            overall = total[:, stack.sensors].swapaxes(0, 1)  # (K, N, V)
-            for scores in (overall, np.where(np.isfinite(overall), own, -np.inf)):
-                found.append(np.take_along_axis(stack.sensors, scores.argmax(axis=2), 1).ravel())
-        return found
+        pair_gains = self._pair_gains()
+        net_gains = self._net_gains(pair_gains)
+        newcomers = [_top_sensors(net_gains, is_open, depth)]
+
+        net_gains = np.where(is_open, net_gains, -np.inf)
+        net_gains = np.pad(net_gains, ((0, 0), (0, 1)), constant_values=-np.inf)  # for the padding
+        for stack, gains in zip(self._form.stacks, pair_gains, strict=True):
+            for_all_targets = net_gains[:, stack.sensors].swapaxes(0, 1)  # (K, N, V)
+            for_this_target = np.where(np.isfinite(for_all_targets), gains, -np.inf)
+            for scores in (for_all_targets, for_this_target):
+                newcomers.append(
+                    np.take_along_axis(stack.sensors, scores.argmax(axis=2), 1).ravel()
+                )
+        return newcomers
 
     def swaps(self, pool: Array) -> Array:
         """Return the change, (N, k, P), from giving each slot to each sensor of a pool.
@@ -120,55 +143,74 @@ class JointScores:
         It is that of the one leaving, plus that of the other joining, plus how the two interact
         for the targets that both of them see.
         """
-        members, net_prices = self._members, self._form.net_prices
-        (steps, slots), every = members.shape, np.arange(len(members))[:, None]
-        changes = net_prices[:, None, pool] - net_prices[every, members][..., None]
-        for stack, own in self._each:
-            leaving, slot = _in_view(stack.places[:, members], stack.nobody)  # (K, N, a + 1)
+        members = self._members
+        net_prices = self._form.net_prices
+        steps, slots = members.shape
+        step = np.arange(steps)[:, None]
+        changes = net_prices[:, None, pool] - net_prices[step, members][..., None]
+        for stack, stack_sensitivity in self._sensitivities:
+            # The a members and b newcomers that may see each target, plus an empty slot each.
+            leaving, slot = _compact_slots(stack.places[:, members], stack.nobody)  # (K, N, a + 1)
             joining, column = _in_pool(stack, pool)  # (K, 1, b + 1)
-            out, new = (stack.rows_of(one) for one in (leaving, joining))
-            blocks = [(rows.reshape(-1, *rows.shape[2:]), s) for rows, s in ((out, -1), (new, 1))]
-            is_large = leaving.size * joining.shape[-1] > _EXACT_SWAPS
-            table = (own.in_one_term() if is_large else own).changes(blocks)
-            table = np.minimum(table, _HUGE).reshape(*leaving.shape, -1)
+            leaving_rows = stack.rows_of(leaving)
+            joining_rows = stack.rows_of(joining)
+            blocks = [
+                (leaving_rows.reshape(-1, *leaving_rows.shape[2:]), -1),
+                (joining_rows.reshape(-1, *joining_rows.shape[2:]), 1),
+            ]
+            if leaving.size * joining.shape[-1] > _MAX_EXACT_SWAPS:
+                stack_sensitivity = stack_sensitivity.in_one_term()
+            table = stack_sensitivity.changes(blocks)
+            table = np.minimum(table, _HUGE_CHANGE).reshape(
+                *leaving.shape, -1
+            )  # (K, N, a + 1, b + 1)
             table *= stack.weights[:, None, None, None]
-            alone, added = table[..., :-1, -1:], table[..., -1:, :-1]
-            slot, column = (every * slots + slot)[..., None], column[:, :, None]
-            changes += _added(slot, alone, (steps, slots, 1))
-            changes += _added(every[..., None] * len(pool) + column, added, (steps, 1, len(pool)))
-            both = table[..., :-1, :-1] - alone - added
-            changes += _added(slot * len(pool) + column, both, changes.shape)
+
+            only_leaving = table[..., :-1, -1:]
+            only_joining = table[..., -1:, :-1]
+            interaction = table[..., :-1, :-1] - only_leaving - only_joining
+            flat_slot = (step * slots + slot)[..., None]
+            column = column[:, :, None]
+            flat_column = step[..., None] * len(pool) + column
+            changes += _scatter_sum(flat_slot, only_leaving, (steps, slots, 1))
+            changes += _scatter_sum(flat_column, only_joining, (steps, 1, len(pool)))
+            changes += _scatter_sum(flat_slot * len(pool) + column, interaction, changes.shape)
         return changes
 
 
 AnyScores = Scores | ReadingScores | JointScores
 
 
-def _best(scores: Array, is_open: Array, count: int) -> Array:
+def _top_sensors(scores: Array, is_open: Array, count: int) -> Array:
+    """Return the `count` open sensors of highest score in each step, as one flat array."""
     return np.argpartition(np.where(is_open, -scores, np.inf), count, axis=1)[:, :count].ravel()
 
 
-def _in_view(places: Array, nobody: int) -> tuple[Array, Array]:
-    """Move the places that are somebody's to the front, cut the rest, and end with nobody.
+def _compact_slots(slots: Array, empty: int) -> tuple[Array, Array]:
+    """Move the filled local slots to the front, drop the spare columns, and append an empty one.
 
-    Also returns where each had stood.
+    Also returns the column that each slot came from.
     """
-    order = np.argsort(places, axis=-1)[..., : max(int((places < nobody).sum(axis=-1).max()), 1)]
-    last = np.full((*places.shape[:-1], 1), nobody)
-    return np.concatenate([np.take_along_axis(places, order, -1), last], axis=-1), order
+    max_filled = max(int((slots < empty).sum(axis=-1).max()), 1)
+    order = np.argsort(slots, axis=-1)[..., :max_filled]
+    empty_column = np.full((*slots.shape[:-1], 1), empty)
+    return np.concatenate([np.take_along_axis(slots, order, -1), empty_column], axis=-1), order
 
 
 def _in_pool(stack: Stack, pool: Array) -> tuple[Array, Array]:
-    """Return what `_in_view` would of the pool's sensors, without pairing each with each target."""
+    """Return the pool's sensors as each target's compact local slots, and their pool columns.
+
+    It looks up each target's V sensors, which are usually fewer than the pool's.
+    """
     column_of = np.zeros(stack.places.shape[1], dtype=int)
     column_of[pool] = np.arange(len(pool))
     columns = column_of[stack.sensors]  # (K, V)
     is_in_pool = (pool[columns] == stack.sensors) & (stack.sensors < pool[-1])
-    places = np.where(is_in_pool, np.arange(stack.nobody), stack.nobody)
-    joining, order = _in_view(places[:, None], stack.nobody)
+    local_slots = np.where(is_in_pool, np.arange(stack.nobody), stack.nobody)
+    joining, order = _compact_slots(local_slots[:, None], stack.nobody)
     return joining, np.take_along_axis(columns[:, None], order, -1)
 
 
-def _added(cells: Array, values: Array, shape: tuple[int, ...]) -> Array:
-    """Add up values by their flat cells in an array of some shape."""
+def _scatter_sum(cells: Array, values: Array, shape: tuple[int, ...]) -> Array:
+    """Return an array of some shape, with the values summed at their flat indices `cells`."""
     return np.bincount(cells.ravel(), values.ravel(), int(np.prod(shape))).reshape(shape)

@@ -1,1 +1,1 @@
-"""Local search on the true objective."""
+"""Local search over schedules, and fast scoring of the moves that it tries."""

@@ -1,4 +1,8 @@
-"""Iterated local search, for one target or several: construct, descend, kick, and descend again."""
+"""Iterated local search, for one target or several.
+
+It constructs a schedule and descends to a local optimum. Then it repeatedly perturbs the best
+schedule at random, which is called a kick, and descends again.
+"""
 
 from collections.abc import Callable, Iterable
 
@@ -12,7 +16,9 @@ from sensorsel_ros.planning.problem.rounding import round_scores
 from sensorsel_ros.planning.search.local_search import Candidate, better, descend
 from sensorsel_ros.planning.search.scoring import Form, scores_at
 
-_LOOP_ROUNDS = 8
+_LOOP_ROUNDS = 8  # of descent in the running selector, whose next plan carries on from there
+_CONSTRUCTION_SHARE = 0.5  # of the time, so that some is left to descend
+_KEEP_PROBABILITY = 0.8  # that a kick keeps an activation, so that it stays near the optimum
 
 Restarts = Callable[[Candidate], tuple[Iterable[Array], int]]
 """Given the best schedule so far, returns further ones to descend from, and a number of kicks."""
@@ -33,7 +39,8 @@ def iterated_search(
     if options.in_loop and options.start is not None:
         return refine(form, limits, options.start, options)
 
-    best = descend(form, limits, construct(deadline.share(0.5)), deadline)
+    first = construct(deadline.share(_CONSTRUCTION_SHARE))
+    best = descend(form, limits, first, deadline)
     if options.start is not None:  # The caller's schedule wins a tie.
         best = better(descend(form, limits, options.start, deadline), best)
     if options.in_loop:
@@ -44,9 +51,9 @@ def iterated_search(
         best = better(best, descend(form, limits, start, deadline))
     for _ in deadline.rounds(kicks):
         kicked = _kicked(form, limits, best.mask, options.random)
-        found = descend(form, limits, kicked, deadline, thorough=False)
-        if better(best, found) is found:
-            best = descend(form, limits, found.mask, deadline)
+        candidate = descend(form, limits, kicked, deadline, thorough=False)
+        if better(best, candidate) is candidate:
+            best = descend(form, limits, candidate.mask, deadline)
     return best
 
 
@@ -65,12 +72,16 @@ def refine(form: Form, limits: Limits, last: Array, options: Options) -> Candida
 
 
 def _kicked(form: Form, limits: Limits, mask: Array, random: np.random.Generator) -> Array:
-    """Return a feasible schedule that keeps part of this one and draws the rest at random."""
+    """Return a feasible schedule with one whole step and some other activations drawn anew."""
     steps = len(mask)
-    kept = mask & (random.random(mask.shape) < 0.8)
+    kept = mask & (random.random(mask.shape) < _KEEP_PROBABILITY)
     kept[random.integers(steps)] = False
+
+    # Random scores below 1 that fall exponentially with a sensor's rank by gain. Their scale is
+    # four times the sensors of a step, so that there is a real choice. What is kept scores over 2.
     gains = scores_at(form, slots_of(kept)).marginal_gains()
     ranks = gains.argsort(axis=1).argsort(axis=1)
-    reach = 4 * max(int(mask.sum(axis=1).max()), 3)
-    scores = 2.0 * kept + random.random(mask.shape) * np.exp((ranks - ranks.max()) / reach)
+    rank_scale = 4 * max(int(mask.sum(axis=1).max()), 3)
+    preference = np.exp((ranks - ranks.max()) / rank_scale)
+    scores = 2.0 * kept + random.random(mask.shape) * preference
     return round_scores(limits, scores, random.permutation(steps))

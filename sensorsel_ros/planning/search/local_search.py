@@ -1,4 +1,7 @@
-"""Local search on the true cost: construct a schedule, and descend from it."""
+"""Local search: construct a schedule greedily, and descend from it to a local optimum.
+
+`moves.py` proposes moves by their estimated change in cost, and the best are evaluated exactly.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,11 +17,22 @@ from sensorsel_ros.planning.problem.rounding import nearest_feasible, noted, rou
 from sensorsel_ros.planning.search.moves import Move, Neighbourhood
 from sensorsel_ros.planning.search.scoring import Form, scores_at
 
-_NARROW, _WIDE = 12, 120  # sensors shortlisted per step
-_MAX_MOVES = 200
-_SECONDS_A_SWAP = 7e-7  # a rough guess, to tell whether even one round fits a time limit
-_MANY_APART = 6  # moves; fewer gain less than those that overlap, tried more ways
-_FEW = 6  # with more sensors a step, the wide shortlist and pair moves find next to nothing
+# Sensors shortlisted per step: at first, and once those give no improvement.
+_SHORT_LIST = 12
+_LONG_LIST = 120
+_MAX_ROUNDS = 200  # of a descent; a backstop, as it ends at a local optimum
+_SECONDS_PER_SWAP = 7e-7  # a rough guess, to tell whether even one round fits a time limit
+# With fewer moves that serve different targets, combining overlapping ones gains more.
+_MIN_INDEPENDENT_MOVES = 6
+# Sensors per step. With more, the long list and the pair moves find next to nothing.
+_MAX_THOROUGH_COUNT = 6
+# Changes in cost below these shares of it are rounding error: when evaluated, and when estimated.
+_COST_TOLERANCE = 1e-12
+_ESTIMATE_TOLERANCE = 1e-10
+# The best single moves that are evaluated exactly, as each costs a run of the filter. Fewer will
+# do beside combinations of independent moves.
+_SINGLE_TRIALS = 12
+_SINGLE_TRIALS_BESIDE_INDEPENDENT = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +43,10 @@ class Candidate:
     cost: float
 
 
-def better(one: Candidate, other: Candidate) -> Candidate:
-    """Return the cheaper schedule, or the first if they are as good as equal."""
-    return other if other.cost < one.cost - 1e-12 * abs(one.cost) else one
+def better(first: Candidate, second: Candidate) -> Candidate:
+    """Return the cheaper schedule, or the first if they are equal but for rounding."""
+    is_cheaper = second.cost < first.cost - _COST_TOLERANCE * abs(first.cost)
+    return second if is_cheaper else first
 
 
 def evaluated(form: Form, mask: Array) -> Candidate:
@@ -39,23 +54,30 @@ def evaluated(form: Form, mask: Array) -> Candidate:
 
 
 def construct(form: Form, limits: Limits, deadline: Deadline) -> Array:
-    """Return a feasible schedule, filling all steps side by side by greatest marginal gain."""
+    """Return a feasible schedule, filling all steps side by side by greatest marginal gain.
+
+    Each round adds about half as many sensors as a step has, and then updates the gains. When time
+    runs out, all the rest are added at once.
+    """
     mask = np.zeros(limits.shape, dtype=bool)
     gains = scores_at(form, slots_of(mask)).marginal_gains()
     if limits.counts is None:
-        return round_scores(limits, gains + 1e-9 * gains.max())
+        return round_scores(
+            limits, gains + 1e-9 * gains.max()
+        )  # Sensors that gain nothing wake too.
     rounds = deadline.rounds(mask.size)
-    while (wanted := limits.counts - mask.sum(axis=1)).any():
-        before, is_late = mask.sum(), next(rounds, None) is None
-        batch = wanted if is_late else np.minimum(wanted, 1 + mask.sum(axis=1) // 2)
-        free = limits.open_for(mask)
+    while (missing := limits.counts - mask.sum(axis=1)).any():
+        count_before = mask.sum()
+        is_late = next(rounds, None) is None
+        batch = missing if is_late else np.minimum(missing, 1 + mask.sum(axis=1) // 2)
+        is_open = limits.open_for(mask)
         for step in np.flatnonzero(batch)[::-1]:
-            ranked = np.where(free[step], -gains[step], np.inf)
+            ranked = np.where(is_open[step], -gains[step], np.inf)
             chosen = np.argpartition(ranked, batch[step] - 1)[: batch[step]]
-            chosen = chosen[free[step, chosen]]
+            chosen = chosen[is_open[step, chosen]]
             mask[step, chosen] = True
-            free[:, chosen] = Limits(None, limits.caps[:, chosen]).open_for(mask[:, chosen])
-        if mask.sum() == before:
+            is_open[:, chosen] = Limits(None, limits.caps[:, chosen]).open_for(mask[:, chosen])
+        if mask.sum() == count_before:
             break
         if not is_late:
             gains = scores_at(form, slots_of(mask)).marginal_gains()
@@ -75,34 +97,39 @@ def descend(
     mask: Array,
     deadline: Deadline,
     *,
-    moves: int = _MAX_MOVES,
+    moves: int = _MAX_ROUNDS,
     thorough: bool = True,
     enough: float = 0.0,
     log: Callable[[Array], None] | None = None,
 ) -> Candidate:
-    """Improve a feasible schedule until no move helps, or a round saves under `enough` of its cost.
+    """Improve a feasible schedule by local search, for at most `moves` rounds.
 
-    When the narrow shortlist gives nothing, a `thorough` descent tries a wide one and pair moves.
-    Each round's schedule is passed to `log`.
+    It stops when no move helps, or when a round saves less than the share `enough` of the cost. If
+    the short list of sensors gives nothing, a `thorough` descent tries a long one, and then pair
+    moves. Each round's schedule is passed to `log`.
     """
-    best, depth = None, _NARROW
-    sizes = mask.sum(axis=1).tolist()
-    thorough = thorough and max(sizes) <= _FEW
-    swaps = sum(sizes) * min(form.nobody, sum(sizes) + len(mask) * _NARROW)
-    for _ in deadline.rounds(moves if swaps * _SECONDS_A_SWAP < deadline.left else 0):
-        members = slots_of(mask, spare=limits.counts is None)
-        near = Neighbourhood(form, limits, members, depth)
-        best = best or Candidate(mask, near.cost)
-        found = _best_of(form, limits, members, near.moves(), best)
-        is_widest = depth == _WIDE or len(near.pool) > form.nobody
-        if found is best and thorough and is_widest and not deadline.passed:
-            found = _best_of(form, limits, members, near.pairs(), best)
-        if found is best:
+    best = None
+    depth = _SHORT_LIST
+    counts = mask.sum(axis=1).tolist()
+    thorough = thorough and max(counts) <= _MAX_THOROUGH_COUNT
+    swaps = sum(counts) * min(form.nobody, sum(counts) + len(mask) * _SHORT_LIST)
+    if swaps * _SECONDS_PER_SWAP >= deadline.left:
+        moves = 0
+    for _ in deadline.rounds(moves):
+        members = slots_of(mask, spare=1 if limits.counts is None else 0)
+        neighbourhood = Neighbourhood(form, limits, members, depth)
+        best = best or Candidate(mask, neighbourhood.cost)
+        improved = _best_after_moves(form, limits, members, neighbourhood.moves(), best)
+        is_widest = depth == _LONG_LIST or len(neighbourhood.pool) > form.nobody
+        if improved is best and thorough and is_widest and not deadline.passed:
+            improved = _best_after_moves(form, limits, members, neighbourhood.pairs(), best)
+        if improved is best:
             if is_widest or not thorough:
                 break
-            depth = _WIDE
-        is_done = best.cost - found.cost < enough * abs(best.cost)
-        best, mask = found, found.mask
+            depth = _LONG_LIST
+        is_done = best.cost - improved.cost < enough * abs(best.cost)
+        best = improved
+        mask = best.mask
         if log is not None:
             log(mask)
         if is_done:
@@ -110,13 +137,16 @@ def descend(
     return best or evaluated(form, mask)
 
 
-def _best_of(
+def _best_after_moves(
     form: Form, limits: Limits, members: Array, moves: list[Move], current: Candidate
 ) -> Candidate:
-    """Score the best moves exactly, alone and several at a time."""
-    moves = sorted(move for move in moves if move[0] < -1e-10 * abs(current.cost))
+    """Evaluate the best moves exactly, alone and combined. Returns `current` if none improves."""
+    threshold = -_ESTIMATE_TOLERANCE * abs(current.cost)
+    moves = sorted(move for move in moves if move[0] < threshold)
     if not moves:
         return current
+
+    # One flat schedule for each move, (moves, N k).
     trials = np.repeat(members.reshape(1, -1), len(moves), axis=0)
     rows = [row for row, (_, slots, _) in enumerate(moves) for _ in slots]
     columns = [slot for _, slots, _ in moves for slot in slots]
@@ -124,62 +154,78 @@ def _best_of(
     feasible = np.flatnonzero(limits.admits_slots(trials.reshape(-1, *members.shape)))
     if not len(feasible):
         return current
-    moves = [moves[place] for place in feasible]
-    together = _apart(form, members, moves) if isinstance(form, JointForm) else trials[:0]
-    trials = trials[feasible[: 3 if len(together) else 12]]
-    if not len(together):
-        together = _combined(members, moves)
-    if len(together):
-        if limits.rows or limits.most is not None:
-            together = together[limits.admits_slots(together.reshape(-1, *members.shape))]
-        trials = np.concatenate([trials, together])
+    moves = [moves[index] for index in feasible]
+
+    combined = trials[:0]
+    if isinstance(form, JointForm):
+        combined = _combine_independent_moves(form, members, moves)
+    if len(combined):
+        trials = trials[feasible[:_SINGLE_TRIALS_BESIDE_INDEPENDENT]]
+    else:
+        trials = trials[feasible[:_SINGLE_TRIALS]]
+        combined = _combine_disjoint_moves(members, moves)
+    if len(combined):
+        if limits.rows or limits.most is not None:  # Disjoint moves can break only these together.
+            combined = combined[limits.admits_slots(combined.reshape(-1, *members.shape))]
+        trials = np.concatenate([trials, combined])
+
     trials = trials.reshape(-1, *members.shape)
-    costs = np.fmin(form.costs(trials), np.inf)  # NaN is no best.
+    costs = np.fmin(form.costs(trials), np.inf)  # NaN becomes infinity.
     best = int(costs.argmin())
     return better(current, Candidate(mask_of(trials[best], form.nobody), float(costs[best])))
 
 
-def _combined(members: Array, moves: list[Move]) -> Array:
-    """Return schedules that apply ever more of the moves that share no slot and no newcomer."""
+def _combine_disjoint_moves(members: Array, moves: list[Move]) -> Array:
+    """Return flat schedules that apply ever more of the moves that share no slot or newcomer."""
     trial = members.ravel().tolist()
-    results = []
-    changed: set[int] = set()
-    joined: set[int] = set()
+    schedules = []
+    changed_slots: set[int] = set()
+    joined_sensors: set[int] = set()
     for _, slots, sensors in moves:
-        if changed.isdisjoint(slots) and joined.isdisjoint(sensors):
-            changed.update(slots)
-            joined.update(sensors)
+        if changed_slots.isdisjoint(slots) and joined_sensors.isdisjoint(sensors):
+            changed_slots.update(slots)
+            joined_sensors.update(sensors)
             for slot, sensor in zip(slots, sensors, strict=True):
                 trial[slot] = sensor
-            results.append(trial.copy())
-    if len(results) < 2:
+            schedules.append(trial.copy())
+    if len(schedules) < 2:
         return np.zeros((0, members.size), dtype=int)
-    return np.array(
-        [results[n] for n in sorted({round((len(results) - 1) ** (k / 7)) for k in range(8)})]
-    )
+    # Up to eight of them, spaced geometrically from two moves to all.
+    last = len(schedules) - 1
+    chosen = sorted({round(last ** (power / 7)) for power in range(8)})
+    return np.array([schedules[index] for index in chosen])
 
 
-def _apart(form: JointForm, members: Array, moves: list[Move]) -> Array:
-    """Return schedules with a quarter, half and all of the moves that serve different targets.
+def _combine_independent_moves(form: JointForm, members: Array, moves: list[Move]) -> Array:
+    """Return flat schedules with a quarter, half and all of the moves that share no target.
 
-    The best moves all help the neediest targets, and would not add up. Where few moves are apart,
-    as when every sensor sees every target, none is returned.
+    The best moves all help the same few targets, so their gains would not add up. If few moves are
+    independent, as when every sensor sees every target, no schedule is returned.
     """
-    before, width = members.ravel().tolist(), members.shape[1]
-    trial, results = before.copy(), []
-    changed, joined = set[int](), set[int]()
-    gaining, losing = ([set[int]() for _ in members] for _ in range(2))  # targets, by step
+    occupants = members.ravel().tolist()
+    slots_per_step = members.shape[1]
+    trial = occupants.copy()
+    schedules = []
+    changed_slots: set[int] = set()
+    joined_sensors: set[int] = set()
+    # By step, the targets that have gained a sensor, and those that have lost one.
+    gaining = [set[int]() for _ in members]
+    losing = [set[int]() for _ in members]
     for _, slots, sensors in moves:
-        claims = [(changed, slots), (joined, sensors)]
+        claims = [(changed_slots, slots), (joined_sensors, sensors)]  # (taken, wanted)
         for slot, sensor in zip(slots, sensors, strict=True):
-            claims.append((gaining[slot // width], form.seen_by[sensor]))
-            claims.append((losing[slot // width], form.seen_by[before[slot]]))
+            step = slot // slots_per_step
+            claims.append((gaining[step], form.seen_by[sensor]))
+            claims.append((losing[step], form.seen_by[occupants[slot]]))
         if all(taken.isdisjoint(wanted) for taken, wanted in claims):
             for taken, wanted in claims:
                 taken.update(wanted)
             for slot, sensor in zip(slots, sensors, strict=True):
                 trial[slot] = sensor
-            results.append(trial.copy())
-    count = len(results)
-    chosen = [results[n] for n in (count // 4, count // 2, -1)] if count >= _MANY_APART else []
+            schedules.append(trial.copy())
+
+    count = len(schedules)
+    chosen = []
+    if count >= _MIN_INDEPENDENT_MOVES:
+        chosen = [schedules[count // 4], schedules[count // 2], schedules[-1]]
     return np.array(chosen, dtype=int).reshape(-1, members.size)

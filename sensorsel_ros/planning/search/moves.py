@@ -1,13 +1,13 @@
 """The moves that local search tries from one schedule.
 
-A schedule is `members`, (N steps, k slots), of sensor indices; `nobody` marks an empty slot. Slots
-are also counted across steps, from 0 to N k. Newcomers are drawn from a `pool` of P sensors.
-One table serves all moves:
+A schedule is `members`, (N steps, k slots), of sensor indices, where L (`nobody`) marks an empty
+slot. A flat slot index runs across the steps, from 0 to N k. Newcomers are drawn from a `pool` of
+P sensors, of which the last is L. One table serves all moves:
 
     changes[t, j, p] = the change in cost if pool[p] replaces members[t, j],    (N, k, P).
 
 A move over several slots is scored as the sum of its entries. That ignores how they interact, so
-the caller scores the best ones again, exactly.
+the caller evaluates the best ones again, exactly.
 """
 
 from collections.abc import Iterator
@@ -24,88 +24,105 @@ from sensorsel_ros.planning.problem.limits import Limits
 from sensorsel_ros.planning.search.scoring import AnyScores, Form, Scores, scores_at
 
 Move = tuple[float, list[int], list[int]]
-"""The expected change in cost, the slots that change (counted across steps), and who fills them."""
+"""The expected change in cost, the flat slots that change, and the sensors that fill them."""
 
 _MAX_EXCHANGE_SLOTS = 1200  # the table of exchanges has slots^2 entries, and assigning is cubic
-_PAIR_POOL = 26  # newcomers a step for two-for-two swaps, which score its square
-_MAX_PAIR_WIDTH = 4  # values a sensor; such a swap eliminates four times as many rows
-_BITS = 32
-"""Of the cost, to which changes are rounded. Targets far apart make many moves tie exactly, and
-rounding error in their tracks would otherwise choose among those."""
+_PAIR_POOL = 26  # newcomers per step for two-for-two swaps, whose number is the square of this
+_MAX_PAIR_WIDTH = 4  # values per sensor; a two-for-two swap eliminates four times as many rows
+_PAIR_SLOTS = 3  # per step, the slots that are cheapest to replace; pairs of them may leave
+# The moves of each kind that are proposed. Most exchanges break some general row, if there are any.
+_MOVES_PER_KIND = 6
+_MOVES_PER_KIND_UNDER_ROWS = 200
+
+_SIGNIFICANT_BITS = 32
+"""Changes are rounded to this many bits of the cost.
+
+Targets far apart make many moves tie, and rounding error would otherwise choose among those.
+"""
 
 
 class Neighbourhood:
     """Scores the moves from a schedule in slots (N, k) to the `depth` best sensors per step."""
 
     def __init__(self, form: Form, limits: Limits, members: Array, depth: int) -> None:
-        self._form, self._limits, self._members = form, limits, members
+        self._form = form
+        self._limits = limits
+        self._members = members
         self._scores = scores_at(form, members)
         self._mask = mask_of(members, form.nobody)
-        self._tries = 200 if limits.rows else 6  # General rows rule out most exchanges later.
+        self._moves_per_kind = _MOVES_PER_KIND_UNDER_ROWS if limits.rows else _MOVES_PER_KIND
         self.cost = self._scores.cost
-        self.pool = _pool(self._scores, limits, members, depth)
+        self.pool = _shortlist(self._scores, limits, members, depth)
         self._changes = self._swap_changes()
 
     @cached_property
-    def _open(self) -> Array:
+    def _is_open(self) -> Array:
+        """Where, (N, L), the caps leave room for one more activation."""
         return self._limits.open_for(self._mask)
 
     @cached_property
-    def _free(self) -> Array:
+    def _feasible_changes(self) -> Array:
         """The changes, (N k, P), of the swaps that are feasible alone, and infinity elsewhere."""
-        return np.where(self._can_join(), self._changes, np.inf).reshape(self._members.size, -1)
+        changes = np.where(self._is_swap_feasible(), self._changes, np.inf)
+        return changes.reshape(self._members.size, -1)
 
     def moves(self) -> list[Move]:
-        """Return the best swaps and exchanges. Those add up entries, so need a negative one."""
-        return self._swaps() + self._exchanges() if (self._changes < 0).any() else []
+        """Return the most promising swaps and exchanges."""
+        if not (self._changes < 0).any():  # Then no sum of entries is negative either.
+            return []
+        return self._swaps() + self._exchanges()
 
     def _swap_changes(self) -> Array:
-        """Return the change, (N, k, P), from giving each slot to each sensor of the pool."""
-        form, grain = self._form, 2.0 ** max(frexp(self.cost)[1] - _BITS, -1000)
-        changes = np.rint(self._scores.swaps(self.pool) / grain) * grain
-        barred = (self._mask | (self._limits.caps == 0))[:, self.pool[:-1]]
-        changes[..., :-1] += np.where(barred, np.inf, 0.0)[:, None]
-        is_empty = self._members == form.nobody
-        if self._limits.counts is None:
+        """Return the table of changes, (N, k, P), with infinity for swaps that make no sense."""
+        limits = self._limits
+        exponent = max(frexp(self.cost)[1] - _SIGNIFICANT_BITS, -1000)  # never underflows
+        resolution = 2.0**exponent
+        changes = np.rint(self._scores.swaps(self.pool) / resolution) * resolution
+
+        is_barred = (self._mask | (limits.caps == 0))[:, self.pool[:-1]]  # awake already, or unable
+        changes[..., :-1] += np.where(is_barred, np.inf, 0.0)[:, None]
+        is_empty = self._members == self._form.nobody
+        if limits.counts is None:
             changes[is_empty, -1] = np.inf
-            if (most := self._limits.most) is not None:
-                changes[is_empty & (self._mask.sum(axis=1) >= most)[:, None]] = np.inf
-        else:
-            changes[is_empty] = changes[..., -1] = np.inf
+            if limits.most is not None:
+                is_full = self._mask.sum(axis=1) >= limits.most
+                changes[is_empty & is_full[:, None]] = np.inf
+        else:  # With exact counts, no slot may be filled or emptied.
+            changes[is_empty] = np.inf
+            changes[..., -1] = np.inf
         return changes
 
-    def _can_join(self) -> Array:
+    def _is_swap_feasible(self) -> Array:
         """Tell which swaps, (N, k or 1, P), are feasible on their own."""
-        steps, total = self._limits.shape
-        able = np.ones((steps, 1, len(self.pool)), dtype=bool)
-        able[:, 0, :-1] = self._open[:, self.pool[:-1]]
+        steps, sensor_count = self._limits.shape
+        is_feasible = np.ones((steps, 1, len(self.pool)), dtype=bool)
+        is_feasible[:, 0, :-1] = self._is_open[:, self.pool[:-1]]
         if rows := self._limits.rows:
-            able = able.repeat(self._members.shape[1], axis=1)
+            is_feasible = is_feasible.repeat(self._members.shape[1], axis=1)
             activity = rows.matrix @ self._mask.ravel().astype(float)
             for step in range(steps):
-                block = rows.matrix[:, step * total + self.pool[:-1]].tocsr()
-                touched = np.flatnonzero(np.diff(block.indptr))
-                columns = np.zeros((len(self.pool), len(touched)))
-                columns[:-1] = block[touched].toarray().T
-                leaving = columns[np.searchsorted(self.pool, self._members[step])]
-                able[step] &= rows.part(touched).hold(
-                    activity[touched] + columns - leaving[:, None]
-                )
-        return able
+                block = rows.matrix[:, step * sensor_count + self.pool[:-1]].tocsr()
+                touched = np.flatnonzero(np.diff(block.indptr))  # the rows that involve the pool
+                joining = np.zeros((len(self.pool), len(touched)))
+                joining[:-1] = block[touched].toarray().T
+                leaving = joining[np.searchsorted(self.pool, self._members[step])]
+                after_swap = activity[touched] + joining - leaving[:, None]
+                is_feasible[step] &= rows.part(touched).hold(after_swap)
+        return is_feasible
 
     def _swaps(self) -> list[Move]:
         """Return the best one-for-one swaps."""
-        width = len(self.pool)
+        pool_size = len(self.pool)
         return [
-            (change, [place // width], [self.pool[place % width]])
-            for change, place in _lowest(self._free, 6)
+            (change, [index // pool_size], [self.pool[index % pool_size]])
+            for change, index in _most_negative(self._feasible_changes, _MOVES_PER_KIND)
         ]
 
     def _exchanges(self) -> list[Move]:
-        """Return moves that pass sensors from step to step, as a spent budget demands.
+        """Return moves that pass sensors from step to step, as is needed when budgets are spent.
 
-        taking[a, b], (N k, N k), is the change if slot a takes the sensor of slot b. Then b takes
-        a's sensor, at taking[a, b] + taking[b, a], or the best free one, or one along a chain.
+        taking[a, b], (N k, N k), is the change if slot a takes the sensor of slot b. Slot b then
+        takes a's sensor, or the best free one, or that of a third slot, and so on along a chain.
         """
         occupants = self._members.ravel()
         slots = len(occupants)
@@ -113,40 +130,49 @@ class Neighbourhood:
             return self._chains(np.full((slots, 0), np.inf))
         taking = self._changes.reshape(slots, -1)[:, np.searchsorted(self.pool, occupants)]
         moves = self._chains(taking)
+
         order = np.arange(slots)
         trades = np.where(order[:, None] <= order, taking + taking.T, 0.0)  # each pair once
-        for change, place in _lowest(trades, self._tries):
-            one, other = divmod(place, slots)
-            moves.append((change, [one, other], [occupants[other], occupants[one]]))
-        refill = self._free.argmin(axis=1)
-        for change, place in _lowest(taking + self._free.min(axis=1), self._tries):
-            one, other = divmod(place, slots)
-            moves.append((change, [one, other], [occupants[other], self.pool[refill[other]]]))
+        for change, index in _most_negative(trades, self._moves_per_kind):
+            taker, giver = divmod(index, slots)
+            moves.append((change, [taker, giver], [occupants[giver], occupants[taker]]))
+
+        best_refill = self._feasible_changes.argmin(axis=1)
+        with_refill = taking + self._feasible_changes.min(axis=1)
+        for change, index in _most_negative(with_refill, self._moves_per_kind):
+            taker, giver = divmod(index, slots)
+            moves.append(
+                (change, [taker, giver], [occupants[giver], self.pool[best_refill[giver]]])
+            )
         return moves
 
     def _chains(self, taking: Array) -> list[Move]:
-        """Reassign all slots at once, and split the outcome into its cycles and chains.
+        """Reassign all slots by one linear assignment, and split the result into chains and cycles.
 
-        In the assignment a row is a slot, and a column a slot's present sensor or a free one.
+        A row of the assignment is a slot. A column is a slot's present sensor, or a free sensor.
         """
         slots = len(taking)
         stay = np.where(np.eye(slots, dtype=bool), 0.0, np.inf)
-        useful = np.flatnonzero(np.isfinite(self._free).any(axis=0))
-        of_occupants = np.minimum(stay, taking) if taking.size else stay
-        table = np.concatenate([of_occupants, self._free[:, useful]], axis=1)
-        source = linear_sum_assignment(table)[1]
-        sensors = np.concatenate([self._members.ravel(), self.pool[useful]])[source].tolist()
-        changes, takes = table[np.arange(slots), source].tolist(), source.tolist()
-        pending = {slot for slot in range(slots) if takes[slot] != slot}
+        free_sensors = np.flatnonzero(np.isfinite(self._feasible_changes).any(axis=0))
+        occupant_changes = np.minimum(stay, taking) if taking.size else stay
+        table = np.concatenate([occupant_changes, self._feasible_changes[:, free_sensors]], axis=1)
+        columns = linear_sum_assignment(table)[1]
+        sensors = np.concatenate([self._members.ravel(), self.pool[free_sensors]])[columns].tolist()
+        changes = table[np.arange(slots), columns].tolist()
+        source_of = columns.tolist()
+        pending = {slot for slot in range(slots) if source_of[slot] != slot}
         moves: list[Move] = []
-        for slot in [*sorted(pending - set(takes)), *sorted(pending)]:  # Chains from their heads.
+        # A chain starts at a slot whose sensor no slot takes. What is left after those are cycles.
+        heads = sorted(pending - set(source_of))
+        for slot in [*heads, *sorted(pending)]:
             chain = []
             while slot in pending:
                 pending.remove(slot)
                 chain.append(slot)
-                slot = takes[slot]
-            if (change := sum(changes[one] for one in chain)) < 0:
-                moves.append((change, chain, [sensors[one] for one in chain]))
+                slot = source_of[slot]
+            change = sum(changes[link] for link in chain)
+            if change < 0:
+                moves.append((change, chain, [sensors[link] for link in chain]))
         return moves
 
     def pairs(self) -> list[Move]:
@@ -154,52 +180,63 @@ class Neighbourhood:
 
         Their changes are (N, pairs that leave, first newcomer, second newcomer).
         """
-        scores, members, width = self._scores, self._members, self._members.shape[1]
-        if width < 2 or not isinstance(scores, Scores) or scores.rows.shape[2] > _MAX_PAIR_WIDTH:
+        scores = self._scores
+        members = self._members
+        slots_per_step = members.shape[1]
+        if slots_per_step < 2 or not isinstance(scores, Scores):
             return []
-        form, steps = scores.form, np.arange(len(members))[:, None]
-        slots = np.argsort(self._changes.min(axis=2), axis=1)[:, :3]
-        leaving = slots[:, list(combinations(range(slots.shape[1]), 2))]  # (N, pairs, 2)
-        rows = scores.rows[steps[..., None], leaving]
-        appeal = np.where(
-            self._open[:, self.pool[:-1]], self._changes[..., :-1].min(axis=1), np.inf
+        if scores.rows.shape[2] > _MAX_PAIR_WIDTH:
+            return []
+        form = scores.form
+        steps = np.arange(len(members))[:, None]
+
+        weakest = np.argsort(self._changes.min(axis=2), axis=1)[:, :_PAIR_SLOTS]
+        leaving = weakest[:, list(combinations(range(weakest.shape[1]), 2))]  # (N, pairs, 2)
+        leaving_rows = scores.rows[steps[..., None], leaving]
+        leaving_rows = leaving_rows.reshape(*leaving_rows.shape[:2], -1, leaving_rows.shape[-1])
+
+        best_changes = self._changes[..., :-1].min(axis=1)  # (N, P - 1), over the slots
+        best_changes = np.where(self._is_open[:, self.pool[:-1]], best_changes, np.inf)
+        joining = self.pool[np.argsort(best_changes, axis=1)[:, :_PAIR_POOL]]
+        joining_rows = form.rows[steps, joining]
+        changes = scores.sensitivity.changes(
+            [(leaving_rows, -1.0), (joining_rows, 1.0), (joining_rows, 1.0)]
         )
-        joining = self.pool[np.argsort(appeal, axis=1)[:, :_PAIR_POOL]]
-        new = form.rows[steps, joining]
-        old = rows.reshape(*rows.shape[:2], -1, rows.shape[-1])
-        changes = scores.sensitivity.changes([(old, -1.0), (new, 1.0), (new, 1.0)])
-        free = self._open[steps, joining]
-        able = np.triu(free[:, :, None] & free[:, None], 1)[:, None]
+
+        is_open = self._is_open[steps, joining]
+        is_allowed = np.triu(is_open[:, :, None] & is_open[:, None], 1)[:, None]  # each pair once
         if self._limits.counts is not None:
-            is_full = (members[steps[..., None], leaving] != form.nobody).all(axis=2)
-            able = able & is_full[..., None, None]
+            both_filled = (members[steps[..., None], leaving] != form.nobody).all(axis=2)
+            is_allowed = is_allowed & both_filled[..., None, None]
+        changes = np.where(is_allowed, changes, np.inf)
+
         moves: list[Move] = []
-        for change, place in _lowest(np.where(able, changes, np.inf), 2 * self._tries):
-            step, pair, one, other = np.unravel_index(place, changes.shape)
-            places = (step * width + leaving[step, pair]).tolist()
-            moves.append((change, places, [joining[step, one], joining[step, other]]))
+        for change, index in _most_negative(changes, 2 * self._moves_per_kind):
+            step, pair, first, second = np.unravel_index(index, changes.shape)
+            flat_slots = (step * slots_per_step + leaving[step, pair]).tolist()
+            moves.append((change, flat_slots, [joining[step, first], joining[step, second]]))
         return moves
 
 
 def promising_sensors(form: Form, limits: Limits, mask: Array, depth: int) -> Array:
     """Return a schedule's sensors, and each step's `depth` most promising others."""
     members = slots_of(mask)
-    return _pool(scores_at(form, members), limits, members, depth)[:-1]
+    return _shortlist(scores_at(form, members), limits, members, depth)[:-1]
 
 
-def _pool(scores: AnyScores, limits: Limits, members: Array, depth: int) -> Array:
-    """Return the sensors in use and the most promising others; last of all, nobody."""
-    total = limits.shape[1]
-    if total <= 3 * depth + members.size:
-        return np.arange(total + 1)
-    newcomers = scores.newcomers(limits.open_for(mask_of(members, total)), depth)
-    return np.unique(np.concatenate([members.ravel(), [total], *newcomers]))
+def _shortlist(scores: AnyScores, limits: Limits, members: Array, depth: int) -> Array:
+    """Return the sensors in use and the most promising others, sorted, and then L."""
+    sensor_count = limits.shape[1]
+    if sensor_count <= 3 * depth + members.size:  # A shortlist would save little.
+        return np.arange(sensor_count + 1)
+    newcomers = scores.newcomers(limits.open_for(mask_of(members, sensor_count)), depth)
+    return np.unique(np.concatenate([members.ravel(), [sensor_count], *newcomers]))
 
 
-def _lowest(changes: Array, count: int) -> Iterator[tuple[float, int]]:
-    """Yield the lowest negative changes with their flat indices."""
+def _most_negative(changes: Array, count: int) -> Iterator[tuple[float, int]]:
+    """Yield up to `count` of the most negative changes, each with its flat index."""
     flat = changes.ravel()
-    (places,) = (flat < 0).nonzero()
-    if len(places) > count:
-        places = places[np.argpartition(flat[places], count)[:count]]
-    return zip(flat[places].tolist(), places.tolist(), strict=True)
+    (indices,) = (flat < 0).nonzero()
+    if len(indices) > count:
+        indices = indices[np.argpartition(flat[indices], count)[:count]]
+    return zip(flat[indices].tolist(), indices.tolist(), strict=True)

@@ -1,4 +1,8 @@
-"""`select`: run a method on a problem and report its plan at the true value."""
+"""The planner's entry points: run a selection method on a problem, and report the `Plan`.
+
+Methods work on masks, (N steps, L sensors), and may use approximate models. A `Plan` has sensor
+ids, and its value is computed again under the full model.
+"""
 
 import time
 from collections.abc import Callable, Sequence
@@ -31,9 +35,11 @@ from sensorsel_ros.scenario.selection import BASELINES, MAX_SAMPLES, METHODS, OB
 
 Schedule = Sequence[Sequence[str]]
 
-_SOLVING_SHARE = 0.85  # of a time limit; the rest is for the last round and the true value
-_ROUNDS = 4  # of the relaxation for several targets; it shares the core with the next plan
-_THOROUGH_ROUNDS = 40  # of it, outside the loop
+_SOLVING_SHARE = 0.85  # of a time limit; the rest is for the last round and the final evaluation
+# Frank-Wolfe iterations of the bound for several targets. The running selector gets few, as the
+# bound competes with the next plan for the processor.
+_BOUND_ROUNDS_IN_LOOP = 4
+_BOUND_ROUNDS_OFFLINE = 40
 
 
 @dataclass(frozen=True)
@@ -43,7 +49,7 @@ class Plan:
     schedule: tuple[tuple[str, ...], ...]  # the ids to wake at each step
     value: float  # the true objective
     bound: float | None  # no feasible schedule has a better value
-    seconds: float
+    seconds: float  # the time that planning took
     method: str
     objective: str  # under `max_error` it is `energy`, or with links `slots`
     errors: tuple[float, ...] | None = None  # under `max_error`: the predicted error at each step
@@ -56,12 +62,14 @@ class Plan:
         """How far the optimum can lie from `value`, as a share of it; absolute for `logdet`."""
         if self.bound is None:
             return None
-        scale = 1.0 if self.objective == "logdet" else abs(self.value) or abs(self.bound) or 1.0
-        return abs(self.value - self.bound) / scale
+        difference = abs(self.value - self.bound)
+        if self.objective == "logdet":
+            return difference
+        return difference / (abs(self.value) or abs(self.bound) or 1.0)
 
 
 def load_method(name: str) -> Callable[[Any, Options], Solution]:
-    """Import a method, with whatever heavy library it needs."""
+    """Import a method's module, with any optional library that it needs, and return `solve`."""
     if name not in METHODS:
         raise InputError(f"method '{name}' is not known; {suggestion(name, METHODS)}")
     try:
@@ -73,7 +81,7 @@ def load_method(name: str) -> Callable[[Any, Options], Solution]:
 
 
 def solved(problem: Problem, method: str, options: Options) -> Solution:
-    """Run a method for whatever the problem aims at."""
+    """Run a method, through the planner that suits the problem's targets, limits and prices."""
     assert isinstance(problem, SingleProblem | JointProblem)
     if method == "all" or (method in BASELINES and not problem.accuracy):
         return load_method(method)(problem, options)
@@ -83,15 +91,17 @@ def solved(problem: Problem, method: str, options: Options) -> Solution:
         return multi_target.solve(problem, method, options)
     if problem.accuracy:
         return accuracy.solve(problem, method, options)
-    return (load_method(method) if problem.prices is None else priced.solve)(problem, options)
+    if problem.prices is None:
+        return load_method(method)(problem, options)
+    return priced.solve(problem, options)
 
 
 def certified(problem: Problem, mask: Array, options: Options) -> Solution:
-    """Return a plan that is already out with a bound, at a cost that suits the loop."""
+    """Return a schedule that was already sent with a lower bound, cheaply enough for the loop."""
     if isinstance(problem, SingleProblem):
         return certify(problem, Candidate(mask, float(problem.costs(mask))), options)
     assert isinstance(problem, JointProblem)
-    return Solution(mask, joint_bound(problem, mask, options.deadline, _ROUNDS))
+    return Solution(mask, joint_bound(problem, mask, options.deadline, _BOUND_ROUNDS_IN_LOOP))
 
 
 def select(
@@ -112,24 +122,28 @@ def select(
     seconds neither find a schedule nor rule one out.
     """
     load_method(method)
-    given = Entry({"objective": objective, "seed": seed, "samples": samples}, "")
-    problem = replace(problem, objective=given["objective"].choice(OBJECTIVES, problem.objective))
+    arguments = Entry({"objective": objective, "seed": seed, "samples": samples}, "")
+    objective = arguments["objective"].choice(OBJECTIVES, problem.objective)
+    problem = replace(problem, objective=objective)
     if time_limit is not None and not time_limit > 0:
         raise InputError(f"time_limit is {time_limit}; give seconds above 0")
     began = time.perf_counter()
-    mask = None if start is None else _mask(problem, start)
+    deadline = Deadline(time_limit).share(_SOLVING_SHARE)
+    start_mask = None if start is None else _mask_from_schedule(problem, start)
+    if start_mask is not None and not problem.limits.admits(start_mask):
+        start_mask = None
     options = Options(
-        deadline=Deadline(time_limit).share(_SOLVING_SHARE),
-        random=np.random.default_rng(given["seed"].integer()),
-        samples=given["samples"].integer(problem.samples, least=1, most=MAX_SAMPLES),
-        start=mask if mask is not None and problem.limits.admits(mask) else None,
+        deadline=deadline,
+        random=np.random.default_rng(arguments["seed"].integer()),
+        samples=arguments["samples"].integer(problem.samples, least=1, most=MAX_SAMPLES),
+        start=start_mask,
     )
-    known = None if options.start is None else (problem.limits, options.start)
-    last_resort = allowance().last_resort
+    known_feasible = None if start_mask is None else (problem.limits, start_mask)
+    solver_time = Allowance(deadline, allowance().last_resort, known_feasible)
     try:
-        with np.errstate(over="raise"), allowing(Allowance(options.deadline, last_resort, known)):
+        with np.errstate(over="raise"), allowing(solver_time):
             if isinstance(problem, JointProblem) and problem.channel and method != "all":
-                plan = _with_links(problem, method, options, began)
+                plan = _plan_with_links(problem, method, options, began)
             else:
                 plan = plan_of(problem, method, solved(problem, method, options), began)
         if isfinite(plan.value):
@@ -143,14 +157,15 @@ def select(
 
 
 def plan_of(problem: Problem, method: str, solution: Solution, began: float) -> Plan:
-    """Put a solution in users' terms. `began` is the solve's `time.perf_counter`."""
-    value, errors, holds = _value(problem, solution.mask), None, None
-    sign = 1.0 if problem.accuracy else problem.sign
-    bound = sign * min(float(solution.bound), sign * value) if isfinite(solution.bound) else None
-    if expected := expected_errors(problem, solution.mask):
-        errors, holds = tuple(expected[0].tolist()), bool(expected[1].all())
+    """Turn a solution into a `Plan`. `began` is `time.perf_counter()` at the solve's start."""
+    value = _objective_value(problem, solution.mask)
+    bound = None
+    if isfinite(solution.bound):
+        sign = 1.0 if problem.accuracy else problem.sign  # A solution's bound is on the cost.
+        bound = sign * min(float(solution.bound), sign * value)
+    errors, holds = _error_fields(expected_errors(problem, solution.mask))
     return Plan(
-        schedule=_named(problem, solution.mask),
+        schedule=_schedule_from_mask(problem, solution.mask),
         value=value,
         bound=bound,
         seconds=time.perf_counter() - began,
@@ -161,7 +176,7 @@ def plan_of(problem: Problem, method: str, solution: Solution, began: float) -> 
     )
 
 
-def _with_links(problem: JointProblem, method: str, options: Options, began: float) -> Plan:
+def _plan_with_links(problem: JointProblem, method: str, options: Options, began: float) -> Plan:
     """Choose the sensors that listen, or that constraints demand, and then fill the slots."""
     fill = method_for(method, options.random)
     if problem.objective != "average":
@@ -173,7 +188,7 @@ def _with_links(problem: JointProblem, method: str, options: Options, began: flo
     schedule = LinkSchedule(problem, awake, in_loop=False)
     for _ in schedule.steps():
         fill_step(schedule, fill)
-    rounds = _THOROUGH_ROUNDS if method == "auto" else 0
+    rounds = _BOUND_ROUNDS_OFFLINE if method == "auto" else 0
     return plan_of_links(problem, method, schedule.finished(), began, options.deadline, rounds)
 
 
@@ -183,9 +198,9 @@ def plan_of_links(
     links: LinkPlan,
     began: float,
     deadline: Deadline,
-    rounds: int = _ROUNDS,
+    rounds: int = _BOUND_ROUNDS_IN_LOOP,
 ) -> Plan:
-    """Put a plan of links in users' terms, with a bound from so many rounds of the relaxation."""
+    """Turn a plan of links into a `Plan`, with a bound from `rounds` Frank-Wolfe iterations."""
     bound = None
     if problem.accuracy:
         value = float(sum(map(len, links.slots)))
@@ -194,30 +209,43 @@ def plan_of_links(
         value = float(problem.targets.weights @ traces @ problem.step_weights)
         if rounds and problem.targets:
             bound = link_bound(problem, links, deadline, rounds)
-    expected = worst_errors(problem, links.traces(problem.position_weights))
+    errors, holds = _error_fields(worst_errors(problem, links.traces(problem.position_weights)))
     return Plan(
-        schedule=_named(problem, links.mask),
+        schedule=_schedule_from_mask(problem, links.mask),
         value=value,
         bound=min(bound, value) if bound is not None and isfinite(bound) else None,
         seconds=time.perf_counter() - began,
         method=method,
         objective="slots" if problem.accuracy else problem.objective,
-        errors=tuple(expected[0].tolist()) if expected else None,
-        holds=bool(expected[1].all()) if expected else None,
-        links=tuple(
-            tuple(
-                ("" if sensor == EMISSION else problem.ids[sensor], name) for sensor, name in step
-            )
-            for step in links.slots
-        ),
+        errors=errors,
+        holds=holds,
+        links=tuple(_named_links(problem, slots) for slots in links.slots),
     )
 
 
-def _named(problem: Problem, mask: Array) -> tuple[tuple[str, ...], ...]:
-    return tuple(tuple(problem.ids[i] for i in np.flatnonzero(on)) for on in mask)
+def _error_fields(
+    expected: tuple[Array, Array] | None,
+) -> tuple[tuple[float, ...] | None, bool | None]:
+    """Return a plan's `errors` and `holds`, from the result of `worst_errors`."""
+    if expected is None:
+        return None, None
+    errors, is_within_limit = expected
+    return tuple(errors.tolist()), bool(is_within_limit.all())
 
 
-def _value(problem: Problem, mask: Array) -> float:
+def _named_links(problem: Problem, slots: Sequence[tuple[int, str]]) -> tuple[tuple[str, str], ...]:
+    """Return one step's slots as (sensor id, target). An emission's sensor id is empty."""
+    return tuple(
+        ("" if sensor == EMISSION else problem.ids[sensor], target) for sensor, target in slots
+    )
+
+
+def _schedule_from_mask(problem: Problem, mask: Array) -> tuple[tuple[str, ...], ...]:
+    return tuple(tuple(problem.ids[sensor] for sensor in np.flatnonzero(awake)) for awake in mask)
+
+
+def _objective_value(problem: Problem, mask: Array) -> float:
+    """Return the objective under the full model, or the energy spent under `max_error`."""
     if problem.accuracy:
         return float(mask.sum(axis=0) @ problem.accuracy.energy)
     return problem.sign * float(problem.costs(mask))
@@ -225,14 +253,14 @@ def _value(problem: Problem, mask: Array) -> float:
 
 def evaluate(problem: Problem, schedule: Schedule) -> float:
     """Return the true objective of any schedule, feasible or not."""
-    return _value(problem, _mask(problem, schedule))
+    return _objective_value(problem, _mask_from_schedule(problem, schedule))
 
 
-def _mask(problem: Problem, schedule: Schedule) -> Array:
+def _mask_from_schedule(problem: Problem, schedule: Schedule) -> Array:
     mask = np.zeros(problem.limits.shape, dtype=bool)
     if len(schedule) != len(mask):
         raise InputError(f"the schedule has {len(schedule)} steps; give {len(mask)}")
-    index = {name: place for place, name in enumerate(problem.ids)}
+    index = {name: sensor for sensor, name in enumerate(problem.ids)}
     for row, names in zip(mask, schedule, strict=True):
         for name in names:
             if name not in index:

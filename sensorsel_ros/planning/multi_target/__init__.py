@@ -1,1 +1,1 @@
-"""The methods for several targets under one schedule."""
+"""Selection methods and a lower bound for several targets that share one schedule."""

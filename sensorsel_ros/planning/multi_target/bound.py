@@ -1,6 +1,7 @@
-"""A bound for several targets, by the same relaxation as `bounds.relaxation`.
+"""A lower bound for several targets, by the convex relaxation of `bounds/relaxation.py`.
 
-Each target's cost is convex in fractional activations, and so is their weighted sum.
+Each target's cost is convex in fractional activations, and so is their weighted sum. The
+Frank-Wolfe method minimises that sum, and its duality gap gives the bound.
 """
 
 from collections.abc import Iterator
@@ -21,14 +22,17 @@ from sensorsel_ros.planning.problem.options import Deadline
 
 
 def joint_bound(problem: JointProblem, mask: Array, deadline: Deadline, rounds: int) -> float:
-    """Return a bound on every schedule's cost, from a feasible mask."""
-    return frank_wolfe(_Targets(problem), mask, deadline, rounds).bound
+    """Return a lower bound on the optimal cost, by `rounds` iterations from a feasible mask."""
+    return frank_wolfe(_ActivationRelaxation(problem), mask, deadline, rounds).bound
 
 
 class JointRelaxation(Relaxation):
-    """Its gram is a vector: all targets' information in each step, and last the price."""
+    """A relaxation whose `gram` is one flat vector.
 
-    gap = 1e-3
+    It holds the Gram matrix of every target's whitened rows in every step, then the total price.
+    """
+
+    gap = 1e-3  # the relative duality gap at which to stop
 
     def __init__(self, form: JointForm) -> None:
         self.form = form
@@ -41,7 +45,7 @@ class JointRelaxation(Relaxation):
         return (transpose(rows) @ rows).ravel()
 
     def split(self, vectors: Array) -> Iterator[tuple[Stack, Array]]:
-        """Yield each stack's share of such vectors, (..., K, N, n + r, n + r)."""
+        """Yield each stack with its part of such vectors, (..., K, N, n + r, n + r)."""
         start = 0
         for stack in self.form.stacks:
             shape = (*stack.rows.shape[:2], stack.rows.shape[-1], stack.rows.shape[-1])
@@ -51,20 +55,22 @@ class JointRelaxation(Relaxation):
 
     def costs(self, grams: Array) -> Array:
         total = self.form.constant + grams[..., -1]
-        for stack, own in self.split(grams):
-            total = total + stack.costs_given(reduced(stack, own)[0]) @ stack.weights
+        for stack, stack_grams in self.split(grams):
+            total = total + stack.costs_given(reduced(stack, stack_grams)[0]) @ stack.weights
         return total
 
     def slope(self, gram: Array) -> tuple[float, Array]:
-        total, parts = self.form.constant + gram[-1], []
-        for stack, own in self.split(gram):
-            cost, slope = cost_and_slope(stack, own)
+        """Return the cost, and minus its derivative in each entry of the gram."""
+        total = self.form.constant + gram[-1]
+        parts = []
+        for stack, stack_gram in self.split(gram):
+            cost, slope = cost_and_slope(stack, stack_gram)
             total += cost @ stack.weights
             parts.append((stack.weights[:, None, None, None] * slope).ravel())
         return float(total), np.concatenate([*parts, [-1.0]])
 
 
-class _Targets(JointRelaxation):
+class _ActivationRelaxation(JointRelaxation):
     """A point is w, (N, L): the share for which each sensor is awake in each step."""
 
     def __init__(self, problem: JointProblem) -> None:
@@ -82,6 +88,6 @@ class _Targets(JointRelaxation):
     def tangent(self, point: Array, gram: Array) -> Tangent:
         cost, slope = self.slope(gram)
         scores = -self.form.net_prices[:, :-1]
-        for stack, own in self.split(slope):
-            scores = scores + stack.summed(stack.quadratic_scores(own))
+        for stack, stack_slope in self.split(slope):
+            scores = scores + stack.summed(stack.quadratic_scores(stack_slope))
         return linear_tangent(self._limits, point, cost, scores)

@@ -1,1 +1,4 @@
-"""Planning step after step: timing, health, cross-checks, batteries and search."""
+"""Receding-horizon selection: planning step after step, from the tracker's estimates.
+
+It adds what a single plan lacks: timing, sensor health, cross-checks, batteries and search.
+"""

@@ -1,4 +1,8 @@
-"""What the selector has learnt of each sensor: how often it answers, and when to try it again."""
+"""Sensor health: each sensor's observed detection probability, and backoff after failures.
+
+A sensor that is silent or faulty rests: plans leave it out for some steps, and then it is due
+another try.
+"""
 
 from typing import Protocol
 
@@ -8,21 +12,27 @@ from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.model.catalogue import Catalogue
 from sensorsel_ros.tracking.estimate import TargetEstimate
 
-MISSES = 3
-"""A sensor is silent after at least this many misses in a row."""
+_MIN_MISSES = 3
+"""Misses in a row before a sensor is called silent, so that a lost packet or two is not enough."""
 
-FIRST_REST, LONGEST_REST = 5, 80  # steps; the rest doubles with each try that fails
+# Steps. The rest doubles with each try that fails, up to a limit, so that a repair is noticed.
+_FIRST_REST = 5
+LONGEST_REST = 80
 
-# A run of misses that is less likely than this is silence. After a rest less is needed, but a
-# sensor that often misses still gets more than one try.
-_SIGNIFICANCE, _SIGNIFICANCE_AGAIN = 1e-3, 0.1
-_PRIOR_WEIGHT = 5.0  # activations that the scenario's `detection` counts for
-_MEMORY = 50.0  # steps. Whether a sensor answers depends on where the target is, so it fades.
-_FADED = 0.1  # An answer fades to this in about two memories, and then no longer vouches.
+# A run of misses that is less likely than this means silence. After a rest less evidence is needed,
+# but a sensor that often misses still gets more than one try.
+_SIGNIFICANCE = 1e-3
+_SIGNIFICANCE_AFTER_REST = 0.1
+
+_PRIOR_WEIGHT = 5.0  # activations that the scenario's `detection` counts for, as a beta prior
+_MEMORY_STEPS = 50.0  # the counts' time constant, as answering depends on where the target is
+_MIN_ANSWERS = (
+    0.1  # One answer decays to this in about two time constants, and then counts as none.
+)
 
 
 class SensorHealth(Protocol):
-    """What the selector and its node ask. `Health` says what each means."""
+    """What the selector and its node need of `Health`, or of its form for several targets."""
 
     faults: dict[int, str]
 
@@ -36,74 +46,77 @@ class SensorHealth(Protocol):
 
 
 class Health:
-    """Follows who answered and who is at fault, and rests those with exponential backoff."""
+    """Counts answers and misses, and rests silent or faulty sensors with exponential backoff."""
 
     def __init__(self, catalogue: Catalogue) -> None:
         self.faults: dict[int, str] = {}
-        self._given = catalogue.detection
-        self._counts = np.zeros((2, len(catalogue)))  # which fade
-        self._answers, self._misses = self._counts
-        self._fades, self._tries = catalogue.fades, np.zeros(len(catalogue))  # as if from close by
-        self._miss_runs: dict[int, tuple[int, float]] = {}  # a run of misses, and each one's chance
+        self._nominal = catalogue.detection
+        self._has_falloff = catalogue.fades
+        self._counts = np.zeros((2, len(catalogue)))  # They decay exponentially.
+        self._answers, self._misses = self._counts  # views
+        self._weighted_tries = np.zeros(len(catalogue))  # as so many tries at close range
+        # The length of each sensor's current run of misses, and the probability of one miss.
+        self._miss_runs: dict[int, tuple[int, float]] = {}
         self._failures: dict[int, int] = {}  # tries in a row that ended in a rest
-        self._rest: dict[int, int] = {}  # steps left; below zero, steps that a try is overdue
+        self._rest_left: dict[int, int] = {}  # steps left; below zero, steps that a try is overdue
         self._was_lost = False
-        self._is_sure = bool(((self._given == 1) & ~self._fades).all())  # until the first miss
+        # True until the first miss, if the scenario says that every reading comes.
+        self._never_misses = bool(((self._nominal == 1) & ~self._has_falloff).all())
 
     @property
     def detection(self) -> Array:
-        """The chance of a reading from each sensor, of a target close by, (L,)."""
-        if self._is_sure:
-            return self._given.copy()
-        answers = _PRIOR_WEIGHT * self._given + self._answers
-        tries = np.where(self._fades, self._tries, self._answers + self._misses)
+        """Each sensor's estimated detection probability for a target at close range, (L,)."""
+        if self._never_misses:
+            return self._nominal.copy()
+        answers = _PRIOR_WEIGHT * self._nominal + self._answers
+        tries = np.where(self._has_falloff, self._weighted_tries, self._answers + self._misses)
         return np.minimum(answers / (_PRIOR_WEIGHT + tries), 1.0)
 
     @property
     def is_as_given(self) -> bool:
-        """Whether every sensor can be counted on just as the scenario says."""
-        return self._is_sure and not self._rest
+        """Whether the scenario says that no sensor misses, and none has missed or rests."""
+        return self._never_misses and not self._rest_left
 
     @property
     def silent(self) -> list[int]:
-        """The sensors that gave nothing since their first rest, or to many tries from near."""
+        """The sensors with no answer since their first rest or, with a falloff, to many tries."""
         # With n answers expected, the chance of none is about e^-n.
-        unlikely = (self._tries * self._given > -np.log(_SIGNIFICANCE)) & (self._answers < _FADED)
-        rested = self._rest.keys() & self._miss_runs.keys()
-        return sorted(
-            rested.union(np.flatnonzero(unlikely & self._fades).tolist()) - self.faults.keys()
-        )
+        is_answer_expected = self._weighted_tries * self._nominal > -np.log(_SIGNIFICANCE)
+        is_silent = is_answer_expected & (self._answers < _MIN_ANSWERS) & self._has_falloff
+        silent = self._rest_left.keys() & self._miss_runs.keys()
+        silent.update(np.flatnonzero(is_silent).tolist())
+        return sorted(silent - self.faults.keys())
 
     @property
     def resting(self) -> list[int]:
         """The sensors to plan around for now."""
-        return [sensor for sensor, left in self._rest.items() if left > 0]
+        return [sensor for sensor, left in self._rest_left.items() if left > 0]
 
     @property
     def due(self) -> list[int]:
         """The sensors whose rest is over and that have not been tried since, longest first."""
-        return sorted(
-            (s for s, left in self._rest.items() if left <= 0), key=self._rest.__getitem__
-        )
+        due = [sensor for sensor, left in self._rest_left.items() if left <= 0]
+        return sorted(due, key=self._rest_left.__getitem__)
 
     def note_tries(self, sensors: Array, shares: Array) -> None:
-        """Take in who was asked in a step, and the share of its `detection` that distance left."""
-        self._tries *= 1 - 1 / _MEMORY
-        self._tries[sensors] += shares
+        """Record the sensors asked in a step, each with its falloff factor at the target."""
+        self._weighted_tries *= 1 - 1 / _MEMORY_STEPS
+        self._weighted_tries[sensors] += shares
 
     def note(self, estimate: TargetEstimate) -> None:
-        """Take in one step. Where hearing fades, misses lower `detection`, and none rests."""
+        """Record one step. A sensor with a falloff never rests for misses alone."""
         self.faults = dict(estimate.faults)
-        for sensor, left in list(self._rest.items()):
-            self._rest[sensor] = left - 1
-            if left <= -LONGEST_REST:  # No try could be had, as with a baseline or a ban.
+        for sensor, left in list(self._rest_left.items()):
+            self._rest_left[sensor] = left - 1
+            if left <= -LONGEST_REST:  # It was never retried, as under a baseline or a ban.
                 self.clear(sensor)
         if self._was_lost and not estimate.lost:  # An outage is over, so all deserve a new try.
             self._misses[:] = 0.0
-            self._rest.update(dict.fromkeys(self._rest.keys() & self._miss_runs.keys(), 0))
+            for sensor in self._rest_left.keys() & self._miss_runs.keys():
+                self._rest_left[sensor] = 0
         self._was_lost = estimate.lost
         for sensor in estimate.missed:
-            if not self._fades[sensor]:
+            if not self._has_falloff[sensor]:
                 self._note_miss(sensor)
         answered = {*estimate.heard, *estimate.refused}
         for sensor in answered:
@@ -112,40 +125,48 @@ class Health:
         self.clear(*answered.difference(faulty))
         for sensor in faulty:
             self._send_to_rest(sensor)
-        self._count(estimate, answered - set(estimate.missed).difference(estimate.late))
+        still_missed = set(estimate.missed).difference(estimate.late)
+        self._update_counts(estimate, answered - still_missed)
 
     def clear(self, *sensors: int) -> None:
         """End these sensors' rests, and their runs of misses."""
         for sensor in sensors:
-            for record in (self._miss_runs, self._failures, self._rest):
+            for record in (self._miss_runs, self._failures, self._rest_left):
                 record.pop(sensor, None)
 
     def _note_miss(self, sensor: int) -> None:
-        """A miss is as likely as this sensor's record, or the whole network's, made it before."""
+        """Extend a sensor's run of misses, and rest it if that run is too unlikely.
+
+        A miss has the sensor's miss rate before the run, or the whole network's if that is higher.
+        """
         if sensor not in self._miss_runs:
-            usual = self._misses.sum() / (_PRIOR_WEIGHT + self._misses.sum() + self._answers.sum())
-            self._miss_runs[sensor] = 0, max(1 - float(self.detection[sensor]), float(usual))
-        run, chance = self._miss_runs[sensor]
+            misses = self._misses.sum()
+            network_rate = misses / (_PRIOR_WEIGHT + misses + self._answers.sum())
+            sensor_rate = 1 - float(self.detection[sensor])
+            self._miss_runs[sensor] = (0, max(sensor_rate, float(network_rate)))
+        run, miss_rate = self._miss_runs[sensor]
         run += 1
-        if sensor in self._rest:
-            is_silent = chance**run < _SIGNIFICANCE_AGAIN
+        if sensor in self._rest_left:
+            is_silent = miss_rate**run < _SIGNIFICANCE_AFTER_REST
         else:
-            is_silent = run >= MISSES and chance**run < _SIGNIFICANCE
-        self._miss_runs[sensor] = 0 if is_silent else run, chance
+            is_silent = run >= _MIN_MISSES and miss_rate**run < _SIGNIFICANCE
         if is_silent:
+            run = 0
             self._send_to_rest(sensor)
+        self._miss_runs[sensor] = (run, miss_rate)
 
     def _send_to_rest(self, sensor: int) -> None:
-        if self._rest.get(sensor, 0) <= 0:
-            failures = self._failures[sensor] = self._failures.get(sensor, 0) + 1
-            self._rest[sensor] = min(FIRST_REST << min(failures - 1, 10), LONGEST_REST)
+        if self._rest_left.get(sensor, 0) <= 0:
+            failures = self._failures.get(sensor, 0)
+            self._failures[sensor] = failures + 1
+            self._rest_left[sensor] = min(_FIRST_REST * 2 ** min(failures, 10), LONGEST_REST)
 
-    def _count(self, estimate: TargetEstimate, answered: set[int]) -> None:
-        self._counts *= 1 - 1 / _MEMORY
+    def _update_counts(self, estimate: TargetEstimate, answered: set[int]) -> None:
+        self._counts *= 1 - 1 / _MEMORY_STEPS
         for sensor in answered:
             self._answers[sensor] += 1
         for sensor in estimate.missed:
             self._misses[sensor] += 1
-            self._is_sure = False
+            self._never_misses = False
         for sensor in estimate.late:
             self._misses[sensor] = max(self._misses[sensor] - 1, 0.0)

@@ -10,10 +10,10 @@ from sensorsel_ros.planning.problem.problem import Problem
 from sensorsel_ros.scenario.scenario import Scenario
 
 
-def with_only(
+def restrict_to_offered(
     scenario: Scenario, problem: Problem, offered: Collection[tuple[int, str]]
 ) -> Problem:
-    """`offered` are pairs of a sensor and a target's label."""
+    """Return the problem with only the `offered` pairs (sensor, target label) in its first step."""
     limits = problem.limits
     caps = limits.caps.copy()
     caps[0] *= np.isin(np.arange(caps.shape[1]), [sensor for sensor, _ in offered])
@@ -25,9 +25,15 @@ def with_only(
         return problem
 
     find = scenario.targets.find
-    first = scenario.targets.listed[0].id  # A reading without a label is its.
-    named = {(sensor, found[0]) for sensor, label in offered if (found := find(label or first))}
+    default_label = scenario.targets.listed[0].id  # for a reading without a label
+    offered_pairs = set()
+    for sensor, label in offered:
+        if match := find(label or default_label):
+            name, _ = match
+            offered_pairs.add((sensor, name))
     targets = problem.targets
     pairs = zip(targets.sensors.tolist(), targets.owners.index.tolist(), strict=True)
-    is_offered = np.array([(sensor, targets.names[row]) in named for sensor, row in pairs], bool)
+    is_offered = np.array(
+        [(sensor, targets.names[row]) in offered_pairs for sensor, row in pairs], bool
+    )
     return replace(problem, channel=replace(problem.channel, is_offered=is_offered))

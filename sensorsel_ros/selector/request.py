@@ -18,20 +18,23 @@ from sensorsel_ros.planning.problem.rounding import try_round
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """Making one takes no solver, so a node's own thread is never held up."""
+    """A problem, with a fallback schedule and all else that one replan needs.
+
+    Building it runs no solver, so a node's main thread is never blocked.
+    """
 
     step: int
     problem: Problem  # resting sensors are asleep in its limits
     method: str
     options: Options
-    fallback: Array  # in force if the solver fails or overruns
+    fallback: Array  # (N, L), in force if the solver fails or overruns
     is_settled: bool  # there is nothing to optimise
     checks: list[int]  # sensors of which one should wake at once, whatever the plan
     searchers: list[int]  # likewise, to look for targets without a track
-    usable: Limits  # in which resting sensors may wake
+    usable: Limits  # the limits in which resting sensors may wake too
     scores: Array | None = None  # (N, L), to repair the fallback by; None if it is feasible
     priced: Problem | None = None  # with prices, for when `max_error` would cost the lifetime
-    overspent: Array | None = None  # (L,), the sensors that then count
+    overspent: Array | None = None  # (L,), the sensors for which that matters
     degraded: bool = False  # too few sensors are left for the scenario's limits
 
     def until(self, deadline: Deadline) -> Request:
@@ -39,27 +42,29 @@ class Request:
 
     @property
     def feasible(self) -> Request:
-        """The request under the strictest limits that can be met, with a fallback that does.
+        """The request under the strictest limits that can be met, with a feasible fallback.
 
-        It does not cache itself, as that cycle would keep the problem until a garbage collection.
+        It does not cache `self`, as that cycle would keep the problem until a garbage collection.
         """
         return self if self.scores is None else self._repaired
 
     @cached_property
     def _repaired(self) -> Request:
+        """Try the problem's limits, then with resting sensors too, and at last degraded limits."""
         assert self.scores is not None
         with allowing(Allowance(self.options.deadline, Deadline(FEASIBILITY_SECONDS))):
             for limits in dict.fromkeys([self.problem.limits, self.usable]):
                 try:
-                    if (mask := try_round(limits, self.scores)) is not None:
-                        return self._under(limits, mask)
+                    mask = try_round(limits, self.scores)
+                    if mask is not None:
+                        return self._with_limits(limits, mask)
                 except UndecidedError:
                     break
         with allowing(Allowance(self.options.deadline, Deadline(FEASIBILITY_SECONDS))):
             limits, mask = degraded(self.usable)
-        return replace(self._under(limits, mask), usable=limits, degraded=True)
+        return replace(self._with_limits(limits, mask), usable=limits, degraded=True)
 
-    def _under(self, limits: Limits, mask: Array) -> Request:
+    def _with_limits(self, limits: Limits, mask: Array) -> Request:
         options = replace(self.options, start=None if self.options.start is None else mask)
         return replace(
             self,
@@ -71,15 +76,22 @@ class Request:
         )
 
     def solve(self) -> Solution:
-        own = self.feasible
-        if own.is_settled:
-            return Solution(own.fallback)
-        known = own.problem.limits, own.fallback
-        with allowing(Allowance(own.options.deadline, own.options.deadline, known)):
-            solution = solved(own.problem, own.method, own.options)
-            if own.priced is None or not (solution.mask[0] & own.overspent).any():
+        """Run the method. The lifetime takes precedence over `max_error`.
+
+        If the first step wakes an overspent sensor, the priced problem is solved too. Its schedule
+        is taken if it spends less at those prices.
+        """
+        request = self.feasible
+        if request.is_settled:
+            return Solution(request.fallback)
+        known_feasible = request.problem.limits, request.fallback
+        with allowing(
+            Allowance(request.options.deadline, request.options.deadline, known_feasible)
+        ):
+            solution = solved(request.problem, request.method, request.options)
+            if request.priced is None or not (solution.mask[0] & request.overspent).any():
                 return solution
-            priced = own.priced.with_limits(own.problem.limits)
-            other = solved(priced, own.method, own.options)
-            is_dearer = (solution.mask.sum(axis=0) - other.mask.sum(axis=0)) @ priced.prices > 0
-            return other if is_dearer else solution
+            priced = request.priced.with_limits(request.problem.limits)
+            priced_solution = solved(priced, request.method, request.options)
+            extra_activations = solution.mask.sum(axis=0) - priced_solution.mask.sum(axis=0)
+            return priced_solution if extra_activations @ priced.prices > 0 else solution

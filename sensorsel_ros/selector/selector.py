@@ -1,4 +1,8 @@
-"""The receding-horizon selector that the node, replay and Monte Carlo runs all use."""
+"""The receding-horizon selector that the node, replay and Monte Carlo runs all use.
+
+Each step has four stages: `request` builds the problem, `Request.solve` runs the method, `draft`
+adds searches, cross-checks and links, and `commit` makes the command. `plan` does all four.
+"""
 
 import time
 from collections.abc import Collection
@@ -26,10 +30,10 @@ from sensorsel_ros.planning.problem.rounding import round_stepwise
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.scenario.selection import BASELINES
 from sensorsel_ros.selector.channel.targets import LinkedTargets
-from sensorsel_ros.selector.cross_check import with_one_of
+from sensorsel_ros.selector.cross_check import wake_one_of
 from sensorsel_ros.selector.health import SensorHealth
 from sensorsel_ros.selector.lifetime import BudgetPacer
-from sensorsel_ros.selector.offered import with_only
+from sensorsel_ros.selector.offered import restrict_to_offered
 from sensorsel_ros.selector.request import Request
 from sensorsel_ros.selector.targets.base import KnownTargets
 from sensorsel_ros.selector.targets.labelled import LabelledTargets
@@ -38,15 +42,17 @@ from sensorsel_ros.selector.targets.unlabelled import UnlabelledTargets
 from sensorsel_ros.selector.warm_up import WarmUp
 from sensorsel_ros.tracking.estimate import Estimate
 
-_BLIND = ("random", "round_robin", "all")  # At a fixed count they need no searchers to look about.
-_ENOUGH = 0.05
-"""Of a plan's cost. A round of its search that saves less is the last.
+# These wake sensors wherever the targets are, so at a fixed count they search anyway.
+_UNINFORMED_METHODS = ("random", "round_robin", "all")
+
+_MIN_ROUND_SAVING = 0.05
+"""Local search stops after a round that saves less than this share of the plan's cost.
 
 The next plan goes on from this one a step later, so stopping adds only about a percent to the
 expected error. One target among linear sensors searches on, as its cost is exact and cheap.
 """
 
-_MOST_CHECKS = 8  # candidates tried in a step; if the limits bar so many, the next step tries again
+_MAX_CHECKS = 8  # candidates tried in a step; if the limits bar so many, the next step tries again
 
 
 def check_plannable(scenario: Scenario, seconds: float = FEASIBILITY_SECONDS) -> bool:
@@ -56,7 +62,8 @@ def check_plannable(scenario: Scenario, seconds: float = FEASIBILITY_SECONDS) ->
     """
     if scenario.selection.lifetime and not scenario.selection.max_error:
         scenario = scenario.with_selection(lifetime=None, count=None)
-    method, problem = scenario.selection.method, make_problem(scenario)
+    method = scenario.selection.method
+    problem = make_problem(scenario)
     load_method(method)
     try:
         with allowing(Allowance(Deadline(0), Deadline(seconds))):
@@ -73,7 +80,9 @@ def _targets_for(scenario: Scenario) -> KnownTargets:
         return SingleTarget(scenario)
     if scenario.plans_links:
         return LinkedTargets(scenario)
-    return (UnlabelledTargets if scenario.targets.is_unlabelled else LabelledTargets)(scenario)
+    if scenario.targets.is_unlabelled:
+        return UnlabelledTargets(scenario)
+    return LabelledTargets(scenario)
 
 
 class Draft(NamedTuple):
@@ -84,7 +93,11 @@ class Draft(NamedTuple):
 
 
 class Selector:
-    """Plans every step anew, and keeps the limits over what was really commanded."""
+    """Replans at every step, and keeps the limits over what was really commanded.
+
+    When a single target is lost among sensors of limited view, it sweeps: it wakes the sensors in
+    turn, from the nearest outwards, without optimising.
+    """
 
     def __init__(
         self, scenario: Scenario, ledger: Ledger | None = None, drops: Drops | None = None
@@ -94,16 +107,16 @@ class Selector:
         self.network = scenario.network
         self.ledger = ledger or Ledger(scenario)
         self.drops = drops or Drops()
-        self.disabled: list[int] = []
+        self.disabled: list[int] = []  # sensors that must not wake
         self.offered: Collection[tuple[int, str]] | None = None
-        """If only some pairs of a sensor and a target's label can be measured in the next step."""
+        """The only pairs (sensor, target label) that can be measured next; None allows all."""
         self.seconds = 0.0  # that the last `plan` took
-        self._memory: dict[str, Any] = {}
-        self._swept = np.zeros(len(scenario.catalogue), dtype=bool)
+        self._memory: dict[str, Any] = {}  # what the method keeps between plans
+        self._is_swept = np.zeros(len(scenario.catalogue), dtype=bool)  # woken in this sweep
         self._warm_up = WarmUp(scenario.network.leads)
         self._pacer: BudgetPacer | None = None
         self._is_sweeping = False
-        self.expected_error: float | None = None  # after the plan's first step, under `max_error`
+        self.expected_error: float | None = None  # metres after the first step, under `max_error`
         self.is_over_max_error = False
         self.forget_track()
 
@@ -127,7 +140,7 @@ class Selector:
         self._targets.observe(estimate)
 
     def report(self, report: Report) -> None:
-        """Take a new covariance or pose into account. Odometry comes with the estimates."""
+        """Apply a sensor's new noise covariance or pose. Odometry comes with the estimates."""
         if not isinstance(report, OdometryReading):
             with self.drops.counting():
                 self.network = self.network.updated(report)
@@ -142,7 +155,7 @@ class Selector:
         return command
 
     def request(self, step: int, hint: Array | None = None) -> Request:
-        """Book the steps before this one as spent, and set up the problem from it on.
+        """Count the steps before this one as spent, and build the problem from it on.
 
         The fallback and the solver's start keep close to the mask `hint`, or else to the last plan.
         """
@@ -151,9 +164,9 @@ class Selector:
             self._targets = _targets_for(self.scenario)  # `links` was switched on or off.
             if self._estimate:
                 self._targets.observe(self._estimate)
-        problem, priced = self._under_energy_goals(self._state_problem(step))
+        problem, priced = self._under_energy_goals(self._build_problem(step))
         if self.offered is not None:
-            problem = with_only(self.scenario, problem, self.offered)
+            problem = restrict_to_offered(self.scenario, problem, self.offered)
         last = self._last_plan(problem.limits) if hint is None else hint
         usable = without(problem.limits, self.disabled)
         # A sweep, or the method `all`, wakes resting sensors too, and has nothing to optimise.
@@ -205,14 +218,15 @@ class Selector:
         return command
 
     def recharge(self, sensor: int, share: float) -> None:
-        """Take a sensor's battery to hold this share of its activations."""
-        battery, spent = self.scenario.catalogue.battery[sensor], self.ledger.spent
-        before, spent[sensor] = battery - spent[sensor], round((1 - share) * battery)
+        """Record that a sensor's battery now holds this share of its capacity."""
+        battery = self.scenario.catalogue.battery[sensor]
+        left_before = battery - self.ledger.spent[sensor]
+        self.ledger.spent[sensor] = round((1 - share) * battery)
         if self._pacer:
-            self._pacer.recharged(sensor, before)
+            self._pacer.recharged(sensor, left_before)
 
     def recharge_target(self, name: str, share: float) -> None:
-        """Take a target's battery to hold this share of its slots."""
+        """Record that a target's battery now holds this share of its capacity in slots."""
         targets = self.ledger.targets
         targets.set_spent(name, round((1 - share) * targets.battery(name)))
 
@@ -220,8 +234,8 @@ class Selector:
         """Commit to keeping every sensor asleep from a step on."""
         if not self.ledger.standing or self.ledger.standing.first != step:
             self._settle(step)  # A plan for this very step is simply taken back.
-        nobody = np.zeros((self.scenario.selection.horizon, len(self._swept)), dtype=bool)
-        self.ledger.standing = self._warm_up.command(step, nobody, [])
+        all_asleep = np.zeros((self.scenario.selection.horizon, len(self._is_swept)), dtype=bool)
+        self.ledger.standing = self._warm_up.command(step, all_asleep, [])
         return self.ledger.standing
 
     @property
@@ -230,7 +244,7 @@ class Selector:
         return self.scenario.plans_links and not self.scenario.catalogue.listens.any()
 
     def _settle(self, step: int) -> None:
-        """Book the steps before this one as spent."""
+        """Count the steps before this one as spent."""
         ledger = self.ledger
         if ledger.standing and ledger.standing.first >= step:  # The clock went back.
             ledger.standing = replace(ledger.standing, first=step - 1)
@@ -239,19 +253,25 @@ class Selector:
         ledger.settle(step - 1)
         self._warm_up.settle(step)
 
-    def _state_problem(self, step: int) -> Problem:
+    def _build_problem(self, step: int) -> Problem:
         """Return the problem from a step on, and begin or end a sweep for a lost target."""
         problem = self._targets.problem(self.scenario, self.network, step, self.ledger)
-        catalogue = self.scenario.catalogue  # With a falloff, the plan itself looks for it.
+        catalogue = self.scenario.catalogue
+        # If detection falls off with distance, the plan itself searches for a lost target.
         self._is_sweeping = (
             self._targets.is_lost and catalogue.is_limited and not catalogue.has_falloff
         )
-        self._swept &= self._is_sweeping
+        self._is_swept &= self._is_sweeping
         return problem.with_limits(self._warm_up.within_reach(problem.limits))
 
     def _under_energy_goals(self, problem: Problem) -> tuple[Problem, Problem | None]:
-        """Apply `max_error` and `lifetime`. Under both, return a twin with prices too."""
-        settings, limits, pacer = self.scenario.selection, problem.limits, self._pacer
+        """Apply `max_error` and `lifetime`.
+
+        Under both, the second result is the problem with prices in place of the error limit.
+        """
+        settings = self.scenario.selection
+        limits = problem.limits
+        pacer = self._pacer
         if not (pacer and pacer.lifetime == settings.lifetime and pacer.ledger is self.ledger):
             is_paced = settings.lifetime and np.isfinite(self.scenario.catalogue.battery).any()
             self._pacer = BudgetPacer(self.scenario, self.ledger) if is_paced else None
@@ -261,9 +281,9 @@ class Selector:
             return problem.with_limits(self._pacer.at_pace(limits)), None
         if self._pacer:
             return self._pacer.applied(problem, settings, is_lost=self._targets.is_lost)
-        if self._is_sweeping:  # No error can be promised, so the sweep needs whole counts.
-            fewest = np.full(settings.horizon, self.scenario.motion.dims)
-            counts = fewest if limits.most is None else limits.most
+        if self._is_sweeping:  # No error limit can be kept, so the sweep needs exact counts.
+            min_counts = np.full(settings.horizon, self.scenario.motion.dims)
+            counts = min_counts if limits.most is None else limits.most
             return problem.with_limits(limits.with_counts(counts)), None
         return problem, None
 
@@ -276,86 +296,99 @@ class Selector:
             samples=settings.samples,
             start=start,
             in_loop=True,
-            enough=0.0 if is_exact else _ENOUGH,
+            enough=0.0 if is_exact else _MIN_ROUND_SAVING,
             memory=self._memory,
         )
 
     def _checks(self, problem: Problem, usable: Limits) -> list[int]:
         if self.scenario.selection.method in BASELINES:
             return []
-        return self._targets.checks(problem.with_limits(usable), self.network)[:_MOST_CHECKS]
+        return self._targets.checks(problem.with_limits(usable), self.network)[:_MAX_CHECKS]
 
     def _searchers(self) -> list[int]:
         settings = self.scenario.selection
-        is_needed = settings.saves_energy or settings.method not in _BLIND
+        is_needed = settings.saves_energy or settings.method not in _UNINFORMED_METHODS
         return self._targets.searchers() if is_needed else []
 
     def _note_expected_error(self, expected: tuple[Array, Array] | None) -> None:
-        self.expected_error, self.is_over_max_error = None, False
+        self.expected_error = None
+        self.is_over_max_error = False
         if expected:
             errors, are_within = expected
-            self.expected_error, self.is_over_max_error = float(errors[0]), not are_within[0]
+            self.expected_error = float(errors[0])
+            self.is_over_max_error = not are_within[0]
 
     def _note_first_step(self, request: Request, awake: Array) -> None:
         self._targets.commit(request.problem, self.network, awake, request.step)
-        self._swept |= awake & self._is_sweeping
+        self._is_swept |= awake & self._is_sweeping
         if self._pacer:
-            is_cut = request.priced is not None and self.is_over_max_error
-            self._pacer.note(awake, is_priced=request.problem.prices is not None or is_cut)
+            lifetime_won = request.priced is not None and self.is_over_max_error
+            self._pacer.note(awake, is_priced=request.problem.prices is not None or lifetime_won)
 
     def _last_plan(self, limits: Limits) -> Array | None:
         """Return the standing plan, with the steps just settled moved to its end."""
         if not self.ledger.standing or not self.ledger.standing.active:
             return None
-        ahead = self.ledger.standing.active[: len(limits.caps)]
+        remaining = self.ledger.standing.active[: len(limits.caps)]
         mask = np.zeros(limits.shape, dtype=bool)
-        mask[len(ahead) :] = self.ledger.history(len(mask) - len(ahead))
-        for row, sensors in zip(mask, ahead, strict=False):
+        mask[len(remaining) :] = self.ledger.history(len(mask) - len(remaining))
+        for row, sensors in zip(mask, remaining, strict=False):
             row[list(sensors)] = True
         return mask
 
-    def _everyone(self, limits: Limits) -> Array:
-        left = self.scenario.catalogue.battery - self.ledger.spent
-        left[self.disabled] = 0
-        ready = self._warm_up.ready(len(limits.caps))
-        return ready & (ready.cumsum(axis=0) <= left)
+    def _all_available(self, limits: Limits) -> Array:
+        """Return the mask that wakes each sensor whenever it is warm, enabled and has energy."""
+        energy_left = self.scenario.catalogue.battery - self.ledger.spent
+        energy_left[self.disabled] = 0
+        is_ready = self._warm_up.ready(len(limits.caps))
+        return is_ready & (is_ready.cumsum(axis=0) <= energy_left)
 
     def _fallback(
         self, problem: Problem, limits: Limits, usable: Limits, last: Array | None
     ) -> tuple[Array, Array | None]:
-        """Return a safe mask, found without a solver, and scores to repair it by if it falls short.
+        """Return a mask found without a solver and, if it is infeasible, scores to repair it by.
 
-        The mask keeps what it can of the last plan and otherwise prefers near sensors. While a
-        lost target is swept for, it prefers those not yet tried, so the search spreads outwards.
+        `usable` are the limits in which resting sensors may wake too. The mask keeps what it can of
+        the `last` plan, and otherwise prefers near sensors. A sweep prefers those not yet tried.
         """
         if self.scenario.selection.method == "all":
-            return self._everyone(limits), None
+            return self._all_available(limits), None
         if self._wakes_by_slots:
             assert isinstance(problem, JointProblem)
-            nobody = np.zeros(limits.shape, dtype=bool)
-            return nobody, None if limits.admits(nobody) else problem.reluctance
+            all_asleep = np.zeros(limits.shape, dtype=bool)
+            return all_asleep, None if limits.admits(all_asleep) else problem.reluctance
         if self._is_sweeping:
             last = None
         if last is not None and limits.admits(last):
             return last, None
+
+        # Being in the last plan scores 1, not being swept yet 0.5, and nearness at most 0.5.
         scores = np.nan_to_num(1 / (2 + problem.distances), nan=1e-9)
         if last is not None:
             scores = scores + last
-        if (self._swept | (usable.caps[-1] == 0)).all():
-            self._swept[:] = False
-        scores = scores + 0.5 * ~self._swept
+        if (self._is_swept | (usable.caps[-1] == 0)).all():
+            self._is_swept[:] = False
+        scores = scores + 0.5 * ~self._is_swept
         if limits.counts is None and self.scenario.selection.saves_energy:
-            few = min(self.scenario.motion.dims, scores.shape[1])  # Only these stay positive.
-            least = np.sort(scores, axis=1)[:, [-few]]
-            scores = scores - least + 1e-12 if last is None else last - 0.5
-        if limits.admits(mask := round_stepwise(limits, scores)):
+            # Without counts, every sensor of positive score wakes. So only the last plan stays
+            # positive, or else the best few, as many as fix a position.
+            if last is None:
+                count = min(self.scenario.motion.dims, scores.shape[1])
+                threshold = np.sort(scores, axis=1)[:, [-count]]
+                scores = scores - threshold + 1e-12
+            else:
+                scores = last - 0.5
+        mask = round_stepwise(limits, scores)
+        if limits.admits(mask):
             return mask, None
         return trimmed(usable, mask if last is None else last), scores
 
 
 def _with_search_and_check(request: Request, mask: Array) -> Array:
-    problem, usable = request.problem, request.usable
-    mask = with_one_of(problem, usable, mask, request.searchers)
-    if usable.counts is None and not mask[0].any():  # The check waits for a reading.
+    """Return the mask with one of the searchers, and one of the checks, awake in its first step."""
+    problem = request.problem
+    usable = request.usable
+    mask = wake_one_of(problem, usable, mask, request.searchers)
+    if usable.counts is None and not mask[0].any():  # A check alone is not worth waking for.
         return mask
-    return with_one_of(problem, usable, mask, request.checks, kept=request.searchers)
+    return wake_one_of(problem, usable, mask, request.checks, kept=request.searchers)

@@ -1,4 +1,4 @@
-"""What the step that is under way will tell, for a plan that cannot wait for its estimates.
+"""The information expected from the step under way, for a plan made before its estimates come.
 
 Without it, such a plan would serve the same targets twice. The means cannot be foreseen, but the
 covariances can: the step adds the information that the last plan expected of it.
@@ -44,9 +44,10 @@ class StepInProgress:
         is_just_before = bank.stamps == self._stamp - motion.period
         if not is_just_before.any():
             return bank
-        planned = {name: row for row, name in enumerate(self._problem.targets.names) if name}
-        rows = np.array([planned.get(name, -1) for name in names])
-        is_due = is_just_before & (rows >= 0)
+        planned_rows = {name: row for row, name in enumerate(self._problem.targets.names) if name}
+        rows = np.array([planned_rows.get(name, -1) for name in names])
+        is_planned = is_just_before & (rows >= 0)
         information = np.zeros((bank.rows, motion.size, motion.size))
-        information[is_due] = self._information[rows[is_due]]
-        return bank.predicted(np.where(is_due, self._stamp, bank.stamps)).informed(information)
+        information[is_planned] = self._information[rows[is_planned]]
+        stamps = np.where(is_planned, self._stamp, bank.stamps)
+        return bank.predicted(stamps).informed(information)

@@ -1,1 +1,1 @@
-"""What the selector knows of the targets: a file for each kind of scenario."""
+"""The selector's state about the targets, for each kind of scenario, and the search for them."""

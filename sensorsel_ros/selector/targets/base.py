@@ -1,4 +1,4 @@
-"""What the selector asks of the targets, however many there are."""
+"""The interface between the selector and its state about the targets."""
 
 from abc import ABC, abstractmethod
 from collections import deque
@@ -20,11 +20,11 @@ from sensorsel_ros.selector.step_in_progress import StepInProgress
 from sensorsel_ros.selector.targets.search import Search
 from sensorsel_ros.tracking.estimate import Estimate
 
-_FRESH = 2  # steps by which a track is behind a plan, if one step is still in progress
+_MAX_TRACK_LAG = 2  # steps by which a track is behind a plan, if one step is still in progress
 
 
 class KnownTargets(ABC):
-    """Takes in estimates, and states each step's problem from them."""
+    """Keeps the latest estimates, and builds each step's problem from them."""
 
     health: SensorHealth
     stamp = 0  # of the last estimate
@@ -32,11 +32,11 @@ class KnownTargets(ABC):
 
     def __init__(self) -> None:
         # The last few steps' stamps, each with the sensors that were woken for it.
-        self._commands: deque[tuple[int, list[int]]] = deque(maxlen=_FRESH + 1)
+        self._commands: deque[tuple[int, list[int]]] = deque(maxlen=_MAX_TRACK_LAG + 1)
 
     @abstractmethod
     def observe(self, estimate: Estimate) -> None:
-        """Take in one step."""
+        """Record one step's estimate."""
 
     @abstractmethod
     def problem(self, scenario: Scenario, network: Network, step: int, ledger: Ledger) -> Problem:
@@ -47,11 +47,11 @@ class KnownTargets(ABC):
         """Return the sensors of which one should wake as a cross-check, the most wanted first."""
 
     def searchers(self) -> list[int]:
-        """Return those of which one should wake to look for targets without a track."""
+        """Return the sensors of which one should wake to look for targets without a track."""
         return []
 
     def commit(self, problem: Problem, network: Network, awake: Array, step: int) -> None:
-        """Take in which sensors, (L,), wake in the problem's first step."""
+        """Record which sensors, (L,), wake in the problem's first step."""
         self._commands.append((step * network.motion.period, np.flatnonzero(awake).tolist()))
 
     def _asked_at(self, stamp: int) -> list[int]:
@@ -60,7 +60,7 @@ class KnownTargets(ABC):
 
 
 class SeveralTargets(KnownTargets):
-    """Labelled or not, they need a search for those without a track, and the step in progress."""
+    """What labelled and unlabelled targets share: the search, and the step in progress."""
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__()
@@ -81,7 +81,7 @@ class SeveralTargets(KnownTargets):
         """Predict the targets' tracks for a plan's first step, each by its own scenario."""
         period = network.motion.period
         stamp = step * period
-        oldest = stamp - _FRESH * period  # An older one may have coasted out of all bounds.
+        oldest = stamp - _MAX_TRACK_LAG * period  # An older one may have coasted out of all bounds.
         tracks = [
             track if track.stamp >= oldest else predicted_or_prior(scenario, track, stamp)
             for scenario, track in zip(scenarios, tracks, strict=True)
@@ -90,7 +90,7 @@ class SeveralTargets(KnownTargets):
         return self._carried_on(bank, names, stamp)
 
     def _carried_on(self, bank: Bank, names: Sequence[str], stamp: int) -> Bank:
-        """Predict the tracks, through the readings that are planned and not fused yet."""
+        """Predict the tracks to a stamp, allowing for readings that are planned but not fused."""
         if self._in_progress:
             bank = self._in_progress.added_to(bank, names)
         return bank.predicted(stamp)

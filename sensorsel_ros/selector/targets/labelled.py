@@ -1,4 +1,4 @@
-"""What the selector knows of labelled targets."""
+"""The selector's state about labelled targets."""
 
 from dataclasses import replace
 from itertools import compress
@@ -27,10 +27,10 @@ PATIENCE = 20
 Such turns then take under half of one sensor's activations, however many targets starve.
 """
 
-SAVED_CHECKS = 5.0  # checks that may be saved up, which is enough to settle a dispute
-_CHECKED = 3  # targets a step that are asked whether they need a cross-check
-_CANDIDATES = 3  # for a starving target, in case the best has spent its budget
-_LEAST_WEIGHT = 1e-9  # of a target's own, for one that is sure to be asleep
+SAVED_CHECKS = 5.0  # checks that may be saved up, which is enough to test a contradicted track
+_CHECKED_PER_STEP = 3  # targets that are tested for needing a cross-check, which takes time
+_CANDIDATES = 3  # sensors for a starving target, in case the best has spent its budget
+_MIN_WEIGHT_SHARE = 1e-9  # keeps the weight positive for a tag that is surely asleep
 
 
 class TagRecord(TargetRecord):
@@ -42,19 +42,19 @@ class TagRecord(TargetRecord):
 
     @property
     def weight(self) -> float:
-        """No sensor can help a tag while it sends nothing."""
-        return self.settings.weight * max(1 - self.asleep, _LEAST_WEIGHT)
+        """Its weight in the objective, times the probability that its tag is sending."""
+        return self.settings.weight * max(1 - self.asleep, _MIN_WEIGHT_SHARE)
 
     @property
     def detection(self) -> Array:
-        """The chance of a reading from each sensor that has it in view, (L,)."""
+        """The probability of a reading from each sensor that has it in view, (L,)."""
         detection = self.health.detection
         detection[self.health.resting] = 0.0
         return detection
 
 
 class SharedHealth:
-    """What the targets' own records say of the sensors. Each rests them for itself alone."""
+    """The sensors' health over all targets. Rests are per target, so `resting` stays empty."""
 
     def __init__(self, targets: dict[str, TagRecord]) -> None:
         self._targets = targets
@@ -67,11 +67,11 @@ class SharedHealth:
         return sorted(self._silent)
 
     def note(self, estimate: Estimate) -> None:
-        """A sensor is silent if it keeps missing a target that others hear, and hears no other."""
+        """Record a step. A silent sensor hears nothing, and misses a target that others hear."""
         self.faults = dict(estimate.faults)
-        for name, one in estimate.targets.items():
-            if one.heard and one.missed and name in self._targets:
-                self._silent |= set(one.missed).intersection(self._targets[name].health.silent)
+        for name, target in estimate.targets.items():
+            if target.heard and target.missed and name in self._targets:
+                self._silent |= set(target.missed).intersection(self._targets[name].health.silent)
         self._silent.difference_update(estimate.heard)
 
     def add_silent(self, sensors: list[int]) -> None:
@@ -84,52 +84,62 @@ class SharedHealth:
 
 
 class LabelledTargets(SeveralTargets):
-    """Each target as if it were alone, and how long it has gone without a sensor."""
+    """A record for each target, and how long each has gone without a sensor."""
 
     health: SharedHealth
 
     def __init__(self, scenario: Scenario) -> None:
         assert scenario.targets is not None
         super().__init__(scenario)
-        self._scenario, self._settings = scenario, scenario.targets
+        self._scenario = scenario
+        self._settings = scenario.targets
         named = (target for target in scenario.targets.listed if not target.is_pattern)
-        self._targets = {one.id: TagRecord(scenario, one.id, one) for one in named}
+        self._targets = {target.id: TagRecord(scenario, target.id, target) for target in named}
         self._has_patterns = scenario.targets.has_patterns
         self.health = SharedHealth(self._targets)
-        self._waited: dict[str, int] = {}
+        self._waited: dict[str, int] = {}  # steps since a near sensor woke for each target
         self._tentative: tuple[TargetEstimate, ...] = ()
-        self._turn, self._credit = 0, SAVED_CHECKS  # for cross-checks
-        self._reach = float(np.median(scenario.catalogue.max_range))
+        self._turn = 0  # counts through the targets, for cross-checks
+        self._credit = SAVED_CHECKS  # the cross-checks that may be made now
+        self._typical_range = float(np.median(scenario.catalogue.max_range))
 
     def observe(self, estimate: Estimate) -> None:
-        self.stamp, network = estimate.stamp, self._scenario.network
+        self.stamp = estimate.stamp
+        network = self._scenario.network
         for name in self._targets.keys() - estimate.targets.keys():
             if name in estimate.unattended or self._targets[name].settings.is_pattern:
                 del self._targets[name]
         asked = self._asked_at(estimate.stamp)
-        for label, own in sorted(estimate.targets.items()):  # No plan may hang on their order.
-            if not (found := self._settings.find(label)):
+        # Sorted, so that no plan depends on the order in which they came.
+        for label, target in sorted(estimate.targets.items()):
+            match = self._settings.find(label)
+            if not match:
                 continue
-            name, settings = found
+            name, settings = match
             if name not in self._targets:
                 self._targets[name] = TagRecord(self._scenario, name, settings)
             record = self._targets[name]
-            if record.is_undated or own.stamp != record.track.stamp:
-                record.observe(own, estimate.learnt, asked if own.stamp == estimate.stamp else [])
-            for sensor in own.refused[:1]:
+            if record.is_undated or target.stamp != record.track.stamp:
+                is_current = target.stamp == estimate.stamp
+                record.observe(target, estimate.learnt, asked if is_current else [])
+            if target.refused:
+                sensor = target.refused[0]
                 reach = network.catalogue.max_range[sensor]
                 self._heard_near(name, network.positions[sensor], reach)
         self.health.note(estimate)
-        self._tentative = tuple(sorted(estimate.tentative, key=lambda one: one.track.mean.tolist()))
+        self._tentative = tuple(
+            sorted(estimate.tentative, key=lambda target: target.track.mean.tolist())
+        )
 
     def _heard_near(self, name: str, position: Array, reach: float) -> None:
         self._search.heard_near(name, position, reach)
 
     def problem(self, scenario: Scenario, network: Network, step: int, ledger: Ledger) -> Problem:
-        """With a falloff, a lost target is planned for like any, as far as it may be awake.
+        """Return the problem of the tracked targets, with rewards for finding the others.
 
-        Sharp edges of views leave more holes in a belief than a few Gaussians can hold. Among such
-        sensors it is searched for on a grid.
+        If detection falls off with distance, a lost target is planned for like any other. Views
+        with sharp edges leave more holes in a belief than a few Gaussians can represent, so among
+        such sensors a lost target is searched for on a grid.
         """
         records = list(self._targets.values())
         names = list(self._targets)
@@ -140,17 +150,17 @@ class LabelledTargets(SeveralTargets):
             else record.latest(step)
             for record in records
         ]
-        for one in self._tentative:  # A tag that was heard once is listened for again.
+        for tentative in self._tentative:  # A tag heard once is listened for again.
             names.append("")
             scenarios.append(scenario)
-            tracks.append(one.track)
+            tracks.append(tentative.track)
         firsts = self._firsts(network, step, names, scenarios, tracks)
 
         is_sought = np.zeros(firsts.rows, dtype=bool)
         if not scenario.catalogue.has_falloff:
-            is_vague = firsts.position_variances[: len(records)] > self._reach**2
+            is_too_uncertain = firsts.position_variances[: len(records)] > self._typical_range**2
             is_lost = np.array([record.is_lost for record in records], dtype=bool)
-            is_sought[: len(records)] = is_vague | is_lost
+            is_sought[: len(records)] = is_too_uncertain | is_lost
         sought = np.flatnonzero(is_sought).tolist()
         self._seek({names[row]: firsts.track(row) for row in sought})
 
@@ -163,8 +173,8 @@ class LabelledTargets(SeveralTargets):
 
     def _with_rewards(self, problem: JointProblem, network: Network) -> JointProblem:
         """Add what activations are worth for finding the targets that have no track."""
-        no_doubts = np.zeros((0, network.motion.dims + 1))
-        return replace(problem, rewards=self._search.rewards(problem, network, no_doubts))
+        no_uncertain_tracks = np.zeros((0, network.motion.dims + 1))
+        return replace(problem, rewards=self._search.rewards(problem, network, no_uncertain_tracks))
 
     def _planned(self, network: Network, names: list[str], firsts: Bank) -> PlannedTargets:
         """Add what is known of each target. A tentative one has no name, and so no record."""
@@ -191,11 +201,13 @@ class LabelledTargets(SeveralTargets):
         waits = [self._waited.get(names[row], 0) for row in rows]
         if rows and max(waits) > PATIENCE + 2 * len(rows):
             starving = rows[waits.index(max(waits))]
-            # If the limits bar its sensors, others go first.
+            # Move it back in the queue, in case the limits bar its sensors.
             self._waited[names[starving]] -= len(rows)
             return _best_sensors(problem, starving)
 
-        for _ in range(min(len(rows), _CHECKED) if self._credit >= 1 else 0):
+        if self._credit < 1:
+            return []
+        for _ in range(min(len(rows), _CHECKED_PER_STEP)):
             self._turn += 1
             if wanted := self._cross_check(problem, network, rows[self._turn % len(rows)]):
                 self._credit -= 1
@@ -203,6 +215,7 @@ class LabelledTargets(SeveralTargets):
         return []
 
     def _cross_check(self, problem: JointProblem, network: Network, row: int) -> list[int]:
+        """Return the candidates for one target's cross-check, among the sensors near it."""
         targets = problem.targets
         record = self._targets[targets.names[row]]
         first = problem.model.firsts.track(row)
@@ -212,11 +225,11 @@ class LabelledTargets(SeveralTargets):
 
     def commit(self, problem: Problem, network: Network, awake: Array, step: int) -> None:
         super().commit(problem, network, awake, step)
-        # The other targets' sensors check each one too, so checks of its own get only a share.
+        # Sensors woken for other targets check a target too, so cross-checks get a small share.
         self._credit = min(self._credit + SHARE * max(int(awake.sum()), 1) / 2, SAVED_CHECKS)
         targets = problem.targets
         is_served = targets.owners.most(awake[targets.sensors] & targets.is_near)
-        is_waiting = ~is_served & np.isinf(targets.max_errors)  # One with a limit gets its due.
+        is_waiting = ~is_served & np.isinf(targets.max_errors)  # A limit ensures service anyway.
         waiting = compress(targets.names, is_waiting.tolist())
         self._waited = {name: self._waited.get(name, 0) + 1 for name in waiting}
 

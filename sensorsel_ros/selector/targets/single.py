@@ -1,4 +1,4 @@
-"""What the selector knows of a single target, or of one among labelled ones."""
+"""The selector's state about a single target, or about one among labelled ones."""
 
 import numpy as np
 
@@ -26,28 +26,36 @@ class TargetRecord:
         self.scenario = scenario
         self._view = TargetView(name, scenario.corrections, scenario.motion)
         self._learnt: Corrections = {}
-        self.health, self._cross_check = Health(scenario.catalogue), CrossCheck(scenario)
+        self.health = Health(scenario.catalogue)
+        self._cross_check = CrossCheck(scenario)
         self.track = prior_track(scenario, 0)
         self.is_undated = True  # Its track is still the prior, whose stamp of 0 is no time.
-        self.is_lost, self.asleep = False, 0.0
+        self.is_lost = False
+        self.asleep = 0.0  # the probability that its tag sends nothing
         self.silent: set[int] = set()  # the sensors asked in vain, since it was last heard
 
     def seen_by(self, network: Network) -> Network:
-        """Return the network with this target's own figures, and those that were learnt."""
+        """Return the network with this target's parameters, both given and learnt."""
         return self._view.learnt(self._view.given(network), self._learnt)
 
     def observe(self, estimate: TargetEstimate, learnt: Corrections, asked: list[int]) -> None:
-        """Take in a step, for which some sensors were woken."""
-        self.track, self.is_lost, self._learnt = estimate.track, estimate.lost, learnt
+        """Record a step's estimate, the learnt corrections, and the sensors that were woken."""
+        self.track = estimate.track
+        self.is_lost = estimate.lost
+        self._learnt = learnt
         self.asleep = estimate.asleep
         self.is_undated = False
         self.health.note(estimate)
-        if (network := self.scenario.network).catalogue.has_falloff:
+        network = self.scenario.network
+        if network.catalogue.has_falloff:
             tried = np.array([*{*estimate.heard, *estimate.refused, *estimate.missed}], dtype=int)
             belief = estimate.track.components
-            shares = network.hears(network.motion.point(belief.means)[:, None], tried)
-            self.health.note_tries(tried, belief.weights @ shares * bool(estimate.heard))
-        elif estimate.track.mixture is None:  # Another tracker's is, and says nothing of who heard.
+            falloffs = network.hears(network.motion.point(belief.means)[:, None], tried)
+            # If no sensor heard the target, its tag may be asleep, so the tries count for nothing.
+            weight = 1.0 if estimate.heard else 0.0
+            self.health.note_tries(tried, belief.weights @ falloffs * weight)
+        elif estimate.track.mixture is None:
+            # An external tracker's tracks are always Gaussian, and do not say which sensors heard.
             self.silent = set()
         else:
             earlier = set() if estimate.heard else self.silent
@@ -64,10 +72,11 @@ class TargetRecord:
     def is_overdue(self, step: int) -> bool:
         """Tell whether its estimates have ceased for so long that it may be anywhere."""
         scenario = self.scenario
-        return step - self.latest(step).stamp // scenario.motion.period > scenario.fusion.lost_after
+        last_step = self.latest(step).stamp // scenario.motion.period
+        return step - last_step > scenario.fusion.lost_after
 
     def predicted(self, network: Network, step: int) -> Bank:
-        """Carry its `latest` track on to a step, as a bank of one row."""
+        """Predict its `latest` track to a step, as a bank of one row."""
         scenario = self.scenario
         latest = Bank.of(network, [self.latest(step)])
         bank = predicted_or_priors([scenario], latest, step * scenario.motion.period)
@@ -85,12 +94,14 @@ class TargetRecord:
 
 
 class SingleTarget(KnownTargets):
+    """The selector's state in a scenario without `targets`."""
+
     def __init__(self, scenario: Scenario) -> None:
         super().__init__()
         self._target = TargetRecord(scenario)
         self.health = self._target.health
         self._reuse = Reuse(scenario.catalogue)
-        self._first = self._target.track  # as predicted for the last problem
+        self._predicted = self._target.track  # as predicted for the last problem
 
     def observe(self, estimate: Estimate) -> None:
         self.stamp = estimate.stamp
@@ -99,21 +110,22 @@ class SingleTarget(KnownTargets):
         self._reuse.note(estimate.targets[SINGLE].heard)
 
     def problem(self, scenario: Scenario, network: Network, step: int, ledger: Ledger) -> Problem:
-        target, network = self._target, self._target.seen_by(network)
+        target = self._target
+        network = self._target.seen_by(network)
         bank = target.predicted(network, step)
-        first = self._first = bank.track(0)
+        self._predicted = bank.track(0)
         self.stamp = target.track.stamp  # The first prediction gives the prior its time.
         problem = problem_at(
             scenario, network, bank, ledger, target.health.detection, target.silent
         )
-        # To save energy nobody wakes for a target out of everyone's range, so none would miss it.
+        # When saving energy, no sensor wakes for a target out of range, so no miss shows it lost.
         is_out_of_range = scenario.selection.saves_energy and not problem.jacobians[0].any()
         self.is_lost = target.is_lost or is_out_of_range
-        # The published methods keep the paper's model, and a `max_error` is of the filter's own.
+        # Published methods keep the paper's model, and `max_error` limits the filter's variance.
         if scenario.selection.method not in ("auto", "search") or problem.accuracy:
             return problem
-        return self._reuse.discounted(problem, scenario.motion.dims * first.hidden)
+        return self._reuse.discounted(problem, scenario.motion.dims * self._predicted.hidden)
 
     def checks(self, problem: Problem, network: Network) -> list[int]:
         assert isinstance(problem, SingleProblem)
-        return self._target.checks(problem, np.arange(len(problem.ids)), network, self._first)
+        return self._target.checks(problem, np.arange(len(problem.ids)), network, self._predicted)

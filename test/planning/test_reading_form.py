@@ -41,17 +41,20 @@ def test_costs_of_all_sensors_and_of_some(problem):
     assert reading_form(problem).costs(np.array([MEMBERS, MEMBERS[::-1]])) == pytest.approx(
         expected
     )
-    some, masks[..., 0] = np.array([1, 2, 3, 4, 6]), False
-    own = np.where(np.isin(MEMBERS, some), np.searchsorted(some, MEMBERS), len(some))
-    assert reading_form(problem, some).costs(own) == pytest.approx(problem.costs(masks[0]))
+    some = np.array([1, 2, 3, 4, 6])
+    masks[..., 0] = False
+    local_slots = np.where(np.isin(MEMBERS, some), np.searchsorted(some, MEMBERS), len(some))
+    assert reading_form(problem, some).costs(local_slots) == pytest.approx(problem.costs(masks[0]))
 
 
 def test_swaps_and_marginal_gains_are_what_scoring_each_gives(problem):
     form = reading_form(problem)
-    scores, cost = ReadingScores(form, MEMBERS), problem.costs(mask_of(MEMBERS, 8))
+    scores = ReadingScores(form, MEMBERS)
+    cost = problem.costs(mask_of(MEMBERS, 8))
     assert scores.cost == pytest.approx(cost)
     assert scores_at(problem.form, MEMBERS).cost == pytest.approx(cost)
-    table, gains = scores.swaps(np.arange(9)), scores.marginal_gains()
+    table = scores.swaps(np.arange(9))
+    gains = scores.marginal_gains()
     for step, slot, sensor in np.ndindex(table.shape):
         if sensor not in MEMBERS[step]:
             trial = MEMBERS.copy()
@@ -64,15 +67,17 @@ def test_swaps_and_marginal_gains_are_what_scoring_each_gives(problem):
 
 def smooth(sensors, seed, **selection):
     """Range sensors whose noise is shared over some tens of metres."""
-    places = np.random.default_rng(seed).uniform(0, 100, (sensors, 2))
+    positions = np.random.default_rng(seed).uniform(0, 100, (sensors, 2))
     return {
         "motion": {"dt": 1, "q": 1},
         "prior": {"mean": [50, 0, 50, 0], "covariance": 10},
         "sensors": [
             {"id": f"s{n}", "type": "range", "position": at, "noise": 1}
-            for n, at in enumerate(places.tolist())
+            for n, at in enumerate(positions.tolist())
         ],
-        "joint_noise": np.exp(-np.linalg.norm(places[:, None] - places, axis=2) / 20).tolist(),
+        "joint_noise": np.exp(
+            -np.linalg.norm(positions[:, None] - positions, axis=2) / 20
+        ).tolist(),
         "selection": {"horizon": 3, "count": 2, "budget": 2, **selection},
     }
 
@@ -85,7 +90,8 @@ def test_the_bounds_for_drift_and_dense_noise_lie_just_below_the_optimum(objecti
     for sensor in document["sensors"]:
         sensor["drift"] = {"variance": 2, "time_constant": 1 + 5 * seed}
     problem = make_problem(parse_scenario(document))
-    best, start = select(problem, "exhaustive").value, round_scores(problem.limits, np.ones((3, 5)))
+    best = select(problem, "exhaustive").value
+    start = round_scores(problem.limits, np.ones((3, 5)))
     plain = dense_bound(reading_form(problem), problem.limits, start, Deadline(), 40)
     tight = pattern_bound(problem, start, Deadline(), 40)
     assert plain < tight <= best + 1e-9

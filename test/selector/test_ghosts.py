@@ -12,13 +12,13 @@ from sensorsel_ros import parse_scenario, simulate
 CORNERS = [[0, 0], [10, 0], [10, 10], [0, 10]]
 
 
-def room(places=CORNERS, start=(8, 5), **selection):
+def room(positions=CORNERS, start=(8, 5), **selection):
     return {
         "motion": {"dims": len(start), "dt": 0.2, "q": 0.5},
         "prior": {"mean": [value for x in start for value in (x, 0)], "covariance": 1},
         "sensors": [
-            {"id": f"a{i}", "type": "range", "position": place, "noise": 0.01}
-            for i, place in enumerate(places)
+            {"id": f"a{i}", "type": "range", "position": position, "noise": 0.01}
+            for i, position in enumerate(positions)
         ],
         "selection": {"count": 2, **selection},
     }
@@ -33,16 +33,18 @@ def follow(document, path, spoil=lambda step, sensor, values: values, steps=None
     """Return the loop, run on readings of a path. `spoil` gives other values, or None for none."""
     loop = Loop(document)
     random = np.random.default_rng(0)
-    for number, (step, place) in enumerate(zip(steps or range(len(path)), path, strict=True)):
+    for number, (step, position) in enumerate(zip(steps or range(len(path)), path, strict=True)):
         readings = []
         for i, sensor in enumerate(document["sensors"]):
-            values = place
+            values = position
             if sensor["type"] == "range":
-                values = [np.linalg.norm(place - np.pad(sensor["position"], (0, len(place) - 2)))]
+                values = [
+                    np.linalg.norm(position - np.pad(sensor["position"], (0, len(position) - 2)))
+                ]
             values = spoil(number, i, random.normal(values, sensor["noise"] ** 0.5))
             if values is not None:
                 readings.append((sensor["id"], values))
-        loop.step(0.2 * (1000 + step), readings, {"": place})
+        loop.step(0.2 * (1000 + step), readings, {"": position})
     return loop
 
 
@@ -57,7 +59,7 @@ def test_a_troubled_room_ends_on_the_target_and_blames_no_honest_anchor(trouble,
 
 
 @pytest.mark.parametrize(("trouble", "seed"), [("cold start", 33), ("frozen", 30)])
-def test_neither_a_close_pass_nor_a_frozen_anchor_teaches_a_false_figure(trouble, seed):
+def test_neither_a_close_pass_nor_a_frozen_anchor_teaches_a_false_parameter(trouble, seed):
     loop, _ = run_room(seed, trouble)
     assert not loop.tracker.learnt
     assert np.median(loop.history.errors[-20:]) < 0.3
@@ -69,8 +71,8 @@ LINES = {"two anchors": [0, 1], "three in a line": [0, 1, 4]}
 def sure_of_the_mirror_image(line):
     document = room([*CORNERS, [5, 0]], (8, -5), count=len(line))
     document["prior"]["covariance"] = 0.01
-    for place, sensor in enumerate(document["sensors"]):
-        sensor["noise"] = 0.01 if place in line else 0.25  # The plan would never wake these.
+    for index, sensor in enumerate(document["sensors"]):
+        sensor["noise"] = 0.01 if index in line else 0.25  # The plan would never wake these.
     return follow(document, circle(60))
 
 
@@ -139,7 +141,8 @@ def test_rounded_ranges_of_a_resting_tag_are_all_used_though_some_flicker(count)
 @pytest.mark.parametrize("parks", [True, False], ids=["the cart parks", "the sensor freezes"])
 def test_a_repeat_is_a_fault_only_if_a_coarse_sensor_contradicts_it(parks, count):
     document = {**room(count=count), "sensors": plain(2)["sensors"]}
-    document["sensors"][0]["noise"], document["sensors"][1]["noise"] = 0.0025, 1.0
+    document["sensors"][0]["noise"] = 0.0025
+    document["sensors"][1]["noise"] = 1.0
     path = circle(250)
     path[40:] = path[40] if parks else path[40:]
     loop = follow(document, path, lambda t, i, z: path[40] if t >= 40 and not i else z)

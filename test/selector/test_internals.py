@@ -19,7 +19,7 @@ from sensorsel_ros.tracking.estimate import Estimate, TargetEstimate
 
 
 @pytest.mark.parametrize("line", LINES)
-def test_a_mirror_image_is_disputed_and_left_once(line):
+def test_a_mirror_image_is_contradicted_and_left_once(line):
     loop = sure_of_the_mirror_image(LINES[line])
     assert any(estimate._state.fused.targets[""].disputed for estimate in loop.history.estimates)
     assert loop.tracker._filter.recoveries == 1
@@ -37,9 +37,9 @@ def test_the_plan_wakes_the_sensor_that_tells_the_modes_apart():
     selector = Selector(parse_scenario(document))
     means = np.array([[5.0, 0, 4, 0], [5, 0, -4, 0]])
     modes = Mixture(np.array([0.9, 0.1]), means, np.array([0.1 * np.eye(4)] * 2))
-    one = Track(0, means[0], 0.1 * np.eye(4))
+    unimodal = Track(0, means[0], 0.1 * np.eye(4))
     for step, (track, is_far) in enumerate(
-        [(one, False), (holding(selector.network, one, modes).track(0), True)], 1
+        [(unimodal, False), (holding(selector.network, unimodal, modes).track(0), True)], 1
     ):
         selector.observe(Estimate.of_single(TargetEstimate(track)))
         assert (selector.plan(step).active[0] == (3,)) == is_far
@@ -50,7 +50,8 @@ def test_a_plan_made_before_the_last_estimates_come_allows_for_what_they_will_te
     document["sensors"][0].update(max_range=None, noise_per_metre=0.01)
     document["area"] = None  # A wall would tell something too.
     scenario = parse_scenario(document)
-    loop, field = Loop(scenario), MultiTargetField(scenario, 0, None)
+    loop = Loop(scenario)
+    field = MultiTargetField(scenario, 0, None)
     for _ in range(10):
         loop.step(field.next_step(), field.frame)
     command = loop.selector.plan(step := field.next_step())
@@ -65,10 +66,11 @@ def test_a_plan_made_before_the_last_estimates_come_allows_for_what_they_will_te
 
 def test_no_sensor_wakes_for_a_target_that_no_node_fuses():
     document = hall(targets=2, count=1)
-    for target, place in zip(document["targets"], (5, 35), strict=True):
-        target["prior"]["mean"] = [place, 0, place, 0]
+    for target, coordinate in zip(document["targets"], (5, 35), strict=True):
+        target["prior"]["mean"] = [coordinate, 0, coordinate, 0]
     scenario = parse_scenario(document)
-    selector, period = Selector(scenario), scenario.motion.period
+    selector = Selector(scenario)
+    period = scenario.motion.period
     woken = set()
     for step in range(1, 40):
         track = prior_track(scenario.for_target(scenario.targets.listed[0]), step * period)

@@ -23,8 +23,8 @@ def test_planning_tracks_tags_honestly_and_better_than_turns_within_a_budget():
     assert planned.rmse < 0.75 * turns.rmse
     assert 1.2 < planned.nees < 3
     assert (worst_window(mask, 2).max(), set(mask.sum(axis=1))) == (1, {3})
-    each = [one["rmse"] for one in planned.targets.values()]
-    assert planned.rmse == pytest.approx(np.sqrt(np.mean(np.square(each))))
+    target_rmses = [metrics["rmse"] for metrics in planned.targets.values()]
+    assert planned.rmse == pytest.approx(np.sqrt(np.mean(np.square(target_rmses))))
 
 
 def test_a_weight_buys_accuracy_and_no_target_starves():
@@ -42,7 +42,7 @@ def test_tags_that_nobody_announced_are_found_while_others_are_tracked():
     assert len(ran(document, 80).lifetimes) == 6
 
 
-def test_a_tag_that_leaps_out_of_view_is_found_again():
+def test_a_tag_that_jumps_out_of_view_is_found_again():
     document = {
         **hall(targets=2, side=6),
         "faults": [{"kind": "target_jump", "from": 10, "amount": 25}],

@@ -24,7 +24,7 @@ def awake_under(document, change):
 
 
 def test_more_is_spent_where_a_reading_gains_more():
-    def roughen(selector, step):  # The sensors are ten times as noisy in every other stretch.
+    def roughen(selector, step):  # The sensors are ten times as noisy in every other window.
         for sensor in range(4):
             selector.report(NoiseReport(sensor, np.eye(2).ravel() * (1 if step // 10 % 2 else 0.1)))
 

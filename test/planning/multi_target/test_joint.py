@@ -42,10 +42,12 @@ def alone(document, **selection):
     rest = {key: value for key, value in document.items() if key != "targets"}
     return [
         (
-            t["weight"],
-            make_problem(parse_scenario({**rest, "prior": t["prior"]}).with_selection(**selection)),
+            target["weight"],
+            make_problem(
+                parse_scenario({**rest, "prior": target["prior"]}).with_selection(**selection)
+            ),
         )
-        for t in document["targets"]
+        for target in document["targets"]
     ]
 
 
@@ -58,12 +60,21 @@ def schedules(sizes=(2,)):
 @pytest.mark.parametrize("seed", range(2))
 def test_the_value_is_the_weighted_sum_and_auto_finds_and_bounds_its_best(objective, seed):
     document = small(seed, objective=objective, budget=1 + seed)
-    problem, each = make_problem(parse_scenario(document)), alone(document)
-    able = [one for one in schedules() if seed or not set(one[0]) & set(one[1])]
-    values = [sum(weight * evaluate(own, one) for weight, own in each) for one in able]
-    assert [evaluate(problem, one) for one in able[::7]] == pytest.approx(values[::7], rel=1e-4)
-    sign, plan = -1 if objective == "information" else 1, select(problem)
-    assert plan.schedule in able
+    problem = make_problem(parse_scenario(document))
+    singles = alone(document)
+    feasible = [
+        schedule for schedule in schedules() if seed or not set(schedule[0]) & set(schedule[1])
+    ]
+    values = [
+        sum(weight * evaluate(single, schedule) for weight, single in singles)
+        for schedule in feasible
+    ]
+    assert [evaluate(problem, schedule) for schedule in feasible[::7]] == pytest.approx(
+        values[::7], rel=1e-4
+    )
+    sign = -1 if objective == "information" else 1
+    plan = select(problem)
+    assert plan.schedule in feasible
     assert plan.value == pytest.approx(sign * min(sign * np.array(values)), rel=1e-4)
     assert sign * plan.bound <= sign * plan.value
 
@@ -118,26 +129,34 @@ def test_a_method_for_one_target_says_so(method):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_each_target_keeps_its_own_limit_at_about_the_least_energy(seed):
-    document, limits = small(seed, count=3, max_error=0.8), [0.5, 0.8, 0.8]
+    document = small(seed, count=3, max_error=0.8)
+    limits = [0.5, 0.8, 0.8]
     document["targets"][0]["max_error"] = limits[0]
-    each = [
-        own
-        for _, own in alone(document, max_error=None, objective="final", state_weights=[1, 0, 1, 0])
+    two_step_problems = [
+        single
+        for _, single in alone(
+            document, max_error=None, objective="final", state_weights=[1, 0, 1, 0]
+        )
     ]
-    first = [
-        own for _, own in alone(document, max_error=None, horizon=1, state_weights=[1, 0, 1, 0])
+    one_step_problems = [
+        single
+        for _, single in alone(document, max_error=None, horizon=1, state_weights=[1, 0, 1, 0])
     ]
 
     def holds(schedule):
         return all(
-            max(evaluate(one, schedule[:1]), evaluate(both, schedule)) <= limit**2 * 1.0001
-            for one, both, limit in zip(first, each, limits, strict=True)
+            max(evaluate(first_step, schedule[:1]), evaluate(both_steps, schedule))
+            <= limit**2 * 1.0001
+            for first_step, both_steps, limit in zip(
+                one_step_problems, two_step_problems, limits, strict=True
+            )
         )
 
     problem = make_problem(parse_scenario(document))
     plan = select(problem)
     least = next(
-        filter(holds, sorted(schedules(range(4)), key=lambda s: evaluate(problem, s))), None
+        filter(holds, sorted(schedules(range(4)), key=lambda option: evaluate(problem, option))),
+        None,
     )
     assert plan.holds == holds(plan.schedule) == (least is not None)
     assert least is None or 0 < plan.value <= evaluate(problem, least) + 1
@@ -154,38 +173,39 @@ def test_one_targets_limit_comes_before_the_others_weights():
 def test_without_any_track_the_plan_spreads_over_the_area():
     scenario = parse_scenario(hall(targets="unlabelled", count=2))
     plan = select(make_problem(scenario))
-    places = scenario.network.positions[
+    positions = scenario.network.positions[
         [scenario.sensor_ids.index(n) for n in sum(plan.schedule, ())]
     ]
-    assert min(np.linalg.norm(a - b) for a, b in combinations(places, 2)) > 11
+    assert min(np.linalg.norm(a - b) for a, b in combinations(positions, 2)) > 11
 
 
 def test_schedules_that_differ_a_little_cost_together_what_each_costs_alone():
     document = hall(targets=6, count=4)
     for sensor in document["sensors"]:
         sensor["max_range"] = 12
-    form, random = make_problem(parse_scenario(document)).form, np.random.default_rng(0)
+    form = make_problem(parse_scenario(document)).form
+    random = np.random.default_rng(0)
     assert (form.stacks[0].places == form.stacks[0].nobody).mean() > 0.5  # Most see few targets.
     masks = np.tile(np.arange(32).reshape(2, 16) % 4 == [[0], [1]], (9, 1, 1))
     masks ^= random.random(masks.shape) < 0.05
-    each = [form.costs(slots_of(mask)) for mask in masks]
-    assert form.costs(slots_of(masks)) == pytest.approx(each, rel=1e-12)
+    separate_costs = [form.costs(slots_of(mask)) for mask in masks]
+    assert form.costs(slots_of(masks)) == pytest.approx(separate_costs, rel=1e-12)
 
 
 def test_one_round_among_many_targets_serves_them_all():
     document = hall(targets=1, count=12, horizon=1)
-    places = [[x, y] for x in range(0, 600, 100) for y in (0, 100)]
+    positions = [[x, y] for x in range(0, 600, 100) for y in (0, 100)]
     document.pop("area", None)
     document["targets"] = [
         {"id": f"t{n}", "prior": {"mean": [x, 0, y, 0], "covariance": 1}}
-        for n, (x, y) in enumerate(places)
+        for n, (x, y) in enumerate(positions)
     ]
     document["sensors"] = [
         {"id": f"s{n}_{noise}", "type": "position", "position": at, "noise": noise, "max_range": 20}
-        for n, at in enumerate(places)
+        for n, at in enumerate(positions)
         for noise in (1, 100)
     ]
     problem = make_problem(parse_scenario(document))
     poor = np.broadcast_to(np.arange(24) % 2 == 1, problem.limits.shape)
-    found = descend(problem.form, problem.limits, poor, Deadline(), moves=1)
-    assert (found.mask == ~poor).all()  # Each target has traded its poor sensor for its good one.
+    result = descend(problem.form, problem.limits, poor, Deadline(), moves=1)
+    assert (result.mask == ~poor).all()  # Each target has traded its poor sensor for its good one.

@@ -1,1 +1,1 @@
-"""The simulated sensor field and its faults."""
+"""Simulated targets, robots and sensors, with injected faults."""

@@ -1,8 +1,8 @@
 """Several simulated targets, which may come and go, and the sensors that watch them."""
 
+import itertools
 import re
 from dataclasses import replace
-from itertools import count as counting
 from math import ceil
 
 import numpy as np
@@ -17,126 +17,177 @@ from sensorsel_ros.scenario.targets import Target
 from sensorsel_ros.simulation.faults import FaultInjector
 from sensorsel_ros.simulation.field import EPOCH, SimulatedField
 
-_ROUNDS = 20  # of drawing clutter, which give up only on a view of next to nothing of the area
-_DRAWS = 50  # for each false reading, in a round
+# Clutter is drawn by rejection sampling. It falls short only if a sensor sees under about 1 / 1000
+# of the box around its range.
+_CLUTTER_ROUNDS = 20
+_DRAWS_PER_CLUTTER = 50  # in each round
 
 
 def field_for(
     scenario: Scenario, seed: int, steps: int | None
 ) -> "SimulatedField | MultiTargetField":
-    return (SimulatedField if scenario.targets is None else MultiTargetField)(scenario, seed, steps)
+    """Return the simulation that suits the scenario's kind of target."""
+    if scenario.targets is None:
+        return SimulatedField(scenario, seed, steps)
+    return MultiTargetField(scenario, seed, steps)
 
 
 class MultiTargetField:
-    """Each target is a field of its own, with its own draws of drift and of shared noise.
+    """Each target is a `SimulatedField`, with its own draws of drift and of shared noise.
 
-    The named ones stay for good. Of the others, `population.count` are there at first, and they
-    leave and arrive at random so as to keep that number on average.
+    The named targets stay for good. Of the others, `population.count` are there at first, and they
+    leave and arrive at random so as to keep that number on average (a birth-death process).
     """
 
     def __init__(self, scenario: Scenario, seed: int, steps: int | None) -> None:
         assert scenario.targets is not None
-        self._scenario, self._targets = scenario, scenario.targets
-        self._seed, self._steps = seed, steps
-        self._random, self._numbers = np.random.default_rng([seed, 0]), counting(1)
+        self._scenario = scenario
+        self._targets = scenario.targets
+        self._seed = seed
+        self._steps = steps
+        self._random = np.random.default_rng([seed, 0])
         self._faults = FaultInjector(scenario, np.random.default_rng([seed, 1]))
-        self._done, self._made, self.step = 0, 0, ceil(EPOCH / scenario.motion.dt)
+        self._name_numbers = itertools.count(1)
+        self._fields_made = 0
+        self._steps_done = 0
+        self.step = ceil(EPOCH / scenario.motion.dt)
+
         listed = scenario.targets.listed
         self._patterns = [target for target in listed if target.is_pattern]
-        self._named = {target.id: self._field(target) for target in listed if not target.is_pattern}
-        self._others: dict[str, SimulatedField] = {}
-        self._arrive(max(round(self._targets.count), 1))
+        self._named = {
+            target.id: self._new_field(target) for target in listed if not target.is_pattern
+        }
+        self._visitors: dict[str, SimulatedField] = {}  # the targets that come and go
+        self._add_visitors(max(round(self._targets.count), 1))
 
-    def _field(self, target: Target | None) -> SimulatedField:
+    def _new_field(self, target: Target | None) -> SimulatedField:
+        # A field counts steps from its own start, so only the first targets get the jumps. All
+        # other faults are injected in `frame`.
         jumps = tuple(fault for fault in self._scenario.faults if fault.kind == "target_jump")
-        self._made += 1
-        own = replace(self._scenario.for_target(target), faults=() if self._done else jumps)
-        own = replace(own, network=corrected(own.network, own.corrections))
-        return SimulatedField(own, self._seed, None, self._made)
+        faults = () if self._steps_done else jumps
+        scenario = replace(self._scenario.for_target(target), faults=faults)
+        scenario = replace(scenario, network=corrected(scenario.network, scenario.corrections))
+        self._fields_made += 1
+        return SimulatedField(scenario, self._seed, None, self._fields_made)
 
-    def _arrive(self, count: int) -> None:
-        for _ in range(count if self._patterns or self._targets.is_unlabelled else 0):
-            number = next(self._numbers)
+    def _add_visitors(self, count: int) -> None:
+        """Add targets, named by each pattern in turn. One whose name is taken is left out."""
+        if not self._patterns and not self._targets.is_unlabelled:
+            return
+        for _ in range(count):
+            number = next(self._name_numbers)
             target = self._patterns[number % len(self._patterns)] if self._patterns else None
             name = _name_like(target.id, number) if target else f"t{number}"
-            if name not in self._named and name not in self._others:
-                self._others[name] = self._field(target)
+            if name not in self._named and name not in self._visitors:
+                self._visitors[name] = self._new_field(target)
 
     def next_step(self) -> int | None:
-        if self._done == self._steps:
+        """Let targets leave, arrive and move. Returns the step's number, or None at the end."""
+        if self._steps_done == self._steps:
             return None
-        self._done += 1
+        self._steps_done += 1
         self.step += 1
-        leaving = -np.expm1(-self._scenario.motion.dt / self._targets.stay)
-        self._others = {
-            n: one for n, one in self._others.items() if self._random.random() >= leaving
+        leave_probability = -np.expm1(-self._scenario.motion.dt / self._targets.stay)
+        self._visitors = {
+            name: field
+            for name, field in self._visitors.items()
+            if self._random.random() >= leave_probability
         }
-        self._arrive(self._random.poisson(self._targets.count * leaving))
-        for field in (*self._named.values(), *self._others.values()):
+        self._add_visitors(self._random.poisson(self._targets.count * leave_probability))
+        for field in (*self._named.values(), *self._visitors.values()):
             field.step = self.step - 1
             field.next_step()
         return self.step
 
     def frame(self, active: tuple[int, ...]) -> Frame:
-        fields = {**self._named, **self._others}
+        """Return what the `active` sensors send in this step, faults included."""
+        fields = {**self._named, **self._visitors}
         truth = {name: field.point for name, field in fields.items()}
-        heard: dict[int, list[Reading]] = {sensor: [] for sensor in active}
-        names, each = list(fields), dict[str, list[Reading]]()
-        for numbers in grouped(field.network for field in fields.values()).values():
-            own = [names[number] for number in numbers]
-            found = SimulatedField.readings_of([fields[name] for name in own], active, own)
-            each.update(zip(own, found, strict=True))
+        names = list(fields)
+
+        # Targets that share a network are measured together.
+        by_target: dict[str, list[Reading]] = {}
+        for indices in grouped(field.network for field in fields.values()).values():
+            group_names = [names[index] for index in indices]
+            group_fields = [fields[name] for name in group_names]
+            group_readings = SimulatedField.readings_of(group_fields, active, group_names)
+            by_target.update(zip(group_names, group_readings, strict=True))
+
+        scans: dict[int, list[Reading]] = {sensor: [] for sensor in active}
         for name in names:
-            for reading in each[name]:
-                heard[reading.sensor].append(reading)
+            for reading in by_target[name]:
+                scans[reading.sensor].append(reading)
         if self._targets.is_unlabelled:
-            heard = {sensor: self._scan(sensor, one, truth) for sensor, one in heard.items()}
-        readings = [reading for own in heard.values() for reading in own]
-        readings, reports = self._faults.spoil(self._done, readings)
-        for name, field in fields.items() if self._scenario.robots else ():
-            reports += field.odometry(name)
+            scans = {
+                sensor: self._unlabelled_scan(sensor, scan, truth) for sensor, scan in scans.items()
+            }
+
+        readings = [reading for scan in scans.values() for reading in scan]
+        readings, reports = self._faults.spoil(self._steps_done, readings)
+        if self._scenario.robots:
+            for name, field in fields.items():
+                reports += field.odometry(name)
         return Frame(readings, reports, truth)
 
-    def _scan(self, sensor: int, readings: list[Reading], truth: dict[str, Array]) -> list[Reading]:
-        """Hide some readings behind others, add clutter, and take away their names and order."""
-        network, points = self._scenario.network, np.reshape(list(truth.values()), (-1, 3))
-        random = np.random.default_rng([self._seed, 2, self._done, sensor])  # whoever else is awake
-        clear = network.unhidden(sensor, points, np.zeros(len(points)), np.ones(len(points)))
-        is_clear = dict(zip(truth, random.random(len(points)) < clear, strict=True))
-        true = [reading.values for reading in readings if is_clear[reading.target]]
-        values = [*true, *self._clutter(sensor, random)]
+    def _unlabelled_scan(
+        self, sensor: int, readings: list[Reading], truth: dict[str, Array]
+    ) -> list[Reading]:
+        """Drop the readings of occluded targets, add clutter, and remove names and order."""
+        network = self._scenario.network
+        # A stream for each step and sensor, so that a scan does not depend on who else is awake.
+        random = np.random.default_rng([self._seed, 2, self._steps_done, sensor])
+        points = np.reshape(list(truth.values()), (-1, 3))
+        visibility = network.unhidden(
+            sensor, points, deviations=np.zeros(len(points)), existence=np.ones(len(points))
+        )
+        is_visible = dict(zip(truth, random.random(len(points)) < visibility, strict=True))
+        true_values = [reading.values for reading in readings if is_visible[reading.target]]
+        values = [*true_values, *self._clutter(sensor, random)]
+
+        # True and false scores come from two Gaussians, two standard deviations apart. A score's
+        # log likelihood ratio is then slope * (score - middle), as the sensor's `scores` states.
         slope, middle = network.catalogue.sensors[sensor].detection.scores
-        signs = np.where(np.arange(len(values)) < len(true), 1.0, -1.0)
-        # Scores from two Gaussians, two deviations apart, have the odds that `scores` states.
+        signs = np.where(np.arange(len(values)) < len(true_values), 1.0, -1.0)
         scores = middle + 2 * (signs + random.standard_normal(len(values))) / (slope or 1.0)
+
         empty = Reading(sensor, self.step * network.motion.period, (), None, network.frame)
-        return [
-            empty._replace(values=values[n], score=float(scores[n]) if slope else None)
-            for n in random.permutation(len(values))
-        ] or [empty]
+        scan = [
+            empty._replace(values=values[index], score=float(scores[index]) if slope else None)
+            for index in random.permutation(len(values))
+        ]
+        return scan or [empty]
 
     def _clutter(self, sensor: int, random: np.random.Generator) -> list[tuple[float, ...]]:
-        """Draw false readings evenly over the part of the area that a sensor sees."""
-        network, motion, area = self._scenario.network, self._scenario.motion, self._scenario.area
+        """Draw a Poisson number of false readings, evenly over the area that a sensor sees."""
+        network = self._scenario.network
+        motion = self._scenario.motion
+        area = self._scenario.area
         assert area is not None
-        own, sensors = network.catalogue.sensors[sensor], np.array([sensor])
-        count = random.poisson(own.detection.clutter)
-        place = np.nan_to_num(own.position[: motion.dims])
-        low, high = (np.clip(place + side * own.detection.max_range, *area.T) for side in (-1, 1))
-        found: Array = np.zeros((0, motion.size))
-        for _ in range(_ROUNDS):
-            if len(found) < count:
-                states = motion.at_rest(random.uniform(low, high, (_DRAWS * count, motion.dims)))
-                is_seen = network.sees(motion.point(states)[:, None], sensors)[:, 0] >= 0.5
-                found = np.vstack([found, states[is_seen]])
-        values = network.expect(found[:count, None], sensors)[0][:, 0, : own.size]
-        return [tuple(row) for row in values.tolist()]
+        description = network.catalogue.sensors[sensor]
+        sensors = np.array([sensor])
+        count = random.poisson(description.detection.clutter)
+
+        position = np.nan_to_num(description.position[: motion.dims])
+        low = np.clip(position - description.detection.max_range, *area.T)
+        high = np.clip(position + description.detection.max_range, *area.T)
+        states: Array = np.zeros((0, motion.size))
+        for _ in range(_CLUTTER_ROUNDS):
+            if len(states) >= count:
+                break
+            positions = random.uniform(low, high, (_DRAWS_PER_CLUTTER * count, motion.dims))
+            candidates = motion.at_rest(positions)
+            is_seen = network.sees(motion.point(candidates)[:, None], sensors)[:, 0] >= 0.5
+            states = np.vstack([states, candidates[is_seen]])
+        values, _ = network.expect(states[:count, None], sensors)
+        return [tuple(row) for row in values[:, 0, : description.size].tolist()]
 
 
 def _name_like(pattern: str, number: int) -> str:
-    """Return a name that a pattern admits, and a different one for each number if it can."""
+    """Return a name that matches a glob pattern, and a different one for each number if it can."""
     # A set such as [a-f] gives its first member. Brackets around a wildcard are text.
     name = re.sub(r"\[([^\]*?])[^\]*?]*\]", r"\1", pattern)
+    # The first * gets the number, and the ? marks get its last digits.
     name = name.replace("*", str(number), 1).replace("*", "")
-    digits = iter(str(number).zfill(name.count("?"))[-name.count("?") :])
+    marks = name.count("?")
+    digits = iter(str(number).zfill(marks)[-marks:])
     return re.sub(r"\?", lambda _: next(digits), name)

@@ -10,7 +10,7 @@ from sensorsel_ros.simulation.multi_target import field_for
 
 def simulate(scenario: Scenario, steps: int = 200, seed: int = 0) -> Summary:
     """Run the closed loop on a simulated field, without ROS. It equals `sensorsel sim`."""
-    given = Entry({"steps": steps, "seed": seed}, "")
+    arguments = Entry({"steps": steps, "seed": seed}, "")
     check_plannable(scenario)
-    field = field_for(scenario, given["seed"].integer(), given["steps"].integer(least=1))
+    field = field_for(scenario, arguments["seed"].integer(), arguments["steps"].integer(least=1))
     return Loop(scenario).run(field)

@@ -37,7 +37,7 @@ class Source(Protocol):
 
 
 class Loop:
-    """Plans a step, asks the sensors, fuses, and keeps the history."""
+    """Plans each step, reads the awake sensors, fuses their readings, and keeps the history."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.history = History(scenario)
@@ -51,6 +51,7 @@ class Loop:
 
     @tuned_for_steps()
     def run(self, source: Source) -> Summary:
+        """Do every step of a source, and return the run's summary."""
         while (step := source.next_step()) is not None:
             self.step(step, source.frame)
         return self.history.summary(self.drops.counts)
@@ -58,26 +59,31 @@ class Loop:
     def step(
         self, step: int, sense: Callable[[tuple[int, ...]], Frame], command: Command | None = None
     ) -> Estimate:
-        """Return a step's estimate, under the selector's command unless another is given."""
+        """Do a step and return its estimate. The selector plans it, unless a `command` is given.
+
+        `sense` takes the indices of the awake sensors, and returns what they sent.
+        """
         if command is None:
             command = self.selector.plan(step)
             self.planning_seconds += self.selector.seconds
             self.unreached += self.selector.is_over_max_error
         self.awake = command.active[0]
-        estimate, frame = self._fused(command, sense)
+        estimate, frame = self._sense_and_fuse(command, sense)
         self.history.add(estimate, self.awake, frame.truth, command.slots_at(step))
         return estimate
 
     def lead_in(self, command: Command, sense: Callable[[tuple[int, ...]], Frame]) -> None:
-        """Do a step that only finds the tracks, and is no part of the history."""
-        self._fused(command, sense)
+        """Do a step that only initialises the tracks, and is left out of the history."""
+        self._sense_and_fuse(command, sense)
 
-    def _fused(
+    def _sense_and_fuse(
         self, command: Command, sense: Callable[[tuple[int, ...]], Frame]
     ) -> tuple[Estimate, Frame]:
         frame = sense(command.active[0])
         slots = command.slots_at(command.first)
-        readings = frame.readings if slots is None else self._channel.passed(frame.readings, slots)
+        readings = frame.readings
+        if slots is not None:  # On a shared channel, only the scheduled exchanges take place.
+            readings = self._channel.passed(readings, slots)
         estimate = self.tracker.run(command, frame.reports, readings)
         for report in frame.reports:
             self.selector.report(report)

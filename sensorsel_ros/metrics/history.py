@@ -17,22 +17,27 @@ from sensorsel_ros.tracking.estimate import Estimate
 
 
 class History:
-    """Who was awake in each of T steps, and R estimates: one for each target and step.
+    """The awake sensors of each of T steps, and R estimates: one for each target and step.
 
     A single target takes about a hundred bytes a step. Errors are against a given truth, or else
     against the one that was known while the steps ran. They are NaN where there is none.
     """
 
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario, self.metric = scenario, metric_for(scenario)
-        self._place = np.array(scenario.motion.position)
-        self._steps, self._active, self._ends = array("q"), array("i"), array("q")
-        self._tracks, self._truth = PointLog(len(self._place)), PointLog(len(self._place))
-        self._covariances = array("d")
+        self.scenario = scenario
+        self.metric = metric_for(scenario)
+        self._position = np.array(scenario.motion.position)  # its indices in the state
+        self._steps = array("q")  # their numbers
+        self._active = array("i")  # the awake sensors of all steps, concatenated
+        self._active_ends = array("q")  # where each step's sensors end in that
+        self._tracks = PointLog(len(self._position))
+        self._truth = PointLog(len(self._position))
+        self._covariances = array("d")  # of the positions, flattened
         self._yaws = array("d")  # only if there are robots
-        self._nis, self._degrees = 0.0, 0
-        self._faults: dict[int, str] = {}
-        self.slots: dict[int, Slots] = {}  # by a step's place, if its command had links
+        self._nis = 0.0  # summed over the steps
+        self._degrees = 0  # its degrees of freedom
+        self._faults: dict[int, str] = {}  # by sensor
+        self.slots: dict[int, Slots] = {}  # by a step's index, if its command had links
 
     def __len__(self) -> int:
         return len(self._steps)
@@ -44,20 +49,23 @@ class History:
         truth: Mapping[str, Array] | None = None,
         slots: Slots | None = None,
     ) -> None:
+        """Append a step: its estimate, its awake sensors, and any true positions and slots."""
         if slots is not None:
             self.slots[len(self)] = slots
         self._steps.append(estimate.stamp // self.scenario.motion.period)
         self._active.extend(active)
-        self._ends.append(len(self._active))
+        self._active_ends.append(len(self._active))
         self._nis += estimate.nis
         self._degrees += estimate.degrees
-        tracks = [reported(self.scenario, own.track) for own in estimate.targets.values()]
+        tracks = [reported(self.scenario, target.track) for target in estimate.targets.values()]
         size = self.scenario.motion.size
+        position = self._position
         means = np.reshape([track.mean[:size] for track in tracks], (-1, size))
-        covariances = [track.covariance[:size, :size] for track in tracks]
-        blocks = np.reshape(covariances, (-1, size, size)).take(self._place, 1).take(self._place, 2)
-        self._tracks.add(dict(zip(estimate.targets, means.take(self._place, 1), strict=True)))
-        self._covariances.frombytes(blocks.tobytes())
+        covariances = np.reshape(
+            [track.covariance[:size, :size] for track in tracks], (-1, size, size)
+        )
+        self._tracks.add(dict(zip(estimate.targets, means.take(position, 1), strict=True)))
+        self._covariances.frombytes(covariances.take(position, 1).take(position, 2).tobytes())
         if self.scenario.robots:
             self._yaws.extend(track.yaw(self.scenario.motion) for track in tracks)
         self._faults.update(estimate.faults)
@@ -65,12 +73,12 @@ class History:
 
     @property
     def stamps(self) -> Array:
-        """Nanoseconds, (T,)."""
+        """The steps' times in nanoseconds, (T,)."""
         return np.array(self._steps, dtype=np.int64) * self.scenario.motion.period
 
     def active(self) -> Iterator[list[int]]:
         """Yield the sensors commanded in each step."""
-        for start, end in zip([0, *self._ends], self._ends, strict=False):
+        for start, end in zip([0, *self._active_ends], self._active_ends, strict=False):
             yield self._active[start:end].tolist()
 
     @property
@@ -83,21 +91,23 @@ class History:
 
     @property
     def positions(self) -> Array:
-        """(R, dims)."""
+        """The estimated positions, (R, dims)."""
         return self.tracks.positions
 
     @property
     def covariances(self) -> Array:
-        """(R, dims, dims)."""
-        return np.array(self._covariances).reshape(-1, len(self._place), len(self._place))
+        """The covariances of those positions, (R, dims, dims)."""
+        dims = len(self._position)
+        return np.array(self._covariances).reshape(-1, dims, dims)
 
     @property
     def yaws(self) -> Array:
-        """(R, 1), with NaN where a heading is unknown; or (R, 0) if there are no robots."""
-        return np.reshape(self._yaws, (len(self.covariances), int(bool(self.scenario.robots))))
+        """The headings in radians, (R, 1), or NaN where unknown. Without robots, (R, 0)."""
+        columns = 1 if self.scenario.robots else 0
+        return np.reshape(self._yaws, (len(self.covariances), columns))
 
     def offsets(self, truth: Points | None = None) -> Array:
-        """Return each estimate less its truth, (R, dims)."""
+        """Return each estimated position minus the true one, (R, dims)."""
         return self.metric.match(self.tracks, truth or self.truth).offsets
 
     def each_error(self, truth: Points | None = None) -> tuple[Array, Array]:
@@ -112,7 +122,9 @@ class History:
         return match.by_step, tracks.step_means(nees_of(match.offsets, self.covariances))
 
     def summary(self, drops: Mapping[str, int], truth: Points | None = None) -> Summary:
-        ids, tracks = self.scenario.sensor_ids, self.tracks
+        """Return the run's metrics. `drops` counts the dropped readings by cause."""
+        ids = self.scenario.sensor_ids
+        tracks = self.tracks
         counts = np.bincount(np.array(self._active, dtype=int), minlength=len(ids))
         match = self.metric.match(tracks, truth or self.truth)
         nees = nees_of(match.offsets, self.covariances)

@@ -30,8 +30,8 @@ class Parameter(NamedTuple):
 
     kind: str  # bias, offset, scale or height; in calibration also position, clock or truth
     quantity: str = ""  # the values that it acts on, such as range; or a position's axis
-    sensor: int | None = None  # whose it is; None for every sensor's
-    target: str | None = None  # whose offset or height it is; None for every target's
+    sensor: int | None = None  # the index of its sensor; None if it applies to all
+    target: str | None = None  # the target of an offset or a height; None if it applies to all
 
     @property
     def is_added(self) -> bool:
@@ -45,15 +45,17 @@ class Parameter(NamedTuple):
 
     def covers(self, catalogue: Catalogue, sensors: Array) -> Array:
         """Tell which values of some sensors it acts on, (k, m)."""
-        found: Array = catalogue.quantities[sensors] == self.quantity
-        return found if self.sensor is None else found & (sensors == self.sensor)[:, None]
+        is_covered: Array = catalogue.quantities[sensors] == self.quantity
+        if self.sensor is None:
+            return is_covered
+        return is_covered & (sensors == self.sensor)[:, None]
 
 
 Corrections = Mapping[Parameter, float]
 
 
 @lru_cache(maxsize=4)
-def _pivots(catalogue: Catalogue) -> Array:
+def _all_pivots(catalogue: Catalogue) -> Array:
     sensors = catalogue.sensors
     return np.array(
         [[sensor.parameters[0] if sensor.kind == "rssi" else 0.0] for sensor in sensors]
@@ -62,22 +64,29 @@ def _pivots(catalogue: Catalogue) -> Array:
 
 def pivots(catalogue: Catalogue, sensors: Array) -> Array:
     """Return the values (k, 1) that a scale leaves as they are."""
-    return _pivots(catalogue)[sensors]
+    return _all_pivots(catalogue)[sensors]
 
 
 def of_target(corrections: Corrections, target: str) -> dict[Parameter, float]:
-    """Return those that bear on one target."""
-    return {key: value for key, value in corrections.items() if key.target in (None, target)}
+    """Return the corrections that apply to one target."""
+    return {
+        parameter: value
+        for parameter, value in corrections.items()
+        if parameter.target in (None, target)
+    }
 
 
 def gains_and_shifts(catalogue: Catalogue, corrections: Corrections) -> tuple[Array, Array]:
     """Return a and b, each (L, m), such that the corrected values are a z + b."""
-    gains, shifts = np.ones(catalogue.used.shape), np.zeros(catalogue.used.shape)
-    for key, value in corrections.items():
-        if (key.is_added or key.kind == "scale") and key.quantity in catalogue.measures:
-            rows = slice(None) if key.sensor is None else key.sensor
-            table = gains if key.kind == "scale" else shifts
-            table[rows] += value * catalogue.measures[key.quantity][rows]
+    gains = np.ones(catalogue.used.shape)
+    shifts = np.zeros(catalogue.used.shape)
+    for parameter, value in corrections.items():
+        if (
+            parameter.is_added or parameter.kind == "scale"
+        ) and parameter.quantity in catalogue.measures:
+            rows = slice(None) if parameter.sensor is None else parameter.sensor
+            table = gains if parameter.kind == "scale" else shifts
+            table[rows] += value * catalogue.measures[parameter.quantity][rows]
     scaled = np.flatnonzero((gains != 1).any(axis=1))
     if scaled.size:
         shifts[scaled] -= (gains[scaled] - 1) * pivots(catalogue, scaled)
@@ -88,86 +97,110 @@ def corrected(network: Network, corrections: Corrections) -> Network:
     """Return the network with one target's corrections, or the same one if there are none."""
     if not corrections:
         return network
-    site = tuple(pair for pair in corrections.items() if pair[0].target is None)
-    gains, shifts = _of_site(network.catalogue, site)
-    own = {key: value for key, value in corrections.items() if key.target is not None}
-    if own:
-        shifts = shifts + gains_and_shifts(network.catalogue, own)[1]
-    effects = _with_corrections(network, gains, shifts, corrections)
+    site_wide = tuple(
+        (parameter, value) for parameter, value in corrections.items() if parameter.target is None
+    )
+    gains, shifts = _site_gains_and_shifts(network.catalogue, site_wide)
+    per_target = {
+        parameter: value for parameter, value in corrections.items() if parameter.target is not None
+    }
+    if per_target:
+        _, target_shifts = gains_and_shifts(network.catalogue, per_target)
+        shifts = shifts + target_shifts
+    effects = _corrected_effects(network, gains, shifts, corrections)
+
     motion = network.motion
-    if rise := sum(value for key, value in corrections.items() if key.kind == "height"):
-        motion = replace(motion, height=motion.height + rise)
-    _ = network.split  # The copy keeps this, which can take seconds to work out.
+    height_change = sum(
+        value for parameter, value in corrections.items() if parameter.kind == "height"
+    )
+    if height_change:
+        motion = replace(motion, height=motion.height + height_change)
+    _ = network.split  # Cache it before the copy is made, as it can take seconds to compute.
     result = copy(network)
-    vars(result).update(effects=effects, motion=motion, positions=_moved(network, corrections))
+    vars(result).update(
+        effects=effects, motion=motion, positions=_corrected_positions(network, corrections)
+    )
     return result
 
 
-def _moved(network: Network, corrections: Corrections) -> Array:
+def _corrected_positions(network: Network, corrections: Corrections) -> Array:
     """Return the sensors' corrected positions, (L, 3)."""
-    moves = {key: value for key, value in corrections.items() if key.kind == "position"}
+    moves = {
+        parameter: value for parameter, value in corrections.items() if parameter.kind == "position"
+    }
     if not moves:
         return network.positions
     positions = network.positions.copy()
-    for key, metres in moves.items():
-        rows = slice(None) if key.sensor is None else key.sensor
-        positions[rows, "xyz".index(key.quantity)] += metres
+    for parameter, metres in moves.items():
+        rows = slice(None) if parameter.sensor is None else parameter.sensor
+        positions[rows, "xyz".index(parameter.quantity)] += metres
     return positions
 
 
-def _with_corrections(
+def _corrected_effects(
     network: Network, gains: Array, shifts: Array, corrections: Corrections
 ) -> tuple[Effect, ...]:
+    """Return the network's effects, with the gains and shifts (L, m) added as further effects."""
     scale = [Scale(gains[None])] if (gains != 1).any() else []
     if not network.catalogue.has_floors:
         return (*network.effects, *scale, Bias(shifts[None]))
-    own = {key: value for key, value in corrections.items() if key.kind == "bias"}
-    biases, effects = gains_and_shifts(network.catalogue, own)[1], list[Effect]()
-    for one in network.effects:
-        if isinstance(one, NoiseFloor):
-            effects += [
-                *scale,
-                Bias((shifts - biases)[None]),
-                one.corrected(gains, shifts - biases),
-            ]
+
+    # The scale and the offsets go before the noise floor, and the biases after all effects.
+    bias_corrections = {
+        parameter: value for parameter, value in corrections.items() if parameter.kind == "bias"
+    }
+    _, biases = gains_and_shifts(network.catalogue, bias_corrections)
+    offsets = shifts - biases
+    effects: list[Effect] = []
+    for effect in network.effects:
+        if isinstance(effect, NoiseFloor):
+            effects += [*scale, Bias(offsets[None]), effect.corrected(gains, offsets)]
         else:
-            effects.append(one)
+            effects.append(effect)
     return (*effects, Bias(biases[None]))
 
 
 @lru_cache(maxsize=2)  # Every target asks for the same.
-def _of_site(
+def _site_gains_and_shifts(
     catalogue: Catalogue, site: tuple[tuple[Parameter, float], ...]
 ) -> tuple[Array, Array]:
     return gains_and_shifts(catalogue, dict(site))
 
 
 @lru_cache(maxsize=8)  # Targets that share a network can be filtered together.
-def _corrected_alike(network: Network, corrections: tuple[tuple[Parameter, float], ...]) -> Network:
+def _corrected_cached(
+    network: Network, corrections: tuple[tuple[Parameter, float], ...]
+) -> Network:
     return corrected(network, dict(corrections))
 
 
 class TargetView:
-    """The network as it is for one target. It is made anew only when something has changed."""
+    """The network as it is for one target. Each result is cached until its inputs change."""
 
-    def __init__(self, target: str, own: Corrections, motion: Motion) -> None:
-        self._target, self._own, self._motion = target, own, motion
-        self._given: tuple[Network, Network] | None = None
-        self._learnt: tuple[Network, Corrections, Network] | None = None
+    def __init__(self, target: str, corrections: Corrections, motion: Motion) -> None:
+        self._target = target
+        self._corrections = corrections
+        self._motion = motion
+        # The last arguments and the result of each method.
+        self._given_cache: tuple[Network, Network] | None = None
+        self._learnt_cache: tuple[Network, Corrections, Network] | None = None
 
     def given(self, network: Network) -> Network:
-        """Apply the motion and the parameters that the scenario gives this target."""
-        if not (self._given and self._given[0] is network):
-            self._given = network, corrected(network.moving_by(self._motion), self._own)
-        return self._given[1]
+        """Apply the motion and the corrections that the scenario gives this target."""
+        if self._given_cache:
+            last_network, result = self._given_cache
+            if last_network is network:
+                return result
+        result = corrected(network.moving_by(self._motion), self._corrections)
+        self._given_cache = (network, result)
+        return result
 
-    def learnt(self, given: Network, learnt: Corrections) -> Network:
-        """Apply those of the learnt ones that bear on it, on top."""
-        last = self._learnt
-        if not (last and last[0] is given and (last[1] is learnt or last[1] == learnt)):
-            last = self._learnt = (
-                given,
-                learnt,
-                _corrected_alike(given, tuple(of_target(learnt, self._target).items())),
-            )
-        return last[2]
+    def learnt(self, network: Network, learnt: Corrections) -> Network:
+        """Apply the learnt corrections that concern this target, to the result of `given`."""
+        if self._learnt_cache:
+            last_network, last_learnt, result = self._learnt_cache
+            if last_network is network and (last_learnt is learnt or last_learnt == learnt):
+                return result
+        result = _corrected_cached(network, tuple(of_target(learnt, self._target).items()))
+        self._learnt_cache = (network, learnt, result)
+        return result

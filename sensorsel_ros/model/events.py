@@ -11,7 +11,7 @@ MAX_HORIZON = 100
 """The most steps that a command covers."""
 
 MAX_DETECTIONS = 500
-"""In one scan. Further ones are dropped."""
+"""The most detections in one scan. Further ones are dropped."""
 
 
 class Reading(NamedTuple):
@@ -20,13 +20,13 @@ class Reading(NamedTuple):
     A scan is its sensor's readings of one stamp. An empty scan is one reading without values.
     """
 
-    sensor: int  # its place in the scenario's list
+    sensor: int  # its index in the scenario's list
     stamp: int  # nanoseconds
     values: tuple[float, ...]
     covariance: Array | None = None  # replaces the sensor's own noise for this reading
     frame: str = ""
     pose: "PoseReport | None" = None  # where a moving sensor was just then
-    target: str = ""  # whose it is, if targets are labelled
+    target: str = ""  # the measured target's name, if targets are labelled
     score: float | None = None  # a detector's confidence in it
     driven: tuple[float, float] | None = None
     """Set by the tracker: how far a robot's tag went from this time to the step's, by its odometry,
@@ -66,14 +66,14 @@ class PoseReport:
 
 SensorReport = NoiseReport | PoseReport
 Report = SensorReport | OdometryReading
-"""What comes whether or not any sensor is awake."""
+"""A message that may come whether or not any sensor is awake."""
 
 
 EMISSION = -1
-"""In the place of a slot's sensor: the target sends, and every awake sensor that listens hears."""
+"""As a slot's sensor: the target sends, and every awake sensor that listens hears it."""
 
 ANYONE = ""
-"""In the place of a slot's target: the slot is open, so that a new target can make itself known."""
+"""As a slot's target: the slot is open, so that a new target can announce itself."""
 
 
 class Slot(NamedTuple):
@@ -84,7 +84,7 @@ class Slot(NamedTuple):
 
 
 Slots = tuple[Slot, ...]
-"""Those of one step, in their order."""
+"""The slots of one step, in their order."""
 
 
 @dataclass(frozen=True)
@@ -94,22 +94,23 @@ class Command:
     first: int
     active: tuple[tuple[int, ...], ...]
     warming: tuple[tuple[int, ...], ...] = ()  # on, to be ready for a later step; empty if none is
-    slots: tuple[Slots, ...] = ()  # all that is measured; empty if awake sensors measure everyone
+    slots: tuple[Slots, ...] = ()  # each step's exchanges; empty if awake sensors measure everyone
 
     @property
     def powered(self) -> list[set[int]]:
         """The sensors that are switched on at each step, whether to measure or to warm up."""
-        return [{*on, *early} for on, early in zip_longest(self.active, self.warming, fillvalue=())]
+        steps = zip_longest(self.active, self.warming, fillvalue=())
+        return [{*active, *warming} for active, warming in steps]
 
     def at(self, step: int) -> tuple[int, ...] | None:
         """Return the sensors for a step, or None if the command does not cover it."""
-        place = step - self.first
-        return self.active[place] if 0 <= place < len(self.active) else None
+        index = step - self.first
+        return self.active[index] if 0 <= index < len(self.active) else None
 
     def slots_at(self, step: int) -> Slots | None:
         """Return a step's slots, or None if the command has no links for it."""
-        place = step - self.first
-        return self.slots[place] if 0 <= place < len(self.slots) else None
+        index = step - self.first
+        return self.slots[index] if 0 <= index < len(self.slots) else None
 
     def of_step(self, step: int) -> "Command":
         """Return the part for one step. If it does not cover that, all sensors sleep."""
@@ -117,19 +118,20 @@ class Command:
 
 
 def one_step(step: int, active: tuple[int, ...], slots: Slots | None = None) -> Command:
+    """Return a command that covers a single step."""
     return Command(step, (active,), slots=() if slots is None else (slots,))
 
 
 class Commands:
-    """The commands heard so far. For any step, the latest one that covers it holds."""
+    """The commands received so far. For any step, the latest one that covers it holds."""
 
     def __init__(self) -> None:
-        self._steps: dict[int, tuple[int, ...]] = {}
+        self._active: dict[int, tuple[int, ...]] = {}
         self._warming: dict[int, tuple[int, ...]] = {}
         self._slots: dict[int, Slots | None] = {}
 
     def add(self, command: Command) -> None:
-        self._steps.update(enumerate(command.active, command.first))
+        self._active.update(enumerate(command.active, command.first))
         if command.warming or self._warming:
             warming = command.warming or [()] * len(command.active)
             self._warming.update(enumerate(warming, command.first))
@@ -138,7 +140,7 @@ class Commands:
             self._slots.update({step: command.slots_at(step) for step in steps})
 
     def at(self, step: int) -> tuple[int, ...] | None:
-        return self._steps.get(step)
+        return self._active.get(step)
 
     def slots_at(self, step: int) -> Slots | None:
         return self._slots.get(step)
@@ -151,12 +153,16 @@ class Commands:
         """
         if not sensors:
             return []
-        near = (own.get(step + n, ()) for own in (self._steps, self._warming) for n in (-1, 0, 1))
-        return sorted(set(sensors).difference(*near))
+        powered_nearby = (
+            by_step.get(step + offset, ())
+            for by_step in (self._active, self._warming)
+            for offset in (-1, 0, 1)
+        )
+        return sorted(set(sensors).difference(*powered_nearby))
 
     def keep(self, first: int, last: int) -> None:
-        """Forget what has no bearing on the steps of a span."""
+        """Forget all but the steps from `first` to `last`, and the one before, for `asleep`."""
         span = range(first - 1, last + 1)
-        self._steps = {step: on for step, on in self._steps.items() if step in span}
-        self._warming = {step: on for step, on in self._warming.items() if step in span}
+        self._active = {step: sensors for step, sensors in self._active.items() if step in span}
+        self._warming = {step: sensors for step, sensors in self._warming.items() if step in span}
         self._slots = {step: slots for step, slots in self._slots.items() if step in span}

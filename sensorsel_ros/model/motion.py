@@ -10,10 +10,10 @@ from sensorsel_ros.common.arrays import Array, identity
 from sensorsel_ros.model.odometry import ROBOT_STATES, WALK_A_SECOND, Odometry
 
 NANOSECONDS = 1_000_000_000
-_FIDGET = 0.05
-"""Of a step's process noise on the position, that is left at rest.
+_REST_NOISE_SHARE = 0.05
+"""The share of a step's process noise on the position that a target at rest keeps.
 
-With none, errors that last would average out on paper only.
+With none, the covariance would shrink without end, though persistent errors do not average out.
 """
 
 
@@ -29,9 +29,9 @@ class Motion:
     process_noise: Array  # Q, (n, n)
     position: tuple[int, ...]  # where x, y and z stand in the state
     velocity: tuple[int, ...]  # the same for their rates; may be empty
-    height: float = 0.0  # the target's z in a plane
+    height: float = 0.0  # the target's z in metres, if it moves in a plane
     intensity: float | None = None  # q of the two velocity models; None for a `linear` one
-    memory: float = inf  # seconds over which a velocity is kept
+    memory: float = inf  # seconds; the velocity's time constant
     rest: float = 0.0  # seconds that a parked target is expected to stay; 0 if none ever rests
     has_robot_states: bool = False  # They come last; see `odometry.py`.
     odometry: Odometry | None = None  # if this target is a robot
@@ -42,7 +42,7 @@ class Motion:
 
     @cached_property
     def given_size(self) -> int:
-        """The states that a scenario gives numbers for: all but a robot's."""
+        """The number of states that a scenario gives values for: all but a robot's."""
         return self.size - ROBOT_STATES * self.has_robot_states
 
     @cached_property
@@ -63,13 +63,17 @@ class Motion:
 
     @cached_property
     def usual_speed(self) -> float:
-        """The deviation of a velocity model's speed on an axis, some steps after a start."""
-        return float(np.sqrt(self.noises(np.array(min(self.memory, 10 * self.dt)))[1, 1]))
+        """The standard deviation of the velocity on one axis, ten steps after a start from rest.
+
+        The time is capped at `memory`, by which a damped velocity has nearly settled.
+        """
+        seconds = min(self.memory, 10 * self.dt)
+        return float(np.sqrt(self.noises(np.array(seconds))[1, 1]))
 
     def fidget(self, nanoseconds: int) -> Array:
         """Return Q of a target at rest over an interval, (n, n)."""
-        each = np.diag(self.process_noise) * self.position_matrix.sum(axis=0)
-        return np.diag(_FIDGET * nanoseconds / self.period * each)
+        position_variances = np.diag(self.process_noise) * self.position_matrix.sum(axis=0)
+        return np.diag(_REST_NOISE_SHARE * nanoseconds / self.period * position_variances)
 
     def modes(self, nanoseconds: int) -> Array:
         """Return F, and Q when moving and when at rest, over an interval: (3, n, n)."""
@@ -85,12 +89,13 @@ class Motion:
 
     def step_of(self, stamp: int) -> int:
         """Return the step that owns a stamp: from 7/8 of a step before it to 1/8 after."""
+        # This is ceil((stamp - period / 8) / period), in integers.
         return -((self.period // 8 - stamp) // self.period)
 
     def point(self, states: Array) -> Array:
         """Return x, y and z, (..., 3), of states (..., n)."""
-        places, fixed = self._axes
-        points = np.asarray(states.take(places, -1), float)
+        indices, fixed = self._axes
+        points = np.asarray(states.take(indices, -1), float)
         points[..., self.dims :] = fixed
         return points
 
@@ -113,48 +118,56 @@ class Motion:
             return self.transition, self.process_noise
         if self.intensity is not None:
             return self.through(np.array(nanoseconds / NANOSECONDS))
+        # Exponentiation by squaring. The `span_` matrices are F and Q over 1, 2, 4, ... steps.
         steps = round(nanoseconds / self.period)
-        total: Array = np.eye(self.size)
-        noise = np.zeros_like(total)
-        power, spread = self.transition, self.process_noise
+        transition: Array = np.eye(self.size)
+        noise = np.zeros_like(transition)
+        span_transition = self.transition
+        span_noise = self.process_noise
         while steps > 0:
             if steps & 1:
-                total, noise = power @ total, power @ noise @ power.T + spread
-            power, spread = power @ power, power @ spread @ power.T + spread
+                transition = span_transition @ transition
+                noise = span_transition @ noise @ span_transition.T + span_noise
+            span_noise = span_transition @ span_noise @ span_transition.T + span_noise
+            span_transition = span_transition @ span_transition
             steps >>= 1
-        return total, noise
+        return transition, noise
 
     def through(self, seconds: Array) -> tuple[Array, Array]:
         """Return a velocity model's F and Q, (..., n, n), for intervals of any shape and sign."""
         return self.transitions(seconds), self.noises(seconds)
 
     def transitions(self, seconds: Array) -> Array:
+        """Return a velocity model's F, (..., n, n), for intervals (...)."""
         matrices = velocity_transitions(self.dims, seconds, self.memory)
         return self._with_robot(matrices, 1.0) if self.has_robot_states else matrices
 
     def noises(self, seconds: Array) -> Array:
+        """Return a velocity model's Q, (..., n, n), for intervals (...)."""
         matrices = (self.intensity or 0.0) * velocity_noises(self.dims, seconds, self.memory)
         if not self.has_robot_states:
             return matrices
         return self._with_robot(matrices, np.multiply.outer(seconds, WALK_A_SECOND)[..., None])
 
     def _with_robot(self, matrices: Array, diagonals: Array | float) -> Array:
-        given = self.given_size
+        """Append a diagonal block for the robot's states."""
+        size = self.given_size
         full = np.zeros((*matrices.shape[:-2], self.size, self.size))
-        full[..., :given, :given] = matrices
-        full[..., given:, given:] = diagonals * identity(ROBOT_STATES)
+        full[..., :size, :size] = matrices
+        full[..., size:, size:] = diagonals * identity(ROBOT_STATES)
         return full
 
     def padded(self, values: Array) -> Array:
         """Return values (..., given_size) with zeros for any robot's states."""
-        return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, self.size - self.given_size)])
+        other_axes = [(0, 0)] * (values.ndim - 1)
+        return np.pad(values, [*other_axes, (0, self.size - self.given_size)])
 
 
 def velocity_transitions(dims: int, seconds: Array, memory: float) -> Array:
     """Return F, (..., 2 dims, 2 dims), of dv = -v dt / memory + white noise.
 
-    With endless memory this is constant velocity. Otherwise, with a = 1 - exp(-t / memory), each
-    axis has F = [[1, memory a], [0, 1 - a]].
+    With infinite memory this is constant velocity. Otherwise the velocity is an Ornstein-Uhlenbeck
+    process, and with a = 1 - exp(-t / memory), each axis has F = [[1, memory a], [0, 1 - a]].
     """
     if memory == inf:
         return _on_each_axis(dims, 1.0, seconds, 0.0, 1.0)
@@ -169,15 +182,19 @@ def velocity_noises(dims: int, seconds: Array, memory: float) -> Array:
              [(memory a)^2 / 2, memory (a - a^2 / 2)]].
     """
     if memory == inf:
-        place, across, speed = seconds**3 / 3, seconds**2 / 2, seconds
+        position_variance = seconds**3 / 3
+        covariance = seconds**2 / 2
+        velocity_variance = seconds
     else:
         ratio = seconds / memory
-        lost = -np.expm1(-ratio)
-        across, speed = (memory * lost) ** 2 / 2, memory * (lost - lost**2 / 2)
+        lost = -np.expm1(-ratio)  # a
+        covariance = (memory * lost) ** 2 / 2
+        velocity_variance = memory * (lost - lost**2 / 2)
         # For short intervals the exact form cancels to rounding error, and its series does not.
+        exact = memory**3 * (ratio - lost - lost**2 / 2)
         series = seconds**3 * (1 / 3 - ratio / 4 + 7 * ratio**2 / 60)
-        place = np.where(np.abs(ratio) < 1e-3, series, memory**3 * (ratio - lost - lost**2 / 2))
-    return _on_each_axis(dims, place, across, across, speed)
+        position_variance = np.where(np.abs(ratio) < 1e-3, series, exact)
+    return _on_each_axis(dims, position_variance, covariance, covariance, velocity_variance)
 
 
 def _on_each_axis(
@@ -187,6 +204,6 @@ def _on_each_axis(
     matrices = np.zeros((*np.shape(b), 2 * dims, 2 * dims))
     block = matrices[..., :2, :2]
     block[..., 0, 0], block[..., 0, 1], block[..., 1, 0], block[..., 1, 1] = a, b, c, d
-    for x in range(2, 2 * dims, 2):
-        matrices[..., x : x + 2, x : x + 2] = block
+    for start in range(2, 2 * dims, 2):
+        matrices[..., start : start + 2, start : start + 2] = block
     return matrices

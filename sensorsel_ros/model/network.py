@@ -20,10 +20,12 @@ from sensorsel_ros.model.noise import Source
 from sensorsel_ros.model.sensor import Sensor
 from sensorsel_ros.model.sensor_model import SensorModel
 
+_MAX_COORDINATE = 1e12  # metres; far beyond any site, so a larger one is corrupt
+
 
 @dataclass(frozen=True, eq=False)
 class Network(SensorModel):
-    """A report gives a new network, and leaves this one alone."""
+    """The sensor model in a named frame. It never changes: a report gives a new network."""
 
     frame: str
 
@@ -36,6 +38,7 @@ class Network(SensorModel):
         sources: tuple[Source, ...],
         joint_noise: Array | None,
     ) -> Network:
+        """Build the network of a scenario's sensors. Their noise is padded with unit variances."""
         catalogue = Catalogue(sensors)
         noise = np.repeat(np.eye(catalogue.width)[None], len(sensors), axis=0)
         for block, sensor in zip(noise, sensors, strict=True):
@@ -50,8 +53,9 @@ class Network(SensorModel):
     @cached_property
     def leads(self) -> Array:
         """The steps by which each sensor must be switched on before it measures, (L,)."""
-        wakes = np.array([sensor.energy.wake for sensor in self.catalogue.sensors])
-        return np.ceil(wakes / self.motion.dt - 1e-9).astype(int)
+        wake_times = np.array([sensor.energy.wake for sensor in self.catalogue.sensors])
+        # The 1e-9 keeps rounding error from adding a step to a whole number of them.
+        return np.ceil(wake_times / self.motion.dt - 1e-9).astype(int)
 
     @property
     def jammed(self) -> set[int]:
@@ -72,44 +76,53 @@ class Network(SensorModel):
         return self if motion is self.motion else _moving_by(self, motion)
 
     def without_shared_signals(self) -> Network:
-        """Return the network for readings that those signals have been taken out of."""
-        own, loadings = self.split
+        """Return the network for readings from which the shared signals have been subtracted."""
+        own_noise, loadings = self.split
         result = copy(self)
-        vars(result).update(
-            split=(own, loadings[..., :0]), shared_variances=np.zeros(own.shape[:2])
+        vars(result).update(  # This overwrites the cached properties.
+            split=(own_noise, loadings[..., :0]), shared_variances=np.zeros(own_noise.shape[:2])
         )
         return result
 
     def updated(self, report: SensorReport) -> Network:
         """Return the network after a report. Raises RejectedError if the report is unusable."""
-        return self._moved(report) if isinstance(report, PoseReport) else self._renoised(report)
+        if isinstance(report, PoseReport):
+            return self._with_pose(report)
+        return self._with_noise(report)
 
-    def _moved(self, report: PoseReport) -> Network:
-        name = (self.sources if report.is_source else self.catalogue.sensors)[report.index].id
+    def _with_pose(self, report: PoseReport) -> Network:
+        index = report.index
+        name = self.sources[index].id if report.is_source else self.catalogue.sensors[index].id
         self.check_frame(report.frame, f"the pose of {name}")
-        turn = () if report.rotation is None else report.rotation.ravel()
-        if not (np.abs([*report.position, *turn]) <= 1e12).all():
+        rotation = () if report.rotation is None else report.rotation.ravel()
+        if not (np.abs([*report.position, *rotation]) <= _MAX_COORDINATE).all():
             raise RejectedError("bad_value", f"the pose of {name} is not finite, or is absurd")
         if report.is_source:
             sources = list(self.sources)
-            sources[report.index] = replace(sources[report.index], position=report.position)
+            sources[index] = replace(sources[index], position=report.position)
             return replace(self, sources=tuple(sources))
-        positions, rotations = self.positions.copy(), self.rotations.copy()
-        positions[report.index] = report.position
+
+        positions = self.positions.copy()
+        positions[index] = report.position
+        rotations = self.rotations.copy()
         if report.rotation is not None:
-            rotations[report.index] = report.rotation
+            rotations[index] = report.rotation
+
         effects = self.effects
-        if own := self.catalogue.sensors[report.index].error_map:
-            if not (holds := own.holds_at(report.position, rotations[report.index])):
+        error_map = self.catalogue.sensors[index].error_map
+        if error_map:
+            is_valid = error_map.holds_at(report.position, rotations[index])
+            if not is_valid:
                 _warn_once(f"{name} has moved since calibration, and goes without its map")
             effects = tuple(
-                one.switched(report.index, is_on=holds) if isinstance(one, ErrorMaps) else one
-                for one in effects
+                effect.switched(index, is_on=is_valid) if isinstance(effect, ErrorMaps) else effect
+                for effect in effects
             )
         return replace(self, positions=positions, rotations=rotations, effects=effects)
 
-    def _renoised(self, report: NoiseReport) -> Network:
-        sensor, sizes = report.sensor, self.catalogue.sizes
+    def _with_noise(self, report: NoiseReport) -> Network:
+        sensor = report.sensor  # None for the joint noise
+        sizes = self.catalogue.sizes
         size = int(sizes.sum() if sensor is None else sizes[sensor])
         name = "all sensors" if sensor is None else self.catalogue.ids[sensor]
         try:
@@ -127,6 +140,7 @@ class Network(SensorModel):
                     return self
                 network = replace(self, noise=self.noise.copy())
                 network.noise[sensor, :size, :size] = symmetric(matrix)
+            # Reading `split` raises ValueError if own and joint noise add up to no covariance.
             if network.joint_noise is not None and not (network.split[0] <= LARGEST).all():
                 raise ValueError("is too large")
         except ValueError as error:
@@ -136,7 +150,7 @@ class Network(SensorModel):
 
 @lru_cache(maxsize=32)  # Targets that move alike then share a network, and are filtered together.
 def _moving_by(network: Network, motion: Motion) -> Network:
-    _ = network.split  # The copy keeps this, which can take seconds to work out.
+    _ = network.split  # Cache it before the copy is made, as it can take seconds to compute.
     result = copy(network)
     vars(result).update(motion=motion)
     return result

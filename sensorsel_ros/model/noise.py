@@ -1,7 +1,7 @@
 """Noise that sensors share, kept as R = blockdiag(own) + G G'.
 
-Given the few shared signals behind G the sensors are independent, so no other module needs a
-matrix over all sensors.
+G holds the loadings of a few shared signals. Given those signals the sensors are independent, so no
+other module needs a matrix over all sensors.
 """
 
 from dataclasses import dataclass
@@ -21,11 +21,15 @@ from sensorsel_ros.common.arrays import (
 from sensorsel_ros.model.sensor import topic_token
 
 MAX_JOINT_ROWS = 2000
+"""The most values that a `joint_noise` may cover. Splitting it takes time cubic in their number."""
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """An interference source. It adds beta v to each sensor that it reaches."""
+    """An interference source. It adds beta v to each sensor that it reaches.
+
+    v is the source's random signal, and beta is its attenuation by distance; see `loadings`.
+    """
 
     id: str
     position: Array  # (3,)
@@ -33,7 +37,7 @@ class Source:
     scale: float
     decay: float
     root: Array  # (m, rank), a root of Cov(v)
-    sensors: Array  # indices
+    sensors: Array  # the indices of those that it reaches
 
     @property
     def pose_topic(self) -> str:
@@ -48,52 +52,70 @@ class Source:
         return loadings
 
 
-def split_noise(own: Array, joint: Array, used: Array) -> tuple[Array, Array]:
-    """Write blockdiag(own) + joint as blockdiag(blocks) + G G'.
+def split_noise(own_noise: Array, joint: Array, used: Array) -> tuple[Array, Array]:
+    """Write blockdiag(own_noise) + joint as blockdiag(blocks) + G G'.
 
-    `own` is (L, m, m), padded with ones where `used`, (L, m), is false; `joint` covers the used
-    values. A low-rank `joint` is factored as it stands. Otherwise the blocks are the largest
-    multiple of the total's own that leaves the rest positive semidefinite (after Liu et al.,
-    arXiv 1508.03690). Raises ValueError if the total is no covariance.
+    `own_noise` is (L, m, m), padded with ones where `used`, (L, m), is false; `joint` covers the
+    used values. Returns the blocks (L, m, m) and G (L, m, r). Raises ValueError if the total is not
+    a covariance.
+
+    A low-rank `joint` is factored as it stands. Otherwise the blocks are the largest multiple of
+    the total's diagonal blocks that leaves the rest positive semidefinite (after Liu et al.,
+    arXiv 1508.03690).
     """
     count, width = used.shape
     rows = np.flatnonzero(used)
-    total = block_diagonal(own)[np.ix_(rows, rows)] + joint
+    total = block_diagonal(own_noise)[np.ix_(rows, rows)] + joint
     if fault := covariance_fault(total, definite=True):
         raise ValueError(fault)
-    root, blocks = _low_rank_root(joint, 1e-10 * np.diag(total).min()), own
-    if root is None or np.linalg.eigvalsh(own).min() <= 0:
-        padded = np.eye(count * width)
-        padded[np.ix_(rows, rows)] = total
-        blocks = padded.reshape(count, width, count, width)[range(count), :, range(count)]
-        whiten = whitener(blocks)
-        unit = _by_blocks(whiten, _by_blocks(whiten, padded).T)
-        values, vectors = np.linalg.eigh(unit[np.ix_(rows, rows)])
-        keep = values - values[0] > 1e-12
-        root = np.zeros((count * width, int(keep.sum())))
-        root[rows] = vectors[:, keep] * np.sqrt(values[keep] - values[0])
-        root = _by_blocks(np.linalg.cholesky(blocks), root)[rows]
-        real = used[..., None] & transpose(used[..., None])
-        blocks = symmetric(np.where(real, values[0] * blocks, blocks))
+    blocks = own_noise
+    root = _low_rank_root(joint, tolerance=1e-10 * np.diag(total).min())
+    if root is None or np.linalg.eigvalsh(own_noise).min() <= 0:
+        blocks, root = _split_full_rank(total, used)
     loadings = np.zeros((count * width, root.shape[1]))
     loadings[rows] = root
     return blocks, loadings.reshape(count, width, root.shape[1])
 
 
+def _split_full_rank(total: Array, used: Array) -> tuple[Array, Array]:
+    """Return the blocks (L, m, m), and G over the used values, of any positive definite total.
+
+    Let D = C C' be its diagonal blocks. The whitened total C^-1 total C^-1' has the eigenvectors V
+    and the eigenvalues E, of which e is the smallest. Then
+
+        total = e D + G G',    G = C V sqrt(E - e).
+    """
+    count, width = used.shape
+    rows = np.flatnonzero(used)
+    padded = np.eye(count * width)
+    padded[np.ix_(rows, rows)] = total
+    blocks = padded.reshape(count, width, count, width)[range(count), :, range(count)]
+    whiteners = whitener(blocks)
+    whitened = _block_product(whiteners, _block_product(whiteners, padded).T)
+    values, vectors = np.linalg.eigh(whitened[np.ix_(rows, rows)])
+
+    smallest = values[0]
+    is_kept = values - smallest > 1e-12  # Less is rounding error.
+    root = np.zeros((count * width, int(is_kept.sum())))
+    root[rows] = vectors[:, is_kept] * np.sqrt(values[is_kept] - smallest)
+    root = _block_product(np.linalg.cholesky(blocks), root)[rows]
+    is_used = used[..., None] & transpose(used[..., None])
+    return symmetric(np.where(is_used, smallest * blocks, blocks)), root
+
+
 def _low_rank_root(matrix: Array, tolerance: float) -> Array | None:
-    """Return a root with fewer columns than rows, if there is one."""
-    if is_definite(matrix, 1e-9):  # This takes a tenth of the time of the eigenvectors.
+    """Return G with fewer columns than rows and G G' = matrix within a tolerance, or None."""
+    # Two Cholesky tests rule out full rank and negative eigenvalues. Each takes a tenth of the time
+    # of the eigenvectors.
+    if is_definite(matrix, 1e-9) or not is_definite(matrix, -1e-6):
         return None
-    root = psd_root(matrix) if is_definite(matrix, -1e-6) else None
-    fits = (
-        root is not None
-        and root.shape[1] < len(matrix)
-        and np.abs(root @ root.T - matrix).max() <= tolerance
-    )
-    return root if fits else None
+    root = psd_root(matrix)
+    if root.shape[1] < len(matrix) and np.abs(root @ root.T - matrix).max() <= tolerance:
+        return root
+    return None
 
 
-def _by_blocks(blocks: Array, matrix: Array) -> Array:
+def _block_product(blocks: Array, matrix: Array) -> Array:
     """Return blockdiag(blocks) times a matrix."""
     count, width = blocks.shape[:2]
     return (blocks @ matrix.reshape(count, width, matrix.shape[1])).reshape(matrix.shape)

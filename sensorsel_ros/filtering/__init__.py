@@ -1,1 +1,1 @@
-"""Beliefs and their updates: the generalized information filter, and Gaussian sums."""
+"""The targets' beliefs, their prediction, and their Kalman and Gaussian sum updates."""

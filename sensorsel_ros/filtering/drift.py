@@ -14,7 +14,7 @@ from sensorsel_ros.model.catalogue import Catalogue
 from sensorsel_ros.model.motion import NANOSECONDS
 
 NO_SENSOR = -1
-"""Pads a row of that table. Its states are unit normals that nothing depends on.
+"""Pads a row of that table. Its states are standard normals that nothing depends on.
 
 As an index it picks the last sensor, so whatever is looked up by it must be masked.
 """
@@ -22,20 +22,20 @@ As an index it picks the last sensor, so whatever is looked up by it must be mas
 MAX_IDLE_DRIFTS = 32
 """Sleeping sensors that keep a drift state. The longest asleep lose theirs first."""
 
-_MEMORY = 4.0  # time constants after which a sleeping sensor's is dropped: e^-4 of it is left
+_MAX_IDLE_TIME = 4.0  # time constants; a sleeping sensor's drift estimate has then decayed to e^-4
 
 
 def prior_variances(catalogue: Catalogue, drifting: Array) -> Array:
-    """Return those of the states, (T, D m), of some slots (T, D)."""
+    """Return the stationary variances, (T, D m), of the drift states in slots (T, D)."""
     is_held = (drifting != NO_SENSOR)[..., None]
     variances = np.where(is_held, catalogue.drift_variance[drifting], 1.0)
     return variances.reshape(len(drifting), drifting.shape[1] * catalogue.width)
 
 
 def decays(catalogue: Catalogue, drifting: Array, intervals: Array) -> Array:
-    """Return a, (T, D m), over each track's interval in nanoseconds, (T,)."""
-    kept = np.exp(-intervals[:, None] / NANOSECONDS / catalogue.drift_time[drifting])
-    return np.repeat(kept * (drifting != NO_SENSOR), catalogue.width, axis=1)
+    """Return a = exp(-interval / time constant), (T, D m), given intervals (T,) in nanoseconds."""
+    factors = np.exp(-intervals[:, None] / NANOSECONDS / catalogue.drift_time[drifting])
+    return np.repeat(factors * (drifting != NO_SENSOR), catalogue.width, axis=1)
 
 
 def slots_after(
@@ -45,25 +45,26 @@ def slots_after(
     last_used: Array,
     heard: Sequence[Sequence[int]],
 ) -> tuple[Array, Array]:
-    """Give each track's `heard` sensors a slot, and take those of sensors long asleep.
+    """Give each track's `heard` sensors a slot, and free the slots of sensors long asleep.
 
     Returns the new table (T, D'), and the stamps at which its sensors were last used.
     """
-    memories = (_MEMORY * NANOSECONDS * catalogue.drift_time[drifting]).tolist()
+    idle_limits = (_MAX_IDLE_TIME * NANOSECONDS * catalogue.drift_time[drifting]).tolist()
     drifts = catalogue.drifts
-    rows = []
+    rows = []  # for each track, pairs of a sensor and the stamp of its last use
     for row, stamp in enumerate(stamps.tolist()):
-        slots = zip(drifting[row].tolist(), last_used[row].tolist(), memories[row], strict=True)
+        slots = zip(drifting[row].tolist(), last_used[row].tolist(), idle_limits[row], strict=True)
         awake = {sensor: stamp for sensor in heard[row] if drifts[sensor]}
         idle = [
-            (sensor, used)
-            for sensor, used, memory in slots
-            if sensor != NO_SENSOR and sensor not in awake and stamp - used <= memory
+            (sensor, used_at)
+            for sensor, used_at, idle_limit in slots
+            if sensor != NO_SENSOR and sensor not in awake and stamp - used_at <= idle_limit
         ]
-        idle.sort(key=lambda slot: -slot[1])
+        idle.sort(key=lambda slot: -slot[1])  # the most recently used first
         rows.append(sorted([*awake.items(), *idle[:MAX_IDLE_DRIFTS]]))
 
-    table = np.full((len(rows), max(map(len, rows), default=0), 2), NO_SENSOR, dtype=np.int64)
+    slot_count = max(map(len, rows), default=0)
+    table = np.full((len(rows), slot_count, 2), NO_SENSOR, dtype=np.int64)
     for row, kept in enumerate(rows):
         if kept:
             table[row, : len(kept)] = kept
@@ -71,16 +72,16 @@ def slots_after(
 
 
 def state_sources(size: int, width: int, before: Array, after: Array) -> Array:
-    """Return where each state under the slots `after` stood under those `before`, (T, d').
+    """Return each state's old index, (T, d'), when the slots change from `before` to `after`.
 
     That is -1 for a state that is new. `size` is n, and `width` is m.
     """
     is_same = (after[:, :, None] == before[:, None]) & (after != NO_SENSOR)[..., None]
-    slots = is_same @ np.arange(before.shape[1])  # (T, D')
+    slots = is_same @ np.arange(before.shape[1])  # (T, D'), each sensor's old slot
     states = size + width * slots[..., None] + np.arange(width)
     states = np.where(is_same.any(axis=2)[..., None], states, -1)
-    own = np.broadcast_to(np.arange(size), (len(after), size))
-    return np.hstack([own, states.reshape(len(after), after.shape[1] * width)])
+    target_states = np.broadcast_to(np.arange(size), (len(after), size))
+    return np.hstack([target_states, states.reshape(len(after), after.shape[1] * width)])
 
 
 def drift_rows(size: int, width: int, drifting: Array, sensors: Array) -> Array:

@@ -56,11 +56,13 @@ def absorb(rows: Array) -> tuple[Array, Array, float]:
 
     Returns the mean of u, a root of its covariance, and b' (A A' + I)^-1 b.
     """
-    count, size = len(rows), rows.shape[1] - 1
+    count = len(rows)
+    size = rows.shape[1] - 1
     if not size:  # The state is certain, and LAPACK refuses an empty matrix.
         return np.zeros(0), np.zeros((0, 0)), float((rows**2).sum())
     stacked = np.zeros((count + size, size + 1), order="F")
-    stacked[:count], stacked[count:, :size] = rows, identity(size)
+    stacked[:count] = rows
+    stacked[count:, :size] = identity(size)
     packed = lapack.dgeqrf(stacked, overwrite_a=1)[0]
     spread = lapack.dtrtrs(packed[:size, :size], identity(size))[0]
     return spread.dot(packed[:size, size]), spread, packed[size, size] ** 2

@@ -10,65 +10,100 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.scenario.scenario import Scenario
 
-_TRIED = 128  # places, spread over the area
-_NEAREST = 32  # sensors that count at each; farther ones add little
-_TOLD_APART = 4.0  # squared deviations of one reading of each. Errors last, so more add little.
-_ELSEWHERE = 0.1  # of the site's size; a nearer image is only the usual error
-_OFTEN = 0.2  # of the places
+_SAMPLES = 128  # positions that are tried, drawn evenly over the area
+_MAX_SENSORS = 32  # the nearest ones count at each position; farther ones add little
+
+_MIN_DISTINCT_NIS = 4.0
+"""An image is told apart if one reading of each sensor differs by this chi-square in all.
+
+Errors persist, so further readings add little.
+"""
+
+_MIN_SEPARATION = 0.1  # of the site's size; a nearer image is only an ordinary position error
+_MAX_AMBIGUOUS_SHARE = 0.2  # of the positions, above which there is a warning
 
 
 def mirror_warnings(scenario: Scenario) -> list[str]:
     """Return a warning if much of the area has an image in it that gives the same readings."""
-    network, motion, catalogue = scenario.network, scenario.motion, scenario.catalogue
-    is_distant = np.isin(catalogue.quantities[:, 0], ("range", "rssi", "arrival"))
-    is_distant &= catalogue.sizes == 1
-    if not is_distant.any() or len(catalogue) < motion.dims:
+    network = scenario.network
+    motion = scenario.motion
+    catalogue = scenario.catalogue
+    measures_distance = np.isin(catalogue.quantities[:, 0], ("range", "rssi", "arrival"))
+    measures_distance &= catalogue.sizes == 1
+    if not measures_distance.any() or len(catalogue) < motion.dims:
         return []
-    box = _box(scenario)
-    places = np.random.default_rng(0).uniform(box[:, 0], box[:, 1], (_TRIED, motion.dims))
-    places, found = places[scenario.contains(places)], []
-    elsewhere = _ELSEWHERE * np.ptp(box, axis=1).max()
-    for place in places:
-        apart = np.linalg.norm(np.nan_to_num(network.positions[:, : motion.dims] - place), axis=1)
-        near = np.argpartition(apart, min(_NEAREST, len(apart) - 1))[:_NEAREST]
-        near = near[network.sees(motion.point(motion.at_rest(place))[None], near) >= 0.5]
-        if is_distant[near].sum() < motion.dims:
+    box = _sampling_box(scenario)
+    positions = np.random.default_rng(0).uniform(box[:, 0], box[:, 1], (_SAMPLES, motion.dims))
+    positions = positions[scenario.contains(positions)]
+    min_separation = _MIN_SEPARATION * np.ptp(box, axis=1).max()
+
+    ambiguous = []  # pairs of a position and its image
+    for position in positions:
+        offsets = np.nan_to_num(network.positions[:, : motion.dims] - position)
+        distances = np.linalg.norm(offsets, axis=1)
+        sensors = np.argpartition(distances, min(_MAX_SENSORS, len(distances) - 1))[:_MAX_SENSORS]
+        point = motion.point(motion.at_rest(position))
+        sensors = sensors[network.sees(point[None], sensors) >= 0.5]
+        if measures_distance[sensors].sum() < motion.dims:
             continue
-        image = _image(scenario, place, near, is_distant[near])
-        if image is not None and scenario.contains(image) and dist(image, place) > elsewhere:
-            found.append((place, image))
-    if len(found) <= _OFTEN * len(places):
+        image = _ambiguous_image(scenario, position, sensors, measures_distance[sensors])
+        if image is None or not scenario.contains(image):
+            continue
+        if dist(image, position) > min_separation:
+            ambiguous.append((position, image))
+    if len(ambiguous) <= _MAX_AMBIGUOUS_SHARE * len(positions):
         return []
-    one, other = (point.round(1).tolist() for point in found[len(found) // 2])
+    example, its_image = (point.round(1).tolist() for point in ambiguous[len(ambiguous) // 2])
+    layout = "plane" if motion.dims == 3 else "line"
     return [
-        f"A mirror image cannot be ruled out: a target at {one} reads like one at {other}, as the "
-        f"sensors stand about in a {'plane' if motion.dims == 3 else 'line'}. Give an area on one "
-        "side of them, or add a sensor away from the others."
+        f"A mirror image cannot be ruled out: a target at {example} reads like one at {its_image}, "
+        f"as the sensors stand about in a {layout}. Give an area on one side of them, or add a "
+        "sensor away from the others."
     ]
 
 
-def _box(scenario: Scenario) -> Array:
-    """Return the area, and on axes that it leaves open half the site's size around the sensors."""
+def _sampling_box(scenario: Scenario) -> Array:
+    """Return the lower and upper bounds, (dims, 2), of the positions to try.
+
+    They are the area's. On axes that it leaves open, they lie half the site's size beyond the
+    sensors, and at least 0.5 m.
+    """
     dims = scenario.motion.dims
-    ends = np.nanquantile(scenario.network.positions[:, :dims], [0, 1], axis=0).T
-    box = ends + max(float(np.ptp(ends, axis=1).max()), 1.0) * np.array([-0.5, 0.5])
+    sensor_box = np.nanquantile(scenario.network.positions[:, :dims], [0, 1], axis=0).T
+    site_size = max(float(np.ptp(sensor_box, axis=1).max()), 1.0)
+    box = sensor_box + site_size * np.array([-0.5, 0.5])
     if scenario.area is not None:
         box[: len(scenario.area)] = scenario.area
     return box
 
 
-def _image(scenario: Scenario, place: Array, sensors: Array, is_distant: Array) -> Array | None:
-    """Reflect a place in the line through the sensors that tell most, if it then reads alike."""
-    network, motion = scenario.network, scenario.motion
-    seen = network.observe(motion.at_rest(place), sensors)
-    variances = network.moments(motion.at_rest(place)[None], sensors)[1]
-    worth = ((seen.jacobians[:, 0] ** 2).sum(axis=1) / variances[:, 0])[is_distant] + 1e-300
-    points = network.positions[sensors[is_distant], : motion.dims]
-    middle = np.average(points, axis=0, weights=worth)
-    normal = np.linalg.eigh(((points - middle).T * worth) @ (points - middle))[1][:, 0]
-    halfway, image = (place - n * ((place - middle) @ normal) * normal for n in (1, 2))
-    values = network.expect(motion.at_rest(np.array([halfway, image]))[:, None], sensors)[0]
-    gaps = network.catalogue.wrap(values - seen.values, sensors)
-    gaps = (network.catalogue.levelled(gaps, sensors) ** 2 / variances).sum(axis=(1, 2))
-    # If the line itself fits about as well, the belief is only wide, and has no second mode.
-    return image if gaps[1] < min(_TOLD_APART, gaps[0] / 2) else None
+def _ambiguous_image(
+    scenario: Scenario, position: Array, sensors: Array, measures_distance: Array
+) -> Array | None:
+    """Return a position's mirror image if that gives about the same readings, or else None.
+
+    The mirror is the line or plane through the sensors that measure distance. It is fitted by total
+    least squares, with each sensor weighted by its Fisher information.
+    """
+    network = scenario.network
+    motion = scenario.motion
+    state = motion.at_rest(position)
+    observation = network.observe(state, sensors)
+    _, variances = network.moments(state[None], sensors)
+    information = (observation.jacobians[:, 0] ** 2).sum(axis=1) / variances[:, 0]
+    weights = information[measures_distance] + 1e-300  # Their sum is a divisor.
+
+    anchors = network.positions[sensors[measures_distance], : motion.dims]
+    centroid = np.average(anchors, axis=0, weights=weights)
+    scatter = ((anchors - centroid).T * weights) @ (anchors - centroid)
+    normal = np.linalg.eigh(scatter)[1][:, 0]  # the direction of least scatter
+    height = (position - centroid) @ normal
+    on_mirror = position - height * normal
+    image = position - 2 * height * normal
+
+    values, _ = network.expect(motion.at_rest(np.array([on_mirror, image]))[:, None], sensors)
+    differences = network.catalogue.wrap(values - observation.values, sensors)
+    differences = network.catalogue.levelled(differences, sensors)
+    mirror_nis, image_nis = (differences**2 / variances).sum(axis=(1, 2))
+    # If the point on the mirror fits about as well, the belief is only wide, and has one mode.
+    return image if image_nis < min(_MIN_DISTINCT_NIS, mirror_nis / 2) else None

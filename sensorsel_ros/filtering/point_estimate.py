@@ -1,4 +1,4 @@
-"""The one state to report of a belief that may have several modes, and its error."""
+"""The state to report for a belief that may have several modes, and its mean squared error."""
 
 import numpy as np
 
@@ -7,8 +7,8 @@ from sensorsel_ros.filtering.mixture import Mixture, principal_roots, squared_di
 from sensorsel_ros.filtering.owners import Owners
 from sensorsel_ros.model.network import Network
 
-_EMPTY = 16.0  # squared Mahalanobis distance: four deviations from a component is outside it
-_LIGHT = 0.01  # of the weight; less does not make a place possible
+_SUPPORT_DISTANCE = 16.0  # squared Mahalanobis distance: a component covers 4 standard deviations
+_MIN_SUPPORT_WEIGHT = 0.01  # The mean is reported if components of more weight than this cover it.
 
 
 def point_estimates(network: Network, components: Mixture, owners: Owners) -> tuple[Array, Array]:
@@ -20,24 +20,29 @@ def point_estimates(network: Network, components: Mixture, owners: Owners) -> tu
     position = network.motion.position
     weights = components.weights
     means = owners.mean(weights, components.means)
-    apart = components.means - owners.each(means)
-    spreads = components.covariances + apart[:, :, None] * apart[:, None]
-    covariances = symmetric(owners.mean(weights, spreads))
+    offsets = components.means - owners.each(means)
+    second_moments = components.covariances + offsets[:, :, None] * offsets[:, None]
+    covariances = symmetric(owners.mean(weights, second_moments))
 
-    whiteners = principal_roots(components.marginal(position).covariances)[1]
-    whitened = (whiteners * apart.take(position, 1)[:, None]).sum(axis=2)
-    holds_the_mean = (whitened**2).sum(axis=1) < _EMPTY
-    for row in np.flatnonzero(owners.total(weights * holds_the_mean) <= _LIGHT).tolist():
-        centre = _heaviest_mode(network, components[owners.slices[row]])
-        covariances[row] += np.outer(means[row] - centre, means[row] - centre)
-        means[row] = centre
+    _, whiteners = principal_roots(components.marginal(position).covariances)
+    whitened = (whiteners * offsets.take(position, 1)[:, None]).sum(axis=2)
+    covers_mean = (whitened**2).sum(axis=1) < _SUPPORT_DISTANCE  # (K,)
+    support = owners.total(weights * covers_mean)  # (T,)
+    for row in np.flatnonzero(support <= _MIN_SUPPORT_WEIGHT).tolist():
+        mode = _heaviest_mode(network, components[owners.slices[row]])
+        bias = means[row] - mode
+        covariances[row] += np.outer(bias, bias)
+        means[row] = mode
     return means, covariances
 
 
 def _heaviest_mode(network: Network, belief: Mixture) -> Array:
-    """Return its mean, (d,)."""
-    places = belief.marginal(network.motion.position)
-    is_near = squared_distances(places, places.means) < _EMPTY
-    modes = (is_near & is_near.T) * belief.weights  # a row for the mode around each component
-    mode = modes[modes.sum(axis=1).argmax()]
-    return np.asarray(mode @ belief.means / mode.sum())
+    """Return the mean (d,) of the heaviest neighbourhood.
+
+    A component's neighbourhood is those components that cover its position and that it covers too.
+    """
+    positions = belief.marginal(network.motion.position)
+    covers = squared_distances(positions, positions.means) < _SUPPORT_DISTANCE
+    neighbour_weights = (covers & covers.T) * belief.weights  # (K, K)
+    weights = neighbour_weights[neighbour_weights.sum(axis=1).argmax()]
+    return np.asarray(weights @ belief.means / weights.sum())

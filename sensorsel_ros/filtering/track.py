@@ -30,7 +30,7 @@ class Track:
     drifting: tuple[int, ...] = ()
     last_used: tuple[int, ...] = ()  # a stamp for each of `drifting`
     mixture: Mixture | None = None
-    hidden: float = 0.0  # m^2 on each axis that the covariance was found to lack; see `reported`
+    hidden: float = 0.0  # m^2 per axis, that learning found the covariance to lack; see `reported`
     drive: Drive = NO_DRIVE  # what a robot's odometry said of the last step
 
     @property
@@ -46,16 +46,16 @@ class Track:
         return not np.allclose(self.mixture.weights @ means, self.mean[: means.shape[1]])
 
     def heading(self, motion: Motion) -> tuple[float, Array] | None:
-        """Return a robot's yaw and its slopes (d,) in the states, while odometry keeps it known."""
+        """Return a robot's yaw and its gradient (d,) in the state, or None if it is unknown."""
         return heading_of(motion.size, self.mean, self.covariance) if self.drive.is_driven else None
 
     def yaw(self, motion: Motion) -> float:
-        """Return that yaw alone, or NaN."""
+        """Return a robot's yaw in radians, or NaN if it is unknown."""
         heading = self.heading(motion)
         return heading[0] if heading else np.nan
 
     def resting_share(self, motion: Motion) -> float:
-        """Return the chance that the target is at rest."""
+        """Return the probability that the target is at rest."""
         if not motion.rest:
             return 0.0
         components = self.components
@@ -68,7 +68,7 @@ def prior_track(scenario: Scenario, stamp: int) -> Track:
 
 
 def reported(scenario: Scenario, track: Track) -> Track:
-    """Return the track as users get it: with the error that no reading can show."""
+    """Return the track as users get it: with the variance of unobservable position errors added."""
     hidden = scenario.fusion.hidden_error + track.hidden
     if not hidden:
         return track

@@ -16,9 +16,9 @@ NEGLIGIBLE = 1e-60
 """A smaller variance counts as 0, so that quotients by it stay finite."""
 
 MAD = 1.4826
-"""Turns a median absolute deviation into a Gaussian's sigma."""
+"""The factor from a Gaussian's median absolute deviation to its standard deviation."""
 
-_COFACTORS = np.array([[1.0, -1], [-1, 1]])
+_COFACTOR_SIGNS = np.array([[1.0, -1], [-1, 1]])
 
 CHI2_95 = {1: 3.841, 2: 5.991, 3: 7.815}
 """The squared Mahalanobis distance that holds 95% of a Gaussian, by its dimensions."""
@@ -26,7 +26,7 @@ CHI2_95 = {1: 3.841, 2: 5.991, 3: 7.815}
 
 @lru_cache(maxsize=64)
 def identity(size: int) -> Array:
-    """Return I, which must not be changed. On small matrices, making it is most of a sum's time."""
+    """Return a cached, read-only I. For small matrices, building it costs more than using it."""
     matrix = np.eye(size)
     matrix.flags.writeable = False
     return matrix
@@ -48,8 +48,8 @@ def symmetric(matrices: Array) -> Array:
     return 0.5 * (matrices + transpose(matrices))
 
 
-def less_their_mean(values: Array, is_chosen: Array, axis: int) -> Array:
-    """Take the chosen values' mean along an axis off each of them. `is_chosen` broadcasts."""
+def subtract_mean(values: Array, is_chosen: Array, axis: int) -> Array:
+    """Subtract the chosen values' mean along an axis from each of them. `is_chosen` broadcasts."""
     counts = np.maximum(np.broadcast_to(is_chosen, values.shape).sum(axis, keepdims=True), 1)
     means = values.sum(axis, keepdims=True, where=is_chosen) / counts
     return np.where(is_chosen, values - means, values)
@@ -58,14 +58,17 @@ def less_their_mean(values: Array, is_chosen: Array, axis: int) -> Array:
 def psd_root(matrices: Array) -> Array:
     """Return G, (..., n, r), with G G' = matrix, dropping eigenvalues that are rounding error.
 
-    r is the highest rank among them.
+    r is the highest rank among the matrices. They are scaled to a unit diagonal first, so that the
+    threshold does not depend on units.
     """
     scale = np.sqrt(np.abs(matrices.diagonal(0, -2, -1)))[..., None]
     scale[scale == 0] = 1.0
     values, vectors = np.linalg.eigh(matrices / (scale * transpose(scale)))
-    keep = values > 1e-13 * values.shape[-1]
-    unused = values.shape[-1] - int(keep.sum(axis=-1).max())
-    return (scale * vectors * np.sqrt(values * keep)[..., None, :])[..., unused:]
+    size = values.shape[-1]
+    is_kept = values > 1e-13 * size
+    rank = int(is_kept.sum(axis=-1).max())
+    roots = scale * vectors * np.sqrt(values * is_kept)[..., None, :]
+    return roots[..., size - rank :]  # The eigenvalues rise, so the first columns are 0.
 
 
 def whitener(covariances: Array) -> Array:
@@ -77,7 +80,7 @@ def whitener(covariances: Array) -> Array:
 
 
 def whiten(covariances: Array, rows: Array, out: Array) -> None:
-    """Write W times rows (..., m, d), with W as `whitener` gives it."""
+    """Write W times rows (..., m, d) into `out`, with W as `whitener` gives it."""
     diagonal = covariances.diagonal(0, -2, -1)
     if np.count_nonzero(covariances) == diagonal.size:
         np.multiply(1 / np.sqrt(diagonal)[..., None], rows, out=out)
@@ -86,11 +89,15 @@ def whiten(covariances: Array, rows: Array, out: Array) -> None:
 
 
 def inverse_and_determinant(matrices: Array) -> tuple[Array, Array]:
-    """Do both for many symmetric matrices; for 2 x 2 ones, several times as fast as LAPACK."""
+    """Return the inverses and determinants of symmetric matrices (..., n, n).
+
+    For 2 x 2 ones, Cramer's rule is several times as fast as LAPACK.
+    """
     if matrices.shape[-1] != 2:
         return np.linalg.inv(matrices), np.linalg.det(matrices)
     determinants = matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] ** 2
-    return matrices[..., ::-1, ::-1] * _COFACTORS / determinants[..., None, None], determinants
+    adjugates = matrices[..., ::-1, ::-1] * _COFACTOR_SIGNS
+    return adjugates / determinants[..., None, None], determinants
 
 
 def block_diagonal(blocks: Array) -> Array:
@@ -102,7 +109,11 @@ def block_diagonal(blocks: Array) -> Array:
 
 
 def covariance_fault(matrix: Array, *, definite: bool) -> str | None:
-    """Say why a square matrix is no covariance, or return None if it is one."""
+    """Say why a square matrix is not a covariance, or return None if it is one.
+
+    A `definite` one must be safe to invert. A semidefinite one may have eigenvalues slightly below
+    0, as rounded input leaves them. Both tolerances are on the correlation matrix.
+    """
     fault = symmetry_fault(matrix)
     if fault:
         return fault
@@ -116,13 +127,19 @@ def covariance_fault(matrix: Array, *, definite: bool) -> str | None:
     return None
 
 
-def is_definite(matrix: Array, least: float) -> bool:
-    """Tell whether all eigenvalues exceed `least`, once positive variances are scaled to 1."""
+def is_definite(matrix: Array, min_eigenvalue: float) -> bool:
+    """Tell whether all eigenvalues exceed a bound, once positive variances are scaled to 1.
+
+    They do if the matrix less that multiple of I has a Cholesky factor.
+    """
     diagonal = matrix.diagonal()
     scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     shifted = symmetric(matrix) / scale / scale[:, None]
-    shifted.flat[:: len(matrix) + 1] -= least
-    return not len(matrix) or not lapack.dpotrf(shifted, clean=0)[1]
+    shifted.flat[:: len(matrix) + 1] -= min_eigenvalue
+    if not len(matrix):
+        return True
+    _, failed = lapack.dpotrf(shifted, clean=0)
+    return not failed
 
 
 def symmetry_fault(matrix: Array) -> str | None:
@@ -130,6 +147,7 @@ def symmetry_fault(matrix: Array) -> str | None:
     if not (np.abs(matrix) <= LARGEST).all():
         return f"holds NaN, infinity or a value beyond {LARGEST:g}"
     scale = np.sqrt(np.abs(np.diag(matrix)))
-    if (np.abs(matrix - matrix.T) > 1e-6 * (np.outer(scale, scale) + np.abs(matrix))).any():
+    tolerance = 1e-6 * (np.outer(scale, scale) + np.abs(matrix))  # allows for rounded input
+    if (np.abs(matrix - matrix.T) > tolerance).any():
         return "is not symmetric"
     return None

@@ -1,7 +1,7 @@
 """All targets' tracks as the rows of a few arrays.
 
-A step on small matrices costs its calls and not its arithmetic, so all rows share each call. One
-target is a bank of one row.
+On small matrices, the time goes into NumPy's calls and not into arithmetic, so each call serves all
+rows. One target is a bank of one row. Shapes use these letters:
 
     T  tracks                       n  states of a target
     K  components, of all tracks    D  slots for sensors' drift; see `drift.py`
@@ -19,7 +19,7 @@ from sensorsel_ros.common.arrays import Array, identity, symmetric, transpose
 from sensorsel_ros.filtering import drift
 from sensorsel_ros.filtering.drift import NO_SENSOR
 from sensorsel_ros.filtering.mixture import Mixture
-from sensorsel_ros.filtering.owners import Owners, one_each
+from sensorsel_ros.filtering.owners import Owners, one_per_belief
 from sensorsel_ros.filtering.point_estimate import point_estimates
 from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.model.motion import NANOSECONDS, Motion
@@ -36,14 +36,14 @@ class Bank(NamedTuple):
     network: Network  # for what all targets share: the sensors, and the layout of a state
     motions: tuple[Motion, ...]  # (T,)
     stamps: Array  # (T,), nanoseconds
-    means: Array  # (T, d), the estimates
-    covariances: Array  # (T, d, d), and their errors
+    means: Array  # (T, d), the point estimates
+    covariances: Array  # (T, d, d), their mean squared errors
     drifting: Array  # (T, D), the sensor of each slot
     last_used: Array  # (T, D), the stamp of that sensor's last reading
-    hidden: Array  # (T,), m^2 on each axis that the learner found the covariance to lack
+    hidden: Array  # (T,), m^2 per axis, that learning found the covariance to lack
     drives: Array  # (T, 8), each robot's last step as a `Drive`; (T, 0) if there are no robots
     components: Mixture  # K, over all d states; those of published mixtures lack the drift
-    owners: Owners  # each component's row; a row's components stand together
+    owners: Owners  # each component's row; a row's components are contiguous
 
     # Making banks, and taking them apart
 
@@ -57,8 +57,9 @@ class Bank(NamedTuple):
         means = _stacked([track.mean for track in tracks], (states,))
         covariances = _stacked([track.covariance for track in tracks], (states, states))
         table = np.full((2, len(tracks), slots), NO_SENSOR, dtype=np.int64)
-        for row, track in enumerate(tracks if slots else ()):
-            table[:, row, : len(track.drifting)] = track.drifting, track.last_used
+        if slots:  # The table holds `drifting`, and then `last_used`.
+            for row, track in enumerate(tracks):
+                table[:, row, : len(track.drifting)] = (track.drifting, track.last_used)
 
         components, owners = _components_of(tracks, means, covariances, network.motion.size)
         return cls(
@@ -77,7 +78,7 @@ class Bank(NamedTuple):
 
     @classmethod
     def joined(cls, banks: Sequence[Bank]) -> Bank:
-        """Put the rows of some banks below each other."""
+        """Concatenate the rows of some banks."""
         slots = max(bank.drifting.shape[1] for bank in banks)
         banks = [bank._with_slots(slots) for bank in banks]
         return cls(
@@ -96,12 +97,12 @@ class Bank(NamedTuple):
 
     @property
     def rows(self) -> int:
-        """T."""
+        """The number of tracks, T."""
         return len(self.motions)
 
     @property
     def is_gaussian(self) -> bool:
-        """Whether every track is its own only component."""
+        """Whether every track is a single Gaussian."""
         return len(self.components.weights) == len(self.motions)
 
     def take(self, rows: Array) -> Bank:
@@ -125,11 +126,13 @@ class Bank(NamedTuple):
         return self if len(rows) == self.rows else self.take(rows)
 
     def assign(self, *parts: tuple[Array, Bank]) -> Bank:
-        """Return it with some rows replaced. A part is row numbers, rising, and their new bank."""
+        """Return the bank with some rows replaced. A part is rising row indices and their bank."""
         if not parts:
             return self
-        if parts[0][1].rows == self.rows:
-            return parts[0][1]
+        _, first_bank = parts[0]
+        if first_bank.rows == self.rows:
+            return first_bank
+        # Append the new rows below the old ones, and pick each row from there.
         replaced = np.concatenate([rows for rows, _ in parts])
         sources = np.arange(self.rows)
         sources[replaced] = self.rows + np.arange(len(replaced))
@@ -140,7 +143,7 @@ class Bank(NamedTuple):
         return self.components[self.owners.slices[row]]
 
     def track(self, row: int) -> Track:
-        """Return one row, with all that the bank holds of it."""
+        """Return one row as a `Track`, with its drift states."""
         drifting = tuple(sensor for sensor in self.drifting[row].tolist() if sensor != NO_SENSOR)
         states = self.network.motion.size + len(drifting) * self.network.catalogue.width
         return Track(
@@ -160,15 +163,16 @@ class Bank(NamedTuple):
             bank = self._replace(components=self.target_components)
             return [bank.track(row) for row in range(self.rows)]
         mixtures: list[Mixture | None] = [None] * self.rows
-        for row in () if self.is_gaussian else np.flatnonzero(self.owners.counts > 1).tolist():
-            mixtures[row] = self.belief(row)
+        if not self.is_gaussian:
+            for row in np.flatnonzero(self.owners.counts > 1).tolist():
+                mixtures[row] = self.belief(row)
         columns = self.stamps.tolist(), self.means, self.covariances, mixtures, self.hidden.tolist()
         return [
             Track(stamp, mean, covariance, (), (), mixture, hidden)
             for stamp, mean, covariance, mixture, hidden in zip(*columns, strict=True)
         ]
 
-    # What the rows say
+    # Properties of the rows
 
     @property
     def positions(self) -> Array:
@@ -182,7 +186,7 @@ class Bank(NamedTuple):
 
     @property
     def position_variances(self) -> Array:
-        """The mean over the axes, (T,)."""
+        """The positions' variances in m^2, averaged over the axes, (T,)."""
         position = self.network.motion.position
         return self.covariances.diagonal(0, 1, 2).take(position, 1).sum(axis=1) / len(position)
 
@@ -193,7 +197,7 @@ class Bank(NamedTuple):
 
     @property
     def resting_shares(self) -> Array:
-        """The chance that each target is at rest, (T,); see `resting.py`."""
+        """The probability that each target is at rest, (T,); see `resting.py`."""
         components = self.components
         return self.owners.total(components.weights * self._at_rest())
 
@@ -210,7 +214,7 @@ class Bank(NamedTuple):
     # New beliefs
 
     def holding(self, components: Mixture, owners: Owners | None = None) -> Bank:
-        """Return the tracks with new beliefs in the same states, and their estimates.
+        """Return the tracks with new beliefs over the same states, and new point estimates.
 
         Without `owners`, each row has as many components as before.
         """
@@ -225,9 +229,11 @@ class Bank(NamedTuple):
     def with_gaussians(self, means: Array, covariances: Array) -> Bank:
         """Return the tracks with one Gaussian each, (T, d) and (T, d, d)."""
         if self.is_gaussian:
-            weights, owners = self.components.weights, self.owners
+            weights = self.components.weights
+            owners = self.owners
         else:
-            weights, owners = np.ones(self.rows), one_each(self.rows)
+            weights = np.ones(self.rows)
+            owners = one_per_belief(self.rows)
         components = Mixture(weights, means, covariances)
         return self._replace(
             means=means, covariances=covariances, components=components, owners=owners
@@ -245,84 +251,87 @@ class Bank(NamedTuple):
     def informed(self, information: Array) -> Bank:
         """Return the tracks after readings with the information J = H' R^-1 H, (T, n, n).
 
-        The readings are taken to be just as predicted, so the means stay.
+        The innovations are taken to be 0, so only the covariances change.
         """
         components = self.components
-        narrowed = _informed(components.covariances, information[self.owners.index])
+        narrowed = _add_information(components.covariances, information[self.owners.index])
         return self._replace(
-            covariances=_informed(self.covariances, information),
+            covariances=_add_information(self.covariances, information),
             components=Mixture(components.weights, components.means, narrowed),
         )
 
     # Prediction
 
     def predicted(self, stamps: Array | int, drives: Array | None = None) -> Bank:
-        """Return every track at a later time, which may be each one's own, (T,).
+        """Return every track at a later time: one stamp for all, or one for each, (T,).
 
         x' = F x and P' = F P F' + Q, for the estimates and for the components. A track that is
-        ahead of that time already is taken to hold at it. `drives`, (T, 8), is what the robots'
-        odometry says of the interval. Without that, each goes on as in its last step.
+        already past that time only gets the new stamp. `drives`, (T, 8), is the robots' odometry
+        over the interval. Without it, each robot goes on as in its last step.
         """
         intervals = np.maximum(stamps - self.stamps, 0)
-        transitions, noises, of_components = self._dynamics(intervals)
+        transitions, noises, component_noises = self._dynamics(intervals)
         last_drives = self.drives
         if self.drives.size:
             steps = intervals / self.network.motion.period
             if drives is None:
                 drives = continued(self.drives, steps)
             else:
-                last_drives = continued(drives, 1 / np.maximum(steps, 1))
-        means, covariances = self._moved(
+                last_drives = continued(drives, 1 / np.maximum(steps, 1))  # scaled to one step
+        means, covariances = self._predict_gaussians(
             (transitions, noises), drives, intervals, self.means, self.covariances
         )
 
         components = self.components
         states = components.means.shape[1]
         if self.is_gaussian:
-            moved = means[:, :states], covariances[:, :states, :states]
+            component_means = means[:, :states]
+            component_covariances = covariances[:, :states, :states]
         else:
             index = self.owners.index
-            plain = transitions[index, :states, :states], of_components[:, :states, :states]
-            own = None if drives is None else drives[index]
-            moved = self._moved(
-                plain, own, intervals[index], components.means, components.covariances
+            component_means, component_covariances = self._predict_gaussians(
+                (transitions[index, :states, :states], component_noises[:, :states, :states]),
+                None if drives is None else drives[index],
+                intervals[index],
+                components.means,
+                components.covariances,
             )
         return self._replace(
             stamps=np.full(self.rows, stamps, dtype=np.int64),
             means=means,
             covariances=covariances,
             drives=last_drives,
-            components=Mixture(components.weights, *moved),
+            components=Mixture(components.weights, component_means, component_covariances),
         )
 
-    def _moved(
+    def _predict_gaussians(
         self,
-        plain: tuple[Array, Array],
+        dynamics: tuple[Array, Array],
         drives: Array | None,
         intervals: Array,
         means: Array,
         covariances: Array,
     ) -> tuple[Array, Array]:
-        """Predict R Gaussians, given the F and Q that they would have without odometry."""
-        transitions, noises = plain
+        """Return the predicted means and covariances. `dynamics` is F and Q without odometry."""
+        transitions, noises = dynamics
         offsets: Array | float = 0.0
         if drives is not None:
             seconds = intervals / NANOSECONDS
             transitions, offsets, noises = driven_dynamics(
-                self.network.motion.size, drives, seconds, plain, means, covariances
+                self.network.motion.size, drives, seconds, dynamics, means, covariances
             )
-        moved = transitions @ covariances @ transpose(transitions) + noises
-        return (transitions @ means[..., None])[..., 0] + offsets, symmetric(moved)
+        means = (transitions @ means[..., None])[..., 0] + offsets
+        return means, symmetric(transitions @ covariances @ transpose(transitions) + noises)
 
     def step_dynamics(self) -> tuple[Array, Array]:
         """Return F and Q of the estimates over one step, (T, d, d). Robots go on as they were."""
         motion = self.network.motion
-        plain = self._dynamics(np.full(self.rows, motion.period))[:2]
+        dynamics = self._dynamics(np.full(self.rows, motion.period))[:2]
         if not self.drives.size:
-            return plain
+            return dynamics
         seconds = np.full(self.rows, motion.dt)
         transitions, _, noises = driven_dynamics(
-            motion.size, self.drives, seconds, plain, self.means, self.covariances
+            motion.size, self.drives, seconds, dynamics, self.means, self.covariances
         )
         return transitions, noises
 
@@ -330,40 +339,44 @@ class Bank(NamedTuple):
         """Return F and Q of the estimates, (T, d, d), and Q of the components, (K, d, d).
 
         `intervals`, (T,), are in nanoseconds. A target at rest has a far smaller Q; see
-        `resting.py`. A component is in one mode, and an estimate gets each Q by its mode's chance.
+        `resting.py`. A component is in one mode, and an estimate's Q is the mean over its modes.
         F suits both, as it leaves a velocity of 0 alone.
         """
         size = self.network.motion.size
+        # Tracks with the same motion and interval share their matrices, which are computed once.
         keys = list(zip(self.motions, intervals.tolist(), strict=True))
-        kinds = {key: kind for kind, key in enumerate(dict.fromkeys(keys))}
-        models = np.array([motion.modes(interval) for motion, interval in kinds])
+        distinct = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+        models = np.array([motion.modes(interval) for motion, interval in distinct])
         models = models.reshape(-1, 3, size, size)
-        if len(kinds) < len(keys):
-            models = models.take([kinds[key] for key in keys], 0)
+        if len(distinct) < len(keys):
+            models = models.take([distinct[key] for key in keys], 0)
         if self.drifting.size:
             models = self._with_drift_dynamics(models, intervals)
-        transitions, moving, resting = models.swapaxes(0, 1)
+        transitions, moving_noises, resting_noises = models.swapaxes(0, 1)
 
         index = self.owners.index
-        of_components = moving if self.is_gaussian else moving[index]
+        component_noises = moving_noises if self.is_gaussian else moving_noises[index]
         is_resting = self._at_rest()
         if not is_resting.any():
-            return transitions, moving, of_components
-        of_components = np.where(is_resting[:, None, None], resting[index], of_components)
-        return transitions, self.owners.mean(self.components.weights, of_components), of_components
+            return transitions, moving_noises, component_noises
+        component_noises = np.where(
+            is_resting[:, None, None], resting_noises[index], component_noises
+        )
+        mean_noises = self.owners.mean(self.components.weights, component_noises)
+        return transitions, mean_noises, component_noises
 
     def _with_drift_dynamics(self, models: Array, intervals: Array) -> Array:
-        """Append the drift to each track's F and its two Q, (T, 3, n, n)."""
+        """Extend each track's F and its two Q from (T, 3, n, n) to the drift, (T, 3, d, d)."""
         catalogue = self.network.catalogue
         size = self.network.motion.size
         states = self.means.shape[1]
         decays = drift.decays(catalogue, self.drifting, intervals)
-        fresh = (1 - decays**2) * drift.prior_variances(catalogue, self.drifting)
+        drift_noises = (1 - decays**2) * drift.prior_variances(catalogue, self.drifting)
         full = np.zeros((self.rows, 3, states, states))
         full[..., :size, :size] = models
-        diagonals = np.einsum("tkii->tki", full)[..., size:]
+        diagonals = np.einsum("tkii->tki", full)[..., size:]  # a view, which can be written
         diagonals[:, 0] = decays
-        diagonals[:, 1:] = fresh[:, None]
+        diagonals[:, 1:] = drift_noises[:, None]
         return full
 
     # Drift states
@@ -392,11 +405,12 @@ class Bank(NamedTuple):
         components = self.components
         if self.is_gaussian:
             components = Mixture(components.weights, means, covariances)
-        elif components.means.shape[1] == self.means.shape[1]:
+        elif components.means.shape[1] == self.means.shape[1]:  # The components have drift states.
             index = self.owners.index
-            arrays = components.means, components.covariances
-            moved = _reordered(sources[index], priors[index], *arrays)
-            components = Mixture(components.weights, *moved)
+            component_means, component_covariances = _reordered(
+                sources[index], priors[index], components.means, components.covariances
+            )
+            components = Mixture(components.weights, component_means, component_covariances)
         return self._replace(
             means=means,
             covariances=covariances,
@@ -407,10 +421,10 @@ class Bank(NamedTuple):
 
     def _with_slots(self, slots: int) -> Bank:
         """Pad every row to so many slots."""
-        lacking = slots - self.drifting.shape[1]
-        if not lacking:
+        missing = slots - self.drifting.shape[1]
+        if not missing:
             return self
-        padding = np.full((self.rows, lacking), NO_SENSOR)
+        padding = np.full((self.rows, missing), NO_SENSOR)
         bank = self.with_drift_of(np.hstack([self.drifting, padding]))
         return bank._replace(last_used=np.hstack([self.last_used, padding]))
 
@@ -421,7 +435,7 @@ def predicted(network: Network, track: Track, stamp: int) -> Track:
 
 
 def _stacked(arrays: Sequence[Array], shape: tuple[int, ...]) -> Array:
-    """Stack means or covariances, and pad the smaller ones with the states of unit normals."""
+    """Stack means or covariances, and pad the smaller ones with standard normal states."""
     if all(array.shape == shape for array in arrays):
         return np.array(arrays, dtype=float).reshape(-1, *shape)
     stacked = np.zeros((len(arrays), *shape))
@@ -435,22 +449,22 @@ def _stacked(arrays: Sequence[Array], shape: tuple[int, ...]) -> Array:
 def _components_of(
     tracks: Sequence[Track], means: Array, covariances: Array, size: int
 ) -> tuple[Mixture, Owners]:
-    """Lay the tracks' components end to end. If any track has some, they cover `size` states."""
+    """Concatenate the tracks' components. If any is a mixture, all cover only `size` states."""
     counts = [len(track.mixture) if track.mixture else 1 for track in tracks]
     weights = np.ones(sum(counts))
     if len(weights) == len(tracks):
-        return Mixture(weights, means, covariances), one_each(len(tracks))
+        return Mixture(weights, means, covariances), one_per_belief(len(tracks))
     owners = Owners(counts)
 
-    # A Gaussian is its own only component, and a mixture's are written over those rows.
+    # Start from each track's Gaussian, and overwrite the rows of those that are mixtures.
     index = owners.index
     components = Mixture(weights, means[index, :size], covariances[index, :size, :size])
     for row in np.flatnonzero(owners.counts > 1).tolist():
-        own = tracks[row].components.leading(size)
-        places = owners.slices[row]
-        components.weights[places] = own.weights
-        components.means[places] = own.means
-        components.covariances[places] = own.covariances
+        mixture = tracks[row].components.leading(size)
+        members = owners.slices[row]
+        components.weights[members] = mixture.weights
+        components.means[members] = mixture.means
+        components.covariances[members] = mixture.covariances
     return components, owners
 
 
@@ -463,7 +477,10 @@ def _drives_of(motion: Motion, tracks: Sequence[Track]) -> Array:
 def _reordered(
     sources: Array, priors: Array, means: Array, covariances: Array
 ) -> tuple[Array, Array]:
-    """Pick each row's states by `sources`, (R, d'). Those with -1 start at 0, with their prior."""
+    """Pick each row's states by their indices in `sources`, (R, d').
+
+    An index of -1 makes a new, independent state, with mean 0 and its variance in `priors`.
+    """
     is_kept = sources >= 0
     rows = np.arange(len(sources))[:, None]
     picked = covariances[rows[..., None], sources[:, :, None], sources[:, None]]
@@ -472,8 +489,11 @@ def _reordered(
     return means[rows, sources] * is_kept, picked
 
 
-def _informed(covariances: Array, information: Array) -> Array:
-    """Return P - P[:, :n] (I + J P[:n, :n])^-1 J P[:n, :] for each row."""
+def _add_information(covariances: Array, information: Array) -> Array:
+    """Return each row's covariance after the information J, (n, n), on its first n states.
+
+    By the Woodbury identity, that is P - P[:, :n] (I + J P[:n, :n])^-1 J P[:n, :].
+    """
     size = information.shape[-1]
     rows = covariances[:, :size]
     gains = np.linalg.solve(identity(size) + information @ rows[..., :size], information @ rows)

@@ -1,4 +1,6 @@
-"""A weighted sum of Gaussians: a belief that can have several modes, or a bent one.
+"""Gaussian mixtures, and how they are split and merged.
+
+A mixture can hold a belief with several modes, or a curved one such as the ring around an anchor.
 
 Nothing here is drawn at random, so a step that is done again gives the same result.
 """
@@ -12,17 +14,19 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array, identity, symmetric, transpose
 
-_ALIKE = 1.0
-"""Components within this squared Mahalanobis distance of each other merge.
+MAX_COMPONENTS = 40
+"""Components carried from step to step: enough to follow the ring that one range leaves."""
 
-The halves of a split are 4 apart, so they stay apart until they have grown into each other.
+_MERGE_DISTANCE = 1.0
+"""Components within this squared Mahalanobis distance of each other are merged.
+
+Neighbouring pieces of a split are 4 apart, so they stay apart until they have grown together.
 """
 
-SURE = 1e-200  # a variance that is 0, but for what `mended` leaves
-_MANY = 16  # matrices of 2 x 2, from which a closed form is faster than LAPACK
-
-MOST_KEPT = 40
-"""Components carried from step to step: enough to follow the ring that one range leaves."""
+_ZERO_VARIANCE = (
+    1e-200  # Less counts as 0: `with_valid_covariances` can turn a 0 into about 1e-300.
+)
+_MAX_LAPACK_MATRICES = 16  # For more 2 x 2 matrices, a closed form is faster than LAPACK.
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +43,7 @@ class Mixture:
 
     @classmethod
     def joined(cls, mixtures: Sequence[Mixture]) -> Mixture:
-        """Lay their components end to end, with the weights as they are."""
+        """Concatenate their components, without normalising the weights."""
         if len(mixtures) == 1:
             return mixtures[0]
         return cls(
@@ -49,7 +53,7 @@ class Mixture:
         )
 
     def __getitem__(self, chosen: Array | slice) -> Mixture:
-        """Return some of the components, with the weights as they are."""
+        """Return some of the components, without normalising the weights."""
         return Mixture(self.weights[chosen], self.means[chosen], self.covariances[chosen])
 
     def __len__(self) -> int:
@@ -58,49 +62,55 @@ class Mixture:
     def moments(self) -> tuple[Array, Array]:
         """Return the mean (d,) and the covariance (d, d) of the whole."""
         mean = self.weights @ self.means
-        apart = self.means - mean
+        offsets = self.means - mean
         within = self.covariances.T @ self.weights
-        return mean, symmetric(within + (apart.T * self.weights) @ apart)
+        between = (offsets.T * self.weights) @ offsets
+        return mean, symmetric(within + between)
 
     def predicted(self, transition: Array, noise: Array) -> Mixture:
-        """Move each component on. Q may be each one's. Further states of F and Q are left out."""
+        """Return F x and F P F' + Q for each component. Q is (d, d), or each one's, (K, d, d).
+
+        F and Q may cover further states, which are left out.
+        """
         size = self.means.shape[1]
-        transition, noise = transition[:size, :size], noise[..., :size, :size]
+        transition = transition[:size, :size]
+        noise = noise[..., :size, :size]
         covariances = symmetric(transition @ self.covariances @ transition.T + noise)
         return Mixture(self.weights, self.means @ transition.T, covariances)
 
     def at_rest(self, velocity: Sequence[int]) -> Array:
-        """Tell which components, (K,), are sure that the velocity is 0; see `resting.py`."""
-        return self.covariances[:, velocity[0], velocity[0]] < SURE
+        """Tell which components, (K,), have no variance in their velocity; see `resting.py`."""
+        return self.covariances[:, velocity[0], velocity[0]] < _ZERO_VARIANCE
 
     def marginal(self, states: Sequence[int]) -> Mixture:
         """Return the belief in some of the states."""
-        places = np.array(states)
-        covariances = self.covariances.take(places, 1).take(places, 2)
-        return Mixture(self.weights, self.means.take(places, 1), covariances)
+        indices = np.array(states)
+        covariances = self.covariances.take(indices, 1).take(indices, 2)
+        return Mixture(self.weights, self.means.take(indices, 1), covariances)
 
     def leading(self, states: int) -> Mixture:
-        """Return the belief in the first so many states, or in all if it has no more."""
+        """Return the marginal belief in the first so many states, or in all if it has no more."""
         return Mixture(self.weights, self.means[:, :states], self.covariances[:, :states, :states])
 
     def with_component(self, weight: float, mean: Array, covariance: Array) -> Mixture:
-        """Return it with one more component, for whose weight the others make room."""
+        """Return the mixture with one more component. The other weights are scaled to make room."""
         return Mixture(
             np.append((1 - weight) * self.weights, weight),
             np.vstack([self.means, mean]),
             np.vstack([self.covariances, covariance[None]]),
         )
 
-    def part(self, keep: Array | slice) -> Mixture:
+    def part(self, chosen: Array | slice) -> Mixture:
         """Return some of the components, with their weights scaled to a sum of 1."""
-        weights = self.weights[keep]
-        return Mixture(weights / weights.sum(), self.means[keep], self.covariances[keep])
+        weights = self.weights[chosen]
+        return Mixture(weights / weights.sum(), self.means[chosen], self.covariances[chosen])
 
 
 def unit_pieces(count: int, spacing: float, deviation: float) -> tuple[Array, Array]:
     """Return the weights and means of narrow Gaussians that add up to about N(0, 1).
 
-    Each has the given deviation. The means are stretched so that the variance is exactly 1.
+    All have the standard deviation `deviation`, and are about `spacing` apart. Their means then
+    need the variance 1 - deviation^2, and are scaled so that this holds exactly.
     """
     means = spacing * (np.arange(count) - count // 2)
     weights = np.exp(-(means**2) / (2 * (1 - deviation**2)))
@@ -108,58 +118,73 @@ def unit_pieces(count: int, spacing: float, deviation: float) -> tuple[Array, Ar
     return weights, means * np.sqrt((1 - deviation**2) / (weights @ means**2))
 
 
-PIECES = 5
+PIECES_PER_SPLIT = 5  # enough to reach about 2 standard deviations to each side
 _PIECE_DEVIATION = 0.5  # Spaced by twice that, neighbours still add up to a smooth curve.
-_PIECE_WEIGHTS, _PIECE_MEANS = unit_pieces(PIECES, 2 * _PIECE_DEVIATION, _PIECE_DEVIATION)
+_PIECE_WEIGHTS, _PIECE_MEANS = unit_pieces(PIECES_PER_SPLIT, 2 * _PIECE_DEVIATION, _PIECE_DEVIATION)
 
 
-def split(mixture: Mixture, columns: Array) -> Mixture:
-    """Cut every component into pieces along a unit normal u, given Cov(x, u), (K, d).
+def split(mixture: Mixture, cross_covariances: Array) -> Mixture:
+    """Split every component along a standard normal u, given c = Cov(x, u), (K, d).
 
-    The pieces keep the component's mean and covariance, and are half as wide in u.
+    The piece N(u_j, s^2) of u becomes N(mean + c u_j, P - (1 - s^2) c c'). So the pieces together
+    keep the component's mean and covariance, and each is half as wide in u.
     """
     size = mixture.means.shape[1]
-    means = mixture.means[:, None] + _PIECE_MEANS[:, None] * columns[:, None]
-    taken = (1 - _PIECE_DEVIATION**2) * columns[:, :, None] * columns[:, None]
+    means = mixture.means[:, None] + _PIECE_MEANS[:, None] * cross_covariances[:, None]
+    between = (1 - _PIECE_DEVIATION**2) * cross_covariances[:, :, None] * cross_covariances[:, None]
     return Mixture(
         np.outer(mixture.weights, _PIECE_WEIGHTS).ravel(),
         means.reshape(-1, size),
-        np.repeat(mixture.covariances - taken, PIECES, axis=0),
+        np.repeat(mixture.covariances - between, PIECES_PER_SPLIT, axis=0),
     )
 
 
-def mended(mixture: Mixture) -> Mixture:
-    """Undo what rounding does when a very sharp reading meets a very wide belief.
+def with_valid_covariances(mixture: Mixture) -> Mixture:
+    """Make the covariances positive semidefinite again, if rounding has spoilt any.
 
-    The update subtracts, and can leave a variance just below zero. That is turned positive.
+    The update subtracts, so a very sharp reading on a very wide belief can leave an eigenvalue just
+    below zero. It is replaced by its absolute value. Correlation matrices are used, so that the
+    tolerance of 1e-9 does not depend on the states' units.
     """
-    scales = np.sqrt(np.maximum(np.abs(np.einsum("kii->ki", mixture.covariances)), 1e-300))
-    outer = scales[:, :, None] * scales[:, None]
-    unit = symmetric(mixture.covariances) / outer
+    variances = np.abs(np.einsum("kii->ki", mixture.covariances))
+    deviations = np.sqrt(np.maximum(variances, 1e-300))  # never 0, as they are divisors
+    scales = deviations[:, :, None] * deviations[:, None]
+    correlations = symmetric(mixture.covariances) / scales
     try:
-        np.linalg.cholesky(unit + 1e-9 * identity(unit.shape[1]))
+        np.linalg.cholesky(correlations + 1e-9 * identity(correlations.shape[1]))
     except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(unit.clip(-1, 1))
-        covariances = outer * ((vectors * np.abs(values)[:, None]) @ transpose(vectors))
+        values, vectors = np.linalg.eigh(correlations.clip(-1, 1))
+        covariances = scales * ((vectors * np.abs(values)[:, None]) @ transpose(vectors))
         return Mixture(mixture.weights, mixture.means, covariances)
     return mixture
 
 
 def principal_roots(covariances: Array) -> tuple[Array, Array]:
-    """Return roots S, with S S' = P, and their inverses, for covariances that may be singular."""
-    is_many_planes = covariances.shape[-1] == 2 and covariances.size > 4 * _MANY
-    values, vectors = (_eigh_in_a_plane if is_many_planes else np.linalg.eigh)(covariances)
+    """Return roots S, with S S' = P, and their inverses, for covariances that may be singular.
+
+    The columns of S are the principal axes times their standard deviations, the longest last.
+    """
+    if covariances.shape[-1] == 2 and covariances.size > 4 * _MAX_LAPACK_MATRICES:
+        values, vectors = _eigh_2x2(covariances)
+    else:
+        values, vectors = np.linalg.eigh(covariances)
     floor = np.maximum(1e-14 * values[..., -1:], 1e-30)  # Anything less is rounding error.
     deviations = np.sqrt(np.maximum(values, floor))[..., None, :]
     return vectors * deviations, transpose(vectors / deviations)
 
 
-def _eigh_in_a_plane(covariances: Array) -> tuple[Array, Array]:
-    a, b, c = covariances[..., 0, 0], covariances[..., 1, 0], covariances[..., 1, 1]
-    middle, half = (a + c) / 2, (a - c) / 2
-    radius, angle = np.hypot(half, b), np.arctan2(b, half) / 2  # of the longer axis
-    values, vectors = np.empty(covariances.shape[:-1]), np.empty(covariances.shape)
-    values[..., 0], values[..., 1] = middle - radius, middle + radius
+def _eigh_2x2(covariances: Array) -> tuple[Array, Array]:
+    """Return eigenvalues and eigenvectors as `np.linalg.eigh` does, in closed form."""
+    xx, xy, yy = covariances[..., 0, 0], covariances[..., 1, 0], covariances[..., 1, 1]
+    half_trace = (xx + yy) / 2
+    half_difference = (xx - yy) / 2
+    radius = np.hypot(half_difference, xy)
+    values = np.empty(covariances.shape[:-1])
+    values[..., 0] = half_trace - radius
+    values[..., 1] = half_trace + radius
+
+    angle = np.arctan2(xy, half_difference) / 2  # of the longer axis
+    vectors = np.empty(covariances.shape)  # [[-sin, cos], [cos, sin]]
     vectors[..., 0, 1] = vectors[..., 1, 0] = np.cos(angle)
     vectors[..., 1, 1] = np.sin(angle)
     vectors[..., 0, 0] = -vectors[..., 1, 1]
@@ -168,49 +193,60 @@ def _eigh_in_a_plane(covariances: Array) -> tuple[Array, Array]:
 
 def squared_distances(mixture: Mixture, points: Array) -> Array:
     """Return the squared Mahalanobis distances (K, P) of points (P, d) from each component."""
-    whiteners, centre = principal_roots(mixture.covariances)[1], mixture.means[0]
-    whitened = whiteners.reshape(-1, len(centre)).dot((points - centre).T)  # (K d, P)
-    whitened -= (whiteners * (mixture.means - centre)[:, None]).sum(axis=2).reshape(-1, 1)
-    whitened = whitened.reshape(len(mixture), len(centre), -1)
+    _, whiteners = principal_roots(mixture.covariances)
+    # W (point - mean) is taken as W point - W mean, so that one matrix product serves all pairs.
+    # Measuring both from a nearby origin keeps that difference accurate.
+    origin = mixture.means[0]
+    whitened = whiteners.reshape(-1, len(origin)).dot((points - origin).T)  # (K d, P)
+    whitened -= (whiteners * (mixture.means - origin)[:, None]).sum(axis=2).reshape(-1, 1)
+    whitened = whitened.reshape(len(mixture), len(origin), -1)
     return np.einsum("kdp,kdp->kp", whitened, whitened)
 
 
-def merged(mixture: Mixture, position: Sequence[int], most: int) -> Mixture:
-    """Merge components that stand at one place, and then others until `most` are left.
+def merged(mixture: Mixture, position: Sequence[int], max_components: int) -> Mixture:
+    """Merge components whose positions nearly agree, and others until `max_components` are left.
 
-    The heaviest component leads a group of those near it, then the heaviest of the rest, and so
-    on. A group becomes one Gaussian with its moments, so the whole keeps its mean and covariance.
+    Some components are chosen as cluster centres, and each of the rest joins the nearest. A cluster
+    becomes one Gaussian by moment matching, so the whole keeps its mean and covariance.
     """
     if len(mixture) == 1:
         return mixture
-    places = mixture.marginal(position)
-    apart = squared_distances(places, places.means)
-    apart = np.maximum(apart, apart.T)  # A wide component must not swallow a sharp one.
-    sure = (np.einsum("kii->ki", mixture.covariances) < SURE).sum(axis=1)
-    if sure.any():
-        apart[sure[:, None] != sure] = 1e300  # nor a moving one a resting one
-    leaders = _leaders(apart, mixture.weights, most)
-    if len(leaders) == len(mixture):
+    positions = mixture.marginal(position)
+    distances = squared_distances(positions, positions.means)
+    distances = np.maximum(distances, distances.T)  # A wide component must not absorb a sharp one.
+    # Nor may a moving one absorb a resting one, which has more states without variance.
+    exact_states = (np.einsum("kii->ki", mixture.covariances) < _ZERO_VARIANCE).sum(axis=1)
+    if exact_states.any():
+        distances[exact_states[:, None] != exact_states] = 1e300
+    centres = _cluster_centres(distances, mixture.weights, max_components)
+    if len(centres) == len(mixture):
         return mixture
-    group = apart[leaders].argmin(axis=0)
-    shares = (group == np.arange(len(leaders))[:, None]) * mixture.weights  # (groups, K)
+
+    clusters = distances[centres].argmin(axis=0)  # (K,)
+    is_member = clusters == np.arange(len(centres))[:, None]  # (clusters, K)
+    shares = is_member * mixture.weights
     weights = shares.sum(axis=1)
     shares /= weights[:, None]
     means = shares @ mixture.means
-    offsets = mixture.means - means[group]
-    spreads = mixture.covariances + offsets[:, :, None] * offsets[:, None]
-    return Mixture(
-        weights, means, (shares @ spreads.reshape(len(spreads), -1)).reshape(-1, *spreads.shape[1:])
-    )
+    offsets = mixture.means - means[clusters]
+    second_moments = mixture.covariances + offsets[:, :, None] * offsets[:, None]
+    covariances = shares @ second_moments.reshape(len(second_moments), -1)
+    return Mixture(weights, means, covariances.reshape(-1, *second_moments.shape[1:]))
 
 
-def _leaders(apart: Array, weights: Array, most: int) -> list[int]:
-    """Choose leaders one by one, each where the most weight is worst served by those so far."""
-    # The logarithm is about what merging would lose: it widens the group by that distance.
-    losses = weights * np.log1p(apart) * (apart > _ALIKE)
-    leaders = [int(weights.argmax())]
-    loss = losses[leaders[0]]
-    while len(leaders) < most and loss.item(worst := int(loss.argmax())):
-        leaders.append(worst)
-        loss = np.minimum(loss, losses[worst])
-    return leaders
+def _cluster_centres(distances: Array, weights: Array, max_count: int) -> list[int]:
+    """Choose centres greedily: the heaviest component, then always the costliest one to merge.
+
+    `distances`, (K, K), are squared Mahalanobis ones. Merging widens a cluster by that distance, so
+    the information that it loses is about weight * log(1 + distance).
+    """
+    pair_costs = weights * np.log1p(distances) * (distances > _MERGE_DISTANCE)  # [centre, member]
+    centres = [int(weights.argmax())]
+    costs = pair_costs[centres[0]]  # of merging each component into its nearest centre
+    while len(centres) < max_count:
+        costliest = int(costs.argmax())
+        if not costs.item(costliest):
+            break
+        centres.append(costliest)
+        costs = np.minimum(costs, pair_costs[costliest])
+    return centres

@@ -5,7 +5,7 @@ noise, so its readings average out and its covariance hardly grows. In each step
 starts to move, and the readings decide between the two.
 
 To spare a moving target the second model, rest is proposed only once the track has stayed put for
-longer than its motion makes likely.
+longer than its motion model makes likely.
 """
 
 from collections.abc import Sequence
@@ -16,26 +16,37 @@ from typing import NamedTuple
 import numpy as np
 
 from sensorsel_ros.filtering.bank import Bank
-from sensorsel_ros.filtering.mixture import MOST_KEPT, Mixture, merged
+from sensorsel_ros.filtering.mixture import MAX_COMPONENTS, Mixture, merged
 from sensorsel_ros.model.motion import NANOSECONDS, Motion
 
-_PUT = 8.0  # times the position's variance: two estimates of one place are within this, squared
-_UNLIKELY = 10.0  # times that again, which a moving target would have gone
-_OVER = 0.01  # chance of rest, under which a stay has ended
-_BRIEFEST = 0.05
-"""Of `motion.rest`, that a new stay is expected to last. It is then expected to last as long again
-as it has, so someone who only pauses is still watched closely."""
+_STAY_RADIUS_FACTOR = 8.0
+"""The squared radius of a stay, over the trace of the position's covariance.
+
+Two independent estimates of one position differ by twice that trace, in the mean square. So this
+allows twice their root mean square distance.
+"""
+
+_MIN_TRAVEL_RATIO = 10.0
+"""Rest is proposed once a moving target's mean squared travel is so many squared radii."""
+
+_MIN_REST_PROBABILITY = 0.01  # Below this, a rest has ended.
+
+_NEW_REST_SHARE = 0.05
+"""The share of `motion.rest` that a new rest is expected to last.
+
+The time rested so far is added to that, so a target that only pauses is still watched closely.
+"""
 
 
 class Stay(NamedTuple):
-    """Where a track has been since when."""
+    """A position that a track has stayed near, and since when."""
 
-    place: list[float]  # (dims,)
+    position: list[float]  # (dims,)
     since: int  # nanoseconds
 
 
 def with_starts(bank: Bank, stays: Sequence[Stay | None], stamp: int) -> Bank:
-    """Let the share of each resting target that will have started by a time start now."""
+    """Apply the transition from rest to motion, for the time from each track's stamp to `stamp`."""
     if not any(stays):
         return bank
     beliefs = {}
@@ -44,57 +55,65 @@ def with_starts(bank: Bank, stays: Sequence[Stay | None], stamp: int) -> Bank:
             motion = bank.motions[row]
             now = bank.stamps.item(row)
             rested = (now - stay.since) / NANOSECONDS
-            duration = min(_BRIEFEST * motion.rest + rested, motion.rest)  # that is still expected
-            chance = min(-np.expm1((now - stamp) / NANOSECONDS / duration), 1 - _OVER)
-            beliefs[row] = _started(motion, bank.belief(row), chance)
+            remaining = min(_NEW_REST_SHARE * motion.rest + rested, motion.rest)  # expected seconds
+            # 1 - exp(-interval / remaining), but no gap is so long that it rules out rest.
+            probability = -np.expm1((now - stamp) / NANOSECONDS / remaining)
+            probability = min(probability, 1 - _MIN_REST_PROBABILITY)
+            beliefs[row] = _with_moving_component(motion, bank.belief(row), probability)
     return bank.with_beliefs(beliefs)
 
 
-def _started(motion: Motion, belief: Mixture, chance: float) -> Mixture:
-    """Move a share of the components at rest into one that has a velocity again."""
+def _with_moving_component(motion: Motion, belief: Mixture, probability: float) -> Mixture:
+    """Move a share of the resting weight into a new component, whose velocity is uncertain."""
     is_resting = belief.at_rest(motion.velocity)
     mean, covariance = belief.part(is_resting).moments()
     covariance[motion.velocity, motion.velocity] = motion.usual_speed**2
-    moved = chance * belief.weights * is_resting
-    both = Mixture(
-        np.append(belief.weights - moved, moved.sum()),
+    moved_weights = probability * belief.weights * is_resting
+    extended = Mixture(
+        np.append(belief.weights - moved_weights, moved_weights.sum()),
         np.vstack([belief.means, mean]),
         np.vstack([belief.covariances, covariance[None]]),
     )
-    return merged(both, motion.position, MOST_KEPT)
+    return merged(extended, motion.position, MAX_COMPONENTS)
 
 
 def with_stops(
     bank: Bank, stays: Sequence[Stay | None], rows: Sequence[int]
 ) -> tuple[Bank, list[Stay | None]]:
-    """Propose rest for those of some rows, which have just had readings, that have stayed put."""
+    """Propose rest for the targets that have stayed put, among `rows` that have just had readings.
+
+    Returns the bank, and every row's stay.
+    """
     stays = list(stays)
     rows = [row for row in rows if bank.motions[row].rest]
     if not rows:
         return bank, stays
-    places = bank.positions.tolist()
-    reaches = (_PUT * bank.network.motion.dims * bank.position_variances).tolist()  # m^2
-    shares = bank.resting_shares.tolist()
+    positions = bank.positions.tolist()
+    dims = bank.network.motion.dims
+    squared_radii = (_STAY_RADIUS_FACTOR * dims * bank.position_variances).tolist()  # m^2
+    rest_probabilities = bank.resting_shares.tolist()
     stamps = bank.stamps.tolist()
 
     beliefs = {}
     for row in rows:
         stay = stays[row]
         motion = bank.motions[row]
-        if stay is None:
-            stays[row] = Stay(places[row], stamps[row])
-        elif shares[row] > _OVER:
-            continue
-        elif dist(places[row], stay.place) ** 2 > reaches[row]:
-            stays[row] = Stay(places[row], stamps[row])
-        elif _wandering(motion, stamps[row] - stay.since) >= _UNLIKELY * reaches[row]:
-            beliefs[row] = _half_stopped(motion, bank.belief(row))
-            stays[row] = Stay(places[row], stamps[row])
+        if stay is not None:
+            if rest_probabilities[row] > _MIN_REST_PROBABILITY:
+                continue  # It may be at rest already.
+            has_left = dist(positions[row], stay.position) ** 2 > squared_radii[row]
+            if not has_left:
+                travel = _mean_squared_travel(motion, stamps[row] - stay.since)
+                has_stayed_long = travel >= _MIN_TRAVEL_RATIO * squared_radii[row]
+                if not has_stayed_long:
+                    continue
+                beliefs[row] = _with_resting_component(motion, bank.belief(row))
+        stays[row] = Stay(positions[row], stamps[row])
     return bank.with_beliefs(beliefs), stays
 
 
-def _half_stopped(motion: Motion, belief: Mixture) -> Mixture:
-    """Give half of the weight to a component with the same moments, and no velocity."""
+def _with_resting_component(motion: Motion, belief: Mixture) -> Mixture:
+    """Give half of the weight to a component with the belief's moments, but a velocity of 0."""
     mean, covariance = belief.moments()
     is_kept = np.ones(len(mean))
     is_kept[list(motion.velocity)] = 0.0
@@ -102,6 +121,6 @@ def _half_stopped(motion: Motion, belief: Mixture) -> Mixture:
 
 
 @lru_cache(maxsize=1024)
-def _wandering(motion: Motion, nanoseconds: int) -> float:
+def _mean_squared_travel(motion: Motion, nanoseconds: int) -> float:
     """Return the mean squared distance that a moving target goes in that time."""
     return motion.spread(motion.over(nanoseconds)[1])

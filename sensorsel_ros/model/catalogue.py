@@ -1,4 +1,4 @@
-"""What never changes about the sensors, as arrays."""
+"""The sensors' fixed properties, as arrays over all sensors."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -6,7 +6,7 @@ from math import tau
 
 import numpy as np
 
-from sensorsel_ros.common.arrays import Array, less_their_mean
+from sensorsel_ros.common.arrays import Array, subtract_mean
 from sensorsel_ros.model.effects import EFFECTS, Effect
 from sensorsel_ros.model.effects.error_map import ErrorMaps
 from sensorsel_ros.model.effects.noise_floor import NoiseFloor
@@ -23,20 +23,25 @@ class Catalogue:
     def __init__(self, sensors: Sequence[Sensor]) -> None:
         self.sensors = tuple(sensors)
         self.ids = tuple(sensor.id for sensor in sensors)
-        self.index = {name: place for place, name in enumerate(self.ids)}
+        self.index = {name: index for index, name in enumerate(self.ids)}
         self.sizes = np.array([sensor.size for sensor in sensors])
-        self.width = int(self.sizes.max())
-        self.used = np.arange(self.width) < self.sizes[:, None]
+        self.width = int(self.sizes.max())  # m
+        self.used = np.arange(self.width) < self.sizes[:, None]  # false for padding
 
-        self.groups, self.group, self.place_in_group = _by_type(sensors)
+        # What the sensors' types measure
+        self.groups, self.group, self.index_in_group = _by_type(sensors)
         self.is_angle = self._of_type(lambda kind: np.isin(range(self.width), kind.angles))
         self.has_angles = bool(self.is_angle.any())
         self.is_point = self._of_type(lambda kind: kind.is_point)
         self.is_timed = self._of_type(lambda kind: kind.is_timed)
-        speeds = (float(one.parameters[0]) for one in sensors if one.traits.is_timed)
-        self.speed = next(speeds, 0.0)  # of the signal whose arrival is timed, if there is one
+        speeds = (float(sensor.parameters[0]) for sensor in sensors if sensor.traits.is_timed)
+        self.speed = next(speeds, 0.0)  # m/s, of the signal whose arrival is timed; 0 if none is
         self.is_float32 = self._of_type(lambda kind: kind.message.endswith("/Range"))
-        is_affine = np.array([all(one.is_affine for one in sensor.effects) for sensor in sensors])
+
+        # Effects. A type's Jacobian and linearity carry over only if all of a sensor's are affine.
+        is_affine = np.array(
+            [all(effect.is_affine for effect in sensor.effects) for sensor in sensors]
+        )
         self.is_mapped = np.array([sensor.error_map is not None for sensor in sensors])
         is_affine &= ~self.is_mapped
         self.is_affine = bool(is_affine.all())
@@ -46,37 +51,46 @@ class Catalogue:
         self.linear: Array = is_affine & self._of_type(lambda kind: kind.linear)
         self.is_linear = bool(self.linear.all())
 
+        # Drift and non-Gaussian errors
         self.drift_variance = np.zeros(self.used.shape)
-        self.drift_variance[self.used] = np.concatenate([one.drift.variance for one in sensors])
+        self.drift_variance[self.used] = np.concatenate(
+            [sensor.drift.variance for sensor in sensors]
+        )
         self.drift_time = np.array([sensor.drift.time_constant for sensor in sensors])
         self.white_share = np.array([sensor.drift.white_share for sensor in sensors])
         self.drifts: Array = self.drift_variance.sum(axis=1) > 0
         self.has_drift = bool(self.drifts.any())
         self.shapes = ErrorShapes([sensor.shape for sensor in sensors], self.drift_variance[:, 0])
 
+        # Detection
         self.detection = np.array([sensor.detection.chance for sensor in sensors])
-        self.falloff = np.array([sensor.detection.falloff for sensor in sensors]).T  # (2, L)
-        self.fades: Array = np.isfinite(self.falloff[0])
+        # (2, L): the distance at which `detection` is halved, and the power with which it falls
+        self.falloff = np.array([sensor.detection.falloff for sensor in sensors]).T
+        self.fades: Array = np.isfinite(self.falloff[0])  # whether it has a falloff
         self.has_falloff = bool(self.fades.any())
         self.max_range = np.array([sensor.detection.max_range for sensor in sensors])
         self.fov = np.array([sensor.detection.fov for sensor in sensors])
         self.has_fov = bool((self.fov < tau).any())
-        self.masks: dict[Floor, Array] = {}  # each masked place, and who is blind there, (L,)
-        for place, sensor in enumerate(sensors):
+        self.masks: dict[Floor, Array] = {}  # by masked region, which sensors are blind there
+        for index, sensor in enumerate(sensors):
             for floor in sensor.detection.mask:
-                self.masks.setdefault(floor, np.zeros(len(sensors), dtype=bool))[place] = True
+                is_blind = self.masks.setdefault(floor, np.zeros(len(sensors), dtype=bool))
+                is_blind[index] = True
+        # Whether any view has a hard limit, and whether detection depends on position at all.
         self.is_limited = self.has_fov or bool(np.isfinite(self.max_range).any() or self.masks)
-        self.is_local = self.is_limited or self.has_falloff  # so it matters who looks for a target
-        self.occluded = [n for n, sensor in enumerate(sensors) if sensor.detection.occlusion[0]]
-
+        self.is_local = self.is_limited or self.has_falloff
+        self.occluded = [  # the sensors for which targets can hide each other
+            index for index, sensor in enumerate(sensors) if sensor.detection.occlusion[0]
+        ]
         self.listens = np.array([sensor.listens for sensor in sensors])
 
+        # Energy
         energies = [sensor.energy for sensor in sensors]
-        self.budget = np.array([one.budget for one in energies], dtype=float)  # NaN if none
+        self.budget = np.array([energy.budget for energy in energies], dtype=float)  # NaN if none
         self.battery = np.array(
-            [np.inf if one.battery is None else one.battery for one in energies]
+            [np.inf if energy.battery is None else energy.battery for energy in energies]
         )
-        self.cost = np.array([one.cost for one in energies])
+        self.cost = np.array([energy.cost for energy in energies])
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -91,11 +105,11 @@ class Catalogue:
 
         Padding has an empty name.
         """
-        names = [
-            [name or f"value {place + 1}" for place, name in enumerate(sensor.value_names)]
-            for sensor in self.sensors
-        ]
-        return np.array([[*row, *[""] * (self.width - len(row))] for row in names])
+        rows = []
+        for sensor in self.sensors:
+            names = [name or f"value {number}" for number, name in enumerate(sensor.value_names, 1)]
+            rows.append(names + [""] * (self.width - len(names)))
+        return np.array(rows)
 
     @cached_property
     def measures(self) -> dict[str, Array]:
@@ -105,40 +119,50 @@ class Catalogue:
     @cached_property
     def extent(self) -> float:
         """The diagonal of the box around the sensors that time arrivals, in metres."""
-        positions = [one.position for one in self.sensors if one.traits.is_timed]
+        positions = [sensor.position for sensor in self.sensors if sensor.traits.is_timed]
         return float(np.linalg.norm(np.ptp(positions, axis=0)))
 
     def levelled(self, values: Array, sensors: Array, axis: int = -2) -> Array:
-        """Take their mean off the arrivals among values whose sensors lie along an axis."""
+        """Subtract the mean of the times of arrival from each, which removes the time of emission.
+
+        The sensors lie along `axis` of the values. Other sensors' values stay as they are.
+        """
         if not self.speed:
             return values
-        after = values.ndim - 1 - axis % values.ndim
-        return less_their_mean(values, self.is_timed[sensors].reshape(-1, *[1] * after), axis)
+        later_axes = values.ndim - 1 - axis % values.ndim
+        is_timed = self.is_timed[sensors].reshape((-1,) + (1,) * later_axes)
+        return subtract_mean(values, is_timed, axis)
 
     def effects(self) -> tuple[Effect, ...]:
-        """Return the effects that any sensor has, each with the figures of all."""
-        found: list[Effect] = []
-        for effect in EFFECTS:
-            parameters = np.full((len(effect.keys), *self.used.shape), effect.absent)
-            owners = [place for place, one in enumerate(self.sensors) if effect in one.effects]
-            for place in owners:
-                parameters[:, place, : self.sizes[place]] = self.sensors[place].effects[effect]
-            if owners:
-                found.append(effect(parameters))
-        found = [self._told(one) if isinstance(one, NoiseFloor) else one for one in found]
+        """Return the effects that any sensor has, each with the parameters of all sensors."""
+        effects: list[Effect] = []
+        for kind in EFFECTS:
+            parameters = np.full((len(kind.keys), *self.used.shape), kind.absent)
+            indices = [index for index, sensor in enumerate(self.sensors) if kind in sensor.effects]
+            for index in indices:
+                parameters[:, index, : self.sizes[index]] = self.sensors[index].effects[kind]
+            if indices:
+                effect = kind(parameters)
+                if isinstance(effect, NoiseFloor):
+                    effect = self._with_path_loss(effect)
+                effects.append(effect)
         if self.is_mapped.any():
-            found.append(ErrorMaps([one.error_map for one in self.sensors], self.drift_variance))
-        return tuple(found)
+            error_maps = [sensor.error_map for sensor in self.sensors]
+            effects.append(ErrorMaps(error_maps, self.drift_variance))
+        return tuple(effects)
 
-    def _told(self, floor: NoiseFloor) -> NoiseFloor:
+    def _with_path_loss(self, floor: NoiseFloor) -> NoiseFloor:
+        """Give the noise floor each signal's reference level, loss per decade and variance."""
         signals = np.ones((3, *self.used.shape))
-        for place, one in enumerate(self.sensors):
-            if NoiseFloor in one.effects:
-                variance = max(one.noise[0, 0] + one.drift.variance[0], 1e-6)
-                signals[:, place, 0] = one.parameters[0], 10 * one.parameters[1], variance
+        for index, sensor in enumerate(self.sensors):
+            if NoiseFloor in sensor.effects:
+                reference, exponent = sensor.parameters[0], sensor.parameters[1]
+                variance = max(sensor.noise[0, 0] + sensor.drift.variance[0], 1e-6)  # never 0
+                signals[:, index, 0] = (reference, 10 * exponent, variance)
         return floor.with_signals(*signals)
 
     def _of_type(self, trait: Callable[[SensorKind], bool | Array]) -> Array:
+        """Return a property of each sensor's type, (L, ...)."""
         return np.array([trait(kind) for kind, _ in self.groups])[self.group]
 
     def wrap(self, values: Array, sensors: Array) -> Array:
@@ -151,15 +175,17 @@ class Catalogue:
 def _by_type(sensors: Sequence[Sensor]) -> tuple[list[tuple[SensorKind, Array]], Array, Array]:
     """Group sensors of one type and size.
 
-    Returns each group's type and stacked parameters, then each sensor's group and its place there.
+    Returns each group's type and stacked parameters, then each sensor's group and its index there.
     """
     members: dict[tuple[str, int], list[int]] = {}
-    for place, sensor in enumerate(sensors):
-        members.setdefault((sensor.kind, sensor.size), []).append(place)
-    groups, (group, place_in_group) = [], np.zeros((2, len(sensors)), dtype=int)
-    for number, places in enumerate(members.values()):
-        group[places], place_in_group[places] = number, range(len(places))
-        groups.append(
-            (sensors[places[0]].traits, np.array([sensors[p].parameters for p in places]))
-        )
-    return groups, group, place_in_group
+    for index, sensor in enumerate(sensors):
+        members.setdefault((sensor.kind, sensor.size), []).append(index)
+    groups = []
+    group = np.zeros(len(sensors), dtype=int)
+    index_in_group = np.zeros(len(sensors), dtype=int)
+    for number, indices in enumerate(members.values()):
+        group[indices] = number
+        index_in_group[indices] = range(len(indices))
+        parameters = np.array([sensors[index].parameters for index in indices])
+        groups.append((sensors[indices[0]].traits, parameters))
+    return groups, group, index_in_group

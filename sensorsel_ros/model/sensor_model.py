@@ -1,4 +1,4 @@
-"""The one model of the sensors that filter, planner, simulator and calibration all ask.
+"""The sensor model that filter, planner, simulator and calibration share.
 
 Given where a target is, it says how likely a reading is (`sees`, `hears`, `unhidden`), and how its
 value is distributed (`observe`, `expect`, `moments`, `own_noise`, `drift_loadings`,
@@ -6,10 +6,10 @@ value is distributed (`observe`, `expect`, `moments`, `own_noise`, `drift_loadin
 
     z = effects(h(x)) + loading * drift + G w + v.
 
-h is the sensor's type, w are unit signals that sensors share, and v is its own noise, whose shape
-is in `catalogue.shapes`. Questions are about k sensors, each padded to m values. Leading axes hold
-several targets, components of a belief, or steps. If each of those has sensors of its own, then
-`sensors` has their last axes too, as (K, k).
+h is given by the sensor's type, w are standard normal signals that sensors share, and v is its own
+noise, whose distribution is in `catalogue.shapes`. Methods take the indices of k sensors, each
+padded to m values. Leading axes hold several targets, components of a belief, or steps. If each of
+those has sensors of its own, then `sensors` has their last axes too, as (K, k).
 """
 
 from __future__ import annotations
@@ -32,14 +32,18 @@ from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.noise import Source, split_noise
 from sensorsel_ros.model.pose import Pose
 
-_NUDGE = 1e-4  # metres, for numerical slopes; rounding costs them 1e-5 even in UTM coordinates
-_ANY_OFFSET = 20.0
-"""The deviation of an emission's offset, in sizes of the site. It is the last column of G.
+_DIFFERENCE_STEP = 1e-4
+"""Metres, for numerical Jacobians. Rounding costs them only 1e-5, even in UTM coordinates."""
 
-That is far more than any distance, so it says nothing, and little enough to leave ten digits.
+_EMISSION_DEVIATION = 20.0
+"""The standard deviation of the unknown time of emission, as a distance in sizes of the site.
+
+It is the last column of G. That is far more than any distance, so the prior is uninformative, and
+small enough to leave ten significant digits.
 """
-_MANY_PAIRS = 500_000  # of a point and a sensor, from which a search tree beats trying them all
-_INVERSIONS = 5  # rounds of undoing an effect that is not affine
+
+_MIN_TREE_PAIRS = 500_000  # of a point and a sensor, from which a k-d tree beats trying them all
+_INVERSION_ROUNDS = 5  # of the fixed-point iteration that inverts effects which are not affine
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,41 +72,45 @@ class SensorModel:
     joint_noise: Array | None
 
     def without(self, *effects: type[Effect]) -> SensorModel:
-        """Return the model that lacks some effects, as to fit them anew."""
-        return replace(self, effects=tuple(one for one in self.effects if type(one) not in effects))
+        """Return the model without some types of effect, so that they can be fitted anew."""
+        kept = tuple(effect for effect in self.effects if type(effect) not in effects)
+        return replace(self, effects=kept)
 
     def expect(self, states: Array, sensors: Array) -> tuple[Array, Array]:
         """Return the values (..., k, m) and distances (..., k) at states (..., k or 1, n)."""
-        at, views = self._views(states, sensors)
-        return self._values(at, views), at.distances
+        geometry, views = self._views(states, sensors)
+        return self._values(geometry, views), geometry.distances
 
     def observe(self, states: Array, sensors: Array) -> Observation:
         """Linearise the sensors at one state (n,), or at states (..., k or 1, n)."""
         states = states[None] if states.ndim == 1 else states
-        at, views = self._views(states, sensors)
+        geometry, views = self._views(states, sensors)
         return Observation(
-            values=self._values(at, views),
-            jacobians=self._jacobians(states, at, views),
-            noise=self._own_noise(at),
+            values=self._values(geometry, views),
+            jacobians=self._jacobians(states, geometry, views),
+            noise=self._own_noise(geometry),
             shared=self.split[1].take(sensors, 0),
-            distances=at.distances,
-            points=at.points,
+            distances=geometry.distances,
+            points=geometry.points,
         )
 
     def moments(self, states: Array, sensors: Array, *, tails: bool = True) -> tuple[Array, Array]:
         """Return the values' means and variances, (..., k, m), with every kind of error in them.
 
-        Without `tails`, they are those of the values that are not wild.
+        Without `tails`, outliers are left out of them.
         """
-        (at, views), shapes = self._views(states, sensors), self.catalogue.shapes
-        means = self._values(at, views) + self.displacement(at.points, sensors)
-        gains = shapes.outlier_gains[sensors, None] if tails else 1.0
-        variances = np.einsum("...ii->...i", self._own_noise(at)) * gains
-        variances += self.drift_variances(sensors, at.points)
+        geometry, views = self._views(states, sensors)
+        shapes = self.catalogue.shapes
+        means = self._values(geometry, views) + self.displacement(geometry.points, sensors)
+        tail_factors = shapes.outlier_gains[sensors, None] if tails else 1.0
+        variances = np.einsum("...ii->...i", self._own_noise(geometry)) * tail_factors
+        variances += self.drift_variances(sensors, geometry.points)
         variances += self.shared_variances[sensors]
-        skew = shapes.skew_moments(sensors, self.excess_ranges(sensors, at.distances, at.points))
-        means[..., 0] += skew[0]
-        variances[..., 0] += skew[1]
+
+        excess_ranges = self.excess_ranges(sensors, geometry.distances, geometry.points)
+        skew_means, skew_variances = shapes.skew_moments(sensors, excess_ranges)
+        means[..., 0] += skew_means
+        variances[..., 0] += skew_variances
         return means, variances
 
     def own_noise(self, sensors: Array, distances: Array, points: Array) -> Array:
@@ -110,28 +118,28 @@ class SensorModel:
         return self._own_noise(self._geometry(sensors, points, distances))
 
     def drift_loadings(self, sensors: Array, points: Array) -> Array | float:
-        """Return how much of each drift shows, (..., k, m), at points (..., k or 1, 3)."""
+        """Return the values' slopes (..., k, m) in their drift, at points (..., k or 1, 3)."""
         if self.catalogue.is_affine:
             return 1.0
-        at = self._geometry(sensors, points)
-        return prod(effect.drift_loadings(at) for effect in self.effects)
+        geometry = self._geometry(sensors, points)
+        return prod(effect.drift_loadings(geometry) for effect in self.effects)
 
     def drift_variances(self, sensors: Array, points: Array) -> Array:
-        """Return the variances (..., k, m) of the drift that shows there."""
+        """Return the variances (..., k, m) that drift adds to the values at those points."""
         return self.catalogue.drift_variance[sensors] * self.drift_loadings(sensors, points) ** 2
 
     def excess_ranges(self, sensors: Array, distances: Array, points: Array) -> Array:
-        """Return the mean detour (..., k) of a range that is blocked, or 0 if it never is."""
+        """Return the mean excess range (..., k) of a blocked path, or 0 if it never is blocked."""
         excess_ranges = self.catalogue.shapes.excess_ranges(sensors, distances)
         if self.catalogue.is_affine:
             return excess_ranges
-        at = self._geometry(sensors, points, distances)
-        return excess_ranges * prod(effect.excess_gains(at) for effect in self.effects)
+        geometry = self._geometry(sensors, points, distances)
+        return excess_ranges * prod(effect.excess_gains(geometry) for effect in self.effects)
 
     def displacement(self, points: Array, sensors: Array) -> Array | float:
-        """Return what sensors whose readings are points add to some, (..., k, m)."""
-        at = self._geometry(sensors, points)
-        return sum(effect.displacement(at) for effect in self.effects)
+        """Return the bias (..., k, m) at some points of sensors whose readings are positions."""
+        geometry = self._geometry(sensors, points)
+        return sum(effect.displacement(geometry) for effect in self.effects)
 
     def gains(self, sensors: Array) -> Array | float:
         """Return the slopes (k, m) of the values in the ideal ones, by the affine effects."""
@@ -141,19 +149,34 @@ class SensorModel:
         return gains
 
     def locate(self, sensor: int, measured: Array) -> Array:
-        """Return the positions (M, dims) at which a sensor expects M readings, (M, m)."""
-        own, sensors = self.catalogue.sensors[sensor], np.full(len(measured), sensor)
-        assert own.traits.locate is not None
-        pose, ideal = Pose(self.positions[sensor], self.rotations[sensor]), measured
-        rounds = 1 if self.catalogue.has_slopes[sensor] else _INVERSIONS
-        for _ in range(rounds if own.effects else 0):
-            found = own.traits.locate(ideal[:, : own.size], pose, self.motion)
-            at = self._geometry(sensors, self.motion.point(self.motion.at_rest(found)))
-            ideal = ideal - (self._distorted(ideal, at) - measured) / self.gains(sensors)
-        return own.traits.locate(ideal[:, : own.size], pose, self.motion)
+        """Return the positions (M, dims) at which a sensor expects M readings, (M, m).
+
+        The effects are inverted by iteration: the ideal values are corrected by what the effects
+        make of them, less what was measured. One round is exact for affine effects.
+        """
+        description = self.catalogue.sensors[sensor]
+        locate = description.traits.locate
+        assert locate is not None
+        sensors = np.full(len(measured), sensor)
+        pose = Pose(self.positions[sensor], self.rotations[sensor])
+        ideal = measured
+        if description.effects:
+            rounds = 1 if self.catalogue.has_slopes[sensor] else _INVERSION_ROUNDS
+            for _ in range(rounds):
+                positions = locate(ideal[:, : description.size], pose, self.motion)
+                geometry = self._geometry(
+                    sensors, self.motion.point(self.motion.at_rest(positions))
+                )
+                ideal = ideal - (self._with_effects(ideal, geometry) - measured) / self.gains(
+                    sensors
+                )
+        return locate(ideal[:, : description.size], pose, self.motion)
 
     def sees(self, points: Array, sensors: Array, deviations: Array | float = 0.0) -> Array:
-        """Return the chance (..., k) that k sensors have points (..., k or 1, 3) in view."""
+        """Return the probability (..., k) that k sensors have points (..., k or 1, 3) in view.
+
+        `deviations` are the points' standard deviations, in metres.
+        """
         if not self.catalogue.is_limited:
             return np.ones(np.broadcast(points[..., 0], sensors).shape)
         offsets = points - self.positions[sensors]
@@ -167,22 +190,24 @@ class SensorModel:
         return shares
 
     def within_reach(self, points: Array, margins: Array) -> tuple[Array, Array]:
-        """Return the pairs (P,), (P,) of a point and a sensor that may see it, in that order.
+        """Return the indices (P,) of points and (P,) of sensors that may see them, sorted by point.
 
         Each of the points (K, 3) may be off by its margin (K,), in metres. The first sensor is
         paired with every point, so that none goes without.
         """
         ranges = self.catalogue.max_range
         has_limits = np.isfinite(ranges).all() and np.isfinite(self.positions).all()
-        if len(points) * len(ranges) < _MANY_PAIRS or not has_limits:
+        if len(points) * len(ranges) < _MIN_TREE_PAIRS or not has_limits:
             is_far = cdist(points, self.positions) > ranges + margins[:, None]
             is_far[:, 0] = False
             return np.nonzero(~is_far)  # type: ignore[return-value]
 
+        # The tree leaves out the first sensor, whose index in the tree would be -1.
         radii = ranges.max() + margins
-        near = KDTree(self.positions[1:]).query_ball_point(points, radii, return_sorted=True)
-        rows = np.arange(len(points)).repeat([1 + len(own) for own in near])
-        sensors = 1 + np.fromiter(chain.from_iterable((-1, *own) for own in near), int, len(rows))
+        neighbours = KDTree(self.positions[1:]).query_ball_point(points, radii, return_sorted=True)
+        rows = np.arange(len(points)).repeat([1 + len(near) for near in neighbours])
+        tree_indices = chain.from_iterable((-1, *near) for near in neighbours)
+        sensors = 1 + np.fromiter(tree_indices, int, len(rows))
         distances = lengths(points[rows] - self.positions[sensors])
         is_kept = (distances <= ranges[sensors] + margins[rows]) | (sensors == 0)
         return rows[is_kept], sensors[is_kept]
@@ -201,24 +226,29 @@ class SensorModel:
     ) -> Array:
         """Return the share (..., k) of `detection` that is left at points, in view and by falloff.
 
-        The target is heard `reach` times as far as usual.
+        The falloff is 1 / (1 + (distance / (reach * half_distance))^power), so the target is heard
+        `reach` times as far as usual.
         """
         shares = self.sees(points, sensors, deviations)
         if not self.catalogue.has_falloff:
             return shares
-        distance, power = self.catalogue.falloff[:, sensors]
-        apart = np.fmax(self._geometry(sensors, points).distances, NEAREST) / distance
+        half_distance, power = self.catalogue.falloff[:, sensors]
+        ratios = np.fmax(self._geometry(sensors, points).distances, NEAREST) / half_distance
         with np.errstate(over="ignore"):
-            return shares / (1 + apart**power / reach**power)
+            return shares / (1 + ratios**power / reach**power)
 
     def unhidden(self, sensor: int, points: Array, deviations: Array, existence: Array) -> Array:
-        """Return the factor (T,) on a sensor's `detection` as targets (T, 3) hide each other."""
-        radius, rest = self.catalogue.sensors[sensor].detection.occlusion
+        """Return the factor (T,) on a sensor's `detection` as targets (T, 3) occlude each other.
+
+        Each has a standard deviation in metres, (T,), and a probability of `existence`, (T,).
+        """
+        radius, hidden_detection = self.catalogue.sensors[sensor].detection.occlusion
         if not radius:
             return np.ones(len(points))
         offsets = (points - self.positions[sensor])[:, :2]
         hidden = sight.hidden_chances(offsets, deviations, existence, radius)
-        return 1 - hidden * max(1 - rest / self.catalogue.detection[sensor], 0.0)
+        loss_if_hidden = max(1 - hidden_detection / self.catalogue.detection[sensor], 0.0)
+        return 1 - hidden * loss_if_hidden
 
     @cached_property
     def yaws(self) -> Array:
@@ -227,32 +257,47 @@ class SensorModel:
 
     @cached_property
     def split(self) -> tuple[Array, Array]:
-        """Own noise (L, m, m) and G (L, m, r). Raises ValueError if they are no covariance."""
-        own, loadings = self.noise, np.zeros((*self.noise.shape[:2], 0))
+        """Own noise (L, m, m) and G (L, m, r). Raises ValueError if they are not a covariance.
+
+        G has columns for `joint_noise`, then for the interference sources, and then one for the
+        time of emission, if arrivals are timed.
+        """
+        own_noise = self.noise
+        count, width = own_noise.shape[:2]
+        joint_loadings = np.zeros((count, width, 0))
         if self.joint_noise is not None:
-            least = sum(
-                (e.least_variance(e.parameters) for e in self.effects), np.zeros(own.shape[:2])
+            # What the effects add at every position counts as own noise while the total is split.
+            min_variances = sum(
+                (effect.least_variance(effect.parameters) for effect in self.effects),
+                np.zeros((count, width)),
             )
-            floor = least[..., None] * identity(own.shape[1])
-            own, loadings = split_noise(own + floor, self.joint_noise, self.catalogue.used)
-            own = own - floor
-        columns = [source.loadings(self.positions, own.shape[1]) for source in self.sources]
+            effect_noise = min_variances[..., None] * identity(width)
+            own_noise, joint_loadings = split_noise(
+                own_noise + effect_noise, self.joint_noise, self.catalogue.used
+            )
+            own_noise = own_noise - effect_noise
+        columns = [source.loadings(self.positions, width) for source in self.sources]
         if self.catalogue.speed:
-            columns.append(np.zeros((*own.shape[:2], 1)))
-            columns[-1][self.catalogue.is_timed, 0] = _ANY_OFFSET * max(self.catalogue.extent, 1.0)
-        return own, np.concatenate([loadings, *columns], axis=2)
+            site_size = max(self.catalogue.extent, 1.0)
+            emission = np.zeros((count, width, 1))
+            emission[self.catalogue.is_timed, 0] = _EMISSION_DEVIATION * site_size
+            columns.append(emission)
+        return own_noise, np.concatenate([joint_loadings, *columns], axis=2)
 
     @property
     def joint_signals(self) -> int:
         """How many of G's columns are of `joint_noise`. They come first."""
-        of_sources = sum(source.root.shape[1] for source in self.sources)
-        return max(self.split[1].shape[2] - of_sources - bool(self.catalogue.speed), 0)
+        source_columns = sum(source.root.shape[1] for source in self.sources)
+        emission_columns = 1 if self.catalogue.speed else 0
+        return max(self.split[1].shape[2] - source_columns - emission_columns, 0)
 
     @cached_property
     def shared_variances(self) -> Array:
         """What G adds to each value's variance, (L, m), but for the unknown time of emission."""
-        loadings = self.split[1]
-        return (loadings[..., : loadings.shape[2] - bool(self.catalogue.speed)] ** 2).sum(axis=2)
+        _, loadings = self.split
+        if self.catalogue.speed:
+            loadings = loadings[..., :-1]
+        return (loadings**2).sum(axis=2)
 
     @cached_property
     def white_noise(self) -> Array:
@@ -266,57 +311,76 @@ class SensorModel:
         return Geometry(sensors, points, offsets, distances, self.motion.dims)
 
     def _views(self, states: Array, sensors: Array) -> tuple[Geometry, list[_TypeView]]:
-        """Return where the target is, and for each type its places among `sensors` and its view."""
-        catalogue, views = self.catalogue, []
-        at = self._geometry(sensors, self.motion.point(states))
+        """Return the geometry, and a `_TypeView` for each type of sensor among `sensors`."""
+        catalogue = self.catalogue
+        geometry = self._geometry(sensors, self.motion.point(states))
+        views = []
         for number, (kind, parameters) in enumerate(catalogue.groups):
-            part: Array | slice = slice(None)
-            own = states
+            members: Array | slice = slice(None)
+            member_states = states
             if len(catalogue.groups) > 1:
-                part = catalogue.group[sensors] == number
-                if states.shape[-2] > 1 or sensors.ndim > 1:
-                    own = np.broadcast_to(states, (*at.distances.shape, states.shape[-1]))
-                    own = own[..., part, :]
-            if (chosen := sensors[part]).size:
-                apart = at.offsets[..., part, :], at.distances[..., part]
-                places = catalogue.place_in_group[chosen]
-                settings = self.rotations.take(chosen, 0), parameters.take(places, 0)
-                views.append((kind, part, View(self.motion, own, *apart, *settings)))
-        return at, views
+                members = catalogue.group[sensors] == number
+                if states.shape[-2] > 1 or sensors.ndim > 1:  # One state does not serve them all.
+                    all_states = np.broadcast_to(
+                        states, (*geometry.distances.shape, states.shape[-1])
+                    )
+                    member_states = all_states[..., members, :]
+            member_sensors = sensors[members]
+            if member_sensors.size:
+                view = View(
+                    self.motion,
+                    member_states,
+                    geometry.offsets[..., members, :],
+                    geometry.distances[..., members],
+                    self.rotations.take(member_sensors, 0),
+                    parameters.take(catalogue.index_in_group[member_sensors], 0),
+                )
+                views.append((kind, members, view))
+        return geometry, views
 
-    def _values(self, at: Geometry, views: list[_TypeView]) -> Array:
-        ideal = np.zeros((*at.distances.shape, self.catalogue.width))
-        for kind, part, view in views:
+    def _values(self, geometry: Geometry, views: list[_TypeView]) -> Array:
+        ideal = np.zeros((*geometry.distances.shape, self.catalogue.width))
+        for kind, members, view in views:
             values = kind.measure(view)
-            ideal[..., part, : values.shape[-1]] = values
-        return self._distorted(ideal, at)
+            ideal[..., members, : values.shape[-1]] = values
+        return self._with_effects(ideal, geometry)
 
-    def _distorted(self, values: Array, at: Geometry) -> Array:
+    def _with_effects(self, values: Array, geometry: Geometry) -> Array:
         for effect in self.effects:
-            values = effect.mean(values, at)
+            values = effect.mean(values, geometry)
         return values
 
-    def _jacobians(self, states: Array, at: Geometry, views: list[_TypeView]) -> Array:
-        catalogue, size = self.catalogue, self.motion.size
-        if not catalogue.has_slopes[at.sensors].all():  # Central differences then serve for all.
-            nudges = _NUDGE * identity(size).reshape(size, *[1] * (states.ndim - 1), size)
-            above, below = (self.expect(states + way * nudges, at.sensors)[0] for way in (1, -1))
-            return np.moveaxis(catalogue.wrap(above - below, at.sensors), 0, -1) / (2 * _NUDGE)
-        jacobians = np.zeros((*at.distances.shape, catalogue.width, size))
-        for kind, part, view in views:
+    def _jacobians(self, states: Array, geometry: Geometry, views: list[_TypeView]) -> Array:
+        catalogue = self.catalogue
+        size = self.motion.size
+        if not catalogue.has_slopes[
+            geometry.sensors
+        ].all():  # Central differences then serve for all.
+            # A new leading axis holds the step in each of the n states.
+            shape = (size,) + (1,) * (states.ndim - 1) + (size,)
+            steps = _DIFFERENCE_STEP * identity(size).reshape(shape)
+            above, _ = self.expect(states + steps, geometry.sensors)
+            below, _ = self.expect(states - steps, geometry.sensors)
+            differences = catalogue.wrap(above - below, geometry.sensors)
+            return np.moveaxis(differences, 0, -1) / (2 * _DIFFERENCE_STEP)
+        jacobians = np.zeros((*geometry.distances.shape, catalogue.width, size))
+        for kind, members, view in views:
             assert kind.slopes is not None
             slopes = kind.slopes(view)
-            jacobians[..., part, : slopes.shape[-2], :] = slopes
-        gains = self.gains(at.sensors)
+            jacobians[..., members, : slopes.shape[-2], :] = slopes
+        gains = self.gains(geometry.sensors)
         return jacobians if isinstance(gains, float) else gains[..., None] * jacobians
 
-    def _own_noise(self, at: Geometry) -> Array:
-        noise = self.white_noise.take(at.sensors, 0)
+    def _own_noise(self, geometry: Geometry) -> Array:
+        noise = self.white_noise.take(geometry.sensors, 0)
         for effect in self.effects:
-            noise = effect.noise(noise, at)
-        if noise.shape[:-2] != at.distances.shape:
-            noise = noise + np.zeros((*at.distances.shape, 1, 1))
+            noise = effect.noise(noise, geometry)
+        if noise.shape[:-2] != geometry.distances.shape:
+            noise = noise + np.zeros(
+                (*geometry.distances.shape, 1, 1)
+            )  # broadcast, into a new array
         return noise
 
 
 _TypeView = tuple[SensorKind, Array | slice, View]
+"""A type, which of the k sensors are of it, and the target as those see it."""

@@ -129,10 +129,10 @@ def test_assigned_rows_take_their_place_whatever_drift_they_hold():
     bank = Bank.of(site(), tracks).assign((np.array([2]), Bank.of(site(), [new])))
 
     for row, wanted in enumerate([*tracks[:2], new]):
-        found = bank.track(row)
-        assert (found.stamp, found.drifting) == (wanted.stamp, wanted.drifting)
-        assert found.last_used == wanted.last_used
-        assert found.covariance == pytest.approx(wanted.covariance)
+        actual = bank.track(row)
+        assert (actual.stamp, actual.drifting) == (wanted.stamp, wanted.drifting)
+        assert actual.last_used == wanted.last_used
+        assert actual.covariance == pytest.approx(wanted.covariance)
 
 
 def test_a_bank_may_be_empty():

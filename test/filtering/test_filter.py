@@ -54,20 +54,22 @@ def test_active_rows_alone_give_the_papers_masked_filter(seed):
 
 def test_a_run_equals_filterpy():
     kalman = pytest.importorskip("filterpy.kalman")
-    random, other = np.random.default_rng(1), kalman.KalmanFilter(4, 6)
-    other.F, other.Q = reference.motion(plain())
-    other.x, belief = np.zeros(4), Belief(np.zeros(4), np.eye(4))
+    random, filterpy_filter = np.random.default_rng(1), kalman.KalmanFilter(4, 6)
+    filterpy_filter.F, filterpy_filter.Q = reference.motion(plain())
+    filterpy_filter.x, belief = np.zeros(4), Belief(np.zeros(4), np.eye(4))
     for _ in range(50):
         matrix, noise, measured = (
             random.normal(size=(6, 4)),
             random_covariance(random, 6),
             random.normal(size=6),
         )
-        other.predict()
-        other.update(measured, noise, matrix)
-        belief = update(predict(belief, other.F, other.Q), matrix, noise, measured)
-    np.testing.assert_allclose(belief.mean, other.x, atol=1e-10)
-    np.testing.assert_allclose(belief.covariance, other.P, atol=1e-12)
+        filterpy_filter.predict()
+        filterpy_filter.update(measured, noise, matrix)
+        belief = update(
+            predict(belief, filterpy_filter.F, filterpy_filter.Q), matrix, noise, measured
+        )
+    np.testing.assert_allclose(belief.mean, filterpy_filter.x, atol=1e-10)
+    np.testing.assert_allclose(belief.covariance, filterpy_filter.P, atol=1e-12)
 
 
 def test_a_vague_prior_and_a_sharp_sensor_keep_the_covariance_right():
@@ -114,9 +116,9 @@ def test_unsynchronised_readings_equal_a_filter_that_steps_to_each():
             time,
         )
         if sensor < 3:
-            own = 0.1 * (sensor + 1) * np.eye(2)
+            sensor_noise = 0.1 * (sensor + 1) * np.eye(2)
             mean, covariance = paper_update(
-                mean, covariance, matrix, own, np.array(values[sensor]), np.ones(2)
+                mean, covariance, matrix, sensor_noise, np.array(values[sensor]), np.ones(2)
             )
     track = Track(0, scenario.prior_mean, scenario.prior_covariance)
     track = predicted(scenario.network, track, SECOND)
@@ -140,7 +142,7 @@ def test_drift_states_on_demand_equal_a_filter_that_carries_them_all():
         np.r_[scenario.prior_mean, np.zeros(6)],
         block_diag(np.eye(4), 0.7 * np.eye(6)),
     )
-    matrix, own = (
+    matrix, sensor_noise = (
         np.hstack([np.tile(np.eye(4)[[0, 2]], (3, 1)), np.eye(6)]),
         np.diag(np.repeat([0.1, 0.2, 0.3], 2)),
     )
@@ -151,7 +153,12 @@ def test_drift_states_on_demand_equal_a_filter_that_carries_them_all():
         track = fuse(scenario.network, track, [Reading(sensor, stamp, tuple(values))], None).track
         mean, covariance = transition @ mean, transition @ covariance @ transition.T + noise
         mean, covariance = paper_update(
-            mean, covariance, matrix, own, np.tile(values, 3), np.repeat(np.eye(3)[sensor], 2)
+            mean,
+            covariance,
+            matrix,
+            sensor_noise,
+            np.tile(values, 3),
+            np.repeat(np.eye(3)[sensor], 2),
         )
     np.testing.assert_allclose(track.mean, mean, atol=1e-9)
     np.testing.assert_allclose(track.covariance, covariance, atol=1e-9)

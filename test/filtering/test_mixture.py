@@ -33,8 +33,8 @@ def bayes(likelihood, variance=9.0):
     return weights / weights.sum()
 
 
-def distances(place):
-    return np.maximum(np.linalg.norm(GRID - place, axis=1), 1e-6)
+def distances(anchor):
+    return np.maximum(np.linalg.norm(GRID - anchor, axis=1), 1e-6)
 
 
 def assert_moments(track, weights, tolerance):
@@ -48,9 +48,9 @@ def assert_moments(track, weights, tolerance):
 
 def between_two_anchors(distance):
     """Return the track and the exact posterior, after two anchors 10 m apart read one distance."""
-    places = [[0, 0], [10, 0]]
-    scenario = site(*({"type": "range", "position": p, "noise": 0.04} for p in places))
-    exact = bayes(np.prod([norm.pdf(distance, distances(p), 0.2) for p in places], axis=0))
+    anchors = [[0, 0], [10, 0]]
+    scenario = site(*({"type": "range", "position": p, "noise": 0.04} for p in anchors))
+    exact = bayes(np.prod([norm.pdf(distance, distances(p), 0.2) for p in anchors], axis=0))
     return fused(scenario, [distance, distance]), exact
 
 
@@ -129,8 +129,8 @@ def test_two_equal_components_give_the_kalman_filter_under_any_shared_noise(seed
     readings = []
     for i, sensor in enumerate(document["sensors"]):
         values = reference.measure(sensor, mean)
-        own = 0.2 * np.eye(len(values)) + 0.1 if i == 0 else None
-        readings.append(Reading(i, 0, tuple(values + random.normal(0, 0.02, len(values))), own))
+        stated = 0.2 * np.eye(len(values)) + 0.1 if i == 0 else None
+        readings.append(Reading(i, 0, tuple(values + random.normal(0, 0.02, len(values))), stated))
     track = Track(0, mean, np.diag([1e-4, 1, 1e-4, 1]))
     twice = Mixture(np.full(2, 0.5), np.array([mean] * 2), np.array([track.covariance] * 2))
     result = fuse_belief(network, holding(network, track, twice), readings, None).track
@@ -143,8 +143,9 @@ def test_two_equal_components_give_the_kalman_filter_under_any_shared_noise(seed
 def test_a_narrow_belief_takes_the_fast_path_to_the_letter():
     scenario = site({"type": "range", "position": [0, 0], "noise": 0.01})
     track, readings = Track(0, np.array([5.0, 0, 2, 0]), 0.01 * np.eye(4)), [Reading(0, 0, (5.5,))]
-    one, other = (f(scenario.network, track, readings, 0.999).track for f in (fuse_belief, fuse))
-    assert (one.mean.tolist(), one.mixture) == (other.mean.tolist(), None)
+    chosen = fuse_belief(scenario.network, track, readings, 0.999).track
+    kalman = fuse(scenario.network, track, readings, 0.999).track
+    assert (chosen.mean.tolist(), chosen.mixture) == (kalman.mean.tolist(), None)
 
 
 def test_a_reading_that_one_mode_cannot_explain_counts_against_it():
@@ -169,8 +170,8 @@ def test_splitting_and_merging_keep_the_moments(seed):
     fewer = merged(pieces, [0, 2], 4)
     assert (len(pieces), len(fewer)) == (45, 4)
     for mixture in (pieces, fewer):
-        for found, expected in zip(mixture.moments(), whole.moments(), strict=True):
-            np.testing.assert_allclose(found, expected, atol=1e-9)
+        for actual, expected in zip(mixture.moments(), whole.moments(), strict=True):
+            np.testing.assert_allclose(actual, expected, atol=1e-9)
 
 
 def test_the_area_truncates_the_belief_but_does_not_hold_a_target_that_has_left():
@@ -186,9 +187,9 @@ def test_the_area_truncates_the_belief_but_does_not_hold_a_target_that_has_left(
 
 @pytest.mark.parametrize("variance", [1e4, 1e8, 1e12])
 def test_sharp_ranges_find_the_target_from_a_vast_prior_and_leave_a_covariance(variance):
-    places = np.array([[0, 0], [10, 0], [10, 10], [0, 10]])
-    scenario = site(*({"type": "range", "position": p, "noise": 1e-6} for p in places.tolist()))
-    track = fused(scenario, np.linalg.norm(places - [7, 4], axis=1), variance)
+    anchors = np.array([[0, 0], [10, 0], [10, 10], [0, 10]])
+    scenario = site(*({"type": "range", "position": p, "noise": 1e-6} for p in anchors.tolist()))
+    track = fused(scenario, np.linalg.norm(anchors - [7, 4], axis=1), variance)
     error, covariance = track.mean[::2] - [7, 4], track.covariance[::2, ::2]
     assert np.trace(covariance) < 0.1
     assert error @ np.linalg.solve(covariance, error) < 14

@@ -12,7 +12,7 @@ from sensorsel_ros.common.arrays import Array, transpose
 
 
 class BandedCholesky:
-    """L, with L L' the given matrix. Raises LinAlgError unless that is positive definite."""
+    """The factor L of N = L L'. Raises LinAlgError unless the matrix N is positive definite."""
 
     def __init__(self, matrix: csr_array, block_size: int) -> None:
         entries = matrix.tocoo()
@@ -26,11 +26,11 @@ class BandedCholesky:
 
     @property
     def log_determinant(self) -> float:
-        """Of the given matrix."""
+        """The log determinant of N."""
         return 2 * float(np.log(self._band[0]).sum())
 
     def solve(self, vectors: Array) -> Array:
-        """Return the given matrix's inverse times a vector (T b,), or times columns (T b, c)."""
+        """Return N^-1 times a vector (T b,), or times each of some columns (T b, c)."""
         if not vectors.size:
             return vectors
         return cho_solve_banded((self._band, True), vectors, check_finite=False)
@@ -49,10 +49,10 @@ class BandedCholesky:
         inverse_roots = np.linalg.inv(columns[:, :size])
         gains = columns[:, size:] @ inverse_roots  # G
         diagonal = transpose(inverse_roots) @ inverse_roots
-        later = np.zeros((size, size))
+        next_block = np.zeros((size, size))
         for block, gain in zip(diagonal[::-1], gains[::-1], strict=True):
-            block += gain.T.dot(later).dot(gain)
-            later = block
+            block += gain.T.dot(next_block).dot(gain)
+            next_block = block
 
         blocks = np.zeros((len(diagonal), size, 2 * size))
         blocks[:, :, :size] = diagonal
@@ -60,7 +60,7 @@ class BandedCholesky:
         return blocks
 
     def pivot_blocks(self) -> Array:
-        """Return L[t, t] L[t, t]' for each step, (T, b, b): its block, less the earlier steps'."""
+        """Return L[t, t] L[t, t]', (T, b, b): each step's block after eliminating earlier steps."""
         roots = self._block_columns()[:, : self._block_size]
         return roots @ transpose(roots)
 

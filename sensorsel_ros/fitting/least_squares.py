@@ -1,10 +1,12 @@
-"""One linear least-squares problem over a path and a few parameters, and its posterior.
+"""Solve one linear least-squares problem over a path and a few parameters.
 
-Each row says that e - a . x - j . c is a unit normal, for changes x to the unknowns of the steps
-and c to the parameters. With all rows stacked as e, A and J, the matrix N = A'A is banded, and the
-path drops out by the Schur complement:
+Each row is a whitened factor: e - a . x - j . c is a unit normal, for changes x to the steps'
+unknowns and c to the parameters. Stack the rows as e, A and J. The normal matrix N = A'A is banded,
+and the Schur complement eliminates the path:
 
     S = N^-1 A'J,    K = J - A S,    information on c = K'K,    x = N^-1 A'e - S c.
+
+In the shapes, there are R rows, T steps of b unknowns each, and p parameters.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,17 +24,17 @@ from sensorsel_ros.model.corrections import Corrections, Parameter
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    """R rows of one kind, each divided by its deviation. A row spans at most two steps."""
+    """R whitened rows of one kind of factor. A row spans at most two neighbouring steps."""
 
     errors: Array  # (R,), e
     columns: Array  # (R, w), the unknowns that each row touches
-    slopes: Array  # (R, w), its entries of a
-    log_deviations: float  # the sum, over the rows, of the logarithm of what each was divided by
+    slopes: Array  # (R, w), the nonzero entries of the Jacobian row a
+    log_deviations: float  # the sum of the logs of the standard deviations that divided the rows
     parameter_slopes: Array | None = None  # (R, p), j
 
 
 def design_matrix(rows: Sequence[Residuals], unknowns: int) -> csr_array:
-    """Return A, with the rows of each kind below those of the last."""
+    """Return the sparse Jacobian A, (R, unknowns), with the kinds of rows stacked in order."""
     slopes = []
     columns = []
     counts = [np.zeros(1, dtype=int)]  # of each row's entries; the first row starts at 0
@@ -48,21 +50,28 @@ def design_matrix(rows: Sequence[Residuals], unknowns: int) -> csr_array:
 
 @dataclass(frozen=True, eq=False)
 class ParameterPrior:
-    """What is believed of p parameters before the fit."""
+    """A Gaussian prior of p parameters, times any likelihood from other data."""
 
     parameters: list[Parameter]
-    variances: Array  # (p,), of their errors; 0 keeps one at its mean
+    variances: Array  # (p,); 0 fixes a parameter at its mean
     means: Array | float = 0.0  # (p,)
     known: Likelihood | None = None  # from other data, over the same parameters
     fixed: Corrections = field(default_factory=dict)
-    """Further corrections to the sensors, which stay as they are and of which nothing is asked."""
+    """Further corrections, which are applied to the sensors but not estimated."""
 
 
 class LinearPosterior:
-    """The solution of some rows, which were linearised at the parameters' `values` (p,).
+    """The Gaussian posterior of rows that were linearised at the parameter `values` (p,).
 
-    `further_gradient` gives the part (T b + p,) of the log likelihood's slope that is no square. It
-    is passed the path's `blocks`. Raises LinAlgError if the rows leave an unknown open.
+    `shape` is (T, b). `further_gradient` takes the path's `blocks`, and returns the gradient (T b +
+    p,) of any terms of the log likelihood that are not squares. Raises LinAlgError if the rows
+    leave an unknown undetermined. The results are:
+
+    - `likelihood`: of the parameters, with the path marginalised.
+    - `values` (p,) and `covariance` (p, p): the parameters' posterior.
+    - `step` (T, b): the change x, and `sensitivity` (T, b, p): its derivative in the parameters.
+    - `errors` (R,): the residuals after the step. `spans` gives each kind's slice of them.
+    - `cost`: the negative log marginal likelihood, up to a constant.
     """
 
     def __init__(
@@ -91,6 +100,7 @@ class LinearPosterior:
         sensitivity = self._factor.solve(self._transposed @ parameter_slopes)  # S
         self._projected = parameter_slopes - self._design @ sensitivity  # K
 
+        # Solve for the parameters first, and then substitute back for the path.
         gradient = further_gradient(self.blocks)
         information = self._projected.T @ self._projected
         slope = errors @ self._projected + gradient[unknowns:] - gradient[:unknowns] @ sensitivity
@@ -100,26 +110,25 @@ class LinearPosterior:
         change = self.values - values
         step = self._factor.solve(self._transposed @ errors + gradient[:unknowns])
         step -= sensitivity @ change
-        self.step = step.reshape(shape)  # x
-        self.sensitivity = -sensitivity.reshape(*shape, len(values))  # of x to the parameters
-        self.errors = errors - self._design @ step - parameter_slopes @ change  # what is left
+        self.step = step.reshape(shape)
+        self.sensitivity = -sensitivity.reshape(*shape, len(values))
+        self.errors = errors - self._design @ step - parameter_slopes @ change
 
         normalisers = sum(part.log_deviations for part in rows) + self._factor.log_determinant / 2
         self.cost = float(self.errors @ self.errors / 2 + normalisers + parameter_cost)
-        """Minus the log marginal likelihood of the rows, but for a constant."""
 
     @cached_property
     def blocks(self) -> Array:
-        """The covariances of each step with itself and the next, given the parameters."""
+        """Each step's covariance with itself and the next, given the parameters: (T, b, 2b)."""
         return self._factor.inverse_blocks()
 
     @cached_property
     def leverages(self) -> Array:
-        """Those of all rows, (R,)."""
+        """The leverage of every row, (R,): the diagonal of the hat matrix."""
         return np.concatenate([self.leverages_of(part) for part in self.spans])
 
     def leverages_of(self, rows: Residuals) -> Array:
-        """Return the posterior variance of what each row predicts, in units of the row's own."""
+        """Return the posterior variance (R,) of each row's prediction, over its noise variance."""
         if rows not in self._leverages:
             projected = self._projected[self.spans[rows]]
             of_parameters = ((projected @ self.covariance) * projected).sum(axis=1)
@@ -127,30 +136,33 @@ class LinearPosterior:
         return self._leverages[rows]
 
     def influences_of(self, rows: Residuals) -> Array:
-        """Return their rows of K, (R, p): the slopes of the likelihood's vector in their errors."""
+        """Return their rows of K, (R, p): the derivatives of `likelihood.vector` in e."""
         return self._projected[self.spans[rows]]
 
-    def covariances_with(self, rows: Residuals, other: Residuals) -> Array:
-        """Return the covariance (R,) of what each row predicts with what another's slopes do."""
+    def covariances_with(self, rows: Residuals, partners: Residuals) -> Array:
+        """Return the posterior covariance (R,) of each row's prediction with its partner's.
+
+        The `partners` are as many rows, which do not depend on the parameters directly.
+        """
         sensitivity = self.sensitivity.reshape(self.step.size, -1)
-        other_projected = design_matrix([other], self.step.size) @ sensitivity
+        partners_projected = design_matrix([partners], self.step.size) @ sensitivity
         projected = self._projected[self.spans[rows]]
-        of_parameters = ((projected @ self.covariance) * other_projected).sum(axis=1)
-        return self._path_covariances(rows, other) + of_parameters
+        of_parameters = ((projected @ self.covariance) * partners_projected).sum(axis=1)
+        return self._path_covariances(rows, partners) + of_parameters
 
     def unexplained_products(self, vectors: Array) -> Array:
-        """Return Y' M Y for columns Y (R, K). M takes off what path and parameters can explain."""
-        left = vectors - self._design @ self._factor.solve(self._transposed @ vectors)
-        of_parameters = self._projected.T @ left
-        return left.T @ left - of_parameters.T @ self.covariance @ of_parameters
+        """Return Y' M Y for columns Y (R, K), where M is the identity minus the hat matrix."""
+        unexplained = vectors - self._design @ self._factor.solve(self._transposed @ vectors)
+        of_parameters = self._projected.T @ unexplained
+        return unexplained.T @ unexplained - of_parameters.T @ self.covariance @ of_parameters
 
-    def given_the_past(self) -> tuple[Array, Array]:
-        """Return how each step's mean differs without the later steps, (T, b), and its covariance.
+    def filtered_estimates(self) -> tuple[Array, Array]:
+        """Return each step's filtered mean minus its smoothed one, (T, b), and filtered covariance.
 
-        Elimination in order of time is an information filter. Its pivot for a step holds all the
-        past, and the rows B that reach on to the next step. Without those, whose errors are r,
+        Elimination in order of time is an information filter. A step's pivot holds all the past,
+        and also the rows B that reach the next step. Removing those, with residuals r, gives
 
-            P = (pivot - B'B)^-1,    mean - smoothed mean = -P B' r.
+            P = (pivot - B'B)^-1,    filtered mean - smoothed mean = -P B' r.
         """
         count, size = self.step.shape
         entries = self._design.tocoo()
@@ -158,34 +170,36 @@ class LinearPosterior:
         last_steps = np.zeros(entries.shape[0], dtype=int)
         np.maximum.at(last_steps, entries.row, steps)
         is_earlier = steps < last_steps[entries.row]
-        places = entries.row[is_earlier], entries.col[is_earlier]
-        onward = csr_array((entries.data[is_earlier], places), entries.shape)  # B
+        indices = entries.row[is_earlier], entries.col[is_earlier]
+        onward = csr_array((entries.data[is_earlier], indices), entries.shape)  # B
 
         products = (onward.T @ onward).tocoo()
         information = self._factor.pivot_blocks()
         information[products.row // size, products.row % size, products.col % size] -= products.data
         covariances = np.linalg.inv(information)
-        pulls = (onward.T @ self.errors).reshape(count, size, 1)
-        return -(covariances @ pulls)[..., 0], covariances
+        gradients = (onward.T @ self.errors).reshape(count, size, 1)
+        return -(covariances @ gradients)[..., 0], covariances
 
-    def _path_covariances(self, rows: Residuals, other: Residuals) -> Array:
-        """Return a' N^-1 b for each pair of a row a and another b, (R,)."""
+    def _path_covariances(self, rows: Residuals, partners: Residuals) -> Array:
+        """Return a' N^-1 b, (R,), for each row a and its partner b."""
         total = np.zeros(len(rows.errors))
         if not total.size:
             return total
-        used = np.flatnonzero(other.slopes.any(axis=0))
-        other_columns = other.columns[:, used]
-        other_slopes = other.slopes[:, used]
-        for place in np.flatnonzero(rows.slopes.any(axis=0)):
-            entries = covariances_between(self.blocks, rows.columns[:, place, None], other_columns)
-            total += rows.slopes[:, place] * np.einsum("rw,rw->r", entries, other_slopes)
+        used = np.flatnonzero(partners.slopes.any(axis=0))
+        partner_columns = partners.columns[:, used]
+        partner_slopes = partners.slopes[:, used]
+        for entry in np.flatnonzero(rows.slopes.any(axis=0)):
+            entries = covariances_between(
+                self.blocks, rows.columns[:, entry, None], partner_columns
+            )
+            total += rows.slopes[:, entry] * np.einsum("rw,rw->r", entries, partner_slopes)
         return total
 
 
 def _parameter_posterior(
     likelihood: Likelihood, prior: ParameterPrior
 ) -> tuple[Array, Array, float]:
-    """Return the mean (p,) and the covariance, and what the prior adds to the marginal cost."""
+    """Return the posterior mean (p,) and covariance (p, p), and the prior's part of the cost."""
     if not prior.parameters:
         return np.zeros(0), np.zeros((0, 0)), 0.0
     means = prior.means + np.zeros(len(prior.variances))
@@ -198,15 +212,17 @@ def _parameter_posterior(
     after = about_means(known + likelihood)
     shift, covariance = after.posterior(prior.variances)
 
-    # The log of prior density over posterior density, at the posterior's mean.
+    # The cost is log(posterior density / prior density) at the posterior mean. It is computed in
+    # units of the prior's standard deviations, so that those may be 0.
     deviations = np.sqrt(prior.variances)
-    units = np.eye(len(means))
+    identity = np.eye(len(means))
     outer = np.outer(deviations, deviations)
-    prior_precision = units + outer * before.information
-    moved = shift - before.posterior(prior.variances)[0]
-    moved = np.divide(moved, deviations, out=np.zeros(len(means)), where=deviations > 0)
-    log_narrowing = (
-        np.linalg.slogdet(units + outer * after.information)[1]
+    prior_precision = identity + outer * before.information
+    from_prior = shift - before.posterior(prior.variances)[0]
+    whitened = np.divide(from_prior, deviations, out=np.zeros(len(means)), where=deviations > 0)
+    log_determinant_ratio = (
+        np.linalg.slogdet(identity + outer * after.information)[1]
         - np.linalg.slogdet(prior_precision)[1]
     )
-    return means + shift, covariance, float(moved @ prior_precision @ moved + log_narrowing) / 2
+    cost = float(whitened @ prior_precision @ whitened + log_determinant_ratio) / 2
+    return means + shift, covariance, cost

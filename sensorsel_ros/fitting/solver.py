@@ -1,8 +1,13 @@
-"""The solver: robust Gauss-Newton over a path, its sensors' slow errors and some parameters.
+"""Robust Gauss-Newton over a path, its sensors' slow errors and some parameters.
 
-Each round linearises the sensors over the posterior of the last (iterated posterior linearisation,
-Garcia-Fernandez, Svensson and Sarkka, 2017), and solves one banded least-squares problem. It then
-weighs the values anew for outliers, and may improve the variances too.
+Each round does the following:
+
+1. Linearise the sensors over the last round's posterior (iterated posterior linearisation,
+   Garcia-Fernandez, Svensson and Sarkka, 2017).
+2. Build the whitened rows of all factors (`problem`), and solve them (`least_squares`).
+3. Reweight the values by their leave-one-out residuals (`robust`).
+4. If the variances are fitted too, take a Newton step in them (`variance_fit`).
+5. Move towards the solution, by a step that is damped if the rounds oscillate.
 
 A value is one number of a reading. There are v of them, in T steps, and p parameters. A step has b
 unknowns: the sensors' slow errors, r signals that they share (such as a jammer's), and last the
@@ -25,17 +30,23 @@ from sensorsel_ros.fitting.problem import (
     volume_gradient,
     wall_residuals,
 )
-from sensorsel_ros.fitting.robust import Weights, weights_of
+from sensorsel_ros.fitting.robust import Weights, robust_weights
 from sensorsel_ros.fitting.truth import Truth
 from sensorsel_ros.fitting.variance_fit import Rows, VarianceFit
 from sensorsel_ros.fitting.variances import Variances
 from sensorsel_ros.model.corrections import Corrections, Parameter
 
-_ROUNDS = 12  # Most fits settle in five. Those that have not by now only swing about the answer.
-_SETTLED = 0.1  # deviations of the noise, by which a round still moves the expected values
-_SETTLED_GAIN = 0.2  # in the log likelihood, that better variances still promise
-_REGROWTH = 1.2  # of a step that was halved, each round; a swing every other round still shrinks it
-_NO_TAILS = (0.0, 1.0)  # their share, and their factor
+_ROUNDS = 12  # Most fits converge in five. Those that have not by now only oscillate.
+
+# A fit has converged if a round moves the expected values by less than this RMS, in standard
+# deviations of their noise. Changes in the logs of the robust weights count too.
+_MOVE_TOLERANCE = 0.1
+_GAIN_TOLERANCE = 0.2  # and if better variances promise less than this in log likelihood
+
+# The factor by which a halved step grows back in each round. It is below 2, so an oscillation in
+# every other round still shrinks the step.
+_REGROWTH = 1.2
+_NO_TAILS = (0.0, 1.0)  # the share of heavy tails, and their factor
 
 NO_PARAMETERS = ParameterPrior([], np.zeros(0))
 
@@ -55,13 +66,13 @@ class Solution:
     weights: Weights  # of the values
     truth_weights: Weights
     left_out: tuple[Array, Array]
-    """Each value's error from what all others predict, and that prediction's variance, (v,). Both
-    are in units of the value's white noise, with what linearisation adds to that."""
+    """Each value's leave-one-out residual, and the variance of its prediction by the others, (v,).
+    Both are in units of the value's white noise plus its linearisation error."""
     signals: Array  # (T, r), those that sensors share
-    touches_walls: bool  # of the area. The covariances are too small there.
+    touches_walls: bool  # The area's edge constrains the path, whose covariance is too small there.
 
     def covariances_under(self, parameter_covariance: Array) -> Array:
-        """Return the path's covariances (T, n, n), if the parameters are so uncertain."""
+        """Return the path's covariances (T, n, n), with that of the parameters (p, p) added in."""
         added = self.sensitivities @ parameter_covariance @ transpose(self.sensitivities)
         return self.covariances + added
 
@@ -77,7 +88,7 @@ def solve(
     """Fit the path and the parameters, and the variances too if they are a `VarianceFit`.
 
     It starts from an earlier solution, or else from the guess and any corrections. Raises
-    LinAlgError if the numbers are absurd.
+    LinAlgError if the normal equations are numerically singular.
     """
     variances = variances or Variances.as_given(problem.network)
     return _Iteration(problem, prior, variances, start).run(rounds)
@@ -86,20 +97,20 @@ def solve(
 def filtered(
     problem: Problem, start: Solution | None, rounds: int
 ) -> tuple[Solution, Array, Array]:
-    """Solve without parameters. Also returns each step's state and covariance given only the past.
+    """Solve without parameters. Also returns the filtered states (T, n) and covariances (T, n, n).
 
-    That is what a filter would give, if it linearised and weighed its readings with hindsight.
+    These use only the readings up to each step, but with the smoother's linearisation and weights.
     """
     variances = Variances.as_given(problem.network)
     iteration = _Iteration(problem, NO_PARAMETERS, variances, start)
     solution = iteration.run(rounds)
-    shifts, covariances = iteration.posterior.given_the_past()
+    shifts, covariances = iteration.posterior.filtered_estimates()
     states = slice(-solution.path.shape[1], None)
     return solution, solution.path + shifts[:, states], covariances[:, states, states]
 
 
 def influences(problem: Problem, prior: ParameterPrior, solution: Solution) -> Array:
-    """Return the slopes (v, p) of a solution's `likelihood.vector` in the values' errors."""
+    """Return the derivatives (v, p) of a solution's `likelihood.vector` in the values' errors."""
     iteration = _Iteration(problem, prior, solution.variances, solution)
     iteration.round()
     rows = iteration.rows.readings
@@ -107,7 +118,7 @@ def influences(problem: Problem, prior: ParameterPrior, solution: Solution) -> A
 
 
 class _Iteration:
-    """Where a fit is linearised, and how its values are weighed."""
+    """The state between rounds: the linearisation point, the robust weights and the variances."""
 
     # Of the last round:
     rows: Rows
@@ -124,8 +135,11 @@ class _Iteration:
         self._problem = problem
         self._prior = prior
         self._truth = Truth(problem)
-        self._variance_fit = variances if isinstance(variances, VarianceFit) else None
-        self._variances = variances.variances if isinstance(variances, VarianceFit) else variances
+        self._variance_fit: VarianceFit | None = None
+        if isinstance(variances, VarianceFit):
+            self._variance_fit = variances
+            variances = variances.variances
+        self._variances = variances
         self._slow = problem.slow_errors(self._variances)
 
         earlier = start if isinstance(start, Solution) else None
@@ -138,23 +152,25 @@ class _Iteration:
         if earlier and len(earlier.truth_weights.inflations) == self._truth.count:
             self._truth_inflations = earlier.truth_weights.inflations
 
-        given = start.corrections if isinstance(start, Solution) else start or {}
+        corrections = start.corrections if isinstance(start, Solution) else (start or {})
         means = prior.means + np.zeros(len(prior.parameters))
-        first = np.array([given.get(*pair) for pair in zip(prior.parameters, means, strict=True)])
-        self._parameters = np.where(prior.variances > 0, first, means)  # (p,), their corrections
-        self._rate = 1.0  # the share of each round's step that is taken
+        initial = np.array(
+            [corrections.get(key, mean) for key, mean in zip(prior.parameters, means, strict=True)]
+        )
+        self._parameters = np.where(prior.variances > 0, initial, means)  # (p,), their corrections
+        self._step_size = 1.0  # the share of each round's step that is taken
         self._last_moves = np.zeros(2 * len(problem.sensors))
         self._bisection = _Bisection(prior.parameters)
 
     def run(self, rounds: int) -> Solution:
         for _ in range(rounds):
-            solution, is_settled = self.round()
-            if is_settled:
+            solution, has_converged = self.round()
+            if has_converged:
                 break
         return solution
 
     def round(self) -> tuple[Solution, bool]:
-        """Solve about the present estimate, and move that. Also tells whether it has settled."""
+        """Do one round. Returns its solution, and whether the fit has converged."""
         problem = self._problem
         variances = self._variances
         path = self._path
@@ -162,25 +178,25 @@ class _Iteration:
         corrections = dict(zip(parameters, self._parameters.tolist(), strict=True))
 
         applied = {**self._prior.fixed, **corrections}
-        seen = problem.measurements.linearised(path, self._covariances, applied, parameters)
-        readings, block = reading_rows(problem, seen, self._slow, variances)
-        white = readings.noise * variances.white.ravel()[problem.channels]  # (v,), by its factor
-        noise = white + readings.misfits  # What linearisation misses counts as white too.
+        linearised = problem.measurements.linearised(path, self._covariances, applied, parameters)
+        readings, block = reading_rows(problem, linearised, self._slow, variances)
+        white = readings.noise * variances.white.ravel()[problem.channels]  # (v,), as fitted
+        noise = white + readings.misfits  # The linearisation error counts as white too.
         if self._inflations is None:
             self._inflations = self._first_inflations(readings, noise)
+        inflated_noise = noise * self._inflations
         rows = Rows(
-            readings=readings.residuals(noise * self._inflations),
+            readings=readings.residuals(inflated_noise),
             slow_errors=self._slow.residuals(variances, block.size),
             signals=signal_residuals(problem, block, variances.shared),
             motion=self._motion_rows(block, corrections),
             truth=self._truth.residuals(block, path, corrections, self._truth_inflations),
             walls=wall_residuals(problem, block, path),  # of the scenario's area
         )
-        variances_of_rows = noise * self._inflations
 
         def gradient(blocks: Array) -> Array:
             total = self._warp_gradient(readings, block)
-            of_path = volume_gradient(problem, readings, block, variances_of_rows, blocks)
+            of_path = volume_gradient(problem, readings, block, inflated_noise, blocks)
             total[: len(of_path)] += of_path
             return total
 
@@ -188,46 +204,54 @@ class _Iteration:
         posterior = LinearPosterior(rows, shape, self._prior, self._parameters, gradient)
         solution = self._solution(posterior, rows, block)
         self.rows = rows
-        self.deviations = np.sqrt(noise * self._inflations)
+        self.deviations = np.sqrt(inflated_noise)
         self.posterior = posterior
 
         moves = self._moves(posterior, readings, block) / self.deviations
-        reweighing = np.log(solution.weights.inflations / self._inflations)
-        is_settled = np.mean((moves**2).sum(axis=0) + reweighing**2) < _SETTLED**2
-        self._adapt_rate(moves.ravel())
+        weight_changes = np.log(solution.weights.inflations / self._inflations)
+        has_converged = np.mean((moves**2).sum(axis=0) + weight_changes**2) < _MOVE_TOLERANCE**2
+        self._adapt_step_size(moves.ravel())
         if self._variance_fit:
-            # An outlier's variance is its own, whatever the sensor's noise is.
+            # An outlier says nothing about its sensor's noise variance.
             white_shares = white / noise * (solution.weights.outliers < 0.5)
             gain = self._variance_fit.step(posterior, rows, block, self._slow, white_shares)
             self._variances = self._variance_fit.variances
-            is_settled &= gain < _SETTLED_GAIN
-            if gain < _SETTLED_GAIN:  # So near the optimum, Newton's step all but reaches it.
+            has_converged &= gain < _GAIN_TOLERANCE
+            if gain < _GAIN_TOLERANCE:  # So near the optimum, Newton's step all but reaches it.
                 solution = replace(solution, variances=self._variances)
         self._move_towards(solution)
-        return solution, bool(is_settled)
+        return solution, bool(has_converged)
 
-    def _adapt_rate(self, moves: Array) -> None:
-        """Halve the rate if a round takes back most of the last one.
+    def _adapt_step_size(self, moves: Array) -> None:
+        """Halve the step size if a round reverses more than half of the last one's moves.
 
-        All steps of the path are damped alike. A path that is bent out of shape would show
-        parameters that the real one hides.
+        The whole path is damped alike. Damping only a part would distort it, and make parameters
+        seem observable that are not.
         """
-        is_swing = moves @ self._last_moves < -(self._last_moves @ self._last_moves) / 2
-        self._rate = self._rate / 2 if is_swing else min(self._rate * _REGROWTH, 1.0)
+        is_oscillating = moves @ self._last_moves < -(self._last_moves @ self._last_moves) / 2
+        if is_oscillating:
+            self._step_size /= 2
+        else:
+            self._step_size = min(self._step_size * _REGROWTH, 1.0)
         self._last_moves = moves
 
     def _solution(self, posterior: LinearPosterior, rows: Rows, block: Block) -> Solution:
+        """Read a round's solution off its linear posterior, and compute the new robust weights."""
         problem = self._problem
         assert self._inflations is not None
-        errors, others = _left_out(posterior, rows.readings, self._inflations)
-        weights = self._weights(errors, others)
-        truth_errors, truth_others = _left_out(posterior, rows.truth, self._truth_inflations)
-        truth_weights = weights_of(truth_errors, truth_others, *_NO_TAILS, problem.outlier_share)
+        errors, prediction_variances = _leave_one_out(posterior, rows.readings, self._inflations)
+        weights = self._weights(errors, prediction_variances)
+        truth_errors, truth_variances = _leave_one_out(
+            posterior, rows.truth, self._truth_inflations
+        )
+        truth_weights = robust_weights(
+            truth_errors, truth_variances, *_NO_TAILS, problem.outlier_share
+        )
 
         # The linear problem's cost is that of Gaussians. The mixture's is put in their place.
         cost = posterior.cost + (self._variance_fit.cost if self._variance_fit else 0.0)
-        cost += weights.cost_beside(errors, others + self._inflations)
-        cost += truth_weights.cost_beside(truth_errors, truth_others + self._truth_inflations)
+        cost += weights.extra_cost(errors, prediction_variances + self._inflations)
+        cost += truth_weights.extra_cost(truth_errors, truth_variances + self._truth_inflations)
         states = slice(block.size - block.states, block.size)
         return Solution(
             path=self._path + posterior.step[:, states],
@@ -240,30 +264,32 @@ class _Iteration:
             cost=cost,
             weights=weights,
             truth_weights=truth_weights,
-            left_out=(errors, others),
+            left_out=(errors, prediction_variances),
             signals=posterior.step[:, block.slots : block.slots + block.signals],
             touches_walls=bool(len(rows.walls.errors)),
         )
 
-    def _weights(self, errors: Array, others: Array) -> Weights:
-        """Weigh the values by their sensors' `tails`, and for outliers beyond those."""
+    def _weights(self, errors: Array, prediction_variances: Array) -> Weights:
+        """Weight leave-one-out residuals by their sensors' `tails`, and for outliers."""
         problem = self._problem
         shapes = problem.network.catalogue.shapes
         tails = shapes.outlier_share[problem.sensors], shapes.outlier_factor[problem.sensors]
-        return weights_of(errors, others, *tails, problem.outlier_share)
+        return robust_weights(errors, prediction_variances, *tails, problem.outlier_share)
 
     def _move_towards(self, solution: Solution) -> None:
-        rate = self._rate
+        step_size = self._step_size
         changes = np.array(list(solution.corrections.values())) - self._parameters
-        self._path = self._path + rate * (solution.path - self._path)
-        self._covariances = self._covariances + rate * (solution.covariances - self._covariances)
-        self._parameters = self._parameters + self._bisection.limited(rate * changes)
-        # All weights change at once, and two values that contradict each other would swing.
+        self._path = self._path + step_size * (solution.path - self._path)
+        self._covariances = self._covariances + step_size * (
+            solution.covariances - self._covariances
+        )
+        self._parameters = self._parameters + self._bisection.limited(step_size * changes)
+        # Take the geometric mean, or the weights of two contradicting values would oscillate.
         self._inflations = np.sqrt(self._inflations * solution.weights.inflations)
         self._truth_inflations = np.sqrt(self._truth_inflations * solution.truth_weights.inflations)
 
     def _moves(self, posterior: LinearPosterior, readings: ReadingRows, block: Block) -> Array:
-        """Return how far a round's path moves each expected value, and its parameters, (2, v)."""
+        """Return how far a round moves each expected value, by path and by parameters: (2, v)."""
         states = slice(-2 * block.states, None)
         path_steps = posterior.step.ravel()[readings.columns[:, states]]
         of_path = (readings.slopes[:, states] * path_steps).sum(axis=1)
@@ -278,65 +304,70 @@ class _Iteration:
         return np.einsum("vi,vij,vj->v", slopes, covariances, slopes)
 
     def _first_inflations(self, readings: ReadingRows, noise: Array) -> Array:
-        """Weigh the values by the guess, allowing for all that is not known yet."""
+        """Weight the values by their residuals at the guess, before any round.
+
+        The prediction's variance has four parts: states, parameters, slow errors and shared noise.
+        """
         problem = self._problem
         catalogue = problem.network.catalogue
-        others = self._state_variances(readings)
-        others += readings.parameter_slopes**2 @ self._prior.variances
-        others += (readings.slopes[:, : catalogue.width] ** 2).sum(axis=1)
-        others += problem.network.shared_variances[problem.sensors, problem.columns]
+        variances = self._state_variances(readings)
+        variances += readings.parameter_slopes**2 @ self._prior.variances
+        variances += (readings.slopes[:, : catalogue.width] ** 2).sum(axis=1)
+        variances += problem.network.shared_variances[problem.sensors, problem.columns]
         errors = readings.errors.copy()
         # The arrivals of a step share an unknown time of emission.
-        if (timed := np.flatnonzero(catalogue.is_timed[problem.sensors])).size:
+        timed = np.flatnonzero(catalogue.is_timed[problem.sensors])
+        if timed.size:
             errors[timed] -= _medians_by_step(errors[timed], problem.steps[timed])
-        return self._weights(errors / np.sqrt(noise), others / noise).inflations
+        return self._weights(errors / np.sqrt(noise), variances / noise).inflations
 
     def _warp_gradient(self, readings: ReadingRows, block: Block) -> Array:
-        """Return the part of the log likelihood's slope (T b + p,) that no row holds.
+        """Return the gradient (T b + p,) of the log Jacobian of the NLOS warp.
 
-        The error of a range without a line of sight is warped into a normal score; see `robust`.
-        Its density then has the warp's Jacobian as a factor, whose logarithm is no square.
+        The error of an NLOS range is warped into a normal score; see `robust`. Its density then has
+        the warp's Jacobian as a factor, whose logarithm is not a square and so has no row.
         """
         assert self._inflations is not None
         states = slice(-2 * block.states, None)
-        pulls = readings.jacobian_slopes / self._inflations
+        weighted_slopes = readings.jacobian_slopes / self._inflations
         of_path = np.bincount(
             readings.columns[:, states].ravel(),
-            (pulls[:, None] * readings.slopes[:, states]).ravel(),
+            (weighted_slopes[:, None] * readings.slopes[:, states]).ravel(),
             minlength=len(self._problem.guess) * block.size,
         )
-        return np.concatenate([of_path, pulls @ readings.parameter_slopes])
+        return np.concatenate([of_path, weighted_slopes @ readings.parameter_slopes])
 
     def _motion_rows(self, block: Block, corrections: Corrections) -> Residuals:
-        """Return the motion's rows, for the path as the sensors' scale makes it look.
+        """Return the motion's rows, made invariant to the sensors' scale parameters.
 
-        A larger scale explains the same readings with a smaller and calmer path. That is no
-        evidence for it, as q is never known so well, and it would shrink the path onto the sensors.
-        So in the steps that no truth pins, each row's error e is multiplied by (1 + scale)^f, where
-        f is the share of the values that the scale acts on. Its slope is then e f / (1 + scale).
+        A larger scale explains the same readings by a smaller path with less process noise. That is
+        no evidence for the scale, as q is never known so well, and it would shrink the path onto
+        the sensors. So in steps without truth, each row's error e is taken to grow as (1 +
+        scale)^f, where f is the share of the values that the scale acts on. Its derivative in the
+        scale is e f / (1 + scale).
         """
         problem = self._problem
         rows = problem.motion_prior.residuals(
             self._path, self._covariances, self._variances.process, block.size
         )
         quantities = problem.network.catalogue.quantities[problem.sensors, problem.columns]
-        growths = np.zeros(len(corrections))
-        for place, (key, value) in enumerate(corrections.items()):
+        log_derivatives = np.zeros(len(corrections))
+        for index, (key, value) in enumerate(corrections.items()):
             if key.kind == "scale":
                 is_scaled = quantities == key.quantity
                 is_scaled &= key.sensor is None or problem.sensors == key.sensor
-                growths[place] = is_scaled.mean() / (1 + value)
+                log_derivatives[index] = is_scaled.mean() / (1 + value)
         is_free = ~problem.motion_prior.is_start
         is_free[self._truth.steps] = False
         errors = rows.errors * is_free.repeat(block.states)
-        return replace(rows, parameter_slopes=-np.outer(errors, growths))
+        return replace(rows, parameter_slopes=-np.outer(errors, log_derivatives))
 
 
 class _Bisection:
-    """Halves the steps of a position or a height each time that they turn back.
+    """Halves the limit on a position's or height's step each time that the step changes sign.
 
-    Above a flat path fits as well as below. If the best height is level with the path, the slope is
-    0 there, and Gauss-Newton's steps would leap to and fro across it ever further.
+    A height above a flat path fits as well as one below. If the best height is level with the path,
+    the Jacobian is 0 there, and plain Gauss-Newton steps would diverge from side to side.
     """
 
     def __init__(self, parameters: list[Parameter]) -> None:
@@ -351,22 +382,27 @@ class _Bisection:
         return self._last_steps
 
 
-def _left_out(
+def _leave_one_out(
     posterior: LinearPosterior, rows: Residuals, inflations: Array
 ) -> tuple[Array, Array]:
-    """Return each row's error from what all other rows predict, and that prediction's variance.
+    """Return each row's leave-one-out residual, and the variance of its prediction by the others.
 
-    Both are in units of the row's noise before it was inflated.
+    For a residual r and a leverage h they are r / (1 - h) and h / (1 - h), converted to units of
+    the row's noise before it was inflated.
     """
     span = posterior.spans[rows]
-    kept = np.maximum(1 - posterior.leverages_of(rows), 1e-9)
-    return posterior.errors[span] * np.sqrt(inflations) / kept, inflations * np.abs(1 / kept - 1)
+    redundancies = np.maximum(1 - posterior.leverages_of(rows), 1e-9)
+    errors = posterior.errors[span] * np.sqrt(inflations) / redundancies
+    variances = inflations * np.abs(1 / redundancies - 1)
+    return errors, variances
 
 
 def _medians_by_step(errors: Array, steps: Array) -> Array:
-    """Return for each error the median of its step's."""
+    """Return, for each error, the median of the errors in its step."""
     ordered = errors[np.lexsort((errors, steps))]
-    _, firsts, places, counts = np.unique(
+    _, firsts, groups, counts = np.unique(
         steps, return_index=True, return_inverse=True, return_counts=True
     )
-    return ((ordered[firsts + (counts - 1) // 2] + ordered[firsts + counts // 2]) / 2)[places]
+    lower = ordered[firsts + (counts - 1) // 2]
+    upper = ordered[firsts + counts // 2]
+    return ((lower + upper) / 2)[groups]

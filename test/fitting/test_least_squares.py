@@ -25,8 +25,8 @@ def random_rows(seed):
     """Rows that each span a step and the one before, and the last step of each."""
     random = np.random.default_rng(seed)
     steps = np.repeat(np.arange(STEPS), ROWS_A_STEP)
-    own = SIZE * steps[:, None] + np.arange(SIZE)
-    columns = np.hstack([np.where(steps[:, None] > 0, own - SIZE, own), own])
+    current = SIZE * steps[:, None] + np.arange(SIZE)
+    columns = np.hstack([np.where(steps[:, None] > 0, current - SIZE, current), current])
     slopes = random.normal(size=columns.shape)
     slopes[steps == 0, :SIZE] = 0.0
     of_parameters = random.normal(size=(len(steps), len(PARAMETERS)))
@@ -55,9 +55,9 @@ def test_the_posterior_equals_that_of_one_dense_inverse(seed):
     assert posterior.covariance == pytest.approx(covariance[UNKNOWNS:, UNKNOWNS:])
     assert posterior.leverages == pytest.approx(np.diag(design @ covariance @ design.T))
     for step, slopes in enumerate(posterior.sensitivity):
-        own = slice(SIZE * step, SIZE * (step + 1))
+        block = slice(SIZE * step, SIZE * (step + 1))
         whole = posterior.blocks[step, :, :SIZE] + slopes @ posterior.covariance @ slopes.T
-        assert whole == pytest.approx(covariance[own, own])
+        assert whole == pytest.approx(covariance[block, block])
 
 
 def test_costs_differ_as_the_log_densities_of_the_errors_do():
@@ -75,7 +75,7 @@ def test_costs_differ_as_the_log_densities_of_the_errors_do():
 def test_each_step_given_the_past_is_the_end_of_a_fit_that_stops_there():
     rows, steps = random_rows(1)
     posterior = solved(rows, 0 * VARIANCES)
-    shifts, covariances = posterior.given_the_past()
+    shifts, covariances = posterior.filtered_estimates()
     for step in range(STEPS):
         design = design_matrix([rows], UNKNOWNS).toarray()[steps <= step, : SIZE * (step + 1)]
         covariance = np.linalg.inv(design.T @ design)

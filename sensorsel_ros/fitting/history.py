@@ -1,4 +1,4 @@
-"""One target's readings through a whole recording, kept compactly, and cut into segments."""
+"""Store one target's readings of a whole recording compactly, and return ranges of steps."""
 
 from array import array
 from bisect import bisect_right
@@ -22,15 +22,15 @@ class ReadingHistory:
 
     def __init__(self) -> None:
         self._stamps = array("q")  # of the steps
-        self._ends = array("q", [0])  # of each step's readings among all, after a leading 0
+        self._ends = array("q", [0])  # Step t has the readings from _ends[t] up to _ends[t + 1].
         self._sensors = array("i")
         self._reading_stamps = array("q")
-        self._values = array("d")  # padded to the widest sensor's
-        self._driven = array("d")  # two numbers a reading, if the target is a robot
-        self.odometers: list[Odometer] = []  # one a step, likewise
-        self._covariances: dict[int, Array] = {}  # that came with readings, by their place
+        self._values = array("d")  # padded with zeros to the widest sensor's size
+        self._driven = array("d")  # `Reading.driven`, two numbers a reading; robots only
+        self.odometers: list[Odometer] = []  # one a step; robots only
+        self._covariances: dict[int, Array] = {}  # that came with readings, by reading index
         self._networks: list[Network] = []
-        self._network_starts: list[int] = []  # the step from which each of those holds
+        self._network_starts: list[int] = []  # the first step of each network
 
     def __len__(self) -> int:
         return len(self._stamps)
@@ -51,7 +51,7 @@ class ReadingHistory:
         readings: Sequence[Reading],
         odometer: Odometer | None = None,
     ) -> None:
-        """Keep the next step. Its readings are sound, and any arrival times are in metres."""
+        """Append a step. Its readings must be valid, with any arrival times in metres."""
         if not self._networks or network is not self._networks[-1]:
             self._networks.append(network)
             self._network_starts.append(len(self))
@@ -73,38 +73,42 @@ class ReadingHistory:
         return self._networks[bisect_right(self._network_starts, step) - 1]
 
     def readings_at(self, step: int) -> list[Reading]:
-        return [self._reading(place) for place in range(self._ends[step], self._ends[step + 1])]
+        return [self._reading(index) for index in range(self._ends[step], self._ends[step + 1])]
 
     def between(self, start: int, end: int) -> list[Readings]:
         """Return the readings of the steps from `start` up to `end`, as a segment holds them."""
-        changes = self._network_starts[
-            bisect_right(self._network_starts, start) : bisect_right(self._network_starts, end - 1)
-        ]
+        first_change = bisect_right(self._network_starts, start)
+        last_change = bisect_right(self._network_starts, end - 1)
+        changes = self._network_starts[first_change:last_change]  # steps with a new network
         return [
-            self._run(first, last, start)
+            self._batched(first, last, start)
             for first, last in pairwise([start, *changes, end])
             if self._ends[last] > self._ends[first]
         ]
 
-    def _run(self, start: int, end: int, origin: int) -> Readings:
+    def _batched(self, start: int, end: int, origin: int) -> Readings:
+        """Return steps that share a network as one batch. Its steps count from `origin`."""
         network = self.network_at(start)
         width = network.catalogue.width
-        first, last = self._ends[start], self._ends[end]
+        first = self._ends[start]
+        last = self._ends[end]
         steps = np.repeat(np.arange(end - start), np.diff(self._ends[start : end + 1]))
         stamps = np.array(self._stamps[start:end])[steps]
         ages = (stamps - np.array(self._reading_stamps[first:last])) / NANOSECONDS
         values = np.array(self._values[width * first : width * last]).reshape(-1, width)
-        stated = None
+        reported_noise = None
         if self._covariances:
-            stated = stated_noise(network, [self._reading(place) for place in range(first, last)])
+            reported_noise = stated_noise(
+                network, [self._reading(index) for index in range(first, last)]
+            )
         sensors = np.array(self._sensors[first:last], dtype=int)
         driven = np.reshape(self._driven[2 * first : 2 * last], (-1, 2)) if self._driven else None
-        batch = Batch.of_arrays(network, sensors, values, ages, stated, driven)
+        batch = Batch.of_arrays(network, sensors, values, ages, reported_noise, driven)
         return Readings(network, steps + start - origin, batch)
 
-    def _reading(self, place: int) -> Reading:
+    def _reading(self, index: int) -> Reading:
         catalogue = self._networks[0].catalogue
-        sensor = self._sensors[place]
-        first = catalogue.width * place
+        sensor = self._sensors[index]
+        first = catalogue.width * index
         values = tuple(self._values[first : first + catalogue.sizes[sensor]])
-        return Reading(sensor, self._reading_stamps[place], values, self._covariances.get(place))
+        return Reading(sensor, self._reading_stamps[index], values, self._covariances.get(index))

@@ -1,4 +1,4 @@
-"""What a fit leaves of its values: their errors, and the variances that it gives those."""
+"""The residuals of a solution's measured values, and the variances that it assigns to them."""
 
 from typing import NamedTuple
 
@@ -11,40 +11,41 @@ from sensorsel_ros.fitting.solver import Solution
 
 
 class Errors(NamedTuple):
-    """Those of v values. Each is (v,)."""
+    """The residuals of v values. Each field is (v,)."""
 
     sensors: Array
-    columns: Array  # each value's place in its reading
+    columns: Array  # each value's index within its reading
     steps: Array  # of all segments, end to end
     errors: Array  # the white and the slow error together, without what sensors share
-    distances: Array
+    distances: Array  # metres, from sensor to target
     noise: Array  # the variance of the white error, as fitted
-    drifts: Array  # that of the slow error
+    drifts: Array  # the variance of the slow error, as fitted
 
 
 def linearised_at(problem: Problem, solution: Solution) -> Linearised:
+    """Linearise a problem's readings about a solution, without parameter Jacobians."""
     measurements = problem.measurements
     return measurements.linearised(solution.path, solution.covariances, solution.corrections, [])
 
 
-def shared_errors(problem: Problem, solution: Solution, seen: Linearised) -> Array:
+def shared_errors(problem: Problem, solution: Solution, linearised: Linearised) -> Array:
     """Return what the signals that sensors share add to each of k readings, (k, m)."""
-    return np.einsum("kmr,kr->km", seen.shared, solution.signals[problem.measurements.steps])
+    return np.einsum("kmr,kr->km", linearised.shared, solution.signals[problem.measurements.steps])
 
 
-def errors_left(problem: Problem, solution: Solution, seen: Linearised) -> Errors:
-    """`seen` are the readings, linearised at the solution."""
+def errors_left(problem: Problem, solution: Solution, linearised: Linearised) -> Errors:
+    """Return the residuals, given the readings as linearised at the solution."""
     variances = solution.variances
     used = problem.readings, problem.columns
-    noise = np.einsum("kii->ki", seen.noise)[used]
+    noise = np.einsum("kii->ki", linearised.noise)[used]
     has_drift = problem.network.catalogue.drift_variance.ravel()[problem.channels] > 0
-    drifts = np.where(has_drift, seen.drifts[used], noise)
+    drifts = np.where(has_drift, linearised.drifts[used], noise)
     return Errors(
         sensors=problem.sensors,
         columns=problem.columns,
         steps=problem.steps,
-        errors=(seen.errors - shared_errors(problem, solution, seen))[used],
-        distances=seen.distances[problem.readings],
+        errors=(linearised.errors - shared_errors(problem, solution, linearised))[used],
+        distances=linearised.distances[problem.readings],
         noise=noise * variances.white.ravel()[problem.channels],
         drifts=drifts * variances.slow.ravel()[problem.channels],
     )

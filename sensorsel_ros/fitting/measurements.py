@@ -1,4 +1,4 @@
-"""The readings of a fit, and what the sensor model expects of them about a path."""
+"""Linearise the readings of a fit about a path, by the sensor model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -14,7 +14,8 @@ from sensorsel_ros.model.corrections import Corrections, Parameter, corrected, o
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.model.network import Network
 
-_NUDGE = 1e-4  # of a parameter, in metres, decibels, radians or parts, for a numerical slope
+# The step of a parameter's finite difference, in its unit: metres, decibels, radians or a ratio.
+_PERTURBATION = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,34 +23,35 @@ class Linearised:
     """k readings of m values, each z = expected + H (change in path) + J (change in parameters)."""
 
     errors: Array  # (k, m), z - expected
-    jacobians: Array  # (k, m, 2n), H, in the states of the step before and of its own
+    jacobians: Array  # (k, m, 2n), H, in the states of the previous step and the reading's step
     hessians: Array  # (k, m, dims, dims), in the position
     parameter_slopes: Array  # (k, m, p), J
-    noise: Array  # (k, m, m), the sensor's own
-    misfits: Array  # (k, m), the variance of what the line misses
-    drifts: Array  # (k, m), the variance of the drift that shows there
-    shared: Array  # (k, m, r), the rows of G
-    excess_ranges: Array  # (k,), the mean excess range, if the path may be blocked
-    distances: Array  # (k,)
+    noise: Array  # (k, m, m), the covariance of the noise that no other sensor shares
+    misfits: Array  # (k, m), the variance of the linearisation error
+    drifts: Array  # (k, m), the variance that the sensor's drift adds at that position
+    shared: Array  # (k, m, r), the rows of G, where G G' is the covariance of the shared noise
+    excess_ranges: Array  # (k,), metres, the mean excess range without a line of sight
+    distances: Array  # (k,), metres from sensor to target
 
 
 class Measurements:
     """All k readings of some segments, whose steps are counted end to end."""
 
     def __init__(self, segments: Sequence[Segment], *, is_joined: bool = True) -> None:
-        """Unless the steps of a segment are joined by its motion, each stands alone."""
-        self._runs: list[_Run] = []
+        """With `is_joined`, a reading between two steps depends on both; else on its step alone."""
+        self._groups: list[_ReadingGroup] = []
         self.epoch = int(min(segment.stamps[0] for segment in segments))
         """The stamp from which the drift of a clock is counted."""
         first_step = 0
         for segment in segments:
-            self._runs += [
-                _Run(segment, run, first_step, self.epoch, is_joined) for run in segment.readings
+            self._groups += [
+                _ReadingGroup(segment, group, first_step, self.epoch, is_joined)
+                for group in segment.readings
             ]
             first_step += len(segment.stamps)
-        self.steps = np.concatenate([run.steps for run in self._runs])
-        self.earlier_steps = np.concatenate([run.earlier_steps for run in self._runs])
-        self.sensors = np.concatenate([run.batch.sensors for run in self._runs])
+        self.steps = np.concatenate([group.steps for group in self._groups])
+        self.earlier_steps = np.concatenate([group.earlier_steps for group in self._groups])
+        self.sensors = np.concatenate([group.batch.sensors for group in self._groups])
 
     def linearised(
         self,
@@ -58,8 +60,14 @@ class Measurements:
         corrections: Corrections,
         parameters: Sequence[Parameter],
     ) -> Linearised:
-        """Fit each reading with a line over its step's Gaussian, (T, n) and (T, n, n)."""
-        parts = [run.linearised(path, covariances, corrections, parameters) for run in self._runs]
+        """Apply statistical linear regression over each step's Gaussian.
+
+        The Gaussians are `path` (T, n) and `covariances` (T, n, n). The sensors get the
+        `corrections`, and J has a column for each of the `parameters`.
+        """
+        parts = [
+            group.linearised(path, covariances, corrections, parameters) for group in self._groups
+        ]
         if len(parts) == 1:
             return parts[0]
         arrays = {
@@ -71,10 +79,10 @@ class Measurements:
             np.pad(part.shared, [(0, 0), (0, 0), (signals - part.shared.shape[2], 0)])
             for part in parts
         ]
-        return Linearised(**{name: np.concatenate(each) for name, each in arrays.items()})
+        return Linearised(**{name: np.concatenate(pieces) for name, pieces in arrays.items()})
 
 
-class _Run:
+class _ReadingGroup:
     """Readings that share a target and a network."""
 
     def __init__(
@@ -83,18 +91,20 @@ class _Run:
         self._target = segment.target
         self._network = readings.network
         self.batch = readings.batch
-        earlier = np.maximum(readings.steps - is_joined, 0)
+        earlier = np.maximum(readings.steps - 1, 0) if is_joined else readings.steps
         self.steps = first_step + readings.steps
         self.earlier_steps = first_step + earlier
         self._seconds = (segment.stamps[readings.steps] - epoch) / NANOSECONDS - self.batch.ages
-        self._between = None
+        # If any reading is older than its step: the matrices (k, n, 2n) that give the state at each
+        # reading's time from two steps, and that state's covariance (k, n, n) given them.
+        self._interpolation = None
         if self.batch.back is not None:
             gaps = (segment.stamps[readings.steps] - segment.stamps[earlier]) / NANOSECONDS
-            self._between = between_steps(self._network.motion, gaps, self.batch.ages)
-            # A reading without an age is the step's own, or odometry leads to it.
-            is_timeless = self.batch.ages == 0
+            self._interpolation = between_steps(self._network.motion, gaps, self.batch.ages)
+            # Without an age, a reading is at its step's time, or odometry links it to that.
+            has_no_age = self.batch.ages == 0
             size = self._network.motion.size
-            self._between[0][is_timeless, :, size:] = self.batch.back[is_timeless]
+            self._interpolation[0][has_no_age, :, size:] = self.batch.back[has_no_age]
 
     def linearised(
         self,
@@ -107,40 +117,44 @@ class _Run:
         network = corrected(self._network, corrections)
         sensors = self.batch.sensors
         states = path[self.steps]
-        if self._between:
-            both = np.hstack([path[self.earlier_steps], states])
-            states = np.einsum("kij,kj->ki", self._between[0], both)
+        if self._interpolation:
+            interpolation, _ = self._interpolation
+            both_states = np.hstack([path[self.earlier_steps], states])
+            states = np.einsum("kij,kj->ki", interpolation, both_states)
 
         beliefs = Mixture(np.ones(len(states)), states, covariances[self.steps])
-        line = regress(network, beliefs, sensors[:, None], None)
-        jacobians = line.jacobians[:, 0]
-        misfits = line.misfit_variances[:, 0]
+        regression = regress(network, beliefs, sensors[:, None], None)
+        jacobians = regression.jacobians[:, 0]
+        misfits = regression.misfit_variances[:, 0]
         slopes = self._parameter_slopes(network, corrections, states, parameters)
-        if self._between:
-            misfits = misfits + ((jacobians @ self._between[1]) * jacobians).sum(axis=2)
-            jacobians = jacobians @ self._between[0]
+        if self._interpolation:
+            interpolation, interpolation_covariances = self._interpolation
+            misfits = misfits + ((jacobians @ interpolation_covariances) * jacobians).sum(axis=2)
+            jacobians = jacobians @ interpolation
         else:
             jacobians = np.concatenate([np.zeros(jacobians.shape), jacobians], axis=2)
 
-        expected = line.values[:, 0]
+        expected = regression.values[:, 0]
         for key, rate in corrections.items():
             if key.kind == "clock":
                 expected = expected + rate * self._clock_slopes(key)
         return Linearised(
             errors=network.catalogue.wrap(self.batch.measured - expected, sensors),
             jacobians=jacobians,
-            hessians=line.hessians()[:, 0],
+            hessians=regression.hessians()[:, 0],
             parameter_slopes=slopes,
-            noise=self.batch.own_noise(network, line.distances[:, 0], line.points[:, 0]),
+            noise=self.batch.own_noise(
+                network, regression.distances[:, 0], regression.points[:, 0]
+            ),
             misfits=np.maximum(misfits, 0.0),
-            drifts=network.catalogue.drift_variance[sensors] * line.loadings[:, 0] ** 2,
+            drifts=network.catalogue.drift_variance[sensors] * regression.loadings[:, 0] ** 2,
             shared=network.split[1][sensors],
-            excess_ranges=line.excess_ranges[:, 0],
-            distances=line.distances[:, 0],
+            excess_ranges=regression.excess_ranges[:, 0],
+            distances=regression.distances[:, 0],
         )
 
     def _clock_slopes(self, key: Parameter) -> Array:
-        """A clock's rate is in metres a second, and acts from the epoch."""
+        """Return the derivatives (k, m) in a clock's rate (m/s): the seconds since the epoch."""
         return key.covers(self._network.catalogue, self.batch.sensors) * self._seconds[:, None]
 
     def _parameter_slopes(
@@ -150,27 +164,27 @@ class _Run:
         states: Array,
         parameters: Sequence[Parameter],
     ) -> Array:
-        """Return J, (k, m, p), by asking the model with a parameter nudged.
+        """Return J, (k, m, p), by forward differences of the sensor model.
 
-        A reading depends on its own sensor's parameters alone. So one nudge of all sensors' biases,
-        say, gives the slopes for each of them.
+        A reading depends on no other sensor's parameters. So one perturbation of all sensors'
+        biases, say, gives the derivatives for each of them.
         """
         catalogue = network.catalogue
         sensors = self.batch.sensors
         slopes = np.zeros((*self.batch.measured.shape, len(parameters)))
         expected = network.expect(states, sensors)[0] if parameters else slopes
-        of_all: dict[Parameter, Array] = {}
-        for place, key in enumerate(parameters):
+        common_slopes: dict[Parameter, Array] = {}
+        for column, key in enumerate(parameters):
             if key.target not in (None, self._target) or key.is_of_truth:
                 continue
             if key.kind == "clock":
-                slopes[..., place] = self._clock_slopes(key)
+                slopes[..., column] = self._clock_slopes(key)
                 continue
             common = Parameter(key.kind, key.quantity)
-            if common not in of_all:
-                nudged = {**corrections, common: corrections.get(common, 0.0) + _NUDGE}
-                moved = corrected(self._network, nudged).expect(states, sensors)[0]
-                of_all[common] = catalogue.wrap(moved - expected, sensors) / _NUDGE
+            if common not in common_slopes:
+                perturbed = {**corrections, common: corrections.get(common, 0.0) + _PERTURBATION}
+                moved = corrected(self._network, perturbed).expect(states, sensors)[0]
+                common_slopes[common] = catalogue.wrap(moved - expected, sensors) / _PERTURBATION
             rows = slice(None) if key.sensor is None else sensors == key.sensor
-            slopes[rows, :, place] = of_all[common][rows]
+            slopes[rows, :, column] = common_slopes[common][rows]
         return slopes

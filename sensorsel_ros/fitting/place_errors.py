@@ -1,14 +1,15 @@
-"""Allow for errors that belong to a place, and so come back whenever the target does.
+"""Widen a fit's parameter covariance for errors that depend on the target's location.
 
-The solver takes a slow error to fade with time. A long rest, or lap after lap of one small loop,
-would then make any parameter look certain, and one place's error would be corrected all over the
-site. So the estimates of the p parameters get the further covariance of a sandwich estimator:
+Such errors, like multipath, recur whenever the target returns, but the solver takes slow errors to
+decay with time. A long rest, or many laps of a small loop, would then make any parameter look
+certain, and one location's error would be corrected all over the site. So the estimates of the p
+parameters get the further covariance of a sandwich estimator:
 
     P G' C G P,    C[i, j] = deviation[i] deviation[j] exp(-distance[i, j] / length).
 
-C (v, v) is that of the place errors in v values, and is 0 between channels: a channel is one value
-of one sensor. G (v, p) says how each value pulls on the parameters. P (p, p) is their posterior
-covariance.
+C (v, v) is the covariance of these errors in v values. It is 0 between channels, where a channel is
+one component of one sensor's readings. G (v, p) is each value's influence on the parameters'
+information vector, and P (p, p) is their posterior covariance.
 """
 
 from typing import NamedTuple
@@ -24,9 +25,11 @@ from sensorsel_ros.fitting.problem import Problem
 from sensorsel_ros.fitting.solver import Solution, influences
 from sensorsel_ros.fitting.variances import USUAL_SLOW_SHARE
 
-_LENGTH = 0.2  # of the distance to the sensors; their directions then change by 11 degrees
-_CELLS_PER_LENGTH = 3  # The values in one cell count as in one place, which bounds the size of C.
-_WILD = 3.0  # deviations. An error counts for no more, as a spike is no place's.
+# The correlation length, as a share of the distance to the sensors. Their directions change by 11
+# degrees over it.
+_RELATIVE_LENGTH = 0.2
+_CELLS_PER_LENGTH = 3  # The values in one cell share a location, which bounds the size of C.
+_MAX_SCORE = 3.0  # standard deviations. Residuals are clipped, as an outlier is no lasting error.
 
 
 class _Cells(NamedTuple):
@@ -34,11 +37,11 @@ class _Cells(NamedTuple):
 
     values: Array  # (u,), their indices among all v
     cell_of_value: Array  # (u,)
-    correlations: Array  # (c, c), of the cells' place errors
+    correlations: Array  # (c, c), of the cells' errors
 
     @classmethod
-    def of(cls, values: Array, places: Array, length: float) -> "_Cells":
-        nodes = np.round(_CELLS_PER_LENGTH * places[values] / length)
+    def of(cls, values: Array, positions: Array, length: float) -> "_Cells":
+        nodes = np.round(_CELLS_PER_LENGTH * positions[values] / length)
         cells, cell_of_value = np.unique(nodes, axis=0, return_inverse=True)
         return cls(values, cell_of_value.ravel(), np.exp(-cdist(cells, cells) / _CELLS_PER_LENGTH))
 
@@ -50,47 +53,51 @@ class _Cells(NamedTuple):
 
 
 def beyond_places(problem: Problem, prior: ParameterPrior, solution: Solution) -> Likelihood:
-    """Return what a solution says of the parameters, beyond the errors of the places it saw."""
+    """Return a solution's likelihood of the parameters, widened for location-dependent errors."""
     likelihood = solution.likelihood
     if not likelihood.parameters:
         return likelihood
-    left = errors_left(problem, solution, linearised_at(problem, solution))
-    places = solution.path[left.steps][:, problem.network.motion.position]  # (v, dims)
-    length = _LENGTH * _usual_distance(left.distances, places)
-    each_channel = (np.flatnonzero(problem.channels == one) for one in np.unique(problem.channels))
-    channels = [_Cells.of(values, places, length) for values in each_channel]
+    residuals = errors_left(problem, solution, linearised_at(problem, solution))
+    positions = solution.path[residuals.steps][:, problem.network.motion.position]  # (v, dims)
+    length = _RELATIVE_LENGTH * _usual_distance(residuals.distances, positions)
+    channels = [
+        _Cells.of(np.flatnonzero(problem.channels == channel), positions, length)
+        for channel in np.unique(problem.channels)
+    ]
 
-    noise_deviations = np.sqrt(left.noise + left.drifts)
-    share = _place_share(channels, (left.errors / noise_deviations).clip(-_WILD, _WILD))
+    noise_deviations = np.sqrt(residuals.noise + residuals.drifts)
+    share = _local_share(
+        channels, (residuals.errors / noise_deviations).clip(-_MAX_SCORE, _MAX_SCORE)
+    )
     deviations = np.sqrt(share) * noise_deviations
-    pulls = deviations[:, None] * influences(problem, prior, solution)  # (v, p)
+    scaled_influences = deviations[:, None] * influences(problem, prior, solution)  # (v, p)
 
     scatter = np.zeros(likelihood.information.shape)  # G' C G
     for cells in channels:
-        totals = cells.totals(pulls)
+        totals = cells.totals(scaled_influences)
         scatter += totals.T @ cells.correlations @ totals
     _, covariance = likelihood.posterior(prior.variances)
     return likelihood.blurred(covariance @ scatter @ covariance)
 
 
-def _usual_distance(distances: Array, places: Array) -> float:
+def _usual_distance(distances: Array, positions: Array) -> float:
     """Return the median distance to the sensors, or the path's spread if they have no position."""
     distances = distances[distances > 0]
     if len(distances):
         return float(np.median(distances))
-    return float(np.sqrt(places.var(axis=0).sum())) or 1.0
+    return float(np.sqrt(positions.var(axis=0).sum())) or 1.0
 
 
-def _place_share(channels: list[_Cells], scores: Array) -> float:
-    """Return the share s of the noise's variance that belongs to places.
+def _local_share(channels: list[_Cells], scores: Array) -> float:
+    """Return the share s of the noise variance that depends on the location.
 
-    `scores` (v,) are the values' errors over their deviations.
-    s is fitted to their variogram. The means of two cells with n and m values differ by d, and
+    `scores` (v,) are the normalised residuals, and s is fitted to their variogram by weighted least
+    squares. The means of two cells with n and m values differ by d, where
 
         E d^2 = 1 / n + 1 / m + 2 (1 - correlation) s.
 
     A target that hardly moved shows no differences, and the prior then gives the usual share of a
-    slow error. One walk cannot tell the two apart, so slow errors count as those of places too.
+    slow error. One walk cannot tell the two apart, so slow errors are counted in s too.
     """
     precision = 1 / USUAL_SLOW_SHARE**2  # The prior's deviation is as large as its mean.
     weighted_sum = USUAL_SLOW_SHARE * precision

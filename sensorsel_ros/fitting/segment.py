@@ -1,4 +1,4 @@
-"""What the solver is given: a target's readings over some steps, and a first guess at its path."""
+"""The solver's input: a target's readings over some steps, and an initial guess of its path."""
 
 from __future__ import annotations
 
@@ -21,12 +21,12 @@ class Readings(NamedTuple):
     """k readings in order of their steps, between which no sensor moved or changed its noise."""
 
     network: Network  # as the scenario has it for this target, without fitted corrections
-    steps: Array  # (k,), each one's place among the segment's steps
+    steps: Array  # (k,), the index of each one's step in the segment
     batch: Batch
 
 
 class FilteredStep(NamedTuple):
-    """One step's readings, and what a filter made of them."""
+    """One step's readings, and the filter's estimate after them."""
 
     stamp: int
     network: Network
@@ -45,7 +45,7 @@ class FilteredStep(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Segment:
-    """T steps of one target, which its motion joins. They need not be evenly spaced."""
+    """T steps of one target, linked by its motion model. They need not be evenly spaced."""
 
     target: str
     stamps: Array  # (T,), nanoseconds
@@ -54,7 +54,7 @@ class Segment:
     guess_covariances: Array  # (T, n, n)
     is_resting: Array | None = None  # (T,)
     prior: tuple[Array, Array] | None = None
-    """The first state's mean and covariance. Without one, it is somewhere near the guess."""
+    """The first state's mean and covariance. The default is a weak prior about the guess."""
     truth: Array | None = None  # (T, dims), the true positions; NaN where they are unknown
     odometers: Sequence[Odometer] = ()  # one for each step, if the target is a robot
 
@@ -63,10 +63,10 @@ class Segment:
         """Join some steps in order of time. At least one has readings."""
         stamps = np.array([step.stamp for step in steps])
         runs = []
-        for network, places in groupby(range(len(steps)), lambda place: steps[place].network):
-            pairs = [(place, reading) for place in places for reading in steps[place].readings]
+        for network, indices in groupby(range(len(steps)), lambda index: steps[index].network):
+            pairs = [(index, reading) for index in indices for reading in steps[index].readings]
             if pairs:
-                rows = np.array([place for place, _ in pairs])
+                rows = np.array([index for index, _ in pairs])
                 batch = Batch.of(network, stamps[rows], [reading for _, reading in pairs])
                 runs.append(Readings(network, rows, batch))
         means = np.array([step.mean for step in steps])
@@ -81,5 +81,5 @@ class Segment:
 
     @property
     def sensors(self) -> Array:
-        """Those that have readings."""
+        """The sorted indices of the sensors that have readings."""
         return np.unique(np.concatenate([run.batch.sensors for run in self.readings]))

@@ -1,15 +1,15 @@
 """Fit the variances of a problem by their marginal likelihood, under a hierarchical prior.
 
-The unknowns are logarithms of factors. Each type of sensor has one for its white noise, one for its
-slow error and one for how long that lasts. Each sensor may differ from its type, under a prior with
-heavy tails: alike sensors lend each other their data, and an odd one is still told apart.
+The K unknowns are logarithms of factors. Each type of sensor has one for its white noise, one for
+its slow error and one for that error's time constant. Each sensor may differ from its type, under a
+heavy-tailed prior, so similar sensors pool their data and an unusual one still stands out.
 
 A step is Newton's, with the average information matrix of Gilmour, Thompson and Cullis (1995). For
-rows with errors r and leverages h, whose log variances have the slopes D in the unknowns:
+rows with residuals r and leverages h, whose log variances have the Jacobian D in the unknowns:
 
     gradient = D' (r^2 + h - 1) / 2,    information = Y' M Y / 2,    Y = r D,
 
-where M takes off what the path and the parameters can explain.
+where M is the identity minus the hat matrix.
 """
 
 from collections.abc import Collection
@@ -25,22 +25,24 @@ from sensorsel_ros.fitting.slow_errors import SlowErrors
 from sensorsel_ros.fitting.variances import USUAL_DRIFT_TIME, Variances
 
 _DEVIATIONS = {
-    # Of the natural logarithms, for a type of sensor or for the whole fit.
+    # The prior standard deviations of the logarithms, for a type of sensor or for the whole fit.
     "white": 3.0,  # A guessed deviation is often five times off.
     "slow": 3.0,
     "drift_time": 1.0,  # from two seconds to a quarter of a minute, as a rule
     "shared": 5.0,
     "process": 3.0,
 }
-# Real errors are no Gauss-Markov process. Left free, they can pass for an endless drift of each
-# sensor beside a target that hardly moves, and that fit has no path in it at all.
-_LONGEST_DRIFT = 8 * USUAL_DRIFT_TIME
-_WITH_TRUTH = 4.0  # times that, as the truth holds the path
-_LEAST_PROCESS = 1 / 8
-_FARTHEST = 20.0  # in any logarithm, which keeps the arithmetic sound
-_SENSOR_DEVIATIONS = {"white": 0.05, "slow": 0.3}  # between sensors of one make
-_DEGREES = 2.0  # of Student's t for those differences
-_LONGEST_STEP = 2.0  # in any logarithm; the likelihood is far from quadratic beyond that
+# Real errors are not exactly Gauss-Markov. Without limits, the fit can explain the readings by an
+# endless drift of each sensor and a target that hardly moves. So the time constant has a ceiling,
+# and the factor on the process noise has a floor.
+_MAX_DRIFT_TIME = 8 * USUAL_DRIFT_TIME  # seconds
+_TRUTH_FACTOR = 4.0  # on that ceiling, if truth fixes the path
+_MIN_PROCESS_FACTOR = 1 / 8
+
+_MAX_LOG = 20.0  # of any factor, either way, which keeps the arithmetic well within range
+_SENSOR_DEVIATIONS = {"white": 0.05, "slow": 0.3}  # of the logarithms, between sensors of one make
+_DEGREES = 2.0  # of freedom of Student's t for those differences
+_MAX_STEP = 2.0  # in any logarithm; the likelihood is far from quadratic beyond that
 _BY_CHANNEL = ("white", "slow", "drift_time")
 
 
@@ -56,11 +58,11 @@ class Rows(NamedTuple):
 
 
 class Component(NamedTuple):
-    """One unknown."""
+    """One unknown: the logarithm of a factor on a variance or a time constant."""
 
     name: str  # a field of `Variances`
-    channels: tuple[int, ...] = ()  # those that it acts on, counted as in an array (L, m)
-    is_own: bool = False  # one sensor's difference from its type
+    channels: tuple[int, ...] = ()  # those that it acts on, as flat indices into (L, m)
+    is_per_sensor: bool = False  # one sensor's difference from its type
 
 
 class VarianceFit:
@@ -80,34 +82,40 @@ class VarianceFit:
         self.logs = np.zeros(len(self.components))
         self.covariance: Array = np.zeros((len(self.logs), len(self.logs)))
         self.cost = 0.0
-        """What the freedom of these unknowns adds to minus the log marginal likelihood."""
-        self._acts_on = np.zeros((start.white.size + 1, len(self.logs)))  # -1 is no channel.
-        for place, component in enumerate(self.components):
-            self._acts_on[list(component.channels), place] = 1.0
+        """The Occam penalty of these unknowns, to add to the negative log marginal likelihood."""
+        # (L m + 1, K). The last row is zeros, for the channel -1 of a free slot.
+        self._acts_on = np.zeros((start.white.size + 1, len(self.logs)))
+        for index, component in enumerate(self.components):
+            self._acts_on[list(component.channels), index] = 1.0
         self._names = np.array([component.name for component in self.components], dtype=str)
         limits = [self._limits(component) for component in self.components]
-        self._least, self._most = np.reshape(limits, (-1, 2)).T
+        self._lower, self._upper = np.reshape(limits, (-1, 2)).T
 
     def resume(self, earlier: "VarianceFit") -> None:
         """Start from where another fit of the same unknowns ended. The prior stays."""
         if earlier.components == self.components:
-            self.logs = earlier.logs.clip(self._least, self._most)
+            self.logs = earlier.logs.clip(self._lower, self._upper)
             self.covariance = earlier.covariance
 
     def _limits(self, component: Component) -> tuple[float, float]:
+        """Return the bounds of a component's logarithm. They always include 0, the start."""
         if component.name == "process":
-            return min(np.log(_LEAST_PROCESS / self._start.process), 0.0), _FARTHEST
+            return min(np.log(_MIN_PROCESS_FACTOR / self._start.process), 0.0), _MAX_LOG
         if component.name != "drift_time":
-            return -_FARTHEST, _FARTHEST
+            return -_MAX_LOG, _MAX_LOG
         # An error that lasts less than a step is white.
-        step = self._problem.network.motion.dt
+        dt = self._problem.network.motion.dt
         has_truth = all(
-            one.truth is not None and np.isfinite(one.truth).any() for one in self._problem.segments
+            segment.truth is not None and np.isfinite(segment.truth).any()
+            for segment in self._problem.segments
         )
-        ends = np.array([step, max(_LONGEST_DRIFT, 8 * step) * (_WITH_TRUTH if has_truth else 1)])
+        longest = max(_MAX_DRIFT_TIME, 8 * dt)
+        if has_truth:
+            longest *= _TRUTH_FACTOR
+        ends = np.array([dt, longest])
         times = self._start.drift_time.ravel()[list(component.channels)]
-        least, most = np.log(ends / [times.min(), times.max()])
-        return min(least, 0.0), max(most, 0.0)
+        lower, upper = np.log(ends / [times.min(), times.max()])
+        return min(lower, 0.0), max(upper, 0.0)
 
     @property
     def variances(self) -> Variances:
@@ -149,26 +157,26 @@ class VarianceFit:
         gradient -= self.logs / prior_variances
 
         # An unknown at its limit stays there while the gradient pushes it outwards.
-        is_free = np.where(gradient > 0, self.logs < self._most, self.logs > self._least)
+        is_free = np.where(gradient > 0, self.logs < self._upper, self.logs > self._lower)
         precision = (information + np.diag(1 / prior_variances))[np.ix_(is_free, is_free)]
         change = np.zeros(len(gradient))
         change[is_free] = np.linalg.solve(precision, gradient[is_free])
-        moved = self.logs + _LONGEST_STEP * np.tanh(change / _LONGEST_STEP)
-        self.logs = moved.clip(self._least, self._most)
+        moved = self.logs + _MAX_STEP * np.tanh(change / _MAX_STEP)
+        self.logs = moved.clip(self._lower, self._upper)
         return float(gradient @ change) / 2
 
     def _prior_variances(self) -> Array:
-        """Return the Gaussians that stand in for the priors, about the present estimate."""
+        """Return the prior variances (K,). Student's t is replaced by its Gaussian, as in EM."""
         variances = np.array([_DEVIATIONS[name] ** 2 for name in self._names])
-        for place, component in enumerate(self.components):
-            if component.is_own:
+        for index, component in enumerate(self.components):
+            if component.is_per_sensor:
                 usual = _SENSOR_DEVIATIONS[component.name] ** 2
-                seen = self.logs[place] ** 2 + self.covariance[place, place]
-                variances[place] = (_DEGREES * usual + seen) / (_DEGREES + 1)
+                expected_square = self.logs[index] ** 2 + self.covariance[index, index]
+                variances[index] = (_DEGREES * usual + expected_square) / (_DEGREES + 1)
         return variances
 
-    def _of(self, name: str, channels: Array) -> Array:
-        """Tell which unknowns of a name act on each of some channels, (R, K)."""
+    def _incidence(self, name: str, channels: Array) -> Array:
+        """Return 1 where an unknown of this name acts on a channel, for R channels: (R, K)."""
         return (self._acts_on * (self._names == name))[channels]
 
     def _log_variance_slopes(
@@ -179,11 +187,14 @@ class VarianceFit:
         slow: SlowErrors,
         white_shares: Array,
     ) -> Array:
+        """Return D, (R, K): the derivative of each row's log variance in each unknown."""
         problem = self._problem
         spans = posterior.spans
         slopes = np.zeros((len(posterior.errors), len(self.logs)))
-        slopes[spans[rows.readings]] = white_shares[:, None] * self._of("white", problem.channels)
-        slopes[spans[rows.slow_errors]] = self._of("slow", slow.channels.ravel())
+        slopes[spans[rows.readings]] = white_shares[:, None] * self._incidence(
+            "white", problem.channels
+        )
+        slopes[spans[rows.slow_errors]] = self._incidence("slow", slow.channels.ravel())
 
         is_joint = np.arange(block.signals) < problem.network.joint_signals
         is_joint = np.tile(is_joint, len(problem.guess))
@@ -214,28 +225,32 @@ class VarianceFit:
         of_slope = (changed.slopes * posterior.step.ravel()[rows.columns]).sum(axis=1)
         covariances = posterior.covariances_with(rows, changed)
 
-        acts = self._of("drift_time", slow.channels.ravel())
+        incidence = self._incidence("drift_time", slow.channels.ravel())
         surplus = errors**2 + posterior.leverages[span] - 1
-        gradient += (of_variance * surplus / 2 + errors * of_slope - covariances) @ acts
-        working[span] += (errors * of_variance + 2 * of_slope)[:, None] * acts
+        gradient += (of_variance * surplus / 2 + errors * of_slope - covariances) @ incidence
+        working[span] += (errors * of_variance + 2 * of_slope)[:, None] * incidence
 
 
 def _components(
     problem: Problem, start: Variances, names: Collection[str], per_sensor: bool
 ) -> list[Component]:
+    """List the unknowns: those of the whole fit, of each type, and if wanted of each sensor."""
     catalogue = problem.network.catalogue
-    heard = np.unique(problem.channels)
-    # The variance of a blocked range is a part of its shape, which a factor would only distort.
+    measured = np.unique(problem.channels)
+    # The variance of an NLOS range is part of its distribution, which a factor would distort.
     is_blocked = catalogue.shapes.is_blocked
-    heard = heard[~is_blocked[heard // catalogue.width] | (heard % catalogue.width > 0)]
-    sensors, columns = np.divmod(heard, catalogue.width)
+    is_nlos_range = is_blocked[measured // catalogue.width] & (measured % catalogue.width == 0)
+    measured = measured[~is_nlos_range]
+    sensors, columns = np.divmod(measured, catalogue.width)
     types = catalogue.group[sensors] * catalogue.width + columns
     components = [Component(name) for name in names if name not in _BY_CHANNEL]
     for name in [name for name in _BY_CHANNEL if name in names]:
-        applies = (start.white if name == "white" else start.slow).ravel()[heard] > 0
+        applies = (start.white if name == "white" else start.slow).ravel()[measured] > 0
         for kind in np.unique(types[applies]):
-            channels = heard[applies & (types == kind)].tolist()
+            channels = measured[applies & (types == kind)].tolist()
             components.append(Component(name, tuple(channels)))
             if per_sensor and name in _SENSOR_DEVIATIONS and len(channels) > 1:
-                components += [Component(name, (channel,), True) for channel in channels]
+                components += [
+                    Component(name, (channel,), is_per_sensor=True) for channel in channels
+                ]
     return components

@@ -64,7 +64,7 @@ def test_the_fitted_variances_are_the_optimum_that_a_general_minimiser_finds():
 
     problem = problem_of(values.reshape(SENSORS, STEPS))
     fit = variance_fit.VarianceFit(problem, Variances.as_given(problem.network), list(GIVEN))
-    found = solve(problem, variances=fit).variances
-    factors = found.white[0, 0], found.slow[0, 0], found.drift_time[0, 0] / 5, found.process
+    fitted = solve(problem, variances=fit).variances
+    factors = fitted.white[0, 0], fitted.slow[0, 0], fitted.drift_time[0, 0] / 5, fitted.process
     assert cost(np.log(factors)) == pytest.approx(best.fun, abs=0.05)
     assert cost(np.zeros(len(GIVEN))) > best.fun + 10

@@ -1,4 +1,4 @@
-"""A running test of the noise that a scenario gives, and what a filter's covariance lacks."""
+"""Test the scenario's noise online, and estimate what the filter's covariance lacks."""
 
 from dataclasses import replace
 
@@ -16,21 +16,24 @@ from sensorsel_ros.model.network import Network
 
 _ROUNDS = 6  # of the solver, for the variances
 _LATER_ROUNDS = 2  # for a second solve, which starts from the path of the first
-_MOST_LOG_ODDS = 3 * LOG_ODDS  # A few sound windows can then overturn the verdict, and one cannot.
+# The cap on the evidence against the given noise. A few consistent windows can then overturn the
+# verdict, but a single one cannot.
+_MAX_LOG_ODDS = 3 * LOG_ODDS
 
 
 class NoiseCheck:
-    """Adds up, window by window, the log odds of fitted variances against the given ones."""
+    """A sequential test, which sums the windows' log Bayes factors of fitted to given noise."""
 
     def __init__(self, network: Network) -> None:
         self._given = Variances.as_given(network)
         self._rough = Variances.rough(network)
         self._log_odds = -LOG_ODDS
         self.variances = self._rough
-        """For the fits of parameters. They always have slow errors, which would pass for biases."""
+        """For fits of parameters. They always include slow errors, which else pass for biases."""
 
     @property
     def is_refuted(self) -> bool:
+        """Whether the scenario's noise is more likely wrong than right."""
         return self._log_odds >= 0
 
     def add(
@@ -38,17 +41,18 @@ class NoiseCheck:
     ) -> float:
         """Test a window, whose guess is the filter's track, under the present `corrections`.
 
-        Returns the variance on each axis that the filter's covariance lacks, or 0 while the given
-        noise stands. The fit has seen more than the filter had. So the filter's mean squared error
-        is its squared distance from the fitted path, plus that path's variance.
+        Returns the variance (m^2 on each axis) that the filter's covariance lacks, or 0 while the
+        given noise is not refuted. The smoothed path uses more readings than the filter had. So the
+        filter's mean squared error is its squared distance from that path, plus the path's
+        variance.
         """
-        held = ParameterPrior([], np.zeros(0), fixed=corrections)
+        fixed_prior = ParameterPrior([], np.zeros(0), fixed=corrections)
         variance_fit = VarianceFit(problem, self._rough, (*NOISE, "process"))
-        fitted = solve(problem, held, variance_fit, rounds=_ROUNDS)
+        fitted = solve(problem, fixed_prior, variance_fit, rounds=_ROUNDS)
         given = replace(self._given, process=fitted.variances.process)
-        as_given = solve(problem, held, given, start=fitted, rounds=_LATER_ROUNDS)
+        as_given = solve(problem, fixed_prior, given, start=fitted, rounds=_LATER_ROUNDS)
         log_odds = self._log_odds + as_given.cost - fitted.cost
-        self._log_odds = float(np.clip(log_odds, -LOG_ODDS, _MOST_LOG_ODDS))
+        self._log_odds = float(np.clip(log_odds, -LOG_ODDS, _MAX_LOG_ODDS))
         self.variances = self._rough
         if not self.is_refuted:
             return 0.0
@@ -57,8 +61,8 @@ class NoiseCheck:
         slow = np.maximum(self._rough.slow, fitted.variances.slow)
         self.variances = replace(self._rough, slow=slow)
         position = list(problem.network.motion.position)
-        lacking = (fitted.covariances - problem.guess_covariances)[:, position, position]
-        if not has_new_corrections:  # If it has, they have just made up for that distance.
-            lacking += (fitted.path - problem.guess)[:, position] ** 2
-        settled = lacking[len(lacking) // 2 :]  # A new track is vague in the first half.
-        return max(float(settled.mean()), 0.0)
+        missing = (fitted.covariances - problem.guess_covariances)[:, position, position]
+        if not has_new_corrections:  # New corrections have just removed that distance.
+            missing += (fitted.path - problem.guess)[:, position] ** 2
+        second_half = missing[len(missing) // 2 :]  # A new track needs the first half to converge.
+        return max(float(second_half.mean()), 0.0)

@@ -1,45 +1,47 @@
-"""One target's latest readings, and when they are worth a fit."""
+"""The learner's sliding window of one target's readings, and the rules for when to fit it."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from math import ceil
 
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.fitting.segment import FilteredStep
 
-_FIRST_VALUES = 12  # Three for each state of a target in a plane; a path explains fewer alone.
-_MOST_VALUES = 600  # A fit of so many takes some tens of milliseconds.
-_MOST_STEPS = 200  # Slow errors last seconds, and a window must be longer to tell them from biases.
-_MOST_A_STEP = 16  # readings, so that a full window spans tens of steps
-_LONGEST_REST = 2 * _MOST_STEPS
-_MOVED = 9.0  # times the variance of an estimate; those of one place differ by less
-_NEVER = -(2**62)
+_MIN_READINGS = 12  # Three for each state of a target in a plane; a path alone explains fewer.
+_MAX_READINGS = 600  # A fit of so many takes some tens of milliseconds.
+_MAX_STEPS = 200  # Slow errors last seconds, and a window must be longer to tell them from biases.
+_MAX_READINGS_PER_STEP = 16  # so that a full window spans tens of steps
+_MAX_PAUSE = 2 * _MAX_STEPS  # steps between fits, so that a change of the site is still noticed
+_MOVED_SIGMAS = 3.0  # of the position. Estimates of a target at rest differ by less.
+_NEVER = -(2**62)  # a step before any other
 
 
 @dataclass(eq=False)
 class Window:
-    """The steps whose readings are not yet part of what the learner keeps."""
+    """The steps whose likelihood the learner has not yet committed."""
 
     target: str
     steps: dict[int, FilteredStep] = field(default_factory=dict)  # by number, in order
     is_new: bool = True  # no full window has been fitted yet
     fitted: int = _NEVER  # the step of the last fit
     count: int = 0  # of the readings in `steps`
-    _biased: set[int] = field(default_factory=set)  # sensors, by the fault detector
-    _faulty: set[int] = field(default_factory=set)  # those that teach nothing until they mend
-    _used: int = _NEVER  # the last step that is part of what is kept
-    _wanted: int = _FIRST_VALUES  # readings, for the next fit
-    _rest: int = 0  # steps that pass unfitted after `_used`
-    _last_place: Array | None = None
+    _biased: set[int] = field(default_factory=set)  # sensors that the fault detector has flagged
+    _faulty: set[int] = field(default_factory=set)  # sensors whose readings are excluded
+    _last_committed: int = _NEVER  # the last step that has been committed
+    _wanted: int = _MIN_READINGS  # readings, for a new target's next fit
+    _pause: int = 0  # steps to wait after `_last_committed`
+    _last_position: Array | None = None  # the mean position in the last full window
 
     def add(self, number: int, step: FilteredStep) -> None:
-        """Keep a step, in the place of an earlier version of it."""
+        """Add a step, or replace an earlier version of it. The oldest steps drop out when full."""
         step = self._without_faulty(step)
-        if number <= self._used or not step.readings:
+        if number <= self._last_committed or not step.readings:
             return
-        if (stride := -(-len(step.readings) // _MOST_A_STEP)) > 1:
+        stride = ceil(len(step.readings) / _MAX_READINGS_PER_STEP)
+        if stride > 1:  # Thin the readings, with a different choice in each step.
             step = step._replace(readings=step.readings[number % stride :: stride])
         is_in_order = number in self.steps or number > next(reversed(self.steps), number - 1)
         earlier = self.steps.get(number)
@@ -47,32 +49,34 @@ class Window:
         self.count += len(step.readings) - len(earlier.readings if earlier else ())
         if not is_in_order:
             self.steps = dict(sorted(self.steps.items()))
-        while len(self.steps) > _MOST_STEPS or self.count > _MOST_VALUES + _MOST_A_STEP:
-            self.count -= len(self.steps.pop(next(iter(self.steps))).readings)
+        while len(self.steps) > _MAX_STEPS or self.count > _MAX_READINGS + _MAX_READINGS_PER_STEP:
+            oldest = next(iter(self.steps))
+            self.count -= len(self.steps.pop(oldest).readings)
 
     def note_biased(self, sensors: set[int]) -> bool:
-        """Tell whether any of them is newly called so."""
-        is_more = bool(sensors - self._biased)
+        """Record which sensors are flagged as biased, and tell whether any is newly so."""
+        has_new = bool(sensors - self._biased)
         self._biased = sensors
         self._faulty &= sensors
-        return is_more
+        return has_new
 
     def leave_out(self, sensors: set[int]) -> None:
-        """Drop some sensors' readings, and take none of theirs while they are called biased."""
+        """Drop some sensors' readings, and accept no more while they are flagged as biased."""
         self._faulty |= sensors
         steps = ((number, self._without_faulty(step)) for number, step in self.steps.items())
-        self._keep({number: step for number, step in steps if step.readings})
+        self._set_steps({number: step for number, step in steps if step.readings})
 
     def keep_last(self, count: int) -> None:
         """Drop all but the latest steps, as the site has changed since."""
-        self._keep(dict(list(self.steps.items())[-count:]))
+        self._set_steps(dict(list(self.steps.items())[-count:]))
 
     def _without_faulty(self, step: FilteredStep) -> FilteredStep:
         if not self._faulty:
             return step
-        return step._replace(readings=[r for r in step.readings if r.sensor not in self._faulty])
+        readings = [reading for reading in step.readings if reading.sensor not in self._faulty]
+        return step._replace(readings=readings)
 
-    def _keep(self, steps: dict[int, FilteredStep]) -> None:
+    def _set_steps(self, steps: dict[int, FilteredStep]) -> None:
         self.steps = steps
         self.count = sum(len(step.readings) for step in steps.values())
 
@@ -82,41 +86,50 @@ class Window:
 
     @property
     def is_full(self) -> bool:
-        return len(self.steps) >= _MOST_STEPS or self.count >= _MOST_VALUES
+        return len(self.steps) >= _MAX_STEPS or self.count >= _MAX_READINGS
 
     def is_due(self, number: int) -> bool:
-        """A new target is fitted each time that its readings have doubled, and later when full."""
+        """Tell whether the window should be fitted in this step.
+
+        A new target's is due whenever its readings have doubled. Later it must be full, the pause
+        must be over, and the target must have moved.
+        """
         if self.is_new and self.count >= self._wanted:
             return True
-        return number - self._used >= self._rest and self.is_full and self.has_moved
+        return number - self._last_committed >= self._pause and self.is_full and self.has_moved
 
     @property
     def has_moved(self) -> bool:
-        """At rest a place's errors are the same in every window, and so tell nothing new."""
-        if self._last_place is None:
+        """Whether the target has moved since the last full window.
+
+        At rest, every window has the same location-dependent errors, and so adds no information.
+        """
+        if self._last_position is None:
             return True
         steps = list(self.steps.values())
         position = steps[-1].network.motion.position
         # The first step, the middle one and the last stand for the window, as this is asked often.
-        places = np.array([steps[place].mean.take(position) for place in (0, len(steps) // 2, -1)])
-        travel = ((places - self._last_place) ** 2).sum(axis=1).mean()
-        return bool(travel > _MOVED * steps[-1].covariance[position, position].sum())
+        samples = (0, len(steps) // 2, -1)
+        positions = np.array([steps[index].mean.take(position) for index in samples])
+        mean_square = ((positions - self._last_position) ** 2).sum(axis=1).mean()
+        variance = steps[-1].covariance[position, position].sum()
+        return bool(mean_square > _MOVED_SIGMAS**2 * variance)
 
-    def note_fit(self, *, was_news: bool) -> None:
-        """Put off the next fit, and for longer while fits change nothing."""
+    def note_fit(self, *, was_significant: bool) -> None:
+        """Schedule the next fit, with exponential back-off while fits change nothing."""
         self._wanted = 2 * self.count
-        if was_news:
-            self._rest = 0
+        if was_significant:
+            self._pause = 0
         elif self.is_full:
-            self._rest = min(2 * max(self._rest, len(self.steps)), _LONGEST_REST)
+            self._pause = min(2 * max(self._pause, len(self.steps)), _MAX_PAUSE)
 
-    def use_up(self, number: int) -> None:
-        """Drop the steps up to one, as what they say is kept for good."""
+    def drop_through(self, number: int) -> None:
+        """Drop the steps up to and including this one, as their likelihood has been committed."""
         if self.is_full:
             self.is_new = False
             position = list(next(iter(self.steps.values())).network.motion.position)
-            self._last_place = np.mean(
+            self._last_position = np.mean(
                 [step.mean[position] for step in self.steps.values()], axis=0
             )
-        self._keep({n: step for n, step in self.steps.items() if n > number})
-        self._used = number
+        self._set_steps({later: step for later, step in self.steps.items() if later > number})
+        self._last_committed = number

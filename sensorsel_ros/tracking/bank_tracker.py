@@ -1,11 +1,12 @@
-"""The tracker of targets whose readings say whose they are: one bank, and its last few steps.
+"""The tracker of single and labelled targets, whose beliefs are the rows of one bank.
 
-It checks readings, sorts them into steps, and does a step again if one comes late. Such
-out-of-sequence measurements are so fused exactly.
+It checks readings, sorts them into steps, and keeps the last `fusion.lag` closed steps. If a
+reading or command for one of those arrives late, the filter is run again from that step. So
+out-of-sequence measurements are fused exactly.
 """
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -28,19 +29,21 @@ from sensorsel_ros.tracking.estimate import TargetEstimate
 from sensorsel_ros.tracking.fault_tests import NO_FAULTS
 from sensorsel_ros.tracking.readings import OUT_OF_RANGE, check_reading
 from sensorsel_ros.tracking.refusals import REFUSALS, refusals
-from sensorsel_ros.tracking.step import Step, TargetInput, TargetStep, after_update, next_step
-from sensorsel_ros.tracking.target import TrackedTarget, where_measured
+from sensorsel_ros.tracking.step import Step, TargetInput, TargetStep, next_step, with_feedback
+from sensorsel_ros.tracking.target import TrackedTarget, with_sensor_poses
 
 
 class BankTracker(BaseTracker):
     """Turns readings that arrive in any order into an estimate of each target in each step.
 
-    A target's prior is its estimate one step before its first reading; until that comes, it coasts.
-    With `run`, whose caller knows the steps, it is the estimate before the first step.
+    A target's prior is anchored, which fixes its time, one step before its first reading. Until
+    then, the target coasts. With `run`, whose caller knows the steps, it is anchored before the
+    first step.
 
-    Targets share nothing but the schedule and what is learnt: each has its own drift states and
-    record of the sensors, and takes a jammer's signal for its own. That loses a little, and keeps
-    each estimate honest. Subclasses say which targets there are, and whose each reading is.
+    Targets share only the schedule and the learnt parameters. Each has its own drift states and
+    fault detector, and treats shared noise as independent of the other targets'. That loses a
+    little information, and keeps each estimate consistent. Subclasses say which targets there are,
+    and to which of them a reading belongs.
     """
 
     def __init__(self, scenario: Scenario, step: int = 0, drops: Drops | None = None) -> None:
@@ -52,7 +55,7 @@ class BankTracker(BaseTracker):
         super().restart(step)
         self._targets = self._first_targets()
         first = self._priors(list(self._targets.values()), step)
-        self._steps = deque([first], maxlen=self._scenario.fusion.lag + 1)  # the last closed ones
+        self._steps = deque([first], maxlen=self._scenario.fusion.lag + 1)  # the last closed steps
 
     def _first_targets(self) -> dict[str, TrackedTarget]:
         """Return the targets that are there from the start, by their names in estimates."""
@@ -66,6 +69,7 @@ class BankTracker(BaseTracker):
         return {name: (bank.track(row), step) for row, (name, step) in enumerate(steps)}
 
     def _latest(self) -> Step:
+        """Return the last closed step, with a row for each present target."""
         return self._rows_of(self._steps[-1], self.step, list(self._targets.values()))
 
     @property
@@ -73,17 +77,22 @@ class BankTracker(BaseTracker):
         """The first step that can still be done again."""
         return self.step - len(self._steps) + 2
 
+    def _index_of(self, number: int) -> int:
+        """Return a closed step's index in `_steps`. It is negative, and -1 for the last."""
+        return number - self.step - 1
+
     # Readings and commands
 
     def _add_to(self, target: TrackedTarget, reading: Reading) -> None:
-        """Keep a reading for its step, or count why not."""
+        """Store a reading for its step, or count it as dropped."""
         if self.network.catalogue.speed:
             for stamped in target.emissions.stamped(self.network, reading):
-                self._file(target, stamped)
+                self._store(target, stamped)
         else:
-            self._file(target, reading)
+            self._store(target, reading)
 
-    def _file(self, target: TrackedTarget, reading: Reading) -> None:
+    def _store(self, target: TrackedTarget, reading: Reading) -> None:
+        """Check and store a reading. If its step is closed, mark that step to be done again."""
         sensor = self._receive(reading)
         try:
             check_reading(self.network, reading)
@@ -99,8 +108,9 @@ class BankTracker(BaseTracker):
             target.redo(step)
 
     def _was_awaited(self, target: TrackedTarget, step: int, sensor: int) -> bool:
+        """Tell whether a closed step would have admitted a reading of this sensor."""
         active = self._commands.at(step)
-        before = self._steps[step - self.step - 2].targets.get(target)
+        before = self._steps[self._index_of(step - 1)].targets.get(target)
         if active is None or before is None or sensor in active:
             return True
         return any(sensor in sensors for _, sensors in before.owed)
@@ -120,14 +130,14 @@ class BankTracker(BaseTracker):
 
         # Steps that closed without odometry may have it now.
         for number in range(self.step, max(self._oldest, target.first) - 1, -1):
-            closed = self._steps[number - self.step - 1].targets.get(target)
+            closed = self._steps[self._index_of(number)].targets.get(target)
             if closed is None or closed.odometer.is_live:
                 break
             if target.odometer_at(number):
                 target.redo(number)
 
     def _warn_of_stopped_odometry(self, target: TrackedTarget, step: TargetStep) -> None:
-        """Say once in each outage that a robot which sensors hear has no odometry."""
+        """Warn once in each outage that a robot has readings but no odometry."""
         settings = target.scenario.motion.odometry
         if not settings or step.odometer.is_live:
             target.heard_without_odometry = None
@@ -152,14 +162,16 @@ class BankTracker(BaseTracker):
         return target.reckoning.frame, target.reckoning.as_sent(step.odometer)
 
     def place(self, name: str, centre: Pose, covariance: Array) -> None:
-        """Put a robot's centre at a pose as of the last closed step, whatever came before."""
+        """Reset a robot's belief at the last closed step to a pose of its centre."""
         target = self._targets[name]
         motion = target.scenario.motion
         assert motion.odometry is not None
         bank, steps = self._latest().only([target])
         mount = motion.odometry.mount_pose
-        belief = placed(motion.size, bank.means[0], bank.covariances[0], mount, centre, covariance)
-        bank = bank.with_gaussians(belief[0][None], belief[1][None])
+        mean, full_covariance = placed(
+            motion.size, bank.means[0], bank.covariances[0], mount, centre, covariance
+        )
+        bank = bank.with_gaussians(mean[None], full_covariance[None])
         step = steps[target]._replace(faults=NO_FAULTS, last_seen=bank.positions[0], quiet=0)
         self._steps[-1] = self._steps[-1].merged(Step(bank, {target: step}))
         target.start_over(self.step + 1)
@@ -173,38 +185,46 @@ class BankTracker(BaseTracker):
     # Time
 
     def _anchor(self, targets: Sequence[TrackedTarget]) -> None:
-        """Take some targets' priors to hold at the last closed step, unless they have a time."""
-        if loose := [target for target in targets if not target.is_anchored]:
-            self._steps[-1] = self._steps[-1].merged(self._priors(loose, self.step))
-        for target in loose:
+        """Fix some targets' priors at the last closed step, unless they are anchored already."""
+        if unanchored := [target for target in targets if not target.is_anchored]:
+            self._steps[-1] = self._steps[-1].merged(self._priors(unanchored, self.step))
+        for target in unanchored:
             target.is_anchored = True
 
     def skip_to(self, step: int) -> None:
         if step <= self.step:
             return
-        bank, targets = last = self._latest()
-        if targets:
-            views = [(own, own.view.given(self.network)) for own in self._targets.values()]
-            inputs = [
-                TargetInput(own.scenario, given, given, odometer=own.odometer_at(step))
-                for own, given in views
-            ]
-            bank, targets = next_step(self._scenario, last, step, (), inputs, are_named=False)
-        unheard = {key: own._replace(unanswered=own.quiet) for key, own in targets.items()}
+        latest = self._latest()
+        if latest.targets:
+            inputs = []
+            for target in self._targets.values():
+                network = target.view.given(self.network)
+                odometer = target.odometer_at(step)
+                inputs.append(TargetInput(target.scenario, network, network, odometer=odometer))
+            latest = next_step(self._scenario, latest, step, (), inputs, are_named=False)
+        # The whole gap counts towards each target being lost.
+        unheard = {
+            key: target_step._replace(unanswered=target_step.quiet)
+            for key, target_step in latest.targets.items()
+        }
         self._steps.clear()
-        self._steps.append(Step(bank, unheard))
+        self._steps.append(Step(latest.bank, unheard))
         self.step = step
         for target in self._targets.values():
             target.redo_from = None
 
     def _priors(self, targets: Sequence[TrackedTarget], step: int) -> Step:
+        """Return a closed step in which some targets are at their priors."""
         tracks = [prior_track(target.scenario, step * self._period) for target in targets]
         bank = Bank.of(self.network, tracks, [target.scenario.motion for target in targets])
-        places = zip(targets, bank.positions, strict=True)
-        return Step(bank, {key: TargetStep(self.network, self.network, at) for key, at in places})
+        target_steps: dict[Hashable, TargetStep] = {
+            target: TargetStep(given=self.network, network=self.network, last_seen=position)
+            for target, position in zip(targets, bank.positions, strict=True)
+        }
+        return Step(bank, target_steps)
 
     def _rows_of(self, step: Step, number: int, targets: list[TrackedTarget]) -> Step:
-        """Return a closed step for just these targets. One that it lacks is at its prior."""
+        """Return a closed step for just these targets. Any that it lacks are at their priors."""
         if new := [target for target in targets if target not in step.targets]:
             step = step.merged(self._priors(new, number))
         return step.only(targets)
@@ -212,51 +232,55 @@ class BankTracker(BaseTracker):
     # Closing a step
 
     def _close_targets(self) -> dict[str, TargetEstimate]:
-        """Do the next step, and first any closed ones that have had a new reading or command."""
+        """Close the next step, after redoing any closed ones that have a new reading or command."""
         targets = list(self._targets.values())
         if late := [target for target in targets if target.redo_from is not None]:
-            self._repeat(late)
+            self._redo_steps(late)
         self.step += 1
         self._forget_old_commands()
         if not targets:
             self._steps.append(self._priors([], self.step))
             return {}
-        self._steps.append(self._filtered(self.step, -1, targets, None))
+        self._steps.append(self._filter_step(self.step, targets, previous=-1, old=None))
         self._learn()
 
         bank, steps = self._steps[-1]
-        bank = bank._replace(hidden=np.array([self._hidden(target) for target in targets]))
+        bank = bank._replace(
+            hidden=np.array([self._missing_variance(target) for target in targets])
+        )
         estimates = map(self._estimate, targets, bank.published(), steps.values())
         return dict(zip(self._targets, estimates, strict=True))
 
-    def _hidden(self, target: TrackedTarget) -> float:
-        """Return the variance on each axis that a track's covariance lacks.
+    def _missing_variance(self, target: TrackedTarget) -> float:
+        """Return the error variance (m^2 on each axis) that a track's covariance lacks.
 
-        Under `max_error` a robot is read so seldom that a wrong scale would go unnoticed for long.
-        So it counts as uncertain until the learner has had its first readings.
+        Under `max_error`, a robot is measured so seldom that a wrong range scale would long go
+        unnoticed. So the scale counts as uncertain until the learner's first fit.
         """
         if target.reckoning and self.learner and target.window.is_unfitted:
             return untested_variance(self.network)
         return target.hidden
 
-    def _repeat(self, targets: Sequence[TrackedTarget]) -> None:
+    def _redo_steps(self, targets: Sequence[TrackedTarget]) -> None:
+        """Run the filter again for some targets, each from its `redo_from` to the last step."""
         firsts = {target: target.redo_from or 0 for target in targets}
         for number in range(min(firsts.values()), self.step + 1):
-            place = number - self.step - 1  # among the closed steps, from their end
-            old = self._steps[place]
+            index = self._index_of(number)
+            old = self._steps[index]
             due = [target for target in targets if firsts[target] <= number]
-            new = self._filtered(number, place - 1, due, old)
-            for target in due:  # A step keeps what the learner made of it the first time.
-                if (version := old.targets.get(target)) and version.update:
-                    new = after_update(new, target, version.update)
-            self._steps[place] = old.merged(new)
+            new = self._filter_step(number, due, previous=index - 1, old=old)
+            for target in due:  # The learner is not run again, so its feedback is applied again.
+                old_step = old.targets.get(target)
+                if old_step and old_step.update:
+                    new = with_feedback(new, target, old_step.update)
+            self._steps[index] = old.merged(new)
         for target in targets:
             target.redo_from = None
 
-    def _filtered(
-        self, number: int, previous: int, targets: list[TrackedTarget], old: Step | None
+    def _filter_step(
+        self, number: int, targets: list[TrackedTarget], *, previous: int, old: Step | None
     ) -> Step:
-        """Run the filter for some targets, from the closed step at the place `previous`.
+        """Run the filter's step `number` for some targets, starting from `_steps[previous]`.
 
         `old` is the step's earlier version, if it is being done again.
         """
@@ -264,26 +288,31 @@ class BankTracker(BaseTracker):
         links = self._asked_at(number)
         patience = max(self._scenario.fusion.lag, 1)
         before = self._steps[previous].targets
-        versions = [old and old.targets.get(target) for target in targets]
+        old_steps = [old and old.targets.get(target) for target in targets]
 
+        # Gather each target's input.
         inputs = []
-        answers = []  # of each target: the sensors whose readings count, and the slow among those
+        admissions = []  # for each target: the admitted sensors, and the delayed ones among them
         anchored = []
-        for target, version in zip(targets, versions, strict=True):
+        for target, old_step in zip(targets, old_steps, strict=True):
             arrived = target.readings_at(number)
             owed = before[target].owed if target in before else ()
-            asked = None if links is None else links.get(target.name, ())
-            counted = commanded if links is None else links.get(ANYONE, ()) + (asked or ())
-            answered, slow, owed = claimed(owed, number, counted, arrived, patience)
-            if arrived and not version:
-                self._count_arrivals(number, arrived.keys(), answered)
-            if answered and not target.is_anchored:
+            if links is None:
+                asked = None
+                active = commanded
+            else:
+                asked = links.get(target.name, ())
+                active = links.get(ANYONE, ()) + asked
+            admitted, delayed, owed = claimed(owed, number, active, arrived, patience)
+            if arrived and not old_step:
+                self._count_arrivals(number, arrived.keys(), admitted)
+            if admitted and not target.is_anchored:
                 target.is_anchored = True
                 anchored.append(target)
 
-            given = version.given if version else target.view.given(self.network)
-            readings = [arrived[sensor] for sensor in answered]
-            given = where_measured(given, readings)
+            given = old_step.given if old_step else target.view.given(self.network)
+            readings = [arrived[sensor] for sensor in admitted]
+            given = with_sensor_poses(given, readings)
             readings, alone = as_ranges(given, readings)
             network = target.view.learnt(given, self.learnt)
             odometer = target.odometer_at(number)
@@ -292,8 +321,9 @@ class BankTracker(BaseTracker):
             inputs.append(
                 TargetInput(target.scenario, given, network, readings, alone, owed, odometer, asked)
             )
-            answers.append((answered, slow))
+            admissions.append((admitted, delayed))
 
+        # Filter all targets together.
         if anchored:
             self._steps[previous] = self._steps[previous].merged(self._priors(anchored, number - 1))
         last = self._rows_of(self._steps[previous], number - 1, targets)
@@ -302,43 +332,51 @@ class BankTracker(BaseTracker):
         are_named = bool(targets[0].name)
         step = next_step(self._scenario, last, number, commanded, inputs, are_named=are_named)
 
-        for row, (target, (answered, slow)) in enumerate(zip(targets, answers, strict=True)):
-            if answered:
-                now = step.targets[target]
-                self._count_news(target, now, versions[row], answered if old else slow)
+        # Count the outcomes, and pass the readings on to the learner.
+        for row, (target, (admitted, delayed)) in enumerate(zip(targets, admissions, strict=True)):
+            if admitted:
+                target_step = step.targets[target]
+                late = admitted if old else delayed
+                self._count_outcomes(target, target_step, old_steps[row], late)
                 if self.learner and inputs[row].readings:
-                    target.window.add(number, _for_learner(step.bank, row, now))
+                    target.window.add(number, _for_learner(step.bank, row, target_step))
         return step
 
-    def _count_news(
-        self, target: TrackedTarget, now: TargetStep, old: TargetStep | None, late: Sequence[int]
+    def _count_outcomes(
+        self, target: TrackedTarget, new: TargetStep, old: TargetStep | None, late: Sequence[int]
     ) -> None:
-        """Count what a step fused `late` or refused, unless its `old` version had done so too."""
+        """Count a step's `late` fusions, refusals and restarts, unless its `old` version did."""
         if late:
-            fresh = set(now.gating.accepted).difference(old.gating.accepted if old else ())
-            target.fused_late |= fresh.intersection(late)
-        if refused := refusals(now):
-            for cause, sensor in sorted(refused - refusals(old) if old else refused):
+            newly_fused = set(new.gating.accepted).difference(old.gating.accepted if old else ())
+            target.fused_late |= newly_fused.intersection(late)
+        refused = refusals(new)
+        if refused:
+            if old:
+                refused -= refusals(old)
+            for cause, sensor in sorted(refused):
                 name = self.network.catalogue.ids[sensor]
                 self.drops.add(cause, REFUSALS[cause].format(name), sensor)
-        self.recoveries += now.faults.has_restarted and not (old and old.faults.has_restarted)
+        if new.faults.has_restarted and not (old and old.faults.has_restarted):
+            self.recoveries += 1
 
     def _learn(self) -> None:
-        """Give the learner its turn, which comes at once before a sensor is called biased."""
+        """Offer each window to the learner, which may clear a bias before it is reported."""
         if not self.learner:
             return
-        for target, step in zip(
-            self._targets.values(), self._steps[-1].targets.values(), strict=True
-        ):
-            if update := self.learner.study(target.window, self.step, step.faults.detector.biased):
-                self._steps[-1] = after_update(self._steps[-1], target, update)
-                target.hidden = update.hidden
+        steps = self._steps[-1].targets.values()
+        for target, step in zip(self._targets.values(), steps, strict=True):
+            feedback = self.learner.fit_if_due(
+                target.window, self.step, step.faults.detector.biased
+            )
+            if feedback:
+                self._steps[-1] = with_feedback(self._steps[-1], target, feedback)
+                target.hidden = feedback.hidden
 
     def _estimate(self, target: TrackedTarget, track: Track, step: TargetStep) -> TargetEstimate:
-        """Return a target's estimate, and begin to gather what its next one tells."""
+        """Return a target's estimate, and clear what it has gathered since the last one."""
         gating = step.gating
         faults = step.faults
-        unfused = (*faults.screened.biased, *faults.screened.stale, *step.alone)
+        unfused = (*faults.screened.biased, *faults.screened.frozen, *step.alone)
         refused = {*gating.gated, *(reading.sensor for reading in unfused)}
         estimate = TargetEstimate(
             track=track,
@@ -368,7 +406,10 @@ def _odometry_of(target: TrackedTarget) -> str:
 
 
 def _for_learner(bank: Bank, row: int, step: TargetStep) -> FilteredStep:
-    """Return a row's step, with the readings that were gated or set aside as biased too."""
+    """Return a row's step for the learner, including gated and biased readings.
+
+    The learner weights readings for itself, and needs those to find a bias.
+    """
     faults = step.faults
     heard = (*faults.screened.usable, *faults.screened.biased)
     readings = [reading for reading in heard if faults.detector.is_fresh(reading.sensor)]

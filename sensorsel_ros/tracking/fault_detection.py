@@ -1,8 +1,14 @@
-"""Fault detection and isolation: what one target's readings say of each sensor's mode.
+"""Fault detection and isolation: estimate each sensor's mode from one target's readings.
 
-A reading that fails the gate counts against its sensor only if the track is right. So such
-rejections are held back until the sensor agrees again, or the track has been tested against a new
-one; see `hypothesis_test.py`.
+Each sensor has a hidden Markov model of its mode (`sensor_modes`), which a step updates twice:
+
+1. Before the filter's update, `screen` observes whether a value is new, repeated or zero. It sets
+   aside the readings of sensors that are probably faulty.
+2. After it, `note_gating` observes whether the reading agreed with the track or failed the gate.
+
+A gated reading is evidence against its sensor only if the track is right. So these rejections are
+pending until the sensor agrees again, or the track has been tested (`hypothesis_test`).
+`fault_tests` makes those calls in order.
 """
 
 from __future__ import annotations
@@ -19,20 +25,22 @@ from sensorsel_ros.tracking.readings import is_no_reply
 from sensorsel_ros.tracking.repeats import Repeats, Residuals
 from sensorsel_ros.tracking.sensor_modes import Modes
 
-_WHOLE_DECIBELS = 0.6  # the chance that two readings agree, which scatter by half a decibel at rest
-_AT_THE_FLOOR = 3.0  # dB above it, within which a receiver mostly hears its own noise
-_BURST = 0.5  # the chance that an outlier comes again, as an error code does
-_FRESH = 2  # A value that has been repeated so often may be frozen, and teaches nothing.
-_LIVELY = 3  # changes of value, after which a run of repeats is worth a cross-check
+# The probability that a working sensor repeats its last value:
+_QUANTISED_REPEAT = 0.6  # for RSSI in whole decibels, which scatters by half a decibel at rest
+_OUTLIER_REPEAT = 0.5  # after an outlier, which may be an error code
+
+_FLOOR_MARGIN = 3.0  # dB above the noise floor, within which a receiver mostly reads its own noise
+_SUSPECT_RUN = 2  # repeats, from which on a value may be frozen, and is kept from the learner
+_MIN_CHANGES = 3  # of a sensor's value, before a run of repeats is unusual enough to cross-check
 
 
 class SensorRecord(NamedTuple):
-    """One sensor's record."""
+    """What is known of one sensor."""
 
     modes: Modes = sensor_modes.UNHEARD
     repeats: Repeats = Repeats()
-    rejections: int = 0  # readings gated since it last plainly agreed with the track
-    outliers: int = 0  # the different values among those, which its modes do not count yet
+    rejections: int = 0  # readings gated since it last clearly agreed with the track
+    outliers: int = 0  # the distinct values among those, which `modes` does not include yet
 
 
 class Screened(NamedTuple):
@@ -40,37 +48,41 @@ class Screened(NamedTuple):
 
     usable: Sequence[Reading] = ()
     biased: Sequence[Reading] = ()  # tested against the track, never fused
-    stale: Sequence[Reading] = ()  # repeats that other sensors contradict
-    zeros: Sequence[Reading] = ()
-    unverified: Sequence[int] = ()  # usable repeats that want a cross-check
+    frozen: Sequence[Reading] = ()  # stuck, or repeats that other sensors contradict
+    zeros: Sequence[Reading] = ()  # values that mean "no reply"
+    unverified: Sequence[int] = ()  # sensors whose repeats are usable, but need a cross-check
 
     @property
     def set_aside(self) -> list[Reading]:
-        return [*self.biased, *self.stale]
+        return [*self.biased, *self.frozen]
 
 
-_UNHEARD = SensorRecord()
+_NEW_RECORD = SensorRecord()
 _NO_RESIDUALS = Residuals()
 
 
 class FaultDetector:
-    """The records of the sensors heard so far. A step that may be done again works on a `copy`."""
+    """A record of each sensor that has reported on one target.
+
+    A closed step's detector must not change, as the next step may be done again. So each step works
+    on a `copy`.
+    """
 
     def __init__(self) -> None:
         self._records: dict[int, SensorRecord] = {}
-        self._suspects: set[int] = set()  # those with rejections or a fault
-        self.repeating: set[int] = set()  # those that are steady or stuck
-        self._residuals = _NO_RESIDUALS
-        self._has_changed = False  # any trusted sensor's value, ever
+        self._suspects: set[int] = set()  # sensors with rejections or a fault
+        self.repeating: set[int] = set()  # sensors that are either steady or stuck
+        self._residuals = _NO_RESIDUALS  # of the other sensors, while any is repeating
+        self._has_seen_change = False  # whether any working sensor's value has ever changed
 
     def copy(self) -> FaultDetector:
-        other = FaultDetector()
-        other._records.update(self._records)
-        other._suspects |= self._suspects
-        other.repeating |= self.repeating
-        other._residuals = self._residuals if self.repeating else _NO_RESIDUALS
-        other._has_changed = self._has_changed
-        return other
+        duplicate = FaultDetector()
+        duplicate._records.update(self._records)
+        duplicate._suspects |= self._suspects
+        duplicate.repeating |= self.repeating
+        duplicate._residuals = self._residuals if self.repeating else _NO_RESIDUALS
+        duplicate._has_seen_change = self._has_seen_change
+        return duplicate
 
     @property
     def faults(self) -> tuple[tuple[int, str], ...]:
@@ -86,28 +98,28 @@ class FaultDetector:
 
     @property
     def rejections(self) -> Mapping[int, int]:
-        """The gated readings that no fault explains yet, by sensor."""
+        """The number of pending rejections of each sensor that is not already faulty."""
         if not self._suspects:
             return {}
         records = ((sensor, self._records[sensor]) for sensor in sorted(self._suspects))
         return {sensor: record.rejections for sensor, record in records if not record.modes.fault}
 
     def is_fresh(self, sensor: int) -> bool:
-        """Tell whether its last value is too new to be a frozen one."""
-        return self._records[sensor].repeats.run < _FRESH
+        """Tell whether a sensor's last value has been repeated too few times to be frozen."""
+        return self._records[sensor].repeats.run < _SUSPECT_RUN
 
     # Before the update
 
     def screen(self, network: Network, step: int, readings: Sequence[Reading]) -> Screened:
-        """Note the values of a step's readings, and sort the readings.
+        """Update the modes with the values of a step's readings, and sort the readings by mode.
 
-        A target at rest makes sound sensors repeat themselves. So a repeat is set aside only while
-        other sensors contradict it.
+        A target at rest makes working sensors repeat themselves. So a repeat is set aside only if
+        its sensor is stuck, or while other sensors contradict it.
         """
-        usable, biased, stale, zeros, unverified = [], [], [], [], []
+        usable, biased, frozen, zeros, unverified = [], [], [], [], []
         for reading in readings:
             if is_no_reply(network, reading):
-                record = self._records.get(reading.sensor, _UNHEARD)
+                record = self._records.get(reading.sensor, _NEW_RECORD)
                 modes = record.modes.after_reading(sensor_modes.NO_REPLY)
                 self._set(reading.sensor, record._replace(modes=modes))
                 zeros.append(reading)
@@ -115,55 +127,59 @@ class FaultDetector:
             modes, repeats, _, _ = self._note_value(network, reading)
             is_contradicted = modes.is_repeating and step <= self._residuals.alarm_until
             if modes.fault == "stuck" or is_contradicted:
-                stale.append(reading)
+                frozen.append(reading)
             elif modes.fault == "biased":
                 biased.append(reading)
             else:
                 usable.append(reading)
-                if modes.is_repeating and self._wants_a_check(repeats):
+                if modes.is_repeating and self._needs_cross_check(repeats):
                     unverified.append(reading.sensor)
-        return Screened(usable, biased, stale, zeros, unverified)
+        return Screened(usable, biased, frozen, zeros, unverified)
 
     def _note_value(self, network: Network, reading: Reading) -> SensorRecord:
-        modes, before, rejections, outliers = self._records.get(reading.sensor, _UNHEARD)
-        repeats = before.after(reading.values)
+        """Update a sensor's record with whether its value is new or repeated, and return it."""
+        modes, old_repeats, rejections, outliers = self._records.get(reading.sensor, _NEW_RECORD)
+        repeats = old_repeats.after(reading.values)
         if repeats.run:
-            chance = max(repeats.chance, _chance_of_repeat(network, reading))
-            is_burst = rejections >= repeats.run  # The value was gated when it first came.
-            likelihoods = sensor_modes.repeat(max(chance, _BURST) if is_burst else chance)
+            probability = max(repeats.chance, _quantised_repeat_probability(network, reading))
+            if rejections >= repeats.run:  # The value was gated when it first came.
+                probability = max(probability, _OUTLIER_REPEAT)
+            likelihoods = sensor_modes.repeat(probability)
         else:
             likelihoods = sensor_modes.NEW_VALUE
         record = SensorRecord(modes.after_reading(likelihoods), repeats, rejections, outliers)
         self._set(reading.sensor, record)
-        self._has_changed |= repeats.changes > before.changes and not record.modes.fault
+        self._has_seen_change |= repeats.changes > old_repeats.changes and not record.modes.fault
         return record
 
-    def _wants_a_check(self, repeats: Repeats) -> bool:
-        """One is due each time that the run doubles, and when other sensors begin to disagree."""
-        has_doubled = repeats.changes >= _LIVELY and repeats.run.bit_count() == 1
-        return has_doubled or self._residuals.is_unusual
+    def _needs_cross_check(self, repeats: Repeats) -> bool:
+        """A check is due whenever the run doubles, and when other sensors begin to disagree."""
+        has_doubled = repeats.run.bit_count() == 1  # a power of two
+        return (has_doubled and repeats.changes >= _MIN_CHANGES) or self._residuals.is_unusual
 
     # After the update
 
     def note_gating(self, agreed: Collection[int], gated: Collection[int]) -> None:
-        """Note whose readings plainly agreed with the track, and whose failed the gate."""
+        """Record which sensors clearly agreed with the track, and which failed the gate."""
         for sensor in agreed:
             modes, repeats, _, outliers = self._records[sensor]
+            # Agreement shows that any pending outliers were transient, and clears them.
             modes = modes.given(sensor_modes.PASSING_OUTLIER, outliers).given(sensor_modes.AGREES)
             self._set(sensor, SensorRecord(modes, repeats))
         for sensor in gated:
             modes, repeats, rejections, outliers = self._records[sensor]
-            # While other values change and this one does not, the track needs no test.
-            if modes.fault or (modes.is_repeating and self._has_changed):
+            # The outlier counts at once if the sensor is faulty already, or repeats itself although
+            # values have been seen to change. Otherwise it waits for a test of the track.
+            if modes.fault or (modes.is_repeating and self._has_seen_change):
                 modes = modes.given(sensor_modes.OUTLIER)
-            elif not (rejections and repeats.run):  # The same outlier again is no news.
+            elif not (rejections and repeats.run):  # A repeated outlier counts once.
                 outliers += 1
             self._set(sensor, SensorRecord(modes, repeats, rejections + 1, outliers))
 
     def test_repeats(
         self, network: Network, step: int, track: Track, readings: Sequence[Reading]
     ) -> None:
-        """Note how well those of the usable readings that did change agree with a step's track."""
+        """Test the repeating sensors, by how well the other `readings` agree with the track."""
         changing = [reading for reading in readings if reading.sensor not in self.repeating]
         self._residuals = self._residuals.after(network, track, step, changing)
 
@@ -171,25 +187,37 @@ class FaultDetector:
 
     @property
     def biased_if_track_is_right(self) -> set[int]:
-        return {sensor for sensor in self.rejections if self._counted(sensor).fault == "biased"}
+        """The sensors that would be biased if their pending outliers were counted."""
+        return {
+            sensor
+            for sensor in self.rejections
+            if self._modes_with_outliers(sensor).fault == "biased"
+        }
 
     def count_rejections(self) -> None:
-        """Take the track for right, and count the outliers that were held back."""
+        """Accept the track as right, and count the pending outliers against their sensors."""
         for sensor in self.rejections:
-            self._set(sensor, SensorRecord(self._counted(sensor), self._records[sensor].repeats))
+            modes = self._modes_with_outliers(sensor)
+            self._set(sensor, SensorRecord(modes, self._records[sensor].repeats))
 
-    def _counted(self, sensor: int) -> Modes:
+    def _modes_with_outliers(self, sensor: int) -> Modes:
+        """Return a sensor's modes with its pending outliers counted."""
         record = self._records[sensor]
         return record.modes.given(sensor_modes.OUTLIER, record.outliers)
 
     def forget_rejections(self, kept: Collection[int] = ()) -> None:
-        """Forget what was concluded from a track or parameters that proved wrong, but of some."""
+        """Clear rejections and bias verdicts, as the track or the parameters have proved wrong.
+
+        The sensors in `kept` keep theirs.
+        """
         for sensor in self._suspects.difference(kept):
             modes, repeats, _, _ = self._records[sensor]
-            modes = sensor_modes.UNHEARD if modes.fault == "biased" else modes
+            if modes.fault == "biased":
+                modes = sensor_modes.UNHEARD
             self._set(sensor, SensorRecord(modes, repeats))
 
     def _set(self, sensor: int, record: SensorRecord) -> None:
+        """Store a record, and keep the sets of repeating and suspect sensors in step with it."""
         self._records[sensor] = record
         if record.modes.is_repeating:
             self.repeating.add(sensor)
@@ -201,10 +229,13 @@ class FaultDetector:
             self._suspects.discard(sensor)
 
 
-def _chance_of_repeat(network: Network, reading: Reading) -> float:
-    """Signal strength in whole decibels often repeats, and at its floor may do so for good."""
+def _quantised_repeat_probability(network: Network, reading: Reading) -> float:
+    """Return the probability of a repeat that quantisation alone explains.
+
+    RSSI in whole or half decibels often repeats, and at the noise floor may do so indefinitely.
+    """
     sensor = network.catalogue.sensors[reading.sensor]
     if sensor.kind != "rssi" or reading.values[0] % 0.5:
         return 0.0
     floor = sensor.parameters_of(NoiseFloor)[0, 0]
-    return 1.0 if reading.values[0] < floor + _AT_THE_FLOOR else _WHOLE_DECIBELS
+    return 1.0 if reading.values[0] < floor + _FLOOR_MARGIN else _QUANTISED_REPEAT

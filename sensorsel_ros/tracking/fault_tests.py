@@ -1,4 +1,9 @@
-"""A step's tests for faults: of sensors against the track, and of the track against the sensors."""
+"""Fault detection in one step: test the sensors against the track, and the track against them.
+
+`screen_readings` runs before the filter's update, and `run_fault_tests` after it. From the first
+gated reading on, steps are kept as contested. They are dropped when no rejection is pending, or
+when they have been used in a test of the track (`hypothesis_test`).
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,32 +20,34 @@ from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.fault_detection import FaultDetector, Screened
 from sensorsel_ros.tracking.hypothesis_test import ContestedStep, decide, has_enough_evidence
 
-_CONTRADICTED = 2  # rejections, over all sensors. One gated reading is just an outlier.
-_WORTH_A_TEST = 3  # Fewer are single outliers, from sensors that have not been heard since.
-_LONGEST_WAIT = 2  # times `lost_after`: steps with readings, after which those are forgotten
+# Numbers of pending rejections, over all sensors:
+_MIN_TO_CONTRADICT = 2  # One gated reading is just an outlier.
+_MIN_TO_TEST = 3  # Fewer are isolated outliers, from sensors that have not reported since.
+
+# Times `lost_after`: the contested steps after which fewer rejections are counted without a test.
+_MAX_WAIT = 2
 
 
 class FaultState(NamedTuple):
-    """What one target's steps have shown of faults. A closed step's never changes."""
+    """One target's fault detection state. That of a closed step never changes."""
 
     detector: FaultDetector
-    contested: tuple[
-        ContestedStep, ...
-    ] = ()  # the steps since the first rejection that still stands
-    screened: Screened = Screened()  # This and the rest are of the last step alone.
+    contested: tuple[ContestedStep, ...] = ()  # the steps since the first pending rejection
+    # The rest describe the last step alone.
+    screened: Screened = Screened()
     distrusted: tuple[int, ...] = ()  # as in `TargetEstimate`
     has_restarted: bool = False  # A new track won the test, and took over.
 
     @property
     def is_contradicted(self) -> bool:
-        """Whether readings contradict the track, and it is still open which is wrong."""
-        return bool(self.contested) and sum(self.detector.rejections.values()) >= _CONTRADICTED
+        """Whether readings contradict the track, and it is undecided which is wrong."""
+        return bool(self.contested) and sum(self.detector.rejections.values()) >= _MIN_TO_CONTRADICT
 
 
 NO_FAULTS = FaultState(FaultDetector())
 
 
-def screened(
+def screen_readings(
     before: FaultState, network: Network, number: int, readings: Sequence[Reading]
 ) -> FaultState:
     """Begin a step: set aside the readings of sensors that are likely to be faulty."""
@@ -50,7 +57,7 @@ def screened(
     return FaultState(detector, before.contested, detector.screen(network, number, readings))
 
 
-def tested(
+def run_fault_tests(
     scenarios: Sequence[Scenario],
     networks: Sequence[Network],
     number: int,
@@ -60,26 +67,34 @@ def tested(
     states: Sequence[FaultState],
     odometers: Sequence[Odometer],
 ) -> tuple[Bank, list[FaultState]]:
-    """End a step: note who failed the gate, and test the tracks that have failed it often enough.
+    """End a step: record the gate's results, and test the tracks with enough contested steps.
 
-    Returns the bank, in which a new track may have taken over a row.
+    The sequences have an entry for each row of the banks, which are those before and after the
+    update. Returns the updated bank, in which new tracks may have replaced rows, and the states.
     """
-    after = list(states)
+    new_states = list(states)
     restarts = []
     for row, (state, gating) in enumerate(zip(states, gatings, strict=True)):
-        detector, contested, readings = state[:3]
-        if not (readings.usable or readings.biased or readings.stale):
+        readings = state.screened
+        if not (readings.usable or readings.biased or readings.frozen):
             continue
+        detector = state.detector
+        contested = state.contested
         scenario = scenarios[row]
         network = networks[row]
-        if readings.biased or readings.stale:
-            banks = [bank.only(np.array([row])) for bank in (predicted, updated)]
-            gating = _with_set_aside(gating, network, banks[0], banks[1], readings, scenario)
+
+        # Test the sensors against the track.
+        if readings.biased or readings.frozen:
+            rows = np.array([row])
+            gating = _with_set_aside(
+                gating, network, predicted.only(rows), updated.only(rows), readings, scenario
+            )
         agreed = [sensor for sensor in gating.accepted if sensor not in gating.unusual]
         detector.note_gating(agreed, gating.gated)
         if detector.repeating:
             detector.test_repeats(network, number, updated.track(row), readings.usable)
 
+        # Test the track against the sensors.
         if not detector.rejections:
             contested = ()
         elif evidence := [*readings.usable, *readings.biased]:
@@ -92,13 +107,13 @@ def tested(
             last = contested[-1]
             alternative, contested = _test_track(scenario, detector, contested)
             if alternative:
-                alternative = last.carried_on(alternative, updated.stamps[row], odometers[row])
-                restarts.append(
-                    (np.array([row]), alternative._replace(drives=updated.drives[[row]]))
-                )
+                alternative = last.predicted_to(alternative, updated.stamps[row], odometers[row])
+                replacement = alternative._replace(drives=updated.drives[[row]])
+                restarts.append((np.array([row]), replacement))
         distrusted = _distrusted(readings, gating.gated)
-        after[row] = FaultState(detector, contested, readings, distrusted, alternative is not None)
-    return updated.assign(*restarts), after
+        has_restarted = alternative is not None
+        new_states[row] = FaultState(detector, contested, readings, distrusted, has_restarted)
+    return updated.assign(*restarts), new_states
 
 
 def _with_set_aside(
@@ -106,37 +121,49 @@ def _with_set_aside(
     network: Network,
     predicted: Bank,
     updated: Bank,
-    step: Screened,
+    readings: Screened,
     scenario: Scenario,
 ) -> Gating:
-    """Add how one target's readings that were set aside would have fared, each by itself."""
-    accepted, gated, unusual = list(gating.accepted), list(gating.gated), list(gating.unusual)
-    for reading in step.set_aside:
-        is_timed = network.catalogue.is_timed[reading.sensor]  # It means nothing without others.
-        bank, readings = (predicted, [*step.usable, reading]) if is_timed else (updated, [reading])
-        _, (trial,) = fuse(bank, [network], [readings], scenario.fusion.gate)
-        (gated if reading.sensor in trial.gated else accepted).append(reading.sensor)
+    """Extend one target's gating by a trial update with each reading that was set aside.
+
+    That is how a faulty sensor can show that it has recovered. The trials do not change the track.
+    """
+    accepted = list(gating.accepted)
+    gated = list(gating.gated)
+    unusual = list(gating.unusual)
+    gate = scenario.fusion.gate
+    for reading in readings.set_aside:
+        if network.catalogue.is_timed[reading.sensor]:  # An arrival time means nothing by itself.
+            _, (trial,) = fuse(predicted, [network], [[*readings.usable, reading]], gate)
+        else:
+            _, (trial,) = fuse(updated, [network], [[reading]], gate)
+        if reading.sensor in trial.gated:
+            gated.append(reading.sensor)
+        else:
+            accepted.append(reading.sensor)
         if reading.sensor in trial.unusual:
             unusual.append(reading.sensor)
     return Gating(tuple(accepted), tuple(gated), tuple(unusual))
 
 
-def _distrusted(step: Screened, gated: Sequence[int]) -> tuple[int, ...]:
-    if not (step.biased or step.stale):
-        return tuple(step.unverified)
-    faulty = [*step.stale, *(reading for reading in step.biased if reading.sensor in gated)]
-    return (*step.unverified, *(reading.sensor for reading in faulty))
+def _distrusted(readings: Screened, gated: Sequence[int]) -> tuple[int, ...]:
+    """Return the sensors that need a cross-check, or that showed their fault in this step."""
+    if not (readings.biased or readings.frozen):
+        return tuple(readings.unverified)
+    frozen = [reading.sensor for reading in readings.frozen]
+    biased = [reading.sensor for reading in readings.biased if reading.sensor in gated]
+    return (*readings.unverified, *frozen, *biased)
 
 
 def _test_track(
     scenario: Scenario, detector: FaultDetector, contested: tuple[ContestedStep, ...]
 ) -> tuple[Bank | None, tuple[ContestedStep, ...]]:
-    """Replace the track, or count the rejections against their sensors, or wait.
+    """Replace the track, or count the rejections against their sensors, or wait for more steps.
 
-    Returns any new track, and the steps that are still disputed.
+    Returns any new track, and the steps that are still contested.
     """
-    if sum(detector.rejections.values()) < _WORTH_A_TEST:
-        if len(contested) < _LONGEST_WAIT * scenario.fusion.lost_after:
+    if sum(detector.rejections.values()) < _MIN_TO_TEST:
+        if len(contested) < _MAX_WAIT * scenario.fusion.lost_after:
             return None, contested
         detector.count_rejections()
         return None, ()
@@ -146,6 +173,7 @@ def _test_track(
         detector.forget_rejections()
         return decision.alternative, ()
     biased = detector.biased_if_track_is_right
-    if biased and len(decision.supporters - biased) >= len(biased):  # It takes a majority.
+    # Blame those sensors only if at least as many others support the track.
+    if biased and len(decision.supporters - biased) >= len(biased):
         detector.count_rejections()
     return None, ()

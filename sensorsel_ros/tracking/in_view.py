@@ -1,4 +1,7 @@
-"""Which of the sensors that are awake should see each track."""
+"""Which awake sensors have each track in view, and so are expected to give a reading of it.
+
+A track is in view if the probability of that is above `USUAL`. Each row of a bank is one track.
+"""
 
 from collections.abc import Sequence
 from itertools import chain, compress
@@ -12,11 +15,11 @@ from sensorsel_ros.filtering.gaussian_update import USUAL
 
 Sensors = tuple[int, ...]
 
-_LEEWAY = 1.001  # times a range, so that rounding leaves a point on its edge to `sees`
+_RANGE_MARGIN = 1.001  # on `max_range`, so that `sees` decides about a point on the very edge
 
 
 def in_view(bank: Bank, awake: Sensors) -> list[Sensors]:
-    """Return for each row those that see its mean."""
+    """Return, for each row, the awake sensors that have its mean in view."""
     network = bank.network
     if not (awake and network.catalogue.is_limited):
         return [awake] * bank.rows
@@ -24,10 +27,10 @@ def in_view(bank: Bank, awake: Sensors) -> list[Sensors]:
     return [tuple(compress(awake, row)) for row in sees.tolist()]
 
 
-def in_view_and_in_sight(bank: Bank, awake: Sensors) -> tuple[list[Sensors], list[bool]]:
-    """Return for each row those that see nearly all of its belief, and whether any sees its mean.
+def beliefs_and_means_in_view(bank: Bank, awake: Sensors) -> tuple[list[Sensors], list[bool]]:
+    """Return, for each row, the sensors that have its belief in view, and whether any has its mean.
 
-    Only sensors within range of a mean can do either, and in a large hall those are few.
+    Only sensors within range of a mean are tested, and in a large hall those are few.
     """
     network = bank.network
     if not network.catalogue.is_limited:
@@ -35,23 +38,23 @@ def in_view_and_in_sight(bank: Bank, awake: Sensors) -> tuple[list[Sensors], lis
     candidates = np.array(awake)
     points = bank.points
     distances = cdist(points, network.positions[candidates])  # NaN without a position
-    is_far = distances > _LEEWAY * network.catalogue.max_range[candidates]
+    is_far = distances > _RANGE_MARGIN * network.catalogue.max_range[candidates]
     rows, columns = np.nonzero(~is_far)
     sensors = candidates[columns]
     sees_mean = network.sees(points[rows], sensors) > USUAL
-    in_sight = np.bincount(rows[sees_mean], minlength=bank.rows) > 0
-    return _seeing_the_belief(bank, rows, sensors), in_sight.tolist()
+    is_mean_seen = np.bincount(rows[sees_mean], minlength=bank.rows) > 0
+    return _seeing_the_belief(bank, rows, sensors), is_mean_seen.tolist()
 
 
-def in_view_of_each(bank: Bank, asked: Sequence[Sensors]) -> list[Sensors]:
-    """Return those of each row's own sensors that see nearly all of its belief."""
+def beliefs_in_view_of_asked(bank: Bank, asked: Sequence[Sensors]) -> list[Sensors]:
+    """Return, for each row, those of its `asked` sensors that have its belief in view."""
     rows = np.arange(bank.rows).repeat([len(sensors) for sensors in asked])
     sensors = np.fromiter(chain.from_iterable(asked), int)
     return _seeing_the_belief(bank, rows, sensors)
 
 
 def _seeing_the_belief(bank: Bank, rows: Array, sensors: Array) -> list[Sensors]:
-    """Of some pairs of a row and a sensor, return by row the sensors that see nearly all of it."""
+    """Test pairs of a row and a sensor, and return by row the sensors with the belief in view."""
     deviations = np.sqrt(bank.position_variances[rows])
     is_seen = bank.network.sees(bank.points[rows], sensors, deviations) > USUAL
     views: list[Sensors] = [()] * bank.rows

@@ -1,4 +1,4 @@
-"""Why a step did not fuse a reading, in words for the log."""
+"""The causes for which a step does not fuse a reading, and their messages for the log."""
 
 from sensorsel_ros.tracking.step import TargetStep
 
@@ -14,13 +14,13 @@ REFUSALS = {
 def refusals(step: TargetStep) -> set[tuple[str, int]]:
     """Return the cause and the sensor of each reading that a step did not fuse."""
     screened = step.faults.screened
-    found = {("outlier", sensor) for sensor in step.gating.gated}
+    causes = {("outlier", sensor) for sensor in step.gating.gated}
     for cause, readings in (
         ("biased", screened.biased),
-        ("repeated", screened.stale),
+        ("repeated", screened.frozen),
         ("zero", screened.zeros),
         ("alone", step.alone),
     ):
         for reading in readings:
-            found.add((cause, reading.sensor))
-    return found
+            causes.add((cause, reading.sensor))
+    return causes

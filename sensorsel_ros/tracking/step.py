@@ -1,4 +1,4 @@
-"""One step of tracking for a whole bank: predict, gate, update, manage the mixtures, test.
+"""One step of tracking for all targets of a bank: predict, gate, update, and test for faults.
 
 A step is closed when its readings are in, or the wait for them is over. Stamps are nanoseconds.
 """
@@ -17,18 +17,28 @@ from sensorsel_ros.filtering.detection_model import DetectionModel
 from sensorsel_ros.filtering.gaussian_update import Gating
 from sensorsel_ros.filtering.unanswered import after_unanswered
 from sensorsel_ros.filtering.update import fuse
-from sensorsel_ros.fitting.learner import Update
+from sensorsel_ros.fitting.learner import LearnerFeedback
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.model.odometry import Drive, Odometer
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.activations import Owed
-from sensorsel_ros.tracking.fault_tests import NO_FAULTS, FaultState, screened, tested
-from sensorsel_ros.tracking.in_view import Sensors, in_view, in_view_and_in_sight, in_view_of_each
+from sensorsel_ros.tracking.fault_tests import (
+    NO_FAULTS,
+    FaultState,
+    run_fault_tests,
+    screen_readings,
+)
+from sensorsel_ros.tracking.in_view import (
+    Sensors,
+    beliefs_and_means_in_view,
+    beliefs_in_view_of_asked,
+    in_view,
+)
 
 
 class TargetStep(NamedTuple):
-    """What a closed step leaves of one target, beside its row of the bank."""
+    """One target's state after a closed step, other than its belief, which is a row of the bank."""
 
     given: Network  # its sensors as the scenario gives them, with any poses and noise they sent
     network: Network  # the same, with the biases and scales that had been learnt
@@ -36,16 +46,14 @@ class TargetStep(NamedTuple):
     gating: Gating = Gating()
     faults: FaultState = NO_FAULTS
     quiet: int = 0  # steps since a reading was fused
-    unanswered: int = 0  # those of them in which it was looked for
+    unanswered: int = 0  # those of them in which a sensor looked for it
     in_view: Sensors = ()  # the sensors that were commanded, and should have seen it
     owed: Owed = ()  # activations whose reading may still come
     alone: Sequence[Reading] = ()  # times of arrival that had no other to be compared with
     odometer: Odometer = Odometer()  # a robot's
-    detection_model: DetectionModel = (
-        DetectionModel()
-    )  # how often it is heard, where that falls with distance
-    stay: resting.Stay | None = None  # if it may be standing still
-    update: Update | None = None  # what the learner made of the step
+    detection_model: DetectionModel = DetectionModel()  # for sensors with a falloff
+    stay: resting.Stay | None = None  # the hypothesis that it stands still, if there is one
+    update: LearnerFeedback | None = None  # from a fit of the learner in this step
 
 
 class Step(NamedTuple):
@@ -63,25 +71,26 @@ class Step(NamedTuple):
         return Step(bank, {key: self.targets[key] for key in keys})
 
     def merged(self, other: Step) -> Step:
-        """Return it with another's targets added, or in the place of the same ones."""
+        """Return the step with another's targets added. They replace any that it has already."""
         if self.targets.keys() <= other.targets.keys():
             return other
+        # In the joined bank, a target that both have takes its later row, which is the other's.
         rows = {key: row for row, key in enumerate([*self.targets, *other.targets])}
         bank = Bank.joined([self.bank, other.bank]).take(np.array(list(rows.values())))
         return Step(bank, self.targets | other.targets)
 
 
 class TargetInput(NamedTuple):
-    """What one target brings to a step."""
+    """One target's input to a step. Fields that `TargetStep` has too mean the same."""
 
     scenario: Scenario  # as if it were alone
-    given: Network  # as in `TargetStep`, and so are the rest
+    given: Network
     network: Network
     readings: Sequence[Reading] = ()
     alone: Sequence[Reading] = ()
     owed: Owed = ()
     odometer: Odometer | None = None  # None if no odometry covers the step
-    asked: Sensors | None = None  # those that the plan pairs with it, if the plan has links
+    asked: Sensors | None = None  # the sensors that the plan pairs with it, if the plan has links
 
 
 def next_step(
@@ -93,37 +102,39 @@ def next_step(
     *,
     are_named: bool,
 ) -> Step:
-    """Take all targets on to a step, which may be any number of steps after the `last`.
+    """Filter all targets from the `last` closed step to step `number`, which may be any later one.
 
-    `inputs` are in the order of the bank's rows, and there is at least one.
-    `commanded` are the sensors that are awake, or None if no command covers the step and all are.
-    If there are several targets, they `are_named`. One is then not lost for a step in which the
-    awake sensors looked at the others.
+    `inputs` are in the order of the bank's rows, and there is at least one. `commanded` are the
+    awake sensors, or None if no command covers the step and all are awake. `are_named` is true for
+    labelled targets. A step in which the awake sensors looked elsewhere then does not count towards
+    a target being lost.
     """
     before = list(last.targets.values())
     networks = _with_detection_models(scenario, before, inputs)
     elapsed = (number - last.bank.stamps // scenario.motion.period).tolist()
-    quiets = [target.quiet + steps for target, steps in zip(before, elapsed, strict=True)]
+    quiet_steps = [target.quiet + steps for target, steps in zip(before, elapsed, strict=True)]
 
+    # Predict.
     odometers = [target.odometer for target in before]
     drives = None
     if scenario.motion.has_robot_states:
-        odometers, drives = _driven(odometers, inputs)
-    predicted = _predicted(scenario, last, number, inputs, quiets, drives)
+        odometers, drives = _odometry(odometers, inputs)
+    predicted = _predicted(scenario, last, number, inputs, quiet_steps, drives)
 
+    # Set aside the readings of faulty sensors, and gate and fuse the rest.
     faults = [
-        screened(target.faults, network, number, own.readings)
-        for target, network, own in zip(before, networks, inputs, strict=True)
+        screen_readings(target.faults, network, number, target_input.readings)
+        for target, network, target_input in zip(before, networks, inputs, strict=True)
     ]
     usable = [state.screened.usable for state in faults]
     bank, gatings = fuse(predicted, networks, usable, scenario.fusion.gate)
     is_fused = np.array([bool(gating.accepted) for gating in gatings])
 
-    # What else tells where a target is: where targets go, who did not hear it, and the walls.
+    # Apply the other information: usual paths, missed detections, the area, and standing still.
     bank = region.drawn_to_paths(scenario, bank, is_fused)
     detection_models = [target.detection_model for target in before]
     if scenario.catalogue.has_falloff:
-        bank, detection_models = _after_silences(
+        bank, detection_models = _with_missed_detections(
             bank, detection_models, networks, commanded, inputs, faults
         )
     elif scenario.catalogue.is_limited:
@@ -133,15 +144,17 @@ def next_step(
     stays = [target.stay for target in before]
     bank, stays = resting.with_stops(bank, stays, np.flatnonzero(is_fused).tolist())
 
-    scenarios = [own.scenario for own in inputs]
-    bank, faults = tested(scenarios, networks, number, predicted, bank, gatings, faults, odometers)
+    scenarios = [target_input.scenario for target_input in inputs]
+    bank, faults = run_fault_tests(
+        scenarios, networks, number, predicted, bank, gatings, faults, odometers
+    )
 
-    views, is_sought = _who_looked(bank, commanded, inputs, are_named=are_named)
+    views, is_sought = _sensors_in_view(bank, commanded, inputs, are_named=are_named)
     positions = bank.positions
     targets = {}
     for row, (key, target) in enumerate(last.targets.items()):
         is_heard = bool(gatings[row].accepted)
-        quiet = 0 if is_heard or faults[row].has_restarted else quiets[row]
+        quiet = 0 if is_heard or faults[row].has_restarted else quiet_steps[row]
         targets[key] = TargetStep(
             given=inputs[row].given,
             network=networks[row],
@@ -160,35 +173,39 @@ def next_step(
     return Step(bank, targets)
 
 
-def _who_looked(
+def _sensors_in_view(
     bank: Bank, commanded: Sensors | None, inputs: Sequence[TargetInput], *, are_named: bool
 ) -> tuple[list[Sensors], list[bool]]:
     """Return for each target the sensors that should have seen it, and whether any looked."""
     if inputs[0].asked is not None:
-        asked = [own.asked or () for own in inputs]
-        return in_view_of_each(bank, asked), [bool(sensors) for sensors in asked]
-    awake = commanded or ()  # Without a command, no sensor is blamed for being silent.
+        asked = [target_input.asked or () for target_input in inputs]
+        return beliefs_in_view_of_asked(bank, asked), [bool(sensors) for sensors in asked]
+    awake = commanded or ()  # Without a command, no sensor counts as having missed.
     if are_named and awake:
-        return in_view_and_in_sight(bank, awake)
+        return beliefs_and_means_in_view(bank, awake)
     return in_view(bank, awake), [commanded != ()] * bank.rows
 
 
 def _with_detection_models(
     scenario: Scenario, before: Sequence[TargetStep], inputs: Sequence[TargetInput]
 ) -> list[Network]:
-    """Return each target's network, with the chances of a reading that it has shown so far."""
+    """Return each target's network, with the detection probabilities estimated so far."""
     if not scenario.catalogue.has_falloff:
-        return [own.network for own in inputs]
+        return [target_input.network for target_input in inputs]
     pairs = zip(before, inputs, strict=True)
-    return [target.detection_model.for_target(own.network) for target, own in pairs]
+    return [
+        target.detection_model.for_target(target_input.network) for target, target_input in pairs
+    ]
 
 
-def _driven(
+def _odometry(
     before: Sequence[Odometer], inputs: Sequence[TargetInput]
 ) -> tuple[list[Odometer], Array]:
-    """Return what each target's odometry has counted by now, and each one's `Drive` as a row."""
+    """Return each target's odometer at this step, and its `Drive` since the last, (targets, 8)."""
     pairs = zip(before, inputs, strict=True)
-    odometers = [own.odometer or last._replace(is_live=False) for last, own in pairs]
+    odometers = [
+        target_input.odometer or last._replace(is_live=False) for last, target_input in pairs
+    ]
     return odometers, np.array(list(map(Drive.between, before, odometers)))
 
 
@@ -197,24 +214,29 @@ def _predicted(
     last: Step,
     number: int,
     inputs: Sequence[TargetInput],
-    quiets: Sequence[int],
+    quiet_steps: Sequence[int],
     drives: Array | None,
 ) -> Bank:
-    """Move the bank on, let resting targets start, and widen those that may be anywhere."""
+    """Predict the bank, with hypotheses that resting targets start and that any has relocated.
+
+    A track that has long had no reading, and has drifted off, is restarted.
+    """
     stamp = number * scenario.motion.period
     before = list(last.targets.values())
-    scenarios = [own.scenario for own in inputs]
+    scenarios = [target_input.scenario for target_input in inputs]
     bank = resting.with_starts(last.bank, [target.stay for target in before], stamp)
     bank = region.predicted_or_priors(scenarios, bank, stamp, drives)
 
     restarts = {}
-    unheard = [row for row, quiet in enumerate(quiets) if quiet > scenario.fusion.lost_after]
+    unheard = [row for row, quiet in enumerate(quiet_steps) if quiet > scenario.fusion.lost_after]
     for row in region.may_be_adrift(scenario, bank, unheard):
         track = bank.track(row)
-        place = before[row].last_seen
-        fresh = region.restarted_if_adrift(scenarios[row], inputs[row].network, track, place)
-        if fresh is not track:
-            restarts[row] = fresh
+        last_seen = before[row].last_seen
+        restarted = region.restarted_if_adrift(
+            scenarios[row], inputs[row].network, track, last_seen
+        )
+        if restarted is not track:
+            restarts[row] = restarted
     bank = region.with_tracks(bank, restarts)
     return region.with_relocation(scenarios, bank) if scenario.catalogue.has_falloff else bank
 
@@ -222,15 +244,15 @@ def _predicted(
 def _unanswered_polls(inputs: Sequence[TargetInput]) -> dict[int, list[int]]:
     """Return by row the sensors that had a link to the target, and sent nothing."""
     unanswered = {}
-    for row, own in enumerate(inputs):
-        if own.asked:
-            heard = {reading.sensor for reading in (*own.readings, *own.alone)}
-            if silent := [sensor for sensor in own.asked if sensor not in heard]:
+    for row, target_input in enumerate(inputs):
+        if target_input.asked:
+            heard = {reading.sensor for reading in (*target_input.readings, *target_input.alone)}
+            if silent := [sensor for sensor in target_input.asked if sensor not in heard]:
                 unanswered[row] = silent
     return unanswered
 
 
-def _after_silences(
+def _with_missed_detections(
     bank: Bank,
     detection_models: Sequence[DetectionModel],
     networks: Sequence[Network],
@@ -238,41 +260,43 @@ def _after_silences(
     inputs: Sequence[TargetInput],
     faults: Sequence[FaultState],
 ) -> tuple[Bank, list[DetectionModel]]:
-    """Weigh each belief by which sound sensors heard its target, and which did not."""
+    """Update each belief and detection model by which working sensors detected the target."""
     awake = set(range(len(bank.network.catalogue)) if commanded is None else commanded)
-    after = []
+    updated_models = []
     beliefs = {}
-    for row, (own, state) in enumerate(zip(inputs, faults, strict=True)):
-        asked = awake if own.asked is None else set(own.asked)
-        sent = (*own.readings, *own.alone)
+    for row, (target_input, state) in enumerate(zip(inputs, faults, strict=True)):
+        asked = awake if target_input.asked is None else set(target_input.asked)
+        sent = (*target_input.readings, *target_input.alone)
         heard = {reading.sensor for reading in sent if reading not in state.screened.zeros}
         faulty = {sensor for sensor, _ in state.detector.faults}
         detection_model, beliefs[row] = detection_models[row].after(
             networks[row], bank.belief(row), asked - faulty, heard - faulty
         )
-        after.append(detection_model)
-    return bank.with_beliefs(beliefs), after
+        updated_models.append(detection_model)
+    return bank.with_beliefs(beliefs), updated_models
 
 
-def after_update(step: Step, key: Hashable, update: Update) -> Step:
-    """Take in a fit by the learner: what it explains is no fault, and the track may be off.
+def with_feedback(step: Step, key: Hashable, feedback: LearnerFeedback) -> Step:
+    """Apply the learner's feedback to one target of a step.
 
-    The target's belief is widened, so that it can reach the end of the fitted path.
+    If the corrections changed significantly, or explain a biased sensor, earlier rejections are
+    void. The belief is then widened by its distance from the end of the fitted path, so that the
+    next readings can move it there.
     """
     target = step.targets[key]
     biased = target.faults.detector.biased
-    if not (update.is_news or biased & update.explained):
+    if not (feedback.is_significant or biased & feedback.explained):
         return step
     detector = target.faults.detector.copy()
-    detector.forget_rejections(kept=biased - update.explained)
+    detector.forget_rejections(kept=biased - feedback.explained)
     faults = target.faults._replace(detector=detector, contested=())
 
     motion = step.bank.network.motion
     variances = np.zeros(step.bank.means.shape[1])
     heading = list(range(motion.given_size, motion.size))[:2]  # a robot's cosine and sine
     for states in (list(motion.position), list(motion.velocity), heading):
-        variances[states] = update.shift[states] @ update.shift[states]
+        variances[states] = feedback.shift[states] @ feedback.shift[states]
     row = list(step.targets).index(key)
     widened = step.bank.belief(row).predicted(identity(len(variances)), np.diag(variances))
-    targets = step.targets | {key: target._replace(faults=faults, update=update)}
+    targets = step.targets | {key: target._replace(faults=faults, update=feedback)}
     return Step(step.bank.with_beliefs({row: widened}), targets)

@@ -1,4 +1,4 @@
-"""One target of a tracker: its own model, and its readings sorted by step."""
+"""A tracker's state for one target: its model, and its readings sorted by step."""
 
 from collections.abc import Sequence
 
@@ -26,8 +26,8 @@ class TrackedTarget:
         self.emissions = Emissions()
         odometry = scenario.motion.odometry
         self.reckoning = DeadReckoning(odometry) if odometry else None
-        self.heard_without_odometry: int | None = None  # the first such step of an outage
-        self.hidden = 0.0  # as in `Track`
+        self.heard_without_odometry: int | None = None  # the outage's first step with a reading
+        self.hidden = 0.0  # m^2 on each axis, that the track's covariance lacks
         self.is_anchored = False  # whether the time of its prior is fixed
         self.redo_from: int | None = None  # the first closed step that must be done again
         # Since its last estimate:
@@ -40,14 +40,21 @@ class TrackedTarget:
         return self._readings.get(step, {})
 
     def keep(self, step: int, reading: Reading) -> bool:
-        """File a reading under a step, unless its sensor has one there that is nearer in time."""
+        """Store a reading, unless its sensor has one that is nearer to the step's time.
+
+        Returns whether it was stored. Raises RejectedError for a duplicate.
+        """
         readings = self._readings.setdefault(step, {})
-        if other := readings.get(reading.sensor):
-            if other.stamp == reading.stamp:
+        if stored := readings.get(reading.sensor):
+            if stored.stamp == reading.stamp:
                 name = self.scenario.sensor_ids[reading.sensor]
                 raise RejectedError("duplicate", f"{name} sent a reading twice")
             time = step * self.scenario.motion.period
-            if (abs(other.stamp - time), other.stamp) < (abs(reading.stamp - time), reading.stamp):
+            # Of two that are equally near, the earlier one stays.
+            if (abs(stored.stamp - time), stored.stamp) < (
+                abs(reading.stamp - time),
+                reading.stamp,
+            ):
                 return False
         readings[reading.sensor] = reading
         return True
@@ -58,7 +65,7 @@ class TrackedTarget:
         self.redo_from = step if self.redo_from is None else min(step, self.redo_from)
 
     def start_over(self, first: int) -> None:
-        """Let no step before this one be done again, or be learnt from."""
+        """Make this the first step: no earlier one is done again, or used for learning."""
         self.first = first
         self.is_anchored = True
         self.redo_from = None
@@ -76,7 +83,7 @@ class TrackedTarget:
         return self.reckoning.at(step * self.scenario.motion.period) if self.reckoning else None
 
 
-def where_measured(network: Network, readings: Sequence[Reading]) -> Network:
+def with_sensor_poses(network: Network, readings: Sequence[Reading]) -> Network:
     """Return the network with moving sensors where they were at their readings' times."""
     for reading in readings:
         network = network.updated(reading.pose) if reading.pose else network

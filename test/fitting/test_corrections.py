@@ -13,29 +13,37 @@ from sensorsel_ros.selector.selector import Selector
 from sensorsel_ros.tracking.estimate import Estimate, TargetEstimate
 
 
-def test_allowing_for_figures_is_gaussian_conditioning():
-    random, figures = np.random.default_rng(0), [Parameter("bias", "range", n) for n in range(4)]
-    design, seen, variances = random.normal(size=(9, 4)), random.normal(size=9), [0.5, 0, 2, 1]
-    evidence, prior = Likelihood(figures, design.T @ design, design.T @ seen), np.diag(variances)
-    spread = np.eye(9) + design @ prior @ design.T
-    gain = prior @ design.T @ np.linalg.inv(spread)
-    mean, covariance = evidence.posterior(np.array(variances))
-    np.testing.assert_allclose(mean, gain @ seen, atol=1e-12)
+def test_marginalising_parameters_is_gaussian_conditioning():
+    random = np.random.default_rng(0)
+    parameters = [Parameter("bias", "range", sensor) for sensor in range(4)]
+    design = random.normal(size=(9, 4))
+    values = random.normal(size=9)
+    variances = np.array([0.5, 0, 2, 1])
+    likelihood = Likelihood(parameters, design.T @ design, design.T @ values)
+    prior = np.diag(variances)
+    innovation = np.eye(9) + design @ prior @ design.T
+    gain = prior @ design.T @ np.linalg.inv(innovation)
+    mean, covariance = likelihood.posterior(variances)
+    np.testing.assert_allclose(mean, gain @ values, atol=1e-12)
     np.testing.assert_allclose(covariance, prior - gain @ design @ prior, atol=1e-12)
-    odds = seen @ seen - seen @ np.linalg.solve(spread, seen) - np.linalg.slogdet(spread)[1]
-    assert evidence.marginalised(np.array(variances))[1] == pytest.approx(odds / 2)
+    reduction = values @ values - values @ np.linalg.solve(innovation, values)
+    log_bayes_factor = (reduction - np.linalg.slogdet(innovation)[1]) / 2
+    assert likelihood.marginalised(variances)[1] == pytest.approx(log_bayes_factor)
 
 
 def test_names_that_keep_changing_fill_a_bounded_memory(monkeypatch):
-    monkeypatch.setattr(parameter_posterior, "MOST_OPEN", 6)
-    monkeypatch.setattr(parameter_posterior, "MOST_OF_TARGETS", 10)
-    network, known = parse_scenario(site()).network, parameter_posterior.ParameterPosterior()
+    monkeypatch.setattr(parameter_posterior, "MAX_OPEN", 6)
+    monkeypatch.setattr(parameter_posterior, "MAX_TARGET_PARAMETERS", 10)
+    network = parse_scenario(site()).network
+    posterior = parameter_posterior.ParameterPosterior()
     for number in range(40):
-        own = [Parameter("offset", "range", target=f"tag{number}")]
-        known = known.after(network, Likelihood(own, np.array([[1e4]]), np.array([5e3])))
-    found = known.corrections(network)
-    assert {key.target for key in found} == {f"tag{number}" for number in range(24, 40)}
-    assert [value for value, _ in found.values()] == pytest.approx([0.5] * 16, abs=0.01)
+        parameters = [Parameter("offset", "range", target=f"tag{number}")]
+        posterior = posterior.after(
+            network, Likelihood(parameters, np.array([[1e4]]), np.array([5e3]))
+        )
+    corrections = posterior.corrections(network)
+    assert {key.target for key in corrections} == {f"tag{number}" for number in range(24, 40)}
+    assert [value for value, _ in corrections.values()] == pytest.approx([0.5] * 16, abs=0.01)
 
 
 def test_a_height_shifts_no_other_kind_of_value():
@@ -47,13 +55,14 @@ def test_a_height_shifts_no_other_kind_of_value():
 
 
 def test_the_selector_plans_with_what_was_learnt():
-    """A steep path loss makes a radio worth more than a blunt range."""
+    """A steep path loss makes a radio worth more than a noisy range."""
     document = site("rssi", 2, selection={"count": 1, "horizon": 1})
     document["sensors"][1] = {"id": "r", "type": "range", "position": [16, 0], "noise": 1}
-    scenario, chosen = parse_scenario(document), []
-    own = TargetEstimate(Track(10**9, np.array([8.0, 0, 6, 0]), np.eye(4)))
+    scenario = parse_scenario(document)
+    chosen = []
+    estimate = TargetEstimate(Track(10**9, np.array([8.0, 0, 6, 0]), np.eye(4)))
     for learnt in ({}, {Parameter("scale", "rssi"): 5.0}):
         selector = Selector(scenario)
-        selector.observe(Estimate.of_single(own, learnt))
+        selector.observe(Estimate.of_single(estimate, learnt))
         chosen.append(selector.plan(5).active[0])
     assert chosen == [(1,), (0,)]

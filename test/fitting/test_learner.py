@@ -1,4 +1,4 @@
-"""The running filter mends a rough scenario, and leaves a right one alone."""
+"""Online learning corrects a rough scenario, and leaves a right one alone."""
 
 import re
 
@@ -36,7 +36,7 @@ def amount_after(words, learnt):
     ],
     ids=["scale", "offset", "biases", "yaws", "loud tag"],
 )
-def test_wrong_figures_are_learnt_and_no_sensor_is_blamed(kind, errors, share):
+def test_wrong_parameters_are_learnt_and_no_sensor_is_blamed(kind, errors, share):
     values = measured(PATH, kind, **errors)
     before = tracked(site(kind, **OFF), values).history
     after = tracked(site(kind), values).history
@@ -46,13 +46,13 @@ def test_wrong_figures_are_learnt_and_no_sensor_is_blamed(kind, errors, share):
 
 
 @pytest.mark.parametrize("kind", ["range", "bearing", "rssi"])
-def test_right_figures_give_the_very_same_track(kind):
+def test_right_parameters_give_the_very_same_track(kind):
     values = measured(PATH[:100], kind)
     off, on = (tracked(site(kind, **keys), values, PATH[:100]) for keys in (OFF, {}))
     np.testing.assert_array_equal(on.history.positions, off.history.positions)
 
 
-def test_lasting_detours_are_not_taken_for_biases():
+def test_persistent_excess_ranges_are_not_taken_for_biases():
     document = site()
     for sensor in document["sensors"]:
         sensor["drift"] = {"variance": 0.01, "time_constant": 5}
@@ -66,7 +66,7 @@ def test_a_linear_scenario_has_nothing_to_learn():
     assert simulate(parse_scenario(truth), 40) == simulate(parse_scenario({**truth, **OFF}), 40)
 
 
-def test_a_target_at_rest_teaches_no_error_of_its_place_for_good():
+def test_a_target_at_rest_does_not_make_local_errors_look_like_biases():
     still = tour(300, reach=0)
     values = measured(still, bias=0.04 * SPREAD)
     assert not tracked(site(), values, still).tracker.learnt
@@ -76,24 +76,25 @@ def test_a_target_at_rest_teaches_no_error_of_its_place_for_good():
 def test_one_tags_offset_is_its_own(kind, offset):
     paths = {"one": PATH[:120], "two": tour(120, 2.0)}
     values = {"one": measured(paths["one"], kind), "two": measured(paths["two"], kind, bias=offset)}
-    loop, blamed = run(site(kind, targets=["one", "two"]), values, paths)
+    loop, flagged = run(site(kind, targets=["one", "two"]), values, paths)
     learnt = loop.tracker.learnt
-    found = amount_after("two's [a-z ]+ share a bias of", learnt)
-    assert found == pytest.approx(offset, rel=0.2)
-    assert not blamed
+    learnt_offset = amount_after("two's [a-z ]+ share a bias of", learnt)
+    assert learnt_offset == pytest.approx(offset, rel=0.2)
+    assert not flagged
     assert not [phrase for phrase in learnt if re.search(r"\bone\b|has a bias", phrase)]
 
 
 def test_a_tags_given_offset_and_height_are_used():
     low = PLACES + np.array([0, 0, 0.9])  # as if the tag were that much lower
-    paths, own = {"one": PATH[:60]}, {"id": "one", "offset": {"range": 2}, "height": 0.1}
+    paths = {"one": PATH[:60]}
+    tag = {"id": "one", "offset": {"range": 2}, "height": 0.1}
     values = {"one": measured(paths["one"], places=low, bias=2.0)}
-    loop, blamed = run(site(targets=[own], **OFF), values, paths)
+    loop, flagged = run(site(targets=[tag], **OFF), values, paths)
     assert loop.history.rmse < 0.15
-    assert not blamed
+    assert not flagged
 
 
-def test_a_sensor_that_leaps_by_metres_is_named_and_not_learnt():
+def test_a_sensor_that_jumps_by_metres_is_named_and_not_learnt():
     values = measured(PATH)
     values[100:, 1] += 3.0
     loop = tracked(site(sensors=5, selection={"count": 5}), values)
@@ -102,12 +103,12 @@ def test_a_sensor_that_leaps_by_metres_is_named_and_not_learnt():
     assert loop.history.rmse < 0.15
 
 
-@pytest.mark.parametrize("leap", [0.8, 3.0])
+@pytest.mark.parametrize("jump", [0.8, 3.0])
 @pytest.mark.parametrize("start", [0, 10, 60])
 @pytest.mark.long
-def test_a_bias_that_comes_and_goes_leaves_nothing_behind(leap, start):
+def test_a_bias_that_comes_and_goes_leaves_nothing_behind(jump, start):
     values = measured(PATH)
-    values[start : start + 60, 1] += leap
+    values[start : start + 60, 1] += jump
     loop = tracked(site(sensors=6, selection={"count": 6}), values)
     assert not loop.history.estimates[-1].faults
     assert abs(amount_after("a1's range has a bias of", loop.tracker.learnt)) < 0.15
@@ -135,7 +136,7 @@ def test_with_unknown_biases_the_plan_is_no_worse_than_taking_turns():
     for seed in range(3):
         biases = np.random.default_rng(seed).normal(0, 0.25, len(PLACES))
         values = measured(PATH[:160], bias=biases, seed=seed)
-        for method, own in errors.items():
+        for method, rmses in errors.items():
             document = site(selection={"count": 2, "horizon": 2, "method": method})
-            own.append(tracked(document, values, PATH[:160]).history.rmse)
+            rmses.append(tracked(document, values, PATH[:160]).history.rmse)
     assert np.mean(errors["auto"]) < 1.1 * np.mean(errors["round_robin"])

@@ -1,4 +1,4 @@
-"""What every tracker shares: which step a reading belongs to, and going from step to step."""
+"""The base class of all trackers: commands, the clock of steps, and the step of each reading."""
 
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -29,23 +29,26 @@ _MAX_CATCH_UP = 200
 class BaseTracker(ABC):
     """Takes commands, reports and readings in any order, and gives an estimate for each step."""
 
-    step: int  # the last one closed
-    learner: Learner | None = None  # It outlives a restart, as the site does.
+    step: int  # the last closed step
+    learner: Learner | None = None  # A restart keeps it, as the site has not changed.
 
     def __init__(self, scenario: Scenario, step: int = 0, drops: Drops | None = None) -> None:
-        self._scenario, self._period = scenario, scenario.motion.period
-        self.network, self.drops = scenario.network, drops or Drops()
-        self.recoveries = 0
-        self.received: Counter[int] = Counter()  # readings, by sensor
-        self.tried: Counter[int] = Counter()  # those of them that stood for a step
+        self._scenario = scenario
+        self._period = scenario.motion.period  # nanoseconds
+        self.network = scenario.network
+        self.drops = drops or Drops()
+        self.recoveries = 0  # times that a new track has replaced a wrong one
+        self.received: Counter[int] = Counter()  # readings by sensor; -1 for unknown sensors
+        self.tried: Counter[int] = Counter()  # those of them that were admitted to a step
         self.restart(step)
 
     @property
     def learnt(self) -> Corrections:
+        """The corrections to the scenario's parameters that are in use."""
         return self.learner.corrections if self.learner else {}
 
     def report(self, report: Report) -> None:
-        """Take in odometry, or a sensor's covariance or pose for the next step on."""
+        """Take in odometry, or a sensor's covariance or pose, which holds from the next step."""
         with self.drops.counting():
             if isinstance(report, OdometryReading):
                 self._add_odometry(report)
@@ -71,7 +74,7 @@ class BaseTracker(ABC):
     def run(
         self, command: Command, reports: Iterable[Report], readings: Iterable[Reading]
     ) -> Estimate:
-        """Do the command's first step, given all that was sent in it."""
+        """Close the command's first step, given all that was sent in it."""
         if not self._is_anchored or command.first <= self.step:
             self.restart(command.first - 1)
             self.anchor()
@@ -84,7 +87,7 @@ class BaseTracker(ABC):
         return self._close()
 
     def anchor(self) -> None:
-        """Take the prior to hold at the last closed step, unless a reading has fixed its time."""
+        """Fix the prior's time at the last closed step, unless a reading has fixed it already."""
         self._is_anchored = True
 
     def skip_to(self, step: int) -> None:
@@ -103,11 +106,11 @@ class BaseTracker(ABC):
             self.drops.add("future_stamp", "an activation is stamped far ahead of the clock")
             return
         for step in range(max(command.first, self.step - self._scenario.fusion.lag), self.step + 1):
-            before = self._commands.at(step), self._commands.slots_at(step)
-            if (
-                command.at(step) is not None
-                and (command.at(step), command.slots_at(step)) != before
-            ):
+            if command.at(step) is None:
+                continue
+            old = self._commands.at(step), self._commands.slots_at(step)
+            new = command.at(step), command.slots_at(step)
+            if new != old:
                 self.redo(step)
         self._commands.add(command)
 
@@ -130,13 +133,13 @@ class BaseTracker(ABC):
             return None
         return asked_sensors(self.network.catalogue, self._commands.at(step) or (), slots)
 
-    def _count_arrivals(self, step: int, arrived: Set[int], awake: list[int]) -> None:
-        """Count who reported in a step, of whom those `awake` count."""
-        for sensor in awake:
+    def _count_arrivals(self, step: int, arrived: Set[int], admitted: list[int]) -> None:
+        """Count the `admitted` sensors as tried, and the others that `arrived` as dropped."""
+        for sensor in admitted:
             self.tried[sensor] += 1
-        if len(awake) == len(arrived):
+        if len(admitted) == len(arrived):
             return
-        unasked = arrived - set(awake)
+        unasked = arrived - set(admitted)
         asleep = self._commands.asleep(step, unasked)
         ids = self.network.catalogue.ids
         for sensor in asleep:
@@ -147,19 +150,22 @@ class BaseTracker(ABC):
 
     @abstractmethod
     def add(self, reading: Reading) -> None:
-        """Keep a reading for its step, or count why not."""
+        """Store a reading for its step, or count it as dropped."""
 
     @abstractmethod
     def next_is_complete(self) -> bool:
-        """Tell whether the next step has all that it waits for."""
+        """Tell whether all readings that the next step waits for have arrived."""
 
     @abstractmethod
     def _close(self) -> Estimate:
-        """Do the next step."""
+        """Filter the next step, and return its estimate."""
 
 
 def step_for(scenario: Scenario, reading: Reading, closed: int, *, oldest: int) -> int:
-    """Return a reading's step. Raises RejectedError if it is too far from the last one closed."""
+    """Return a reading's step, given the last `closed` step and the `oldest` that can be redone.
+
+    Raises RejectedError if the step is older than that, or too far ahead.
+    """
     motion = scenario.motion
     step = motion.step_of(reading.stamp)
     if oldest <= step <= closed + steps_ahead(scenario):
@@ -168,7 +174,12 @@ def step_for(scenario: Scenario, reading: Reading, closed: int, *, oldest: int) 
     seconds = abs(reading.stamp - closed * motion.period) / NANOSECONDS
     if reading.stamp == 0:
         raise RejectedError("zero_stamp", f"a reading of {name} has a zero stamp")
-    cause, side = ("late", "behind") if step <= closed else ("future_stamp", "ahead of")
+    if step <= closed:
+        cause = "late"
+        side = "behind"
+    else:
+        cause = "future_stamp"
+        side = "ahead of"
     raise RejectedError(
         cause,
         f"a reading of {name} is {short(seconds)} s {side} the track; "
@@ -177,5 +188,8 @@ def step_for(scenario: Scenario, reading: Reading, closed: int, *, oldest: int) 
 
 
 def steps_ahead(scenario: Scenario) -> int:
-    """Return how far past the last closed step a sound reading can be stamped."""
+    """Return how many steps past the last closed one a valid reading can be stamped.
+
+    A step stays open for `fusion.wait`. The rest, at least 3 steps, allows for clock offsets.
+    """
     return max(scenario.fusion.lag, 3) + round(scenario.fusion.wait / scenario.motion.dt)

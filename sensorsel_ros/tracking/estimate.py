@@ -1,4 +1,4 @@
-"""What a tracker gives for a step, with one target or several."""
+"""A tracker's output for one step, with one target or several."""
 
 from __future__ import annotations
 
@@ -22,13 +22,13 @@ class TargetEstimate:
     missed: tuple[int, ...] = ()  # sensors commanded and in range that gave no reading
     lost: bool = False  # nothing has been fused for a while
     nis: float = 0.0  # the normalised innovation squared of this step
-    degrees: int = 0  # its expected value
+    degrees: int = 0  # its degrees of freedom, and so its expected value
     late: tuple[int, ...] = ()  # those of `heard` that an earlier estimate called missed
     refused: tuple[int, ...] = ()  # sensors that gave a reading which was not fused
-    distrusted: tuple[int, ...] = ()  # sensors that showed a lasting fault; if `heard`, may have
-    disputed: bool = False  # readings contradict the track, and it is open which is wrong
+    distrusted: tuple[int, ...] = ()  # sensors that showed a fault, or if `heard`, may have one
+    disputed: bool = False  # readings contradict the track, and which is wrong is undecided
     faults: tuple[tuple[int, str], ...] = ()  # each faulty sensor, with one of FAULT_NAMES
-    asleep: float = 0.0  # the chance that its tag sends nothing, if sensors have a falloff
+    asleep: float = 0.0  # the probability that its tag is silent, if sensors have a falloff
     lacks_odometry: bool = False  # It is a robot, and the motion model stands in.
 
     @property
@@ -43,7 +43,8 @@ class Estimate:
     stamp: int
     targets: dict[str, TargetEstimate] = field(default_factory=dict)  # by name, or a track's number
     tentative: tuple[TargetEstimate, ...] = ()  # tracks that are more likely clutter, or gone
-    existence: tuple[float, ...] = ()  # the chance of each of those two, in order; empty if sure
+    # The existence probability of each of `targets` and then `tentative`. Empty if all are certain.
+    existence: tuple[float, ...] = ()
     heard: tuple[int, ...] = ()  # sensors that gave a reading or a scan
     missed: tuple[int, ...] = ()  # sensors that should have given a scan, and did not
     nis: float = 0.0
@@ -53,18 +54,22 @@ class Estimate:
     unattended: frozenset[str] = frozenset()  # named targets whose readings no node fuses just now
 
     @classmethod
-    def of_single(cls, own: TargetEstimate, learnt: Corrections | None = None) -> Estimate:
+    def of_single(cls, target: TargetEstimate, learnt: Corrections | None = None) -> Estimate:
+        """Wrap the estimate of a scenario's only target."""
         return cls(
-            stamp=own.track.stamp,
-            targets={SINGLE: own},
-            heard=own.heard + own.refused,
-            nis=own.nis,
-            degrees=own.degrees,
+            stamp=target.track.stamp,
+            targets={SINGLE: target},
+            heard=target.heard + target.refused,
+            nis=target.nis,
+            degrees=target.degrees,
             learnt=learnt or {},
         )
 
     @property
     def faults(self) -> tuple[tuple[int, str], ...]:
         """The sensors that are stuck, or that any target's track finds at fault."""
-        found = {sensor: fault for own in self.targets.values() for sensor, fault in own.faults}
-        return tuple(sorted((found | dict.fromkeys(self.stuck, "stuck")).items()))
+        faults: dict[int, str] = {}
+        for target in self.targets.values():
+            faults.update(target.faults)
+        faults.update(dict.fromkeys(self.stuck, "stuck"))
+        return tuple(sorted(faults.items()))

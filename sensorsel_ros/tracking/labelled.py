@@ -1,4 +1,4 @@
-"""Labelled targets: a row of the bank for each, made and dropped as tags come and go."""
+"""The tracker of labelled targets, which adds and drops a row of the bank as tags come and go."""
 
 from dataclasses import dataclass
 
@@ -23,12 +23,12 @@ from sensorsel_ros.tracking.target import TrackedTarget
 
 @dataclass
 class _Visitor:
-    """A target that a pattern admitted."""
+    """A target whose name matched a pattern. It is a stray until a second packet confirms it."""
 
     last: int  # the step in which it was last heard
     patience: int  # steps of silence after which it is forgotten
     first: Reading
-    is_fused: bool = False
+    is_fused: bool = False  # A reading of it has been fused.
     is_repeated: bool = False  # It has sent a second packet.
 
     @property
@@ -36,12 +36,15 @@ class _Visitor:
         return self.is_fused and self.is_repeated
 
     def note(self, network: Network, reading: Reading) -> None:
-        """One packet reaches many receivers, but each range or fix takes a packet of its own."""
+        """Record whether a reading comes from another packet than the first reading did.
+
+        One packet reaches many receivers, but each range or position fix takes a separate packet.
+        """
         if not self.is_repeated and is_sound(network, reading):
             kind = network.catalogue.sensors[reading.sensor].traits
-            is_own = (kind.has_range or kind.is_point) and reading.sensor != self.first.sensor
+            is_separate = (kind.has_range or kind.is_point) and reading.sensor != self.first.sensor
             is_later = abs(reading.stamp - self.first.stamp) > network.motion.period / 2
-            self.is_repeated = is_own or is_later
+            self.is_repeated = is_separate or is_later
 
 
 class LabelledTracker(BankTracker):
@@ -55,8 +58,10 @@ class LabelledTracker(BankTracker):
     def restart(self, step: int) -> None:
         super().restart(step)
         self._visitors: dict[str, _Visitor] = {}
-        self._arrived: set[tuple[str, int]] = set()  # whose reading from whom, for the next step
-        self._expected: tuple[object, set[tuple[str, int]]] = None, set()  # of those
+        # Pairs of a target's name and a sensor, for the next step:
+        self._arrived: set[tuple[str, int]] = set()
+        self._expected: set[tuple[str, int]] = set()
+        self._expected_key: object = None  # what `_expected` was computed from
 
     def _first_targets(self) -> dict[str, TrackedTarget]:
         return {
@@ -67,7 +72,7 @@ class LabelledTracker(BankTracker):
 
     @property
     def last_steps(self) -> dict[str, tuple[Track, TargetStep]]:
-        """Each target's last closed step. A stray packet's is none."""
+        """Each target's last closed step, except those of unconfirmed strays."""
         strays = {name for name, visitor in self._visitors.items() if not visitor.is_confirmed}
         return {name: step for name, step in super().last_steps.items() if name not in strays}
 
@@ -84,42 +89,46 @@ class LabelledTracker(BankTracker):
             self._arrived.add((name, reading.sensor))
 
     def _name_of(self, reading: Reading) -> str:
-        """Return whose a reading is, and start that target's track if it is new."""
-        if found := self._settings.find(reading.target):
-            name, target = found
+        """Return the name of a reading's target, and start that target's track if it is new."""
+        if match := self._settings.find(reading.target):
+            name, target = match
             if name not in self._targets:
                 self._initiate(name, target, reading)
             return name
         is_alone = len(self._targets) == len(self._settings.listed) == 1 and not self._visitors
         if is_alone and not reading.target:
             return next(iter(self._targets))
-        whose = f"is of '{reading.target[:80]}'" if reading.target else "does not say whose it is"
-        raise RejectedError("unknown_target", f"a reading {whose}; see targets in the scenario")
+        what = f"is of '{reading.target[:80]}'" if reading.target else "does not say whose it is"
+        raise RejectedError("unknown_target", f"a reading {what}; see targets in the scenario")
 
     def _robot_named(self, label: str) -> TrackedTarget | None:
-        found = self._settings.find(label)
-        return self._targets.get(found[0]) if found else None
+        match = self._settings.find(label)
+        return self._targets.get(match[0]) if match else None
 
     def _initiate(self, name: str, target: Target, reading: Reading) -> None:
-        """Start the track of a target that a pattern admits, if its first reading is sound."""
+        """Start the track of a target that a pattern admits, if its first reading is valid."""
         check_reading(self.network, reading)
         step = step_for(self._scenario, reading, self.step, oldest=self._oldest)
         if len(self._targets) >= MAX_TARGETS:
-            strays = (other for other, one in self._visitors.items() if not one.is_confirmed)
-            if (oldest := next(strays, None)) is None or self._visitors[oldest].last >= self.step:
-                raise RejectedError(
-                    "too_many_targets", f"{MAX_TARGETS} are tracked, so no more start"
-                )
-            self._end(oldest)
-        if twin := next((other for other in self._targets if folded(other) == folded(name)), None):
+            self._evict_stray()
+        twin = next((known for known in self._targets if folded(known) == folded(name)), None)
+        if twin:
             detail = f"{name[:80]!a} and {twin[:80]!a} are spelt alike, and are tracked as two"
             self.drops.warn("spelling", detail)
-        alone = self._scenario.for_target(target)
-        self._targets[name] = TrackedTarget(alone, name, min(step, self.step + 1))
-        # One that has taken an open slot is no passer-by, and is polled only once it has a track.
+        scenario = self._scenario.for_target(target)
+        self._targets[name] = TrackedTarget(scenario, name, min(step, self.step + 1))
+        # A tag that joins in an open slot needs no second packet: it is polled only once tracked.
         has_joined = self._commands.slots_at(step) is not None
-        patience = alone.fusion.forget_after
+        patience = scenario.fusion.forget_after
         self._visitors[name] = _Visitor(step, patience, reading, is_repeated=has_joined)
+
+    def _evict_stray(self) -> None:
+        """Make room by ending the oldest stray, or raise RejectedError if none can go."""
+        strays = (name for name, visitor in self._visitors.items() if not visitor.is_confirmed)
+        oldest = next(strays, None)
+        if oldest is None or self._visitors[oldest].last >= self.step:
+            raise RejectedError("too_many_targets", f"{MAX_TARGETS} are tracked, so no more start")
+        self._end(oldest)
 
     def _end(self, name: str) -> None:
         del self._targets[name]
@@ -133,29 +142,32 @@ class LabelledTracker(BankTracker):
             return False
         # This is asked at each reading, and what is expected changes about once a step.
         command = active, self._commands.slots_at(self.step + 1)
-        basis = self.step, command, self.network, self._is_anchored, next(reversed(self._targets))
-        if self._expected[0] != basis:
-            self._expected = basis, self._pairs_in_view(active)
-        return self._expected[1] <= self._arrived
+        newest_target = next(reversed(self._targets))
+        key = self.step, command, self.network, self._is_anchored, newest_target
+        if self._expected_key != key:
+            self._expected = self._pairs_in_view(active)
+            self._expected_key = key
+        return self._expected <= self._arrived
 
     def _pairs_in_view(self, active: tuple[int, ...]) -> set[tuple[str, int]]:
-        """Return who should see whom, however far each target may be from its track a step on."""
+        """Return the pairs of target and sensor in view, allowing for a step's motion."""
         motion = self.network.motion
         bank = self._latest().bank
-        moves = ((bank.means[:, list(motion.velocity)] * motion.dt) ** 2).sum(axis=1)
-        deviations = np.sqrt(moves + motion.dims * bank.position_variances)
+        squared_travel = ((bank.means[:, list(motion.velocity)] * motion.dt) ** 2).sum(axis=1)
+        deviations = np.sqrt(squared_travel + motion.dims * bank.position_variances)
         sees = self.network.sees(bank.points[:, None], np.array(active), deviations[:, None])
         names = list(self._targets)
-        pairs = {(names[row], active[place]) for row, place in np.argwhere(sees > USUAL).tolist()}
+        pairs = {(names[row], active[column]) for row, column in np.argwhere(sees > USUAL).tolist()}
         links = self._asked_at(self.step + 1)
         if links is None:
             return pairs
         return {(name, sensor) for name, sensor in pairs if sensor in links.get(name, ())}
 
     def anchor(self) -> None:
-        """Let every listed target's prior hold as of now, as the first reading of any has come."""
+        """Fix the listed targets' priors at the last closed step, once any has a reading."""
         super().anchor()
-        self._anchor([own for name, own in self._targets.items() if name not in self._visitors])
+        listed = [target for name, target in self._targets.items() if name not in self._visitors]
+        self._anchor(listed)
 
     def _close(self) -> Estimate:
         self._arrived = set()
@@ -173,7 +185,9 @@ class LabelledTracker(BankTracker):
             elif visitor.is_fused and self.step - visitor.last < self._scenario.fusion.lost_after:
                 tentative.append(estimate)
 
-        heard = {sensor for one in targets.values() for sensor in (*one.heard, *one.refused)}
+        heard: set[int] = set()
+        for estimate in targets.values():
+            heard.update(estimate.heard, estimate.refused)
         if heard and not self._is_anchored:
             self.anchor()
         return Estimate(
@@ -181,7 +195,7 @@ class LabelledTracker(BankTracker):
             targets=targets,
             tentative=tuple(tentative),
             heard=tuple(sorted(heard)),
-            nis=sum(one.nis for one in targets.values()),
-            degrees=sum(one.degrees for one in targets.values()),
+            nis=sum(estimate.nis for estimate in targets.values()),
+            degrees=sum(estimate.degrees for estimate in targets.values()),
             learnt=self.learnt,
         )

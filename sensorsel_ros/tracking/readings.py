@@ -1,4 +1,4 @@
-"""The checks that a reading must pass before it is kept."""
+"""Validate readings, and select and group them as a tracker would."""
 
 from collections.abc import Iterable
 from math import isinf, ulp
@@ -12,13 +12,13 @@ from sensorsel_ros.scenario.targets import Targets
 from sensorsel_ros.tracking.emissions import as_ranges
 from sensorsel_ros.tracking.estimate import SINGLE
 
-MAX_READING = 1e12
-_FINEST = 1e-6  # m^2; a time need be no finer than a millimetre, whatever `noise` leaves to others
+MAX_READING = 1e12  # in any unit. No sensor reads more, and its square is far from overflow.
+_MIN_VARIANCE = 1e-6  # m^2. An arrival time need never resolve less than a millimetre.
 OUT_OF_RANGE = "out_of_range"
 
 
 def check_reading(network: Network, reading: Reading) -> None:
-    """Raise RejectedError unless a reading is fit to fuse."""
+    """Raise RejectedError unless a reading's sensor, values, frame and covariance are valid."""
     sensors = network.catalogue.sensors
     if not 0 <= reading.sensor < len(sensors):
         raise stranger(reading)
@@ -27,42 +27,42 @@ def check_reading(network: Network, reading: Reading) -> None:
         raise RejectedError(
             "bad_value", f"{sensor.id} sent {len(reading.values)} values, not {sensor.size}"
         )
-    if sensor.traits.is_distance and isinf(reading.values[0]):  # REP 117's word for no target
+    if sensor.traits.is_distance and isinf(reading.values[0]):  # "No target", by REP 117.
         raise RejectedError(OUT_OF_RANGE, f"{sensor.id} has no target within its limits")
     for value in reading.values:
-        if not abs(value) <= MAX_READING:
+        if not abs(value) <= MAX_READING:  # NaN fails too.
             raise RejectedError("bad_value", f"{sensor.id} sent the value {value:g}")
     if sensor.traits.is_timed:
-        grain = ulp(reading.values[0]) * network.catalogue.speed
-        if grain**2 > max(sensor.noise[0, 0], _FINEST):
+        resolution = ulp(reading.values[0]) * network.catalogue.speed
+        if resolution**2 > max(sensor.noise[0, 0], _MIN_VARIANCE):
             raise RejectedError(
                 "bad_value",
                 f"{sensor.id} sent {reading.values[0]:.3g} s, which a float holds only to "
-                f"{grain:.2g} m; send times modulo {CYCLE} s, or as whole nanoseconds",
+                f"{resolution:.2g} m; send times modulo {CYCLE} s, or as whole nanoseconds",
             )
     # A position is a point of the scenario's frame; anything else is relative to the sensor.
-    is_placed = reading.frame.lstrip("/") in ("", network.frame, sensor.names.frame) or (
-        not sensor.traits.is_point and network.catalogue.names.is_own(reading.sensor, reading.frame)
-    )
-    if not is_placed:
+    is_known_frame = reading.frame.lstrip("/") in ("", network.frame, sensor.names.frame)
+    if not is_known_frame and not sensor.traits.is_point:
+        is_known_frame = network.catalogue.names.is_own(reading.sensor, reading.frame)
+    if not is_known_frame:
         network.check_frame(reading.frame, f"a reading of {sensor.id}")
-    if reading.covariance is not None and (
-        fault := covariance_fault(reading.covariance, definite=True)
-    ):
-        raise RejectedError("bad_covariance", f"the covariance in a reading of {sensor.id} {fault}")
+    if reading.covariance is not None:
+        fault = covariance_fault(reading.covariance, definite=True)
+        if fault:
+            message = f"the covariance in a reading of {sensor.id} {fault}"
+            raise RejectedError("bad_covariance", message)
 
 
 def stranger(reading: Reading) -> RejectedError:
-    """Return the error for an unknown sensor. A reading without values has its name as frame."""
+    """Return the error for an unknown sensor. Without values, `frame` holds the sensor's name."""
     name = f"number {reading.sensor}" if reading.values else f"called '{reading.frame[:80]}'"
     return RejectedError("unknown_id", f"there is no sensor {name}")
 
 
 def is_no_reply(network: Network, reading: Reading) -> bool:
     """Tell whether a reading is the zero that drivers send when they have measured nothing."""
-    return (
-        network.catalogue.sensors[reading.sensor].traits.zero_is_no_reply and reading.values[0] == 0
-    )
+    kind = network.catalogue.sensors[reading.sensor].traits
+    return kind.zero_is_no_reply and reading.values[0] == 0
 
 
 def is_sound(network: Network, reading: Reading) -> bool:
@@ -77,24 +77,25 @@ def is_sound(network: Network, reading: Reading) -> bool:
 def usable(network: Network, stamp: int, readings: Iterable[Reading]) -> list[Reading]:
     """Return what a filter would fuse of one target's step, with any arrival times in metres.
 
-    That is each sensor's sound reading that is nearest to the step's stamp.
+    That is each sensor's valid reading that is nearest to the step's stamp.
     """
     nearest: dict[int, Reading] = {}
     for reading in readings:
-        other = nearest.get(reading.sensor)
-        is_nearer = other is None or abs(reading.stamp - stamp) < abs(other.stamp - stamp)
+        best = nearest.get(reading.sensor)
+        is_nearer = best is None or abs(reading.stamp - stamp) < abs(best.stamp - stamp)
         if is_nearer and is_sound(network, reading):
             nearest[reading.sensor] = reading
-    replies = [one for one in nearest.values() if not is_no_reply(network, one)]
+    replies = [reading for reading in nearest.values() if not is_no_reply(network, reading)]
     return as_ranges(network, replies)[0]
 
 
 def by_target(targets: Targets | None, readings: Iterable[Reading]) -> dict[str, list[Reading]]:
-    """Sort recorded readings by their target's name. One without a label is the first listed's."""
+    """Group recorded readings by target name. Those without a label go to the first listed."""
     if targets is None:
         return {SINGLE: list(readings)}
-    found: dict[str, list[Reading]] = {}
+    groups: dict[str, list[Reading]] = {}
     for reading in readings:
-        if own := targets.find(reading.target or targets.listed[0].id):
-            found.setdefault(own[0], []).append(reading)
-    return found
+        if match := targets.find(reading.target or targets.listed[0].id):
+            name, _ = match
+            groups.setdefault(name, []).append(reading)
+    return groups

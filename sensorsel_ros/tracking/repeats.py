@@ -1,8 +1,8 @@
-"""Is a sensor that repeats itself frozen, or is the target at rest?
+"""Tell a frozen sensor from a target at rest, when a sensor repeats its value.
 
-Its repeats are fused, and hold the track still. If that is wrong, the sensors that do change
-pull away from the track. Each one's whitened residual r is averaged as in an EWMA control chart,
-so that even a coarse sensor comes to tell:
+The repeats are fused, and hold the track still. If the target does move, the sensors whose values
+change drift away from the track. An exponentially weighted moving average (EWMA) control chart of
+each one's whitened residual r detects that, even for a coarse sensor:
 
     m <- MEMORY m + (1 - MEMORY) r,    Cov(m) = (1 - MEMORY) / (1 + MEMORY) I if the track is right.
 """
@@ -23,10 +23,10 @@ from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.network import Network
 
 _MEMORY = 0.8  # With more, the ordinary bias of a resting target's ranges would add up to an alarm.
-_ALARM = 0.9999  # the share of steps in which a track that is right raises none
-_WILDEST = 3.0  # deviations that one value counts for, so that it takes three outliers in a row
-_STEPS = 20  # for which an alarm holds: time for the track to leave a value that is wrong
-_LONGEST_NORMAL_RUN = 10  # repeats that count as normal, so one freeze cannot excuse the next
+_ALARM_LEVEL = 0.9999  # the probability that a right track raises no alarm in one test
+_MAX_RESIDUAL = 3.0  # standard deviations. Clipped so, it takes three outliers to raise an alarm.
+_ALARM_STEPS = 20  # for which an alarm holds: time for the track to leave a wrong value
+_MAX_COUNTED_RUN = 10  # repeats of one run that count as normal, so a freeze cannot excuse the next
 
 
 class Repeats(NamedTuple):
@@ -35,55 +35,63 @@ class Repeats(NamedTuple):
     values: tuple[float, ...] = ()  # its last reading
     run: int = 0  # times in a row that it has repeated them
     changes: int = 0  # readings that differed from the one before
-    earlier: int = 0  # readings that did not, before this run
+    earlier: int = 0  # repeats before this run
 
     @property
     def chance(self) -> float:
-        """Of a repeat, by its record before this run. A sensor without a record has one in ten."""
+        """The probability of a repeat, from the earlier counts and a Beta(0.2, 1.8) prior."""
         return (self.earlier + 0.2) / (self.earlier + self.changes + 2)
 
     def after(self, values: tuple[float, ...]) -> Repeats:
+        """Return the counts after one more reading."""
         if values == self.values:
             return self._replace(run=self.run + 1)
-        changes = self.changes + bool(self.values)
-        return Repeats(values, 0, changes, self.earlier + min(self.run, _LONGEST_NORMAL_RUN))
+        changes = self.changes + 1 if self.values else self.changes  # The first value is no change.
+        return Repeats(values, 0, changes, self.earlier + min(self.run, _MAX_COUNTED_RUN))
 
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    """How the changing sensors have differed from the track, since another began to repeat."""
+    """The control chart of the changing sensors, since another sensor began to repeat."""
 
     means: Mapping[int, Array] = field(default_factory=dict)  # m, by sensor
-    is_unusual: bool = False  # the last readings give doubt, and more would settle it
-    alarm_until: int = -1  # a step
+    is_unusual: bool = False  # The last readings are suspicious, and more would settle it.
+    alarm_until: int = -1  # the last step in which repeats count as contradicted
 
     def after(
         self, network: Network, track: Track, step: int, readings: Sequence[Reading]
     ) -> Residuals:
-        """Take in a step's changing readings, given the track that they led to."""
+        """Return the chart after a step's changing readings, given the updated track."""
         if not readings:
             return self
-        residuals, means = _whitened(network, track, readings), dict(self.means)
+        residuals = _whitened(network, track, readings)
+        means = dict(self.means)
         sensors = [reading.sensor for reading in readings]
-        for sensor, residual in zip(sensors, residuals.clip(-_WILDEST, _WILDEST), strict=True):
+        for sensor, residual in zip(
+            sensors, residuals.clip(-_MAX_RESIDUAL, _MAX_RESIDUAL), strict=True
+        ):
             means[sensor] = _MEMORY * means.get(sensor, 0.0) + (1 - _MEMORY) * residual
-        scores = np.array([means[s] @ means[s] for s in sensors]) * (1 + _MEMORY) / (1 - _MEMORY)
-        sizes, latest = network.catalogue.sizes[sensors], (residuals**2).sum(axis=1)
-        return Residuals(
-            means=means,
-            is_unusual=bool((np.maximum(scores, latest) > gate_limits(USUAL)[sizes]).any()),
-            alarm_until=step + _STEPS
-            if (scores > gate_limits(_ALARM)[sizes]).any()
-            else self.alarm_until,
-        )
+
+        # If the track is right, both statistics are chi-squared, with a degree for each value.
+        squared_means = np.array([means[sensor] @ means[sensor] for sensor in sensors])
+        averaged = squared_means * (1 + _MEMORY) / (1 - _MEMORY)
+        latest = (residuals**2).sum(axis=1)
+        sizes = network.catalogue.sizes[sensors]
+        is_unusual = bool((np.maximum(averaged, latest) > gate_limits(USUAL)[sizes]).any())
+        has_alarm = (averaged > gate_limits(_ALARM_LEVEL)[sizes]).any()
+        alarm_until = step + _ALARM_STEPS if has_alarm else self.alarm_until
+        return Residuals(means, is_unusual, alarm_until)
 
 
 def _whitened(network: Network, track: Track, readings: Sequence[Reading]) -> Array:
-    """Return each value less what the track expects, in deviations of all its errors, (k, m)."""
-    batch, state = Batch.of(network, track.stamp, readings), track.mean[: network.motion.size]
-    seen = network.observe(state if batch.back is None else batch.back @ state, batch.sensors)
-    variances = np.einsum("kii->ki", batch.own_noise(network, seen.distances, seen.points))
+    """Return the residuals (k, m) against a track, over the standard deviation of all noise."""
+    batch = Batch.of(network, track.stamp, readings)
+    state = track.mean[: network.motion.size]
+    if batch.back is not None:  # Go back to each reading's time.
+        state = batch.back @ state
+    expected = network.observe(state, batch.sensors)
+    variances = np.einsum("kii->ki", batch.own_noise(network, expected.distances, expected.points))
     variances = variances + network.shared_variances[batch.sensors]
-    variances += network.drift_variances(batch.sensors, seen.points)
-    errors = network.catalogue.wrap(batch.measured - seen.values, batch.sensors)
+    variances += network.drift_variances(batch.sensors, expected.points)
+    errors = network.catalogue.wrap(batch.measured - expected.values, batch.sensors)
     return network.catalogue.levelled(errors, batch.sensors) / np.sqrt(variances)

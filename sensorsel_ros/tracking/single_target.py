@@ -10,7 +10,7 @@ from sensorsel_ros.tracking.target import TrackedTarget
 
 
 class Tracker(BankTracker):
-    """Takes every reading for its target's. With a `name`, that is one of several, run alone."""
+    """Assigns every reading to its one target. With a `name`, that is one of several, run alone."""
 
     def __init__(
         self, scenario: Scenario, step: int = 0, drops: Drops | None = None, *, name: str = SINGLE
@@ -33,13 +33,17 @@ class Tracker(BankTracker):
         return self._targets[SINGLE]
 
     def next_is_complete(self) -> bool:
-        """Tell whether every awake sensor has given its best reading for the next step."""
+        """Tell whether every awake sensor has a reading at or after the next step's time.
+
+        No later reading could then be nearer to that time.
+        """
         step = self.step + 1
         readings = self._targets[SINGLE].readings_at(step)
         awake = self._awaited()
         if not 0 < len(awake) <= len(readings):
             return False
-        return all(s in readings and readings[s].stamp >= step * self._period for s in awake)
+        time = step * self._period
+        return all(sensor in readings and readings[sensor].stamp >= time for sensor in awake)
 
     def anchor(self) -> None:
         super().anchor()

@@ -1,4 +1,4 @@
-"""The tracker that a scenario needs."""
+"""Choose the tracker for a scenario's kind of targets."""
 
 from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.scenario.scenario import Scenario
@@ -11,5 +11,6 @@ from sensorsel_ros.tracking.unlabelled.tracker import ScanTracker
 def tracker_for(scenario: Scenario, drops: Drops) -> BaseTracker:
     if scenario.targets is None:
         return Tracker(scenario, drops=drops)
-    kind = ScanTracker if scenario.targets.is_unlabelled else LabelledTracker
-    return kind(scenario, drops=drops)
+    if scenario.targets.is_unlabelled:
+        return ScanTracker(scenario, drops=drops)
+    return LabelledTracker(scenario, drops=drops)

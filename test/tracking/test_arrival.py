@@ -22,13 +22,14 @@ from sensorsel_ros import (
     smooth,
 )
 
-LIGHT, EPOCH = 299_792_458, 1_700_000_000
+LIGHT = 299_792_458  # m/s
+EPOCH = 1_700_000_000  # seconds, a Unix time
 
 
-def array(speed=LIGHT, own=None, **keys):
+def array(speed=LIGHT, sensor_keys=None, **keys):
     document = site(**{"selection": {"count": 4}, **keys})
     for sensor in document["sensors"]:
-        sensor |= {"type": "arrival", "speed": speed, **(own or {})}
+        sensor |= {"type": "arrival", "speed": speed, **(sensor_keys or {})}
     return document
 
 
@@ -40,14 +41,18 @@ def metres(path, seed=0, bias=0.0):
 
 def log(folder, paths, speed=LIGHT, form="clock", bias=0.0, column="value"):
     """Each blink leaves just before a step's edge, and its stamps fall on both sides of it."""
-    rows, truth = [f"time,sensor,{column},target"], ["time,x,y,target"]
+    rows = [f"time,sensor,{column},target"]
+    truth = ["time,x,y,target"]
     for seed, (name, path) in enumerate(paths.items()):
-        for row, own in enumerate(metres(path, seed, bias)):
-            left = EPOCH + Decimal(row * DT + DT / 8 - 0.004)
-            truth.append(f"{left:.6f},{path[row, 0]},{path[row, 1]},{name}")
-            for sensor, flight in enumerate(Decimal(one / speed) for one in own):
-                values = {"clock": left + flight, "difference": flight - Decimal(own[0] / speed)}
-                stamp = left + flight + Decimal(sensor) / 1000
+        for row, distances in enumerate(metres(path, seed, bias)):
+            emitted = EPOCH + Decimal(row * DT + DT / 8 - 0.004)
+            truth.append(f"{emitted:.6f},{path[row, 0]},{path[row, 1]},{name}")
+            for sensor, flight in enumerate(Decimal(distance / speed) for distance in distances):
+                values = {
+                    "clock": emitted + flight,
+                    "difference": flight - Decimal(distances[0] / speed),
+                }
+                stamp = emitted + flight + Decimal(sensor) / 1000
                 rows.append(f"{stamp:.6f},a{sensor},{values[form]:.13f},{name}")
     (folder / "truth.csv").write_text("\n".join(truth), encoding="utf-8")
     (folder / "log.csv").write_text("\n".join(rows), encoding="utf-8")
@@ -55,21 +60,19 @@ def log(folder, paths, speed=LIGHT, form="clock", bias=0.0, column="value"):
 
 
 def test_one_emission_gives_what_least_squares_with_a_free_offset_does():
-    (own,) = metres(np.array([[5.0, 8]]))
-    prior, motion = (
-        {"mean": [5.2, 0, 7.9, 0], "covariance": [0.1, 1e-9] * 2},
-        {"dt": DT, "q": 0, "height": HEIGHT},
-    )
+    (pseudoranges,) = metres(np.array([[5.0, 8]]))
+    prior = {"mean": [5.2, 0, 7.9, 0], "covariance": [0.1, 1e-9] * 2}
+    motion = {"dt": DT, "q": 0, "height": HEIGHT}
     tracker = Tracker(array(prior=prior, motion=motion))
-    for sensor, value in enumerate(own):
+    for sensor, value in enumerate(pseudoranges):
         tracker.add(DT, f"a{sensor}", 0.123 + value / LIGHT)
     track = tracker.step(DT).tracks[""]
 
-    def misfits(guess):
+    def residuals(guess):
         ranges = np.linalg.norm(PLACES - [*guess[:2], HEIGHT], axis=1) + guess[2]
-        return [*(ranges - own) / 0.1, *(guess[:2] - [5.2, 7.9]) / 0.1**0.5]
+        return [*(ranges - pseudoranges) / 0.1, *(guess[:2] - [5.2, 7.9]) / 0.1**0.5]
 
-    fit = least_squares(misfits, [5, 8, 0])
+    fit = least_squares(residuals, [5, 8, 0])
     assert track.position == pytest.approx(fit.x[:2], abs=0.005)
     assert track.covariance == pytest.approx(np.linalg.inv(fit.jac.T @ fit.jac)[:2, :2], abs=1e-4)
 
@@ -77,36 +80,32 @@ def test_one_emission_gives_what_least_squares_with_a_free_offset_does():
 @pytest.mark.parametrize("form", ["clock", "difference"])
 @pytest.mark.parametrize("speed", [LIGHT, 343])
 def test_a_table_is_tracked_across_step_edges_with_every_digit(cli, write, tmp_path, speed, form):
-    given = log(tmp_path, {"": tour(40)}, speed, form)
+    arguments = log(tmp_path, {"": tour(40)}, speed, form)
     result = cli.json(
-        "smooth", *given, "--scenario", write(array(speed)), "--out", tmp_path / "a.csv"
+        "smooth", *arguments, "--scenario", write(array(speed)), "--out", tmp_path / "a.csv"
     )
     assert result["rmse"] < 0.09
-    (run,) = cli.json("analyze", *given, "--scenario", write(array(speed)), "--method", "all")[
-        "runs"
-    ]
-    assert {one["cause"] for one in run["dropped"]} <= {"outlier"}
+    analysis = cli.json("analyze", *arguments, "--scenario", write(array(speed)), "--method", "all")
+    (run,) = analysis["runs"]
+    assert {drop["cause"] for drop in run["dropped"]} <= {"outlier"}
 
 
 def test_differences_need_no_row_of_their_reference_which_then_stays_awake(cli, write, tmp_path):
     path, *truth = log(tmp_path, {"": tour(40)}, form="difference")
     path.write_text("\n".join(row for row in path.read_text().split("\n") if ",a0," not in row))
-    document = array(own={"relative_to": "a0"}, selection={"count": 3})
-    run = cli.json("analyze", path, *truth, "--scenario", write(document), "--method", "auto")[
-        "runs"
-    ][0]
+    document = array(sensor_keys={"relative_to": "a0"}, selection={"count": 3})
+    analysis = cli.json("analyze", path, *truth, "--scenario", write(document), "--method", "auto")
+    run = analysis["runs"][0]
     assert run["rmse"] < 0.3
     assert run["activations"]["a0"] == run["steps"]
     assert simulate(parse_scenario(document), steps=30).activations["a0"] == 30
 
 
 def test_tags_that_blink_at_once_are_kept_apart(cli, write, tmp_path):
-    given = log(tmp_path, {"one": tour(30), "two": tour(30, 2.0)})
+    arguments = log(tmp_path, {"one": tour(30), "two": tour(30, 2.0)})
     scenario = write(array(targets=["one", "two"]))
-    assert (
-        cli.json("analyze", *given, "--scenario", scenario, "--method", "all")["runs"][0]["rmse"]
-        < 0.12
-    )
+    analysis = cli.json("analyze", *arguments, "--scenario", scenario, "--method", "all")
+    assert analysis["runs"][0]["rmse"] < 0.12
 
 
 def test_a_float_that_has_lost_the_nanoseconds_is_refused_and_a_lone_reading_tells_nothing(caplog):
@@ -160,7 +159,7 @@ def test_two_arrivals_put_a_vague_belief_on_their_hyperbola():
 @pytest.mark.parametrize("battery", [8, 30])
 def test_under_a_lifetime_the_plan_keeps_up_with_taking_turns(keys, battery):
     selection = {"horizon": 2, "count": 4, "lifetime": 60 * DT}
-    scenario = parse_scenario(array(own={"battery": battery}, selection=selection, **keys))
+    scenario = parse_scenario(array(sensor_keys={"battery": battery}, selection=selection, **keys))
     planned, by_turns = (
         simulate(scenario.with_selection(method=method), 60).rmse
         for method in ("auto", "round_robin")
@@ -175,7 +174,7 @@ def test_a_looser_max_error_spends_less():
     assert loose.rmse < 1.5
 
 
-def test_the_shipped_scenario_is_honest_and_beats_taking_turns():
+def test_the_shipped_scenario_is_consistent_and_beats_taking_turns():
     scenario = load_scenario("arrival")
     planned, turns = (
         simulate(scenario.with_selection(method=m), 80) for m in ("auto", "round_robin")
@@ -190,11 +189,10 @@ BIASES = 0.4 * np.array([1, -1, 0.5, -0.5, 0, 0.8, -0.8, 0])
 @pytest.mark.parametrize("has_truth", [True, False])
 def test_calibrate_finds_delays_and_noise(cli, write, tmp_path, monkeypatch, has_truth):
     shorten_checks(monkeypatch, 1)
-    given = log(tmp_path, {"": tour(160)}, bias=BIASES)[: 3 if has_truth else 1]
-    scenario = write(array(own={"noise": 0.05}))
-    fitted = cli.json("calibrate", *given, "--scenario", scenario, "--out", tmp_path / "a.yaml")[
-        "scenario"
-    ]
+    arguments = log(tmp_path, {"": tour(160)}, bias=BIASES)[: 3 if has_truth else 1]
+    scenario = write(array(sensor_keys={"noise": 0.05}))
+    result = cli.json("calibrate", *arguments, "--scenario", scenario, "--out", tmp_path / "a.yaml")
+    fitted = result["scenario"]
     biases = np.array([sensor["bias"] for sensor in fitted["sensors"]])
     assert biases - biases.mean() == pytest.approx(BIASES, abs=0.05 if has_truth else 0.12)
     assert [sensor["noise"] for sensor in fitted["sensors"]] == pytest.approx([0.01] * 8, rel=0.3)
@@ -209,7 +207,7 @@ def test_init_knows_arrivals_and_asks_for_the_speed_of_sound(cli, tmp_path, spee
     path = log(tmp_path, {"": tour(40)}, speed, form, column=column)[0]
     cli.text("init", path, "--out", tmp_path / "a.yaml")
     sensors = yaml.safe_load((tmp_path / "a.yaml").read_text())["sensors"]
-    assert {(one["type"], one.get("speed")) for one in sensors} == {
+    assert {(sensor["type"], sensor.get("speed")) for sensor in sensors} == {
         ("arrival", "unknown" if speed == 343 else None)
     }
 
@@ -232,36 +230,36 @@ def test_an_array_that_cannot_be_is_refused(change, words):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_path_far_outside_a_small_array_is_not_drawn_in_and_its_error_is_stated(seed):
-    places = np.array([[0, 0], [3, 0], [3, 2], [0, 2]])
+    positions = np.array([[0, 0], [3, 0], [3, 2], [0, 2]])
     sensors = [
-        {"id": f"h{n}", "type": "arrival", "position": place, "speed": 343, "noise": 0.0036}
-        for n, place in enumerate(places.tolist())
+        {"id": f"h{n}", "type": "arrival", "position": position, "speed": 343, "noise": 0.0036}
+        for n, position in enumerate(positions.tolist())
     ]
     document = {"motion": {"dt": 1, "q": 0.02}, "area": [[-40, 40], [-40, 40]], "sensors": sensors}
     times = np.arange(1.0, 51)
     path = [-12, 14] + 2 * np.column_stack([np.cos(0.1 * times), np.sin(0.07 * times)])
-    distances = np.linalg.norm(path[:, None] - places, axis=2)
+    distances = np.linalg.norm(path[:, None] - positions, axis=2)
     arrivals = times[:, None] + np.random.default_rng(seed).normal(distances, 0.06) / 343
     readings = {"time": times} | {f"h{n}": column for n, column in enumerate(arrivals.T)}
 
-    found = smooth(document, Recording(readings))
-    error = np.sqrt(((found.positions - path) ** 2).sum(axis=1).mean())
-    stated = np.sqrt(np.einsum("tii->t", found.covariances).mean())
+    smoothed = smooth(document, Recording(readings))
+    error = np.sqrt(((smoothed.positions - path) ** 2).sum(axis=1).mean())
+    stated = np.sqrt(np.einsum("tii->t", smoothed.covariances).mean())
     assert error < 2.5 * stated
-    assert np.linalg.norm(found.positions, axis=1).min() > 10
+    assert np.linalg.norm(smoothed.positions, axis=1).min() > 10
 
 
 @pytest.mark.long
 def test_real_hydrophones_are_smoothed_about_as_well_as_by_yaps(cli, data, tmp_path):
     folder = data / "hydrophones"
-    given = (
+    arguments = (
         folder / "readings.csv",
         "--truth",
         folder / "truth.csv",
         "--scenario",
         folder / "scenario.yaml",
     )
-    assert cli.json("smooth", *given, "--out", tmp_path / "a.csv")["rmse"] < 4.7
+    assert cli.json("smooth", *arguments, "--out", tmp_path / "a.csv")["rmse"] < 4.7
 
 
 def test_live_nodes_track_arrivals_and_their_bag_plays_back(cli, tmp_path):
@@ -272,4 +270,4 @@ def test_live_nodes_track_arrivals_and_their_bag_plays_back(cli, tmp_path):
     assert again["runs"][0]["rmse"] == pytest.approx(live["rmse"], rel=1e-3)
     cli.text("init", tmp_path / "bag", "--out", tmp_path / "a.yaml")
     sensors = yaml.safe_load((tmp_path / "a.yaml").read_text())["sensors"]
-    assert {one["type"] for one in sensors} == {"arrival"}
+    assert {sensor["type"] for sensor in sensors} == {"arrival"}

@@ -1,4 +1,4 @@
-"""A wide field of radios: who hears, who does not, and the noise floor."""
+"""A wide field of radios: detection probability that falls with distance, and the noise floor."""
 
 import numpy as np
 import pytest
@@ -13,9 +13,9 @@ PLACES = 100.0 * np.indices((7, 7)).reshape(2, -1).T
 FALLOFF = {"distance": 120, "power": 4}
 
 
-def field(own=None, **keys):
+def field(sensor_keys=None, **keys):
     radio = {"type": "rssi", "reference": -30, "exponent": 3, "noise": 36, "detection": 0.8}
-    radio |= {"falloff": FALLOFF, **(own or {})}
+    radio |= {"falloff": FALLOFF, **(sensor_keys or {})}
     return {
         "motion": {"model": "damped_velocity", "dt": 0.25, "q": 100, "time_constant": 2},
         "area": [[-50, 650], [-50, 650]],
@@ -44,8 +44,8 @@ def readings_of(row, target=""):
 
 def run_radios(document, values, path):
     loop = Loop(document)
-    for step, (row, place) in enumerate(zip(values, path, strict=True), 1000):
-        loop.step(0.25 * step, readings_of(row), {"": place})
+    for step, (row, position) in enumerate(zip(values, path, strict=True), 1000):
+        loop.step(0.25 * step, readings_of(row), {"": position})
     return loop
 
 
@@ -99,13 +99,15 @@ def test_a_tag_that_is_never_heard_may_be_anywhere():
 
 def two_tags(steps):
     """Return the loop on two tags at rest. `b` is in a corner, and silent for 20 steps."""
-    places = {"a": np.array([330.0, 310]), "b": np.array([20.0, 590])}
-    values = {name: heard(np.tile(places[name], (60, 1)), seed) for seed, name in enumerate(places)}
+    positions = {"a": np.array([330.0, 310]), "b": np.array([20.0, 590])}
+    values = {
+        name: heard(np.tile(positions[name], (60, 1)), seed) for seed, name in enumerate(positions)
+    }
     values["b"][:20] = np.nan
     loop = Loop(field(targets=["a", "b"]))
     for row in range(steps):
         readings = readings_of(values["a"][row], "a") + readings_of(values["b"][row], "b")
-        loop.step(0.25 * (1000 + row), readings, places)
+        loop.step(0.25 * (1000 + row), readings, positions)
     return loop
 
 
@@ -137,10 +139,10 @@ def test_the_plan_spreads_over_a_wide_belief_and_closes_in_on_a_narrow_one():
 )
 def test_a_falloff_far_beyond_the_site_leaves_a_range_its_worth(shape, drift):
     def value(falloff):
-        own = {"type": "range", "position": [0, 0], "noise": 0.01, "drift": drift}
-        own |= {"id": "a", **shape, "falloff": falloff}
+        sensor = {"type": "range", "position": [0, 0], "noise": 0.01, "drift": drift}
+        sensor |= {"id": "a", **shape, "falloff": falloff}
         prior = {"mean": [50, 0, 0, 0], "covariance": [1, 1e-6, 1e-6, 1e-6]}
-        document = {"motion": {"dt": 1, "q": 0}, "prior": prior, "sensors": [own]}
+        document = {"motion": {"dt": 1, "q": 0}, "prior": prior, "sensors": [sensor]}
         return evaluate(make_problem(parse_scenario(document)), [["a"]])
 
     assert value({"distance": 1e6, "power": 4}) == pytest.approx(value(None), rel=0.02)
@@ -159,12 +161,13 @@ def test_planning_beats_taking_turns_in_the_simulator():
 
 @pytest.fixture
 def calibrated(cli, write, tmp_path, monkeypatch):
-    def calibrated(own, **keys):
+    def calibrated(sensor_keys, **keys):
         shorten_checks(monkeypatch, 1)
         path = 300 + np.array([300, 200]) * np.sin(np.arange(400)[:, None] * [0.05, 0.083])
         log, truth = write_log(tmp_path, {"": heard(path, **keys).round()}, {"": path})
-        given = log, "--truth", truth, "--scenario", write(field({"falloff": None, **own}))
-        return cli.json("calibrate", *given, "--out", tmp_path / "a.yaml")["scenario"]["sensors"]
+        scenario = write(field({"falloff": None, **sensor_keys}))
+        arguments = log, "--truth", truth, "--scenario", scenario, "--out", tmp_path / "a.yaml"
+        return cli.json("calibrate", *arguments)["scenario"]["sensors"]
 
     return calibrated
 

@@ -17,7 +17,7 @@ from tracking.test_detection_model import (
     two_tags,
     with_dead_receivers,
 )
-from tracking.test_tags import WILD, played, stray_packets, two_motions
+from tracking.test_tags import OUTLIERS, played, stray_packets, two_motions
 from tracking.test_tracker import JUMPS, ONE_BROKEN, jumping
 
 from sensorsel_ros import parse_scenario
@@ -41,9 +41,9 @@ def test_one_broken_sensor_restarts_no_track():
 
 
 @pytest.mark.parametrize("selection", [{"count": 2}, {"method": "all"}], ids=["planned", "all"])
-@pytest.mark.parametrize("kind", WILD)
-def test_occasional_wild_values_restart_no_track(kind, selection):
-    loop = played(site(selection=selection), {"": tour(200)}, spoil=WILD[kind])
+@pytest.mark.parametrize("kind", OUTLIERS)
+def test_occasional_outliers_restart_no_track(kind, selection):
+    loop = played(site(selection=selection), {"": tour(200)}, spoil=OUTLIERS[kind])
     assert loop.tracker._filter.recoveries == 0
 
 
@@ -69,9 +69,8 @@ def test_tags_beyond_the_limit_and_strangers_are_counted(monkeypatch):
 def test_strays_crowd_nobody_out(monkeypatch):
     monkeypatch.setattr(labelled, "MAX_TARGETS", 4)
     loop = stray_packets()
-    assert [list(estimate.tracks) for estimate in loop.history.estimates] == [[]] * 9 + [
-        ["badge"]
-    ] * 3
+    names = [list(estimate.tracks) for estimate in loop.history.estimates]
+    assert names == [[]] * 9 + [["badge"]] * 3
     assert loop.tracker.drops["stray"] > 5
     assert list(loop.tracker._filter.last_steps) == ["badge"]  # which is what `smooth` goes by
 
@@ -86,29 +85,33 @@ def test_each_tag_is_planned_for_by_its_own_motion():
 def test_a_silence_moves_the_belief_away_and_a_reading_draws_it_near():
     network = parse_scenario(field()).network
     belief = Mixture.single(np.array([350.0, 0, 300, 0]), 2500 * np.eye(4))
-    west, east = 24, 31
-    one, other = (
-        DetectionModel().after(network, belief, [west, east], [s])[1].moments()[0]
-        for s in (west, east)
+    west = 24
+    east = 31
+    heard_west, heard_east = (
+        DetectionModel().after(network, belief, [west, east], [sensor])[1].moments()[0]
+        for sensor in (west, east)
     )
-    assert one[0] < 345
-    assert one[0] - 350 == pytest.approx(350 - other[0])
-    assert one[2] == pytest.approx(300)
+    assert heard_west[0] < 345
+    assert heard_west[0] - 350 == pytest.approx(350 - heard_east[0])
+    assert heard_west[2] == pytest.approx(300)
 
 
 def test_a_floor_gives_the_moments_of_added_powers_and_a_weak_tag_does_not_lower_it():
     network = parse_scenario(
         field({"floor": -90, "floor_noise": 0.5, "drift": {"variance": 0, "time_constant": 1}})
     ).network
-    distances, random = np.array([10.0, 50, 100, 200, 2000]), np.random.default_rng(0)
+    distances = np.array([10.0, 50, 100, 200, 2000])
+    random = np.random.default_rng(0)
     states = network.motion.at_rest(np.column_stack([np.sqrt(distances**2 - 25), 0 * distances]))
     for offset in (0.0, -10.0):
         signals = offset - 30 - 30 * np.log10(distances) + random.normal(0, 6, (50_000, 5))
         values = 10 * np.log10(
             10 ** (signals / 10) + 10 ** (random.normal(-90, 0.5**0.5, signals.shape) / 10)
         )
-        own = corrected(network, {Parameter("offset", "rssi"): offset})
-        means, variances = (part[:, 0] for part in own.moments(states, np.zeros(5, dtype=int)))
+        with_offset = corrected(network, {Parameter("offset", "rssi"): offset})
+        means, variances = (
+            part[:, 0] for part in with_offset.moments(states, np.zeros(5, dtype=int))
+        )
         assert means == pytest.approx(values.mean(axis=0), abs=0.3)
         assert np.sqrt(variances) == pytest.approx(values.std(axis=0), abs=0.3)
 

@@ -29,7 +29,7 @@ class Run:
         return self.tracker.step(self.time, command)
 
 
-def places(estimate):
+def positions_of(estimate):
     return {name: track.position for name, track in estimate.tracks.items()}
 
 
@@ -58,7 +58,7 @@ def test_tags_come_and_go():
     for _ in range(3):
         latest = run({0: None, 1: None})
     assert list(latest.tracks) == ["cart", "tag1", "tag2"]
-    assert places(latest)["tag1"] == pytest.approx([4, 6], abs=0.3)
+    assert positions_of(latest)["tag1"] == pytest.approx([4, 6], abs=0.3)
     assert run.tracker.drops == {}
     for _ in range(9):
         latest = run({0: [(4.0, 6.0)]}, target="tag2")
@@ -88,16 +88,20 @@ def test_empty_scans_end_a_track_and_silence_or_a_look_elsewhere_does_not():
 
 
 def test_ids_stay_with_two_who_cross_in_clutter():
-    run, random, names = Run(cameras()), np.random.default_rng(0), []
+    run = Run(cameras())
+    random = np.random.default_rng(0)
+    names = []
     for step in range(60):
         true = np.array([[2 + step / 10, 2 + step / 10], [2 + step / 10, 8 - step / 10]])
         points = np.vstack(
             [true + random.normal(0, 0.1, (2, 2)), random.uniform(0, 10, (step % 2, 2))]
         )
-        found = places(run({step % 3: list(map(tuple, points))}))
+        positions = positions_of(run({step % 3: list(map(tuple, points))}))
         if step in (10, 59):
-            assert len(found) == 2
-            names.append([min(found, key=lambda n: np.linalg.norm(found[n] - at)) for at in true])
+            assert len(positions) == 2
+            names.append(
+                [min(positions, key=lambda n: np.linalg.norm(positions[n] - at)) for at in true]
+            )
     assert names[0] == names[1]
 
 
@@ -136,7 +140,7 @@ def test_ranges_and_bearings_are_associated_too():
     run = Run(document)
     for _ in range(3):
         latest = run({0: [(5.0, np.arctan2(4, 3) - 1)]})
-    assert places(latest)["1"] == pytest.approx([2, 3], abs=0.01)
+    assert positions_of(latest)["1"] == pytest.approx([2, 3], abs=0.01)
 
 
 def test_past_the_limit_of_a_scan_readings_are_counted():

@@ -21,19 +21,19 @@ def test_a_late_activation_counts_as_if_on_time_and_a_far_one_is_dropped_once(na
     document = plain() | ({"targets": [{"id": name} for name in names]} if names[0] else {})
     means = {}
     for given_after in (100, 102, None):
-        one = tracker_for(parse_scenario(document), Drops())
-        one.restart(100)
-        one.anchor()
-        one.command(Command(10**6, ((0,),)))
+        tracker = tracker_for(parse_scenario(document), Drops())
+        tracker.restart(100)
+        tracker.anchor()
+        tracker.command(Command(10**6, ((0,),)))
         for name in names:
-            one.add(Reading(0, 101 * STEP, (0.3, 0.0), target=name))
-            one.add(Reading(1, 101 * STEP, (1.0, 1.0), target=name))
+            tracker.add(Reading(0, 101 * STEP, (0.3, 0.0), target=name))
+            tracker.add(Reading(1, 101 * STEP, (1.0, 1.0), target=name))
         for step in (100, 101, 102):
             if step == given_after:
-                one.command(Command(101, ((0,),)))
-            (estimate,) = one.advance(step + 1)
+                tracker.command(Command(101, ((0,),)))
+            (estimate,) = tracker.advance(step + 1)
         means[given_after] = [estimate.targets[name].track.mean.tolist() for name in names]
-        assert one.drops.counts["future_stamp"] == 1
+        assert tracker.drops.counts["future_stamp"] == 1
     assert means[100] == means[102] != means[None]
 
 
@@ -52,9 +52,9 @@ def test_a_bad_message_is_counted_and_never_reaches_the_estimate(change, cause):
     for tracker in (clean, spoilt):
         tracker.add(Reading(1, 101 * STEP, (0.1, 0.1)))
     spoilt.add(Reading(0, 101 * STEP, (0.2, 0.2))._replace(**change))
-    wanted, found = (close(tracker, 101).track for tracker in (clean, spoilt))
+    expected, actual = (close(tracker, 101).track for tracker in (clean, spoilt))
     assert spoilt.drops.counts == {cause: 1}
-    np.testing.assert_allclose(found.mean, wanted.mean, atol=1e-12)
+    np.testing.assert_allclose(actual.mean, expected.mean, atol=1e-12)
 
 
 def close(tracker, step):
@@ -69,10 +69,9 @@ def test_a_driver_that_streams_while_it_is_switched_on_is_not_said_to_be_asleep(
         tracker.add(Reading(0, step * STEP, (0.1 * step - 10, 0.0)))
         before = tracker.drops.counts["inactive"]
         heard = close(tracker, step).heard
-        assert (heard, tracker.drops.counts["inactive"] - before) == (
-            (0,) * (step == 105),
-            step in (101, 102, 107),
-        )
+        assert heard == ((0,) if step == 105 else ())
+        new_drops = tracker.drops.counts["inactive"] - before
+        assert new_drops == (1 if step in (101, 102, 107) else 0)
 
 
 def test_a_message_keeps_the_nanoseconds_of_a_stamp():

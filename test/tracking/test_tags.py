@@ -1,4 +1,4 @@
-"""Tags as they really behave: parked, rare, unlike each other, and now and then wild."""
+"""Tags as they really behave: parked, rare, unlike each other, and with occasional outliers."""
 
 import numpy as np
 import pytest
@@ -31,29 +31,28 @@ def moving(document=None, **keys):
 
 @pytest.mark.parametrize("rest", [0, 120])
 @pytest.mark.parametrize("period", [40, 300])
-def test_a_tag_that_seldom_reports_stays_on_its_shelf_while_its_doubt_grows(period, rest):
+def test_a_tag_that_seldom_reports_stays_on_its_shelf_while_its_variance_grows(period, rest):
     document = moving(site(selection={"method": "all"}), rest=rest)
     paths = {"": np.tile(SHELF, (2 * period, 1))}
     history = played(document, paths, lambda _, step: step % period == 0).history
     assert history.errors.max() < 0.35
-    doubts = history.variances[period : period + 40]
-    assert (np.diff(doubts) > 0).all()
+    variances = history.variances[period : period + 40]
+    assert (np.diff(variances) > 0).all()
 
 
-def test_a_parked_asset_is_placed_better_and_honestly():
-    paths, figures = {"": np.tile(SHELF, (160, 1))}, []
-    for rest in (0, None):
-        history = played(moving(rest=rest), paths).history
-        figures.append((rms(history.errors[60:]), history.nees[60:].mean()))
-    assert figures[1][0] < 0.6 * figures[0][0]
-    assert figures[1][1] < 3
+def test_a_parked_asset_is_placed_better_and_consistently():
+    paths = {"": np.tile(SHELF, (160, 1))}
+    restless = played(moving(rest=0), paths).history
+    resting = played(moving(rest=None), paths).history
+    assert rms(resting.errors[60:]) < 0.6 * rms(restless.errors[60:])
+    assert resting.nees[60:].mean() < 3
 
 
 @pytest.mark.parametrize("keys", [{}, {"targets": ["cart"]}], ids=["single", "labelled"])
 def test_a_parked_asset_costs_little_and_is_picked_up_when_it_leaves(keys):
     document = site(selection={"max_error": 0.3}, **keys)
     path = SHELF + np.outer(np.clip(np.arange(-400, 32) * DT, 0, None), [1, 0.5])
-    paths = {"cart" * bool(keys): path}
+    paths = {"cart" if keys else "": path}
     restless = played(moving(document, rest=0), paths)
     loop = played(moving(document), paths)
     assert loop.history.awake[200:400].sum() < restless.history.awake[200:400].sum() / 4
@@ -63,8 +62,8 @@ def test_a_parked_asset_costs_little_and_is_picked_up_when_it_leaves(keys):
 
 def test_a_target_that_keeps_moving_is_tracked_as_if_none_ever_rested():
     paths = {"": tour(100)}
-    one, other = (played(moving(rest=rest), paths).history.positions for rest in (0, None))
-    assert np.array_equal(one, other)
+    restless, resting = (played(moving(rest=rest), paths).history.positions for rest in (0, None))
+    assert np.array_equal(restless, resting)
 
 
 def two_motions():
@@ -74,9 +73,9 @@ def two_motions():
 
 
 def test_each_tag_moves_by_its_own_model_in_filter_and_simulator():
-    each = simulate(two_motions(), 120).targets
-    assert each["pallet"]["rmse"] < 0.6 * each["forklift"]["rmse"]
-    assert all(0.7 < tag["nees"] < 4 for tag in each.values())
+    summaries = simulate(two_motions(), 120).targets
+    assert summaries["pallet"]["rmse"] < 0.6 * summaries["forklift"]["rmse"]
+    assert all(0.7 < tag["nees"] < 4 for tag in summaries.values())
 
 
 def test_each_pattern_is_forgotten_in_its_own_time():
@@ -122,7 +121,7 @@ def test_one_packet_makes_no_track_however_many_hear_it():
     assert [list(estimate.tracks) for estimate in estimates] == [[]] * 9 + [["badge"]] * 3
 
 
-WILD = {
+OUTLIERS = {
     "a tenth": lambda _, ranges, random: np.where(random.random(8) < 0.1, 65535.0, ranges),
     "garbage": lambda _, r, random: np.where(random.random(8) < 0.1, random.uniform(50, 1e4, 8), r),
     "bursts": lambda step, ranges, _: np.where(
@@ -132,9 +131,9 @@ WILD = {
 
 
 @pytest.mark.parametrize("selection", [{"count": 2}, {"method": "all"}], ids=["planned", "all"])
-@pytest.mark.parametrize("kind", WILD)
-def test_occasional_wild_values_name_no_sensor_and_do_not_throw_the_track(kind, selection):
-    loop = played(site(selection=selection), {"": tour(200)}, spoil=WILD[kind])
+@pytest.mark.parametrize("kind", OUTLIERS)
+def test_occasional_outliers_name_no_sensor_and_do_not_throw_the_track(kind, selection):
+    loop = played(site(selection=selection), {"": tour(200)}, spoil=OUTLIERS[kind])
     assert loop.history.faults == {}
     assert rms(loop.history.errors[20:]) < 0.25
 
@@ -147,7 +146,7 @@ def test_a_sensor_that_sends_nothing_but_its_error_code_is_named():
     assert loop.history.faults == {"a1": "stuck"}
 
 
-def test_a_wild_value_takes_no_good_reading_with_it():
+def test_an_outlier_takes_no_good_reading_with_it():
     def spoil(step, ranges, _):
         return np.where((np.arange(8) == step // 5) & (step % 5 == 4), 65535, ranges)
 

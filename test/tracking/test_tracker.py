@@ -44,9 +44,9 @@ def test_late_and_shuffled_readings_give_the_result_of_ordered_ones(seed):
     for late in (0 * delays, delays):
         tracker = Tracker(plain())
         for step in range(101, 141):
-            for place in random.permutation(len(readings)):
-                if 101 + place // 4 + late[place] == step:
-                    tracker.add(*readings[place])
+            for index in random.permutation(len(readings)):
+                if 101 + index // 4 + late[index] == step:
+                    tracker.add(*readings[index])
             estimate = tracker.step(step * DT)
         results.append(state_of(estimate))
         assert "late" not in tracker.drops
@@ -181,17 +181,18 @@ def test_outliers_just_before_a_jump_do_not_get_the_only_sensor_blamed(burst):
 @pytest.mark.parametrize("delay", [0.2, 0.9, 1.5, 3.4])
 @pytest.mark.parametrize("turns", [[0, 1, 2], [0, 0, 1, 1, 1, 2]], ids=["singly", "in runs"])
 def test_every_reading_of_a_slow_driver_is_fused_as_if_all_were_awake(delay, turns):
-    told, free = Tracker(plain()), Tracker(plain())
+    commanded = Tracker(plain())
+    all_awake = Tracker(plain())
     for step in range(101, 140):
         awake = [f"p{turns[step % len(turns)]}"] if step < 130 else []
         for sensor in awake:
             value = np.random.default_rng([step]).normal(0, 0.3, 2)
-            told.add((step + delay) * DT, sensor, value)
-            free.add((step + delay) * DT, sensor, value)
-        found = told.step(step * DT, Command(step * DT, awake))
-        wanted = free.step(step * DT)
-    assert told.drops == {}
-    np.testing.assert_array_equal(state_of(found), state_of(wanted))
+            commanded.add((step + delay) * DT, sensor, value)
+            all_awake.add((step + delay) * DT, sensor, value)
+        actual = commanded.step(step * DT, Command(step * DT, awake))
+        expected = all_awake.step(step * DT)
+    assert commanded.drops == {}
+    np.testing.assert_array_equal(state_of(actual), state_of(expected))
 
 
 def test_an_activation_earns_one_reading_and_not_for_ever():

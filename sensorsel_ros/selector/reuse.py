@@ -21,24 +21,14 @@ from sensorsel_ros.planning.problem.problem import SingleProblem
 _FORGETTING = 0.8  # the counts' factor per update, as an estimate rests on about its last five
 _MAX_SHARE = 2.0  # of s; with more, a sensor just read would lose to any other, however poor
 
-_RADIO_SHARE = 1.0
-"""s for signal strength whose drift is only assumed, as the site has not been calibrated.
-
-That drift stands for shadowing, which lasts seconds. A receiver's unknown gain is permanent, and is
-some decibels, about as large as the scatter of its readings in one place.
-"""
-
 
 class Reuse:
     """How many readings of each sensor a target's estimate rests on."""
 
     def __init__(self, catalogue: Catalogue) -> None:
         self._counts = np.zeros(len(catalogue))  # n
-        is_assumed = catalogue.white_share < 1  # Its drift is an assumed share of its noise.
-        self._usual_shares = np.where(is_assumed, _RADIO_SHARE, USUAL_SLOW_SHARE)  # s, (L,)
-        # A drift in the scenario models this already. Linear sensors keep the paper's model.
-        has_stated_drift = catalogue.drifts & ~is_assumed
-        self._applies = ~(has_stated_drift | catalogue.linear)
+        # A drift models this already. Linear sensors keep the paper's model.
+        self._applies = ~(catalogue.drifts | catalogue.linear)
 
     def note(self, heard: Sequence[int]) -> None:
         """Record the sensors that were fused in a step."""
@@ -57,7 +47,7 @@ class Reuse:
         steps_ahead = np.arange(1, len(problem.noise) + 1)[:, None]
         counts = self._counts * _FORGETTING**steps_ahead  # (N, L)
         information = (problem.jacobians**2).sum(axis=3) / np.einsum("nlii->nli", problem.noise)
-        shares = self._usual_shares + unexplained * information.max(axis=2)
+        shares = USUAL_SLOW_SHARE + unexplained * information.max(axis=2)
         shares = np.minimum(shares, _MAX_SHARE) * self._applies  # s, (N, L)
         factors = (1 + counts * shares) * (1 + (counts + 1) * shares) / (1 + shares)
         return replace(problem, noise=problem.noise * factors[..., None, None])

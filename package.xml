@@ -2,7 +2,7 @@
 <?xml-model href="http://download.ros.org/schema/package_format3.xsd" schematypens="http://www.w3.org/2001/XMLSchema"?>
 <package format="3">
   <name>sensorsel_ros</name>
-  <version>0.3.0</version>
+  <version>0.4.0</version>
   <description>Sensor selection and fusion for target tracking in large sensor networks</description>
   <maintainer email="maintainers@example.org">sensorsel_ros maintainers</maintainer>
   <license>Apache-2.0</license>

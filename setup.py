@@ -17,7 +17,7 @@ def files(pattern: str) -> list[str]:
 
 setup(
     name=NAME,
-    version="0.3.0",
+    version="0.4.0",
     description="Sensor selection and fusion for target tracking in large sensor networks",
     long_description=Path(__file__).resolve().with_name("README.md").read_text(encoding="utf-8"),
     long_description_content_type="text/markdown",

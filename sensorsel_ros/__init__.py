@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from sensorsel_ros.scenario.scenario import Scenario, load_scenario, parse_scenario
     from sensorsel_ros.simulation.run import simulate
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Analysis",
     "Belief",

@@ -19,7 +19,7 @@ from joblib import Parallel, delayed
 
 from sensorsel_ros import load_scenario, parse_scenario, simulate
 from sensorsel_ros.calibration.calibrate import calibrate
-from sensorsel_ros.calibration.unlabelled.scans import read_moments
+from sensorsel_ros.calibration.unlabelled.scans import read_truth_steps
 from sensorsel_ros.loop import Frame, Loop
 from sensorsel_ros.metrics.gospa import paired
 from sensorsel_ros.model.events import Command
@@ -87,7 +87,7 @@ def row(folder, run):
     given = load_scenario(DATA / "people/scenario.yaml")
     scenario, exact = (parse_scenario(calibrate(given, [e]).document) for e in (other, own))
     with closing(Recorded(scenario, own)) as source:
-        runs = list(variants(read_moments(scenario, source, {})))
+        runs = list(variants(read_truth_steps(scenario, source, {})))
     found = {
         policy: [played(scenario, policy, *one) for one in enumerate(runs)]
         for policy in ("auto", "truth", *CYCLES)

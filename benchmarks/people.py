@@ -38,7 +38,7 @@ from sensorsel_ros import load_scenario, parse_scenario
 from sensorsel_ros.analysis.compare import compare
 from sensorsel_ros.analysis.policies import Question
 from sensorsel_ros.calibration.calibrate import calibrate
-from sensorsel_ros.calibration.unlabelled.scans import read_moments
+from sensorsel_ros.calibration.unlabelled.scans import read_truth_steps
 from sensorsel_ros.metrics.gospa import paired
 from sensorsel_ros.model.events import Command
 from sensorsel_ros.recording.excerpt import Excerpt
@@ -134,7 +134,7 @@ def row(folder, run, cameras):
         calibrate(load_scenario(DATA / "people/scenario.yaml"), [other]).document
     )
     with closing(Recorded(scenario, own)) as source:
-        moments = read_moments(scenario, source, {})
+        moments = read_truth_steps(scenario, source, {})
     trials = [trial(scenario, moments, cameras, first) for first in range(4 // cameras)]
     (error, spent, _), *rivals = np.mean(trials, axis=0).tolist()
     rival, apart = min(rivals), np.array(trials)[..., 2].max()

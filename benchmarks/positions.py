@@ -10,7 +10,7 @@ from recorded_runs import run
 
 from sensorsel_ros import load_scenario, parse_scenario
 from sensorsel_ros.calibration.calibrate import calibrate
-from sensorsel_ros.calibration.unknowns import read_unfinished
+from sensorsel_ros.calibration.unknowns import read_with_unknowns
 from sensorsel_ros.common.entry import Entry
 
 CASES = {
@@ -28,7 +28,7 @@ def row(name, path, excerpt):
     document = deepcopy(surveyed.document.value)
     for sensor in document["sensors"]:
         sensor["position"] = "unknown"
-    scenario, unknowns = read_unfinished(Entry(document, name), find_all=False)
+    scenario, unknowns = read_with_unknowns(Entry(document, name), find_all=False)
     fit = calibrate(scenario, [excerpt], unknowns, maps=False)
 
     apart = parse_scenario(fit.document).network.positions - surveyed.network.positions

@@ -17,7 +17,7 @@ import yaml
 from rclpy.executors import SingleThreadedExecutor
 from trajectory_msgs.msg import JointTrajectory
 
-from sensorsel_ros.cli.live import node_environment, own_domain
+from sensorsel_ros.cli.live import node_environment, reserve_domain
 
 STEPS, RATE = int(os.environ.get("STEPS", 400)), os.environ.get("RATE", "max")
 MARGIN = 30  # steps left out at each end, which hold start-up and the summary
@@ -62,7 +62,7 @@ def measured(path, shares, domain):
 
 
 def row(path, shares):
-    with own_domain() as domain:
+    with reserve_domain() as domain:
         times, figures = measured(path, shares, domain)
     fusing = [time for name, time in times.items() if name.startswith("fusion")]
     own = (max(fusing), sum(fusing), times["selector"], times["sensor_field"])

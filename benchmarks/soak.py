@@ -25,7 +25,7 @@ from rclpy.executors import SingleThreadedExecutor
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import PointCloud2, Range
 
-from sensorsel_ros.cli.live import node_environment, own_domain
+from sensorsel_ros.cli.live import node_environment, reserve_domain
 from sensorsel_ros.messages.basics import nanoseconds, time_of
 from sensorsel_ros.messages.cloud import cloud_fields, texts_of
 from sensorsel_ros.ros.qos import LOSSLESS
@@ -47,7 +47,7 @@ def megabytes(process):
 @contextmanager
 def running(document, names, *settings):
     """Start nodes. Yields one of our own, a function that spins it, and their sizes in MB."""
-    with TemporaryDirectory() as folder, own_domain() as domain:
+    with TemporaryDirectory() as folder, reserve_domain() as domain:
         (path := Path(folder, "soak.yaml")).write_text(yaml.safe_dump(document))
         os.environ.update(node_environment(domain), ROS_DOMAIN_ID=str(domain))
         files = f"energy_file:={folder}/energy.json", f"learnt_file:={folder}/learnt.json"

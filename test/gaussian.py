@@ -9,9 +9,9 @@ from sensorsel_ros.filtering.gaussian_update import fuse_gaussians
 from sensorsel_ros.filtering.owners import Owners
 
 
-def holding(network, track, mixture):
+def with_components(network, track, mixture):
     """Return a bank of one row, with a mixture in the place of the track's Gaussian."""
-    return Bank.of(network, [track]).holding(mixture, Owners([len(mixture)]))
+    return Bank.of(network, [track]).with_components(mixture, Owners([len(mixture)]))
 
 
 def fuse(network, track, readings, gate):

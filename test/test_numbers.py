@@ -3,7 +3,7 @@
 import pytest
 
 from sensorsel_ros.common import progress
-from sensorsel_ros.common.numbers import figure, short
+from sensorsel_ros.common.numbers import format_number, short
 
 
 @pytest.mark.parametrize(
@@ -18,7 +18,7 @@ from sensorsel_ros.common.numbers import figure, short
     ],
 )
 def test_no_exponent_is_printed(value, digits, full, brief):
-    assert (figure(value, digits), short(value, digits)) == (full, brief)
+    assert (format_number(value, digits), short(value, digits)) == (full, brief)
 
 
 def test_a_log_gets_plain_lines_with_a_total_and_no_bar(capfd, monkeypatch):

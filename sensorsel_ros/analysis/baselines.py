@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 from sensorsel_ros.analysis.polling import Polling
 from sensorsel_ros.analysis.runs import Comparison, Run
 from sensorsel_ros.common.arrays import Array
-from sensorsel_ros.common.numbers import figure, short
+from sensorsel_ros.common.numbers import format_number, short
 
 _BATCHES = 10  # of a run; errors last for seconds, so only long batches of steps are independent
 _MIN_STEPS = 4 * _BATCHES  # Shorter batches would be little more than single steps.
@@ -94,6 +94,6 @@ def _describe_errors(comparison: Comparison, planned: Run, baseline: Run) -> str
         rate = f"{short(planned.sensors_per_step)} a step"
     else:
         rate = f"{short(planned.slots_per_step)} exchanges a step"
-    planned_error = figure(measured_error(planned))
-    baseline_error = figure(measured_error(baseline))
+    planned_error = format_number(measured_error(planned))
+    baseline_error = format_number(measured_error(baseline))
     return f"{planned_error} m against {baseline_error} m at {rate}"

@@ -11,7 +11,7 @@ import numpy as np
 from sensorsel_ros.analysis.dropped import MAX_GATED_SHARE
 from sensorsel_ros.analysis.runs import RECORDED, SIMULATED, Comparison, Run
 from sensorsel_ros.common.arrays import CHI2_95
-from sensorsel_ros.common.numbers import figure
+from sensorsel_ros.common.numbers import format_number
 
 # Variance ratios. Between the first two, standard deviations are right within a third.
 _MIN_CONSISTENT_RATIO = 0.5
@@ -52,7 +52,7 @@ def reason_for_caution(comparison: Comparison, run: Run) -> str:
     A covariance that is too large does no harm to the other results.
     """
     if comparison.truth_warnings:
-        return "the truth is in doubt"
+        return "the truth is uncertain"
     if all_on_failure(comparison):
         return "tracking goes wrong even with every sensor on"
     ratio = _variance_ratio(comparison, run)
@@ -147,11 +147,11 @@ def _describe_statistics(comparison: Comparison, run: Run) -> str:
         inside_share = np.mean(nees[np.isfinite(nees)] <= threshold)
         return (
             f"its 95% region holds the truth in {inside_share:.0%} of the steps "
-            f"(NEES {figure(summary.nees)})"
+            f"(NEES {format_number(summary.nees)})"
         )
-    text = f"NIS is {figure(summary.nis)}"
+    text = f"NIS is {format_number(summary.nis)}"
     if run.held_out_nis:
-        text += f", and {figure(run.held_out_nis)} for readings held out"
+        text += f", and {format_number(run.held_out_nis)} for readings held out"
     if estimated_nees := _nees_by_smoothed_path(comparison, run):
-        text += f"; NEES by the smoothed path is {figure(estimated_nees)}"
+        text += f"; NEES by the smoothed path is {format_number(estimated_nees)}"
     return f"{text}. {_NO_TRUTH_CAVEAT}"

@@ -156,7 +156,10 @@ def _whitened_jacobians(scenario: Scenario, states: Array, blur: float) -> tuple
     if catalogue.speed:  # Times of arrival inform only through their differences at one point.
         by_point = zip(np.split(jacobians, len(nearest)), nearest, strict=True)
         jacobians = np.concatenate(
-            [catalogue.levelled(rows, candidates, axis=0) for rows, candidates in by_point]
+            [
+                catalogue.without_emission_time(rows, candidates, axis=0)
+                for rows, candidates in by_point
+            ]
         )
     whitened = jacobians * np.sqrt(detection[:, None] / variances)[..., None]
     return nearest, whitened.reshape(-1, count, *whitened.shape[1:])

@@ -101,5 +101,7 @@ def _rows_by_frame(points: Points, table: Array, stride: int) -> list[dict[int, 
     frames = []
     for step in range(0, len(points.known), stride):
         rows = points.at(step)
-        frames.append(dict(zip(points.who[rows].tolist(), as_lists(table[rows]), strict=True)))
+        frames.append(
+            dict(zip(points.name_indices[rows].tolist(), as_lists(table[rows]), strict=True))
+        )
     return frames

@@ -55,17 +55,17 @@ class _RecordingTraits(NamedTuple):
 def play(playback: Playback, scenarios: dict[Policy, Scenario]) -> dict[Policy, LoopOutcome]:
     """Run a loop for each policy. The results do not depend on the number of cores."""
     steps = playback.steps()
-    traits = _RecordingTraits(playback.has_truth, playback.polling is not None)
+    kind_definition = _RecordingTraits(playback.has_truth, playback.polling is not None)
     process_count = _process_count(playback, len(scenarios))
     if process_count == 1:
-        return _run_loops(steps, scenarios, traits)
+        return _run_loops(steps, scenarios, kind_definition)
 
     local_scenarios, *worker_scenarios = _split_among_processes(scenarios, process_count)
     with ExitStack() as stack:
         workers = [stack.enter_context(Worker()) for _ in worker_scenarios]
         for worker, assigned in zip(workers, worker_scenarios, strict=True):
-            worker.begin(partial(_worker_task, assigned, traits))
-        outcomes = _run_loops(_broadcast(steps, workers), local_scenarios, traits)
+            worker.begin(partial(_worker_task, assigned, kind_definition))
+        outcomes = _run_loops(_broadcast(steps, workers), local_scenarios, kind_definition)
         for worker in workers:
             outcomes.update(worker.answer())
     for policy, outcome in outcomes.items():
@@ -97,10 +97,10 @@ def _split_among_processes(
 
 
 def _worker_task(
-    scenarios: dict[Policy, Scenario], traits: _RecordingTraits, chunks: Iterator[bytes]
+    scenarios: dict[Policy, Scenario], kind_definition: _RecordingTraits, chunks: Iterator[bytes]
 ) -> Iterator[dict[Policy, LoopOutcome]]:
     steps = chain.from_iterable(map(pickle.loads, chunks))
-    outcomes = _run_loops(steps, scenarios, traits)
+    outcomes = _run_loops(steps, scenarios, kind_definition)
     for outcome in outcomes.values():
         del outcome.history.scenario  # The parent has it, and it may be large.
     yield outcomes
@@ -124,7 +124,7 @@ def _with_plain_tuples(step: Step) -> Step:
 
 
 def _run_loops(
-    steps: Iterator[Step], scenarios: dict[Policy, Scenario], traits: _RecordingTraits
+    steps: Iterator[Step], scenarios: dict[Policy, Scenario], kind_definition: _RecordingTraits
 ) -> dict[Policy, LoopOutcome]:
     """Take all loops through the steps together. Without `scenarios`, the steps are only read."""
     loops = {policy: Loop(scenario) for policy, scenario in scenarios.items()}
@@ -138,7 +138,7 @@ def _run_loops(
     # readings of their sleeping sensors.
     held_out: dict[Policy, HeldOutNis] = {}
     smoother = None
-    if not traits.has_truth:
+    if not kind_definition.has_truth:
         held_out = {policy: HeldOutNis(loop) for policy, loop in loops.items() if policy != ALL}
         tracker = loops[ALL].tracker if ALL in loops else None
         if isinstance(tracker, BankTracker):
@@ -148,7 +148,7 @@ def _run_loops(
     for step in steps:
         if is_listener is not None and step.is_scored:
             all_on_slots += _slot_count(step, is_listener)
-        if traits.is_polled:
+        if kind_definition.is_polled:
             offered_links = step.links
             all_on = one_step(step.number, tuple(sorted(step.readings)))
         else:

@@ -37,7 +37,7 @@ def write_report(comparison: Comparison, path: Path) -> None:
         f"<h1>Sensor selection</h1><p>{escape(comparison.title)}: {run.summary.steps} steps of "
         f"{scenario.motion.dt:g} s, {len(scenario.sensor_ids)} sensors, from "
         f"{escape(Path(scenario.source).name)}.</p>",
-        page.verdict(heading, verdict.text, is_doubtful=is_unreliable),
+        page.verdict(heading, verdict.text, is_warning=is_unreliable),
         page.paragraphs(comparison.notes, "note"),
         f"<script>{MAP_SCRIPT}</script>",
         player(comparison, run),
@@ -76,7 +76,7 @@ def _importance_section(
         [_coverage_layer(rating)],
         captions,
         paths=[plane(reference.positions[rows]) for _, rows in reference.paths()],
-        path_words="recorded path",
+        path_legend="recorded path",
         spare=rating.spare,
     )
     return "\n".join(

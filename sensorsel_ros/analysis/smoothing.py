@@ -33,7 +33,7 @@ from sensorsel_ros.tracking.trackers import tracker_for
 
 # The filter gives only the first guess, and costs far more a step than the solver. So after this
 # many steps of one target, it skips ahead whenever the track is confirmed.
-_ALL_FILTERED = 10_000
+_FULLY_FILTERED_STEPS = 10_000
 _SKIPPED_SECONDS = 3.0  # A walker goes about 3 m meanwhile.
 _MAX_NIS = 2.0  # The readings then lie 40% further off than the scenario says that they do.
 
@@ -106,7 +106,7 @@ class Smoother:
 
         self._filtered_steps += 1
         may_skip = self._scenario.targets is None and not self._scenario.robots
-        if self._filtered_steps > _ALL_FILTERED and may_skip:
+        if self._filtered_steps > _FULLY_FILTERED_STEPS and may_skip:
             self._plan_skip(estimate.targets[SINGLE])
 
     def _scenario_of(self, name: str) -> Scenario:

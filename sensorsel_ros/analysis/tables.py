@@ -11,7 +11,7 @@ import numpy as np
 from sensorsel_ros.analysis.runs import Comparison, Run
 from sensorsel_ros.analysis.verdict import describe_battery_life, verdict_of
 from sensorsel_ros.common.files import replacing
-from sensorsel_ros.common.numbers import figure
+from sensorsel_ros.common.numbers import format_number
 from sensorsel_ros.metrics.points import Points
 from sensorsel_ros.metrics.summary import summary_values
 from sensorsel_ros.model.motion import NANOSECONDS
@@ -38,7 +38,7 @@ def _target_table(comparison: Comparison) -> list[list[str]]:
     table = [[title, *(str(run.policy) for run in comparison.runs)]]
     for name in names[:_MAX_DISPLAYED_TARGETS]:
         errors = [targets.get(name, {}).get("rmse") for targets in targets_by_run]
-        table.append([name, *map(figure, errors)])
+        table.append([name, *map(format_number, errors)])
     return table
 
 
@@ -47,23 +47,23 @@ def _run_cells(comparison: Comparison, run: Run) -> dict[str, str]:
     summary = run.summary
     cells = {"Method": str(run.policy)}
     if comparison.metric.key == "gospa":
-        cells["GOSPA, m"] = figure(summary.gospa)
+        cells["GOSPA, m"] = format_number(summary.gospa)
         cells["Swaps"] = "-" if summary.swaps is None else str(summary.swaps)
     if comparison.reference_mse is None:
-        cells["RMSE, m"] = figure(summary.rmse)
+        cells["RMSE, m"] = format_number(summary.rmse)
     else:
-        cells["Expected error, m"] = figure(comparison.error_of(run))
+        cells["Expected error, m"] = format_number(comparison.error_of(run))
     busiest_share = summary.activations[run.busiest_sensor] / summary.steps
     cells |= {
-        "NEES": figure(summary.nees),
-        "NIS": figure(summary.nis),
+        "NEES": format_number(summary.nees),
+        "NIS": format_number(summary.nis),
         "Activations": str(sum(summary.activations.values())),
-        "A step": figure(run.sensors_per_step),
+        "A step": format_number(run.sensors_per_step),
         "Busiest sensor": f"{run.busiest_sensor} ({busiest_share:.0%})",
-        "Plan, ms": figure(run.planning_ms, 2),
+        "Plan, ms": format_number(run.planning_ms, 2),
     }
     if comparison.has_links:
-        cells["Exchanges a step"] = figure(run.cost)
+        cells["Exchanges a step"] = format_number(run.cost)
     if comparison.has_error_limits:
         cells["Limit kept"] = "-" if run.limit_kept_share is None else f"{run.limit_kept_share:.0%}"
     has_batteries = any(compared.battery_life for compared in comparison.all_runs)
@@ -180,7 +180,7 @@ def _step_rows(run: Run, reference: Points, optional_keys: list[str]) -> Iterato
         seconds = int(stamp) / NANOSECONDS
         awake = " ".join(ids[sensor] for sensor in active)
         rows = tracks.at(step)
-        for target, values in zip(tracks.who[rows], numbers[rows].tolist(), strict=True):
+        for target, values in zip(tracks.name_indices[rows], numbers[rows].tolist(), strict=True):
             cells = [None if np.isnan(value) else value for value in values]
             extras = {"max_error": policy.max_error, "target": names[target], "links": policy.links}
             optional_cells = [extras[key] for key in optional_keys]

@@ -14,7 +14,7 @@ from sensorsel_ros.analysis.runs import (
     Run,
 )
 from sensorsel_ros.common.errors import listing
-from sensorsel_ros.common.numbers import duration, figure, short
+from sensorsel_ros.common.numbers import duration, format_number, short
 from sensorsel_ros.metrics.errors import metric_for
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.scenario.selection import BASELINES
@@ -36,8 +36,8 @@ class Verdict:
 
 def explain_nees(dims: int) -> str:
     return (
-        f"NEES is the squared error over what the filter expects of it: {dims} is honest, and more "
-        "is overconfident."
+        f"NEES is the squared error over what the filter expects of it: {dims} is consistent, and "
+        "more is overconfident."
     )
 
 
@@ -46,7 +46,7 @@ def explain_metrics(scenario: Scenario) -> str:
     nees = explain_nees(scenario.motion.dims)
     nis = (
         "NIS is the same for how far readings lie from the prediction. It needs no truth, "
-        "and 1 is honest."
+        "and 1 is consistent."
     )
     return f"{nees} {nis} {metric_for(scenario).explanation}".rstrip()
 
@@ -132,7 +132,7 @@ def _headline(
     metric = comparison.metric.name if comparison.has_truth else "an expected error of"
     error = comparison.error_of(run)
     if not candidates:
-        return f"With every sensor on, it tracks with {metric} {figure(error)} m."
+        return f"With every sensor on, it tracks with {metric} {format_number(error)} m."
     if failure := all_on_failure(comparison):
         return (
             f"No count can be recommended, as tracking goes wrong with every sensor on: {failure}."
@@ -143,13 +143,14 @@ def _headline(
         text += " will do"
     elif len(candidates) > 1:
         text += " is the best tried"
-    text += f": {metric} {figure(error)} m"
+    text += f": {metric} {format_number(error)} m"
     if run.policy.method not in (RECORDED, SIMULATED):
         text += f" with {run.policy if run.policy.max_error else run.policy.method}"
 
     all_on = comparison.all_on
     if all_on and (all_on_error := comparison.error_of(all_on)):
-        text += f", against {figure(all_on_error)} m with all on ({error / all_on_error - 1:+.0%})"
+        excess = error / all_on_error - 1
+        text += f", against {format_number(all_on_error)} m with all on ({excess:+.0%})"
     if all_on and all_on.all_on_slots:
         return f"{text}. All on would take {short(all_on.all_on_slots)}."
     if all_on and comparison.polling:

@@ -6,7 +6,7 @@ import numpy as np
 
 from sensorsel_ros.analysis.smoothing import SmoothedPath
 from sensorsel_ros.common.arrays import Array
-from sensorsel_ros.fitting.prediction import normalised_squares
+from sensorsel_ros.fitting.prediction import normalised_squared_residuals
 from sensorsel_ros.fitting.segment import FilteredStep
 from sensorsel_ros.loop import Loop
 from sensorsel_ros.metrics.history import History
@@ -14,7 +14,7 @@ from sensorsel_ros.metrics.points import Points
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.tracking.bank_tracker import BankTracker
 from sensorsel_ros.tracking.emissions import as_ranges
-from sensorsel_ros.tracking.readings import by_target, is_no_reply, is_sound
+from sensorsel_ros.tracking.readings import by_target, is_no_reply, is_valid
 
 _STEP_STRIDE = 3  # Errors are correlated in time, so more steps would cost time and add little.
 _BATCH_STEPS = 50  # that are scored in one call, to share its overhead
@@ -45,7 +45,7 @@ class HeldOutNis:
         valid = (
             reading
             for reading in readings
-            if is_sound(network, reading) and not is_no_reply(network, reading)
+            if is_valid(network, reading) and not is_no_reply(network, reading)
         )
         readings_by_target = by_target(self._targets, valid)
         for name, (track, step) in tracker.last_steps.items():
@@ -62,7 +62,7 @@ class HeldOutNis:
     def _score_pending(self) -> None:
         if not self._pending:
             return
-        squares = normalised_squares(self._pending)
+        squares = normalised_squared_residuals(self._pending)
         self._pending = []
         self._square_sum += float(np.fmin(squares, _MAX_SQUARED_RESIDUAL).sum())
         self._square_count += len(squares)

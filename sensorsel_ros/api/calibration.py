@@ -14,7 +14,7 @@ from sensorsel_ros.api.recording import Recording, as_excerpt, files_of, is_file
 from sensorsel_ros.calibration.calibrate import calibrate as fit_scenario
 from sensorsel_ros.calibration.scenario_writer import write_scenario
 from sensorsel_ros.calibration.uncertainty import ParameterEstimate
-from sensorsel_ros.calibration.unknowns import Unknowns, load_unfinished, read_unfinished
+from sensorsel_ros.calibration.unknowns import Unknowns, load_with_unknowns, read_with_unknowns
 from sensorsel_ros.common.entry import Entry
 from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.common.memory import tuned_for_steps
@@ -81,12 +81,12 @@ def calibrate(
 def _load_with_unknowns(scenario: ScenarioLike, *, find_all: bool) -> tuple[Scenario, Unknowns]:
     """Load a scenario that may leave its sensors' positions or its area to be found."""
     if isinstance(scenario, str):
-        return load_unfinished(find_scenario(scenario), find_all=find_all)
+        return load_with_unknowns(find_scenario(scenario), find_all=find_all)
     if isinstance(scenario, PathLike):
-        return load_unfinished(str(Path(scenario)), find_all=find_all)
+        return load_with_unknowns(str(Path(scenario)), find_all=find_all)
     if isinstance(scenario, Mapping):
-        return read_unfinished(Entry(dict(scenario), "scenario"), find_all=find_all)
-    return read_unfinished(as_scenario(scenario).document, find_all=find_all)
+        return read_with_unknowns(Entry(dict(scenario), "scenario"), find_all=find_all)
+    return read_with_unknowns(as_scenario(scenario).document, find_all=find_all)
 
 
 def _as_list(recordings: Any) -> list[Any]:

@@ -18,7 +18,7 @@ from sensorsel_ros.calibration.robots import restore_odometry, survey_anchors, w
 from sensorsel_ros.calibration.scenario_writer import Keys, typed, with_keys
 from sensorsel_ros.calibration.unknowns import Unknowns, area_around
 from sensorsel_ros.calibration.unlabelled.calibrate import fit_to_scans
-from sensorsel_ros.calibration.unlabelled.scans import Moment, read_moments
+from sensorsel_ros.calibration.unlabelled.scans import TruthStep, read_truth_steps
 from sensorsel_ros.calibration.walks import Walk, read_walks
 from sensorsel_ros.common.errors import InputError, listing
 from sensorsel_ros.model.corrections import Corrections
@@ -67,7 +67,7 @@ def _fit_to_recordings(
     progress: bool,
 ) -> Calibration:
     is_unlabelled = scenario.targets and scenario.targets.is_unlabelled
-    moments: list[Moment] = []
+    moments: list[TruthStep] = []
     walks: list[Walk] = []
     poses: dict[int, PoseReport] = {}
     descriptions: list[str] = []
@@ -78,7 +78,7 @@ def _fit_to_recordings(
             if not is_unlabelled:
                 walks += read_walks(scenario, source, poses, unknowns)
             elif source.has_truth:
-                moments += read_moments(scenario, source, poses)
+                moments += read_truth_steps(scenario, source, poses)
             else:
                 raise InputError(
                     f"{source.path}: has no ground truth on {scenario.truth_topic}, which "
@@ -116,7 +116,7 @@ def _without_clock_rates(scenario: Scenario) -> Scenario:
     keys: dict[int, Keys] = {
         index: {"clock": None}
         for index, sensor in enumerate(scenario.catalogue.sensors)
-        if sensor.traits.is_timed and sensor.parameters[1]  # the clock's rate
+        if sensor.kind_definition.is_timed and sensor.parameters[1]  # the clock's rate
     }
     return with_keys(scenario, keys)
 
@@ -157,7 +157,7 @@ def _restore_targets(result: Calibration, scenario: Scenario) -> None:
 
 
 def _fit_unlabelled(
-    scenario: Scenario, moments: list[Moment], poses: dict[int, PoseReport], unknowns: Unknowns
+    scenario: Scenario, moments: list[TruthStep], poses: dict[int, PoseReport], unknowns: Unknowns
 ) -> Calibration:
     if set(unknowns.positions) - poses.keys():
         raise InputError(

@@ -25,8 +25,8 @@ from sensorsel_ros.calibration.walks import MIN_READINGS
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.errors import InputError, listing
 from sensorsel_ros.fitting.least_squares import ParameterPrior
+from sensorsel_ros.fitting.local_errors import likelihood_with_local_errors
 from sensorsel_ros.fitting.parameters import prior_variances
-from sensorsel_ros.fitting.place_errors import beyond_places
 from sensorsel_ros.fitting.problem import Problem
 from sensorsel_ros.fitting.site import NOISE
 from sensorsel_ros.fitting.solver import Solution, solve
@@ -99,7 +99,7 @@ def survey_drive(scenario: Scenario, drive: RecordedDrive, missing: Sequence[int
     if len(known) == 1:
         estimate = _aligned_to_known(scenario, estimate, known)
 
-    likelihood = beyond_places(fit.problem, fit.prior, solution)
+    likelihood = likelihood_with_local_errors(fit.problem, fit.prior, solution)
     _, covariance = likelihood.posterior(np.array(list(fit.undamped_variances.values())))
     reference = known[0] if len(known) == 1 else None
     origin = estimate.positions[known[0]][:2] if known else estimate.path[0, XY]

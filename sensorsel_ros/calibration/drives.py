@@ -19,7 +19,7 @@ from sensorsel_ros.fitting.segment import Readings, Segment
 from sensorsel_ros.model.events import OdometryReading, Reading
 from sensorsel_ros.model.motion import NANOSECONDS, Motion
 from sensorsel_ros.model.network import Network
-from sensorsel_ros.model.odometry import PRIOR_VARIANCES, Drive, Odometer, driven_dynamics
+from sensorsel_ros.model.odometry import PRIOR_VARIANCES, Drive, Odometer, linearised_odometry_model
 from sensorsel_ros.recording.recorded import Recorded
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.dead_reckoning import DeadReckoning
@@ -72,7 +72,7 @@ class RecordedDrive:
         for step in range(len(path), len(self.stamps)):
             seconds = np.diff(self.stamps[step - 1 : step + 1]) / NANOSECONDS
             drive = np.array([Drive.between(self.odometers[step - 1], self.odometers[step])])
-            transition, offset, _ = driven_dynamics(
+            transition, offset, _ = linearised_odometry_model(
                 motion.size,
                 drive,
                 seconds,

@@ -15,12 +15,12 @@ import numpy as np
 from sensorsel_ros.calibration.walks import MIN_READINGS, Walk
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.fitting.least_squares import ParameterPrior
-from sensorsel_ros.fitting.leftovers import Errors, errors_left, linearised_at, shared_errors
 from sensorsel_ros.fitting.likelihood import Likelihood, selected_variances
+from sensorsel_ros.fitting.local_errors import likelihood_with_local_errors
 from sensorsel_ros.fitting.measurements import Linearised
 from sensorsel_ros.fitting.parameters import KINDS, learnable, prior_variances
-from sensorsel_ros.fitting.place_errors import beyond_places
 from sensorsel_ros.fitting.problem import Problem
+from sensorsel_ros.fitting.residuals import Errors, linearised_at, shared_errors, solution_residuals
 from sensorsel_ros.fitting.site import NOISE, Corrected, has_collapsed
 from sensorsel_ros.fitting.solver import Solution, solve
 from sensorsel_ros.fitting.variance_fit import VarianceFit
@@ -240,7 +240,7 @@ class Fit:
     @cached_property
     def errors(self) -> Errors:
         """The residuals of all v values, and their fitted variances."""
-        return errors_left(self.setup.problem, self.solution, self.linearised)
+        return solution_residuals(self.setup.problem, self.solution, self.linearised)
 
     def misfit(self, sensors: Collection[int] | None = None, *, with_biases: bool = False) -> float:
         """Return a robust mean squared residual, in units of the scenario's noise variance.
@@ -287,7 +287,9 @@ class Fit:
         return fit, site
 
     def _select(self, *, corrects: bool) -> SiteCorrections:
-        likelihood = beyond_places(self.setup.problem, self.setup.prior(), self.solution)
+        likelihood = likelihood_with_local_errors(
+            self.setup.problem, self.setup.prior(), self.solution
+        )
         return self.setup.select_corrections(likelihood, corrects=corrects)
 
     def _needs_relinearising(self, site: SiteCorrections) -> bool:

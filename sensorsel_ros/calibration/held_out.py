@@ -26,7 +26,7 @@ WORSE_RATIO = 1.2
 
 _FOLD_COUNT = 4  # Each fit then has three quarters of the data or more, much like the final one.
 # These bound the time that calibration takes.
-_LONGEST = 200  # steps that are held out in a fold
+_MAX_HELD_OUT_STEPS = 200  # steps that are held out in a fold
 _MAX_TRACKED_STEPS = 70  # of those, that the real loop runs on
 _MIN_STEPS_FOR_WORKERS = 400  # A shorter calibration ends before a worker process has loaded.
 
@@ -51,7 +51,7 @@ def make_folds(walks: Sequence[Walk]) -> list[Fold]:
         index = int(np.argmax(ends - starts))
         walk = walks[index]
         start = int(starts[index])
-        end = min(int(ends[index]), start + _LONGEST)
+        end = min(int(ends[index]), start + _MAX_HELD_OUT_STEPS)
 
         held_out = walk.part(start, end)
         rest = [*walks[:index], walk.part(0, start), walk.part(end, len(walk)), *walks[index + 1 :]]

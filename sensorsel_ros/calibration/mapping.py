@@ -147,8 +147,10 @@ class Mapper:
         self._series: dict[int, list[Series]] = {}  # by sensor, one for each of its values
         for sensor in sorted(candidates):
             readings = np.flatnonzero(sensors == sensor)
-            traits = catalogue.sensors[sensor].traits
-            if len(readings) >= MIN_READINGS and (traits.is_point or not traits.linear):
+            kind_definition = catalogue.sensors[sensor].kind_definition
+            if len(readings) >= MIN_READINGS and (
+                kind_definition.is_point or not kind_definition.linear
+            ):
                 self._series[sensor] = self._normal_score_series(
                     sensor, states[readings], rows[readings], values[readings]
                 )

@@ -18,7 +18,7 @@ from sensorsel_ros.calibration.shapes import Sample, fit_blocking, fit_floors, f
 from sensorsel_ros.calibration.walks import short_parts
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.workers import Team
-from sensorsel_ros.fitting.robust import is_lopsided, warped
+from sensorsel_ros.fitting.robust import has_positive_skew, warped
 from sensorsel_ros.fitting.solver import solve
 from sensorsel_ros.fitting.variances import USUAL_DRIFT_TIME, Variances
 from sensorsel_ros.model.corrections import Parameter, corrected, of_target
@@ -89,7 +89,7 @@ def _variance_keys(fit: Fit, index: int, is_final: bool) -> Keys:
 
     keys = _scaled_noise_keys(sensor, noise_factors)
     # A radio without the key would be assumed to drift, so even a zero is written for it.
-    needs_key = drift.any() or sensor.traits.slow_share
+    needs_key = drift.any() or sensor.kind_definition.slow_share
     keys["drift"] = {"variance": drift, "time_constant": time_constant} if needs_key else None
     return keys
 
@@ -265,13 +265,13 @@ def _with_blocked_paths(team: Team, gaussian_fit: Fit) -> Fit:
     ranging_types = (
         sensors
         for sensors in _sensors_by_type(setup)
-        if catalogue.sensors[sensors[0]].traits.is_distance
+        if catalogue.sensors[sensors[0]].kind_definition.is_distance
     )
     sensors = next(ranging_types, [])
     if not sensors:
         return gaussian_fit
     sample, _ = _sample(gaussian_fit, sensors, gaussian_fit.errors.errors)
-    if not is_lopsided(sample.values, sample.sensors, against_truth=setup.path_is_truth):
+    if not has_positive_skew(sample.values, sample.sensors, against_truth=setup.path_is_truth):
         return gaussian_fit
 
     fit = _refitted(gaussian_fit, _blocked_keys(gaussian_fit, sensors))
@@ -350,7 +350,7 @@ def _floor_keys(fit: Fit) -> dict[int, Keys]:
     problem = fit.setup.problem
     keys: dict[int, Keys] = {}
     for sensors in _sensors_by_type(fit.setup):
-        if not NoiseFloor.suits(catalogue.sensors[sensors[0]].traits):
+        if not NoiseFloor.suits(catalogue.sensors[sensors[0]].kind_definition):
             continue
         measured = np.concatenate([walk.values for walk in fit.walks_without_target_corrections()])
         sample, indices = _sample(fit, sensors, measured[problem.readings, problem.columns])
@@ -390,7 +390,7 @@ def _white_keys(fit: Fit) -> dict[int, Keys]:
         if not shape:
             continue
         # All values share the first one's growth, except the angles beside a range.
-        growing_count = 1 if model.traits.has_range else model.size
+        growing_count = 1 if model.kind_definition.has_range else model.size
         growing_shares = np.where(np.arange(model.size) < growing_count, shape.growing_share, 0.0)
         growth_key = NoiseGrowth.keys[shape.power - 1]
         for level, sensor in zip(shape.levels, sensors, strict=True):

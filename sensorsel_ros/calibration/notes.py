@@ -89,7 +89,7 @@ def position_notes(
         if alternative is not None or deviation > _MAX_POSITION_DEVIATION * path_spread:
             clause = "" if alternative is None else f": {alternative.round(2).tolist()} fits too"
             warnings.append(
-                f"The position of {name} is in doubt{clause}. Measure it, or record a path that "
+                f"The position of {name} is uncertain{clause}. Measure it, or record a path that "
                 "goes around more of the site."
             )
     return notes, warnings
@@ -136,7 +136,7 @@ def held_out_warnings(
     min_nees, max_nees = _NEES_LIMITS
     reasons = []
     if not min_nees < nees / dims < max_nees:
-        reasons.append(f"NEES is {short(nees)} where {dims} is honest")
+        reasons.append(f"NEES is {short(nees)} where {dims} is consistent")
     if rmse > WORSE_RATIO * before["rmse"]:
         reasons.append(f"the error grew from {short(before['rmse'])} m to {short(rmse)} m")
     if rmse > _MAX_RMSE_SHARE * path_spread:

@@ -26,7 +26,7 @@ _MIN_MOVING_SHARE = 0.5
 _SPARSE_TRUTH_SHARE = 0.1
 
 # Limits on what is fitted. Time and memory grow with the data, and accuracy hardly does.
-_MOST_STEPS = 4000
+_MAX_STEPS = 4000
 _MAX_READINGS = 40_000
 _MAX_ARRAY_SIZE = 4e6  # steps times sensors squared, the size of the solver's largest arrays
 # A longer recording is sampled in parts: about so many, and within these lengths in steps.
@@ -114,7 +114,7 @@ def sampled(scenario: Scenario, walks: Sequence[Walk]) -> tuple[list[Walk], list
     reading_count = sum(len(walk.rows) for walk in walks)
     sensor_count = max(len(np.unique(walk.part(0, _MAX_PART_STEPS).sensors)) for walk in walks) + 1
     share = min(
-        _MOST_STEPS / step_count,
+        _MAX_STEPS / step_count,
         _MAX_READINGS / reading_count,
         _MAX_ARRAY_SIZE / sensor_count**2 / step_count,
     )

@@ -116,7 +116,7 @@ def grid_search_poses(
 
     points = motion.point(states)
     margin = max(float(np.ptp(points, axis=0).max()), 1.0)
-    if model.traits.has_range:
+    if model.kind_definition.has_range:
         short_range = float(np.quantile(np.abs(values[:, 0]), 0.25))
         margin = (1 + _MAX_RANGE_ERROR) * short_range + margin / 4
     low = points.min(axis=0)[:2] - margin
@@ -137,7 +137,7 @@ def grid_search_poses(
     circular_means = np.angle(np.exp(1j * errors).mean(axis=2))
     is_angle = scenario.catalogue.is_angle[sensor]
     offsets = np.where(is_angle, circular_means, np.median(errors, axis=2))
-    if model.traits.has_range:
+    if model.kind_definition.has_range:
         limit = _MAX_RANGE_ERROR * np.abs(values[:, 0]).mean()
         offsets[..., 0] = offsets[..., 0].clip(-limit, limit)
     residuals = scenario.catalogue.wrap(errors - offsets[:, :, None], sensors)

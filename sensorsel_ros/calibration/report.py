@@ -9,7 +9,7 @@ from sensorsel_ros.analysis.coverage import Coverage
 from sensorsel_ros.calibration.result import Calibration
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.errors import listing
-from sensorsel_ros.common.numbers import figure
+from sensorsel_ros.common.numbers import format_number
 from sensorsel_ros.model.effects.error_map import ErrorMaps
 from sensorsel_ros.model.units import unit_of
 from sensorsel_ros.pages import page
@@ -51,7 +51,7 @@ def _html_parts(
     warnings = calibration.warnings
     heading = "Check this before you use the fit" if warnings else "The fit passed its checks"
     sentences = [*warnings, *_held_out_sentences(calibration, scenario), *inputs]
-    yield page.verdict(heading, sentences, is_doubtful=bool(warnings))
+    yield page.verdict(heading, sentences, is_warning=bool(warnings))
     yield page.paragraphs([*calibration.notes, *calibration.descriptions], "key")
     yield from (page.table(*rows) for rows in summary_tables)
 
@@ -59,7 +59,7 @@ def _html_parts(
     site = _SiteLayers(scenario, calibration)
     layers = [site.coverage_layer(), *site.sensor_layers()]
     captions = _sensor_captions(calibration, scenario)
-    yield layered_map(scenario, layers, captions, paths=site.paths, path_words="recorded path")
+    yield layered_map(scenario, layers, captions, paths=site.paths, path_legend="recorded path")
     legend = "The error is the model's, with the best sensors awake. Off the paths it is a guess."
     yield page.paragraphs([legend, *_map_sentences(calibration, scenario)], "key")
     yield f"<details><summary>Fitted values</summary>{page.table(*sensor_table)}</details>"
@@ -73,11 +73,13 @@ def _held_out_sentences(calibration: Calibration, scenario: Scenario) -> list[st
     after = calibration.held_out["after"]
     metric = "gospa" if "gospa" in after else "rmse"
     summary = (
-        f"On data held out, {metric.upper()} is {figure(after[metric])} m, and was "
-        f"{figure(before[metric])} m with the scenario as given."
+        f"On data held out, {metric.upper()} is {format_number(after[metric])} m, and was "
+        f"{format_number(before[metric])} m with the scenario as given."
     )
     if after.get("nees") is not None:
-        summary += f" NEES is {figure(after['nees'])}, where {scenario.motion.dims} is honest."
+        summary += (
+            f" NEES is {format_number(after['nees'])}, where {scenario.motion.dims} is consistent."
+        )
     if not calibration.walks or any(walk.has_truth.any() for walk in calibration.walks):
         return [summary]
     caveat = "There was no ground truth, so those errors are from the fitted path, and read low."

@@ -35,16 +35,16 @@ class Unknowns:
         return bool(self.missing) and known_count <= scenario.motion.dims
 
 
-def load_unfinished(path: str, *, find_all: bool) -> tuple[Scenario, Unknowns]:
+def load_with_unknowns(path: str, *, find_all: bool) -> tuple[Scenario, Unknowns]:
     """Load a scenario file in which positions and the area may be `unknown`.
 
     With `find_all`, the position of every nonlinear sensor is to be fitted, even if it is given.
     """
-    return read_unfinished(Entry(read_yaml(Path(path)), path), find_all=find_all)
+    return read_with_unknowns(Entry(read_yaml(Path(path)), path), find_all=find_all)
 
 
-def read_unfinished(document: Entry, *, find_all: bool) -> tuple[Scenario, Unknowns]:
-    """Do as `load_unfinished`, given the document. That is not modified."""
+def read_with_unknowns(document: Entry, *, find_all: bool) -> tuple[Scenario, Unknowns]:
+    """Do as `load_with_unknowns`, given the document. That is not modified."""
     if not isinstance(document.value, dict):
         return read_scenario(document), Unknowns()  # This raises the usual error.
     root = deepcopy(document)

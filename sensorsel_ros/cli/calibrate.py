@@ -14,10 +14,10 @@ from sensorsel_ros.calibration.calibrate import calibrate
 from sensorsel_ros.calibration.result import Calibration
 from sensorsel_ros.calibration.scenario_writer import write_scenario
 from sensorsel_ros.calibration.uncertainty import ParameterEstimate
-from sensorsel_ros.calibration.unknowns import load_unfinished
+from sensorsel_ros.calibration.unknowns import load_with_unknowns
 from sensorsel_ros.cli.common import Result, add_recording, aligned, excerpt_of
 from sensorsel_ros.common.errors import InputError
-from sensorsel_ros.common.numbers import figure
+from sensorsel_ros.common.numbers import format_number
 from sensorsel_ros.recording.excerpt import Excerpt
 from sensorsel_ros.recording.outputs import check_outputs
 from sensorsel_ros.scenario.scenario import parse_scenario
@@ -65,7 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> Result:
-    scenario, unknowns = load_unfinished(options.scenario, find_all=options.find_positions)
+    scenario, unknowns = load_with_unknowns(options.scenario, find_all=options.find_positions)
     inputs = [*options.recording, *(options.truth or ()), *(options.odometry or ())]
     check_outputs([options.out, options.report], inputs, force=options.force)
     check_outputs([options.report], [options.scenario], force=options.force)
@@ -201,8 +201,10 @@ def _detector_table(calibration: Calibration) -> list[list[str]]:
 def _parameter_table(estimates: Sequence[ParameterEstimate]) -> list[list[str]]:
     rows = [["Parameter", "Correction", "Uncertainty", "Unit"]]
     for estimate in estimates:
-        correction = figure(estimate.value) if estimate.is_corrected else "as given"
-        rows.append([estimate.name, correction, figure(estimate.deviation), estimate.unit or "-"])
+        correction = format_number(estimate.value) if estimate.is_corrected else "as given"
+        rows.append(
+            [estimate.name, correction, format_number(estimate.deviation), estimate.unit or "-"]
+        )
     return rows
 
 
@@ -212,7 +214,7 @@ def _maps_table(metrics_by_split: dict[str, dict[str, dict[str, float]]]) -> lis
     for split, without_and_with in metrics_by_split.items():
         row = [f"by {split}"]
         for metrics in without_and_with.values():
-            row += [figure(metrics["rmse"]), figure(metrics["nees"])]
+            row += [format_number(metrics["rmse"]), format_number(metrics["nees"])]
         rows.append(row)
     return rows
 
@@ -224,7 +226,7 @@ def _held_out_table(
     headings |= {"rmse": "RMSE, m", "nees": "NEES"}
     rows = [["Held out", *headings.values()]]
     for name, metrics in metrics_by_name.items():
-        rows.append([name, *(figure(metrics.get(key)) for key in headings)])
+        rows.append([name, *(format_number(metrics.get(key)) for key in headings)])
     return rows
 
 
@@ -235,4 +237,4 @@ def _cell(value: Any) -> str:
     values = np.atleast_1d(value)
     if values.ndim == 2:
         values = np.diag(values)
-    return " ".join(map(figure, values))
+    return " ".join(map(format_number, values))

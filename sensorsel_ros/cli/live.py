@@ -22,7 +22,7 @@ from sensorsel_ros.analysis.verdict import explain_metrics
 from sensorsel_ros.cli.common import Result, aligned, number, selection_overrides
 from sensorsel_ros.common.entry import Entry
 from sensorsel_ros.common.errors import InputError, listing
-from sensorsel_ros.common.numbers import figure
+from sensorsel_ros.common.numbers import format_number
 from sensorsel_ros.metrics.summary import named_faults
 from sensorsel_ros.programs import NO_ROS, PARENT
 from sensorsel_ros.ros.environment import (
@@ -86,7 +86,7 @@ def rate_of(options: argparse.Namespace) -> float | str:
 
 
 @contextmanager
-def own_domain() -> Iterator[int]:
+def reserve_domain() -> Iterator[int]:
     """Reserve a ROS domain that no other run of this package on this machine is using."""
     for domain in random.sample(_DOMAINS, len(_DOMAINS)):
         # The lock is the last port of the domain's block, which DDS reaches only with 120 nodes.
@@ -149,7 +149,7 @@ def run_nodes(
         fusion_parameters = {**common, "learnt_file": "none", "share": str(share)}
         nodes.append(_Node(fusion_name(share), "fusion", fusion_parameters))
 
-    with TemporaryDirectory(prefix="sensorsel-") as folder, own_domain() as domain:
+    with TemporaryDirectory(prefix="sensorsel-") as folder, reserve_domain() as domain:
         summary_file = Path(folder, "summary.json")
         source_parameters = {
             "scenario": scenario.source,
@@ -252,16 +252,16 @@ def _summary_text(summary: dict[str, Any], scenario: Scenario, *, is_lockstep: b
     """Format the summary that the source of readings wrote."""
     steps = summary["steps"]
     is_unlabelled = summary.get("gospa") is not None
-    rmse = figure(summary["rmse"])
+    rmse = format_number(summary["rmse"])
     if is_unlabelled:
-        error = f"GOSPA {figure(summary['gospa'])} m, and RMSE {rmse} m"
+        error = f"GOSPA {format_number(summary['gospa'])} m, and RMSE {rmse} m"
     elif summary["rmse"] is None:
         error = "no ground truth"
     else:
         error = f"RMSE {rmse} m"
     rows = [["steps", str(steps)], ["error", error]]
     if targets := summary.get("targets"):
-        errors = [f"{name} {figure(metrics['rmse'])} m" for name, metrics in targets.items()]
+        errors = [f"{name} {format_number(metrics['rmse'])} m" for name, metrics in targets.items()]
         rows.append(["by target", listing(errors)])
     if is_unlabelled:
         rows.append(["numbers", f"{summary['swaps']} swaps"])
@@ -271,18 +271,21 @@ def _summary_text(summary: dict[str, Any], scenario: Scenario, *, is_lockstep: b
     duty_cycle = total / (steps * len(activations))
     busiest = max(activations, key=activations.get)
     rows += [
-        ["consistency", f"NEES {figure(summary['nees'])}, NIS {figure(summary['nis'])}"],
+        [
+            "consistency",
+            f"NEES {format_number(summary['nees'])}, NIS {format_number(summary['nis'])}",
+        ],
         ["energy", f"{total} activations, {duty_cycle:.1%} of all on"],
         ["busiest", f"{busiest}, {activations[busiest]} activations"],
     ]
     if exchanges := summary.get("exchanges"):
         slots = sum(exchanges.values())
-        rows.append(["channel", f"{slots} slots, {figure(slots / steps)} a step"])
+        rows.append(["channel", f"{slots} slots, {format_number(slots / steps)} a step"])
     if summary["faults"]:
         rows.append(["faulty", named_faults(summary["faults"])])
     if not is_lockstep:
         lapses = f"{summary['missed_steps']} missed steps, {summary['fallbacks']} fallbacks"
-        median = figure(summary["latency_ms_median"])
-        p99 = figure(summary["latency_ms_p99"])
+        median = format_number(summary["latency_ms_median"])
+        p99 = format_number(summary["latency_ms_p99"])
         rows.append(["timing", f"{lapses}; {median} ms (99%: {p99} ms) to a command"])
     return f"{aligned(rows)}\n{explain_metrics(scenario)}"

@@ -13,7 +13,7 @@ import numpy as np
 from sensorsel_ros.analysis.smoothing import SmoothedPath, smoothed_path
 from sensorsel_ros.analysis.tables import write_csv
 from sensorsel_ros.cli.common import Result, add_recording, excerpt_of
-from sensorsel_ros.common.numbers import figure
+from sensorsel_ros.common.numbers import format_number
 from sensorsel_ros.metrics.errors import nees_of, pooled
 from sensorsel_ros.recording.outputs import check_outputs
 from sensorsel_ros.recording.recorded import Recorded
@@ -45,7 +45,7 @@ def run(options: argparse.Namespace) -> Result:
     lines = [
         *source.descriptions,
         f"Wrote {options.out}: {len(path.stamps)} rows. "
-        f"The expected error is {figure(expected_error)} m.",
+        f"The expected error is {format_number(expected_error)} m.",
     ]
     if rmse is None:
         lines.append(
@@ -53,7 +53,9 @@ def run(options: argparse.Namespace) -> Result:
             "A wrong position or bias can shift the path unseen."
         )
     else:
-        lines.append(f"Against the truth, RMSE is {figure(rmse)} m and NEES {figure(nees)}.")
+        lines.append(
+            f"Against the truth, RMSE is {format_number(rmse)} m and NEES {format_number(nees)}."
+        )
     warnings = [*source.truth_warnings, *path.warnings]
     for warning in warnings:
         logging.getLogger(__name__).warning("%s", warning)

@@ -8,7 +8,7 @@ _LARGEST = 1e15
 _SECONDS_PER_UNIT = {"years": 31_557_600, "days": 86_400, "h": 3600, "min": 60}  # largest first
 
 
-def figure(value: float | None, digits: int = 3) -> str:
+def format_number(value: float | None, digits: int = 3) -> str:
     """Format a number to `digits` significant digits, without an exponent. None gives a dash."""
     if value is None:
         return "-"
@@ -21,8 +21,8 @@ def figure(value: float | None, digits: int = 3) -> str:
 
 
 def short(value: float, digits: int = 3) -> str:
-    """Like `figure`, but without zeros at the end of the decimals: 2 in place of 2.00."""
-    text = figure(value, digits)
+    """Like `format_number`, but without zeros at the end of the decimals: 2 in place of 2.00."""
+    text = format_number(value, digits)
     has_plain_decimals = "." in text and "e" not in text
     return text.rstrip("0").rstrip(".") if has_plain_decimals else text
 

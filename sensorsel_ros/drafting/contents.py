@@ -203,7 +203,7 @@ def _non_reading_contents(sample: Sample, column: Column) -> str:
     values = _finite_numbers(sample, column)
     if not sample.filled(column):
         return "nothing"
-    if holds_clocks(sample, column) or (column.hints_at_time and not _names_arrival(column)):
+    if holds_clocks(sample, column) or (column.mentions_time and not _names_arrival(column)):
         return "a time"
     if not len(values):
         return "text"

@@ -12,7 +12,7 @@ import numpy as np
 from sensorsel_ros.calibration.unknowns import area_around
 from sensorsel_ros.common.arrays import MAD, Array
 from sensorsel_ros.drafting.survey import MAX_RADIO_DELAY, Survey
-from sensorsel_ros.model.kinds.arrival import later_by
+from sensorsel_ros.model.kinds.arrival import cyclic_difference
 
 RSSI_DEFAULTS = {"reference": -60, "exponent": 2}
 """Bluetooth's signal strength at a metre, in dBm, and the path loss exponent of free space."""
@@ -127,7 +127,7 @@ def add_signal_speed(survey: Survey, series: Mapping[int, Array]) -> list[str]:
     second_longest, longest = sorted(arrival_series, key=len)[-2:]
     compared = second_longest[:_COMPARED_ARRIVALS]
     nearest_in_time = np.abs(compared[:, None, 0] - longest[:, 0]).argmin(axis=1)
-    delays = list(map(later_by, compared[:, 1], longest[nearest_in_time, 1]))
+    delays = list(map(cyclic_difference, compared[:, 1], longest[nearest_in_time, 1]))
     # The lower quartile, as a missed emission pairs a reading with another emission's.
     if np.quantile(np.abs(delays), 0.25) < MAX_RADIO_DELAY:
         survey.checks.append("The arrivals are taken for a radio's, at the speed of light.")

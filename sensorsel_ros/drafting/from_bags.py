@@ -18,7 +18,7 @@ from sensorsel_ros.drafting.survey import (
 )
 from sensorsel_ros.messages import topics
 from sensorsel_ros.messages.cloud import cloud_fields, texts_of
-from sensorsel_ros.messages.fields import ARRAYS, field_names, picked
+from sensorsel_ros.messages.fields import ARRAY_TYPES, field_names, value_at_path
 from sensorsel_ros.model.names import ros_spelling
 from sensorsel_ros.recording.bags.decoder import Decoder
 from sensorsel_ros.recording.bags.storage import Bag
@@ -248,7 +248,7 @@ def _note_origin(survey: Survey, messages: list[Any]) -> None:
 
 def _leaf_paths(value: Any, path: FieldPath = ()) -> Iterator[FieldPath]:
     """Yield the path of each of a message's plain fields. An array stands for its first item."""
-    if isinstance(value, ARRAYS):
+    if isinstance(value, ARRAY_TYPES):
         if len(value):
             yield from _leaf_paths(value[0], path)
     elif names := field_names(value):
@@ -276,7 +276,7 @@ def _add_vendor_sensors(survey: Survey, topic: str, messages: list[Any]) -> bool
 
     sensor_type = sensor_types[0]
     value_path = first_path_of_value[sensor_type]
-    values = [picked(message, value_path) for message in messages]
+    values = [value_at_path(message, value_path) for message in messages]
     is_array = isinstance(values[0], list)
     entry: dict[str, Any] = {"topic": ros_spelling(topic), "value": ".".join(value_path)}
     if unit := heading_of[value_path].unit:
@@ -285,12 +285,13 @@ def _add_vendor_sensors(survey: Survey, topic: str, messages: list[Any]) -> bool
     id_paths = [
         path
         for path, heading in heading_of.items()
-        if _names_sensor_id(heading) and isinstance(picked(messages[0], path), list) == is_array
+        if _names_sensor_id(heading)
+        and isinstance(value_at_path(messages[0], path), list) == is_array
     ]
     if id_paths:
         entry["sensor"] = ".".join(id_paths[0])
-        ids_by_message = [picked(message, id_paths[0]) for message in messages]
-        all_ids = picked(ids_by_message, ())  # An empty path only flattens the lists.
+        ids_by_message = [value_at_path(message, id_paths[0]) for message in messages]
+        all_ids = value_at_path(ids_by_message, ())  # An empty path only flattens the lists.
         ids = sorted(set(map(str, all_ids)), key=natural_sort_key)
     else:  # The topic names the sensor, and a place in an array numbers it.
         stem = ids_of_topics([topic])[0]

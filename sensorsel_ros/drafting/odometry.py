@@ -12,7 +12,7 @@ from sensorsel_ros.recording.excerpt import Excerpt
 from sensorsel_ros.recording.tables.hints import Hints
 from sensorsel_ros.recording.tables.odometry import SPEEDS, odometry_columns
 from sensorsel_ros.recording.tables.table import Table
-from sensorsel_ros.scenario.odometry import USUAL_TOPIC
+from sensorsel_ros.scenario.odometry import DEFAULT_ODOMETRY_TOPIC
 
 _ODOMETRY_FILE_NAME = re.compile(r"odom|wheel|encoder", re.IGNORECASE)
 
@@ -55,7 +55,9 @@ def note_odometry(survey: Survey, source: str, topics: list[str]) -> None:
             f"{source} looks like odometry. To use it, add odometry to its robot under targets."
         )
         return
-    survey.top_level["odometry"] = {"topic": ros_spelling(topics[0]) if topics else USUAL_TOPIC}
+    survey.top_level["odometry"] = {
+        "topic": ros_spelling(topics[0]) if topics else DEFAULT_ODOMETRY_TOPIC
+    }
     unused = f", and not {listing(topics[1:], 3)}" if topics[1:] else ""
     survey.checks.append(
         f"{source} is taken for the robot's odometry{unused}. If the tag is off the robot's "

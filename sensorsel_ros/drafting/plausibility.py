@@ -7,7 +7,7 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.errors import listing
 from sensorsel_ros.drafting.survey import Survey
-from sensorsel_ros.recording.tables.labels import TWOFOLD
+from sensorsel_ros.recording.tables.labels import SIMULTANEOUS_SHARE
 
 # A median range beyond these is more likely in millimetres or centimetres.
 _MAX_RANGE_IN_SITES = 5.0  # times the size of the site
@@ -48,7 +48,7 @@ def _check_for_mixed_series(
     changes_by_sensor = [np.diff(rows[:, :2], axis=0) for rows in series_by_id.values()]
     time_changes, value_changes = np.vstack([np.zeros((0, 2)), *changes_by_sensor]).T
     conflicts = ((time_changes == 0) & (value_changes != 0)).sum()
-    often_coincide = conflicts > TWOFOLD * len(time_changes)
+    often_coincide = conflicts > SIMULTANEOUS_SHARE * len(time_changes)
     lengths = {**series_by_type.get("range", {}), **series_by_type.get("position", {})}
     jumping = [name for name, rows in lengths.items() if _jumps(rows[:, 1])]
     if not (often_coincide or jumping):

@@ -17,7 +17,7 @@ from sensorsel_ros.recording.tables.headings import (
     value_name,
 )
 from sensorsel_ros.recording.tables.hints import Hints
-from sensorsel_ros.recording.tables.layout import unit_worth
+from sensorsel_ros.recording.tables.layout import unit_factor
 from sensorsel_ros.recording.tables.table import Table, is_plain_number
 
 _AXIS_OF_WORD = {
@@ -55,7 +55,7 @@ class Axes:
         numbers = [table.number(line, row[column.place]) for column in self.columns]
         first_length = 2 if self.in_degrees else 0
         for axis in range(first_length, len(numbers)):
-            numbers[axis] *= unit_worth(table, self.columns[axis], "length")
+            numbers[axis] *= unit_factor(table, self.columns[axis], "length")
         height = float(np.nan_to_num(sum(numbers[2:])))
         return [*numbers[:2], height]
 
@@ -88,7 +88,7 @@ def is_table_of_positions(path: Path, hints: Hints) -> bool:
         table = Table(path)
     except InputError:
         return False
-    if not axes_among(table.columns) or any(column.hints_at_time for column in table.columns):
+    if not axes_among(table.columns) or any(column.mentions_time for column in table.columns):
         return False
     try:
         return "time" not in dict(hints.mapped(table)) or is_named_for_positions(path)

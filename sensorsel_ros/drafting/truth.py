@@ -31,7 +31,7 @@ def find_truth(excerpt: Excerpt, survey: Survey, bag: Bag | None) -> Truth | Non
         topic=survey.top_level.get("truth_topic", "ground_truth"),
         frame=survey.top_level.get("frame", "map"),
         sensor_frames=frozenset(sensor.get("own_frame", "") for sensor in survey.sensors),
-        is_of_several="targets" in survey.top_level,
+        has_several_targets="targets" in survey.top_level,
         origin=(origin["latitude"], origin["longitude"], origin["altitude"]) if origin else None,
     )
     return read_truth(excerpt, wanted, bag)

@@ -24,7 +24,7 @@ from sensorsel_ros.filtering.point_estimate import point_estimates
 from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.model.motion import NANOSECONDS, Motion
 from sensorsel_ros.model.network import Network
-from sensorsel_ros.model.odometry import NO_DRIVE, Drive, continued, driven_dynamics
+from sensorsel_ros.model.odometry import NO_DRIVE, Drive, continued, linearised_odometry_model
 
 
 class Bank(NamedTuple):
@@ -213,7 +213,7 @@ class Bank(NamedTuple):
 
     # New beliefs
 
-    def holding(self, components: Mixture, owners: Owners | None = None) -> Bank:
+    def with_components(self, components: Mixture, owners: Owners | None = None) -> Bank:
         """Return the tracks with new beliefs over the same states, and new point estimates.
 
         Without `owners`, each row has as many components as before.
@@ -246,7 +246,9 @@ class Bank(NamedTuple):
         rows = np.array(list(beliefs))
         mixtures = list(beliefs.values())
         owners = Owners([len(mixture) for mixture in mixtures])
-        return self.assign((rows, self.only(rows).holding(Mixture.joined(mixtures), owners)))
+        return self.assign(
+            (rows, self.only(rows).with_components(Mixture.joined(mixtures), owners))
+        )
 
     def informed(self, information: Array) -> Bank:
         """Return the tracks after readings with the information J = H' R^-1 H, (T, n, n).
@@ -317,7 +319,7 @@ class Bank(NamedTuple):
         offsets: Array | float = 0.0
         if drives is not None:
             seconds = intervals / NANOSECONDS
-            transitions, offsets, noises = driven_dynamics(
+            transitions, offsets, noises = linearised_odometry_model(
                 self.network.motion.size, drives, seconds, dynamics, means, covariances
             )
         means = (transitions @ means[..., None])[..., 0] + offsets
@@ -330,7 +332,7 @@ class Bank(NamedTuple):
         if not self.drives.size:
             return dynamics
         seconds = np.full(self.rows, motion.dt)
-        transitions, _, noises = driven_dynamics(
+        transitions, _, noises = linearised_odometry_model(
             motion.size, self.drives, seconds, dynamics, self.means, self.covariances
         )
         return transitions, noises

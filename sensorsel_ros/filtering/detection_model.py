@@ -31,7 +31,7 @@ from sensorsel_ros.filtering.weighing import Pieces
 from sensorsel_ros.model.corrections import Parameter, corrected
 from sensorsel_ros.model.network import Network
 
-SILENCE_WORTH = 0.5
+SILENCE_TEMPERING = 0.5
 """The exponent that tempers the likelihood of a step's detections and silences.
 
 They are not independent. Shadowing silences a receiver for many steps, and its neighbours with it.
@@ -133,7 +133,7 @@ class DetectionModel:
         probabilities = detection[sensors] * falloffs  # (R, K, P, k)
         probabilities = probabilities.clip(_MIN_PROBABILITY, 1 - _MIN_PROBABILITY)
         outcome_probabilities = np.where(is_heard, probabilities, 1 - probabilities)
-        log_likelihoods = SILENCE_WORTH * np.log(outcome_probabilities).sum(axis=3)  # (R, K, P)
+        log_likelihoods = SILENCE_TEMPERING * np.log(outcome_probabilities).sum(axis=3)  # (R, K, P)
 
         # Predict the reach and the sleep by a step.
         change = _REACH_CHANGE_PROBABILITY

@@ -23,7 +23,7 @@ from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.scenario.motion import MAX_STATE
 
-USUAL = 0.95
+INNER_GATE = 0.95
 """The probability of an inner gate. An accepted reading outside it is reported as unusual."""
 
 MAX_COUPLED_ROWS = 64
@@ -46,7 +46,7 @@ class Gating(NamedTuple):
 
     accepted: tuple[int, ...] = ()
     gated: tuple[int, ...] = ()
-    unusual: tuple[int, ...] = ()  # accepted, but outside the `USUAL` gate
+    unusual: tuple[int, ...] = ()  # accepted, but outside the `INNER_GATE` gate
     nis: float = 0.0  # the normalised innovation squared of all accepted readings
     degrees: int = 0  # its degrees of freedom: the number of accepted values
 
@@ -89,7 +89,7 @@ def fuse_gaussians(
     means = bank.means + (prior_roots @ unit_means[:, :states, None])[..., 0]
     roots = prior_roots @ unit_roots[:, :states]
 
-    is_unusual = reading_nis > gate_limits(USUAL)[sizes]
+    is_unusual = reading_nis > gate_limits(INNER_GATE)[sizes]
     degrees = (sizes * is_kept).sum(axis=1)
     gatings = collect_gatings(batch, is_kept, is_unusual, nis, degrees)
     return bank.with_gaussians(means, roots @ transpose(roots)), gatings

@@ -103,7 +103,7 @@ def _ambiguous_image(
 
     values, _ = network.expect(motion.at_rest(np.array([on_mirror, image]))[:, None], sensors)
     differences = network.catalogue.wrap(values - observation.values, sensors)
-    differences = network.catalogue.levelled(differences, sensors)
+    differences = network.catalogue.without_emission_time(differences, sensors)
     mirror_nis, image_nis = (differences**2 / variances).sum(axis=(1, 2))
     # If the point on the mirror fits about as well, the belief is only wide, and has one mode.
     return image if image_nis < min(_MIN_DISTINCT_NIS, mirror_nis / 2) else None

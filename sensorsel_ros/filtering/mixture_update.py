@@ -19,7 +19,7 @@ from sensorsel_ros.common.arrays import Array, identity, transpose
 from sensorsel_ros.filtering.bank import Bank
 from sensorsel_ros.filtering.batch import Batch, compress_loadings
 from sensorsel_ros.filtering.drift import drift_rows
-from sensorsel_ros.filtering.gaussian_update import USUAL, Gating, collect_gatings, gate_limits
+from sensorsel_ros.filtering.gaussian_update import INNER_GATE, Gating, collect_gatings, gate_limits
 from sensorsel_ros.filtering.mixture import MAX_COMPONENTS, Mixture, merged, with_valid_covariances
 from sensorsel_ros.filtering.owners import Owners
 from sensorsel_ros.filtering.scalar_update import ScalarMeasurement, condition
@@ -62,14 +62,14 @@ def fuse_mixtures(
     worst_probabilities = owners.mean(mixture.weights, outlier_probabilities).max(axis=2)
     is_kept = (worst_probabilities <= 0.5) & batch.is_real
     # A Gaussian value with a NIS of q has the odds exp((q - nis_limit) / 2) of being an outlier.
-    is_unusual = worst_probabilities > np.exp((gate_limits(USUAL)[1] - nis_limit) / 2)
+    is_unusual = worst_probabilities > np.exp((gate_limits(INNER_GATE)[1] - nis_limit) / 2)
     nis = (value_nis.sum(axis=2) * is_kept).sum(axis=1)
     degrees = (network.catalogue.sizes[batch.sensors] * is_kept).sum(axis=1)
     gatings = collect_gatings(batch, is_kept, is_unusual, nis, degrees)
 
     mixture = mixture.leading(bank.means.shape[1])  # without the shared signals
     mixture, owners = _reduced(network, mixture, owners, max_components // 2)
-    return bank.holding(mixture, owners), gatings
+    return bank.with_components(mixture, owners), gatings
 
 
 def _reduced(

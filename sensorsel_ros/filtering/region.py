@@ -55,10 +55,10 @@ def confined(scenario: Scenario, bank: Bank, is_due: Array | bool = True) -> Ban
     components = near.components
     for state, bounds in walls:
         components = _truncated(components, near.owners, state, bounds)
-    return bank.assign((rows, near.holding(components)))
+    return bank.assign((rows, near.with_components(components)))
 
 
-def coasted(scenario: Scenario, bank: Bank, is_due: Array) -> Bank:
+def confined_while_coasting(scenario: Scenario, bank: Bank, is_due: Array) -> Bank:
     """Keep some beliefs (T,) inside the area, in a step in which they had no readings.
 
     A moment-matched Gaussian has tails again, and to truncate them in every step would count the
@@ -74,12 +74,12 @@ def coasted(scenario: Scenario, bank: Bank, is_due: Array) -> Bank:
         components = coasting.components
         for state, bounds in _walls(scenario):
             components = _clipped(components, state, bounds)
-        bank = bank.assign((rows, coasting.holding(components)))
+        bank = bank.assign((rows, coasting.with_components(components)))
     has_left = is_due & ~scenario.contains(bank.positions)
     return confined(scenario, bank, has_left) if has_left.any() else bank
 
 
-def drawn_to_paths(scenario: Scenario, bank: Bank, is_due: Array | bool = True) -> Bank:
+def weighted_by_visits(scenario: Scenario, bank: Bank, is_due: Array | bool = True) -> Bank:
     """Weight every belief, or some (T,), towards the places where targets usually go."""
     if scenario.visited is None:
         return bank
@@ -122,7 +122,7 @@ def _weighted_by_floor(
     if not len(uneven):
         return bank
     likelihoods = min_likelihood + (1 - min_likelihood) * floor_weights
-    weighed = due.holding(pieces.weighed(likelihoods, due.owners))
+    weighed = due.with_components(pieces.weighed(likelihoods, due.owners))
     return bank.assign((rows[uneven], weighed.only(uneven)))
 
 
@@ -226,8 +226,8 @@ def with_relocation(scenarios: Sequence[Scenario], bank: Bank) -> Bank:
     return bank.with_beliefs(beliefs)
 
 
-def may_be_adrift(scenario: Scenario, bank: Bank, rows: list[int]) -> list[int]:
-    """Return those of `rows` that are uncertain enough for `restarted_if_adrift` to check."""
+def rows_to_check_for_restart(scenario: Scenario, bank: Bank, rows: list[int]) -> list[int]:
+    """Return those of `rows` that `restarted_if_too_uncertain` might restart."""
     if not rows:
         return rows
     dims = scenario.motion.dims
@@ -241,7 +241,9 @@ def may_be_adrift(scenario: Scenario, bank: Bank, rows: list[int]) -> list[int]:
     return [row for row in rows if is_uncertain[row]]
 
 
-def restarted_if_adrift(scenario: Scenario, network: Network, track: Track, last: Array) -> Track:
+def restarted_if_too_uncertain(
+    scenario: Scenario, network: Network, track: Track, last: Array
+) -> Track:
     """Restart a track that coasting has left more uncertain than `anywhere` on the site.
 
     It stays at `last`, the position at the last reading, with a covariance that covers the site.

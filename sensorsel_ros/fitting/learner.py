@@ -34,10 +34,10 @@ from sensorsel_ros.fitting.noise_check import NoiseCheck
 from sensorsel_ros.fitting.parameter_posterior import ParameterPosterior
 from sensorsel_ros.fitting.parameters import can_learn, prior_variances
 from sensorsel_ros.fitting.problem import Problem
+from sensorsel_ros.fitting.scheduler import FitScheduler
 from sensorsel_ros.fitting.segment import FilteredStep, Segment
 from sensorsel_ros.fitting.site import rough_prior
 from sensorsel_ros.fitting.solver import Solution, solve
-from sensorsel_ros.fitting.turns import Turns
 from sensorsel_ros.fitting.window import Window
 from sensorsel_ros.model.corrections import Corrections, Parameter
 from sensorsel_ros.model.network import Network
@@ -123,7 +123,7 @@ class Learner:
         self.posterior = posterior  # includes the provisional likelihood
         self._committed = posterior  # excludes it, and so is the prior of the next fit
         self._provisional: tuple[Window, int] | None = None  # its window, and the step of its fit
-        self._turns = Turns()
+        self._turns = FitScheduler()
         self.corrections: Corrections = _corrections_of(self._network, posterior)
 
     def fit_if_due(self, window: Window, step: int, biased: set[int]) -> LearnerFeedback | None:
@@ -144,7 +144,7 @@ class Learner:
         except (np.linalg.LinAlgError, FloatingPointError):  # Extreme readings: skip this fit.
             feedback = None
         was_significant = bool(feedback and feedback.is_significant)
-        self._turns.note_fit(window, was_news=was_significant)
+        self._turns.note_fit(window, was_significant=was_significant)
         if not window.steps:
             return None
         window.note_fit(was_significant=was_significant)

@@ -19,9 +19,9 @@ from scipy.spatial.distance import cdist
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.fitting.least_squares import ParameterPrior
-from sensorsel_ros.fitting.leftovers import errors_left, linearised_at
 from sensorsel_ros.fitting.likelihood import Likelihood
 from sensorsel_ros.fitting.problem import Problem
+from sensorsel_ros.fitting.residuals import linearised_at, solution_residuals
 from sensorsel_ros.fitting.solver import Solution, influences
 from sensorsel_ros.fitting.variances import USUAL_SLOW_SHARE
 
@@ -52,12 +52,14 @@ class _Cells(NamedTuple):
         return totals
 
 
-def beyond_places(problem: Problem, prior: ParameterPrior, solution: Solution) -> Likelihood:
+def likelihood_with_local_errors(
+    problem: Problem, prior: ParameterPrior, solution: Solution
+) -> Likelihood:
     """Return a solution's likelihood of the parameters, widened for location-dependent errors."""
     likelihood = solution.likelihood
     if not likelihood.parameters:
         return likelihood
-    residuals = errors_left(problem, solution, linearised_at(problem, solution))
+    residuals = solution_residuals(problem, solution, linearised_at(problem, solution))
     positions = solution.path[residuals.steps][:, problem.network.motion.position]  # (v, dims)
     length = _RELATIVE_LENGTH * _usual_distance(residuals.distances, positions)
     channels = [

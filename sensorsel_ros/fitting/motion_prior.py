@@ -9,7 +9,7 @@ from sensorsel_ros.common.arrays import Array, symmetric, transpose
 from sensorsel_ros.fitting.least_squares import Residuals
 from sensorsel_ros.fitting.segment import Segment
 from sensorsel_ros.model.motion import NANOSECONDS, Motion
-from sensorsel_ros.model.odometry import NO_DRIVE, Drive, driven_dynamics
+from sensorsel_ros.model.odometry import NO_DRIVE, Drive, linearised_odometry_model
 
 # The floor on Q's eigenvalues, as a share of the largest variance in Q or in the guess. Whitening
 # inverts Q, which may be singular.
@@ -62,7 +62,7 @@ class MotionPrior:
         log_determinants = self._log_determinants.copy()
         without_odometry = self._motion.through(self._seconds)
         previous = path[steps - 1], covariances[steps - 1]
-        transitions[steps], offsets[steps], noises = driven_dynamics(
+        transitions[steps], offsets[steps], noises = linearised_odometry_model(
             path.shape[1], self._drives, self._seconds, without_odometry, *previous
         )
         whiteners[steps] = np.linalg.inv(np.linalg.cholesky(symmetric(noises)))
@@ -144,7 +144,7 @@ def _model(motion: Motion, gap: int, was_resting: bool, is_resting: bool) -> tup
         noise[velocity, velocity] += motion.usual_speed**2
         return transition, noise
     # At rest, the position is kept but for a small random walk, and the velocity is forgotten.
-    noise = motion.fidget(gap)
+    noise = motion.rest_noise(gap)
     noise[velocity, velocity] = np.diag(noise)[list(motion.position)] / (gap / NANOSECONDS) ** 2
     return np.diag(motion.position_matrix.sum(axis=0)), noise
 

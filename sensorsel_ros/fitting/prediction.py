@@ -9,7 +9,7 @@ from sensorsel_ros.fitting.measurements import Measurements
 from sensorsel_ros.fitting.segment import FilteredStep, Segment
 
 
-def normalised_squares(steps: Sequence[FilteredStep]) -> Array:
+def normalised_squared_residuals(steps: Sequence[FilteredStep]) -> Array:
     """Return the normalised squared residual e^2 / Var(e) of each measured value, in a flat array.
 
     Each residual is against its own step's estimate. Its variance is H P H' plus those of the
@@ -27,8 +27,12 @@ def normalised_squares(steps: Sequence[FilteredStep]) -> Array:
     if catalogue.speed:  # Arrivals share an unknown emission time, so remove each step's mean.
         for step in np.unique(measurements.steps):
             in_step = measurements.steps == step
-            errors[in_step] = catalogue.levelled(errors[in_step], sensors[in_step], axis=0)
-            jacobians[in_step] = catalogue.levelled(jacobians[in_step], sensors[in_step], axis=0)
+            errors[in_step] = catalogue.without_emission_time(
+                errors[in_step], sensors[in_step], axis=0
+            )
+            jacobians[in_step] = catalogue.without_emission_time(
+                jacobians[in_step], sensors[in_step], axis=0
+            )
 
     covariances = segment.guess_covariances[measurements.steps]
     state_variances = ((jacobians @ covariances) * jacobians).sum(axis=2)  # (k, m)

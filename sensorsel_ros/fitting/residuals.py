@@ -33,7 +33,7 @@ def shared_errors(problem: Problem, solution: Solution, linearised: Linearised) 
     return np.einsum("kmr,kr->km", linearised.shared, solution.signals[problem.measurements.steps])
 
 
-def errors_left(problem: Problem, solution: Solution, linearised: Linearised) -> Errors:
+def solution_residuals(problem: Problem, solution: Solution, linearised: Linearised) -> Errors:
     """Return the residuals, given the readings as linearised at the solution."""
     variances = solution.variances
     used = problem.readings, problem.columns

@@ -83,7 +83,7 @@ def _log_normal(squares: Array, variances: Array) -> Array:
     return -(squares / variances + np.log(2 * np.pi * variances)) / 2
 
 
-def is_lopsided(errors: Array, sensors: Array, *, against_truth: bool) -> bool:
+def has_positive_skew(errors: Array, sensors: Array, *, against_truth: bool) -> bool:
     """Tell whether range errors (v,) are clearly skewed upwards, as NLOS makes them."""
     quantiles = [
         np.quantile(errors[sensors == sensor], [0.05, 0.5, 0.95]) for sensor in np.unique(sensors)

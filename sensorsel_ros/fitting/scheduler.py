@@ -9,7 +9,7 @@ _MAX_INTERVAL = 8  # steps between fits. A fit costs as much as filtering a hund
 _IDLE_FITS_PER_STEP = 12
 
 
-class Turns:
+class FitScheduler:
     """Picks at most one window a step: of those that are due, the one fitted longest ago.
 
     While fits change nothing, the parameters are evidently right, so the interval between fits
@@ -39,11 +39,11 @@ class Turns:
         is_too_soon = self._last is not None and 0 <= step - self._last.fitted < interval
         return not is_too_soon and self._next in (None, window)
 
-    def note_fit(self, window: Window, *, was_news: bool) -> None:
-        """Record a fit. `was_news` says whether it changed the parameters enough to matter."""
+    def note_fit(self, window: Window, *, was_significant: bool) -> None:
+        """Record a fit. It `was_significant` if it changed the parameters enough to matter."""
         self._waiting.pop(window, None)
         self._last = window
-        self._idle_fits = 0 if was_news else self._idle_fits + 1
+        self._idle_fits = 0 if was_significant else self._idle_fits + 1
 
     def _begin_step(self, step: int) -> None:
         """Forget the windows that did not ask in the last step, and choose whose turn it is."""

@@ -2,7 +2,7 @@
 
 The scenario's values are kept unless the readings refute them. Real errors are correlated over
 seconds, and treating them as white would make any parameter look certain. So the noise model is
-tested first (`likeliest_noise`), and then the parameters under it (`corrections_shown`).
+tested first (`likeliest_noise`), and then the parameters under it (`select_corrections`).
 """
 
 from dataclasses import dataclass
@@ -11,11 +11,11 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.fitting.least_squares import ParameterPrior
-from sensorsel_ros.fitting.leftovers import linearised_at
 from sensorsel_ros.fitting.likelihood import LOG_ODDS, Likelihood, selected_variances
 from sensorsel_ros.fitting.parameters import learnable, prior_variances
 from sensorsel_ros.fitting.problem import Problem
-from sensorsel_ros.fitting.robust import is_lopsided
+from sensorsel_ros.fitting.residuals import linearised_at
+from sensorsel_ros.fitting.robust import has_positive_skew
 from sensorsel_ros.fitting.solver import Solution, solve
 from sensorsel_ros.fitting.variance_fit import VarianceFit
 from sensorsel_ros.fitting.variances import Variances
@@ -57,16 +57,16 @@ def has_collapsed(solution: Solution) -> bool:
     )
 
 
-def lacks_blocked_paths(problem: Problem, solution: Solution) -> bool:
+def needs_nlos_model(problem: Problem, solution: Solution) -> bool:
     """Tell whether ranges without an NLOS model (`blocked`) need one, as their errors skew long."""
     catalogue = problem.network.catalogue
     sensors = problem.measurements.sensors
-    is_distance = np.array([sensor.traits.is_distance for sensor in catalogue.sensors])
+    is_distance = np.array([sensor.kind_definition.is_distance for sensor in catalogue.sensors])
     is_gaussian_range = (is_distance & ~catalogue.shapes.is_blocked)[sensors]
     if not is_gaussian_range.any():
         return False
     linearised = linearised_at(problem, solution)
-    return is_lopsided(
+    return has_positive_skew(
         linearised.errors[is_gaussian_range, 0], sensors[is_gaussian_range], against_truth=False
     )
 
@@ -115,7 +115,7 @@ class Corrected:
         return Corrected(parameters, values, covariance)
 
 
-def corrections_shown(network: Network, likelihood: Likelihood, *, is_rough: bool) -> Corrected:
+def select_corrections(network: Network, likelihood: Likelihood, *, is_rough: bool) -> Corrected:
     """Correct the parameters that a spike-and-slab test finds wrong, and keep the others as given.
 
     Once any parameter has proved wrong, or if the scenario `is_rough` anyway, no parameter is taken

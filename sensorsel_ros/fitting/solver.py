@@ -69,7 +69,9 @@ class Solution:
     """Each value's leave-one-out residual, and the variance of its prediction by the others, (v,).
     Both are in units of the value's white noise plus its linearisation error."""
     signals: Array  # (T, r), those that sensors share
-    touches_walls: bool  # The area's edge constrains the path, whose covariance is too small there.
+    is_at_boundary: (
+        bool  # The area's edge constrains the path, whose covariance is too small there.
+    )
 
     def covariances_under(self, parameter_covariance: Array) -> Array:
         """Return the path's covariances (T, n, n), with that of the parameters (p, p) added in."""
@@ -266,7 +268,7 @@ class _Iteration:
             truth_weights=truth_weights,
             left_out=(errors, prediction_variances),
             signals=posterior.step[:, block.slots : block.slots + block.signals],
-            touches_walls=bool(len(rows.walls.errors)),
+            is_at_boundary=bool(len(rows.walls.errors)),
         )
 
     def _weights(self, errors: Array, prediction_variances: Array) -> Weights:

@@ -70,7 +70,7 @@ def load(scenario: Scenario, path: Path) -> ParameterPosterior:
             "restore it, or move it away to learn anew"
         ) from None
     raise OtherSiteError(
-        f"{path}: was learnt with other sensors, positions or figures than {scenario.source} has"
+        f"{path}: was learnt with other sensors, positions or parameters than {scenario.source} has"
     )
 
 
@@ -109,7 +109,7 @@ def _fingerprint(scenario: Scenario) -> str:
     rows = [rounded(scenario.motion.height, scenario.motion.dims)]
     for sensor in scenario.catalogue.sensors:
         parameters = sensor.parameters
-        if sensor.traits.is_timed and not parameters[1]:
+        if sensor.kind_definition.is_timed and not parameters[1]:
             # Leave out a clock whose rate error is 0, as the hashes of release 0.3.0 have no clock.
             parameters = parameters[:1]
         numbers = rounded(

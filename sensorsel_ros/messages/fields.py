@@ -19,13 +19,13 @@ from sensorsel_ros.messages.nested_arrays import (
 )
 from sensorsel_ros.model.catalogue import Catalogue
 from sensorsel_ros.model.events import Reading
-from sensorsel_ros.model.kinds.arrival import within_cycle
+from sensorsel_ros.model.kinds.arrival import seconds_modulo_cycle
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.model.names import loosely
 from sensorsel_ros.model.sensor import Sensor
 from sensorsel_ros.scenario.messages import FieldPath, MessageFormat
 
-ARRAYS = (list, tuple, array, np.ndarray)
+ARRAY_TYPES = (list, tuple, array, np.ndarray)
 """The types in which rclpy and rosbags hold a message's arrays."""
 
 _MAX_STAMP = 2**62  # nanoseconds; the difference of two such stamps still fits an int64
@@ -53,7 +53,7 @@ def field_names(message: Any) -> list[str]:
     return [name for name in names if not name.startswith("_") and not name.isupper()]
 
 
-def picked(value: Any, path: FieldPath) -> Any:
+def value_at_path(value: Any, path: FieldPath) -> Any:
     """Return the value at a path of fields, or one flat list if the path goes through arrays."""
     return flattened(_column_at(value, path))
 
@@ -63,7 +63,7 @@ def _column_at(value: Any, path: FieldPath) -> Column:
 
     A number in the path picks one item of an array. Raises RejectedError if a field is missing.
     """
-    if isinstance(value, ARRAYS):
+    if isinstance(value, ARRAY_TYPES):
         if path and path[0].isdigit():
             index = int(path[0])
             return _column_at(value[index], path[1:]) if index < len(value) else []
@@ -94,12 +94,12 @@ def readings_from_fields(
                 readings.append(reading)
         if is_scan and not readings and len(form.sensors) == 1:
             time = _time_column(form, message)
-            stamp = 0 if isinstance(time, list) else _stamp(time, form.time_worth)
+            stamp = 0 if isinstance(time, list) else _stamp(time, form.seconds_per_time_unit)
             return [Reading(form.sensors[0], stamp, ())]
     except RejectedError:
         raise
     except (TypeError, ValueError, OverflowError):
-        raise RejectedError("bad_value", "a field for a value or a time is no number") from None
+        raise RejectedError("bad_value", "a field for a value or a time is not a number") from None
     return readings
 
 
@@ -160,20 +160,20 @@ def _converted(
         name = _text(raw.sensor_name)
         index = catalogue.names.find(name)
         if index is None:  # The tracker counts it as dropped, and takes the name from `frame`.
-            return Reading(-1, _stamp(raw.time, form.time_worth), (), frame=name)
+            return Reading(-1, _stamp(raw.time, form.seconds_per_time_unit), (), frame=name)
         if len(form.sensors) < len(catalogue) and index not in form.sensors:
             return None
     sensor = catalogue.sensors[index]
     # A tag's slot holds 0 while that anchor is out of its reach, which is no fault of the anchor.
-    if raw.is_in_group and sensor.traits.zero_is_no_reply and raw.measured[0] == 0:
+    if raw.is_in_group and sensor.kind_definition.zero_is_no_reply and raw.measured[0] == 0:
         return None
     values, covariance = _in_scenario_units(form, sensor, raw.measured, raw.variance)
     return Reading(
         sensor=index,
-        stamp=_stamp(raw.time, form.time_worth),
+        stamp=_stamp(raw.time, form.seconds_per_time_unit),
         values=values,
         covariance=covariance,
-        frame=frame if sensor.traits.is_point else "",
+        frame=frame if sensor.kind_definition.is_point else "",
         target=_text(raw.target),
         score=None if raw.score is None else float(raw.score),
     )
@@ -203,8 +203,8 @@ def _stamp(time: Any, seconds_per_unit: float) -> int:
 def _arrival_time(time: Any, seconds_per_unit: float) -> float:
     """Return a Time or a plain number as a time of arrival, in seconds within the cycle."""
     if hasattr(time, "nanosec"):
-        return within_cycle(nanoseconds(time), 1 / NANOSECONDS)
-    return within_cycle(_number(time), seconds_per_unit)
+        return seconds_modulo_cycle(nanoseconds(time), 1 / NANOSECONDS)
+    return seconds_modulo_cycle(_number(time), seconds_per_unit)
 
 
 def _in_scenario_units(
@@ -214,15 +214,15 @@ def _in_scenario_units(
 
     The covariance may have more rows than the sensor has values. `Frames` trims it.
     """
-    scales = form.worths(sensor)
+    scales = form.unit_factors(sensor)
     covariance = None
-    if sensor.traits.is_timed:
+    if sensor.kind_definition.is_timed:
         if form.variance:  # The noise of an arrival is in square metres.
             signal_speed = sensor.parameters[0]
             metres_per_unit = scales[0] * signal_speed
             covariance = np.array([[metres_per_unit**2 * float(variance)]])
         return (_arrival_time(measured[0], scales[0]),), covariance
-    if sensor.traits.is_point and sensor.size == 2:
+    if sensor.kind_definition.is_point and sensor.size == 2:
         scales.append(scales[-1])  # Any z is kept, as a tilted frame rotates it into x and y.
     values = tuple(float(value) * scale for value, scale in zip(measured, scales, strict=False))
     if form.variance:

@@ -112,7 +112,9 @@ class Frames:
 
     def _may_be_target_frame(self, sensor: int, frame: str) -> bool:
         """Tell whether a reading's frame could be the target's, and not where its sensor stands."""
-        return not (self._sensors[sensor].traits.linear or self._names.is_own(sensor, frame))
+        return not (
+            self._sensors[sensor].kind_definition.linear or self._names.is_own(sensor, frame)
+        )
 
     def _note_shared_frame(self, reading: Reading, frame: str) -> list[Reading | Report]:
         """Return the events that follow if a reading shows that sensors apart share its frame.
@@ -165,7 +167,7 @@ class Frames:
         self, event: Reading | PoseReport, frame: str, pose: Pose, *, is_static: bool
     ) -> list[Reading | Report]:
         """Apply tf's pose of the event's frame, and check it against its sensor's position."""
-        if not isinstance(event, Reading) or self._sensors[event.sensor].traits.linear:
+        if not isinstance(event, Reading) or self._sensors[event.sensor].kind_definition.linear:
             return self._apply_pose(event, pose)
         sensor = event.sensor
         if self._names.is_own(sensor, frame):
@@ -187,7 +189,7 @@ class Frames:
         """Return the pose of a position sensor's own frame, if its mounting is known."""
         if not isinstance(event, Reading) or event.sensor not in self._mountings:
             return None
-        is_point = self._sensors[event.sensor].traits.is_point
+        is_point = self._sensors[event.sensor].kind_definition.is_point
         if not (is_point and self._names.is_own(event.sensor, frame)):
             return None
         mounting = self._mountings[event.sensor]
@@ -200,10 +202,10 @@ class Frames:
             self._update_mounting(report)
             return [report]
         sensor = self._sensors[event.sensor]
-        is_frame_independent = sensor.traits.linear and not sensor.traits.is_point
+        is_frame_independent = sensor.kind_definition.linear and not sensor.kind_definition.is_point
         if pose is None or not event.values or is_frame_independent:
             return [_trimmed(event, sensor.size)]
-        if sensor.traits.is_point:
+        if sensor.kind_definition.is_point:
             return [_transformed_point(event, pose, sensor.size)]
         # A range or an angle is measured from its frame, so the sensor is there.
         report = _sensor_pose_report(event.sensor, event.frame, pose, event.stamp)

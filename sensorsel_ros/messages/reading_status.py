@@ -56,7 +56,7 @@ def reading_status_from_message(message: Any) -> tuple[str, ReadingStatus]:
 
 def _values_text(scenario: Scenario, reading: Reading) -> str:
     sensor = scenario.catalogue.sensors[reading.sensor]
-    units = ["s"] if sensor.traits.is_timed else map(unit_of, sensor.value_names)
+    units = ["s"] if sensor.kind_definition.is_timed else map(unit_of, sensor.value_names)
     pairs = zip(reading.values, units, strict=False)
     return ", ".join(f"{short(value, 4)} {unit}".strip() for value, unit in pairs) or "nothing"
 

@@ -87,7 +87,7 @@ def _east_north_up(sensor: Sensor, origin: Origin | None, fix: Any) -> tuple[flo
     """Return a NavSatFix in metres east, north and up of the origin. Raises RejectedError."""
     import pymap3d
 
-    if origin is None or not sensor.traits.is_point:
+    if origin is None or not sensor.kind_definition.is_point:
         raise RejectedError(
             "no_origin", f"{sensor.id} sends NavSatFix; that needs type: position, and an origin"
         )

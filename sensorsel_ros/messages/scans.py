@@ -30,7 +30,7 @@ def scan_to_message(sensor: Sensor, readings: Sequence[Reading]) -> Any:
     padding = (inf,) * sensor.size
     rows = [(*reading.values, *padding)[: sensor.size] for reading in detections]
     table = np.reshape(rows, (len(detections), sensor.size))
-    if sensor.traits.is_point:
+    if sensor.kind_definition.is_point:
         columns = scalar_columns("xyz", np.pad(table, ((0, 0), (0, 3 - sensor.size))))
     else:
         columns = scalar_columns(value_fields(sensor.size), table)
@@ -52,7 +52,7 @@ def scan_from_message(
     if hasattr(message, "point_step"):
         readings = _readings_from_cloud(targets, sensor, empty, cloud_fields(message))
     elif hasattr(message, "poses") or hasattr(message, "detections"):
-        if not sensor.traits.is_point:
+        if not sensor.kind_definition.is_point:
             raise RejectedError("wrong_type", f"{sensor.id} sends points; give it type: position")
         readings = readings_from_array(empty, message, _MAX_POINTS)
     else:
@@ -71,7 +71,7 @@ def _readings_from_cloud(
     has_points = fields and len(next(iter(fields.values())))
     if not has_points:
         return []
-    is_xyz = sensor.traits.is_point and "value0" not in fields
+    is_xyz = sensor.kind_definition.is_point and "value0" not in fields
     names = list("xyz") if is_xyz else value_fields(sensor.size)
     required = names[: sensor.size]
     if not fields.keys() >= set(required):

@@ -27,7 +27,7 @@ from sensorsel_ros.model.odometry import NO_DRIVE, Drive
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.estimate import FAULT_NAMES, SINGLE, Estimate, TargetEstimate
 from sensorsel_ros.tracking.joining import Part
-from sensorsel_ros.tracking.shares import MOST_SHARES, WHOLE, Share
+from sensorsel_ros.tracking.shares import MAX_SHARES, WHOLE, Share
 
 _MIXTURE_FIELDS = ("component_weights", "component_means", "component_covariances")
 _TARGET_FIELDS = (
@@ -165,7 +165,7 @@ def _unpack_share(scenario: Scenario, values: Array) -> tuple[Share, int]:
     is_labelled = scenario.targets and not scenario.targets.is_unlabelled
     if is_labelled and len(integers) == 3:
         number, total, sender = integers
-        if 1 <= number <= total <= MOST_SHARES:
+        if 1 <= number <= total <= MAX_SHARES:
             return Share(number, total), sender
     raise RejectedError("bad_value", "the state's share is not a valid share of labelled targets")
 

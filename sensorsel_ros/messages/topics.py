@@ -142,7 +142,7 @@ def _sensor_input(scenario: Scenario, index: int) -> Input:
     sensor = scenario.catalogue.sensors[index]
     if scenario.targets is None:
         decode = partial(readings_from_message, index, sensor, scenario.origin)
-        return Input(READING_TYPES, decode, is_plain_distance=sensor.traits.is_distance)
+        return Input(READING_TYPES, decode, is_plain_distance=sensor.kind_definition.is_distance)
     decode = partial(scan_from_message, scenario, index)
     if scenario.targets.is_unlabelled:
         return Input(SCAN_TYPES, decode)

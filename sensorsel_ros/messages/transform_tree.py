@@ -13,10 +13,10 @@ from sensorsel_ros.messages.basics import MAX_COORDINATE, nanoseconds, point_of,
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.model.pose import Pose
 
-KEPT = 10 * NANOSECONDS
+TF_CACHE_TIME = 10 * NANOSECONDS
 """How far back transforms are kept, as in tf2."""
 
-_FORGET_AFTER = 6 * KEPT  # A frame that nobody has sent or asked for in so long has ended.
+_FORGET_AFTER = 6 * TF_CACHE_TIME  # A frame that nobody has sent or asked for in so long has ended.
 _MAX_LINKS = 10_000  # static ones, and as many moving ones; a robot has a few hundred
 
 
@@ -39,7 +39,7 @@ class _Link:
         else:
             self.stamps.insert(index, stamp)
             self.poses.insert(index, pose)
-        expired = bisect_left(self.stamps, self.stamps[-1] - KEPT)
+        expired = bisect_left(self.stamps, self.stamps[-1] - TF_CACHE_TIME)
         del self.stamps[:expired]
         del self.poses[:expired]
         self.stale_since = None
@@ -121,10 +121,10 @@ class TransformTree:
 
     def _add_moving(self, parent: str, child: str, stamp: int, pose: Pose) -> None:
         link = self._moving.get(child)
-        if link and stamp < link.stamps[-1] - KEPT:
+        if link and stamp < link.stamps[-1] - TF_CACHE_TIME:
             if link.stale_since is None:
                 link.stale_since = stamp
-            if stamp - link.stale_since <= KEPT:
+            if stamp - link.stale_since <= TF_CACHE_TIME:
                 raise RejectedError(
                     "stale_transform",
                     f"a transform of '{child[:80]}' is far older than its last; "
@@ -135,7 +135,9 @@ class TransformTree:
             link = _Link(parent, age_when_sent=self._age)
             self._moving[child] = link
         elif stamp > link.stamps[-1]:
-            advance = min(stamp - link.stamps[-1], KEPT)  # One wrong stamp must not age all links.
+            advance = min(
+                stamp - link.stamps[-1], TF_CACHE_TIME
+            )  # One wrong stamp must not age all links.
             self._age = max(self._age, link.age_when_sent + advance)
             link.age_when_sent = self._age
         link.insert(stamp, pose)

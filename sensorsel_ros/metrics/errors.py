@@ -9,7 +9,7 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.numbers import short
-from sensorsel_ros.metrics.gospa import paired, swaps_of
+from sensorsel_ros.metrics.gospa import count_identity_switches, paired
 from sensorsel_ros.metrics.points import Points
 from sensorsel_ros.scenario.scenario import Scenario
 
@@ -36,7 +36,7 @@ class Metric:
         squared_errors = np.linalg.norm(offsets, axis=1) ** 2
         return Match(offsets, np.sqrt(tracks.step_means(squared_errors)))
 
-    def own_figures(self, tracks: Points, match: Match, nees: Array) -> dict[str, Any]:
+    def summary_fields(self, tracks: Points, match: Match, nees: Array) -> dict[str, Any]:
         """Return the fields of `Summary` that only this metric fills, given each row's NEES."""
         return {}
 
@@ -47,7 +47,7 @@ class LabelledRmse(Metric):
     step_name = "RMSE"
     key = "targets"
 
-    def own_figures(self, tracks: Points, match: Match, nees: Array) -> dict[str, Any]:
+    def summary_fields(self, tracks: Points, match: Match, nees: Array) -> dict[str, Any]:
         errors = np.linalg.norm(match.offsets, axis=1)
         targets = {}
         for name, rows in tracks.paths():
@@ -82,9 +82,9 @@ class Gospa(Metric):
             )
             truth_of_row[track_rows.start + paired_tracks] = truth_rows.start + paired_truths
         offsets = tracks.less(truth, truth_of_row)
-        return Match(offsets, gospa, swaps_of(tracks, truth, self._cutoff))
+        return Match(offsets, gospa, count_identity_switches(tracks, truth, self._cutoff))
 
-    def own_figures(self, tracks: Points, match: Match, nees: Array) -> dict[str, Any]:
+    def summary_fields(self, tracks: Points, match: Match, nees: Array) -> dict[str, Any]:
         gospa, _ = pooled(match.by_step, tracks.step_means(nees))
         return {"gospa": gospa, "swaps": None if gospa is None else match.swaps}
 

@@ -31,7 +31,7 @@ def paired(tracks: Array, truths: Array, cutoff: float) -> tuple[float, Array, A
     return float(np.sqrt(total)), track_indices[is_near], truth_indices[is_near]
 
 
-def swaps_of(tracks: Points, truth: Points, cutoff: float) -> int:
+def count_identity_switches(tracks: Points, truth: Points, cutoff: float) -> int:
     """Count how often a target is paired with a different track from its last one.
 
     These are the identity switches of CLEAR MOT (Bernardin and Stiefelhagen, 2008). A pair is kept
@@ -43,8 +43,8 @@ def swaps_of(tracks: Points, truth: Points, cutoff: float) -> int:
     for step in np.flatnonzero(truth.known).tolist():
         track_rows = tracks.at(step)
         truth_rows = truth.at(step)
-        track_ids = tracks.who[track_rows]
-        target_ids = truth.who[truth_rows]
+        track_ids = tracks.name_indices[track_rows]
+        target_ids = truth.name_indices[truth_rows]
         offsets = tracks.positions[track_rows, None] - truth.positions[truth_rows]
         distances = np.linalg.norm(offsets, axis=2)  # (tracks, targets)
         is_kept = (distances < cutoff) & (track_ids[:, None] == last_track[target_ids])

@@ -137,5 +137,5 @@ class History:
             drops=dict(sorted(drops.items())),
             faults={ids[sensor]: fault for sensor, fault in sorted(self._faults.items())},
             exchanges=dict(exchanges) if self.slots else None,
-            **self.metric.own_figures(tracks, match, nees),
+            **self.metric.summary_fields(tracks, match, nees),
         )

@@ -18,7 +18,7 @@ class Points:
 
     names: list[str]
     steps: Array  # (R,), from 0
-    who: Array  # (R,), indices into `names`
+    name_indices: Array  # (R,), indices into `names`
     positions: Array  # (R, dims)
     known: Array  # (T,), True if a step has data, so that no row there means no target
 
@@ -33,8 +33,8 @@ class Points:
 
     def paths(self) -> Iterator[tuple[str, Array]]:
         """Yield each name and its rows."""
-        order = np.argsort(self.who, kind="stable")
-        ends = np.cumsum(np.bincount(self.who, minlength=len(self.names)))
+        order = np.argsort(self.name_indices, kind="stable")
+        ends = np.cumsum(np.bincount(self.name_indices, minlength=len(self.names)))
         return zip(self.names, np.split(order, ends[:-1]), strict=False)
 
     def step_means(self, values: Array) -> Array:
@@ -59,8 +59,10 @@ class Points:
 
         # Code each (step, name) as one integer, and match those by binary search.
         stride = absent_id + 1
-        keys = self.steps * stride + ids[self.who]
-        other_keys = np.append(other.steps * stride + other.who, -1)  # so that it is never empty
+        keys = self.steps * stride + ids[self.name_indices]
+        other_keys = np.append(
+            other.steps * stride + other.name_indices, -1
+        )  # so that it is never empty
         order = np.argsort(other_keys)
         ranks = np.searchsorted(other_keys[order], keys).clip(max=len(other_keys) - 1)
         rows = order[ranks]
@@ -89,6 +91,8 @@ class PointLog:
             self._positions.extend(position[: self._dims])
 
     def points(self) -> Points:
-        steps, who = np.array(self._rows, dtype=int).reshape(-1, 2).T
+        steps, name_indices = np.array(self._rows, dtype=int).reshape(-1, 2).T
         positions = np.array(self._positions).reshape(-1, self._dims)
-        return Points(list(self._names), steps, who, positions, np.array(self._known, dtype=bool))
+        return Points(
+            list(self._names), steps, name_indices, positions, np.array(self._known, dtype=bool)
+        )

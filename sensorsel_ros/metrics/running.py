@@ -63,4 +63,4 @@ class RunningStatistics:
         nees = self._nees_sum / max(self._nees_count, 1)
         name = self._recent.metric.name
         dims = self._scenario.motion.dims  # the mean NEES of a consistent filter
-        return f"{text}, {name} {short(error)} m, NEES {short(nees)} (honest at {dims})"
+        return f"{text}, {name} {short(error)} m, NEES {short(nees)} (consistent at {dims})"

@@ -34,7 +34,9 @@ class Catalogue:
         self.has_angles = bool(self.is_angle.any())
         self.is_point = self._of_type(lambda kind: kind.is_point)
         self.is_timed = self._of_type(lambda kind: kind.is_timed)
-        speeds = (float(sensor.parameters[0]) for sensor in sensors if sensor.traits.is_timed)
+        speeds = (
+            float(sensor.parameters[0]) for sensor in sensors if sensor.kind_definition.is_timed
+        )
         self.speed = next(speeds, 0.0)  # m/s, of the signal whose arrival is timed; 0 if none is
         self.is_float32 = self._of_type(lambda kind: kind.message.endswith("/Range"))
 
@@ -119,10 +121,10 @@ class Catalogue:
     @cached_property
     def extent(self) -> float:
         """The diagonal of the box around the sensors that time arrivals, in metres."""
-        positions = [sensor.position for sensor in self.sensors if sensor.traits.is_timed]
+        positions = [sensor.position for sensor in self.sensors if sensor.kind_definition.is_timed]
         return float(np.linalg.norm(np.ptp(positions, axis=0)))
 
-    def levelled(self, values: Array, sensors: Array, axis: int = -2) -> Array:
+    def without_emission_time(self, values: Array, sensors: Array, axis: int = -2) -> Array:
         """Subtract the mean of the times of arrival from each, which removes the time of emission.
 
         The sensors lie along `axis` of the values. Other sensors' values stay as they are.
@@ -187,5 +189,5 @@ def _by_type(sensors: Sequence[Sensor]) -> tuple[list[tuple[SensorKind, Array]],
         group[indices] = number
         index_in_group[indices] = range(len(indices))
         parameters = np.array([sensors[index].parameters for index in indices])
-        groups.append((sensors[indices[0]].traits, parameters))
+        groups.append((sensors[indices[0]].kind_definition, parameters))
     return groups, group, index_in_group

@@ -7,7 +7,7 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array
 
-MOST_CELLS = 2048
+MAX_GRID_CELLS = 2048
 """The most cells along a side.
 
 The summed-area table then takes 32 MB, and a 100 m hall keeps the map server's usual 5 cm.
@@ -51,7 +51,7 @@ class Floor:
         corners = np.moveaxis(cells[..., None, :] + half_widths[..., None, :] * _CORNERS, -1, 0)
         # Between its nodes, a summed-area table of uniform cells is exactly bilinear.
         sums = map_coordinates(
-            self._summed_area_table, corners.clip(-1, 2 * MOST_CELLS), order=1, mode="nearest"
+            self._summed_area_table, corners.clip(-1, 2 * MAX_GRID_CELLS), order=1, mode="nearest"
         )
         box_sums = sums @ _CORNERS.prod(axis=1)  # by inclusion and exclusion
         box_areas = 4 * half_widths.prod(axis=-1)

@@ -7,7 +7,7 @@ from math import inf
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array, identity
-from sensorsel_ros.model.odometry import ROBOT_STATES, WALK_A_SECOND, Odometry
+from sensorsel_ros.model.odometry import RANDOM_WALK_VARIANCES, ROBOT_STATES, Odometry
 
 NANOSECONDS = 1_000_000_000
 _REST_NOISE_SHARE = 0.05
@@ -70,7 +70,7 @@ class Motion:
         seconds = min(self.memory, 10 * self.dt)
         return float(np.sqrt(self.noises(np.array(seconds))[1, 1]))
 
-    def fidget(self, nanoseconds: int) -> Array:
+    def rest_noise(self, nanoseconds: int) -> Array:
         """Return Q of a target at rest over an interval, (n, n)."""
         position_variances = np.diag(self.process_noise) * self.position_matrix.sum(axis=0)
         return np.diag(_REST_NOISE_SHARE * nanoseconds / self.period * position_variances)
@@ -85,10 +85,14 @@ class Motion:
 
     def _modes(self, nanoseconds: int) -> Array:
         transition, noise = self.over(nanoseconds)
-        return np.array([transition, noise, self.fidget(nanoseconds) if self.rest else noise])
+        return np.array([transition, noise, self.rest_noise(nanoseconds) if self.rest else noise])
 
     def step_of(self, stamp: int) -> int:
-        """Return the step that owns a stamp: from 7/8 of a step before it to 1/8 after."""
+        """Return the step that owns a stamp: from 7/8 of a step before it to 1/8 after.
+
+        A step closes soon after its time, so it takes the readings that came before. The eighth
+        keeps a reading that was meant for its very time, but is stamped a little late.
+        """
         # This is ceil((stamp - period / 8) / period), in integers.
         return -((self.period // 8 - stamp) // self.period)
 
@@ -147,7 +151,9 @@ class Motion:
         matrices = (self.intensity or 0.0) * velocity_noises(self.dims, seconds, self.memory)
         if not self.has_robot_states:
             return matrices
-        return self._with_robot(matrices, np.multiply.outer(seconds, WALK_A_SECOND)[..., None])
+        return self._with_robot(
+            matrices, np.multiply.outer(seconds, RANDOM_WALK_VARIANCES)[..., None]
+        )
 
     def _with_robot(self, matrices: Array, diagonals: Array | float) -> Array:
         """Append a diagonal block for the robot's states."""

@@ -33,7 +33,7 @@ They stand for a unit vector in any direction, a cheap gyro's bias of half a deg
 wheelbase that is 5% off.
 """
 
-WALK_A_SECOND = np.array([1e-9, 1e-9, 1e-9, 1e-8])
+RANDOM_WALK_VARIANCES = np.array([1e-9, 1e-9, 1e-9, 1e-8])
 """Their random walks, as variances a second. In an hour, b may change by 0.1 degrees a second."""
 
 # The variance that the wheels' scale gains per m^2 of odometry noise. At the default noise, the
@@ -175,7 +175,7 @@ def _rotations(angles: Array) -> Array:
     return product_matrices(np.stack([np.cos(angles), np.sin(angles)], axis=-1))
 
 
-def driven_dynamics(
+def linearised_odometry_model(
     size: int,
     drives: Array,
     seconds: Array,

@@ -79,7 +79,7 @@ class Sensor:
     error_map: ErrorMap | None = None
 
     @property
-    def traits(self) -> SensorKind:
+    def kind_definition(self) -> SensorKind:
         """The definition of its type."""
         return KINDS[self.kind]
 
@@ -90,7 +90,7 @@ class Sensor:
     @property
     def value_names(self) -> tuple[str, ...]:
         """What it measures, such as range and bearing; empty names for a `linear` one."""
-        return self.traits.values[: self.size] or ("",) * self.size
+        return self.kind_definition.values[: self.size] or ("",) * self.size
 
     @property
     def rotation(self) -> Array:

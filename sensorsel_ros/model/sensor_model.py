@@ -1,7 +1,7 @@
 """The sensor model that filter, planner, simulator and calibration share.
 
-Given where a target is, it says how likely a reading is (`sees`, `hears`, `unhidden`), and how its
-value is distributed (`observe`, `expect`, `moments`, `own_noise`, `drift_loadings`,
+Given where a target is, it says how likely a reading is (`sees`, `hears`, `occlusion_factors`),
+and how its value is distributed (`observe`, `expect`, `moments`, `own_noise`, `drift_loadings`,
 `excess_ranges`):
 
     z = effects(h(x)) + loading * drift + G w + v.
@@ -155,7 +155,7 @@ class SensorModel:
         make of them, less what was measured. One round is exact for affine effects.
         """
         description = self.catalogue.sensors[sensor]
-        locate = description.traits.locate
+        locate = description.kind_definition.locate
         assert locate is not None
         sensors = np.full(len(measured), sensor)
         pose = Pose(self.positions[sensor], self.rotations[sensor])
@@ -180,7 +180,7 @@ class SensorModel:
         if not self.catalogue.is_limited:
             return np.ones(np.broadcast(points[..., 0], sensors).shape)
         offsets = points - self.positions[sensors]
-        shares = sight.view_chances(
+        shares = sight.in_view_probabilities(
             self.catalogue, sensors, offsets, self.yaws[sensors], deviations
         )
         for floor, is_blind in self.catalogue.masks.items():
@@ -237,7 +237,9 @@ class SensorModel:
         with np.errstate(over="ignore"):
             return shares / (1 + ratios**power / reach**power)
 
-    def unhidden(self, sensor: int, points: Array, deviations: Array, existence: Array) -> Array:
+    def occlusion_factors(
+        self, sensor: int, points: Array, deviations: Array, existence: Array
+    ) -> Array:
         """Return the factor (T,) on a sensor's `detection` as targets (T, 3) occlude each other.
 
         Each has a standard deviation in metres, (T,), and a probability of `existence`, (T,).
@@ -246,7 +248,7 @@ class SensorModel:
         if not radius:
             return np.ones(len(points))
         offsets = (points - self.positions[sensor])[:, :2]
-        hidden = sight.hidden_chances(offsets, deviations, existence, radius)
+        hidden = sight.occlusion_probabilities(offsets, deviations, existence, radius)
         loss_if_hidden = max(1 - hidden_detection / self.catalogue.detection[sensor], 0.0)
         return 1 - hidden * loss_if_hidden
 

@@ -6,14 +6,14 @@ An offset is a point minus the sensor's position, in metres.
 import numpy as np
 from scipy.special import ndtr
 
-from sensorsel_ros.common.arrays import Array
+from sensorsel_ros.common.arrays import Array, lengths
 from sensorsel_ros.model.catalogue import Catalogue
 
 _MIN_DEVIATION = 1e-12  # metres; it replaces a standard deviation of 0, to avoid dividing by 0
 _EDGE_MARGIN = 10 * _MIN_DEVIATION  # metres, so that an exact point at just `max_range` is in view
 
 
-def view_chances(
+def in_view_probabilities(
     catalogue: Catalogue, sensors: Array, offsets: Array, yaws: Array, deviations: Array | float
 ) -> Array:
     """Return the probability (..., k) that Gaussian points lie in the view of k sensors.
@@ -22,7 +22,7 @@ def view_chances(
     far edge and the nearer side of the view each count as an independent half-plane.
     """
     spread = np.maximum(deviations, _MIN_DEVIATION)
-    distances = np.fmax(np.sqrt((offsets * offsets).sum(axis=-1)), 0.0)  # 0, without a position
+    distances = np.fmax(lengths(offsets), 0.0)  # 0, without a position
     chances = ndtr((catalogue.max_range[sensors] + _EDGE_MARGIN - distances) / spread)
     if catalogue.has_fov:
         x, y = offsets[..., 0], offsets[..., 1]
@@ -35,7 +35,9 @@ def view_chances(
     return chances
 
 
-def hidden_chances(offsets: Array, deviations: Array, existence: Array, radius: float) -> Array:
+def occlusion_probabilities(
+    offsets: Array, deviations: Array, existence: Array, radius: float
+) -> Array:
     """Return the probability (T,) that another target hides each of T targets from one sensor.
 
     `offsets` are (T, 2). The positions' standard `deviations` and the probabilities of `existence`

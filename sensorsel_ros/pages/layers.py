@@ -32,13 +32,13 @@ def layered_map(
     captions: Sequence[str],
     *,
     paths: Sequence[Array],
-    path_words: str,
+    path_legend: str,
     spare: Sequence[int] = (),
 ) -> str:
     """Return the map as HTML. It must follow the page's `MAP_SCRIPT`.
 
     `captions` has a text for each sensor. `paths` are positions (T, 2), which the legend calls
-    `path_words`. The `spare` sensors are marked as such.
+    `path_legend`. The `spare` sensors are marked as such.
     """
     stride = 1 + sum(map(len, paths)) // _MAX_PATH_POINTS
     data = {
@@ -46,7 +46,7 @@ def layered_map(
         "layers": [_layer_data(layer) for layer in layers],
         "about": captions,
         "paths": [as_lists(path[::stride]) for path in paths],
-        "pathWords": path_words,
+        "pathWords": path_legend,
         "spare": spare,
     }
     options = "".join(f"<option>{escape(layer.title)}</option>" for layer in layers)

@@ -33,10 +33,10 @@ def write_page(path: Path, title: str, parts: Iterable[str]) -> None:
         file.writelines(f"{part}\n" for part in chain([head(title)], parts, ["</html>"]))
 
 
-def verdict(heading: str, sentences: Iterable[str], *, is_doubtful: bool) -> str:
-    """Return the box with which a report begins. With `is_doubtful` it is styled as a warning."""
+def verdict(heading: str, sentences: Iterable[str], *, is_warning: bool) -> str:
+    """Return the box with which a report begins. With `is_warning` it is styled as a warning."""
     items = "\n".join(f"<li>{escape(sentence)}</li>" for sentence in sentences)
-    style = "verdict caution" if is_doubtful else "verdict"
+    style = "verdict caution" if is_warning else "verdict"
     return f'<div class="{style}"><h2>{escape(heading)}</h2><ul id="verdict">{items}</ul></div>'
 
 

@@ -16,7 +16,7 @@ from sensorsel_ros.common.errors import InputError
 from sensorsel_ros.pages.live import PAGE, SCRIPT, LiveView
 from sensorsel_ros.pages.site import as_json
 
-USUAL_HOST = "127.0.0.1"
+DEFAULT_HOST = "127.0.0.1"
 _DEFAULT_PORT = 8650
 _SHUTDOWN_POLL_SECONDS = 0.1  # the longest that `close` waits for the serving thread
 _SCRIPT_HASH = b64encode(sha256(SCRIPT.encode()).digest()).decode()

@@ -145,7 +145,7 @@ def select(
             if isinstance(problem, JointProblem) and problem.channel and method != "all":
                 plan = _plan_with_links(problem, method, options, began)
             else:
-                plan = plan_of(problem, method, solved(problem, method, options), began)
+                plan = plan_from_solution(problem, method, solved(problem, method, options), began)
         if isfinite(plan.value):
             return plan
     except (np.linalg.LinAlgError, FloatingPointError):
@@ -156,7 +156,7 @@ def select(
     )
 
 
-def plan_of(problem: Problem, method: str, solution: Solution, began: float) -> Plan:
+def plan_from_solution(problem: Problem, method: str, solution: Solution, began: float) -> Plan:
     """Turn a solution into a `Plan`. `began` is `time.perf_counter()` at the solve's start."""
     value = _objective_value(problem, solution.mask)
     bound = None
@@ -181,7 +181,7 @@ def _plan_with_links(problem: JointProblem, method: str, options: Options, began
     fill = method_for(method, options.random)
     if problem.objective != "average":
         raise InputError("the objective must be average under links; leave it out")
-    if problem.model.firsts.network.catalogue.listens.any():
+    if problem.model.predicted_bank.network.catalogue.listens.any():
         awake = solved(problem, method, replace(options, in_loop=True)).mask
     else:
         awake = round_scores(problem.limits, problem.reluctance)
@@ -189,10 +189,10 @@ def _plan_with_links(problem: JointProblem, method: str, options: Options, began
     for _ in schedule.steps():
         fill_step(schedule, fill)
     rounds = _BOUND_ROUNDS_OFFLINE if method == "auto" else 0
-    return plan_of_links(problem, method, schedule.finished(), began, options.deadline, rounds)
+    return plan_from_links(problem, method, schedule.finished(), began, options.deadline, rounds)
 
 
-def plan_of_links(
+def plan_from_links(
     problem: JointProblem,
     method: str,
     links: LinkPlan,

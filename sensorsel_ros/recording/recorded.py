@@ -166,7 +166,7 @@ class Recorded:
             body=scenario.truth_frame,
             frame=scenario.network.frame,
             dt=scenario.motion.dt,
-            is_of_several=not self._is_single,
+            has_several_targets=not self._is_single,
             origin=scenario.origin,
             sensor_frames=frozenset(Frames(scenario, self.drops).named if bag else ()),
         )

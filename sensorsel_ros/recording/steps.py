@@ -8,7 +8,7 @@ from sensorsel_ros.model.events import Command, Commands, OdometryReading, Readi
 from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.recording.bags.events import Event, Tick
 from sensorsel_ros.scenario.scenario import Scenario
-from sensorsel_ros.tracking.readings import stranger
+from sensorsel_ros.tracking.readings import unknown_sensor_error
 
 _MAX_DELAY = 5.0  # seconds by which a reading may be recorded late, and still reach its step
 _LONG_PAUSE = 60.0  # seconds; a longer silence is skipped, and not played as empty steps
@@ -73,7 +73,7 @@ def in_steps(
         elif not isinstance(event, (Reading, Tick)):
             reports.append(event)
         elif isinstance(event, Reading) and not 0 <= event.sensor < sensor_count:
-            drops.add("unknown_id", str(stranger(event)))
+            drops.add("unknown_id", str(unknown_sensor_error(event)))
         else:
             step = motion.step_of(event.stamp)
             if last_released is not None and step <= last_released:

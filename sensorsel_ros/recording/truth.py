@@ -73,17 +73,17 @@ class Path3:
             return bool(to_next > _TWO_BODY_DISTANCE)
         return bool(to_next > _TWO_BODY_RATIO * to_second_next)
 
-    def at(self, stamps: Array, most_spacing: float = np.inf) -> Array:
+    def at(self, stamps: Array, max_spacing: float = np.inf) -> Array:
         """Return points (T, 3) at stamps (T,) by linear interpolation; NaN outside and in gaps.
 
-        `most_spacing`, in nanoseconds, caps the median sample spacing by which gaps are judged.
+        `max_spacing`, in nanoseconds, caps the median sample spacing by which gaps are judged.
         """
         result = np.full((len(stamps), 3), np.nan)
         if not len(self):
             return result
         times, points, before, after = self._bracket(stamps)
         span = times[after] - times[before]
-        spacing = min(np.median(np.diff(times)), most_spacing) if len(times) > 1 else 0
+        spacing = min(np.median(np.diff(times)), max_spacing) if len(times) > 1 else 0
         is_known = (times[before] <= stamps) & (stamps <= times[after])
         is_known &= span <= max(_MAX_GAP * NANOSECONDS, _MAX_GAP_SPACINGS * spacing)
         fraction = ((stamps - times[before]) / np.maximum(span, 1))[is_known, None]
@@ -127,7 +127,7 @@ class TruthWanted:
     frame: str = "map"  # to express the positions in
     dt: float | None = None  # seconds a step, which helps to find a table's unit of time
     sensor_frames: frozenset[str] = frozenset()  # tf frames that are not targets
-    is_of_several: bool = False  # whether the scenario has several targets
+    has_several_targets: bool = False  # whether the scenario has several targets
     origin: tuple[float, float, float] | None = None  # of the frame, for a truth in degrees
 
 

@@ -37,7 +37,7 @@ from sensorsel_ros.selector.supervisor import Supervisor
 from sensorsel_ros.selector.timing import PlanTimer
 from sensorsel_ros.tracking.estimate import Estimate, TargetEstimate
 from sensorsel_ros.tracking.joining import Joiner, brought_forward
-from sensorsel_ros.tracking.shares import MOST_SHARES
+from sensorsel_ros.tracking.shares import MAX_SHARES
 
 _SOLVER_FRACTION = 0.6  # of the time left once the problem is built; a last round may overrun
 _TIME_LIMIT_GRACE = 2  # times `time_limit`, after which a solver is no longer waited for
@@ -189,7 +189,7 @@ class SelectorNode(CoreNode):
         time_limit = self._settings.time_limit or inf
         deadline = Deadline(min(seconds, _TIME_LIMIT_GRACE * time_limit))
         request = self._selector.request(step, self._supervisor.late_plan(step))
-        self._timer.note_stating(time.perf_counter() - began)
+        self._timer.note_build_time(time.perf_counter() - began)
 
         request = request.until(Deadline(min(_SOLVER_FRACTION * deadline.left, time_limit)))
         timeout = deadline.left if deadline.left < inf else None
@@ -260,7 +260,7 @@ class SelectorNode(CoreNode):
 
         if not self.is_active:
             problems.append("not active")
-        elif not self.barrier and self._timer.is_unfed(self.now()):
+        elif not self.barrier and self._timer.lacks_estimates(self.now()):
             problems.append("no prediction" if self.has_clock else "no clock")
         for kind, detail in self._joiner.problems.items():
             self.warn_throttled(kind, detail)
@@ -284,7 +284,7 @@ class SelectorNode(CoreNode):
         }
         if self._slot_count is not None:
             values["links"] = self._slot_count
-        if shares := listing(map(str, self._joiner.shares), MOST_SHARES):
+        if shares := listing(map(str, self._joiner.shares), MAX_SHARES):
             values["shares"] = shares
         return problems, values | batteries
 

@@ -214,5 +214,5 @@ def _reading_types(node: BaseNode) -> dict[int, str]:
     types = {}
     for index, sensor in enumerate(scenario.catalogue.sensors):
         if sensor.size <= _MAX_VALUES and sensor.reading_topic.lstrip("/") not in vendor_topics:
-            types[index] = topics.CLOUD_TYPE if scenario.targets else sensor.traits.message
+            types[index] = topics.CLOUD_TYPE if scenario.targets else sensor.kind_definition.message
     return types

@@ -30,17 +30,17 @@ from sensorsel_ros.messages.reading_status import reading_status_from_message
 from sensorsel_ros.messages.state import state_from_message
 from sensorsel_ros.model.events import Command
 from sensorsel_ros.pages.live import Latest, LiveView, Status
-from sensorsel_ros.pages.server import USUAL_HOST, PageServer
+from sensorsel_ros.pages.server import DEFAULT_HOST, PageServer
 from sensorsel_ros.ros import qos
 from sensorsel_ros.ros.base import run
 from sensorsel_ros.scenario.scenario import Scenario, load_scenario
 from sensorsel_ros.tracking.estimate import Estimate
 from sensorsel_ros.tracking.joining import joined
-from sensorsel_ros.tracking.shares import MOST_SHARES, WHOLE
+from sensorsel_ros.tracking.shares import MAX_SHARES, WHOLE
 
 _DIAGNOSTICS_QOS = QoSProfile(depth=50, reliability=ReliabilityPolicy.BEST_EFFORT)
 _NAMESPACE = re.compile(r"/|(/[A-Za-z_]\w*)+", re.ASCII)
-_MAX_NODES = 20 + MOST_SHARES  # whose diagnostics are kept: the shares, and room for all others
+_MAX_NODES = 20 + MAX_SHARES  # whose diagnostics are kept: the shares, and room for all others
 _LAST_REQUEST_WAIT = 1.0  # seconds; an open page asks several times a second
 _STEPS_KEPT = 2  # of all shares' states, as the newest step may have only some
 
@@ -65,7 +65,7 @@ class WatchNode(Node):  # type: ignore[misc]
             return Entry(value, "", f"parameter {name}")
 
         path = setting("scenario", "The scenario file; by default the nodes' own.").text("")
-        host = setting("host", "The address to listen on.").text(USUAL_HOST)
+        host = setting("host", "The address to listen on.").text(DEFAULT_HOST)
         port = setting("port", "The port; by default 8650, or any that is free.")
 
         self._view = LiveView()
@@ -142,10 +142,10 @@ class WatchNode(Node):  # type: ignore[misc]
         if may_have_links(scenario):
             self._feed_view("links", topics.LINKS, topics.LINKS_TYPE, _read_links, 1)
         self._subscribe_raw(
-            topics.READING_STATUS, DiagnosticArray, self._on_reading_status, MOST_SHARES
+            topics.READING_STATUS, DiagnosticArray, self._on_reading_status, MAX_SHARES
         )
         state_topic = topics.outputs(scenario).state
-        state_depth = _STEPS_KEPT * MOST_SHARES
+        state_depth = _STEPS_KEPT * MAX_SHARES
         self._feed_view("estimate", state_topic, topics.CLOUD_TYPE, _read_estimate, state_depth)
 
     def _feed_view(

@@ -52,7 +52,9 @@ def read_mask(entry: Entry, motion: Motion) -> tuple[Floor, ...]:
             rectangle = [[left, bottom], [right, bottom], [right, top], [left, top]]
             corners = replace(item, value=rectangle)
         else:
-            raise item.error("is no place; list [[x min, x max], [y min, y max]] or {polygon: ...}")
+            raise item.error(
+                "is not a region; list [[x min, x max], [y min, y max]] or {polygon: ...}"
+            )
         regions.append(_read_polygon(corners, _MASK_CELLS))
     return tuple(regions)
 

@@ -24,7 +24,7 @@ def read_sources(entry: Entry, sensors: Sequence[Sensor]) -> tuple[Source, ...]:
         if item["sensors"]:
             reached = find_sensors(item["sensors"], index)
         else:
-            reached = [i for i, sensor in enumerate(sensors) if sensor.traits.is_point]
+            reached = [i for i, sensor in enumerate(sensors) if sensor.kind_definition.is_point]
         reached_sensors = [sensors[i] for i in reached]
         sizes = {sensor.size for sensor in reached_sensors}
         if len(sizes) != 1:

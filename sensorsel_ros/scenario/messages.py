@@ -31,7 +31,7 @@ class MessageFormat:
     target: FieldPath  # to the target's name
     score: FieldPath  # to a detector's confidence
     time: FieldPath
-    time_worth: float  # seconds per unit of `time`, if that is a plain number
+    seconds_per_time_unit: float  # seconds per unit of `time`, if that is a plain number
     where: tuple[tuple[FieldPath, str], ...]  # the values that some fields must have
     definitions: Path | None  # of the message type
 
@@ -41,7 +41,7 @@ class MessageFormat:
             return self.slots[0]
         return self.slots[slot] if slot < len(self.slots) else None
 
-    def worths(self, sensor: Sensor) -> list[float]:
+    def unit_factors(self, sensor: Sensor) -> list[float]:
         """Return the unit conversion factor of each of a sensor's values. Raises ValueError."""
         units = self.units * sensor.size if len(self.units) == 1 else self.units
         if len(units) < sensor.size:
@@ -83,7 +83,7 @@ def _read_format(item: Entry, catalogue: Catalogue) -> MessageFormat:
     if not item["value"]:
         raise item["value"].error("is missing; name the field that holds the reading")
     try:
-        time_worth = worth(item["time_unit"].text("s").casefold(), "time")
+        seconds_per_time_unit = worth(item["time_unit"].text("s").casefold(), "time")
     except ValueError as error:
         raise item["time_unit"].error(str(error)) from None
     slots = _read_slots(item, catalogue)
@@ -97,7 +97,7 @@ def _read_format(item: Entry, catalogue: Catalogue) -> MessageFormat:
         target=_read_field_path(item["target"]),
         score=_read_field_path(item["score"]),
         time=_read_field_path(item["time"]),
-        time_worth=time_worth,
+        seconds_per_time_unit=seconds_per_time_unit,
         where=_read_conditions(item["where"]),
         definitions=named_path(item["definitions"]) if item["definitions"] else None,
     )
@@ -107,7 +107,7 @@ def _read_format(item: Entry, catalogue: Catalogue) -> MessageFormat:
     }
     for sensor in by_group.values():
         try:
-            message_format.worths(sensor)
+            message_format.unit_factors(sensor)
         except ValueError as error:
             raise item["unit"].error(f"{error}, or list the sensors that it is for") from None
     return message_format
@@ -146,8 +146,8 @@ def _read_slots(item: Entry, catalogue: Catalogue) -> Sequence[int | None]:
     ]
     if topic and not (on_topic or item["sensor"] or len(catalogue) == 1):
         raise item.error(
-            "does not say whose the values are; give sensor, the field that holds their ids, "
-            "or sensors, in the order of the values"
+            "does not say which sensors the values are from; give sensor, the field that holds "
+            "their ids, or sensors, in the order of the values"
         )
     if on_topic and not item["sensor"]:
         return on_topic

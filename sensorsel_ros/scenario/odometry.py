@@ -7,10 +7,15 @@ from scipy.linalg import block_diag
 from sensorsel_ros.common.arrays import identity
 from sensorsel_ros.common.entry import Entry
 from sensorsel_ros.model.motion import Motion
-from sensorsel_ros.model.odometry import ROBOT_STATES, WALK_A_SECOND, Odometry, SimulatedWheels
+from sensorsel_ros.model.odometry import (
+    RANDOM_WALK_VARIANCES,
+    ROBOT_STATES,
+    Odometry,
+    SimulatedWheels,
+)
 from sensorsel_ros.scenario.sensors import read_topic
 
-USUAL_TOPIC = "odom"
+DEFAULT_ODOMETRY_TOPIC = "odom"
 
 # The default noise is that of a small robot's wheels on a firm floor.
 _POSITION_NOISE = 1e-3  # m^2 per metre: 3 cm after a metre
@@ -35,12 +40,12 @@ def with_robot_states(motion: Motion, entry: Entry) -> Motion:
     return replace(
         motion,
         transition=block_diag(motion.transition, identity(ROBOT_STATES)),
-        process_noise=block_diag(motion.process_noise, *motion.dt * WALK_A_SECOND),
+        process_noise=block_diag(motion.process_noise, *motion.dt * RANDOM_WALK_VARIANCES),
         has_robot_states=True,
     )
 
 
-def as_robot(motion: Motion, entry: Entry, default_topic: str = USUAL_TOPIC) -> Motion:
+def as_robot(motion: Motion, entry: Entry, default_topic: str = DEFAULT_ODOMETRY_TOPIC) -> Motion:
     """Return a motion model with `odometry`. It has no resting mode, as the wheels show rest."""
     entry.allow("topic", "mount", "noise", "heading_noise", "turn_noise", "timeout", "simulated")
     forward, left = entry["mount"].vector(2).tolist() if entry["mount"] else (0.0, 0.0)

@@ -12,7 +12,7 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.entry import Entry
-from sensorsel_ros.model.floor import MOST_CELLS, Floor
+from sensorsel_ros.model.floor import MAX_GRID_CELLS, Floor
 from sensorsel_ros.scenario.paths import named_path
 from sensorsel_ros.scenario.yaml_file import read_yaml
 
@@ -110,7 +110,7 @@ def _axis_aligned(is_free: Array, placement: _Placement) -> Floor:
     """Resample a map's pixels (nx, ny) on a grid along the scenario's axes.
 
     The grid covers only the free pixels' bounding box, and is made coarser if it would have over
-    `MOST_CELLS` along a side.
+    `MAX_GRID_CELLS` along a side.
     """
     from scipy.ndimage import affine_transform
 
@@ -126,7 +126,7 @@ def _axis_aligned(is_free: Array, placement: _Placement) -> Floor:
     low = corners.min(axis=0)
     widths = np.ptp(corners, axis=0)
 
-    stride = max(float(widths.max()) / MOST_CELLS, 1.0)  # pixels per cell
+    stride = max(float(widths.max()) / MAX_GRID_CELLS, 1.0)  # pixels per cell
     shape = np.ceil(widths / stride - 1e-6).astype(int)  # Rounding must not add a cell.
     cells = affine_transform(  # Each cell takes the pixel under its centre.
         is_free.astype(np.uint8),

@@ -88,7 +88,7 @@ def read_sensors(entry: Entry, motion: Motion, *, has_joint_noise: bool) -> list
         raise entry.error(
             "is missing; list at least one, such as {id: a, type: position, noise: 1}"
         )
-    _check_arrivals(entry, [sensor for sensor in sensors if sensor.traits.is_timed])
+    _check_arrivals(entry, [sensor for sensor in sensors if sensor.kind_definition.is_timed])
     return sensors
 
 

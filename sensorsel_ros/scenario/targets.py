@@ -13,7 +13,7 @@ from sensorsel_ros.model.names import is_pattern, loosely, matches_as_text
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.model.sensor import topic_token
 from sensorsel_ros.scenario.motion import read_target_motion
-from sensorsel_ros.scenario.odometry import USUAL_TOPIC, as_robot, with_robot_states
+from sensorsel_ros.scenario.odometry import DEFAULT_ODOMETRY_TOPIC, as_robot, with_robot_states
 from sensorsel_ros.scenario.prior import read_prior
 
 MAX_TARGETS = 2000
@@ -177,7 +177,11 @@ def _read_target(item: Entry, root: Entry, motion: Motion, area: Array | None) -
     if target_motion and motion.has_robot_states:
         target_motion = with_robot_states(target_motion, item["motion"])
     if item["odometry"]:
-        topic = USUAL_TOPIC if is_pattern(name) else f"{topic_token(name)}/{USUAL_TOPIC}"
+        topic = (
+            DEFAULT_ODOMETRY_TOPIC
+            if is_pattern(name)
+            else f"{topic_token(name)}/{DEFAULT_ODOMETRY_TOPIC}"
+        )
         target_motion = as_robot(target_motion or motion, item["odometry"], topic)
     prior = read_prior(item["prior"], motion, None) if item["prior"] else None
     if target_motion and area is not None and not (prior or root["prior"]):
@@ -222,7 +226,7 @@ def check_unlabelled(root: Entry, network: Network, area: Array | None) -> None:
     if area is None or len(area) < network.motion.dims:
         raise root["area"].error("give a pair for every axis; unlabelled targets appear within it")
     for sensor in network.catalogue.sensors:
-        if sensor.traits.locate is None:
+        if sensor.kind_definition.locate is None:
             raise root["targets"].error(
                 f"can be unlabelled only if each reading is a whole position, and {sensor.id} is "
                 f"of type {sensor.kind}; use position or range_bearing sensors, or list the targets"

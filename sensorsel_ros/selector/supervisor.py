@@ -7,7 +7,7 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.planning.links.schedule import LinkPlan
-from sensorsel_ros.planning.planner import certified, plan_of, plan_of_links
+from sensorsel_ros.planning.planner import certified, plan_from_links, plan_from_solution
 from sensorsel_ros.planning.problem.joint import JointProblem
 from sensorsel_ros.planning.problem.options import Deadline, Solution
 from sensorsel_ros.selector.request import Request
@@ -73,12 +73,14 @@ class Supervisor:
 
     def _bound(self, request: Request, mask: Array, deadline: Deadline) -> None:
         solution = certified(request.problem, mask, request.until(deadline).options)
-        self.gap = plan_of(request.problem, request.method, solution, time.perf_counter()).gap
+        self.gap = plan_from_solution(
+            request.problem, request.method, solution, time.perf_counter()
+        ).gap
 
     def _bound_links(self, request: Request, links: LinkPlan, deadline: Deadline) -> None:
         assert isinstance(request.problem, JointProblem)
         began = time.perf_counter()
-        self.gap = plan_of_links(request.problem, request.method, links, began, deadline).gap
+        self.gap = plan_from_links(request.problem, request.method, links, began, deadline).gap
 
     def close(self) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)

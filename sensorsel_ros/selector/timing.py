@@ -122,7 +122,7 @@ class PlanTimer:
         """
         return not self._state_stamp or now - self._state_arrival >= 3 * self._period
 
-    def is_unfed(self, now: int) -> bool:
+    def lacks_estimates(self, now: int) -> bool:
         """Tell whether estimates have stayed away for long enough to report it."""
         return now - self._estimate_stamp > max(10 * self._period, _MAX_SILENCE)
 
@@ -180,7 +180,7 @@ class PlanTimer:
         seconds = _PLANNING_SHARE * (1 - phase) * period / NANOSECONDS / self._clock_speed
         return Turn(step, seconds, overdue=now - round(_ESTIMATE_WAIT * period))
 
-    def note_stating(self, seconds: float) -> None:
+    def note_build_time(self, seconds: float) -> None:
         """Record the wall time that it took to build a problem."""
         self._build_seconds += (seconds - self._build_seconds) / _BUILD_TIME_MEMORY
 

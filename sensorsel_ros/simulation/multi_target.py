@@ -137,7 +137,7 @@ class MultiTargetField:
         # A stream for each step and sensor, so that a scan does not depend on who else is awake.
         random = np.random.default_rng([self._seed, 2, self._steps_done, sensor])
         points = np.reshape(list(truth.values()), (-1, 3))
-        visibility = network.unhidden(
+        visibility = network.occlusion_factors(
             sensor, points, deviations=np.zeros(len(points)), existence=np.ones(len(points))
         )
         is_visible = dict(zip(truth, random.random(len(points)) < visibility, strict=True))

@@ -4,13 +4,17 @@ from bisect import bisect_left
 from collections.abc import Collection
 from functools import lru_cache
 
-Owed = tuple[tuple[int, frozenset[int]], ...]
+OpenActivations = tuple[tuple[int, frozenset[int]], ...]
 """Activations that have had no reading yet: pairs of a step and its sensors, the oldest first."""
 
 
-def claimed(
-    owed: Owed, step: int, active: tuple[int, ...] | None, arrived: Collection[int], patience: int
-) -> tuple[list[int], list[int], Owed]:
+def match_activations(
+    owed: OpenActivations,
+    step: int,
+    active: tuple[int, ...] | None,
+    arrived: Collection[int],
+    patience: int,
+) -> tuple[list[int], list[int], OpenActivations]:
     """Match the sensors whose readings `arrived` in a step to their oldest open activations.
 
     A driver may measure well after its activation, as when sensors are polled in turn, and be

@@ -21,8 +21,9 @@ from sensorsel_ros.fitting.segment import FilteredStep
 from sensorsel_ros.model.events import ANYONE, OdometryReading, Reading
 from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.odometry import Pose, placed
+from sensorsel_ros.model.sensor import topic_token
 from sensorsel_ros.scenario.scenario import Scenario
-from sensorsel_ros.tracking.activations import claimed
+from sensorsel_ros.tracking.activations import match_activations
 from sensorsel_ros.tracking.base import BaseTracker, step_for, steps_ahead
 from sensorsel_ros.tracking.emissions import as_ranges
 from sensorsel_ros.tracking.estimate import TargetEstimate
@@ -144,10 +145,14 @@ class BankTracker(BaseTracker):
         elif target.heard_without_odometry is None:
             target.heard_without_odometry = self.step if step.gating.accepted else None
         elif self.step - target.heard_without_odometry == self._scenario.fusion.lost_after:
+            topic = settings.topic
+            match = self._scenario.targets and self._scenario.targets.find(target.name)
+            if match and match[1].is_pattern:
+                topic = f"{topic}/{topic_token(target.name)}"
             self.drops.warn(
                 "no_odometry",
                 f"{_odometry_of(target)} is missing, so the motion model stands in; check the "
-                f"topic {settings.topic}, its stamps and odometry.timeout",
+                f"topic {topic}, its stamps and odometry.timeout",
             )
 
     def motion_of(self, name: str) -> Motion:
@@ -263,11 +268,11 @@ class BankTracker(BaseTracker):
 
     def _redo_steps(self, targets: Sequence[TrackedTarget]) -> None:
         """Run the filter again for some targets, each from its `redo_from` to the last step."""
-        firsts = {target: target.redo_from or 0 for target in targets}
-        for number in range(min(firsts.values()), self.step + 1):
+        first_steps = {target: target.redo_from or 0 for target in targets}
+        for number in range(min(first_steps.values()), self.step + 1):
             index = self._index_of(number)
             old = self._steps[index]
-            due = [target for target in targets if firsts[target] <= number]
+            due = [target for target in targets if first_steps[target] <= number]
             new = self._filter_step(number, due, previous=index - 1, old=old)
             for target in due:  # The learner is not run again, so its feedback is applied again.
                 old_step = old.targets.get(target)
@@ -303,7 +308,7 @@ class BankTracker(BaseTracker):
             else:
                 asked = links.get(target.name, ())
                 active = links.get(ANYONE, ()) + asked
-            admitted, delayed, owed = claimed(owed, number, active, arrived, patience)
+            admitted, delayed, owed = match_activations(owed, number, active, arrived, patience)
             if arrived and not old_step:
                 self._count_arrivals(number, arrived.keys(), admitted)
             if admitted and not target.is_anchored:

@@ -8,7 +8,7 @@ from math import dist, inf, isfinite
 import numpy as np
 
 from sensorsel_ros.model.events import Reading
-from sensorsel_ros.model.kinds.arrival import later_by
+from sensorsel_ros.model.kinds.arrival import cyclic_difference
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.model.network import Network
 
@@ -93,7 +93,10 @@ class Emissions:
         for emission in sorted(near, key=lambda emission: abs(stamp - emission.first.stamp)):
             first = emission.first
             baseline = dist(network.positions[sensor], network.positions[first.sensor])
-            fits = abs(later_by(time, first.values[0])) <= _NLOS_FACTOR * baseline / speed + slack
+            fits = (
+                abs(cyclic_difference(time, first.values[0]))
+                <= _NLOS_FACTOR * baseline / speed + slack
+            )
             # An echo or a copy joins too, and is then refused as a duplicate.
             if fits and (is_clock_time or emission.times.get(sensor, time) == time):
                 return emission
@@ -118,7 +121,7 @@ def as_ranges(network: Network, readings: Sequence[Reading]) -> tuple[list[Readi
         return others, timed
     arrivals = [reading for reading in timed if reading.stamp == best_stamp]
     first_time = arrivals[0].values[0]
-    seconds = np.array([later_by(reading.values[0], first_time) for reading in arrivals])
+    seconds = np.array([cyclic_difference(reading.values[0], first_time) for reading in arrivals])
     # A sensor's clock gains `rate` seconds a second, from its epoch on.
     parameters = [catalogue.sensors[reading.sensor].parameters for reading in arrivals]
     _, rates, epochs = np.array(parameters).T

@@ -16,9 +16,9 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.filtering.bank import Bank, predicted
-from sensorsel_ros.filtering.gaussian_update import USUAL, Gating, gate_limits
+from sensorsel_ros.filtering.gaussian_update import INNER_GATE, Gating, gate_limits
 from sensorsel_ros.filtering.mixture import principal_roots
-from sensorsel_ros.filtering.region import confined, drawn_to_paths
+from sensorsel_ros.filtering.region import confined, weighted_by_visits
 from sensorsel_ros.filtering.track import Track, prior_track
 from sensorsel_ros.filtering.update import fuse
 from sensorsel_ros.fitting.history import ReadingHistory
@@ -284,7 +284,7 @@ class _BackwardFilter:
         ]
         bank = bank.predicted(-int(self._stamps[step]))
         bank, (gating,) = fuse(bank, [network], [readings], scenario.fusion.gate)
-        return confined(scenario, drawn_to_paths(scenario, bank)), gating
+        return confined(scenario, weighted_by_visits(scenario, bank)), gating
 
     def _in_forward_time(self, track: Track) -> _StateEstimate:
         estimate = _state_estimate(self._scenario.motion, track)
@@ -305,4 +305,4 @@ def _overwrite(records: Array, estimates: list[tuple[int, _StateEstimate]]) -> N
 def _is_in_gate(difference: Array, covariance: Array) -> bool:
     """Tell whether a difference of states (n,) passes the usual chi-squared gate."""
     whitened = principal_roots(covariance)[1] @ difference
-    return bool(whitened @ whitened < gate_limits(USUAL)[len(difference)])
+    return bool(whitened @ whitened < gate_limits(INNER_GATE)[len(difference)])

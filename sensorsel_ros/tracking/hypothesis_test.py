@@ -15,7 +15,7 @@ import numpy as np
 
 from sensorsel_ros.filtering.bank import Bank
 from sensorsel_ros.filtering.batch import Batch
-from sensorsel_ros.filtering.region import anywhere, confined, drawn_to_paths
+from sensorsel_ros.filtering.region import anywhere, confined, weighted_by_visits
 from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.filtering.update import fuse
 from sensorsel_ros.model.events import Reading
@@ -116,7 +116,7 @@ def _diffuse_prior(scenario: Scenario, first: ContestedStep) -> Track:
     batch = Batch.of(network, before.stamp, first.readings)
     expected = network.observe(state, batch.sensors)
     innovations = network.catalogue.wrap(batch.measured - expected.values, batch.sensors)
-    innovations = network.catalogue.levelled(innovations, batch.sensors)
+    innovations = network.catalogue.without_emission_time(innovations, batch.sensors)
     implied_moves = np.linalg.pinv(expected.jacobians) @ innovations[..., None]  # (k, n, 1)
     moves = np.abs(implied_moves).max(axis=(0, 2))  # (n,)
     moves[position] = moves[position].max()
@@ -139,6 +139,6 @@ def _filter_alternative(
         readings = [reading for reading in step.readings if reading.sensor not in left_out]
         bank = previous.predicted_to(bank, step.before.stamp, step.odometer)
         bank, (gating,) = fuse(bank, [step.network], [readings], scenario.fusion.gate)
-        bank = confined(scenario, drawn_to_paths(scenario, bank))
+        bank = confined(scenario, weighted_by_visits(scenario, bank))
         gated.update(gating.gated)
     return bank, gated

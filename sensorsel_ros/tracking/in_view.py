@@ -1,6 +1,6 @@
 """Which awake sensors have each track in view, and so are expected to give a reading of it.
 
-A track is in view if the probability of that is above `USUAL`. Each row of a bank is one track.
+A track is in view if the probability of that is above `INNER_GATE`. A bank has a row for each.
 """
 
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.filtering.bank import Bank
-from sensorsel_ros.filtering.gaussian_update import USUAL
+from sensorsel_ros.filtering.gaussian_update import INNER_GATE
 
 Sensors = tuple[int, ...]
 
@@ -23,7 +23,7 @@ def in_view(bank: Bank, awake: Sensors) -> list[Sensors]:
     network = bank.network
     if not (awake and network.catalogue.is_limited):
         return [awake] * bank.rows
-    sees = network.sees(bank.points[:, None], np.array(awake)) > USUAL
+    sees = network.sees(bank.points[:, None], np.array(awake)) > INNER_GATE
     return [tuple(compress(awake, row)) for row in sees.tolist()]
 
 
@@ -41,7 +41,7 @@ def beliefs_and_means_in_view(bank: Bank, awake: Sensors) -> tuple[list[Sensors]
     is_far = distances > _RANGE_MARGIN * network.catalogue.max_range[candidates]
     rows, columns = np.nonzero(~is_far)
     sensors = candidates[columns]
-    sees_mean = network.sees(points[rows], sensors) > USUAL
+    sees_mean = network.sees(points[rows], sensors) > INNER_GATE
     is_mean_seen = np.bincount(rows[sees_mean], minlength=bank.rows) > 0
     return _seeing_the_belief(bank, rows, sensors), is_mean_seen.tolist()
 
@@ -56,7 +56,7 @@ def beliefs_in_view_of_asked(bank: Bank, asked: Sequence[Sensors]) -> list[Senso
 def _seeing_the_belief(bank: Bank, rows: Array, sensors: Array) -> list[Sensors]:
     """Test pairs of a row and a sensor, and return by row the sensors with the belief in view."""
     deviations = np.sqrt(bank.position_variances[rows])
-    is_seen = bank.network.sees(bank.points[rows], sensors, deviations) > USUAL
+    is_seen = bank.network.sees(bank.points[rows], sensors, deviations) > INNER_GATE
     views: list[Sensors] = [()] * bank.rows
     for row, sensor in zip(rows[is_seen].tolist(), sensors[is_seen].tolist(), strict=True):
         views[row] += (sensor,)

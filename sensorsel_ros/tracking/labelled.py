@@ -6,7 +6,7 @@ import numpy as np
 
 from sensorsel_ros.common.drops import Drops
 from sensorsel_ros.common.errors import RejectedError
-from sensorsel_ros.filtering.gaussian_update import USUAL
+from sensorsel_ros.filtering.gaussian_update import INNER_GATE
 from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.names import folded
@@ -16,7 +16,7 @@ from sensorsel_ros.scenario.targets import MAX_TARGETS, Target
 from sensorsel_ros.tracking.bank_tracker import BankTracker
 from sensorsel_ros.tracking.base import step_for
 from sensorsel_ros.tracking.estimate import Estimate, TargetEstimate
-from sensorsel_ros.tracking.readings import check_reading, is_sound
+from sensorsel_ros.tracking.readings import check_reading, is_valid
 from sensorsel_ros.tracking.step import TargetStep
 from sensorsel_ros.tracking.target import TrackedTarget
 
@@ -40,8 +40,8 @@ class _Visitor:
 
         One packet reaches many receivers, but each range or position fix takes a separate packet.
         """
-        if not self.is_repeated and is_sound(network, reading):
-            kind = network.catalogue.sensors[reading.sensor].traits
+        if not self.is_repeated and is_valid(network, reading):
+            kind = network.catalogue.sensors[reading.sensor].kind_definition
             is_separate = (kind.has_range or kind.is_point) and reading.sensor != self.first.sensor
             is_later = abs(reading.stamp - self.first.stamp) > network.motion.period / 2
             self.is_repeated = is_separate or is_later
@@ -157,7 +157,9 @@ class LabelledTracker(BankTracker):
         deviations = np.sqrt(squared_travel + motion.dims * bank.position_variances)
         sees = self.network.sees(bank.points[:, None], np.array(active), deviations[:, None])
         names = list(self._targets)
-        pairs = {(names[row], active[column]) for row, column in np.argwhere(sees > USUAL).tolist()}
+        pairs = {
+            (names[row], active[column]) for row, column in np.argwhere(sees > INNER_GATE).tolist()
+        }
         links = self._asked_at(self.step + 1)
         if links is None:
             return pairs

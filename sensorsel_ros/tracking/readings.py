@@ -21,18 +21,18 @@ def check_reading(network: Network, reading: Reading) -> None:
     """Raise RejectedError unless a reading's sensor, values, frame and covariance are valid."""
     sensors = network.catalogue.sensors
     if not 0 <= reading.sensor < len(sensors):
-        raise stranger(reading)
+        raise unknown_sensor_error(reading)
     sensor = sensors[reading.sensor]
     if len(reading.values) != sensor.size:
         raise RejectedError(
             "bad_value", f"{sensor.id} sent {len(reading.values)} values, not {sensor.size}"
         )
-    if sensor.traits.is_distance and isinf(reading.values[0]):  # "No target", by REP 117.
+    if sensor.kind_definition.is_distance and isinf(reading.values[0]):  # "No target", by REP 117.
         raise RejectedError(OUT_OF_RANGE, f"{sensor.id} has no target within its limits")
     for value in reading.values:
         if not abs(value) <= MAX_READING:  # NaN fails too.
             raise RejectedError("bad_value", f"{sensor.id} sent the value {value:g}")
-    if sensor.traits.is_timed:
+    if sensor.kind_definition.is_timed:
         resolution = ulp(reading.values[0]) * network.catalogue.speed
         if resolution**2 > max(sensor.noise[0, 0], _MIN_VARIANCE):
             raise RejectedError(
@@ -42,7 +42,7 @@ def check_reading(network: Network, reading: Reading) -> None:
             )
     # A position is a point of the scenario's frame; anything else is relative to the sensor.
     is_known_frame = reading.frame.lstrip("/") in ("", network.frame, sensor.names.frame)
-    if not is_known_frame and not sensor.traits.is_point:
+    if not is_known_frame and not sensor.kind_definition.is_point:
         is_known_frame = network.catalogue.names.is_own(reading.sensor, reading.frame)
     if not is_known_frame:
         network.check_frame(reading.frame, f"a reading of {sensor.id}")
@@ -53,7 +53,7 @@ def check_reading(network: Network, reading: Reading) -> None:
             raise RejectedError("bad_covariance", message)
 
 
-def stranger(reading: Reading) -> RejectedError:
+def unknown_sensor_error(reading: Reading) -> RejectedError:
     """Return the error for an unknown sensor. Without values, `frame` holds the sensor's name."""
     name = f"number {reading.sensor}" if reading.values else f"called '{reading.frame[:80]}'"
     return RejectedError("unknown_id", f"there is no sensor {name}")
@@ -61,11 +61,11 @@ def stranger(reading: Reading) -> RejectedError:
 
 def is_no_reply(network: Network, reading: Reading) -> bool:
     """Tell whether a reading is the zero that drivers send when they have measured nothing."""
-    kind = network.catalogue.sensors[reading.sensor].traits
+    kind = network.catalogue.sensors[reading.sensor].kind_definition
     return kind.zero_is_no_reply and reading.values[0] == 0
 
 
-def is_sound(network: Network, reading: Reading) -> bool:
+def is_valid(network: Network, reading: Reading) -> bool:
     """Tell whether a reading has values, and passes `check_reading`."""
     try:
         check_reading(network, reading)
@@ -83,7 +83,7 @@ def usable(network: Network, stamp: int, readings: Iterable[Reading]) -> list[Re
     for reading in readings:
         best = nearest.get(reading.sensor)
         is_nearer = best is None or abs(reading.stamp - stamp) < abs(best.stamp - stamp)
-        if is_nearer and is_sound(network, reading):
+        if is_nearer and is_valid(network, reading):
             nearest[reading.sensor] = reading
     replies = [reading for reading in nearest.values() if not is_no_reply(network, reading)]
     return as_ranges(network, replies)[0]

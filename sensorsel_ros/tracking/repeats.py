@@ -17,7 +17,7 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.filtering.batch import Batch
-from sensorsel_ros.filtering.gaussian_update import USUAL, gate_limits
+from sensorsel_ros.filtering.gaussian_update import INNER_GATE, gate_limits
 from sensorsel_ros.filtering.track import Track
 from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.network import Network
@@ -77,7 +77,7 @@ class Residuals:
         averaged = squared_means * (1 + _MEMORY) / (1 - _MEMORY)
         latest = (residuals**2).sum(axis=1)
         sizes = network.catalogue.sizes[sensors]
-        is_unusual = bool((np.maximum(averaged, latest) > gate_limits(USUAL)[sizes]).any())
+        is_unusual = bool((np.maximum(averaged, latest) > gate_limits(INNER_GATE)[sizes]).any())
         has_alarm = (averaged > gate_limits(_ALARM_LEVEL)[sizes]).any()
         alarm_until = step + _ALARM_STEPS if has_alarm else self.alarm_until
         return Residuals(means, is_unusual, alarm_until)
@@ -94,4 +94,4 @@ def _whitened(network: Network, track: Track, readings: Sequence[Reading]) -> Ar
     variances = variances + network.shared_variances[batch.sensors]
     variances += network.drift_variances(batch.sensors, expected.points)
     errors = network.catalogue.wrap(batch.measured - expected.values, batch.sensors)
-    return network.catalogue.levelled(errors, batch.sensors) / np.sqrt(variances)
+    return network.catalogue.without_emission_time(errors, batch.sensors) / np.sqrt(variances)

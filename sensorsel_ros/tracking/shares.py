@@ -14,7 +14,7 @@ from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.scenario.targets import MAX_TARGETS, Targets
 from sensorsel_ros.tracking.labelled import LabelledTracker
 
-MOST_SHARES = 64
+MAX_SHARES = 64
 """Each share is a process, and the single selector becomes the bottleneck long before so many."""
 
 _CACHED_LABELS = 8 * MAX_TARGETS  # more than one node tracks, as it sees other shares' labels too
@@ -44,7 +44,7 @@ def fusion_name(share: Share) -> str:
 
 def read_total(entry: Entry, scenario: Scenario) -> int:
     """Read a number of shares. Raises InputError unless the targets can be split into so many."""
-    total = entry.integer(1, least=1, most=MOST_SHARES)
+    total = entry.integer(1, least=1, most=MAX_SHARES)
     if total == 1:
         return total
     if scenario.targets is None:

@@ -13,15 +13,15 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.fitting.least_squares import ParameterPrior
+from sensorsel_ros.fitting.local_errors import likelihood_with_local_errors
 from sensorsel_ros.fitting.parameters import can_learn
-from sensorsel_ros.fitting.place_errors import beyond_places
 from sensorsel_ros.fitting.problem import Problem
 from sensorsel_ros.fitting.site import (
     Corrected,
-    corrections_shown,
-    lacks_blocked_paths,
     likeliest_noise,
+    needs_nlos_model,
     rough_prior,
+    select_corrections,
 )
 from sensorsel_ros.fitting.solver import solve
 from sensorsel_ros.fitting.variances import Variances
@@ -59,12 +59,12 @@ class _SiteFit(NamedTuple):
 
     variances: Variances
     corrections: Corrected
-    lacks_blocked_paths: bool = False
+    needs_nlos_model: bool = False
 
 
 class Smoothed(NamedTuple):
     tables: list[Array]  # for each path, a record of each step; `_empty_table` has the fields
-    lacks_blocked_paths: bool  # The ranges have NLOS errors, and the scenario does not model them.
+    needs_nlos_model: bool  # The ranges have NLOS errors, and the scenario does not model them.
 
 
 def smoothed(
@@ -91,7 +91,7 @@ def smoothed(
             _fill(table[piece.start : piece.end], piece, site)
             advance(piece.end - piece.start)
         tables.append(table)
-    return Smoothed(tables, site.lacks_blocked_paths)
+    return Smoothed(tables, site.needs_nlos_model)
 
 
 def _pieces(path: GuessedPath) -> Iterator[_Piece]:
@@ -124,13 +124,13 @@ def _fitted_site(
     fullest = next(problems)
     prior = rough_prior(fullest, learnt)
     noise_fit, is_rough = likeliest_noise(fullest, prior, learnt)
-    likelihood = beyond_places(fullest, prior, noise_fit)
+    likelihood = likelihood_with_local_errors(fullest, prior, noise_fit)
     for problem in problems:
         prior = rough_prior(problem, learnt)
         solution = solve(problem, prior, noise_fit.variances, start=learnt)
-        likelihood += beyond_places(problem, prior, solution)
-    corrections = corrections_shown(scenario.network, likelihood, is_rough=is_rough)
-    return _SiteFit(noise_fit.variances, corrections, lacks_blocked_paths(fullest, noise_fit))
+        likelihood += likelihood_with_local_errors(problem, prior, solution)
+    corrections = select_corrections(scenario.network, likelihood, is_rough=is_rough)
+    return _SiteFit(noise_fit.variances, corrections, needs_nlos_model(fullest, noise_fit))
 
 
 def _empty_table(path: GuessedPath) -> Array:
@@ -164,7 +164,7 @@ def _smoothed_states(piece: _Piece, site: _SiteFit) -> tuple[Array, Array]:
     solution = solve(problem, fixed, site.variances)
     without_overlap = slice(piece.start - piece.overlap_start, piece.end - piece.overlap_start)
     states = solution.path[without_overlap]
-    if solution.touches_walls:
+    if solution.is_at_boundary:
         # A wall holds the path back, but says little of how far inside the target is. So the
         # covariances are those without walls.
         unbounded = Problem(replace(piece.path.scenario, area=None), problem.segments)

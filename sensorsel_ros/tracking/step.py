@@ -22,7 +22,7 @@ from sensorsel_ros.model.events import Reading
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.model.odometry import Drive, Odometer
 from sensorsel_ros.scenario.scenario import Scenario
-from sensorsel_ros.tracking.activations import Owed
+from sensorsel_ros.tracking.activations import OpenActivations
 from sensorsel_ros.tracking.fault_tests import (
     NO_FAULTS,
     FaultState,
@@ -48,7 +48,7 @@ class TargetStep(NamedTuple):
     quiet: int = 0  # steps since a reading was fused
     unanswered: int = 0  # those of them in which a sensor looked for it
     in_view: Sensors = ()  # the sensors that were commanded, and should have seen it
-    owed: Owed = ()  # activations whose reading may still come
+    owed: OpenActivations = ()  # activations whose reading may still come
     alone: Sequence[Reading] = ()  # times of arrival that had no other to be compared with
     odometer: Odometer = Odometer()  # a robot's
     detection_model: DetectionModel = DetectionModel()  # for sensors with a falloff
@@ -88,7 +88,7 @@ class TargetInput(NamedTuple):
     network: Network
     readings: Sequence[Reading] = ()
     alone: Sequence[Reading] = ()
-    owed: Owed = ()
+    owed: OpenActivations = ()
     odometer: Odometer | None = None  # None if no odometry covers the step
     asked: Sensors | None = None  # the sensors that the plan pairs with it, if the plan has links
 
@@ -131,7 +131,7 @@ def next_step(
     is_fused = np.array([bool(gating.accepted) for gating in gatings])
 
     # Apply the other information: usual paths, missed detections, the area, and standing still.
-    bank = region.drawn_to_paths(scenario, bank, is_fused)
+    bank = region.weighted_by_visits(scenario, bank, is_fused)
     detection_models = [target.detection_model for target in before]
     if scenario.catalogue.has_falloff:
         bank, detection_models = _with_missed_detections(
@@ -140,7 +140,7 @@ def next_step(
     elif scenario.catalogue.is_limited:
         bank = after_unanswered(bank, _unanswered_polls(inputs))
     bank = region.confined(scenario, bank, is_fused)
-    bank = region.coasted(scenario, bank, ~is_fused)
+    bank = region.confined_while_coasting(scenario, bank, ~is_fused)
     stays = [target.stay for target in before]
     bank, stays = resting.with_stops(bank, stays, np.flatnonzero(is_fused).tolist())
 
@@ -229,10 +229,10 @@ def _predicted(
 
     restarts = {}
     unheard = [row for row, quiet in enumerate(quiet_steps) if quiet > scenario.fusion.lost_after]
-    for row in region.may_be_adrift(scenario, bank, unheard):
+    for row in region.rows_to_check_for_restart(scenario, bank, unheard):
         track = bank.track(row)
         last_seen = before[row].last_seen
-        restarted = region.restarted_if_adrift(
+        restarted = region.restarted_if_too_uncertain(
             scenarios[row], inputs[row].network, track, last_seen
         )
         if restarted is not track:

@@ -123,7 +123,7 @@ def test_a_straight_path_leaves_the_side_in_doubt(cli, write, tmp_path):
     document = site({"id": "r", "type": "range", "position": [0, 0], "noise": 0.01})
     source = (tmp_path / "r.csv", "--truth", tmp_path / "r.csv", "--scenario", write(document))
     result = cli.json("calibrate", *source, "--find-positions", "--out", tmp_path / "fitted.yaml")
-    assert "The position of r is in doubt" in result["warnings"][0]
+    assert "The position of r is uncertain" in result["warnings"][0]
 
 
 def test_a_simulated_bag_of_tags_gives_its_sensors_and_targets(init):

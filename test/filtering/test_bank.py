@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from gaussian import holding
+from gaussian import with_components
 from scipy.linalg import block_diag
 
 from sensorsel_ros import parse_scenario
@@ -41,7 +41,9 @@ def half_at_rest(network, random):
     kept = np.array([1.0, 0, 1, 0])
     means = np.array([moving.mean, kept * moving.mean])
     covariances = np.array([moving.covariance, np.outer(kept, kept) * moving.covariance])
-    return holding(network, moving, Mixture(np.array([0.3, 0.7]), means, covariances)).track(0)
+    return with_components(
+        network, moving, Mixture(np.array([0.3, 0.7]), means, covariances)
+    ).track(0)
 
 
 def test_a_row_moves_by_constant_velocity_and_its_drift_decays():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import reference
-from gaussian import confined, fuse, fuse_belief, holding
+from gaussian import confined, fuse, fuse_belief, with_components
 from scipy.stats import exponnorm, multivariate_normal, norm, truncnorm
 
 from sensorsel_ros import parse_scenario
@@ -133,7 +133,7 @@ def test_two_equal_components_give_the_kalman_filter_under_any_shared_noise(seed
         readings.append(Reading(i, 0, tuple(values + random.normal(0, 0.02, len(values))), stated))
     track = Track(0, mean, np.diag([1e-4, 1, 1e-4, 1]))
     twice = Mixture(np.full(2, 0.5), np.array([mean] * 2), np.array([track.covariance] * 2))
-    result = fuse_belief(network, holding(network, track, twice), readings, None).track
+    result = fuse_belief(network, with_components(network, track, twice), readings, None).track
     expected = fuse(network, track, readings, None).track
     assert result.mixture is None
     np.testing.assert_allclose(result.mean, expected.mean, atol=1e-4)
@@ -152,7 +152,7 @@ def test_a_reading_that_one_mode_cannot_explain_counts_against_it():
     network = site({"type": "range", "position": [0, 10], "noise": 0.01}).network
     means = np.array([[0.0, 0, -4, 0], [0, 0, 4, 0]])
     modes = Mixture(np.array([0.99, 0.01]), means, np.array([0.01 * np.eye(4)] * 2))
-    track = holding(network, Track(0, means[0], np.eye(4)), modes)
+    track = with_components(network, Track(0, means[0], np.eye(4)), modes)
     result = fuse_belief(network, track, [Reading(0, 0, (6.0,))], 0.9999)
     assert result.accepted == (0,)
     assert result.track.mean[2] == pytest.approx(4, abs=0.1)

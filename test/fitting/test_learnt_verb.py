@@ -25,7 +25,9 @@ def test_the_verb_writes_a_scenario_that_the_file_is_then_not_added_to(cli, writ
     assert "007 are left out" in caplog.text
     sensor = yaml.safe_load(path.read_text(encoding="utf-8"))["sensors"][0]
     assert float(sensor["scale"]) == pytest.approx(1.06, abs=0.01)
-    assert "other sensors, positions or figures" in cli.refusal("learnt", saved, "--scenario", path)
+    assert "other sensors, positions or parameters" in cli.refusal(
+        "learnt", saved, "--scenario", path
+    )
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from sensorsel_ros.fitting.turns import Turns
+from sensorsel_ros.fitting.scheduler import FitScheduler
 from sensorsel_ros.fitting.window import Window
 
 
@@ -20,13 +20,13 @@ def fits(turns, windows, steps, *, news=False):
         for window in windows:
             if turns.is_for(window, step):
                 window.fitted = step
-                turns.note_fit(window, was_news=news)
+                turns.note_fit(window, was_significant=news)
                 log.append(SimpleNamespace(step=step, target=window.target))
     return log
 
 
 def test_none_starves_and_fits_slow_down_only_while_they_change_nothing():
-    turns = Turns()
+    turns = FitScheduler()
     windows = [Due(str(n)) for n in range(30)]
     idle = fits(turns, windows, range(1, 500))
     assert [fit.target for fit in idle[:30]] == [window.target for window in windows]
@@ -37,7 +37,7 @@ def test_none_starves_and_fits_slow_down_only_while_they_change_nothing():
 
 
 def test_a_newcomer_goes_first_and_those_that_left_hold_up_nobody():
-    turns = Turns()
+    turns = FitScheduler()
     windows = [Due(str(n)) for n in range(5)]
     fits(turns, windows, range(1, 60))
     later = fits(turns, [windows[0], Due("new")], range(60, 80))
@@ -46,4 +46,4 @@ def test_a_newcomer_goes_first_and_those_that_left_hold_up_nobody():
 
 def test_one_target_is_fitted_whenever_it_is_due_even_after_the_clock_went_back():
     steps = [*range(50, 60), *range(1, 10)]
-    assert [fit.step for fit in fits(Turns(), [Due("")], steps)] == steps
+    assert [fit.step for fit in fits(FitScheduler(), [Due("")], steps)] == steps

@@ -179,6 +179,17 @@ def test_under_max_error_a_parked_robot_wakes_almost_nothing():
     assert rms(run.errors[10:]) < 0.5
 
 
+def test_the_warning_names_the_topic_of_a_patterns_robot(caplog):
+    robot = drive(30)
+    document = {key: value for key, value in robot.document.items() if key != "odometry"}
+    tracker = Tracker({**document, "targets": [{"id": "cart*", "odometry": {}}]})
+    for step, time in enumerate(robot.times):
+        for number in range(4):
+            tracker.add(time, f"a{number}", robot.ranges[step, number], "cart7")
+        tracker.step(time)
+    assert "check the topic odom/cart7," in caplog.text
+
+
 def test_robots_and_plain_tags_share_a_scenario():
     robot, tag = drive(60), drive(60, seed=1)
     document = {key: value for key, value in robot.document.items() if key != "odometry"}

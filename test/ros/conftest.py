@@ -9,7 +9,7 @@ import pytest
 import yaml
 from live import PATIENCE, stop
 
-from sensorsel_ros.cli.live import node_environment, own_domain
+from sensorsel_ros.cli.live import node_environment, reserve_domain
 
 
 class Graph:
@@ -135,7 +135,7 @@ def _needs_ros():
 
 @pytest.fixture
 def graph(tmp_path):
-    with own_domain() as domain:
+    with reserve_domain() as domain:
         graph = Graph(domain, tmp_path)
         yield graph
         graph.close()

@@ -17,7 +17,7 @@ import pytest
 from live import PATIENCE, stop
 from scenarios import plain, two_halls
 
-from sensorsel_ros.cli.live import own_domain
+from sensorsel_ros.cli.live import reserve_domain
 
 HOSTS = ("selector", "fusion", "sensor_field")
 STEP = 10**8
@@ -179,7 +179,7 @@ def test_tracking_survives_packet_loss_and_a_partition(hosts, write, tmp_path):
 @pytest.fixture
 def start_on(hosts, tmp_path):
     """Start a command on a host, in the environment of a freshly sourced ROS."""
-    with own_domain() as domain, ExitStack() as stack:
+    with reserve_domain() as domain, ExitStack() as stack:
         sourced = {"ROS_AUTOMATIC_DISCOVERY_RANGE": "SUBNET", "ROS_DOMAIN_ID": str(domain)}
 
         def all_logs():

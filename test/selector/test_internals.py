@@ -4,7 +4,7 @@ from copy import deepcopy
 
 import numpy as np
 import pytest
-from gaussian import holding
+from gaussian import with_components
 from scenarios import hall
 from selector.test_ghosts import LINES, radios, room, sure_of_the_mirror_image
 from simulator import run_simulated
@@ -39,7 +39,7 @@ def test_the_plan_wakes_the_sensor_that_tells_the_modes_apart():
     modes = Mixture(np.array([0.9, 0.1]), means, np.array([0.1 * np.eye(4)] * 2))
     unimodal = Track(0, means[0], 0.1 * np.eye(4))
     for step, (track, is_far) in enumerate(
-        [(unimodal, False), (holding(selector.network, unimodal, modes).track(0), True)], 1
+        [(unimodal, False), (with_components(selector.network, unimodal, modes).track(0), True)], 1
     ):
         selector.observe(Estimate.of_single(TargetEstimate(track)))
         assert (selector.plan(step).active[0] == (3,)) == is_far
@@ -58,9 +58,9 @@ def test_a_plan_made_before_the_last_estimates_come_allows_for_what_they_will_te
     early = deepcopy(loop.selector).request(step + 1).problem
     loop.step(step, field.frame, command)
     waited = loop.selector.request(step + 1).problem
-    assert early.model.firsts.covariances.shape == (3, 4, 4)
-    assert early.model.firsts.covariances == pytest.approx(
-        waited.model.firsts.covariances, rel=0.05, abs=1e-6
+    assert early.model.predicted_bank.covariances.shape == (3, 4, 4)
+    assert early.model.predicted_bank.covariances == pytest.approx(
+        waited.model.predicted_bank.covariances, rel=0.05, abs=1e-6
     )
 
 
@@ -98,7 +98,7 @@ def test_sensors_that_see_only_a_ghost_are_not_asked_a_second_time(name):
     woken = []
     for step in (1, 2):
         stamp = step * selector.scenario.motion.period
-        track = holding(selector.network, Track(stamp, means[0], np.eye(4)), modes).track(0)
+        track = with_components(selector.network, Track(stamp, means[0], np.eye(4)), modes).track(0)
         selector.observe(Estimate(stamp, {name: TargetEstimate(track)}))
         (awake,) = selector.plan(step + 1).active[0]
         woken.append(sides[awake][0])

@@ -76,7 +76,7 @@ def test_only_many_targets_that_are_usually_slow_bring_the_turn_forward(
     timer = PlanTimer(parse_scenario(document))
     timer.restart(at(1000), 0.0)
     for each in seconds:
-        timer.note_stating(each)
+        timer.note_build_time(each)
     assert (timer.turn(at(1000.1), 0.01) is not None) == is_early
 
 
@@ -87,7 +87,7 @@ def test_an_overloaded_selector_still_sends_plans(steps_a_plan, least):
     timer = PlanTimer(parse_scenario({**document, "motion": {**document["motion"], "dt": 0.1}}))
     time, sent = 1000.0, 0
     for _ in range(20):
-        timer.note_stating(0.1 * steps_a_plan * 2 / 3)
+        timer.note_build_time(0.1 * steps_a_plan * 2 / 3)
     while time < 1040:
         turn = timer.turn(at(time), time / 10)
         time += steps_a_plan if turn else 0.125
@@ -103,7 +103,7 @@ def test_odometry_is_wanted_only_while_the_whole_state_stays_away(timer):
     assert timer.wants_odometry(at(1000))
     timer.accept(at(1000), at(1000), is_state=True)
     assert [timer.wants_odometry(at(time)) for time in (1002.9, 1003)] == [False, True]
-    assert [timer.is_unfed(at(time)) for time in (1050, 1051)] == [False, True]
+    assert [timer.lacks_estimates(at(time)) for time in (1050, 1051)] == [False, True]
     timer.accept(at(1001), at(1010), is_state=True)
     assert not timer.wants_odometry(at(1010))
 

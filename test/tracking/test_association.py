@@ -5,7 +5,7 @@ from itertools import permutations
 import numpy as np
 import pytest
 
-from sensorsel_ros.metrics.gospa import paired, swaps_of
+from sensorsel_ros.metrics.gospa import count_identity_switches, paired
 from sensorsel_ros.metrics.points import PointLog
 from sensorsel_ros.tracking.unlabelled.association import associate
 
@@ -50,4 +50,4 @@ def test_swaps_by_hand():
     ):
         truth.add({"a": [0], "b": [0.6]})
         tracks.add(own)
-    assert swaps_of(tracks.points(), truth.points(), 1.0) == 3
+    assert count_identity_switches(tracks.points(), truth.points(), 1.0) == 3

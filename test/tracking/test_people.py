@@ -157,7 +157,7 @@ def test_a_masked_place_starts_no_track_and_ends_none(place, where):
 @pytest.mark.parametrize(
     ("keys", "words"),
     [
-        ({"mask": [[0, 1], [2, 3]]}, "is no place"),
+        ({"mask": [[0, 1], [2, 3]]}, "is not a region"),
         ({"mask": [[[1, 0], [2, 3]]]}, "each min below its max"),
         ({"mask": [[[0, 1], [2, 3]]], "targets": ["cart"]}, "is for unlabelled"),
     ],

@@ -9,12 +9,12 @@ import pytest
 
 from sensorsel_ros import InputError
 from sensorsel_ros.pages.live import LiveView
-from sensorsel_ros.pages.server import USUAL_HOST, PageServer
+from sensorsel_ros.pages.server import DEFAULT_HOST, PageServer
 
 
 @pytest.fixture(scope="module")
 def server():
-    with closing(PageServer(LiveView(), USUAL_HOST, 0)) as page_server:
+    with closing(PageServer(LiveView(), DEFAULT_HOST, 0)) as page_server:
         yield page_server
 
 

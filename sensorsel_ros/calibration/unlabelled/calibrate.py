@@ -11,7 +11,7 @@ from sensorsel_ros.calibration.motion import fit_damped_velocity, white_noise_in
 from sensorsel_ros.calibration.scenario_writer import calibrated_document, digits
 from sensorsel_ros.calibration.score import TrackErrors, round_robin
 from sensorsel_ros.calibration.unlabelled.detectors import fit_detectors
-from sensorsel_ros.calibration.unlabelled.scans import Moment
+from sensorsel_ros.calibration.unlabelled.scans import TruthStep
 from sensorsel_ros.calibration.walks import MIN_READINGS
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.errors import InputError
@@ -44,7 +44,7 @@ class _Trial(NamedTuple):
 
 
 def fit_to_scans(
-    scenario: Scenario, moments: Sequence[Moment]
+    scenario: Scenario, moments: Sequence[TruthStep]
 ) -> tuple[Document, ReadingCounts, dict[str, dict[str, float]] | None]:
     """Return the fitted document, the reading counts, and the held-out metrics.
 
@@ -86,7 +86,9 @@ def fit_to_scans(
     return document, counts, {"before": before.metrics, "after": after.metrics}
 
 
-def _fit_document(scenario: Scenario, moments: Sequence[Moment]) -> tuple[Document, ReadingCounts]:
+def _fit_document(
+    scenario: Scenario, moments: Sequence[TruthStep]
+) -> tuple[Document, ReadingCounts]:
     keys, paired_by_sensor = fit_detectors(scenario, moments)
     document = calibrated_document(scenario, keys, None)
     (document.get("fusion") or {}).pop("hidden_error", None)
@@ -112,7 +114,7 @@ def _fit_document(scenario: Scenario, moments: Sequence[Moment]) -> tuple[Docume
     return document, counts
 
 
-def _population(moments: Sequence[Moment], dt: float) -> dict[str, float]:
+def _population(moments: Sequence[TruthStep], dt: float) -> dict[str, float]:
     """Return the mean `count` of targets, and their mean `stay` in seconds, by Little's law."""
     target_steps = sum(len(moment.truth) for moment in moments)
     births = sum(
@@ -125,7 +127,7 @@ def _population(moments: Sequence[Moment], dt: float) -> dict[str, float]:
     return {"count": digits(count), "stay": digits(stay_steps * dt)}
 
 
-def _joined_true_paths(scenario: Scenario, moments: Sequence[Moment]) -> Array:
+def _joined_true_paths(scenario: Scenario, moments: Sequence[TruthStep]) -> Array:
     """Return the true paths end to end, (T, dims), with gaps of NaN as long as any path."""
     paths: list[list[Array]] = []
     current_paths: dict[str, list[Array]] = {}
@@ -152,7 +154,7 @@ def _with_scaled_q(document: Document, factor: float) -> Document:
     return document
 
 
-def _run_trial(scenarios: Sequence[Scenario], halves: Sequence[Sequence[Moment]]) -> _Trial:
+def _run_trial(scenarios: Sequence[Scenario], halves: Sequence[Sequence[TruthStep]]) -> _Trial:
     """Track the start of each half with its scenario."""
     histories = [
         _track(scenario, half[:_MAX_TRACKED_STEPS])
@@ -164,7 +166,7 @@ def _run_trial(scenarios: Sequence[Scenario], halves: Sequence[Sequence[Moment]]
     return _Trial(float(np.sqrt(np.mean(gospa**2))), TrackErrors.of(errors, covariances))
 
 
-def _track(scenario: Scenario, moments: Sequence[Moment]) -> History:
+def _track(scenario: Scenario, moments: Sequence[TruthStep]) -> History:
     """Run the multi-target tracker, with the sensors in a round robin."""
     tracker = ScanTracker(scenario)
     history = History(scenario)

@@ -9,10 +9,10 @@ from scipy.special import expit
 
 from sensorsel_ros.calibration.scenario_writer import Keys
 from sensorsel_ros.calibration.unlabelled.pairing import PairedScans, pair_with_truth
-from sensorsel_ros.calibration.unlabelled.scans import Moment, Scan
+from sensorsel_ros.calibration.unlabelled.scans import Scan, TruthStep
 from sensorsel_ros.calibration.walks import MIN_READINGS
 from sensorsel_ros.common.arrays import Array
-from sensorsel_ros.model.sight import hidden_chances
+from sensorsel_ros.model.sight import occlusion_probabilities
 from sensorsel_ros.scenario.scenario import Scenario
 
 # The occlusion radii to try, as shares of the GOSPA cutoff, which is about the room a target takes.
@@ -29,7 +29,7 @@ class _DetectionRates(NamedTuple):
 
 
 def fit_detectors(
-    scenario: Scenario, moments: Sequence[Moment]
+    scenario: Scenario, moments: Sequence[TruthStep]
 ) -> tuple[dict[int, Keys], dict[int, PairedScans]]:
     """Return the fitted keys and the paired scans of each sensor that has enough readings."""
     scans_by_sensor: dict[int, list[Scan]] = {}
@@ -101,7 +101,7 @@ def _occlusion(scenario: Scenario, scans: Sequence[Scan], radius: float) -> Arra
         offsets = scan.truth[:, :2] - position
         deviations = np.zeros(len(offsets))  # True targets are exact, and certain to exist.
         existence = np.ones(len(offsets))
-        probabilities.append(hidden_chances(offsets, deviations, existence, radius))
+        probabilities.append(occlusion_probabilities(offsets, deviations, existence, radius))
     return np.concatenate(probabilities)
 
 

@@ -81,7 +81,11 @@ def pair_with_truth(scenario: Scenario, scans: Sequence[Scan]) -> PairedScans | 
 def _has_line_of_sight_axes(scenario: Scenario, sensor: int) -> bool:
     """Tell whether a sensor reports points from a known position, as a camera does."""
     model = scenario.catalogue.sensors[sensor]
-    return model.traits.is_point and model.size > 1 and bool(np.isfinite(model.position).all())
+    return (
+        model.kind_definition.is_point
+        and model.size > 1
+        and bool(np.isfinite(model.position).all())
+    )
 
 
 def _all_errors(scenario: Scenario, scan: Scan) -> tuple[Array, Array, Array]:

@@ -32,7 +32,7 @@ class Scan:
 
 
 @dataclass(frozen=True, eq=False)
-class Moment:
+class TruthStep:
     """One step that has ground truth, and its scans."""
 
     step: int
@@ -40,9 +40,9 @@ class Moment:
     scans: list[Scan]
 
 
-def read_moments(
+def read_truth_steps(
     scenario: Scenario, source: Recorded, poses: dict[int, PoseReport]
-) -> list[Moment]:
+) -> list[TruthStep]:
     """Return the steps that have ground truth. Reported sensor poses are added to `poses`."""
     motion = scenario.motion
     steps = [
@@ -66,9 +66,9 @@ def read_moments(
         first_scan += len(scans)
         if step_truth.known[row]:
             points = step_truth.at(row)
-            names = [step_truth.names[target] for target in step_truth.who[points]]
+            names = [step_truth.names[target] for target in step_truth.name_indices[points]]
             truth = dict(zip(names, step_truth.positions[points], strict=True))
-            moments.append(Moment(step, truth, scans_with_truth))
+            moments.append(TruthStep(step, truth, scans_with_truth))
     return moments
 
 

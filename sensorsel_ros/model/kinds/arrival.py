@@ -22,7 +22,7 @@ CYCLE = 1000
 _MAX_EXACT_COUNT = 1e24  # Beyond this, Decimal's 28 digits may be too few to take the remainder.
 
 
-def within_cycle(count: int | float | str, worth: float) -> float:
+def seconds_modulo_cycle(count: int | float | str, worth: float) -> float:
     """Convert `count` units of `worth` seconds each to seconds modulo `CYCLE`, exactly.
 
     A float has lost its digits already, so it is only scaled, and left for `check_reading` to
@@ -35,7 +35,7 @@ def within_cycle(count: int | float | str, worth: float) -> float:
     return float(seconds.remainder_near(CYCLE))
 
 
-def later_by(seconds: float, other: float) -> float:
+def cyclic_difference(seconds: float, other: float) -> float:
     """Return `seconds` minus `other`, either of which may have been taken modulo `CYCLE`."""
     difference = seconds - other
     return difference - CYCLE * round(difference / CYCLE)

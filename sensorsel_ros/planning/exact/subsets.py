@@ -204,5 +204,5 @@ def most_information(
     mask = start.mask
     if is_chosen is not None and flat_scores[kept[is_chosen]].sum() > start_score:
         first_of_step = np.cumsum([0, *map(len, scores[:-1])])
-        mask = tables.mask(kept[is_chosen] - first_of_step, form.nobody)
+        mask = tables.mask(kept[is_chosen] - first_of_step, form.empty_slot)
     return Solution(mask, -min(bound, max(integer_bound, start_score)))

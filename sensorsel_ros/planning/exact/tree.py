@@ -129,7 +129,7 @@ class Tree:
         cost = step_cost + nodes.cost[parents]
         choices = np.column_stack([nodes.choices[parents], subsets])
         if step == form.steps - 1:
-            mask = self._tables.mask(choices[cost.argmin()], form.nobody)
+            mask = self._tables.mask(choices[cost.argmin()], form.empty_slot)
             self._best = better(self._best, Candidate(mask, float(cost.min())))
             return None
         prior = form.predicted(step + 1, covariance)

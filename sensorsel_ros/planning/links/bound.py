@@ -30,7 +30,7 @@ class _LinkRelaxation(JointRelaxation):
         self._owners = problem.targets.owners
 
         # Each pair needs a slot of its own, or else shares its target's emission.
-        listens = problem.model.firsts.network.catalogue.listens[problem.targets.sensors]
+        listens = problem.model.predicted_bank.network.catalogue.listens[problem.targets.sensors]
         exchange_slots = len(self._owners) + np.arange(len(listens))
         self._slot_of_pair = np.where(listens, self._owners.index, exchange_slots)
 
@@ -42,7 +42,7 @@ class _LinkRelaxation(JointRelaxation):
         parts = []
         for stack in self.form.stacks:
             pairs, owners = self._pairs_of(stack)
-            fractions = np.zeros((len(stack.targets), stack.steps, stack.nobody))
+            fractions = np.zeros((len(stack.targets), stack.steps, stack.empty_slot))
             fractions[owners.index, :, owners.places] = point[:, pairs].T
             parts.append(self.information(stack, fractions))
         return np.concatenate([*parts, [0.0]])  # The last entry is the price, and links have none.

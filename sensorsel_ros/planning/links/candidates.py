@@ -43,7 +43,7 @@ def candidates_at(problem: JointProblem, step: int, rows: Array, awake: Array) -
     listeners are on.
     """
     targets = problem.targets
-    listens = problem.model.firsts.network.catalogue.listens
+    listens = problem.model.predicted_bank.network.catalogue.listens
     distances = np.where(targets.is_near, np.nan_to_num(problem.model.distances[step]), np.inf)
     if not listens.any():
         return Candidates(targets.owners, targets.sensors, rows, distances)

@@ -64,8 +64,8 @@ def by_gain(schedule: LinkSchedule, wanted: Wanted) -> None:
 
 def _first_per_target(schedule: LinkSchedule, candidates: Array) -> Array:
     """Return each target's first among some candidates, keeping their order."""
-    _, firsts = np.unique(schedule.candidates.owners.index[candidates], return_index=True)
-    return candidates[np.sort(firsts)]
+    _, predicted_bank = np.unique(schedule.candidates.owners.index[candidates], return_index=True)
+    return candidates[np.sort(predicted_bank)]
 
 
 def _round_robin(schedule: LinkSchedule, wanted: Wanted) -> None:

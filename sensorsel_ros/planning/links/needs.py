@@ -24,7 +24,7 @@ class Needs:
 
     def __init__(self, schedule: LinkSchedule) -> None:
         self._schedule = schedule
-        self._position = schedule.problem.model.firsts.network.motion.position
+        self._position = schedule.problem.model.predicted_bank.network.motion.position
         self._max_variances = SLACK * schedule.problem.most_variances
         self._is_early = self._to_serve_early()
 

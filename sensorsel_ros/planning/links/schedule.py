@@ -22,7 +22,7 @@ from sensorsel_ros.model.events import EMISSION, Slot, Slots
 from sensorsel_ros.planning.links.candidates import Candidates, candidates_at
 from sensorsel_ros.planning.links.lasting_value import lasting_weights, weights_over
 from sensorsel_ros.planning.links.waking import Waking
-from sensorsel_ros.planning.minimum_energy.greedy import USELESS
+from sensorsel_ros.planning.minimum_energy.greedy import MIN_USEFUL_GAIN
 from sensorsel_ros.planning.problem.joint import JointProblem, whitened_rows
 
 
@@ -62,7 +62,7 @@ class LinkSchedule:
         self.waited = problem.channel.waited.copy()  # steps since each target's last slot
 
         targets = problem.targets
-        tracks = problem.model.firsts  # as predicted for the first step
+        tracks = problem.model.predicted_bank  # as predicted for the first step
         drift_slots = tracks.drift_slots(targets.owners.index, targets.sensors)
         self._rows = whitened_rows(problem.model, drift_slots)  # (N, P, m, e)
         if self.channel.is_offered is not None:  # A polled log has only some pairs in this step.
@@ -149,7 +149,7 @@ class LinkSchedule:
         gains = (weighted_cross * kalman_gains[..., :size]).sum(axis=(1, 2))
 
         errors = (weights * self._covariances[:, :size, :size]).sum(axis=(1, 2))  # tr(W P)
-        gains *= gains > USELESS * errors[target_of]  # Negligible gains become 0.
+        gains *= gains > MIN_USEFUL_GAIN * errors[target_of]  # Negligible gains become 0.
         reliability = np.append(self.channel.reliability, 1.0)  # EMISSION is last.
         self._gains[chosen] = gains * reliability[candidates.sensors[chosen]]
         self._is_stale[targets] = False
@@ -165,7 +165,7 @@ class LinkSchedule:
         size = self._target_size
         transitions, noises = self.problem.model.dynamics
         return lasting_weights(
-            self.problem.model.firsts.covariances[:, :size, :size],
+            self.problem.model.predicted_bank.covariances[:, :size, :size],
             transitions[:, :size, :size],
             noises[:, :size, :size],
             self.problem.state_weights,

@@ -9,7 +9,7 @@ from sensorsel_ros.planning.problem.information_form import InformationForm
 from sensorsel_ros.planning.problem.options import Deadline, Options, Solution
 from sensorsel_ros.planning.problem.problem import SingleProblem
 from sensorsel_ros.planning.problem.reading_form import ReadingForm, reading_form
-from sensorsel_ros.planning.problem.rounding import noted, round_scores
+from sensorsel_ros.planning.problem.rounding import remember_feasible, round_scores
 from sensorsel_ros.planning.problem.system import MAX_DRIFT
 from sensorsel_ros.planning.search import references
 from sensorsel_ros.planning.search.driver import iterated_search
@@ -125,4 +125,4 @@ def _first_schedule(
     is_large = limits.counts is not None and limits.counts.sum() > _FEW_SLOTS
     if is_large and isinstance(form, InformationForm) and references.applies(problem):
         mask = references.around_references(form, limits, deadline)
-    return construct(form, limits, deadline) if mask is None else noted(limits, mask)
+    return construct(form, limits, deadline) if mask is None else remember_feasible(limits, mask)

@@ -47,7 +47,7 @@ def solve(problem: SingleProblem, method: str, options: Options) -> Solution:
     task = EnergyProblem(form, problem.limits, accuracy.variance, accuracy.energy)
     mask = _greedy(task, options)
 
-    sensors = np.arange(form.nobody)
+    sensors = np.arange(form.empty_slot)
     if not form.is_exact:  # As in `search`, only a shortlist gets drift states.
         sensors = promising_sensors(form, problem.limits, mask, _SHORTLIST_DEPTH)
         task = task.restricted(sensors, problem.on_position().information_form(sensors, MAX_DRIFT))
@@ -121,7 +121,7 @@ def _widening_beam_search(
     """
     form = task.form
     limits = task.limits
-    sensors = np.arange(form.nobody)
+    sensors = np.arange(form.empty_slot)
     beam_limits = limits
     is_narrowed = max(subsets.subset_counts(limits)) > _MAX_SUBSETS
     if is_narrowed:
@@ -136,7 +136,9 @@ def _widening_beam_search(
         else:
             return mask, False
 
-    beam_task = task.restricted(sensors, replace(form, rows=form.rows[:, [*sensors, form.nobody]]))
+    beam_task = task.restricted(
+        sensors, replace(form, rows=form.rows[:, [*sensors, form.empty_slot]])
+    )
     tables = subsets.tabulate(beam_task.form, beam_limits.restricted(sensors))
     max_children = max(len(table.members) for table in tables.steps)
     work_per_node = max_children * (form.size**2 + len(tables.rows) / 4)

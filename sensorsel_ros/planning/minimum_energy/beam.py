@@ -52,21 +52,21 @@ def beam_search(
 
         next_step = min(step + 1, form.steps - 1)  # Past the horizon, the last model goes on.
         costs = totals[parents[kept], subsets[kept]]
-        coasted = covariance[kept]
+        confined_while_coasting = covariance[kept]
         for _ in range(_COASTING_STEPS):
-            coasted = form.predicted(next_step, coasted)
+            confined_while_coasting = form.predicted(next_step, confined_while_coasting)
         if step == form.steps - 1:  # Take the cheapest, and among equals the one that coasts best.
-            kept = kept[np.lexsort((form.measure(coasted), costs.round(9)))[:1]]
+            kept = kept[np.lexsort((form.measure(confined_while_coasting), costs.round(9)))[:1]]
         elif len(kept) > width:
             levels = np.round(2 * costs / task.energy.min())  # half of the cheapest activation each
-            kept = kept[_interleaved(levels, form.measure(coasted))[:width]]
+            kept = kept[_interleaved(levels, form.measure(confined_while_coasting))[:width]]
             is_exhaustive = False
 
         choices = np.column_stack([choices[parents[kept]], subsets[kept]])
         spent = totals[parents[kept], subsets[kept]]
         prior = form.predicted(next_step, covariance[kept])
         activity = child_activity[kept]
-    return tables.mask(choices[0], form.nobody), is_exhaustive
+    return tables.mask(choices[0], form.empty_slot), is_exhaustive
 
 
 def _interleaved(levels: Array, variances: Array) -> Array:

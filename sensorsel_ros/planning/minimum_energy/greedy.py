@@ -11,7 +11,7 @@ from sensorsel_ros.planning.problem.limits import Limits
 from sensorsel_ros.planning.problem.options import Deadline
 from sensorsel_ros.planning.search.sensitivity import sensitivity
 
-USELESS = 1e-6
+MIN_USEFUL_GAIN = 1e-6
 """A sensor that removes a smaller fraction of the variance is not worth waking for any limit."""
 
 # These trade energy for time in big schedules.
@@ -69,7 +69,9 @@ class EnergyProblem:
             end = step + 1
             while (excess := variances[step] - SLACK * self.max_variance) > 0:
                 gains = sensitivity(self.form.until(end), slots_of(mask[:end])).gains()
-                is_useful = self.limits.can_add(mask)[:end] & (gains > USELESS * variances[step])
+                is_useful = self.limits.can_add(mask)[:end] & (
+                    gains > MIN_USEFUL_GAIN * variances[step]
+                )
                 if not is_useful.any():
                     break
                 # A gain counts up to the excess, so the cheapest that suffices wins. The second
@@ -112,6 +114,6 @@ class EnergyProblem:
         members = slots_of(mask)
         member_rows = self.form.rows[np.arange(self.form.steps)[:, None], members]
         cost_changes = sensitivity(self.form, members).changes([(member_rows, -1.0)])
-        losses = cost_changes[members < self.form.nobody]
+        losses = cost_changes[members < self.form.empty_slot]
         least_useful = np.argsort(losses / self.energy[sensors])[:_REMOVALS_TRIED]
         return steps[least_useful], sensors[least_useful]

@@ -11,7 +11,7 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.planning.evaluation import SLACK
-from sensorsel_ros.planning.minimum_energy.greedy import USELESS
+from sensorsel_ros.planning.minimum_energy.greedy import MIN_USEFUL_GAIN
 from sensorsel_ros.planning.problem.information_form import slots_of
 from sensorsel_ros.planning.problem.joint import JointProblem
 from sensorsel_ros.planning.problem.options import Deadline
@@ -66,7 +66,7 @@ def meet_error_limits(
             for stack, gains in JointScores(truncated, members).gains():
                 trace = traces[stack.targets, None, None]
                 limit = max_traces[stack.targets, None, None]
-                is_useful = (gains > USELESS * trace) & (trace > limit)
+                is_useful = (gains > MIN_USEFUL_GAIN * trace) & (trace > limit)
                 # A gain counts only up to the excess, so the cheapest sensor that suffices wins.
                 counted = gains.clip(0, (trace - limit).clip(0)) + _TIE_BREAK * gains
                 shares = is_useful * counted / limit

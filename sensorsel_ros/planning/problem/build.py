@@ -112,14 +112,14 @@ def _single_problem(
 ) -> SingleProblem:
     """Return one target's problem over all sensors."""
     catalogue = scenario.catalogue
-    (motion,) = sensing.firsts.motions
+    (motion,) = sensing.predicted_bank.motions
     transitions, noises = _constant_dynamics(motion, scenario.selection.horizon)
     if resting_share := track.resting_share(motion):
-        noises = resting_share * motion.fidget(motion.period) + (1 - resting_share) * noises
+        noises = resting_share * motion.rest_noise(motion.period) + (1 - resting_share) * noises
     if track.drive.is_driven:
         transitions, noises = (
             np.broadcast_to(matrices[:, : motion.size, : motion.size], transitions.shape)
-            for matrices in sensing.firsts.step_dynamics()
+            for matrices in sensing.predicted_bank.step_dynamics()
         )
     drift = None
     if catalogue.has_drift:

@@ -53,7 +53,7 @@ class PlannedTargets:
 
     names: Sequence[str]
     networks: Sequence[Network]  # with each target's motion model and parameters
-    firsts: Bank  # their beliefs, predicted for the first step
+    predicted_bank: Bank  # their beliefs, predicted for the first step
     weights: Sequence[float] | Array  # in the objective
     max_errors: Sequence[float | None]  # metres; None leaves it to `selection.max_error`
     detections: Mapping[int, Array] = field(default_factory=dict)
@@ -88,7 +88,7 @@ def make_problem(scenario: Scenario) -> Problem:
     planned = PlannedTargets(
         names=[target.id for target in named],
         networks=[corrected(single.network, single.corrections) for single in single_scenarios],
-        firsts=bank.predicted(bank.stamps + scenario.motion.period),
+        predicted_bank=bank.predicted(bank.stamps + scenario.motion.period),
         weights=[target.weight for target in named],
         max_errors=[target.max_error for target in named],
     )
@@ -110,8 +110,10 @@ def joint_problem(scenario: Scenario, planned: PlannedTargets, ledger: Ledger) -
     settings = scenario.selection
     groups = list(_linearise_in_groups(planned, settings.horizon))
     targets = _target_table(scenario, planned, groups)
-    model = _joint_model(planned.firsts, targets, groups, settings.horizon)
-    model = replace(model, firsts=model.firsts.with_drift_of(_carried_drift(model, targets)))
+    model = _joint_model(planned.predicted_bank, targets, groups, settings.horizon)
+    model = replace(
+        model, predicted_bank=model.predicted_bank.with_drift_of(_carried_drift(model, targets))
+    )
 
     fields = target_independent_fields(scenario, ledger)
     if settings.limits_each_target and scenario.targets and not settings.max_error:
@@ -146,21 +148,21 @@ def _linearise_in_groups(planned: PlannedTargets, horizon: int) -> Iterator[_Gro
     """
     for network, rows in grouped(planned.networks).items():
         targets = np.array(rows)
-        firsts = planned.firsts.only(targets)
+        predicted_bank = planned.predicted_bank.only(targets)
         detections = {
             index: planned.detections[row]
             for index, row in enumerate(rows)
             if row in planned.detections
         }
-        pairs = pairs_in_view(network, firsts, horizon, detections)
+        pairs = pairs_in_view(network, predicted_bank, horizon, detections)
 
-        narrow = is_narrow(network, firsts, pairs.sensors, pairs.owners)
+        narrow = is_narrow(network, predicted_bank, pairs.sensors, pairs.owners)
         is_unbatched = ~narrow | network.catalogue.has_falloff
         together = np.flatnonzero(~is_unbatched)
         one_by_one = np.flatnonzero(is_unbatched)[:, None]
         for batch in filter(len, [together, *one_by_one]):
             batch_pairs = pairs.of_targets(batch)
-            bank = firsts.only(batch)
+            bank = predicted_bank.only(batch)
             if narrow[batch[0]]:
                 sensing = _linearise_narrow(network, bank, batch_pairs)
             else:
@@ -171,9 +173,11 @@ def _linearise_in_groups(planned: PlannedTargets, horizon: int) -> Iterator[_Gro
             yield _Group(targets[batch], sensing, chances)
 
 
-def _linearise_narrow(network: Network, firsts: Bank, pairs: Pairs) -> Sensing:
+def _linearise_narrow(network: Network, predicted_bank: Bank, pairs: Pairs) -> Sensing:
     horizon = len(pairs.in_view)
-    return linearise_at_mean(network, firsts, horizon, pairs.sensors, pairs.owners, pairs.in_view)
+    return linearise_at_mean(
+        network, predicted_bank, horizon, pairs.sensors, pairs.owners, pairs.in_view
+    )
 
 
 def _linearise_wide(
@@ -203,7 +207,7 @@ def _target_table(
         sensors[pairs] = group.sensing.sensors
         chances[pairs] = group.chances
 
-    hidden_per_axis = scenario.fusion.hidden_error + planned.firsts.hidden  # m^2
+    hidden_per_axis = scenario.fusion.hidden_error + planned.predicted_bank.hidden  # m^2
     default_limit = scenario.selection.max_error or np.inf
     return TargetTable(
         names=tuple(planned.names),
@@ -217,15 +221,15 @@ def _target_table(
 
 
 def _joint_model(
-    firsts: Bank, targets: TargetTable, groups: Sequence[_Group], steps: int
+    predicted_bank: Bank, targets: TargetTable, groups: Sequence[_Group], steps: int
 ) -> JointModel:
     """Merge the groups' models in the table's order. G is padded with zeros to one width."""
-    catalogue = firsts.network.catalogue
+    catalogue = predicted_bank.network.catalogue
     shape = (steps, len(targets.sensors), catalogue.width)
     signals = max((group.sensing.shared.shape[3] for group in groups), default=0)
     model = JointModel(
-        firsts=firsts,
-        jacobians=np.zeros((*shape, firsts.network.motion.size)),
+        predicted_bank=predicted_bank,
+        jacobians=np.zeros((*shape, predicted_bank.network.motion.size)),
         noise=np.zeros((*shape, catalogue.width)),
         shared=np.zeros((*shape, signals)),
         loadings=np.zeros(shape),
@@ -256,7 +260,7 @@ def _carried_drift(model: JointModel, targets: TargetTable) -> Array:
     scores = (model.jacobians * np.linalg.solve(noise, model.jacobians)).sum(axis=(2, 3))
     scores = scores.max(axis=0) * has_drift
     target_of_pair = targets.owners.index
-    is_tracked = model.firsts.drift_slots(target_of_pair, targets.sensors).any(axis=1)
+    is_tracked = model.predicted_bank.drift_slots(target_of_pair, targets.sensors).any(axis=1)
     scores[is_tracked] *= _TRACKED_DRIFT_BONUS
 
     max_sensors = np.full(len(targets), _MAX_DRIFT_STATES // model.noise.shape[-1])

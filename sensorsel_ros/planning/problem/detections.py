@@ -17,7 +17,7 @@ from dataclasses import replace
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array, transpose
-from sensorsel_ros.filtering.detection_model import SILENCE_WORTH
+from sensorsel_ros.filtering.detection_model import SILENCE_TEMPERING
 from sensorsel_ros.filtering.mixture import merged, principal_roots
 from sensorsel_ros.filtering.weighing import Pieces
 from sensorsel_ros.model.network import Network
@@ -46,7 +46,7 @@ def with_detections(network: Network, sensing: Sensing, detection: Array) -> tup
     is_replaceable = (catalogue.sizes[sensors] == 1) & ~network.split[1][sensors].any(axis=(1, 2))
     replaced = fading[is_replaceable[fading]]
 
-    belief = merged(sensing.firsts.target_components, motion.position, _MAX_COMPONENTS)
+    belief = merged(sensing.predicted_bank.target_components, motion.position, _MAX_COMPONENTS)
     for step in range(len(jacobians)):
         points_per_axis = 5 if len(belief) <= _MAX_COMPONENTS / 3 else 3  # about as many in all
         quadrature = Pieces(belief, motion.position, points_per_axis)
@@ -102,7 +102,7 @@ def _equivalent_reading(
     value_variance = (posterior * values**2).sum(axis=0) + noise  # v
 
     # The two reductions of P, each as the vector whose outer product it is, (k, dims).
-    odds = SILENCE_WORTH * probability / (1 - probability)
+    odds = SILENCE_TEMPERING * probability / (1 - probability)
     by_detection = posterior.T @ whitened * np.sqrt(odds)[:, None]
     by_value = (posterior * values).T @ whitened * np.sqrt(probability / value_variance)[:, None]
 

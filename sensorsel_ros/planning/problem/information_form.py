@@ -44,7 +44,7 @@ class InformationForm:
         return self.rows.shape[-4]
 
     @property
-    def nobody(self) -> int:
+    def empty_slot(self) -> int:
         """L, the index that marks an empty slot."""
         return self.rows.shape[-3] - 1
 

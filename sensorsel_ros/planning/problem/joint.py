@@ -32,7 +32,7 @@ class JointModel:
     A target's state includes the drift of a few sensors. The others' drift is treated as white.
     """
 
-    firsts: Bank  # predicted for the first step, with their drift states
+    predicted_bank: Bank  # predicted for the first step, with their drift states
     jacobians: Array  # H, (N, P, m, n)
     noise: Array  # Cov(v), (N, P, m, m)
     shared: Array  # G, (N, P, m, r)
@@ -43,7 +43,7 @@ class JointModel:
     @cached_property
     def dynamics(self) -> tuple[Array, Array]:
         """F and Q, (K, d, d), which are the same in every step."""
-        return self.firsts.step_dynamics()
+        return self.predicted_bank.step_dynamics()
 
     @cached_property
     def drift_as_white(self) -> Array:
@@ -94,7 +94,7 @@ class JointProblem(Problem):
             limits=Limits(None, self.limits.caps[:, sensors]),
             objective=self.objective,
             weights=self.weights,
-            covariance=model.firsts.covariances[target, :size, :size],
+            covariance=model.predicted_bank.covariances[target, :size, :size],
             transitions=transitions,
             process_noises=process_noises,
             jacobians=model.jacobians[:, pairs],
@@ -135,7 +135,7 @@ class JointProblem(Problem):
     @property
     def position_weights(self) -> Array:
         """1 for the states of the position, and 0 for the others, (n,)."""
-        return self.model.firsts.network.motion.position_matrix.sum(axis=0)
+        return self.model.predicted_bank.network.motion.position_matrix.sum(axis=0)
 
     def costs(self, masks: Array) -> Array:
         return self.form.costs(slots_of(masks))
@@ -177,8 +177,10 @@ def _build_stacks(problem: JointProblem, *, is_white: bool) -> list[Stack]:
     model = problem.model
     targets = problem.targets
     slots = slice(0) if is_white else slice(None)
-    drifting = model.firsts.drifting[:, slots]
-    in_drift_slot = model.firsts.drift_slots(targets.owners.index, targets.sensors)[:, slots]
+    drifting = model.predicted_bank.drifting[:, slots]
+    in_drift_slot = model.predicted_bank.drift_slots(targets.owners.index, targets.sensors)[
+        :, slots
+    ]
     rows = whitened_rows(model, in_drift_slot)
     width = model.noise.shape[-1]
     sizes = len(problem.state_weights) + width * (drifting != NO_SENSOR).sum(axis=1)
@@ -238,7 +240,7 @@ def _build_stack(problem: JointProblem, rows: Array, chosen: Array, size: int) -
     )
     return Stack(
         rows=padded,
-        covariance=model.firsts.covariances[chosen, :size, :size],
+        covariance=model.predicted_bank.covariances[chosen, :size, :size],
         transitions=transitions,
         process_noises=process_noises,
         objective=problem.objective,

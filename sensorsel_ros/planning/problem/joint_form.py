@@ -31,7 +31,7 @@ class Stack(InformationForm):
 
     def rows_of(self, members: Array) -> Array:
         """Return the rows (..., K, N, k, m, n + r) of local slots (..., K, N or 1, k)."""
-        starts = (self.nobody + 1) * np.arange(len(self.targets) * self.steps)
+        starts = (self.empty_slot + 1) * np.arange(len(self.targets) * self.steps)
         flat_indices = starts.reshape(-1, self.steps, 1) + members
         return self.rows.reshape(-1, *self.rows.shape[-2:]).take(flat_indices, axis=0)
 
@@ -42,7 +42,7 @@ class Stack(InformationForm):
     def _compacted(self, slots: Array) -> Array:
         """Move the empty local slots to the end, and drop the columns that are empty in all."""
         ordered = np.sort(slots, axis=-1)
-        max_filled = int((ordered < self.nobody).sum(axis=-1).max())
+        max_filled = int((ordered < self.empty_slot).sum(axis=-1).max())
         return ordered[..., : max(max_filled, 1)]
 
     def gains(self, members: Array) -> Array:
@@ -64,7 +64,7 @@ class Stack(InformationForm):
         is_awake[np.arange(len(schedules))[:, None, None], every_step, schedules] = True
         differs = (is_awake != is_awake[0]).any(axis=1)[:, :-1]  # (B, L)
         changed = np.flatnonzero(differs.any(axis=0))
-        sees = self.nobody > self.places[:, changed].T  # (changed, K)
+        sees = self.empty_slot > self.places[:, changed].T  # (changed, K)
         # A boolean matrix product, in floats so that BLAS does it.
         is_affected = differs[:, changed].astype(np.float32) @ sees.astype(np.float32) > 0  # (B, K)
         is_affected[0] = True
@@ -106,16 +106,16 @@ class JointForm:
         return len(self.net_prices)
 
     @property
-    def nobody(self) -> int:
+    def empty_slot(self) -> int:
         """L, the index that marks an empty slot."""
         return self.net_prices.shape[1] - 1
 
     @cached_property
     def seen_by(self) -> list[list[int]]:
         """The targets that each sensor may see. The last list, for an empty slot, is empty."""
-        seen: list[list[int]] = [[] for _ in range(self.nobody + 1)]
+        seen: list[list[int]] = [[] for _ in range(self.empty_slot + 1)]
         for stack in self.stacks:
-            rows, columns = np.nonzero(stack.sensors < self.nobody)
+            rows, columns = np.nonzero(stack.sensors < self.empty_slot)
             sensors = stack.sensors[rows, columns].tolist()
             for sensor, target in zip(sensors, stack.targets[rows].tolist(), strict=True):
                 seen[sensor].append(target)

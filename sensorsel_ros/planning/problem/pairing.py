@@ -38,18 +38,18 @@ class Pairs(NamedTuple):
 
 
 def pairs_in_view(
-    network: Network, firsts: Bank, horizon: int, detections: Mapping[int, Array]
+    network: Network, predicted_bank: Bank, horizon: int, detections: Mapping[int, Array]
 ) -> Pairs:
     """Return the pairs of targets that share a network. A target out of all views still gets one.
 
-    `firsts` are the beliefs, predicted for the first step. `detections` has the detection
+    `predicted_bank` are the beliefs, predicted for the first step. `detections` has the detection
     probabilities, (L,), of the rows where they differ from the scenario's.
     """
     catalogue = network.catalogue
     if catalogue.is_limited:
-        pair_codes, in_view = _view_probabilities(network, firsts, horizon)
+        pair_codes, in_view = _view_probabilities(network, predicted_bank, horizon)
     else:
-        pair_codes = np.arange(firsts.rows * len(catalogue))
+        pair_codes = np.arange(predicted_bank.rows * len(catalogue))
         in_view = np.ones((horizon, len(pair_codes)))
     targets, sensors = np.divmod(pair_codes, len(catalogue))
     owners = Owners(np.bincount(targets))
@@ -66,11 +66,13 @@ def pairs_in_view(
     return Pairs(owners, sensors[is_kept], in_view[:, is_kept], detection[is_kept])
 
 
-def _view_probabilities(network: Network, firsts: Bank, horizon: int) -> tuple[Array, Array]:
+def _view_probabilities(
+    network: Network, predicted_bank: Bank, horizon: int
+) -> tuple[Array, Array]:
     """Return the pairs within reach, coded as target * L + sensor, and `in_view`, (N, P)."""
     motion = network.motion
     position = motion.position
-    components = firsts.target_components
+    components = predicted_bank.target_components
 
     # Each of the K components, at each step: F x, and the position's part of F P F' + Q.
     transitions, noises = motion_ahead(motion, horizon)
@@ -85,7 +87,7 @@ def _view_probabilities(network: Network, firsts: Bank, horizon: int) -> tuple[A
     component, sensors = network.within_reach(points[0], reach)
     in_view = network.sees(points.take(component, 1), sensors, deviations.take(component, 1))
 
-    pair_codes = firsts.owners.index[component] * len(network.catalogue) + sensors
+    pair_codes = predicted_bank.owners.index[component] * len(network.catalogue) + sensors
     pair_codes, pair = np.unique(pair_codes, return_inverse=True)
     weighted = components.weights[component] * in_view
     return pair_codes, np.array([np.bincount(pair, step_values) for step_values in weighted])

@@ -48,7 +48,7 @@ class ReadingForm:
         return len(self.rows)
 
     @property
-    def nobody(self) -> int:
+    def empty_slot(self) -> int:
         """L, the index that marks an empty slot."""
         return self.rows.shape[1] - 1
 
@@ -63,10 +63,10 @@ class ReadingForm:
     @cached_property
     def everyone(self) -> Array:
         """The slots (N, L) that hold every sensor."""
-        return np.tile(np.arange(self.nobody), (self.steps, 1))
+        return np.tile(np.arange(self.empty_slot), (self.steps, 1))
 
     def _shared_of(self, slots: Array) -> Array:
-        if slots.shape[1] == self.nobody and np.array_equal(slots, self.everyone):
+        if slots.shape[1] == self.empty_slot and np.array_equal(slots, self.everyone):
             return self.shared[:, :-1]  # a view, as a copy would dominate the time
         return self.shared[np.arange(self.steps)[:, None], slots]
 
@@ -99,7 +99,7 @@ class ReadingForm:
     @cached_property
     def _cross_covariances(self) -> Array:
         """Each reading's covariance with the variables of `covariance`, (N, L + 1, m, N n + q)."""
-        matrix = self._sparse_matrix(np.tile(np.arange(self.nobody + 1), (self.steps, 1)))
+        matrix = self._sparse_matrix(np.tile(np.arange(self.empty_slot + 1), (self.steps, 1)))
         return (matrix @ self.covariance).reshape(*self.rows.shape[:3], -1)
 
     def between(self, first: Array, second: Array) -> tuple[Array, Array]:
@@ -153,7 +153,7 @@ class ReadingForm:
 
         # Build one kernel over all the sensors that any of the schedules uses.
         used = [np.unique(schedules[:, step]) for step in range(self.steps)]
-        slots = np.full((self.steps, max(map(len, used))), self.nobody)
+        slots = np.full((self.steps, max(map(len, used))), self.empty_slot)
         flat_slots = np.empty_like(schedules)  # where each member stands in `slots`
         for step, sensors in enumerate(used):
             slots[step, : len(sensors)] = sensors

@@ -51,7 +51,9 @@ def round_scores(limits: Limits, scores: Array, order: Array | None = None) -> A
     UndecidedError if time runs out before that is known.
     """
     mask = round_stepwise(limits, scores, order)
-    return noted(limits, mask) if limits.admits(mask) else nearest_feasible(limits, scores)
+    return (
+        remember_feasible(limits, mask) if limits.admits(mask) else nearest_feasible(limits, scores)
+    )
 
 
 def try_round(limits: Limits, scores: Array) -> Array | None:
@@ -65,10 +67,10 @@ def nearest_feasible(limits: Limits, scores: Array) -> Array:
     mask = _best_feasible(limits, scores)
     if mask is None:
         raise conflict(limits)
-    return noted(limits, mask)
+    return remember_feasible(limits, mask)
 
 
-def noted(limits: Limits, mask: Array) -> Array:
+def remember_feasible(limits: Limits, mask: Array) -> Array:
     """Keep a feasible mask for when an integer program runs out of time, and return it."""
     allowance().known = limits, mask
     return mask

@@ -49,7 +49,7 @@ class Sensing:
     For several targets, L counts the pairs of a target and a sensor, grouped by target.
     """
 
-    firsts: Bank  # the beliefs, predicted for the first step
+    predicted_bank: Bank  # the beliefs, predicted for the first step
     owners: Owners  # the target of each sensor
     sensors: Array  # (L,), their indices in the scenario
     chances: Array  # (N, L), the probability that the target is in view
@@ -71,7 +71,7 @@ def motion_ahead(motion: Motion, horizon: int) -> tuple[Array, Array]:
 
 def linearise_along_path(
     network: Network,
-    firsts: Bank,
+    predicted_bank: Bank,
     horizon: int,
     sensors: Array,
     owners: Owners | None = None,
@@ -80,15 +80,15 @@ def linearise_along_path(
     """Linearise some sensors at each step's predicted mean, as in an extended Kalman filter."""
     motion = network.motion
     owners = owners or Owners([len(sensors)])
-    states = np.ascontiguousarray(firsts.means[:, : motion.size])
+    states = np.ascontiguousarray(predicted_bank.means[:, : motion.size])
     states = states @ transpose(motion_ahead(motion, horizon)[0])
-    if firsts.rows > 1:
+    if predicted_bank.rows > 1:
         states = states.take(owners.index, 1)
     predicted = network.observe(states, sensors)
     if chances is None:
         chances = network.sees(predicted.points, sensors).round()
     return Sensing(
-        firsts=firsts,
+        predicted_bank=predicted_bank,
         owners=owners,
         sensors=sensors,
         chances=chances,
@@ -149,7 +149,7 @@ def linearise_over_belief(
             weights = _weights_after_silences(network, weights, motion.point(states[0]), silent)
         chances -= weights @ (1 - network.sees(motion.point(states)[:, :, None], sensors))
     return Sensing(
-        firsts=first,
+        predicted_bank=first,
         owners=Owners([len(sensors)]),
         sensors=sensors,
         jacobians=jacobians,
@@ -178,21 +178,24 @@ def _weights_after_silences(
     return weights * likelihoods / (weights @ likelihoods)
 
 
-def is_narrow(network: Network, firsts: Bank, sensors: Array, owners: Owners) -> Array:
+def is_narrow(network: Network, predicted_bank: Bank, sensors: Array, owners: Owners) -> Array:
     """Tell which beliefs, (K,), are narrow enough to be linearised at their means.
 
     The scale is the root mean square distance to their sensors.
     """
     if network.catalogue.is_linear:
-        return np.ones(firsts.rows, dtype=bool)
-    offsets = network.positions[sensors] - owners.each(firsts.points)
+        return np.ones(predicted_bank.rows, dtype=bool)
+    offsets = network.positions[sensors] - owners.each(predicted_bank.points)
     squares = np.fmax((offsets**2).sum(axis=1), 0.0)  # 0 for a sensor without a position
-    return firsts.position_variances <= _NARROW_RATIO**2 * owners.total(squares) / owners.counts
+    return (
+        predicted_bank.position_variances
+        <= _NARROW_RATIO**2 * owners.total(squares) / owners.counts
+    )
 
 
 def linearise_at_mean(
     network: Network,
-    firsts: Bank,
+    predicted_bank: Bank,
     horizon: int,
     sensors: Array,
     owners: Owners,
@@ -203,10 +206,10 @@ def linearise_at_mean(
     The linearisation error joins the noise, and is taken to be that of a range. At the distance d
     from a belief of standard deviation s, it has s^2 / (2 d^2) times the explained variance.
     """
-    sensing = linearise_along_path(network, firsts, horizon, sensors, owners, chances)
+    sensing = linearise_along_path(network, predicted_bank, horizon, sensors, owners, chances)
     if network.catalogue.is_linear:
         return sensing
-    variance = owners.each(firsts.position_variances)
+    variance = owners.each(predicted_bank.position_variances)
     nonlinearities = variance / 2 / np.maximum(sensing.distances, 1e-6) ** 2  # finite at d = 0
     nonlinearities = np.minimum(nonlinearities, _MAX_NONLINEARITY)
     nonlinearities = np.where(network.catalogue.linear[sensors], 0.0, nonlinearities)
@@ -274,7 +277,7 @@ def as_gaussian(network: Network, sensing: Sensing, detection: Array) -> Sensing
     chances = np.where(may_detect, chances, 1.0)
     if (chances < 1).any():
         size = network.motion.size
-        covariances = np.ascontiguousarray(sensing.firsts.covariances[:, :size, :size])
+        covariances = np.ascontiguousarray(sensing.predicted_bank.covariances[:, :size, :size])
         predicted_variances = jacobians @ sensing.owners.each(covariances) @ transpose(jacobians)
         noise = (noise + (1 - chances) * predicted_variances) / chances
     return replace(sensing, jacobians=jacobians, noise=noise, shared=shared)
@@ -290,14 +293,14 @@ def with_skew(network: Network, sensing: Sensing) -> Sensing:
     sensors = sensing.sensors
     if catalogue.shapes.is_gaussian.all():
         return sensing
-    firsts = sensing.firsts
+    predicted_bank = sensing.predicted_bank
     mean = np.zeros(len(sensors))
     variance = catalogue.drift_variance[sensors, 0]
-    pairs, slots = np.nonzero(firsts.drift_slots(sensing.owners.index, sensors))
+    pairs, slots = np.nonzero(predicted_bank.drift_slots(sensing.owners.index, sensors))
     rows = sensing.owners.index[pairs]
     states = network.motion.size + slots * catalogue.width
-    mean[pairs] = firsts.means[rows, states]
-    variance[pairs] = firsts.covariances[rows, states, states]
+    mean[pairs] = predicted_bank.means[rows, states]
+    variance[pairs] = predicted_bank.covariances[rows, states, states]
 
     excess_ranges = network.excess_ranges(sensors, sensing.distances, sensing.points)
     slopes, residual_variances = catalogue.shapes.regress_skew(

@@ -99,7 +99,7 @@ class TargetLedger:
         """Load what `as_saved` gave. Returns the standing plan's slots, all as emissions."""
         for name, count in saved["spent"].items():
             if int(count) < 0:
-                raise ValueError(f"{name} has spent less than nothing")
+                raise ValueError(f"{name} has a negative number of slots")
             self.spent[name] = int(count)
         self._recent.extend(Counter(names) for names in saved["recent"])
         return tuple(

@@ -13,7 +13,11 @@ from sensorsel_ros.planning.problem.information_form import mask_of, slots_of
 from sensorsel_ros.planning.problem.joint_form import JointForm
 from sensorsel_ros.planning.problem.limits import Limits
 from sensorsel_ros.planning.problem.options import Deadline
-from sensorsel_ros.planning.problem.rounding import nearest_feasible, noted, round_scores
+from sensorsel_ros.planning.problem.rounding import (
+    nearest_feasible,
+    remember_feasible,
+    round_scores,
+)
 from sensorsel_ros.planning.search.moves import Move, Neighbourhood
 from sensorsel_ros.planning.search.scoring import Form, scores_at
 
@@ -87,7 +91,7 @@ def construct(form: Form, limits: Limits, deadline: Deadline) -> Array:
 def repair(limits: Limits, mask: Array, gains: Array) -> Array:
     """Return the mask if it is feasible, else the nearest that is, breaking ties by the gains."""
     if limits.admits(mask):
-        return noted(limits, mask)
+        return remember_feasible(limits, mask)
     return nearest_feasible(limits, mask + 0.5 * gains / (np.abs(gains).max() or 1.0))
 
 
@@ -112,7 +116,7 @@ def descend(
     depth = _SHORT_LIST
     counts = mask.sum(axis=1).tolist()
     thorough = thorough and max(counts) <= _MAX_THOROUGH_COUNT
-    swaps = sum(counts) * min(form.nobody, sum(counts) + len(mask) * _SHORT_LIST)
+    swaps = sum(counts) * min(form.empty_slot, sum(counts) + len(mask) * _SHORT_LIST)
     if swaps * _SECONDS_PER_SWAP >= deadline.left:
         moves = 0
     for _ in deadline.rounds(moves):
@@ -120,7 +124,7 @@ def descend(
         neighbourhood = Neighbourhood(form, limits, members, depth)
         best = best or Candidate(mask, neighbourhood.cost)
         improved = _best_after_moves(form, limits, members, neighbourhood.moves(), best)
-        is_widest = depth == _LONG_LIST or len(neighbourhood.pool) > form.nobody
+        is_widest = depth == _LONG_LIST or len(neighbourhood.pool) > form.empty_slot
         if improved is best and thorough and is_widest and not deadline.passed:
             improved = _best_after_moves(form, limits, members, neighbourhood.pairs(), best)
         if improved is best:
@@ -172,7 +176,7 @@ def _best_after_moves(
     trials = trials.reshape(-1, *members.shape)
     costs = np.fmin(form.costs(trials), np.inf)  # NaN becomes infinity.
     best = int(costs.argmin())
-    return better(current, Candidate(mask_of(trials[best], form.nobody), float(costs[best])))
+    return better(current, Candidate(mask_of(trials[best], form.empty_slot), float(costs[best])))
 
 
 def _combine_disjoint_moves(members: Array, moves: list[Move]) -> Array:

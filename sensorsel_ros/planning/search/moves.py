@@ -1,7 +1,7 @@
 """The moves that local search tries from one schedule.
 
-A schedule is `members`, (N steps, k slots), of sensor indices, where L (`nobody`) marks an empty
-slot. A flat slot index runs across the steps, from 0 to N k. Newcomers are drawn from a `pool` of
+A schedule is `members`, (N steps, k slots), of sensor indices, where L (`empty_slot`) is no sensor.
+A flat slot index runs across the steps, from 0 to N k. Newcomers are drawn from a `pool` of
 P sensors, of which the last is L. One table serves all moves:
 
     changes[t, j, p] = the change in cost if pool[p] replaces members[t, j],    (N, k, P).
@@ -49,7 +49,7 @@ class Neighbourhood:
         self._limits = limits
         self._members = members
         self._scores = scores_at(form, members)
-        self._mask = mask_of(members, form.nobody)
+        self._mask = mask_of(members, form.empty_slot)
         self._moves_per_kind = _MOVES_PER_KIND_UNDER_ROWS if limits.rows else _MOVES_PER_KIND
         self.cost = self._scores.cost
         self.pool = _shortlist(self._scores, limits, members, depth)
@@ -81,7 +81,7 @@ class Neighbourhood:
 
         is_barred = (self._mask | (limits.caps == 0))[:, self.pool[:-1]]  # awake already, or unable
         changes[..., :-1] += np.where(is_barred, np.inf, 0.0)[:, None]
-        is_empty = self._members == self._form.nobody
+        is_empty = self._members == self._form.empty_slot
         if limits.counts is None:
             changes[is_empty, -1] = np.inf
             if limits.most is not None:
@@ -206,7 +206,7 @@ class Neighbourhood:
         is_open = self._is_open[steps, joining]
         is_allowed = np.triu(is_open[:, :, None] & is_open[:, None], 1)[:, None]  # each pair once
         if self._limits.counts is not None:
-            both_filled = (members[steps[..., None], leaving] != form.nobody).all(axis=2)
+            both_filled = (members[steps[..., None], leaving] != form.empty_slot).all(axis=2)
             is_allowed = is_allowed & both_filled[..., None, None]
         changes = np.where(is_allowed, changes, np.inf)
 

@@ -67,7 +67,7 @@ def around_references(form: InformationForm, limits: Limits, deadline: Deadline)
         projection = projector(regression)
         projected_slopes = projection @ slopes @ transpose(projection)
         benefits = form.quadratic_scores(projected_slopes) * is_less_jammed
-        others = _assigned(np.where(is_open, benefits, -np.inf), missing, remaining_caps)
+        others = _best_assignment(np.where(is_open, benefits, -np.inf), missing, remaining_caps)
         if others is None:
             break
         mask = references | others
@@ -90,11 +90,11 @@ def _slopes_without_jammer(form: InformationForm, count: int) -> Array:
     """Return the slopes (N, n, n) if the most precise sensors woke, and shared no noise."""
     unjammed = form.without_shared_noise()
     precisions = _squared_norms(unjammed.rows)
-    members = np.argpartition(-precisions, min(count, form.nobody), axis=1)[:, :count]
+    members = np.argpartition(-precisions, min(count, form.empty_slot), axis=1)[:, :count]
     return unjammed.slopes(unjammed.gains(members))[1]
 
 
-def _assigned(benefits: Array, counts: Array, caps: Array) -> Array | None:
+def _best_assignment(benefits: Array, counts: Array, caps: Array) -> Array | None:
     """Return the mask, (N, L), of most benefit, with `counts` (N,) per step and `caps` (L,).
 
     A row of the assignment is a slot, and a column is one of a sensor's c activations. Step t may

@@ -150,7 +150,9 @@ class JointScores:
         changes = net_prices[:, None, pool] - net_prices[step, members][..., None]
         for stack, stack_sensitivity in self._sensitivities:
             # The a members and b newcomers that may see each target, plus an empty slot each.
-            leaving, slot = _compact_slots(stack.places[:, members], stack.nobody)  # (K, N, a + 1)
+            leaving, slot = _compact_slots(
+                stack.places[:, members], stack.empty_slot
+            )  # (K, N, a + 1)
             joining, column = _in_pool(stack, pool)  # (K, 1, b + 1)
             leaving_rows = stack.rows_of(leaving)
             joining_rows = stack.rows_of(joining)
@@ -206,8 +208,8 @@ def _in_pool(stack: Stack, pool: Array) -> tuple[Array, Array]:
     column_of[pool] = np.arange(len(pool))
     columns = column_of[stack.sensors]  # (K, V)
     is_in_pool = (pool[columns] == stack.sensors) & (stack.sensors < pool[-1])
-    local_slots = np.where(is_in_pool, np.arange(stack.nobody), stack.nobody)
-    joining, order = _compact_slots(local_slots[:, None], stack.nobody)
+    local_slots = np.where(is_in_pool, np.arange(stack.empty_slot), stack.empty_slot)
+    joining, order = _compact_slots(local_slots[:, None], stack.empty_slot)
     return joining, np.take_along_axis(columns[:, None], order, -1)
 
 

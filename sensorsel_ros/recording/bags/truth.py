@@ -10,7 +10,7 @@ import numpy as np
 from sensorsel_ros.common.errors import InputError, RejectedError, listing
 from sensorsel_ros.messages import topics
 from sensorsel_ros.messages.basics import nanoseconds, point_of
-from sensorsel_ros.messages.transform_tree import KEPT, TransformTree
+from sensorsel_ros.messages.transform_tree import TF_CACHE_TIME, TransformTree
 from sensorsel_ros.recording.bags.decoder import Decoder
 from sensorsel_ros.recording.bags.similar import PointReader, similar_points
 from sensorsel_ros.recording.bags.storage import Bag
@@ -20,7 +20,7 @@ from sensorsel_ros.recording.truth import Path3, Truth, TruthWanted
 def read_bag_truth(bag: Bag, choice: str, wanted: TruthWanted, namespace: str = "") -> Truth | None:
     """Read the chosen topic, or for several targets, those under it. None if there are none."""
     truth = _read_topic(bag, choice, wanted.frame, namespace, wanted.sensor_frames)
-    if not truth and wanted.is_of_several:
+    if not truth and wanted.has_several_targets:
         truth = _read_subtopics(bag, choice, wanted.frame, namespace)
     if truth:
         count = sum(len(path) for path in truth.paths.values())
@@ -146,7 +146,7 @@ class _PathReader:
                 waiting.append((nanoseconds(message.header.stamp) or time, message))
             else:
                 self._add_transforms(message, static=False)
-            while waiting and waiting[-1][0] - waiting[0][0] > KEPT / 2:
+            while waiting and waiting[-1][0] - waiting[0][0] > TF_CACHE_TIME / 2:
                 self._add_position(truth, *waiting.popleft())
         for stamp, message in waiting:
             self._add_position(truth, stamp, message)

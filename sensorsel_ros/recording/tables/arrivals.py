@@ -5,7 +5,7 @@ from array import array
 import numpy as np
 
 from sensorsel_ros.common.arrays import Array
-from sensorsel_ros.model.kinds.arrival import CYCLE, later_by
+from sensorsel_ros.model.kinds.arrival import CYCLE, cyclic_difference
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.recording.tables.cells import EMPTY
 from sensorsel_ros.recording.tables.clocks import is_clock
@@ -78,4 +78,4 @@ class ClockArrivals:
         """Shift the arrivals that `fill` wrote, as the file's stamps have been shifted."""
         seconds = nanoseconds % (CYCLE * NANOSECONDS) / NANOSECONDS
         for reading in self._readings:
-            values[reading * width] = later_by(values[reading * width], -seconds)
+            values[reading * width] = cyclic_difference(values[reading * width], -seconds)

@@ -91,7 +91,7 @@ class Column:
         return self.key in TIME_NAMES and bool(self.key or self.unit in UNITS["time"])
 
     @property
-    def hints_at_time(self) -> bool:
+    def mentions_time(self) -> bool:
         """Whether the heading is a time's, or has such a word in it, as `gps_time` does."""
         return self.names_time or bool({"time", "timestamp", "stamp"}.intersection(self.words))
 

@@ -83,7 +83,7 @@ class Hints:
         try:
             bound = float(wanted)
         except ValueError:
-            raise table.error(f"{self.prefix}where: '{wanted}' is no number") from None
+            raise table.error(f"{self.prefix}where: '{wanted}' is not a number") from None
 
         def is_met(row: list[str]) -> bool:
             try:

@@ -7,7 +7,7 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.recording.tables.cells import EMPTY
 
-TWOFOLD = 0.25
+SIMULTANEOUS_SHARE = 0.25
 """The share of readings with the stamp of their sensor's last, above which there are two targets.
 
 Coarse stamps make a few coincide, and a second tag makes half.
@@ -38,7 +38,9 @@ def is_one_target(
     is_same_sensor = np.diff(sensors[by_sensor]) == 0
     is_change = is_same_sensor & (np.diff(labels[by_sensor]) != 0)
     is_simultaneous = is_change & (np.diff(stamps[by_sensor]) == 0)
-    if len(rows) < 3 or is_simultaneous.sum() > TWOFOLD * len(rows):  # Two rows show no turns.
+    if len(rows) < 3 or is_simultaneous.sum() > SIMULTANEOUS_SHARE * len(
+        rows
+    ):  # Two rows show no turns.
         return False
     run_count = np.count_nonzero(np.diff(labels[rows])) + 1
     if run_count == label_count:  # No label comes back.

@@ -88,7 +88,7 @@ class Slot:
             raise table.error(f"{column} and {duplicates[0]} hold the same; choose with --columns")
         if quantity == "time" and any(map(is_clock, table.cells_of(column))):
             return column, 1.0  # Its unit is a zone or the like.
-        return column, unit_worth(table, column, quantity)
+        return column, unit_factor(table, column, quantity)
 
 
 def shown_with_units(columns: Sequence[tuple[Column, float]]) -> list[str]:
@@ -98,7 +98,7 @@ def shown_with_units(columns: Sequence[tuple[Column, float]]) -> list[str]:
     ]
 
 
-def unit_worth(table: Table, column: Column, quantity: str | None) -> float:
+def unit_factor(table: Table, column: Column, quantity: str | None) -> float:
     """Return the factor from a column's unit to the one that is used for a quantity.
 
     Raises InputError for a unit of another quantity, or an unknown one from `--columns`. An unknown
@@ -226,7 +226,7 @@ def _times_can_be_arrivals(timeline: Timeline) -> bool:
     clocks = map(parse_clock, timeline.table.cells_of(timeline.time))
     has_fractions = any(clock.nanoseconds % NANOSECONDS for clock in clocks if clock)
     has_other_time = any(
-        column.hints_at_time or "arrival" in (value_name([word]) for word in column.words)
+        column.mentions_time or "arrival" in (value_name([word]) for word in column.words)
         for column in timeline.free
     )
     return has_fractions and not has_other_time

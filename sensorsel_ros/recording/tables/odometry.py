@@ -9,7 +9,7 @@ from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.errors import InputError, listing
 from sensorsel_ros.recording.tables.headings import Column, named
 from sensorsel_ros.recording.tables.hints import Hints
-from sensorsel_ros.recording.tables.layout import unit_worth
+from sensorsel_ros.recording.tables.layout import unit_factor
 from sensorsel_ros.recording.tables.table import Table
 from sensorsel_ros.recording.tables.timeline import Timeline
 
@@ -79,4 +79,4 @@ def _unit_factor(table: Table, role: str, column: Column) -> float:
     if unit in ("", "s"):
         return 1.0
     quantity = "angle" if role in _ANGLES else "length"
-    return unit_worth(table, replace(column, unit=unit), quantity)
+    return unit_factor(table, replace(column, unit=unit), quantity)

@@ -12,12 +12,12 @@ import numpy as np
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.common.errors import InputError, listing
 from sensorsel_ros.model.events import Reading
-from sensorsel_ros.model.kinds.arrival import within_cycle
+from sensorsel_ros.model.kinds.arrival import seconds_modulo_cycle
 from sensorsel_ros.recording.formats import each_readable
 from sensorsel_ros.recording.tables.arrivals import ClockArrivals
 from sensorsel_ros.recording.tables.headings import Column
 from sensorsel_ros.recording.tables.hints import Hints
-from sensorsel_ros.recording.tables.labels import TWOFOLD, is_one_target
+from sensorsel_ros.recording.tables.labels import SIMULTANEOUS_SHARE, is_one_target
 from sensorsel_ros.recording.tables.layout import extras_of, is_sensors_heading, slots_of
 from sensorsel_ros.recording.tables.table import Table
 from sensorsel_ros.recording.tables.timeline import Timeline, aligning_shifts
@@ -87,7 +87,7 @@ class TableReadings:
             for index, stamp, padded, label, score in rows:
                 sensor = self._sensors[index]
                 target, frame = labels[label]
-                if not sensor.traits.is_point:
+                if not sensor.kind_definition.is_point:
                     frame = ""
                 values = () if all(map(isnan, padded)) else tuple(padded[: sensor.size])
                 if isnan(score):
@@ -164,7 +164,9 @@ class TableReadings:
                     ]
                     if catalogue.is_timed[sensor] and isfinite(values[0]):
                         # An arrival may have more digits than a float, so its text is reduced.
-                        values = [within_cycle(table.numbers.plain(cell).strip(), first_factor)]
+                        values = [
+                            seconds_modulo_cycle(table.numbers.plain(cell).strip(), first_factor)
+                        ]
                 is_empty_scan = (
                     self._is_unlabelled
                     and slot.who
@@ -281,7 +283,7 @@ class TableReadings:
         values = self._value_rows[order, 0]
         is_simultaneous = (np.diff(self.stamps[order]) == 0) & (np.diff(series[order]) == 0)
         is_conflict = is_simultaneous & (values[1:] != values[:-1])
-        if is_conflict.sum() > TWOFOLD * self.total:
+        if is_conflict.sum() > SIMULTANEOUS_SHARE * self.total:
             _LOG.warning(
                 "%s: sensors have different readings at one time, of which a step takes one; "
                 "if they are of several targets, choose one with --where, "

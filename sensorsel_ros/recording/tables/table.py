@@ -216,11 +216,11 @@ class Table:
         return all(row[-1] for row in self.samples[:-1]) and len(self.samples) > 2
 
     def number(self, line: int, cell: str) -> float:
-        """Return a cell's number, or NaN. Text that is no number is noted as skipped."""
+        """Return a cell's number, or NaN. Text that is not a number is noted as skipped."""
         try:
             return self.numbers.value(cell)
         except ValueError:
-            self.skip(f"line {line}: {cell[:40]!r} is no number")
+            self.skip(f"line {line}: {cell[:40]!r} is not a number")
             return float("nan")
 
     def skip(self, problem: str) -> None:
@@ -349,7 +349,7 @@ def _has_known_headings(cells: list[str]) -> bool:
     columns = [Column.of(0, cell) for cell in cells if not is_number(cell)]
     keys = {column.key[:3] for column in columns}
     has_axes = keys >= {"x", "y"} or keys >= {"lat", "lon"}
-    return has_axes or any(column.hints_at_time for column in columns)
+    return has_axes or any(column.mentions_time for column in columns)
 
 
 def _header_line(lines: list[list[str]], widths: Collection[int]) -> int | None:
@@ -388,7 +388,7 @@ def _header_line(lines: list[list[str]], widths: Collection[int]) -> int | None:
 
 
 def _mentions_time(cells: list[str]) -> bool:
-    return any(Column.of(0, cell).hints_at_time for cell in cells)
+    return any(Column.of(0, cell).mentions_time for cell in cells)
 
 
 def _first_numeric_column(rows: list[list[str]]) -> int:

@@ -115,7 +115,7 @@ class Timeline:
         ]
         if certain:
             return min(certain, key=preference)
-        likely = [column for column in table.columns if column.hints_at_time]
+        likely = [column for column in table.columns if column.mentions_time]
         coarse = [column for column in likely if column.unit not in ("nanosec", "nsec", "nsecs")]
         likely = coarse or likely
         if len(likely) > 1:

@@ -18,7 +18,7 @@ from sensorsel_ros.recording.tables.headings import (
     value_name,
 )
 from sensorsel_ros.recording.tables.hints import Hints
-from sensorsel_ros.recording.tables.layout import shown_with_units, unit_worth
+from sensorsel_ros.recording.tables.layout import shown_with_units, unit_factor
 from sensorsel_ros.recording.tables.table import Table
 from sensorsel_ros.recording.tables.timeline import Timeline
 from sensorsel_ros.recording.truth import Path3, Truth
@@ -56,7 +56,7 @@ def read_truth_table(
         angles = []
         lengths = [axes[axis] for axis in "xyz" if axis in axes]
     columns = [(column, 1.0) for column in angles]
-    columns += [(column, unit_worth(table, column, "length")) for column in lengths]
+    columns += [(column, unit_factor(table, column, "length")) for column in lengths]
     body = mapped.get("target") or _body_column(timeline)
     frame = named(timeline.free, FRAME_NAMES)
 

@@ -33,7 +33,7 @@ class PendingSlots:
 
     def note_plan(self, stamp: int, problem: JointProblem, plan: LinkPlan) -> None:
         """Record what a plan's first step, which is at `stamp`, should do to each covariance."""
-        tracks = problem.model.firsts
+        tracks = problem.model.predicted_bank
         oldest = stamp - (_KEPT_STEPS - 1) * tracks.network.motion.period
         self._steps = {
             earlier: expected

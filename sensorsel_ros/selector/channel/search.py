@@ -18,7 +18,11 @@ from sensorsel_ros.model.network import Network
 from sensorsel_ros.planning.links.schedule import LinkSchedule
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.selector.health import LONGEST_REST
-from sensorsel_ros.selector.targets.search import DOUBT, LIKELY, SHARE
+from sensorsel_ros.selector.targets.search import (
+    MIN_MISS_PROBABILITY,
+    SEARCH_SHARE,
+    URGENT_DETECTIONS,
+)
 from sensorsel_ros.tracking.intensity_grid import Grid
 
 _URGENT_SHARE = 0.5  # of the slots, for a first sweep. More would lose the tracks that are left.
@@ -45,7 +49,7 @@ class SlotSearch:
         assert targets is not None
         self._scenario = scenario
         self._grid = Grid(scenario)
-        self._detection = np.minimum(scenario.catalogue.detection, 1 - DOUBT)
+        self._detection = np.minimum(scenario.catalogue.detection, 1 - MIN_MISS_PROBABILITY)
         self._sweeps: dict[str, _Sweep] = {}  # the one whose turn is next comes first
         self._credit = 1.0  # slots that the search has earned
 
@@ -97,7 +101,7 @@ class SlotSearch:
 
     def note_step(self, slots: int) -> None:
         """Advance by one step, in which so many slots were used."""
-        self._credit = min(self._credit, 1.0) + SHARE * max(slots, 1)
+        self._credit = min(self._credit, 1.0) + SEARCH_SHARE * max(slots, 1)
         for sweep in self._sweeps.values():
             sweep.age += 1
             sweep.pause -= 1
@@ -123,7 +127,7 @@ class SlotSearch:
             names.insert(0 if self._is_open_slot_next else len(names), ANYONE)
         for name in names:
             if name == ANYONE:
-                min_mass = LIKELY if is_urgent else 0.0
+                min_mass = URGENT_DETECTIONS if is_urgent else 0.0
                 if self._poll(schedule, network, ANYONE, self._new_mass, min_mass):
                     self._is_open_slot_next = False
                     return True

@@ -23,8 +23,12 @@ from sensorsel_ros.selector.channel.pacing import TargetPacer
 from sensorsel_ros.selector.channel.pending import PendingSlots
 from sensorsel_ros.selector.channel.reliability import Reliability
 from sensorsel_ros.selector.channel.search import SlotSearch
-from sensorsel_ros.selector.targets.labelled import PATIENCE, SAVED_CHECKS, LabelledTargets
-from sensorsel_ros.selector.targets.search import SHARE
+from sensorsel_ros.selector.targets.labelled import (
+    MAX_CHECK_CREDIT,
+    STARVATION_STEPS,
+    LabelledTargets,
+)
+from sensorsel_ros.selector.targets.search import SEARCH_SHARE
 from sensorsel_ros.tracking.estimate import Estimate
 
 
@@ -45,7 +49,7 @@ class LinkedTargets(LabelledTargets):
         self._last_served: dict[str, int] = {}  # each target's last step with a slot
         self._slots_used: Counter[str] = Counter()  # by target
         self._contradicted: list[str] = []  # the targets whose readings contradict their tracks
-        self._check_credit = SAVED_CHECKS  # cross-checks that have been earned
+        self._check_credit = MAX_CHECK_CREDIT  # cross-checks that have been earned
 
     @property
     def names(self) -> list[str]:
@@ -131,12 +135,14 @@ class LinkedTargets(LabelledTargets):
     def _serve_starving(self, schedule: LinkSchedule) -> None:
         """Give a slot to each target that has long had none.
 
-        The wait is so long that such turns take at most `SHARE` of the slots. A target with a
-        `max_error` needs none of them. But a target of a pattern always gets a slot once it is
+        The wait is so long that such turns take at most `SEARCH_SHARE` of the slots. A target with
+        a `max_error` needs none of them. But a target of a pattern always gets a slot once it is
         halfway to being forgotten.
         """
         targets = schedule.problem.targets
-        max_wait = PATIENCE + ceil(len(targets) / (SHARE * schedule.channel.slots))  # steps
+        max_wait = STARVATION_STEPS + ceil(
+            len(targets) / (SEARCH_SHARE * schedule.channel.slots)
+        )  # steps
         is_starving = (schedule.waited > max_wait) & np.isinf(targets.max_errors)
         if self._has_patterns:
             for row in np.flatnonzero(schedule.waited > 0).tolist():
@@ -175,5 +181,5 @@ class LinkedTargets(LabelledTargets):
         self._pending.note_plan(step * self._scenario.motion.period, problem, plan)
         self._slot_search.note_step(len(slots))
         # Cross-checks earn half a share, as the search and starving targets have one each already.
-        earned = SHARE * max(len(slots), 1) / 2
-        self._check_credit = min(self._check_credit + earned, SAVED_CHECKS)
+        earned = SEARCH_SHARE * max(len(slots), 1) / 2
+        self._check_credit = min(self._check_credit + earned, MAX_CHECK_CREDIT)

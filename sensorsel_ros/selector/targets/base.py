@@ -70,7 +70,7 @@ class SeveralTargets(KnownTargets):
     def searchers(self) -> list[int]:
         return self._search.searchers
 
-    def _firsts(
+    def _predicted_bank(
         self,
         network: Network,
         step: int,

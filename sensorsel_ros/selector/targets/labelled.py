@@ -17,17 +17,17 @@ from sensorsel_ros.planning.problem.surrogates import information_scores
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.scenario.targets import Target
 from sensorsel_ros.selector.targets.base import SeveralTargets
-from sensorsel_ros.selector.targets.search import SHARE
+from sensorsel_ros.selector.targets.search import SEARCH_SHARE
 from sensorsel_ros.selector.targets.single import TargetRecord
 from sensorsel_ros.tracking.estimate import Estimate, TargetEstimate
 
-PATIENCE = 20
+STARVATION_STEPS = 20
 """Steps, plus two for each target, after which one that got no sensor gets one.
 
 Such turns then take under half of one sensor's activations, however many targets starve.
 """
 
-SAVED_CHECKS = 5.0  # checks that may be saved up, which is enough to test a contradicted track
+MAX_CHECK_CREDIT = 5.0  # checks that may be saved up, which is enough to test a contradicted track
 _CHECKED_PER_STEP = 3  # targets that are tested for needing a cross-check, which takes time
 _CANDIDATES = 3  # sensors for a starving target, in case the best has spent its budget
 _MIN_WEIGHT_SHARE = 1e-9  # keeps the weight positive for a tag that is surely asleep
@@ -100,7 +100,7 @@ class LabelledTargets(SeveralTargets):
         self._waited: dict[str, int] = {}  # steps since a near sensor woke for each target
         self._tentative: tuple[TargetEstimate, ...] = ()
         self._turn = 0  # counts through the targets, for cross-checks
-        self._credit = SAVED_CHECKS  # the cross-checks that may be made now
+        self._credit = MAX_CHECK_CREDIT  # the cross-checks that may be made now
         self._typical_range = float(np.median(scenario.catalogue.max_range))
 
     def observe(self, estimate: Estimate) -> None:
@@ -154,18 +154,22 @@ class LabelledTargets(SeveralTargets):
             names.append("")
             scenarios.append(scenario)
             tracks.append(tentative.track)
-        firsts = self._firsts(network, step, names, scenarios, tracks)
+        predicted_bank = self._predicted_bank(network, step, names, scenarios, tracks)
 
-        is_sought = np.zeros(firsts.rows, dtype=bool)
+        is_sought = np.zeros(predicted_bank.rows, dtype=bool)
         if not scenario.catalogue.has_falloff:
-            is_too_uncertain = firsts.position_variances[: len(records)] > self._typical_range**2
+            is_too_uncertain = (
+                predicted_bank.position_variances[: len(records)] > self._typical_range**2
+            )
             is_lost = np.array([record.is_lost for record in records], dtype=bool)
             is_sought[: len(records)] = is_too_uncertain | is_lost
         sought = np.flatnonzero(is_sought).tolist()
-        self._seek({names[row]: firsts.track(row) for row in sought})
+        self._seek({names[row]: predicted_bank.track(row) for row in sought})
 
         rows = np.flatnonzero(~is_sought)
-        planned = self._planned(network, [names[row] for row in rows.tolist()], firsts.only(rows))
+        planned = self._planned(
+            network, [names[row] for row in rows.tolist()], predicted_bank.only(rows)
+        )
         return self._with_rewards(joint_problem(scenario, planned, ledger), network)
 
     def _seek(self, lost: dict[str, Track]) -> None:
@@ -176,13 +180,13 @@ class LabelledTargets(SeveralTargets):
         no_uncertain_tracks = np.zeros((0, network.motion.dims + 1))
         return replace(problem, rewards=self._search.rewards(problem, network, no_uncertain_tracks))
 
-    def _planned(self, network: Network, names: list[str], firsts: Bank) -> PlannedTargets:
+    def _planned(self, network: Network, names: list[str], predicted_bank: Bank) -> PlannedTargets:
         """Add what is known of each target. A tentative one has no name, and so no record."""
         records = [self._targets.get(name) for name in names]
         return PlannedTargets(
             names=names,
             networks=[record.seen_by(network) if record else network for record in records],
-            firsts=firsts,
+            predicted_bank=predicted_bank,
             weights=[record.weight if record else 1.0 for record in records],
             max_errors=[record.settings.max_error if record else None for record in records],
             detections={
@@ -199,7 +203,7 @@ class LabelledTargets(SeveralTargets):
         names = problem.targets.names
         rows = [row for row, name in enumerate(names) if name]
         waits = [self._waited.get(names[row], 0) for row in rows]
-        if rows and max(waits) > PATIENCE + 2 * len(rows):
+        if rows and max(waits) > STARVATION_STEPS + 2 * len(rows):
             starving = rows[waits.index(max(waits))]
             # Move it back in the queue, in case the limits bar its sensors.
             self._waited[names[starving]] -= len(rows)
@@ -218,7 +222,7 @@ class LabelledTargets(SeveralTargets):
         """Return the candidates for one target's cross-check, among the sensors near it."""
         targets = problem.targets
         record = self._targets[targets.names[row]]
-        first = problem.model.firsts.track(row)
+        first = problem.model.predicted_bank.track(row)
         wanted = record.checks(problem.alone(row), targets.sensors_of(row), network, first)
         near = targets.near_sensors_of(row).tolist()
         return [sensor for sensor in wanted if sensor in near]
@@ -226,7 +230,9 @@ class LabelledTargets(SeveralTargets):
     def commit(self, problem: Problem, network: Network, awake: Array, step: int) -> None:
         super().commit(problem, network, awake, step)
         # Sensors woken for other targets check a target too, so cross-checks get a small share.
-        self._credit = min(self._credit + SHARE * max(int(awake.sum()), 1) / 2, SAVED_CHECKS)
+        self._credit = min(
+            self._credit + SEARCH_SHARE * max(int(awake.sum()), 1) / 2, MAX_CHECK_CREDIT
+        )
         targets = problem.targets
         is_served = targets.owners.most(awake[targets.sensors] & targets.is_near)
         is_waiting = ~is_served & np.isinf(targets.max_errors)  # A limit ensures service anyway.

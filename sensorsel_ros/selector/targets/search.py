@@ -10,11 +10,15 @@ from sensorsel_ros.planning.problem.undetected import expected_detections, misse
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.tracking.intensity_grid import Grid
 
-SHARE = 0.1
+SEARCH_SHARE = 0.1
 """The share of the activations, or of the steps if that is more, that is reserved for searching."""
 
-LIKELY = 0.05  # expected targets; a look that should find so many does not wait for its share
-DOUBT = 0.1  # the least probability of a miss: a sensor may be down, so no look is conclusive
+URGENT_DETECTIONS = (
+    0.05  # expected targets; a look that should find so many does not wait for its share
+)
+MIN_MISS_PROBABILITY = (
+    0.1  # the least probability of a miss: a sensor may be down, so no look is conclusive
+)
 _TIE_BREAK = 1e-6  # of the tracks' cost: enough to send out the sensors that no track needs
 _RECENT_LOOK_PENALTY = 0.1  # of a sensor's reward just after it looked, so that equals take turns
 _CANDIDATES = 3  # searchers to choose from, in case the best has spent its budget
@@ -36,7 +40,7 @@ class Search:
         # The probability that a target stays for one more step.
         self._survival = float(np.exp(-min(scenario.motion.dt / self._targets.turnover, 1.0)))
         self._count = self._targets.expected if self._has_arrivals else 0.0
-        self._detection = np.minimum(scenario.catalogue.detection, 1 - DOUBT)
+        self._detection = np.minimum(scenario.catalogue.detection, 1 - MIN_MISS_PROBABILITY)
         self._new = self._grid.anywhere(self._count)  # the intensity of targets never seen
         self._lost: dict[str, Array] = {}  # that of each lost target
         self._idle = np.zeros(len(scenario.catalogue))  # steps since each sensor looked
@@ -79,19 +83,19 @@ class Search:
         # If missed targets are part of the cost that is minimised, the plan searches by itself.
         is_in_objective = self._targets.is_unlabelled and problem.objective in ("average", "final")
         plan_searches = is_in_objective and problem.accuracy is None
-        is_urgent = expected[0].max() > LIKELY and not plan_searches
+        is_urgent = expected[0].max() > URGENT_DETECTIONS and not plan_searches
         needs_searcher = network.catalogue.is_local or not problem.targets
         if self._credit >= 1 or (is_urgent and needs_searcher):
             self.searchers = best[expected[0, best] > 0].tolist()
         if is_in_objective:
             return missed_target_cost(self._scenario) * expected
-        cost = problem.targets.weights @ problem.model.firsts.position_variances
+        cost = problem.targets.weights @ problem.model.predicted_bank.position_variances
         return _TIE_BREAK * (cost or 1.0) * expected / (expected.max() or 1.0)
 
     def note(self, network: Network, awake: Array) -> None:
         """Let a step pass, in which some sensors, (L,), looked."""
         if network.catalogue.is_local or not awake.any():  # Otherwise any sensor searches.
-            self._credit = min(self._credit, 1.0) + SHARE * max(awake.sum(), 1)
+            self._credit = min(self._credit, 1.0) + SEARCH_SHARE * max(awake.sum(), 1)
         if awake[self.searchers].any() or (awake.any() and not network.catalogue.is_local):
             self._credit = max(self._credit - 1, 0.0)
         self._idle = (self._idle + 1) * ~awake

@@ -4,7 +4,7 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array
 from sensorsel_ros.filtering.bank import Bank
-from sensorsel_ros.filtering.region import predicted_or_priors, restarted_if_adrift
+from sensorsel_ros.filtering.region import predicted_or_priors, restarted_if_too_uncertain
 from sensorsel_ros.filtering.track import Track, prior_track
 from sensorsel_ros.model.corrections import Corrections, TargetView
 from sensorsel_ros.model.network import Network
@@ -82,7 +82,7 @@ class TargetRecord:
         bank = predicted_or_priors([scenario], latest, step * scenario.motion.period)
         if not self.is_overdue(step):
             return bank
-        track = restarted_if_adrift(scenario, network, bank.track(0), latest.positions[0])
+        track = restarted_if_too_uncertain(scenario, network, bank.track(0), latest.positions[0])
         return Bank.of(network, [track])
 
     def checks(

@@ -42,14 +42,14 @@ class UnlabelledTargets(SeveralTargets):
         targets = [*estimate.targets.values(), *estimate.tentative]
         names = [*estimate.targets] + [""] * len(estimate.tentative)
         tracks = [target.track for target in targets]
-        predicted = self._firsts(network, step, names, [scenario] * len(names), tracks)
+        predicted = self._predicted_bank(network, step, names, [scenario] * len(names), tracks)
         existence = np.array(estimate.existence or [1.0] * len(tracks))
 
         points = predicted.points
         deviations = np.sqrt(predicted.position_variances)
         detection = np.tile(network.catalogue.detection, (len(tracks), 1))  # (tracks, L)
         for sensor in network.catalogue.occluded:
-            detection[:, sensor] *= network.unhidden(sensor, points, deviations, existence)
+            detection[:, sensor] *= network.occlusion_factors(sensor, points, deviations, existence)
         for row, target in enumerate(targets):
             suspects = list(target.distrusted)
             # A sensor that may have made a track up would only confirm it, so let others look.
@@ -61,7 +61,7 @@ class UnlabelledTargets(SeveralTargets):
         planned = PlannedTargets(
             names=names[:count],
             networks=[network] * count,
-            firsts=predicted.only(np.arange(count)),
+            predicted_bank=predicted.only(np.arange(count)),
             weights=existence[:count],
             max_errors=[None] * count,
             detections=dict(enumerate(detection[:count])),

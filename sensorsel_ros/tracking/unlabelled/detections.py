@@ -44,7 +44,7 @@ def detections_of(network: Network, readings: Sequence[Reading]) -> Detections:
     drift_variances = network.drift_variances(batch.sensors, model.points)
     noise += drift_variances[..., None] * np.eye(catalogue.width)
     noise = noise[:, : sensor.size, : sensor.size]
-    if not (sensor.traits.is_point and catalogue.linear[index]):
+    if not (sensor.kind_definition.is_point and catalogue.linear[index]):
         # Carry the noise from the measured values to the position, and keep it positive definite.
         to_position = np.linalg.pinv(model.jacobians[:, : sensor.size][..., list(motion.position)])
         noise = to_position @ noise @ transpose(to_position) + 1e-12 * np.eye(dims)

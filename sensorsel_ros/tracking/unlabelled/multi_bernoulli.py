@@ -234,7 +234,7 @@ class MultiBernoulli:
         deviations = np.sqrt(covariances[:, position, position].sum(axis=1) / len(position))
         covered = network.hears(points[:, None], np.array([sensor]), 1.0, deviations[:, None])[:, 0]
         indices = np.flatnonzero(covered > _NEGLIGIBLE)
-        unoccluded = network.unhidden(
+        unoccluded = network.occlusion_factors(
             sensor, points[indices], deviations[indices], tracks.existence[indices]
         )
         visibility = np.repeat((covered[indices] * unoccluded)[:, None], len(BIRTH_WEIGHTS), axis=1)

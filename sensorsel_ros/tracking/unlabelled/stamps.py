@@ -10,7 +10,7 @@ from contextlib import suppress
 import numpy as np
 
 from sensorsel_ros.common.errors import RejectedError
-from sensorsel_ros.filtering.gaussian_update import USUAL, gate_limits
+from sensorsel_ros.filtering.gaussian_update import INNER_GATE, gate_limits
 from sensorsel_ros.model.events import MAX_DETECTIONS, Reading
 from sensorsel_ros.model.network import Network
 from sensorsel_ros.tracking.readings import check_reading
@@ -85,4 +85,4 @@ def _is_repeat(network: Network, scan: list[Reading], reading: Reading) -> bool:
     offsets = (detections.points[:-1] - detections.points[-1])[..., None]
     covariances = detections.noise[:-1] + detections.noise[-1]
     squared_distances = (offsets * np.linalg.solve(covariances, offsets)).sum(axis=(1, 2))
-    return bool(squared_distances.min() < gate_limits(USUAL)[network.motion.dims])
+    return bool(squared_distances.min() < gate_limits(INNER_GATE)[network.motion.dims])

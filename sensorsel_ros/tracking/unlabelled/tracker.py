@@ -12,10 +12,10 @@ from sensorsel_ros.model.events import MAX_DETECTIONS, Reading
 from sensorsel_ros.model.motion import NANOSECONDS
 from sensorsel_ros.scenario.scenario import Scenario
 from sensorsel_ros.scenario.targets import MAX_TARGETS
-from sensorsel_ros.tracking.activations import Owed, claimed
+from sensorsel_ros.tracking.activations import OpenActivations, match_activations
 from sensorsel_ros.tracking.base import BaseTracker, step_for
 from sensorsel_ros.tracking.estimate import Estimate, TargetEstimate
-from sensorsel_ros.tracking.readings import check_reading, stranger
+from sensorsel_ros.tracking.readings import check_reading, unknown_sensor_error
 from sensorsel_ros.tracking.unlabelled.detections import detections_of
 from sensorsel_ros.tracking.unlabelled.frozen import FrozenDetectors
 from sensorsel_ros.tracking.unlabelled.multi_bernoulli import CONFIRMATION_THRESHOLD, MultiBernoulli
@@ -41,7 +41,7 @@ class ScanTracker(BaseTracker):
         self._filter = MultiBernoulli(self._scenario)
         self._filter_step = step  # that the filter has been predicted to
         self._scans: dict[int, dict[int, list[Reading]]] = {}  # by step and by sensor
-        self._owed: Owed = ()
+        self._owed: OpenActivations = ()
         self._last_fused: dict[int, int] = {}  # the stamp of each sensor's last scan
         self._stamps = ScanStamps()
         self._frozen = FrozenDetectors()
@@ -51,7 +51,7 @@ class ScanTracker(BaseTracker):
         sensor = self._receive(reading)
         with self.drops.counting(sensor):
             if sensor is None:
-                raise stranger(reading)
+                raise unknown_sensor_error(reading)
             name = self.network.catalogue.ids[sensor]
             if reading.values:  # An empty scan has none.
                 check_reading(self.network, reading)
@@ -92,7 +92,7 @@ class ScanTracker(BaseTracker):
         commanded = self._commands.at(self.step)
         self._forget_old_commands()
         patience = max(self._scenario.fusion.lag, 1)  # steps
-        heard, _, self._owed = claimed(self._owed, self.step, commanded, scans, patience)
+        heard, _, self._owed = match_activations(self._owed, self.step, commanded, scans, patience)
         self._count_arrivals(self.step, scans.keys(), heard)
 
         self._filter.predict((self.step - self._filter_step) * self._period)

@@ -85,7 +85,7 @@ class Tracks:
 
         transition, process_noise = motion.over(nanoseconds)
         static_transition = np.diag(motion.position_matrix.sum(axis=0))  # keeps only the position
-        static_noise = motion.fidget(nanoseconds)
+        static_noise = motion.rest_noise(nanoseconds)
         transitions = np.array([transition, static_transition, static_transition])
         self.means = (transitions @ self.means[..., None])[..., 0]
         self.covariances = symmetric(transitions @ self.covariances @ transpose(transitions))

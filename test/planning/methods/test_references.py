@@ -8,7 +8,7 @@ from reference import Reference
 from scenarios import jammed
 
 from sensorsel_ros import make_problem, parse_scenario, select
-from sensorsel_ros.planning.search.references import _assigned
+from sensorsel_ros.planning.search.references import _best_assignment
 
 # By seed, what greedy step by step and then plain swaps find: benchmarks/swap_baseline.py.
 PLAIN_SWAPS = {
@@ -69,4 +69,4 @@ def test_the_assignment_is_the_best_schedule_where_no_budget_lies_between_one_an
         for schedule in product(*(combinations(range(5), count) for count in counts))
         if (np.bincount(sum(schedule, ()), minlength=5) <= caps).all()
     )
-    assert worths[_assigned(worths, counts, caps)].sum() == pytest.approx(best)
+    assert worths[_best_assignment(worths, counts, caps)].sum() == pytest.approx(best)

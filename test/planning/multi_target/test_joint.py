@@ -185,7 +185,9 @@ def test_schedules_that_differ_a_little_cost_together_what_each_costs_alone():
         sensor["max_range"] = 12
     form = make_problem(parse_scenario(document)).form
     random = np.random.default_rng(0)
-    assert (form.stacks[0].places == form.stacks[0].nobody).mean() > 0.5  # Most see few targets.
+    assert (
+        form.stacks[0].places == form.stacks[0].empty_slot
+    ).mean() > 0.5  # Most see few targets.
     masks = np.tile(np.arange(32).reshape(2, 16) % 4 == [[0], [1]], (9, 1, 1))
     masks ^= random.random(masks.shape) < 0.05
     separate_costs = [form.costs(slots_of(mask)) for mask in masks]

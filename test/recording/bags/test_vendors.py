@@ -76,9 +76,9 @@ def test_what_does_not_fit_is_explained(tmp_path):
     for document, words in (
         (unnamed, "/uwb has the type acme/msg/Ranges, which is not read by itself. Name its"),
         (site(value="anchors.range"), "no field 'range', but id, distance_mm"),
-        (site(value="header"), "is no number"),
+        (site(value="header"), "is not a number"),
         (site(unit="deg"), "'deg' is no unit of length"),
-        (site(sensor=None), "does not say whose the values are"),
+        (site(sensor=None), "does not say which sensors the values are from"),
     ):
         with pytest.raises(InputError, match=words):
             first_step(parse_scenario(document), bag)

@@ -246,4 +246,4 @@ def test_columns_and_rows_keep_their_numbers_and_a_side_note_costs_no_row(saved,
     rows[3] += [None, "door opened"]
     book = book_of(log=[[], [], *rows, [None, 9, None, "a0", "far"]])
     assert readings_in(saved(book), SITE, columns="time=2,sensor=4,range=5") == ROWS
-    assert "line 27: 'far' is no number" in caplog.text
+    assert "line 27: 'far' is not a number" in caplog.text

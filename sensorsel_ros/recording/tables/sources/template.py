@@ -52,7 +52,7 @@ class Field:
     @property
     def is_time(self) -> bool:
         """Whether it holds a clock's time. A date by itself is read as any other text."""
-        return self.column.hints_at_time and self.column.key != "date"
+        return self.column.mentions_time and self.column.key != "date"
 
     @property
     def is_value(self) -> bool:
@@ -208,7 +208,7 @@ def _parse_field(content: str) -> Field:
         )
     words = (parts[2] or "").replace(",", " ").casefold().split()
     unit = " ".join(word for word in words if word != "hex")
-    is_time = Field(parts[1], "", False).column.hints_at_time  # Its unit is checked with the times.
+    is_time = Field(parts[1], "", False).column.mentions_time  # Its unit is checked with the times.
     if unit and not is_unit(unit) and not is_time:
         raise ValueError(f"has {{{content}}}, and '{unit}' is no unit; use one such as m, cm or mm")
     return Field(parts[1], unit, "hex" in words)

@@ -71,7 +71,7 @@ class _BaseError:
         values, distances = network.expect(states, sensors)
         points = network.motion.point(states)
 
-        tail_gain = catalogue.shapes.outlier_gains[sensor]
+        tail_gain = catalogue.shapes.tail_gains[sensor]
         white = tail_gain * network.own_noise(sensors, distances, points)[:, column, column]
         drift_loadings = np.broadcast_to(network.drift_loadings(sensors, points), values.shape)
         drift_gains = drift_loadings[:, column] ** 2

@@ -100,11 +100,11 @@ def collect_gatings(
 ) -> list[Gating]:
     """Return each target's `Gating`, from masks over its readings (T, k) and its totals (T,)."""
     is_accepted = is_kept & batch.is_real
-    is_gated = batch.is_real & ~is_kept
+    may_be_outlier = batch.is_real & ~is_kept
     sensors = batch.sensors.tolist()
     # Each of these yields, target by target, the tuple of the sensors that its mask picks.
     accepted = map(tuple, map(compress, sensors, is_accepted.tolist()))
-    gated = map(tuple, map(compress, sensors, is_gated.tolist()))
+    gated = map(tuple, map(compress, sensors, may_be_outlier.tolist()))
     unusual = map(tuple, map(compress, sensors, (is_accepted & is_unusual).tolist()))
     return list(map(Gating, accepted, gated, unusual, nis.tolist(), degrees.tolist()))
 

@@ -174,7 +174,7 @@ def _scalar_measurements(
     # A belief's first time of arrival only sets the time of emission, and is never gated. If it
     # might be an outlier, that time would stay nearly unknown, and use up the next arrival too.
     is_timed = catalogue.is_timed[sensors] & batch.is_real
-    is_gated = ~is_timed | (is_timed.cumsum(axis=-1) > 1)
+    may_be_outlier = ~is_timed | (is_timed.cumsum(axis=-1) > 1)
 
     for reading in range(rows.shape[1]):
         is_used_by_any = np.atleast_2d(is_used[..., reading, :]).any(axis=0)  # (m,)
@@ -188,7 +188,7 @@ def _scalar_measurements(
                 other_noise=other_noise[:, reading, column],
                 excess_ranges=excess_ranges[:, reading, column],
                 drift_state=drift_states[:, reading, column],
-                is_gated=is_gated[..., reading],
+                may_be_outlier=may_be_outlier[..., reading],
                 shape=shape._replace(coupling=coupling),
             )
             yield reading, column, value

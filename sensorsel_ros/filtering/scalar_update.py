@@ -28,6 +28,8 @@ N(mean, P) is updated in four steps.
        mean += C [E u; E t],    P += C (change in the covariance of (u, t)) C'.
 
 Without a skew, tails or a gate, J = 1 and this is the scalar Kalman update, with C = [0, P h'].
+
+The K components of T beliefs lie end to end, and `Owners` maps each component to its belief.
 """
 
 from typing import NamedTuple
@@ -40,7 +42,7 @@ from sensorsel_ros.filtering.owners import Owners
 from sensorsel_ros.model.error_shapes import ValueShape
 
 # The pieces of u. Spaced by 2 s they add up to a smooth curve, and 13 reach 4 standard deviations.
-_PIECE_DEVIATION = 0.35  # s
+_PIECE_DEVIATION = 0.35  # s; narrower pieces follow the skew better, and take more terms
 _PIECE_WEIGHTS, _PIECE_MEANS = unit_pieces(13, 2 * _PIECE_DEVIATION, _PIECE_DEVIATION)
 
 _MIN_NOISE_SHARE = 1e-12
@@ -56,7 +58,7 @@ class ScalarMeasurement(NamedTuple):
     other_noise: Array  # (K,), that of the linearisation error and of the motion since the reading
     excess_ranges: Array  # (K,), the mean excess range of a blocked path, in metres
     drift_state: Array  # (K,), the index in x of the value's drift, if g is coupled to that
-    is_gated: Array  # (K,), whether the value may be rejected as an outlier
+    may_be_outlier: Array  # (K,), whether the value may be rejected as an outlier
     shape: ValueShape
 
 
@@ -102,7 +104,7 @@ def condition(
     # Each hypothesis's log likelihood, with its prior. The common factor 1 / sqrt(2 pi) is omitted.
     log_terms = np.log(terms.weights) - 0.5 * (innovations**2 / variances + np.log(variances))
     log_at_gate = -0.5 * (nis_limit + np.log(belief_variances))  # (T,)
-    log_outlier = np.where(value.is_gated, owners.each(log_at_gate), -np.inf)
+    log_outlier = np.where(value.may_be_outlier, owners.each(log_at_gate), -np.inf)
 
     # Normalise them within each component. The largest is factored out, against underflow.
     log_scale = np.maximum(log_terms.max(axis=1), log_outlier)  # (K,)
@@ -142,7 +144,8 @@ def _linear_terms(mixture: Mixture, value: ScalarMeasurement) -> _Terms:
         piece_means = _PIECE_MEANS
         piece_variance = _PIECE_DEVIATION**2
 
-        # g = coupling * drift + sqrt(1 - slow) w, where w is white. Uncoupled, g is N(0, 1).
+        # g = coupling * drift + sqrt(1 - slow) w, where w is white. `slow` is the share of g's
+        # variance that the drift carries. Uncoupled, g is N(0, 1).
         g_mean = np.zeros_like(predicted_variance)
         g_deviation = np.ones_like(predicted_variance)
         coupling = value.shape.coupling
@@ -168,14 +171,14 @@ def _linear_terms(mixture: Mixture, value: ScalarMeasurement) -> _Terms:
     noise = np.maximum(value.noise[:, None], _MIN_NOISE_SHARE * predicted_variance)
     variances = slopes**2 * piece_variance + y_variance + value.other_noise[:, None] + noise
 
-    tail_share = value.shape.outlier_share
+    tail_share = value.shape.tail_share
     if tail_share.any():  # Copy each term, with the white noise's deviation times the factor.
         tail_weights = (tail_share + 1e-300) * weights  # never 0, so that the logarithm is finite
         weights = np.concatenate([(1 - tail_share) * weights, tail_weights], axis=-1)
         piece_means = np.tile(piece_means, 2)
         slopes = np.tile(slopes, 2)
         innovations = np.tile(innovations, 2)
-        tail_variances = variances + (value.shape.outlier_factor**2 - 1) * noise
+        tail_variances = variances + (value.shape.tail_factor**2 - 1) * noise
         variances = np.hstack([variances, tail_variances])
     return _Terms(
         cross_covariances, weights, piece_means, piece_variance, slopes, innovations, variances

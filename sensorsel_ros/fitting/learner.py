@@ -12,7 +12,8 @@ errors have displaced. Instead, each window is fitted jointly with its path:
 
 A window is fitted several times as it fills. Its likelihood is provisional, and each fit replaces
 the last, until the window is full or another target's is fitted. It is then committed, and its
-readings are dropped.
+readings are dropped. The full window of a target that has not moved only slides on, as it holds
+the same local errors as the last.
 
 A cost is a negative log marginal likelihood. Of two explanations, the less usual one must have a
 cost that is lower by `LOG_ODDS`, which is a Bayes factor of 100.
@@ -75,7 +76,7 @@ class LearnerFeedback(NamedTuple):
     shift: Array  # (n,), the fitted path's last state minus the track's
     explained: frozenset[int]  # sensors whose last reading is no outlier under the fit
     is_significant: bool  # the change in the corrections moves the path noticeably
-    hidden: float  # m^2 on each axis, the error variance that the track's covariance lacks
+    hidden: float  # m^2 on each axis, that the covariance lacks even with `hidden_error` added
 
 
 class _Fit(NamedTuple):
@@ -123,7 +124,7 @@ class Learner:
         self.posterior = posterior  # includes the provisional likelihood
         self._committed = posterior  # excludes it, and so is the prior of the next fit
         self._provisional: tuple[Window, int] | None = None  # its window, and the step of its fit
-        self._turns = FitScheduler()
+        self._scheduler = FitScheduler()
         self.corrections: Corrections = _corrections_of(self._network, posterior)
 
     def fit_if_due(self, window: Window, step: int, biased: set[int]) -> LearnerFeedback | None:
@@ -133,7 +134,7 @@ class Learner:
         fit at once, as a correction may clear it. Returns None unless a fit was made and accepted.
         """
         is_urgent = window.note_biased(biased)
-        if not window.steps or not (is_urgent or self._turns.is_for(window, step)):
+        if not window.steps or not (is_urgent or self._scheduler.has_turn(window, step)):
             return None
         window.fitted = step
         if self._provisional and self._provisional[0] is not window:
@@ -144,8 +145,8 @@ class Learner:
         except (np.linalg.LinAlgError, FloatingPointError):  # Extreme readings: skip this fit.
             feedback = None
         was_significant = bool(feedback and feedback.is_significant)
-        self._turns.note_fit(window, was_significant=was_significant)
-        if not window.steps:
+        self._scheduler.note_fit(window, was_significant=was_significant)
+        if not window.steps:  # All its readings were of faulty sensors, and have been dropped.
             return None
         window.note_fit(was_significant=was_significant)
         if window.is_full and window.has_moved:
@@ -210,7 +211,8 @@ class Learner:
     def _best_fit(self, window: Window, suspects: Collection[int]) -> _Fit | None:
         """Fit a window, or only its recent steps if the parameters have changed.
 
-        Returns None if no fit explains the readings.
+        Returns None if no fit explains the readings. After a change, this also shortens the window,
+        and takes the changed parameters out of what is committed.
         """
         steps = list(window.steps.values())
         recent = steps[-_RECENT_STEPS:]

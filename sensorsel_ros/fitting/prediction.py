@@ -38,7 +38,7 @@ def normalised_squared_residuals(steps: Sequence[FilteredStep]) -> Array:
     state_variances = ((jacobians @ covariances) * jacobians).sum(axis=2)  # (k, m)
     noise_variances = np.einsum("kii->ki", linearised.noise)
     variances = state_variances + linearised.misfits + linearised.drifts
-    variances += noise_variances * catalogue.shapes.outlier_gains[sensors, None]
+    variances += noise_variances * catalogue.shapes.tail_gains[sensors, None]
     variances += segment.network.shared_variances[sensors]
     excess_means, excess_variances = catalogue.shapes.skew_moments(
         sensors, linearised.excess_ranges

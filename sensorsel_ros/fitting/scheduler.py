@@ -24,7 +24,7 @@ class FitScheduler:
         self._step = 0
         self._idle_fits = 0  # fits in a row that changed nothing
 
-    def is_for(self, window: Window, step: int) -> bool:
+    def has_turn(self, window: Window, step: int) -> bool:
         """Tell whether to fit a window now. Every window must ask in every step."""
         if step != self._step:
             self._begin_step(step)

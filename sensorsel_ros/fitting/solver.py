@@ -275,7 +275,7 @@ class _Iteration:
         """Weight leave-one-out residuals by their sensors' `tails`, and for outliers."""
         problem = self._problem
         shapes = problem.network.catalogue.shapes
-        tails = shapes.outlier_share[problem.sensors], shapes.outlier_factor[problem.sensors]
+        tails = shapes.tail_share[problem.sensors], shapes.tail_factor[problem.sensors]
         return robust_weights(errors, prediction_variances, *tails, problem.outlier_share)
 
     def _move_towards(self, solution: Solution) -> None:

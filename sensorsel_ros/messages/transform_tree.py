@@ -135,9 +135,8 @@ class TransformTree:
             link = _Link(parent, age_when_sent=self._age)
             self._moving[child] = link
         elif stamp > link.stamps[-1]:
-            advance = min(
-                stamp - link.stamps[-1], TF_CACHE_TIME
-            )  # One wrong stamp must not age all links.
+            # One wrong stamp must not age all links.
+            advance = min(stamp - link.stamps[-1], TF_CACHE_TIME)
             self._age = max(self._age, link.age_when_sent + advance)
             link.age_when_sent = self._age
         link.insert(stamp, pose)

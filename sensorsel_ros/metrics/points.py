@@ -60,9 +60,8 @@ class Points:
         # Code each (step, name) as one integer, and match those by binary search.
         stride = absent_id + 1
         keys = self.steps * stride + ids[self.name_indices]
-        other_keys = np.append(
-            other.steps * stride + other.name_indices, -1
-        )  # so that it is never empty
+        # The -1 keeps it from being empty.
+        other_keys = np.append(other.steps * stride + other.name_indices, -1)
         order = np.argsort(other_keys)
         ranks = np.searchsorted(other_keys[order], keys).clip(max=len(other_keys) - 1)
         rows = order[ranks]

@@ -55,8 +55,8 @@ class Shape(NamedTuple):
 class ValueShape(NamedTuple):
     """The error model of one value, for the filter. Arrays are (K, 1), or (1,) for one sensor."""
 
-    outlier_share: Array
-    outlier_factor: Array
+    tail_share: Array
+    tail_factor: Array
     coupling: Array
     slow: Array
     skew: Callable[[Array, Array], Array] | None  # skew(excess_ranges, g), which broadcast
@@ -71,10 +71,10 @@ class ErrorShapes:
     def __init__(self, shapes: Sequence[Shape], drift_variances: Array) -> None:
         """`drift_variances` (L,) are those of each sensor's first value."""
         self._tails = np.array([shape.tails for shape in shapes])  # (L, 2)
-        self.outlier_share, self.outlier_factor = self._tails.T
+        self.tail_share, self.tail_factor = self._tails.T
         # The factors on the white noise's variance: on average, and in the widest component.
-        self.outlier_gains = 1 + self.outlier_share * (self.outlier_factor**2 - 1)
-        self._widest_gains = np.where(self.outlier_share > 0, self.outlier_factor**2, 1.0)
+        self.tail_gains = 1 + self.tail_share * (self.tail_factor**2 - 1)
+        self._widest_gains = np.where(self.tail_share > 0, self.tail_factor**2, 1.0)
 
         blocked = np.array([shape.blocked for shape in shapes])  # (L, 4)
         self._excess, self._power, self.blocked_share, self.slow_share = blocked.T
@@ -82,7 +82,7 @@ class ErrorShapes:
         divisors = np.where(self.slow_share > 0, drift_variances, 1.0)
         self._coupling = np.sqrt(self.slow_share / divisors)
         self.is_blocked: Array = self._excess > 0
-        self.is_gaussian: Array = (self.outlier_share == 0) & ~self.is_blocked
+        self.is_gaussian: Array = (self.tail_share == 0) & ~self.is_blocked
 
     def excess_ranges(self, sensors: Array, distances: Array) -> Array:
         """Return the mean excess range of a blocked path, excess * distance^power, (..., k)."""

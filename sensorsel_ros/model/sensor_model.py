@@ -102,7 +102,7 @@ class SensorModel:
         geometry, views = self._views(states, sensors)
         shapes = self.catalogue.shapes
         means = self._values(geometry, views) + self.displacement(geometry.points, sensors)
-        tail_factors = shapes.outlier_gains[sensors, None] if tails else 1.0
+        tail_factors = shapes.tail_gains[sensors, None] if tails else 1.0
         variances = np.einsum("...ii->...i", self._own_noise(geometry)) * tail_factors
         variances += self.drift_variances(sensors, geometry.points)
         variances += self.shared_variances[sensors]
@@ -378,9 +378,8 @@ class SensorModel:
         for effect in self.effects:
             noise = effect.noise(noise, geometry)
         if noise.shape[:-2] != geometry.distances.shape:
-            noise = noise + np.zeros(
-                (*geometry.distances.shape, 1, 1)
-            )  # broadcast, into a new array
+            # Broadcast it, into a new array.
+            noise = noise + np.zeros((*geometry.distances.shape, 1, 1))
         return noise
 
 

@@ -276,8 +276,8 @@ class BankTracker(BaseTracker):
             new = self._filter_step(number, due, previous=index - 1, old=old)
             for target in due:  # The learner is not run again, so its feedback is applied again.
                 old_step = old.targets.get(target)
-                if old_step and old_step.update:
-                    new = with_feedback(new, target, old_step.update)
+                if old_step and old_step.feedback:
+                    new = with_feedback(new, target, old_step.feedback)
             self._steps[index] = old.merged(new)
         for target in targets:
             target.redo_from = None
@@ -318,13 +318,15 @@ class BankTracker(BaseTracker):
             given = old_step.given if old_step else target.view.given(self.network)
             readings = [arrived[sensor] for sensor in admitted]
             given = with_sensor_poses(given, readings)
-            readings, alone = as_ranges(given, readings)
+            readings, unpaired = as_ranges(given, readings)
             network = target.view.learnt(given, self.learnt)
             odometer = target.odometer_at(number)
             if odometer and target.reckoning:
                 readings = [target.reckoning.with_drive(reading, odometer) for reading in readings]
             inputs.append(
-                TargetInput(target.scenario, given, network, readings, alone, owed, odometer, asked)
+                TargetInput(
+                    target.scenario, given, network, readings, unpaired, owed, odometer, asked
+                )
             )
             admissions.append((admitted, delayed))
 
@@ -381,7 +383,7 @@ class BankTracker(BaseTracker):
         """Return a target's estimate, and clear what it has gathered since the last one."""
         gating = step.gating
         faults = step.faults
-        unfused = (*faults.screened.biased, *faults.screened.frozen, *step.alone)
+        unfused = (*faults.screened.biased, *faults.screened.frozen, *step.unpaired_arrivals)
         refused = {*gating.gated, *(reading.sensor for reading in unfused)}
         estimate = TargetEstimate(
             track=track,

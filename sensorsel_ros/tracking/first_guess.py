@@ -94,7 +94,7 @@ class FirstGuess:
         readings = list(screened.usable)
         if self._keeps_biased:
             readings += screened.biased
-        has_learnt = step.update is not None and not motion.odometry
+        has_learnt = step.feedback is not None and not motion.odometry
         self._has_restarted |= step.faults.has_restarted or has_learnt
         if readings:
             is_resting = track.resting_share(motion) > 0.5

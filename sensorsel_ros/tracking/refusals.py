@@ -19,7 +19,7 @@ def refusals(step: TargetStep) -> set[tuple[str, int]]:
         ("biased", screened.biased),
         ("repeated", screened.frozen),
         ("zero", screened.zeros),
-        ("alone", step.alone),
+        ("alone", step.unpaired_arrivals),
     ):
         for reading in readings:
             causes.add((cause, reading.sensor))

@@ -1,6 +1,9 @@
 """One step of tracking for all targets of a bank: predict, gate, update, and test for faults.
 
 A step is closed when its readings are in, or the wait for them is over. Stamps are nanoseconds.
+
+A sensor is *commanded* if the plan wakes it, and *asked* for a target if the plan's links pair it
+with that target. A `Network` is the sensor model, with the sensors' present poses and parameters.
 """
 
 from __future__ import annotations
@@ -45,15 +48,17 @@ class TargetStep(NamedTuple):
     last_seen: Array  # the position when a reading was last fused, (dims,)
     gating: Gating = Gating()
     faults: FaultState = NO_FAULTS
-    quiet: int = 0  # steps since a reading was fused
+    quiet: int = 0  # steps since a reading was fused, or since the track restarted
     unanswered: int = 0  # those of them in which a sensor looked for it
     in_view: Sensors = ()  # the sensors that were commanded, and should have seen it
     owed: OpenActivations = ()  # activations whose reading may still come
-    alone: Sequence[Reading] = ()  # times of arrival that had no other to be compared with
+    unpaired_arrivals: Sequence[
+        Reading
+    ] = ()  # times of arrival that had no other to be compared with
     odometer: Odometer = Odometer()  # a robot's
     detection_model: DetectionModel = DetectionModel()  # for sensors with a falloff
     stay: resting.Stay | None = None  # the hypothesis that it stands still, if there is one
-    update: LearnerFeedback | None = None  # from a fit of the learner in this step
+    feedback: LearnerFeedback | None = None  # from a fit of the learner in this step
 
 
 class Step(NamedTuple):
@@ -87,7 +92,7 @@ class TargetInput(NamedTuple):
     given: Network
     network: Network
     readings: Sequence[Reading] = ()
-    alone: Sequence[Reading] = ()
+    unpaired_arrivals: Sequence[Reading] = ()
     owed: OpenActivations = ()
     odometer: Odometer | None = None  # None if no odometry covers the step
     asked: Sensors | None = None  # the sensors that the plan pairs with it, if the plan has links
@@ -133,11 +138,11 @@ def next_step(
     # Apply the other information: usual paths, missed detections, the area, and standing still.
     bank = region.weighted_by_visits(scenario, bank, is_fused)
     detection_models = [target.detection_model for target in before]
-    if scenario.catalogue.has_falloff:
+    if scenario.catalogue.has_falloff:  # The probability of detection falls with distance.
         bank, detection_models = _with_missed_detections(
             bank, detection_models, networks, commanded, inputs, faults
         )
-    elif scenario.catalogue.is_limited:
+    elif scenario.catalogue.is_limited:  # Sensors have a `max_range` or a field of view.
         bank = after_unanswered(bank, _unanswered_polls(inputs))
     bank = region.confined(scenario, bank, is_fused)
     bank = region.confined_while_coasting(scenario, bank, ~is_fused)
@@ -153,19 +158,21 @@ def next_step(
     positions = bank.positions
     targets = {}
     for row, (key, target) in enumerate(last.targets.items()):
-        is_heard = bool(gatings[row].accepted)
-        quiet = 0 if is_heard or faults[row].has_restarted else quiet_steps[row]
+        has_fused = bool(gatings[row].accepted)
+        quiet = 0 if has_fused or faults[row].has_restarted else quiet_steps[row]
+        # Steps that were skipped do not count as looks.
+        unanswered = min(target.unanswered + is_sought[row], quiet)
         targets[key] = TargetStep(
             given=inputs[row].given,
             network=networks[row],
-            last_seen=positions[row] if is_heard else target.last_seen,
+            last_seen=positions[row] if has_fused else target.last_seen,
             gating=gatings[row],
             faults=faults[row],
             quiet=quiet,
-            unanswered=min(target.unanswered + is_sought[row], quiet),
+            unanswered=unanswered,
             in_view=views[row],
             owed=inputs[row].owed,
-            alone=inputs[row].alone,
+            unpaired_arrivals=inputs[row].unpaired_arrivals,
             odometer=odometers[row],
             detection_model=detection_models[row],
             stay=stays[row],
@@ -183,7 +190,8 @@ def _sensors_in_view(
     awake = commanded or ()  # Without a command, no sensor counts as having missed.
     if are_named and awake:
         return beliefs_and_means_in_view(bank, awake)
-    return in_view(bank, awake), [commanded != ()] * bank.rows
+    is_any_awake = commanded is None or bool(commanded)
+    return in_view(bank, awake), [is_any_awake] * bank.rows
 
 
 def _with_detection_models(
@@ -217,9 +225,10 @@ def _predicted(
     quiet_steps: Sequence[int],
     drives: Array | None,
 ) -> Bank:
-    """Predict the bank, with hypotheses that resting targets start and that any has relocated.
+    """Predict the bank, with the hypothesis that each resting target starts to move.
 
-    A track that has long had no reading, and has drifted off, is restarted.
+    A track that has long had no reading, and has drifted off, is restarted. Missed detections fail
+    no gate, so where they are fused, each belief also gets a hypothesis that it has relocated.
     """
     stamp = number * scenario.motion.period
     before = list(last.targets.values())
@@ -246,7 +255,10 @@ def _unanswered_polls(inputs: Sequence[TargetInput]) -> dict[int, list[int]]:
     unanswered = {}
     for row, target_input in enumerate(inputs):
         if target_input.asked:
-            heard = {reading.sensor for reading in (*target_input.readings, *target_input.alone)}
+            heard = {
+                reading.sensor
+                for reading in (*target_input.readings, *target_input.unpaired_arrivals)
+            }
             if silent := [sensor for sensor in target_input.asked if sensor not in heard]:
                 unanswered[row] = silent
     return unanswered
@@ -266,7 +278,7 @@ def _with_missed_detections(
     beliefs = {}
     for row, (target_input, state) in enumerate(zip(inputs, faults, strict=True)):
         asked = awake if target_input.asked is None else set(target_input.asked)
-        sent = (*target_input.readings, *target_input.alone)
+        sent = (*target_input.readings, *target_input.unpaired_arrivals)
         heard = {reading.sensor for reading in sent if reading not in state.screened.zeros}
         faulty = {sensor for sensor, _ in state.detector.faults}
         detection_model, beliefs[row] = detection_models[row].after(
@@ -295,8 +307,10 @@ def with_feedback(step: Step, key: Hashable, feedback: LearnerFeedback) -> Step:
     variances = np.zeros(step.bank.means.shape[1])
     heading = list(range(motion.given_size, motion.size))[:2]  # a robot's cosine and sine
     for states in (list(motion.position), list(motion.velocity), heading):
+        # Every axis gets the whole squared shift, as its direction is itself uncertain.
         variances[states] = feedback.shift[states] @ feedback.shift[states]
     row = list(step.targets).index(key)
+    # A prediction with F = I adds those variances to every component.
     widened = step.bank.belief(row).predicted(identity(len(variances)), np.diag(variances))
-    targets = step.targets | {key: target._replace(faults=faults, update=feedback)}
+    targets = step.targets | {key: target._replace(faults=faults, feedback=feedback)}
     return Step(step.bank.with_beliefs({row: widened}), targets)

@@ -18,7 +18,7 @@ def fits(turns, windows, steps, *, news=False):
     log = []
     for step in steps:
         for window in windows:
-            if turns.is_for(window, step):
+            if turns.has_turn(window, step):
                 window.fitted = step
                 turns.note_fit(window, was_significant=news)
                 log.append(SimpleNamespace(step=step, target=window.target))

@@ -218,9 +218,8 @@ class SingleProblem(Problem):
         )
         if drift is None:
             return without_drift
-        drifting = np.flatnonzero(
-            drift.variance[selection].any(axis=1)
-        )  # indices within `selection`
+        # These are indices within `selection`.
+        drifting = np.flatnonzero(drift.variance[selection].any(axis=1))
         if objective == "information" or len(drifting) * width > most:
             noise = without_drift.noise + drift.as_white[:, selection]
             return without_drift._replace(noise=noise, is_exact=objective == "information")

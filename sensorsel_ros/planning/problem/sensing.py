@@ -266,7 +266,7 @@ def as_gaussian(network: Network, sensing: Sensing, detection: Array) -> Sensing
     shapes = network.catalogue.shapes
     if not shapes.is_gaussian.all():
         # The filter rejects an outlier, so it costs about as much as a missed reading.
-        detection = detection * (1 - shapes.outlier_share[sensing.sensors])
+        detection = detection * (1 - shapes.tail_share[sensing.sensors])
     chances = (sensing.chances * detection)[..., None, None]
     if chances.min() == 1:
         return sensing

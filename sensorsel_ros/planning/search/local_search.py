@@ -66,9 +66,8 @@ def construct(form: Form, limits: Limits, deadline: Deadline) -> Array:
     mask = np.zeros(limits.shape, dtype=bool)
     gains = scores_at(form, slots_of(mask)).marginal_gains()
     if limits.counts is None:
-        return round_scores(
-            limits, gains + 1e-9 * gains.max()
-        )  # Sensors that gain nothing wake too.
+        # Sensors that gain nothing wake too.
+        return round_scores(limits, gains + 1e-9 * gains.max())
     rounds = deadline.rounds(mask.size)
     while (missing := limits.counts - mask.sum(axis=1)).any():
         count_before = mask.sum()

@@ -1,6 +1,14 @@
 """Estimates of how a schedule's cost changes as sensors join or leave, for each kind of form.
 
 The three classes of scores share an interface: `cost`, `marginal_gains`, `newcomers` and `swaps`.
+A *form* is a problem as arrays, and a *stack* a batch of targets with arrays of one shape.
+
+    N  steps              L  sensors                  K  targets in a stack
+    k  slots of a step    P  sensors in the pool      V  sensors that may see one target
+
+A schedule is `members`, (N, k), the sensor in each slot. The index L marks an empty slot, and is
+also the last entry of every pool. Within a stack, a target's sensors have local indices from 0 to
+V - 1, and V is its empty slot.
 """
 
 import numpy as np
@@ -14,7 +22,8 @@ from sensorsel_ros.planning.search.sensitivity import sensitivity
 
 Form = InformationForm | ReadingForm | JointForm
 
-# Entries in a table of swaps. A larger one would take most of a round, so it is approximated.
+# Entries in a table of swaps. A larger one would take most of a round, so it is approximated,
+# with the later steps' costs averaged into one term.
 _MAX_EXACT_SWAPS = 5000
 _HUGE_CHANGE = 1e100  # stands for infinity, so that differences of changes are not NaN
 
@@ -44,12 +53,13 @@ class Scores:
         return float(self.sensitivity.cost + total_price)
 
     def marginal_gains(self) -> Array:
-        """Return roughly what adding each sensor would gain, (N, L)."""
+        """Return roughly what adding each sensor would gain, before its price, (N, L)."""
         return self.sensitivity.marginal_gains()
 
     def newcomers(self, is_open: Array, depth: int) -> list[Array]:
-        """Return the `depth` most promising sensors of each step, among those open, (N, L).
+        """Return flat arrays of sensors for the pool: each step's `depth` most promising ones.
 
+        `is_open`, (N, L), tells where the limits leave room for an activation.
         A third as many are added for their gain once the step's key member, the costliest to lose,
         has left. Those could take over its role, such as cancelling a jammer.
         """
@@ -129,9 +139,9 @@ class JointScores:
         net_gains = np.where(is_open, net_gains, -np.inf)
         net_gains = np.pad(net_gains, ((0, 0), (0, 1)), constant_values=-np.inf)  # for the padding
         for stack, gains in zip(self._form.stacks, pair_gains, strict=True):
-            for_all_targets = net_gains[:, stack.sensors].swapaxes(0, 1)  # (K, N, V)
-            for_this_target = np.where(np.isfinite(for_all_targets), gains, -np.inf)
-            for scores in (for_all_targets, for_this_target):
+            total_gains = net_gains[:, stack.sensors].swapaxes(0, 1)  # (K, N, V)
+            target_gains = np.where(np.isfinite(total_gains), gains, -np.inf)
+            for scores in (total_gains, target_gains):
                 newcomers.append(
                     np.take_along_axis(stack.sensors, scores.argmax(axis=2), 1).ravel()
                 )
@@ -150,9 +160,8 @@ class JointScores:
         changes = net_prices[:, None, pool] - net_prices[step, members][..., None]
         for stack, stack_sensitivity in self._sensitivities:
             # The a members and b newcomers that may see each target, plus an empty slot each.
-            leaving, slot = _compact_slots(
-                stack.places[:, members], stack.empty_slot
-            )  # (K, N, a + 1)
+            local_members = stack.places[:, members]
+            leaving, slot = _compact_slots(local_members, stack.empty_slot)  # (K, N, a + 1)
             joining, column = _in_pool(stack, pool)  # (K, 1, b + 1)
             leaving_rows = stack.rows_of(leaving)
             joining_rows = stack.rows_of(joining)
@@ -163,11 +172,12 @@ class JointScores:
             if leaving.size * joining.shape[-1] > _MAX_EXACT_SWAPS:
                 stack_sensitivity = stack_sensitivity.in_one_term()
             table = stack_sensitivity.changes(blocks)
-            table = np.minimum(table, _HUGE_CHANGE).reshape(
-                *leaving.shape, -1
-            )  # (K, N, a + 1, b + 1)
+            table = np.minimum(table, _HUGE_CHANGE)
+            table = table.reshape(*leaving.shape, -1)  # (K, N, a + 1, b + 1)
             table *= stack.weights[:, None, None, None]
 
+            # The last row and column are the empty slots: nobody leaves, or nobody joins. Padding
+            # equals those, and so adds 0 wherever it is scattered.
             only_leaving = table[..., :-1, -1:]
             only_joining = table[..., -1:, :-1]
             interaction = table[..., :-1, :-1] - only_leaving - only_joining

@@ -140,9 +140,8 @@ class LinkedTargets(LabelledTargets):
         halfway to being forgotten.
         """
         targets = schedule.problem.targets
-        max_wait = STARVATION_STEPS + ceil(
-            len(targets) / (SEARCH_SHARE * schedule.channel.slots)
-        )  # steps
+        # The longest wait, in steps.
+        max_wait = STARVATION_STEPS + ceil(len(targets) / (SEARCH_SHARE * schedule.channel.slots))
         is_starving = (schedule.waited > max_wait) & np.isinf(targets.max_errors)
         if self._has_patterns:
             for row in np.flatnonzero(schedule.waited > 0).tolist():

@@ -31,15 +31,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="A,B",
         help=f"selection methods to compare, of: {', '.join(METHODS)}; or recorded, which repeats "
-        "the commands in the bag of a live run (default: the scenario's, random and all)",
+        "the commands in the bag of a live run (default: the scenario's, beside the baselines)",
     )
     parser.add_argument(
         "--count",
         type=_list_of(number(int, 0)),
         default=[],
         metavar="K,L",
-        help="numbers of sensors awake per step to try; if neither this, --method nor --max-error "
-        "is given, it searches for the fewest needed",
+        help="numbers of sensors awake per step to try; if none of this, --method, --links and "
+        "--max-error is given, it searches for the fewest needed",
     )
     parser.add_argument(
         "--links",

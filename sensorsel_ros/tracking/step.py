@@ -52,9 +52,7 @@ class TargetStep(NamedTuple):
     unanswered: int = 0  # those of them in which a sensor looked for it
     in_view: Sensors = ()  # the sensors that were commanded, and should have seen it
     owed: OpenActivations = ()  # activations whose reading may still come
-    unpaired_arrivals: Sequence[
-        Reading
-    ] = ()  # times of arrival that had no other to be compared with
+    unpaired_arrivals: Sequence[Reading] = ()  # times of arrival with no other for a TDOA
     odometer: Odometer = Odometer()  # a robot's
     detection_model: DetectionModel = DetectionModel()  # for sensors with a falloff
     stay: resting.Stay | None = None  # the hypothesis that it stands still, if there is one

@@ -12,7 +12,7 @@ import numpy as np
 
 from sensorsel_ros.common.arrays import Array, transpose
 from sensorsel_ros.filtering.mixture import Mixture, principal_roots, unit_pieces
-from sensorsel_ros.filtering.owners import Owners
+from sensorsel_ros.filtering.owners import Owners, all_of_one
 
 _GRID_HALF_WIDTH = 3.15  # standard deviations; that covers over 99.8% of each axis
 
@@ -53,7 +53,7 @@ class Pieces:
 
         With C = Cov(x, u), the mean moves by C E u, and P by C (the change in Cov(u)) C'.
         """
-        owners = owners or Owners([len(factors)])
+        owners = owners or all_of_one(len(factors))
         mixture = self._mixture
         centres = self._unit_centres
         cross_covariances = self._cross_covariances

@@ -17,7 +17,7 @@ from sensorsel_ros.common.arrays import Array, identity, transpose
 from sensorsel_ros.filtering.bank import Bank
 from sensorsel_ros.filtering.linearisation import position_shifts, unit_points
 from sensorsel_ros.filtering.mixture import Mixture, merged, principal_roots
-from sensorsel_ros.filtering.owners import Owners
+from sensorsel_ros.filtering.owners import Owners, all_of_one
 from sensorsel_ros.model.motion import Motion
 from sensorsel_ros.model.network import Network
 
@@ -79,7 +79,7 @@ def linearise_along_path(
 ) -> Sensing:
     """Linearise some sensors at each step's predicted mean, as in an extended Kalman filter."""
     motion = network.motion
-    owners = owners or Owners([len(sensors)])
+    owners = owners or all_of_one(len(sensors))
     states = np.ascontiguousarray(predicted_bank.means[:, : motion.size])
     states = states @ transpose(motion_ahead(motion, horizon)[0])
     if predicted_bank.rows > 1:
@@ -150,7 +150,7 @@ def linearise_over_belief(
         chances -= weights @ (1 - network.sees(motion.point(states)[:, :, None], sensors))
     return Sensing(
         predicted_bank=first,
-        owners=Owners([len(sensors)]),
+        owners=all_of_one(len(sensors)),
         sensors=sensors,
         jacobians=jacobians,
         noise=noise + residual_variances[..., None] * identity(catalogue.width),
